@@ -1,0 +1,70 @@
+//! What it takes to run nodes somewhere.
+//!
+//! A driver is told the wanted state of one node or link at a time. Every call is idempotent and
+//! starts from whatever it finds, so adopting nodes after a crash is the same as making them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+
+use async_trait::async_trait;
+use tokio::net::UnixStream;
+
+use crate::model::ids::{NodeRef, SliceId, SliverId};
+use crate::model::plan::{LinkPlan, NodePlan};
+
+/// Calls for different nodes and links come at once; calls for the same one never overlap.
+///
+/// Within a slice, removals come first, then links, then nodes.
+#[async_trait]
+pub trait Driver: Send + Sync {
+    /// What this driver cannot do on this machine, a sentence each, for the start-up notice.
+    fn notices(&self) -> Vec<String>;
+
+    /// Everything of which any trace exists, running or not.
+    async fn inventory(&self) -> Result<BTreeMap<SliceId, Found>, DriverError>;
+
+    async fn apply_link(&self, link: &LinkPlan) -> Result<(), DriverError>;
+
+    /// Boots, adopts, rewires, reboots, stops or freezes a node, as the plan requires.
+    ///
+    /// What the plan does not change is left alone. Success for a running node means that its
+    /// accounts can be logged in to and that its interfaces carry packets.
+    async fn apply_node(&self, node: &NodePlan) -> Result<(), DriverError>;
+
+    /// Removes a link, and with it any interface still on it.
+    async fn remove_link(&self, slice: SliceId, link: SliverId) -> Result<(), DriverError>;
+
+    /// Removes a node and its files.
+    async fn remove_node(&self, node: NodeRef) -> Result<(), DriverError>;
+
+    /// Removes all that is left of a slice, nodes and links included.
+    async fn remove_slice(&self, slice: SliceId) -> Result<(), DriverError>;
+
+    /// Removes what the driver keeps for all slices. Called when none is left, for good.
+    async fn dismantle(&self) -> Result<(), DriverError>;
+
+    /// Waits until a running node ends without being told to. Safe to cancel.
+    async fn next_exit(&self) -> NodeRef;
+}
+
+/// The way into running nodes, apart from [`Driver`] so that a gateway cannot drive them.
+#[async_trait]
+pub trait Doorway: Send + Sync {
+    /// A new connection to the node's init, which speaks the guest protocol.
+    async fn connect(&self, node: NodeRef) -> io::Result<UnixStream>;
+}
+
+#[derive(Debug, Default)]
+pub struct Found {
+    pub nodes: BTreeSet<SliverId>,
+    pub links: BTreeSet<SliverId>,
+}
+
+/// Its text becomes the node's `error`, so it says what failed and, if known, how to mend it.
+#[derive(Debug, thiserror::Error)]
+pub enum DriverError {
+    #[error("cannot {action}: {source}")]
+    System { action: String, source: io::Error },
+    #[error("{0}")]
+    Unsupported(String),
+}

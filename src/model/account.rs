@@ -1,0 +1,157 @@
+//! Who may log in to a slice's nodes.
+
+use std::fmt;
+use std::str::FromStr;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde::{Deserialize, Serialize};
+
+use super::urn::Urn;
+
+const MAX_LOGIN: usize = 32;
+const MAX_KEY: usize = 16 * 1024;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Account {
+    pub login: Login,
+    pub user: Option<Urn>,
+    pub keys: Vec<SshKey>,
+}
+
+/// A Unix user name that is safe in `/etc/passwd`, in a path and on a command line.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Login(String);
+
+/// A public key as one line of `authorized_keys`, without options.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct SshKey(String);
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum AccountError {
+    #[error(
+        "{0:?} is not a login name: use a letter, then letters, digits, '_', '-' or '.', \
+         {MAX_LOGIN} characters at most"
+    )]
+    Login(String),
+    #[error(
+        "an SSH key is not a public key: give one line of a .pub file, as `ssh-ed25519 AAAA...`"
+    )]
+    Key,
+}
+
+impl Login {
+    pub fn root() -> Self {
+        Self("root".to_owned())
+    }
+
+    /// The login of a user who asked for none: their URN's name, made legal.
+    pub fn for_user(user: &Urn) -> Self {
+        let name = user.name();
+        let lead = (!name.starts_with(|c: char| c.is_ascii_alphabetic())).then_some('u');
+        let rest = name.chars().map(|c| if is_login_char(c) { c } else { '_' });
+        Self(lead.into_iter().chain(rest).take(MAX_LOGIN).collect())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for Login {
+    type Err = AccountError;
+
+    fn from_str(text: &str) -> Result<Self, AccountError> {
+        let legal = text.len() <= MAX_LOGIN
+            && text.starts_with(|c: char| c.is_ascii_alphabetic())
+            && text.chars().all(is_login_char);
+        if legal {
+            Ok(Self(text.to_owned()))
+        } else {
+            Err(AccountError::Login(
+                text.chars().take(2 * MAX_LOGIN).collect(),
+            ))
+        }
+    }
+}
+
+impl fmt::Display for Login {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl SshKey {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// The key in SSH's wire encoding, which is the same whatever its comment.
+    pub fn blob(&self) -> Vec<u8> {
+        let encoded = self.0.split(' ').nth(1).unwrap_or_default();
+        STANDARD.decode(encoded).unwrap_or_default()
+    }
+}
+
+impl FromStr for SshKey {
+    type Err = AccountError;
+
+    /// The error does not quote the text, which may be a private key given by mistake.
+    fn from_str(text: &str) -> Result<Self, AccountError> {
+        let text = text.trim();
+        if text.len() > MAX_KEY || text.contains(|c: char| c.is_control() && c != '\t') {
+            return Err(AccountError::Key);
+        }
+        let words: Vec<&str> = text.split_whitespace().collect();
+        let key = Self(words.join(" "));
+        let algorithm = words.first().ok_or(AccountError::Key)?;
+        let header = [
+            &(algorithm.len() as u32).to_be_bytes(),
+            algorithm.as_bytes(),
+        ]
+        .concat();
+        match key.blob().strip_prefix(header.as_slice()) {
+            Some([_, ..]) => Ok(key),
+            _ => Err(AccountError::Key),
+        }
+    }
+}
+
+fn is_login_char(c: char) -> bool {
+    c.is_ascii_alphanumeric() || "_-.".contains(c)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const KEY: &str =
+        "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8g";
+
+    #[test]
+    fn a_key_is_one_line_whose_blob_names_its_type() {
+        let key: SshKey = format!(" {KEY}\tlaptop\r\n").parse().unwrap();
+        assert_eq!(key.as_str(), format!("{KEY} laptop"));
+        assert_eq!(key.blob().len(), 51);
+        for bad in [
+            String::new(),
+            "ssh-rsa".into(),
+            KEY.replace("ssh-ed25519", "ssh-rsa"),
+            format!("{KEY}\n{KEY}"),
+            format!("command=\"id\" {KEY}"),
+        ] {
+            assert_eq!(bad.parse::<SshKey>(), Err(AccountError::Key), "{bad}");
+        }
+    }
+
+    #[test]
+    fn a_login_cannot_escape_a_path_or_a_passwd_line() {
+        for bad in ["", "..", "a/b", "a:b", "-o", "a\n"] {
+            assert_eq!(bad.parse::<Login>(), Err(AccountError::Login(bad.into())));
+        }
+        let user = Urn::new("lab.example", "user", "7of9@borg").unwrap();
+        assert_eq!(Login::for_user(&user).as_str(), "u7of9_borg");
+    }
+}

@@ -1,0 +1,108 @@
+//! What a driver is told to make: every choice already made, nothing left to look up.
+
+use std::fmt;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+use ipnet::Ipv4Net;
+use serde::{Deserialize, Serialize};
+
+use super::account::Login;
+use super::ids::{NodeRef, SliceId, SliverId};
+use super::topology::{Service, Shaping};
+
+/// The image that needs no download: the host's `/usr` and an `/etc` made for the node.
+pub const BUILT_IN_IMAGE: &str = "host";
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct NodePlan {
+    pub at: NodeRef,
+    /// A legal host name.
+    pub hostname: String,
+    pub image: String,
+    pub size: Size,
+    pub run: Run,
+    /// The experiment's interfaces that are wired now.
+    pub interfaces: Vec<InterfacePlan>,
+    pub routes: Vec<Route>,
+    pub forwarding: bool,
+    /// The node's `/etc/hosts`, less the loopback names. The first entry with a name wins.
+    pub hosts: Vec<Arc<HostEntry>>,
+    /// Accounts to make, each with a home folder and `sudo`. The list only ever grows at its end.
+    pub logins: Vec<Login>,
+    pub services: Vec<Service>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Run {
+    /// No process runs; the files stay.
+    Stopped,
+    /// A node that runs under another `boot` number is rebooted.
+    Running { boot: u64 },
+    /// A running node keeps its processes, frozen, and loses its network. Any other stays down.
+    Frozen { boot: u64 },
+}
+
+/// A node's limits. Each is a cap, not a reservation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Size {
+    pub memory_mib: u64,
+    /// Swap that may be used beyond `memory_mib`.
+    pub swap_mib: u64,
+    /// 100 is one core; `None` is no cap.
+    pub cpu_percent: Option<u32>,
+    pub processes: u32,
+    pub disk_mib: u64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct InterfacePlan {
+    pub id: SliverId,
+    /// The interface is `eth<number>` in the node. `eth0` is kept for the control network.
+    pub number: u16,
+    pub mac: Mac,
+    pub address: Option<Ipv4Net>,
+    pub link: SliverId,
+    pub outbound: Shaping,
+    pub inbound: Shaping,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Route {
+    pub to: Ipv4Net,
+    pub via: Ipv4Addr,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HostEntry {
+    pub address: Ipv4Addr,
+    pub names: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LinkPlan {
+    pub slice: SliceId,
+    pub id: SliverId,
+    /// How many interfaces the link is meant to have.
+    pub members: usize,
+    pub flood: bool,
+    pub shared_vlan: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mac(pub [u8; 6]);
+
+impl Mac {
+    /// A locally administered address, unique because sliver ids are.
+    pub fn of(interface: SliverId) -> Self {
+        let [_, _, _, a, b, c, d, e] = interface.0.to_be_bytes();
+        Self([0x02, a, b, c, d, e])
+    }
+}
+
+/// Twelve hex digits without colons, as manifests have them.
+impl fmt::Display for Mac {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|byte| write!(f, "{byte:02x}"))
+    }
+}

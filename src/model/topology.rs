@@ -1,0 +1,122 @@
+//! A network as its user asked for it, whatever language they asked in.
+
+use ipnet::Ipv4Net;
+use serde::{Deserialize, Serialize};
+
+/// Names of nodes, and of links, are unique without regard to case. Every link member names an
+/// interface of one of the nodes, and no interface is on two links.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Topology {
+    pub nodes: Vec<NodeSpec>,
+    pub links: Vec<LinkSpec>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct NodeSpec {
+    /// The user's name for the node.
+    pub name: String,
+    pub wishes: Wishes,
+    pub interfaces: Vec<InterfaceSpec>,
+    /// Run in this order when the node boots.
+    pub services: Vec<Service>,
+    pub mounts: Vec<MountSpec>,
+}
+
+/// What kind of node was asked for, in the user's words, which may be another testbed's.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Wishes {
+    pub sliver_type: Option<String>,
+    pub hardware_type: Option<String>,
+    pub image: Option<String>,
+    /// The machine to run on.
+    pub component: Option<String>,
+    pub exclusive: bool,
+    pub cores: Option<u32>,
+    pub memory_mib: Option<u64>,
+    pub disk_mib: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct InterfaceSpec {
+    /// Unique within its node.
+    pub name: String,
+    pub address: Addressing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Addressing {
+    /// The aggregate chooses, if the interface is on a link.
+    Automatic,
+    /// The interface is to have no address.
+    Unnumbered,
+    Fixed(Ipv4Net),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Service {
+    /// Fetches an archive and unpacks it.
+    Install {
+        url: String,
+        path: String,
+    },
+    Execute {
+        shell: String,
+        command: String,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MountSpec {
+    pub path: String,
+    pub source: MountSource,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum MountSource {
+    /// Fresh storage that lasts as long as the node.
+    Scratch { size_mib: u64 },
+    /// One of the owner's volumes.
+    Volume { name: String, read_only: bool },
+}
+
+/// A point-to-point link or a LAN: they differ only in their number of members.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct LinkSpec {
+    pub name: String,
+    pub members: Vec<Member>,
+    /// Every frame goes to every member, as on a hub.
+    pub flood: bool,
+    /// Joins the links of this name in other slices.
+    pub shared_vlan: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    pub node: String,
+    pub interface: String,
+    /// What happens to frames that the node sends.
+    pub outbound: Shaping,
+    /// What happens to frames on their way to the node.
+    pub inbound: Shaping,
+}
+
+/// One direction of a link. The default is a perfect wire.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Shaping {
+    pub capacity_kbit: Option<u64>,
+    pub latency_us: u64,
+    /// The fraction of frames lost, from 0 to 1.
+    pub loss: f64,
+}
+
+impl InterfaceSpec {
+    pub fn fixed_address(&self) -> Option<Ipv4Net> {
+        match self.address {
+            Addressing::Fixed(address) => Some(address),
+            Addressing::Automatic | Addressing::Unnumbered => None,
+        }
+    }
+}

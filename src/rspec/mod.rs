@@ -1,0 +1,1 @@
+//! RSpecs in and out.
