@@ -1,1 +1,42 @@
-//! Certificates and credentials.
+//! Who is calling and what they may do: certificates, credentials, and the keys that sign them.
+//!
+//! Verification yields a type. [`Roots::authenticate`] is the only source of a [`Peer`] and
+//! [`Roots::authorize`] the only source of a [`Grant`], so a forgotten check does not compile.
+//! Everything here is synchronous, and the time is always passed in.
+
+mod cache;
+mod certificate;
+mod chain;
+mod credential;
+mod dsig;
+mod encoding;
+mod files;
+mod folder;
+mod grant;
+mod handshake;
+mod inspect;
+mod path;
+mod profile;
+mod refusal;
+mod roots;
+mod signer;
+mod site;
+mod ticket;
+mod verify;
+mod xml;
+
+pub use certificate::{Certificate, CertificateError, Fingerprint};
+pub use chain::Chain;
+pub use credential::Privilege;
+pub use folder::{Entry, FolderError, TrustFolder};
+pub use grant::{Any, Control, Grant, Need, Read, Target};
+pub use handshake::{HANDSHAKE_SCHEMES, HandshakeError, verify_handshake};
+pub use inspect::{Report, inspect};
+pub use refusal::{Malformed, Refusal, RefusalKind};
+pub use roots::{Peer, Policy, Roots};
+pub use signer::{Identity, SignError, Signer};
+pub use site::{Site, SiteError, TlsIdentity};
+pub use ticket::TicketError;
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,63 @@
+//! Checks that a TLS client holds the key of the certificate that it sent.
+//!
+//! rustls's own check refuses the RSA-1024 and version 1 certificates of older federations before
+//! anyone can say why. This one proves possession only; `Roots::authenticate` judges the rest.
+
+use openssl::error::ErrorStack;
+use openssl::hash::MessageDigest;
+use openssl::pkey::{Id, PKey, Public};
+use openssl::rsa::Padding;
+use openssl::sign::{RsaPssSaltlen, Verifier};
+use openssl::x509::X509;
+
+/// The TLS `SignatureScheme` codes that [`verify_handshake`] takes, best first.
+pub const HANDSHAKE_SCHEMES: [u16; 10] = [
+    0x0807, 0x0403, 0x0503, 0x0603, 0x0804, 0x0805, 0x0806, 0x0401, 0x0501, 0x0601,
+];
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum HandshakeError {
+    #[error("the client's certificate is not X.509")]
+    Certificate,
+    #[error("the signature scheme {0:#06x} is not supported for this key and TLS version")]
+    Scheme(u16),
+    #[error("the handshake was not signed with the key of the client's certificate")]
+    Signature,
+}
+
+/// Verifies a `CertificateVerify` message. `tls13` rules out PKCS #1 and ties a digest to a curve.
+pub fn verify_handshake(
+    certificate_der: &[u8],
+    scheme: u16,
+    tls13: bool,
+    message: &[u8],
+    signature: &[u8],
+) -> Result<(), HandshakeError> {
+    let key = X509::from_der(certificate_der).and_then(|certificate| certificate.public_key());
+    let key = key.map_err(|_| HandshakeError::Certificate)?;
+    let on_curve = |bits| !tls13 || key.bits() == bits;
+    let verifier = match (key.id(), scheme) {
+        (Id::RSA, 0x0401) if !tls13 => Verifier::new(MessageDigest::sha256(), &key),
+        (Id::RSA, 0x0501) if !tls13 => Verifier::new(MessageDigest::sha384(), &key),
+        (Id::RSA, 0x0601) if !tls13 => Verifier::new(MessageDigest::sha512(), &key),
+        (Id::RSA, 0x0804) => pss(MessageDigest::sha256(), &key),
+        (Id::RSA, 0x0805) => pss(MessageDigest::sha384(), &key),
+        (Id::RSA, 0x0806) => pss(MessageDigest::sha512(), &key),
+        (Id::EC, 0x0403) if on_curve(256) => Verifier::new(MessageDigest::sha256(), &key),
+        (Id::EC, 0x0503) if on_curve(384) => Verifier::new(MessageDigest::sha384(), &key),
+        (Id::EC, 0x0603) if on_curve(521) => Verifier::new(MessageDigest::sha512(), &key),
+        (Id::ED25519, 0x0807) => Verifier::new_without_digest(&key),
+        _ => return Err(HandshakeError::Scheme(scheme)),
+    };
+    match verifier.and_then(|mut verifier| verifier.verify_oneshot(signature, message)) {
+        Ok(true) => Ok(()),
+        _ => Err(HandshakeError::Signature),
+    }
+}
+
+fn pss(digest: MessageDigest, key: &PKey<Public>) -> Result<Verifier<'_>, ErrorStack> {
+    let mut verifier = Verifier::new(digest, key)?;
+    verifier.set_rsa_padding(Padding::PKCS1_PSS)?;
+    verifier.set_rsa_pss_saltlen(RsaPssSaltlen::DIGEST_LENGTH)?;
+    Ok(verifier)
+}

@@ -1,0 +1,88 @@
+//! Everything that is trusted, as one immutable snapshot.
+//!
+//! A change of roots, CRLs or policy makes a new snapshot. The caches live inside it, so no
+//! verdict can outlive the facts that it rests on.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use openssl::sha::Sha256;
+
+use super::cache::Cache;
+use super::certificate::{Certificate, CertificateError, Fingerprint};
+use super::chain::Chain;
+use super::folder::{Contents, FolderError, TrustFolder};
+use super::site::Site;
+use super::verify::Verified;
+use crate::model::time::Timestamp;
+use crate::model::urn::Urn;
+
+pub struct Roots {
+    pub(super) own_root: Certificate,
+    /// Completes the chain of a local client that sends only its leaf.
+    pub(super) own_issuers: Vec<Certificate>,
+    pub(super) outside: Contents,
+    pub(super) policy: Policy,
+    pub(super) credentials: Cache<Arc<Verified>>,
+    peers: Cache<Peer>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Policy {
+    /// Accept RSA-1024 keys, SHA-1 and MD5 signatures, and version 1 certificates.
+    pub allow_weak_certificates: bool,
+    /// Certificates that this site's administrator has revoked.
+    pub revoked: HashSet<Fingerprint>,
+}
+
+/// The subject of a chain that leads to a trusted root.
+#[derive(Clone, Debug)]
+pub struct Peer {
+    pub(super) chain: Chain,
+    pub(super) local: bool,
+}
+
+impl Roots {
+    pub fn load(site: &Site, folder: &TrustFolder, policy: Policy) -> Result<Self, FolderError> {
+        Ok(Self {
+            own_root: site.root().clone(),
+            own_issuers: site.issuers().cloned().collect(),
+            outside: folder.read()?,
+            policy,
+            credentials: Cache::new(),
+            peers: Cache::new(),
+        })
+    }
+
+    /// Judges the chain of a TLS client, which has proved that it holds the leaf's key.
+    pub fn authenticate(&self, chain: &Chain, now: Timestamp) -> Result<Peer, CertificateError> {
+        let mut key = Sha256::new();
+        for certificate in chain.iter() {
+            key.update(certificate.fingerprint().as_str().as_bytes());
+        }
+        self.peers.get_or_verify(key.finish(), now, || {
+            let pool: Vec<_> = chain.iter().collect();
+            self.validate(chain.leaf(), &pool, now)
+        })
+    }
+
+    pub(super) fn is_site_name(&self, urn: &Urn) -> bool {
+        self.own_root.urn().namespace_holds(urn)
+    }
+}
+
+impl Peer {
+    pub fn urn(&self) -> &Urn {
+        self.chain.urn()
+    }
+
+    /// The path that was verified, without its root.
+    pub fn chain(&self) -> &Chain {
+        &self.chain
+    }
+
+    /// Whether the chain leads to this site's own root.
+    pub fn is_local(&self) -> bool {
+        self.local
+    }
+}
