@@ -7,6 +7,8 @@ mod driver;
 
 mod gateway;
 
+mod guest;
+
 mod model;
 
 mod rspec;

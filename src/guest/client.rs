@@ -1,0 +1,254 @@
+//! The server's end of the guest protocol. Each call takes a new connection to a node's init.
+//!
+//! A node's root can replace its init, so nothing from it is trusted: every frame has a greatest
+//! length, every reply a deadline, and its text is cleaned before it reaches a log or a status.
+
+use std::fmt::Write;
+use std::io;
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::net::UnixStream;
+use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::time::timeout;
+
+pub use super::protocol::{
+    Blob, Endpoint, Input, MAX_CHUNK, Outcome, Output, Program, Session, Terminal, WindowSize,
+};
+use super::protocol::{MAX_OUTCOMES, MAX_REQUEST, MAX_TAIL, Reply, Request, Step, VERSION};
+use super::wire::{Wire, frame};
+use crate::model::account::Login;
+use crate::model::plan::NodePlan;
+use crate::model::topology::Service;
+
+const REPLY_TIME: Duration = Duration::from_secs(30);
+const SERVICES_TIME: Duration = Duration::from_secs(3600);
+const MAX_REPLY: usize = MAX_OUTCOMES * (2 * MAX_TAIL + 16) + 16;
+
+#[derive(Debug, thiserror::Error)]
+pub enum GuestError {
+    #[error("lost the connection to the node's init: {0}")]
+    Io(#[from] io::Error),
+    #[error("the node's init did not answer within {} s", .0.as_secs())]
+    Silent(Duration),
+    #[error("the node's init broke the protocol: restart the node")]
+    Garbled,
+    #[error("{0} bytes are too many to send to a node, which takes {MAX_REQUEST}")]
+    TooLarge(usize),
+    #[error("{0}")]
+    Refused(String),
+}
+
+impl From<GuestError> for io::Error {
+    fn from(error: GuestError) -> Self {
+        Self::other(error)
+    }
+}
+
+/// Makes the plan's accounts, host name and hosts entries. Success means that logins work.
+///
+/// Call it after each boot and whenever those change.
+pub async fn configure(stream: UnixStream, plan: &NodePlan) -> Result<(), GuestError> {
+    let mut hosts = String::new();
+    for entry in &plan.hosts {
+        let _ = writeln!(hosts, "{}\t{}", entry.address, entry.names.join(" "));
+    }
+    let request = Request::Configure {
+        hostname: plan.hostname.clone(),
+        hosts,
+        logins: plan.logins.iter().map(Login::to_string).collect(),
+    };
+    order(stream, request).await.map(drop)
+}
+
+/// Stops or continues every process but init.
+pub async fn freeze(stream: UnixStream, frozen: bool) -> Result<(), GuestError> {
+    order(stream, Request::Freeze { frozen }).await.map(drop)
+}
+
+/// Sets what `geni-get KEY` prints, until the node next boots.
+pub async fn describe(stream: UnixStream, facts: &[(&str, &str)]) -> Result<(), GuestError> {
+    let facts = facts.iter().map(|&(k, v)| (k.into(), v.into())).collect();
+    order(stream, Request::Describe { facts }).await.map(drop)
+}
+
+/// Starts the plan's services, unless this boot already has, and returns without waiting for them.
+pub async fn start_services(stream: UnixStream, plan: &NodePlan) -> Result<(), GuestError> {
+    let step = |service| match service {
+        Service::Install { url, path } => Step::Install { url, path },
+        Service::Execute { shell, command } => Step::Execute { shell, command },
+    };
+    let login = plan.logins.first().cloned().unwrap_or_else(Login::root);
+    let request = Request::StartServices {
+        login: login.to_string(),
+        steps: plan.services.iter().cloned().map(step).collect(),
+    };
+    order(stream, request).await.map(drop)
+}
+
+/// Waits for this boot's services to end. One that runs for over an hour gives `Silent`.
+pub async fn services(mut stream: UnixStream) -> Result<Vec<Outcome>, GuestError> {
+    match ask(&mut stream, Request::Services, SERVICES_TIME).await? {
+        Reply::Outcomes { outcomes } if outcomes.len() <= MAX_OUTCOMES => {
+            let cleaned = outcomes.into_iter().map(|outcome| Outcome {
+                service: clean(&outcome.service),
+                status: outcome.status,
+                log_tail: Vec::from_iter(outcome.log_tail.lines().map(clean)).join("\n"),
+            });
+            Ok(cleaned.collect())
+        }
+        _ => Err(GuestError::Garbled),
+    }
+}
+
+/// Starts a program. Dropping both halves hangs up on it.
+pub async fn session(
+    stream: UnixStream,
+    session: Session,
+) -> Result<(SessionInput, SessionOutput), GuestError> {
+    let stream = order(stream, Request::Session { session }).await?;
+    let (output, input) = stream.into_split();
+    Ok((SessionInput(input), SessionOutput(output)))
+}
+
+/// Connects to a TCP port from inside the node. The stream then carries that connection.
+pub async fn dial(stream: UnixStream, host: &str, port: u16) -> Result<UnixStream, GuestError> {
+    let host = host.to_owned();
+    order(stream, Request::Dial { host, port }).await
+}
+
+/// Listens inside the node, with the login's rights, until the result is dropped.
+pub async fn listen(
+    mut stream: UnixStream,
+    login: &Login,
+    endpoint: Endpoint,
+) -> Result<Listener, GuestError> {
+    let login = login.to_string();
+    match ask(&mut stream, Request::Listen { login, endpoint }, REPLY_TIME).await? {
+        Reply::Listening {
+            listener,
+            port,
+            path,
+        } => Ok(Listener {
+            port,
+            path: clean(&path),
+            id: listener,
+            stream,
+        }),
+        _ => Err(GuestError::Garbled),
+    }
+}
+
+pub struct SessionInput(OwnedWriteHalf);
+
+impl SessionInput {
+    /// Waits while the program is not reading. Data is [`MAX_CHUNK`] bytes at most.
+    pub async fn send(&mut self, input: &Input) -> Result<(), GuestError> {
+        Ok(self.0.write_all(&frame(input)).await?)
+    }
+}
+
+pub struct SessionOutput(OwnedReadHalf);
+
+impl SessionOutput {
+    /// Not safe to cancel.
+    pub async fn next(&mut self) -> Result<Output, GuestError> {
+        receive(&mut self.0, MAX_CHUNK + 16).await
+    }
+}
+
+pub struct Listener {
+    /// Set for [`Endpoint::Tcp`].
+    pub port: u16,
+    /// Set for [`Endpoint::Agent`].
+    pub path: String,
+    id: u32,
+    stream: UnixStream,
+}
+
+impl Listener {
+    /// Waits for a caller and gives its address and port. [`Self::claim`] must follow.
+    pub async fn next(&mut self) -> Result<(String, u16), GuestError> {
+        match receive(&mut self.stream, MAX_TAIL).await? {
+            Reply::Incoming { address, port } => Ok((clean(&address), port)),
+            _ => Err(GuestError::Garbled),
+        }
+    }
+
+    /// Joins a new connection to init with the caller that was last announced.
+    pub async fn claim(&self, stream: UnixStream) -> Result<UnixStream, GuestError> {
+        order(stream, Request::Claim { listener: self.id }).await
+    }
+}
+
+async fn order(mut stream: UnixStream, request: Request) -> Result<UnixStream, GuestError> {
+    match ask(&mut stream, request, REPLY_TIME).await? {
+        Reply::Done => Ok(stream),
+        _ => Err(GuestError::Garbled),
+    }
+}
+
+async fn ask(
+    stream: &mut UnixStream,
+    request: Request,
+    limit: Duration,
+) -> Result<Reply, GuestError> {
+    let bytes = frame(&(VERSION, request));
+    if bytes.len() > MAX_REQUEST {
+        return Err(GuestError::TooLarge(bytes.len()));
+    }
+    let exchange = async {
+        stream.write_all(&bytes).await?;
+        receive(stream, MAX_REPLY).await
+    };
+    match timeout(limit, exchange).await {
+        Err(_) => Err(GuestError::Silent(limit)),
+        Ok(Ok(Reply::Refused { reason })) => Err(GuestError::Refused(clean(&reason))),
+        Ok(reply) => reply,
+    }
+}
+
+async fn receive<T: Wire>(
+    stream: &mut (impl AsyncRead + Unpin),
+    limit: usize,
+) -> Result<T, GuestError> {
+    let length = stream.read_u32().await? as usize;
+    if length > limit {
+        return Err(GuestError::Garbled);
+    }
+    let mut body = vec![0; length];
+    stream.read_exact(&mut body).await?;
+    T::take(&mut body.as_slice()).ok_or(GuestError::Garbled)
+}
+
+/// One line of bounded length, with nothing that a terminal would obey.
+fn clean(text: &str) -> String {
+    let visible = |c: char| if c.is_control() { ' ' } else { c };
+    text.chars().take(MAX_TAIL).map(visible).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    async fn answered_with(bytes: &[u8]) -> GuestError {
+        let (ours, mut theirs) = UnixStream::pair().unwrap();
+        theirs.write_all(bytes).await.unwrap();
+        freeze(ours, true).await.unwrap_err()
+    }
+
+    #[tokio::test]
+    async fn a_reply_that_is_too_long_unknown_or_out_of_place_is_garbled() {
+        let misplaced = frame(&Reply::Outcomes { outcomes: vec![] });
+        for bytes in [&[0xff; 4][..], &[0, 0, 0, 1, 99], &misplaced] {
+            assert!(matches!(answered_with(bytes).await, GuestError::Garbled));
+        }
+    }
+
+    #[tokio::test]
+    async fn a_refusal_cannot_forge_a_log_line() {
+        let reason = "no\n\x1b[2Jyes".to_owned();
+        let error = answered_with(&frame(&Reply::Refused { reason })).await;
+        assert_eq!(error.to_string(), "no  [2Jyes");
+    }
+}

@@ -1,0 +1,108 @@
+//! PID 1: it accepts connections and forks a worker for each, and does nothing else.
+//!
+//! So it sleeps when idle, allocates nothing as it runs, and no request can crash it. Ignoring
+//! `SIGCHLD` has the kernel reap workers and orphans alike.
+
+use std::io;
+use std::os::unix::net::UnixStream;
+use std::process::{self, ExitCode};
+use std::time::Duration;
+use std::{fs, thread};
+
+use crate::channel::{read_frame, send};
+use crate::protocol::{MAX_REQUEST, Reply, Request, VERSION};
+use crate::sys::{self, READABLE, watch};
+use crate::wire::Wire;
+use crate::{Context, STATE, configure, facts, forward, services, session};
+
+/// How long init pauses when the node is too short of resources to accept a connection.
+const PAUSE: Duration = Duration::from_millis(50);
+
+pub fn run() -> io::Result<ExitCode> {
+    if process::id() != 1 {
+        return Err(io::Error::other("only a node's first process can be init"));
+    }
+    let server = sys::inherited_listener().cannot("take the listening socket")?;
+    sys::ignore(sys::SIGCHLD, true);
+    sys::umask(0o022);
+    // An image may hold the state of the node that it was saved from.
+    let _ = fs::remove_dir_all(STATE);
+    fs::create_dir_all(STATE).cannot(format_args!("make {STATE}"))?;
+    loop {
+        let accepted = sys::poll([watch(&server, READABLE)]).and_then(|_| server.accept());
+        let Ok((stream, _)) = accepted else {
+            thread::sleep(PAUSE);
+            continue;
+        };
+        match sys::fork() {
+            Ok(false) => {}
+            Ok(true) => {
+                drop(server);
+                become_worker();
+                answer(&stream, serve);
+                return Ok(ExitCode::SUCCESS);
+            }
+            Err(error) => answer(&stream, |stream| serve_without_worker(stream, error)),
+        }
+    }
+}
+
+fn become_worker() {
+    sys::ignore(sys::SIGCHLD, false);
+    // When memory runs out, the kernel is to pick anything before init.
+    let _ = fs::write("/proc/self/oom_score_adj", "500");
+}
+
+/// A handler returns an error only before it has replied.
+fn answer(stream: &UnixStream, handler: impl FnOnce(&UnixStream) -> io::Result<()>) {
+    if let Err(error) = handler(stream) {
+        let reason = error.to_string();
+        let _ = send(stream, &Reply::Refused { reason });
+    }
+}
+
+fn serve(stream: &UnixStream) -> io::Result<()> {
+    let done = |()| send(stream, &Reply::Done);
+    match read_request(stream)? {
+        Request::Configure {
+            hostname,
+            hosts,
+            logins,
+        } => configure::apply(&hostname, &hosts, &logins).and_then(done),
+        Request::Freeze { frozen } => freeze(stream, frozen),
+        Request::Describe { facts } => facts::store(&facts).and_then(done),
+        Request::StartServices { login, steps } => services::start(stream, &login, steps),
+        Request::Services => services::report(stream),
+        Request::Session { session } => session::serve(stream, &session),
+        Request::Dial { host, port } => forward::dial(stream, &host, port),
+        Request::Listen { login, endpoint } => forward::listen(stream, &login, &endpoint),
+        Request::Claim { listener } => forward::claim(stream, listener),
+    }
+}
+
+/// A node that has used up its processes is the one that most needs freezing.
+fn serve_without_worker(stream: &UnixStream, cause: io::Error) -> io::Result<()> {
+    stream.set_read_timeout(Some(Duration::from_secs(1)))?;
+    match read_request(stream)? {
+        Request::Freeze { frozen } => freeze(stream, frozen),
+        _ => Err(io::Error::other(format!(
+            "the node has run out of processes or memory ({cause}): restart it"
+        ))),
+    }
+}
+
+fn read_request(stream: &UnixStream) -> io::Result<Request> {
+    let body = read_frame(stream, MAX_REQUEST)?;
+    let request = body.strip_prefix(&[VERSION]);
+    request
+        .and_then(|mut request| Request::take(&mut request))
+        .ok_or_else(|| {
+            io::Error::other("another version of Tessera booted this node: restart the node")
+        })
+}
+
+fn freeze(stream: &UnixStream, frozen: bool) -> io::Result<()> {
+    // This fails only when there is no other process.
+    let _ = sys::kill(-1, if frozen { sys::SIGSTOP } else { sys::SIGCONT });
+    send(stream, &Reply::Done)
+}

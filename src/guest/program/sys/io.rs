@@ -1,0 +1,148 @@
+//! Descriptors: waiting on them, and passing them between processes.
+
+use std::ffi::c_void;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::ptr;
+
+use super::check;
+
+pub const READABLE: i16 = 1;
+pub const WRITABLE: i16 = 4;
+/// Reported whether or not it is asked for.
+pub const HUNG_UP: i16 = 0x10;
+
+const O_NONBLOCK: i32 = 0o4000;
+const SOL_SOCKET: i32 = 1;
+
+mod c {
+    use super::{Message, PollFd};
+
+    unsafe extern "C" {
+        pub fn poll(fds: *mut PollFd, count: u64, timeout: i32) -> i32;
+        pub fn fcntl(fd: i32, command: i32, ...) -> i32;
+        pub fn sendmsg(fd: i32, message: *const Message, flags: i32) -> isize;
+        pub fn recvmsg(fd: i32, message: *mut Message, flags: i32) -> isize;
+    }
+}
+
+/// A descriptor and the events to wait for, or nothing.
+pub type Watch<'a> = Option<(BorrowedFd<'a>, i16)>;
+
+pub fn watch(fd: &impl AsFd, events: i16) -> Watch<'_> {
+    Some((fd.as_fd(), events))
+}
+
+/// Waits until something happens, and returns the events of each watch.
+pub fn poll<const N: usize>(watches: [Watch; N]) -> io::Result<[i16; N]> {
+    let mut fds = watches.map(|watch| PollFd {
+        fd: watch.map_or(-1, |(fd, _)| fd.as_raw_fd()),
+        events: watch.map_or(0, |(_, events)| events),
+        happened: 0,
+    });
+    loop {
+        // SAFETY: the pointer is to N entries.
+        match check(unsafe { c::poll(fds.as_mut_ptr(), N as u64, -1) }) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            result => return result.map(|_| fds.map(|fd| fd.happened)),
+        }
+    }
+}
+
+pub fn set_nonblocking(fd: &impl AsFd) -> io::Result<()> {
+    const F_SETFL: i32 = 4;
+    // SAFETY: F_SETFL takes an integer.
+    check(unsafe { c::fcntl(fd.as_fd().as_raw_fd(), F_SETFL, O_NONBLOCK) }).map(drop)
+}
+
+/// Takes descriptor 3, which the driver left open. Init calls this once, before it opens anything.
+pub fn inherited_listener() -> io::Result<UnixListener> {
+    const F_SETFD: i32 = 2;
+    const FD_CLOEXEC: i32 = 1;
+    // SAFETY: F_SETFD takes an integer.
+    check(unsafe { c::fcntl(3, F_SETFD, FD_CLOEXEC) })?;
+    // SAFETY: the call above shows that it is open, and nothing else in this process owns it.
+    Ok(unsafe { UnixListener::from_raw_fd(3) })
+}
+
+/// Sends a descriptor, with one byte to carry it.
+pub fn send_fd(socket: &UnixStream, fd: BorrowedFd) -> io::Result<()> {
+    let (mut byte, mut rights) = (0, Rights::new(fd.as_raw_fd()));
+    let mut span = Span(&raw mut byte, 1);
+    let message = Message::new(&mut span, &mut rights);
+    // SAFETY: all that the message points to outlives the call.
+    check(unsafe { c::sendmsg(socket.as_raw_fd(), &message, 0) }).map(drop)
+}
+
+pub fn receive_fd(socket: &UnixStream) -> io::Result<OwnedFd> {
+    const MSG_CMSG_CLOEXEC: i32 = 0x4000_0000;
+    let (mut byte, mut rights) = (0, Rights::new(-1));
+    let mut span = Span(&raw mut byte, 1);
+    let mut message = Message::new(&mut span, &mut rights);
+    // SAFETY: all that the message points to outlives the call, and has the lengths given.
+    check(unsafe { c::recvmsg(socket.as_raw_fd(), &mut message, MSG_CMSG_CLOEXEC) })?;
+    if rights.fd < 0 || rights != Rights::new(rights.fd) {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    // SAFETY: the kernel has just opened this descriptor for us.
+    Ok(unsafe { OwnedFd::from_raw_fd(rights.fd) })
+}
+
+#[repr(C)]
+struct PollFd {
+    fd: i32,
+    events: i16,
+    happened: i16,
+}
+
+/// `struct iovec`.
+#[repr(C)]
+struct Span(*mut u8, usize);
+
+/// `struct cmsghdr` of type `SCM_RIGHTS`, with one descriptor.
+#[repr(C)]
+#[derive(PartialEq)]
+struct Rights {
+    length: usize,
+    level: i32,
+    kind: i32,
+    fd: i32,
+}
+
+impl Rights {
+    fn new(fd: i32) -> Self {
+        Self {
+            length: std::mem::offset_of!(Self, fd) + size_of::<i32>(),
+            level: SOL_SOCKET,
+            kind: 1,
+            fd,
+        }
+    }
+}
+
+/// `struct msghdr`.
+#[repr(C)]
+struct Message {
+    name: *mut c_void,
+    name_length: u32,
+    spans: *mut Span,
+    span_count: usize,
+    control: *mut Rights,
+    control_length: usize,
+    flags: i32,
+}
+
+impl Message {
+    fn new(span: &mut Span, rights: &mut Rights) -> Self {
+        Self {
+            name: ptr::null_mut(),
+            name_length: 0,
+            spans: span,
+            span_count: 1,
+            control: rights,
+            control_length: size_of::<Rights>(),
+            flags: 0,
+        }
+    }
+}

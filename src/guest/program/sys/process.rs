@@ -1,0 +1,128 @@
+//! Processes, their identities and their signals.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::fd::{AsFd, BorrowedFd, FromRawFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::ptr;
+
+use super::check;
+
+pub const SIGCHLD: u8 = 17;
+pub const SIGCONT: u8 = 18;
+pub const SIGSTOP: u8 = 19;
+
+const SIG_DFL: usize = 0;
+const SIG_IGN: usize = 1;
+const SIG_SETMASK: i32 = 2;
+
+type SignalSet = [u64; 16];
+
+mod c {
+    use super::SignalSet;
+
+    unsafe extern "C" {
+        pub fn fork() -> i32;
+        pub fn signal(number: i32, handler: usize) -> usize;
+        pub fn sigprocmask(how: i32, set: *const SignalSet, old: *mut SignalSet) -> i32;
+        pub fn signalfd(fd: i32, set: *const SignalSet, flags: i32) -> i32;
+        pub fn setgroups(count: usize, groups: *const u32) -> i32;
+        pub safe fn kill(pid: i32, signal: i32) -> i32;
+        pub safe fn setsid() -> i32;
+        pub safe fn setuid(uid: u32) -> i32;
+        pub safe fn setgid(gid: u32) -> i32;
+        pub safe fn umask(mask: u32) -> u32;
+        pub safe fn unshare(flags: i32) -> i32;
+    }
+}
+
+/// Returns true in the child. Only init calls this, and it has one thread.
+pub fn fork() -> io::Result<bool> {
+    // SAFETY: with one thread, no lock can be held by a thread that the child lacks.
+    check(unsafe { c::fork() }).map(|pid| pid == 0)
+}
+
+/// Runs `prepare` in the child, before the program. No process with a second thread spawns.
+pub fn before_exec(
+    command: &mut Command,
+    prepare: impl FnMut() -> io::Result<()> + Send + Sync + 'static,
+) {
+    // SAFETY: the parent has one thread, so the child may allocate and open files.
+    unsafe { command.pre_exec(prepare) };
+}
+
+/// Signals a process, or with a negative number a group, or with -1 all but init and the caller.
+pub fn kill(pid: i32, signal: u8) -> io::Result<()> {
+    check(c::kill(pid, signal.into())).map(drop)
+}
+
+pub fn new_session() -> io::Result<()> {
+    check(c::setsid()).map(drop)
+}
+
+/// Sets the umask and returns the old one.
+pub fn umask(mask: u32) -> u32 {
+    c::umask(mask)
+}
+
+pub fn set_identity(uid: u32, gid: u32, groups: &[u32]) -> io::Result<()> {
+    // SAFETY: the pointer is to that many groups.
+    check(unsafe { c::setgroups(groups.len(), groups.as_ptr()) })?;
+    check(c::setgid(gid))?;
+    check(c::setuid(uid)).map(drop)
+}
+
+pub fn new_user_namespace() -> io::Result<()> {
+    const CLONE_NEWUSER: i32 = 0x1000_0000;
+    check(c::unshare(CLONE_NEWUSER)).map(drop)
+}
+
+/// Ignores a signal or gives it its default action, and says whether it was ignored before.
+pub fn ignore(signal: u8, ignored: bool) -> bool {
+    let action = if ignored { SIG_IGN } else { SIG_DFL };
+    // SAFETY: neither action runs any code of ours.
+    unsafe { c::signal(signal.into(), action) == SIG_IGN }
+}
+
+/// Undoes whatever this process and its ancestors did to signals.
+pub fn reset_signals() -> io::Result<()> {
+    for signal in 1..32 {
+        ignore(signal, false);
+    }
+    block(&[0; 16])
+}
+
+/// Signals that arrive through a descriptor instead of interrupting.
+pub struct Signals(File);
+
+impl Signals {
+    pub fn catch(signals: &[u8]) -> io::Result<Self> {
+        const SFD_CLOEXEC: i32 = 0o200_0000;
+        let mut set = [0; 16];
+        set[0] = signals.iter().fold(0, |set, n| set | 1 << (n - 1));
+        block(&set)?;
+        // SAFETY: the set has the size of a `sigset_t`.
+        let fd = check(unsafe { c::signalfd(-1, &set, SFD_CLOEXEC) })?;
+        // SAFETY: the descriptor is new.
+        Ok(Self(unsafe { File::from_raw_fd(fd) }))
+    }
+
+    pub fn take(&self) -> io::Result<u8> {
+        let mut record = [0; 128];
+        (&self.0).read_exact(&mut record)?;
+        let [a, b, c, d, ..] = record;
+        Ok(u32::from_ne_bytes([a, b, c, d]) as u8)
+    }
+}
+
+impl AsFd for Signals {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+fn block(set: &SignalSet) -> io::Result<()> {
+    // SAFETY: the set has the size of a `sigset_t`, and the old one is not asked for.
+    check(unsafe { c::sigprocmask(SIG_SETMASK, set, ptr::null_mut()) }).map(drop)
+}
