@@ -17,5 +17,8 @@ mod trust;
 
 /// Runs the `tessera` command with this process's arguments.
 pub fn main() -> std::process::ExitCode {
+    if let Some(status) = driver::local::reenter() {
+        return status;
+    }
     std::process::ExitCode::SUCCESS
 }

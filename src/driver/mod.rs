@@ -3,6 +3,8 @@
 //! A driver is told the wanted state of one node or link at a time. Every call is idempotent and
 //! starts from whatever it finds, so adopting nodes after a crash is the same as making them.
 
+pub mod local;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 

@@ -1,0 +1,129 @@
+//! The server's hold on the keeper, the spawner and the fabric.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::path::{Path, PathBuf};
+
+use super::cgroup::Entrances;
+use super::channel::Channel;
+use super::error::{Context, Result};
+use super::helper::{self, Boot, Role, Task};
+use super::ids::Ids;
+use super::net::{Fabric, Netlink};
+use super::process::{Identity, Process};
+use super::record;
+
+pub struct Backbone {
+    pub fabric: Fabric,
+    keeper: Process,
+    spawner: Channel,
+}
+
+/// A node's first process, which goes no further until it is released, and ends if it never is.
+pub struct Newborn {
+    pub init: Process,
+    pub network: Netlink,
+    pub channel: Channel,
+}
+
+impl Backbone {
+    pub fn live_keeper(folder: &Path) -> Result<Option<Process>> {
+        let Some(keeper) = find_keeper(folder)? else {
+            return Ok(None);
+        };
+        Ok(keeper
+            .is_alive()
+            .doing("look at the keeper")?
+            .then_some(keeper))
+    }
+
+    /// Starts a spawner in the namespaces of a keeper, which may be an earlier server's.
+    pub fn join(keeper: Process, folder: &Path, ids: Ids) -> Result<Self> {
+        let spawner = helper::launch(Role::Spawner, ids, folder, &[keeper.as_fd()])?;
+        let fabric = Fabric::new(spawner.answered()?).doing("open the fabric")?;
+        Ok(Self {
+            fabric,
+            keeper,
+            spawner,
+        })
+    }
+
+    /// Starts a new keeper, with an empty fabric.
+    pub fn start(folder: &Path, ids: Ids) -> Result<Self> {
+        if let Some(dying) = find_keeper(folder)? {
+            // It cannot end before its frozen nodes are thawed, so it is not waited for here.
+            std::thread::Builder::new()
+                .spawn(move || dying.wait())
+                .doing("reap the keeper")?;
+        }
+        let channel = helper::launch(Role::Keeper, ids, folder, &[])?;
+        let [pidfd] = channel.answered()?;
+        let keeper = Process::from_pidfd(pidfd).doing("find the new keeper")?;
+        record::write(&keeper_record(folder), keeper.identity())?;
+        channel.release()?;
+        Self::join(keeper, folder, ids)
+    }
+
+    /// Ends the keeper, and with it the spawner, the fabric and any node.
+    pub fn end(folder: &Path) -> Result<()> {
+        if let Some(keeper) = find_keeper(folder)? {
+            keeper
+                .kill()
+                .and_then(|()| keeper.wait())
+                .doing("end the keeper")?;
+        }
+        record::remove(&keeper_record(folder))
+    }
+
+    pub fn keeper(&self) -> &Identity {
+        self.keeper.identity()
+    }
+
+    pub fn is_intact(&self) -> Result<bool> {
+        Ok(!self.spawner.is_closed() && self.keeper.is_alive().doing("look at the keeper")?)
+    }
+
+    pub fn boot(&self, order: Boot, cgroups: &Entrances) -> Result<Newborn> {
+        let entrances = cgroups.tasks.iter().chain(&cgroups.unified);
+        let channel = self.ask(&Task::Boot(order), entrances.map(AsFd::as_fd))?;
+        let [pidfd, network] = channel.answered()?;
+        let init = Process::from_pidfd(pidfd).doing("find the new node")?;
+        Ok(Newborn {
+            init,
+            network: Netlink::new(network),
+            channel,
+        })
+    }
+
+    /// A socket in a running node's network, whose forwarding is set on the way, if given.
+    pub fn open_network(&self, init: &Process, forwarding: Option<bool>) -> Result<Netlink> {
+        let [socket] = self
+            .ask(&Task::OpenNetwork { forwarding }, [init.as_fd()])?
+            .answered()?;
+        Ok(Netlink::new(socket))
+    }
+
+    fn ask<'a>(
+        &self,
+        task: &Task,
+        with: impl IntoIterator<Item = BorrowedFd<'a>>,
+    ) -> Result<Channel> {
+        let (channel, theirs) = Channel::pair().doing("reach the spawner")?;
+        let mut descriptors: Vec<BorrowedFd> = with.into_iter().collect();
+        descriptors.insert(0, theirs.as_fd());
+        self.spawner
+            .send(task, &descriptors)
+            .doing("reach the spawner")?;
+        Ok(channel)
+    }
+}
+
+fn keeper_record(folder: &Path) -> PathBuf {
+    folder.join("keeper")
+}
+
+fn find_keeper(folder: &Path) -> Result<Option<Process>> {
+    let Some(identity) = record::read(&keeper_record(folder))? else {
+        return Ok(None);
+    };
+    Process::find(&identity).doing("look for the keeper")
+}

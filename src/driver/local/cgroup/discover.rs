@@ -1,0 +1,230 @@
+//! Finding the server's own cgroups, and which of them it may build in.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{Access, access};
+
+use super::{Controller, Hierarchy, Version, limits, write};
+
+/// A version 2 cgroup that has processes cannot hand controllers down, so the server moves
+/// into a child of this name.
+const LEAF: &str = "tessera-server";
+
+/// The server's own cgroups that it may make others in, each controller in at most one.
+pub fn usable() -> Vec<Hierarchy> {
+    let read = |path| String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned();
+    let mut found = own(&read("/proc/self/cgroup"), &read("/proc/self/mountinfo"));
+    found.retain(|own| access(&own.dir, Access::WRITE_OK).is_ok());
+    for own in found.iter_mut().filter(|own| own.version == Version::V2) {
+        let offered = fs::read_to_string(own.dir.join("cgroup.controllers")).unwrap_or_default();
+        let offered = named(offered.split_whitespace());
+        own.controllers
+            .retain(|it| *it == Controller::Freezer || offered.contains(it));
+        if take_charge(own).is_err() {
+            own.controllers.retain(|it| *it == Controller::Freezer);
+        }
+    }
+    found.retain(|own| !own.controllers.is_empty());
+    found
+}
+
+/// How many processes the whole host can have.
+pub fn host_process_limit() -> Option<u64> {
+    let read = |name| {
+        fs::read_to_string(format!("/proc/sys/kernel/{name}"))
+            .ok()?
+            .trim()
+            .parse()
+            .ok()
+    };
+    ["pid_max", "threads-max"]
+        .into_iter()
+        .filter_map(read)
+        .min()
+}
+
+/// Makes a version 2 cgroup hand its controllers down. No process but this one is ever moved.
+fn take_charge(own: &Hierarchy) -> io::Result<()> {
+    let Some(list) = limits::hand_down(own) else {
+        return Ok(());
+    };
+    let hand_down = || write(&own.dir.join("cgroup.subtree_control"), &list);
+    let processes = fs::read_to_string(own.dir.join("cgroup.procs"))?;
+    if processes.trim() == std::process::id().to_string() {
+        fs::create_dir_all(own.dir.join(LEAF))?;
+        write(&own.dir.join(LEAF).join("cgroup.procs"), "0")?;
+    } else if !processes.is_empty() && own.dir.join("cgroup.type").exists() {
+        // Only the root cgroup, which has no type, is exempt from the rule.
+        return Err(io::ErrorKind::ResourceBusy.into());
+    }
+    hand_down()
+}
+
+/// Where this process's cgroups are mounted. Version 2 gets the controllers that version 1 lacks.
+fn own(memberships: &str, mountinfo: &str) -> Vec<Hierarchy> {
+    let mounts: Vec<_> = mountinfo.lines().filter_map(Mount::parse).collect();
+    let (mut found, mut unified) = (Vec::new(), None);
+    let mut left = BTreeSet::from(Controller::ALL);
+    for line in memberships.lines() {
+        let [_, names, path] = line.splitn(3, ':').collect::<Vec<_>>()[..] else {
+            continue;
+        };
+        let version = if names.is_empty() {
+            Version::V2
+        } else {
+            Version::V1
+        };
+        let controllers = named(names.split(','));
+        let mut same = mounts
+            .iter()
+            .filter(|it| it.version == version && it.controllers == controllers);
+        let dir = same.find_map(|mount| {
+            Some(
+                mount
+                    .point
+                    .join(Path::new(path).strip_prefix(&mount.root).ok()?),
+            )
+        });
+        left.retain(|it| !controllers.contains(it));
+        match dir {
+            Some(dir) if version == Version::V2 => unified = Some(dir),
+            Some(dir) if !controllers.is_empty() => found.push(Hierarchy {
+                version,
+                dir,
+                controllers,
+            }),
+            _ => {}
+        }
+    }
+    if let Some(mut dir) = unified.filter(|_| !left.is_empty()) {
+        if dir.ends_with(LEAF) {
+            dir.pop();
+        }
+        found.push(Hierarchy {
+            version: Version::V2,
+            dir,
+            controllers: left,
+        });
+    }
+    found
+}
+
+fn named<'a>(names: impl Iterator<Item = &'a str>) -> BTreeSet<Controller> {
+    names
+        .filter_map(|name| Controller::ALL.into_iter().find(|it| it.name() == name))
+        .collect()
+}
+
+struct Mount {
+    version: Version,
+    controllers: BTreeSet<Controller>,
+    /// The cgroup that is at the mount point.
+    root: PathBuf,
+    point: PathBuf,
+}
+
+impl Mount {
+    fn parse(line: &str) -> Option<Self> {
+        let (mount, file_system) = line.split_once(" - ")?;
+        let mut paths = mount
+            .split(' ')
+            .skip(3)
+            .map(|path| path.replace("\\040", " ").replace("\\134", "\\").into());
+        let (version, controllers) = match file_system.split(' ').collect::<Vec<_>>()[..] {
+            ["cgroup", _, options] => (Version::V1, named(options.split(','))),
+            ["cgroup2", ..] => (Version::V2, BTreeSet::new()),
+            _ => return None,
+        };
+        Some(Self {
+            version,
+            controllers,
+            root: paths.next()?,
+            point: paths.next()?,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const UNIFIED: &str = "35 24 0:30 / /sys/fs/cgroup rw shared:9 - cgroup2 cgroup2 rw,nsdelegate";
+
+    fn hierarchy(
+        version: Version,
+        dir: impl Into<PathBuf>,
+        controllers: &[Controller],
+    ) -> Hierarchy {
+        Hierarchy {
+            version,
+            dir: dir.into(),
+            controllers: controllers.iter().copied().collect(),
+        }
+    }
+
+    #[test]
+    fn a_server_already_in_its_leaf_builds_beside_it() {
+        let service = [hierarchy(
+            Version::V2,
+            "/sys/fs/cgroup/a.service",
+            &Controller::ALL,
+        )];
+        assert_eq!(own("0::/a.service\n", UNIFIED), service);
+        assert_eq!(own("0::/a.service/tessera-server\n", UNIFIED), service);
+    }
+
+    #[test]
+    fn a_container_with_both_versions_uses_each_controller_once() {
+        let mounts = "1 0 0:1 /box /cg/cpu,cpuacct rw - cgroup cgroup rw,cpu,cpuacct\n\
+                      2 0 0:2 /box /cg/memory rw - cgroup cgroup rw,memory\n\
+                      3 0 0:3 / /cg/systemd rw - cgroup cgroup rw,name=systemd\n\
+                      4 0 0:4 / /cg/unified rw - cgroup2 cgroup2 rw";
+        let memberships = "4:pids:/\n3:name=systemd:/\n2:cpu,cpuacct:/box\n1:memory:/box/a:b\n0::/";
+        assert_eq!(
+            own(memberships, mounts),
+            [
+                hierarchy(Version::V1, "/cg/cpu,cpuacct", &[Controller::Cpu]),
+                hierarchy(Version::V1, "/cg/memory/a:b", &[Controller::Memory]),
+                hierarchy(Version::V2, "/cg/unified", &[Controller::Freezer]),
+            ]
+        );
+    }
+
+    #[test]
+    fn the_server_steps_aside_only_in_a_cgroup_that_it_has_to_itself() {
+        let dir = tempfile::tempdir().unwrap();
+        let file = |name: &str| dir.path().join(name);
+        fs::create_dir(file(LEAF)).unwrap();
+        for name in [
+            "cgroup.type",
+            "cgroup.subtree_control",
+            "tessera-server/cgroup.procs",
+        ] {
+            fs::write(file(name), "").unwrap();
+        }
+        let own = hierarchy(
+            Version::V2,
+            dir.path(),
+            &[Controller::Memory, Controller::Freezer],
+        );
+        let me = std::process::id();
+
+        fs::write(file("cgroup.procs"), format!("1\n{me}\n")).unwrap();
+        assert_eq!(
+            take_charge(&own).unwrap_err().kind(),
+            io::ErrorKind::ResourceBusy
+        );
+        assert_eq!(fs::read(file("tessera-server/cgroup.procs")).unwrap(), b"");
+
+        fs::write(file("cgroup.procs"), format!("{me}\n")).unwrap();
+        take_charge(&own).unwrap();
+        assert_eq!(fs::read(file("tessera-server/cgroup.procs")).unwrap(), b"0");
+        assert_eq!(
+            fs::read(file("cgroup.subtree_control")).unwrap(),
+            b"+memory"
+        );
+    }
+}

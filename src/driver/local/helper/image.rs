@@ -1,0 +1,260 @@
+//! The built-in image, and the guest program beside it.
+//!
+//! Both are put together on the stage, a tmpfs that only the spawner has, so they follow the
+//! host's `/usr` and this build and leave nothing on disk. Overlayfs does not see through mount
+//! points, so each folder taken from the host is an overlay of its own. An image that is one
+//! folder needs only [`Image::root`].
+
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::{PermissionsExt, lchown, symlink};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{CWD, XattrFlags, setxattr};
+use rustix::process::{Signal, pidfd_send_signal};
+
+use super::mounts::{self, NO_DEVICES, READ_ONLY};
+use super::{boot, etc, rootfs};
+use crate::driver::local::error::{Context, Result, if_present};
+use crate::driver::local::folder::STAGE;
+use crate::driver::local::ids::Ids;
+use crate::driver::local::process::pid_of;
+use crate::driver::local::sys::{self, Alone};
+use crate::guest;
+
+/// The folder of the stage that nodes see as `/.tessera`.
+pub const TOOLS: &str = "tools";
+
+/// On most hosts all but the first are links into it.
+const HOST_FOLDERS: [&str; 7] = ["usr", "bin", "sbin", "lib", "lib32", "lib64", "libx32"];
+const FOLDERS: &[&str] = &[
+    ".tessera",
+    "dev",
+    "etc",
+    "home",
+    "media",
+    "mnt",
+    "opt",
+    "proc",
+    "run",
+    "srv",
+    "sys",
+    "var",
+    "var/cache",
+    "var/empty",
+    "var/lib",
+    "var/log",
+    "var/spool",
+];
+/// Folders of `/usr` that a node's root can add to, even where the host's files are not its own.
+const OWNED_IN_USR: &[&str] = &[
+    "bin",
+    "sbin",
+    "lib",
+    "share",
+    "local",
+    "local/bin",
+    "local/sbin",
+    "local/etc",
+    "local/include",
+    "local/lib",
+    "local/share",
+    "local/src",
+];
+
+pub struct Image {
+    pub root: Layer,
+    /// Mounted on the folders of the root that have their names.
+    pub folders: Vec<Layer>,
+}
+
+pub struct Layer {
+    pub name: &'static str,
+    /// The read-only folders beneath the node's own, topmost first.
+    pub lower: Vec<String>,
+}
+
+/// Whether nodes can see this path of the host.
+pub fn shows(path: &Path) -> bool {
+    HOST_FOLDERS
+        .iter()
+        .any(|name| path.starts_with(Path::new("/").join(name)))
+}
+
+impl Image {
+    pub fn stage(alone: Alone, ids: Ids) -> Result<Self> {
+        let stage = mounts::create("tmpfs", &["mode=755"], NO_DEVICES);
+        stage
+            .and_then(|stage| mounts::attach(&stage, CWD, STAGE))
+            .doing("mount the stage")?;
+        stage_tools().doing("stage the guest program")?;
+        let id_map = match ids {
+            Ids::Range { .. } => Some(user_namespace(alone, ids).doing("make a user namespace")?),
+            Ids::Single => None,
+        };
+
+        let skeleton = format!("{STAGE}/skeleton");
+        let root = Tree::new(&skeleton, ids).and_then(|root| fill_root(&root, ids).map(|()| root));
+        let root = root.doing("make the built-in image")?;
+        let mut folders = Vec::new();
+        for name in HOST_FOLDERS {
+            let layer = take_from_host(name, &root, ids, id_map.as_ref());
+            folders.extend(layer.doing(format_args!(
+                "use the host's /{name} (which takes root if anything is mounted beneath it)"
+            ))?);
+        }
+        Ok(Self {
+            root: Layer {
+                name: rootfs::ROOT,
+                lower: vec![skeleton],
+            },
+            folders,
+        })
+    }
+}
+
+/// A folder whose contents are made to belong to a node's root.
+pub struct Tree {
+    top: PathBuf,
+    owner: u32,
+}
+
+impl Tree {
+    pub fn new(top: impl Into<PathBuf>, ids: Ids) -> io::Result<Self> {
+        let tree = Self {
+            top: top.into(),
+            owner: ids.root(),
+        };
+        tree.folder("")?;
+        Ok(tree)
+    }
+
+    pub fn folder(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        self.make(path, |path| fs::create_dir_all(path))
+    }
+
+    pub fn file(&self, path: impl AsRef<Path>, content: impl AsRef<[u8]>) -> io::Result<()> {
+        self.make(path, |path| fs::write(path, content))
+    }
+
+    pub fn link(&self, path: impl AsRef<Path>, target: impl AsRef<Path>) -> io::Result<()> {
+        self.make(path, |path| symlink(target, path))
+    }
+
+    pub fn set_mode(&self, path: &str, mode: u32) -> io::Result<()> {
+        fs::set_permissions(self.top.join(path), PermissionsExt::from_mode(mode))
+    }
+
+    fn make(
+        &self,
+        path: impl AsRef<Path>,
+        make: impl FnOnce(&Path) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let path = self.top.join(path);
+        make(&path)?;
+        match self.owner {
+            0 => Ok(()),
+            owner => lchown(path, Some(owner), Some(owner)),
+        }
+    }
+}
+
+fn stage_tools() -> io::Result<()> {
+    let top = format!("{STAGE}/{TOOLS}");
+    let tools = Tree::new(&top, Ids::Single)?;
+    tools.folder("bin")?;
+    tools.file("bin/guest", guest::BINARY)?;
+    tools.set_mode("bin/guest", 0o755)?;
+    for command in guest::COMMANDS {
+        tools.link(format!("bin/{command}"), "guest")?;
+    }
+    let mount = mounts::copy(&top)?;
+    sys::set_mount_attributes(mount.as_fd(), READ_ONLY, None)?;
+    mounts::attach(&mount, CWD, &top)
+}
+
+fn fill_root(root: &Tree, ids: Ids) -> io::Result<()> {
+    FOLDERS.iter().try_for_each(|folder| root.folder(folder))?;
+    for (folder, mode) in [("root", 0o700), ("tmp", 0o1777), ("var/tmp", 0o1777)] {
+        root.folder(folder)?;
+        root.set_mode(folder, mode)?;
+    }
+    root.link("var/run", "/run")?;
+    root.link("var/lock", "/run/lock")?;
+    etc::fill(root, Path::new("/"), ids)
+}
+
+/// Gives the image one of the host's top folders: as a layer, or as the link that it is.
+fn take_from_host(
+    name: &'static str,
+    root: &Tree,
+    ids: Ids,
+    id_map: Option<&OwnedFd>,
+) -> io::Result<Option<Layer>> {
+    let source = format!("/{name}");
+    let Some(found) = if_present(fs::symlink_metadata(&source))? else {
+        return Ok(None);
+    };
+    if found.is_symlink() {
+        return root.link(name, fs::read_link(source)?).map(|()| None);
+    }
+    root.folder(name)?;
+    let mount = mounts::copy(&source)?;
+    // Not every kernel and file system can map ids. The files then belong to nobody.
+    let map = id_map
+        .filter(|_| overlay_takes_mapped_layers())
+        .map(AsFd::as_fd);
+    sys::set_mount_attributes(mount.as_fd(), READ_ONLY, map)
+        .or_else(|_| sys::set_mount_attributes(mount.as_fd(), READ_ONLY, None))?;
+    let staged = format!("{STAGE}/host-{name}");
+    mounts::attach(&mount, CWD, &staged)?;
+    let cover = (name == "usr").then(|| cover_usr(ids)).transpose()?;
+    Ok(Some(Layer {
+        name,
+        lower: cover.into_iter().chain([staged]).collect(),
+    }))
+}
+
+/// A merged folder has the owner of its topmost part, which this layer supplies.
+fn cover_usr(ids: Ids) -> io::Result<String> {
+    let top = format!("{STAGE}/cover");
+    let cover = Tree::new(&top, ids)?;
+    let is_folder = |name: &&&str| {
+        let path = Path::new("/usr").join(name);
+        path.is_dir() && path.canonicalize().is_ok_and(|real| real == path)
+    };
+    OWNED_IN_USR
+        .iter()
+        .filter(is_folder)
+        .try_for_each(|name| cover.folder(name))?;
+    if ids != Ids::Single {
+        // The one place in /usr where hosts keep secrets, which the id map would lay open.
+        let settings = format!("{top}/local/etc");
+        if_present(setxattr(
+            settings,
+            "trusted.overlay.opaque",
+            b"y",
+            XattrFlags::empty(),
+        ))?;
+    }
+    Ok(top)
+}
+
+fn overlay_takes_mapped_layers() -> bool {
+    let system = rustix::system::uname();
+    let release = system.release().to_string_lossy();
+    let version = release
+        .split(['.', '-'])
+        .map_while(|number| number.parse::<u32>().ok());
+    version.ge([5, 19])
+}
+
+/// A user namespace with a node's ids. Only a process can make one, so a child lives for it.
+fn user_namespace(alone: Alone, ids: Ids) -> io::Result<OwnedFd> {
+    let child = alone.fork(libc::CLONE_NEWUSER, None, rustix::event::pause)?;
+    let namespace = boot::map_ids(child.as_fd(), ids)
+        .and_then(|()| File::open(format!("/proc/{}/ns/user", pid_of(child.as_fd())?)));
+    pidfd_send_signal(&child, Signal::KILL)?;
+    Ok(namespace?.into())
+}

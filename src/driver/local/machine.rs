@@ -1,0 +1,215 @@
+//! The driver's work on links, slices and what they share. Everything here blocks.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread;
+
+use parking_lot::Mutex;
+
+use super::backbone::Backbone;
+use super::cgroup::Cgroups;
+use super::error::{Context, Result};
+use super::exits::Exits;
+use super::folder::{self, Folder};
+use super::ids::Ids;
+use super::net::Bridge;
+use super::node::Node;
+use super::{Settings, helper, record, tree};
+use crate::driver::DriverError;
+use crate::model::ids::{NodeRef, SliceId, SliverId};
+use crate::model::plan::LinkPlan;
+
+/// How many threads remove a slice's nodes. They mostly wait for the disk and the kernel.
+const REMOVERS: usize = 4;
+
+pub struct Machine {
+    pub folder: Folder,
+    pub cgroups: Cgroups,
+    pub exits: Exits,
+    pub ids: Ids,
+    memory_mib: u64,
+    /// Joined or started when first needed.
+    backbone: Mutex<Option<Arc<Backbone>>>,
+}
+
+impl Machine {
+    pub fn open(dir: &Path, settings: &Settings) -> Result<Self> {
+        let folder = Folder::open(dir)?;
+        if helper::shows(folder.path()) {
+            return Err(DriverError::Unsupported(format!(
+                "nodes could read {}, as they are shown the host's programs: choose a data \
+                 folder elsewhere, such as under /var/lib",
+                folder.path().display()
+            )));
+        }
+        Ok(Self {
+            cgroups: Cgroups::open(folder.path())?,
+            folder,
+            exits: Exits::new(),
+            ids: Ids::available(settings.first_id),
+            memory_mib: settings.memory_mib,
+            backbone: Mutex::new(None),
+        })
+    }
+
+    pub fn node(&self, at: NodeRef) -> Node<'_> {
+        Node::new(self, at)
+    }
+
+    /// The backbone, started if there is none. The caller has made its slice's folder.
+    pub fn backbone(&self) -> Result<Arc<Backbone>> {
+        let mut held = self.backbone.lock();
+        if let Some(backbone) = self.revive(&mut held)? {
+            return Ok(backbone);
+        }
+        self.prepare()?;
+        let backbone = Backbone::start(self.folder.path(), self.ids)?;
+        Ok(Arc::clone(held.insert(Arc::new(backbone))))
+    }
+
+    /// The backbone, unless its keeper is gone, and every link and running node with it.
+    pub fn live_backbone(&self) -> Result<Option<Arc<Backbone>>> {
+        self.revive(&mut self.backbone.lock())
+    }
+
+    pub fn apply_link(&self, plan: &LinkPlan) -> Result<()> {
+        if plan.members > Bridge::MAX_PORTS {
+            return Err(DriverError::Unsupported(format!(
+                "a link can have {} members, and this one has {}: split it, and join the parts with a router",
+                Bridge::MAX_PORTS,
+                plan.members
+            )));
+        }
+        if let Some(name) = &plan.shared_vlan {
+            return Err(DriverError::Unsupported(format!(
+                "this site has no shared VLANs: take {name:?} out of the request"
+            )));
+        }
+        let bridge = Bridge {
+            flood: plan.flood,
+            members: plan.members,
+        };
+        let path = self.folder.link(plan.slice, plan.id);
+        if record::read(&path)? != Some(bridge) {
+            folder::make(&self.folder.links(plan.slice))?;
+            record::write(&path, &bridge)?;
+        }
+        self.backbone()?
+            .fabric
+            .set_bridge(plan.id, bridge)
+            .doing("make a link's bridge")
+    }
+
+    pub fn bridge_of(&self, slice: SliceId, link: SliverId) -> Result<Bridge> {
+        let bridge = record::read(&self.folder.link(slice, link))?;
+        bridge
+            .ok_or(io::ErrorKind::NotFound)
+            .doing(format_args!("find link {link}"))
+    }
+
+    pub fn remove_link(&self, slice: SliceId, link: SliverId) -> Result<()> {
+        if let Some(backbone) = self.live_backbone()? {
+            backbone
+                .fabric
+                .delete_with_ports(link)
+                .doing("remove a link's bridge")?;
+        }
+        record::remove(&self.folder.link(slice, link))
+    }
+
+    /// Takes each step for all nodes together, so that the kernel's waits overlap.
+    pub fn remove_slice(&self, slice: SliceId) -> Result<()> {
+        let found = self.folder.found(slice)?;
+        let nodes: Vec<_> = found
+            .nodes
+            .iter()
+            .map(|&node| self.node(NodeRef { slice, node }))
+            .collect();
+        let mut ports = BTreeSet::new();
+        for node in &nodes {
+            ports.extend(node.kill()?);
+        }
+        thread::scope(|scope| {
+            let mut removers = Vec::new();
+            for share in nodes.chunks(nodes.len().div_ceil(REMOVERS).max(1)) {
+                let remove = move || share.iter().try_for_each(Node::remove_killed);
+                removers.push(
+                    thread::Builder::new()
+                        .spawn_scoped(scope, remove)
+                        .doing("start a thread")?,
+                );
+            }
+            if let Some(backbone) = self.live_backbone()? {
+                backbone
+                    .fabric
+                    .delete(ports, found.links)
+                    .doing("remove a slice's links")?;
+            }
+            removers.into_iter().try_for_each(|remover| {
+                remover
+                    .join()
+                    .map_err(|_| io::Error::other("its thread panicked"))
+                    .doing("remove a node")?
+            })
+        })?;
+        tree::remove(&self.folder.slice(slice))
+    }
+
+    /// Removes what slices share. Nothing else may be under way.
+    pub fn dismantle(&self) -> Result<()> {
+        for slice in self.folder.inventory()?.into_keys() {
+            self.remove_slice(slice)?;
+        }
+        *self.backbone.lock() = None;
+        Backbone::end(self.folder.path())?;
+        self.cgroups.remove_outer()?;
+        tree::remove(&self.folder.path().join(folder::STAGE))?;
+        tree::remove(&self.folder.slices())
+    }
+
+    pub fn notices(&self) -> Vec<String> {
+        let mut notices = Vec::new();
+        if self.ids == Ids::Single {
+            notices.push(
+                "Without root, a node's root and all its accounts are your own user on this \
+                 machine, and the host's programs cannot be changed in a node."
+                    .to_owned(),
+            );
+        }
+        notices.extend(self.cgroups.notices());
+        let neighbours = fs::read_to_string("/proc/sys/net/ipv4/neigh/default/gc_thresh3");
+        if let Some(limit @ ..4096) = neighbours
+            .ok()
+            .and_then(|text| text.trim().parse::<u64>().ok())
+        {
+            notices.push(format!(
+                "All nodes together can know {limit} neighbours at once: for large experiments, \
+                 raise the sysctl net.ipv4.neigh.default.gc_thresh3."
+            ));
+        }
+        notices
+    }
+
+    fn revive(&self, held: &mut Option<Arc<Backbone>>) -> Result<Option<Arc<Backbone>>> {
+        if !held.as_deref().map_or(Ok(false), Backbone::is_intact)? {
+            *held = None;
+            if let Some(keeper) = Backbone::live_keeper(self.folder.path())? {
+                self.prepare()?;
+                *held = Some(Arc::new(Backbone::join(
+                    keeper,
+                    self.folder.path(),
+                    self.ids,
+                )?));
+            }
+        }
+        Ok(held.clone())
+    }
+
+    fn prepare(&self) -> Result<()> {
+        folder::make(&self.folder.path().join(folder::STAGE))?;
+        self.cgroups.make_outer(self.memory_mib)
+    }
+}

@@ -1,0 +1,243 @@
+//! Nodes on this machine, made of namespaces, an overlay and cgroups.
+//!
+//! The kernel's side of the work is ordinary blocking code ([`machine`], [`node`]), run on a
+//! bounded number of threads. Only waits on a node's guest are asynchronous, since a node can
+//! drag them out. What cannot be done inside the server is done by [`helper`] processes.
+
+mod backbone;
+mod cgroup;
+mod channel;
+mod error;
+mod exits;
+mod folder;
+mod helper;
+mod ids;
+mod machine;
+mod net;
+mod node;
+mod process;
+mod record;
+mod sys;
+mod tree;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::UnixStream;
+use tokio::sync::{RwLock, Semaphore};
+use tokio::task::spawn_blocking;
+
+use self::error::{Context, Result};
+pub use self::helper::reenter;
+use self::machine::Machine;
+use super::{Doorway, Driver, Found};
+use crate::guest::client as guest;
+use crate::model::ids::{NodeRef, SliceId, SliverId};
+use crate::model::plan::{LinkPlan, NodePlan, Run};
+
+/// How many calls work in the kernel at once. More would only queue for its locks.
+const WORKERS: usize = 16;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// The most memory that all nodes together may use.
+    pub memory_mib: u64,
+    /// As root, the host's id for a node's root, and the first of its 65,536. Nodes' files keep
+    /// these ids, so it must not change while any node exists.
+    pub first_id: u32,
+}
+
+pub struct LocalDriver {
+    machine: Arc<Machine>,
+    workers: Arc<Semaphore>,
+    /// Shared by ordinary work, and held alone to dismantle.
+    in_use: Arc<RwLock<()>>,
+}
+
+impl Default for Settings {
+    /// Three quarters of the machine's memory, and ids above those that `useradd` and systemd give.
+    fn default() -> Self {
+        let system = rustix::system::sysinfo();
+        let bytes = (system.totalram as u64).saturating_mul(system.mem_unit.into());
+        Self {
+            memory_mib: (bytes >> 20) / 4 * 3,
+            first_id: 0x7e55_0000,
+        }
+    }
+}
+
+impl LocalDriver {
+    /// Starts no process: the first link or node does, and the last slice to go ends them.
+    pub async fn open(dir: &Path, settings: Settings) -> Result<Self> {
+        // Each running node takes a descriptor, and the usual soft limit is 1,024.
+        let maximum = getrlimit(Resource::Nofile).maximum;
+        setrlimit(
+            Resource::Nofile,
+            Rlimit {
+                current: maximum,
+                maximum,
+            },
+        )
+        .ok();
+        let dir = dir.to_owned();
+        let machine = blocking(move || Machine::open(&dir, &settings)).await?;
+        Ok(Self {
+            machine: Arc::new(machine),
+            workers: Arc::new(Semaphore::new(WORKERS)),
+            in_use: Arc::default(),
+        })
+    }
+
+    async fn work<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Machine) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let worker = Arc::clone(&self.workers).acquire_owned().await;
+        let in_use = Arc::clone(&self.in_use).read_owned().await;
+        let machine = Arc::clone(&self.machine);
+        blocking(move || {
+            let _held = (worker, in_use);
+            work(&machine)
+        })
+        .await
+    }
+
+    /// Like [`Self::work`], while nothing else is under way.
+    async fn work_alone(&self, work: fn(&Machine) -> Result<()>) -> Result<()> {
+        let alone = Arc::clone(&self.in_use).write_owned().await;
+        let machine = Arc::clone(&self.machine);
+        blocking(move || {
+            let _held = alone;
+            work(&machine)
+        })
+        .await
+    }
+
+    async fn run(&self, plan: &NodePlan, boot: u64) -> Result<()> {
+        let (at, owned) = (plan.at, plan.clone());
+        let (running, digest) = self
+            .work(move |machine| Ok((machine.node(at).run(&owned, boot)?, guest_digest(&owned)?)))
+            .await?;
+        if running.record.frozen && !self.machine.cgroups.can_freeze() {
+            guest::freeze(self.door(at).await?, false)
+                .await
+                .doing("thaw the node")?;
+        }
+        if running.record.configured.as_ref() != Some(&digest) {
+            guest::configure(self.door(at).await?, plan)
+                .await
+                .doing("set up the node's accounts")?;
+            guest::start_services(self.door(at).await?, plan)
+                .await
+                .doing("start the node's services")?;
+        }
+        self.work(move |machine| machine.node(at).settle(running, digest))
+            .await
+    }
+
+    async fn freeze(&self, at: NodeRef) -> Result<()> {
+        let running = self.work(move |machine| machine.node(at).freeze()).await?;
+        if running && !self.machine.cgroups.can_freeze() {
+            guest::freeze(self.door(at).await?, true)
+                .await
+                .doing("freeze the node")?;
+        }
+        Ok(())
+    }
+
+    async fn door(&self, at: NodeRef) -> Result<UnixStream> {
+        self.connect(at).await.doing("reach the node's init")
+    }
+}
+
+#[async_trait]
+impl Driver for LocalDriver {
+    fn notices(&self) -> Vec<String> {
+        self.machine.notices()
+    }
+
+    async fn inventory(&self) -> Result<BTreeMap<SliceId, Found>> {
+        self.work(|machine| machine.folder.inventory()).await
+    }
+
+    async fn apply_link(&self, link: &LinkPlan) -> Result<()> {
+        let link = link.clone();
+        self.work(move |machine| machine.apply_link(&link)).await
+    }
+
+    async fn apply_node(&self, plan: &NodePlan) -> Result<()> {
+        let at = plan.at;
+        match plan.run {
+            Run::Stopped => self.work(move |machine| machine.node(at).stop()).await,
+            Run::Running { boot } => self.run(plan, boot).await,
+            Run::Frozen { .. } => self.freeze(at).await,
+        }
+    }
+
+    async fn remove_link(&self, slice: SliceId, link: SliverId) -> Result<()> {
+        self.work(move |machine| machine.remove_link(slice, link))
+            .await
+    }
+
+    async fn remove_node(&self, node: NodeRef) -> Result<()> {
+        self.work(move |machine| machine.node(node).remove()).await
+    }
+
+    /// The last slice takes the keeper with it, so a server without slices can simply be killed.
+    async fn remove_slice(&self, slice: SliceId) -> Result<()> {
+        let others = self.work(move |machine| {
+            machine.remove_slice(slice)?;
+            machine.folder.has_slices()
+        });
+        if others.await? {
+            return Ok(());
+        }
+        self.work_alone(|machine| {
+            if machine.folder.has_slices()? {
+                Ok(())
+            } else {
+                machine.dismantle()
+            }
+        })
+        .await
+    }
+
+    async fn dismantle(&self) -> Result<()> {
+        self.work_alone(Machine::dismantle).await
+    }
+
+    async fn next_exit(&self) -> NodeRef {
+        self.machine.exits.next().await
+    }
+}
+
+#[async_trait]
+impl Doorway for LocalDriver {
+    async fn connect(&self, node: NodeRef) -> io::Result<UnixStream> {
+        UnixStream::connect(self.machine.folder.door(node)).await
+    }
+}
+
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    spawn_blocking(work)
+        .await
+        .doing("finish the driver's work")?
+}
+
+/// Stands for what the guest is told, so that it is told again only when that changes.
+fn guest_digest(plan: &NodePlan) -> Result<String> {
+    let hosts: Vec<_> = plan
+        .hosts
+        .iter()
+        .map(|entry| (entry.address, &entry.names))
+        .collect();
+    let told = serde_json::to_vec(&(&plan.hostname, hosts, &plan.logins, &plan.services));
+    Ok(BASE64_STANDARD.encode(openssl::sha::sha256(&told.doing("describe the node")?)))
+}

@@ -1,0 +1,295 @@
+//! One node's life: boot, adoption, change, freezing and its end. Everything here blocks.
+//!
+//! Nothing about a node is kept in memory. Each call starts from its record and from what the
+//! kernel says, so the first call after a crash is like any other.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::backbone::Backbone;
+use super::error::{Context, Result};
+use super::helper::Boot;
+use super::machine::Machine;
+use super::net::{Rewiring, Wiring};
+use super::process::{Identity, Process};
+use super::{folder, record, tree};
+use crate::driver::DriverError;
+use crate::model::ids::{NodeRef, SliverId};
+use crate::model::plan::{BUILT_IN_IMAGE, NodePlan, Size};
+
+pub struct Node<'a> {
+    machine: &'a Machine,
+    at: NodeRef,
+    dir: PathBuf,
+}
+
+pub struct Running {
+    init: Process,
+    pub record: Record,
+}
+
+/// What has been applied since the node booted. It is written before the node can run.
+#[derive(Serialize, Deserialize)]
+pub struct Record {
+    init: Identity,
+    keeper: Identity,
+    boot: u64,
+    size: Size,
+    /// Written after it is applied.
+    wiring: Wiring,
+    /// Every interface that may exist. Written before any is made.
+    ports: BTreeSet<SliverId>,
+    /// Set before freezing, and cleared after thawing.
+    pub frozen: bool,
+    /// A digest of what the guest last accepted.
+    pub configured: Option<String>,
+}
+
+impl<'a> Node<'a> {
+    pub fn new(machine: &'a Machine, at: NodeRef) -> Self {
+        Self {
+            machine,
+            at,
+            dir: machine.folder.node(at),
+        }
+    }
+
+    /// Does all that a running node needs from outside. [`Self::settle`] follows the guest's part.
+    pub fn run(&self, plan: &NodePlan, boot: u64) -> Result<Running> {
+        if plan.image != BUILT_IN_IMAGE {
+            return Err(DriverError::Unsupported(format!(
+                "there is no image {:?}: use the built-in one, {BUILT_IN_IMAGE:?}",
+                plan.image
+            )));
+        }
+        folder::make(&self.dir)?;
+        let backbone = self.machine.backbone()?;
+        match self.running(&backbone)? {
+            Some(running) if running.record.boot == boot => self.update(&backbone, running, plan),
+            _ => {
+                self.stop()?;
+                self.boot(&backbone, plan, boot)
+            }
+        }
+    }
+
+    /// Records that the guest has done its part, and watches for the node's end.
+    pub fn settle(&self, mut running: Running, configured: String) -> Result<()> {
+        let record = &mut running.record;
+        if record.frozen || record.configured.as_ref() != Some(&configured) {
+            (record.frozen, record.configured) = (false, Some(configured));
+            self.write(record)?;
+        }
+        self.watch(&running)
+    }
+
+    /// Returns whether the node is running.
+    pub fn freeze(&self) -> Result<bool> {
+        let backbone = self.machine.live_backbone()?;
+        let running = backbone
+            .as_ref()
+            .map(|backbone| self.running(backbone))
+            .transpose()?;
+        let (Some(backbone), Some(mut running)) = (backbone, running.flatten()) else {
+            return self.stop().map(|()| false);
+        };
+        running.record.frozen = true;
+        self.write(&running.record)?;
+        self.machine.cgroups.freeze(self.at, true)?;
+        let ports = running.record.ports.iter().copied();
+        backbone
+            .fabric
+            .set_carrier(ports, false)
+            .doing("cut the node's links")?;
+        self.watch(&running).map(|()| true)
+    }
+
+    /// Leaves nothing of the node but its files.
+    pub fn stop(&self) -> Result<()> {
+        let ports = self.kill()?;
+        if !ports.is_empty()
+            && let Some(backbone) = self.machine.live_backbone()?
+        {
+            backbone
+                .fabric
+                .delete(ports, [])
+                .doing("remove the node's interfaces")?;
+        }
+        self.await_end()?;
+        // Overlayfs will not mount again with the scratch space of a volatile mount.
+        tree::remove(&self.dir.join(folder::WORK))?;
+        record::remove(&self.record_path())
+    }
+
+    pub fn remove(&self) -> Result<()> {
+        self.stop()?;
+        tree::remove(&self.dir)
+    }
+
+    /// Starts the node's end. Returns its ports, which are the caller's to delete.
+    pub fn kill(&self) -> Result<BTreeSet<SliverId>> {
+        self.machine.exits.forget(self.at);
+        let Some(record) = self.read()? else {
+            return Ok(BTreeSet::new());
+        };
+        if let Some(init) = find(&record)? {
+            init.kill().doing("end the node")?;
+        }
+        // A process in a version 1 freezer cannot even die.
+        self.machine.cgroups.freeze(self.at, false)?;
+        Ok(record.ports)
+    }
+
+    pub fn remove_killed(&self) -> Result<()> {
+        self.await_end()?;
+        tree::remove(&self.dir)
+    }
+
+    fn await_end(&self) -> Result<()> {
+        if let Some(record) = self.read()?
+            && let Some(init) = find(&record)?
+        {
+            init.wait().doing("wait for the node to end")?;
+        }
+        self.machine.cgroups.remove(self.at)
+    }
+
+    fn running(&self, backbone: &Backbone) -> Result<Option<Running>> {
+        let record = self
+            .read()?
+            .filter(|record| record.keeper == *backbone.keeper());
+        let Some(record) = record else {
+            return Ok(None);
+        };
+        let Some(init) = find(&record)? else {
+            return Ok(None);
+        };
+        Ok(init
+            .is_alive()
+            .doing("look at the node")?
+            .then_some(Running { init, record }))
+    }
+
+    fn boot(&self, backbone: &Backbone, plan: &NodePlan, boot: u64) -> Result<Running> {
+        let cgroups = self.machine.cgroups.make(self.at, plan.size)?;
+        let order = Boot {
+            at: self.at,
+            hostname: plan.hostname.clone(),
+            memory_mib: plan.size.memory_mib,
+            forwarding: plan.forwarding,
+            unified_cgroup: cgroups.unified.is_some(),
+        };
+        let newborn = backbone.boot(order, &cgroups)?;
+        let wanted = Wiring::of(plan);
+        let mut record = Record {
+            init: newborn.init.identity().clone(),
+            keeper: backbone.keeper().clone(),
+            boot,
+            size: plan.size,
+            wiring: Wiring {
+                forwarding: plan.forwarding,
+                ..Wiring::default()
+            },
+            ports: wanted.interfaces.keys().copied().collect(),
+            frozen: false,
+            configured: None,
+        };
+        let rewiring = Rewiring {
+            fabric: &backbone.fabric,
+            node: &newborn.network,
+        };
+        rewiring.raise_loopback()?;
+        self.write(&record)?;
+        newborn.channel.release()?;
+        let wired = self.rewire(&rewiring, &mut record, wanted);
+        newborn.channel.answered_or_closed()?;
+        wired.map(|()| Running {
+            init: newborn.init,
+            record,
+        })
+    }
+
+    fn update(&self, backbone: &Backbone, running: Running, plan: &NodePlan) -> Result<Running> {
+        let Running { init, mut record } = running;
+        if record.size != plan.size {
+            self.machine.cgroups.resize(self.at, plan.size)?;
+            record.size = plan.size;
+            self.write(&record)?;
+        }
+        let wanted = Wiring::of(plan);
+        // An interface also goes when its link is removed, or when the node's root deletes it.
+        for id in record.wiring.interfaces.keys().copied().collect::<Vec<_>>() {
+            if backbone
+                .fabric
+                .port(id)
+                .doing("look for an interface")?
+                .is_none()
+            {
+                record.wiring.interfaces.remove(&id);
+            }
+        }
+        let settled = record.wiring == wanted && record.ports.iter().eq(wanted.interfaces.keys());
+        if settled && !record.frozen {
+            return Ok(Running { init, record });
+        }
+
+        let forwarding = Some(wanted.forwarding).filter(|on| *on != record.wiring.forwarding);
+        let network = backbone.open_network(&init, forwarding)?;
+        let rewiring = Rewiring {
+            fabric: &backbone.fabric,
+            node: &network,
+        };
+        record.ports.extend(wanted.interfaces.keys());
+        self.write(&record)?;
+        if record.frozen {
+            let ports = record.ports.iter().copied();
+            backbone
+                .fabric
+                .set_carrier(ports.clone(), true)
+                .doing("restore the node's links")?;
+            rewiring.await_carrier(ports)?;
+            self.machine.cgroups.freeze(self.at, false)?;
+        }
+        self.rewire(&rewiring, &mut record, wanted)?;
+        Ok(Running { init, record })
+    }
+
+    fn rewire(&self, rewiring: &Rewiring, record: &mut Record, wanted: Wiring) -> Result<()> {
+        let links = wanted.interfaces.values().map(|wire| wire.link);
+        let links = links.map(|link| Ok((link, self.machine.bridge_of(self.at.slice, link)?)));
+        rewiring.run(
+            &record.wiring,
+            &wanted,
+            &record.ports,
+            &links.collect::<Result<_>>()?,
+        )?;
+        record.ports = wanted.interfaces.keys().copied().collect();
+        record.wiring = wanted;
+        self.write(record)
+    }
+
+    fn watch(&self, running: &Running) -> Result<()> {
+        self.machine
+            .exits
+            .watch(self.at, &running.init)
+            .doing("watch the node")
+    }
+
+    fn read(&self) -> Result<Option<Record>> {
+        record::read(&self.record_path())
+    }
+
+    fn write(&self, record: &Record) -> Result<()> {
+        record::write(&self.record_path(), record)
+    }
+
+    fn record_path(&self) -> PathBuf {
+        self.dir.join("record")
+    }
+}
+
+fn find(record: &Record) -> Result<Option<Process>> {
+    Process::find(&record.init).doing("look for the node")
+}
