@@ -5,12 +5,11 @@ use std::io;
 use std::os::fd::AsFd;
 
 use parking_lot::Mutex;
-use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::process::Process;
+use super::sys;
 use crate::model::ids::NodeRef;
 
 pub struct Exits {
@@ -30,7 +29,7 @@ impl Exits {
     }
 
     pub fn watch(&self, node: NodeRef, init: &Process) -> io::Result<()> {
-        let pidfd = AsyncFd::with_interest(init.as_fd().try_clone_to_owned()?, Interest::READABLE)?;
+        let pidfd = sys::register_reader(init.as_fd().try_clone_to_owned()?)?;
         let sender = self.sender.clone();
         let watcher = tokio::spawn(async move {
             if pidfd.readable().await.is_ok() {

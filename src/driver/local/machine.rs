@@ -23,7 +23,7 @@ use crate::model::ids::{NodeRef, SliceId, SliverId};
 use crate::model::plan::LinkPlan;
 
 /// How many threads remove a slice's nodes. They mostly wait for the disk and the kernel.
-const REMOVERS: usize = 4;
+const REMOVERS: usize = 16;
 
 pub struct Machine {
     pub folder: Folder,

@@ -10,6 +10,8 @@ use std::ptr;
 
 use rustix::mount::MountAttrFlags;
 use rustix::thread::UnshareFlags;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
 
 const CLONE_INTO_CGROUP: u64 = 1 << 33;
 const SIOCGSKNS: libc::c_long = 0x894c;
@@ -152,6 +154,12 @@ pub fn network_namespace_of(socket: BorrowedFd) -> io::Result<OwnedFd> {
         check(unsafe { libc::syscall(libc::SYS_ioctl, socket.as_raw_fd(), SIOCGSKNS, 0) })?;
     // SAFETY: it returns a new descriptor.
     Ok(unsafe { OwnedFd::from_raw_fd(namespace as RawFd) })
+}
+
+/// Lets a task wait until `descriptor` is readable.
+pub fn register_reader(descriptor: OwnedFd) -> io::Result<AsyncFd<OwnedFd>> {
+    // SAFETY: an `OwnedFd` is one open descriptor for as long as it lives.
+    Ok(unsafe { AsyncFd::register_with_interest(descriptor, Interest::READABLE) }?)
 }
 
 /// The kernel's `struct clone_args`.
