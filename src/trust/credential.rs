@@ -18,7 +18,7 @@ use crate::model::urn::Urn;
 pub(super) const LIMITS: Limits = Limits {
     bytes: 256 * 1024,
     depth: 48,
-    elements: 4096,
+    weight: 8192,
 };
 const MAX_DELEGATIONS: usize = 8;
 const MAX_PRIVILEGES: usize = 64;

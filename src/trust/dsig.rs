@@ -26,7 +26,7 @@ const RSA_SHA256: &str = "http://www.w3.org/2001/04/xmldsig-more#rsa-sha256";
 const ROOT: &str = r#"<signed-credential xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance">"#;
 
 /// The outermost `credential` of a `signed-credential`, and the `Signature` elements beside it.
-pub fn envelope<'a>(xml: &'a Xml<'_>) -> Result<(Element<'a>, Vec<Element<'a>>), Malformed> {
+pub fn envelope(xml: &Xml) -> Result<(Element<'_>, Vec<Element<'_>>), Malformed> {
     let root = xml.root()?;
     if !root.is(None, "signed-credential") {
         return Err(Malformed::Value {

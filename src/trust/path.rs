@@ -17,7 +17,7 @@ use crate::model::time::Timestamp;
 
 /// The most signatures checked for one certificate, whatever tangle of issuers is sent.
 const MAX_SIGNATURE_CHECKS: usize = 24;
-/// The longest path, root included. A credential must be able to carry it, and one more.
+/// The longest path, root included.
 const MAX_PATH: usize = 8;
 
 impl Roots {
@@ -61,6 +61,13 @@ impl Roots {
         iter::once(&self.own_root).chain(&self.outside.roots)
     }
 
+    fn is_revoked(&self, subject: &Certificate, issuer: Option<&Certificate>) -> bool {
+        let by = |issuer| self.outside.revokes(subject, issuer);
+        // An intermediate that was added as a root still answers to the root above it.
+        self.policy.revoked.contains(subject.fingerprint())
+            || issuer.map_or_else(|| self.anchors().any(by), by)
+    }
+
     /// Judges a path whose signatures hold, from its leaf to its root.
     fn judge(&self, path: &[&Certificate], now: Timestamp) -> Result<(), CertificateError> {
         let local = path.last() == Some(&&self.own_root);
@@ -72,9 +79,7 @@ impl Roots {
             if !local && self.is_site_name(subject.urn()) {
                 return Err(CertificateError::SiteNamespace(subject.subject()));
             }
-            if self.policy.revoked.contains(subject.fingerprint())
-                || issuer.is_some_and(|issuer| self.outside.revokes(subject, issuer))
-            {
+            if self.is_revoked(subject, issuer.copied()) {
                 return Err(CertificateError::Revoked(subject.subject()));
             }
             check_dates(subject, now)?;

@@ -42,7 +42,8 @@ pub struct Profiles {
 #[serde(deny_unknown_fields)]
 pub struct Profile {
     days: u16,
-    ca_depth: Option<u32>,
+    #[serde(default)]
+    ca: bool,
     usage: Vec<Usage>,
 }
 
@@ -108,8 +109,8 @@ impl Profile {
 
     fn constrain(&self, builder: &mut X509Builder) -> Result<(), ErrorStack> {
         let mut constraints = BasicConstraints::new();
-        if let Some(depth) = self.ca_depth {
-            constraints.ca().pathlen(depth);
+        if self.ca {
+            constraints.ca();
         }
         builder.append_extension(constraints.critical().build()?)?;
         let (mut basic, mut extended) = (KeyUsage::new(), None);

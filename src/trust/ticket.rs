@@ -15,7 +15,7 @@ use crate::model::time::{self, Timestamp};
 const LIMITS: Limits = Limits {
     bytes: 32 * 1024 * 1024,
     depth: 136,
-    elements: 500_000,
+    weight: 2_000_000,
 };
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]

@@ -12,17 +12,17 @@ use bergshamra_xml::{Document, NodeId, NodeKind, NodeSet};
 use super::refusal::{Malformed, excerpt};
 
 const XML_NAMESPACE: &str = "http://www.w3.org/XML/1998/namespace";
-/// Canonicalisation copies the declarations in scope at each element, so their size is bounded.
-const MAX_NAMESPACES: usize = 64;
 const MAX_NAMESPACE_BYTES: usize = 512;
 
 pub struct Limits {
     pub bytes: usize,
     pub depth: u32,
-    pub elements: usize,
+    /// Bounds the work of canonicalisation, which copies the namespaces in scope at each element:
+    /// an element weighs one, and one more for each of those.
+    pub weight: usize,
 }
 
-pub struct Xml<'a>(Document<'a>);
+pub struct Xml(Document<'static>);
 
 #[derive(Clone, Copy)]
 pub struct Element<'a> {
@@ -31,18 +31,19 @@ pub struct Element<'a> {
     data: &'a bergshamra_xml::Element<'a>,
 }
 
-impl<'a> Xml<'a> {
-    pub fn parse(text: &'a str, limits: &Limits) -> Result<Self, Malformed> {
+impl Xml {
+    pub fn parse(text: &str, limits: &Limits) -> Result<Self, Malformed> {
         if text.len() > limits.bytes {
             return Err(Malformed::TooLarge(limits.bytes));
         }
         let parser = Parser::new()
             .with_forbid_dtd(true)
             .with_max_depth(limits.depth);
-        let document = parser.parse(text.trim_start());
+        let text = normalise(text.trim_start());
+        let document = parser.parse(&text).map(Document::into_static);
         let xml = Self(document.map_err(|error| Malformed::Xml(excerpt(&error.to_string())))?);
-        if xml.root()?.count(0)? > limits.elements {
-            return Err(Malformed::TooMany("elements"));
+        if xml.root()?.weight(0)? > limits.weight {
+            return Err(Malformed::TooMany("elements and namespaces"));
         }
         Ok(xml)
     }
@@ -181,17 +182,59 @@ impl<'a> Element<'a> {
         }
     }
 
-    /// Counts this subtree's elements, and bounds the namespaces in scope at each.
-    fn count(self, inherited: usize) -> Result<usize, Malformed> {
+    fn weight(self, inherited: usize) -> Result<usize, Malformed> {
         let declared = &self.data.namespace_declarations;
-        let in_scope = inherited + declared.len();
-        let long = declared
+        if declared
             .iter()
-            .any(|(prefix, uri)| prefix.len() + uri.len() > MAX_NAMESPACE_BYTES);
-        if in_scope > MAX_NAMESPACES || long {
-            return Err(Malformed::TooMany("or too long namespace declarations"));
+            .any(|(prefix, uri)| prefix.len() + uri.len() > MAX_NAMESPACE_BYTES)
+        {
+            return Err(Malformed::TooMany("characters in a namespace declaration"));
         }
+        let in_scope = inherited + declared.len();
         self.children()
-            .try_fold(1, |sum, child| Ok(sum + child.count(in_scope)?))
+            .try_fold(1 + in_scope, |sum, child| Ok(sum + child.weight(in_scope)?))
     }
+}
+
+/// Does what XML 1.0 asks of a parser in sections 2.11 and 3.3.3, and this one leaves undone: every
+/// line ends in a line feed, and literal white space in an attribute's value becomes a space.
+/// Without it a `schemaLocation` on two lines would have a digest that no other verifier gets.
+fn normalise(text: &str) -> String {
+    const VERBATIM: [(&str, &str); 3] = [("<!--", "-->"), ("<![CDATA[", "]]>"), ("<?", "?>")];
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let mut output = String::with_capacity(text.len());
+    let mut rest = text.as_str();
+    while let Some(start) = rest.find('<') {
+        let (content, markup) = rest.split_at(start);
+        output.push_str(content);
+        let verbatim = VERBATIM
+            .iter()
+            .find_map(|(open, close)| Some((open, markup.strip_prefix(open)?, close)));
+        rest = match verbatim {
+            Some((open, inside, close)) => {
+                let (body, after) = inside.split_at(inside.find(close).unwrap_or(inside.len()));
+                output.extend([open, body]);
+                after
+            }
+            None => copy_tag(markup, &mut output),
+        };
+    }
+    output + rest
+}
+
+/// Copies the tag at the start of `text` with its values normalised, and returns what follows.
+fn copy_tag<'a>(text: &'a str, output: &mut String) -> &'a str {
+    let mut quote = None;
+    let mut characters = text.chars();
+    for character in characters.by_ref() {
+        let blank = quote.is_some() && matches!(character, '\t' | '\n');
+        output.push(if blank { ' ' } else { character });
+        match (quote, character) {
+            (None, '>') => break,
+            (None, '"' | '\'') => quote = Some(character),
+            (Some(open), _) if open == character => quote = None,
+            _ => {}
+        }
+    }
+    characters.as_str()
 }
