@@ -4,8 +4,10 @@
 //! `#[serde(default)]`; any other change needs a migration.
 
 pub mod account;
+pub mod addressing;
 pub mod ids;
 pub mod plan;
+pub mod routing;
 pub mod time;
 pub mod topology;
 pub mod urn;

@@ -1,5 +1,7 @@
 //! A network as its user asked for it, whatever language they asked in.
 
+use std::collections::HashMap;
+
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
@@ -110,6 +112,30 @@ pub struct Shaping {
     pub latency_us: u64,
     /// The fraction of frames lost, from 0 to 1.
     pub loss: f64,
+}
+
+/// The index of a node in its topology, and of an interface in that node.
+pub type Place = (usize, usize);
+
+impl Topology {
+    /// Every interface, by the names of its node and itself.
+    pub fn interfaces(&self) -> HashMap<(&str, &str), (Place, &InterfaceSpec)> {
+        let mut interfaces = HashMap::new();
+        for (index, node) in self.nodes.iter().enumerate() {
+            for (number, interface) in node.interfaces.iter().enumerate() {
+                let names = (node.name.as_str(), interface.name.as_str());
+                interfaces.insert(names, ((index, number), interface));
+            }
+        }
+        interfaces
+    }
+}
+
+impl Member {
+    /// This member's key in [`Topology::interfaces`].
+    pub fn end(&self) -> (&str, &str) {
+        (&self.node, &self.interface)
+    }
 }
 
 impl InterfaceSpec {

@@ -1,0 +1,130 @@
+//! Gives every node and link a name of its own, and writes it into the element.
+
+use std::collections::{HashMap, HashSet};
+
+use super::Context;
+use super::node::COMPONENT;
+use crate::rspec::error::{Fault, RspecError};
+use crate::rspec::warning::Warning;
+use crate::rspec::xml::Element;
+
+const MAX_LENGTH: usize = 255;
+
+/// The user's name for a node, a link or an interface, in either dialect.
+pub fn id(element: &Element) -> Option<&str> {
+    element.get_any(&["client_id", "virtual_id"])
+}
+
+pub fn checked(element: &Element, name: &str) -> Result<String, RspecError> {
+    if name.len() > MAX_LENGTH || name.contains(char::is_control) {
+        let expected = "at most 255 bytes, with no control character";
+        return Err(RspecError::of(
+            element,
+            Fault::bad_value("a name", name, expected),
+        ));
+    }
+    Ok(name.to_owned())
+}
+
+/// Makes up names that the document does not use.
+#[derive(Default)]
+pub struct Spare {
+    taken: HashSet<String>,
+    last: HashMap<String, usize>,
+}
+
+impl Spare {
+    pub fn avoiding<'a>(names: impl Iterator<Item = &'a str>) -> Self {
+        Self {
+            taken: names.map(str::to_lowercase).collect(),
+            last: HashMap::new(),
+        }
+    }
+
+    pub fn like(&mut self, stem: &str) -> String {
+        let stem = stem
+            .get(..stem.floor_char_boundary(MAX_LENGTH - 8))
+            .unwrap_or(stem);
+        let number = self.last.entry(stem.to_lowercase()).or_insert(1);
+        loop {
+            *number += 1;
+            let name = format!("{stem}-{number}");
+            if self.taken.insert(name.to_lowercase()) {
+                return name;
+            }
+        }
+    }
+}
+
+/// The names of a document's nodes, or of its links.
+pub struct Names {
+    spare: Spare,
+    /// Each name given out, in lower case, with the machine that its holder is bound to.
+    given: HashMap<String, Option<String>>,
+}
+
+impl Names {
+    pub fn among(root: &Element, kind: &str) -> Self {
+        Self {
+            spare: Spare::avoiding(root.all(kind).filter_map(id)),
+            given: HashMap::new(),
+        }
+    }
+
+    /// A node without a name is called after its machine. Two nodes of one name are a mistake,
+    /// unless each is bound to a machine of its own, as in manifests of several aggregates.
+    pub fn name_node(
+        &mut self,
+        node: &mut Element,
+        context: &mut Context<'_>,
+    ) -> Result<String, RspecError> {
+        let machine = node.get_any(&COMPONENT).map(str::to_owned);
+        let missing = Fault::Missing(context.version.id_attribute());
+        let name = id(node)
+            .or_else(|| {
+                machine
+                    .as_deref()?
+                    .rsplit('+')
+                    .find(|part| !part.is_empty())
+            })
+            .ok_or_else(|| RspecError::of(node, missing))?;
+        let name = checked(node, name)?;
+        let name = match (self.given.get(&name.to_lowercase()), &machine) {
+            (None, _) => name,
+            (Some(Some(first)), Some(second)) if first != second => {
+                self.rename("node", name, context)
+            }
+            (Some(_), _) => return Err(RspecError::of(node, Fault::DuplicateNode(name))),
+        };
+        self.given.insert(name.to_lowercase(), machine);
+        node.set(context.version.id_attribute(), &name);
+        Ok(name)
+    }
+
+    pub fn name_link(
+        &mut self,
+        link: &mut Element,
+        context: &mut Context<'_>,
+    ) -> Result<String, RspecError> {
+        let name = match id(link).map(|name| checked(link, name)).transpose()? {
+            None => self.spare.like("link"),
+            Some(name) if self.given.contains_key(&name.to_lowercase()) => {
+                self.rename("link", name, context)
+            }
+            Some(name) => name,
+        };
+        self.given.insert(name.to_lowercase(), None);
+        link.set(context.version.id_attribute(), &name);
+        Ok(name)
+    }
+
+    fn rename(&mut self, kind: &'static str, old: String, context: &mut Context<'_>) -> String {
+        let new = self.spare.like(&old);
+        context.warnings.add(Warning::Renamed {
+            kind,
+            old,
+            new: new.clone(),
+        });
+        new
+    }
+}

@@ -1,0 +1,127 @@
+//! What was ignored, guessed or mended in a request that was accepted.
+
+use std::collections::HashSet;
+use std::net::Ipv4Addr;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+pub enum Warning {
+    #[error("ignored <{element}> of {namespace:?}, which is not supported")]
+    Unsupported { namespace: String, element: String },
+    #[error("ignored the extension {namespace:?}, which does not affect the network")]
+    Decoration { namespace: String },
+    #[error("ignored <{element}> in <{parent}>, which is not supported")]
+    UnknownElement { parent: String, element: String },
+    #[error("ignored the link attribute {key:?}, which is not supported")]
+    LinkAttribute { key: String },
+    #[error("the root has no RSpec namespace, so it was read as version {0}")]
+    GuessedVersion(super::Version),
+    #[error("ignored the expiry {0:?}, which is not a time")]
+    UnreadableExpiry(String),
+    #[error("nodes of {manager:?} are built here")]
+    Adopted { manager: String },
+    #[error("nodes of {manager:?} are left to that aggregate")]
+    LeftOut { manager: String },
+    #[error("the name {old:?} is used twice, so the later {kind} is called {new:?}")]
+    Renamed {
+        kind: &'static str,
+        old: String,
+        new: String,
+    },
+    #[error("node {node:?} has several sliver types, of which the last counts")]
+    SeveralSliverTypes { node: String },
+    #[error("the interface {interface:?} is declared more than once")]
+    DuplicateInterface { interface: String },
+    #[error("{interface:?} is on a link already, so link {link:?} has {new:?} instead")]
+    InterfaceReused {
+        link: String,
+        interface: String,
+        new: String,
+    },
+    #[error("link {link:?} lacks its member {interface:?}, which belongs to another aggregate")]
+    MemberElsewhere { link: String, interface: String },
+    #[error("ignored link {link:?}, which has no members")]
+    EmptyLink { link: String },
+    #[error("the tunnel {link:?} is built as an ordinary link")]
+    Tunnel { link: String },
+    #[error("an address with no netmask is given 255.255.255.0")]
+    MissingNetmask,
+    #[error("ignored the address {address:?}: an interface is given one address, in IPv4")]
+    ExtraAddress { address: String },
+    #[error("the address {0} is used more than once")]
+    DuplicateAddress(Ipv4Addr),
+    #[error("ignored a property of link {link:?} whose ends are not on that link")]
+    StrayProperty { link: String },
+    #[error("link {link:?} cannot shape each pair apart, so a sender's first setting counts")]
+    PairwiseShaping { link: String },
+    #[error("{node:?} is an ordinary node: a delay node needs two links of its own, one unshared")]
+    DelayNotFolded { node: String },
+    #[error("ignored an <{element}> of node {node:?} that has nothing to do")]
+    EmptyService { node: String, element: String },
+    #[error("ignored a blockstore of node {node:?} that has no mount point")]
+    UnmountedBlockstore { node: String },
+    #[error("the dataset {dataset:?} is replaced by empty storage")]
+    Dataset { dataset: String },
+    #[error("each node on the link of blockstore {node:?} gets storage of its own")]
+    UnsharedBlockstore { node: String },
+}
+
+impl Warning {
+    /// Whether the user gets less than they asked for, which a strict site refuses.
+    pub fn fails_strict(&self) -> bool {
+        match self {
+            Self::Unsupported { .. }
+            | Self::UnknownElement { .. }
+            | Self::LinkAttribute { .. }
+            | Self::UnreadableExpiry(_)
+            | Self::Renamed { .. }
+            | Self::DuplicateInterface { .. }
+            | Self::InterfaceReused { .. }
+            | Self::MemberElsewhere { .. }
+            | Self::ExtraAddress { .. }
+            | Self::StrayProperty { .. }
+            | Self::PairwiseShaping { .. }
+            | Self::DelayNotFolded { .. }
+            | Self::UnmountedBlockstore { .. }
+            | Self::Dataset { .. }
+            | Self::UnsharedBlockstore { .. } => true,
+            Self::Decoration { .. }
+            | Self::GuessedVersion(_)
+            | Self::Adopted { .. }
+            | Self::LeftOut { .. }
+            | Self::SeveralSliverTypes { .. }
+            | Self::EmptyLink { .. }
+            | Self::Tunnel { .. }
+            | Self::MissingNetmask
+            | Self::DuplicateAddress(_)
+            | Self::EmptyService { .. } => false,
+        }
+    }
+}
+
+/// Warnings in the order met, each once.
+#[derive(Default)]
+pub(super) struct Warnings {
+    list: Vec<Warning>,
+    // Counted apart, so that harmless warnings cannot crowd out the rest.
+    harmless: HashSet<Warning>,
+    serious: HashSet<Warning>,
+}
+
+impl Warnings {
+    const MOST_OF_A_CLASS: usize = 100;
+
+    pub fn add(&mut self, warning: Warning) {
+        let seen = if warning.fails_strict() {
+            &mut self.serious
+        } else {
+            &mut self.harmless
+        };
+        if seen.len() < Self::MOST_OF_A_CLASS && seen.insert(warning.clone()) {
+            self.list.push(warning);
+        }
+    }
+
+    pub fn into_vec(self) -> Vec<Warning> {
+        self.list
+    }
+}
