@@ -8,12 +8,13 @@ use std::error::Error;
 use std::path::Path;
 use std::process::{Command, ExitCode};
 
-const FLAGS: [&str; 8] = [
+const FLAGS: [&str; 9] = [
     "--edition=2024",
     "--crate-name=guest",
     "-Ctarget-feature=+crt-static",
     "-Crelocation-model=static",
     "-Copt-level=s",
+    "-Clto",
     "-Cpanic=abort",
     "-Cstrip=symbols",
     "-Ccodegen-units=1",

@@ -4,7 +4,7 @@
 //! `SIGCHLD` has the kernel reap workers and orphans alike.
 
 use std::io;
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::process::{self, ExitCode};
 use std::time::Duration;
 use std::{fs, thread};
@@ -13,7 +13,7 @@ use crate::channel::{read_frame, send};
 use crate::protocol::{MAX_REQUEST, Reply, Request, VERSION};
 use crate::sys::{self, READABLE, watch};
 use crate::wire::Wire;
-use crate::{Context, STATE, configure, facts, forward, services, session};
+use crate::{Context, STATE, configure, facts, forward, services, session, sudo};
 
 /// How long init pauses when the node is too short of resources to accept a connection.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -28,23 +28,34 @@ pub fn run() -> io::Result<ExitCode> {
     // An image may hold the state of the node that it was saved from.
     let _ = fs::remove_dir_all(STATE);
     fs::create_dir_all(STATE).cannot(format_args!("make {STATE}"))?;
+    let sudoers = sudo::listen()?;
     loop {
-        let accepted = sys::poll([watch(&server, READABLE)]).and_then(|_| server.accept());
-        let Ok((stream, _)) = accepted else {
+        let Ok((stream, from_server)) = accept(&server, &sudoers) else {
             thread::sleep(PAUSE);
             continue;
         };
         match sys::fork() {
             Ok(false) => {}
             Ok(true) => {
-                drop(server);
+                drop((server, sudoers));
                 become_worker();
-                answer(&stream, serve);
+                match from_server {
+                    true => answer(&stream, serve),
+                    false => sudo::serve(&stream, Ok(())),
+                }
                 return Ok(ExitCode::SUCCESS);
             }
-            Err(error) => answer(&stream, |stream| serve_without_worker(stream, error)),
+            Err(error) if from_server => answer(&stream, |s| serve_without_worker(s, error)),
+            Err(error) => sudo::serve(&stream, Err(error)),
         }
     }
+}
+
+/// Waits for a connection, and says whether it is the server's, which goes first.
+fn accept(server: &UnixListener, sudoers: &UnixListener) -> io::Result<(UnixStream, bool)> {
+    let [called, _] = sys::poll([watch(server, READABLE), watch(sudoers, READABLE)])?;
+    let listener = if called != 0 { server } else { sudoers };
+    Ok((listener.accept()?.0, called != 0))
 }
 
 fn become_worker() {

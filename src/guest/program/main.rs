@@ -13,6 +13,8 @@ mod init;
 mod protocol;
 mod services;
 mod session;
+mod sftp;
+mod sudo;
 mod sys;
 mod terminal;
 #[path = "../wire.rs"]
@@ -38,6 +40,8 @@ fn main() -> ExitCode {
     let arguments: Vec<OsString> = words.collect();
     let result = match name.as_str() {
         "init" => init::run(),
+        "sudo" => sudo::run(&arguments),
+        "sftp-server" => sftp::run(),
         "geni-get" => facts::geni_get(&arguments),
         _ => Err(io::Error::other(
             "not a command of Tessera's in-node program",

@@ -1,9 +1,13 @@
 //! Descriptors: waiting on them, and passing them between processes.
 
-use std::ffi::c_void;
+use std::ffi::{CString, c_void};
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
 use std::ptr;
 
 use super::check;
@@ -22,6 +26,8 @@ mod c {
     unsafe extern "C" {
         pub fn poll(fds: *mut PollFd, count: u64, timeout: i32) -> i32;
         pub fn fcntl(fd: i32, command: i32, ...) -> i32;
+        pub fn getsockopt(fd: i32, level: i32, name: i32, to: *mut u32, size: *mut u32) -> i32;
+        pub fn utime(path: *const std::ffi::c_char, times: *const [i64; 2]) -> i32;
         pub fn sendmsg(fd: i32, message: *const Message, flags: i32) -> isize;
         pub fn recvmsg(fd: i32, message: *mut Message, flags: i32) -> isize;
     }
@@ -64,6 +70,30 @@ pub fn inherited_listener() -> io::Result<UnixListener> {
     check(unsafe { c::fcntl(3, F_SETFD, FD_CLOEXEC) })?;
     // SAFETY: the call above shows that it is open, and nothing else in this process owns it.
     Ok(unsafe { UnixListener::from_raw_fd(3) })
+}
+
+/// The working folder, even if it has been deleted or may not be read.
+pub fn working_folder() -> io::Result<File> {
+    const O_PATH: i32 = 0o1000_0000;
+    File::options()
+        .read(true)
+        .custom_flags(O_PATH)
+        .open("/proc/self/cwd")
+}
+
+pub fn set_times(path: &Path, (accessed, modified): (u32, u32)) -> io::Result<()> {
+    let path = CString::new(path.as_os_str().as_bytes())?;
+    // SAFETY: the path ends in a zero, and a `utimbuf` is two 64-bit times.
+    check(unsafe { c::utime(path.as_ptr(), &[accessed.into(), modified.into()]) }).map(drop)
+}
+
+/// The user who connected, on the kernel's word.
+pub fn peer_uid(socket: &UnixStream) -> io::Result<u32> {
+    const SO_PEERCRED: i32 = 17;
+    let (fd, mut ids, mut size) = (socket.as_raw_fd(), [u32::MAX; 3], 12);
+    // SAFETY: a `ucred` is three 32-bit numbers: the process, the user and the group.
+    check(unsafe { c::getsockopt(fd, SOL_SOCKET, SO_PEERCRED, ids.as_mut_ptr(), &mut size) })?;
+    Ok(ids[1])
 }
 
 /// Sends a descriptor, with one byte to carry it.

@@ -3,15 +3,18 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::fd::{AsFd, BorrowedFd, FromRawFd};
-use std::os::unix::process::CommandExt;
-use std::process::Command;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Command, ExitStatus};
 use std::ptr;
 
 use super::check;
 
+pub const SIGHUP: u8 = 1;
 pub const SIGCHLD: u8 = 17;
 pub const SIGCONT: u8 = 18;
 pub const SIGSTOP: u8 = 19;
+pub const SIGTTOU: u8 = 22;
+pub const SIGWINCH: u8 = 28;
 
 const SIG_DFL: usize = 0;
 const SIG_IGN: usize = 1;
@@ -28,6 +31,9 @@ mod c {
         pub fn sigprocmask(how: i32, set: *const SignalSet, old: *mut SignalSet) -> i32;
         pub fn signalfd(fd: i32, set: *const SignalSet, flags: i32) -> i32;
         pub fn setgroups(count: usize, groups: *const u32) -> i32;
+        pub fn waitpid(pid: i32, status: *mut i32, options: i32) -> i32;
+        pub safe fn getuid() -> u32;
+        pub safe fn getgid() -> u32;
         pub safe fn kill(pid: i32, signal: i32) -> i32;
         pub safe fn setsid() -> i32;
         pub safe fn setuid(uid: u32) -> i32;
@@ -55,6 +61,20 @@ pub fn before_exec(
 /// Signals a process, or with a negative number a group, or with -1 all but init and the caller.
 pub fn kill(pid: i32, signal: u8) -> io::Result<()> {
     check(c::kill(pid, signal.into())).map(drop)
+}
+
+/// How a child has ended or stopped, if it has.
+pub fn try_wait(pid: i32) -> io::Result<Option<ExitStatus>> {
+    const WNOHANG_AND_WUNTRACED: i32 = 3;
+    let mut status = 0;
+    // SAFETY: the call writes one integer.
+    let changed = check(unsafe { c::waitpid(pid, &mut status, WNOHANG_AND_WUNTRACED) })?;
+    Ok((changed != 0).then(|| ExitStatus::from_raw(status)))
+}
+
+/// This process's user and group.
+pub fn ids() -> (u32, u32) {
+    (c::getuid(), c::getgid())
 }
 
 pub fn new_session() -> io::Result<()> {

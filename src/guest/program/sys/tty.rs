@@ -5,12 +5,15 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd};
 use std::os::unix::fs::OpenOptionsExt;
 
-use super::check;
+use super::{SIGTTOU, check, ignore};
 use crate::protocol::WindowSize;
 
 const TCGETS: u64 = 0x5401;
 const TCSETSW: u64 = 0x5403;
 const TIOCSCTTY: u64 = 0x540e;
+const TIOCGPGRP: u64 = 0x540f;
+const TIOCSPGRP: u64 = 0x5410;
+const TIOCGWINSZ: u64 = 0x5413;
 const TIOCSWINSZ: u64 = 0x5414;
 const TIOCGPTPEER: u64 = 0x5441;
 const TIOCSPTLCK: u64 = 0x4004_5431;
@@ -20,6 +23,7 @@ const O_CLOEXEC: i32 = 0o200_0000;
 
 unsafe extern "C" {
     fn ioctl(fd: i32, request: u64, ...) -> i32;
+    safe fn getpgrp() -> i32;
 }
 
 /// The kernel's `struct termios`.
@@ -32,6 +36,17 @@ pub struct Modes {
     pub local: u32,
     pub discipline: u8,
     pub characters: [u8; 19],
+}
+
+impl Modes {
+    /// The same terminal, passing every byte through untouched.
+    pub fn raw(mut self) -> Self {
+        const VTIME: usize = 5;
+        const VMIN: usize = 6;
+        (self.input, self.output, self.local) = (0, 0, 0);
+        (self.characters[VTIME], self.characters[VMIN]) = (0, 1);
+        self
+    }
 }
 
 /// Returns a new terminal's master and slave.
@@ -53,6 +68,30 @@ pub fn open_pty() -> io::Result<(File, File)> {
 pub fn control(terminal: &impl AsFd) -> io::Result<()> {
     // SAFETY: the request takes an integer by value.
     check(unsafe { ioctl(raw(terminal), TIOCSCTTY, 0) }).map(drop)
+}
+
+/// Whether this is the caller's controlling terminal, and the caller its foreground job.
+pub fn is_foreground(terminal: &impl AsFd) -> bool {
+    let mut group = 0i32;
+    // SAFETY: the request writes one integer.
+    let known = unsafe { ioctl(raw(terminal), TIOCGPGRP, &raw mut group) } == 0;
+    known && group == getpgrp()
+}
+
+pub fn take_foreground(terminal: &impl AsFd) -> io::Result<()> {
+    let ignored = ignore(SIGTTOU, true);
+    // SAFETY: the request reads one integer.
+    let result = check(unsafe { ioctl(raw(terminal), TIOCSPGRP, &getpgrp()) });
+    ignore(SIGTTOU, ignored);
+    result.map(drop)
+}
+
+pub fn size(terminal: &impl AsFd) -> io::Result<WindowSize> {
+    let mut size = [0u16; 4];
+    // SAFETY: the request writes four 16-bit numbers.
+    check(unsafe { ioctl(raw(terminal), TIOCGWINSZ, &raw mut size) })?;
+    let [rows, columns, ..] = size;
+    Ok(WindowSize { columns, rows })
 }
 
 pub fn modes(terminal: &impl AsFd) -> io::Result<Modes> {
