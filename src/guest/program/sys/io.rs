@@ -25,6 +25,7 @@ mod c {
 
     unsafe extern "C" {
         pub fn poll(fds: *mut PollFd, count: u64, timeout: i32) -> i32;
+        pub fn syscall(number: i64, ...) -> i64;
         pub fn fcntl(fd: i32, command: i32, ...) -> i32;
         pub fn getsockopt(fd: i32, level: i32, name: i32, to: *mut u32, size: *mut u32) -> i32;
         pub fn utime(path: *const std::ffi::c_char, times: *const [i64; 2]) -> i32;
@@ -62,10 +63,15 @@ pub fn set_nonblocking(fd: &impl AsFd) -> io::Result<()> {
     check(unsafe { c::fcntl(fd.as_fd().as_raw_fd(), F_SETFL, O_NONBLOCK) }).map(drop)
 }
 
-/// Takes descriptor 3, which the driver left open. Init calls this once, before it opens anything.
+/// Takes descriptor 3, which the driver left open, and closes any above it that came by accident.
+///
+/// Init calls this once, before it opens anything.
 pub fn inherited_listener() -> io::Result<UnixListener> {
     const F_SETFD: i32 = 2;
     const FD_CLOEXEC: i32 = 1;
+    const SYS_CLOSE_RANGE: i64 = 436;
+    // SAFETY: nothing in this process owns a descriptor yet.
+    unsafe { c::syscall(SYS_CLOSE_RANGE, 4u64, u64::from(u32::MAX), 0u64) };
     // SAFETY: F_SETFD takes an integer.
     check(unsafe { c::fcntl(3, F_SETFD, FD_CLOEXEC) })?;
     // SAFETY: the call above shows that it is open, and nothing else in this process owns it.

@@ -1,0 +1,227 @@
+//! The SSH gateway: it ends SSH outside the nodes, so images need no sshd and hold no keys.
+//!
+//! It keeps no copy of who may log in. It asks its [`Directory`] at each authentication and for
+//! each new channel, then opens a stream to the node's init, which does the rest.
+
+mod admission;
+mod connection;
+mod forward;
+mod inbox;
+mod jump;
+mod keys;
+mod login;
+mod scope;
+mod session;
+#[cfg(test)]
+mod tests;
+mod user;
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use russh::server::Config;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio_util::sync::DropGuard;
+
+use self::admission::{Admission, Visitor};
+pub use self::keys::{HostKey, new_user_key};
+use self::scope::Scope;
+use crate::driver::Doorway;
+use crate::guest::client::{self, Endpoint};
+use crate::model::account::{Account, Login};
+use crate::model::ids::NodeRef;
+use crate::model::time::Timestamp;
+
+/// Connections that have not logged in yet: on all the host's ports, and inside one node.
+const MAX_VISITORS: usize = 512;
+const MAX_VISITORS_INSIDE: usize = 128;
+
+/// Who may log in where, at this moment.
+pub trait Directory: Send + Sync {
+    /// `None` if nobody may log in to the node.
+    fn door(&self, node: NodeRef) -> Option<Door>;
+
+    /// The node that `ssh -J` means by a host name.
+    fn resolve(&self, host: &str) -> Option<NodeRef>;
+}
+
+#[derive(Clone, Debug)]
+pub struct Door {
+    pub accounts: Vec<Account>,
+    /// The names by which a login is greeted.
+    pub slice: String,
+    pub node: String,
+    pub expires: Option<Timestamp>,
+}
+
+/// Dropping it closes every port and connection.
+pub struct Gateway {
+    shared: Arc<Shared>,
+    listen: IpAddr,
+    admission: Admission,
+    _open: DropGuard,
+}
+
+impl Gateway {
+    pub fn new(
+        host_key: HostKey,
+        listen: IpAddr,
+        directory: Arc<dyn Directory>,
+        doorway: Arc<dyn Doorway>,
+    ) -> Self {
+        let scope = Scope::default();
+        Self {
+            listen,
+            admission: Admission::new(MAX_VISITORS),
+            _open: scope.guard(),
+            shared: Arc::new(Shared {
+                config: Arc::new(connection::config(host_key)),
+                directory,
+                doorway,
+                scope,
+                nodes: Mutex::default(),
+            }),
+        }
+    }
+
+    /// Takes logins to a node on a port, instead of on any other that it had.
+    pub fn open(&self, port: u16, node: NodeRef) -> io::Result<()> {
+        self.shared.with_node(node, |entry| {
+            if entry.port.as_ref().is_some_and(|(open, _)| *open == port) {
+                return Ok(());
+            }
+            let listener = self.bind(port)?;
+            let (shared, scope) = (self.shared.clone(), entry.scope.clone());
+            let listening = entry.scope.child();
+            listening.spawn(accept(
+                listener,
+                self.admission.clone(),
+                move |tcp, visitor| {
+                    login::spawn(&shared, &scope, node, tcp, visitor);
+                },
+            ));
+            entry.port = Some((port, listening.guard()));
+            Ok(())
+        })
+    }
+
+    /// Also takes logins on port 22 inside a running node, so that its neighbours can `ssh` to it.
+    ///
+    /// This lasts until the node stops or is closed. It costs the node one idle process, and fails
+    /// if something there has the port already.
+    pub async fn open_inside(&self, node: NodeRef) -> io::Result<()> {
+        let shared = self.shared.clone();
+        let (scope, turn) = shared.with_node(node, |e| (e.scope.clone(), e.inside.clone()));
+        let Ok(turn) = turn.try_lock_owned() else {
+            return Ok(());
+        };
+        let (address, port) = (Ipv4Addr::UNSPECIFIED.to_string(), 22);
+        let init = shared.doorway.connect(node).await?;
+        let mut listener =
+            client::listen(init, &Login::root(), Endpoint::Tcp { address, port }).await?;
+        scope.clone().spawn(async move {
+            let (_turn, admission) = (turn, Admission::new(MAX_VISITORS_INSIDE));
+            let here = SocketAddr::from((Ipv4Addr::UNSPECIFIED, port));
+            while let Ok(caller) = forward::next_caller(&mut listener, &*shared.doorway, node).await
+            {
+                let from = caller.address.parse().unwrap_or(here.ip());
+                if let Some(visitor) = admission.admit(SocketAddr::new(from, caller.port), here) {
+                    login::spawn(&shared, &scope, node, caller.stream, visitor);
+                }
+            }
+        });
+        Ok(())
+    }
+
+    /// When this returns, the node's port is free and all its connections are cut.
+    pub async fn close(&self, node: NodeRef) {
+        let scope = self.shared.nodes.lock().get(&node).map(|e| e.scope.clone());
+        let Some(scope) = scope else { return };
+        scope.end().await;
+        let mut nodes = self.shared.nodes.lock();
+        if nodes
+            .get(&node)
+            .is_some_and(|entry| entry.scope.has_ended())
+        {
+            nodes.remove(&node);
+        }
+    }
+
+    /// Takes `ssh -J` to any node by its host name.
+    pub fn open_jump(&self, port: u16) -> io::Result<()> {
+        let (listener, shared) = (self.bind(port)?, self.shared.clone());
+        let serve = move |tcp, visitor| jump::spawn(&shared, tcp, visitor);
+        let accepting = accept(listener, self.admission.clone(), serve);
+        self.shared.scope.spawn(accepting);
+        Ok(())
+    }
+
+    fn bind(&self, port: u16) -> io::Result<TcpListener> {
+        let address = SocketAddr::new(self.listen, port);
+        let socket = match address {
+            SocketAddr::V4(_) => TcpSocket::new_v4()?,
+            SocketAddr::V6(_) => TcpSocket::new_v6()?,
+        };
+        socket.set_reuseaddr(true)?;
+        let listener = socket.bind(address).and_then(|()| socket.listen(1024));
+        listener.map_err(|error| {
+            io::Error::new(
+                error.kind(),
+                format!("cannot listen for SSH on {address}: {error}"),
+            )
+        })
+    }
+}
+
+struct Shared {
+    config: Arc<Config>,
+    directory: Arc<dyn Directory>,
+    doorway: Arc<dyn Doorway>,
+    scope: Scope,
+    nodes: Mutex<HashMap<NodeRef, Entry>>,
+}
+
+/// All that the gateway holds for one node.
+struct Entry {
+    scope: Scope,
+    port: Option<(u16, DropGuard)>,
+    /// Locked while port 22 is served inside the node.
+    inside: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl Shared {
+    fn with_node<T>(&self, node: NodeRef, act: impl FnOnce(&mut Entry) -> T) -> T {
+        let fresh = || Entry {
+            scope: self.scope.branch(),
+            port: None,
+            inside: Arc::default(),
+        };
+        let mut nodes = self.nodes.lock();
+        let entry = nodes.entry(node).or_insert_with(fresh);
+        if entry.scope.has_ended() {
+            *entry = fresh();
+        }
+        act(entry)
+    }
+}
+
+async fn accept(listener: TcpListener, admission: Admission, serve: impl Fn(TcpStream, Visitor)) {
+    loop {
+        match listener.accept().await {
+            Ok((tcp, from)) => {
+                let to = tcp.set_nodelay(true).and_then(|()| tcp.local_addr());
+                if let Some(visitor) = to.ok().and_then(|to| admission.admit(from, to)) {
+                    serve(tcp, visitor);
+                }
+            }
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept an SSH connection");
+                tokio::time::sleep(Duration::from_millis(250)).await;
+            }
+        }
+    }
+}
