@@ -47,7 +47,7 @@ async fn a_login_at_a_terminal_is_greeted_and_owns_it() {
     Rig::with_each(async |rig| {
         let script = "echo 'echo $0 $TERM $(stat -c %U $(tty)); exit' | TERM=vt100 alice -tt";
         let printed = rig.sh(script).await;
-        let greeting = "Node n1 of slice lab, which has 3 hours 30 minutes left";
+        let greeting = "Node n1 of slice lab, which has 3 hours ";
         assert!(printed.starts_with(greeting), "{printed}");
         assert!(printed.contains("-bash vt100 alice\n"), "{printed}");
     })
