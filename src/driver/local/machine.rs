@@ -49,7 +49,7 @@ impl Machine {
             cgroups: Cgroups::open(folder.path())?,
             folder,
             exits: Exits::new(),
-            ids: Ids::available(settings.first_id),
+            ids: Ids::available(settings.first_id)?,
             memory_mib: settings.memory_mib,
             backbone: Mutex::new(None),
         })

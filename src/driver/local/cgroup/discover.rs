@@ -88,7 +88,9 @@ fn own(memberships: &str, mountinfo: &str) -> Vec<Hierarchy> {
                     .join(Path::new(path).strip_prefix(&mount.root).ok()?),
             )
         });
-        left.retain(|it| !controllers.contains(it));
+        // Version 2 can freeze even where version 1 has that controller, unmounted.
+        let spare = |it| it == Controller::Freezer && dir.is_none();
+        left.retain(|it| !controllers.contains(it) || spare(*it));
         match dir {
             Some(dir) if version == Version::V2 => unified = Some(dir),
             Some(dir) if !controllers.is_empty() => found.push(Hierarchy {

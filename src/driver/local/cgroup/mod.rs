@@ -15,6 +15,7 @@ use std::path::{Path, PathBuf};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
 use self::limits::Setting;
@@ -28,7 +29,7 @@ const EMPTY_WITHIN: Duration = Duration::from_secs(5);
 
 pub struct Cgroups {
     record: PathBuf,
-    hierarchies: Vec<Hierarchy>,
+    hierarchies: RwLock<Vec<Hierarchy>>,
 }
 
 /// What a new process needs in order to be in a node's cgroups.
@@ -64,13 +65,8 @@ impl Cgroups {
     /// Finds the cgroups of an earlier server, or else the place for new ones.
     pub fn open(folder: &Path) -> Result<Self> {
         let record = folder.join("cgroups");
-        let mut hierarchies: Vec<Hierarchy> = record::read(&record)?.unwrap_or_default();
-        if !hierarchies.iter().any(|outer| outer.dir.exists()) {
-            let name = format!("tessera-{:08x}", uuid::Uuid::new_v4().as_fields().0);
-            hierarchies = discover::usable();
-            hierarchies.iter_mut().for_each(|own| own.dir.push(&name));
-        }
-        hierarchies.retain(|outer| outer.dir.parent().is_some_and(Path::exists));
+        let earlier = record::read(&record)?.unwrap_or_default();
+        let hierarchies = RwLock::new(locate(earlier, discover::usable()));
         Ok(Self {
             record,
             hierarchies,
@@ -103,9 +99,12 @@ impl Cgroups {
 
     /// Makes the outer cgroups, or changes their limits.
     pub fn make_outer(&self, memory_mib: u64) -> Result<()> {
-        record::write(&self.record, &self.hierarchies)?;
+        // An earlier server's cgroup is removed by its manager once it is empty.
+        let mut hierarchies = self.hierarchies.write();
+        *hierarchies = locate(hierarchies.clone(), discover::usable());
+        record::write(&self.record, &*hierarchies)?;
         let processes = discover::host_process_limit().map(|all| all / 4 * 3);
-        for outer in &self.hierarchies {
+        for outer in hierarchies.iter() {
             make(&outer.dir)?;
             set(&outer.dir, limits::outer(outer, memory_mib, processes))?;
         }
@@ -114,6 +113,7 @@ impl Cgroups {
 
     pub fn remove_outer(&self) -> Result<()> {
         self.hierarchies
+            .read()
             .iter()
             .try_for_each(|outer| remove(&outer.dir))?;
         record::remove(&self.record)
@@ -121,7 +121,7 @@ impl Cgroups {
 
     pub fn make(&self, node: NodeRef, size: Size) -> Result<Entrances> {
         let mut entrances = Entrances::default();
-        for outer in &self.hierarchies {
+        for outer in self.hierarchies.read().iter() {
             let dir = outer.of(node);
             make(&dir)?;
             set(&dir, limits::node(outer, size))?;
@@ -138,7 +138,7 @@ impl Cgroups {
 
     pub fn resize(&self, node: NodeRef, size: Size) -> Result<()> {
         let resize = |outer: &Hierarchy| set(&outer.of(node), limits::resized(outer, size));
-        self.hierarchies.iter().try_for_each(resize)
+        self.hierarchies.read().iter().try_for_each(resize)
     }
 
     pub fn can_freeze(&self) -> bool {
@@ -155,14 +155,17 @@ impl Cgroups {
 
     pub fn remove(&self, node: NodeRef) -> Result<()> {
         self.hierarchies
+            .read()
             .iter()
             .try_for_each(|outer| remove(&outer.of(node)))
     }
 
-    fn with(&self, controller: Controller) -> Option<&Hierarchy> {
+    fn with(&self, controller: Controller) -> Option<Hierarchy> {
         self.hierarchies
+            .read()
             .iter()
             .find(|outer| outer.controllers.contains(&controller))
+            .cloned()
     }
 }
 
@@ -183,6 +186,22 @@ impl Controller {
             Self::Freezer => "freezer",
         }
     }
+}
+
+/// The outer cgroups: the earlier ones that still exist, and for the rest new ones in `own`.
+fn locate(mut outer: Vec<Hierarchy>, own: Vec<Hierarchy>) -> Vec<Hierarchy> {
+    outer.retain(|earlier| earlier.dir.exists());
+    let name = format!("tessera-{:08x}", uuid::Uuid::new_v4().as_fields().0);
+    for mut own in own {
+        if outer
+            .iter()
+            .all(|it| it.controllers.is_disjoint(&own.controllers))
+        {
+            own.dir.push(&name);
+            outer.push(own);
+        }
+    }
+    outer
 }
 
 fn make(dir: &Path) -> Result<()> {
@@ -241,4 +260,27 @@ fn write(path: &Path, value: &str) -> io::Result<()> {
 
 fn open(path: &Path) -> io::Result<File> {
     File::options().write(true).open(path)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_earlier_servers_cgroups_are_kept_only_while_they_exist() {
+        let dir = tempfile::tempdir().unwrap();
+        let at = |path: &str, controller| Hierarchy {
+            version: Version::V1,
+            dir: dir.path().join(path),
+            controllers: [controller].into(),
+        };
+        let kept = at("", Controller::Cpu);
+        let earlier = vec![kept.clone(), at("gone", Controller::Memory)];
+        let found = locate(
+            earlier,
+            vec![at("cpu", Controller::Cpu), at("memory", Controller::Memory)],
+        );
+        assert_eq!((found.len(), &found[0]), (2, &kept));
+        assert_eq!(found[1].dir.parent().unwrap(), dir.path().join("memory"));
+    }
 }

@@ -70,11 +70,13 @@ pub fn enter(ids: Ids, memory_mib: u64) -> Result<()> {
     let plain = NO_DEVICES | NO_PROGRAMS;
     mount("proc", mounts::create("proc", &[], plain))?;
     // Where the host's /sys is read-only, a node's has to be.
-    let sys = mounts::create("sysfs", &[], plain);
-    mount(
-        "sys",
-        sys.or_else(|_| mounts::create("sysfs", &[], plain | READ_ONLY)),
-    )?;
+    let sys = || {
+        mounts::create("sysfs", &[], plain)
+            .or_else(|_| mounts::create("sysfs", &[], plain | READ_ONLY))
+    };
+    // Twice: `ip netns exec` unmounts one, and may mount its own only while another is left.
+    mount("sys", sys())?;
+    mount("sys", sys())?;
     // A quarter each, so that a node with both full still has memory to run in.
     let size = format!("size={}m", (memory_mib / 4).max(1));
     let memory = || {
@@ -109,7 +111,7 @@ fn overlay(layer: &Layer, home: &str, ids: Ids) -> io::Result<OwnedFd> {
         // Both would tie the writable layer to the inodes of today's image.
         "index=off",
         "metacopy=off",
-        // Otherwise each node that stops, or calls `sync`, flushes the host's whole disk.
+        // Otherwise each node that stops flushes the host's whole disk.
         "volatile",
         match ids {
             Ids::Range { .. } => "redirect_dir=on",
