@@ -219,3 +219,6 @@ impl Subnets {
 fn number(address: Ipv4Addr) -> u64 {
     address.to_bits().into()
 }
+
+#[cfg(test)]
+mod tests;

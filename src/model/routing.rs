@@ -261,3 +261,6 @@ fn repeated<T: Copy + Eq + std::hash::Hash>(items: impl Iterator<Item = T>) -> H
     let mut seen = HashSet::new();
     items.filter(|item| !seen.insert(*item)).collect()
 }
+
+#[cfg(test)]
+mod tests;

@@ -146,3 +146,45 @@ impl InterfaceSpec {
         }
     }
 }
+
+#[cfg(test)]
+impl Topology {
+    /// Nodes `n0`, `n1`... and links `l0`, `l1`..., each listing its nodes by number. An
+    /// interface is named after its link.
+    pub fn sketch(nodes: usize, links: &[impl AsRef<[usize]>]) -> Self {
+        let node = |number| NodeSpec {
+            name: format!("n{number}"),
+            ..NodeSpec::default()
+        };
+        let mut topology = Self {
+            nodes: (0..nodes).map(node).collect(),
+            links: Vec::new(),
+        };
+        for (number, members) in links.iter().enumerate() {
+            let mut link = LinkSpec {
+                name: format!("l{number}"),
+                ..LinkSpec::default()
+            };
+            for &member in members.as_ref() {
+                let node = &mut topology.nodes[member];
+                node.interfaces.push(InterfaceSpec {
+                    name: link.name.clone(),
+                    address: Addressing::Automatic,
+                });
+                link.members.push(Member {
+                    node: node.name.clone(),
+                    interface: link.name.clone(),
+                    ..Member::default()
+                });
+            }
+            topology.links.push(link);
+        }
+        topology
+    }
+
+    pub fn fixing(mut self, (node, interface): Place, address: &str) -> Self {
+        self.nodes[node].interfaces[interface].address =
+            Addressing::Fixed(address.parse().unwrap());
+        self
+    }
+}

@@ -26,3 +26,6 @@ pub use report::Report;
 pub use request::{Options, Request, parse};
 pub use version::Version;
 pub use warning::Warning;
+
+#[cfg(test)]
+mod tests;

@@ -37,6 +37,8 @@ pub enum Warning {
         interface: String,
         new: String,
     },
+    #[error("a link names {new:?}, which is taken to mean the unlinked interface {old:?}")]
+    InterfaceMatched { old: String, new: String },
     #[error("link {link:?} lacks its member {interface:?}, which belongs to another aggregate")]
     MemberElsewhere { link: String, interface: String },
     #[error("ignored link {link:?}, which has no members")]
@@ -76,6 +78,7 @@ impl Warning {
             | Self::Renamed { .. }
             | Self::DuplicateInterface { .. }
             | Self::InterfaceReused { .. }
+            | Self::InterfaceMatched { .. }
             | Self::MemberElsewhere { .. }
             | Self::ExtraAddress { .. }
             | Self::StrayProperty { .. }

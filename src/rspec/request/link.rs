@@ -218,7 +218,11 @@ impl Wiring {
     fn foreign_manager(&self, reference: &Element) -> Option<&str> {
         let manager = match reference.get("virtual_node_id") {
             Some(node) => self.foreign_nodes.get(node),
-            None => self.foreign_interfaces.get(interface_name(reference)?),
+            None => {
+                let name = interface_name(reference)?;
+                let by_prefix = || self.foreign_nodes.get(name.rsplit_once(':')?.0);
+                self.foreign_interfaces.get(name).or_else(by_prefix)
+            }
         };
         manager
             .filter(|_| self.owner(reference).is_none())

@@ -98,6 +98,7 @@ pub(super) fn read(text: &str, options: &Options<'_>) -> Result<Reading, RspecEr
         warnings,
     };
 
+    names::match_stray_interfaces(&mut root, &mut context);
     let nodes = read_nodes(&mut root, &mut context)?;
     let mut roles = vec![Role::Passenger; root.children.len()];
     let mut wiring = Wiring::new(&root, nodes, &mut context);

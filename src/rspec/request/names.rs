@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::Context;
 use super::node::COMPONENT;
-use crate::rspec::error::{Fault, RspecError};
+use crate::rspec::error::{Fault, RspecError, excerpt};
 use crate::rspec::warning::Warning;
 use crate::rspec::xml::Element;
 
@@ -24,6 +24,41 @@ pub fn checked(element: &Element, name: &str) -> Result<String, RspecError> {
         ));
     }
     Ok(name.to_owned())
+}
+
+/// Mends a link that names `node:x`, which nothing declares, where that node has just one
+/// interface that no link names. The interface takes the name that the link uses.
+pub fn match_stray_interfaces(root: &mut Element, context: &mut Context<'_>) {
+    let names = |parent, child| -> HashSet<String> {
+        let elements = root.all(parent).flat_map(|element| element.all(child));
+        elements
+            .filter_map(|e| e.get("client_id"))
+            .map(str::to_owned)
+            .collect()
+    };
+    let (declared, wanted) = (names("node", "interface"), names("link", "interface_ref"));
+    let mut strays: HashMap<&str, Vec<&String>> = HashMap::new();
+    for name in wanted.difference(&declared) {
+        if let Some((node, _)) = name.rsplit_once(':') {
+            strays.entry(node).or_default().push(name);
+        }
+    }
+    for node in root.all_mut("node") {
+        let is_ours = context.options.adopt || context.other_manager(node).is_none();
+        let stray = id(node)
+            .and_then(|name| strays.get(name))
+            .filter(|_| is_ours);
+        let is_unlinked = |i: &&mut Element| id(i).is_none_or(|name| !wanted.contains(name));
+        let mut unlinked: Vec<_> = node.all_mut("interface").filter(is_unlinked).collect();
+        if let (Some([new]), [interface]) = (stray.map(Vec::as_slice), unlinked.as_mut_slice()) {
+            let old = excerpt(id(interface).unwrap_or_default());
+            context.warnings.add(Warning::InterfaceMatched {
+                old,
+                new: excerpt(new),
+            });
+            interface.set("client_id", new);
+        }
+    }
 }
 
 /// Makes up names that the document does not use.
@@ -59,7 +94,7 @@ impl Spare {
 /// The names of a document's nodes, or of its links.
 pub struct Names {
     spare: Spare,
-    /// Each name given out, in lower case, with the machine that its holder is bound to.
+    /// Each name given out, in lower case, with its holder's sliver or else its machine.
     given: HashMap<String, Option<String>>,
 }
 
@@ -72,31 +107,27 @@ impl Names {
     }
 
     /// A node without a name is called after its machine. Two nodes of one name are a mistake,
-    /// unless each is bound to a machine of its own, as in manifests of several aggregates.
+    /// unless each has a sliver or a machine of its own, as in some aggregates' manifests.
     pub fn name_node(
         &mut self,
         node: &mut Element,
         context: &mut Context<'_>,
     ) -> Result<String, RspecError> {
-        let machine = node.get_any(&COMPONENT).map(str::to_owned);
+        let machine = node.get_any(&COMPONENT);
+        let holder = node.get("sliver_id").or(machine).map(str::to_owned);
         let missing = Fault::Missing(context.version.id_attribute());
         let name = id(node)
-            .or_else(|| {
-                machine
-                    .as_deref()?
-                    .rsplit('+')
-                    .find(|part| !part.is_empty())
-            })
+            .or_else(|| machine?.rsplit('+').find(|part| !part.is_empty()))
             .ok_or_else(|| RspecError::of(node, missing))?;
         let name = checked(node, name)?;
-        let name = match (self.given.get(&name.to_lowercase()), &machine) {
+        let name = match (self.given.get(&name.to_lowercase()), &holder) {
             (None, _) => name,
             (Some(Some(first)), Some(second)) if first != second => {
                 self.rename("node", name, context)
             }
             (Some(_), _) => return Err(RspecError::of(node, Fault::DuplicateNode(name))),
         };
-        self.given.insert(name.to_lowercase(), machine);
+        self.given.insert(name.to_lowercase(), holder);
         node.set(context.version.id_attribute(), &name);
         Ok(name)
     }
