@@ -9,11 +9,11 @@ use std::sync::Arc;
 
 use russh::server::{Auth, ChannelOpenHandle, Handler, Msg, Session};
 use russh::{Channel, ChannelId, ChannelOpenFailure};
-use tokio::net::TcpStream;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::admission::{Admission, Visitor};
 use super::inbox::Backlog;
+use super::prompt::Prompt;
 use super::scope::Scope;
 use super::{Shared, connection, forward, login};
 use crate::guest::client::MAX_CHUNK;
@@ -21,7 +21,7 @@ use crate::guest::client::MAX_CHUNK;
 const MAX_CHANNELS: usize = 64;
 const BUDGET: usize = 1 << 20;
 
-pub fn spawn(shared: &Arc<Shared>, tcp: TcpStream, visitor: Visitor) {
+pub fn spawn(shared: &Arc<Shared>, tcp: Prompt, visitor: Visitor) {
     let scope = shared.scope.branch();
     let jump = Jump {
         shared: shared.clone(),

@@ -10,6 +10,7 @@ mod inbox;
 mod jump;
 mod keys;
 mod login;
+mod prompt;
 mod scope;
 mod session;
 #[cfg(test)]
@@ -24,11 +25,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use russh::server::Config;
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::net::{TcpListener, TcpSocket};
 use tokio_util::sync::DropGuard;
 
 use self::admission::{Admission, Visitor};
 pub use self::keys::{HostKey, new_user_key};
+use self::prompt::Prompt;
 use self::scope::Scope;
 use crate::driver::Doorway;
 use crate::guest::client::{self, Endpoint};
@@ -209,13 +211,13 @@ impl Shared {
     }
 }
 
-async fn accept(listener: TcpListener, admission: Admission, serve: impl Fn(TcpStream, Visitor)) {
+async fn accept(listener: TcpListener, admission: Admission, serve: impl Fn(Prompt, Visitor)) {
     loop {
         match listener.accept().await {
             Ok((tcp, from)) => {
                 let to = tcp.set_nodelay(true).and_then(|()| tcp.local_addr());
                 if let Some(visitor) = to.ok().and_then(|to| admission.admit(from, to)) {
-                    serve(tcp, visitor);
+                    serve(Prompt(tcp), visitor);
                 }
             }
             Err(error) => {
