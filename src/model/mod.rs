@@ -5,9 +5,17 @@
 
 pub mod account;
 pub mod addressing;
+pub mod history;
 pub mod ids;
+pub mod index;
+pub mod ledger;
 pub mod plan;
+pub mod registration;
 pub mod routing;
+pub mod slice;
+pub mod sliver;
+pub mod status;
 pub mod time;
 pub mod topology;
 pub mod urn;
+pub mod user;

@@ -1,0 +1,57 @@
+//! Records that exist only to find others without a scan.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::ids::{SliceId, SliverId};
+use super::time::Timestamp;
+use super::urn::Urn;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SliceName {
+    pub urn: Urn,
+    pub slice: SliceId,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SliverHolder {
+    pub sliver: SliverId,
+    pub slice: SliceId,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PortHolder {
+    pub port: u16,
+    pub slice: SliceId,
+}
+
+/// A user's place in a slice of the built-in authority.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Membership {
+    pub user: Urn,
+    pub slice: Urn,
+}
+
+/// An entry in the one queue of things that run out.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Deadline {
+    pub at: Timestamp,
+    pub due: Due,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Due {
+    Slice(SliceId),
+    Registration(Urn),
+}
+
+impl fmt::Display for Due {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Slice(id) => write!(f, "slice {id}"),
+            Self::Registration(urn) => write!(f, "registration {}", urn.key()),
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! How much is held, and by whom.
+
+use std::fmt;
+use std::iter::Sum;
+use std::ops::{Add, Sub};
+
+use serde::{Deserialize, Serialize};
+
+use super::urn::Urn;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Usage {
+    pub slices: u64,
+    pub nodes: u64,
+    pub links: u64,
+    pub memory_mib: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Balance {
+    pub scope: Scope,
+    pub held: Usage,
+}
+
+/// Whose holdings a limit applies to.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Scope {
+    Site,
+    /// A top-level authority with all its sub-authorities, in lower case.
+    Authority(String),
+    User(Urn),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Resource {
+    Slices,
+    Nodes,
+    Links,
+    Memory,
+}
+
+impl Usage {
+    pub fn of(&self, resource: Resource) -> u64 {
+        match resource {
+            Resource::Slices => self.slices,
+            Resource::Nodes => self.nodes,
+            Resource::Links => self.links,
+            Resource::Memory => self.memory_mib,
+        }
+    }
+
+    /// The least that covers both.
+    pub fn max(self, other: Self) -> Self {
+        self.zip(other, u64::max)
+    }
+
+    fn zip(self, other: Self, with: fn(u64, u64) -> u64) -> Self {
+        Self {
+            slices: with(self.slices, other.slices),
+            nodes: with(self.nodes, other.nodes),
+            links: with(self.links, other.links),
+            memory_mib: with(self.memory_mib, other.memory_mib),
+        }
+    }
+}
+
+impl Add for Usage {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        self.zip(other, u64::saturating_add)
+    }
+}
+
+impl Sub for Usage {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        self.zip(other, u64::saturating_sub)
+    }
+}
+
+impl Sum for Usage {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        parts.fold(Self::default(), Add::add)
+    }
+}
+
+impl Scope {
+    /// The scopes that are charged for what `owner` holds.
+    pub fn charged_for(owner: &Urn) -> [Self; 3] {
+        let top = owner.authority().split(':').next().unwrap_or_default();
+        [
+            Self::Site,
+            Self::Authority(top.to_ascii_lowercase()),
+            Self::User(owner.clone()),
+        ]
+    }
+}
+
+impl fmt::Display for Scope {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Site => f.write_str("site"),
+            Self::Authority(name) => write!(f, "authority {name}"),
+            Self::User(urn) => write!(f, "user {}", urn.key()),
+        }
+    }
+}
+
+impl fmt::Display for Resource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Slices => "slices",
+            Self::Nodes => "nodes",
+            Self::Links => "links",
+            Self::Memory => "MiB of memory",
+        })
+    }
+}

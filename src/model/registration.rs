@@ -1,0 +1,32 @@
+//! A slice as the built-in Slice Authority knows it: a name, its members and a lifetime.
+//!
+//! This is apart from what the slice holds here, as a slice from any other authority would be.
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::time::Timestamp;
+use super::urn::Urn;
+
+pub const MAX_SLICE_NAME: usize = 19;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Registration {
+    pub urn: Urn,
+    pub uuid: Uuid,
+    /// The slice's certificate chain, as PEM.
+    pub certificate: String,
+    pub creator: Urn,
+    /// Everyone who may have the slice's credential, the creator included.
+    pub members: Vec<Urn>,
+    pub created: Timestamp,
+    pub expires: Timestamp,
+    #[serde(default)]
+    pub description: String,
+}
+
+pub fn is_slice_name(name: &str) -> bool {
+    (1..=MAX_SLICE_NAME).contains(&name.len())
+        && !name.starts_with('-')
+        && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
+}

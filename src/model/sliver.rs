@@ -1,0 +1,270 @@
+//! One node or link of a slice, and the states that it goes through.
+//!
+//! ```text
+//!             commit            propose
+//! Reserved ----------> Held <------------> Held with a change
+//!    |                  |    commit, cancel        | commit of a removal
+//!    v cancel, expiry   v expiry                   v
+//!   gone               gone                       gone
+//! ```
+//!
+//! ProtoGENI's tickets and GENI's `geni_allocated` and `geni_updating` are all these states.
+
+use serde::{Deserialize, Serialize};
+
+use super::ids::SliverId;
+use super::ledger::Usage;
+use super::plan::Size;
+use super::time::Timestamp;
+use super::topology::{InterfaceSpec, LinkSpec, NodeSpec};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Sliver {
+    pub id: SliverId,
+    pub terms: Terms,
+    pub tenure: Tenure,
+}
+
+/// What a sliver is, and the request that says so.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Terms {
+    pub part: Part,
+    pub document: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Part {
+    Node(Box<Node>),
+    Link(LinkSpec),
+}
+
+/// A node as it was granted.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Node {
+    /// The request, with every address chosen.
+    pub spec: NodeSpec,
+    pub sliver_type: String,
+    pub image: String,
+    pub size: Size,
+    /// The machine that it runs on.
+    pub component: String,
+    /// The gateway's port for it.
+    pub port: u16,
+    /// One for each of `spec.interfaces`, in the same order.
+    pub interfaces: Vec<Interface>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Interface {
+    pub id: SliverId,
+    /// The interface is `eth<number>` in the node.
+    pub number: u16,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Tenure {
+    /// Capacity is set aside, and nothing exists yet.
+    Reserved {
+        until: Timestamp,
+    },
+    Held(Held),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Held {
+    pub expires: Timestamp,
+    pub power: Power,
+    /// The slice's revision when this sliver was last told to start or stop. It is in transition
+    /// until the machines have caught up with that revision.
+    pub ordered: u64,
+    pub change: Option<Change>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Power {
+    Stopped,
+    /// `boot` is new for each start and restart.
+    Started {
+        boot: u64,
+    },
+}
+
+/// A promised change to a sliver that meanwhile goes on as it was.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Change {
+    /// `None` removes the sliver.
+    pub next: Option<Terms>,
+    pub until: Timestamp,
+}
+
+/// Which side of the pending changes to look at.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    /// The slice as cancelling them would leave it.
+    Held,
+    /// The slice as committing them would leave it.
+    Wanted,
+}
+
+impl Sliver {
+    pub fn name(&self) -> &str {
+        self.terms.part.name()
+    }
+
+    pub fn is_node(&self) -> bool {
+        self.terms.part.node().is_some()
+    }
+
+    pub fn held(&self) -> Option<&Held> {
+        match &self.tenure {
+            Tenure::Held(held) => Some(held),
+            Tenure::Reserved { .. } => None,
+        }
+    }
+
+    pub fn held_mut(&mut self) -> Option<&mut Held> {
+        match &mut self.tenure {
+            Tenure::Held(held) => Some(held),
+            Tenure::Reserved { .. } => None,
+        }
+    }
+
+    pub fn is_started(&self) -> bool {
+        self.held().is_some_and(|held| held.power != Power::Stopped)
+    }
+
+    pub fn terms_at(&self, stage: Stage) -> Option<&Terms> {
+        match (stage, &self.tenure) {
+            (Stage::Held, Tenure::Reserved { .. }) => None,
+            (
+                Stage::Wanted,
+                Tenure::Held(Held {
+                    change: Some(change),
+                    ..
+                }),
+            ) => change.next.as_ref(),
+            _ => Some(&self.terms),
+        }
+    }
+
+    /// When the sliver is lost if nothing is done.
+    pub fn expires(&self) -> Timestamp {
+        match &self.tenure {
+            Tenure::Reserved { until } => *until,
+            Tenure::Held(held) => held.expires,
+        }
+    }
+
+    /// When the reservation or the change lapses, if there is one.
+    pub fn pending_until(&self) -> Option<Timestamp> {
+        match &self.tenure {
+            Tenure::Reserved { until } => Some(*until),
+            Tenure::Held(held) => held.change.as_ref().map(|change| change.until),
+        }
+    }
+
+    /// Enough for the sliver whether its change is committed or cancelled.
+    pub fn usage(&self) -> Usage {
+        let wanted = self.terms_at(Stage::Wanted).map(|terms| terms.part.usage());
+        self.terms.part.usage().max(wanted.unwrap_or_default())
+    }
+
+    pub fn renew(&mut self, to: Timestamp) {
+        match &mut self.tenure {
+            Tenure::Reserved { until } => *until = to,
+            Tenure::Held(held) => held.expires = to,
+        }
+    }
+
+    /// Promises new terms, or removal. A reservation changes at once, as nothing depends on it.
+    pub fn propose(mut self, next: Option<Terms>, until: Timestamp) -> Option<Self> {
+        match &mut self.tenure {
+            Tenure::Reserved { .. } => Some(Self {
+                id: self.id,
+                terms: next?,
+                tenure: Tenure::Reserved { until },
+            }),
+            Tenure::Held(held) => {
+                held.change = Some(Change { next, until });
+                Some(self)
+            }
+        }
+    }
+
+    /// Makes good what is pending. A reservation becomes a stopped sliver that lasts to `expires`.
+    pub fn commit(mut self, expires: Timestamp) -> Option<Self> {
+        match &mut self.tenure {
+            Tenure::Reserved { .. } => {
+                let held = Held {
+                    expires,
+                    power: Power::Stopped,
+                    ordered: 0,
+                    change: None,
+                };
+                self.tenure = Tenure::Held(held);
+            }
+            Tenure::Held(held) => {
+                if let Some(change) = held.change.take() {
+                    self.terms = change.next?;
+                }
+            }
+        }
+        Some(self)
+    }
+
+    /// Gives up what is pending.
+    pub fn cancel(mut self) -> Option<Self> {
+        self.held_mut()?.change = None;
+        Some(self)
+    }
+}
+
+impl Node {
+    /// Each interface as it was asked for and as it was granted.
+    pub fn interfaces(&self) -> impl Iterator<Item = (&InterfaceSpec, Interface)> {
+        self.spec
+            .interfaces
+            .iter()
+            .zip(self.interfaces.iter().copied())
+    }
+}
+
+impl Part {
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Node(node) => &node.spec.name,
+            Self::Link(link) => &link.name,
+        }
+    }
+
+    pub fn node(&self) -> Option<&Node> {
+        match self {
+            Self::Node(node) => Some(node),
+            Self::Link(_) => None,
+        }
+    }
+
+    pub fn link(&self) -> Option<&LinkSpec> {
+        match self {
+            Self::Link(link) => Some(link),
+            Self::Node(_) => None,
+        }
+    }
+
+    fn usage(&self) -> Usage {
+        match self {
+            Self::Node(node) => Usage {
+                nodes: 1,
+                memory_mib: node.size.memory_mib,
+                ..Usage::default()
+            },
+            Self::Link(_) => Usage {
+                links: 1,
+                ..Usage::default()
+            },
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! How slivers are doing: what was ordered, held against what the reconciler last saw.
+//!
+//! Reports are never stored. After a restart every started sliver is in transition until it has
+//! been looked at again, so `Ready` is always something that this process has checked.
+
+use std::collections::HashMap;
+
+use super::ids::SliverId;
+use super::sliver::{Power, Sliver};
+
+/// What the reconciler has made of one slice.
+#[derive(Clone, Debug, Default)]
+pub struct Report {
+    /// The last revision of the slice that was carried out in full, failures included.
+    pub settled: u64,
+    pub conditions: HashMap<SliverId, Condition>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Condition {
+    /// As the slice's revision `as_of` wanted it.
+    Done {
+        as_of: u64,
+    },
+    /// It ended by itself and is being brought back.
+    Recovering,
+    Failed(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    Changing,
+    Ready,
+    NotReady,
+    Failed,
+}
+
+impl Report {
+    pub fn status(&self, sliver: &Sliver) -> Status {
+        let Some(held) = sliver.held() else {
+            return Status::NotReady;
+        };
+        match (self.conditions.get(&sliver.id), held.power) {
+            _ if held.ordered > self.settled => Status::Changing,
+            (Some(Condition::Failed(_)), _) => Status::Failed,
+            (_, Power::Stopped) => Status::NotReady,
+            (Some(Condition::Done { .. }), Power::Started { .. }) => Status::Ready,
+            (Some(Condition::Recovering) | None, Power::Started { .. }) => Status::Changing,
+        }
+    }
+
+    /// Whether the sliver's own part of its last order is done, whatever the others are doing.
+    pub fn has_caught_up(&self, sliver: &Sliver) -> bool {
+        let ordered = sliver.held().map_or(u64::MAX, |held| held.ordered);
+        matches!(self.conditions.get(&sliver.id), Some(Condition::Done { as_of }) if *as_of >= ordered)
+    }
+
+    pub fn error(&self, sliver: &Sliver) -> Option<&str> {
+        match self.conditions.get(&sliver.id) {
+            Some(Condition::Failed(reason)) if self.status(sliver) == Status::Failed => {
+                Some(reason)
+            }
+            _ => None,
+        }
+    }
+}
+
+/// The status of a group: failed if any is, else the one that all share. `None` is a mixture.
+pub fn summarise(statuses: impl IntoIterator<Item = Status>) -> Option<Status> {
+    let statuses: Vec<Status> = statuses.into_iter().collect();
+    if statuses.contains(&Status::Failed) {
+        Some(Status::Failed)
+    } else {
+        common(statuses)
+    }
+}
+
+/// The one value that all the items have, if they do.
+pub fn common<T: PartialEq>(items: impl IntoIterator<Item = T>) -> Option<T> {
+    let mut items = items.into_iter();
+    let first = items.next()?;
+    items.all(|item| item == first).then_some(first)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Status::*;
+    use super::*;
+
+    #[test]
+    fn a_failure_wins_and_any_other_disagreement_is_a_mixture() {
+        assert_eq!(summarise([Ready, Failed, Changing]), Some(Failed));
+        assert_eq!(summarise([Ready, Ready]), Some(Ready));
+        assert_eq!(summarise([Ready, Changing]), None);
+        assert_eq!(summarise([Ready, NotReady]), None);
+    }
+}

@@ -1,0 +1,60 @@
+//! Every table, with its key. This file and the types that it names are the store's format.
+
+use serde::{Deserialize, Serialize};
+
+use super::Record;
+use crate::model::history::TicketRecord;
+use crate::model::index::{Deadline, Membership, PortHolder, SliceName, SliverHolder};
+use crate::model::ledger::Balance;
+use crate::model::registration::Registration;
+use crate::model::slice::Slice;
+use crate::model::user::{Group, Revocation, User};
+
+#[derive(Serialize, Deserialize)]
+pub struct Counter {
+    pub name: String,
+    pub last: u64,
+}
+
+/// A key that sorts as its number does.
+pub fn number_key(number: impl Into<u64>) -> String {
+    format!("{:020}", number.into())
+}
+
+macro_rules! table {
+    ($record:ty, $name:literal, |$it:ident| $key:expr $(, cached: $cached:literal)?) => {
+        impl Record for $record {
+            const TABLE: &'static str = $name;
+            $(const CACHED: bool = $cached;)?
+
+            fn key(&self) -> String {
+                let $it = self;
+                $key
+            }
+        }
+    };
+}
+
+table!(Counter, "counter", |it| it.name.clone());
+table!(Deadline, "deadline", |it| format!(
+    "{}/{}",
+    crate::model::time::format(it.at),
+    it.due
+));
+
+table!(User, "user", |it| it.urn.key());
+table!(Group, "group", |it| it.name.clone());
+table!(Revocation, "revocation", |it| it.fingerprint.clone());
+table!(Registration, "registration", |it| it.urn.key());
+table!(Membership, "membership", |it| format!(
+    "{} {}",
+    it.user.key(),
+    it.slice.key()
+));
+
+table!(Slice, "slice", |it| number_key(it.id.0));
+table!(SliceName, "slice-name", |it| it.urn.key());
+table!(SliverHolder, "sliver", |it| number_key(it.sliver.0), cached: false);
+table!(PortHolder, "port", |it| number_key(it.port), cached: false);
+table!(Balance, "ledger", |it| it.scope.to_string());
+table!(TicketRecord, "ticket", |it| number_key(it.serial), cached: false);
