@@ -3,22 +3,21 @@
 //! The product is the `tessera` command, its settings and its network APIs. This library holds
 //! the command's code and exports only its entry point.
 
+mod aggregate;
+mod api;
+mod cli;
+mod config;
 mod driver;
-
 mod gateway;
-
 mod guest;
-
 mod model;
-
+mod reconcile;
 mod rspec;
-
+mod server;
+mod store;
 mod trust;
 
 /// Runs the `tessera` command with this process's arguments.
 pub fn main() -> std::process::ExitCode {
-    if let Some(status) = driver::local::reenter() {
-        return status;
-    }
-    std::process::ExitCode::SUCCESS
+    driver::local::reenter().unwrap_or_else(cli::main)
 }

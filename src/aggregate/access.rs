@@ -1,0 +1,313 @@
+//! Proof of who may do what. Only this module can make the values that operations ask for.
+//!
+//! | Proof | Made from | Good for |
+//! |---|---|---|
+//! | [`Permit`] | a credential, or being one of a slice's own users | one slice |
+//! | [`Principal`] | the certificate of an enrolled user, or the control socket | the built-in authority and the JSON APIs |
+//! | [`Admin`] | a principal who is an administrator | the site |
+//! | [`Overseer`] | a Clearinghouse's credential, or an administrator | usage, history and shutdown |
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::{Aggregate, Denied, Invalid, Missing, Result};
+use crate::model::ids::{SliceId, SliverId};
+use crate::model::index::{SliceName, SliverHolder};
+use crate::model::slice::{Selection, Slice};
+use crate::model::time::Timestamp;
+use crate::model::urn::Urn;
+use crate::model::user::User;
+use crate::store::{View, number_key};
+use crate::trust::{Any, Chain, Grant, Need, Peer, Privilege, Target};
+
+/// What a federated caller brings to a call.
+pub struct Presented {
+    pub peer: Peer,
+    pub credentials: Vec<String>,
+    pub speaking_for: Option<Urn>,
+}
+
+/// Leave to act on one slice with the need `P`.
+pub struct Permit<P> {
+    pub(super) slice: Urn,
+    pub(super) uuid: Option<Uuid>,
+    pub(super) certificate: Option<String>,
+    pub(super) user: Urn,
+    /// The user's certificate and privileges, if the permit came from a credential.
+    pub(super) holder: Option<(Chain, Vec<Privilege>)>,
+    /// Nothing granted under the permit outlasts this.
+    pub(super) expires: Timestamp,
+    need: PhantomData<P>,
+}
+
+/// Someone that this site knows.
+#[derive(Clone)]
+pub struct Principal(Identity);
+
+#[derive(Clone)]
+enum Identity {
+    User(Arc<User>),
+    /// Whoever can open the data folder.
+    Operator(Urn),
+}
+
+pub struct Admin(Urn);
+
+pub struct Overseer(Urn);
+
+impl Aggregate {
+    /// Judges a TLS client's chain afresh, so that a change of trust reaches open connections.
+    pub fn authenticate(&self, certificates: &[Vec<u8>]) -> Result<Peer> {
+        let chain = Chain::from_der(certificates).map_err(Denied::from)?;
+        Ok(self
+            .roots()
+            .authenticate(&chain, self.now())
+            .map_err(Denied::from)?)
+    }
+
+    /// Checks for a valid credential of any kind.
+    pub fn any_grant(&self, presented: &Presented) -> Result<Grant<Any>> {
+        self.grant(presented, Target::Any)
+    }
+
+    /// Accepts the slice's credential, or that of its top-level sliver.
+    pub fn permit<P: Need>(&self, presented: &Presented, slice: &Urn) -> Result<Permit<P>> {
+        expect_kind(slice, "slice")?;
+        let held = self.store.read(|view| slice_named(view, slice))?;
+        let top = held
+            .as_ref()
+            .and_then(|held| held.top)
+            .map(|id| self.sliver_urn(id));
+        let targets: Vec<Urn> = std::iter::once(slice.clone()).chain(top).collect();
+        let grant = self.grant::<P>(presented, Target::OneOf(&targets))?;
+
+        let target = grant.target().leaf();
+        let (slice, uuid, certificate) = match held {
+            Some(held) if target.urn() != slice => {
+                (held.urn.clone(), held.uuid, held.certificate.clone())
+            }
+            _ => (target.urn().clone(), target.uuid(), Some(target.gid())),
+        };
+        if let Some(tool) = grant.tool() {
+            tracing::info!(%tool, user = %grant.user().urn(), %slice, "a tool speaks for a user");
+        }
+        Ok(Permit {
+            slice,
+            uuid,
+            certificate,
+            user: grant.user().urn().clone(),
+            holder: Some((grant.user().chain().clone(), grant.privileges().to_vec())),
+            expires: grant.expires(),
+            need: PhantomData,
+        })
+    }
+
+    /// A permit for what `urns` name: one slice, or slivers of one slice.
+    pub fn permit_for<P: Need>(
+        &self,
+        presented: &Presented,
+        urns: &[Urn],
+    ) -> Result<(Permit<P>, Selection)> {
+        match urns {
+            [slice] if slice.is("slice") => Ok((self.permit(presented, slice)?, Selection::All)),
+            [_, ..] if urns.iter().all(|urn| urn.is("sliver")) => {
+                let found = self.store.read(|view| self.find_slivers(view, urns));
+                // Which slivers exist is only told to those with some valid credential.
+                let (slice, selection) =
+                    found.or_else(|error| self.any_grant(presented).and(Err(error)))?;
+                Ok((self.permit(presented, &slice)?, selection))
+            }
+            _ => Err(Invalid::Subject.into()),
+        }
+    }
+
+    /// A permit for a slice's owner, its members at the built-in authority, or an administrator.
+    pub fn permit_as<P: Need>(&self, principal: &Principal, slice: &Urn) -> Result<Permit<P>> {
+        let held = self.store.read(|view| slice_named(view, slice))?;
+        let held = held.ok_or_else(|| Missing::Slice(slice.clone().into()))?;
+        let registration = self
+            .live_registration(slice)?
+            .filter(|found| Some(found.uuid) == held.uuid);
+        let is_member = registration
+            .as_ref()
+            .is_some_and(|found| found.members.contains(principal.urn()));
+        if !(is_member || held.owner == *principal.urn() || principal.is_admin()) {
+            return Err(Denied::NotMember(slice.clone().into()).into());
+        }
+        Ok(Permit {
+            slice: held.urn.clone(),
+            uuid: held.uuid,
+            certificate: held.certificate.clone(),
+            user: principal.urn().clone(),
+            holder: None,
+            expires: registration
+                .map(|found| found.expires)
+                .or(held.expires())
+                .unwrap_or(self.now()),
+            need: PhantomData,
+        })
+    }
+
+    /// The enrolled user that a certificate stands for. No outside root can vouch for one.
+    pub fn principal(&self, peer: &Peer) -> Result<Principal> {
+        let user = self
+            .store
+            .read(|view| view.get::<User>(&peer.urn().key()))?;
+        let user = user.filter(|user| peer.is_local() && user.revoked.is_none());
+        let user = user.ok_or_else(|| Denied::NotEnrolled(peer.urn().clone().into()))?;
+        Ok(Principal(Identity::User(user)))
+    }
+
+    /// The principal of a call that came by the control socket, or from this very process.
+    pub fn operator(&self) -> Principal {
+        Principal(Identity::Operator(self.site.root().urn().clone()))
+    }
+
+    pub fn clearinghouse(&self, presented: &Presented) -> Result<Overseer> {
+        let urn = self.any_grant(presented)?.user().urn().clone();
+        if urn == *self.site.clearinghouse().urn()
+            || self.settings.trust.clearinghouses.contains(&urn)
+        {
+            Ok(Overseer(urn))
+        } else {
+            Err(Denied::NotClearinghouse.into())
+        }
+    }
+
+    pub(super) fn grant<P: Need>(
+        &self,
+        presented: &Presented,
+        target: Target<'_>,
+    ) -> Result<Grant<P>> {
+        let Presented {
+            peer,
+            credentials,
+            speaking_for,
+        } = presented;
+        Ok(self
+            .roots()
+            .authorize(peer, credentials, speaking_for.as_ref(), target, self.now())?)
+    }
+
+    pub fn sliver_urn(&self, id: SliverId) -> Urn {
+        self.urn().sibling("sliver", id)
+    }
+
+    fn find_slivers(&self, view: &View<'_>, urns: &[Urn]) -> Result<(Urn, Selection)> {
+        let mut holders = Vec::new();
+        for urn in urns {
+            let id = urn
+                .name()
+                .parse()
+                .ok()
+                .filter(|id| self.sliver_urn(*id) == *urn);
+            let holder = id
+                .map(|id: SliverId| view.get::<SliverHolder>(&number_key(id.0)))
+                .transpose()?;
+            holders.push(
+                holder
+                    .flatten()
+                    .ok_or_else(|| Missing::Sliver(urn.clone().into()))?,
+            );
+        }
+        let id = crate::model::status::common(holders.iter().map(|holder| holder.slice));
+        let slice = id
+            .map(|id| slice_numbered(view, id))
+            .transpose()?
+            .flatten()
+            .ok_or(Invalid::Subject)?;
+        let selection = if holders
+            .iter()
+            .any(|holder| Some(holder.sliver) == slice.top)
+        {
+            Selection::All
+        } else {
+            Selection::Only(holders.iter().map(|holder| holder.sliver).collect())
+        };
+        Ok((slice.urn.clone(), selection))
+    }
+}
+
+impl<P> Permit<P> {
+    pub fn user(&self) -> &Urn {
+        &self.user
+    }
+
+    /// Refuses a record that a different slice of the same name left behind.
+    pub(super) fn covers(&self, slice: &Slice) -> Result<()> {
+        if slice.uuid == self.uuid || slice.slivers.is_empty() {
+            Ok(())
+        } else {
+            Err(Invalid::SliceReused(slice.urn.clone().into()).into())
+        }
+    }
+}
+
+impl Principal {
+    pub fn urn(&self) -> &Urn {
+        match &self.0 {
+            Identity::User(user) => &user.urn,
+            Identity::Operator(urn) => urn,
+        }
+    }
+
+    pub fn user(&self) -> Option<&Arc<User>> {
+        match &self.0 {
+            Identity::User(user) => Some(user),
+            Identity::Operator(_) => None,
+        }
+    }
+
+    pub fn is_admin(&self) -> bool {
+        self.user().is_none_or(|user| user.admin)
+    }
+
+    pub fn admin(&self) -> Result<Admin> {
+        if self.is_admin() {
+            Ok(Admin(self.urn().clone()))
+        } else {
+            Err(Denied::NotAdministrator.into())
+        }
+    }
+}
+
+impl Admin {
+    pub fn urn(&self) -> &Urn {
+        &self.0
+    }
+
+    pub fn overseer(self) -> Overseer {
+        Overseer(self.0)
+    }
+}
+
+impl Overseer {
+    pub fn urn(&self) -> &Urn {
+        &self.0
+    }
+}
+
+pub(super) fn expect_kind(urn: &Urn, expected: &'static str) -> Result<()> {
+    if urn.is(expected) {
+        Ok(())
+    } else {
+        Err(Invalid::UrnType {
+            urn: urn.clone().into(),
+            expected,
+        }
+        .into())
+    }
+}
+
+pub(super) fn slice_named(view: &View<'_>, urn: &Urn) -> Result<Option<Arc<Slice>>> {
+    match view.get::<SliceName>(&urn.key())? {
+        Some(name) => slice_numbered(view, name.slice),
+        None => Ok(None),
+    }
+}
+
+pub(super) fn slice_numbered(view: &View<'_>, id: SliceId) -> Result<Option<Arc<Slice>>> {
+    Ok(view.get(&number_key(id.0))?)
+}

@@ -1,0 +1,317 @@
+//! Turning a request into reserved slivers and promised changes. Every way in goes through here.
+//!
+//! A request is the wanted end state of the slivers that it replaces. They are matched by name,
+//! and one that stays keeps its id, port, interface numbers and addresses, which is what lets the
+//! reconciler leave it running.
+
+use std::collections::{HashMap, HashSet};
+
+use uuid::Uuid;
+
+use super::access::Permit;
+use super::catalog::Substitutions;
+use super::draft::Draft;
+use super::history::MAX_KEPT_RSPEC;
+use super::request::Source;
+use super::{Aggregate, Conflict, Invalid, Request, Result, capacity, history};
+use crate::model::addressing;
+use crate::model::history::{TicketEnd, TicketRecord};
+use crate::model::slice::{Document, Selection, Slice, Ticket};
+use crate::model::sliver::{Interface, Node, Part, Sliver, Stage, Tenure, Terms};
+use crate::model::time::Timestamp;
+use crate::model::topology::{NodeSpec, Topology};
+use crate::trust::Control;
+
+/// The port of a node that has yet to be given one.
+const NO_PORT: u16 = 0;
+
+impl Aggregate {
+    /// Reserves `request` in place of the `replaced` slivers, under a new ticket, and says what it
+    /// substituted or ignored.
+    pub(super) fn reserve(
+        &self,
+        draft: &mut Draft<'_, '_>,
+        permit: &Permit<Control>,
+        request: Request,
+        replaced: &Selection,
+    ) -> Result<Vec<String>> {
+        let Request {
+            mut topology,
+            source,
+            lease_wish,
+            mut warnings,
+        } = request;
+        if topology.nodes.is_empty() {
+            return Err(Invalid::NothingRequested(self.urn().clone().into()).into());
+        }
+        // The expiry in a running slice's manifest is not a wish when that comes back as a request.
+        let lease_wish = lease_wish.filter(|_| draft.slice.top.is_none());
+        if let Some(end) = lease_wish {
+            self.check_lease(draft.now, permit, end, self.settings.leases.min())
+                .map_err(Invalid::Expiry)?;
+        }
+        check_names(&draft.slice, &topology, replaced)?;
+        addressing::assign(&mut topology, &draft.slice.topology(Stage::Wanted))
+            .map_err(Invalid::from)?;
+
+        let mut substitutions = Substitutions::new();
+        let parts = self.grant_parts(draft, topology, replaced, &mut substitutions)?;
+        if let Some(substitution) = substitutions.first().filter(|_| self.settings.rspec.strict) {
+            return Err(Invalid::Strict(substitution.clone()).into());
+        }
+        warnings.extend(substitutions);
+
+        let document = source.map(|source| keep_document(&mut draft.slice, source));
+        let until = self.ticket_end(draft.now, permit);
+        replace(
+            draft,
+            replaced,
+            parts
+                .into_iter()
+                .map(|part| Terms { part, document })
+                .collect(),
+            until,
+        )?;
+        // Saving checks this too, but running out of ports first would hide what is really short.
+        capacity::check(
+            draft.txn,
+            &self.settings,
+            &draft.slice,
+            draft.usage_before(),
+            draft.slice.usage(),
+        )?;
+        self.give_ports(draft)?;
+        self.issue_ticket(draft, permit, lease_wish)?;
+        Ok(warnings)
+    }
+
+    /// Puts what is pending under a new ticket, which ends any earlier one.
+    pub(super) fn issue_ticket(
+        &self,
+        draft: &mut Draft<'_, '_>,
+        permit: &Permit<Control>,
+        lease_wish: Option<Timestamp>,
+    ) -> Result<()> {
+        draft.end_ticket(TicketEnd::Released)?;
+        let serial = draft.txn.next("ticket")?;
+        let rspec = draft
+            .slice
+            .documents
+            .last()
+            .filter(|document| document.text.len() <= MAX_KEPT_RSPEC);
+        let record = TicketRecord {
+            serial,
+            slice: draft.slice.urn.clone(),
+            holder: permit.user.clone(),
+            issued: draft.now,
+            rspec: rspec.map(|document| document.text.to_string()),
+            end: None,
+        };
+        history::open(draft.txn, &self.settings.history, record)?;
+        let holder = permit.holder.as_ref().map(|(chain, _)| chain.to_pem());
+        draft.slice.ticket = Some(Ticket {
+            serial,
+            uuid: Uuid::new_v4(),
+            holder,
+            issued: draft.now,
+            lease_wish,
+        });
+        Ok(())
+    }
+
+    pub(super) fn ticket_end(&self, now: Timestamp, permit: &Permit<Control>) -> Timestamp {
+        permit.expires.min(now + self.settings.leases.ticket())
+    }
+
+    fn grant_parts(
+        &self,
+        draft: &mut Draft<'_, '_>,
+        topology: Topology,
+        replaced: &Selection,
+        substitutions: &mut Substitutions,
+    ) -> Result<Vec<Part>> {
+        let earlier = draft.slice.selected(replaced).filter_map(|sliver| {
+            let node = sliver.terms.part.node()?.clone();
+            Some((
+                sliver.name().to_owned(),
+                Earlier {
+                    node,
+                    exists: sliver.held().is_some(),
+                },
+            ))
+        });
+        let mut earlier: HashMap<String, Earlier> = earlier.collect();
+        let mut parts = Vec::new();
+        for spec in topology.nodes {
+            let earlier = earlier.remove(&spec.name);
+            parts.push(Part::Node(
+                self.grant_node(draft, spec, earlier, substitutions)?.into(),
+            ));
+        }
+        parts.extend(topology.links.into_iter().map(Part::Link));
+        Ok(parts)
+    }
+
+    fn grant_node(
+        &self,
+        draft: &mut Draft<'_, '_>,
+        spec: NodeSpec,
+        earlier: Option<Earlier>,
+        substitutions: &mut Substitutions,
+    ) -> Result<Node> {
+        let interfaces =
+            number_interfaces(draft, &spec, earlier.as_ref().map(|earlier| &earlier.node))?;
+        let port = earlier
+            .as_ref()
+            .map_or(NO_PORT, |earlier| earlier.node.port);
+        let existing = earlier
+            .filter(|earlier| earlier.exists)
+            .map(|earlier| earlier.node);
+        if let Some(node) = existing
+            .as_ref()
+            .filter(|node| self.asks_for_the_same(&spec.wishes, node))
+        {
+            // What the site offers may have changed since, and must not change a running node.
+            let spec = NodeSpec {
+                wishes: node.spec.wishes.clone(),
+                ..spec
+            };
+            return Ok(Node {
+                spec,
+                interfaces,
+                ..node.clone()
+            });
+        }
+        let choice = self.choose(&spec.wishes, substitutions);
+        if existing.is_some_and(|node| node.image != choice.image) {
+            return Err(Invalid::ImageChange(spec.name).into());
+        }
+        let super::catalog::Choice {
+            sliver_type,
+            image,
+            size,
+            component,
+        } = choice;
+        Ok(Node {
+            spec,
+            sliver_type,
+            image,
+            size,
+            component,
+            port,
+            interfaces,
+        })
+    }
+
+    fn give_ports(&self, draft: &mut Draft<'_, '_>) -> Result<()> {
+        let mut chosen = HashSet::new();
+        for sliver in &mut draft.slice.slivers {
+            if let Part::Node(node) = &mut sliver.terms.part
+                && node.port == NO_PORT
+            {
+                node.port = self.choose_port(draft.txn, &mut chosen)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The node that a request's node of the same name takes the place of.
+struct Earlier {
+    node: Node,
+    /// False if it was only reserved.
+    exists: bool,
+}
+
+/// Refuses a name that a sliver outside the replaced ones already has.
+fn check_names(slice: &Slice, topology: &Topology, replaced: &Selection) -> Result<()> {
+    let staying = slice.slivers.iter().filter(|sliver| !replaced.has(sliver));
+    let taken: HashSet<(bool, String)> = staying
+        .map(|sliver| (sliver.is_node(), sliver.name().to_lowercase()))
+        .collect();
+    let nodes = topology.nodes.iter().map(|node| (true, &node.name));
+    let mut names = nodes.chain(topology.links.iter().map(|link| (false, &link.name)));
+    match names.find(|(is_node, name)| taken.contains(&(*is_node, name.to_lowercase()))) {
+        Some((_, name)) => Err(Conflict::NameTaken(name.clone()).into()),
+        None => Ok(()),
+    }
+}
+
+/// An interface that stays keeps its id and number; a new one takes the lowest number unused.
+fn number_interfaces(
+    draft: &mut Draft<'_, '_>,
+    spec: &NodeSpec,
+    earlier: Option<&Node>,
+) -> Result<Vec<Interface>> {
+    let had: HashMap<&str, Interface> = earlier
+        .into_iter()
+        .flat_map(Node::interfaces)
+        .map(|(spec, granted)| (spec.name.as_str(), granted))
+        .collect();
+    let taken: HashSet<u16> = had.values().map(|interface| interface.number).collect();
+    let mut unused = (1..=u16::MAX).filter(|number| !taken.contains(number));
+    let interfaces =
+        spec.interfaces
+            .iter()
+            .map(|interface| match had.get(interface.name.as_str()) {
+                Some(kept) => Ok(*kept),
+                None => {
+                    let number = unused
+                        .next()
+                        .ok_or_else(|| Invalid::TooManyInterfaces(spec.name.clone()))?;
+                    Ok(Interface {
+                        id: draft.new_sliver_id()?,
+                        number,
+                    })
+                }
+            });
+    interfaces.collect()
+}
+
+fn keep_document(slice: &mut Slice, source: Source) -> u64 {
+    let id = slice.revision + 1;
+    let Source {
+        text,
+        version,
+        adopted,
+    } = source;
+    slice.documents.push(Document {
+        id,
+        text,
+        version: version.to_string(),
+        adopted,
+    });
+    id
+}
+
+/// Proposes `wanted` to the replaced slivers of the same names, removal to the other replaced
+/// ones, and reserves what is left over.
+fn replace(
+    draft: &mut Draft<'_, '_>,
+    replaced: &Selection,
+    wanted: Vec<Terms>,
+    until: Timestamp,
+) -> Result<()> {
+    let key = |part: &Part| (part.node().is_some(), part.name().to_owned());
+    let places: HashMap<_, usize> = wanted
+        .iter()
+        .enumerate()
+        .map(|(place, terms)| (key(&terms.part), place))
+        .collect();
+    let mut wanted: Vec<Option<Terms>> = wanted.into_iter().map(Some).collect();
+    draft.slice.update(replaced, |sliver| {
+        let next = places
+            .get(&key(&sliver.terms.part))
+            .and_then(|place| wanted.get_mut(*place)?.take());
+        sliver.propose(next, until)
+    });
+    for terms in wanted.into_iter().flatten() {
+        let id = draft.new_sliver_id()?;
+        draft.slice.slivers.push(Sliver {
+            id,
+            terms,
+            tenure: Tenure::Reserved { until },
+        });
+    }
+    Ok(())
+}

@@ -1,0 +1,244 @@
+//! Manifests and advertisements: the model, shown as RSpecs.
+
+use chrono::TimeDelta;
+
+use super::catalog::{DEFAULT_SLIVER_TYPE, LOCAL_COMPONENT};
+use super::{Aggregate, Missing, Result};
+use crate::model::ids::{NodeRef, SliceId};
+use crate::model::plan::{BUILT_IN_IMAGE, Mac};
+use crate::model::routing::host_name;
+use crate::model::slice::{Selection, Slice};
+use crate::model::sliver::{Node, Sliver, Stage};
+use crate::model::time::Timestamp;
+use crate::model::urn::Urn;
+use crate::rspec::{self, InterfaceView, LinkView, LoginView, NodeView, Version};
+use crate::trust::{Any, Grant};
+
+/// How long an advertisement claims to be current.
+const ADVERTISEMENT_LIFE: TimeDelta = TimeDelta::minutes(10);
+
+#[derive(Clone, Copy, Debug)]
+pub struct AdvertisementOptions {
+    pub version: Version,
+    pub only_available: bool,
+    /// Describe the GENI API's operational states.
+    pub opstate: bool,
+}
+
+impl Aggregate {
+    /// The selected slivers as they are now, in the version of the newest request that made any.
+    pub fn held_manifest(&self, slice: &Slice, selection: &Selection) -> String {
+        self.manifest(
+            slice,
+            selection,
+            Stage::Held,
+            request_version(slice, Stage::Held),
+        )
+    }
+
+    pub fn manifest(
+        &self,
+        slice: &Slice,
+        selection: &Selection,
+        stage: Stage,
+        version: Version,
+    ) -> String {
+        super::blocking(|| rspec::manifest(version, &self.shown(slice, selection, stage)))
+    }
+
+    /// What a ticket promises. It depends on nothing that can change while the ticket lives.
+    pub(super) fn promised_rspec(
+        &self,
+        slice: &Slice,
+        issued: Timestamp,
+        expires: Timestamp,
+    ) -> String {
+        let mut shown = rspec::Manifest {
+            generated: issued,
+            expires,
+            ..self.shown(slice, &Selection::All, Stage::Wanted)
+        };
+        shown.nodes.iter_mut().for_each(|node| node.logins.clear());
+        super::blocking(|| rspec::manifest(request_version(slice, Stage::Wanted), &shown))
+    }
+
+    pub fn advertisement(&self, _: &Grant<Any>, options: AdvertisementOptions) -> Result<String> {
+        let mut components = self.components()?;
+        components.retain(|component| component.available || !options.only_available);
+        Ok(self.advertise(components, options))
+    }
+
+    pub fn component_advertisement(
+        &self,
+        _: &Grant<Any>,
+        urn: &Urn,
+        options: AdvertisementOptions,
+    ) -> Result<String> {
+        let component = self
+            .components()?
+            .into_iter()
+            .find(|component| component.urn == *urn);
+        Ok(self.advertise(
+            vec![component.ok_or_else(|| Missing::Component(urn.clone().into()))?],
+            options,
+        ))
+    }
+
+    /// A name for a node that is unique at this site: `<node>.<slice>-<slice id>.<authority>`.
+    pub fn node_hostname(&self, slice: &Slice, node: &Node) -> String {
+        let domain = self.urn().authority().split(':').next().unwrap_or_default();
+        format!(
+            "{}.{}-{}.{domain}",
+            host_name(&node.spec.name),
+            host_name(slice.urn.name()),
+            slice.id
+        )
+    }
+
+    /// The node that [`Aggregate::node_hostname`] gave a name to.
+    pub fn node_named(&self, hostname: &str) -> Option<NodeRef> {
+        let id: SliceId = hostname
+            .split('.')
+            .nth(1)?
+            .rsplit('-')
+            .next()?
+            .parse()
+            .ok()?;
+        let slice = self.current(id).ok()??;
+        let is_meant = |(_, node): &(&Sliver, &Node)| {
+            self.node_hostname(&slice, node)
+                .eq_ignore_ascii_case(hostname)
+        };
+        slice
+            .nodes(Stage::Held)
+            .find(is_meant)
+            .map(|(sliver, _)| NodeRef {
+                slice: id,
+                node: sliver.id,
+            })
+    }
+
+    fn shown<'a>(
+        &'a self,
+        slice: &'a Slice,
+        selection: &Selection,
+        stage: Stage,
+    ) -> rspec::Manifest<'a> {
+        let nodes = slice
+            .nodes(stage)
+            .filter(|(sliver, _)| selection.has(sliver));
+        let links = slice
+            .links(stage)
+            .filter(|(sliver, _)| selection.has(sliver));
+        let ends = slice
+            .selected(selection)
+            .filter(|sliver| sliver.terms_at(stage).is_some())
+            .map(Sliver::expires);
+        let documents = slice.documents_at(stage).map(|document| rspec::Document {
+            text: &document.text,
+            adopt: document.adopted,
+        });
+        let now = self.now();
+        rspec::Manifest {
+            aggregate: self.urn(),
+            documents: documents.collect(),
+            generated: now,
+            expires: ends.min().unwrap_or(now),
+            nodes: nodes
+                .map(|(sliver, node)| self.node_view(slice, sliver, node))
+                .collect(),
+            links: links
+                .map(|(sliver, spec)| LinkView {
+                    spec,
+                    sliver: self.sliver_urn(sliver.id),
+                    vlantag: vlan_tag(sliver).to_string(),
+                })
+                .collect(),
+        }
+    }
+
+    fn node_view<'a>(&self, slice: &Slice, sliver: &Sliver, node: &'a Node) -> NodeView<'a> {
+        let accounts = slice
+            .accounts
+            .iter()
+            .filter(|account| !account.keys.is_empty() && sliver.held().is_some());
+        let logins = accounts.map(|account| LoginView {
+            hostname: self.address.hostname.clone(),
+            port: node.port,
+            username: account.login.to_string(),
+            user: account.user.clone(),
+            keys: account
+                .keys
+                .iter()
+                .map(|key| key.as_str().to_owned())
+                .collect(),
+        });
+        let interfaces = node.interfaces().map(|(spec, granted)| InterfaceView {
+            name: spec.name.clone(),
+            sliver: self.sliver_urn(granted.id),
+            component: self.urn().sibling(
+                "interface",
+                format_args!("{}:eth{}", node.component, granted.number),
+            ),
+            mac: Mac::of(granted.id),
+            address: spec.fixed_address(),
+        });
+        NodeView {
+            spec: &node.spec,
+            sliver: self.sliver_urn(sliver.id),
+            component: self.component_urn(&node.component),
+            sliver_type: node.sliver_type.clone(),
+            image: Some(self.image_urn(&node.image)),
+            exclusive: false,
+            host_name: self.node_hostname(slice, node),
+            logins: logins.collect(),
+            interfaces: interfaces.collect(),
+        }
+    }
+
+    fn components(&self) -> Result<Vec<rspec::Component>> {
+        let (free_slots, total_slots) = self.slots(self.settings.nodes.size().memory_mib)?;
+        let sliver_type = rspec::SliverType {
+            name: DEFAULT_SLIVER_TYPE.to_owned(),
+            images: vec![self.image_urn(BUILT_IN_IMAGE)],
+        };
+        Ok(vec![rspec::Component {
+            urn: self.component_urn(LOCAL_COMPONENT),
+            name: LOCAL_COMPONENT.to_owned(),
+            available: free_slots > 0,
+            free_slots,
+            total_slots,
+            sliver_types: vec![sliver_type],
+        }])
+    }
+
+    fn advertise(
+        &self,
+        components: Vec<rspec::Component>,
+        options: AdvertisementOptions,
+    ) -> String {
+        let generated = self.now();
+        let expires = generated + ADVERTISEMENT_LIFE;
+        let offer = rspec::Offer {
+            aggregate: self.urn(),
+            components,
+            generated,
+            expires,
+            opstate: options.opstate,
+        };
+        rspec::advertisement(options.version, &offer)
+    }
+}
+
+fn request_version(slice: &Slice, stage: Stage) -> Version {
+    slice
+        .documents_at(stage)
+        .last()
+        .and_then(|document| document.version.parse().ok())
+        .unwrap_or(Version::V3)
+}
+
+/// Links are not VLANs here, but the schemas demand a tag, and some clients one in this range.
+fn vlan_tag(link: &Sliver) -> u64 {
+    2 + link.id.0 % 4093
+}

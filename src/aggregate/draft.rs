@@ -1,0 +1,308 @@
+//! The one path by which a slice changes.
+//!
+//! An operation edits a [`Draft`]. Saving it derives the ledger's entries, the indexes and the
+//! slice's deadline from the difference, in the same transaction, so no operation can forget one
+//! and none can drift.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use chrono::TimeDelta;
+
+use super::access::{Permit, slice_named};
+use super::{Aggregate, Denied, Missing, Result, capacity, history};
+use crate::model::history::TicketEnd;
+use crate::model::ids::{SliceId, SliverId};
+use crate::model::index::{Deadline, Due, PortHolder, SliceName, SliverHolder};
+use crate::model::ledger::Usage;
+use crate::model::slice::{Selection, Slice};
+use crate::model::sliver::Stage;
+use crate::model::time::Timestamp;
+use crate::model::urn::Urn;
+use crate::store::{Record, Txn, number_key};
+use crate::trust::Control;
+
+/// How long a slice that holds nothing is still known, so that a late call learns what happened.
+const LINGER: TimeDelta = TimeDelta::hours(1);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effect {
+    Real,
+    /// Every check is made and the reply is what it would have been, but nothing changes.
+    DryRun,
+}
+
+/// A slice being changed within a transaction.
+pub(super) struct Draft<'t, 's> {
+    pub(super) slice: Slice,
+    pub(super) txn: &'t mut Txn<'s>,
+    pub(super) now: Timestamp,
+    before: Option<Arc<Slice>>,
+}
+
+impl Aggregate {
+    /// Changes the permit's slice, which must be known here and not shut down.
+    pub(super) async fn change<T>(
+        &self,
+        permit: &Permit<Control>,
+        effect: Effect,
+        edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<T>,
+    ) -> Result<(Arc<Slice>, T)> {
+        self.change_or_create(permit, effect, |draft| {
+            draft.require_known()?;
+            edit(draft)
+        })
+        .await
+    }
+
+    /// As [`Aggregate::change`], for operations that may be the first to bring a slice here.
+    pub(super) async fn change_or_create<T>(
+        &self,
+        permit: &Permit<Control>,
+        effect: Effect,
+        edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<T>,
+    ) -> Result<(Arc<Slice>, T)> {
+        self.edit(&permit.slice, &permit.user, effect, |draft| {
+            permit.covers(&draft.slice)?;
+            draft.require_open()?;
+            if draft.slice.slivers.is_empty() {
+                draft.slice.uuid = permit.uuid;
+                draft.slice.certificate.clone_from(&permit.certificate);
+                draft.slice.owner.clone_from(&permit.user);
+            }
+            edit(draft)
+        })
+        .await
+    }
+
+    /// Edits a slice with no check of who may. One that is not known starts empty.
+    pub(super) async fn edit<T>(
+        &self,
+        slice: &Urn,
+        by: &Urn,
+        effect: Effect,
+        edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<T>,
+    ) -> Result<(Arc<Slice>, T)> {
+        let (slice, value) = super::blocking(|| {
+            self.store.write(|txn| {
+                let mut draft = match slice_named(txn, slice)? {
+                    Some(known) => Draft::of(txn, known, self.now())?,
+                    None => Draft::new(txn, slice, by, self.now())?,
+                };
+                let value = edit(&mut draft)?;
+                let slice = self.save(draft)?;
+                if effect == Effect::DryRun {
+                    txn.discard();
+                }
+                Ok::<_, super::Error>((slice, value))
+            })
+        })?;
+        // Before any await: the caller may hang up, and the change stands all the same.
+        if effect == Effect::Real {
+            self.board.touch(slice.id);
+            self.deadlines_changed.notify_one();
+        }
+        self.store.durable().await?;
+        Ok((slice, value))
+    }
+
+    pub(super) fn save(&self, mut draft: Draft<'_, '_>) -> Result<Arc<Slice>> {
+        draft.tidy(TicketEnd::Released)?;
+        let Draft {
+            mut slice,
+            txn,
+            now,
+            before,
+        } = draft;
+        slice.revision += 1;
+        let is_spent = slice.slivers.is_empty() && !slice.is_impounded();
+        slice.forget_at = is_spent.then(|| slice.forget_at.unwrap_or(now + LINGER));
+
+        let is_kept = slice.forget_at.is_none_or(|at| at > now);
+        let (before, after) = (before.as_deref(), is_kept.then_some(&slice));
+        capacity::charge(txn, &self.settings, before, after)?;
+        let id = slice.id;
+        reindex(txn, before, after, sliver_ids, |sliver| SliverHolder {
+            sliver,
+            slice: id,
+        })?;
+        reindex(txn, before, after, ports, |port| PortHolder {
+            port,
+            slice: id,
+        })?;
+        reindex(
+            txn,
+            before,
+            after,
+            |s| s.next_deadline().into_iter().collect(),
+            |at| Deadline {
+                at,
+                due: Due::Slice(id),
+            },
+        )?;
+        reindex(
+            txn,
+            before,
+            after,
+            |_| BTreeSet::from([()]),
+            |()| SliceName {
+                urn: slice.urn.clone(),
+                slice: id,
+            },
+        )?;
+
+        if is_kept {
+            return Ok(txn.put(slice)?);
+        }
+        txn.delete::<Slice>(&number_key(id.0));
+        Ok(Arc::new(slice))
+    }
+
+    /// Refuses a selection that names anything but the slice's present nodes and links.
+    pub(super) fn check_selection(&self, slice: &Slice, selection: &Selection) -> Result<()> {
+        let Selection::Only(ids) = selection else {
+            return Ok(());
+        };
+        let present: BTreeSet<SliverId> = slice.slivers.iter().map(|sliver| sliver.id).collect();
+        match ids.difference(&present).next() {
+            Some(id) => Err(Missing::Sliver(self.sliver_urn(*id).into()).into()),
+            None => Ok(()),
+        }
+    }
+}
+
+impl<'t, 's> Draft<'t, 's> {
+    /// Starts from the slice less whatever has run out, so that no rule relies on the timer.
+    pub(super) fn of(txn: &'t mut Txn<'s>, known: Arc<Slice>, now: Timestamp) -> Result<Self> {
+        let mut draft = Self {
+            slice: Slice::clone(&known),
+            txn,
+            now,
+            before: Some(known),
+        };
+        draft.slice.expire(now);
+        draft.tidy(TicketEnd::Expired)?;
+        Ok(draft)
+    }
+
+    fn new(txn: &'t mut Txn<'s>, urn: &Urn, owner: &Urn, now: Timestamp) -> Result<Self> {
+        let slice = Slice::new(SliceId(txn.next("slice")?), urn.clone(), owner.clone(), now);
+        Ok(Self {
+            slice,
+            txn,
+            now,
+            before: None,
+        })
+    }
+
+    pub(super) fn new_sliver_id(&mut self) -> Result<SliverId> {
+        Ok(SliverId(self.txn.next("sliver")?))
+    }
+
+    /// Drops what no sliver needs any more. If that includes the ticket, it ended as `how` says.
+    pub(super) fn tidy(&mut self, how: TicketEnd) -> Result<()> {
+        if self.slice.ticket_expires().is_none() {
+            self.end_ticket(how)?;
+        }
+        self.slice.tidy();
+        Ok(())
+    }
+
+    pub(super) fn end_ticket(&mut self, how: TicketEnd) -> Result<()> {
+        match self.slice.ticket.take() {
+            Some(ticket) => history::close(self.txn, ticket.serial, how, self.now),
+            None => Ok(()),
+        }
+    }
+
+    /// Removes everything, the record included.
+    pub(super) fn erase(&mut self) {
+        self.slice.slivers.clear();
+        self.slice.shutdown = None;
+        self.slice.forget_at = Some(self.now);
+    }
+
+    /// What the ledger has the slice down for.
+    pub(super) fn usage_before(&self) -> Usage {
+        self.before.as_deref().map(Slice::usage).unwrap_or_default()
+    }
+
+    pub(super) fn is_known(&self) -> bool {
+        self.before.is_some()
+    }
+
+    pub(super) fn require_known(&self) -> Result<()> {
+        if self.is_known() {
+            Ok(())
+        } else {
+            Err(Missing::Slice(self.slice.urn.clone().into()).into())
+        }
+    }
+
+    pub(super) fn require_sliver(&self) -> Result<()> {
+        require_sliver(&self.slice).map(drop)
+    }
+
+    pub(super) fn require_not_impounded(&self) -> Result<()> {
+        match &self.slice.shutdown {
+            Some(shutdown) if shutdown.imposed => {
+                Err(Denied::Impounded(shutdown.by.clone().into()).into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn require_open(&self) -> Result<()> {
+        self.require_not_impounded()?;
+        match &self.slice.shutdown {
+            Some(shutdown) => Err(Denied::ShutDown(shutdown.at).into()),
+            None => Ok(()),
+        }
+    }
+}
+
+/// The top-level sliver of a slice that must hold something.
+pub(super) fn require_sliver(slice: &Slice) -> Result<SliverId> {
+    slice
+        .top
+        .ok_or_else(|| Missing::Slivers(slice.urn.clone().into()).into())
+}
+
+/// Brings one index from what `before` needed to what `after` does.
+fn reindex<K: Ord + Copy, R: Record>(
+    txn: &mut Txn<'_>,
+    before: Option<&Slice>,
+    after: Option<&Slice>,
+    keys: impl Fn(&Slice) -> BTreeSet<K>,
+    entry: impl Fn(K) -> R,
+) -> Result<()> {
+    let [old, new] = [before, after].map(|slice| slice.map(&keys).unwrap_or_default());
+    for key in old.difference(&new) {
+        txn.delete::<R>(&entry(*key).key());
+    }
+    for key in new.difference(&old) {
+        txn.put(entry(*key))?;
+    }
+    Ok(())
+}
+
+fn sliver_ids(slice: &Slice) -> BTreeSet<SliverId> {
+    let nodes = slice.nodes(Stage::Held).chain(slice.nodes(Stage::Wanted));
+    let interfaces =
+        nodes.flat_map(|(_, node)| node.interfaces.iter().map(|interface| interface.id));
+    slice
+        .slivers
+        .iter()
+        .map(|sliver| sliver.id)
+        .chain(interfaces)
+        .chain(slice.top)
+        .collect()
+}
+
+fn ports(slice: &Slice) -> BTreeSet<u16> {
+    slice
+        .slivers
+        .iter()
+        .filter_map(|sliver| Some(sliver.terms.part.node()?.port))
+        .collect()
+}

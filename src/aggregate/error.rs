@@ -1,0 +1,236 @@
+//! Every reason for which an operation refuses. Each API maps these to its codes in one place.
+
+use crate::model::account::AccountError;
+use crate::model::addressing::AddressError;
+use crate::model::ledger::{Resource, Scope};
+use crate::model::registration::MAX_SLICE_NAME;
+use crate::model::time::{Timestamp, format};
+use crate::model::urn::Urn;
+use crate::model::user::MAX_USER_NAME;
+use crate::rspec::RspecError;
+use crate::store::StoreError;
+use crate::trust::{CertificateError, FolderError, Refusal, SignError, TicketError};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Denied(#[from] Denied),
+    #[error(transparent)]
+    Missing(#[from] Missing),
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    #[error(transparent)]
+    Conflict(#[from] Conflict),
+    #[error(transparent)]
+    Shortage(#[from] Shortage),
+    #[error(transparent)]
+    Lease(#[from] LeaseError),
+    #[error(transparent)]
+    Ticket(#[from] BadTicket),
+    #[error(transparent)]
+    Credential(#[from] Refusal),
+    #[error(transparent)]
+    Rspec(#[from] RspecError),
+    /// The server's own fault. The caller is told only that there was one.
+    #[error("the server failed to carry out the call: its log says why")]
+    Internal(#[source] Box<dyn std::error::Error + Send + Sync>),
+}
+
+/// The caller may not.
+#[derive(Debug, thiserror::Error)]
+pub enum Denied {
+    #[error("a client certificate is needed: use the cert.pem and key.pem from `tessera user add`")]
+    Anonymous,
+    #[error("the client certificate is refused: {0}")]
+    Certificate(#[from] CertificateError),
+    #[error("{0} is not enrolled here: ask the operator to run `tessera user add`")]
+    NotEnrolled(Box<Urn>),
+    #[error("the credential is from {0}: present one from this authority's GetCredential")]
+    ForeignCredential(Box<Urn>),
+    #[error("only an administrator may do this")]
+    NotAdministrator,
+    #[error(
+        "only a Clearinghouse may do this: see `tessera clearinghouse` and the setting trust.clearinghouses"
+    )]
+    NotClearinghouse,
+    #[error(
+        "you are not a member of {0}: ask one of its members to add you, or choose another name"
+    )]
+    NotMember(Box<Urn>),
+    #[error("the slice was shut down at {}: clear that first, with Shutdown and `clear`", format(*.0))]
+    ShutDown(Timestamp),
+    #[error(
+        "the slice was shut down by {0}: only a Clearinghouse or an administrator can clear that"
+    )]
+    Impounded(Box<Urn>),
+}
+
+/// Something that the call names is not there.
+#[derive(Debug, thiserror::Error)]
+pub enum Missing {
+    #[error("{0} has nothing at this aggregate: create a sliver first")]
+    Slice(Box<Urn>),
+    #[error("{0} has no sliver at this aggregate: create one, or redeem its ticket")]
+    Slivers(Box<Urn>),
+    #[error("there is no sliver {0} here: it may have expired or been deleted")]
+    Sliver(Box<Urn>),
+    #[error("there is no outstanding ticket {0}")]
+    Ticket(Box<Urn>),
+    #[error("there is no component {0} here: the advertisement lists them")]
+    Component(Box<Urn>),
+    #[error("there is no slice {0:?} at this authority: register it first")]
+    Registration(String),
+    #[error("there is no user {0:?} at this authority")]
+    User(String),
+}
+
+/// The call could never succeed as it is written.
+#[derive(Debug, thiserror::Error)]
+pub enum Invalid {
+    #[error("name one slice, or one or more slivers of one slice")]
+    Subject,
+    #[error("{urn} is not the URN of a {expected}")]
+    UrnType {
+        urn: Box<Urn>,
+        expected: &'static str,
+    },
+    #[error("{0} is not in this authority's namespace")]
+    ForeignName(Box<Urn>),
+    #[error(
+        "{0} is held here under another certificate: delete the earlier slice of this name, or wait until it expires"
+    )]
+    SliceReused(Box<Urn>),
+    #[error(
+        "{0:?} is not a slice name: use up to {MAX_SLICE_NAME} letters, digits and hyphens, not starting with a hyphen"
+    )]
+    SliceName(String),
+    #[error(
+        "{0:?} is not a user name: use a letter, then letters, digits or '_', {MAX_USER_NAME} characters at most"
+    )]
+    UserName(String),
+    #[error("{0:?} is not a group name: use up to 32 letters, digits, '_' and '-'")]
+    GroupName(String),
+    #[error(
+        "the request has no node for this aggregate: add one, or set its component_manager_id to {0}"
+    )]
+    NothingRequested(Box<Urn>),
+    #[error("this aggregate is strict and will not change a request: {0}")]
+    Strict(String),
+    #[error("node {0:?} exists with another image: give it a new name to replace it")]
+    ImageChange(String),
+    #[error("node {0:?} has too many interfaces")]
+    TooManyInterfaces(String),
+    #[error("the request's expiry is refused: {0}")]
+    Expiry(LeaseError),
+    #[error("a slice can have {logins} logins with {keys} keys each: send fewer")]
+    TooManyKeys { logins: usize, keys: usize },
+    #[error(transparent)]
+    Account(#[from] AccountError),
+    #[error(transparent)]
+    Addresses(#[from] AddressError),
+    #[error(transparent)]
+    Trust(FolderError),
+}
+
+/// The call is at odds with how things stand.
+#[derive(Debug, thiserror::Error)]
+pub enum Conflict {
+    #[error("the slice already has a sliver here: update it, or delete it first")]
+    SliverExists,
+    #[error("the slice already has a ticket: redeem or release it first")]
+    TicketOutstanding,
+    #[error("the slice already has a node or link named {0:?}: rename it in the request")]
+    NameTaken(String),
+    #[error("{0:?} is still starting or stopping: wait for that to end")]
+    InTransition(String),
+    #[error("{0:?} is only reserved: provision it first")]
+    NotProvisioned(String),
+    #[error("the slice {0} already exists: choose another name")]
+    SliceExists(Box<Urn>),
+    #[error("the slice lasts until {}, and its credential may be in use elsewhere until then: it cannot be removed sooner", format(*.0))]
+    SliceLive(Timestamp),
+    #[error("the user {0:?} already exists: choose another name, or use `tessera user renew`")]
+    UserExists(String),
+}
+
+/// The request does not fit.
+#[derive(Debug, thiserror::Error)]
+pub enum Shortage {
+    #[error("the request needs {needed} more {resource}, and {} {free} free of {limit}: ask for fewer, or free some", who(.scope))]
+    Capacity {
+        scope: Scope,
+        resource: Resource,
+        needed: u64,
+        free: u64,
+        limit: u64,
+    },
+    #[error("the slice would have {nodes} nodes, and the limit is {limit}: ask for fewer")]
+    SliceSize { nodes: u64, limit: u64 },
+    #[error(
+        "no port is left for another node's SSH login: ask for fewer nodes, or widen gateway.ports"
+    )]
+    Ports,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum LeaseError {
+    #[error("that time is too soon: ask for {} or later", format(*.earliest))]
+    TooSoon { earliest: Timestamp },
+    #[error("that time is past this site's limit: ask for {} or earlier", format(*.latest))]
+    PastLimit { latest: Timestamp },
+    #[error("that time is past the credential's end, {}: renew the slice at its authority first", format(*.latest))]
+    PastCredential { latest: Timestamp },
+    #[error("a slice cannot be shortened: ask for {} or later", format(*.current))]
+    Shortening { current: Timestamp },
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum BadTicket {
+    #[error(transparent)]
+    Unverified(#[from] TicketError),
+    #[error("the ticket is for another slice")]
+    OtherSlice,
+    #[error("the ticket ran out at {}: get a new one", format(*.0))]
+    Expired(Timestamp),
+    #[error("the ticket has been redeemed, released or replaced: get a new one")]
+    Dead,
+}
+
+impl Error {
+    /// Logs a fault of the server's own, and makes the error that stands for it.
+    pub fn internal(fault: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Self {
+        let fault = fault.into();
+        tracing::error!(error = %fault, "a call failed");
+        Self::Internal(fault)
+    }
+
+    /// The error with the cause that callers are not told, for the operator.
+    pub fn detail(&self) -> String {
+        match self {
+            Self::Internal(fault) => fault.to_string(),
+            refusal => refusal.to_string(),
+        }
+    }
+}
+
+impl From<StoreError> for Error {
+    fn from(fault: StoreError) -> Self {
+        Self::internal(fault)
+    }
+}
+
+impl From<SignError> for Error {
+    fn from(fault: SignError) -> Self {
+        Self::internal(fault)
+    }
+}
+
+fn who(scope: &Scope) -> String {
+    match scope {
+        Scope::Site => "this aggregate has".to_owned(),
+        Scope::Authority(name) => format!("the users of {name} have"),
+        Scope::User(urn) => format!("{urn} has"),
+    }
+}

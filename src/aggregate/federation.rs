@@ -1,0 +1,72 @@
+//! Which federations this site trusts.
+
+use std::sync::Arc;
+
+use super::access::Admin;
+use super::{Aggregate, Error, Invalid, Result};
+use crate::config::Settings;
+use crate::model::user::Revocation;
+use crate::store::Store;
+use crate::trust::{self, Entry, FolderError, Identity, Policy, Roots, Site, TrustFolder};
+
+impl Aggregate {
+    /// Trusts the roots, and honours the CRLs, in a file, from the next call on.
+    pub fn add_trust(&self, _: &Admin, file: &[u8]) -> Result<Vec<Entry>> {
+        let added = super::blocking(|| self.trust_folder.add(&self.site, file)).map_err(refusal)?;
+        self.reload_roots()?;
+        Ok(added)
+    }
+
+    pub fn remove_trust(&self, _: &Admin, name: &str) -> Result<Vec<Entry>> {
+        let removed = super::blocking(|| self.trust_folder.remove(name)).map_err(refusal)?;
+        self.reload_roots()?;
+        Ok(removed)
+    }
+
+    pub fn trusted(&self, _: &Admin) -> Result<Vec<Entry>> {
+        self.trust_folder.list().map_err(refusal)
+    }
+
+    /// The built-in Clearinghouse's certificate and key, with which to call as it.
+    pub fn clearinghouse_identity(&self, _: &Admin) -> Result<Identity> {
+        Ok(self.site.clearinghouse().export()?)
+    }
+
+    /// What a credential says, and whether this aggregate would accept it.
+    pub fn inspect_credential(&self, document: &str) -> trust::Report {
+        super::blocking(|| trust::inspect(&self.roots(), document, self.now()))
+    }
+
+    pub(super) fn roots(&self) -> Arc<Roots> {
+        Arc::clone(&self.roots.read())
+    }
+
+    pub(super) fn reload_roots(&self) -> Result<()> {
+        // One at a time, so that an older reading never replaces a newer one.
+        let _alone = self.reloading_roots.lock();
+        let roots = load_roots(&self.store, &self.settings, &self.site, &self.trust_folder)?;
+        *self.roots.write() = Arc::new(roots);
+        Ok(())
+    }
+}
+
+pub(super) fn load_roots(
+    store: &Store,
+    settings: &Settings,
+    site: &Site,
+    folder: &TrustFolder,
+) -> Result<Roots> {
+    let revocations = store.read(|view| view.scan::<Revocation>(""))?;
+    let policy = Policy {
+        allow_weak_certificates: settings.trust.allow_weak_certificates,
+        revoked: revocations
+            .iter()
+            .map(|revocation| revocation.fingerprint.clone().into())
+            .collect(),
+    };
+    Roots::load(site, folder, policy).map_err(refusal)
+}
+
+fn refusal(error: FolderError) -> Error {
+    Invalid::Trust(error).into()
+}

@@ -1,0 +1,203 @@
+//! The operations, a file for each subject. Every rule lives here; the APIs only translate.
+//!
+//! An operation takes proof of who may do it (see [`access`]), changes the store in one
+//! transaction, and returns once that is on disk. It leaves the machines to the reconciler.
+
+pub mod access;
+mod admission;
+mod board;
+mod capacity;
+mod catalog;
+mod describe;
+mod draft;
+mod error;
+mod expiry;
+mod federation;
+mod history;
+mod power;
+mod registry;
+mod request;
+mod slivers;
+mod status;
+mod tickets;
+mod users;
+
+#[cfg(test)]
+mod tests;
+
+use std::net::SocketAddr;
+use std::sync::{Arc, OnceLock};
+
+use chrono::SubsecRound;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+pub use self::board::Board;
+pub use self::describe::AdvertisementOptions;
+pub use self::draft::Effect;
+pub use self::error::{
+    BadTicket, Conflict, Denied, Error, Invalid, LeaseError, Missing, Result, Shortage,
+};
+pub use self::request::{ReadOptions, Request};
+pub use self::status::SliceStatus;
+pub use self::tickets::Reserved;
+pub use self::users::{Enrolment, NewUser};
+use crate::config::Settings;
+use crate::model::index::SliceName;
+use crate::model::time::{Clock, Timestamp};
+use crate::model::urn::Urn;
+use crate::store::{Store, Txn};
+use crate::trust::{Roots, Site, TrustFolder};
+
+pub struct Aggregate {
+    store: Store,
+    settings: Settings,
+    site: Site,
+    address: Address,
+    trust_folder: TrustFolder,
+    /// Replaced whole when trust changes, which also drops every cached verdict.
+    roots: RwLock<Arc<Roots>>,
+    reloading_roots: Mutex<()>,
+    clock: Arc<dyn Clock>,
+    board: Board,
+    deadlines_changed: Notify,
+    port_is_free: PortProbe,
+    notices: OnceLock<Vec<String>>,
+    stopping: CancellationToken,
+}
+
+/// What an aggregate is made of.
+pub struct Parts {
+    pub store: Store,
+    pub settings: Settings,
+    pub site: Site,
+    pub address: Address,
+    pub trust_folder: TrustFolder,
+    pub clock: Arc<dyn Clock>,
+    pub port_is_free: PortProbe,
+}
+
+/// How users reach this site.
+#[derive(Clone, Debug)]
+pub struct Address {
+    pub hostname: String,
+    pub listen: SocketAddr,
+    /// The SSH gateway's public key, as OpenSSH writes it.
+    pub host_key: String,
+}
+
+/// Says whether the gateway could listen on a port now, which another program may be using.
+pub type PortProbe = Box<dyn Fn(u16) -> bool + Send + Sync>;
+
+impl Aggregate {
+    pub fn open(parts: Parts) -> Result<Self> {
+        let Parts {
+            store,
+            settings,
+            site,
+            address,
+            trust_folder,
+            clock,
+            port_is_free,
+        } = parts;
+        let roots = federation::load_roots(&store, &settings, &site, &trust_folder)?;
+        Ok(Self {
+            store,
+            settings,
+            site,
+            address,
+            trust_folder,
+            roots: RwLock::new(Arc::new(roots)),
+            reloading_roots: Mutex::default(),
+            clock,
+            board: Board::default(),
+            deadlines_changed: Notify::new(),
+            port_is_free,
+            notices: OnceLock::new(),
+            stopping: CancellationToken::new(),
+        })
+    }
+
+    /// Ends what ran out while no server ran, and puts the rest before the reconciler.
+    pub async fn resume(&self) -> Result<()> {
+        self.expire_due().await?;
+        for name in self.store.read(|view| view.scan::<SliceName>(""))? {
+            self.board.touch(name.slice);
+        }
+        Ok(())
+    }
+
+    pub fn urn(&self) -> &Urn {
+        self.site.aggregate().urn()
+    }
+
+    pub fn site(&self) -> &Site {
+        &self.site
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn board(&self) -> &Board {
+        &self.board
+    }
+
+    /// What the site cannot do on this machine, a sentence each.
+    pub fn notices(&self) -> &[String] {
+        self.notices.get().map_or(&[], Vec::as_slice)
+    }
+
+    pub fn set_notices(&self, notices: Vec<String>) {
+        drop(self.notices.set(notices));
+    }
+
+    /// Makes every waiting call answer now, as the server is about to stop.
+    pub fn end_waits(&self) {
+        self.stopping.cancel();
+    }
+
+    /// In whole seconds, as every time on the wire is.
+    pub fn now(&self) -> Timestamp {
+        self.clock.now().trunc_subsecs(0)
+    }
+
+    /// Runs one transaction and waits until it is on disk.
+    async fn commit<T>(&self, change: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<T> {
+        let value = blocking(|| self.store.write(change))?;
+        self.store.durable().await?;
+        Ok(value)
+    }
+}
+
+impl Address {
+    /// The URL of `path`, which starts with a slash.
+    pub fn url(&self, path: &str) -> String {
+        let (hostname, port) = (&self.hostname, self.listen.port());
+        if hostname.contains(':') {
+            format!("https://[{hostname}]:{port}{path}")
+        } else {
+            format!("https://{hostname}:{port}{path}")
+        }
+    }
+
+    /// A URL that works on the server's own machine, even before its name resolves.
+    pub fn local_url(&self) -> String {
+        let ip = self.listen.ip();
+        if ip.is_unspecified() || ip.is_loopback() && self.hostname.parse() != Ok(ip) {
+            format!("https://localhost:{}", self.listen.port())
+        } else {
+            self.url("")
+        }
+    }
+}
+
+/// Runs work that may take milliseconds without holding up other calls.
+fn blocking<T>(work: impl FnOnce() -> T) -> T {
+    tokio::task::block_in_place(work)
+}

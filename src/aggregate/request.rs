@@ -1,0 +1,75 @@
+//! A request for nodes and links, read and ready for admission.
+
+use std::sync::Arc;
+
+use super::{Aggregate, Invalid, Result};
+use crate::model::time::Timestamp;
+use crate::model::topology::Topology;
+use crate::rspec::{self, Version};
+
+pub struct Request {
+    pub(super) topology: Topology,
+    /// The RSpec that it came from, if any.
+    pub(super) source: Option<Source>,
+    pub(super) lease_wish: Option<Timestamp>,
+    pub(super) warnings: Vec<String>,
+}
+
+pub(super) struct Source {
+    pub(super) text: Arc<str>,
+    pub(super) version: Version,
+    pub(super) adopted: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ReadOptions {
+    /// Build the nodes that name other aggregates too.
+    pub adopt: bool,
+    pub skip_services: bool,
+}
+
+impl Aggregate {
+    pub fn read_request(&self, text: &str, options: ReadOptions) -> Result<Request> {
+        let adopted = options.adopt || self.settings.rspec.adopt;
+        let reading = rspec::Options {
+            aggregate: self.urn(),
+            adopt: adopted,
+        };
+        let rspec::Request {
+            version,
+            mut topology,
+            expires,
+            warnings,
+        } = super::blocking(|| rspec::parse(text, &reading))?;
+        if let Some(warning) = warnings
+            .iter()
+            .find(|warning| self.settings.rspec.strict && warning.fails_strict())
+        {
+            return Err(Invalid::Strict(warning.to_string()).into());
+        }
+        if options.skip_services {
+            topology
+                .nodes
+                .iter_mut()
+                .for_each(|node| node.services.clear());
+        }
+
+        let mut warnings: Vec<String> = warnings.iter().map(ToString::to_string).collect();
+        // A file that was written for another place was written for another time too.
+        let is_stale = adopted && expires.is_some_and(|end| end <= self.now());
+        if is_stale {
+            warnings.push("the request's expiry is in the past, and is ignored".to_owned());
+        }
+        let source = Source {
+            text: text.into(),
+            version,
+            adopted,
+        };
+        Ok(Request {
+            topology,
+            source: Some(source),
+            lease_wish: expires.filter(|_| !is_stale),
+            warnings,
+        })
+    }
+}

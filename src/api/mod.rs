@@ -1,0 +1,57 @@
+//! The network APIs, a folder each. They decode, call the aggregate, and encode.
+//!
+//! None imports another. What they share is beside them: [`xmlrpc`] and [`caller`].
+
+mod caller;
+mod protogeni;
+mod tessera;
+pub mod xmlrpc;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::http::{StatusCode, Uri};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+
+pub use self::tessera::wire;
+use crate::aggregate::Aggregate;
+
+pub const CM_PATH: &str = "/protogeni/xmlrpc/cm";
+pub const SA_PATH: &str = "/protogeni/xmlrpc/sa";
+pub const CH_PATH: &str = "/protogeni/xmlrpc/ch";
+pub const AM_PATH: &str = "/protogeni/xmlrpc/am";
+
+/// Where a request came from. The server puts one in every request's extensions.
+#[derive(Clone)]
+pub enum Origin {
+    /// `certificates` is the client's chain as DER, which nobody has judged yet.
+    Network {
+        address: SocketAddr,
+        certificates: Arc<[Vec<u8>]>,
+    },
+    /// The control socket, or a command that opened the data folder itself.
+    Operator,
+}
+
+type Routes = Router<Arc<Aggregate>>;
+
+pub fn router(aggregate: Arc<Aggregate>) -> Router {
+    Router::new()
+        .merge(protogeni::routes())
+        .merge(tessera::routes())
+        .route("/healthz", get(async || "ok\n"))
+        .fallback(unknown_path)
+        .with_state(aggregate)
+}
+
+async fn unknown_path(uri: Uri) -> Response {
+    if uri.path().starts_with("/protogeni/xmlrpc") {
+        let text =
+            format!("there is no such service: use {CM_PATH}, {AM_PATH}, {SA_PATH} or {CH_PATH}");
+        xmlrpc::Fault::Refused(text).into_response()
+    } else {
+        (StatusCode::NOT_FOUND, "there is no such route\n").into_response()
+    }
+}

@@ -1,0 +1,127 @@
+//! The site itself, and whom it trusts.
+
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
+use super::{Answer, App, Body, Caller, Problem, wire};
+use crate::aggregate::Error;
+use crate::trust::{Entry, Identity};
+
+pub(super) async fn show(State(aggregate): App, Caller(caller): Caller) -> Json<wire::Site> {
+    let (root, address) = (aggregate.site().root(), aggregate.address());
+    Json(wire::Site {
+        authority: root.urn().authority().to_owned(),
+        aggregate: aggregate.urn().clone(),
+        hostname: address.hostname.clone(),
+        local_url: address.local_url(),
+        is_admin: caller.is_admin(),
+        notices: aggregate.notices().to_vec(),
+        url: address.url(""),
+        root: root.to_pem(),
+        host_key: address.host_key.clone(),
+        slice_days: aggregate.settings().leases.slice().num_days(),
+    })
+}
+
+pub(super) async fn list_trust(
+    State(aggregate): App,
+    Caller(caller): Caller,
+) -> Answer<Vec<wire::Trusted>> {
+    Ok(trusted(aggregate.trusted(&caller.admin()?)?))
+}
+
+pub(super) async fn add_trust(
+    State(aggregate): App,
+    Caller(caller): Caller,
+    file: Body<wire::File>,
+) -> Answer<Vec<wire::Trusted>> {
+    Ok(trusted(
+        aggregate.add_trust(&caller.admin()?, &contents(file)?)?,
+    ))
+}
+
+pub(super) async fn remove_trust(
+    State(aggregate): App,
+    Caller(caller): Caller,
+    Path(name): Path<String>,
+) -> Answer<Vec<wire::Trusted>> {
+    Ok(trusted(aggregate.remove_trust(&caller.admin()?, &name)?))
+}
+
+pub(super) async fn clearinghouse(
+    State(aggregate): App,
+    Caller(caller): Caller,
+) -> Answer<wire::Identity> {
+    Ok(Json(
+        aggregate.clearinghouse_identity(&caller.admin()?)?.into(),
+    ))
+}
+
+pub(super) async fn inspect(
+    State(aggregate): App,
+    _: Caller,
+    file: Body<wire::File>,
+) -> Answer<wire::Inspection> {
+    let document = crate::rspec::decode(&contents(file)?).map_err(Error::from)?;
+    let report = aggregate.inspect_credential(&document);
+    let details = serde_json::to_value(&report).map_err(Error::internal)?;
+    Ok(Json(wire::Inspection {
+        accepted: report.is_accepted(),
+        text: report.to_string(),
+        details,
+    }))
+}
+
+impl From<Identity> for wire::Identity {
+    fn from(identity: Identity) -> Self {
+        Self {
+            certificate: identity.chain.to_pem(),
+            key: identity.key_pem,
+        }
+    }
+}
+
+fn contents(file: Body<wire::File>) -> Result<Vec<u8>, Problem> {
+    let decoded = STANDARD.decode(&file?.base64);
+    decoded.map_err(|error| {
+        Problem(
+            StatusCode::BAD_REQUEST,
+            format!("`base64` is not base64: {error}"),
+        )
+    })
+}
+
+fn trusted(entries: Vec<Entry>) -> Json<Vec<wire::Trusted>> {
+    let describe = |entry: Entry| {
+        let fingerprint = entry.fingerprint().to_string();
+        let (kind, authority, until, note) = match entry {
+            Entry::Root {
+                urn,
+                expires,
+                weakness,
+                ..
+            } => {
+                let note = weakness
+                    .map(|flaw| format!("weak ({flaw}): needs trust.allow_weak_certificates"));
+                ("root", Some(urn), Some(expires), note.unwrap_or_default())
+            }
+            Entry::Crl {
+                root,
+                revoked,
+                next_update,
+                ..
+            } => ("crl", root, next_update, format!("revokes {revoked}")),
+        };
+        wire::Trusted {
+            kind: kind.to_owned(),
+            fingerprint,
+            authority,
+            until,
+            note,
+        }
+    };
+    Json(entries.into_iter().map(describe).collect())
+}

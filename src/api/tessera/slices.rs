@@ -1,0 +1,128 @@
+//! Slices, whichever API made them.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Path, State};
+
+use super::{Answer, App, Body, Caller, wire};
+use crate::aggregate::{Aggregate, Effect, SliceStatus};
+use crate::model::slice::Slice;
+use crate::model::sliver::{Node, Stage};
+use crate::model::status::Status;
+use crate::trust::Read;
+
+pub(super) async fn list(
+    State(aggregate): App,
+    Caller(caller): Caller,
+) -> Answer<Vec<wire::Slice>> {
+    Ok(Json(
+        aggregate
+            .slices_of(&caller)?
+            .into_iter()
+            .map(|slice| describe(&aggregate, slice))
+            .collect(),
+    ))
+}
+
+pub(super) async fn show(
+    State(aggregate): App,
+    Caller(caller): Caller,
+    Path(name): Path<String>,
+) -> Answer<wire::Slice> {
+    let permit = aggregate.permit_as::<Read>(&caller, &aggregate.slice_urn(&name)?)?;
+    Ok(Json(describe(
+        &aggregate,
+        aggregate.slice_with_sliver(&permit)?,
+    )))
+}
+
+/// Answers once the slice's nodes are gone.
+pub(super) async fn delete(
+    State(aggregate): App,
+    Caller(caller): Caller,
+    Path(name): Path<String>,
+) -> Answer<()> {
+    let permit = aggregate.permit_as(&caller, &aggregate.slice_urn(&name)?)?;
+    if let Some(slice) = aggregate.delete_slice(&permit, Effect::Real).await? {
+        aggregate.wait_until_gone(slice).await;
+    }
+    Ok(Json(()))
+}
+
+pub(super) async fn shutdown(
+    State(aggregate): App,
+    Caller(caller): Caller,
+    Path(name): Path<String>,
+    body: Body<wire::Shutdown>,
+) -> Answer<wire::Shutdown> {
+    let (overseer, body) = (caller.admin()?.overseer(), body?);
+    aggregate
+        .impound(&overseer, &aggregate.slice_urn(&name)?, body.clear)
+        .await?;
+    Ok(body)
+}
+
+fn describe(aggregate: &Aggregate, slice: Arc<Slice>) -> wire::Slice {
+    let status = aggregate.status_of(slice);
+    let slice = &status.slice;
+    let nodes = status.held().filter_map(|(sliver, own)| {
+        let node = sliver.terms.part.node()?;
+        Some(wire::Node {
+            id: sliver.name().to_owned(),
+            status: word(Some(own.status)).to_owned(),
+            booted: own.started && own.caught_up,
+            error: own.error.clone(),
+            port: node.port,
+            hostname: aggregate.node_hostname(slice, node),
+            interfaces: interfaces(node),
+        })
+    });
+    let links = slice.links(Stage::Held).map(|(_, link)| wire::Link {
+        id: link.name.clone(),
+        members: link
+            .members
+            .iter()
+            .map(|member| member.node.clone())
+            .collect(),
+    });
+    wire::Slice {
+        name: slice.urn.name().to_owned(),
+        urn: slice.urn.clone(),
+        owner: slice.owner.clone(),
+        status: summary(&status).to_owned(),
+        expires: slice.expires().or(slice.ticket_expires()),
+        nodes: nodes.collect(),
+        links: links.collect(),
+    }
+}
+
+fn interfaces(node: &Node) -> Vec<wire::Interface> {
+    node.interfaces()
+        .map(|(spec, granted)| wire::Interface {
+            id: spec.name.clone(),
+            device: format!("eth{}", granted.number),
+            address: spec.fixed_address().map(|address| address.to_string()),
+        })
+        .collect()
+}
+
+fn summary(status: &SliceStatus) -> &'static str {
+    match &*status.slice {
+        Slice {
+            shutdown: Some(_), ..
+        } => "shutdown",
+        Slice { top: None, .. } => "reserved",
+        _ => word(status.summary()),
+    }
+}
+
+fn word(status: Option<Status>) -> &'static str {
+    match status {
+        Some(Status::Changing) => "changing",
+        Some(Status::Ready) => "ready",
+        Some(Status::NotReady) => "stopped",
+        Some(Status::Failed) => "failed",
+        None => "mixed",
+    }
+}

@@ -1,0 +1,145 @@
+//! The bodies of Tessera's own JSON API, shared by the server and the commands.
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::model::time::Timestamp;
+use crate::model::urn::Urn;
+
+#[derive(Serialize, Deserialize)]
+pub struct Problem {
+    pub error: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Site {
+    pub authority: String,
+    pub aggregate: Urn,
+    pub hostname: String,
+    pub url: String,
+    /// The URL for clients on the server's own machine.
+    pub local_url: String,
+    /// The root certificate, as PEM.
+    pub root: String,
+    pub host_key: String,
+    pub slice_days: i64,
+    /// Whether the caller is an administrator.
+    pub is_admin: bool,
+    /// What the site cannot do on its machine.
+    pub notices: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewUser {
+    pub name: String,
+    #[serde(default)]
+    pub admin: bool,
+    #[serde(default)]
+    pub groups: Vec<String>,
+    #[serde(default)]
+    pub keys: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Renewal {
+    #[serde(default)]
+    pub keys: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct User {
+    pub name: String,
+    pub urn: Urn,
+    pub uuid: Uuid,
+    pub number: u64,
+    pub admin: bool,
+    pub groups: Vec<String>,
+    pub certificate_expires: Timestamp,
+    pub revoked: Option<Timestamp>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Enrolment {
+    pub user: User,
+    pub identity: Identity,
+    pub password: String,
+}
+
+/// A certificate chain and its private key, as PEM.
+#[derive(Serialize, Deserialize)]
+pub struct Identity {
+    pub certificate: String,
+    pub key: String,
+}
+
+/// A file's contents, as base64.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct File {
+    pub base64: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Trusted {
+    /// `root` or `crl`.
+    pub kind: String,
+    pub fingerprint: String,
+    pub authority: Option<Urn>,
+    /// When a root expires, or a CRL is due to be replaced.
+    pub until: Option<Timestamp>,
+    pub note: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Inspection {
+    pub accepted: bool,
+    pub text: String,
+    pub details: serde_json::Value,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Shutdown {
+    #[serde(default)]
+    pub clear: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Slice {
+    pub name: String,
+    pub urn: Urn,
+    pub owner: Urn,
+    pub status: String,
+    pub expires: Option<Timestamp>,
+    pub nodes: Vec<Node>,
+    pub links: Vec<Link>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Node {
+    pub id: String,
+    pub status: String,
+    /// Whether it is up, which it can be while the slice's start as a whole is still `changing`.
+    pub booted: bool,
+    pub error: Option<String>,
+    /// The gateway's port for it.
+    pub port: u16,
+    /// The name by which the gateway's jump port knows it.
+    pub hostname: String,
+    pub interfaces: Vec<Interface>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Interface {
+    pub id: String,
+    pub device: String,
+    pub address: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Link {
+    pub id: String,
+    pub members: Vec<String>,
+}

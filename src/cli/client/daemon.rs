@@ -1,0 +1,64 @@
+//! Starting the server in the background.
+
+use std::fs::{self, File};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use tokio::time::{Instant, sleep};
+
+use super::{Http, running};
+use crate::cli::output::note;
+use crate::config::DataFolder;
+
+const START_PATIENCE: Duration = Duration::from_secs(120);
+
+/// The folder's server, which is started if it is not running.
+pub(super) async fn ensure(data: &DataFolder) -> Result<Http> {
+    if let Some(server) = running(data).await? {
+        return Ok(server);
+    }
+    data.create()?;
+    let log = File::options()
+        .create(true)
+        .append(true)
+        .open(data.log())
+        .context("cannot open the server's log")?;
+    let logged_before = log.metadata()?.len() as usize;
+    let mut child = Command::new(std::env::current_exe()?)
+        .args(["serve", "--detach", "--data"])
+        .arg(data.path())
+        .current_dir("/")
+        .stdin(Stdio::null())
+        .stdout(log.try_clone()?)
+        .stderr(log)
+        .spawn()
+        .context("cannot start the server")?;
+
+    let give_up = Instant::now() + START_PATIENCE;
+    while Instant::now() < give_up {
+        // Looked at first, as it may have ended because another command's server won the folder.
+        let has_ended = child.try_wait()?.is_some();
+        if let Some(server) = running(data).await? {
+            note(format_args!(
+                "Started the server; it logs to {} and ends with `tessera stop`.",
+                data.log().display()
+            ));
+            return Ok(server);
+        }
+        if has_ended {
+            let log = fs::read(data.log()).unwrap_or_default();
+            let said = String::from_utf8_lossy(log.get(logged_before..).unwrap_or_default());
+            bail!(
+                "the server did not start: {}",
+                said.split_once("error: ").map_or(&*said, |(_, why)| why)
+            );
+        }
+        sleep(Duration::from_millis(5)).await;
+    }
+    bail!(
+        "the server has not started in {} seconds: see {}",
+        START_PATIENCE.as_secs(),
+        data.log().display()
+    )
+}

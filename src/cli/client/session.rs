@@ -1,0 +1,237 @@
+//! One user's connection to their server, and the XML-RPC calls made over it.
+
+use std::fs::File;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use dxr::{FaultResponse, MethodCall, MethodResponse};
+use hyper::Method;
+use serde_json::json;
+
+use super::{Http, daemon};
+use crate::api::xmlrpc::{self, Arg, Members, Value};
+use crate::api::{CM_PATH, SA_PATH, wire};
+use crate::cli::folder::{self, UserFolder};
+use crate::config::DataFolder;
+use crate::model::urn::Urn;
+use crate::model::user::is_user_name;
+
+/// How often a wait reports progress. It still ends the moment that the slice is ready.
+const PROGRESS_MILLISECONDS: i32 = 150;
+
+/// The flag of experimenters' commands.
+#[derive(clap::Args)]
+pub struct Who {
+    /// Act as the user of this folder from `tessera user add`, at that user's server
+    #[arg(long = "as", value_name = "FOLDER")]
+    folder: Option<PathBuf>,
+}
+
+pub struct Session {
+    pub http: Http,
+    pub folder: UserFolder,
+    pub site: wire::Site,
+    self_credential: Option<Value>,
+}
+
+/// A call that the server answered with a code other than 0.
+#[derive(Debug, thiserror::Error)]
+#[error("{output}")]
+pub struct Refused {
+    pub code: i32,
+    output: String,
+}
+
+impl Who {
+    /// The user's session, or `None` if they are the machine's own and it has never had a site.
+    pub async fn existing_session(&self, data: &DataFolder) -> Result<Option<Session>> {
+        if self.folder.is_none() && !data.keys().exists() {
+            return Ok(None);
+        }
+        self.session(data).await.map(Some)
+    }
+
+    /// The JSON API as the named user, or without `--as` as the operator, who needs no server.
+    pub async fn or_operator(&self, data: &DataFolder) -> Result<Http> {
+        match self.folder {
+            Some(_) => Ok(self.session(data).await?.http),
+            None => super::operator(data).await,
+        }
+    }
+
+    /// Connects, first starting the server if it is this data folder's and is not running.
+    pub async fn session(&self, data: &DataFolder) -> Result<Session> {
+        let (folder, url) = match &self.folder {
+            None => {
+                let mut server = daemon::ensure(data).await?;
+                let site: wire::Site = server.get(&["site"]).await?;
+                (own_folder(data, &mut server, &site).await?, site.local_url)
+            }
+            Some(path) => {
+                let folder = UserFolder::open(path)?;
+                let url = local_url(data, &folder)
+                    .await?
+                    .unwrap_or_else(|| folder.url().to_owned());
+                (folder, url)
+            }
+        };
+        let mut http = Http::tls(&url, folder.path()).await?;
+        let site = http.get(&["site"]).await?;
+        folder.refresh_ssh_config()?;
+        Ok(Session {
+            http,
+            folder,
+            site,
+            self_credential: None,
+        })
+    }
+}
+
+impl Session {
+    /// A ProtoGENI call. Returns its `value` and its `output`; a refusal is a [`Refused`].
+    pub async fn call(
+        &mut self,
+        path: &str,
+        method: &str,
+        args: Vec<(&str, Value)>,
+    ) -> Result<(Value, String)> {
+        let args = Value::Struct(
+            args.into_iter()
+                .map(|(name, value)| (name.to_owned(), value))
+                .collect(),
+        );
+        let call = MethodCall {
+            name: method.into(),
+            params: vec![args],
+        }
+        .to_xml()?;
+        let (status, reply) = self
+            .http
+            .send(Method::POST, path, "text/xml", call.into())
+            .await?;
+        let reply = String::from_utf8_lossy(&reply);
+        if !status.is_success() {
+            bail!("{status}: {reply}");
+        }
+        let Ok(MethodResponse { value }) = MethodResponse::from_xml(&reply) else {
+            let fault = FaultResponse::from_xml(&reply)
+                .ok()
+                .context("the server's reply is not XML-RPC")?;
+            bail!("{}", fault.fault.string());
+        };
+        let reply = [value];
+        let reply = Members::of(Arg::at(&reply, 0, "the reply"))?;
+        let output = reply.need("output")?.text()?.into_owned();
+        match reply.need("code")?.parse()? {
+            0 => Ok((reply.need("value")?.value().clone(), output)),
+            code => Err(Refused { code, output }.into()),
+        }
+    }
+
+    /// A Slice Authority call, under the user's own credential.
+    pub async fn ask_authority(&mut self, method: &str, args: serde_json::Value) -> Result<Value> {
+        let credential = match &self.self_credential {
+            Some(credential) => credential.clone(),
+            None => self.call(SA_PATH, "GetCredential", Vec::new()).await?.0,
+        };
+        self.self_credential = Some(credential.clone());
+        let members = args.as_object().into_iter().flatten();
+        let args = members.map(|(name, value)| (name.as_str(), xmlrpc::from_json(value.clone())));
+        Ok(self
+            .call(
+                SA_PATH,
+                method,
+                args.chain([("credential", credential)]).collect(),
+            )
+            .await?
+            .0)
+    }
+
+    pub fn slice_urn(&self, name: &str) -> Result<Urn> {
+        Ok(name
+            .parse()
+            .or_else(|_| Urn::new(&self.site.authority, "slice", name))?)
+    }
+
+    /// The `slice_urn` and `credentials` members that most Component Manager calls take.
+    pub async fn slice_args(&mut self, name: &str) -> Result<Vec<(&'static str, Value)>> {
+        let credential = self
+            .ask_authority("GetCredential", json!({"type": "Slice", "urn": name}))
+            .await?;
+        Ok(vec![
+            ("slice_urn", Value::String(self.slice_urn(name)?.into())),
+            ("credentials", Value::Array(vec![credential])),
+        ])
+    }
+
+    /// Waits until a slice is no longer changing, telling `progress` how many nodes are up.
+    pub async fn settled_slice(
+        &mut self,
+        name: &str,
+        progress: impl Fn(usize),
+    ) -> Result<wire::Slice> {
+        let mut args = self.slice_args(name).await?;
+        args.extend([
+            ("status", Value::String("ready".into())),
+            ("timeout", Value::Integer(PROGRESS_MILLISECONDS)),
+        ]);
+        loop {
+            self.call(CM_PATH, "WaitForStatus", args.clone()).await?;
+            let slice: wire::Slice = self.http.get(&["slices", name]).await?;
+            progress(slice.nodes.iter().filter(|node| node.booted).count());
+            if slice.nodes.iter().all(|node| node.status != "changing") {
+                return Ok(slice);
+            }
+        }
+    }
+}
+
+impl Refused {
+    pub const FORBIDDEN: i32 = 3;
+    pub const REFUSED: i32 = 7;
+    pub const NOT_FOUND: i32 = 12;
+
+    pub fn code_of(error: &anyhow::Error) -> Option<i32> {
+        error.downcast_ref::<Self>().map(|refused| refused.code)
+    }
+}
+
+/// Where the folder's server is, if it is the one of this data folder. That knows its address
+/// better than a folder does, which may have been written before it was started.
+async fn local_url(data: &DataFolder, folder: &UserFolder) -> Result<Option<String>> {
+    if !folder.is_of_site(data) {
+        return Ok(None);
+    }
+    let mut server = daemon::ensure(data).await?;
+    Ok(Some(server.get::<wire::Site>(&["site"]).await?.local_url))
+}
+
+/// The folder of the machine's own user, an administrator who is enrolled on first use.
+async fn own_folder(data: &DataFolder, server: &mut Http, site: &wire::Site) -> Result<UserFolder> {
+    let path = data.own_user();
+    let lock = File::open(data.path())?;
+    lock.lock()?;
+    if !UserFolder::is_complete(&path) {
+        let users: Vec<wire::User> = server.get(&["users"]).await?;
+        let login = std::env::var("USER")
+            .ok()
+            .filter(|name| is_user_name(name) && name != "root");
+        let mut names = login
+            .into_iter()
+            .chain(["admin".to_owned()])
+            .chain((2..1000).map(|n| format!("admin{n}")));
+        let name = names.find(|name| {
+            !users
+                .iter()
+                .any(|user| user.name.eq_ignore_ascii_case(name))
+        });
+        let user = wire::NewUser {
+            name: name.context("no user name is left")?,
+            admin: true,
+            groups: Vec::new(),
+            keys: Vec::new(),
+        };
+        folder::enrol(server, site, user, None, &path).await?;
+    }
+    UserFolder::open(&path)
+}

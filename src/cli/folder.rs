@@ -1,0 +1,254 @@
+//! A user's folder: all that they need to use a site, with Tessera or with other clients.
+
+use std::fs::{self, DirBuilder};
+use std::io::Write;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::client::Http;
+use crate::api::{AM_PATH, CH_PATH, SA_PATH, wire};
+use crate::config::DataFolder;
+use crate::gateway::new_user_key;
+use crate::model::account::SshKey;
+use crate::trust::Site;
+
+/// Written last, so a folder that has it is complete.
+const PROFILE: &str = "user.toml";
+const OWN_KEY: &str = "id_ed25519";
+
+pub(super) struct UserFolder {
+    path: PathBuf,
+    profile: Profile,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Profile {
+    name: String,
+    url: String,
+    /// The SSH private key, relative to the folder.
+    identity: PathBuf,
+}
+
+/// The SSH key that a user will log in with.
+struct Key {
+    public: SshKey,
+    /// The path of the private half, and its text if it is new and must be written there.
+    identity: PathBuf,
+    private: Option<String>,
+}
+
+/// Enrols a user and writes their folder. Without `ssh_key`, they are given a new one.
+pub(super) async fn enrol(
+    server: &mut Http,
+    site: &wire::Site,
+    mut user: wire::NewUser,
+    ssh_key: Option<&Path>,
+    out: &Path,
+) -> Result<()> {
+    let key = Key::choose(ssh_key, &user.name)?;
+    ensure!(
+        !UserFolder::is_complete(out),
+        "{} already holds a user: name another folder",
+        out.display()
+    );
+    prepare(out)?;
+    user.keys.push(key.public.as_str().to_owned());
+    write(out, site, &server.post(&["users"], &user).await?, key)
+}
+
+/// Gives a user new secrets and writes their folder, which may be the one that they had.
+pub(super) async fn renew(
+    server: &mut Http,
+    site: &wire::Site,
+    name: &str,
+    ssh_key: Option<&Path>,
+    out: &Path,
+) -> Result<()> {
+    let key = Key::choose(ssh_key, name)?;
+    if let Ok(old) = UserFolder::open(out) {
+        ensure!(
+            old.name().eq_ignore_ascii_case(name),
+            "{} is {}'s folder: name another",
+            out.display(),
+            old.name()
+        );
+    }
+    prepare(out)?;
+    let renewal = wire::Renewal {
+        keys: vec![key.public.as_str().to_owned()],
+    };
+    write(
+        out,
+        site,
+        &server.post(&["users", name, "renew"], &renewal).await?,
+        key,
+    )
+}
+
+/// Writes a certificate and key, and the root that the server's certificate chains to.
+pub(super) fn write_identity(
+    folder: &Path,
+    site: &wire::Site,
+    identity: &wire::Identity,
+) -> Result<()> {
+    prepare(folder)?;
+    save(folder, "cert.pem", &identity.certificate)?;
+    save(folder, "key.pem", &identity.key)?;
+    save(folder, "ca.pem", &site.root)
+}
+
+impl UserFolder {
+    pub(super) fn open(path: &Path) -> Result<Self> {
+        let read = || anyhow::Ok(toml::from_str(&fs::read_to_string(path.join(PROFILE))?)?);
+        let profile = read().with_context(|| {
+            format!(
+                "{} is not a folder from `tessera user add`: {PROFILE}",
+                path.display()
+            )
+        })?;
+        Ok(Self {
+            path: std::path::absolute(path)?,
+            profile,
+        })
+    }
+
+    pub(super) fn is_complete(path: &Path) -> bool {
+        path.join(PROFILE).exists()
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(super) fn name(&self) -> &str {
+        &self.profile.name
+    }
+
+    pub(super) fn url(&self) -> &str {
+        &self.profile.url
+    }
+
+    pub(super) fn is_of_site(&self, data: &DataFolder) -> bool {
+        let root = fs::read_to_string(self.path.join("ca.pem")).unwrap_or_default();
+        Site::open(&data.keys()).is_ok_and(|site| site.root().to_pem() == root)
+    }
+
+    pub(super) fn ssh_config(&self) -> PathBuf {
+        self.path.join("ssh_config")
+    }
+
+    /// `ssh` needs whole paths, so the file is written again when the folder has been moved.
+    pub(super) fn refresh_ssh_config(&self) -> Result<()> {
+        let quoted = |file: &Path| {
+            let path = self.path.join(file).display().to_string();
+            format!(
+                "\"{}\"",
+                path.replace('\\', r"\\")
+                    .replace('"', "\\\"")
+                    .replace('%', "%%")
+            )
+        };
+        let config = format!(
+            "# Written by Tessera, for `ssh -F`.\nUser {}\nIdentityFile {}\nIdentitiesOnly yes\nUserKnownHostsFile {}\n",
+            self.profile.name,
+            quoted(&self.profile.identity),
+            quoted(Path::new("known_hosts")),
+        );
+        if fs::read_to_string(self.ssh_config()).is_ok_and(|written| written == config) {
+            return Ok(());
+        }
+        save(&self.path, "ssh_config", &config)
+    }
+}
+
+impl Key {
+    fn choose(file: Option<&Path>, comment: &str) -> Result<Self> {
+        let Some(file) = file else {
+            let (private, public) =
+                new_user_key(&comment.replace(|c: char| !c.is_ascii_graphic(), "_"))?;
+            return Ok(Self {
+                public,
+                identity: OWN_KEY.into(),
+                private: Some(private),
+            });
+        };
+        let read = || anyhow::Ok(encoding_rs::UTF_8.decode(&fs::read(file)?).0.parse()?);
+        let public = read().with_context(|| format!("cannot use {}", file.display()))?;
+        let file = std::path::absolute(file)?;
+        let identity = if file.extension().is_some_and(|end| end == "pub") {
+            file.with_extension("")
+        } else {
+            file
+        };
+        Ok(Self {
+            public,
+            identity,
+            private: None,
+        })
+    }
+}
+
+/// Checks that the folder can be written before the secrets, which are given out once, are made.
+fn prepare(folder: &Path) -> Result<()> {
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+    made.and_then(|()| tempfile::tempfile_in(folder))
+        .map(drop)
+        .with_context(|| format!("cannot write in {}", folder.display()))
+}
+
+fn write(folder: &Path, site: &wire::Site, enrolment: &wire::Enrolment, key: Key) -> Result<()> {
+    let path = std::path::absolute(folder)?;
+    write_identity(&path, site, &enrolment.identity)?;
+    save(&path, "password", &format!("{}\n", enrolment.password))?;
+    save(&path, "known_hosts", &format!("* {}\n", site.host_key))?;
+    let public_key = match &key.private {
+        Some(private) => {
+            save(&path, OWN_KEY, private)?;
+            format!("{OWN_KEY}.pub")
+        }
+        None => "ssh_key.pub".to_owned(),
+    };
+    save(&path, &public_key, &format!("{}\n", key.public.as_str()))?;
+    save(
+        &path,
+        "omni_config",
+        &omni_config(&path, site, &enrolment.user, &public_key),
+    )?;
+
+    let profile = Profile {
+        name: enrolment.user.name.clone(),
+        url: site.url.clone(),
+        identity: key.identity,
+    };
+    let folder = UserFolder { path, profile };
+    folder.refresh_ssh_config()?;
+    save(&folder.path, PROFILE, &toml::to_string(&folder.profile)?)
+}
+
+fn omni_config(folder: &Path, site: &wire::Site, user: &wire::User, public_key: &str) -> String {
+    let (folder, url, aggregate) = (folder.display(), &site.url, &site.aggregate);
+    let wire::User { name, urn, .. } = user;
+    format!(
+        "[omni]\ndefault_cf = tessera-site\nusers = {name}\naggregates = {url}{AM_PATH}\n\n\
+         [tessera-site]\ntype = pg\nch = {url}{CH_PATH}\nsa = {url}{SA_PATH}\n\
+         cert = {folder}/cert.pem\nkey = {folder}/key.pem\nverbose = false\n\n\
+         [{name}]\nurn = {urn}\nkeys = {folder}/{public_key}\n\n\
+         [aggregate_nicknames]\ntessera = {aggregate},{url}{AM_PATH}\n"
+    )
+}
+
+/// Replaces a file whole, with one that only its owner can read.
+fn save(folder: &Path, name: &str, text: &str) -> Result<()> {
+    let write = || {
+        let mut file = tempfile::NamedTempFile::new_in(folder)?;
+        file.write_all(text.as_bytes())?;
+        file.as_file().sync_data()?;
+        anyhow::Ok(file.persist(folder.join(name))?)
+    };
+    write()
+        .map(drop)
+        .with_context(|| format!("cannot write {}", folder.join(name).display()))
+}

@@ -1,0 +1,102 @@
+//! `tessera ls`: slices, and the nodes of one.
+
+use anyhow::Result;
+use chrono::Utc;
+use serde_json::json;
+
+use super::client::{Session, Who};
+use super::output::{Format, shell_word, table};
+use super::ssh;
+use crate::api::wire;
+use crate::config::DataFolder;
+use crate::model::time;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Show this slice's nodes, with their addresses and `ssh` lines
+    slice: Option<String>,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    who: Who,
+}
+
+pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
+    if let Some(name) = &args.slice {
+        let mut session = args.who.session(data).await?;
+        let slice = session.http.get(&["slices", name]).await?;
+        return show(&session, &slice, args.format);
+    }
+    let slices: Vec<wire::Slice> = match args.who.existing_session(data).await? {
+        Some(mut session) => session.http.get(&["slices"]).await?,
+        None => Vec::new(),
+    };
+    args.format.print(&slices, |slices| {
+        let row = |slice: &wire::Slice| {
+            [
+                slice.name.clone(),
+                slice.owner.hrn(),
+                slice.nodes.len().to_string(),
+                slice.status.clone(),
+                time_left(slice),
+            ]
+        };
+        table(
+            ["SLICE", "OWNER", "NODES", "STATUS", "TIME LEFT"],
+            slices.iter().map(row),
+        )
+    })
+}
+
+/// Prints a slice's nodes, each with its addresses and a command that logs in to it.
+pub(super) fn show(session: &Session, slice: &wire::Slice, format: Format) -> Result<()> {
+    let ssh_line = |node: &wire::Node| {
+        let words = ssh::arguments(session, node);
+        words.iter().fold("ssh".to_owned(), |line, word| {
+            format!("{line} {}", shell_word(word))
+        })
+    };
+    let mut described = json!(slice);
+    for (node, json) in slice
+        .nodes
+        .iter()
+        .zip(described["nodes"].as_array_mut().into_iter().flatten())
+    {
+        json["ssh"] = ssh_line(node).into();
+    }
+    format.print(&described, |_| {
+        let mut text = format!(
+            "Slice {} is {}, with {} left.\n",
+            slice.name,
+            slice.status,
+            time_left(slice)
+        );
+        for node in &slice.nodes {
+            text += &format!("\n{}\n  {}\n", heading(node), ssh_line(node));
+        }
+        text
+    })
+}
+
+fn heading(node: &wire::Node) -> String {
+    let addresses = node.interfaces.iter().filter_map(|interface| {
+        Some(format!(
+            "  {} {}",
+            interface.device,
+            interface.address.as_ref()?
+        ))
+    });
+    let trouble = (node.status != "ready")
+        .then(|| format!("  ({})", node.error.as_ref().unwrap_or(&node.status)));
+    std::iter::once(node.id.clone())
+        .chain(addresses)
+        .chain(trouble)
+        .collect()
+}
+
+fn time_left(slice: &wire::Slice) -> String {
+    slice.expires.map_or_else(
+        || "no limit".to_owned(),
+        |end| time::in_words(end - Utc::now()),
+    )
+}

@@ -1,0 +1,115 @@
+//! The command line, a file for each command.
+//!
+//! Experimenters' commands are ordinary clients of the network APIs, and so work against any
+//! Tessera. Administrative ones use the same JSON API through the data folder.
+
+mod clearinghouse;
+mod client;
+mod credential;
+mod down;
+mod folder;
+mod init;
+mod ls;
+mod output;
+mod rspec;
+mod serve;
+mod shutdown;
+mod ssh;
+mod stop;
+mod trust;
+mod up;
+mod user;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+use crate::config::DataFolder;
+
+#[derive(Parser)]
+#[command(
+    name = "tessera",
+    version,
+    about = "Makes a Linux machine a federated network testbed"
+)]
+struct Cli {
+    /// The folder that holds the site's keys, settings and state [default: ~/.local/share/tessera]
+    #[arg(long, global = true, env = "TESSERA_DATA", value_name = "DIR")]
+    data: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Build the network that an RSpec describes, and print how to log in
+    Up(up::Args),
+    /// Open a shell, or run a command, in a node
+    Ssh(ssh::Args),
+    /// List slices, or show one slice's nodes
+    Ls(ls::Args),
+    /// Delete a slice's nodes and links
+    Down(down::Args),
+    /// Work with RSpec files, offline
+    #[command(subcommand)]
+    Rspec(rspec::Command),
+    /// Work with credentials
+    #[command(subcommand)]
+    Credential(credential::Command),
+
+    /// Name a site that others will reach, and make its keys
+    Init(init::Args),
+    /// Run the server in the foreground
+    Serve(serve::Args),
+    /// Stop the server; nodes keep running
+    Stop(stop::Args),
+    /// Manage the site's users
+    #[command(subcommand)]
+    User(user::Command),
+    /// Manage the federations that the site trusts
+    #[command(subcommand)]
+    Trust(trust::Command),
+    /// Write out the built-in Clearinghouse's certificate and key
+    Clearinghouse(clearinghouse::Args),
+    /// Freeze a slice and cut it off, keeping its files
+    Shutdown(shutdown::Args),
+}
+
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let outcome = tokio::runtime::Runtime::new()
+        .map_err(Into::into)
+        .and_then(|runtime| {
+            let outcome = runtime.block_on(run(cli));
+            runtime.shutdown_background();
+            outcome
+        });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            output::note(format_args!("error: {}", output::explain(&error)));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(cli: Cli) -> Result<()> {
+    let data = &DataFolder::locate(cli.data)?;
+    match cli.command {
+        Command::Up(args) => up::run(data, args).await,
+        Command::Ssh(args) => ssh::run(data, args).await,
+        Command::Ls(args) => ls::run(data, args).await,
+        Command::Down(args) => down::run(data, args).await,
+        Command::Rspec(command) => rspec::run(command),
+        Command::Credential(command) => credential::run(data, command).await,
+        Command::Init(args) => init::run(data, &args),
+        Command::Serve(args) => serve::run(data, args).await,
+        Command::Stop(args) => stop::run(data, args).await,
+        Command::User(command) => user::run(data, command).await,
+        Command::Trust(command) => trust::run(data, command).await,
+        Command::Clearinghouse(args) => clearinghouse::run(data, args).await,
+        Command::Shutdown(args) => shutdown::run(data, args).await,
+    }
+}

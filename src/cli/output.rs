@@ -1,0 +1,113 @@
+//! Writing for a terminal. Results go to standard output, and all else to standard error.
+//!
+//! Names come from files and from other people, so control characters are never passed on. A
+//! closed pipe is not an error: the reader has seen enough.
+
+use std::borrow::Cow;
+use std::fmt::Display;
+use std::io::{Write, stderr, stdout};
+
+use anyhow::Result;
+use serde::Serialize;
+
+/// The flag of commands that print a listing.
+#[derive(Clone, Copy, clap::Args)]
+pub(super) struct Format {
+    /// Print JSON
+    #[arg(long)]
+    pub(super) json: bool,
+}
+
+impl Format {
+    /// Prints `value` as JSON if that was asked for, and else as `text` has it.
+    pub(super) fn print<T: Serialize + ?Sized>(
+        self,
+        value: &T,
+        text: impl FnOnce(&T) -> String,
+    ) -> Result<()> {
+        say(if self.json {
+            serde_json::to_string_pretty(value)?
+        } else {
+            text(value)
+        });
+        Ok(())
+    }
+}
+
+pub(super) fn say(text: impl Display) {
+    drop(writeln!(stdout(), "{}", harmless(&text.to_string())));
+}
+
+pub(super) fn note(text: impl Display) {
+    drop(writeln!(stderr(), "{}", harmless(&text.to_string())));
+}
+
+/// An error with its causes, less those that it already quotes.
+pub(super) fn explain(error: &anyhow::Error) -> String {
+    error
+        .chain()
+        .map(ToString::to_string)
+        .fold(String::new(), |said, cause| match said {
+            _ if said.is_empty() => cause,
+            _ if said.contains(&cause) => said,
+            _ => format!("{said}: {cause}"),
+        })
+}
+
+/// Rows in aligned columns under their headings.
+pub(super) fn table<const N: usize>(
+    headings: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let rows: Vec<[String; N]> = std::iter::once(headings.map(String::from))
+        .chain(rows)
+        .collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter()
+            .map(|row| row[column].chars().count())
+            .max()
+            .unwrap_or(0)
+    });
+    let line = |row: &[String; N]| {
+        let cells = row
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("{cell:width$}", width = width.min(200)));
+        cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// One word for a POSIX shell.
+pub(super) fn shell_word(word: &str) -> Cow<'_, str> {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "@%+=:,./_-".contains(c);
+    if !word.is_empty() && word.chars().all(is_plain) {
+        word.into()
+    } else {
+        format!("'{}'", word.replace('\'', r"'\''")).into()
+    }
+}
+
+fn harmless(text: &str) -> String {
+    text.trim_end().replace(
+        |c: char| c.is_control() && c != '\n' && c != '\t',
+        "\u{fffd}",
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn words_survive_a_shell() {
+        assert_eq!(shell_word("a@b:/c"), "a@b:/c");
+        assert_eq!(shell_word(""), "''");
+        assert_eq!(shell_word("it's $HOME"), r"'it'\''s $HOME'");
+    }
+
+    #[test]
+    fn a_name_cannot_drive_the_terminal() {
+        assert_eq!(harmless("a\u{1b}[2Jb\n"), "a\u{fffd}[2Jb");
+    }
+}

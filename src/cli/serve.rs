@@ -1,0 +1,45 @@
+//! `tessera serve`: the server, logging to standard error.
+
+use std::io::stderr;
+use std::net::SocketAddr;
+
+use anyhow::{Context, Result};
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::config::DataFolder;
+use crate::server;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Where to serve HTTPS [default: server.listen in the settings, or 127.0.0.1:12369]
+    #[arg(long, value_name = "ADDR:PORT")]
+    listen: Option<SocketAddr>,
+    /// How much to log: error, warn, info or debug
+    #[arg(
+        long,
+        env = "TESSERA_LOG",
+        value_name = "LEVEL",
+        default_value = "info"
+    )]
+    log: Level,
+    /// Leave the terminal's session, so as to outlive it
+    #[arg(long, hide = true)]
+    detach: bool,
+}
+
+pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
+    if args.detach {
+        rustix::process::setsid().context("cannot leave the terminal's session")?;
+    }
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    tracing_subscriber::registry()
+        .with(lines)
+        .with(Targets::new().with_target("tessera", args.log))
+        .try_init()?;
+    Ok(server::serve(data, args.listen).await?)
+}

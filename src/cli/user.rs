@@ -1,0 +1,106 @@
+//! `tessera user`: enrolling, listing, renewing and revoking.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::output::{Format, say, table};
+use super::{client, folder};
+use crate::api::wire;
+use crate::config::DataFolder;
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// Enrol a user, and write their certificate, keys, password and omni_config
+    Add {
+        #[command(flatten)]
+        issue: Issue,
+        /// Make the user an administrator
+        #[arg(long)]
+        admin: bool,
+        /// A group to put the user in; may be repeated
+        #[arg(long = "group", value_name = "NAME")]
+        groups: Vec<String>,
+    },
+    /// List the users
+    #[command(visible_alias = "list")]
+    Ls(Format),
+    /// Give a user a new certificate and password; this also lets a revoked user back in
+    Renew(Issue),
+    /// Refuse a user's certificates, password and SSH logins from now on
+    Revoke { name: String },
+}
+
+#[derive(clap::Args)]
+pub(super) struct Issue {
+    name: String,
+    /// The user's SSH public key [default: make a new pair]
+    #[arg(long, value_name = "FILE")]
+    ssh_key: Option<PathBuf>,
+    /// The folder to write
+    #[arg(long, value_name = "FOLDER")]
+    out: PathBuf,
+}
+
+pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
+    let server = &mut client::operator(data).await?;
+    let site = &server.get(&["site"]).await?;
+    match command {
+        Command::Add {
+            issue: Issue { name, ssh_key, out },
+            admin,
+            groups,
+        } => {
+            let user = wire::NewUser {
+                name: name.clone(),
+                admin,
+                groups,
+                keys: Vec::new(),
+            };
+            folder::enrol(server, site, user, ssh_key.as_deref(), &out).await?;
+            say(format_args!(
+                "Enrolled {name}. Give them {}, and nobody else: it holds their keys.",
+                out.display()
+            ));
+        }
+        Command::Renew(Issue { name, ssh_key, out }) => {
+            folder::renew(server, site, &name, ssh_key.as_deref(), &out).await?;
+            say(format_args!(
+                "Renewed {name}; their new keys and password are in {}.",
+                out.display()
+            ));
+        }
+        Command::Revoke { name } => {
+            let user: wire::User = server.delete(&["users", &name]).await?;
+            say(format_args!(
+                "Revoked {}. Their slices stay until they expire or are deleted.",
+                user.name
+            ));
+        }
+        Command::Ls(format) => {
+            let users: Vec<wire::User> = server.get(&["users"]).await?;
+            format.print(&users, |users| {
+                table(
+                    ["USER", "ROLE", "GROUPS", "CERTIFICATE", "UUID"],
+                    users.iter().map(row),
+                )
+            })?;
+        }
+    }
+    Ok(())
+}
+
+fn row(user: &wire::User) -> [String; 5] {
+    let certificate = match user.revoked {
+        Some(at) => format!("revoked {}", at.date_naive()),
+        None => format!("until {}", user.certificate_expires.date_naive()),
+    };
+    let role = if user.admin { "admin" } else { "user" };
+    [
+        user.name.clone(),
+        role.to_owned(),
+        user.groups.join(","),
+        certificate,
+        user.uuid.to_string(),
+    ]
+}

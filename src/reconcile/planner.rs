@@ -1,0 +1,122 @@
+//! From a slice's record to what each of its nodes and links should be. A pure function.
+
+use std::collections::{BTreeMap, HashMap};
+
+use crate::model::ids::{NodeRef, SliverId};
+use crate::model::plan::{InterfacePlan, LinkPlan, Mac, NodePlan, Run};
+use crate::model::routing::{self, host_name};
+use crate::model::slice::Slice;
+use crate::model::sliver::{Node, Power, Sliver, Stage};
+use crate::model::topology::Member;
+
+pub(super) struct SlicePlan {
+    pub(super) nodes: BTreeMap<SliverId, PlannedNode>,
+    /// Only started links: a stopped one does not exist.
+    pub(super) links: BTreeMap<SliverId, LinkPlan>,
+}
+
+#[derive(PartialEq)]
+pub(super) struct PlannedNode {
+    pub(super) plan: NodePlan,
+    /// Where the gateway listens for it.
+    pub(super) port: u16,
+}
+
+/// Each wired interface's link, by the names of its node and itself.
+type Wiring<'a> = HashMap<(&'a str, &'a str), (SliverId, &'a Member)>;
+
+pub(super) fn plan(slice: &Slice) -> SlicePlan {
+    let mut topology = slice.topology(Stage::Held);
+    let links = slice
+        .links(Stage::Held)
+        .map(|(sliver, _)| sliver)
+        .zip(std::mem::take(&mut topology.links));
+    let ids: Vec<SliverId>;
+    (ids, topology.links) = links
+        .filter(|(sliver, _)| sliver.is_started())
+        .map(|(sliver, link)| (sliver.id, link))
+        .unzip();
+    let links = || ids.iter().copied().zip(&topology.links);
+
+    let wiring: Wiring<'_> = links()
+        .flat_map(|(id, link)| {
+            link.members
+                .iter()
+                .map(move |member| (member.end(), (id, member)))
+        })
+        .collect();
+    let nodes = slice
+        .nodes(Stage::Held)
+        .zip(routing::compute(&topology))
+        .map(|((sliver, node), network)| {
+            let plan = NodePlan {
+                at: NodeRef {
+                    slice: slice.id,
+                    node: sliver.id,
+                },
+                hostname: host_name(&node.spec.name),
+                image: node.image.clone(),
+                size: node.size,
+                run: run(slice, sliver),
+                interfaces: interfaces(node, &wiring),
+                routes: network.routes,
+                forwarding: network.forwarding,
+                hosts: network.hosts,
+                logins: slice
+                    .accounts
+                    .iter()
+                    .map(|account| account.login.clone())
+                    .collect(),
+                services: node.spec.services.clone(),
+            };
+            (
+                sliver.id,
+                PlannedNode {
+                    plan,
+                    port: node.port,
+                },
+            )
+        });
+    let link_plans = links().map(|(id, link)| {
+        let (members, flood, shared_vlan) =
+            (link.members.len(), link.flood, link.shared_vlan.clone());
+        (
+            id,
+            LinkPlan {
+                slice: slice.id,
+                id,
+                members,
+                flood,
+                shared_vlan,
+            },
+        )
+    });
+    SlicePlan {
+        nodes: nodes.collect(),
+        links: link_plans.collect(),
+    }
+}
+
+fn run(slice: &Slice, sliver: &Sliver) -> Run {
+    match sliver.held().map(|held| held.power) {
+        Some(Power::Started { boot }) if slice.shutdown.is_some() => Run::Frozen { boot },
+        Some(Power::Started { boot }) => Run::Running { boot },
+        Some(Power::Stopped) | None => Run::Stopped,
+    }
+}
+
+fn interfaces(node: &Node, wiring: &Wiring<'_>) -> Vec<InterfacePlan> {
+    let wired = node.interfaces().filter_map(|(spec, granted)| {
+        let (link, member) = wiring.get(&(node.spec.name.as_str(), spec.name.as_str()))?;
+        Some(InterfacePlan {
+            id: granted.id,
+            number: granted.number,
+            mac: Mac::of(granted.id),
+            address: spec.fixed_address(),
+            link: *link,
+            outbound: member.outbound,
+            inbound: member.inbound,
+        })
+    });
+    wired.collect()
+}

@@ -1,0 +1,343 @@
+//! Keeps one slice's nodes and links as its record wants them.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep, timeout};
+use tracing::warn;
+
+use super::planner::{self, PlannedNode, SlicePlan};
+use super::{CALLS_AT_ONCE_IN_A_SLICE, Shared};
+use crate::aggregate::Board;
+use crate::driver::Found;
+use crate::model::ids::{NodeRef, SliceId, SliverId};
+use crate::model::plan::{LinkPlan, Run};
+use crate::model::status::Condition;
+
+const FIRST_RETRY: Duration = Duration::from_millis(500);
+const LONGEST_RETRY: Duration = Duration::from_secs(60);
+/// Nodes that keep ending are brought back no more often than this.
+const REVIVAL_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy)]
+pub(super) enum Event {
+    Touched,
+    Exited(SliverId),
+}
+
+pub(super) struct Worker {
+    shared: Arc<Shared>,
+    slice: SliceId,
+    nodes: Known<PlannedNode>,
+    links: Known<LinkPlan>,
+    /// Whether the driver may have anything of this slice.
+    on_machines: bool,
+    /// When each node that ended by itself was last brought back.
+    revived: HashMap<SliverId, Instant>,
+}
+
+/// Whatever may exist on the machines, with the plan that it is known to follow, if any.
+type Known<P> = BTreeMap<SliverId, Option<P>>;
+
+enum Outcome {
+    Settled,
+    /// Something failed, and is worth another try.
+    Unfinished,
+    /// The slice is deleted and nothing of it is left.
+    Gone,
+}
+
+impl Worker {
+    pub(super) fn new(shared: Arc<Shared>, slice: SliceId, found: Found) -> Self {
+        Self {
+            shared,
+            slice,
+            nodes: found.nodes.into_iter().map(|id| (id, None)).collect(),
+            links: found.links.into_iter().map(|id| (id, None)).collect(),
+            on_machines: true,
+            revived: HashMap::new(),
+        }
+    }
+
+    pub(super) async fn run(mut self, mut events: mpsc::UnboundedReceiver<Event>) {
+        let mut retry = FIRST_RETRY;
+        loop {
+            let event = match self.pass().await {
+                Outcome::Gone => return self.board().forget(self.slice),
+                Outcome::Settled => {
+                    retry = FIRST_RETRY;
+                    events.recv().await
+                }
+                Outcome::Unfinished => {
+                    let woken = timeout(retry, events.recv()).await;
+                    retry = (retry * 2).min(LONGEST_RETRY);
+                    woken.unwrap_or(Some(Event::Touched))
+                }
+            };
+            let Some(first) = event else { return };
+            let mut pause = Duration::ZERO;
+            for event in std::iter::once(first).chain(std::iter::from_fn(|| events.try_recv().ok()))
+            {
+                if let Event::Exited(node) = event {
+                    pause = pause.max(self.node_exited(node));
+                }
+            }
+            if !pause.is_zero() {
+                sleep(pause).await;
+            }
+        }
+    }
+
+    /// Marks a node for booting again, and says how long to wait before that.
+    fn node_exited(&mut self, node: SliverId) -> Duration {
+        let Some(applied) = self.nodes.get_mut(&node) else {
+            return Duration::ZERO;
+        };
+        *applied = None;
+        // Whatever ended the node may have taken its links too.
+        self.links.values_mut().for_each(|applied| *applied = None);
+        warn!(slice = %self.slice, %node, "a node ended by itself; starting it again");
+        self.board().post(self.slice, |report| {
+            drop(report.conditions.insert(node, Condition::Recovering))
+        });
+        let last = self.revived.insert(node, Instant::now());
+        last.map_or(Duration::ZERO, |last| {
+            REVIVAL_INTERVAL.saturating_sub(last.elapsed())
+        })
+    }
+
+    async fn pass(&mut self) -> Outcome {
+        let slice = match self.shared.aggregate.wanted(self.slice).await {
+            Ok(slice) => slice,
+            Err(error) => {
+                warn!(slice = %self.slice, %error, "cannot read a slice; leaving it as it is");
+                return Outcome::Unfinished;
+            }
+        };
+        let Some(slice) = slice else {
+            return if self.remove_all().await {
+                Outcome::Gone
+            } else {
+                Outcome::Unfinished
+            };
+        };
+
+        let plan = tokio::task::block_in_place(|| planner::plan(&slice));
+        let mut conditions = HashMap::new();
+        let removed = if plan.nodes.is_empty() && plan.links.is_empty() {
+            self.remove_all().await
+        } else {
+            self.on_machines = true;
+            let removed = self.remove_unplanned(&plan).await;
+            self.apply_links(plan.links, slice.revision, &mut conditions)
+                .await;
+            self.apply_nodes(plan.nodes, slice.revision, &mut conditions)
+                .await;
+            removed
+        };
+
+        let failed = conditions
+            .values()
+            .any(|condition| matches!(condition, Condition::Failed(_)));
+        self.board().post(self.slice, |report| {
+            report.settled = slice.revision;
+            report.conditions = conditions;
+        });
+        if removed && !failed {
+            Outcome::Settled
+        } else {
+            Outcome::Unfinished
+        }
+    }
+
+    async fn remove_all(&mut self) -> bool {
+        if !self.on_machines {
+            return true;
+        }
+        for node in self.nodes.keys() {
+            self.shared.gateway.close(self.at(*node)).await;
+        }
+        let removed = self.call(self.shared.driver.remove_slice(self.slice)).await;
+        if let Err(error) = &removed {
+            warn!(slice = %self.slice, %error, "cannot remove a slice yet");
+            return false;
+        }
+        self.nodes.clear();
+        self.links.clear();
+        self.revived.clear();
+        self.on_machines = false;
+        true
+    }
+
+    async fn remove_unplanned(&mut self, plan: &SlicePlan) -> bool {
+        let this = &*self;
+        let nodes = each(unplanned(&self.nodes, &plan.nodes), |id| async move {
+            this.shared.gateway.close(this.at(id)).await;
+            (
+                id,
+                this.call(this.shared.driver.remove_node(this.at(id))).await,
+            )
+        })
+        .await;
+        let links = each(unplanned(&self.links, &plan.links), |id| async move {
+            (
+                id,
+                this.call(this.shared.driver.remove_link(this.slice, id))
+                    .await,
+            )
+        })
+        .await;
+
+        let mut all_removed = true;
+        for (id, removed) in nodes.into_iter().chain(links) {
+            if let Err(error) = removed {
+                warn!(slice = %self.slice, sliver = %id, %error, "cannot remove a sliver yet");
+                all_removed = false;
+            } else {
+                self.nodes.remove(&id);
+                self.links.remove(&id);
+                self.revived.remove(&id);
+            }
+        }
+        all_removed
+    }
+
+    async fn apply_links(
+        &mut self,
+        plans: BTreeMap<SliverId, LinkPlan>,
+        as_of: u64,
+        conditions: &mut Conditions,
+    ) {
+        let this = &*self;
+        let applied = each(plans, |(id, plan)| async move {
+            let outcome = if follows(&this.links, id, &plan) {
+                Ok(())
+            } else {
+                this.call(this.shared.driver.apply_link(&plan))
+                    .await
+                    .map_err(|e| e.to_string())
+            };
+            (id, plan, this.note(id, outcome, as_of))
+        })
+        .await;
+        record(applied, &mut self.links, conditions);
+    }
+
+    async fn apply_nodes(
+        &mut self,
+        mut plans: BTreeMap<SliverId, PlannedNode>,
+        as_of: u64,
+        conditions: &mut Conditions,
+    ) {
+        // A node that has never been started needs nothing from the driver.
+        plans.retain(|id, node| node.plan.run != Run::Stopped || self.nodes.contains_key(id));
+        let this = &*self;
+        let applied = each(plans, |(id, node)| async move {
+            let outcome = if follows(&this.nodes, id, &node) {
+                Ok(())
+            } else {
+                this.apply_node(&node).await
+            };
+            (id, node, this.note(id, outcome, as_of))
+        })
+        .await;
+        record(applied, &mut self.nodes, conditions);
+    }
+
+    async fn apply_node(&self, node: &PlannedNode) -> Result<(), String> {
+        let is_running = matches!(node.plan.run, Run::Running { .. });
+        if !is_running {
+            self.shared.gateway.close(node.plan.at).await;
+        }
+        self.call(self.shared.driver.apply_node(&node.plan))
+            .await
+            .map_err(|e| e.to_string())?;
+        if is_running {
+            let opened = self.open_port(node).await;
+            opened
+                .map_err(|error| format!("cannot listen for SSH on port {}: {error}", node.port))?;
+        }
+        Ok(())
+    }
+
+    /// The port's last holder may be a deleted node that its own worker is still taking down.
+    async fn open_port(&self, node: &PlannedNode) -> io::Result<()> {
+        for _ in 0..20 {
+            match self.shared.gateway.open(node.port, node.plan.at) {
+                Err(error) if error.kind() == ErrorKind::AddrInUse => {
+                    sleep(Duration::from_millis(25)).await
+                }
+                outcome => return outcome,
+            }
+        }
+        Err(ErrorKind::AddrInUse.into())
+    }
+
+    fn note(&self, sliver: SliverId, outcome: Result<(), String>, as_of: u64) -> Condition {
+        let condition = outcome.map_or_else(Condition::Failed, |()| Condition::Done { as_of });
+        if let Condition::Failed(reason) = &condition {
+            warn!(slice = %self.slice, %sliver, ?reason, "a sliver failed");
+        }
+        self.board().note(self.slice, sliver, condition.clone());
+        condition
+    }
+
+    async fn call<T>(&self, call: impl Future<Output = T>) -> T {
+        let _turn = self.shared.calls.acquire().await;
+        call.await
+    }
+
+    fn board(&self) -> &Board {
+        self.shared.aggregate.board()
+    }
+
+    fn at(&self, node: SliverId) -> NodeRef {
+        NodeRef {
+            slice: self.slice,
+            node,
+        }
+    }
+}
+
+type Conditions = HashMap<SliverId, Condition>;
+
+fn follows<P: PartialEq>(known: &Known<P>, id: SliverId, plan: &P) -> bool {
+    known.get(&id).and_then(Option::as_ref) == Some(plan)
+}
+
+fn unplanned<P>(known: &Known<P>, planned: &BTreeMap<SliverId, P>) -> Vec<SliverId> {
+    known
+        .keys()
+        .filter(|id| !planned.contains_key(id))
+        .copied()
+        .collect()
+}
+
+fn record<P>(
+    applied: Vec<(SliverId, P, Condition)>,
+    known: &mut Known<P>,
+    conditions: &mut Conditions,
+) {
+    for (id, plan, condition) in applied {
+        known.insert(
+            id,
+            matches!(condition, Condition::Done { .. }).then_some(plan),
+        );
+        conditions.insert(id, condition);
+    }
+}
+
+async fn each<I, F: Future>(
+    items: impl IntoIterator<Item = I>,
+    work: impl FnMut(I) -> F,
+) -> Vec<F::Output> {
+    stream::iter(items)
+        .map(work)
+        .buffer_unordered(CALLS_AT_ONCE_IN_A_SLICE)
+        .collect()
+        .await
+}

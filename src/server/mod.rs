@@ -1,0 +1,201 @@
+//! The server: puts the parts together, listens, and stops when it is told to.
+
+pub mod control;
+mod listener;
+mod pace;
+pub mod site;
+mod tls;
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tokio::net::TcpSocket;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tracing::{info, warn};
+
+use self::listener::Listeners;
+use self::site::Opened;
+pub use self::tls::crypto_provider;
+use crate::aggregate::Aggregate;
+use crate::config::{ConfigError, DataFolder, Settings};
+use crate::driver::local::{self, LocalDriver};
+use crate::driver::{Driver, DriverError};
+use crate::gateway::Gateway;
+use crate::reconcile::{self, Doors, Reconciler};
+use crate::store::StoreError;
+use crate::trust::SiteError;
+use crate::{aggregate, api};
+
+const BACKLOG: u32 = 4096;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ServerError {
+    #[error(
+        "a server is already running on {0}: stop it with `tessera stop`, or name another folder with --data"
+    )]
+    AlreadyRunning(PathBuf),
+    #[error(
+        "cannot listen on {address}: {source}. Choose another address with --listen, or server.listen in the settings"
+    )]
+    Listen {
+        address: SocketAddr,
+        source: io::Error,
+    },
+    #[error(
+        "without root, a node's root is the user who owns the site's keys, so the server listens on loopback only: run it as root to listen on {0}"
+    )]
+    NotLoopback(std::net::IpAddr),
+    #[error("cannot {action}: {source}")]
+    System {
+        action: &'static str,
+        source: io::Error,
+    },
+    #[error("the server's TLS certificate is unusable: {0}")]
+    Tls(#[from] rustls::Error),
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Site(#[from] SiteError),
+    #[error(transparent)]
+    Driver(#[from] DriverError),
+    #[error("{}", .0.detail())]
+    Aggregate(#[from] aggregate::Error),
+}
+
+/// Serves until SIGTERM or SIGINT, and then lets the calls under way finish. Nodes keep running.
+pub async fn serve(data: &DataFolder, listen: Option<SocketAddr>) -> Result<(), ServerError> {
+    let mut terminate =
+        signal(SignalKind::terminate()).map_err(ServerError::doing("watch for signals"))?;
+    let mut interrupt =
+        signal(SignalKind::interrupt()).map_err(ServerError::doing("watch for signals"))?;
+
+    let mut opened = Opened::open(data).await?;
+    let address = listen.unwrap_or(opened.settings.server.listen);
+    opened.settings.server.listen = address;
+    let gateway_address = opened.gateway_address();
+    let exposed = [address.ip(), gateway_address]
+        .into_iter()
+        .find(|ip| !ip.is_loopback());
+    if let Some(ip) = exposed.filter(|_| !rustix::process::geteuid().is_root()) {
+        return Err(ServerError::NotLoopback(ip));
+    }
+    let https = bind(address).map_err(|source| ServerError::Listen { address, source })?;
+    opened.settings.server.listen = https.local_addr().unwrap_or(address);
+
+    let (aggregate, host_key) = opened.assemble()?;
+    let tls = tls::acceptor(
+        aggregate
+            .site()
+            .tls_identity(&aggregate.address().hostname, aggregate.now())?,
+    )?;
+    let driver = open_driver(data, aggregate.settings()).await?;
+    let doors = Arc::new(Doors {
+        aggregate: Arc::clone(&aggregate),
+        doorway: driver.clone(),
+    });
+    let gateway = Arc::new(Gateway::new(
+        host_key,
+        gateway_address,
+        doors.clone(),
+        doors,
+    ));
+    aggregate.set_notices(
+        driver
+            .notices()
+            .into_iter()
+            .chain(open_jump_port(&aggregate, &gateway))
+            .collect(),
+    );
+    aggregate
+        .notices()
+        .iter()
+        .for_each(|notice| warn!("{notice}"));
+    aggregate.resume().await?;
+    let reconciler = tokio::spawn(
+        Reconciler::start(Arc::clone(&aggregate), driver, gateway)
+            .await?
+            .run(),
+    );
+
+    let stopping = CancellationToken::new();
+    let listeners = Listeners::new(
+        api::router(Arc::clone(&aggregate)),
+        &aggregate.settings().server,
+        stopping.clone(),
+    );
+    let control = control::bind(data).map_err(ServerError::doing("make the control socket"))?;
+    tokio::spawn(Arc::clone(&listeners).serve_control(control));
+    tokio::spawn(Arc::clone(&listeners).serve_https(https, tls));
+    info!(
+        "{} is serving at {}",
+        aggregate.urn(),
+        aggregate.address().url("")
+    );
+
+    tokio::select! {
+        () = aggregate.keep_time() => {}
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    info!("stopping; nodes keep running");
+    control::remove(data);
+    stopping.cancel();
+    aggregate.end_waits();
+    listeners.connections.close();
+    listeners.connections.wait().await;
+    reconciler.abort();
+    Ok(())
+}
+
+/// Deletes every slice of a server that is not running, and all that was made for them.
+pub async fn destroy(data: &DataFolder) -> Result<(), ServerError> {
+    let aggregate = Opened::open(data).await?.into_aggregate()?;
+    aggregate
+        .delete_everything(&aggregate.operator().admin()?)
+        .await?;
+    Ok(reconcile::clear(&*open_driver(data, aggregate.settings()).await?).await?)
+}
+
+impl ServerError {
+    fn doing(action: &'static str) -> impl FnOnce(io::Error) -> Self {
+        move |source| Self::System { action, source }
+    }
+}
+
+fn bind(address: SocketAddr) -> io::Result<tokio::net::TcpListener> {
+    let socket = if address.is_ipv4() {
+        TcpSocket::new_v4()
+    } else {
+        TcpSocket::new_v6()
+    }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+async fn open_driver(
+    data: &DataFolder,
+    settings: &Settings,
+) -> Result<Arc<LocalDriver>, DriverError> {
+    let settings = local::Settings {
+        memory_mib: settings.capacity.real_memory_mib(),
+        ..local::Settings::default()
+    };
+    LocalDriver::open(&data.nodes(), settings)
+        .await
+        .map(Arc::new)
+}
+
+/// Every node has a port of its own, so a site can do without this one; the result is a notice.
+fn open_jump_port(aggregate: &Aggregate, gateway: &Gateway) -> Option<String> {
+    let port = Some(aggregate.settings().gateway.jump_port).filter(|port| *port != 0)?;
+    let error = gateway.open_jump(port).err()?;
+    Some(format!(
+        "`ssh -J` will not work, as port {port} cannot be used ({error}): set gateway.jump_port"
+    ))
+}

@@ -1,0 +1,136 @@
+//! Opening a data folder as an aggregate, for the server or for a command when none runs.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::net::{IpAddr, TcpListener};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::block_in_place;
+use tokio::time::{Instant, sleep};
+
+use super::{ServerError, control};
+use crate::aggregate::{Address, Aggregate, Parts};
+use crate::config::{DataFolder, Settings};
+use crate::gateway::HostKey;
+use crate::model::time::{Clock, SystemClock};
+use crate::store::{Store, StoreError};
+use crate::trust::{Site, SiteError, TrustFolder};
+
+pub const DEFAULT_NAME: &str = "localhost";
+/// How long to wait for a command, or a server that is ending, to let go of the store.
+const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+
+/// A data folder whose store this process holds.
+pub struct Opened {
+    pub(super) data: DataFolder,
+    pub(super) settings: Settings,
+    pub(super) host_key: HostKey,
+    store: Store,
+}
+
+/// Makes a site's keys, and remembers its host name.
+pub fn init(data: &DataFolder, authority: &str, hostname: &str) -> Result<Site, ServerError> {
+    data.create()?;
+    let site = Site::create(&data.keys(), authority, hostname, SystemClock.now())?;
+    fs::write(data.hostname(), format!("{hostname}\n"))
+        .map_err(ServerError::doing("save the host name"))?;
+    Ok(site)
+}
+
+impl Opened {
+    /// Opens the folder, making it if need be. Fails at once if a server is running on it.
+    pub async fn open(data: &DataFolder) -> Result<Self, ServerError> {
+        data.create()?;
+        let settings = Settings::load(data)?;
+        let give_up = Instant::now() + LOCK_PATIENCE;
+        let store = loop {
+            match Store::open(&data.store()) {
+                Err(StoreError::Locked(_))
+                    if matches!(control::connect(data).await, Ok(Some(_))) =>
+                {
+                    return Err(ServerError::AlreadyRunning(data.path().to_owned()));
+                }
+                Err(StoreError::Locked(_)) if Instant::now() < give_up => {
+                    sleep(Duration::from_millis(20)).await
+                }
+                opened => break opened?,
+            }
+        };
+        let host_key = HostKey::load_or_create(&data.host_key())
+            .map_err(ServerError::doing("use the SSH host key"))?;
+        Ok(Self {
+            data: data.clone(),
+            settings,
+            host_key,
+            store,
+        })
+    }
+
+    /// The aggregate of a server that is not running, at the address that its settings give.
+    pub fn into_aggregate(self) -> Result<Arc<Aggregate>, ServerError> {
+        Ok(self.assemble()?.0)
+    }
+
+    pub(super) fn gateway_address(&self) -> IpAddr {
+        self.settings
+            .gateway
+            .listen
+            .unwrap_or(self.settings.server.listen.ip())
+    }
+
+    pub(super) fn assemble(self) -> Result<(Arc<Aggregate>, HostKey), ServerError> {
+        let site = block_in_place(|| self.site())?;
+        let (hostname, gateway) = (self.hostname()?, self.gateway_address());
+        let Self {
+            data,
+            settings,
+            host_key,
+            store,
+        } = self;
+        let aggregate = Aggregate::open(Parts {
+            address: Address {
+                hostname,
+                listen: settings.server.listen,
+                host_key: host_key.public().to_owned(),
+            },
+            store,
+            settings,
+            site,
+            trust_folder: TrustFolder::new(data.trusted()),
+            clock: Arc::new(SystemClock),
+            port_is_free: Box::new(move |port| TcpListener::bind((gateway, port)).is_ok()),
+        })?;
+        Ok((Arc::new(aggregate), host_key))
+    }
+
+    fn site(&self) -> Result<Site, ServerError> {
+        let site = match Site::open(&self.data.keys()) {
+            Err(SiteError::Missing(_)) => init(&self.data, DEFAULT_NAME, DEFAULT_NAME)?,
+            opened => opened?,
+        };
+        match (
+            &self.settings.trust.aggregate_certificate,
+            &self.settings.trust.aggregate_key,
+        ) {
+            (Some(chain), Some(key)) => {
+                Ok(site
+                    .with_aggregate(&self.data.path().join(chain), &self.data.path().join(key))?)
+            }
+            _ => Ok(site),
+        }
+    }
+
+    fn hostname(&self) -> Result<String, ServerError> {
+        if let Some(name) = &self.settings.server.hostname {
+            return Ok(name.clone());
+        }
+        match fs::read_to_string(self.data.hostname()) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(DEFAULT_NAME.to_owned()),
+            read => Ok(read
+                .map_err(ServerError::doing("read the host name"))?
+                .trim()
+                .to_owned()),
+        }
+    }
+}
