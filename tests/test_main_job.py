@@ -1,8 +1,13 @@
 """An RSpec goes in over XML-RPC, and a network that can be logged in to comes out."""
 
+import os
+import re
+import subprocess
+
 import pytest
 
-from support import rspecs
+from support import EXAMPLES, rspecs, shared
+from support.leftovers import Footprint
 
 
 @pytest.mark.parametrize("rootless", [False, True], ids=["as-is", "rootless"])
@@ -13,6 +18,59 @@ def test_from_registration_to_deletion(new_site, rootless):
     assert lab.ssh("a", "whoami; hostname; sudo id -u").split() == ["mira", "a", "0"]
     [address] = lab.manifest.addresses("b")
     assert "1 received" in lab.ssh("a", f"ping -c1 -W5 {address}")
+    lab.ssh("b", "nohup sleep 1000 >/dev/null 2>&1 &")
+
+    footprint = Footprint(site, lab.manifest)
+    kinds = {"processes", "mounts", "namespaces", "ports", "folders"}
+    if os.geteuid() == 0 and not rootless:
+        kinds.add("cgroups")
+    assert kinds <= footprint.left().keys()
 
     lab.delete()
     assert lab.call("SliverStatus")["code"] == 12
+    footprint.assert_gone()
+
+
+def test_a_deletion_spares_other_slices(site, new_slice):
+    gone, kept = (new_slice().create(rspecs.PAIR) for _ in range(2))
+    footprint = Footprint(site, gone.manifest)
+    gone.delete()
+    footprint.assert_gone()
+    kept.ssh("a", "ping -c1 -W5 b")
+
+
+def printed_nodes(output):
+    """Each node's addresses and `ssh` line, from what `up` printed."""
+    found = re.findall(r"^(\S+)(.*)\n  (ssh .*)$", output, re.MULTILINE)
+    return {name: (re.findall(r"\d+\.\d+\.\d+\.\d+", rest), line) for name, rest, line in found}
+
+
+def run_line(line, command):
+    done = subprocess.run(
+        f"{line} '{command}'", shell=True, input="", capture_output=True, text=True
+    )
+    assert done.returncode == 0, f"{command}: {done.stdout}{done.stderr}"
+    return done.stdout
+
+
+def ping_all(addresses):
+    return " && ".join(f"ping -c1 -W5 {address}" for address in addresses)
+
+
+def test_one_command_builds_the_triangle_from_nothing(new_site):
+    nodes = printed_nodes(new_site().run("up", EXAMPLES / "triangle.xml").stdout)
+
+    assert [len(addresses) for addresses, _ in nodes.values()] == [2, 2, 2]
+    everyone = [address for addresses, _ in nodes.values() for address in addresses]
+    for name, (_, line) in nodes.items():
+        assert run_line(line, f"hostname && {ping_all(everyone)}").split()[0] == name
+
+
+def test_hosts_of_a_course_request_meet_through_its_router(new_site):
+    request = shared("corpus/rspec/request/v3-course-four-hosts-one-router.xml")
+    nodes = printed_nodes(new_site().run("up", request, "--no-services").stdout)
+
+    hosts = [(addresses[0], line) for addresses, line in nodes.values() if len(addresses) == 1]
+    assert (len(nodes), len(hosts)) == (5, 4)
+    for _, line in hosts:
+        assert "ttl=63" in run_line(line, ping_all(address for address, _ in hosts))
