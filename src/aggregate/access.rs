@@ -22,6 +22,9 @@ use crate::model::user::User;
 use crate::store::{View, number_key};
 use crate::trust::{Any, Chain, Grant, Need, Peer, Privilege, Target};
 
+/// The sub-authority of slices that no authority issued: those of pools and services.
+const MANAGED: &str = "managed";
+
 /// What a federated caller brings to a call.
 pub struct Presented {
     pub peer: Peer,
@@ -191,6 +194,15 @@ impl Aggregate {
             .authorize(peer, credentials, speaking_for.as_ref(), target, self.now())?)
     }
 
+    /// The name of a slice that the aggregate runs itself, in a namespace closed to registration.
+    pub(super) fn managed_slice_urn(&self, name: &str) -> Result<Urn> {
+        let authority = format!(
+            "{}:{MANAGED}",
+            self.site.slice_authority().urn().authority()
+        );
+        Urn::new(&authority, "slice", name).map_err(super::Error::internal)
+    }
+
     pub fn sliver_urn(&self, id: SliverId) -> Urn {
         self.urn().sibling("sliver", id)
     }
@@ -231,6 +243,19 @@ impl Aggregate {
 }
 
 impl<P> Permit<P> {
+    /// For a slice that the aggregate runs itself, whose own rules have already let `user` in.
+    pub(super) fn managed(slice: Urn, user: Urn, expires: Timestamp) -> Self {
+        Self {
+            slice,
+            uuid: None,
+            certificate: None,
+            user,
+            holder: None,
+            expires,
+            need: PhantomData,
+        }
+    }
+
     pub fn user(&self) -> &Urn {
         &self.user
     }

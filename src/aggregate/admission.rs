@@ -62,7 +62,11 @@ impl Aggregate {
         warnings.extend(substitutions);
 
         let document = source.map(|source| keep_document(&mut draft.slice, source));
-        let until = self.ticket_end(draft.now, permit);
+        let mut until = self.ticket_end(draft.now, permit);
+        // A promise to change slivers is void once they are gone, and so is all that it added.
+        for held in draft.slice.selected(replaced).filter_map(Sliver::held) {
+            until = until.min(held.expires);
+        }
         replace(
             draft,
             replaced,
@@ -204,12 +208,12 @@ impl Aggregate {
     }
 
     fn give_ports(&self, draft: &mut Draft<'_, '_>) -> Result<()> {
-        let mut chosen = HashSet::new();
+        let mut chosen = draft.slice.ports().collect();
         for sliver in &mut draft.slice.slivers {
             if let Part::Node(node) = &mut sliver.terms.part
                 && node.port == NO_PORT
             {
-                node.port = self.choose_port(draft.txn, &mut chosen)?;
+                node.port = self.choose_port(draft.txn, draft.slice.id, &mut chosen)?;
             }
         }
         Ok(())

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use super::{Aggregate, Result, Shortage};
 use crate::config::Settings;
+use crate::model::ids::SliceId;
 use crate::model::index::PortHolder;
 use crate::model::ledger::{Balance, Resource, Scope, Usage};
 use crate::model::slice::Slice;
@@ -27,17 +28,26 @@ impl Aggregate {
         Ok((room(held), room(Usage::default())))
     }
 
-    /// Picks a gateway port that no node has and that is not among `chosen`.
+    /// Picks a gateway port that no other slice has and that is not among this one's `chosen`.
     ///
     /// Ports go round in turn, so one is not soon given out again. One that some other program
     /// listens on is a last resort, as that may be a deleted node on its way out.
-    pub(super) fn choose_port(&self, txn: &mut Txn<'_>, chosen: &mut HashSet<u16>) -> Result<u16> {
+    pub(super) fn choose_port(
+        &self,
+        txn: &mut Txn<'_>,
+        slice: SliceId,
+        chosen: &mut HashSet<u16>,
+    ) -> Result<u16> {
         let (first, last) = self.settings.gateway.ports;
         let span = u64::from(last - first) + 1;
         let mut busy = None;
         for _ in 0..span {
             let port = first + ((txn.next("port")? - 1) % span) as u16;
-            if chosen.contains(&port) || txn.get::<PortHolder>(&number_key(port))?.is_some() {
+            if chosen.contains(&port)
+                || txn
+                    .get::<PortHolder>(&number_key(port))?
+                    .is_some_and(|holder| holder.slice != slice)
+            {
                 continue;
             }
             if (self.port_is_free)(port) {

@@ -32,6 +32,13 @@ pub enum Effect {
     DryRun,
 }
 
+/// A transaction, with the slices that the reconciler must hear of once it has landed.
+pub(super) struct Changes<'t, 's> {
+    pub(super) txn: &'t mut Txn<'s>,
+    aggregate: &'t Aggregate,
+    touched: Vec<SliceId>,
+}
+
 /// A slice being changed within a transaction.
 pub(super) struct Draft<'t, 's> {
     pub(super) slice: Slice,
@@ -75,7 +82,7 @@ impl Aggregate {
         .await
     }
 
-    /// Edits a slice with no check of who may. One that is not known starts empty.
+    /// A transaction that is one [`Changes::edit`].
     pub(super) async fn edit<T>(
         &self,
         slice: &Urn,
@@ -83,27 +90,38 @@ impl Aggregate {
         effect: Effect,
         edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<T>,
     ) -> Result<(Arc<Slice>, T)> {
-        let (slice, value) = super::blocking(|| {
+        self.transact(effect, |changes| changes.edit(slice, by, edit))
+            .await
+    }
+
+    /// One transaction over any number of slices and other records, on disk when it returns.
+    pub(super) async fn transact<T>(
+        &self,
+        effect: Effect,
+        change: impl FnOnce(&mut Changes<'_, '_>) -> Result<T>,
+    ) -> Result<T> {
+        let (value, touched) = super::blocking(|| {
             self.store.write(|txn| {
-                let mut draft = match slice_named(txn, slice)? {
-                    Some(known) => Draft::of(txn, known, self.now())?,
-                    None => Draft::new(txn, slice, by, self.now())?,
+                let mut changes = Changes {
+                    aggregate: self,
+                    txn,
+                    touched: Vec::new(),
                 };
-                let value = edit(&mut draft)?;
-                let slice = self.save(draft)?;
+                let value = change(&mut changes)?;
                 if effect == Effect::DryRun {
-                    txn.discard();
+                    changes.txn.discard();
+                    changes.touched.clear();
                 }
-                Ok::<_, super::Error>((slice, value))
+                Ok::<_, super::Error>((value, changes.touched))
             })
         })?;
         // Before any await: the caller may hang up, and the change stands all the same.
-        if effect == Effect::Real {
-            self.board.touch(slice.id);
-            self.deadlines_changed.notify_one();
-        }
+        touched
+            .into_iter()
+            .for_each(|slice| self.board.touch(slice));
+        self.deadlines_changed.notify_one();
         self.store.durable().await?;
-        Ok((slice, value))
+        Ok(value)
     }
 
     pub(super) fn save(&self, mut draft: Draft<'_, '_>) -> Result<Arc<Slice>> {
@@ -126,10 +144,13 @@ impl Aggregate {
             sliver,
             slice: id,
         })?;
-        reindex(txn, before, after, ports, |port| PortHolder {
-            port,
-            slice: id,
-        })?;
+        reindex(
+            txn,
+            before,
+            after,
+            |s| s.ports().collect(),
+            |port| PortHolder { port, slice: id },
+        )?;
         reindex(
             txn,
             before,
@@ -168,6 +189,26 @@ impl Aggregate {
             Some(id) => Err(Missing::Sliver(self.sliver_urn(*id).into()).into()),
             None => Ok(()),
         }
+    }
+}
+
+impl Changes<'_, '_> {
+    /// Edits a slice with no check of who may. One that is not known starts empty, owned by `by`.
+    pub(super) fn edit<T>(
+        &mut self,
+        slice: &Urn,
+        by: &Urn,
+        edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<T>,
+    ) -> Result<(Arc<Slice>, T)> {
+        let now = self.aggregate.now();
+        let mut draft = match slice_named(self.txn, slice)? {
+            Some(known) => Draft::of(self.txn, known, now)?,
+            None => Draft::new(self.txn, slice, by, now)?,
+        };
+        let value = edit(&mut draft)?;
+        let slice = self.aggregate.save(draft)?;
+        self.touched.push(slice.id);
+        Ok((slice, value))
     }
 }
 
@@ -296,13 +337,5 @@ fn sliver_ids(slice: &Slice) -> BTreeSet<SliverId> {
         .map(|sliver| sliver.id)
         .chain(interfaces)
         .chain(slice.top)
-        .collect()
-}
-
-fn ports(slice: &Slice) -> BTreeSet<u16> {
-    slice
-        .slivers
-        .iter()
-        .filter_map(|sliver| Some(sliver.terms.part.node()?.port))
         .collect()
 }

@@ -68,7 +68,9 @@ impl Aggregate {
     ) -> Result<Arc<Registration>> {
         let authority = self.site.slice_authority();
         expect_kind(urn, "slice")?;
-        if !authority.urn().is_authority_over(urn) {
+        if !authority.urn().is_authority_over(urn)
+            || self.managed_slice_urn("any")?.namespace_holds(urn)
+        {
             return Err(Invalid::ForeignName(urn.clone().into()).into());
         }
         if !is_slice_name(urn.name()) {

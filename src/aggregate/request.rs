@@ -28,6 +28,18 @@ pub struct ReadOptions {
     pub skip_services: bool,
 }
 
+/// For the APIs that do not speak in RSpecs.
+impl From<Topology> for Request {
+    fn from(topology: Topology) -> Self {
+        Self {
+            topology,
+            source: None,
+            lease_wish: None,
+            warnings: Vec::new(),
+        }
+    }
+}
+
 impl Aggregate {
     pub fn read_request(&self, text: &str, options: ReadOptions) -> Result<Request> {
         let adopted = options.adopt || self.settings.rspec.adopt;

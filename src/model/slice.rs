@@ -185,6 +185,13 @@ impl Slice {
         selection
     }
 
+    /// The gateway ports of the slice's nodes, reserved ones included.
+    pub fn ports(&self) -> impl Iterator<Item = u16> {
+        self.slivers
+            .iter()
+            .filter_map(|sliver| Some(sliver.terms.part.node()?.port))
+    }
+
     pub fn usage(&self) -> Usage {
         let slices = u64::from(!self.slivers.is_empty());
         Usage {
