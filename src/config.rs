@@ -24,6 +24,7 @@ pub struct DataFolder(PathBuf);
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     pub server: Server,
+    pub web: Web,
     pub gateway: Gateway,
     pub capacity: Capacity,
     pub nodes: Nodes,
@@ -63,6 +64,14 @@ section!(Server {
     idle_seconds: NonZeroU32 = count(600),
 });
 
+section!(Web {
+    /// A second listener, which asks for no client certificate.
+    listen: Option<SocketAddr> = None,
+    /// Its PEM chain and key. Without them it speaks plain HTTP.
+    certificate: Option<PathBuf> = None,
+    key: Option<PathBuf> = None,
+});
+
 section!(Gateway {
     /// By default, the address that the server listens on.
     listen: Option<IpAddr> = None,
@@ -93,6 +102,7 @@ section!(Limits {
     nodes_per_user: u64 = 1000,
     nodes_per_authority: Option<u64> = None,
     slices_per_user: u64 = 100,
+    tokens_per_user: u64 = 100,
 });
 
 section!(Leases {
@@ -240,6 +250,14 @@ impl Settings {
         if (first..=last).contains(&self.gateway.jump_port) {
             return Err("gateway.jump_port must lie outside gateway.ports");
         }
+        if self.web.certificate.is_some() != self.web.key.is_some() {
+            return Err("web.certificate and web.key go together");
+        }
+        if self.web.key.is_none() && self.web.listen.is_some_and(|at| !at.ip().is_loopback()) {
+            return Err(
+                "web.listen would carry passwords in the clear: use a loopback address, or set web.certificate and web.key",
+            );
+        }
         if self.trust.aggregate_certificate.is_some() != self.trust.aggregate_key.is_some() {
             return Err("trust.aggregate_certificate and trust.aggregate_key go together");
         }
@@ -329,6 +347,13 @@ mod tests {
         for bytes in [text.as_bytes(), &utf16] {
             assert_eq!(Settings::parse(bytes).unwrap().limits.nodes_per_slice, 3);
         }
+    }
+
+    #[test]
+    fn plain_http_is_for_loopback_only() {
+        assert!(Settings::parse(b"web.listen = '127.0.0.1:8080'").is_ok());
+        let problem = Settings::parse(b"web.listen = '0.0.0.0:8080'").unwrap_err();
+        assert!(problem.contains("in the clear"), "{problem}");
     }
 
     #[test]

@@ -3,7 +3,7 @@
 //! | Proof | Made from | Good for |
 //! |---|---|---|
 //! | [`Permit`] | a credential, or being one of a slice's own users | one slice |
-//! | [`Principal`] | the certificate of an enrolled user, or the control socket | the built-in authority and the JSON APIs |
+//! | [`Principal`] | an enrolled user's certificate, password or token, or the control socket | the built-in authority and the JSON APIs |
 //! | [`Admin`] | a principal who is an administrator | the site |
 //! | [`Overseer`] | a Clearinghouse's credential, or an administrator | usage, history and shutdown |
 
@@ -17,6 +17,7 @@ use crate::model::ids::{SliceId, SliverId};
 use crate::model::index::{SliceName, SliverHolder};
 use crate::model::slice::{Selection, Slice};
 use crate::model::time::Timestamp;
+use crate::model::token::TokenId;
 use crate::model::urn::Urn;
 use crate::model::user::User;
 use crate::store::{View, number_key};
@@ -47,7 +48,17 @@ pub struct Permit<P> {
 
 /// Someone that this site knows.
 #[derive(Clone)]
-pub struct Principal(Identity);
+pub struct Principal(Identity, SignIn);
+
+/// How a principal proved who they are.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum SignIn {
+    Certificate,
+    Password,
+    Token(TokenId),
+    /// By opening the data folder, or the control socket in it.
+    DataFolder,
+}
 
 #[derive(Clone)]
 enum Identity {
@@ -56,7 +67,7 @@ enum Identity {
     Operator(Urn),
 }
 
-pub struct Admin(Urn);
+pub struct Admin(Urn, SignIn);
 
 pub struct Overseer(Urn);
 
@@ -160,12 +171,15 @@ impl Aggregate {
             .read(|view| view.get::<User>(&peer.urn().key()))?;
         let user = user.filter(|user| peer.is_local() && user.revoked.is_none());
         let user = user.ok_or_else(|| Denied::NotEnrolled(peer.urn().clone().into()))?;
-        Ok(Principal(Identity::User(user)))
+        Ok(Principal::of(user, SignIn::Certificate))
     }
 
     /// The principal of a call that came by the control socket, or from this very process.
     pub fn operator(&self) -> Principal {
-        Principal(Identity::Operator(self.site.root().urn().clone()))
+        Principal(
+            Identity::Operator(self.site.root().urn().clone()),
+            SignIn::DataFolder,
+        )
     }
 
     pub fn clearinghouse(&self, presented: &Presented) -> Result<Overseer> {
@@ -271,6 +285,14 @@ impl<P> Permit<P> {
 }
 
 impl Principal {
+    pub(super) fn of(user: Arc<User>, sign_in: SignIn) -> Self {
+        Self(Identity::User(user), sign_in)
+    }
+
+    pub fn sign_in(&self) -> &SignIn {
+        &self.1
+    }
+
     pub fn urn(&self) -> &Urn {
         match &self.0 {
             Identity::User(user) => &user.urn,
@@ -291,14 +313,28 @@ impl Principal {
 
     pub fn admin(&self) -> Result<Admin> {
         if self.is_admin() {
-            Ok(Admin(self.urn().clone()))
+            Ok(Admin(self.urn().clone(), self.1.clone()))
         } else {
             Err(Denied::NotAdministrator.into())
         }
     }
 }
 
+impl SignIn {
+    /// Guards whatever hands out a new way to sign in, which would outlive the token.
+    pub(super) fn require_no_token(&self) -> Result<()> {
+        match self {
+            Self::Token(_) => Err(Denied::TokenNotEnough.into()),
+            _ => Ok(()),
+        }
+    }
+}
+
 impl Admin {
+    pub(super) fn sign_in(&self) -> &SignIn {
+        &self.1
+    }
+
     pub fn urn(&self) -> &Urn {
         &self.0
     }

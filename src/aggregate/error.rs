@@ -5,6 +5,7 @@ use crate::model::addressing::AddressError;
 use crate::model::ledger::{Resource, Scope};
 use crate::model::registration::MAX_SLICE_NAME;
 use crate::model::time::{Timestamp, format};
+use crate::model::token::MAX_TOKEN_LABEL;
 use crate::model::urn::Urn;
 use crate::model::user::MAX_USER_NAME;
 use crate::rspec::RspecError;
@@ -43,6 +44,26 @@ pub enum Error {
 pub enum Denied {
     #[error("a client certificate is needed: use the cert.pem and key.pem from `tessera user add`")]
     Anonymous,
+    #[error(
+        "sign in with HTTP Basic and your password or token, with X-AUTH-TOKEN, or with your client certificate"
+    )]
+    SignedOut,
+    #[error(
+        "the Authorization header is not HTTP Basic: send `Basic`, then `name:password` in base64"
+    )]
+    NotBasic,
+    #[error(
+        "the user name, password or token is wrong: see the `password` file in your user folder, or `tessera token`"
+    )]
+    WrongSecret,
+    #[error(
+        "too many wrong passwords or tokens have come from this address: try again in a minute"
+    )]
+    TooManyGuesses,
+    #[error(
+        "a token cannot make or list tokens, or enrol users: sign in with your password or certificate"
+    )]
+    TokenNotEnough,
     #[error("the client certificate is refused: {0}")]
     Certificate(#[from] CertificateError),
     #[error("{0} is not enrolled here: ask the operator to run `tessera user add`")]
@@ -82,6 +103,8 @@ pub enum Missing {
     Component(Box<Urn>),
     #[error("there is no slice {0:?} at this authority: register it first")]
     Registration(String),
+    #[error("there is no such token: `tessera token ls` lists yours")]
+    Token,
     #[error("there is no user {0:?} at this authority")]
     User(String),
 }
@@ -112,6 +135,8 @@ pub enum Invalid {
     UserName(String),
     #[error("{0:?} is not a group name: use up to 32 letters, digits, '_' and '-'")]
     GroupName(String),
+    #[error("a token's label is one line of up to {MAX_TOKEN_LABEL} characters: shorten it")]
+    TokenLabel,
     #[error(
         "the request has no node for this aggregate: add one, or set its component_manager_id to {0}"
     )]
@@ -168,6 +193,8 @@ pub enum Shortage {
     },
     #[error("the slice would have {nodes} nodes, and the limit is {limit}: ask for fewer")]
     SliceSize { nodes: u64, limit: u64 },
+    #[error("a user can have {limit} tokens: remove one with `tessera token rm`")]
+    Tokens { limit: u64 },
     #[error(
         "no port is left for another node's SSH login: ask for fewer nodes, or widen gateway.ports"
     )]

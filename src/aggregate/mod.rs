@@ -17,9 +17,11 @@ mod history;
 mod power;
 mod registry;
 mod request;
+mod sign_in;
 mod slivers;
 mod status;
 mod tickets;
+mod tokens;
 mod users;
 
 #[cfg(test)]
@@ -40,8 +42,10 @@ pub use self::error::{
     BadTicket, Conflict, Denied, Error, Invalid, LeaseError, Missing, Result, Shortage,
 };
 pub use self::request::{ReadOptions, Request};
+pub use self::sign_in::Secret;
 pub use self::status::SliceStatus;
 pub use self::tickets::Reserved;
+pub use self::tokens::TokenFacts;
 pub use self::users::{Enrolment, NewUser};
 use crate::config::Settings;
 use crate::model::index::SliceName;
@@ -61,6 +65,8 @@ pub struct Aggregate {
     reloading_roots: Mutex<()>,
     clock: Arc<dyn Clock>,
     board: Board,
+    guard: sign_in::Guard,
+    tokens: tokens::Tokens,
     deadlines_changed: Notify,
     port_is_free: PortProbe,
     notices: OnceLock<Vec<String>>,
@@ -102,6 +108,7 @@ impl Aggregate {
             port_is_free,
         } = parts;
         let roots = federation::load_roots(&store, &settings, &site, &trust_folder)?;
+        let tokens = tokens::Tokens::new(site.vault().map_err(Error::internal)?);
         Ok(Self {
             store,
             settings,
@@ -112,6 +119,8 @@ impl Aggregate {
             reloading_roots: Mutex::default(),
             clock,
             board: Board::default(),
+            guard: sign_in::Guard::default(),
+            tokens,
             deadlines_changed: Notify::new(),
             port_is_free,
             notices: OnceLock::new(),
@@ -165,6 +174,11 @@ impl Aggregate {
     /// In whole seconds, as every time on the wire is.
     pub fn now(&self) -> Timestamp {
         self.clock.now().trunc_subsecs(0)
+    }
+
+    /// Fails if the store can no longer be written to disk.
+    pub async fn check_store(&self) -> Result<()> {
+        Ok(self.store.durable().await?)
     }
 
     /// Runs one transaction and waits until it is on disk.

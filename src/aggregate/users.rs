@@ -34,7 +34,8 @@ pub struct Enrolment {
 }
 
 impl Aggregate {
-    pub async fn add_user(&self, _: &Admin, new: NewUser) -> Result<Enrolment> {
+    pub async fn add_user(&self, by: &Admin, new: NewUser) -> Result<Enrolment> {
+        by.sign_in().require_no_token()?;
         let NewUser {
             name,
             admin,
@@ -94,6 +95,7 @@ impl Aggregate {
         name: &str,
         keys: Vec<SshKey>,
     ) -> Result<Enrolment> {
+        admin.sign_in().require_no_token()?;
         let known = self.store.read(|view| self.find_user(view, name))?;
         let secrets = super::blocking(|| self.make_secrets(known.urn.name(), known.uuid))?;
         let chain = &secrets.identity.chain;
@@ -116,12 +118,13 @@ impl Aggregate {
         })
     }
 
-    /// Refuses a user from the next call on, by every certificate that they were given.
+    /// Refuses a user from the next call on, by every certificate and token that they were given.
     pub async fn revoke_user(&self, admin: &Admin, name: &str) -> Result<Arc<User>> {
         let at = self.now();
         let revoke = |txn: &mut Txn<'_>, user: &mut User| {
             user.revoked = Some(at);
             user.keys.clear();
+            super::tokens::remove_all(txn, &user.urn)?;
             for fingerprint in std::mem::take(&mut user.fingerprints) {
                 txn.put(Revocation { fingerprint, at })?;
             }
@@ -185,7 +188,7 @@ impl Aggregate {
         Ok(txn.put(user)?)
     }
 
-    fn find_user(&self, view: &View<'_>, name: &str) -> Result<Arc<User>> {
+    pub(super) fn find_user(&self, view: &View<'_>, name: &str) -> Result<Arc<User>> {
         let urn = name
             .parse()
             .unwrap_or_else(|_| self.site.slice_authority().urn().sibling("user", name));

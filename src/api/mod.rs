@@ -1,8 +1,9 @@
 //! The network APIs, a folder each. They decode, call the aggregate, and encode.
 //!
-//! None imports another. What they share is beside them: [`xmlrpc`] and [`caller`].
+//! None imports another. What they share is beside them: [`xmlrpc`], [`json`] and [`caller`].
 
 mod caller;
+mod json;
 mod protogeni;
 mod tessera;
 pub mod xmlrpc;
@@ -42,7 +43,9 @@ pub fn router(aggregate: Arc<Aggregate>) -> Router {
         .merge(protogeni::routes())
         .merge(tessera::routes())
         .route("/healthz", get(async || "ok\n"))
+        .route("/ping", get(json::ping))
         .fallback(unknown_path)
+        .layer(axum::middleware::from_fn(json::same_origin))
         .with_state(aggregate)
 }
 

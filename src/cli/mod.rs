@@ -16,6 +16,7 @@ mod serve;
 mod shutdown;
 mod ssh;
 mod stop;
+mod token;
 mod trust;
 mod up;
 mod user;
@@ -58,6 +59,9 @@ enum Command {
     /// Work with credentials
     #[command(subcommand)]
     Credential(credential::Command),
+    /// Manage tokens for the JSON APIs
+    #[command(subcommand)]
+    Token(token::Command),
 
     /// Name a site that others will reach, and make its keys
     Init(init::Args),
@@ -104,6 +108,7 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Down(args) => down::run(data, args).await,
         Command::Rspec(command) => rspec::run(command),
         Command::Credential(command) => credential::run(data, command).await,
+        Command::Token(command) => token::run(data, command).await,
         Command::Init(args) => init::run(data, &args),
         Command::Serve(args) => serve::run(data, args).await,
         Command::Stop(args) => stop::run(data, args).await,

@@ -16,6 +16,7 @@ pub mod slice;
 pub mod sliver;
 pub mod status;
 pub mod time;
+pub mod token;
 pub mod topology;
 pub mod urn;
 pub mod user;

@@ -68,7 +68,11 @@ impl Listeners {
         })
     }
 
-    pub(super) async fn serve_https(self: Arc<Self>, listener: TcpListener, tls: TlsAcceptor) {
+    pub(super) async fn serve_tcp(
+        self: Arc<Self>,
+        listener: TcpListener,
+        tls: Option<TlsAcceptor>,
+    ) {
         while let Some(accepted) = self.stopping.run_until_cancelled(listener.accept()).await {
             let Some((stream, _)) = accepted_or_pause(accepted).await else {
                 continue;
@@ -78,7 +82,7 @@ impl Listeners {
             };
             let (this, tls) = (Arc::clone(&self), tls.clone());
             self.connections.spawn(async move {
-                this.serve_tls(stream, tls).await;
+                this.serve_stream(stream, tls).await;
                 drop(place);
             });
         }
@@ -103,9 +107,17 @@ impl Listeners {
         Arc::clone(&self.places).acquire_owned().await.ok()
     }
 
-    async fn serve_tls(&self, stream: TcpStream, tls: TlsAcceptor) {
+    async fn serve_stream(&self, stream: TcpStream, tls: Option<TlsAcceptor>) {
         let Ok(address) = stream.set_nodelay(true).and_then(|()| stream.peer_addr()) else {
             return;
+        };
+        let Some(tls) = tls else {
+            let certificates = Arc::default();
+            let origin = Origin::Network {
+                address,
+                certificates,
+            };
+            return self.serve_http(stream, origin).await;
         };
         let handshake = self
             .stopping

@@ -5,6 +5,7 @@ mod listener;
 mod pace;
 pub mod site;
 mod tls;
+mod web;
 
 use std::io;
 use std::net::SocketAddr;
@@ -44,6 +45,22 @@ pub enum ServerError {
         address: SocketAddr,
         source: io::Error,
     },
+    #[error("cannot listen on {address}: {source}. Choose another web.listen in the settings")]
+    WebListen {
+        address: SocketAddr,
+        source: io::Error,
+    },
+    #[error(
+        "cannot read {path} ({source}): web.certificate and web.key must name PEM files, the key with no passphrase"
+    )]
+    WebFile {
+        path: PathBuf,
+        source: rustls::pki_types::pem::Error,
+    },
+    #[error(
+        "web.certificate and web.key cannot be used together ({0}): give a chain, and the key of its first certificate"
+    )]
+    WebCertificate(rustls::Error),
     #[error(
         "without root, a node's root is the user who owns the site's keys, so the server listens on loopback only: run it as root to listen on {0}"
     )]
@@ -80,12 +97,14 @@ pub async fn serve(data: &DataFolder, listen: Option<SocketAddr>) -> Result<(), 
     let gateway_address = opened.gateway_address();
     let exposed = [address.ip(), gateway_address]
         .into_iter()
+        .chain(opened.settings.web.listen.map(|web| web.ip()))
         .find(|ip| !ip.is_loopback());
     if let Some(ip) = exposed.filter(|_| !rustix::process::geteuid().is_root()) {
         return Err(ServerError::NotLoopback(ip));
     }
     let https = bind(address).map_err(|source| ServerError::Listen { address, source })?;
     opened.settings.server.listen = https.local_addr().unwrap_or(address);
+    let web = web::Web::open(data, &opened.settings.web)?;
 
     let (aggregate, host_key) = opened.assemble()?;
     let tls = tls::acceptor(
@@ -130,7 +149,10 @@ pub async fn serve(data: &DataFolder, listen: Option<SocketAddr>) -> Result<(), 
     );
     let control = control::bind(data).map_err(ServerError::doing("make the control socket"))?;
     tokio::spawn(Arc::clone(&listeners).serve_control(control));
-    tokio::spawn(Arc::clone(&listeners).serve_https(https, tls));
+    tokio::spawn(Arc::clone(&listeners).serve_tcp(https, Some(tls)));
+    if let Some(web) = web {
+        tokio::spawn(Arc::clone(&listeners).serve_tcp(web.listener, web.tls));
+    }
     info!(
         "{} is serving at {}",
         aggregate.urn(),

@@ -8,6 +8,7 @@ use crate::model::index::{Deadline, Membership, PortHolder, SliceName, SliverHol
 use crate::model::ledger::Balance;
 use crate::model::registration::Registration;
 use crate::model::slice::Slice;
+use crate::model::token::Token;
 use crate::model::user::{Group, Revocation, User};
 
 #[derive(Serialize, Deserialize)]
@@ -44,6 +45,7 @@ table!(Deadline, "deadline", |it| format!(
 
 table!(User, "user", |it| it.urn.key());
 table!(Group, "group", |it| it.name.clone());
+table!(Token, "token", |it| it.id.to_string());
 table!(Revocation, "revocation", |it| it.fingerprint.clone());
 table!(Registration, "registration", |it| it.urn.key());
 table!(Membership, "membership", |it| format!(

@@ -22,6 +22,7 @@ mod roots;
 mod signer;
 mod site;
 mod ticket;
+mod vault;
 mod verify;
 mod xml;
 
@@ -37,6 +38,7 @@ pub use roots::{Peer, Policy, Roots};
 pub use signer::{Identity, SignError, Signer};
 pub use site::{Site, SiteError, TlsIdentity};
 pub use ticket::TicketError;
+pub use vault::Vault;
 
 #[cfg(test)]
 mod tests;

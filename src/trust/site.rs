@@ -23,12 +23,14 @@ use super::chain::Chain;
 use super::profile::{Subject, profiles};
 use super::refusal::excerpt;
 use super::signer::{Identity, SignError, Signer, contact, key_pem};
+use super::vault::Vault;
 use super::{encoding, files, path};
 use crate::model::time::Timestamp;
 use crate::model::urn::{Urn, UrnError};
 
 const RSA_BITS: u32 = 2048;
 const NAME_KEY_FILE: &str = "names.pub";
+const VAULT_FILE: &str = "tokens.key";
 const RENEW_TLS_WITHIN: TimeDelta = TimeDelta::days(90);
 
 #[derive(Clone, Debug)]
@@ -150,6 +152,12 @@ impl Site {
 
     pub fn clearinghouse(&self) -> &Signer {
         &self.clearinghouse
+    }
+
+    /// The key that API tokens are kept under. It is made when it is first asked for.
+    pub fn vault(&self) -> Result<Vault, SiteError> {
+        let path = self.folder.join(VAULT_FILE);
+        Vault::load_or_create(&path).map_err(at(&path))
     }
 
     /// A new key and certificate for the user `name`. The address defaults to `name@authority`.

@@ -2,6 +2,7 @@
 
 mod site;
 mod slices;
+mod tokens;
 mod users;
 pub mod wire;
 
@@ -15,9 +16,9 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
 
-use super::{Routes, caller};
+use super::{Routes, caller, json};
 use crate::aggregate::access::Principal;
-use crate::aggregate::{Aggregate, Denied, Error};
+use crate::aggregate::{Aggregate, Error};
 
 pub(super) fn routes() -> Routes {
     let v1 = Router::new()
@@ -29,6 +30,9 @@ pub(super) fn routes() -> Routes {
         .route("/users", get(users::list).post(users::add))
         .route("/users/{name}", delete(users::revoke))
         .route("/users/{name}/renew", post(users::renew))
+        .route("/users/{name}/tokens", get(tokens::list).post(tokens::add))
+        .route("/tokens", get(tokens::list).post(tokens::add))
+        .route("/tokens/{id}", delete(tokens::remove))
         .route("/slices", get(slices::list))
         .route("/slices/{name}", get(slices::show).delete(slices::delete))
         .route("/slices/{name}/shutdown", post(slices::shutdown));
@@ -50,26 +54,19 @@ impl FromRequestParts<Arc<Aggregate>> for Caller {
         request: &mut Parts,
         aggregate: &Arc<Aggregate>,
     ) -> Result<Self, Problem> {
-        Ok(Self(caller::principal(
-            aggregate,
-            request.extensions.get(),
-        )?))
+        Ok(Self(caller::principal(aggregate, request).await?))
     }
 }
 
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
-        let status = match &error {
-            Error::Denied(Denied::Anonymous | Denied::Certificate(_)) => StatusCode::UNAUTHORIZED,
-            Error::Denied(_) | Error::Credential(_) => StatusCode::FORBIDDEN,
-            Error::Missing(_) => StatusCode::NOT_FOUND,
-            Error::Invalid(_) | Error::Lease(_) | Error::Ticket(_) | Error::Rspec(_) => {
-                StatusCode::BAD_REQUEST
-            }
-            Error::Conflict(_) | Error::Shortage(_) => StatusCode::CONFLICT,
-            Error::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
-        };
-        Self(status, error.to_string())
+        Self(json::status(&error), error.to_string())
+    }
+}
+
+impl From<json::BodyError> for Problem {
+    fn from(error: json::BodyError) -> Self {
+        Self(StatusCode::BAD_REQUEST, error.to_string())
     }
 }
 
@@ -81,6 +78,6 @@ impl From<JsonRejection> for Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        (self.0, Json(wire::Problem { error: self.1 })).into_response()
+        json::refusal(self.0, wire::Problem { error: self.1 })
     }
 }
