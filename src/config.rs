@@ -28,6 +28,7 @@ pub struct Settings {
     pub gateway: Gateway,
     pub capacity: Capacity,
     pub nodes: Nodes,
+    pub storage: Storage,
     pub limits: Limits,
     pub leases: Leases,
     pub history: History,
@@ -95,6 +96,13 @@ section!(Nodes {
     cpu_percent: Option<NonZeroU32> = None,
     processes: NonZeroU32 = count(1024),
     disk_mib: NonZeroU32 = count(4096),
+});
+
+section!(Storage {
+    /// Keep nodes' files in a btrfs pool with a quota for each, where the machine can.
+    quotas: bool = true,
+    /// By default, half of the space that is free when the pool is made.
+    pool_mib: Option<u64> = None,
 });
 
 section!(Limits {

@@ -206,6 +206,8 @@ async fn open_driver(
 ) -> Result<Arc<LocalDriver>, DriverError> {
     let settings = local::Settings {
         memory_mib: settings.capacity.real_memory_mib(),
+        quotas: settings.storage.quotas,
+        pool_mib: settings.storage.pool_mib,
         ..local::Settings::default()
     };
     LocalDriver::open(&data.nodes(), settings)

@@ -9,7 +9,7 @@
 //! slices/S/links/L               a link's record
 //! slices/S/nodes/N/record        what was applied to the running node
 //!                  door          the socket of its init
-//!                  files/, work/ its writable layers, and overlayfs's scratch space
+//! pool/, pool.btrfs              what nodes write: see `pool` and `disk`
 //! ```
 
 use std::collections::{BTreeMap, BTreeSet};

@@ -17,6 +17,7 @@ use super::folder::{self, Folder};
 use super::ids::Ids;
 use super::net::Bridge;
 use super::node::Node;
+use super::pool::Pool;
 use super::{Settings, helper, record, tree};
 use crate::driver::DriverError;
 use crate::model::ids::{NodeRef, SliceId, SliverId};
@@ -30,6 +31,7 @@ pub struct Machine {
     pub cgroups: Cgroups,
     pub exits: Exits,
     pub ids: Ids,
+    pub pool: Pool,
     memory_mib: u64,
     /// Joined or started when first needed.
     backbone: Mutex<Option<Arc<Backbone>>>,
@@ -45,11 +47,13 @@ impl Machine {
                 folder.path().display()
             )));
         }
+        let ids = Ids::available(settings.first_id)?;
         Ok(Self {
+            pool: Pool::new(folder.path(), ids, settings),
             cgroups: Cgroups::open(folder.path())?,
             folder,
             exits: Exits::new(),
-            ids: Ids::available(settings.first_id)?,
+            ids,
             memory_mib: settings.memory_mib,
             backbone: Mutex::new(None),
         })
@@ -165,6 +169,7 @@ impl Machine {
         }
         *self.backbone.lock() = None;
         Backbone::end(self.folder.path())?;
+        self.pool.close()?;
         self.cgroups.remove_outer()?;
         tree::remove(&self.folder.path().join(folder::STAGE))?;
         tree::remove(&self.folder.slices())
@@ -180,6 +185,7 @@ impl Machine {
             );
         }
         notices.extend(self.cgroups.notices());
+        notices.extend(self.pool.notice());
         let neighbours = fs::read_to_string("/proc/sys/net/ipv4/neigh/default/gc_thresh3");
         if let Some(limit @ ..4096) = neighbours
             .ok()
@@ -210,6 +216,7 @@ impl Machine {
 
     fn prepare(&self) -> Result<()> {
         folder::make(&self.folder.path().join(folder::STAGE))?;
+        self.pool.open()?;
         self.cgroups.make_outer(self.memory_mib)
     }
 }

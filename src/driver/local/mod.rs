@@ -7,6 +7,7 @@
 mod backbone;
 mod cgroup;
 mod channel;
+mod disk;
 mod error;
 mod exits;
 mod folder;
@@ -15,6 +16,7 @@ mod ids;
 mod machine;
 mod net;
 mod node;
+mod pool;
 mod process;
 mod record;
 mod sys;
@@ -50,6 +52,10 @@ pub struct Settings {
     /// As root, the host's id for a node's root, and the first of its 65,536. Nodes' files keep
     /// these ids, so it must not change while any node exists.
     pub first_id: u32,
+    /// Whether to keep nodes' files in a pool with quotas, where the machine can.
+    pub quotas: bool,
+    /// The size of that pool. By default, half of the space that is free when it is made.
+    pub pool_mib: Option<u64>,
 }
 
 pub struct LocalDriver {
@@ -67,6 +73,8 @@ impl Default for Settings {
         Self {
             memory_mib: (bytes >> 20) / 4 * 3,
             first_id: 0x7e55_0000,
+            quotas: true,
+            pool_mib: None,
         }
     }
 }

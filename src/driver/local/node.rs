@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::backbone::Backbone;
+use super::disk::Disk;
 use super::error::{Context, Result};
 use super::helper::Boot;
 use super::machine::Machine;
@@ -66,6 +67,7 @@ impl<'a> Node<'a> {
         }
         folder::make(&self.dir)?;
         let backbone = self.machine.backbone()?;
+        self.disk()?.prepare(plan.size.disk_mib)?;
         match self.running(&backbone)? {
             Some(running) if running.record.boot == boot => self.update(&backbone, running, plan),
             _ => {
@@ -78,6 +80,7 @@ impl<'a> Node<'a> {
     /// Records that the guest has done its part, and watches for the node's end.
     pub fn settle(&self, mut running: Running, configured: String) -> Result<()> {
         let record = &mut running.record;
+        self.disk()?.limit(record.size.disk_mib)?;
         if record.frozen || record.configured.as_ref() != Some(&configured) {
             (record.frozen, record.configured) = (false, Some(configured));
             self.write(record)?;
@@ -118,14 +121,13 @@ impl<'a> Node<'a> {
                 .doing("remove the node's interfaces")?;
         }
         self.await_end()?;
-        // Overlayfs will not mount again with the scratch space of a volatile mount.
-        tree::remove(&self.dir.join(folder::WORK))?;
+        self.on_existing_disk(Disk::clear_scratch)?;
         record::remove(&self.record_path())
     }
 
     pub fn remove(&self) -> Result<()> {
         self.stop()?;
-        tree::remove(&self.dir)
+        self.remove_files()
     }
 
     /// Starts the node's end. Returns its ports, which are the caller's to delete.
@@ -144,7 +146,21 @@ impl<'a> Node<'a> {
 
     pub fn remove_killed(&self) -> Result<()> {
         self.await_end()?;
+        self.remove_files()
+    }
+
+    fn remove_files(&self) -> Result<()> {
+        self.on_existing_disk(Disk::remove)?;
         tree::remove(&self.dir)
+    }
+
+    fn disk(&self) -> Result<Disk> {
+        Ok(Disk::new(self.machine.pool.open()?, self.at.node))
+    }
+
+    fn on_existing_disk(&self, work: fn(&Disk) -> Result<()>) -> Result<()> {
+        let pool = self.machine.pool.existing()?;
+        pool.map_or(Ok(()), |pool| work(&Disk::new(pool, self.at.node)))
     }
 
     fn await_end(&self) -> Result<()> {
@@ -176,6 +192,7 @@ impl<'a> Node<'a> {
         let cgroups = self.machine.cgroups.make(self.at, plan.size)?;
         let order = Boot {
             at: self.at,
+            disk: self.disk()?.for_spawner()?,
             hostname: plan.hostname.clone(),
             memory_mib: plan.size.memory_mib,
             forwarding: plan.forwarding,

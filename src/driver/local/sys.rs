@@ -2,6 +2,8 @@
 
 #![allow(unsafe_code)]
 
+pub mod storage;
+
 use std::ffi::CStr;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};

@@ -48,7 +48,7 @@ pub fn start(
     alone
         .unshare(UnshareFlags::NEWNS)
         .doing("make a mount namespace")?;
-    rootfs::mount_files(image, &home, ids)?;
+    rootfs::mount_files(image, &order.disk, ids)?;
     chdir(folder::STAGE).doing("enter the stage")?;
 
     let unified = cgroups.pop_if(|_| order.unified_cgroup);

@@ -12,7 +12,7 @@ mod boot;
 mod etc;
 mod image;
 mod keeper;
-mod mounts;
+pub mod mounts;
 mod network;
 mod rootfs;
 mod seccomp;
@@ -57,6 +57,8 @@ pub enum Task {
 #[derive(Serialize, Deserialize)]
 pub struct Boot {
     pub at: NodeRef,
+    /// The folder of its writable layers.
+    pub disk: String,
     pub hostname: String,
     pub memory_mib: u64,
     pub forwarding: bool,

@@ -18,8 +18,18 @@ pub const READ_ONLY: MountAttrFlags = MountAttrFlags::MOUNT_ATTR_RDONLY;
 
 /// A new file system, mounted nowhere yet. Each option is `key` or `key=value`.
 pub fn create(kind: &str, options: &[&str], attributes: MountAttrFlags) -> io::Result<OwnedFd> {
+    create_from(kind, kind, options, attributes)
+}
+
+/// Like [`create`], for a file system on a device.
+pub fn create_from(
+    kind: &str,
+    source: &str,
+    options: &[&str],
+    attributes: MountAttrFlags,
+) -> io::Result<OwnedFd> {
     let context = mount::fsopen(kind, FsOpenFlags::FSOPEN_CLOEXEC)?;
-    mount::fsconfig_set_string(&context, "source", kind)?;
+    mount::fsconfig_set_string(&context, "source", source)?;
     for option in options {
         match option.split_once('=') {
             Some((key, value)) => mount::fsconfig_set_string(&context, key, value)?,

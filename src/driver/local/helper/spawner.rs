@@ -18,6 +18,7 @@ use crate::driver::local::channel::Channel;
 use crate::driver::local::error::{Context, Result};
 use crate::driver::local::ids::Ids;
 use crate::driver::local::net::Netlink;
+use crate::driver::local::pool;
 use crate::driver::local::sys::Alone;
 
 pub fn start(alone: Alone, ids: Ids, server: Channel, keeper: OwnedFd) {
@@ -90,6 +91,7 @@ fn prepare(alone: Alone, ids: Ids) -> Result<Image> {
         MountPropagationFlags::REC | MountPropagationFlags::DOWNSTREAM,
     )
     .doing("keep mounts from the host")?;
+    pool::attach()?;
     let image = Image::stage(alone, ids)?;
     seccomp::install(ids).doing("install the seccomp filter")?;
     Ok(image)

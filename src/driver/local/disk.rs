@@ -1,0 +1,86 @@
+//! One node's stores in the pool.
+//!
+//! ```text
+//! nodes/N/disk-G/files/   the node's writable layers; it boots from the highest G
+//!                work/    overlayfs's scratch space, which must be in the same store
+//! ```
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::error::{Context, Result, if_present};
+use super::pool::{OpenPool, POOL};
+use super::{folder, tree};
+use crate::model::ids::SliverId;
+
+/// Room beyond its limit while a node is set up, so that one with a full disk can still boot.
+const HEADROOM_MIB: u64 = 16;
+
+pub struct Disk {
+    pool: Arc<OpenPool>,
+    /// The folder of the node's stores, from the top of the pool.
+    home: String,
+}
+
+impl Disk {
+    pub fn new(pool: Arc<OpenPool>, node: SliverId) -> Self {
+        let home = format!("nodes/{node}");
+        Self { pool, home }
+    }
+
+    /// Makes the disk if there is none, and gives it headroom until [`Self::limit`].
+    pub fn prepare(&self, limit_mib: u64) -> Result<()> {
+        let current = self.path(&self.current()?);
+        if !current.exists() {
+            folder::make(&self.pool.path(&self.home))?;
+            self.pool.make_store(&current)?;
+        }
+        self.pool
+            .limit_store(&current, limit_mib.saturating_add(HEADROOM_MIB))
+    }
+
+    pub fn limit(&self, mib: u64) -> Result<()> {
+        self.pool.limit_store(&self.path(&self.current()?), mib)
+    }
+
+    /// The folder of `files` and `work`, as the spawner sees it.
+    pub fn for_spawner(&self) -> Result<String> {
+        Ok(format!("{POOL}/{}/{}", self.home, self.current()?))
+    }
+
+    /// Overlayfs will not mount again with the scratch space of a volatile mount.
+    pub fn clear_scratch(&self) -> Result<()> {
+        tree::remove(&self.path(&self.current()?).join(folder::WORK))
+    }
+
+    pub fn remove(&self) -> Result<()> {
+        for name in self.stores()? {
+            self.pool.remove_store(&self.path(&name))?;
+        }
+        tree::remove(&self.pool.path(&self.home))
+    }
+
+    fn current(&self) -> Result<String> {
+        let stores = self.stores()?;
+        let generations = stores
+            .iter()
+            .filter_map(|name| name.strip_prefix("disk-")?.parse::<u64>().ok());
+        Ok(format!("disk-{}", generations.max().unwrap_or(0)))
+    }
+
+    fn stores(&self) -> Result<Vec<String>> {
+        let list = || {
+            let entries = if_present(fs::read_dir(self.pool.path(&self.home)))?;
+            let names = entries.into_iter().flatten();
+            names
+                .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
+                .collect::<std::io::Result<_>>()
+        };
+        list().doing("list the node's disks")
+    }
+
+    fn path(&self, store: &str) -> PathBuf {
+        self.pool.path(Path::new(&self.home).join(store))
+    }
+}

@@ -1,0 +1,148 @@
+"""A node that runs away stops alone, and its neighbours' files and processes are out of reach."""
+
+import os
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from support import eventually, needs_root
+from support.rspecs import PAIR, SINGLE
+from support.site import Site
+
+pytestmark = needs_root
+
+LIMITS = {
+    "nodes.disk_mib": 32,
+    "nodes.memory_mib": 96,
+    "nodes.processes": 48,
+    "nodes.cpu_percent": 10,
+}
+
+
+def write(mib, name="big"):
+    return f"dd if=/dev/zero of={name} bs=1M count={mib} status=none"
+
+
+def loop_devices(site):
+    """The loop devices that a file of the site is behind."""
+    found = []
+    for backing in Path("/sys/block").glob("loop*/loop/backing_file"):
+        try:
+            found += [backing.parts[3]] if str(site.data) in backing.read_text() else []
+        except OSError:
+            continue
+    return found
+
+
+@pytest.fixture(scope="module")
+def small():
+    site = Site(LIMITS)
+    try:
+        yield site.start().user()
+    finally:
+        site.close()
+
+
+@pytest.fixture
+def pair(small):
+    made = small.slice().create(PAIR)
+    yield made
+    made.delete()
+
+
+def test_a_full_disk_is_one_nodes_own_and_it_still_reboots(pair):
+    assert "quota exceeded" in pair.ssh("a", write(80) + " 2>&1", status=1)
+    assert 16 << 20 < int(pair.ssh("a", "stat -c %s big")) <= 32 << 20
+    pair.ssh("b", write(16))
+
+    assert pair.call("RestartSliver")["code"] == 0
+    pair.wait("ready")
+    assert "quota exceeded" in pair.ssh("a", write(16, "more") + " 2>&1", status=1)
+    pair.ssh("a", "rm -f big more && sync && " + write(16))
+
+
+def test_a_process_that_takes_too_much_memory_is_killed_alone(pair):
+    take = "dd if=/dev/zero of=/dev/null bs={}M count=1 status=none; echo $?"
+    assert pair.ssh("a", take.format(160)) == str(128 + signal.SIGKILL)
+    assert pair.ssh("a", take.format(16)) == pair.ssh("b", take.format(16)) == "0"
+    assert pair.status()["status"] == "ready"
+
+
+def test_processes_run_out_in_one_node_only(pair):
+    spawn = "i=0; while [ $i -lt {} ]; do sleep 600 >/dev/null 2>&1 & i=$((i+1)); done"
+    assert "fork" in pair.ssh("a", f"sh -c '{spawn.format(100)}' 2>&1", status=2)
+    pair.ssh("b", f"sh -c '{spawn.format(24)}'")
+
+
+def test_a_busy_loop_gets_its_share_of_a_core(pair):
+    timed = "TIMEFORMAT='%R %U %S'; time (timeout 2 sh -c 'while :; do :; done'; true)"
+    real, user, system = map(float, pair.ssh("a", f"({timed}) 2>&1").split())
+    assert 0 < user + system < 0.1 * real + 0.1
+
+
+def test_neighbours_files_and_processes_are_out_of_sight(small, pair):
+    other = small.slice().create(PAIR)
+    pair.ssh("a", "echo x >/tmp/private-note; sleep 54321 >/dev/null 2>&1 &")
+    look = (
+        "sudo find / -path /usr -prune -o -path /proc -prune -o -path /sys -prune"
+        " -o -name 'private-not?' -print; pgrep -xf 'sleep 54321' | wc -l"
+    )
+    assert pair.ssh("a", look).split() == ["/tmp/private-note", "1"]
+    assert pair.ssh("b", look) == other.ssh("a", look) == "0"
+    other.delete()
+
+
+def test_all_nodes_together_cannot_outgrow_the_pool(new_site):
+    site = new_site({"storage.pool_mib": 256}).start()
+    user = site.user()
+    full = user.slice().create(SINGLE)
+    assert "No space left" in full.ssh("a", write(400) + " 2>&1", status=1)
+    assert (site.data / "nodes" / "pool.btrfs").stat().st_blocks * 512 <= 257 << 20
+    site.user()
+    full.delete()
+
+
+def test_the_pool_outlasts_the_server_and_a_reboot_and_leaves_nothing(new_site):
+    site = new_site({"nodes.disk_mib": 32}).start()
+    user = site.user()
+    first = user.slice().create(SINGLE)
+    first.ssh("a", "echo kept >note")
+    (device,) = loop_devices(site)
+    assert f"/dev/{device} " not in Path("/proc/self/mounts").read_text()
+
+    site.kill()
+    site.start()
+    second = user.slice().create(SINGLE)
+    assert loop_devices(site) == [device]
+
+    site.stop()
+    pattern = f"^tessera-keeper .* {site.data}/nodes$"
+    os.kill(int(subprocess.check_output(["pgrep", "-f", pattern])), signal.SIGKILL)
+    eventually(lambda: not loop_devices(site), "the device to clear, as in a reboot")
+    site.start()
+    first.wait("ready")
+    assert first.ssh("a", "cat note") == "kept"
+    assert "quota exceeded" in first.ssh("a", write(80) + " 2>&1", status=1)
+
+    first.delete()
+    second.delete()
+    eventually(lambda: not loop_devices(site), "the device to clear")
+    assert not list((site.data / "nodes").glob("pool*"))
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        ({"rootless": True}, "run Tessera as root"),
+        ({"settings": {"storage.quotas": False}}, "storage.quotas"),
+    ],
+)
+def test_plain_folders_serve_with_a_notice(new_site, options, advice):
+    site = new_site(**options).start()
+    user = site.user()
+    notices = user.http("GET", "/tessera/v1/site").json["notices"]
+    assert any("Disk limits are not enforced" in n and advice in n for n in notices)
+    user.slice().create(SINGLE).ssh("a", write(1))
+    assert not loop_devices(site)
