@@ -30,6 +30,7 @@ pub struct SliverStatus {
     pub status: Status,
     /// Whether this sliver has done its own part of a start that others may still be busy with.
     pub caught_up: bool,
+    pub services_running: bool,
     pub error: Option<String>,
 }
 
@@ -198,6 +199,9 @@ fn sliver_status(slice: &Slice, sliver: &Sliver, report: &Report) -> SliverStatu
         started: sliver.is_started(),
         status: report.status(sliver),
         caught_up: report.has_caught_up(sliver),
+        services_running: report
+            .startup(sliver)
+            .is_some_and(|startup| startup.running),
         error: report.error(sliver).map(str::to_owned),
     };
     match &slice.shutdown {

@@ -86,8 +86,12 @@ fn heading(node: &wire::Node) -> String {
             interface.address.as_ref()?
         ))
     });
-    let trouble = (node.status != "ready")
-        .then(|| format!("  ({})", node.error.as_ref().unwrap_or(&node.status)));
+    let trouble = match &node.error {
+        Some(error) => Some(error.as_str()),
+        None if node.status != "ready" => Some(node.status.as_str()),
+        None => node.services_running.then_some("services running"),
+    };
+    let trouble = trouble.map(|trouble| format!("  ({trouble})"));
     std::iter::once(node.id.clone())
         .chain(addresses)
         .chain(trouble)

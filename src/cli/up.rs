@@ -1,7 +1,7 @@
 //! `tessera up`: from an RSpec to nodes that can be logged in to.
 
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use chrono::{TimeDelta, Utc};
@@ -12,10 +12,12 @@ use super::client::{Refused, Session, Who};
 use super::output::{Format, note};
 use super::{ls, rspec};
 use crate::api::xmlrpc::Value;
-use crate::api::{CM_PATH, SA_PATH};
+use crate::api::{CM_PATH, SA_PATH, wire};
 use crate::config::DataFolder;
 use crate::model::registration::MAX_SLICE_NAME;
 use crate::model::time;
+
+const SERVICES_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -90,7 +92,35 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
         "Ready in {:.2} s.",
         started.elapsed().as_secs_f64()
     ));
+    let slice = await_services(&mut session, &name, slice).await?;
     ls::show(&session, &slice, args.format)
+}
+
+/// Gives start-up services a while to end, as some never do, and says how they are doing.
+async fn await_services(
+    session: &mut Session,
+    name: &str,
+    mut slice: wire::Slice,
+) -> Result<wire::Slice> {
+    let busy = |slice: &wire::Slice| slice.nodes.iter().filter(|n| n.services_running).count();
+    let began = Instant::now();
+    while busy(&slice) > 0 && began.elapsed() < SERVICES_PATIENCE {
+        tokio::time::sleep(began.elapsed() / 4 + Duration::from_millis(10)).await;
+        slice = session.http.get(&["slices", name]).await?;
+    }
+    let failed = slice.nodes.iter().filter(|node| node.error.is_some());
+    for (count, what) in [
+        (busy(&slice), "are still running"),
+        (failed.count(), "failed"),
+    ] {
+        if count > 0 {
+            let nodes = if count == 1 { "node" } else { "nodes" };
+            note(format_args!(
+                "note: start-up services {what} on {count} {nodes}: see `tessera logs {name}`"
+            ));
+        }
+    }
+    Ok(slice)
 }
 
 /// Registers the slice, or takes up one of the user's own that has the name, and gives it the

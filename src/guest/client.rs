@@ -12,17 +12,18 @@ use tokio::net::UnixStream;
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::time::timeout;
 
+use super::protocol::{Answer, MAX_OUTCOMES, MAX_REQUEST, MAX_TAIL, Reply, Request, Step, VERSION};
 pub use super::protocol::{
-    Blob, Endpoint, Input, MAX_CHUNK, Outcome, Output, Program, Session, Terminal, WindowSize,
+    Blob, Call, Endpoint, Input, MAX_CHUNK, Outcome, Output, Program, Question, Session, Terminal,
+    WindowSize,
 };
-use super::protocol::{MAX_OUTCOMES, MAX_REQUEST, MAX_TAIL, Reply, Request, Step, VERSION};
 use super::wire::{Wire, frame};
 use crate::model::account::Login;
 use crate::model::plan::NodePlan;
 use crate::model::topology::Service;
 
 const REPLY_TIME: Duration = Duration::from_secs(30);
-const SERVICES_TIME: Duration = Duration::from_secs(3600);
+const MAX_QUESTION: usize = 64 << 10;
 const MAX_REPLY: usize = MAX_OUTCOMES * (2 * MAX_TAIL + 16) + 16;
 
 #[derive(Debug, thiserror::Error)]
@@ -66,14 +67,32 @@ pub async fn freeze(stream: UnixStream, frozen: bool) -> Result<(), GuestError> 
     order(stream, Request::Freeze { frozen }).await.map(drop)
 }
 
-/// Sets what `geni-get KEY` prints, until the node next boots.
-pub async fn describe(stream: UnixStream, facts: &[(&str, &str)]) -> Result<(), GuestError> {
-    let facts = facts.iter().map(|&(k, v)| (k.into(), v.into())).collect();
-    order(stream, Request::Describe { facts }).await.map(drop)
+/// Offers to take the node's calls, in place of whoever did.
+pub async fn attend(stream: UnixStream) -> Result<Line, GuestError> {
+    order(stream, Request::Attend).await.map(Line)
+}
+
+/// Reads the question of a [`Call::Question`], and sends what `answer` makes of it.
+pub async fn answer<A: Future<Output = Result<String, String>>>(
+    mut caller: UnixStream,
+    answer: impl FnOnce(Question) -> A,
+) -> Result<(), GuestError> {
+    let exchange = async {
+        let answer = match answer(receive(&mut caller, MAX_QUESTION).await?).await {
+            Ok(text) => Answer::Text { text },
+            Err(reason) => Answer::Refused { reason },
+        };
+        Ok(caller.write_all(&frame(&answer)).await?)
+    };
+    let exchanged = timeout(REPLY_TIME, exchange).await;
+    exchanged.unwrap_or(Err(GuestError::Silent(REPLY_TIME)))
 }
 
 /// Starts the plan's services, unless this boot already has, and returns without waiting for them.
-pub async fn start_services(stream: UnixStream, plan: &NodePlan) -> Result<(), GuestError> {
+pub async fn start_services(
+    mut stream: UnixStream,
+    plan: &NodePlan,
+) -> Result<Services, GuestError> {
     let step = |service| match service {
         Service::Install { url, path } => Step::Install { url, path },
         Service::Execute { shell, command } => Step::Execute { shell, command },
@@ -83,22 +102,12 @@ pub async fn start_services(stream: UnixStream, plan: &NodePlan) -> Result<(), G
         login: login.to_string(),
         steps: plan.services.iter().cloned().map(step).collect(),
     };
-    order(stream, request).await.map(drop)
+    Services::of(ask(&mut stream, request).await?)
 }
 
-/// Waits for this boot's services to end. One that runs for over an hour gives `Silent`.
-pub async fn services(mut stream: UnixStream) -> Result<Vec<Outcome>, GuestError> {
-    match ask(&mut stream, Request::Services, SERVICES_TIME).await? {
-        Reply::Outcomes { outcomes } if outcomes.len() <= MAX_OUTCOMES => {
-            let cleaned = outcomes.into_iter().map(|outcome| Outcome {
-                service: clean(&outcome.service),
-                status: outcome.status,
-                log_tail: Vec::from_iter(outcome.log_tail.lines().map(clean)).join("\n"),
-            });
-            Ok(cleaned.collect())
-        }
-        _ => Err(GuestError::Garbled),
-    }
+/// How far this boot's services have come.
+pub async fn services(mut stream: UnixStream) -> Result<Services, GuestError> {
+    Services::of(ask(&mut stream, Request::Services).await?)
 }
 
 /// Starts a program. Dropping both halves hangs up on it.
@@ -124,7 +133,7 @@ pub async fn listen(
     endpoint: Endpoint,
 ) -> Result<Listener, GuestError> {
     let login = login.to_string();
-    match ask(&mut stream, Request::Listen { login, endpoint }, REPLY_TIME).await? {
+    match ask(&mut stream, Request::Listen { login, endpoint }).await? {
         Reply::Listening {
             listener,
             port,
@@ -136,6 +145,51 @@ pub async fn listen(
             stream,
         }),
         _ => Err(GuestError::Garbled),
+    }
+}
+
+pub struct Services {
+    pub running: bool,
+    pub outcomes: Vec<Outcome>,
+}
+
+impl Services {
+    /// The command by which a login reads them, with long logs.
+    pub const COMMAND: &str = "/.tessera/bin/guest service-logs";
+
+    /// Reads what [`Self::COMMAND`] prints.
+    pub async fn read(mut printed: impl AsyncRead + Unpin) -> Result<Self, GuestError> {
+        Self::of(receive(&mut printed, 2 * MAX_REQUEST).await?)
+    }
+
+    fn of(reply: Reply) -> Result<Self, GuestError> {
+        let Reply::Services { running, outcomes } = reply else {
+            return Err(GuestError::Garbled);
+        };
+        let cleaned = outcomes.iter().take(MAX_OUTCOMES).map(|outcome| Outcome {
+            service: clean(&outcome.service),
+            status: outcome.status,
+            log_tail: Vec::from_iter(outcome.log_tail.lines().map(clean)).join("\n"),
+        });
+        let outcomes = cleaned.collect();
+        Ok(Self { running, outcomes })
+    }
+}
+
+/// The connection on which a node's init announces callers.
+pub struct Line(UnixStream);
+
+impl Line {
+    /// Waits for a caller. [`Self::take`] must follow.
+    pub async fn next(&mut self) -> Result<Call, GuestError> {
+        receive(&mut self.0, MAX_TAIL).await
+    }
+
+    /// Joins a new connection to init with the caller that was last announced.
+    pub async fn take(&mut self, stream: UnixStream) -> Result<UnixStream, GuestError> {
+        let caller = order(stream, Request::Answer).await?;
+        self.0.write_u8(0).await?;
+        Ok(caller)
     }
 }
 
@@ -182,17 +236,13 @@ impl Listener {
 }
 
 async fn order(mut stream: UnixStream, request: Request) -> Result<UnixStream, GuestError> {
-    match ask(&mut stream, request, REPLY_TIME).await? {
+    match ask(&mut stream, request).await? {
         Reply::Done => Ok(stream),
         _ => Err(GuestError::Garbled),
     }
 }
 
-async fn ask(
-    stream: &mut UnixStream,
-    request: Request,
-    limit: Duration,
-) -> Result<Reply, GuestError> {
+async fn ask(stream: &mut UnixStream, request: Request) -> Result<Reply, GuestError> {
     let bytes = frame(&(VERSION, request));
     if bytes.len() > MAX_REQUEST {
         return Err(GuestError::TooLarge(bytes.len()));
@@ -201,8 +251,8 @@ async fn ask(
         stream.write_all(&bytes).await?;
         receive(stream, MAX_REPLY).await
     };
-    match timeout(limit, exchange).await {
-        Err(_) => Err(GuestError::Silent(limit)),
+    match timeout(REPLY_TIME, exchange).await {
+        Err(_) => Err(GuestError::Silent(REPLY_TIME)),
         Ok(Ok(Reply::Refused { reason })) => Err(GuestError::Refused(clean(&reason))),
         Ok(reply) => reply,
     }
@@ -239,7 +289,10 @@ mod tests {
 
     #[tokio::test]
     async fn a_reply_that_is_too_long_unknown_or_out_of_place_is_garbled() {
-        let misplaced = frame(&Reply::Outcomes { outcomes: vec![] });
+        let misplaced = frame(&Reply::Services {
+            running: false,
+            outcomes: vec![],
+        });
         for bytes in [&[0xff; 4][..], &[0, 0, 0, 1, 99], &misplaced] {
             assert!(matches!(answered_with(bytes).await, GuestError::Garbled));
         }

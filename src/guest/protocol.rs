@@ -11,7 +11,7 @@ use super::wire::{Wire, message};
 
 pub const VERSION: u8 = 1;
 
-/// The longest frame that init reads. A manifest is the largest thing that it is sent.
+/// The longest frame that a node reads. A manifest is the largest thing that it is sent.
 pub const MAX_REQUEST: usize = 32 << 20;
 
 /// The most bytes of a session's input or output in one frame.
@@ -26,10 +26,11 @@ message! {
         /// `hosts` is lines for `/etc/hosts`.
         0 => Configure { hostname: String, hosts: String, logins: Vec<String> },
         1 => Freeze { frozen: bool },
-        /// Replaces what `geni-get` answers for these keys.
-        2 => Describe { facts: Vec<(String, String)> },
+        /// Init keeps this connection, in place of any that it had, and sends a [`Call`] on it for
+        /// each caller. It sends the next only when the server has written a byte.
+        2 => Attend,
         3 => StartServices { login: String, steps: Vec<Step> },
-        /// Answered with `Outcomes` when the services have ended.
+        /// Answered with `Services`, as is `StartServices`.
         4 => Services,
         /// [`Input`] and [`Output`] frames follow.
         5 => Session { session: Session },
@@ -39,6 +40,8 @@ message! {
         7 => Listen { login: String, endpoint: Endpoint },
         /// Takes the caller that a listener last announced. Its bytes follow, unframed.
         8 => Claim { listener: u32 },
+        /// Takes the caller that init last announced. Its bytes follow, unframed.
+        9 => Answer,
     }
 }
 
@@ -46,10 +49,36 @@ message! {
     pub enum Reply {
         0 => Refused { reason: String },
         1 => Done,
-        2 => Outcomes { outcomes: Vec<Outcome> },
+        2 => Services { running: bool, outcomes: Vec<Outcome> },
         /// A TCP listener has a `port`, and an agent's has a `path`.
         3 => Listening { listener: u32, port: u16, path: String },
         4 => Incoming { address: String, port: u16 },
+    }
+}
+
+message! {
+    /// Something in a node, or next to it, that wants the server.
+    pub enum Call {
+        /// A connection to port 22.
+        0 => Ssh { address: String, port: u16 },
+        /// A program that will send one [`Question`], and read one [`Answer`].
+        1 => Question,
+    }
+}
+
+message! {
+    /// Any program in a node may ask. The server knows the node by the connection, not by its word.
+    pub enum Question {
+        0 => Fact { key: String },
+        /// A service has failed, or the last has ended.
+        1 => ServicesChanged,
+    }
+}
+
+message! {
+    pub enum Answer {
+        0 => Refused { reason: String },
+        1 => Text { text: String },
     }
 }
 
@@ -61,12 +90,13 @@ message! {
 }
 
 message! {
-    /// How one start-up service ended.
+    /// How far one start-up service has come.
     pub struct Outcome {
         /// As in `install URL` or `execute COMMAND`.
         pub service: String,
         /// As a shell reports it: 0 is success, and a signal is 128 plus its number.
-        pub status: u8,
+        /// `None` until it has ended.
+        pub status: Option<u8>,
         pub log_tail: String,
     }
 }

@@ -14,6 +14,14 @@ pub struct Report {
     /// The last revision of the slice that was carried out in full, failures included.
     pub settled: u64,
     pub conditions: HashMap<SliverId, Condition>,
+    pub startups: HashMap<SliverId, Startup>,
+}
+
+/// How a running node's start-up services are doing. The node is ready either way.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Startup {
+    pub running: bool,
+    pub failure: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -60,8 +68,13 @@ impl Report {
             Some(Condition::Failed(reason)) if self.status(sliver) == Status::Failed => {
                 Some(reason)
             }
-            _ => None,
+            _ => self.startup(sliver)?.failure.as_deref(),
         }
+    }
+
+    pub fn startup(&self, sliver: &Sliver) -> Option<&Startup> {
+        let is_ready = self.status(sliver) == Status::Ready;
+        self.startups.get(&sliver.id).filter(|_| is_ready)
     }
 }
 

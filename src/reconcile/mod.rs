@@ -4,7 +4,9 @@
 //! works from the difference, so a missed, repeated or merged wake-up is harmless, and a start
 //! after a crash is an ordinary pass in which nothing is yet known to be in place.
 
+mod attendants;
 mod doors;
+mod facts;
 mod planner;
 mod worker;
 
@@ -17,7 +19,7 @@ use tokio::task::JoinSet;
 pub use self::doors::Doors;
 use self::worker::{Event, Worker};
 use crate::aggregate::Aggregate;
-use crate::driver::{Driver, DriverError, Found};
+use crate::driver::{Doorway, Driver, DriverError, Found};
 use crate::gateway::Gateway;
 use crate::model::ids::SliceId;
 
@@ -35,6 +37,7 @@ pub struct Reconciler {
 struct Shared {
     aggregate: Arc<Aggregate>,
     driver: Arc<dyn Driver>,
+    doorway: Arc<dyn Doorway>,
     gateway: Arc<Gateway>,
     calls: Semaphore,
 }
@@ -52,12 +55,14 @@ impl Reconciler {
     pub async fn start(
         aggregate: Arc<Aggregate>,
         driver: Arc<dyn Driver>,
+        doorway: Arc<dyn Doorway>,
         gateway: Arc<Gateway>,
     ) -> Result<Self, DriverError> {
         let inventory = driver.inventory().await?;
         let shared = Arc::new(Shared {
             aggregate,
             driver,
+            doorway,
             gateway,
             calls: Semaphore::new(CALLS_AT_ONCE),
         });

@@ -10,6 +10,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
 
+use super::attendants::Attendants;
 use super::planner::{self, PlannedNode, SlicePlan};
 use super::{CALLS_AT_ONCE_IN_A_SLICE, Shared};
 use crate::aggregate::Board;
@@ -34,6 +35,7 @@ pub(super) struct Worker {
     slice: SliceId,
     nodes: Known<PlannedNode>,
     links: Known<LinkPlan>,
+    attendants: Attendants,
     /// Whether the driver may have anything of this slice.
     on_machines: bool,
     /// When each node that ended by itself was last brought back.
@@ -54,6 +56,7 @@ enum Outcome {
 impl Worker {
     pub(super) fn new(shared: Arc<Shared>, slice: SliceId, found: Found) -> Self {
         Self {
+            attendants: Attendants::new(Arc::clone(&shared), slice),
             shared,
             slice,
             nodes: found.nodes.into_iter().map(|id| (id, None)).collect(),
@@ -98,6 +101,7 @@ impl Worker {
             return Duration::ZERO;
         };
         *applied = None;
+        self.attendants.release(node);
         // Whatever ended the node may have taken its links too.
         self.links.values_mut().for_each(|applied| *applied = None);
         warn!(slice = %self.slice, %node, "a node ended by itself; starting it again");
@@ -119,6 +123,7 @@ impl Worker {
             }
         };
         let Some(slice) = slice else {
+            self.attendants.keep_to(&BTreeMap::new());
             return if self.remove_all().await {
                 Outcome::Gone
             } else {
@@ -127,6 +132,7 @@ impl Worker {
         };
 
         let plan = tokio::task::block_in_place(|| planner::plan(&slice));
+        self.attendants.keep_to(&plan.nodes);
         let mut conditions = HashMap::new();
         let removed = if plan.nodes.is_empty() && plan.links.is_empty() {
             self.remove_all().await
@@ -140,6 +146,9 @@ impl Worker {
             removed
         };
 
+        let applied = self.nodes.values().flatten().map(|node| &node.plan);
+        let attended = self.attendants.attend(applied.collect()).await;
+
         let failed = conditions
             .values()
             .any(|condition| matches!(condition, Condition::Failed(_)));
@@ -147,7 +156,7 @@ impl Worker {
             report.settled = slice.revision;
             report.conditions = conditions;
         });
-        if removed && !failed {
+        if removed && attended && !failed {
             Outcome::Settled
         } else {
             Outcome::Unfinished

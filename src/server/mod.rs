@@ -136,7 +136,7 @@ pub async fn serve(data: &DataFolder, listen: Option<SocketAddr>) -> Result<(), 
         .for_each(|notice| warn!("{notice}"));
     aggregate.resume().await?;
     let reconciler = tokio::spawn(
-        Reconciler::start(Arc::clone(&aggregate), driver, gateway)
+        Reconciler::start(Arc::clone(&aggregate), driver.clone(), driver, gateway)
             .await?
             .run(),
     );

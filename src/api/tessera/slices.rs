@@ -72,6 +72,8 @@ fn describe(aggregate: &Aggregate, slice: Arc<Slice>) -> wire::Slice {
             id: sliver.name().to_owned(),
             status: word(Some(own.status)).to_owned(),
             booted: own.started && own.caught_up,
+            services: node.spec.services.len(),
+            services_running: own.services_running,
             error: own.error.clone(),
             port: node.port,
             hostname: aggregate.node_hostname(slice, node),

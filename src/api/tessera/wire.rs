@@ -142,6 +142,10 @@ pub struct Node {
     pub status: String,
     /// Whether it is up, which it can be while the slice's start as a whole is still `changing`.
     pub booted: bool,
+    /// How many start-up services it has.
+    pub services: usize,
+    pub services_running: bool,
+    /// Why it failed, or for a node that is ready, which start-up service did.
     pub error: Option<String>,
     /// The gateway's port for it.
     pub port: u16,

@@ -140,9 +140,6 @@ impl LocalDriver {
             guest::configure(self.door(at).await?, plan)
                 .await
                 .doing("set up the node's accounts")?;
-            guest::start_services(self.door(at).await?, plan)
-                .await
-                .doing("start the node's services")?;
         }
         self.work(move |machine| machine.node(at).settle(running, digest))
             .await
@@ -246,6 +243,6 @@ fn guest_digest(plan: &NodePlan) -> Result<String> {
         .iter()
         .map(|entry| (entry.address, &entry.names))
         .collect();
-    let told = serde_json::to_vec(&(&plan.hostname, hosts, &plan.logins, &plan.services));
+    let told = serde_json::to_vec(&(&plan.hostname, hosts, &plan.logins));
     Ok(BASE64_STANDARD.encode(openssl::sha::sha256(&told.doing("describe the node")?)))
 }

@@ -26,10 +26,10 @@ pub enum Destination {
 }
 
 /// A connection that a listener inside a node has accepted.
-pub struct Caller {
-    pub stream: UnixStream,
-    pub address: String,
-    pub port: u16,
+struct Caller {
+    stream: UnixStream,
+    address: String,
+    port: u16,
 }
 
 pub async fn dial(
@@ -79,7 +79,7 @@ pub async fn pass_callers(user: &User, client: &Handle, mut listener: Listener, 
     }
 }
 
-pub async fn next_caller(
+async fn next_caller(
     listener: &mut Listener,
     doorway: &dyn Doorway,
     node: NodeRef,

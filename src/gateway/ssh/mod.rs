@@ -25,7 +25,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use russh::server::Config;
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::{TcpListener, TcpSocket, UnixStream};
 use tokio_util::sync::DropGuard;
 
 use self::admission::{Admission, Visitor};
@@ -33,8 +33,7 @@ pub use self::keys::{HostKey, new_user_key};
 use self::prompt::Prompt;
 use self::scope::Scope;
 use crate::driver::Doorway;
-use crate::guest::client::{self, Endpoint};
-use crate::model::account::{Account, Login};
+use crate::model::account::Account;
 use crate::model::ids::NodeRef;
 use crate::model::time::Timestamp;
 
@@ -111,32 +110,14 @@ impl Gateway {
         })
     }
 
-    /// Also takes logins on port 22 inside a running node, so that its neighbours can `ssh` to it.
-    ///
-    /// This lasts until the node stops or is closed. It costs the node one idle process, and fails
-    /// if something there has the port already.
-    pub async fn open_inside(&self, node: NodeRef) -> io::Result<()> {
-        let shared = self.shared.clone();
-        let (scope, turn) = shared.with_node(node, |e| (e.scope.clone(), e.inside.clone()));
-        let Ok(turn) = turn.try_lock_owned() else {
-            return Ok(());
-        };
-        let (address, port) = (Ipv4Addr::UNSPECIFIED.to_string(), 22);
-        let init = shared.doorway.connect(node).await?;
-        let mut listener =
-            client::listen(init, &Login::root(), Endpoint::Tcp { address, port }).await?;
-        scope.clone().spawn(async move {
-            let (_turn, admission) = (turn, Admission::new(MAX_VISITORS_INSIDE));
-            let here = SocketAddr::from((Ipv4Addr::UNSPECIFIED, port));
-            while let Ok(caller) = forward::next_caller(&mut listener, &*shared.doorway, node).await
-            {
-                let from = caller.address.parse().unwrap_or(here.ip());
-                if let Some(visitor) = admission.admit(SocketAddr::new(from, caller.port), here) {
-                    login::spawn(&shared, &scope, node, caller.stream, visitor);
-                }
-            }
-        });
-        Ok(())
+    /// Takes a login that came to port 22 inside a node, as its neighbours' do.
+    pub fn admit_inside(&self, node: NodeRef, stream: UnixStream, from: SocketAddr) {
+        let (scope, admission) = self
+            .shared
+            .with_node(node, |entry| (entry.scope.clone(), entry.inside.clone()));
+        if let Some(visitor) = admission.admit(from, (Ipv4Addr::UNSPECIFIED, 22).into()) {
+            login::spawn(&self.shared, &scope, node, stream, visitor);
+        }
     }
 
     /// When this returns, the node's port is free and all its connections are cut.
@@ -191,8 +172,8 @@ struct Shared {
 struct Entry {
     scope: Scope,
     port: Option<(u16, DropGuard)>,
-    /// Locked while port 22 is served inside the node.
-    inside: Arc<tokio::sync::Mutex<()>>,
+    /// For the visitors to port 22 inside the node.
+    inside: Admission,
 }
 
 impl Shared {
@@ -200,7 +181,7 @@ impl Shared {
         let fresh = || Entry {
             scope: self.scope.branch(),
             port: None,
-            inside: Arc::default(),
+            inside: Admission::new(MAX_VISITORS_INSIDE),
         };
         let mut nodes = self.nodes.lock();
         let entry = nodes.entry(node).or_insert_with(fresh);

@@ -25,6 +25,12 @@ case "$PATH" in /.tessera/bin:*) ;; *) PATH="/.tessera/bin:$PATH" ;; esac
 export PATH
 "#;
 
+const SSH_FOLDER: &str = "/etc/ssh/ssh_config.d";
+const SSH_CONFIG: &str = "# The slice's nodes are known hosts.
+IgnoreUnknown KnownHostsCommand
+KnownHostsCommand /.tessera/bin/guest known-host %H
+";
+
 pub fn apply(hostname: &str, hosts: &str, logins: &[String]) -> io::Result<()> {
     fs::create_dir_all("/etc/profile.d").cannot("make /etc/profile.d")?;
     replace("/etc/hostname", format!("{hostname}\n").as_bytes())?;
@@ -36,12 +42,24 @@ pub fn apply(hostname: &str, hosts: &str, logins: &[String]) -> io::Result<()> {
     add_accounts(logins)?;
     replace(format!("{STATE}/logins"), logins.join("\n").as_bytes())?;
     keep_path()?;
+    fs::create_dir_all(SSH_FOLDER).cannot(format_args!("make {SSH_FOLDER}"))?;
+    replace(format!("{SSH_FOLDER}/tessera.conf"), SSH_CONFIG.as_bytes())?;
     let shell = fs::metadata(accounts::default_shell());
     shell.map(drop).cannot("find /bin/sh in the node's image")
 }
 
+/// Whether a name or an address is one that Tessera put in `/etc/hosts`.
+pub fn is_neighbour(host: &str) -> bool {
+    let hosts = read("/etc/hosts");
+    let block = hosts
+        .rsplit_once(BEGIN)
+        .and_then(|(_, rest)| rest.split_once(END));
+    let mut words = block.unwrap_or_default().0.split_whitespace();
+    words.any(|word| word.eq_ignore_ascii_case(host))
+}
+
 /// Gives a file new contents in one step, unless it has them already.
-pub fn replace(path: impl AsRef<Path>, contents: &[u8]) -> io::Result<()> {
+fn replace(path: impl AsRef<Path>, contents: &[u8]) -> io::Result<()> {
     let path = path.as_ref();
     if fs::read(path).is_ok_and(|old| old == contents) {
         return Ok(());

@@ -1,52 +1,29 @@
-//! `geni-get`, and the values that it prints. Each is a file, so init's memory holds none.
+//! Commands that print what the server knows. They ask each time, so they are never out of date.
 
 use std::ffi::OsString;
-use std::fs;
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use crate::configure::replace;
-use crate::{Context, STATE};
-
-pub fn store(facts: &[(String, String)]) -> io::Result<()> {
-    fs::create_dir_all(folder()).cannot("store the node's description")?;
-    facts.iter().try_for_each(|(key, value)| {
-        let path = path(key).ok_or_else(|| io::Error::other(format!("{key:?} is not a key")))?;
-        replace(path, value.as_bytes())
-    })
-}
+use crate::configure;
+use crate::protocol::Question;
+use crate::switchboard::ask;
 
 pub fn geni_get(arguments: &[OsString]) -> io::Result<ExitCode> {
-    let key = match arguments {
-        [key] => key.to_str().unwrap_or_default(),
-        _ => "",
-    };
-    let text = match (key, path(key).map(fs::read_to_string)) {
-        (_, Some(Ok(value))) => value,
-        ("commands", _) => keys().join("\n"),
-        _ => {
-            let known = keys().join(", ");
-            return Err(io::Error::other(format!("give one key of: {known}")));
-        }
-    };
-    writeln!(io::stdout(), "{}", text.trim_end_matches('\n'))?;
+    let words = arguments.iter().map(|word| word.to_string_lossy());
+    let words = Vec::from_iter(words.filter(|word| !["-n", "--no-cache"].contains(&&**word)));
+    writeln!(io::stdout(), "{}", fact(&words.join(" "))?.trim_end())?;
     Ok(ExitCode::SUCCESS)
 }
 
-fn keys() -> Vec<String> {
-    let files = fs::read_dir(folder()).into_iter().flatten().flatten();
-    let mut keys = Vec::from_iter(files.filter_map(|file| file.file_name().into_string().ok()));
-    keys.push("commands".to_owned());
-    keys.sort();
-    keys
+/// OpenSSH's `KnownHostsCommand`: it vouches for the slice's nodes, and for no other host.
+pub fn known_host(arguments: &[OsString]) -> io::Result<ExitCode> {
+    let host = arguments.first().and_then(|host| host.to_str());
+    if let Some(host) = host.filter(|host| configure::is_neighbour(host)) {
+        writeln!(io::stdout(), "{host} {}", fact("host_key")?)?;
+    }
+    Ok(ExitCode::SUCCESS)
 }
 
-fn folder() -> PathBuf {
-    Path::new(STATE).join("facts")
-}
-
-fn path(key: &str) -> Option<PathBuf> {
-    let legal = |c: char| c.is_ascii_alphanumeric() || "_-".contains(c);
-    (!key.is_empty() && key.chars().all(legal)).then(|| folder().join(key))
+fn fact(key: &str) -> io::Result<String> {
+    ask(&Question::Fact { key: key.into() })
 }

@@ -125,7 +125,7 @@ fn handover_path(listener: u32) -> String {
 }
 
 /// Replies, then copies both ways until both have ended or the server has gone.
-fn join(server: &UnixStream, peer: OwnedFd) -> io::Result<()> {
+pub fn join(server: &UnixStream, peer: OwnedFd) -> io::Result<()> {
     let (to_server, from_peer) = (server.try_clone()?, File::from(peer.try_clone()?));
     thread::Builder::new().spawn(move || {
         if send(&to_server, &Reply::Done).is_ok() {

@@ -1,6 +1,6 @@
-//! PID 1: it accepts connections and forks a worker for each, and does nothing else.
+//! PID 1: it accepts connections and forks a worker for each, and announces the node's callers.
 //!
-//! So it sleeps when idle, allocates nothing as it runs, and no request can crash it. Ignoring
+//! So it sleeps when idle, does not grow as it runs, and no request can crash it. Ignoring
 //! `SIGCHLD` has the kernel reap workers and orphans alike.
 
 use std::io;
@@ -11,9 +11,10 @@ use std::{fs, thread};
 
 use crate::channel::{read_frame, send};
 use crate::protocol::{MAX_REQUEST, Reply, Request, VERSION};
+use crate::switchboard::{Extension, Switchboard};
 use crate::sys::{self, READABLE, watch};
 use crate::wire::Wire;
-use crate::{Context, STATE, configure, facts, forward, services, session, sudo};
+use crate::{Context, STATE, configure, forward, services, session, sudo};
 
 /// How long init pauses when the node is too short of resources to accept a connection.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -29,8 +30,9 @@ pub fn run() -> io::Result<ExitCode> {
     let _ = fs::remove_dir_all(STATE);
     fs::create_dir_all(STATE).cannot(format_args!("make {STATE}"))?;
     let sudoers = sudo::listen()?;
+    let mut switchboard = Switchboard::open()?;
     loop {
-        let Ok((stream, from_server)) = accept(&server, &sudoers) else {
+        let Ok((stream, from_server)) = accept(&server, &sudoers, &mut switchboard) else {
             thread::sleep(PAUSE);
             continue;
         };
@@ -38,10 +40,13 @@ pub fn run() -> io::Result<ExitCode> {
             Ok(false) => {}
             Ok(true) => {
                 drop((server, sudoers));
+                let extension = switchboard.into_extension();
                 become_worker();
-                match from_server {
-                    true => answer(&stream, serve),
-                    false => sudo::serve(&stream, Ok(())),
+                if from_server {
+                    answer(&stream, |stream| serve(stream, extension));
+                } else {
+                    drop(extension);
+                    sudo::serve(&stream, Ok(()));
                 }
                 return Ok(ExitCode::SUCCESS);
             }
@@ -52,10 +57,28 @@ pub fn run() -> io::Result<ExitCode> {
 }
 
 /// Waits for a connection, and says whether it is the server's, which goes first.
-fn accept(server: &UnixListener, sudoers: &UnixListener) -> io::Result<(UnixStream, bool)> {
-    let [called, _] = sys::poll([watch(server, READABLE), watch(sudoers, READABLE)])?;
-    let listener = if called != 0 { server } else { sudoers };
-    Ok((listener.accept()?.0, called != 0))
+fn accept(
+    server: &UnixListener,
+    sudoers: &UnixListener,
+    switchboard: &mut Switchboard,
+) -> io::Result<(UnixStream, bool)> {
+    loop {
+        let [a, b, c, d] = switchboard.watches();
+        let [called, sudo, events @ ..] = sys::poll([
+            watch(server, READABLE),
+            watch(sudoers, READABLE),
+            a,
+            b,
+            c,
+            d,
+        ])?;
+        let handled = switchboard.handle(events);
+        if called != 0 || sudo != 0 {
+            let listener = if called != 0 { server } else { sudoers };
+            return Ok((listener.accept()?.0, called != 0));
+        }
+        handled?;
+    }
 }
 
 fn become_worker() {
@@ -72,16 +95,21 @@ fn answer(stream: &UnixStream, handler: impl FnOnce(&UnixStream) -> io::Result<(
     }
 }
 
-fn serve(stream: &UnixStream) -> io::Result<()> {
+fn serve(stream: &UnixStream, extension: Extension) -> io::Result<()> {
     let done = |()| send(stream, &Reply::Done);
-    match read_request(stream)? {
+    let request = read_request(stream)?;
+    // Any other worker lets go of it here, or it would hold a stranger's connection open.
+    let extension = matches!(request, Request::Attend | Request::Answer).then_some(extension);
+    let extension = extension.ok_or(io::ErrorKind::InvalidInput);
+    match request {
+        Request::Attend => extension?.attend(stream),
+        Request::Answer => extension?.answer(stream),
         Request::Configure {
             hostname,
             hosts,
             logins,
         } => configure::apply(&hostname, &hosts, &logins).and_then(done),
         Request::Freeze { frozen } => freeze(stream, frozen),
-        Request::Describe { facts } => facts::store(&facts).and_then(done),
         Request::StartServices { login, steps } => services::start(stream, &login, steps),
         Request::Services => services::report(stream),
         Request::Session { session } => session::serve(stream, &session),

@@ -15,6 +15,7 @@ mod services;
 mod session;
 mod sftp;
 mod sudo;
+mod switchboard;
 mod sys;
 mod terminal;
 #[path = "../wire.rs"]
@@ -43,6 +44,8 @@ fn main() -> ExitCode {
         "sudo" => sudo::run(&arguments),
         "sftp-server" => sftp::run(),
         "geni-get" => facts::geni_get(&arguments),
+        "known-host" => facts::known_host(&arguments),
+        "service-logs" => services::print_logs(),
         _ => Err(io::Error::other(
             "not a command of Tessera's in-node program",
         )),

@@ -1,6 +1,6 @@
 //! Start-up services: every archive is installed, then every command is run, once a boot.
 //!
-//! The worker that runs them holds a lock, on which any number of others can wait. Results are
+//! The worker that runs them holds a lock, by which others know that it is at work. Results are
 //! files, for users to read too: `N.service`, `N.log` and `N.status`.
 
 use std::fs::{self, File};
@@ -8,53 +8,70 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Command, ExitCode, Stdio};
 
 use crate::accounts::{PATH, User, read};
 use crate::channel::send;
-use crate::protocol::{MAX_OUTCOMES, MAX_TAIL, Outcome, Reply, Step};
-use crate::{Context, STATE, sys};
+use crate::protocol::{MAX_OUTCOMES, MAX_TAIL, Outcome, Question, Reply, Step};
+use crate::{Context, STATE, switchboard, sys};
 
 const RESULTS: &str = "/var/tmp/tessera-services";
+
+/// How much of the end of each log `tessera logs` shows.
+const MAX_LOG: usize = 256 << 10;
 
 /// Where Emulab's images have room for an experiment's files.
 const LOCAL: &str = "/local";
 
 pub fn start(server: &UnixStream, login: &str, mut steps: Vec<Step>) -> io::Result<()> {
-    let lock = lock_file()?;
     if steps.is_empty() || started().exists() {
-        return send(server, &Reply::Done);
+        return report(server);
     }
     let user = User::named(login)?;
+    let lock = File::create(lock_path())?;
     lock.lock()?;
     steps.sort_by_key(|step| matches!(step, Step::Execute { .. }));
     prepare(&steps).cannot(format_args!("write to {RESULTS}"))?;
     File::create_new(started())?;
     // The services run whether or not the server stays to hear so.
-    let _ = send(server, &Reply::Done);
+    let _ = report(server);
     let _ = make_folder(&user, Path::new(LOCAL));
     for (number, step) in (1..).zip(&steps) {
         let status = run(&user, number, step).unwrap_or(1);
         let _ = fs::write(result(number, "status"), format!("{status}\n"));
+        if status != 0 {
+            let _ = switchboard::tell(&Question::ServicesChanged);
+        }
     }
+    drop(lock);
+    let _ = switchboard::tell(&Question::ServicesChanged);
     Ok(())
 }
 
 pub fn report(server: &UnixStream) -> io::Result<()> {
-    let lock = lock_file()?;
-    lock.lock_shared()?;
-    let numbers =
-        (1..).take_while(|&n| started().exists() && Path::new(&result(n, "service")).exists());
-    let mut outcomes = Vec::from_iter(numbers.map(outcome));
-    if outcomes.len() > MAX_OUTCOMES {
-        outcomes.sort_by_key(|outcome| outcome.status == 0);
-        outcomes.truncate(MAX_OUTCOMES);
-    }
-    send(server, &Reply::Outcomes { outcomes })
+    send(server, &progress(MAX_TAIL))
 }
 
-fn lock_file() -> io::Result<File> {
-    File::create(Path::new(STATE).join("services.lock"))
+/// For `tessera logs`, which reads the frame over SSH.
+pub fn print_logs() -> io::Result<ExitCode> {
+    send(io::stdout(), &progress(MAX_LOG))?;
+    io::stdout().flush().map(|()| ExitCode::SUCCESS)
+}
+
+fn progress(log_length: usize) -> Reply {
+    let running = File::open(lock_path()).is_ok_and(|lock| lock.try_lock_shared().is_err());
+    let numbers =
+        (1..).take_while(|&n| started().exists() && Path::new(&result(n, "service")).exists());
+    let mut outcomes = Vec::from_iter(numbers.map(|number| outcome(number, running, log_length)));
+    if outcomes.len() > MAX_OUTCOMES {
+        outcomes.sort_by_key(|outcome| outcome.status.unwrap_or(0) == 0);
+        outcomes.truncate(MAX_OUTCOMES);
+    }
+    Reply::Services { running, outcomes }
+}
+
+fn lock_path() -> PathBuf {
+    Path::new(STATE).join("services.lock")
 }
 
 fn started() -> PathBuf {
@@ -77,24 +94,25 @@ fn prepare(steps: &[Step]) -> io::Result<()> {
     })
 }
 
-/// A service with no status was cut short, which counts as a failure.
-fn outcome(number: usize) -> Outcome {
+/// A service that is left with no status was cut short, which counts as a failure.
+fn outcome(number: usize, running: bool, log_length: usize) -> Outcome {
     let service = read(result(number, "service"));
     let service = service.trim_end();
-    let log = tail(&result(number, "log")).unwrap_or_default();
+    let status = read(result(number, "status")).trim().parse().ok();
+    let log = tail(&result(number, "log"), log_length as u64).unwrap_or_default();
     Outcome {
         service: service[..service.floor_char_boundary(MAX_TAIL)].to_owned(),
-        status: read(result(number, "status")).trim().parse().unwrap_or(255),
-        log_tail: log[log.ceil_char_boundary(log.len().saturating_sub(MAX_TAIL))..].to_owned(),
+        status: status.or((!running).then_some(255)),
+        log_tail: log[log.ceil_char_boundary(log.len().saturating_sub(log_length))..].to_owned(),
     }
 }
 
-fn tail(path: &str) -> io::Result<String> {
+fn tail(path: &str, length: u64) -> io::Result<String> {
     let mut file = File::open(path)?;
-    let start = file.metadata()?.len().saturating_sub(MAX_TAIL as u64);
+    let start = file.metadata()?.len().saturating_sub(length);
     file.seek(SeekFrom::Start(start))?;
     let mut bytes = Vec::new();
-    file.take(MAX_TAIL as u64).read_to_end(&mut bytes)?;
+    file.take(length).read_to_end(&mut bytes)?;
     Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
 

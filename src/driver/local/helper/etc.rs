@@ -62,6 +62,7 @@ const WRITTEN: &[(&str, &str)] = &[
     ("resolv.conf", ""),
     ("hosts", "127.0.0.1\tlocalhost\n"),
     ("host.conf", "multi on\n"),
+    ("ssh/ssh_config", "Include /etc/ssh/ssh_config.d/*.conf\n"),
     (
         "nsswitch.conf",
         "passwd: files\ngroup: files\nshadow: files\nhosts: files dns\nnetworks: files\n\
@@ -81,6 +82,7 @@ const WRITTEN: &[(&str, &str)] = &[
 /// Fills `etc` in `root` from the one in `host`.
 pub fn fill(root: &Tree, host: &Path, ids: Ids) -> io::Result<()> {
     root.folder("etc/profile.d")?;
+    root.folder("etc/ssh")?;
     for name in COPIED {
         for path in matches(host, name)? {
             let folders: Vec<_> = path.ancestors().skip(1).collect();

@@ -81,18 +81,15 @@ async fn files_go_both_ways_by_scp_and_sftp() {
 #[tokio::test]
 async fn ports_and_the_agent_are_forwarded() {
     Rig::with_each(async |rig| {
-        rig.gateway.open_inside(NODE).await.unwrap();
-        rig.gateway.open_inside(NODE).await.unwrap();
         let port = rig.port;
         let script = format!(
             r#"
-            ssh $a -W neighbour:22 127.0.0.1 | head -1
             ssh -o LogLevel=info $a -W nowhere:22 127.0.0.1 2>&1 | grep -o 'does not know.*'
             ssh $a -R 2200:127.0.0.1:{port} 127.0.0.1 'head -1 </dev/tcp/127.0.0.1/2200'
-            ssh-agent bash -c "ssh-add -q alice; ssh $a -A 127.0.0.1 \
-                ssh -F /dev/null -qo StrictHostKeyChecking=no neighbour whoami""#
+            ssh-agent bash -c "ssh-add -q alice; ssh $a -A -R 2201:127.0.0.1:{port} 127.0.0.1 \
+                ssh -F /dev/null -qo StrictHostKeyChecking=no -p 2201 127.0.0.1 whoami""#
         );
-        let expected = "SSH-2.0-Tessera\ndoes not know that name\nSSH-2.0-Tessera\nalice\n";
+        let expected = "does not know that name\nSSH-2.0-Tessera\nalice\n";
         assert_eq!(rig.sh(&script).await, expected);
     })
     .await;

@@ -132,21 +132,21 @@ async fn services_run_once_with_archives_first_and_carry_on_after_a_failure() {
             execute("echo once >>count; cat count /opt/lab/file; exit 4"),
             install("http://127.0.0.1:1/absent"),
             install("file:///tmp/archive"),
-            execute("stat -c %U /opt/lab/file; sudo whoami; geni-get client_id"),
+            execute("stat -c %U /opt/lab/file; sudo whoami"),
         ];
-        client::describe(rig.init().await, &[("client_id", "n1")])
-            .await
-            .unwrap();
         for _ in 0..2 {
-            client::start_services(rig.init().await, &rig.plan)
-                .await
-                .unwrap();
-            let outcomes = client::services(rig.init().await).await.unwrap();
-            let seen = Vec::from_iter(outcomes.iter().map(|o| (o.status, o.log_tail.as_str())));
+            let started = client::start_services(rig.init().await, &rig.plan).await;
+            let mut services = started.unwrap();
+            while services.running {
+                tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+                services = client::services(rig.init().await).await.unwrap();
+            }
+            let seen = services.outcomes.iter();
+            let seen = Vec::from_iter(seen.map(|o| (o.status.unwrap(), o.log_tail.as_str())));
             assert!(seen[0].0 != 0 && seen[0].1.contains("--egress"), "{seen:?}");
             assert_eq!(
                 seen[1..],
-                [(0, ""), (4, "once\npacked"), (0, "alice\nroot\nn1")]
+                [(0, ""), (4, "once\npacked"), (0, "alice\nroot")]
             );
         }
     })
