@@ -5,12 +5,16 @@
 
 mod clearinghouse;
 mod client;
+mod cp;
 mod credential;
 mod down;
 mod folder;
 mod init;
+mod inventory;
+mod logs;
 mod ls;
 mod output;
+mod renew;
 mod rspec;
 mod serve;
 mod shutdown;
@@ -49,6 +53,14 @@ enum Command {
     Up(up::Args),
     /// Open a shell, or run a command, in a node
     Ssh(ssh::Args),
+    /// Copy files and folders to, from or between nodes
+    Cp(cp::Args),
+    /// Show the output and exit status of each start-up service
+    Logs(logs::Args),
+    /// Print an Ansible inventory of a slice's nodes
+    Inventory(inventory::Args),
+    /// Make a slice last longer
+    Renew(renew::Args),
     /// List slices, or show one slice's nodes
     Ls(ls::Args),
     /// Delete a slice's nodes and links
@@ -104,6 +116,10 @@ async fn run(cli: Cli) -> Result<()> {
     match cli.command {
         Command::Up(args) => up::run(data, args).await,
         Command::Ssh(args) => ssh::run(data, args).await,
+        Command::Cp(args) => cp::run(data, args).await,
+        Command::Logs(args) => logs::run(data, args).await,
+        Command::Inventory(args) => inventory::run(data, args).await,
+        Command::Renew(args) => renew::run(data, args).await,
         Command::Ls(args) => ls::run(data, args).await,
         Command::Down(args) => down::run(data, args).await,
         Command::Rspec(command) => rspec::run(command),

@@ -20,26 +20,17 @@ pub(super) struct Args {
     /// Give the command a terminal
     #[arg(short, long)]
     tty: bool,
+    /// Lend the node your key for this site, so that it can `ssh` to its neighbours
+    #[arg(short = 'A', long)]
+    agent: bool,
     #[command(flatten)]
     who: Who,
 }
 
 pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     let mut session = args.who.session(data).await?;
-    let slice: wire::Slice = session.http.get(&["slices", &args.slice]).await?;
-    let mut node = find(&slice, &args.node)?;
-    // A server that has just been started is still taking its nodes back.
-    let settled;
-    if !node.booted && node.status == "changing" {
-        settled = session.settled_slice(&args.slice, drop).await?;
-        node = find(&settled, &args.node)?;
-    }
-    ensure!(
-        node.booted,
-        "node {} is {}",
-        node.id,
-        node.error.as_ref().unwrap_or(&node.status)
-    );
+    let slice = reachable(&mut session, &args.slice, &[&args.node]).await?;
+    let node = find(&slice, &args.node)?;
 
     let command = match &args.command[..] {
         [] => None,
@@ -52,7 +43,11 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
                 .join(" "),
         ),
     };
-    let mut ssh = Command::new("ssh");
+    // An agent of its own, so that the node can use none of the user's other keys.
+    let mut ssh = Command::new(if args.agent { "ssh-agent" } else { "ssh" });
+    if args.agent {
+        ssh.args(["ssh", "-A", "-oAddKeysToAgent=yes"]);
+    }
     let error = ssh
         .args(args.tty.then_some("-t"))
         .args(arguments(&session, node))
@@ -60,6 +55,30 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
         .args(command)
         .exec();
     Err(error).context("cannot run `ssh`: install the OpenSSH client")
+}
+
+/// A slice in which the named nodes can be logged in to.
+pub(super) async fn reachable(
+    session: &mut Session,
+    name: &str,
+    nodes: &[&str],
+) -> Result<wire::Slice> {
+    let mut slice: wire::Slice = session.http.get(&["slices", name]).await?;
+    for wanted in nodes {
+        let node = find(&slice, wanted)?;
+        // A server that has just been started is still taking its nodes back.
+        if !node.booted && node.status == "changing" {
+            slice = session.settled_slice(name, drop).await?;
+        }
+        let node = find(&slice, wanted)?;
+        ensure!(
+            node.booted,
+            "node {} is {}",
+            node.id,
+            node.error.as_ref().unwrap_or(&node.status)
+        );
+    }
+    Ok(slice)
 }
 
 /// What `ssh` needs to log in to a node as the session's user.
@@ -75,7 +94,7 @@ pub(super) fn arguments(session: &Session, node: &wire::Node) -> [String; 5] {
     ]
 }
 
-fn find<'a>(slice: &'a wire::Slice, name: &str) -> Result<&'a wire::Node> {
+pub(super) fn find<'a>(slice: &'a wire::Slice, name: &str) -> Result<&'a wire::Node> {
     slice
         .nodes
         .iter()

@@ -1,0 +1,111 @@
+//! `tessera logs`: what the start-up services printed, and how they ended.
+//!
+//! Logs stay in the nodes and are read by logging in, so whoever may read them is whoever may
+//! log in.
+
+use std::process::Stdio;
+
+use anyhow::{Context, Result, ensure};
+use futures_util::{StreamExt, stream};
+use serde::Serialize;
+use tokio::process::Command;
+
+use super::client::{Session, Who};
+use super::output::{Format, explain, note};
+use super::ssh;
+use crate::api::wire;
+use crate::config::DataFolder;
+use crate::guest::client::Services;
+
+const LOGINS_AT_ONCE: usize = 16;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    slice: String,
+    /// Show only these nodes
+    #[arg(value_name = "NODE")]
+    nodes: Vec<String>,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    who: Who,
+}
+
+#[derive(Serialize)]
+struct Entry {
+    node: String,
+    service: String,
+    /// `None` until it has ended.
+    status: Option<u8>,
+    log: String,
+}
+
+pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
+    let mut session = args.who.session(data).await?;
+    let names = Vec::from_iter(args.nodes.iter().map(String::as_str));
+    let slice = ssh::reachable(&mut session, &args.slice, &names).await?;
+    let is_meant = |node: &&wire::Node| {
+        let is_named = names.iter().any(|name| name.eq_ignore_ascii_case(&node.id));
+        node.services > 0 && (is_named || names.is_empty())
+    };
+
+    let session = &session;
+    let mut answers = stream::iter(slice.nodes.iter().filter(is_meant))
+        .map(|node| async move { (node, read(session, node).await) })
+        .buffered(LOGINS_AT_ONCE);
+    let (mut entries, mut unread) = (Vec::new(), 0);
+    while let Some((node, answer)) = answers.next().await {
+        match answer {
+            Ok(more) => entries.extend(more),
+            Err(error) => {
+                note(format_args!("{}: {}", node.id, explain(&error)));
+                unread += 1;
+            }
+        }
+    }
+    args.format.print(&entries, |entries| match &entries[..] {
+        [] if unread == 0 => "There are no start-up services.".to_owned(),
+        entries => entries.iter().map(Entry::text).collect(),
+    })?;
+    ensure!(unread == 0, "cannot read the logs of {unread} of the nodes");
+    Ok(())
+}
+
+async fn read(session: &Session, node: &wire::Node) -> Result<Vec<Entry>> {
+    ensure!(
+        node.booted || node.status == "changing",
+        "it is {}",
+        node.status
+    );
+    let mut ssh = Command::new("ssh")
+        .args(ssh::arguments(session, node))
+        .arg(Services::COMMAND)
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .kill_on_drop(true)
+        .spawn()
+        .context("cannot run `ssh`: install the OpenSSH client")?;
+    let printed = ssh.stdout.take().context("`ssh` has no output")?;
+    let services = Services::read(printed).await.ok();
+    let services = services.context("the login failed, or its start-up files print something")?;
+    let entries = services.outcomes.into_iter().map(|outcome| Entry {
+        node: node.id.clone(),
+        service: outcome.service,
+        status: outcome.status,
+        log: outcome.log_tail,
+    });
+    Ok(entries.collect())
+}
+
+impl Entry {
+    fn text(&self) -> String {
+        let ending = match self.status {
+            Some(status) => format!("exit status {status}"),
+            None => "not finished".to_owned(),
+        };
+        let heading = format!("{}: {} ({ending})\n", self.node, self.service);
+        self.log
+            .lines()
+            .fold(heading, |text, line| text + "    " + line + "\n")
+    }
+}

@@ -1,0 +1,117 @@
+//! `tessera renew`: the slice at its authority first, as no sliver may outlast it.
+
+use anyhow::{Context, Result};
+use chrono::{SubsecRound, TimeDelta, Utc};
+
+use super::client::{Refused, Who};
+use super::output::say;
+use crate::api::xmlrpc::Value;
+use crate::api::{CM_PATH, SA_PATH, wire};
+use crate::config::DataFolder;
+use crate::model::time::{self, Timestamp};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    slice: String,
+    /// How long from now, as in 36h, 10d or 1w2d; or until when, as in 2031-04-05T06:07:08Z
+    /// [default: as long as a new slice lasts]
+    #[arg(value_parser = end, value_name = "DURATION|TIME")]
+    until: Option<Timestamp>,
+    #[command(flatten)]
+    who: Who,
+}
+
+pub(super) async fn run(data: &DataFolder, Args { slice, until, who }: Args) -> Result<()> {
+    let mut session = who.session(data).await?;
+    let usual = || Utc::now() + TimeDelta::days(session.site.slice_days.clamp(0, 36_500));
+    let until = Value::String(time::format(until.unwrap_or_else(usual)));
+    let expiration = ("expiration", until);
+
+    let named = serde_json::json!({"type": "Slice", "urn": slice});
+    let credential = (
+        "credential",
+        session.ask_authority("GetCredential", named).await?,
+    );
+    let at_authority = session
+        .call(SA_PATH, "RenewSlice", vec![credential, expiration.clone()])
+        .await;
+    let mut args = session.slice_args(&slice).await?;
+    args.push(expiration);
+    // The authority also refuses a slice that lasts long enough already, which is no obstacle.
+    if let Err(error) = session.call(CM_PATH, "RenewSlice", args).await {
+        let is_empty = Refused::code_of(&error) == Some(Refused::NOT_FOUND);
+        return Err(at_authority.err().filter(|_| !is_empty).unwrap_or(error));
+    }
+
+    let renewed: wire::Slice = session.http.get(&["slices", &slice]).await?;
+    let end = renewed.expires.context("the slice does not expire")?;
+    say(format_args!(
+        "{slice} lasts until {}, which is {} from now.",
+        time::format(end),
+        time::in_words(end - Utc::now().trunc_subsecs(0))
+    ));
+    Ok(())
+}
+
+fn end(text: &str) -> Result<Timestamp, &'static str> {
+    let from_now = || Utc::now().checked_add_signed(duration(text)?);
+    let end = time::parse(text).ok().or_else(from_now);
+    match end
+        .ok_or("write a duration such as 36h or 10d, or a time such as 2031-04-05T06:07:08Z")?
+    {
+        end if end <= Utc::now() => Err("that is not in the future"),
+        end => Ok(end),
+    }
+}
+
+/// Numbers with units, which may be spelt out or cut short: `1d12h`, `2 weeks`.
+fn duration(text: &str) -> Option<TimeDelta> {
+    const UNITS: [(&str, i64); 5] = [
+        ("seconds", 1),
+        ("minutes", 60),
+        ("hours", 3_600),
+        ("days", 86_400),
+        ("weeks", 604_800),
+    ];
+    let text = text.to_ascii_lowercase();
+    let (mut rest, mut total) = (text.trim().trim_start_matches('+'), 0i64);
+    loop {
+        let (number, tail) = rest.split_at(rest.find(|c: char| !c.is_ascii_digit())?);
+        let (unit, tail) = tail.split_at(
+            tail.find(|c: char| c.is_ascii_digit())
+                .unwrap_or(tail.len()),
+        );
+        let unit = Some(unit.trim()).filter(|unit| !unit.is_empty())?;
+        let (_, seconds) = UNITS.iter().find(|(name, _)| name.starts_with(unit))?;
+        total = total.checked_add(number.parse::<i64>().ok()?.checked_mul(*seconds)?)?;
+        rest = tail;
+        if rest.is_empty() {
+            return TimeDelta::try_seconds(total);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_duration_needs_a_unit_for_every_number() {
+        let hours = |text| duration(text).map(|span| span.num_hours());
+        for text in ["36h", "1d12h", " 1 Day 12 hours", "+2160min"] {
+            assert_eq!(hours(text), Some(36), "{text}");
+        }
+        for text in [
+            "",
+            "3",
+            "d",
+            "1d2",
+            "1.5d",
+            "-1d",
+            "2 months",
+            "9999999999999999w",
+        ] {
+            assert_eq!(hours(text), None, "{text}");
+        }
+    }
+}
