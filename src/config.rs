@@ -29,6 +29,7 @@ pub struct Settings {
     pub capacity: Capacity,
     pub nodes: Nodes,
     pub storage: Storage,
+    pub links: Links,
     pub limits: Limits,
     pub leases: Leases,
     pub history: History,
@@ -103,6 +104,11 @@ section!(Storage {
     quotas: bool = true,
     /// By default, half of the space that is free when the pool is made.
     pool_mib: Option<u64> = None,
+});
+
+section!(Links {
+    /// The shared VLANs that any slice may join.
+    shared_vlans: Vec<String> = Vec::new(),
 });
 
 section!(Limits {

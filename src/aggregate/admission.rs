@@ -51,6 +51,7 @@ impl Aggregate {
                 .map_err(Invalid::Expiry)?;
         }
         check_names(&draft.slice, &topology, replaced)?;
+        self.check_shared_vlans(&topology)?;
         addressing::assign(&mut topology, &draft.slice.topology(Stage::Wanted))
             .map_err(Invalid::from)?;
 

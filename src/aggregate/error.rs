@@ -145,6 +145,10 @@ pub enum Invalid {
     Strict(String),
     #[error("node {0:?} exists with another image: give it a new name to replace it")]
     ImageChange(String),
+    #[error(
+        "link {link:?} asks for the shared VLAN {vlan:?}, which this site does not offer: take it out of the request, or ask the operator to add it to the setting links.shared_vlans"
+    )]
+    SharedVlan { link: String, vlan: String },
     #[error("node {0:?} has too many interfaces")]
     TooManyInterfaces(String),
     #[error("the request's expiry is refused: {0}")]

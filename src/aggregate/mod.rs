@@ -14,6 +14,7 @@ mod error;
 mod expiry;
 mod federation;
 mod history;
+mod links;
 mod power;
 mod registry;
 mod request;

@@ -4,6 +4,7 @@
 //! starts from whatever it finds, so adopting nodes after a crash is the same as making them.
 
 pub mod local;
+mod net;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;

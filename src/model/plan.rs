@@ -65,6 +65,8 @@ pub struct InterfacePlan {
     pub link: SliverId,
     pub outbound: Shaping,
     pub inbound: Shaping,
+    /// False while its link is down.
+    pub carrier: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -93,6 +93,9 @@ pub struct LinkSpec {
     pub flood: bool,
     /// Joins the links of this name in other slices.
     pub shared_vlan: Option<String>,
+    /// No member has carrier, as if the cables were pulled.
+    #[serde(default)]
+    pub down: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -7,7 +7,7 @@ use crate::model::plan::{InterfacePlan, LinkPlan, Mac, NodePlan, Run};
 use crate::model::routing::{self, host_name};
 use crate::model::slice::Slice;
 use crate::model::sliver::{Node, Power, Sliver, Stage};
-use crate::model::topology::Member;
+use crate::model::topology::{LinkSpec, Member};
 
 pub(super) struct SlicePlan {
     pub(super) nodes: BTreeMap<SliverId, PlannedNode>,
@@ -23,7 +23,7 @@ pub(super) struct PlannedNode {
 }
 
 /// Each wired interface's link, by the names of its node and itself.
-type Wiring<'a> = HashMap<(&'a str, &'a str), (SliverId, &'a Member)>;
+type Wiring<'a> = HashMap<(&'a str, &'a str), (SliverId, &'a LinkSpec, &'a Member)>;
 
 pub(super) fn plan(slice: &Slice) -> SlicePlan {
     let mut topology = slice.topology(Stage::Held);
@@ -42,7 +42,7 @@ pub(super) fn plan(slice: &Slice) -> SlicePlan {
         .flat_map(|(id, link)| {
             link.members
                 .iter()
-                .map(move |member| (member.end(), (id, member)))
+                .map(move |member| (member.end(), (id, link, member)))
         })
         .collect();
     let nodes = slice
@@ -107,15 +107,16 @@ fn run(slice: &Slice, sliver: &Sliver) -> Run {
 
 fn interfaces(node: &Node, wiring: &Wiring<'_>) -> Vec<InterfacePlan> {
     let wired = node.interfaces().filter_map(|(spec, granted)| {
-        let (link, member) = wiring.get(&(node.spec.name.as_str(), spec.name.as_str()))?;
+        let (id, link, member) = wiring.get(&(node.spec.name.as_str(), spec.name.as_str()))?;
         Some(InterfacePlan {
             id: granted.id,
             number: granted.number,
             mac: Mac::of(granted.id),
             address: spec.fixed_address(),
-            link: *link,
+            link: *id,
             outbound: member.outbound,
             inbound: member.inbound,
+            carrier: !link.down,
         })
     });
     wired.collect()

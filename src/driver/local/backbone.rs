@@ -1,21 +1,24 @@
 //! The server's hold on the keeper, the spawner and the fabric.
 
-use std::os::fd::{AsFd, BorrowedFd};
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::cgroup::Entrances;
 use super::channel::Channel;
 use super::error::{Context, Result};
 use super::helper::{self, Boot, Role, Task};
 use super::ids::Ids;
-use super::net::{Fabric, Netlink};
+use super::net::{Fabric, Netlink, RELAY_SOCKET, Relay};
 use super::process::{Identity, Process};
 use super::record;
 
 pub struct Backbone {
-    pub fabric: Fabric,
+    pub fabric: Arc<Fabric>,
+    pub relay: Arc<Relay>,
     keeper: Process,
-    spawner: Channel,
+    spawner: Arc<Channel>,
 }
 
 /// A node's first process, which goes no further until it is released, and ends if it never is.
@@ -40,7 +43,16 @@ impl Backbone {
     pub fn join(keeper: Process, folder: &Path, ids: Ids) -> Result<Self> {
         let spawner = helper::launch(Role::Spawner, ids, folder, &[keeper.as_fd()])?;
         let fabric = Fabric::new(spawner.answered()?).doing("open the fabric")?;
+        let (fabric, spawner) = (Arc::new(fabric), Arc::new(spawner));
+        let starter = Arc::clone(&spawner);
+        let start = move |listener: OwnedFd| {
+            let asked = ask(&starter, &Task::StartRelay, [listener.as_fd()]);
+            let started = asked.and_then(|channel| channel.answered());
+            started.map(|[]| ()).map_err(io::Error::other)
+        };
+        let relay = Relay::adopt(folder, Arc::clone(&fabric), Box::new(start));
         Ok(Self {
+            relay: relay.doing("take charge of the relay")?,
             fabric,
             keeper,
             spawner,
@@ -71,6 +83,7 @@ impl Backbone {
                 .and_then(|()| keeper.wait())
                 .doing("end the keeper")?;
         }
+        record::remove(&folder.join(RELAY_SOCKET))?;
         record::remove(&keeper_record(folder))
     }
 
@@ -107,14 +120,22 @@ impl Backbone {
         task: &Task,
         with: impl IntoIterator<Item = BorrowedFd<'a>>,
     ) -> Result<Channel> {
-        let (channel, theirs) = Channel::pair().doing("reach the spawner")?;
-        let mut descriptors: Vec<BorrowedFd> = with.into_iter().collect();
-        descriptors.insert(0, theirs.as_fd());
-        self.spawner
-            .send(task, &descriptors)
-            .doing("reach the spawner")?;
-        Ok(channel)
+        ask(&self.spawner, task, with)
     }
+}
+
+fn ask<'a>(
+    spawner: &Channel,
+    task: &Task,
+    with: impl IntoIterator<Item = BorrowedFd<'a>>,
+) -> Result<Channel> {
+    let (channel, theirs) = Channel::pair().doing("reach the spawner")?;
+    let mut descriptors: Vec<BorrowedFd> = with.into_iter().collect();
+    descriptors.insert(0, theirs.as_fd());
+    spawner
+        .send(task, &descriptors)
+        .doing("reach the spawner")?;
+    Ok(channel)
 }
 
 fn keeper_record(folder: &Path) -> PathBuf {

@@ -5,6 +5,7 @@
 //!
 //! ```text
 //! keeper, cgroups                records of what all nodes share
+//! relay                          the socket of the relay that delays frames
 //! stage/                         a mount point, empty to the host
 //! slices/S/links/L               a link's record
 //! slices/S/nodes/N/record        what was applied to the running node

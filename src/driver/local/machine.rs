@@ -87,11 +87,6 @@ impl Machine {
                 plan.members
             )));
         }
-        if let Some(name) = &plan.shared_vlan {
-            return Err(DriverError::Unsupported(format!(
-                "this site has no shared VLANs: take {name:?} out of the request"
-            )));
-        }
         let bridge = Bridge {
             flood: plan.flood,
             members: plan.members,
@@ -101,9 +96,10 @@ impl Machine {
             folder::make(&self.folder.links(plan.slice))?;
             record::write(&path, &bridge)?;
         }
-        self.backbone()?
-            .fabric
+        let fabric = &self.backbone()?.fabric;
+        fabric
             .set_bridge(plan.id, bridge)
+            .and_then(|()| fabric.share(plan.id, plan.shared_vlan.as_deref()))
             .doing("make a link's bridge")
     }
 

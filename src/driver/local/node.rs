@@ -215,6 +215,7 @@ impl<'a> Node<'a> {
         };
         let rewiring = Rewiring {
             fabric: &backbone.fabric,
+            relay: &backbone.relay,
             node: &newborn.network,
         };
         rewiring.raise_loopback()?;
@@ -256,12 +257,13 @@ impl<'a> Node<'a> {
         let network = backbone.open_network(&init, forwarding)?;
         let rewiring = Rewiring {
             fabric: &backbone.fabric,
+            relay: &backbone.relay,
             node: &network,
         };
         record.ports.extend(wanted.interfaces.keys());
         self.write(&record)?;
         if record.frozen {
-            let ports = record.ports.iter().copied();
+            let ports = record.wiring.with_carrier();
             backbone
                 .fabric
                 .set_carrier(ports.clone(), true)

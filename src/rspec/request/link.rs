@@ -104,6 +104,7 @@ impl Wiring {
             members: Vec::new(),
             flood: floods(link),
             shared_vlan: shared_vlan(link)?,
+            down: false,
             name,
         };
         if is_tunnel(link) {

@@ -14,6 +14,7 @@ mod image;
 mod keeper;
 pub mod mounts;
 mod network;
+mod relay;
 mod rootfs;
 mod seccomp;
 mod spawner;
@@ -52,6 +53,8 @@ pub enum Task {
     Boot(Boot),
     /// Takes a node's pidfd, sets its forwarding if told to, and answers with a netlink socket.
     OpenNetwork { forwarding: Option<bool> },
+    /// Takes a listening socket, and starts the relay on it.
+    StartRelay,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -68,7 +71,11 @@ pub struct Boot {
 
 /// Runs as a helper, if this process was started as one. Call before any thread is made.
 pub fn reenter() -> Option<ExitCode> {
-    if std::env::args_os().nth(1)? != MARK {
+    let mark = std::env::args_os().nth(1)?;
+    if mark == relay::MARK {
+        return Some(relay::run());
+    }
+    if mark != MARK {
         return None;
     }
     Some(run().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS))

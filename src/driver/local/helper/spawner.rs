@@ -13,7 +13,7 @@ use rustix::process::{WaitOptions, umask, wait};
 use rustix::thread::{ThreadNameSpaceType, UnshareFlags, move_into_thread_name_spaces, set_name};
 
 use super::image::Image;
-use super::{Task, boot, network, seccomp};
+use super::{Task, boot, network, relay, seccomp};
 use crate::driver::local::channel::Channel;
 use crate::driver::local::error::{Context, Result};
 use crate::driver::local::ids::Ids;
@@ -107,6 +107,10 @@ fn work(
 ) -> Result<Vec<OwnedFd>> {
     match task {
         Task::Boot(order) => boot::start(alone, ids, image, caller, &order, descriptors),
+        Task::StartRelay => {
+            let started = descriptors.into_iter().try_for_each(relay::start);
+            started.map(|()| Vec::new()).doing("start the relay")
+        }
         Task::OpenNetwork { forwarding } => descriptors
             .iter()
             .map(|node| network::enter(node.as_fd(), forwarding))

@@ -3,10 +3,14 @@
 
 mod fabric;
 mod netlink;
+mod relay;
 mod rewire;
+mod shaper;
+mod tc;
 mod wiring;
 
 pub use fabric::{Bridge, Fabric};
 pub use netlink::Netlink;
+pub use relay::{Relay, SOCKET as RELAY_SOCKET};
 pub use rewire::Rewiring;
 pub use wiring::Wiring;

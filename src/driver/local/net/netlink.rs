@@ -1,6 +1,6 @@
 //! Just enough of rtnetlink: build a request, send many at once, read a device's attributes.
 //!
-//! The driver sends six kinds of message, which takes less code than the glue to a full netlink
+//! The driver sends a few kinds of message, which takes less code than the glue to a full netlink
 //! crate would. The kernel does the work inside `send`, so replies are never waited for, and
 //! callers must be on a thread that may block.
 
@@ -34,9 +34,11 @@ pub struct Request {
     tolerated: &'static [Errno],
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Device {
     pub index: u32,
+    pub name: String,
+    pub alias: String,
     /// The index of a veth's other end, in that end's namespace.
     pub peer: u32,
     pub up: bool,
@@ -195,12 +197,16 @@ impl Device {
         let up = i32::from_ne_bytes(field(body, 8)?) & libc::IFF_UP != 0;
         let mut device = Self {
             index,
+            name: String::new(),
+            alias: String::new(),
             peer: index,
             up,
             operational: false,
         };
         for (kind, value) in attributes(body.get(DEVICE_HEADER..)?) {
             match kind {
+                libc::IFLA_IFNAME => device.name = text(value),
+                libc::IFLA_IFALIAS => device.alias = text(value),
                 libc::IFLA_LINK => device.peer = u32::from_ne_bytes(field(value, 0)?),
                 libc::IFLA_OPERSTATE => device.operational = value == [libc::IF_OPER_UP as u8],
                 _ => {}
@@ -230,6 +236,10 @@ fn attributes(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
         bytes = bytes.get(length.next_multiple_of(4)..).unwrap_or_default();
         Some((kind, value))
     })
+}
+
+fn text(value: &[u8]) -> String {
+    String::from_utf8_lossy(value.strip_suffix(&[0]).unwrap_or(value)).into_owned()
 }
 
 fn field<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {

@@ -12,8 +12,10 @@ use ipnet::Ipv4Net;
 use libc::{NLM_F_CREATE, NLM_F_REPLACE};
 use rustix::io::Errno;
 
-use super::fabric::{Bridge, Fabric};
+use super::fabric::{Bridge, Fabric, Part};
 use super::netlink::{Device, Netlink, Request, device_header};
+use super::relay::Relay;
+use super::shaper::Shaper;
 use super::wiring::{Change, Wire, Wiring};
 use crate::driver::local::error::{Context, Result};
 use crate::driver::local::sys;
@@ -30,6 +32,7 @@ const CARRIER_WITHIN: Duration = Duration::from_secs(10);
 
 pub struct Rewiring<'a> {
     pub fabric: &'a Fabric,
+    pub relay: &'a Relay,
     pub node: &'a Netlink,
 }
 
@@ -53,17 +56,13 @@ impl Rewiring<'_> {
         for &id in ports {
             let kept = want.interfaces.contains_key(&id)
                 && !matches!(changes.get(&id), Some(Change::Plug(_)));
-            if !kept
-                && self
-                    .fabric
-                    .port(id)
-                    .doing("look for an interface")?
-                    .is_some()
-            {
-                stale.push(id);
+            if !kept {
+                stale.extend(Part::PAIRS.map(|part| part.of(id)));
             }
         }
-        self.fabric.delete(stale, []).doing("remove an interface")?;
+        self.fabric
+            .delete_named(stale)
+            .doing("remove an interface")?;
 
         let dropped = have.routes.difference(&want.routes);
         self.node
@@ -89,7 +88,7 @@ impl Rewiring<'_> {
         self.node
             .run(have.routes_to_add(want).iter().map(add))
             .doing("add a route")?;
-        self.await_carrier(changes.into_keys())
+        self.await_carrier(want.with_carrier().filter(|id| changes.contains_key(id)))
     }
 
     /// The kernel acts on a new carrier up to a second late, and drops frames until it has.
@@ -113,14 +112,30 @@ impl Rewiring<'_> {
         };
         let ask = Request::new(libc::RTM_GETLINK, 0, &device_header(port.peer, None));
         let end = self.node.devices(ask)?.pop();
-        Ok(end.is_some_and(|end| end.up && !(end.operational && port.operational)))
+        let Some(end) = end.filter(|end| end.up) else {
+            return Ok(false);
+        };
+        let mut pending = !end.operational;
+        for part in Part::ALL {
+            let device = self.fabric.device(&part.of(id))?;
+            pending |= device.is_some_and(|device| !device.operational);
+        }
+        Ok(pending)
     }
 
     fn plug(&self, id: SliverId, wire: &Wire, record: Bridge) -> Result<()> {
         let bridge = self.bridge(wire.link, record)?;
         let plug = || {
             let namespace = sys::network_namespace_of(self.node.as_fd())?;
-            self.fabric.plug(id, wire, bridge, namespace.as_fd())?;
+            let direct = (!wire.is_shaped()).then_some(bridge.index);
+            self.fabric
+                .plug(id, (&wire.name(), wire.mac), direct, namespace.as_fd())?;
+            if wire.is_shaped() {
+                self.shaper(id).join(wire, bridge.index)?;
+            }
+            if !wire.carrier {
+                self.fabric.set_carrier([id], false)?;
+            }
             let index = self.node_end(id)?;
             let quiet = (record.members > MAX_LINK_LOCAL_MEMBERS).then(|| no_link_local(index));
             let address = wire.address.map(|address| add_address(index, address));
@@ -131,10 +146,14 @@ impl Rewiring<'_> {
     }
 
     fn alter(&self, id: SliverId, from: &Wire, to: &Wire, record: Bridge) -> Result<()> {
-        if from.link != to.link {
-            let moved = self.fabric.move_port(id, self.bridge(to.link, record)?);
-            moved.doing(format_args!("move {} to its new link", to.name()))?;
+        if (from.link, from.outbound, from.inbound) != (to.link, to.outbound, to.inbound) {
+            let joined = self
+                .shaper(id)
+                .join(to, self.bridge(to.link, record)?.index);
+            joined.doing(format_args!("change the link of {}", to.name()))?;
         }
+        let carrier = self.fabric.set_carrier([id], to.carrier);
+        carrier.doing(format_args!("set the carrier of {}", to.name()))?;
         if from.address == to.address {
             return Ok(());
         }
@@ -146,6 +165,14 @@ impl Rewiring<'_> {
         };
         let changed = self.node_end(id).and_then(readdress);
         changed.doing(format_args!("change the address of {}", to.name()))
+    }
+
+    fn shaper(&self, interface: SliverId) -> Shaper<'_> {
+        Shaper {
+            fabric: self.fabric,
+            relay: self.relay,
+            interface,
+        }
     }
 
     /// A link's bridge, made again if it went with an earlier fabric.

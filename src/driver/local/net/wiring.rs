@@ -10,23 +10,27 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::ids::SliverId;
 use crate::model::plan::{NodePlan, Route};
+use crate::model::topology::Shaping;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Wiring {
     pub interfaces: BTreeMap<SliverId, Wire>,
     pub routes: BTreeSet<Route>,
     pub forwarding: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Wire {
     pub number: u16,
     pub mac: [u8; 6],
     pub link: SliverId,
     pub address: Option<Ipv4Net>,
+    pub outbound: Shaping,
+    pub inbound: Shaping,
+    pub carrier: bool,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq)]
 pub enum Change {
     /// The interface is made, in place of any that has its id.
     Plug(Wire),
@@ -46,6 +50,9 @@ impl Wiring {
                     mac: it.mac.0,
                     link: it.link,
                     address: it.address,
+                    outbound: it.outbound,
+                    inbound: it.inbound,
+                    carrier: it.carrier,
                 },
             )
         });
@@ -54,6 +61,12 @@ impl Wiring {
             routes: plan.routes.iter().copied().collect(),
             forwarding: plan.forwarding,
         }
+    }
+
+    /// The interfaces whose links are not down.
+    pub fn with_carrier(&self) -> impl Iterator<Item = SliverId> + Clone {
+        let interfaces = self.interfaces.iter();
+        interfaces.filter_map(|(id, wire)| wire.carrier.then_some(*id))
     }
 
     /// The wanted interfaces that are not yet as wanted.
@@ -90,6 +103,10 @@ impl Wire {
     pub fn name(&self) -> String {
         format!("eth{}", self.number)
     }
+
+    pub fn is_shaped(&self) -> bool {
+        [self.outbound, self.inbound] != [Shaping::default(); 2]
+    }
 }
 
 impl Change {
@@ -112,6 +129,9 @@ mod tests {
             mac: [2, 0, 0, 0, 0, 1],
             link: SliverId(9),
             address,
+            outbound: Shaping::default(),
+            inbound: Shaping::default(),
+            carrier: true,
         }
     }
 

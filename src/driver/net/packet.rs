@@ -1,0 +1,184 @@
+//! Packet sockets, which no safe wrapper covers.
+//!
+//! Between virtual devices a frame is not what a wire would carry: its checksum may be left for
+//! hardware to fill in, and its VLAN tag is held apart. So each frame here comes after the
+//! kernel's note of the work left undone, its `virtio_net_hdr`, and has its tag put back.
+
+#![allow(unsafe_code)]
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+
+use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
+
+/// The length of the note on offloads. One of all zeros says that the frame is complete.
+pub const OFFLOADS: usize = 10;
+/// Room for a frame that is yet to be cut into segments, with its note and its tag.
+pub const BUFFER: usize = (1 << 16) + 64;
+
+const ADDRESSES: usize = 12;
+const TAG: usize = 4;
+const NEEDS_CHECKSUM: u8 = 1;
+const PACKET_VNET_HDR: i32 = 15;
+const PACKET_IGNORE_OUTGOING: i32 = 23;
+const QUEUE_BYTES: i32 = 8 << 20;
+
+/// Never blocks. Closing one takes the kernel some milliseconds.
+pub struct PacketSocket(OwnedFd);
+
+pub struct Frame<'a> {
+    /// The note on offloads, then the frame.
+    pub bytes: &'a [u8],
+}
+
+impl PacketSocket {
+    /// A socket in the calling thread's network namespace, which hears nothing yet.
+    pub fn open() -> io::Result<OwnedFd> {
+        let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+        let socket = net::socket_with(AddressFamily::PACKET, SocketType::RAW, flags, None);
+        Ok(socket?)
+    }
+
+    /// Hears every frame that a device receives.
+    pub fn on_device(socket: OwnedFd, device: u32) -> io::Result<Self> {
+        let socket = Self::prepare(socket)?;
+        socket.bind(device, libc::ETH_P_ALL)?;
+        Ok(socket)
+    }
+
+    /// The next frame, or the error `WouldBlock`. One that does not fit `buffer` is cut short.
+    pub fn receive<'a>(&self, buffer: &'a mut [u8; BUFFER]) -> io::Result<Frame<'a>> {
+        let room = &mut buffer[TAG..];
+        let mut part = libc::iovec {
+            iov_base: room.as_mut_ptr().cast(),
+            iov_len: room.len(),
+        };
+        // SAFETY: both are plain data, for which all zeros is a value.
+        let (mut message, mut details): (libc::msghdr, Details) = unsafe { std::mem::zeroed() };
+        message.msg_iov = &raw mut part;
+        message.msg_iovlen = 1;
+        message.msg_control = (&raw mut details).cast();
+        message.msg_controllen = size_of::<Details>() as _;
+        // SAFETY: each pointer is to memory of the stated length that outlives the call.
+        let length = check(unsafe { libc::recvmsg(self.0.as_raw_fd(), &raw mut message, 0) })?;
+
+        let frame = &mut buffer[..TAG + length];
+        let details = details.data;
+        let tagged = details.tp_status & libc::TP_STATUS_VLAN_VALID != 0;
+        let bytes = if tagged && length >= OFFLOADS + ADDRESSES {
+            restore_tag(frame, details.tp_vlan_tpid, details.tp_vlan_tci)
+        } else {
+            &frame[TAG..]
+        };
+        Ok(Frame { bytes })
+    }
+
+    /// Sends a note on offloads and a frame out of a device.
+    pub fn send(&self, device: u32, bytes: &[u8]) -> io::Result<()> {
+        let to = address(device, 0);
+        // SAFETY: each pointer is to memory of the stated length that outlives the call.
+        let sent = unsafe {
+            libc::sendto(
+                self.0.as_raw_fd(),
+                bytes.as_ptr().cast(),
+                bytes.len(),
+                0,
+                (&raw const to).cast(),
+                size_of_val(&to) as _,
+            )
+        };
+        check(sent).map(drop)
+    }
+
+    fn prepare(socket: OwnedFd) -> io::Result<Self> {
+        let socket = Self(socket);
+        for option in [
+            PACKET_VNET_HDR,
+            libc::PACKET_AUXDATA,
+            PACKET_IGNORE_OUTGOING,
+        ] {
+            socket.set(libc::SOL_PACKET, option, &1)?;
+        }
+        // Only the host's root may go beyond the host's limits.
+        for (forced, capped) in [
+            (libc::SO_RCVBUFFORCE, libc::SO_RCVBUF),
+            (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF),
+        ] {
+            let set = |option| socket.set(libc::SOL_SOCKET, option, &QUEUE_BYTES);
+            set(forced).or_else(|_| set(capped))?;
+        }
+        Ok(socket)
+    }
+
+    fn bind(&self, device: u32, protocol: i32) -> io::Result<()> {
+        let at = address(device, protocol);
+        let length = size_of_val(&at) as _;
+        // SAFETY: the pointer is to memory of the stated length that outlives the call.
+        let bound = unsafe { libc::bind(self.0.as_raw_fd(), (&raw const at).cast(), length) };
+        check(bound as isize).map(drop)
+    }
+
+    fn set<T>(&self, level: i32, option: i32, value: &T) -> io::Result<()> {
+        let (value, length) = (std::ptr::from_ref(value).cast(), size_of::<T>() as _);
+        // SAFETY: the kernel only reads, and the pointer is to memory of the stated length.
+        let set = unsafe { libc::setsockopt(self.0.as_raw_fd(), level, option, value, length) };
+        check(set as isize).map(drop)
+    }
+}
+
+impl AsFd for PacketSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+/// The one control message that these sockets ask for.
+#[repr(C)]
+struct Details {
+    header: libc::cmsghdr,
+    data: libc::tpacket_auxdata,
+}
+
+/// Takes room for a tag, then a note on offloads and a frame.
+fn restore_tag(frame: &mut [u8], protocol: u16, tag: u16) -> &[u8] {
+    const AT: usize = OFFLOADS + ADDRESSES;
+    const CHECKSUM_START: usize = 6;
+    frame.copy_within(TAG..TAG + AT, 0);
+    frame[AT..AT + 2].copy_from_slice(&protocol.to_be_bytes());
+    frame[AT + 2..AT + TAG].copy_from_slice(&tag.to_be_bytes());
+    if frame[0] & NEEDS_CHECKSUM != 0 {
+        let field = &mut frame[CHECKSUM_START..CHECKSUM_START + 2];
+        let start = u16::from_ne_bytes([field[0], field[1]]).wrapping_add(TAG as u16);
+        field.copy_from_slice(&start.to_ne_bytes());
+    }
+    frame
+}
+
+fn address(device: u32, protocol: i32) -> libc::sockaddr_ll {
+    libc::sockaddr_ll {
+        sll_family: libc::AF_PACKET as u16,
+        sll_protocol: (protocol as u16).to_be(),
+        sll_ifindex: device.cast_signed(),
+        sll_hatype: 0,
+        sll_pkttype: 0,
+        sll_halen: 0,
+        sll_addr: [0; 8],
+    }
+}
+
+fn check(result: isize) -> io::Result<usize> {
+    usize::try_from(result).map_err(|_| io::Error::last_os_error())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tag_goes_after_the_addresses_and_moves_the_checksum() {
+        let note = |start: u16| [&[1, 0, 0, 0, 0, 0], &start.to_ne_bytes()[..], &[0; 2]].concat();
+        let mut frame = [&[0; TAG], &note(34)[..], &[7; ADDRESSES], &[8, 0]].concat();
+        let tagged = [&note(38)[..], &[7; ADDRESSES], &[0x81, 0, 0, 5, 8, 0]].concat();
+        assert_eq!(restore_tag(&mut frame, 0x8100, 5), tagged);
+    }
+}
