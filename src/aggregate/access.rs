@@ -257,6 +257,10 @@ impl Aggregate {
 }
 
 impl<P> Permit<P> {
+    pub fn slice(&self) -> &Urn {
+        &self.slice
+    }
+
     /// For a slice that the aggregate runs itself, whose own rules have already let `user` in.
     pub(super) fn managed(slice: Urn, user: Urn, expires: Timestamp) -> Self {
         Self {

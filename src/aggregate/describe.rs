@@ -46,6 +46,17 @@ impl Aggregate {
         super::blocking(|| rspec::manifest(version, &self.shown(slice, selection, stage)))
     }
 
+    /// The manifest of a slice that has nothing here.
+    pub fn empty_manifest(&self, version: Version) -> String {
+        let nothing = Slice::new(
+            SliceId(0),
+            self.urn().clone(),
+            self.urn().clone(),
+            self.now(),
+        );
+        self.manifest(&nothing, &Selection::All, Stage::Held, version)
+    }
+
     /// What a ticket promises. It depends on nothing that can change while the ticket lives.
     pub(super) fn promised_rspec(
         &self,

@@ -71,7 +71,7 @@ impl Aggregate {
     ) -> Result<(Arc<Slice>, T)> {
         self.edit(&permit.slice, &permit.user, effect, |draft| {
             permit.covers(&draft.slice)?;
-            draft.require_open()?;
+            require_open(&draft.slice)?;
             if draft.slice.slivers.is_empty() {
                 draft.slice.uuid = permit.uuid;
                 draft.slice.certificate.clone_from(&permit.certificate);
@@ -292,13 +292,16 @@ impl<'t, 's> Draft<'t, 's> {
             _ => Ok(()),
         }
     }
+}
 
-    fn require_open(&self) -> Result<()> {
-        self.require_not_impounded()?;
-        match &self.slice.shutdown {
-            Some(shutdown) => Err(Denied::ShutDown(shutdown.at).into()),
-            None => Ok(()),
+/// Refuses a slice that is shut down.
+pub(super) fn require_open(slice: &Slice) -> Result<()> {
+    match &slice.shutdown {
+        Some(shutdown) if shutdown.imposed => {
+            Err(Denied::Impounded(shutdown.by.clone().into()).into())
         }
+        Some(shutdown) => Err(Denied::ShutDown(shutdown.at).into()),
+        None => Ok(()),
     }
 }
 

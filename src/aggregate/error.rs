@@ -1,5 +1,6 @@
 //! Every reason for which an operation refuses. Each API maps these to its codes in one place.
 
+use super::Phase;
 use crate::model::account::AccountError;
 use crate::model::addressing::AddressError;
 use crate::model::ledger::{Resource, Scope};
@@ -80,6 +81,8 @@ pub enum Denied {
         "you are not a member of {0}: ask one of its members to add you, or choose another name"
     )]
     NotMember(Box<Urn>),
+    #[error("only {0} may do this: name yourself, or send that user's speaks-for credential")]
+    OtherUser(Box<Urn>),
     #[error("the slice was shut down at {}: clear that first, with Shutdown and `clear`", format(*.0))]
     ShutDown(Timestamp),
     #[error(
@@ -99,6 +102,8 @@ pub enum Missing {
     Sliver(Box<Urn>),
     #[error("there is no outstanding ticket {0}")]
     Ticket(Box<Urn>),
+    #[error("{0} has nothing reserved here: allocate first, and provision before that lapses")]
+    Reservation(Box<Urn>),
     #[error("there is no component {0} here: the advertisement lists them")]
     Component(Box<Urn>),
     #[error("there is no slice {0:?} at this authority: register it first")]
@@ -151,6 +156,10 @@ pub enum Invalid {
     SharedVlan { link: String, vlan: String },
     #[error("node {0:?} has too many interfaces")]
     TooManyInterfaces(String),
+    #[error("all of a slice's nodes have the same logins: name the slice, not some of its slivers")]
+    LoginsOfSomeNodes,
+    #[error("{0} made the slice and stays a member of it: remove only others")]
+    RemovesCreator(Box<Urn>),
     #[error("the request's expiry is refused: {0}")]
     Expiry(LeaseError),
     #[error("a slice can have {logins} logins with {keys} keys each: send fewer")]
@@ -176,6 +185,16 @@ pub enum Conflict {
     InTransition(String),
     #[error("{0:?} is only reserved: provision it first")]
     NotProvisioned(String),
+    #[error("{0:?} is already provisioned: leave it out of the call")]
+    AlreadyProvisioned(String),
+    #[error("{0:?} has an update pending: provision or cancel that first")]
+    ChangePending(String),
+    #[error("{name:?} {phase}, and can only be {}: leave it out of the call, or ask for best effort", .phase.orders())]
+    WrongPhase { name: String, phase: Phase },
+    #[error("{name:?} {phase}: change its users once it is ready")]
+    NotReady { name: String, phase: Phase },
+    #[error("you already have this key: send another")]
+    KeyExists,
     #[error("the slice {0} already exists: choose another name")]
     SliceExists(Box<Urn>),
     #[error("the slice lasts until {}, and its credential may be in use elsewhere until then: it cannot be removed sooner", format(*.0))]
@@ -213,6 +232,8 @@ pub enum LeaseError {
     PastLimit { latest: Timestamp },
     #[error("that time is past the credential's end, {}: renew the slice at its authority first", format(*.latest))]
     PastCredential { latest: Timestamp },
+    #[error("a reservation can be kept until {} at most: provision it first", format(*.latest))]
+    PastReservation { latest: Timestamp },
     #[error("a slice cannot be shortened: ask for {} or later", format(*.current))]
     Shortening { current: Timestamp },
 }

@@ -5,6 +5,8 @@
 
 pub mod access;
 mod admission;
+mod allocation;
+mod batch;
 mod board;
 mod capacity;
 mod catalog;
@@ -15,6 +17,8 @@ mod expiry;
 mod federation;
 mod history;
 mod links;
+mod members;
+mod operation;
 mod power;
 mod registry;
 mod request;
@@ -36,12 +40,15 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
+pub use self::allocation::Renewal;
+pub use self::batch::{Batch, Outcome};
 pub use self::board::Board;
 pub use self::describe::AdvertisementOptions;
 pub use self::draft::Effect;
 pub use self::error::{
     BadTicket, Conflict, Denied, Error, Invalid, LeaseError, Missing, Result, Shortage,
 };
+pub use self::operation::Phase;
 pub use self::request::{ReadOptions, Request};
 pub use self::sign_in::Secret;
 pub use self::status::SliceStatus;

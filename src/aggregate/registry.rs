@@ -176,7 +176,7 @@ impl Aggregate {
         self.store.read(|view| live(view, urn, self.now()))
     }
 
-    async fn edit_registration(
+    pub(super) async fn edit_registration(
         &self,
         member: &Principal,
         urn: &Urn,

@@ -15,8 +15,8 @@ use crate::model::slice::{Action, Selection, Slice};
 use crate::model::time::Timestamp;
 use crate::trust::Control;
 
-const MAX_LOGINS: usize = 256;
-const MAX_KEYS: usize = 64;
+pub(super) const MAX_LOGINS: usize = 256;
+pub(super) const MAX_KEYS: usize = 64;
 
 impl Aggregate {
     /// Reserves, provisions and starts a request in one step.
@@ -186,7 +186,7 @@ impl Draft<'_, '_> {
     }
 }
 
-fn check_accounts(accounts: &[Account]) -> Result<()> {
+pub(super) fn check_accounts(accounts: &[Account]) -> Result<()> {
     if accounts.len() > MAX_LOGINS || accounts.iter().any(|account| account.keys.len() > MAX_KEYS) {
         return Err(Invalid::TooManyKeys {
             logins: MAX_LOGINS,

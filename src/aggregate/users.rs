@@ -177,7 +177,7 @@ impl Aggregate {
         self.commit(|txn| self.write_user(txn, name, edit)).await
     }
 
-    fn write_user(
+    pub(super) fn write_user(
         &self,
         txn: &mut Txn<'_>,
         name: &str,

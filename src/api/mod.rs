@@ -3,6 +3,8 @@
 //! None imports another. What they share is beside them: [`xmlrpc`], [`json`] and [`caller`].
 
 mod caller;
+mod federation;
+mod geni;
 mod json;
 mod protogeni;
 mod tessera;
@@ -23,6 +25,7 @@ pub const CM_PATH: &str = "/protogeni/xmlrpc/cm";
 pub const SA_PATH: &str = "/protogeni/xmlrpc/sa";
 pub const CH_PATH: &str = "/protogeni/xmlrpc/ch";
 pub const AM_PATH: &str = "/protogeni/xmlrpc/am";
+pub const FEDERATION_PATH: &str = "/federation/2";
 
 /// Where a request came from. The server puts one in every request's extensions.
 #[derive(Clone)]
@@ -41,6 +44,8 @@ type Routes = Router<Arc<Aggregate>>;
 pub fn router(aggregate: Arc<Aggregate>) -> Router {
     Router::new()
         .merge(protogeni::routes())
+        .merge(geni::routes())
+        .merge(federation::routes())
         .merge(tessera::routes())
         .route("/healthz", get(async || "ok\n"))
         .route("/ping", get(json::ping))

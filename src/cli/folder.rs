@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::client::Http;
-use crate::api::{AM_PATH, CH_PATH, SA_PATH, wire};
+use crate::api::{AM_PATH, CH_PATH, FEDERATION_PATH, SA_PATH, wire};
 use crate::config::DataFolder;
 use crate::gateway::new_user_key;
 use crate::model::account::SshKey;
@@ -228,15 +228,48 @@ fn write(folder: &Path, site: &wire::Site, enrolment: &wire::Enrolment, key: Key
     save(&folder.path, PROFILE, &toml::to_string(&folder.profile)?)
 }
 
+/// Every section but omni's own has a hyphen in its name, which no user's name can clash with.
 fn omni_config(folder: &Path, site: &wire::Site, user: &wire::User, public_key: &str) -> String {
-    let (folder, url, aggregate) = (folder.display(), &site.url, &site.aggregate);
+    let wire::Site {
+        url,
+        aggregate,
+        authority,
+        ..
+    } = site;
     let wire::User { name, urn, .. } = user;
+    let folder = folder.display();
+    let identity = format!("cert = {folder}/cert.pem\nkey = {folder}/key.pem\nverbose = false");
     format!(
-        "[omni]\ndefault_cf = tessera-site\nusers = {name}\naggregates = {url}{AM_PATH}\n\n\
-         [tessera-site]\ntype = pg\nch = {url}{CH_PATH}\nsa = {url}{SA_PATH}\n\
-         cert = {folder}/cert.pem\nkey = {folder}/key.pem\nverbose = false\n\n\
-         [{name}]\nurn = {urn}\nkeys = {folder}/{public_key}\n\n\
-         [aggregate_nicknames]\ntessera = {aggregate},{url}{AM_PATH}\n"
+        "\
+[omni]
+default_cf = tessera-pg
+users = user-{name}
+aggregates = {url}{AM_PATH}
+
+[tessera-pg]
+type = pg
+ch = {url}{CH_PATH}
+sa = {url}{SA_PATH}
+{identity}
+
+# The same authority by the Common Federation API: omni -f tessera-chapi
+[tessera-chapi]
+type = chapi
+authority = {authority}
+ch = {url}{FEDERATION_PATH}
+sa = {url}{FEDERATION_PATH}
+ma = {url}{FEDERATION_PATH}
+speakv2 = true
+useprojects = false
+{identity}
+
+[user-{name}]
+urn = {urn}
+keys = {folder}/{public_key}
+
+[aggregate_nicknames]
+tessera = {aggregate},{url}{AM_PATH}
+"
     )
 }
 

@@ -1,5 +1,6 @@
 //! Who may log in to a slice's nodes.
 
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::str::FromStr;
 
@@ -16,6 +17,12 @@ const MAX_KEY: usize = 16 * 1024;
 pub struct Account {
     pub login: Login,
     pub user: Option<Urn>,
+    pub keys: Vec<SshKey>,
+}
+
+/// A user who is to have a login, whatever it is called.
+pub struct UserKeys {
+    pub user: Urn,
     pub keys: Vec<SshKey>,
 }
 
@@ -40,6 +47,41 @@ pub enum AccountError {
         "an SSH key is not a public key: give one line of a .pub file, as `ssh-ed25519 AAAA...`"
     )]
     Key,
+}
+
+/// One account for each user: the one that they have among `known`, or one named after them.
+///
+/// Users of two authorities may share a name, and must not share a login: the later one's is
+/// numbered.
+pub fn accounts_for(users: Vec<UserKeys>, known: &[Account]) -> Vec<Account> {
+    let owned = || {
+        known
+            .iter()
+            .filter_map(|a| Some((a.user.as_ref()?.key(), a.login.clone())))
+    };
+    let mut logins: HashMap<String, Login> = owned().rev().collect();
+    let mut taken: HashSet<Login> = owned().map(|(_, login)| login).collect();
+    let mut number = 1;
+    let mut accounts: Vec<Account> = Vec::new();
+    let mut places: HashMap<String, usize> = HashMap::new();
+    for UserKeys { user, keys } in users {
+        let place = *places.entry(user.key()).or_insert(accounts.len());
+        if let Some(listed_before) = accounts.get_mut(place) {
+            listed_before.keys.extend(keys);
+            continue;
+        }
+        let login = logins.remove(&user.key()).unwrap_or_else(|| {
+            let mut login = Login::for_user(&user);
+            while !taken.insert(login.clone()) {
+                number += 1;
+                login = Login(format!("{:.24}{number}", Login::for_user(&user).0));
+            }
+            login
+        });
+        let user = Some(user);
+        accounts.push(Account { login, user, keys });
+    }
+    accounts
 }
 
 impl Login {

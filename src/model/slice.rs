@@ -37,6 +37,9 @@ pub struct Slice {
     /// Exists while any sliver is reserved or has a change pending.
     pub ticket: Option<Ticket>,
     pub accounts: Vec<Account>,
+    /// The revision at which users' keys were last replaced.
+    #[serde(default)]
+    pub accounts_changed: u64,
     pub shutdown: Option<Shutdown>,
     /// When the record goes, once it holds nothing.
     pub forget_at: Option<Timestamp>,
@@ -111,6 +114,7 @@ impl Slice {
             documents: Vec::new(),
             ticket: None,
             accounts: Vec::new(),
+            accounts_changed: 0,
             shutdown: None,
             forget_at: None,
         }

@@ -179,6 +179,18 @@ impl Sliver {
         }
     }
 
+    /// Sets when the reservation or the change lapses, if there is one.
+    pub fn keep_pending(&mut self, to: Timestamp) {
+        match &mut self.tenure {
+            Tenure::Reserved { until }
+            | Tenure::Held(Held {
+                change: Some(Change { until, .. }),
+                ..
+            }) => *until = to,
+            Tenure::Held(_) => {}
+        }
+    }
+
     /// Promises new terms, or removal. A reservation changes at once, as nothing depends on it.
     pub fn propose(mut self, next: Option<Terms>, until: Timestamp) -> Option<Self> {
         match &mut self.tenure {

@@ -63,8 +63,21 @@ const STATES: [(&str, &[(Exit, &str)]); 6] = [
         ],
     ),
     ("geni_stopping", &[(SUCCESS, "geni_notready"), FAILURE]),
-    ("geni_updating_users", &[(SUCCESS, "geni_ready"), FAILURE]),
-    ("geni_failed", &[]),
+    (
+        "geni_updating_users",
+        &[
+            (Exit::Action("geni_updating_users_cancel"), "geni_ready"),
+            (SUCCESS, "geni_ready"),
+            FAILURE,
+        ],
+    ),
+    (
+        "geni_failed",
+        &[
+            (Exit::Action("geni_restart"), "geni_configuring"),
+            (Exit::Action("geni_stop"), "geni_stopping"),
+        ],
+    ),
 ];
 
 pub fn advertisement(version: Version, offer: &Offer<'_>) -> String {

@@ -22,6 +22,7 @@ pub use encoding::decode;
 pub use error::{Fault, RspecError};
 pub use examples::{example, example_names};
 pub use manifest::{Document, InterfaceView, LinkView, LoginView, Manifest, NodeView, manifest};
+pub use namespaces::extensions;
 pub use report::Report;
 pub use request::{Options, Request, parse};
 pub use version::Version;

@@ -1,5 +1,7 @@
 //! The extensions that Tessera reads or writes.
 
+use super::Version;
+
 /// An XML namespace, and the prefix that Tessera writes it with.
 #[derive(Clone, Copy)]
 pub struct Extension {
@@ -35,6 +37,15 @@ pub const SCHEMA_INSTANCE: Extension = Extension {
     prefix: "xsi",
     uri: "http://www.w3.org/2001/XMLSchema-instance",
 };
+
+/// The namespaces of the extensions that documents of `version` may use.
+pub fn extensions(version: Version) -> Vec<&'static str> {
+    let known = [EMULAB, DELAY, SHARED_VLAN, USER, OPSTATE, TESSERA].into_iter();
+    known
+        .filter(|_| !version.is_early())
+        .map(|extension| extension.uri)
+        .collect()
+}
 
 impl Extension {
     /// Whether `uri` is this namespace, under whichever scheme and host it was published.

@@ -16,6 +16,8 @@ use crate::model::urn::Urn;
 
 const MAX_CREDENTIALS: usize = 32;
 
+type Verdict = Result<Arc<Verified>, Refusal>;
+
 /// Proof that one credential lets `user` act on `target` with the need `P`.
 #[derive(Clone, Debug)]
 pub struct Grant<P> {
@@ -89,13 +91,7 @@ impl Roots {
         target: Target<'_>,
         now: Timestamp,
     ) -> Result<Grant<P>, Refusal> {
-        if credentials.len() > MAX_CREDENTIALS {
-            return Err(Refusal::TooManyCredentials(MAX_CREDENTIALS));
-        }
-        let verdicts: Vec<_> = credentials
-            .iter()
-            .map(|text| self.verify(text, now))
-            .collect();
+        let verdicts = self.verify_all(credentials, now)?;
         let (user, tool) = match speaking_for.filter(|user| *user != peer.urn()) {
             Some(user) => (spoken_for(&verdicts, user, peer)?, Some(peer.urn().clone())),
             None => (peer, None),
@@ -121,6 +117,30 @@ impl Roots {
             entitlement: best.ok_or(refusal)?.clone(),
             need: PhantomData,
         })
+    }
+
+    /// The peer, or the user that it speaks for, for calls that need no privilege.
+    pub fn acting_user(
+        &self,
+        peer: &Peer,
+        credentials: &[String],
+        speaking_for: Option<&Urn>,
+        now: Timestamp,
+    ) -> Result<Peer, Refusal> {
+        match speaking_for.filter(|user| *user != peer.urn()) {
+            Some(user) => spoken_for(&self.verify_all(credentials, now)?, user, peer).cloned(),
+            None => Ok(peer.clone()),
+        }
+    }
+
+    fn verify_all(&self, credentials: &[String], now: Timestamp) -> Result<Vec<Verdict>, Refusal> {
+        if credentials.len() > MAX_CREDENTIALS {
+            return Err(Refusal::TooManyCredentials(MAX_CREDENTIALS));
+        }
+        Ok(credentials
+            .iter()
+            .map(|text| self.verify(text, now))
+            .collect())
     }
 }
 
@@ -185,11 +205,7 @@ fn admit<P: Need>(found: &Entitlement, user: &Urn, target: Target<'_>) -> Result
 }
 
 /// The user `wanted`, if one of the credentials lets `tool` speak for them.
-fn spoken_for<'a>(
-    verdicts: &'a [Result<Arc<Verified>, Refusal>],
-    wanted: &Urn,
-    tool: &Peer,
-) -> Result<&'a Peer, Refusal> {
+fn spoken_for<'a>(verdicts: &'a [Verdict], wanted: &Urn, tool: &Peer) -> Result<&'a Peer, Refusal> {
     let tool = tool.chain().leaf();
     let mut refusal = Refusal::NoSpeaksFor(wanted.clone().into());
     for verdict in verdicts {

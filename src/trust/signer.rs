@@ -40,8 +40,6 @@ pub enum SignError {
     UserName(String),
     #[error("{0:?} is not an email address: write it in ASCII, as in mira@lab.example")]
     Email(String),
-    #[error("{0} is not a user that this site enrolled: renew it at its own authority")]
-    NotOurUser(Box<Urn>),
     #[error("the document cannot be signed: {0}")]
     Document(#[from] Malformed),
     #[error(transparent)]

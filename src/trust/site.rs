@@ -13,7 +13,7 @@ use chrono::TimeDelta;
 use openssl::ec::{EcGroup, EcKey};
 use openssl::error::ErrorStack;
 use openssl::nid::Nid;
-use openssl::pkey::{HasPublic, Id, PKey, Private, Public};
+use openssl::pkey::{Id, PKey, Private, Public};
 use openssl::rsa::Rsa;
 use openssl::x509::X509;
 use uuid::Uuid;
@@ -175,18 +175,18 @@ impl Site {
             return Err(SignError::Email(excerpt(email)));
         }
         let (urn, key) = (self.root.urn().sibling("user", name), rsa_key()?);
+        let fallback = contact(&urn);
+        let subject = Subject::Geni {
+            urn: &urn,
+            uuid,
+            email: email.unwrap_or(&fallback),
+            common_name: name,
+        };
+        let profile = &profiles()?.user;
         Ok(Identity {
-            chain: self.certify_user(&urn, uuid, email, &key, now)?,
+            chain: self.slice_authority.certify(profile, &subject, &key, now)?,
             key_pem: key_pem(&key)?,
         })
-    }
-
-    /// A certificate with fresh dates for the same names and the same key.
-    pub fn renew_user(&self, old: &Certificate, now: Timestamp) -> Result<Chain, SignError> {
-        let ours = old.urn().is("user") && old.is_signed_by(self.slice_authority.chain.leaf());
-        let uuid = old.uuid().filter(|_| ours);
-        let uuid = uuid.ok_or_else(|| SignError::NotOurUser(old.subject()))?;
-        self.certify_user(old.urn(), uuid, old.email(), old.key(), now)
     }
 
     /// The TLS certificate, reissued if it is near its end or does not name `hostname`.
@@ -218,25 +218,6 @@ impl Site {
             .chain
             .iter()
             .chain(self.aggregate.chain.iter())
-    }
-
-    fn certify_user(
-        &self,
-        urn: &Urn,
-        uuid: Uuid,
-        email: Option<&str>,
-        key: &PKey<impl HasPublic>,
-        now: Timestamp,
-    ) -> Result<Chain, SignError> {
-        let fallback = contact(urn);
-        let subject = Subject::Geni {
-            urn,
-            uuid,
-            email: email.unwrap_or(&fallback),
-            common_name: urn.name(),
-        };
-        self.slice_authority
-            .certify(&profiles()?.user, &subject, key, now)
     }
 }
 

@@ -125,13 +125,19 @@ impl<'a> Arg<'a> {
 }
 
 impl<'a> Members<'a> {
+    pub const NONE: Self = Self(&NO_MEMBERS);
+
     /// The members of a struct that may have been left out.
     pub fn of(arg: Option<Arg<'a>>) -> Result<Self, ArgError> {
-        arg.map_or(Ok(Self(&NO_MEMBERS)), Arg::members)
+        arg.map_or(Ok(Self::NONE), Arg::members)
     }
 
     pub fn get(self, name: &'static str) -> Option<Arg<'a>> {
         Arg::new(name, self.0.get(name)?)
+    }
+
+    pub fn names(self) -> impl Iterator<Item = &'a str> {
+        self.0.keys().map(String::as_str)
     }
 
     pub fn need(self, name: &'static str) -> Result<Arg<'a>, ArgError> {

@@ -3,6 +3,7 @@
 //! Clients label their bodies with anything or nothing, so `Content-Type` is never looked at.
 
 mod args;
+pub mod credentials;
 
 use std::io::Write;
 use std::sync::Arc;

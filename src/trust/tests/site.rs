@@ -134,23 +134,10 @@ fn users_and_the_clearinghouse_are_tls_clients() {
 }
 
 #[test]
-fn renewal_keeps_the_names_and_the_key() {
-    let old = LOCAL_USER.chain.leaf();
-    let renewed = SITE.renew_user(old, day(800)).unwrap();
-    let new = renewed.leaf();
-    assert_eq!(
-        (new.urn(), new.uuid(), new.key_id()),
-        (old.urn(), old.uuid(), old.key_id())
-    );
-    assert_eq!(new.email(), Some("lena@site.example"));
+fn a_users_certificate_runs_out() {
     assert_refused!(
         roots().authenticate(&LOCAL_USER.chain, day(800)),
         CertificateError::Expired { .. }
-    );
-    roots().authenticate(&renewed, day(800)).unwrap();
-    assert_refused!(
-        SITE.renew_user(LAB.mira.chain().leaf(), now()),
-        SignError::NotOurUser(_)
     );
 }
 
