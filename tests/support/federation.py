@@ -93,9 +93,10 @@ class Federation:
         folder.mkdir()
         (folder / "cert.pem").write_text(identity.pem)
         shutil.copy(identity.key, folder / "key.pem")
-        enrolled = site.user()
+        known_hosts = next(site.home.glob("*/known_hosts"), None)
+        enrolled = known_hosts.parent if known_hosts else site.user().folder
         for public in ("ca.pem", "known_hosts"):
-            shutil.copy(enrolled.folder / public, folder)
+            shutil.copy(enrolled / public, folder)
         _run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", folder / "id_ed25519")
         user = User(site, name, folder)
         user.identity = identity

@@ -10,6 +10,7 @@ process is known by its start time too, and a namespace is only sought among thi
 
 import contextlib
 import os
+import re
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -94,27 +95,36 @@ class Footprint:
         self.slices = site.data / "nodes" / "slices"
         numbers = [manifest.sliver(node).rsplit("+", 1)[1] for node in manifest.nodes]
         [self.folder] = {next(self.slices.glob(f"*/nodes/{n}")).parents[1] for n in numbers}
-        self.mark = f"slices/{self.folder.name}/"
+        self.disk_mount = re.compile(rf"upperdir=\S*\bnodes/({'|'.join(numbers)})/")
         self.helpers = set(helpers(site))
         self.processes = {
             process
             for process in site_processes(site) - self.helpers
-            if any(self.mark in mount for mount in process.read("mountinfo").splitlines()[:1])
+            if self.disk_mount.search(process.read("mountinfo").partition("\n")[0])
         }
         of_nodes = {name for process in self.processes for name in process.namespaces()}
         self.namespaces = of_nodes - {name for one in self.helpers for name in one.namespaces()}
         self.cgroups = {folder for process in self.processes for folder in process.cgroups()}
         self.ports = {int(login.get("port")) for login in manifest.root.findall(".//{*}login")}
+        # The pool of disks may be mounted where only the helpers see it.
+        views = ["", *(f"/proc/{helper.pid}/root" for helper in self.helpers)]
+        disks = [Path(f"{view}{site.data}/nodes/pool/nodes/{n}") for view in views for n in numbers]
+        self.folders = {self.folder, *filter(os.path.exists, disks)}
 
+        assert {folder.name for folder in self.folders} >= set(numbers), "a disk was not found"
         networks = [name for name in self.namespaces if name.startswith("net:")]
         assert len(networks) >= len(numbers), "the slice's nodes were not all found running"
+
+    @property
+    def is_running(self):
+        return any(process.alive for process in self.processes)
 
     def left(self):
         """What is still there, by kind. With a site's last slice, what its nodes shared counts."""
         ours = site_processes(self.site)
         is_last = not set(self.slices.glob("*")) - {self.folder}
         mounts = {line for one in ours for line in one.read("mountinfo").splitlines()}
-        mounts = {line for line in mounts if self.mark in line}
+        mounts = {line for line in mounts if self.disk_mount.search(line)}
         on_host = _read("/proc/self/mountinfo").splitlines()
         mounts |= {line for line in on_host if f"{self.folder}/" in line}
         held = {name for one in ours for name in one.namespaces() | one.open_files()}
@@ -126,7 +136,7 @@ class Footprint:
             "namespaces": self.namespaces & held,
             "cgroups": {folder for folder in cgroups if folder.exists()},
             "ports": self.ports & {port for one in ours for port in _listening(one)},
-            "folders": {self.folder} if self.folder.exists() else set(),
+            "folders": set(filter(os.path.exists, self.folders)),
         }
         return {kind: things for kind, things in left.items() if things}
 
