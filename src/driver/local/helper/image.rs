@@ -88,6 +88,8 @@ impl Image {
         stage
             .and_then(|stage| mounts::attach(&stage, CWD, STAGE))
             .doing("mount the stage")?;
+        // Made here, as the workers of the first nodes would race to make it.
+        fs::create_dir(Path::new(STAGE).join(rootfs::ROOT)).doing("make the nodes' mount point")?;
         stage_tools().doing("stage the guest program")?;
         let id_map = match ids {
             Ids::Range { .. } => Some(user_namespace(alone, ids).doing("make a user namespace")?),
