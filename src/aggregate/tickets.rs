@@ -1,7 +1,7 @@
 //! Tickets: signed promises of the slivers and changes that a slice has pending.
 //!
 //! The store says whether a ticket is good; the document only names it by its serial number. It
-//! is rebuilt from the slice whenever it is asked for, and comes out the same each time.
+//! is rebuilt from the slice whenever it is asked for, and says the same each time.
 
 use std::sync::Arc;
 

@@ -3,7 +3,7 @@
 use crate::aggregate::{BadTicket, Conflict, Error, Missing, Shortage};
 use crate::api::xmlrpc::ArgError;
 use crate::model::ledger::Resource;
-use crate::trust::RefusalKind;
+use crate::trust::{Refusal, RefusalKind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Code {
@@ -84,6 +84,7 @@ fn code(error: &Error) -> Code {
         Error::Shortage(_) => Code::InsufficientNodes,
         Error::Ticket(BadTicket::Expired(_)) => Code::Expired,
         Error::Ticket(BadTicket::Unverified(_) | BadTicket::OtherSlice) => Code::Error,
+        Error::Credential(Refusal::Altered | Refusal::BadSignature) => Code::BadArgs,
         Error::Credential(refusal) => match refusal.kind() {
             RefusalKind::Malformed | RefusalKind::Expired => Code::BadArgs,
             RefusalKind::Forbidden => Code::Forbidden,
