@@ -35,20 +35,46 @@ impl Aggregate {
         request: Request,
         replaced: &Selection,
     ) -> Result<Vec<String>> {
-        let Request {
-            mut topology,
-            source,
-            lease_wish,
-            mut warnings,
-        } = request;
-        if topology.nodes.is_empty() {
-            return Err(Invalid::NothingRequested(self.urn().clone().into()).into());
-        }
         // The expiry in a running slice's manifest is not a wish when that comes back as a request.
-        let lease_wish = lease_wish.filter(|_| draft.slice.top.is_none());
+        let lease_wish = request.lease_wish.filter(|_| draft.slice.top.is_none());
         if let Some(end) = lease_wish {
             self.check_lease(draft.now, permit, end, self.settings.leases.min())
                 .map_err(Invalid::Expiry)?;
+        }
+        let warnings = self.admit(draft, permit, request, replaced)?;
+        self.issue_ticket(draft, permit, lease_wish)?;
+        Ok(warnings)
+    }
+
+    /// For slices that the aggregate runs itself: makes `request` so at once, with no ticket. New
+    /// slivers are stopped, and last as long as the permit whatever the site's limit on leases.
+    pub(super) fn hold(
+        &self,
+        draft: &mut Draft<'_, '_>,
+        permit: &Permit<Control>,
+        request: Request,
+        replaced: &Selection,
+    ) -> Result<Vec<String>> {
+        let warnings = self.admit(draft, permit, request, replaced)?;
+        draft.commit(&Selection::All, permit.expires)?;
+        Ok(warnings)
+    }
+
+    fn admit(
+        &self,
+        draft: &mut Draft<'_, '_>,
+        permit: &Permit<Control>,
+        request: Request,
+        replaced: &Selection,
+    ) -> Result<Vec<String>> {
+        let Request {
+            mut topology,
+            source,
+            mut warnings,
+            ..
+        } = request;
+        if topology.nodes.is_empty() {
+            return Err(Invalid::NothingRequested(self.urn().clone().into()).into());
         }
         check_names(&draft.slice, &topology, replaced)?;
         self.check_shared_vlans(&topology)?;
@@ -86,7 +112,6 @@ impl Aggregate {
             draft.slice.usage(),
         )?;
         self.give_ports(draft)?;
-        self.issue_ticket(draft, permit, lease_wish)?;
         Ok(warnings)
     }
 

@@ -17,6 +17,7 @@ pub struct Board {
     reports: Mutex<HashMap<SliceId, watch::Sender<Report>>>,
     touched: Mutex<BTreeSet<SliceId>>,
     wake: Notify,
+    stirs: watch::Sender<()>,
 }
 
 impl Board {
@@ -29,6 +30,16 @@ impl Board {
             .send_modify(|_| {});
         self.touched.lock().insert(slice);
         self.wake.notify_one();
+        self.stir();
+    }
+
+    /// Wakes those who watch over many slices, as any touch, post or removal does.
+    pub fn stir(&self) {
+        self.stirs.send_replace(());
+    }
+
+    pub fn stirred(&self) -> watch::Receiver<()> {
+        self.stirs.subscribe()
     }
 
     /// Waits for slices to be touched. Safe to cancel.
@@ -52,11 +63,13 @@ impl Board {
         if let Some(report) = self.reports.lock().get(&slice) {
             report.send_modify(change);
         }
+        self.stir();
     }
 
     /// Says that nothing is left of a deleted slice.
     pub fn forget(&self, slice: SliceId) {
         self.reports.lock().remove(&slice);
+        self.stir();
     }
 
     /// The slice's report as it changes, which closes once the slice is forgotten.

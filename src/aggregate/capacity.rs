@@ -70,23 +70,20 @@ pub(super) fn charge(
     after: Option<&Slice>,
 ) -> Result<()> {
     let [old, new] = [before, after].map(|slice| slice.map(Slice::usage).unwrap_or_default());
-    if old == new && before.map(|slice| &slice.owner) == after.map(|slice| &slice.owner) {
+    let is_same_owner = before.map(|slice| &slice.owner) == after.map(|slice| &slice.owner);
+    if old == new && is_same_owner {
         return Ok(());
     }
+    // A slice that changes hands is wholly new to its next owner.
+    let kept = if is_same_owner { old } else { Usage::default() };
+    for scope in before.into_iter().flat_map(scopes) {
+        adjust(txn, scope, |held| held - (old - kept))?;
+    }
     if let Some(slice) = after {
-        check(txn, settings, slice, old, new)?;
-    }
-    for scope in before
-        .into_iter()
-        .flat_map(|slice| Scope::charged_for(&slice.owner))
-    {
-        adjust(txn, scope, |held| held - old)?;
-    }
-    for scope in after
-        .into_iter()
-        .flat_map(|slice| Scope::charged_for(&slice.owner))
-    {
-        adjust(txn, scope, |held| held + new)?;
+        check(txn, settings, slice, kept, new)?;
+        for scope in scopes(slice) {
+            adjust(txn, scope, |held| held - kept + new)?;
+        }
     }
     Ok(())
 }
@@ -101,7 +98,7 @@ pub(super) fn check(
     new: Usage,
 ) -> Result<()> {
     let growth = new - old;
-    for scope in Scope::charged_for(&slice.owner) {
+    for scope in scopes(slice) {
         let held = held_by(view, &scope)?;
         for (resource, limit) in limits(settings, &scope) {
             let (needed, free) = (growth.of(resource), limit.saturating_sub(held.of(resource)));
@@ -133,6 +130,14 @@ pub(super) fn held_by(view: &View<'_>, scope: &Scope) -> Result<Usage> {
         .get::<Balance>(&scope.to_string())?
         .map(|balance| balance.held)
         .unwrap_or_default())
+}
+
+/// A slice that is its own owner, as a pool's stock is, counts against the site alone.
+fn scopes(slice: &Slice) -> impl Iterator<Item = Scope> {
+    let is_charged = |scope: &Scope| *scope == Scope::Site || slice.owner != slice.urn;
+    Scope::charged_for(&slice.owner)
+        .into_iter()
+        .filter(is_charged)
 }
 
 fn adjust(txn: &mut Txn<'_>, scope: Scope, change: impl FnOnce(Usage) -> Usage) -> Result<()> {

@@ -5,11 +5,11 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use super::access::slice_numbered;
-use super::draft::Draft;
+use super::draft::{Changes, Effect};
 use super::{Aggregate, Result};
 use crate::model::ids::SliceId;
 use crate::model::index::{Deadline, Due};
-use crate::store::{Record, Txn};
+use crate::store::Record;
 
 /// Sleep is by the monotonic clock and deadlines are by the wall clock, which can jump.
 const LONGEST_SLEEP: Duration = Duration::from_secs(30);
@@ -36,32 +36,29 @@ impl Aggregate {
                         .unwrap_or_default(),
                 ));
             }
-            if let Some(slice) = self.store.write(|txn| self.meet(txn, &deadline))? {
-                self.board.touch(slice);
-            }
-            tokio::task::yield_now().await;
+            self.transact(Effect::Real, |changes| self.meet(changes, &deadline))
+                .await?;
         }
-        self.store.durable().await?;
         Ok(None)
     }
 
-    /// Acts on one deadline, and names the slice that changed.
-    fn meet(&self, txn: &mut Txn<'_>, deadline: &Deadline) -> Result<Option<SliceId>> {
-        let now = self.now();
-        if deadline.at > now || txn.get::<Deadline>(&deadline.key())?.is_none() {
-            return Ok(None);
+    fn meet(&self, changes: &mut Changes<'_, '_>, deadline: &Deadline) -> Result<()> {
+        if deadline.at > self.now() || changes.txn.get::<Deadline>(&deadline.key())?.is_none() {
+            return Ok(());
         }
-        txn.delete::<Deadline>(&deadline.key());
+        changes.txn.delete::<Deadline>(&deadline.key());
         match &deadline.due {
-            Due::Slice(id) => {
-                let Some(slice) = slice_numbered(txn, *id)? else {
-                    return Ok(None);
-                };
-                tracing::info!(slice = %slice.urn, "a lease ran out");
-                self.save(Draft::of(txn, slice, now)?)?;
-                Ok(Some(*id))
-            }
-            Due::Registration(urn) => super::registry::forget(txn, urn).map(|()| None),
+            Due::Slice(id) => expire_slice(changes, *id),
+            Due::Registration(urn) => super::registry::forget(changes.txn, urn),
         }
     }
+}
+
+/// Opening a slice drops what has run out, so there is nothing more to edit.
+fn expire_slice(changes: &mut Changes<'_, '_>, id: SliceId) -> Result<()> {
+    if let Some(slice) = slice_numbered(changes.txn, id)? {
+        tracing::info!(slice = %slice.urn, "a lease ran out");
+        changes.edit(&slice.urn, &slice.owner, |_| Ok(()))?;
+    }
+    Ok(())
 }

@@ -141,13 +141,7 @@ impl Aggregate {
             .or(asked)
             .filter(|wish| *wish > draft.now)
             .map_or(latest, |wish| wish.min(latest));
-        draft
-            .slice
-            .update(selection, |sliver| sliver.commit(expires));
-        if draft.slice.top.is_none() {
-            draft.slice.top = Some(draft.new_sliver_id()?);
-        }
-        draft.tidy(TicketEnd::Redeemed)
+        draft.commit(selection, expires)
     }
 
     pub(super) fn latest_end<P>(&self, now: Timestamp, permit: &Permit<P>) -> Timestamp {
@@ -179,6 +173,16 @@ impl Aggregate {
 }
 
 impl Draft<'_, '_> {
+    /// Makes good what the selected slivers have pending. New ones end at `expires`.
+    pub(super) fn commit(&mut self, selection: &Selection, expires: Timestamp) -> Result<()> {
+        self.slice
+            .update(selection, |sliver| sliver.commit(expires));
+        if self.slice.top.is_none() {
+            self.slice.top = Some(self.new_sliver_id()?);
+        }
+        self.tidy(TicketEnd::Redeemed)
+    }
+
     pub(super) fn add_accounts(&mut self, accounts: Vec<Account>) -> Result<()> {
         check_accounts(&accounts)?;
         self.slice.add_accounts(accounts);

@@ -4,6 +4,12 @@ use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime, SecondsFormat, Subsec
 
 pub type Timestamp = DateTime<Utc>;
 
+/// The end of a lease that has none: the last second that clients can read.
+pub const NEVER: Timestamp = match DateTime::from_timestamp(253_402_300_799, 0) {
+    Some(time) => time,
+    None => DateTime::<Utc>::MAX_UTC,
+};
+
 /// The source of the present time, passed in so that tests need not sleep.
 pub trait Clock: Send + Sync {
     fn now(&self) -> Timestamp;
