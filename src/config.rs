@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 use chrono::TimeDelta;
 use serde::Deserialize;
 
+use crate::model::pattern::NameTable;
 use crate::model::plan::Size;
 use crate::model::urn::Urn;
 
@@ -28,6 +29,8 @@ pub struct Settings {
     pub gateway: Gateway,
     pub capacity: Capacity,
     pub nodes: Nodes,
+    pub packages: Packages,
+    pub substitute: Substitute,
     pub storage: Storage,
     pub links: Links,
     pub limits: Limits,
@@ -97,6 +100,10 @@ section!(Nodes {
     cpu_percent: Option<NonZeroU32> = None,
     processes: NonZeroU32 = count(1024),
     disk_mib: NonZeroU32 = count(4096),
+    /// The most that a request's own Xen sizes can give.
+    max_memory_mib: NonZeroU32 = count(16_384),
+    max_cores: NonZeroU32 = count(64),
+    max_disk_mib: NonZeroU32 = count(102_400),
 });
 
 section!(Storage {
@@ -109,6 +116,17 @@ section!(Storage {
 section!(Links {
     /// The shared VLANs that any slice may join.
     shared_vlans: Vec<String> = Vec::new(),
+});
+
+section!(Packages {
+    /// Let a package have no `cpu_cap`.
+    ignore_cpu_cap: bool = false,
+});
+
+section!(Substitute {
+    sliver_types: NameTable = NameTable::default(),
+    hardware_types: NameTable = NameTable::default(),
+    machines: NameTable = NameTable::default(),
 });
 
 section!(Limits {

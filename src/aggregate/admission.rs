@@ -9,7 +9,7 @@ use std::collections::{HashMap, HashSet};
 use uuid::Uuid;
 
 use super::access::Permit;
-use super::catalog::Substitutions;
+use super::catalog::{Catalog, Substitutions};
 use super::draft::Draft;
 use super::history::MAX_KEPT_RSPEC;
 use super::request::Source;
@@ -82,11 +82,9 @@ impl Aggregate {
             .map_err(Invalid::from)?;
 
         let mut substitutions = Substitutions::new();
-        let parts = self.grant_parts(draft, topology, replaced, &mut substitutions)?;
-        if let Some(substitution) = substitutions.first().filter(|_| self.settings.rspec.strict) {
-            return Err(Invalid::Strict(substitution.clone()).into());
-        }
-        warnings.extend(substitutions);
+        let catalog = self.catalog(draft.txn, &permit.user)?;
+        let parts = self.grant_parts(draft, &catalog, topology, replaced, &mut substitutions)?;
+        warnings.extend(catalog.allow(substitutions)?);
 
         let document = source.map(|source| keep_document(&mut draft.slice, source));
         let mut until = self.ticket_end(draft.now, permit);
@@ -156,6 +154,7 @@ impl Aggregate {
     fn grant_parts(
         &self,
         draft: &mut Draft<'_, '_>,
+        catalog: &Catalog<'_>,
         topology: Topology,
         replaced: &Selection,
         substitutions: &mut Substitutions,
@@ -175,7 +174,8 @@ impl Aggregate {
         for spec in topology.nodes {
             let earlier = earlier.remove(&spec.name);
             parts.push(Part::Node(
-                self.grant_node(draft, spec, earlier, substitutions)?.into(),
+                self.grant_node(draft, catalog, spec, earlier, substitutions)?
+                    .into(),
             ));
         }
         parts.extend(topology.links.into_iter().map(Part::Link));
@@ -185,6 +185,7 @@ impl Aggregate {
     fn grant_node(
         &self,
         draft: &mut Draft<'_, '_>,
+        catalog: &Catalog<'_>,
         spec: NodeSpec,
         earlier: Option<Earlier>,
         substitutions: &mut Substitutions,
@@ -212,7 +213,7 @@ impl Aggregate {
                 ..node.clone()
             });
         }
-        let choice = self.choose(&spec.wishes, substitutions);
+        let choice = catalog.choose(&spec.wishes, substitutions)?;
         if existing.is_some_and(|node| node.image != choice.image) {
             return Err(Invalid::ImageChange(spec.name).into());
         }

@@ -1,17 +1,77 @@
 //! What this site has to offer, and what it gives for the names of other testbeds.
+//!
+//! A [`Catalog`] is the offer to one user at one moment. It needs no store, so the same rules also
+//! answer `tessera rspec check`.
 
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
 
-use super::Aggregate;
+use super::packages::Shelf;
+use super::{Aggregate, Invalid, Missing, Result};
+use crate::config::Settings;
 use crate::model::plan::{BUILT_IN_IMAGE, Size};
 use crate::model::sliver::Node;
-use crate::model::topology::Wishes;
+use crate::model::topology::{Topology, Wishes};
 use crate::model::urn::Urn;
+use crate::model::user::User;
+use crate::store::View;
 
 /// The name of this machine as a component.
 pub(super) const LOCAL_COMPONENT: &str = "local";
 /// The name that GENI racks and geni-lib use for whatever a site's usual node is.
 pub(super) const DEFAULT_SLIVER_TYPE: &str = "default-vm";
+/// Emulab's name for a machine that holds virtual nodes, and so no wish for any size.
+const HARDWARE_TYPE: &str = "pcvm";
+/// Nodes share the host's kernel, so this is the `os` of every image.
+const IMAGE_OS: &str = "linux";
+const LEAST_MEMORY_MIB: u64 = 32;
+const LEAST_DISK_MIB: u64 = 16;
+
+/// OpenStack's and ExoGENI's sizes. Types that name no size, such as `raw-pc`, get the default.
+const SLIVER_TYPES: &[(&str, &str)] = &[
+    ("*.nano", "tiny"),
+    ("*.micro", "tiny"),
+    ("*.tiny", "tiny"),
+    ("*.small", "small"),
+    ("*.medium", "medium"),
+    ("*.*large", "large"),
+    ("xosmall", "small"),
+    ("xomedium", "medium"),
+    ("xo*large", "large"),
+    ("exogeni-m4", "large"),
+];
+/// Emulab's and CloudLab's servers.
+const HARDWARE_TYPES: &[(&str, &str)] = &[
+    ("pc3000", "small"),
+    ("c220g*", "medium"),
+    ("c6*", "medium"),
+    ("c8220*", "medium"),
+    ("d430", "medium"),
+    ("d710", "medium"),
+    ("d820", "medium"),
+    ("dl360", "medium"),
+    ("m400", "medium"),
+    ("m510", "medium"),
+    ("xl170", "medium"),
+];
+
+/// A size of node that can be asked for by name: a package, or `default-vm`.
+pub struct SliverType {
+    pub name: String,
+    pub size: Size,
+    os: Option<String>,
+}
+
+pub(super) struct Catalog<'a> {
+    aggregate: &'a Urn,
+    settings: &'a Settings,
+    shelf: Arc<Shelf>,
+    /// The UUID of the user, if they are enrolled here.
+    user: Option<String>,
+    /// With no store to ask, a package that the settings name is taken to exist.
+    offline: bool,
+}
 
 /// What a node gets for its wishes.
 pub(super) struct Choice {
@@ -24,7 +84,48 @@ pub(super) struct Choice {
 /// Sentences that each say what was given in place of what, however many nodes it applies to.
 pub(super) type Substitutions = BTreeSet<String>;
 
+/// What a site with these settings and the starter packages would substitute in `topology`.
+pub fn preview_substitutions(
+    aggregate: &Urn,
+    settings: &Settings,
+    topology: &Topology,
+) -> Result<Vec<String>> {
+    let catalog = Catalog {
+        aggregate,
+        settings,
+        shelf: Arc::new(Shelf::of_starters()),
+        user: None,
+        offline: true,
+    };
+    let mut substitutions = Substitutions::new();
+    for node in &topology.nodes {
+        catalog.choose(&node.wishes, &mut substitutions)?;
+    }
+    catalog.allow(substitutions)
+}
+
 impl Aggregate {
+    /// The newest active package of this name that `user` may use. Nothing is substituted.
+    pub fn sliver_type(&self, user: &Urn, name: &str) -> Result<SliverType> {
+        let found = self
+            .store
+            .read(|view| self.catalog(view, user))?
+            .sliver_type(name);
+        Ok(found.ok_or_else(|| Missing::SliverType(name.chars().take(128).collect()))?)
+    }
+
+    pub(super) fn catalog(&self, view: &View<'_>, user: &Urn) -> Result<Catalog<'_>> {
+        Ok(Catalog {
+            aggregate: self.urn(),
+            settings: &self.settings,
+            shelf: self.shelf(view)?,
+            user: view
+                .get::<User>(&user.key())?
+                .map(|user| user.uuid.to_string()),
+            offline: false,
+        })
+    }
+
     pub fn component_urn(&self, name: &str) -> Urn {
         self.urn().sibling("node", name)
     }
@@ -45,57 +146,195 @@ impl Aggregate {
         };
         *wishes == node.spec.wishes || *wishes == granted
     }
+}
 
-    pub(super) fn choose(&self, wishes: &Wishes, substitutions: &mut Substitutions) -> Choice {
-        let mut give = |what: &str, asked: &Option<String>, given: &str, urn: Option<Urn>| {
+impl Catalog<'_> {
+    /// Every sliver type, the default first.
+    pub(super) fn sliver_types(&self) -> impl Iterator<Item = SliverType> {
+        let packages = self
+            .shelf
+            .names()
+            .filter(|name| *name != DEFAULT_SLIVER_TYPE);
+        let names = std::iter::once(DEFAULT_SLIVER_TYPE).chain(packages);
+        names.filter_map(|name| self.sliver_type(name))
+    }
+
+    pub(super) fn choose(
+        &self,
+        wishes: &Wishes,
+        substitutions: &mut Substitutions,
+    ) -> Result<Choice> {
+        let sliver_type = self.sliver_type_for(wishes);
+        if let Some(os) = sliver_type
+            .os
+            .clone()
+            .filter(|_| !sliver_type.takes_images())
+        {
+            return Err(Invalid::PackageOs {
+                package: sliver_type.name,
+                os,
+                image_os: IMAGE_OS,
+            }
+            .into());
+        }
+        let (image, component) = (BUILT_IN_IMAGE, self.machine_for(wishes));
+        let hardware = wishes
+            .hardware_type
+            .as_deref()
+            .filter(|name| *name != HARDWARE_TYPE);
+        let urn = |kind, name| Some(self.aggregate.sibling(kind, name));
+        for (what, asked, given, urn) in [
+            (
+                "sliver type",
+                wishes.sliver_type.as_deref(),
+                sliver_type.name.as_str(),
+                None,
+            ),
+            ("hardware type", hardware, &sliver_type.name, None),
+            ("image", wishes.image.as_deref(), image, urn("image", image)),
+            (
+                "machine",
+                wishes.component.as_deref(),
+                component,
+                urn("node", component),
+            ),
+        ] {
             let is_given =
-                |asked: &&String| *asked == given || (urn.is_some() && asked.parse().ok() == urn);
-            if let Some(asked) = asked.as_ref().filter(|asked| !is_given(asked)) {
+                |asked: &str| asked == given || (urn.is_some() && asked.parse().ok() == urn);
+            if let Some(asked) = asked.filter(|asked| !is_given(asked)) {
                 substitutions.insert(format!(
                     "{what} {asked:?} is not offered here: using {given:?}"
                 ));
             }
-            given.to_owned()
-        };
-        give("hardware type", &wishes.hardware_type, "pcvm", None);
-        let choice = Choice {
-            sliver_type: give(
-                "sliver type",
-                &wishes.sliver_type,
-                DEFAULT_SLIVER_TYPE,
-                None,
-            ),
-            image: give(
-                "image",
-                &wishes.image,
-                BUILT_IN_IMAGE,
-                Some(self.image_urn(BUILT_IN_IMAGE)),
-            ),
-            component: give(
-                "machine",
-                &wishes.component,
-                LOCAL_COMPONENT,
-                Some(self.component_urn(LOCAL_COMPONENT)),
-            ),
-            size: resized(self.settings.nodes.size(), wishes),
-        };
+        }
         if wishes.exclusive {
             substitutions.insert(
                 "whole machines are not offered here: exclusive nodes share one".to_owned(),
             );
         }
-        choice
+        Ok(Choice {
+            size: self.resized(sliver_type.size, wishes, substitutions),
+            sliver_type: sliver_type.name,
+            image: image.to_owned(),
+            component: component.to_owned(),
+        })
+    }
+
+    /// The substitutions as warnings, unless the site is strict and there are any.
+    pub(super) fn allow(&self, substitutions: Substitutions) -> Result<Vec<String>> {
+        match substitutions.first().filter(|_| self.settings.rspec.strict) {
+            Some(first) => Err(Invalid::Strict(first.clone()).into()),
+            None => Ok(substitutions.into_iter().collect()),
+        }
+    }
+
+    fn sliver_type(&self, name: &str) -> Option<SliverType> {
+        let Some(package) = self.shelf.newest(name, self.user.as_deref()) else {
+            let tables = &self.settings.substitute;
+            let is_assumed = self.offline
+                && (tables.sliver_types.maps_to(name) || tables.hardware_types.maps_to(name));
+            return (is_assumed || name == DEFAULT_SLIVER_TYPE).then(|| self.of_default_size(name));
+        };
+        Some(SliverType {
+            name: name.to_owned(),
+            size: package.size()?,
+            os: package
+                .text("os")
+                .filter(|os| !os.is_empty())
+                .map(str::to_owned),
+        })
+    }
+
+    /// A local name wins. After that, hardware says more of a size than a foreign sliver type does.
+    fn sliver_type_for(&self, wishes: &Wishes) -> SliverType {
+        let tables = &self.settings.substitute;
+        let asked = wishes.sliver_type.as_deref();
+        let hardware = wishes
+            .hardware_type
+            .as_deref()
+            .filter(|name| *name != HARDWARE_TYPE);
+        let by_hardware = hardware
+            .into_iter()
+            .flat_map(|name| tables.hardware_types.lookup(name, HARDWARE_TYPES));
+        let by_type = asked
+            .into_iter()
+            .flat_map(|name| tables.sliver_types.lookup(name, SLIVER_TYPES));
+        let mut names = asked
+            .into_iter()
+            .chain(hardware)
+            .chain(by_hardware)
+            .chain(by_type)
+            .chain([DEFAULT_SLIVER_TYPE]);
+        let found = names.find_map(|name| self.sliver_type(name));
+        found.unwrap_or_else(|| self.of_default_size(DEFAULT_SLIVER_TYPE))
+    }
+
+    fn of_default_size(&self, name: &str) -> SliverType {
+        SliverType {
+            name: name.to_owned(),
+            size: self.settings.nodes.size(),
+            os: None,
+        }
+    }
+
+    fn machine_for<'w>(&'w self, wishes: &'w Wishes) -> &'w str {
+        // The last part of a URN, or a bare name.
+        let asked = wishes
+            .component
+            .as_deref()
+            .and_then(|name| name.rsplit('+').next());
+        let mapped = asked
+            .into_iter()
+            .flat_map(|name| self.settings.substitute.machines.lookup(name, &[]));
+        let machines = [LOCAL_COMPONENT];
+        let mut names = asked.into_iter().chain(mapped);
+        names
+            .find(|name| machines.contains(name))
+            .unwrap_or(LOCAL_COMPONENT)
+    }
+
+    /// Applies Xen's sizes, each brought within what the site allows.
+    fn resized(&self, size: Size, wishes: &Wishes, substitutions: &mut Substitutions) -> Size {
+        let mut bounded = |asked: Option<u64>, bounds: RangeInclusive<u64>, unit: &str| {
+            let asked = asked?;
+            let given = asked.max(*bounds.start()).min(*bounds.end());
+            if given != asked {
+                substitutions.insert(format!(
+                    "a node with {asked} {unit} is not offered here: using {given}"
+                ));
+            }
+            Some(given)
+        };
+        let most = &self.settings.nodes;
+        let memory = bounded(
+            wishes.memory_mib,
+            LEAST_MEMORY_MIB..=most.max_memory_mib.get().into(),
+            "MiB of memory",
+        );
+        let disk = bounded(
+            wishes.disk_mib,
+            LEAST_DISK_MIB..=most.max_disk_mib.get().into(),
+            "MiB of disk",
+        );
+        let cores = bounded(
+            wishes.cores.map(u64::from),
+            1..=most.max_cores.get().into(),
+            "cores",
+        );
+        Size {
+            memory_mib: memory.unwrap_or(size.memory_mib),
+            cpu_percent: cores
+                .and_then(|cores| (cores * 100).try_into().ok())
+                .or(size.cpu_percent),
+            disk_mib: disk.unwrap_or(size.disk_mib),
+            ..size
+        }
     }
 }
 
-fn resized(size: Size, wishes: &Wishes) -> Size {
-    Size {
-        memory_mib: wishes.memory_mib.unwrap_or(size.memory_mib),
-        cpu_percent: wishes
-            .cores
-            .map(|cores| cores.saturating_mul(100))
-            .or(size.cpu_percent),
-        disk_mib: wishes.disk_mib.unwrap_or(size.disk_mib),
-        ..size
+impl SliverType {
+    /// False for a package whose `os` is not that of the images.
+    pub(super) fn takes_images(&self) -> bool {
+        self.os.as_deref().is_none_or(|os| os == IMAGE_OS)
     }
 }

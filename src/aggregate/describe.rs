@@ -73,20 +73,24 @@ impl Aggregate {
         super::blocking(|| rspec::manifest(request_version(slice, Stage::Wanted), &shown))
     }
 
-    pub fn advertisement(&self, _: &Grant<Any>, options: AdvertisementOptions) -> Result<String> {
-        let mut components = self.components()?;
+    pub fn advertisement(
+        &self,
+        grant: &Grant<Any>,
+        options: AdvertisementOptions,
+    ) -> Result<String> {
+        let mut components = self.components(grant.user().urn())?;
         components.retain(|component| component.available || !options.only_available);
         Ok(self.advertise(components, options))
     }
 
     pub fn component_advertisement(
         &self,
-        _: &Grant<Any>,
+        grant: &Grant<Any>,
         urn: &Urn,
         options: AdvertisementOptions,
     ) -> Result<String> {
         let component = self
-            .components()?
+            .components(grant.user().urn())?
             .into_iter()
             .find(|component| component.urn == *urn);
         Ok(self.advertise(
@@ -207,19 +211,26 @@ impl Aggregate {
         }
     }
 
-    fn components(&self) -> Result<Vec<rspec::Component>> {
-        let (free_slots, total_slots) = self.slots(self.settings.nodes.size().memory_mib)?;
-        let sliver_type = rspec::SliverType {
-            name: DEFAULT_SLIVER_TYPE.to_owned(),
-            images: vec![self.image_urn(BUILT_IN_IMAGE)],
-        };
+    fn components(&self, user: &Urn) -> Result<Vec<rspec::Component>> {
+        let usual = self.sliver_type(user, DEFAULT_SLIVER_TYPE)?;
+        let (free_slots, total_slots) = self.slots(usual.size.memory_mib)?;
+        let catalog = self.store.read(|view| self.catalog(view, user))?;
+        let images = vec![self.image_urn(BUILT_IN_IMAGE)];
+        let sliver_types = catalog.sliver_types().map(|kind| rspec::SliverType {
+            images: if kind.takes_images() {
+                images.clone()
+            } else {
+                Vec::new()
+            },
+            name: kind.name,
+        });
         Ok(vec![rspec::Component {
             urn: self.component_urn(LOCAL_COMPONENT),
             name: LOCAL_COMPONENT.to_owned(),
             available: free_slots > 0,
             free_slots,
             total_slots,
-            sliver_types: vec![sliver_type],
+            sliver_types: sliver_types.collect(),
         }])
     }
 

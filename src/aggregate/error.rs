@@ -4,6 +4,7 @@ use super::Phase;
 use crate::model::account::AccountError;
 use crate::model::addressing::AddressError;
 use crate::model::ledger::{Resource, Scope};
+use crate::model::package::rules::Faults;
 use crate::model::registration::MAX_SLICE_NAME;
 use crate::model::time::{Timestamp, format};
 use crate::model::token::MAX_TOKEN_LABEL;
@@ -110,6 +111,10 @@ pub enum Missing {
     Registration(String),
     #[error("there is no such token: `tessera token ls` lists yours")]
     Token,
+    #[error("Package {0} does not exist")]
+    Package(String),
+    #[error("there is no active package {0:?} that you may use: the advertisement lists them")]
+    SliverType(String),
     #[error("there is no user {0:?} at this authority")]
     User(String),
 }
@@ -142,6 +147,16 @@ pub enum Invalid {
     GroupName(String),
     #[error("a token's label is one line of up to {MAX_TOKEN_LABEL} characters: shorten it")]
     TokenLabel,
+    #[error(transparent)]
+    Package(Faults),
+    #[error(
+        "the package {package:?} is for the operating system {os:?}, and the image's is {image_os:?}: ask for another sliver type"
+    )]
+    PackageOs {
+        package: String,
+        os: String,
+        image_os: &'static str,
+    },
     #[error(
         "the request has no node for this aggregate: add one, or set its component_manager_id to {0}"
     )]
@@ -199,6 +214,10 @@ pub enum Conflict {
     SliceExists(Box<Urn>),
     #[error("the slice lasts until {}, and its credential may be in use elsewhere until then: it cannot be removed sooner", format(*.0))]
     SliceLive(Timestamp),
+    #[error("A package with the given UUID already exists")]
+    PackageExists,
+    #[error("Packages cannot be deleted")]
+    PackageKept,
     #[error("the user {0:?} already exists: choose another name, or use `tessera user renew`")]
     UserExists(String),
 }

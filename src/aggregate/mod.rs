@@ -19,6 +19,7 @@ mod history;
 mod links;
 mod members;
 mod operation;
+mod packages;
 mod power;
 mod registry;
 mod request;
@@ -43,13 +44,15 @@ use tokio_util::sync::CancellationToken;
 pub use self::allocation::Renewal;
 pub use self::batch::{Batch, Outcome};
 pub use self::board::Board;
+pub use self::catalog::preview_substitutions;
 pub use self::describe::AdvertisementOptions;
 pub use self::draft::Effect;
 pub use self::error::{
     BadTicket, Conflict, Denied, Error, Invalid, LeaseError, Missing, Result, Shortage,
 };
 pub use self::operation::Phase;
-pub use self::request::{ReadOptions, Request};
+pub use self::packages::Waivers;
+pub use self::request::{ReadOptions, Request, check_strictly};
 pub use self::sign_in::Secret;
 pub use self::status::SliceStatus;
 pub use self::tickets::Reserved;
@@ -75,6 +78,7 @@ pub struct Aggregate {
     board: Board,
     guard: sign_in::Guard,
     tokens: tokens::Tokens,
+    shelf: Mutex<Arc<packages::Shelf>>,
     deadlines_changed: Notify,
     port_is_free: PortProbe,
     notices: OnceLock<Vec<String>>,
@@ -116,6 +120,7 @@ impl Aggregate {
             port_is_free,
         } = parts;
         let roots = federation::load_roots(&store, &settings, &site, &trust_folder)?;
+        packages::stock(&store, clock.now())?;
         let tokens = tokens::Tokens::new(site.vault().map_err(Error::internal)?);
         Ok(Self {
             store,
@@ -129,6 +134,7 @@ impl Aggregate {
             board: Board::default(),
             guard: sign_in::Guard::default(),
             tokens,
+            shelf: Mutex::default(),
             deadlines_changed: Notify::new(),
             port_is_free,
             notices: OnceLock::new(),

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use super::{Aggregate, Invalid, Result};
+use crate::config::Settings;
 use crate::model::time::Timestamp;
 use crate::model::topology::Topology;
-use crate::rspec::{self, Version};
+use crate::rspec::{self, Version, Warning};
 
 pub struct Request {
     pub(super) topology: Topology,
@@ -53,12 +54,7 @@ impl Aggregate {
             expires,
             warnings,
         } = super::blocking(|| rspec::parse(text, &reading))?;
-        if let Some(warning) = warnings
-            .iter()
-            .find(|warning| self.settings.rspec.strict && warning.fails_strict())
-        {
-            return Err(Invalid::Strict(warning.to_string()).into());
-        }
+        check_strictly(&self.settings, &warnings)?;
         if options.skip_services {
             topology
                 .nodes
@@ -83,5 +79,16 @@ impl Aggregate {
             lease_wish: expires.filter(|_| !is_stale),
             warnings,
         })
+    }
+}
+
+/// Refuses, if the site is strict, a request that was not read just as it is written.
+pub fn check_strictly(settings: &Settings, warnings: &[Warning]) -> Result<()> {
+    match warnings
+        .iter()
+        .find(|warning| settings.rspec.strict && warning.fails_strict())
+    {
+        Some(warning) => Err(Invalid::Strict(warning.to_string()).into()),
+        None => Ok(()),
     }
 }

@@ -6,6 +6,7 @@ mod caller;
 mod federation;
 mod geni;
 mod json;
+mod papi;
 mod protogeni;
 mod tessera;
 pub mod xmlrpc;
@@ -46,6 +47,7 @@ pub fn router(aggregate: Arc<Aggregate>) -> Router {
         .merge(protogeni::routes())
         .merge(geni::routes())
         .merge(federation::routes())
+        .merge(papi::routes())
         .merge(tessera::routes())
         .route("/healthz", get(async || "ok\n"))
         .route("/ping", get(json::ping))

@@ -122,7 +122,7 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Renew(args) => renew::run(data, args).await,
         Command::Ls(args) => ls::run(data, args).await,
         Command::Down(args) => down::run(data, args).await,
-        Command::Rspec(command) => rspec::run(command),
+        Command::Rspec(command) => rspec::run(data, command),
         Command::Credential(command) => credential::run(data, command).await,
         Command::Token(command) => token::run(data, command).await,
         Command::Init(args) => init::run(data, &args),

@@ -7,9 +7,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::output::Format;
+use crate::aggregate;
+use crate::config::{DataFolder, Settings};
 use crate::model::urn::Urn;
 use crate::rspec::{self, Options, Report, Request};
 use crate::server::site::DEFAULT_NAME;
+use crate::trust::Site;
 
 /// No server takes a request of this size, and a device file would never end.
 const MAX_FILE: u64 = 64 << 20;
@@ -25,9 +28,22 @@ pub(super) enum Command {
     },
 }
 
-pub(super) fn run(Command::Check { file, format }: Command) -> Result<()> {
+pub(super) fn run(data: &DataFolder, Command::Check { file, format }: Command) -> Result<()> {
+    let settings = Settings::load(data)?;
+    let aggregate = match Site::open(&data.keys()) {
+        Ok(site) => site.aggregate().urn().clone(),
+        Err(_) => Urn::new(DEFAULT_NAME, "authority", "cm")?,
+    };
     let (_, request) = load(&file)?;
-    let report = Report::new(request).with_context(|| file.display().to_string())?;
+    let check = || {
+        aggregate::check_strictly(&settings, &request.warnings)?;
+        let substitutions =
+            aggregate::preview_substitutions(&aggregate, &settings, &request.topology)?;
+        let mut report = Report::new(request)?;
+        report.warnings.extend(substitutions);
+        anyhow::Ok(report)
+    };
+    let report = check().with_context(|| file.display().to_string())?;
     format.print(&report, ToString::to_string)
 }
 

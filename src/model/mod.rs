@@ -9,6 +9,8 @@ pub mod history;
 pub mod ids;
 pub mod index;
 pub mod ledger;
+pub mod package;
+pub mod pattern;
 pub mod plan;
 pub mod registration;
 pub mod routing;

@@ -6,6 +6,7 @@ use super::Record;
 use crate::model::history::TicketRecord;
 use crate::model::index::{Deadline, Membership, PortHolder, SliceName, SliverHolder};
 use crate::model::ledger::Balance;
+use crate::model::package::Package;
 use crate::model::registration::Registration;
 use crate::model::slice::Slice;
 use crate::model::token::Token;
@@ -53,6 +54,8 @@ table!(Membership, "membership", |it| format!(
     it.user.key(),
     it.slice.key()
 ));
+
+table!(Package, "package", |it| it.uuid.to_string());
 
 table!(Slice, "slice", |it| number_key(it.id.0));
 table!(SliceName, "slice-name", |it| it.urn.key());

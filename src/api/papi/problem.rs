@@ -1,0 +1,108 @@
+//! PAPI's error bodies, and which refusal gets which.
+
+use axum::http::{Method, StatusCode, Uri};
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
+
+use crate::aggregate::{Conflict, Error, Invalid};
+use crate::api::json::{self, BodyError};
+use crate::model::package::rules::{self, Fault};
+
+#[derive(Serialize)]
+pub(super) struct Problem {
+    #[serde(skip)]
+    status: StatusCode,
+    code: &'static str,
+    message: String,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    errors: Vec<Entry>,
+}
+
+#[derive(Serialize)]
+struct Entry {
+    field: String,
+    code: &'static str,
+    message: String,
+}
+
+impl Problem {
+    pub(super) fn new(status: StatusCode, code: &'static str, message: impl ToString) -> Self {
+        Self {
+            status,
+            code,
+            message: message.to_string(),
+            errors: Vec::new(),
+        }
+    }
+
+    pub(super) fn search(parameter: &str, reason: impl ToString) -> Self {
+        let fault = rules::invalid(parameter, reason.to_string());
+        Self::invalid("Provided search filter is not valid", vec![fault])
+    }
+
+    pub(super) fn method(method: &Method) -> Self {
+        Self::new(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "MethodNotAllowedError",
+            format!("{method} is not allowed"),
+        )
+    }
+
+    pub(super) fn no_route(uri: &Uri) -> Self {
+        Self::new(
+            StatusCode::NOT_FOUND,
+            "ResourceNotFound",
+            format!("{} does not exist", uri.path()),
+        )
+    }
+
+    fn invalid(message: impl ToString, faults: Vec<Fault>) -> Self {
+        let entry = |Fault {
+                         field,
+                         is_missing,
+                         message,
+                     }| Entry {
+            field,
+            code: if is_missing { "Missing" } else { "Invalid" },
+            message,
+        };
+        Self {
+            errors: faults.into_iter().map(entry).collect(),
+            ..Self::new(StatusCode::CONFLICT, "InvalidArgument", message)
+        }
+    }
+}
+
+impl From<Error> for Problem {
+    fn from(error: Error) -> Self {
+        let status = match error {
+            Error::Invalid(Invalid::Package(found)) => {
+                return Self::invalid(found.stage, found.faults);
+            }
+            Error::Conflict(Conflict::PackageKept) => StatusCode::METHOD_NOT_ALLOWED,
+            _ => json::status(&error),
+        };
+        let code = match status {
+            StatusCode::UNAUTHORIZED => "InvalidCredentials",
+            StatusCode::FORBIDDEN => "NotAuthorized",
+            StatusCode::NOT_FOUND => "ResourceNotFound",
+            StatusCode::METHOD_NOT_ALLOWED => "BadMethod",
+            StatusCode::CONFLICT => "ConflictError",
+            StatusCode::TOO_MANY_REQUESTS => "RequestThrottled",
+            _ => "InternalError",
+        };
+        Self::new(status, code, error)
+    }
+}
+
+impl From<BodyError> for Problem {
+    fn from(error: BodyError) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "InvalidContent", error)
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        json::refusal(self.status, self)
+    }
+}

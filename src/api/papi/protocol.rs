@@ -1,0 +1,121 @@
+//! The headers that restify, the framework of Triton's own server, checks and adds.
+
+use std::time::Instant;
+
+use axum::body::{Body, to_bytes};
+use axum::extract::Request;
+use axum::http::{HeaderMap, HeaderValue, StatusCode};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
+use chrono::{DateTime, TimeDelta, Utc};
+use openssl::hash::{MessageDigest, hash};
+use semver::{Version, VersionReq};
+use uuid::Uuid;
+
+use super::Problem;
+
+const VERSION: Version = Version::new(7, 0, 0);
+const MAX_AGE: TimeDelta = TimeDelta::seconds(300);
+
+pub(super) async fn restify(request: Request, next: Next) -> Response {
+    let started = Instant::now();
+    let (head, body) = request.into_parts();
+    let id = text(&head.headers, "request-id").or(text(&head.headers, "x-request-id"));
+    let id = id.map_or_else(|| Uuid::new_v4().to_string(), str::to_owned);
+    let body = whole(body).await;
+    let response = match check(&head.headers, &body) {
+        Ok(()) => next.run(Request::from_parts(head, body.into())).await,
+        Err(problem) => problem.into_response(),
+    };
+
+    let (mut head, body) = response.into_parts();
+    let body = whole(body).await;
+    let headers = [
+        ("content-md5", md5(&body).filter(|_| !body.is_empty())),
+        ("server", Some("Tessera".to_owned())),
+        ("api-version", Some(VERSION.to_string())),
+        ("request-id", Some(id)),
+        (
+            "response-time",
+            Some(started.elapsed().as_millis().to_string()),
+        ),
+    ];
+    for (name, value) in headers {
+        if let Some(value) = value.and_then(|value| HeaderValue::try_from(value).ok()) {
+            head.headers.insert(name, value);
+        }
+    }
+    Response::from_parts(head, body.into())
+}
+
+fn check(headers: &HeaderMap, body: &[u8]) -> Result<(), Problem> {
+    let bad = |code, message: &str| Err(Problem::new(StatusCode::BAD_REQUEST, code, message));
+    if text(headers, "accept").is_some_and(|kinds| !accepts_json(kinds)) {
+        let message = "this API answers only in application/json: accept that";
+        return Err(Problem::new(
+            StatusCode::NOT_ACCEPTABLE,
+            "NotAcceptableError",
+            message,
+        ));
+    }
+    let range = text(headers, "accept-version").or(text(headers, "x-api-version"));
+    if range.is_some_and(|range| !includes_version(range)) {
+        return bad(
+            "InvalidVersion",
+            &format!("this is version {VERSION} of the API: accept ~7"),
+        );
+    }
+    let date = text(headers, "date").and_then(|date| DateTime::parse_from_rfc2822(date).ok());
+    if date.is_some_and(|date| Utc::now() - date.to_utc() > MAX_AGE) {
+        return bad(
+            "RequestExpired",
+            "the Date header is over 300 seconds old: check your clock",
+        );
+    }
+    let claimed = text(headers, "content-md5").filter(|_| !body.is_empty());
+    if claimed.is_some_and(|claimed| md5(body).is_some_and(|digest| digest != claimed)) {
+        return bad(
+            "BadDigest",
+            "Content-MD5 is not that of the body: send it again",
+        );
+    }
+    Ok(())
+}
+
+fn accepts_json(kinds: &str) -> bool {
+    kinds.split(',').any(|kind| {
+        let kind = kind.split(';').next().unwrap_or_default().trim();
+        ["application/json", "application/*", "*/*"]
+            .iter()
+            .any(|json| kind.eq_ignore_ascii_case(json))
+    })
+}
+
+/// `range` is npm's: alternatives split by `||`, each of conditions split by spaces.
+fn includes_version(range: &str) -> bool {
+    let holds = |condition: &str| VersionReq::parse(condition).is_ok_and(|it| it.matches(&VERSION));
+    range
+        .split("||")
+        .any(|all| holds(all) || all.split_whitespace().all(holds))
+}
+
+fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    headers
+        .get(name)?
+        .to_str()
+        .ok()
+        .filter(|text| !text.is_empty())
+}
+
+/// `None` where OpenSSL has been told to refuse MD5.
+fn md5(bytes: &[u8]) -> Option<String> {
+    Some(STANDARD.encode(hash(MessageDigest::md5(), bytes).ok()?))
+}
+
+/// Bodies are in memory already, in both directions, so this cannot fail.
+async fn whole(body: Body) -> Bytes {
+    to_bytes(body, usize::MAX).await.unwrap_or_default()
+}
