@@ -266,7 +266,10 @@ impl Settings {
     fn parse(bytes: &[u8]) -> Result<Self, String> {
         // Editors on Windows add a byte-order mark, or save as UTF-16.
         let (text, _, damaged) = encoding_rs::UTF_8.decode(bytes);
-        if damaged {
+        // A comment in another encoding does no harm.
+        let is_intact =
+            |table: toml::Table| !table.to_string().contains(char::REPLACEMENT_CHARACTER);
+        if damaged && !text.parse().is_ok_and(is_intact) {
             return Err("it is not UTF-8: save it as UTF-8".to_owned());
         }
         let settings: Self = toml::from_str(&text).map_err(|error| error.to_string())?;
@@ -370,6 +373,18 @@ mod tests {
             problem.contains("nodes_per_slise") && problem.contains("line 2"),
             "{problem}"
         );
+    }
+
+    #[test]
+    fn a_legacy_encoding_is_refused_only_where_it_changes_a_value() {
+        assert!(
+            Settings::parse(b"# R\xe9glages\nrspec.strict = true")
+                .unwrap()
+                .rspec
+                .strict
+        );
+        let problem = Settings::parse(b"links.shared_vlans = ['caf\xe9']").unwrap_err();
+        assert!(problem.contains("UTF-8"), "{problem}");
     }
 
     #[test]
