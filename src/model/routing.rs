@@ -98,7 +98,8 @@ struct Graph<'a> {
     /// Each node's ports.
     nodes: Vec<Vec<usize>>,
     /// Whether routes may use each port: not if its address is doubled on the segment, or its
-    /// node has the subnet twice, as a next hop would then be ambiguous.
+    /// node has the subnet twice, as a next hop would then be ambiguous; nor if it is the
+    /// subnet's broadcast address, which the kernel refuses as one.
     usable: Vec<bool>,
 }
 
@@ -139,7 +140,8 @@ impl<'a> Graph<'a> {
         let addresses = repeated(graph.ports.iter().map(|p| (p.segment, p.address)));
         let subnets = repeated(graph.ports.iter().map(|p| (p.node, p.address.trunc())));
         let usable = |p: &Port<'_>| {
-            !addresses.contains(&(p.segment, p.address))
+            (p.address.addr() != p.address.broadcast() || p.address.prefix_len() > 30)
+                && !addresses.contains(&(p.segment, p.address))
                 && !subnets.contains(&(p.node, p.address.trunc()))
         };
         graph.usable = graph.ports.iter().map(usable).collect();
@@ -160,6 +162,41 @@ impl<'a> Graph<'a> {
             self.search(on_it, |via, port| {
                 routes[self.ports[port].node].push(Route { to: *to, via })
             });
+        }
+        for (node, routes) in routes.iter_mut().enumerate() {
+            routes.extend(self.routes_to_hidden_peers(node));
+            routes.sort_by_key(|route| route.to);
+            routes.dedup_by_key(|route| route.to);
+        }
+        routes
+    }
+
+    /// A node with one subnet on several links, as the switches of OpenFlow labs have, would send
+    /// all of it to the first. So each peer that another port could claim gets a route of its own.
+    /// Its `via` is the node's own address on that link, which Linux reads as "directly, from here".
+    fn routes_to_hidden_peers(&self, node: usize) -> Vec<Route> {
+        let own = || self.nodes[node].iter().map(|&port| &self.ports[port]);
+        let mut routes = Vec::new();
+        for port in own() {
+            let rivals: Vec<Ipv4Net> = own()
+                .filter(|other| other.segment != port.segment)
+                .map(|other| other.address)
+                .filter(|other| port.address.contains(other))
+                .collect();
+            if rivals.is_empty() {
+                continue;
+            }
+            let peers = self.segments[port.segment].1.iter();
+            let peers = peers
+                .map(|&peer| &self.ports[peer])
+                .filter(|peer| peer.node != node);
+            let hidden = peers
+                .map(|peer| peer.address.addr())
+                .filter(|peer| rivals.iter().any(|rival| rival.contains(peer)));
+            routes.extend(hidden.map(|peer| Route {
+                to: peer.into(),
+                via: port.address.addr(),
+            }));
         }
         routes
     }
