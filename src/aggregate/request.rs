@@ -63,6 +63,9 @@ impl Aggregate {
         }
 
         let mut warnings: Vec<String> = warnings.iter().map(ToString::to_string).collect();
+        if adopted && !self.settings.rspec.strict {
+            warnings.extend(self.make_unknown_vlans_private(&mut topology));
+        }
         // A file that was written for another place was written for another time too.
         let is_stale = adopted && expires.is_some_and(|end| end <= self.now());
         if is_stale {
