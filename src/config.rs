@@ -11,6 +11,7 @@ use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use chrono::TimeDelta;
+use ipnet::Ipv4Net;
 use serde::Deserialize;
 
 use crate::model::pattern::NameTable;
@@ -33,6 +34,7 @@ pub struct Settings {
     pub substitute: Substitute,
     pub storage: Storage,
     pub links: Links,
+    pub egress: Egress,
     pub limits: Limits,
     pub leases: Leases,
     pub history: History,
@@ -127,6 +129,14 @@ section!(Substitute {
     sliver_types: NameTable = NameTable::default(),
     hardware_types: NameTable = NameTable::default(),
     machines: NameTable = NameTable::default(),
+});
+
+section!(Egress {
+    /// Give every node a way out.
+    enabled: bool = false,
+    /// The private ranges that nodes may reach.
+    allow: Vec<Ipv4Net> = Vec::new(),
+    deny: Vec<Ipv4Net> = Vec::new(),
 });
 
 section!(Limits {

@@ -71,6 +71,7 @@ impl Aggregate {
             mut topology,
             source,
             mut warnings,
+            egress,
             ..
         } = request;
         if topology.nodes.is_empty() {
@@ -78,6 +79,7 @@ impl Aggregate {
         }
         check_names(&draft.slice, &topology, replaced)?;
         self.check_shared_vlans(&topology)?;
+        draft.slice.egress = egress || draft.slice.egress && !draft.slice.slivers.is_empty();
         addressing::assign(&mut topology, &draft.slice.topology(Stage::Wanted))
             .map_err(Invalid::from)?;
 

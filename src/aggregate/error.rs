@@ -4,6 +4,7 @@ use super::Phase;
 use crate::model::account::AccountError;
 use crate::model::addressing::AddressError;
 use crate::model::ledger::{Resource, Scope};
+use crate::model::link::LinkChangeError;
 use crate::model::package::rules::Faults;
 use crate::model::registration::MAX_SLICE_NAME;
 use crate::model::time::{Timestamp, format};
@@ -75,6 +76,10 @@ pub enum Denied {
     #[error("only an administrator may do this")]
     NotAdministrator,
     #[error(
+        "egress is off at this site, and only an administrator can give it to a slice: ask the operator for `tessera serve --egress`, or the setting egress.enabled"
+    )]
+    Egress,
+    #[error(
         "only a Clearinghouse may do this: see `tessera clearinghouse` and the setting trust.clearinghouses"
     )]
     NotClearinghouse,
@@ -101,6 +106,8 @@ pub enum Missing {
     Slivers(Box<Urn>),
     #[error("there is no sliver {0} here: it may have expired or been deleted")]
     Sliver(Box<Urn>),
+    #[error("the slice has no link {0:?}: `tessera link SLICE` lists its links")]
+    Link(String),
     #[error("there is no outstanding ticket {0}")]
     Ticket(Box<Urn>),
     #[error("{0} has nothing reserved here: allocate first, and provision before that lapses")]
@@ -184,6 +191,8 @@ pub enum Invalid {
     #[error(transparent)]
     Addresses(#[from] AddressError),
     #[error(transparent)]
+    Link(#[from] LinkChangeError),
+    #[error(transparent)]
     Trust(FolderError),
 }
 
@@ -210,6 +219,8 @@ pub enum Conflict {
     NotReady { name: String, phase: Phase },
     #[error("you already have this key: send another")]
     KeyExists,
+    #[error("the link {0:?} is stopped: start it first")]
+    LinkStopped(String),
     #[error("the slice {0} already exists: choose another name")]
     SliceExists(Box<Urn>),
     #[error("the slice lasts until {}, and its credential may be in use elsewhere until then: it cannot be removed sooner", format(*.0))]

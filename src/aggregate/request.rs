@@ -14,6 +14,8 @@ pub struct Request {
     pub(super) source: Option<Source>,
     pub(super) lease_wish: Option<Timestamp>,
     pub(super) warnings: Vec<String>,
+    /// See [`Aggregate::with_egress`].
+    pub(super) egress: bool,
 }
 
 pub(super) struct Source {
@@ -37,6 +39,7 @@ impl From<Topology> for Request {
             source: None,
             lease_wish: None,
             warnings: Vec::new(),
+            egress: false,
         }
     }
 }
@@ -80,6 +83,7 @@ impl Aggregate {
             topology,
             source: Some(source),
             lease_wish: expires.filter(|_| !is_stale),
+            egress: false,
             warnings,
         })
     }

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::client::{Session, Who};
 use super::output::{Format, shell_word, table};
-use super::ssh;
+use super::{link, ssh};
 use crate::api::wire;
 use crate::config::DataFolder;
 use crate::model::time;
@@ -74,7 +74,7 @@ pub(super) fn show(session: &Session, slice: &wire::Slice, format: Format) -> Re
         for node in &slice.nodes {
             text += &format!("\n{}\n  {}\n", heading(node), ssh_line(node));
         }
-        text
+        text + &link::remarkable(&slice.links)
     })
 }
 

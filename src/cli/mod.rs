@@ -3,6 +3,7 @@
 //! Experimenters' commands are ordinary clients of the network APIs, and so work against any
 //! Tessera. Administrative ones use the same JSON API through the data folder.
 
+mod capture;
 mod clearinghouse;
 mod client;
 mod cp;
@@ -11,6 +12,7 @@ mod down;
 mod folder;
 mod init;
 mod inventory;
+mod link;
 mod logs;
 mod ls;
 mod output;
@@ -63,6 +65,10 @@ enum Command {
     Renew(renew::Args),
     /// List slices, or show one slice's nodes
     Ls(ls::Args),
+    /// Show a slice's links, or change one: capacity, latency, loss, down or up
+    Link(link::Args),
+    /// Write what a link carries as pcap, for Wireshark or tcpdump
+    Capture(capture::Args),
     /// Delete a slice's nodes and links
     Down(down::Args),
     /// Work with RSpec files, offline
@@ -121,6 +127,8 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Inventory(args) => inventory::run(data, args).await,
         Command::Renew(args) => renew::run(data, args).await,
         Command::Ls(args) => ls::run(data, args).await,
+        Command::Link(args) => link::run(data, args).await,
+        Command::Capture(args) => capture::run(data, args).await,
         Command::Down(args) => down::run(data, args).await,
         Command::Rspec(command) => rspec::run(data, command),
         Command::Credential(command) => credential::run(data, command).await,

@@ -16,6 +16,9 @@ pub(super) struct Args {
     /// Where to serve HTTPS [default: server.listen in the settings, or 127.0.0.1:12369]
     #[arg(long, value_name = "ADDR:PORT")]
     listen: Option<SocketAddr>,
+    /// Let every node reach outside hosts, until this server stops
+    #[arg(long)]
+    egress: bool,
     /// How much to log: error, warn, info or debug
     #[arg(
         long,
@@ -41,5 +44,5 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
         .with(lines)
         .with(Targets::new().with_target("tessera", args.log))
         .try_init()?;
-    Ok(server::serve(data, args.listen).await?)
+    Ok(server::serve(data, args.listen, args.egress).await?)
 }

@@ -29,6 +29,9 @@ pub(super) struct Args {
     /// Skip the RSpec's `install` and `execute` services
     #[arg(long)]
     no_services: bool,
+    /// Let this slice's nodes reach outside hosts
+    #[arg(long)]
+    egress: bool,
     #[command(flatten)]
     format: Format,
     #[command(flatten)]
@@ -55,6 +58,7 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
         ("keys", keys),
         ("tessera_adopt", Value::Boolean(true)),
         ("tessera_no_services", Value::Boolean(args.no_services)),
+        ("tessera_egress", Value::Boolean(args.egress)),
     ];
     let (_, warnings) = match session
         .call(CM_PATH, "CreateSliver", [&slice_args[..], &extra].concat())

@@ -10,6 +10,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
 use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
 use tokio::net::UnixStream;
 
 use crate::model::ids::{NodeRef, SliceId, SliverId};
@@ -55,6 +57,18 @@ pub trait Driver: Send + Sync {
 pub trait Doorway: Send + Sync {
     /// A new connection to the node's init, which speaks the guest protocol.
     async fn connect(&self, node: NodeRef) -> io::Result<UnixStream>;
+}
+
+/// A view of what links carry, apart from [`Driver`] so that an API cannot drive them.
+#[async_trait]
+pub trait Wiretap: Send + Sync {
+    /// A link's frames from now on, as a little-endian pcap file that ends when the link goes.
+    /// `None` if the link does not exist.
+    async fn tap(
+        &self,
+        slice: SliceId,
+        link: SliverId,
+    ) -> Result<Option<BoxStream<'static, Bytes>>, DriverError>;
 }
 
 #[derive(Debug, Default)]

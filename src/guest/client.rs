@@ -19,6 +19,7 @@ pub use super::protocol::{
 };
 use super::wire::{Wire, frame};
 use crate::model::account::Login;
+use crate::model::egress::RESOLVERS;
 use crate::model::plan::NodePlan;
 use crate::model::topology::Service;
 
@@ -54,9 +55,11 @@ pub async fn configure(stream: UnixStream, plan: &NodePlan) -> Result<(), GuestE
     for entry in &plan.hosts {
         let _ = writeln!(hosts, "{}\t{}", entry.address, entry.names.join(" "));
     }
+    let resolvers = RESOLVERS.iter().filter(|_| plan.egress);
     let request = Request::Configure {
         hostname: plan.hostname.clone(),
         hosts,
+        resolvers: resolvers.map(|it| format!("nameserver {it}\n")).collect(),
         logins: plan.logins.iter().map(Login::to_string).collect(),
     };
     order(stream, request).await.map(drop)

@@ -23,8 +23,8 @@ pub const MAX_TAIL: usize = 2048;
 
 message! {
     pub enum Request {
-        /// `hosts` is lines for `/etc/hosts`.
-        0 => Configure { hostname: String, hosts: String, logins: Vec<String> },
+        /// `hosts` is lines for `/etc/hosts`, and `resolvers` for `/etc/resolv.conf`.
+        0 => Configure { hostname: String, hosts: String, resolvers: String, logins: Vec<String> },
         1 => Freeze { frozen: bool },
         /// Init keeps this connection, in place of any that it had, and sends a [`Call`] on it for
         /// each caller. It sends the next only when the server has written a byte.

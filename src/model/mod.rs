@@ -5,10 +5,12 @@
 
 pub mod account;
 pub mod addressing;
+pub mod egress;
 pub mod history;
 pub mod ids;
 pub mod index;
 pub mod ledger;
+pub mod link;
 pub mod package;
 pub mod pattern;
 pub mod plan;

@@ -26,6 +26,8 @@ pub struct NodePlan {
     pub interfaces: Vec<InterfacePlan>,
     pub routes: Vec<Route>,
     pub forwarding: bool,
+    /// Whether the node has `eth0`, with a way out and name servers: see [`super::egress`].
+    pub egress: bool,
     /// The node's `/etc/hosts`, less the loopback names. The first entry with a name wins.
     pub hosts: Vec<Arc<HostEntry>>,
     /// Accounts to make, each with a home folder and `sudo`. The list only ever grows at its end.
@@ -58,7 +60,7 @@ pub struct Size {
 #[derive(Clone, Debug, PartialEq)]
 pub struct InterfacePlan {
     pub id: SliverId,
-    /// The interface is `eth<number>` in the node. `eth0` is kept for the control network.
+    /// The interface is `eth<number>` in the node. `eth0` is kept for egress.
     pub number: u16,
     pub mac: Mac,
     pub address: Option<Ipv4Net>,

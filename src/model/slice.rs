@@ -41,6 +41,9 @@ pub struct Slice {
     #[serde(default)]
     pub accounts_changed: u64,
     pub shutdown: Option<Shutdown>,
+    /// An administrator has given it egress, whatever the site's setting.
+    #[serde(default)]
+    pub egress: bool,
     /// When the record goes, once it holds nothing.
     pub forget_at: Option<Timestamp>,
 }
@@ -116,6 +119,7 @@ impl Slice {
             accounts: Vec::new(),
             accounts_changed: 0,
             shutdown: None,
+            egress: false,
             forget_at: None,
         }
     }

@@ -25,7 +25,7 @@ pub(super) struct PlannedNode {
 /// Each wired interface's link, by the names of its node and itself.
 type Wiring<'a> = HashMap<(&'a str, &'a str), (SliverId, &'a LinkSpec, &'a Member)>;
 
-pub(super) fn plan(slice: &Slice) -> SlicePlan {
+pub(super) fn plan(slice: &Slice, egress: bool) -> SlicePlan {
     let mut topology = slice.topology(Stage::Held);
     let links = slice
         .links(Stage::Held)
@@ -61,6 +61,7 @@ pub(super) fn plan(slice: &Slice) -> SlicePlan {
                 interfaces: interfaces(node, &wiring),
                 routes: network.routes,
                 forwarding: network.forwarding,
+                egress,
                 hosts: network.hosts,
                 logins: slice
                     .accounts

@@ -131,7 +131,8 @@ impl Worker {
             };
         };
 
-        let plan = tokio::task::block_in_place(|| planner::plan(&slice));
+        let egress = self.shared.aggregate.has_egress(&slice);
+        let plan = tokio::task::block_in_place(|| planner::plan(&slice, egress));
         self.attendants.keep_to(&plan.nodes);
         let mut conditions = HashMap::new();
         let removed = if plan.nodes.is_empty() && plan.links.is_empty() {

@@ -22,7 +22,7 @@ use tokio_util::task::TaskTracker;
 use tower_service::Service;
 use tracing::{debug, warn};
 
-use super::pace::Pace;
+use super::pace::{Busy, Pace};
 use crate::api::Origin;
 use crate::config;
 
@@ -147,8 +147,9 @@ impl Listeners {
     ) {
         let pace = Pace::new();
         let service = hyper::service::service_fn(|request| async {
-            let _busy = pace.busy();
-            Ok::<_, Infallible>(self.answer(request, origin.clone()).await)
+            let busy = pace.busy();
+            let response = self.answer(request, origin.clone()).await;
+            Ok::<_, Infallible>(response.map(|body| busy_while_streaming(body, busy)))
         });
         let connection = http1::Builder::new()
             .max_buf_size(MAX_HEADER_BYTES)
@@ -225,6 +226,17 @@ impl Listeners {
             }
         }
     }
+}
+
+/// A reply of unknown length may be silent for hours without being idle.
+fn busy_while_streaming(body: Body, busy: Busy) -> Body {
+    if body.size_hint().exact().is_some() {
+        return body;
+    }
+    Body::new(body.map_frame(move |frame| {
+        let _held = &busy;
+        frame
+    }))
 }
 
 /// Accepting fails while descriptors are short, and trying again at once would only spin.

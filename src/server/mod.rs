@@ -23,8 +23,9 @@ pub use self::tls::crypto_provider;
 use crate::aggregate::Aggregate;
 use crate::config::{ConfigError, DataFolder, Settings};
 use crate::driver::local::{self, LocalDriver};
-use crate::driver::{Driver, DriverError};
+use crate::driver::{Driver, DriverError, Wiretap};
 use crate::gateway::Gateway;
+use crate::model::egress::Policy;
 use crate::reconcile::{self, Doors, Reconciler};
 use crate::store::StoreError;
 use crate::trust::SiteError;
@@ -85,7 +86,11 @@ pub enum ServerError {
 }
 
 /// Serves until SIGTERM or SIGINT, and then lets the calls under way finish. Nodes keep running.
-pub async fn serve(data: &DataFolder, listen: Option<SocketAddr>) -> Result<(), ServerError> {
+pub async fn serve(
+    data: &DataFolder,
+    listen: Option<SocketAddr>,
+    egress: bool,
+) -> Result<(), ServerError> {
     let mut terminate =
         signal(SignalKind::terminate()).map_err(ServerError::doing("watch for signals"))?;
     let mut interrupt =
@@ -94,6 +99,7 @@ pub async fn serve(data: &DataFolder, listen: Option<SocketAddr>) -> Result<(), 
     let mut opened = Opened::open(data).await?;
     let address = listen.unwrap_or(opened.settings.server.listen);
     opened.settings.server.listen = address;
+    opened.settings.egress.enabled |= egress;
     let gateway_address = opened.gateway_address();
     let exposed = [address.ip(), gateway_address]
         .into_iter()
@@ -134,6 +140,7 @@ pub async fn serve(data: &DataFolder, listen: Option<SocketAddr>) -> Result<(), 
         .notices()
         .iter()
         .for_each(|notice| warn!("{notice}"));
+    let wiretap: Arc<dyn Wiretap> = driver.clone();
     aggregate.resume().await?;
     let reconciler = tokio::spawn(
         Reconciler::start(Arc::clone(&aggregate), driver.clone(), driver, gateway)
@@ -143,7 +150,7 @@ pub async fn serve(data: &DataFolder, listen: Option<SocketAddr>) -> Result<(), 
 
     let stopping = CancellationToken::new();
     let listeners = Listeners::new(
-        api::router(Arc::clone(&aggregate)),
+        api::router(Arc::clone(&aggregate)).layer(axum::Extension(wiretap)),
         &aggregate.settings().server,
         stopping.clone(),
     );
@@ -208,6 +215,10 @@ async fn open_driver(
         memory_mib: settings.capacity.real_memory_mib(),
         quotas: settings.storage.quotas,
         pool_mib: settings.storage.pool_mib,
+        egress: Policy {
+            allow: settings.egress.allow.clone(),
+            deny: settings.egress.deny.clone(),
+        },
         ..local::Settings::default()
     };
     LocalDriver::open(&data.nodes(), settings)

@@ -25,7 +25,7 @@ enum Phase {
 }
 
 /// Marks the connection busy for as long as it lives.
-pub(super) struct Busy<'a>(&'a Pace);
+pub(super) struct Busy(Pace);
 
 /// A stream that tells its [`Pace`] when bytes move.
 pub(super) struct Observed<S> {
@@ -45,9 +45,9 @@ impl Pace {
         }
     }
 
-    pub(super) fn busy(&self) -> Busy<'_> {
+    pub(super) fn busy(&self) -> Busy {
         self.0.send_replace(Phase::Busy);
-        Busy(self)
+        Busy(self.clone())
     }
 
     pub(super) fn is_busy(&self) -> bool {
@@ -83,7 +83,7 @@ impl Pace {
     }
 }
 
-impl Drop for Busy<'_> {
+impl Drop for Busy {
     fn drop(&mut self) {
         self.0.0.send_replace(Phase::Idle);
     }

@@ -1,5 +1,6 @@
 //! Tessera's own JSON API, for what no standard call covers. The commands are its clients.
 
+mod links;
 mod site;
 mod slices;
 mod tokens;
@@ -35,6 +36,8 @@ pub(super) fn routes() -> Routes {
         .route("/tokens/{id}", delete(tokens::remove))
         .route("/slices", get(slices::list))
         .route("/slices/{name}", get(slices::show).delete(slices::delete))
+        .route("/slices/{name}/links/{link}", post(links::change))
+        .route("/slices/{name}/links/{link}/capture", get(links::capture))
         .route("/slices/{name}/shutdown", post(slices::shutdown));
     Router::new().nest("/tessera/v1", v1)
 }

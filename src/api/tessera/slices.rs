@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::{Path, State};
 
-use super::{Answer, App, Body, Caller, wire};
+use super::{Answer, App, Body, Caller, links, wire};
 use crate::aggregate::{Aggregate, Effect, SliceStatus};
 use crate::model::slice::Slice;
 use crate::model::sliver::{Node, Stage};
@@ -63,7 +63,7 @@ pub(super) async fn shutdown(
     Ok(body)
 }
 
-fn describe(aggregate: &Aggregate, slice: Arc<Slice>) -> wire::Slice {
+pub(super) fn describe(aggregate: &Aggregate, slice: Arc<Slice>) -> wire::Slice {
     let status = aggregate.status_of(slice);
     let slice = &status.slice;
     let nodes = status.held().filter_map(|(sliver, own)| {
@@ -80,20 +80,16 @@ fn describe(aggregate: &Aggregate, slice: Arc<Slice>) -> wire::Slice {
             interfaces: interfaces(node),
         })
     });
-    let links = slice.links(Stage::Held).map(|(_, link)| wire::Link {
-        id: link.name.clone(),
-        members: link
-            .members
-            .iter()
-            .map(|member| member.node.clone())
-            .collect(),
-    });
+    let links = slice
+        .links(Stage::Held)
+        .map(|(_, link)| links::describe(link));
     wire::Slice {
         name: slice.urn.name().to_owned(),
         urn: slice.urn.clone(),
         owner: slice.owner.clone(),
         status: summary(&status).to_owned(),
         expires: slice.expires().or(slice.ticket_expires()),
+        egress: aggregate.has_egress(slice),
         nodes: nodes.collect(),
         links: links.collect(),
     }

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::model::time::Timestamp;
+use crate::model::topology::Shaping;
 use crate::model::urn::Urn;
 
 #[derive(Serialize, Deserialize)]
@@ -132,6 +133,8 @@ pub struct Slice {
     pub owner: Urn,
     pub status: String,
     pub expires: Option<Timestamp>,
+    /// Whether its nodes can reach outside hosts.
+    pub egress: bool,
     pub nodes: Vec<Node>,
     pub links: Vec<Link>,
 }
@@ -165,4 +168,15 @@ pub struct Interface {
 pub struct Link {
     pub id: String,
     pub members: Vec<String>,
+    pub down: bool,
+    /// One for each of `members`.
+    pub shaping: Vec<LinkEnd>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct LinkEnd {
+    pub node: String,
+    pub interface: String,
+    pub outbound: Shaping,
+    pub inbound: Shaping,
 }

@@ -9,7 +9,7 @@ use axum::Router;
 use axum::body::{Body, to_bytes};
 use bytes::Bytes;
 use hyper::client::conn::http1::{self, SendRequest};
-use hyper::{Method, Request, StatusCode, Uri, header};
+use hyper::{Method, Request, Response, StatusCode, Uri, header};
 use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rustls::pki_types::pem::PemObject;
@@ -101,6 +101,11 @@ impl Http {
             .await
     }
 
+    /// Like [`Self::get`], for a reply that is read as it comes.
+    pub async fn download(&mut self, path: &[&str]) -> Result<Body> {
+        self.granted(Method::GET, path, Vec::new()).await
+    }
+
     pub(super) async fn send(
         &mut self,
         method: Method,
@@ -108,6 +113,20 @@ impl Http {
         kind: &str,
         body: Vec<u8>,
     ) -> Result<(StatusCode, Bytes)> {
+        let response = self.exchange(method, path, kind, body).await?;
+        Ok((
+            response.status(),
+            to_bytes(response.into_body(), MAX_REPLY).await?,
+        ))
+    }
+
+    async fn exchange(
+        &mut self,
+        method: Method,
+        path: &str,
+        kind: &str,
+        body: Vec<u8>,
+    ) -> Result<Response<Body>> {
         let request = Request::builder()
             .method(method)
             .uri(path)
@@ -129,10 +148,7 @@ impl Http {
                     .await?
             }
         };
-        Ok((
-            response.status(),
-            to_bytes(response.into_body(), MAX_REPLY).await?,
-        ))
+        Ok(response)
     }
 
     async fn json<T: DeserializeOwned>(
@@ -141,19 +157,28 @@ impl Http {
         path: &[&str],
         body: Vec<u8>,
     ) -> Result<T> {
+        let reply = to_bytes(self.granted(method, path, body).await?, MAX_REPLY).await?;
+        serde_json::from_slice(&reply)
+            .context("the server's reply is not understood: is it the same version of Tessera?")
+    }
+
+    /// The body of a reply from the JSON API, unless it is a refusal.
+    async fn granted(&mut self, method: Method, path: &[&str], body: Vec<u8>) -> Result<Body> {
         let path: String = path
             .iter()
             .map(|segment| format!("/{}", utf8_percent_encode(segment, NON_ALPHANUMERIC)))
             .collect();
-        let (status, reply) = self
-            .send(
+        let response = self
+            .exchange(
                 method,
                 &format!("/tessera/v1{path}"),
                 "application/json",
                 body,
             )
             .await?;
+        let status = response.status();
         if !status.is_success() {
+            let reply = to_bytes(response.into_body(), MAX_REPLY).await?;
             let problem =
                 serde_json::from_slice(&reply).map(|problem: wire::Problem| problem.error);
             bail!(
@@ -161,8 +186,7 @@ impl Http {
                     .unwrap_or_else(|_| format!("{status}: {}", String::from_utf8_lossy(&reply)))
             );
         }
-        serde_json::from_slice(&reply)
-            .context("the server's reply is not understood: is it the same version of Tessera?")
+        Ok(response.into_body())
     }
 }
 

@@ -115,6 +115,12 @@ impl Backbone {
         Ok(Netlink::new(socket))
     }
 
+    /// A packet socket of the fabric.
+    pub fn packet_socket(&self) -> Result<OwnedFd> {
+        let [socket] = self.ask(&Task::OpenPacketSocket, [])?.answered()?;
+        Ok(socket)
+    }
+
     fn ask<'a>(
         &self,
         task: &Task,

@@ -7,6 +7,8 @@ use std::path::Path;
 use std::sync::Arc;
 use std::thread;
 
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
 use parking_lot::Mutex;
 
 use super::backbone::Backbone;
@@ -18,8 +20,11 @@ use super::ids::Ids;
 use super::net::Bridge;
 use super::node::Node;
 use super::pool::Pool;
+use super::uplinks::Uplinks;
 use super::{Settings, helper, record, tree};
 use crate::driver::DriverError;
+use crate::driver::net::packet::PacketSocket;
+use crate::driver::net::pcap;
 use crate::model::ids::{NodeRef, SliceId, SliverId};
 use crate::model::plan::LinkPlan;
 
@@ -31,6 +36,7 @@ pub struct Machine {
     pub cgroups: Cgroups,
     pub exits: Exits,
     pub ids: Ids,
+    pub uplinks: Uplinks,
     pub pool: Pool,
     memory_mib: u64,
     /// Joined or started when first needed.
@@ -53,6 +59,7 @@ impl Machine {
             cgroups: Cgroups::open(folder.path())?,
             folder,
             exits: Exits::new(),
+            uplinks: Uplinks::new(settings.egress.clone()),
             ids,
             memory_mib: settings.memory_mib,
             backbone: Mutex::new(None),
@@ -110,6 +117,17 @@ impl Machine {
             .doing(format_args!("find link {link}"))
     }
 
+    pub fn tap(&self, link: SliverId) -> Result<Option<BoxStream<'static, Bytes>>> {
+        let Some(backbone) = self.live_backbone()? else {
+            return Ok(None);
+        };
+        let Some(bridge) = backbone.fabric.bridge(link).doing("look for a link")? else {
+            return Ok(None);
+        };
+        let socket = PacketSocket::on_bridge(backbone.packet_socket()?, bridge.index);
+        socket.and_then(pcap::stream).map(Some).doing("tap a link")
+    }
+
     pub fn remove_link(&self, slice: SliceId, link: SliverId) -> Result<()> {
         if let Some(backbone) = self.live_backbone()? {
             backbone
@@ -163,6 +181,7 @@ impl Machine {
         for slice in self.folder.inventory()?.into_keys() {
             self.remove_slice(slice)?;
         }
+        self.uplinks.close();
         *self.backbone.lock() = None;
         Backbone::end(self.folder.path())?;
         self.pool.close()?;

@@ -21,6 +21,7 @@ mod process;
 mod record;
 mod sys;
 mod tree;
+mod uplinks;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -29,6 +30,8 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::UnixStream;
 use tokio::sync::{RwLock, Semaphore};
@@ -37,8 +40,9 @@ use tokio::task::spawn_blocking;
 use self::error::{Context, Result};
 pub use self::helper::reenter;
 use self::machine::Machine;
-use super::{Doorway, Driver, Found};
+use super::{Doorway, Driver, Found, Wiretap};
 use crate::guest::client as guest;
+use crate::model::egress::Policy;
 use crate::model::ids::{NodeRef, SliceId, SliverId};
 use crate::model::plan::{LinkPlan, NodePlan, Run};
 
@@ -52,6 +56,8 @@ pub struct Settings {
     /// As root, the host's id for a node's root, and the first of its 65,536. Nodes' files keep
     /// these ids, so it must not change while any node exists.
     pub first_id: u32,
+    /// Where the nodes that have egress may connect to.
+    pub egress: Policy,
     /// Whether to keep nodes' files in a pool with quotas, where the machine can.
     pub quotas: bool,
     /// The size of that pool. By default, half of the space that is free when it is made.
@@ -73,6 +79,7 @@ impl Default for Settings {
         Self {
             memory_mib: (bytes >> 20) / 4 * 3,
             first_id: 0x7e55_0000,
+            egress: Policy::default(),
             quotas: true,
             pool_mib: None,
         }
@@ -228,6 +235,13 @@ impl Doorway for LocalDriver {
     }
 }
 
+#[async_trait]
+impl Wiretap for LocalDriver {
+    async fn tap(&self, _: SliceId, link: SliverId) -> Result<Option<BoxStream<'static, Bytes>>> {
+        self.work(move |machine| machine.tap(link)).await
+    }
+}
+
 async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
@@ -243,6 +257,6 @@ fn guest_digest(plan: &NodePlan) -> Result<String> {
         .iter()
         .map(|entry| (entry.address, &entry.names))
         .collect();
-    let told = serde_json::to_vec(&(&plan.hostname, hosts, &plan.logins));
+    let told = serde_json::to_vec(&(&plan.hostname, hosts, plan.egress, &plan.logins));
     Ok(BASE64_STANDARD.encode(openssl::sha::sha256(&told.doing("describe the node")?)))
 }

@@ -68,13 +68,15 @@ impl<'a> Node<'a> {
         folder::make(&self.dir)?;
         let backbone = self.machine.backbone()?;
         self.disk()?.prepare(plan.size.disk_mib)?;
-        match self.running(&backbone)? {
+        let running = match self.running(&backbone)? {
             Some(running) if running.record.boot == boot => self.update(&backbone, running, plan),
             _ => {
                 self.stop()?;
                 self.boot(&backbone, plan, boot)
             }
-        }
+        }?;
+        self.machine.uplinks.serve(&backbone, self.at)?;
+        Ok(running)
     }
 
     /// Records that the guest has done its part, and watches for the node's end.
@@ -98,6 +100,7 @@ impl<'a> Node<'a> {
         let (Some(backbone), Some(mut running)) = (backbone, running.flatten()) else {
             return self.stop().map(|()| false);
         };
+        self.machine.uplinks.cut(self.at);
         running.record.frozen = true;
         self.write(&running.record)?;
         self.machine.cgroups.freeze(self.at, true)?;
@@ -133,6 +136,7 @@ impl<'a> Node<'a> {
     /// Starts the node's end. Returns its ports, which are the caller's to delete.
     pub fn kill(&self) -> Result<BTreeSet<SliverId>> {
         self.machine.exits.forget(self.at);
+        self.machine.uplinks.cut(self.at);
         let Some(record) = self.read()? else {
             return Ok(BTreeSet::new());
         };
@@ -209,7 +213,7 @@ impl<'a> Node<'a> {
                 forwarding: plan.forwarding,
                 ..Wiring::default()
             },
-            ports: wanted.interfaces.keys().copied().collect(),
+            ports: wanted.ports(),
             frozen: false,
             configured: None,
         };
@@ -238,17 +242,17 @@ impl<'a> Node<'a> {
         }
         let wanted = Wiring::of(plan);
         // An interface also goes when its link is removed, or when the node's root deletes it.
-        for id in record.wiring.interfaces.keys().copied().collect::<Vec<_>>() {
+        for id in record.wiring.ports() {
             if backbone
                 .fabric
                 .port(id)
                 .doing("look for an interface")?
                 .is_none()
             {
-                record.wiring.interfaces.remove(&id);
+                record.wiring.forget(id);
             }
         }
-        let settled = record.wiring == wanted && record.ports.iter().eq(wanted.interfaces.keys());
+        let settled = record.wiring == wanted && record.ports == wanted.ports();
         if settled && !record.frozen {
             return Ok(Running { init, record });
         }
@@ -260,7 +264,7 @@ impl<'a> Node<'a> {
             relay: &backbone.relay,
             node: &network,
         };
-        record.ports.extend(wanted.interfaces.keys());
+        record.ports.extend(wanted.ports());
         self.write(&record)?;
         if record.frozen {
             let ports = record.wiring.with_carrier();
@@ -284,7 +288,7 @@ impl<'a> Node<'a> {
             &record.ports,
             &links.collect::<Result<_>>()?,
         )?;
-        record.ports = wanted.interfaces.keys().copied().collect();
+        record.ports = wanted.ports();
         record.wiring = wanted;
         self.write(record)
     }

@@ -4,5 +4,7 @@
 //! ordinary user may be refused, and they act on the namespace that they were opened in, whoever
 //! holds them.
 
+pub mod egress;
 pub mod packet;
+pub mod pcap;
 pub mod relay;

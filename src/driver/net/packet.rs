@@ -7,9 +7,12 @@
 #![allow(unsafe_code)]
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::time::Duration;
 
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
 
 /// The length of the note on offloads. One of all zeros says that the frame is complete.
 pub const OFFLOADS: usize = 10;
@@ -21,12 +24,19 @@ const TAG: usize = 4;
 const NEEDS_CHECKSUM: u8 = 1;
 const PACKET_VNET_HDR: i32 = 15;
 const PACKET_IGNORE_OUTGOING: i32 = 23;
-const QUEUE_BYTES: i32 = 8 << 20;
+const SIOCGSTAMP: libc::c_long = 0x8906;
+const FRAME_OR_ERROR: Interest = Interest::READABLE.add(Interest::ERROR);
+const QUEUE_BYTES: i32 = 4 << 20;
 
 /// Never blocks. Closing one takes the kernel some milliseconds.
 pub struct PacketSocket(OwnedFd);
 
+/// A socket that a task can wait on.
+pub struct Listening(AsyncFd<PacketSocket>);
+
 pub struct Frame<'a> {
+    /// The index of the device that received it.
+    pub device: u32,
     /// The note on offloads, then the frame.
     pub bytes: &'a [u8],
 }
@@ -46,6 +56,68 @@ impl PacketSocket {
         Ok(socket)
     }
 
+    /// Hears every frame that crosses a bridge, and notes when.
+    pub fn on_bridge(socket: OwnedFd, bridge: u32) -> io::Result<Self> {
+        let socket = Self::prepare(socket)?;
+        // The first asking fails, and makes the kernel keep the time from then on.
+        socket.last_arrival().ok();
+        let promiscuous = libc::packet_mreq {
+            mr_ifindex: bridge.cast_signed(),
+            mr_type: libc::PACKET_MR_PROMISC as u16,
+            mr_alen: 0,
+            mr_address: [0; 8],
+        };
+        socket.set(libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &promiscuous)?;
+        socket.bind(bridge, libc::ETH_P_ALL)?;
+        Ok(socket)
+    }
+
+    /// Hears the IPv4 frames for one Ethernet address, on every device that is on no bridge.
+    pub fn for_ipv4_to(socket: OwnedFd, [a, b, c, d, e, f]: [u8; 6]) -> io::Result<Self> {
+        use libc::{BPF_ABS, BPF_H, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
+        let step = |code: u32, k, jf| libc::sock_filter {
+            code: code as u16,
+            jt: 0,
+            jf,
+            k,
+        };
+        let mut steps = [
+            step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
+            step(BPF_JMP | BPF_JEQ, u32::from_be_bytes([a, b, c, d]), 3),
+            step(BPF_LD | BPF_H | BPF_ABS, 4, 0),
+            step(BPF_JMP | BPF_JEQ, u32::from_be_bytes([0, 0, e, f]), 1),
+            step(BPF_RET, u32::MAX, 0),
+            step(BPF_RET, 0, 0),
+        ];
+        let filter = libc::sock_fprog {
+            len: steps.len() as u16,
+            filter: steps.as_mut_ptr(),
+        };
+        let socket = Self::prepare(socket)?;
+        socket.set(libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &filter)?;
+        socket.bind(0, libc::ETH_P_IP)?;
+        Ok(socket)
+    }
+
+    pub fn listen(self) -> io::Result<Listening> {
+        // SAFETY: a `PacketSocket` is one open descriptor for as long as it lives.
+        Ok(Listening(unsafe {
+            AsyncFd::register_with_interest(self, FRAME_OR_ERROR)
+        }?))
+    }
+
+    /// When the frame that was last received arrived, from the start of 1970.
+    pub fn last_arrival(&self) -> io::Result<Duration> {
+        let mut time: [libc::c_long; 2] = [0; 2];
+        let socket = self.0.as_raw_fd();
+        // SAFETY: the kernel writes a `struct __kernel_old_timeval`, which is two longs.
+        check(
+            unsafe { libc::syscall(libc::SYS_ioctl, socket, SIOCGSTAMP, &raw mut time) } as isize,
+        )?;
+        let [seconds, microseconds] = time.map(|part| part as u64);
+        Ok(Duration::from_secs(seconds) + Duration::from_micros(microseconds))
+    }
+
     /// The next frame, or the error `WouldBlock`. One that does not fit `buffer` is cut short.
     pub fn receive<'a>(&self, buffer: &'a mut [u8; BUFFER]) -> io::Result<Frame<'a>> {
         let room = &mut buffer[TAG..];
@@ -55,6 +127,9 @@ impl PacketSocket {
         };
         // SAFETY: both are plain data, for which all zeros is a value.
         let (mut message, mut details): (libc::msghdr, Details) = unsafe { std::mem::zeroed() };
+        let mut from = address(0, 0);
+        message.msg_name = (&raw mut from).cast();
+        message.msg_namelen = size_of_val(&from) as _;
         message.msg_iov = &raw mut part;
         message.msg_iovlen = 1;
         message.msg_control = (&raw mut details).cast();
@@ -70,7 +145,8 @@ impl PacketSocket {
         } else {
             &frame[TAG..]
         };
-        Ok(Frame { bytes })
+        let device = from.sll_ifindex.cast_unsigned();
+        Ok(Frame { device, bytes })
     }
 
     /// Sends a note on offloads and a frame out of a device.
@@ -123,6 +199,26 @@ impl PacketSocket {
         // SAFETY: the kernel only reads, and the pointer is to memory of the stated length.
         let set = unsafe { libc::setsockopt(self.0.as_raw_fd(), level, option, value, length) };
         check(set as isize).map(drop)
+    }
+}
+
+impl Listening {
+    pub fn socket(&self) -> &PacketSocket {
+        self.0.get_ref()
+    }
+
+    /// Calls `receive` whenever there may be a frame, until it says other than `WouldBlock`.
+    pub async fn when_readable<T>(
+        &self,
+        receive: impl FnMut(&PacketSocket) -> io::Result<T>,
+    ) -> io::Result<T> {
+        self.0.async_io(FRAME_OR_ERROR, receive).await
+    }
+}
+
+impl AsRawFd for PacketSocket {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
     }
 }
 

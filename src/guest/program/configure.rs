@@ -31,7 +31,7 @@ IgnoreUnknown KnownHostsCommand
 KnownHostsCommand /.tessera/bin/guest known-host %H
 ";
 
-pub fn apply(hostname: &str, hosts: &str, logins: &[String]) -> io::Result<()> {
+pub fn apply(hostname: &str, hosts: &str, resolvers: &str, logins: &[String]) -> io::Result<()> {
     fs::create_dir_all("/etc/profile.d").cannot("make /etc/profile.d")?;
     replace("/etc/hostname", format!("{hostname}\n").as_bytes())?;
     let old = fs::read("/etc/hosts").unwrap_or_default();
@@ -39,6 +39,7 @@ pub fn apply(hostname: &str, hosts: &str, logins: &[String]) -> io::Result<()> {
         "/etc/hosts",
         &with_block(&old, &hosts_block(hostname, hosts)),
     )?;
+    set_resolvers(resolvers)?;
     add_accounts(logins)?;
     replace(format!("{STATE}/logins"), logins.join("\n").as_bytes())?;
     keep_path()?;
@@ -77,6 +78,19 @@ fn append(path: &str, line: &str) -> io::Result<()> {
     let file = File::options().append(true).create(true).open(path);
     file.and_then(|mut file| file.write_all(text.as_bytes()))
         .cannot(format_args!("write {path}"))
+}
+
+/// They go first, as an image may name the servers of the machine that it was built on.
+fn set_resolvers(resolvers: &str) -> io::Result<()> {
+    const PATH: &str = "/etc/resolv.conf";
+    let old = read(PATH);
+    if old.contains(BEGIN) {
+        replace(PATH, &with_block(old.as_bytes(), resolvers))
+    } else if resolvers.is_empty() {
+        Ok(())
+    } else {
+        replace(PATH, [BEGIN, resolvers, END, &old].concat().as_bytes())
+    }
 }
 
 fn hosts_block(hostname: &str, hosts: &str) -> String {

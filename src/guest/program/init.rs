@@ -107,8 +107,9 @@ fn serve(stream: &UnixStream, extension: Extension) -> io::Result<()> {
         Request::Configure {
             hostname,
             hosts,
+            resolvers,
             logins,
-        } => configure::apply(&hostname, &hosts, &logins).and_then(done),
+        } => configure::apply(&hostname, &hosts, &resolvers, &logins).and_then(done),
         Request::Freeze { frozen } => freeze(stream, frozen),
         Request::StartServices { login, steps } => services::start(stream, &login, steps),
         Request::Services => services::report(stream),

@@ -15,6 +15,7 @@ mod storage;
 mod values;
 
 use std::collections::{HashMap, HashSet};
+pub use values::{FRACTION, KBIT, MICROSECONDS};
 
 use super::Version;
 use super::error::{Fault, RspecError, excerpt};

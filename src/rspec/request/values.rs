@@ -4,6 +4,7 @@ use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 
+use crate::model::link::MAX_LATENCY_US;
 use crate::model::topology::Addressing;
 use crate::rspec::error::Fault;
 use crate::rspec::warning::{Warning, Warnings};
@@ -21,12 +22,15 @@ pub const KBIT: Quantity = Quantity {
         ("", 1.0),
         ("k", 1.0),
         ("kb", 1.0),
+        ("kbit", 1.0),
         ("kbps", 1.0),
         ("m", 1e3),
         ("mb", 1e3),
+        ("mbit", 1e3),
         ("mbps", 1e3),
         ("g", 1e6),
         ("gb", 1e6),
+        ("gbit", 1e6),
         ("gbps", 1e6),
     ],
     most: 1e12,
@@ -34,7 +38,7 @@ pub const KBIT: Quantity = Quantity {
 };
 pub const MICROSECONDS: Quantity = Quantity {
     units: &[("", 1e3), ("ms", 1e3), ("us", 1.0), ("s", 1e6)],
-    most: 60e6,
+    most: MAX_LATENCY_US as f64,
     expected: "a number of milliseconds, up to 60000",
 };
 pub const FRACTION: Quantity = Quantity {

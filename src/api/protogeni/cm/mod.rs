@@ -56,14 +56,17 @@ impl Context<'_> {
         })
     }
 
-    /// The `rspec` member, read as Tessera's own two further members ask.
+    /// The `rspec` member, read as Tessera's own further members ask.
     fn request(&self) -> Result<Request, Failure> {
         let options = ReadOptions {
             adopt: self.args.flag("tessera_adopt")?,
             skip_services: self.args.flag("tessera_no_services")?,
         };
-        Ok(self
-            .aggregate
-            .read_request(&self.args.need("rspec")?.text()?, options)?)
+        let text = self.args.need("rspec")?.text()?;
+        let request = self.aggregate.read_request(&text, options)?;
+        if self.args.flag("tessera_egress")? {
+            return Ok(self.aggregate.with_egress(request, &self.presented()?)?);
+        }
+        Ok(request)
     }
 }

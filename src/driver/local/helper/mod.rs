@@ -55,6 +55,8 @@ pub enum Task {
     OpenNetwork { forwarding: Option<bool> },
     /// Takes a listening socket, and starts the relay on it.
     StartRelay,
+    /// Answers with a packet socket of the fabric.
+    OpenPacketSocket,
 }
 
 #[derive(Serialize, Deserialize)]

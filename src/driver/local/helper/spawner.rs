@@ -20,6 +20,7 @@ use crate::driver::local::ids::Ids;
 use crate::driver::local::net::Netlink;
 use crate::driver::local::pool;
 use crate::driver::local::sys::Alone;
+use crate::driver::net::packet::PacketSocket;
 
 pub fn start(alone: Alone, ids: Ids, server: Channel, keeper: OwnedFd) {
     let mut namespaces = ThreadNameSpaceType::NETWORK | ThreadNameSpaceType::PROCESS_ID;
@@ -107,6 +108,7 @@ fn work(
 ) -> Result<Vec<OwnedFd>> {
     match task {
         Task::Boot(order) => boot::start(alone, ids, image, caller, &order, descriptors),
+        Task::OpenPacketSocket => Ok(vec![PacketSocket::open().doing("open a packet socket")?]),
         Task::StartRelay => {
             let started = descriptors.into_iter().try_for_each(relay::start);
             started.map(|()| Vec::new()).doing("start the relay")

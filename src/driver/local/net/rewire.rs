@@ -12,13 +12,15 @@ use ipnet::Ipv4Net;
 use libc::{NLM_F_CREATE, NLM_F_REPLACE};
 use rustix::io::Errno;
 
-use super::fabric::{Bridge, Fabric, Part};
+use super::fabric::{Bridge, Fabric, Part, named};
 use super::netlink::{Device, Netlink, Request, device_header};
 use super::relay::Relay;
 use super::shaper::Shaper;
 use super::wiring::{Change, Wire, Wiring};
 use crate::driver::local::error::{Context, Result};
 use crate::driver::local::sys;
+use crate::driver::net::egress::{MAC, MTU};
+use crate::model::egress::{GATEWAY, NODE};
 use crate::model::ids::SliverId;
 use crate::model::plan::Route;
 
@@ -28,6 +30,7 @@ const IN6_ADDR_GEN_MODE_NONE: u8 = 1;
 /// Each link-local IPv6 address is announced to every member, so on a LAN larger than this,
 /// where that work would dwarf the rest of a boot, interfaces get none.
 const MAX_LINK_LOCAL_MEMBERS: usize = 32;
+const UPLINK_METRIC: u32 = 1024;
 const CARRIER_WITHIN: Duration = Duration::from_secs(10);
 
 pub struct Rewiring<'a> {
@@ -56,7 +59,8 @@ impl Rewiring<'_> {
         for &id in ports {
             let kept = want.interfaces.contains_key(&id)
                 && !matches!(changes.get(&id), Some(Change::Plug(_)));
-            if !kept {
+            let is_uplink = have.uplink == Some(id) && want.uplink == Some(id);
+            if !kept && !is_uplink {
                 stale.extend(Part::PAIRS.map(|part| part.of(id)));
             }
         }
@@ -79,6 +83,10 @@ impl Rewiring<'_> {
                 Change::Alter { from, to } => self.alter(id, from, to, *link)?,
             }
         }
+        let uplink = want.uplink.filter(|_| have.uplink.is_none());
+        if let Some(id) = uplink {
+            self.plug_uplink(id).doing("make eth0")?;
+        }
         // A user who has taken down an older interface has no use for routes through it.
         let untouched = |route: &Route| {
             let mut older = have.interfaces.values().filter_map(|wire| wire.address);
@@ -88,7 +96,10 @@ impl Rewiring<'_> {
         self.node
             .run(have.routes_to_add(want).iter().map(add))
             .doing("add a route")?;
-        self.await_carrier(want.with_carrier().filter(|id| changes.contains_key(id)))
+        self.await_carrier(
+            want.with_carrier()
+                .filter(|id| changes.contains_key(id) || uplink == Some(*id)),
+        )
     }
 
     /// The kernel acts on a new carrier up to a second late, and drops frames until it has.
@@ -143,6 +154,31 @@ impl Rewiring<'_> {
                 .run([quiet, address, Some(raise(index))].into_iter().flatten())
         };
         plug().doing(format_args!("make {}", wire.name()))
+    }
+
+    /// A default route that the user has made stays ahead of the uplink's.
+    fn plug_uplink(&self, id: SliverId) -> io::Result<()> {
+        let namespace = sys::network_namespace_of(self.node.as_fd())?;
+        self.fabric
+            .plug(id, ("eth0", MAC), None, namespace.as_fd())?;
+        let port = named(libc::RTM_NEWLINK, 0, &Part::Port.of(id), None);
+        self.fabric.run([port.u32(libc::IFLA_MTU, MTU)])?;
+        let index = self.node_end(id)?;
+        let no_arp = libc::IFF_NOARP as u32;
+        let header = [0, index, no_arp, no_arp].map(u32::to_ne_bytes).concat();
+        let default = Route {
+            to: Ipv4Net::default(),
+            via: GATEWAY,
+        };
+        self.node.run([
+            Request::new(libc::RTM_NEWLINK, 0, &header)
+                .u32(libc::IFLA_MTU, MTU)
+                .u32(libc::IFLA_GSO_MAX_SEGS, 1),
+            no_link_local(index),
+            add_address(index, NODE),
+            raise(index),
+            add_route(&default, false).u32(libc::RTA_PRIORITY, UPLINK_METRIC),
+        ])
     }
 
     fn alter(&self, id: SliverId, from: &Wire, to: &Wire, record: Bridge) -> Result<()> {

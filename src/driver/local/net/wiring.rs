@@ -17,6 +17,9 @@ pub struct Wiring {
     pub interfaces: BTreeMap<SliverId, Wire>,
     pub routes: BTreeSet<Route>,
     pub forwarding: bool,
+    /// The port of `eth0`, if the node has egress. It goes by the id of the node itself.
+    #[serde(default)]
+    pub uplink: Option<SliverId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -60,13 +63,25 @@ impl Wiring {
             interfaces: interfaces.collect(),
             routes: plan.routes.iter().copied().collect(),
             forwarding: plan.forwarding,
+            uplink: plan.egress.then_some(plan.at.node),
         }
     }
 
-    /// The interfaces whose links are not down.
+    pub fn ports(&self) -> BTreeSet<SliverId> {
+        self.interfaces.keys().copied().chain(self.uplink).collect()
+    }
+
+    /// Takes note that a port is gone.
+    pub fn forget(&mut self, port: SliverId) {
+        self.interfaces.remove(&port);
+        self.uplink.take_if(|uplink| *uplink == port);
+    }
+
+    /// The ports whose links are not down.
     pub fn with_carrier(&self) -> impl Iterator<Item = SliverId> + Clone {
         let interfaces = self.interfaces.iter();
-        interfaces.filter_map(|(id, wire)| wire.carrier.then_some(*id))
+        let up = interfaces.filter_map(|(id, wire)| wire.carrier.then_some(*id));
+        up.chain(self.uplink)
     }
 
     /// The wanted interfaces that are not yet as wanted.
@@ -147,6 +162,7 @@ mod tests {
             interfaces: (1..).map(SliverId).zip(wires.iter().copied()).collect(),
             routes: [route(1), route(2)].into(),
             forwarding: false,
+            uplink: None,
         }
     }
 

@@ -253,6 +253,7 @@ fn plan(accounts: &[Account]) -> NodePlan {
         interfaces: vec![],
         routes: vec![],
         forwarding: false,
+        egress: false,
         hosts: vec![Arc::new(HostEntry {
             address: Ipv4Addr::new(127, 0, 0, 7),
             names: vec!["neighbour".into()],
