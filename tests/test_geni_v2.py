@@ -96,6 +96,9 @@ def test_a_sliver_from_creation_to_deletion(alice, bob, new_slice):
     assert bob.ssh(lab.manifest.login("b", "bob"), "id -un").stdout == "bob\n"
     assert lab.ssh("a", "hostname") == "a"
 
+    for manifest in (manifest_of(lab), geni.describe()):
+        assert manifest.nodes["a"].find("{*}geni_sliver_info").get("state") == "ready"
+
     status = granted(geni.v2("SliverStatus"))
     assert {one["geni_urn"] for one in status["geni_resources"]} == {
         lab.manifest.sliver(name) for name in ("a", "b", "ab")

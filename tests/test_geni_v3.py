@@ -160,6 +160,17 @@ def test_an_update_is_promised_then_cancelled_or_provisioned(geni):
     lab.ssh("a", "kill -0 $(cat pid) && ping -c1 -W60 c")
 
 
+def test_a_manifest_comes_back_as_an_update_that_changes_nothing(geni):
+    before = geni.start(SINGLE).slice.manifest
+    granted(geni.v3("Update", before.text))
+    granted(geni.v3("Provision"))
+    after = geni.describe()
+    assert after.sliver("a") == before.sliver("a")
+    assert [info.attrib for info in after.nodes["a"].findall("{*}geni_sliver_info")] == [
+        {"state": "ready"}
+    ]
+
+
 def test_users_are_added_replaced_and_locked_out(geni, alice, bob):
     lab = geni.start(PAIR).slice
 

@@ -3,7 +3,7 @@
 use chrono::TimeDelta;
 
 use super::catalog::{DEFAULT_SLIVER_TYPE, LOCAL_COMPONENT};
-use super::{Aggregate, Missing, Result};
+use super::{Aggregate, Missing, Phase, Result};
 use crate::model::ids::{NodeRef, SliceId};
 use crate::model::plan::{BUILT_IN_IMAGE, Mac};
 use crate::model::routing::host_name;
@@ -44,6 +44,26 @@ impl Aggregate {
         version: Version,
     ) -> String {
         super::blocking(|| rspec::manifest(version, &self.shown(slice, selection, stage)))
+    }
+
+    /// The selected slivers with all that is promised to them, and each node's phase as `word`
+    /// names it.
+    pub fn manifest_with_states(
+        &self,
+        slice: &Slice,
+        selection: &Selection,
+        version: Version,
+        word: fn(Phase) -> &'static str,
+    ) -> String {
+        let phases = self.phases(slice);
+        let mut shown = self.shown(slice, selection, Stage::Wanted);
+        let slivers = slice
+            .nodes(Stage::Wanted)
+            .filter(|(sliver, _)| selection.has(sliver));
+        for (view, (sliver, _)) in shown.nodes.iter_mut().zip(slivers) {
+            view.state = phases.get(&sliver.id).map(|(phase, _)| word(*phase));
+        }
+        super::blocking(|| rspec::manifest(version, &shown))
     }
 
     /// The manifest of a slice that has nothing here.
@@ -206,6 +226,7 @@ impl Aggregate {
             image: Some(self.image_urn(&node.image)),
             exclusive: false,
             host_name: self.node_hostname(slice, node),
+            state: None,
             logins: logins.collect(),
             interfaces: interfaces.collect(),
         }

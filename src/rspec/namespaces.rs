@@ -29,6 +29,10 @@ pub const OPSTATE: Extension = Extension {
     prefix: "",
     uri: "http://www.geni.net/resources/rspec/ext/opstate/1",
 };
+pub const SLIVER_INFO: Extension = Extension {
+    prefix: "info",
+    uri: "http://groups.geni.net/exogeni/attachment/wiki/RspecExtensions/sliver-info/1",
+};
 pub const TESSERA: Extension = Extension {
     prefix: "tessera",
     uri: "urn:tessera:rspec:1",
@@ -40,7 +44,16 @@ pub const SCHEMA_INSTANCE: Extension = Extension {
 
 /// The namespaces of the extensions that documents of `version` may use.
 pub fn extensions(version: Version) -> Vec<&'static str> {
-    let known = [EMULAB, DELAY, SHARED_VLAN, USER, OPSTATE, TESSERA].into_iter();
+    let known = [
+        EMULAB,
+        DELAY,
+        SHARED_VLAN,
+        USER,
+        OPSTATE,
+        SLIVER_INFO,
+        TESSERA,
+    ]
+    .into_iter();
     known
         .filter(|_| !version.is_early())
         .map(|extension| extension.uri)

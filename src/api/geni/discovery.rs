@@ -7,7 +7,6 @@ use super::{Answer, Api, slivers, success};
 use crate::aggregate::AdvertisementOptions;
 use crate::api::xmlrpc::credentials;
 use crate::model::slice::Selection;
-use crate::model::sliver::Stage;
 use crate::rspec::{self, Version};
 
 /// The preferred one comes first.
@@ -54,7 +53,7 @@ pub(super) fn list_resources(cx: Context<'_>, api: Api) -> Answer {
         Some(slice) => {
             let permit = cx.aggregate.permit(&cx.presented()?, &slice.parse()?)?;
             match slivers::unless_empty(cx.aggregate.survey(&permit, Selection::All))? {
-                Some(found) => slivers::manifest(&cx, &found, Stage::Wanted, version),
+                Some(found) => slivers::described(&cx, &found, version),
                 None => cx.aggregate.empty_manifest(version),
             }
         }

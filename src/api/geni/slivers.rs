@@ -3,6 +3,7 @@
 use serde_json::{Value as Json, json};
 
 use super::args::Context;
+use super::v2;
 use crate::aggregate::{Error, Missing, Outcome, Phase, Result};
 use crate::model::sliver::{Held, Sliver, Stage, Tenure};
 use crate::model::time::{self, Timestamp};
@@ -60,14 +61,10 @@ pub(super) fn list(cx: &Context<'_>, outcome: &Outcome) -> Json {
     remaining.chain(removed).collect()
 }
 
-pub(super) fn manifest(
-    cx: &Context<'_>,
-    outcome: &Outcome,
-    stage: Stage,
-    version: Version,
-) -> String {
+/// A manifest for a call that only looks, which also says how each node is doing.
+pub(super) fn described(cx: &Context<'_>, found: &Outcome, version: Version) -> String {
     cx.aggregate
-        .manifest(&outcome.slice, &outcome.selection, stage, version)
+        .manifest_with_states(&found.slice, &found.selection, version, v2::status)
 }
 
 /// When the first of the slivers ends.

@@ -69,7 +69,7 @@ pub(super) async fn delete_sliver(cx: Context<'_>) -> Answer {
     success(true)
 }
 
-fn status(phase: Phase) -> &'static str {
+pub(super) fn status(phase: Phase) -> &'static str {
     let [failed, configuring, unknown, ready] = STATUSES;
     match phase {
         Phase::Failed => failed,

@@ -57,7 +57,7 @@ pub(super) fn describe(cx: Context<'_>) -> Answer {
             if cx.options.flag("geni_cancelled")? {
                 found = found.as_if_cancelled();
             }
-            let rspec = slivers::manifest(&cx, &found, Stage::Wanted, version);
+            let rspec = slivers::described(&cx, &found, version);
             (rspec, slivers::list(&cx, &found))
         }
         None => (cx.aggregate.empty_manifest(version), json!([])),
@@ -119,7 +119,7 @@ pub(super) async fn delete(cx: Context<'_>) -> Answer {
 
 fn with_manifest(cx: &Context<'_>, outcome: &Outcome, stage: Stage, version: Version) -> Answer {
     let value = json!({
-        "geni_rspec": slivers::manifest(cx, outcome, stage, version),
+        "geni_rspec": cx.aggregate.manifest(&outcome.slice, &outcome.selection, stage, version),
         "geni_slivers": slivers::list(cx, outcome),
     });
     success_with(value, &outcome.warnings)

@@ -11,7 +11,7 @@ use super::{InterfaceView, LinkView, LoginView, Manifest, NodeView};
 use crate::model::topology::{Addressing, InterfaceSpec};
 use crate::model::urn::Urn;
 use crate::rspec::Version;
-use crate::rspec::namespaces::{EMULAB, USER};
+use crate::rspec::namespaces::{EMULAB, SLIVER_INFO, USER};
 use crate::rspec::request::{id, is_ipv6};
 use crate::rspec::xml::{Element, Position};
 
@@ -70,6 +70,9 @@ impl<'a> Annotator<'a> {
             element
                 .children
                 .push(Element::new("host").with("name", &node.host_name));
+            element.children.extend(node.state.map(|state| {
+                Element::extension(SLIVER_INFO, "geni_sliver_info").with("state", state)
+            }));
             if !node.logins.is_empty() {
                 element.edit_child("services", |services| {
                     services.children.extend(node.logins.iter().map(login));
@@ -214,6 +217,7 @@ fn strip_stale_children(element: &mut Element) {
             .iter()
             .any(|name| child.is(name))
             || STALE_EMULAB.iter().any(|name| child.is_in(EMULAB, name))
+            || child.is_in(SLIVER_INFO, "geni_sliver_info")
             || child.is_in(USER, "services_user"))
     });
 }

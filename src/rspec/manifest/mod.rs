@@ -49,6 +49,8 @@ pub struct NodeView<'a> {
     pub image: Option<Urn>,
     pub exclusive: bool,
     pub host_name: String,
+    /// How the node is doing, for the manifests that say. omni's `readyToLogin` reads it there.
+    pub state: Option<&'static str>,
     pub logins: Vec<LoginView>,
     /// An interface of the spec that is not listed here is shown without identifiers.
     pub interfaces: Vec<InterfaceView>,

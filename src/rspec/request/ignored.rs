@@ -7,7 +7,7 @@ use crate::rspec::warning::{Warning, Warnings};
 use crate::rspec::xml::Element;
 
 /// Parts of the namespaces that hold an editor's layout, a lab's notes or a manifest's trivia.
-const DECORATIONS: [&str; 12] = [
+const DECORATIONS: [&str; 13] = [
     "/ext/jacks/",
     "/ext/flack/",
     "/ext/history/",
@@ -18,6 +18,7 @@ const DECORATIONS: [&str; 12] = [
     "/ext/site-info/",
     "/ext/slice_info/",
     "/ext/sliver_info/",
+    "/RspecExtensions/sliver-info/",
     "/1999/xhtml",
     "/proxy/1.0",
 ];

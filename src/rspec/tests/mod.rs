@@ -118,6 +118,7 @@ fn grant(spec: &NodeSpec) -> NodeView<'_> {
         image: Some(AGGREGATE.sibling("image", "host")),
         exclusive: false,
         host_name: "node.lab.example".into(),
+        state: None,
         logins: vec![LoginView {
             hostname: "lab.example".into(),
             port: 2200,
