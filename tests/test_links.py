@@ -1,5 +1,6 @@
 """Links behave as asked. Bounds are one-sided and wide: the benchmark has the exact figures."""
 
+import contextlib
 import os
 import signal
 from pathlib import Path
@@ -123,8 +124,10 @@ def test_the_relay_outlives_the_server_and_is_restarted(new_site, rootless):
     assert throughput(lab, "a", "b") < 3
     [relay] = relays(site)
 
-    lab.ssh("a", "ping -i 0.05 b > /tmp/pings 2>&1 < /dev/null &")
-    [pings] = (site.data / "nodes").rglob("files/**/tmp/pings")
+    mark = os.urandom(8).hex()
+    lab.ssh("a", f"ping -p {mark} -i 0.05 b > /tmp/pings 2>&1 < /dev/null &")
+    [ping] = eventually(lambda: processes(f"ping\0-p\0{mark}"), "ping to start")
+    pings = Path(f"/proc/{ping}/fd/1")
     site.kill()
     before = pings.read_text().count("time=")
     eventually(lambda: pings.read_text().count("time=") > before + 3, "pings with no server")
@@ -149,13 +152,14 @@ def overhear(lab, node, wanted, count):
 
 
 def relays(site):
-    """The ids of a site's relay processes."""
+    return processes(f"tessera-relay\0--local-driver-relay\0{site.data}")
+
+
+def processes(start):
+    """The ids of the processes whose command line starts so."""
     found = []
     for process in Path("/proc").glob("[0-9]*"):
-        try:
-            words = (process / "cmdline").read_bytes().split(b"\0")
-        except OSError:
-            continue
-        if words[0] == b"tessera-relay" and words[2].startswith(bytes(site.data)):
-            found.append(int(process.name))
+        with contextlib.suppress(OSError):
+            if (process / "cmdline").read_bytes().startswith(start.encode()):
+                found.append(int(process.name))
     return found
