@@ -35,6 +35,7 @@ pub struct Settings {
     pub storage: Storage,
     pub links: Links,
     pub egress: Egress,
+    pub volumes: Volumes,
     pub limits: Limits,
     pub leases: Leases,
     pub history: History,
@@ -95,6 +96,8 @@ section!(Capacity {
     memory_mib: Option<NonZeroU64> = None,
     /// How many times that the nodes' caps may add up to.
     overcommit: NonZeroU32 = count(32),
+    /// What the sizes of all volumes and scratch disks may add up to.
+    storage_mib: Option<u64> = None,
 });
 
 section!(Nodes {
@@ -139,12 +142,26 @@ section!(Egress {
     deny: Vec<Ipv4Net> = Vec::new(),
 });
 
+section!(Volumes {
+    /// By default 1 GiB, then 10 to 100 GiB by tens, then up to 1,000 GiB by hundreds.
+    sizes_mib: Vec<NonZeroU32> = [1].into_iter()
+        .chain((10..100).step_by(10))
+        .chain((100..=1000).step_by(100))
+        .map(|gib| count(gib << 10))
+        .collect(),
+    reservation_seconds: NonZeroU32 = count(7200),
+    nfs_listen: IpAddr = Ipv4Addr::LOCALHOST.into(),
+    /// 0 is no NFS.
+    nfs_port: u16 = 12049,
+});
+
 section!(Limits {
     nodes_per_slice: u64 = 1000,
     nodes_per_user: u64 = 1000,
     nodes_per_authority: Option<u64> = None,
     slices_per_user: u64 = 100,
     tokens_per_user: u64 = 100,
+    storage_mib_per_user: u64 = 4 << 20,
 });
 
 section!(Leases {
@@ -338,6 +355,12 @@ impl Nodes {
             processes: self.processes.get(),
             disk_mib: self.disk_mib.get().into(),
         }
+    }
+}
+
+impl Volumes {
+    pub fn nfs_address(&self) -> Option<SocketAddr> {
+        (self.nfs_port != 0).then(|| (self.nfs_listen, self.nfs_port).into())
     }
 }
 

@@ -20,6 +20,8 @@ use crate::model::slice::{Document, Selection, Slice, Ticket};
 use crate::model::sliver::{Interface, Node, Part, Sliver, Stage, Tenure, Terms};
 use crate::model::time::Timestamp;
 use crate::model::topology::{NodeSpec, Topology};
+use crate::model::urn::Urn;
+use crate::model::volume::Disk;
 use crate::trust::Control;
 
 /// The port of a node that has yet to be given one.
@@ -85,7 +87,14 @@ impl Aggregate {
 
         let mut substitutions = Substitutions::new();
         let catalog = self.catalog(draft.txn, &permit.user)?;
-        let parts = self.grant_parts(draft, &catalog, topology, replaced, &mut substitutions)?;
+        let parts = self.grant_parts(
+            draft,
+            &catalog,
+            &permit.user,
+            topology,
+            replaced,
+            &mut substitutions,
+        )?;
         warnings.extend(catalog.allow(substitutions)?);
 
         let document = source.map(|source| keep_document(&mut draft.slice, source));
@@ -157,6 +166,7 @@ impl Aggregate {
         &self,
         draft: &mut Draft<'_, '_>,
         catalog: &Catalog<'_>,
+        user: &Urn,
         topology: Topology,
         replaced: &Selection,
         substitutions: &mut Substitutions,
@@ -175,8 +185,10 @@ impl Aggregate {
         let mut parts = Vec::new();
         for spec in topology.nodes {
             let earlier = earlier.remove(&spec.name);
+            let had = earlier.as_ref().map(|earlier| &earlier.node);
+            let disks = super::volumes::grant_mounts(draft.txn, user, &spec.mounts, had)?;
             parts.push(Part::Node(
-                self.grant_node(draft, catalog, spec, earlier, substitutions)?
+                self.grant_node(draft, catalog, spec, disks, earlier, substitutions)?
                     .into(),
             ));
         }
@@ -189,6 +201,7 @@ impl Aggregate {
         draft: &mut Draft<'_, '_>,
         catalog: &Catalog<'_>,
         spec: NodeSpec,
+        disks: Vec<Disk>,
         earlier: Option<Earlier>,
         substitutions: &mut Substitutions,
     ) -> Result<Node> {
@@ -212,6 +225,7 @@ impl Aggregate {
             return Ok(Node {
                 spec,
                 interfaces,
+                disks,
                 ..node.clone()
             });
         }
@@ -233,6 +247,7 @@ impl Aggregate {
             component,
             port,
             interfaces,
+            disks,
         })
     }
 

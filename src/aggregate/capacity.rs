@@ -99,20 +99,7 @@ pub(super) fn check(
 ) -> Result<()> {
     let growth = new - old;
     for scope in scopes(slice) {
-        let held = held_by(view, &scope)?;
-        for (resource, limit) in limits(settings, &scope) {
-            let (needed, free) = (growth.of(resource), limit.saturating_sub(held.of(resource)));
-            if needed > free {
-                return Err(Shortage::Capacity {
-                    scope,
-                    resource,
-                    needed,
-                    free,
-                    limit,
-                }
-                .into());
-            }
-        }
+        require_room(view, settings, scope, growth)?;
     }
     let limit = settings.limits.nodes_per_slice;
     if growth.nodes > 0 && new.nodes > limit {
@@ -123,6 +110,23 @@ pub(super) fn check(
         .into());
     }
     Ok(())
+}
+
+/// Charges for something that is not part of a slice, or refuses if it does not fit.
+pub(super) fn take(
+    txn: &mut Txn<'_>,
+    settings: &Settings,
+    scopes: Vec<Scope>,
+    usage: Usage,
+) -> Result<()> {
+    scopes.into_iter().try_for_each(|scope| {
+        require_room(txn, settings, scope.clone(), usage)?;
+        adjust(txn, scope, |held| held + usage)
+    })
+}
+
+pub(super) fn give_back(txn: &mut Txn<'_>, scopes: Vec<Scope>, usage: Usage) -> Result<()> {
+    (scopes.into_iter()).try_for_each(|scope| adjust(txn, scope, |held| held - usage))
 }
 
 pub(super) fn held_by(view: &View<'_>, scope: &Scope) -> Result<Usage> {
@@ -138,6 +142,24 @@ fn scopes(slice: &Slice) -> impl Iterator<Item = Scope> {
     Scope::charged_for(&slice.owner)
         .into_iter()
         .filter(is_charged)
+}
+
+fn require_room(view: &View<'_>, settings: &Settings, scope: Scope, growth: Usage) -> Result<()> {
+    let held = held_by(view, &scope)?;
+    for (resource, limit) in limits(settings, &scope) {
+        let (needed, free) = (growth.of(resource), limit.saturating_sub(held.of(resource)));
+        if needed > free {
+            return Err(Shortage::Capacity {
+                scope,
+                resource,
+                needed,
+                free,
+                limit,
+            }
+            .into());
+        }
+    }
+    Ok(())
 }
 
 fn adjust(txn: &mut Txn<'_>, scope: Scope, change: impl FnOnce(Usage) -> Usage) -> Result<()> {
@@ -159,6 +181,7 @@ fn limits(settings: &Settings, scope: &Scope) -> Vec<(Resource, u64)> {
             (Resource::Nodes, capacity.nodes),
             (Resource::Links, capacity.links),
             (Resource::Memory, capacity.admitted_memory_mib()),
+            (Resource::Storage, capacity.storage_mib.unwrap_or(u64::MAX)),
         ],
         Scope::Authority(_) => limits
             .nodes_per_authority
@@ -168,6 +191,8 @@ fn limits(settings: &Settings, scope: &Scope) -> Vec<(Resource, u64)> {
         Scope::User(_) => vec![
             (Resource::Nodes, limits.nodes_per_user),
             (Resource::Slices, limits.slices_per_user),
+            (Resource::Storage, limits.storage_mib_per_user),
         ],
+        Scope::Owner(_) => vec![(Resource::Storage, limits.storage_mib_per_user)],
     }
 }

@@ -139,6 +139,7 @@ impl Aggregate {
         let is_kept = slice.forget_at.is_none_or(|at| at > now);
         let (before, after) = (before.as_deref(), is_kept.then_some(&slice));
         capacity::charge(txn, &self.settings, before, after)?;
+        super::volumes::track_mounts(txn, before, after)?;
         let id = slice.id;
         reindex(txn, before, after, sliver_ids, |sliver| SliverHolder {
             sliver,

@@ -1,5 +1,7 @@
 //! Every reason for which an operation refuses. Each API maps these to its codes in one place.
 
+use uuid::Uuid;
+
 use super::Phase;
 use crate::model::account::AccountError;
 use crate::model::addressing::AddressError;
@@ -11,6 +13,7 @@ use crate::model::time::{Timestamp, format};
 use crate::model::token::MAX_TOKEN_LABEL;
 use crate::model::urn::Urn;
 use crate::model::user::MAX_USER_NAME;
+use crate::model::volume;
 use crate::rspec::RspecError;
 use crate::store::StoreError;
 use crate::trust::{CertificateError, FolderError, Refusal, SignError, TicketError};
@@ -75,6 +78,8 @@ pub enum Denied {
     ForeignCredential(Box<Urn>),
     #[error("only an administrator may do this")]
     NotAdministrator,
+    #[error("only an administrator may act for another owner: your own UUID is {own}")]
+    OtherOwner { own: Uuid },
     #[error(
         "egress is off at this site, and only an administrator can give it to a slice: ask the operator for `tessera serve --egress`, or the setting egress.enabled"
     )]
@@ -114,6 +119,10 @@ pub enum Missing {
     Reservation(Box<Urn>),
     #[error("there is no component {0} here: the advertisement lists them")]
     Component(Box<Urn>),
+    #[error("the owner has no volume {0:?}: GET /volumes lists those that exist")]
+    Volume(String),
+    #[error("the owner has no volume reservation {0}: it may have run out, or been fulfilled")]
+    VolumeReservation(Uuid),
     #[error("there is no slice {0:?} at this authority: register it first")]
     Registration(String),
     #[error("there is no such token: `tessera token ls` lists yours")]
@@ -182,6 +191,13 @@ pub enum Invalid {
     LoginsOfSomeNodes,
     #[error("{0} made the slice and stays a member of it: remove only others")]
     RemovesCreator(Box<Urn>),
+    #[error(
+        "a volume's name is 2 to {} letters, digits, '_', '.' and '-', and starts with a letter or digit",
+        volume::MAX_NAME
+    )]
+    VolumeName,
+    #[error("volumes of that size are not on offer: choose from {offered:?}, in MiB")]
+    VolumeSize { offered: Vec<u64> },
     #[error("the request's expiry is refused: {0}")]
     Expiry(LeaseError),
     #[error("a slice can have {logins} logins with {keys} keys each: send fewer")]
@@ -221,6 +237,16 @@ pub enum Conflict {
     KeyExists,
     #[error("the link {0:?} is stopped: start it first")]
     LinkStopped(String),
+    #[error("the volume {0:?} already exists: choose another name")]
+    VolumeExists(String),
+    #[error("the volume {0:?} is still being created: wait until it is ready")]
+    VolumeNotReady(String),
+    #[error(
+        "the volume {name:?} is used by {users:?}: delete those machines, or their references, first"
+    )]
+    VolumeInUse { name: String, users: Vec<Uuid> },
+    #[error("the node already has a mount at {0:?}: choose another folder")]
+    MountPoint(String),
     #[error("the slice {0} already exists: choose another name")]
     SliceExists(Box<Urn>),
     #[error("the slice lasts until {}, and its credential may be in use elsewhere until then: it cannot be removed sooner", format(*.0))]
@@ -248,6 +274,8 @@ pub enum Shortage {
     SliceSize { nodes: u64, limit: u64 },
     #[error("a user can have {limit} tokens: remove one with `tessera token rm`")]
     Tokens { limit: u64 },
+    #[error("there can be {limit} {what}: remove some first")]
+    Count { what: &'static str, limit: usize },
     #[error(
         "no port is left for another node's SSH login: ask for fewer nodes, or widen gateway.ports"
     )]
@@ -314,5 +342,6 @@ fn who(scope: &Scope) -> String {
         Scope::Site => "this aggregate has".to_owned(),
         Scope::Authority(name) => format!("the users of {name} have"),
         Scope::User(urn) => format!("{urn} has"),
+        Scope::Owner(uuid) => format!("the owner {uuid} has"),
     }
 }

@@ -50,6 +50,7 @@ impl Aggregate {
         match &deadline.due {
             Due::Slice(id) => expire_slice(changes, *id),
             Due::Registration(urn) => super::registry::forget(changes.txn, urn),
+            Due::VolumeReservation(claim) => super::volumes::end_reservation(changes.txn, claim),
         }
     }
 }

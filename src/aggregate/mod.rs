@@ -29,6 +29,7 @@ mod status;
 mod tickets;
 mod tokens;
 mod users;
+mod volumes;
 
 #[cfg(test)]
 mod tests;
@@ -58,6 +59,7 @@ pub use self::status::SliceStatus;
 pub use self::tickets::Reserved;
 pub use self::tokens::TokenFacts;
 pub use self::users::{Enrolment, NewUser};
+pub use self::volumes::{NewVolume, VolumeOutcome, VolumeRef};
 use crate::config::Settings;
 use crate::model::index::SliceName;
 use crate::model::time::{Clock, Timestamp};
@@ -80,6 +82,7 @@ pub struct Aggregate {
     tokens: tokens::Tokens,
     shelf: Mutex<Arc<packages::Shelf>>,
     deadlines_changed: Notify,
+    volumes_changed: Notify,
     port_is_free: PortProbe,
     notices: OnceLock<Vec<String>>,
     stopping: CancellationToken,
@@ -136,6 +139,7 @@ impl Aggregate {
             tokens,
             shelf: Mutex::default(),
             deadlines_changed: Notify::new(),
+            volumes_changed: Notify::new(),
             port_is_free,
             notices: OnceLock::new(),
             stopping: CancellationToken::new(),

@@ -9,6 +9,7 @@ mod json;
 mod papi;
 mod protogeni;
 mod tessera;
+mod volapi;
 pub mod xmlrpc;
 
 use std::net::SocketAddr;
@@ -49,6 +50,7 @@ pub fn router(aggregate: Arc<Aggregate>) -> Router {
         .merge(federation::routes())
         .merge(papi::routes())
         .merge(tessera::routes())
+        .merge(volapi::routes())
         .route("/healthz", get(async || "ok\n"))
         .route("/ping", get(json::ping))
         .fallback(unknown_path)

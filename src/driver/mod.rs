@@ -8,11 +8,14 @@ mod net;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::ops::Range;
+use std::os::fd::OwnedFd;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use tokio::net::UnixStream;
+use uuid::Uuid;
 
 use crate::model::ids::{NodeRef, SliceId, SliverId};
 use crate::model::plan::{LinkPlan, NodePlan};
@@ -69,6 +72,40 @@ pub trait Wiretap: Send + Sync {
         slice: SliceId,
         link: SliverId,
     ) -> Result<Option<BoxStream<'static, Bytes>>, DriverError>;
+}
+
+/// Keeps volumes, which belong to no slice. Calls are idempotent, and never overlap.
+#[async_trait]
+pub trait Storage: Send + Sync {
+    /// The volumes whose storage exists.
+    async fn volumes(&self) -> Result<BTreeSet<Uuid>, DriverError>;
+
+    /// Makes empty storage that every account of a node can write to.
+    async fn make_volume(&self, volume: VolumePlan) -> Result<(), DriverError>;
+
+    async fn remove_volume(&self, volume: Uuid) -> Result<(), DriverError>;
+
+    /// Returns once the volumes made and removed so far would stay so after a power cut.
+    async fn flush_volumes(&self) -> Result<(), DriverError>;
+}
+
+/// The way into volumes, apart from [`Storage`] so that a gateway cannot make or remove one.
+pub trait VolumeDoorway: Send + Sync {
+    /// Blocks.
+    fn open_volume(&self, volume: Uuid) -> io::Result<VolumeFolder>;
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct VolumePlan {
+    pub uuid: Uuid,
+    pub size_mib: u64,
+}
+
+/// A volume's top folder. All that is in it is as untrusted as a node.
+pub struct VolumeFolder {
+    pub folder: OwnedFd,
+    /// What a node's user and group ids, from 0 up, are on this machine. `None` if it has but one.
+    pub ids: Option<Range<u32>>,
 }
 
 #[derive(Debug, Default)]

@@ -1,5 +1,6 @@
-//! Ways into nodes.
+//! Ways into nodes and volumes.
 
+pub mod nfs;
 mod ssh;
 
 pub use ssh::{Directory, Door, Gateway, HostKey, new_user_key};

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::ids::{SliceId, SliverId};
 use super::time::Timestamp;
 use super::urn::Urn;
+use super::volume::Claim;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct SliceName {
@@ -45,6 +46,7 @@ pub struct Deadline {
 pub enum Due {
     Slice(SliceId),
     Registration(Urn),
+    VolumeReservation(Claim),
 }
 
 impl fmt::Display for Due {
@@ -52,6 +54,9 @@ impl fmt::Display for Due {
         match self {
             Self::Slice(id) => write!(f, "slice {id}"),
             Self::Registration(urn) => write!(f, "registration {}", urn.key()),
+            Self::VolumeReservation(it) => {
+                write!(f, "volume {} {} {}", it.owner, it.name, it.machine)
+            }
         }
     }
 }

@@ -5,6 +5,7 @@ use std::iter::Sum;
 use std::ops::{Add, Sub};
 
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 
 use super::urn::Urn;
 
@@ -15,6 +16,8 @@ pub struct Usage {
     pub nodes: u64,
     pub links: u64,
     pub memory_mib: u64,
+    /// The sizes of volumes and scratch disks.
+    pub storage_mib: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -31,6 +34,8 @@ pub enum Scope {
     /// A top-level authority with all its sub-authorities, in lower case.
     Authority(String),
     User(Urn),
+    /// An owner of volumes who is not enrolled.
+    Owner(Uuid),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +44,7 @@ pub enum Resource {
     Nodes,
     Links,
     Memory,
+    Storage,
 }
 
 impl Usage {
@@ -48,6 +54,7 @@ impl Usage {
             Resource::Nodes => self.nodes,
             Resource::Links => self.links,
             Resource::Memory => self.memory_mib,
+            Resource::Storage => self.storage_mib,
         }
     }
 
@@ -62,6 +69,7 @@ impl Usage {
             nodes: with(self.nodes, other.nodes),
             links: with(self.links, other.links),
             memory_mib: with(self.memory_mib, other.memory_mib),
+            storage_mib: with(self.storage_mib, other.storage_mib),
         }
     }
 }
@@ -106,6 +114,7 @@ impl fmt::Display for Scope {
             Self::Site => f.write_str("site"),
             Self::Authority(name) => write!(f, "authority {name}"),
             Self::User(urn) => write!(f, "user {}", urn.key()),
+            Self::Owner(uuid) => write!(f, "owner {uuid}"),
         }
     }
 }
@@ -117,6 +126,7 @@ impl fmt::Display for Resource {
             Self::Nodes => "nodes",
             Self::Links => "links",
             Self::Memory => "MiB of memory",
+            Self::Storage => "MiB of storage",
         })
     }
 }

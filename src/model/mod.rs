@@ -24,3 +24,4 @@ pub mod token;
 pub mod topology;
 pub mod urn;
 pub mod user;
+pub mod volume;

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::account::Login;
 use super::ids::{NodeRef, SliceId, SliverId};
 use super::topology::{Service, Shaping};
+use super::volume::Mount;
 
 /// The image that needs no download: the host's `/usr` and an `/etc` made for the node.
 pub const BUILT_IN_IMAGE: &str = "host";
@@ -33,6 +34,8 @@ pub struct NodePlan {
     /// Accounts to make, each with a home folder and `sudo`. The list only ever grows at its end.
     pub logins: Vec<Login>,
     pub services: Vec<Service>,
+    /// In place before the services start. A scratch disk that is no longer listed is removed.
+    pub mounts: Vec<Mount>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -17,6 +17,7 @@ use super::ledger::Usage;
 use super::plan::Size;
 use super::time::Timestamp;
 use super::topology::{InterfaceSpec, LinkSpec, NodeSpec};
+use super::volume::{Disk, Mount};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Sliver {
@@ -53,6 +54,8 @@ pub struct Node {
     pub port: u16,
     /// One for each of `spec.interfaces`, in the same order.
     pub interfaces: Vec<Interface>,
+    /// One for each of `spec.mounts`, in the same order.
+    pub disks: Vec<Disk>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -150,6 +153,19 @@ impl Sliver {
         }
     }
 
+    /// The node as it is, and as any change promised to it would leave it.
+    pub fn nodes_mut(&mut self) -> impl Iterator<Item = &mut Node> {
+        let next = match &mut self.tenure {
+            Tenure::Held(held) => held.change.as_mut().and_then(|change| change.next.as_mut()),
+            Tenure::Reserved { .. } => None,
+        };
+        let terms = std::iter::once(&mut self.terms).chain(next);
+        terms.filter_map(|terms| match &mut terms.part {
+            Part::Node(node) => Some(&mut **node),
+            Part::Link(_) => None,
+        })
+    }
+
     /// When the sliver is lost if nothing is done.
     pub fn expires(&self) -> Timestamp {
         match &self.tenure {
@@ -242,6 +258,14 @@ impl Node {
             .iter()
             .zip(self.interfaces.iter().copied())
     }
+
+    pub fn mounts(&self) -> impl Iterator<Item = Mount> {
+        let mounts = self.spec.mounts.iter().zip(&self.disks);
+        mounts.map(|(spec, &disk)| Mount {
+            path: spec.path.clone(),
+            disk,
+        })
+    }
 }
 
 impl Part {
@@ -271,6 +295,11 @@ impl Part {
             Self::Node(node) => Usage {
                 nodes: 1,
                 memory_mib: node.size.memory_mib,
+                storage_mib: node
+                    .disks
+                    .iter()
+                    .map(|disk| disk.charge_mib())
+                    .fold(0, u64::saturating_add),
                 ..Usage::default()
             },
             Self::Link(_) => Usage {

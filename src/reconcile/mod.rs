@@ -8,6 +8,7 @@ mod attendants;
 mod doors;
 mod facts;
 mod planner;
+mod volumes;
 mod worker;
 
 use std::collections::HashMap;
@@ -17,6 +18,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
 
 pub use self::doors::Doors;
+pub use self::volumes::VolumeReconciler;
 use self::worker::{Event, Worker};
 use crate::aggregate::Aggregate;
 use crate::driver::{Doorway, Driver, DriverError, Found};

@@ -69,6 +69,7 @@ pub(super) fn plan(slice: &Slice, egress: bool) -> SlicePlan {
                     .map(|account| account.login.clone())
                     .collect(),
                 services: node.spec.services.clone(),
+                mounts: node.mounts().collect(),
             };
             (
                 sliver.id,

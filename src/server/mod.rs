@@ -5,6 +5,7 @@ mod listener;
 mod pace;
 pub mod site;
 mod tls;
+mod volumes;
 mod web;
 
 use std::io;
@@ -101,10 +102,14 @@ pub async fn serve(
     opened.settings.server.listen = address;
     opened.settings.egress.enabled |= egress;
     let gateway_address = opened.gateway_address();
-    let exposed = [address.ip(), gateway_address]
-        .into_iter()
-        .chain(opened.settings.web.listen.map(|web| web.ip()))
-        .find(|ip| !ip.is_loopback());
+    let exposed = [
+        address.ip(),
+        gateway_address,
+        opened.settings.volumes.nfs_listen,
+    ]
+    .into_iter()
+    .chain(opened.settings.web.listen.map(|web| web.ip()))
+    .find(|ip| !ip.is_loopback());
     if let Some(ip) = exposed.filter(|_| !rustix::process::geteuid().is_root()) {
         return Err(ServerError::NotLoopback(ip));
     }
@@ -129,11 +134,13 @@ pub async fn serve(
         doors.clone(),
         doors,
     ));
+    let (mut volumes, nfs_notice) = volumes::assemble(&aggregate, driver.clone(), driver.clone());
     aggregate.set_notices(
         driver
             .notices()
             .into_iter()
             .chain(open_jump_port(&aggregate, &gateway))
+            .chain(nfs_notice)
             .collect(),
     );
     aggregate
@@ -142,6 +149,8 @@ pub async fn serve(
         .for_each(|notice| warn!("{notice}"));
     let wiretap: Arc<dyn Wiretap> = driver.clone();
     aggregate.resume().await?;
+    volumes.start().await?;
+    let volumes = tokio::spawn(volumes.run());
     let reconciler = tokio::spawn(
         Reconciler::start(Arc::clone(&aggregate), driver.clone(), driver, gateway)
             .await?
@@ -178,6 +187,7 @@ pub async fn serve(
     listeners.connections.close();
     listeners.connections.wait().await;
     reconciler.abort();
+    volumes.abort();
     Ok(())
 }
 

@@ -20,7 +20,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use self::sync::Syncer;
-pub use self::tables::{Counter, number_key};
+pub use self::tables::{Counter, claim_key, number_key};
 
 const PAGE_CACHE_BYTES: u64 = 8 << 20;
 

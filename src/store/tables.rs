@@ -11,6 +11,7 @@ use crate::model::registration::Registration;
 use crate::model::slice::Slice;
 use crate::model::token::Token;
 use crate::model::user::{Group, Revocation, User};
+use crate::model::volume::{Claim, Reservation, UnsettledVolume, Volume, VolumeName};
 
 #[derive(Serialize, Deserialize)]
 pub struct Counter {
@@ -21,6 +22,11 @@ pub struct Counter {
 /// A key that sorts as its number does.
 pub fn number_key(number: impl Into<u64>) -> String {
     format!("{:020}", number.into())
+}
+
+/// The key of the volume reservation that makes this claim.
+pub fn claim_key(claim: &Claim) -> String {
+    format!("{}/{}/{}", claim.owner, claim.name, claim.machine)
 }
 
 macro_rules! table {
@@ -56,6 +62,13 @@ table!(Membership, "membership", |it| format!(
 ));
 
 table!(Package, "package", |it| it.uuid.to_string());
+table!(Volume, "volume", |it| it.uuid.to_string());
+table!(VolumeName, "volume-name", |it| format!(
+    "{}/{}/{}",
+    it.owner, it.name, it.volume
+));
+table!(UnsettledVolume, "volume-unsettled", |it| it.0.to_string());
+table!(Reservation, "volume-reservation", |it| claim_key(&it.claim));
 
 table!(Slice, "slice", |it| number_key(it.id.0));
 table!(SliceName, "slice-name", |it| it.urn.key());

@@ -34,12 +34,14 @@ class Site:
         self.ports = Ports(nodes + SPARE_PORTS)
         self.port, self.jump_port = self.ports.first, self.ports.first + 1
         self.spare_ports = list(range(self.ports.first + 2, self.ports.first + SPARE_PORTS))
+        self.nfs_port = self.spare_ports.pop()
         self.url = f"https://localhost:{self.port}"
         self.server = None
         self.command = [*prefix, str(BINARY)]
         self.settings = {
             "server.listen": f"127.0.0.1:{self.port}",
             "gateway.jump_port": self.jump_port,
+            "volumes.nfs_port": self.nfs_port,
             "gateway.ports": [self.ports.first + SPARE_PORTS, self.ports.last],
         }
         self.configure(settings or {})

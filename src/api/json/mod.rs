@@ -2,6 +2,7 @@
 
 mod body;
 mod ping;
+pub(super) mod restify;
 mod same_origin;
 
 use axum::Json;

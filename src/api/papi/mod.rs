@@ -4,36 +4,39 @@
 
 mod ldap;
 mod problem;
-mod protocol;
 mod query;
 
 use std::sync::Arc;
 
 use axum::extract::{FromRequestParts, Path, Query, State};
 use axum::http::request::Parts;
-use axum::http::{Method, StatusCode, Uri, header};
+use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get};
 use axum::{Json, Router, middleware};
+use semver::Version;
 use serde_json::Value;
 
 use self::problem::Problem;
 use self::query::Parameters;
 use super::Routes;
-use super::json::Body;
+use super::json::{Body, restify};
 use crate::aggregate::{Aggregate, Waivers};
 use crate::model::package::Attributes;
+
+const DIALECT: restify::Dialect = restify::Dialect {
+    version: Version::new(7, 0, 0),
+    request_id: "request-id",
+    response_time: "response-time",
+};
 
 pub(super) fn routes() -> Routes {
     Router::new()
         .route("/packages", get(list).post(create))
         .route("/packages/{uuid}", get(show).put(update).delete(delete))
-        .method_not_allowed_fallback(async |method: Method| Problem::method(&method))
-        .route(
-            "/packages/{uuid}/{*rest}",
-            any(async |uri: Uri| Problem::no_route(&uri)),
-        )
-        .route_layer(middleware::from_fn(protocol::restify))
+        .method_not_allowed_fallback(restify::no_method)
+        .route("/packages/{uuid}/{*rest}", any(restify::no_route))
+        .route_layer(middleware::from_fn_with_state(DIALECT, restify::headers))
 }
 
 type App = State<Arc<Aggregate>>;
@@ -128,11 +131,12 @@ fn is_set(flag: Option<&Value>) -> bool {
 }
 
 impl<S: Send + Sync> FromRequestParts<S> for Id {
-    type Rejection = Problem;
+    type Rejection = Response;
 
-    async fn from_request_parts(request: &mut Parts, state: &S) -> Result<Self, Problem> {
-        let path = Path::from_request_parts(request, state).await;
-        path.map(|Path(uuid)| Self(uuid))
-            .map_err(|_| Problem::no_route(&request.uri))
+    async fn from_request_parts(request: &mut Parts, state: &S) -> Result<Self, Response> {
+        match Path::from_request_parts(request, state).await {
+            Ok(Path(uuid)) => Ok(Self(uuid)),
+            Err(_) => Err(restify::no_route(request.uri.clone()).await),
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! PAPI's error bodies, and which refusal gets which.
 
-use axum::http::{Method, StatusCode, Uri};
+use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
@@ -38,22 +38,6 @@ impl Problem {
     pub(super) fn search(parameter: &str, reason: impl ToString) -> Self {
         let fault = rules::invalid(parameter, reason.to_string());
         Self::invalid("Provided search filter is not valid", vec![fault])
-    }
-
-    pub(super) fn method(method: &Method) -> Self {
-        Self::new(
-            StatusCode::METHOD_NOT_ALLOWED,
-            "MethodNotAllowedError",
-            format!("{method} is not allowed"),
-        )
-    }
-
-    pub(super) fn no_route(uri: &Uri) -> Self {
-        Self::new(
-            StatusCode::NOT_FOUND,
-            "ResourceNotFound",
-            format!("{} does not exist", uri.path()),
-        )
     }
 
     fn invalid(message: impl ToString, faults: Vec<Fault>) -> Self {

@@ -79,7 +79,7 @@ fn code(error: &Error) -> Code {
         Error::Shortage(Shortage::Capacity { resource, .. }) => match resource {
             Resource::Nodes => Code::InsufficientNodes,
             Resource::Memory => Code::InsufficientMemory,
-            Resource::Slices | Resource::Links => Code::TooBig,
+            Resource::Slices | Resource::Links | Resource::Storage => Code::TooBig,
         },
         Error::Shortage(_) => Code::InsufficientNodes,
         Error::Ticket(BadTicket::Expired(_)) => Code::Expired,

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::cgroup::Entrances;
 use super::channel::Channel;
 use super::error::{Context, Result};
-use super::helper::{self, Boot, Role, Task};
+use super::helper::{self, Boot, Role, Share, Task};
 use super::ids::Ids;
 use super::net::{Fabric, Netlink, RELAY_SOCKET, Relay};
 use super::process::{Identity, Process};
@@ -119,6 +119,16 @@ impl Backbone {
     pub fn packet_socket(&self) -> Result<OwnedFd> {
         let [socket] = self.ask(&Task::OpenPacketSocket, [])?.answered()?;
         Ok(socket)
+    }
+
+    pub fn mount(&self, init: &Process, share: Share) -> Result<()> {
+        let channel = self.ask(&Task::Mount(share), [init.as_fd()])?;
+        channel.answered().map(|[]| ())
+    }
+
+    pub fn unmount(&self, init: &Process, share: Share) -> Result<()> {
+        let channel = self.ask(&Task::Unmount(share), [init.as_fd()])?;
+        channel.answered().map(|[]| ())
     }
 
     fn ask<'a>(

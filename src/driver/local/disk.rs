@@ -3,6 +3,7 @@
 //! ```text
 //! nodes/N/disk-G/files/   the node's writable layers; it boots from the highest G
 //!                work/    overlayfs's scratch space, which must be in the same store
+//!         scratch-K/      a scratch disk, laid out as a volume is
 //! ```
 
 use std::fs;
@@ -52,6 +53,22 @@ impl Disk {
     /// Overlayfs will not mount again with the scratch space of a volatile mount.
     pub fn clear_scratch(&self) -> Result<()> {
         tree::remove(&self.path(&self.current()?).join(folder::WORK))
+    }
+
+    /// A scratch disk's store, from the top of the pool.
+    pub fn scratch_disk(&self, number: u64) -> String {
+        format!("{}/scratch-{number}", self.home)
+    }
+
+    /// Removes every other scratch disk.
+    pub fn keep_scratch_disks(&self, numbers: &[u64]) -> Result<()> {
+        for name in self.stores()? {
+            let number = name.strip_prefix("scratch-").and_then(|it| it.parse().ok());
+            if number.is_some_and(|number| !numbers.contains(&number)) {
+                self.pool.remove_store(&self.path(&name))?;
+            }
+        }
+        Ok(())
     }
 
     pub fn remove(&self) -> Result<()> {

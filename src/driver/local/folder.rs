@@ -111,7 +111,8 @@ pub fn make(path: &Path) -> Result<()> {
     made.doing(format_args!("make {}", path.display()))
 }
 
-fn numbered<T: FromStr + Ord>(dir: &Path) -> Result<BTreeSet<T>> {
+/// The names in a folder that read as ids.
+pub fn numbered<T: FromStr + Ord>(dir: &Path) -> Result<BTreeSet<T>> {
     let list = || {
         let mut ids = BTreeSet::new();
         for entry in if_present(fs::read_dir(dir))?.into_iter().flatten() {

@@ -14,6 +14,7 @@ mod folder;
 mod helper;
 mod ids;
 mod machine;
+mod mounting;
 mod net;
 mod node;
 mod pool;
@@ -22,6 +23,7 @@ mod record;
 mod sys;
 mod tree;
 mod uplinks;
+mod volumes;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -133,6 +135,17 @@ impl LocalDriver {
         .await
     }
 
+    async fn dismantle_if_idle(&self) -> Result<()> {
+        self.work_alone(|machine| {
+            if machine.folder.has_slices()? {
+                Ok(())
+            } else {
+                machine.dismantle()
+            }
+        })
+        .await
+    }
+
     async fn run(&self, plan: &NodePlan, boot: u64) -> Result<()> {
         let (at, owned) = (plan.at, plan.clone());
         let (running, digest) = self
@@ -209,14 +222,7 @@ impl Driver for LocalDriver {
         if others.await? {
             return Ok(());
         }
-        self.work_alone(|machine| {
-            if machine.folder.has_slices()? {
-                Ok(())
-            } else {
-                machine.dismantle()
-            }
-        })
-        .await
+        self.dismantle_if_idle().await
     }
 
     async fn dismantle(&self) -> Result<()> {

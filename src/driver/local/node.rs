@@ -15,7 +15,7 @@ use super::helper::Boot;
 use super::machine::Machine;
 use super::net::{Rewiring, Wiring};
 use super::process::{Identity, Process};
-use super::{folder, record, tree};
+use super::{folder, mounting, record, tree};
 use crate::driver::DriverError;
 use crate::model::ids::{NodeRef, SliverId};
 use crate::model::plan::{BUILT_IN_IMAGE, NodePlan, Size};
@@ -76,6 +76,7 @@ impl<'a> Node<'a> {
             }
         }?;
         self.machine.uplinks.serve(&backbone, self.at)?;
+        mounting::apply(self.machine, &backbone, &running.init, plan)?;
         Ok(running)
     }
 

@@ -2,15 +2,15 @@
 //!
 //! `std::fs::remove_dir_all` will not do: a node can nest folders deeper than any stack or
 //! descriptor limit, and can take away its own permission to enter them. No link is followed.
-//! The node has ended by now, so nothing changes underfoot.
+//! A node may still be writing, as to a deleted volume: that can only make the removal fail.
 
 use std::ffi::{CStr, CString};
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use rustix::fs::{AtFlags, CWD, Dir, Mode, OFlags, chmodat, openat, renameat, unlinkat};
+use rustix::fs::{AtFlags, CWD, Dir, Mode, OFlags, chmod, openat, renameat, unlinkat};
 use rustix::io::Errno;
 use uuid::Uuid;
 
@@ -69,9 +69,16 @@ fn unlink_unless_folder(dir: BorrowedFd, name: &CStr) -> io::Result<bool> {
 }
 
 fn enter(dir: BorrowedFd, name: &CStr) -> io::Result<OwnedFd> {
-    chmodat(dir, name, Mode::RWXU, AtFlags::empty())?;
-    let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    Ok(openat(dir, name, flags, Mode::empty())?)
+    let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
+    let held = openat(
+        dir,
+        name,
+        flags | OFlags::PATH | OFlags::NOFOLLOW,
+        Mode::empty(),
+    )?;
+    // By descriptor, in case the name has become a link's.
+    chmod(format!("/proc/self/fd/{}", held.as_raw_fd()), Mode::RWXU)?;
+    Ok(openat(held, c".", flags, Mode::empty())?)
 }
 
 #[cfg(test)]

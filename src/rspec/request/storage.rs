@@ -2,12 +2,12 @@
 
 use super::values::{self, DISK_MIB};
 use crate::model::topology::{MountSource, MountSpec};
+use crate::model::volume::MAX_MOUNTS;
 use crate::rspec::error::{Fault, RspecError, excerpt};
 use crate::rspec::namespaces::{EMULAB, TESSERA};
 use crate::rspec::warning::{Warning, Warnings};
 use crate::rspec::xml::Element;
 
-const MAX_MOUNTS: usize = 16;
 const MAX_PATH_LENGTH: usize = 1024;
 /// For a blockstore with no size, which on Emulab takes the rest of the disk.
 const DEFAULT_SIZE_MIB: u64 = 1024;

@@ -100,7 +100,7 @@ fn become_init(
     Err(alone.exec(c"/.tessera/bin/guest", c"init", door)).doing("start the node's init")
 }
 
-fn become_root(ids: Ids) -> rustix::io::Result<()> {
+pub fn become_root(ids: Ids) -> rustix::io::Result<()> {
     if ids != Ids::Single {
         set_thread_groups(&[])?;
     }

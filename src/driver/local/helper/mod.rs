@@ -17,6 +17,7 @@ mod network;
 mod relay;
 mod rootfs;
 mod seccomp;
+mod share;
 mod spawner;
 
 use std::io;
@@ -28,6 +29,7 @@ use std::process::{Command, ExitCode, Stdio};
 use serde::{Deserialize, Serialize};
 
 pub use self::image::shows;
+pub use self::share::{Identity, Share};
 use super::channel::Channel;
 use super::error::{Context, Result};
 use super::ids::Ids;
@@ -53,6 +55,10 @@ pub enum Task {
     Boot(Boot),
     /// Takes a node's pidfd, sets its forwarding if told to, and answers with a netlink socket.
     OpenNetwork { forwarding: Option<bool> },
+    /// Takes a running node's pidfd.
+    Mount(Share),
+    /// Takes a running node's pidfd.
+    Unmount(Share),
     /// Takes a listening socket, and starts the relay on it.
     StartRelay,
     /// Answers with a packet socket of the fabric.

@@ -36,8 +36,12 @@ const REFUSED: &[i64] = &[
 ];
 /// The first leads out of any network namespace, to the hypervisor.
 const REFUSED_SOCKETS: [i32; 2] = [libc::AF_VSOCK, libc::AF_ALG];
+/// The requests that make a btrfs subvolume or snapshot, which would lie outside a volume's quota.
+const REFUSED_IOCTLS: [i32; 4] = [0x5000_9401, 0x5000_940e, 0x5000_9417, 0x5000_9418];
 /// On x86-64 each call has a second number, with this bit set.
 const X32: i64 = 0x4000_0000;
+/// Unlike the other refused calls, `ioctl` has a number of its own there.
+const X32_IOCTL: i64 = X32 | 514;
 
 type Rules = BTreeMap<i64, Vec<SeccompRule>>;
 
@@ -55,19 +59,21 @@ pub fn install(ids: Ids) -> io::Result<()> {
 }
 
 fn refusals() -> Result<Rules, BackendError> {
-    let of_family = |family: i32| {
-        let is =
-            SeccompCondition::new(0, SeccompCmpArgLen::Dword, SeccompCmpOp::Eq, family as u64)?;
-        SeccompRule::new(vec![is])
+    let with_argument = |index, values: &[i32]| {
+        let rule = |value: &i32| {
+            let (length, equals) = (SeccompCmpArgLen::Dword, SeccompCmpOp::Eq);
+            SeccompRule::new(vec![SeccompCondition::new(
+                index,
+                length,
+                equals,
+                *value as u64,
+            )?])
+        };
+        values.iter().map(rule).collect::<Result<_, _>>()
     };
     let mut rules: Rules = REFUSED.iter().map(|call| (*call, Vec::new())).collect();
-    rules.insert(
-        libc::SYS_socket,
-        REFUSED_SOCKETS
-            .into_iter()
-            .map(of_family)
-            .collect::<Result<_, _>>()?,
-    );
+    rules.insert(libc::SYS_socket, with_argument(0, &REFUSED_SOCKETS)?);
+    rules.insert(libc::SYS_ioctl, with_argument(1, &REFUSED_IOCTLS)?);
     if cfg!(target_arch = "x86_64") {
         rules.extend(
             rules
@@ -75,6 +81,7 @@ fn refusals() -> Result<Rules, BackendError> {
                 .into_iter()
                 .map(|(call, rules)| (call | X32, rules)),
         );
+        rules.insert(X32_IOCTL, with_argument(1, &REFUSED_IOCTLS)?);
     }
     Ok(rules)
 }

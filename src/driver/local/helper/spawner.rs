@@ -13,7 +13,7 @@ use rustix::process::{WaitOptions, umask, wait};
 use rustix::thread::{ThreadNameSpaceType, UnshareFlags, move_into_thread_name_spaces, set_name};
 
 use super::image::Image;
-use super::{Task, boot, network, relay, seccomp};
+use super::{Task, boot, network, relay, seccomp, share};
 use crate::driver::local::channel::Channel;
 use crate::driver::local::error::{Context, Result};
 use crate::driver::local::ids::Ids;
@@ -109,6 +109,12 @@ fn work(
     match task {
         Task::Boot(order) => boot::start(alone, ids, image, caller, &order, descriptors),
         Task::OpenPacketSocket => Ok(vec![PacketSocket::open().doing("open a packet socket")?]),
+        Task::Mount(share) => (descriptors.iter())
+            .try_for_each(|node| share::mount(alone, ids, node.as_fd(), &share))
+            .map(|()| Vec::new()),
+        Task::Unmount(share) => (descriptors.iter())
+            .try_for_each(|node| share::unmount(ids, node.as_fd(), &share))
+            .map(|()| Vec::new()),
         Task::StartRelay => {
             let started = descriptors.into_iter().try_for_each(relay::start);
             started.map(|()| Vec::new()).doing("start the relay")

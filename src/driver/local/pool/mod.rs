@@ -93,10 +93,10 @@ impl Pool {
     }
 
     pub fn notice(&self) -> Option<String> {
-        let is_plain = self.exists().then_some("delete every slice");
+        let is_plain = self.exists().then_some("delete every slice and volume");
         let advice = self.obstacle.or(is_plain).filter(|_| !self.is_btrfs())?;
         Some(format!(
-            "Disk limits are not enforced, so a node can fill this machine's disk, and snapshots \
+            "Disk limits are not enforced, on nodes or on volumes, so a node can fill this machine's disk, and snapshots \
              are slow copies: to mend both, {advice}."
         ))
     }

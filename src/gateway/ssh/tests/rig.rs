@@ -239,6 +239,7 @@ fn boot(folder: &TempDir, ids: Ids) -> Child {
 
 fn plan(accounts: &[Account]) -> NodePlan {
     NodePlan {
+        mounts: Vec::new(),
         at: NODE,
         hostname: "n1".into(),
         image: String::new(),

@@ -1,34 +1,61 @@
-//! The headers that restify, the framework of Triton's own server, checks and adds.
+//! The headers that restify, the framework of Triton's own servers, checks and adds.
 
 use std::time::Instant;
 
 use axum::body::{Body, to_bytes};
-use axum::extract::Request;
-use axum::http::{HeaderMap, HeaderValue, StatusCode};
+use axum::extract::{Request, State};
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 use axum::middleware::Next;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use chrono::{DateTime, TimeDelta, Utc};
 use openssl::hash::{MessageDigest, hash};
 use semver::{Version, VersionReq};
+use serde_json::json;
 use uuid::Uuid;
 
-use super::Problem;
-
-const VERSION: Version = Version::new(7, 0, 0);
 const MAX_AGE: TimeDelta = TimeDelta::seconds(300);
 
-pub(super) async fn restify(request: Request, next: Next) -> Response {
+/// How one of Triton's APIs has restify set up.
+#[derive(Clone)]
+pub(in crate::api) struct Dialect {
+    pub version: Version,
+    /// The names of two headers of each reply.
+    pub request_id: &'static str,
+    pub response_time: &'static str,
+}
+
+pub(in crate::api) async fn no_method(method: Method) -> Response {
+    refuse(
+        StatusCode::METHOD_NOT_ALLOWED,
+        "MethodNotAllowedError",
+        &format!("{method} is not allowed"),
+    )
+}
+
+pub(in crate::api) async fn no_route(uri: Uri) -> Response {
+    refuse(
+        StatusCode::NOT_FOUND,
+        "ResourceNotFound",
+        &format!("{} does not exist", uri.path()),
+    )
+}
+
+pub(in crate::api) async fn headers(
+    State(api): State<Dialect>,
+    request: Request,
+    next: Next,
+) -> Response {
     let started = Instant::now();
     let (head, body) = request.into_parts();
     let id = text(&head.headers, "request-id").or(text(&head.headers, "x-request-id"));
     let id = id.map_or_else(|| Uuid::new_v4().to_string(), str::to_owned);
     let body = whole(body).await;
-    let response = match check(&head.headers, &body) {
-        Ok(()) => next.run(Request::from_parts(head, body.into())).await,
-        Err(problem) => problem.into_response(),
+    let response = match objection(&api.version, &head.headers, &body) {
+        None => next.run(Request::from_parts(head, body.into())).await,
+        Some(refusal) => refusal,
     };
 
     let (mut head, body) = response.into_parts();
@@ -36,10 +63,10 @@ pub(super) async fn restify(request: Request, next: Next) -> Response {
     let headers = [
         ("content-md5", md5(&body).filter(|_| !body.is_empty())),
         ("server", Some("Tessera".to_owned())),
-        ("api-version", Some(VERSION.to_string())),
-        ("request-id", Some(id)),
+        ("api-version", Some(api.version.to_string())),
+        (api.request_id, Some(id)),
         (
-            "response-time",
+            api.response_time,
             Some(started.elapsed().as_millis().to_string()),
         ),
     ];
@@ -51,21 +78,24 @@ pub(super) async fn restify(request: Request, next: Next) -> Response {
     Response::from_parts(head, body.into())
 }
 
-fn check(headers: &HeaderMap, body: &[u8]) -> Result<(), Problem> {
-    let bad = |code, message: &str| Err(Problem::new(StatusCode::BAD_REQUEST, code, message));
+fn objection(version: &Version, headers: &HeaderMap, body: &[u8]) -> Option<Response> {
+    let bad = |code, message: &str| Some(refuse(StatusCode::BAD_REQUEST, code, message));
     if text(headers, "accept").is_some_and(|kinds| !accepts_json(kinds)) {
         let message = "this API answers only in application/json: accept that";
-        return Err(Problem::new(
+        return Some(refuse(
             StatusCode::NOT_ACCEPTABLE,
             "NotAcceptableError",
             message,
         ));
     }
     let range = text(headers, "accept-version").or(text(headers, "x-api-version"));
-    if range.is_some_and(|range| !includes_version(range)) {
+    if range.is_some_and(|range| !includes(range, version)) {
         return bad(
             "InvalidVersion",
-            &format!("this is version {VERSION} of the API: accept ~7"),
+            &format!(
+                "this is version {version} of the API: accept ~{}",
+                version.major
+            ),
         );
     }
     let date = text(headers, "date").and_then(|date| DateTime::parse_from_rfc2822(date).ok());
@@ -82,7 +112,11 @@ fn check(headers: &HeaderMap, body: &[u8]) -> Result<(), Problem> {
             "Content-MD5 is not that of the body: send it again",
         );
     }
-    Ok(())
+    None
+}
+
+fn refuse(status: StatusCode, code: &str, message: &str) -> Response {
+    super::refusal(status, json!({"code": code, "message": message}))
 }
 
 fn accepts_json(kinds: &str) -> bool {
@@ -95,8 +129,8 @@ fn accepts_json(kinds: &str) -> bool {
 }
 
 /// `range` is npm's: alternatives split by `||`, each of conditions split by spaces.
-fn includes_version(range: &str) -> bool {
-    let holds = |condition: &str| VersionReq::parse(condition).is_ok_and(|it| it.matches(&VERSION));
+fn includes(range: &str, version: &Version) -> bool {
+    let holds = |condition: &str| VersionReq::parse(condition).is_ok_and(|it| it.matches(version));
     range
         .split("||")
         .any(|all| holds(all) || all.split_whitespace().all(holds))
