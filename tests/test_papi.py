@@ -142,7 +142,7 @@ def test_every_fault_comes_at_once_in_tritons_words_and_order(admin):
 
 
 def test_what_is_kept_and_what_an_administrator_can_waive(alice, admin):
-    package = add_package(admin, created_at="2020-01-01T01:00:00+01:00", traits={}, fss=0.0, v=9)
+    package = add_package(admin, created_at="2020-01-01T01:00:00+0100", traits={}, fss=0.0, v=9)
     assert (package["created_at"], package["v"]) == ("2020-01-01T00:00:00.000Z", 1)
     assert "traits" not in package and json.dumps(package["fss"]) == "0"
     resent = call(admin, "PUT", at(package), package).json
@@ -224,8 +224,20 @@ def test_searching(find, query, found):
     ],
 )
 def test_a_bad_search_says_why(admin, query, reason):
-    [fault] = faults(call(admin, "GET", search_path(**query)))
-    assert reason in fault
+    reply = call(admin, "GET", search_path(**query))
+    assert (reply.status, reply.json["code"]) == (409, "InvalidArgument")
+    if "X-Reason" in reply.headers:
+        assert reply.json["message"] == "Provided search filter is not valid"
+    assert reason in reply.headers.get("X-Reason", reply.json["message"])
+
+
+@pytest.mark.parametrize(
+    "query",
+    ['name=["tiny","small"]', "filter=(%26(group=Standard)(quota>=2048)(quota<=8192))"],
+)
+def test_a_query_may_be_typed_as_in_tritons_documents(alice, query):
+    found = call(alice, "GET", f"/packages?{query}").json
+    assert [package["name"] for package in found] == ["tiny", "small"]
 
 
 def test_restifys_customs(admin):

@@ -22,6 +22,7 @@ use tokio_util::task::TaskTracker;
 use tower_service::Service;
 use tracing::{debug, warn};
 
+use super::lenient::lenient;
 use super::pace::{Busy, Pace};
 use crate::api::Origin;
 use crate::config;
@@ -155,7 +156,7 @@ impl Listeners {
             .max_buf_size(MAX_HEADER_BYTES)
             .header_read_timeout(None)
             .title_case_headers(true)
-            .serve_connection(TokioIo::new(pace.observe(stream)), service)
+            .serve_connection(TokioIo::new(lenient(pace.observe(stream))), service)
             .with_upgrades();
         tokio::pin!(connection);
         tokio::select! {

@@ -1,6 +1,7 @@
 //! The server: puts the parts together, listens, and stops when it is told to.
 
 pub mod control;
+mod lenient;
 mod listener;
 mod pace;
 pub mod site;

@@ -89,6 +89,15 @@ pub(super) fn equality(attribute: &str, value: Pattern) -> Result<Filter, Filter
     Ok(Filter::Has(attribute.to_owned(), test))
 }
 
+impl FilterError {
+    pub(super) fn is_limit(&self) -> bool {
+        matches!(
+            self,
+            Self::TooLong | Self::TooDeep | Self::TooManyTerms | Self::TooManyWildcards
+        )
+    }
+}
+
 struct Parser<'a> {
     rest: &'a str,
     terms: usize,

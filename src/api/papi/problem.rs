@@ -1,12 +1,17 @@
 //! PAPI's error bodies, and which refusal gets which.
 
+use std::fmt::Display;
+
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
+use super::ldap::FilterError;
 use crate::aggregate::{Conflict, Error, Invalid};
 use crate::api::json::{self, BodyError};
-use crate::model::package::rules::{self, Fault};
+use crate::model::package::rules::Fault;
+
+const BAD_SEARCH: &str = "Provided search filter is not valid";
 
 #[derive(Serialize)]
 pub(super) struct Problem {
@@ -16,6 +21,8 @@ pub(super) struct Problem {
     message: String,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     errors: Vec<Entry>,
+    #[serde(skip)]
+    reason: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -32,12 +39,23 @@ impl Problem {
             code,
             message: message.to_string(),
             errors: Vec::new(),
+            reason: None,
         }
     }
 
-    pub(super) fn search(parameter: &str, reason: impl ToString) -> Self {
-        let fault = rules::invalid(parameter, reason.to_string());
-        Self::invalid("Provided search filter is not valid", vec![fault])
+    pub(super) fn search(parameter: &str, reason: impl Display) -> Self {
+        Self::invalid(format!("{BAD_SEARCH}: {parameter} {reason}"), Vec::new())
+    }
+
+    /// Clients compare the whole body that Triton gives for bad grammar, so that reason is a header.
+    pub(super) fn filter(error: FilterError) -> Self {
+        if error.is_limit() {
+            return Self::search("filter", error);
+        }
+        Self {
+            reason: Some(format!("filter {error}")),
+            ..Self::invalid(BAD_SEARCH, Vec::new())
+        }
     }
 
     fn invalid(message: impl ToString, faults: Vec<Fault>) -> Self {
@@ -86,7 +104,8 @@ impl From<BodyError> for Problem {
 }
 
 impl IntoResponse for Problem {
-    fn into_response(self) -> Response {
-        json::refusal(self.status, self)
+    fn into_response(mut self) -> Response {
+        let reason = self.reason.take().map(|reason| [("x-reason", reason)]);
+        (reason, json::refusal(self.status, self)).into_response()
     }
 }

@@ -25,9 +25,7 @@ impl Parameters {
     /// `None` if attributes are named but none makes a condition, which Triton answers with 404.
     pub(super) fn search(&self) -> Result<Option<Search>, Problem> {
         let filter = match self.last("filter") {
-            Some(text) => {
-                Some(ldap::parse(text).map_err(|error| Problem::search("filter", error))?)
-            }
+            Some(text) => Some(ldap::parse(text).map_err(Problem::filter)?),
             None => self.conditions()?,
         };
         let (sort, offset) = (self.sort()?, self.count("offset")?.unwrap_or(0));

@@ -146,7 +146,7 @@ pub fn parse_uuid(text: &str) -> Option<Uuid> {
 /// RFC 3339, or milliseconds since 1970.
 pub fn parse_time(value: &Value) -> Option<Timestamp> {
     match value {
-        Value::String(text) => Some(DateTime::parse_from_rfc3339(text).ok()?.to_utc()),
+        Value::String(text) => text.parse().ok(),
         _ => DateTime::from_timestamp_millis(value.as_i64()?),
     }
 }

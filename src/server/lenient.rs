@@ -1,0 +1,159 @@
+//! Lets a request's target hold `"`, `<` and `>` as they are.
+//!
+//! Triton's documents and clients write `?name=["a","b"]` and `(quota>=1024)` unescaped, which hyper
+//! refuses before any route sees them. So they are percent-encoded on the way in. To touch nothing
+//! but request lines this follows the connection's framing, and at any framing but a plain
+//! `Content-Length` it stands aside for good.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, Bytes};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+/// Enough of a header to tell whether it bears on framing.
+const HEADER_KEPT: usize = 64;
+
+pub(super) fn lenient(stream: impl AsyncRead + AsyncWrite) -> impl AsyncRead + AsyncWrite + Unpin {
+    let (stream, writer) = tokio::io::split(stream);
+    let reader = Reader {
+        stream,
+        place: Place::Between,
+        pending: Bytes::new(),
+    };
+    tokio::io::join(reader, writer)
+}
+
+struct Reader<S> {
+    stream: S,
+    place: Place,
+    /// Escaped bytes that did not fit in the caller's buffer.
+    pending: Bytes,
+}
+
+enum Place {
+    Between,
+    RequestLine,
+    Headers { line: Vec<u8>, body: u64 },
+    Body { left: u64 },
+    Aside,
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Reader<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.pending.is_empty() {
+            let before = buf.filled().len();
+            ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
+            if let Some(escaped) = self.place.escape(&buf.filled()[before..]) {
+                self.pending = escaped.into();
+                buf.set_filled(before);
+            }
+        }
+        let length = self.pending.len().min(buf.remaining());
+        buf.put_slice(&self.pending[..length]);
+        self.pending.advance(length);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl Place {
+    /// Moves past `bytes`, and returns them escaped if any of them needs it.
+    fn escape(&mut self, bytes: &[u8]) -> Option<Vec<u8>> {
+        let (mut escaped, mut copied, mut at) = (Vec::new(), 0, 0);
+        while let Some(&byte) = bytes.get(at) {
+            if matches!(self, Self::RequestLine) && b"\"<>".contains(&byte) {
+                escaped.extend(&bytes[copied..at]);
+                escaped.extend(format!("%{byte:02X}").bytes());
+                copied = at + 1;
+            }
+            at += self.advance(byte, bytes.len() - at);
+        }
+        (copied > 0).then(|| [&escaped, &bytes[copied..]].concat())
+    }
+
+    /// Takes `byte`, or in a body up to `available` bytes, and says how many.
+    fn advance(&mut self, byte: u8, available: usize) -> usize {
+        match (&mut *self, byte) {
+            (Self::Aside, _) => return available,
+            (Self::Body { left }, _) => {
+                let taken = (*left).min(available as u64);
+                *self = Self::before_body(*left - taken);
+                return taken as usize;
+            }
+            (Self::Between, b'\r' | b'\n') => {}
+            (Self::Between, _) => *self = Self::RequestLine,
+            (Self::RequestLine, b'\n') => *self = Self::before_header(0),
+            (Self::Headers { line, body }, b'\n') => *self = Self::after_header(line, *body),
+            (Self::Headers { line, .. }, _) if line.len() < HEADER_KEPT => {
+                line.push(byte.to_ascii_lowercase())
+            }
+            (Self::RequestLine | Self::Headers { .. }, _) => {}
+        }
+        1
+    }
+
+    fn after_header(line: &[u8], body: u64) -> Self {
+        if matches!(line, b"" | b"\r") {
+            Self::before_body(body)
+        } else if let Some(length) = line.strip_prefix(b"content-length:") {
+            let length = str::from_utf8(length)
+                .ok()
+                .filter(|_| line.len() < HEADER_KEPT);
+            length
+                .and_then(|length| length.trim().parse().ok())
+                .map_or(Self::Aside, Self::before_header)
+        } else if line.starts_with(b"transfer-encoding:") || line.starts_with(b"upgrade:") {
+            Self::Aside
+        } else {
+            Self::before_header(body)
+        }
+    }
+
+    fn before_header(body: u64) -> Self {
+        Self::Headers {
+            line: Vec::new(),
+            body,
+        }
+    }
+
+    fn before_body(left: u64) -> Self {
+        if left == 0 {
+            Self::Between
+        } else {
+            Self::Body { left }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_request_lines_change_however_the_bytes_arrive() {
+        let stream = |target: &str| {
+            let inner = "\r\nGET /<> HTTP/1.1\r\n\r\n";
+            format!(
+                "PUT {target} HTTP/1.1\r\nETag: \"x\"\r\nContent-Length: {}\r\n\r\n{inner}\r\n\
+                 GET {target} HTTP/1.1\n\n\
+                 GET {target} HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n{inner}",
+                inner.len()
+            )
+        };
+        let sent = stream("/?a=\"<>\"");
+        for size in 1..=sent.len() {
+            let mut place = Place::Between;
+            let pieces = sent.as_bytes().chunks(size);
+            let read = pieces.flat_map(|piece| place.escape(piece).unwrap_or(piece.to_vec()));
+            assert_eq!(
+                String::from_utf8(read.collect()).unwrap(),
+                stream("/?a=%22%3C%3E%22")
+            );
+        }
+    }
+}
