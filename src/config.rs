@@ -132,6 +132,7 @@ section!(Substitute {
     sliver_types: NameTable = NameTable::default(),
     hardware_types: NameTable = NameTable::default(),
     machines: NameTable = NameTable::default(),
+    images: NameTable = NameTable::default(),
 });
 
 section!(Egress {
@@ -160,6 +161,7 @@ section!(Limits {
     nodes_per_user: u64 = 1000,
     nodes_per_authority: Option<u64> = None,
     slices_per_user: u64 = 100,
+    snapshots_per_node: usize = 8,
     tokens_per_user: u64 = 100,
     storage_mib_per_user: u64 = 4 << 20,
 });
@@ -262,6 +264,10 @@ impl DataFolder {
 
     pub fn trusted(&self) -> PathBuf {
         self.0.join("trusted")
+    }
+
+    pub fn images(&self) -> PathBuf {
+        self.0.join("images")
     }
 
     pub fn nodes(&self) -> PathBuf {

@@ -10,11 +10,13 @@ mod config;
 mod driver;
 mod gateway;
 mod guest;
+mod image;
 mod model;
 mod reconcile;
 mod rspec;
 mod server;
 mod store;
+mod tree;
 mod trust;
 
 /// Runs the `tessera` command with this process's arguments.

@@ -229,7 +229,15 @@ impl Aggregate {
                 ..node.clone()
             });
         }
-        let choice = catalog.choose(&spec.wishes, substitutions)?;
+        let mut wishes = spec.wishes.clone();
+        if let Some(node) = existing
+            .as_ref()
+            .filter(|it| it.spec.wishes.image == wishes.image)
+        {
+            // Nor must a new default.
+            wishes.image = Some(node.image.clone());
+        }
+        let choice = catalog.choose(&wishes, substitutions)?;
         if existing.is_some_and(|node| node.image != choice.image) {
             return Err(Invalid::ImageChange(spec.name).into());
         }

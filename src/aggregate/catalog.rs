@@ -7,10 +7,11 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use super::images::ImageOffer;
 use super::packages::Shelf;
 use super::{Aggregate, Invalid, Missing, Result};
 use crate::config::Settings;
-use crate::model::plan::{BUILT_IN_IMAGE, Size};
+use crate::model::plan::Size;
 use crate::model::sliver::Node;
 use crate::model::topology::{Topology, Wishes};
 use crate::model::urn::Urn;
@@ -67,6 +68,7 @@ pub(super) struct Catalog<'a> {
     aggregate: &'a Urn,
     settings: &'a Settings,
     shelf: Arc<Shelf>,
+    images: ImageOffer,
     /// The UUID of the user, if they are enrolled here.
     user: Option<String>,
     /// With no store to ask, a package that the settings name is taken to exist.
@@ -94,6 +96,7 @@ pub fn preview_substitutions(
         aggregate,
         settings,
         shelf: Arc::new(Shelf::of_starters()),
+        images: ImageOffer::offline(),
         user: None,
         offline: true,
     };
@@ -119,6 +122,7 @@ impl Aggregate {
             aggregate: self.urn(),
             settings: &self.settings,
             shelf: self.shelf(view)?,
+            images: ImageOffer::of(view)?,
             user: view
                 .get::<User>(&user.key())?
                 .map(|user| user.uuid.to_string()),
@@ -130,7 +134,7 @@ impl Aggregate {
         self.urn().sibling("node", name)
     }
 
-    pub(super) fn image_urn(&self, name: &str) -> Urn {
+    pub fn image_urn(&self, name: &str) -> Urn {
         self.urn().sibling("image", name)
     }
 
@@ -177,7 +181,10 @@ impl Catalog<'_> {
             }
             .into());
         }
-        let (image, component) = (BUILT_IN_IMAGE, self.machine_for(wishes));
+        let image = self
+            .images
+            .choose(self.aggregate, self.settings, wishes.image.as_deref());
+        let component = self.machine_for(wishes);
         let hardware = wishes
             .hardware_type
             .as_deref()
@@ -326,7 +333,8 @@ impl Catalog<'_> {
             cpu_percent: cores
                 .and_then(|cores| (cores * 100).try_into().ok())
                 .or(size.cpu_percent),
-            disk_mib: disk.unwrap_or(size.disk_mib),
+            // Xen's `disk` is a further disk, beside the one that the system is on.
+            disk_mib: size.disk_mib.saturating_add(disk.unwrap_or(0)),
             ..size
         }
     }

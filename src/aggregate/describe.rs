@@ -5,7 +5,7 @@ use chrono::TimeDelta;
 use super::catalog::{DEFAULT_SLIVER_TYPE, LOCAL_COMPONENT};
 use super::{Aggregate, Missing, Phase, Result};
 use crate::model::ids::{NodeRef, SliceId};
-use crate::model::plan::{BUILT_IN_IMAGE, Mac};
+use crate::model::plan::Mac;
 use crate::model::routing::host_name;
 use crate::model::slice::{Selection, Slice};
 use crate::model::sliver::{Node, Sliver, Stage};
@@ -236,7 +236,7 @@ impl Aggregate {
         let usual = self.sliver_type(user, DEFAULT_SLIVER_TYPE)?;
         let (free_slots, total_slots) = self.slots(usual.size.memory_mib)?;
         let catalog = self.store.read(|view| self.catalog(view, user))?;
-        let images = vec![self.image_urn(BUILT_IN_IMAGE)];
+        let images = self.advertised_images()?;
         let sliver_types = catalog.sliver_types().map(|kind| rspec::SliverType {
             images: if kind.takes_images() {
                 images.clone()

@@ -3,8 +3,10 @@
 use uuid::Uuid;
 
 use super::Phase;
+use super::snapshots::MAX_SNAPSHOT_NAME;
 use crate::model::account::AccountError;
 use crate::model::addressing::AddressError;
+use crate::model::image::{MAX_IMAGE_NAME, MAX_LAYERS};
 use crate::model::ledger::{Resource, Scope};
 use crate::model::link::LinkChangeError;
 use crate::model::package::rules::Faults;
@@ -123,6 +125,14 @@ pub enum Missing {
     Volume(String),
     #[error("the owner has no volume reservation {0}: it may have run out, or been fulfilled")]
     VolumeReservation(Uuid),
+    #[error("the slice has no node {0:?}: `tessera ls SLICE` lists them")]
+    NodeNamed(String),
+    #[error("node {node:?} has no snapshot {name:?}: `tessera snapshot ls` lists them")]
+    Snapshot { node: String, name: String },
+    #[error("there is no image {0:?}: `tessera image ls` lists them")]
+    Image(String),
+    #[error("nothing is staged as {0}: run `tessera image import` on the server's machine")]
+    StagedImage(Uuid),
     #[error("there is no slice {0:?} at this authority: register it first")]
     Registration(String),
     #[error("there is no such token: `tessera token ls` lists yours")]
@@ -185,6 +195,18 @@ pub enum Invalid {
         "link {link:?} asks for the shared VLAN {vlan:?}, which this site does not offer: take it out of the request, or ask the operator to add it to the setting links.shared_vlans"
     )]
     SharedVlan { link: String, vlan: String },
+    #[error(
+        "{0:?} is not an image name: use a letter or digit, then letters, digits, '.', '_' and '-', {MAX_IMAGE_NAME} characters at most"
+    )]
+    ImageName(String),
+    #[error("the built-in image cannot be removed: make another one the default instead")]
+    BuiltInImage,
+    #[error(
+        "{0:?} is already {MAX_LAYERS} images on top of one another: save a node of an earlier one"
+    )]
+    ImageDepth(String),
+    #[error("{0:?} is not a snapshot name: use one line of 1 to {MAX_SNAPSHOT_NAME} bytes")]
+    SnapshotName(String),
     #[error("node {0:?} has too many interfaces")]
     TooManyInterfaces(String),
     #[error("all of a slice's nodes have the same logins: name the slice, not some of its slivers")]
@@ -247,6 +269,14 @@ pub enum Conflict {
     VolumeInUse { name: String, users: Vec<Uuid> },
     #[error("the node already has a mount at {0:?}: choose another folder")]
     MountPoint(String),
+    #[error("the node already has a snapshot {0:?}: delete it, or choose another name")]
+    SnapshotExists(String),
+    #[error("the snapshot {0:?} is not ready: wait for it")]
+    SnapshotNotReady(String),
+    #[error("the image {0:?} already exists: remove it, or choose another name")]
+    ImageExists(String),
+    #[error("the image {image:?} is in use by {user}: delete that first")]
+    ImageInUse { image: String, user: String },
     #[error("the slice {0} already exists: choose another name")]
     SliceExists(Box<Urn>),
     #[error("the slice lasts until {}, and its credential may be in use elsewhere until then: it cannot be removed sooner", format(*.0))]
@@ -272,6 +302,8 @@ pub enum Shortage {
     },
     #[error("the slice would have {nodes} nodes, and the limit is {limit}: ask for fewer")]
     SliceSize { nodes: u64, limit: u64 },
+    #[error("a node can have {limit} snapshots: delete one first")]
+    Snapshots { limit: usize },
     #[error("a user can have {limit} tokens: remove one with `tessera token rm`")]
     Tokens { limit: u64 },
     #[error("there can be {limit} {what}: remove some first")]

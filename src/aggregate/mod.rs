@@ -16,6 +16,7 @@ mod error;
 mod expiry;
 mod federation;
 mod history;
+mod images;
 mod links;
 mod members;
 mod operation;
@@ -25,6 +26,7 @@ mod registry;
 mod request;
 mod sign_in;
 mod slivers;
+mod snapshots;
 mod status;
 mod tickets;
 mod tokens;
@@ -55,12 +57,14 @@ pub use self::operation::Phase;
 pub use self::packages::Waivers;
 pub use self::request::{ReadOptions, Request, check_strictly};
 pub use self::sign_in::Secret;
+pub use self::snapshots::SnapshotFacts;
 pub use self::status::SliceStatus;
 pub use self::tickets::Reserved;
 pub use self::tokens::TokenFacts;
 pub use self::users::{Enrolment, NewUser};
 pub use self::volumes::{NewVolume, VolumeOutcome, VolumeRef};
 use crate::config::Settings;
+use crate::image::Library;
 use crate::model::index::SliceName;
 use crate::model::time::{Clock, Timestamp};
 use crate::model::urn::Urn;
@@ -73,6 +77,7 @@ pub struct Aggregate {
     site: Site,
     address: Address,
     trust_folder: TrustFolder,
+    library: Library,
     /// Replaced whole when trust changes, which also drops every cached verdict.
     roots: RwLock<Arc<Roots>>,
     reloading_roots: Mutex<()>,
@@ -95,6 +100,7 @@ pub struct Parts {
     pub site: Site,
     pub address: Address,
     pub trust_folder: TrustFolder,
+    pub library: Library,
     pub clock: Arc<dyn Clock>,
     pub port_is_free: PortProbe,
 }
@@ -119,6 +125,7 @@ impl Aggregate {
             site,
             address,
             trust_folder,
+            library,
             clock,
             port_is_free,
         } = parts;
@@ -131,6 +138,7 @@ impl Aggregate {
             site,
             address,
             trust_folder,
+            library,
             roots: RwLock::new(Arc::new(roots)),
             reloading_roots: Mutex::default(),
             clock,
@@ -149,6 +157,7 @@ impl Aggregate {
     /// Ends what ran out while no server ran, and puts the rest before the reconciler.
     pub async fn resume(&self) -> Result<()> {
         self.expire_due().await?;
+        blocking(|| self.sweep_images())?;
         for name in self.store.read(|view| view.scan::<SliceName>(""))? {
             self.board.touch(name.slice);
         }

@@ -125,6 +125,7 @@ impl Rig {
         settings.capacity.nodes = CAPACITY as u64;
         settings.gateway.ports = (1, CAPACITY as u16);
         let parts = Parts {
+            library: Library::new(folder.join("images")),
             store: Store::open(&folder.join("store")).unwrap(),
             site: Site::create(
                 &folder.join("keys"),

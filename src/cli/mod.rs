@@ -10,6 +10,7 @@ mod cp;
 mod credential;
 mod down;
 mod folder;
+mod image;
 mod init;
 mod inventory;
 mod link;
@@ -20,6 +21,7 @@ mod renew;
 mod rspec;
 mod serve;
 mod shutdown;
+mod snapshot;
 mod ssh;
 mod stop;
 mod token;
@@ -71,6 +73,12 @@ enum Command {
     Capture(capture::Args),
     /// Delete a slice's nodes and links
     Down(down::Args),
+    /// Save a node's files, and go back to them
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
+    /// Manage the images that nodes start from
+    #[command(subcommand)]
+    Image(image::Command),
     /// Work with RSpec files, offline
     #[command(subcommand)]
     Rspec(rspec::Command),
@@ -131,6 +139,8 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Capture(args) => capture::run(data, args).await,
         Command::Down(args) => down::run(data, args).await,
         Command::Rspec(command) => rspec::run(data, command),
+        Command::Snapshot(command) => snapshot::run(data, command).await,
+        Command::Image(command) => image::run(data, command).await,
         Command::Credential(command) => credential::run(data, command).await,
         Command::Token(command) => token::run(data, command).await,
         Command::Init(args) => init::run(data, &args),

@@ -10,6 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
 use std::os::fd::OwnedFd;
+use std::path::Path;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -17,7 +18,8 @@ use futures_util::stream::BoxStream;
 use tokio::net::UnixStream;
 use uuid::Uuid;
 
-use crate::model::ids::{NodeRef, SliceId, SliverId};
+use crate::model::disk::DiskPlan;
+use crate::model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use crate::model::plan::{LinkPlan, NodePlan};
 
 /// Calls for different nodes and links come at once; calls for the same one never overlap.
@@ -38,6 +40,21 @@ pub trait Driver: Send + Sync {
     /// What the plan does not change is left alone. Success for a running node means that its
     /// accounts can be logged in to and that its interfaces carry packets.
     async fn apply_node(&self, node: &NodePlan) -> Result<(), DriverError>;
+
+    /// Takes and deletes a node's snapshots, and for a new generation stops it and replaces its
+    /// files. Returns the snapshots that could not be taken, which leave the node unharmed.
+    async fn apply_disk(
+        &self,
+        disk: &DiskPlan,
+    ) -> Result<Vec<(SnapshotId, DriverError)>, DriverError>;
+
+    /// Copies a snapshot to the new folder `to`, as an image's `files`.
+    async fn export_snapshot(
+        &self,
+        node: NodeRef,
+        snapshot: SnapshotId,
+        to: &Path,
+    ) -> Result<(), DriverError>;
 
     /// Removes a link, and with it any interface still on it.
     async fn remove_link(&self, slice: SliceId, link: SliverId) -> Result<(), DriverError>;

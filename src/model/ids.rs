@@ -39,6 +39,11 @@ id! {
     SliverId
 }
 
+id! {
+    /// A snapshot of a node's files.
+    SnapshotId
+}
+
 /// Where to find a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct NodeRef {

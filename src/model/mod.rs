@@ -5,9 +5,11 @@
 
 pub mod account;
 pub mod addressing;
+pub mod disk;
 pub mod egress;
 pub mod history;
 pub mod ids;
+pub mod image;
 pub mod index;
 pub mod ledger;
 pub mod link;

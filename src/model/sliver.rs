@@ -12,6 +12,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::disk::Lineage;
 use super::ids::SliverId;
 use super::ledger::Usage;
 use super::plan::Size;
@@ -83,6 +84,9 @@ pub struct Held {
     /// until the machines have caught up with that revision.
     pub ordered: u64,
     pub change: Option<Change>,
+    /// A node's, from its first snapshot on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lineage: Option<Lineage>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -133,6 +137,10 @@ impl Sliver {
             Tenure::Held(held) => Some(held),
             Tenure::Reserved { .. } => None,
         }
+    }
+
+    pub fn lineage(&self) -> Option<&Lineage> {
+        self.held()?.lineage.as_ref()
     }
 
     pub fn is_started(&self) -> bool {
@@ -231,6 +239,7 @@ impl Sliver {
                     power: Power::Stopped,
                     ordered: 0,
                     change: None,
+                    lineage: None,
                 };
                 self.tenure = Tenure::Held(held);
             }

@@ -5,7 +5,8 @@
 
 use std::collections::HashMap;
 
-use super::ids::SliverId;
+use super::disk::SnapshotStatus;
+use super::ids::{SliverId, SnapshotId};
 use super::sliver::{Power, Sliver};
 
 /// What the reconciler has made of one slice.
@@ -14,6 +15,7 @@ pub struct Report {
     /// The last revision of the slice that was carried out in full, failures included.
     pub settled: u64,
     pub conditions: HashMap<SliverId, Condition>,
+    pub snapshots: HashMap<SnapshotId, SnapshotStatus>,
     pub startups: HashMap<SliverId, Startup>,
 }
 

@@ -5,6 +5,7 @@
 //! after a crash is an ordinary pass in which nothing is yet known to be in place.
 
 mod attendants;
+mod disks;
 mod doors;
 mod facts;
 mod planner;

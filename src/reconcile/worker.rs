@@ -11,12 +11,14 @@ use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
 
 use super::attendants::Attendants;
+use super::disks::Disks;
 use super::planner::{self, PlannedNode, SlicePlan};
 use super::{CALLS_AT_ONCE_IN_A_SLICE, Shared};
 use crate::aggregate::Board;
 use crate::driver::Found;
 use crate::model::ids::{NodeRef, SliceId, SliverId};
 use crate::model::plan::{LinkPlan, Run};
+use crate::model::slice::Slice;
 use crate::model::status::Condition;
 
 const FIRST_RETRY: Duration = Duration::from_millis(500);
@@ -36,6 +38,7 @@ pub(super) struct Worker {
     nodes: Known<PlannedNode>,
     links: Known<LinkPlan>,
     attendants: Attendants,
+    disks: Disks,
     /// Whether the driver may have anything of this slice.
     on_machines: bool,
     /// When each node that ended by itself was last brought back.
@@ -61,6 +64,7 @@ impl Worker {
             slice,
             nodes: found.nodes.into_iter().map(|id| (id, None)).collect(),
             links: found.links.into_iter().map(|id| (id, None)).collect(),
+            disks: Disks::default(),
             on_machines: true,
             revived: HashMap::new(),
         }
@@ -132,7 +136,7 @@ impl Worker {
         };
 
         let egress = self.shared.aggregate.has_egress(&slice);
-        let plan = tokio::task::block_in_place(|| planner::plan(&slice, egress));
+        let mut plan = tokio::task::block_in_place(|| planner::plan(&slice, egress));
         self.attendants.keep_to(&plan.nodes);
         let mut conditions = HashMap::new();
         let removed = if plan.nodes.is_empty() && plan.links.is_empty() {
@@ -140,11 +144,12 @@ impl Worker {
         } else {
             self.on_machines = true;
             let removed = self.remove_unplanned(&plan).await;
+            let disks_done = self.apply_disks(&slice, &mut plan, &mut conditions).await;
             self.apply_links(plan.links, slice.revision, &mut conditions)
                 .await;
             self.apply_nodes(plan.nodes, slice.revision, &mut conditions)
                 .await;
-            removed
+            removed && disks_done
         };
 
         let applied = self.nodes.values().flatten().map(|node| &node.plan);
@@ -214,6 +219,23 @@ impl Worker {
             }
         }
         all_removed
+    }
+
+    /// Takes out of `plan` any node whose files are not the ones wanted.
+    async fn apply_disks(
+        &mut self,
+        slice: &Slice,
+        plan: &mut SlicePlan,
+        conditions: &mut Conditions,
+    ) -> bool {
+        let progress = self.disks.apply(&self.shared, slice).await;
+        self.nodes
+            .extend(progress.touched.iter().map(|id| (*id, None)));
+        for (id, why) in progress.failed {
+            plan.nodes.remove(&id);
+            conditions.insert(id, Condition::Failed(why));
+        }
+        !progress.unfinished
     }
 
     async fn apply_links(

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use super::Version;
 use super::namespaces::{EMULAB, OPSTATE, TESSERA};
 use super::xml::{self, Element};
+use crate::model::image::System;
 use crate::model::time::Timestamp;
 use crate::model::urn::Urn;
 
@@ -33,7 +34,13 @@ pub struct Component {
 pub struct SliverType {
     pub name: String,
     /// The default comes first.
-    pub images: Vec<Urn>,
+    pub images: Vec<DiskImage>,
+}
+
+#[derive(Clone, Debug)]
+pub struct DiskImage {
+    pub urn: Urn,
+    pub system: System,
 }
 
 /// Emulab's name for a machine that holds virtual nodes. Clients read its free slots.
@@ -136,7 +143,7 @@ fn early_node(version: Version, aggregate: &Urn, component: &Component) -> Eleme
     let images = kinds
         .clone()
         .flat_map(|kind| &kind.images)
-        .filter(|image| version != Version::V0_1 && seen.insert(image.key()));
+        .filter(|image| version != Version::V0_1 && seen.insert(image.urn.key()));
     Element::new("node")
         .with("component_manager_urn", aggregate)
         .with("component_manager_uuid", aggregate)
@@ -152,10 +159,14 @@ fn early_node(version: Version, aggregate: &Urn, component: &Component) -> Eleme
         ])
 }
 
-fn disk_images<'a>(images: impl IntoIterator<Item = &'a Urn>) -> impl Iterator<Item = Element> {
+fn disk_images<'a>(
+    images: impl IntoIterator<Item = &'a DiskImage>,
+) -> impl Iterator<Item = Element> {
     images.into_iter().enumerate().map(|(index, image)| {
         Element::new("disk_image")
-            .with("name", image)
+            .with("name", &image.urn)
+            .with("os", &image.system.os)
+            .with_some("version", image.system.version.as_ref())
             .with_some("default", (index == 0).then_some(true))
     })
 }

@@ -17,7 +17,7 @@ mod version;
 mod warning;
 mod xml;
 
-pub use advertisement::{Component, Offer, SliverType, advertisement};
+pub use advertisement::{Component, DiskImage, Offer, SliverType, advertisement};
 pub use encoding::decode;
 pub use error::{Fault, RspecError};
 pub use examples::{example, example_names};

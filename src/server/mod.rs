@@ -27,6 +27,7 @@ use crate::config::{ConfigError, DataFolder, Settings};
 use crate::driver::local::{self, LocalDriver};
 use crate::driver::{Driver, DriverError, Wiretap};
 use crate::gateway::Gateway;
+use crate::image::Library;
 use crate::model::egress::Policy;
 use crate::reconcile::{self, Doors, Reconciler};
 use crate::store::StoreError;
@@ -232,7 +233,7 @@ async fn open_driver(
         },
         ..local::Settings::default()
     };
-    LocalDriver::open(&data.nodes(), settings)
+    LocalDriver::open(&data.nodes(), Library::new(data.images()), settings)
         .await
         .map(Arc::new)
 }

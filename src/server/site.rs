@@ -13,6 +13,7 @@ use super::{ServerError, control};
 use crate::aggregate::{Address, Aggregate, Parts};
 use crate::config::{DataFolder, Settings};
 use crate::gateway::HostKey;
+use crate::image::Library;
 use crate::model::time::{Clock, SystemClock};
 use crate::store::{Store, StoreError};
 use crate::trust::{Site, SiteError, TrustFolder};
@@ -98,6 +99,7 @@ impl Opened {
             settings,
             site,
             trust_folder: TrustFolder::new(data.trusted()),
+            library: Library::new(data.images()),
             clock: Arc::new(SystemClock),
             port_is_free: Box::new(move |port| TcpListener::bind((gateway, port)).is_ok()),
         })?;

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Record;
 use crate::model::history::TicketRecord;
+use crate::model::image::{DefaultImage, Image};
 use crate::model::index::{Deadline, Membership, PortHolder, SliceName, SliverHolder};
 use crate::model::ledger::Balance;
 use crate::model::package::Package;
@@ -69,6 +70,8 @@ table!(VolumeName, "volume-name", |it| format!(
 ));
 table!(UnsettledVolume, "volume-unsettled", |it| it.0.to_string());
 table!(Reservation, "volume-reservation", |it| claim_key(&it.claim));
+table!(Image, "image", |it| it.name.clone());
+table!(DefaultImage, "default-image", |_it| String::new());
 
 table!(Slice, "slice", |it| number_key(it.id.0));
 table!(SliceName, "slice-name", |it| it.urn.key());

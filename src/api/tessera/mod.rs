@@ -1,5 +1,6 @@
 //! Tessera's own JSON API, for what no standard call covers. The commands are its clients.
 
+mod images;
 mod links;
 mod site;
 mod slices;
@@ -34,6 +35,8 @@ pub(super) fn routes() -> Routes {
         .route("/users/{name}/tokens", get(tokens::list).post(tokens::add))
         .route("/tokens", get(tokens::list).post(tokens::add))
         .route("/tokens/{id}", delete(tokens::remove))
+        .merge(images::routes())
+        .route("/slices/{name}/settled", get(slices::settled))
         .route("/slices", get(slices::list))
         .route("/slices/{name}", get(slices::show).delete(slices::delete))
         .route("/slices/{name}/links/{link}", post(links::change))

@@ -37,6 +37,18 @@ pub(super) async fn show(
     )))
 }
 
+/// Answers once nothing in the slice is changing, or after a few seconds.
+pub(super) async fn settled(
+    State(aggregate): App,
+    Caller(caller): Caller,
+    Path(name): Path<String>,
+) -> Answer<wire::Slice> {
+    let permit = aggregate.permit_as::<Read>(&caller, &aggregate.slice_urn(&name)?)?;
+    let is_settled = |now: &SliceStatus| now.held().all(|(_, it)| it.status != Status::Changing);
+    let status = aggregate.wait_for_status(&permit, super::images::PATIENCE, is_settled);
+    Ok(Json(describe(&aggregate, status.await?.slice)))
+}
+
 /// Answers once the slice's nodes are gone.
 pub(super) async fn delete(
     State(aggregate): App,

@@ -102,6 +102,50 @@ pub struct File {
 }
 
 #[derive(Serialize, Deserialize)]
+pub struct Image {
+    pub name: String,
+    pub urn: Urn,
+    pub default: bool,
+    pub os: String,
+    pub version: Option<String>,
+    pub source: String,
+    /// The image that it was saved over.
+    pub base: Option<String>,
+    pub created: Timestamp,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewImage {
+    pub name: String,
+    /// The folder in the server's library that `tessera image import` has filled.
+    pub staged: Uuid,
+    pub source: String,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SavedImage {
+    pub name: String,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewSnapshot {
+    pub name: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Snapshot {
+    pub node: String,
+    pub name: String,
+    pub created: Timestamp,
+    /// `taking`, `ready` or `failed`.
+    pub status: String,
+    pub error: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
 pub struct Trusted {
     /// `root` or `crl`.
     pub kind: String,

@@ -4,16 +4,22 @@
 //! nodes/N/disk-G/files/   the node's writable layers; it boots from the highest G
 //!                work/    overlayfs's scratch space, which must be in the same store
 //!         scratch-K/      a scratch disk, laid out as a volume is
+//!         snapshot-S/     a clone of a disk
 //! ```
+//!
+//! A clone appears whole or not at all, and the names say all that has been done. So a revert is
+//! over the moment that its generation exists, and what a crash leaves is removed by the next call.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::error::{Context, Result, if_present};
-use super::pool::{OpenPool, POOL};
+use super::pool::{self, OpenPool, POOL};
 use super::{folder, tree};
-use crate::model::ids::SliverId;
+use crate::driver::DriverError;
+use crate::model::disk::DiskPlan;
+use crate::model::ids::{SliverId, SnapshotId};
 
 /// Room beyond its limit while a node is set up, so that one with a full disk can still boot.
 const HEADROOM_MIB: u64 = 16;
@@ -32,13 +38,8 @@ impl Disk {
 
     /// Makes the disk if there is none, and gives it headroom until [`Self::limit`].
     pub fn prepare(&self, limit_mib: u64) -> Result<()> {
-        let current = self.path(&self.current()?);
-        if !current.exists() {
-            folder::make(&self.pool.path(&self.home))?;
-            self.pool.make_store(&current)?;
-        }
-        self.pool
-            .limit_store(&current, limit_mib.saturating_add(HEADROOM_MIB))
+        self.make()?;
+        self.limit(limit_mib.saturating_add(HEADROOM_MIB))
     }
 
     pub fn limit(&self, mib: u64) -> Result<()> {
@@ -71,6 +72,43 @@ impl Disk {
         Ok(())
     }
 
+    /// Returns the snapshots that failed. `stop` ends the node, if its files are to be replaced.
+    pub fn apply(
+        &self,
+        plan: &DiskPlan,
+        stop: impl FnOnce() -> Result<()>,
+    ) -> Result<Vec<(SnapshotId, DriverError)>> {
+        self.make()?;
+        let wanted = disk(plan.generation);
+        if let Some(origin) = plan.origin.filter(|_| !self.path(&wanted).exists()) {
+            stop()?;
+            self.clone_store(&snapshot(origin), &wanted)
+                .doing("revert the node's files")?;
+        }
+        // The disk that a revert replaces is still here, for a snapshot that was ordered before it.
+        let take = |(&id, &generation)| {
+            let taken = self.clone_store(&disk(generation), &snapshot(id));
+            Some((id, taken.doing("take a snapshot").err()?))
+        };
+        let failures = plan.snapshots.iter().filter_map(take).collect();
+        let kept = Vec::from_iter(plan.snapshots.keys().copied().map(snapshot).chain([wanted]));
+        let is_stale = |name: &&String| !kept.contains(name) && !name.starts_with("scratch-");
+        for name in self.stores()?.iter().filter(is_stale) {
+            self.pool.remove_store(&self.path(name))?;
+        }
+        Ok(failures)
+    }
+
+    pub fn export(&self, id: SnapshotId, to: &Path) -> Result<()> {
+        let files = self.path(&snapshot(id)).join(folder::FILES);
+        if !files.exists() {
+            return Err(DriverError::Unsupported(
+                "the node has never run, so it has no files to save: start it first".to_owned(),
+            ));
+        }
+        pool::copy_layers(&files, to).doing("copy the node's files")
+    }
+
     pub fn remove(&self) -> Result<()> {
         for name in self.stores()? {
             self.pool.remove_store(&self.path(&name))?;
@@ -78,12 +116,30 @@ impl Disk {
         tree::remove(&self.pool.path(&self.home))
     }
 
+    fn make(&self) -> Result<()> {
+        let current = self.path(&self.current()?);
+        if current.exists() {
+            return Ok(());
+        }
+        folder::make(&self.pool.path(&self.home))?;
+        self.pool.make_store(&current)
+    }
+
+    /// Does nothing if `to` exists.
+    fn clone_store(&self, from: &str, to: &str) -> std::io::Result<()> {
+        let (from, to) = (self.path(from), self.path(to));
+        if to.exists() {
+            return Ok(());
+        }
+        self.pool.clone_store(&from, &to, folder::FILES)
+    }
+
     fn current(&self) -> Result<String> {
         let stores = self.stores()?;
         let generations = stores
             .iter()
             .filter_map(|name| name.strip_prefix("disk-")?.parse::<u64>().ok());
-        Ok(format!("disk-{}", generations.max().unwrap_or(0)))
+        Ok(disk(generations.max().unwrap_or(0)))
     }
 
     fn stores(&self) -> Result<Vec<String>> {
@@ -100,4 +156,12 @@ impl Disk {
     fn path(&self, store: &str) -> PathBuf {
         self.pool.path(Path::new(&self.home).join(store))
     }
+}
+
+fn disk(generation: u64) -> String {
+    format!("disk-{generation}")
+}
+
+fn snapshot(id: SnapshotId) -> String {
+    format!("snapshot-{id}")
 }

@@ -25,6 +25,7 @@ use super::{Settings, helper, record, tree};
 use crate::driver::DriverError;
 use crate::driver::net::packet::PacketSocket;
 use crate::driver::net::pcap;
+use crate::image::Library;
 use crate::model::ids::{NodeRef, SliceId, SliverId};
 use crate::model::plan::LinkPlan;
 
@@ -38,13 +39,14 @@ pub struct Machine {
     pub ids: Ids,
     pub uplinks: Uplinks,
     pub pool: Pool,
+    pub library: Library,
     memory_mib: u64,
     /// Joined or started when first needed.
     backbone: Mutex<Option<Arc<Backbone>>>,
 }
 
 impl Machine {
-    pub fn open(dir: &Path, settings: &Settings) -> Result<Self> {
+    pub fn open(dir: &Path, library: Library, settings: &Settings) -> Result<Self> {
         let folder = Folder::open(dir)?;
         if helper::shows(folder.path()) {
             return Err(DriverError::Unsupported(format!(
@@ -61,6 +63,7 @@ impl Machine {
             exits: Exits::new(),
             uplinks: Uplinks::new(settings.egress.clone()),
             ids,
+            library,
             memory_mib: settings.memory_mib,
             backbone: Mutex::new(None),
         })

@@ -42,10 +42,12 @@ use tokio::task::spawn_blocking;
 use self::error::{Context, Result};
 pub use self::helper::reenter;
 use self::machine::Machine;
-use super::{Doorway, Driver, Found, Wiretap};
+use super::{Doorway, Driver, DriverError, Found, Wiretap};
 use crate::guest::client as guest;
+use crate::image::Library;
+use crate::model::disk::DiskPlan;
 use crate::model::egress::Policy;
-use crate::model::ids::{NodeRef, SliceId, SliverId};
+use crate::model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use crate::model::plan::{LinkPlan, NodePlan, Run};
 
 /// How many calls work in the kernel at once. More would only queue for its locks.
@@ -88,9 +90,17 @@ impl Default for Settings {
     }
 }
 
+impl Settings {
+    /// The host's id for a node's root, if nodes have more ids than the server's own.
+    pub fn id_shift(&self) -> Result<Option<u32>> {
+        let ids = ids::Ids::available(self.first_id)?;
+        Ok((ids != ids::Ids::Single).then(|| ids.root()))
+    }
+}
+
 impl LocalDriver {
     /// Starts no process: the first link or node does, and the last slice to go ends them.
-    pub async fn open(dir: &Path, settings: Settings) -> Result<Self> {
+    pub async fn open(dir: &Path, library: Library, settings: Settings) -> Result<Self> {
         // Each running node takes a descriptor, and the usual soft limit is 1,024.
         let maximum = getrlimit(Resource::Nofile).maximum;
         setrlimit(
@@ -102,7 +112,7 @@ impl LocalDriver {
         )
         .ok();
         let dir = dir.to_owned();
-        let machine = blocking(move || Machine::open(&dir, &settings)).await?;
+        let machine = blocking(move || Machine::open(&dir, library, &settings)).await?;
         Ok(Self {
             machine: Arc::new(machine),
             workers: Arc::new(Semaphore::new(WORKERS)),
@@ -202,6 +212,18 @@ impl Driver for LocalDriver {
             Run::Running { boot } => self.run(plan, boot).await,
             Run::Frozen { .. } => self.freeze(at).await,
         }
+    }
+
+    async fn apply_disk(&self, disk: &DiskPlan) -> Result<Vec<(SnapshotId, DriverError)>> {
+        let disk = disk.clone();
+        self.work(move |machine| machine.node(disk.at).apply_disk(&disk))
+            .await
+    }
+
+    async fn export_snapshot(&self, node: NodeRef, snapshot: SnapshotId, to: &Path) -> Result<()> {
+        let to = to.to_owned();
+        self.work(move |machine| machine.node(node).disk()?.export(snapshot, &to))
+            .await
     }
 
     async fn remove_link(&self, slice: SliceId, link: SliverId) -> Result<()> {

@@ -17,8 +17,9 @@ use super::net::{Rewiring, Wiring};
 use super::process::{Identity, Process};
 use super::{folder, mounting, record, tree};
 use crate::driver::DriverError;
-use crate::model::ids::{NodeRef, SliverId};
-use crate::model::plan::{BUILT_IN_IMAGE, NodePlan, Size};
+use crate::model::disk::DiskPlan;
+use crate::model::ids::{NodeRef, SliverId, SnapshotId};
+use crate::model::plan::{NodePlan, Size};
 
 pub struct Node<'a> {
     machine: &'a Machine,
@@ -59,12 +60,6 @@ impl<'a> Node<'a> {
 
     /// Does all that a running node needs from outside. [`Self::settle`] follows the guest's part.
     pub fn run(&self, plan: &NodePlan, boot: u64) -> Result<Running> {
-        if plan.image != BUILT_IN_IMAGE {
-            return Err(DriverError::Unsupported(format!(
-                "there is no image {:?}: use the built-in one, {BUILT_IN_IMAGE:?}",
-                plan.image
-            )));
-        }
         folder::make(&self.dir)?;
         let backbone = self.machine.backbone()?;
         self.disk()?.prepare(plan.size.disk_mib)?;
@@ -129,6 +124,11 @@ impl<'a> Node<'a> {
         record::remove(&self.record_path())
     }
 
+    pub fn apply_disk(&self, plan: &DiskPlan) -> Result<Vec<(SnapshotId, DriverError)>> {
+        folder::make(&self.dir)?;
+        self.disk()?.apply(plan, || self.stop())
+    }
+
     pub fn remove(&self) -> Result<()> {
         self.stop()?;
         self.remove_files()
@@ -159,7 +159,7 @@ impl<'a> Node<'a> {
         tree::remove(&self.dir)
     }
 
-    fn disk(&self) -> Result<Disk> {
+    pub fn disk(&self) -> Result<Disk> {
         Ok(Disk::new(self.machine.pool.open()?, self.at.node))
     }
 
@@ -194,9 +194,12 @@ impl<'a> Node<'a> {
     }
 
     fn boot(&self, backbone: &Backbone, plan: &NodePlan, boot: u64) -> Result<Running> {
+        let layers = self.machine.library.layers(&plan.image);
+        let layers = layers.doing(format_args!("find the files of the image {:?}", plan.image))?;
         let cgroups = self.machine.cgroups.make(self.at, plan.size)?;
         let order = Boot {
             at: self.at,
+            layers,
             disk: self.disk()?.for_spawner()?,
             hostname: plan.hostname.clone(),
             memory_mib: plan.size.memory_mib,

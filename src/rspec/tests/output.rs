@@ -182,10 +182,10 @@ fn examples_are_clean_and_their_manifests_valid() {
 
 #[test]
 fn advertisements_are_valid_and_show_free_slots() {
-    let images = vec![
-        AGGREGATE.sibling("image", "host"),
-        AGGREGATE.sibling("image", "debian"),
-    ];
+    let images = Vec::from(["host", "debian"].map(|name| DiskImage {
+        urn: AGGREGATE.sibling("image", name),
+        system: crate::model::image::System::from_os_release("ID=debian"),
+    }));
     let offer = Offer {
         aggregate: &AGGREGATE,
         components: vec![Component {

@@ -48,7 +48,10 @@ pub fn start(
     alone
         .unshare(UnshareFlags::NEWNS)
         .doing("make a mount namespace")?;
-    rootfs::mount_files(image, &order.disk, ids)?;
+    let (image, _held) = image
+        .beneath(&order.layers)
+        .doing("open the node's image")?;
+    rootfs::mount_files(&image, &order.disk, ids)?;
     chdir(folder::STAGE).doing("enter the stage")?;
 
     let unified = cgroups.pop_if(|_| order.unified_cgroup);

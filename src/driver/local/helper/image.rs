@@ -21,7 +21,8 @@ use crate::driver::local::folder::STAGE;
 use crate::driver::local::ids::Ids;
 use crate::driver::local::process::pid_of;
 use crate::driver::local::sys::{self, Alone};
-use crate::guest;
+use crate::image::Layers;
+use crate::{guest, tree};
 
 /// The folder of the stage that nodes see as `/.tessera`.
 pub const TOOLS: &str = "tools";
@@ -113,6 +114,30 @@ impl Image {
             },
             folders,
         })
+    }
+
+    /// An image of the library, over this one if it was saved from it. Its folders are named by
+    /// the descriptors that come with it, as their paths may not fit a mount option.
+    pub fn beneath(&self, layers: &Layers) -> io::Result<(Self, Vec<File>)> {
+        let mut held = Vec::new();
+        let mut stack = |own: &Layer| {
+            let mut lower = Vec::new();
+            for folder in &layers.folders {
+                if let Some(part) = if_present(File::open(folder.join(own.name)))? {
+                    lower.push(tree::path_of(&part).display().to_string());
+                    held.push(part);
+                }
+            }
+            lower.extend(own.lower.iter().filter(|_| layers.on_host).cloned());
+            io::Result::Ok(Layer {
+                name: own.name,
+                lower,
+            })
+        };
+        let root = stack(&self.root)?;
+        let folders = self.folders.iter().filter(|_| layers.on_host);
+        let folders = folders.map(stack).collect::<io::Result<_>>()?;
+        Ok((Self { root, folders }, held))
     }
 }
 

@@ -34,6 +34,7 @@ use super::channel::Channel;
 use super::error::{Context, Result};
 use super::ids::Ids;
 use super::sys::Alone;
+use crate::image::Layers;
 use crate::model::ids::NodeRef;
 
 /// The first argument of a helper process.
@@ -70,6 +71,7 @@ pub struct Boot {
     pub at: NodeRef,
     /// The folder of its writable layers.
     pub disk: String,
+    pub layers: Layers,
     pub hostname: String,
     pub memory_mib: u64,
     pub forwarding: bool,

@@ -10,7 +10,7 @@ mod device;
 
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -23,6 +23,7 @@ use super::helper::mounts;
 use super::ids::Ids;
 use super::sys::storage;
 use super::{Settings, folder, tree};
+use crate::tree::path_of;
 
 /// The pool's place in the driver's folder, as the spawner sees it.
 pub const POOL: &str = "pool";
@@ -124,6 +125,26 @@ impl OpenPool {
         }
     }
 
+    /// Makes `to` a store that has at least the folder `part` of `from`, and no cap. It appears
+    /// whole and on disk, or not at all.
+    pub fn clone_store(&self, from: &Path, to: &Path, part: &str) -> io::Result<()> {
+        let source = File::open(from)?;
+        if self.btrfs.is_some() {
+            return in_parent(to, |parent, name| {
+                storage::snapshot_subvolume(source.as_fd(), parent, name)
+            });
+        }
+        let draft = to.with_file_name("draft");
+        crate::tree::remove(&draft)?;
+        fs::create_dir(&draft)?;
+        if from.join(part).exists() {
+            copy_layers(&from.join(part), &draft.join(part))?;
+        }
+        rustix::fs::syncfs(&source)?;
+        fs::rename(&draft, to)?;
+        File::open(to.parent().unwrap_or(to))?.sync_all()
+    }
+
     /// Caps a store, if the pool can.
     pub fn limit_store(&self, path: &Path, mib: u64) -> Result<()> {
         if self.btrfs.is_none() {
@@ -154,16 +175,28 @@ impl OpenPool {
     }
 }
 
+/// Copies overlayfs's upper folders, less the marks that tie them to particular inodes.
+pub fn copy_layers(from: &Path, to: &Path) -> io::Result<()> {
+    let is_tie = |name: &[u8]| {
+        let mark = name
+            .strip_prefix(b"trusted.")
+            .or(name.strip_prefix(b"user."));
+        matches!(
+            mark,
+            Some(b"overlay.origin" | b"overlay.impure" | b"overlay.uuid")
+        )
+    };
+    crate::tree::copy(from, to, &|attributes| {
+        attributes.extended.retain(|(name, _)| !is_tie(name))
+    })
+}
+
 /// Puts the pool at [`POOL`] in the current folder. Run by the spawner, once the server has it open.
 pub fn attach() -> Result<()> {
     if !Path::new(device::FILE).exists() {
         return Ok(());
     }
     mounts::attach(&device::mount_again(Path::new("."))?, CWD, POOL).doing("mount the storage pool")
-}
-
-fn path_of(descriptor: &OwnedFd) -> PathBuf {
-    format!("/proc/self/fd/{}", descriptor.as_raw_fd()).into()
 }
 
 fn in_parent(

@@ -14,6 +14,7 @@ const LO_FLAGS_AUTOCLEAR: u32 = 4;
 const LO_FLAGS_DIRECT_IO: u32 = 16;
 
 const BTRFS: u8 = 0x94;
+const SNAP_CREATE: Opcode = opcode::write::<Named>(BTRFS, 1);
 const SUBVOL_CREATE: Opcode = opcode::write::<Named>(BTRFS, 14);
 const SNAP_DESTROY: Opcode = opcode::write::<Named>(BTRFS, 15);
 const QUOTA_CTL: Opcode = opcode::read_write::<[u64; 2]>(BTRFS, 40);
@@ -66,6 +67,13 @@ pub fn limit_subvolume(subvolume: BorrowedFd, bytes: u64) -> io::Result<()> {
 pub fn create_subvolume(parent: BorrowedFd, name: &[u8]) -> io::Result<()> {
     // SAFETY: the request takes a `struct btrfs_ioctl_vol_args`.
     unsafe { ioctl(parent, SUBVOL_CREATE, &mut Named::new(name)?) }.map(drop)
+}
+
+pub fn snapshot_subvolume(source: BorrowedFd, parent: BorrowedFd, name: &[u8]) -> io::Result<()> {
+    let mut named = Named::new(name)?;
+    named.source = source.as_raw_fd().into();
+    // SAFETY: the request takes a `struct btrfs_ioctl_vol_args`.
+    unsafe { ioctl(parent, SNAP_CREATE, &mut named) }.map(drop)
 }
 
 pub fn destroy_subvolume(parent: BorrowedFd, name: &[u8]) -> io::Result<()> {

@@ -1,0 +1,67 @@
+//! Undoing whatever compression a stream's first bytes show. Names and media types often lie.
+
+use std::io::{self, BufRead, BufReader, Cursor, Read};
+
+use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
+use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
+
+const BUFFER: usize = 128 << 10;
+
+pub fn decompress<'a>(mut stream: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
+    let mut start = Vec::new();
+    stream.by_ref().take(6).read_to_end(&mut start)?;
+    let stream = BufReader::with_capacity(BUFFER, Cursor::new(start.clone()).chain(stream));
+    Ok(match start[..] {
+        [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(stream)),
+        [0xfd, b'7', b'z', b'X', b'Z', 0] => Box::new(lzma_rust2::XzReader::new(stream, true)),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Box::new(Zstd {
+            stream,
+            frame: FrameDecoder::new(),
+        }),
+        _ => Box::new(stream),
+    })
+}
+
+/// All of a stream's frames, where the crate's own reader stops after one.
+struct Zstd<R> {
+    stream: R,
+    frame: FrameDecoder,
+}
+
+impl<R: BufRead> Zstd<R> {
+    /// Returns whether the stream goes on.
+    fn next_frame(&mut self) -> io::Result<bool> {
+        let stated = self.frame.get_checksum_from_data();
+        if stated.is_some() && stated != self.frame.get_calculated_checksum() {
+            return Err(io::Error::other("a zstd checksum is wrong"));
+        }
+        if self.stream.fill_buf()?.is_empty() {
+            return Ok(false);
+        }
+        match self.frame.reset(&mut self.stream) {
+            Err(FrameDecoderError::ReadFrameHeaderError(ReadFrameHeaderError::SkipFrame {
+                length,
+                ..
+            })) => {
+                io::copy(&mut (&mut self.stream).take(length.into()), &mut io::sink())?;
+            }
+            begun => begun.map_err(io::Error::other)?,
+        }
+        Ok(true)
+    }
+}
+
+impl<R: BufRead> Read for Zstd<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.frame.can_collect() == 0 {
+            if !self.frame.is_finished() {
+                let one = BlockDecodingStrategy::UptoBlocks(1);
+                let decoded = self.frame.decode_blocks(&mut self.stream, one);
+                decoded.map_err(io::Error::other)?;
+            } else if !self.next_frame()? {
+                return Ok(0);
+            }
+        }
+        self.frame.read(buffer)
+    }
+}

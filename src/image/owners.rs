@@ -1,0 +1,49 @@
+//! Whose an imported file becomes, and which of its attributes it keeps.
+
+use rustix::fs::FileType;
+
+use crate::tree::Attributes;
+
+const NOBODY: u32 = 65_534;
+const CAPABILITY: &[u8] = b"security.capability";
+
+#[derive(Clone, Copy)]
+pub enum Owners {
+    /// Ids keep their order, from this one for root.
+    Shifted(u32),
+    /// All is the importing user's, as a node has one id.
+    Flattened,
+}
+
+impl Owners {
+    pub(super) fn adjust(self, file: &mut Attributes) {
+        // Overlayfs's own marks would let an archive steer the mounts that are made of it.
+        file.extended.retain_mut(|(name, value)| match self {
+            Self::Shifted(root) if name == CAPABILITY => confine(value, root),
+            _ => name.starts_with(b"user.") && !name.starts_with(b"user.overlay."),
+        });
+        match self {
+            Self::Shifted(root) => {
+                let shift = |id: u32| root.saturating_add(id.min(NOBODY));
+                file.owner = file.owner.map(|(user, group)| (shift(user), shift(group)));
+            }
+            Self::Flattened => {
+                // A later layer must be able to write in any folder.
+                let is_folder = FileType::from_raw_mode(file.mode).is_dir();
+                file.mode |= if is_folder { 0o700 } else { 0o400 };
+                file.owner = None;
+            }
+        }
+    }
+}
+
+/// Rewrites file capabilities in revision 3, which hold only where `root` is root.
+fn confine(value: &mut Vec<u8>, root: u32) -> bool {
+    let [_, _, _, revision @ (2 | 3), ..] = value.as_mut_slice() else {
+        return false;
+    };
+    *revision = 3;
+    value.resize(20, 0);
+    value.extend(root.to_le_bytes());
+    true
+}
