@@ -123,7 +123,7 @@ impl Outcome {
     }
 
     /// The same slivers as cancelling what they have pending would leave them.
-    pub fn as_if_cancelled(mut self) -> Self {
+    pub fn without_pending(mut self) -> Self {
         Arc::make_mut(&mut self.slice).update(&Selection::All, Sliver::cancel);
         self
     }

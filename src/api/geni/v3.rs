@@ -55,7 +55,7 @@ pub(super) fn describe(cx: Context<'_>) -> Answer {
         Some(found) => {
             let mut found = found.unless_shut_down()?;
             if cx.options.flag("geni_cancelled")? {
-                found = found.as_if_cancelled();
+                found = found.without_pending();
             }
             let rspec = slivers::described(&cx, &found, version);
             (rspec, slivers::list(&cx, &found))

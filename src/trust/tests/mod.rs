@@ -27,6 +27,10 @@ use uuid::Uuid;
 
 use self::paper::Paper;
 use self::pki::{Holder, Spec};
+use super::certificate::Certificate;
+use super::handshake::HandshakeError;
+use super::refusal::Malformed;
+use super::signer::Signer;
 use super::*;
 use crate::model::time::{self, Timestamp};
 use crate::model::urn::Urn;
