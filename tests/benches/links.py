@@ -23,7 +23,8 @@ def measure():
 
         for mbit, latency in [(1, 0), (1, 20), (10, 20), (100, 0), (200, 0), (200, 20)]:
             shape(mbit, latency)
-            got = throughput(lab, "a", "b", SETTLED)
+            # On a slow link, a few seconds hold too few frames to even out a retransmission.
+            got = throughput(lab, "a", "b", "-t 10" if mbit < 10 else SETTLED)
             work = f"TCP over {mbit} Mbit/s with a round trip of {2 * latency} ms"
             yield Row(work, f"{got:.3g} Mbit/s", "within 10%", abs(got - mbit) <= mbit / 10)
 

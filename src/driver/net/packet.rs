@@ -49,18 +49,18 @@ impl PacketSocket {
         Ok(socket?)
     }
 
-    /// Hears every frame that a device receives.
+    /// Hears every frame that a device receives, and notes when.
     pub fn on_device(socket: OwnedFd, device: u32) -> io::Result<Self> {
         let socket = Self::prepare(socket)?;
+        // The first asking fails, and makes the kernel keep the time from then on.
+        socket.last_arrival().ok();
         socket.bind(device, libc::ETH_P_ALL)?;
         Ok(socket)
     }
 
     /// Hears every frame that crosses a bridge, and notes when.
     pub fn on_bridge(socket: OwnedFd, bridge: u32) -> io::Result<Self> {
-        let socket = Self::prepare(socket)?;
-        // The first asking fails, and makes the kernel keep the time from then on.
-        socket.last_arrival().ok();
+        let socket = Self::on_device(socket, bridge)?;
         let promiscuous = libc::packet_mreq {
             mr_ifindex: bridge.cast_signed(),
             mr_type: libc::PACKET_MR_PROMISC as u16,
@@ -68,7 +68,6 @@ impl PacketSocket {
             mr_address: [0; 8],
         };
         socket.set(libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &promiscuous)?;
-        socket.bind(bridge, libc::ETH_P_ALL)?;
         Ok(socket)
     }
 
@@ -111,9 +110,8 @@ impl PacketSocket {
         let mut time: [libc::c_long; 2] = [0; 2];
         let socket = self.0.as_raw_fd();
         // SAFETY: the kernel writes a `struct __kernel_old_timeval`, which is two longs.
-        check(
-            unsafe { libc::syscall(libc::SYS_ioctl, socket, SIOCGSTAMP, &raw mut time) } as isize,
-        )?;
+        let asked = unsafe { libc::syscall(libc::SYS_ioctl, socket, SIOCGSTAMP, &raw mut time) };
+        check(asked as isize)?;
         let [seconds, microseconds] = time.map(|part| part as u64);
         Ok(Duration::from_secs(seconds) + Duration::from_micros(microseconds))
     }

@@ -17,7 +17,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
@@ -159,7 +159,7 @@ impl Lines {
         let Some(open) = self.open.get_mut(&from) else {
             return Ok(());
         };
-        let due = Instant::now() + Duration::from_micros(open.line.latency_us);
+        let latency = Duration::from_micros(open.line.latency_us);
         for _ in 0..TURN {
             let frame = match open.socket.receive(buffer) {
                 Ok(frame) => frame.bytes,
@@ -170,6 +170,8 @@ impl Lines {
             if is_full || fastrand::f64() < open.line.loss {
                 continue;
             }
+            let left = latency.saturating_sub(time_waited(&open.socket));
+            let due = Instant::now() + left;
             if open.in_flight.is_empty() {
                 self.agenda.push(Reverse((due, from)));
             }
@@ -214,4 +216,14 @@ impl Lines {
         // The other lines must not wait for the kernel to close the socket.
         thread::Builder::new().spawn(move || drop(open)).ok();
     }
+}
+
+/// How long the frame last received had to wait for the relay, which counts towards its latency.
+fn time_waited(socket: &PacketSocket) -> Duration {
+    /// Any longer, and it is likelier that the clock was set.
+    const PLAUSIBLE: Duration = Duration::from_secs(1);
+
+    let arrived = socket.last_arrival().ok();
+    let waited = arrived.and_then(|at| SystemTime::UNIX_EPOCH.checked_add(at)?.elapsed().ok());
+    waited.filter(|it| *it < PLAUSIBLE).unwrap_or_default()
 }
