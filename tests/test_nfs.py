@@ -25,6 +25,8 @@ def volume(alice):
 @pytest.fixture
 def client(site, volume):
     with closing(nfs.Client(site.nfs_port)) as connected:
+        # The gateway soon hangs up on a client that has shown no volume's key.
+        assert connected.mount(volume.export)
         yield connected
 
 
@@ -94,6 +96,15 @@ def test_paths_and_handles_cannot_be_listed_or_guessed(alice, volume, client):
     assert client.status("rename", top, "file", other_top, "file") == XDEV
     other.delete()
     assert client.status("getattr", other_top) == STALE
+
+
+def test_a_revoked_owners_path_and_handles_stop_working(site, client):
+    user = site.user()
+    export = Volume(user).export
+    top = client.mount(export)
+    client.ok("getattr", top)
+    site.run("user", "revoke", user.name)
+    assert (client.mount(export), client.status("getattr", top)) == (None, STALE)
 
 
 def test_nothing_that_a_node_plants_leads_out(volume, client, lab, tmp_path):

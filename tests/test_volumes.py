@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 from contextlib import closing
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
@@ -21,7 +22,7 @@ MIB = 1 << 20
 @pytest.fixture(scope="module")
 def owner():
     settings = {"volumes.sizes_mib": [8, 64], "limits.storage_mib_per_user": 1000}
-    with closing(Site(settings)) as site:
+    with closing(Site({**settings, "leases.min_seconds": 0})) as site:
         yield site.start().user()
 
 
@@ -77,6 +78,12 @@ def test_a_geni_node_uses_a_package_and_a_volume_and_its_file_is_read_over_nfs(o
     lab.delete()
 
 
+def test_a_mount_inside_a_home_folder_leaves_that_to_its_user(owner):
+    lab = owner.slice().create(node_with(blockstore(f"/home/{owner.name}/work", "8MB")))
+    lab.ssh("a", "touch ~/note ~/work/note")
+    lab.delete()
+
+
 def test_only_its_owner_can_mount_a_volume(owner):
     volume = Volume(owner)
     stranger = owner.site.user()
@@ -91,6 +98,19 @@ def test_a_ticket_holds_the_volumes_that_it_promises(owner):
     assert len(volume.references()) == 1
     value(lab.call("ReleaseTicket", ticket=ticket))
     assert volume.references() == []
+
+
+def test_a_node_that_expires_takes_its_reference_along(owner):
+    volume = Volume(owner)
+    lab = owner.slice().create(node_with(mount(volume.name, "/data")))
+    assert len(volume.references()) == 1
+
+    def is_shortened():
+        soon = datetime.now(UTC) + timedelta(seconds=2)
+        return lab.call("RenewSlice", expiration=soon.isoformat())["code"] == 0
+
+    eventually(is_shortened, "a short lease")
+    eventually(lambda: volume.references() == [], "the reference to go")
 
 
 def test_mounts_come_and_go_while_a_node_runs(owner, tmp_path):
@@ -129,8 +149,10 @@ def test_writes_past_the_size_are_refused(owner):
         lab.ssh("a", f"rm {path}/fill")
         # A subvolume would have no quota.
         assert "not permitted" in lab.ssh("a", f"sudo btrfs sub create {path}/s 2>&1", status=1)
-    assert not volume.put("large", os.urandom(16 * MIB))
     lab.delete()
+    by_nfs = Volume(owner, size=8)
+    assert by_nfs.put("small", os.urandom(MIB))
+    assert not by_nfs.put("large", os.urandom(16 * MIB))
 
 
 def test_volumes_and_blockstores_share_one_quota(owner):

@@ -132,7 +132,7 @@ impl VolumeReconciler {
 
 impl Exports for Aggregate {
     fn export(&self, volume: Uuid) -> Option<Export> {
-        let volume = self.ready_volume(volume).ok()??;
+        let volume = self.exported_volume(volume).ok()??;
         Some(Export {
             key: volume.key,
             size_mib: volume.size_mib,

@@ -1,7 +1,10 @@
 """Benchmarks: a module for each subject, whose `measure()` yields rows of one table."""
 
+import http.client
+import json
 import statistics
 import time
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
 
@@ -11,6 +14,23 @@ class Row:
     figure: str
     target: str = ""
     met: bool | None = None
+
+
+@contextmanager
+def open_link(user):
+    """Yields a function that makes JSON calls with a token, all on one connection."""
+    token = user.http("POST", "/tessera/v1/tokens", {}).json["token"]
+    context = user.tls(certificate=False)
+    with closing(http.client.HTTPSConnection("localhost", user.site.port, context=context)) as link:
+
+        def call(method, path, body=None):
+            link.request(method, path, body and json.dumps(body), {"X-AUTH-TOKEN": token})
+            reply = link.getresponse()
+            text = reply.read()
+            assert reply.status < 300, text
+            return text
+
+        yield call
 
 
 def timed(work):

@@ -1,6 +1,5 @@
 """A filtered page from PAPI among 10,000 packages, on one open connection."""
 
-import http.client
 import json
 import uuid
 from contextlib import closing
@@ -8,7 +7,7 @@ from contextlib import closing
 from support.papi import draft, search_path
 from support.site import Site
 
-from . import timed, under
+from . import open_link, timed, under
 
 COUNT = 10_000
 SEARCHES = {
@@ -21,17 +20,7 @@ SEARCHES = {
 def measure():
     with closing(Site()) as site:
         admin = site.start().user(None, "--admin")
-        token = admin.http("POST", "/tessera/v1/tokens", {}).json["token"]
-        context = admin.tls(certificate=False)
-        with closing(http.client.HTTPSConnection("localhost", site.port, context=context)) as link:
-
-            def call(method, path, body=None):
-                link.request(method, path, body and json.dumps(body), {"X-AUTH-TOKEN": token})
-                reply = link.getresponse()
-                text = reply.read()
-                assert reply.status < 300, text
-                return text
-
+        with open_link(admin) as call:
             for number in range(COUNT):
                 call("POST", "/packages", package(number))
             for work, query in SEARCHES.items():

@@ -4,10 +4,8 @@ import socket
 import struct
 
 NFS, MOUNT = 100003, 100005
-PROCEDURES = (
-    "null getattr setattr lookup access readlink read write create mkdir symlink mknod remove"
-    " rmdir rename link readdir readdirplus fsstat fsinfo pathconf commit"
-).split()
+PROCEDURES = """null getattr setattr lookup access readlink read write create mkdir symlink mknod
+    remove rmdir rename link readdir readdirplus fsstat fsinfo pathconf commit"""
 NO_ATTRIBUTES = (0,) * 6
 ATTRIBUTES_SIZE = 84
 
@@ -64,7 +62,7 @@ class Client:
 
     def call(self, name, *values):
         """The NFS status, and the rest of the reply."""
-        reply = self.send(NFS, PROCEDURES.index(name), pack(*values))
+        reply = self.send(NFS, PROCEDURES.split().index(name), pack(*values))
         assert reply.word() == 0, f"{name} was not understood"
         return reply.word(), reply
 

@@ -10,6 +10,7 @@ use uuid::Uuid;
 
 use super::{amend, named, unindex};
 use crate::aggregate::{Aggregate, Result, blocking, capacity};
+use crate::model::user::User;
 use crate::model::volume::{State, UnsettledVolume, Volume, VolumeName};
 use crate::store::{Record, Txn};
 
@@ -70,11 +71,15 @@ impl Aggregate {
         Ok(!first.is_empty())
     }
 
-    /// A volume that can be used now, for the gateway.
-    pub fn ready_volume(&self, uuid: Uuid) -> Result<Option<Arc<Volume>>> {
-        let key = uuid.to_string();
-        let volume = self.store.read(|view| view.get::<Volume>(&key))?;
-        Ok(volume.filter(|volume| volume.state == State::Ready))
+    /// A volume that NFS may serve now. A revoked owner may still know its key.
+    pub fn exported_volume(&self, uuid: Uuid) -> Result<Option<Arc<Volume>>> {
+        self.store.read(|view| {
+            let volume = view.get::<Volume>(&uuid.to_string())?;
+            let user = volume.as_ref().and_then(|volume| volume.user.as_ref());
+            let user = user.map(|urn| view.get::<User>(&urn.key())).transpose()?;
+            let is_revoked = user.flatten().is_some_and(|user| user.revoked.is_some());
+            Ok(volume.filter(|volume| volume.state == State::Ready && !is_revoked))
+        })
     }
 }
 

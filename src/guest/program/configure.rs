@@ -5,7 +5,7 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, symlink};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, symlink};
 use std::path::Path;
 
 use crate::accounts::{self, Group, User, read};
@@ -173,7 +173,12 @@ fn first_free(from: u32, taken: impl Fn(u32) -> bool) -> u32 {
 
 fn make_home(user: &User) -> io::Result<()> {
     let home = Path::new(&user.home);
-    if !home.is_absolute() || home.symlink_metadata().is_ok() {
+    let found = home.symlink_metadata();
+    if home.starts_with("/home") && found.as_ref().is_ok_and(|it| it.is_dir() && it.uid() == 0) {
+        // It was made on the way to a mount point, or is itself a mount, which may be read-only.
+        user.own(home).ok();
+    }
+    if !home.is_absolute() || found.is_ok() {
         return Ok(());
     }
     let made = DirBuilder::new().recursive(true).mode(0o755).create(home);
