@@ -39,6 +39,7 @@ pub struct Settings {
     pub limits: Limits,
     pub leases: Leases,
     pub history: History,
+    pub audit: Audit,
     pub rspec: Rspec,
     pub trust: Trust,
 }
@@ -179,6 +180,11 @@ section!(Leases {
 section!(History {
     days: NonZeroU32 = count(90),
     tickets: NonZeroU32 = count(1000),
+});
+
+section!(Audit {
+    days: NonZeroU32 = count(365),
+    entries: NonZeroU32 = count(100_000),
 });
 
 section!(Rspec {

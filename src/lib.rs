@@ -16,6 +16,7 @@ mod reconcile;
 mod rspec;
 mod server;
 mod store;
+mod telemetry;
 mod tree;
 mod trust;
 

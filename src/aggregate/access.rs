@@ -21,6 +21,7 @@ use crate::model::token::TokenId;
 use crate::model::urn::Urn;
 use crate::model::user::User;
 use crate::store::{View, number_key};
+use crate::telemetry::call;
 use crate::trust::{Any, Chain, Grant, Need, Peer, Privilege, Target};
 
 /// The sub-authority of slices that no authority issued: those of pools and services.
@@ -203,9 +204,11 @@ impl Aggregate {
             credentials,
             speaking_for,
         } = presented;
-        Ok(self
-            .roots()
-            .authorize(peer, credentials, speaking_for.as_ref(), target, self.now())?)
+        let roots = self.roots();
+        let grant: Grant<P> =
+            roots.authorize(peer, credentials, speaking_for.as_ref(), target, self.now())?;
+        call::note_user(grant.user().urn());
+        Ok(grant)
     }
 
     /// The name of a slice that the aggregate runs itself, in a namespace closed to registration.

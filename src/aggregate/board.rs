@@ -72,6 +72,11 @@ impl Board {
         self.stir();
     }
 
+    /// Every slice that the reconciler has been told of, and has not removed.
+    pub fn slices(&self) -> Vec<SliceId> {
+        self.reports.lock().keys().copied().collect()
+    }
+
     /// The slice's report as it changes, which closes once the slice is forgotten.
     pub fn watch(&self, slice: SliceId) -> Option<watch::Receiver<Report>> {
         self.reports

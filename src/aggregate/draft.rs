@@ -101,7 +101,7 @@ impl Aggregate {
         change: impl FnOnce(&mut Changes<'_, '_>) -> Result<T>,
     ) -> Result<T> {
         let (value, touched) = super::blocking(|| {
-            self.store.write(|txn| {
+            self.write(|txn| {
                 let mut changes = Changes {
                     aggregate: self,
                     txn,

@@ -10,6 +10,7 @@ use super::{Aggregate, Result};
 use crate::model::ids::SliceId;
 use crate::model::index::{Deadline, Due};
 use crate::store::Record;
+use crate::telemetry::call::Call;
 
 /// Sleep is by the monotonic clock and deadlines are by the wall clock, which can jump.
 const LONGEST_SLEEP: Duration = Duration::from_secs(30);
@@ -36,8 +37,8 @@ impl Aggregate {
                         .unwrap_or_default(),
                 ));
             }
-            self.transact(Effect::Real, |changes| self.meet(changes, &deadline))
-                .await?;
+            let met = self.transact(Effect::Real, |changes| self.meet(changes, &deadline));
+            Call::chore("expiry").run(met).await.0?;
         }
         Ok(None)
     }

@@ -14,12 +14,14 @@ impl Aggregate {
     pub fn add_trust(&self, _: &Admin, file: &[u8]) -> Result<Vec<Entry>> {
         let added = super::blocking(|| self.trust_folder.add(&self.site, file)).map_err(refusal)?;
         self.reload_roots()?;
+        self.audit(added.iter().map(|entry| describe("added", entry)))?;
         Ok(added)
     }
 
     pub fn remove_trust(&self, _: &Admin, name: &str) -> Result<Vec<Entry>> {
         let removed = super::blocking(|| self.trust_folder.remove(name)).map_err(refusal)?;
         self.reload_roots()?;
+        self.audit(removed.iter().map(|entry| describe("removed", entry)))?;
         Ok(removed)
     }
 
@@ -29,6 +31,7 @@ impl Aggregate {
 
     /// The built-in Clearinghouse's certificate and key, with which to call as it.
     pub fn clearinghouse_identity(&self, _: &Admin) -> Result<Identity> {
+        self.audit(["exported the Clearinghouse's key".to_owned()])?;
         Ok(self.site.clearinghouse().export()?)
     }
 
@@ -65,6 +68,13 @@ pub(super) fn load_roots(
             .collect(),
     };
     Roots::load(site, folder, policy).map_err(refusal)
+}
+
+fn describe(verb: &str, entry: &Entry) -> String {
+    match entry {
+        Entry::Root { urn, .. } => format!("{verb} trusted root {urn} {}", entry.fingerprint()),
+        Entry::Crl { .. } => format!("{verb} CRL {}", entry.fingerprint()),
+    }
 }
 
 fn refusal(error: FolderError) -> Error {

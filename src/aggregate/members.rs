@@ -8,6 +8,7 @@ use super::{Aggregate, Conflict, Denied, Invalid, Result};
 use crate::model::account::SshKey;
 use crate::model::urn::Urn;
 use crate::model::user::User;
+use crate::telemetry::call;
 use crate::trust::Peer;
 
 impl Aggregate {
@@ -18,9 +19,10 @@ impl Aggregate {
             credentials,
             speaking_for,
         } = presented;
-        Ok(self
-            .roots()
-            .acting_user(peer, credentials, speaking_for.as_ref(), self.now())?)
+        let roots = self.roots();
+        let user = roots.acting_user(peer, credentials, speaking_for.as_ref(), self.now())?;
+        call::note_user(user.urn());
+        Ok(user)
     }
 
     /// Everyone who is enrolled and not revoked. Enrolled users may look each other up.

@@ -6,6 +6,7 @@
 pub mod access;
 mod admission;
 mod allocation;
+mod audit;
 mod batch;
 mod board;
 mod capacity;
@@ -17,6 +18,7 @@ mod expiry;
 mod federation;
 mod history;
 mod images;
+mod levels;
 mod links;
 mod members;
 mod operation;
@@ -210,7 +212,7 @@ impl Aggregate {
 
     /// Runs one transaction and waits until it is on disk.
     async fn commit<T>(&self, change: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<T> {
-        let value = blocking(|| self.store.write(change))?;
+        let value = blocking(|| self.write(change))?;
         self.store.durable().await?;
         Ok(value)
     }

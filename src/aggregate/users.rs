@@ -130,7 +130,7 @@ impl Aggregate {
             }
             Ok(())
         };
-        let user = super::blocking(|| self.store.write(|txn| self.write_user(txn, name, revoke)))?;
+        let user = super::blocking(|| self.write(|txn| self.write_user(txn, name, revoke)))?;
         tracing::info!(user = %user.urn, by = %admin.urn(), "revoked a user");
         self.reload_roots()?;
         self.store.durable().await?;

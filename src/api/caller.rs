@@ -14,6 +14,8 @@ use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
 use super::Origin;
 use crate::aggregate::access::Principal;
 use crate::aggregate::{Aggregate, Denied, Error, Result, Secret};
+use crate::model::urn::Urn;
+use crate::telemetry::call;
 use crate::trust::Peer;
 
 const TOKEN_HEADER: &str = "x-auth-token";
@@ -29,17 +31,25 @@ pub(super) fn peer(aggregate: &Aggregate, origin: Option<&Origin>) -> Result<Pee
         Some(Origin::Network {
             address,
             certificates,
-        }) if !certificates.is_empty() => aggregate.authenticate(certificates).inspect_err(
-            |error| tracing::info!(%address, reason = ?error.to_string(), "refused a client"),
-        ),
+        }) if !certificates.is_empty() => aggregate
+            .authenticate(certificates)
+            .inspect(|peer| note_actor(peer.urn()))
+            .inspect_err(
+                |error| tracing::info!(%address, reason = ?error.to_string(), "refused a client"),
+            ),
         _ => Err(Denied::Anonymous.into()),
     }
 }
 
 /// The enrolled user, or the operator, behind a request to a JSON API.
-///
-/// The first thing shown decides: HTTP Basic, then `X-AUTH-TOKEN`, then the client certificate.
 pub(super) async fn principal(aggregate: &Aggregate, request: &Parts) -> Result<Principal> {
+    let principal = identify(aggregate, request).await?;
+    note_actor(principal.urn());
+    Ok(principal)
+}
+
+/// The first thing shown decides: HTTP Basic, then `X-AUTH-TOKEN`, then the client certificate.
+async fn identify(aggregate: &Aggregate, request: &Parts) -> Result<Principal> {
     let origin = request.extensions.get();
     let (from, certificates) = match origin {
         Some(Origin::Operator) => return Ok(aggregate.operator()),
@@ -96,6 +106,10 @@ impl<R: From<Error> + IntoResponse> OptionalFromRequestParts<Arc<Aggregate>> for
             found => Ok(Some(Self(found?, PhantomData))),
         }
     }
+}
+
+fn note_actor(actor: &Urn) {
+    call::note(|call| call.actor = Some(actor.clone()));
 }
 
 /// The name and secret of an `Authorization` header.

@@ -6,6 +6,7 @@ mod caller;
 mod federation;
 mod geni;
 mod json;
+mod observe;
 mod papi;
 mod protogeni;
 mod tessera;
@@ -20,6 +21,8 @@ use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 
+use self::observe::named;
+pub use self::observe::turn_away;
 pub use self::tessera::wire;
 use crate::aggregate::Aggregate;
 
@@ -45,16 +48,17 @@ type Routes = Router<Arc<Aggregate>>;
 
 pub fn router(aggregate: Arc<Aggregate>) -> Router {
     Router::new()
-        .merge(protogeni::routes())
-        .merge(geni::routes())
-        .merge(federation::routes())
-        .merge(papi::routes())
-        .merge(tessera::routes())
-        .merge(volapi::routes())
+        .merge(named("protogeni", protogeni::routes()))
+        .merge(named("geni", geni::routes()))
+        .merge(named("federation", federation::routes()))
+        .merge(named("papi", papi::routes()))
+        .merge(named("tessera", tessera::routes()))
+        .merge(named("volapi", volapi::routes()))
         .route("/healthz", get(async || "ok\n"))
         .route("/ping", get(json::ping))
         .fallback(unknown_path)
         .layer(axum::middleware::from_fn(json::same_origin))
+        .layer(axum::middleware::from_fn(observe::observe))
         .with_state(aggregate)
 }
 

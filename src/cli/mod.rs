@@ -3,6 +3,7 @@
 //! Experimenters' commands are ordinary clients of the network APIs, and so work against any
 //! Tessera. Administrative ones use the same JSON API through the data folder.
 
+mod audit;
 mod capture;
 mod clearinghouse;
 mod client;
@@ -105,6 +106,8 @@ enum Command {
     Clearinghouse(clearinghouse::Args),
     /// Freeze a slice and cut it off, keeping its files
     Shutdown(shutdown::Args),
+    /// Show who changed what, newest first
+    Audit(audit::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -150,5 +153,6 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Trust(command) => trust::run(data, command).await,
         Command::Clearinghouse(args) => clearinghouse::run(data, args).await,
         Command::Shutdown(args) => shutdown::run(data, args).await,
+        Command::Audit(args) => audit::run(data, args).await,
     }
 }

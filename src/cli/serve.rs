@@ -4,6 +4,7 @@ use std::io::stderr;
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result};
+use clap::builder::FalseyValueParser;
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -27,6 +28,9 @@ pub(super) struct Args {
         default_value = "info"
     )]
     log: Level,
+    /// Log a JSON object a line
+    #[arg(long, env = "TESSERA_LOG_JSON", value_parser = FalseyValueParser::new())]
+    log_json: bool,
     /// Leave the terminal's session, so as to outlive it
     #[arg(long, hide = true)]
     detach: bool,
@@ -40,6 +44,15 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
         .with_writer(stderr)
         .with_target(false)
         .log_internal_errors(false);
+    let lines = if args.log_json {
+        lines
+            .json()
+            .flatten_event(true)
+            .with_span_list(false)
+            .boxed()
+    } else {
+        lines.boxed()
+    };
     tracing_subscriber::registry()
         .with(lines)
         .with(Targets::new().with_target("tessera", args.log))

@@ -5,6 +5,7 @@
 
 pub mod account;
 pub mod addressing;
+pub mod audit;
 pub mod disk;
 pub mod egress;
 pub mod history;

@@ -20,6 +20,7 @@ use crate::model::ids::{NodeRef, SliceId, SliverId};
 use crate::model::plan::{LinkPlan, Run};
 use crate::model::slice::Slice;
 use crate::model::status::Condition;
+use crate::telemetry::metrics;
 
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
@@ -281,6 +282,7 @@ impl Worker {
     }
 
     async fn apply_node(&self, node: &PlannedNode) -> Result<(), String> {
+        let started = Instant::now();
         let is_running = matches!(node.plan.run, Run::Running { .. });
         if !is_running {
             self.shared.gateway.close(node.plan.at).await;
@@ -293,7 +295,20 @@ impl Worker {
             opened
                 .map_err(|error| format!("cannot listen for SSH on port {}: {error}", node.port))?;
         }
+        if self.is_boot(node) {
+            metrics::count_boot(started.elapsed());
+        }
         Ok(())
+    }
+
+    /// False for a node in an unknown state, which may only need adopting.
+    fn is_boot(&self, node: &PlannedNode) -> bool {
+        let is_other_boot = |known: &PlannedNode| {
+            known.plan.run != node.plan.run && !matches!(known.plan.run, Run::Frozen { .. })
+        };
+        let known = self.nodes.get(&node.plan.at.node);
+        matches!(node.plan.run, Run::Running { .. })
+            && known.is_none_or(|known| known.as_ref().is_some_and(is_other_boot))
     }
 
     /// The port's last holder may be a deleted node that its own worker is still taking down.

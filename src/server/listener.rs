@@ -24,7 +24,7 @@ use tracing::{debug, warn};
 
 use super::lenient::lenient;
 use super::pace::{Busy, Pace};
-use crate::api::Origin;
+use crate::api::{self, Origin};
 use crate::config;
 
 const MAX_HEADER_BYTES: usize = 64 * 1024;
@@ -176,13 +176,14 @@ impl Listeners {
 
     async fn answer(&self, request: Request<Incoming>, origin: Origin) -> Response {
         let (mut head, body) = request.into_parts();
+        head.extensions.insert(origin);
         let body = match self.read_body(body).await {
             Ok(body) => body,
             Err((status, text)) => {
-                return (status, [(header::CONNECTION, "close")], text).into_response();
+                let refusal = (status, [(header::CONNECTION, "close")], text).into_response();
+                return api::turn_away(&head, refusal).await;
             }
         };
-        head.extensions.insert(origin);
         let Ok(response) = self
             .router
             .clone()

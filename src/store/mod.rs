@@ -4,6 +4,7 @@
 //! conflicts or is retried, and a refusal leaves no trace. Decoded records are shared, so reading
 //! a thousand-node slice costs a look-up and not a parse.
 
+mod changes;
 mod format;
 mod sync;
 mod tables;
@@ -19,8 +20,9 @@ use parking_lot::{Mutex, RwLock};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use self::changes::Change;
 use self::sync::Syncer;
-pub use self::tables::{Counter, claim_key, number_key};
+pub use self::tables::{Counter, claim_key, mention_prefix, number_key};
 
 const PAGE_CACHE_BYTES: u64 = 8 << 20;
 
@@ -97,6 +99,27 @@ impl Store {
     pub fn read<T>(&self, look: impl FnOnce(&View<'_>) -> T) -> T {
         let _steady = self.landing.read();
         look(&self.view())
+    }
+
+    /// The last `count` records that `keep` accepts, of those whose keys are `prefix` and then
+    /// something that sorts below `before`. The last comes first.
+    pub fn last<R: Record>(
+        &self,
+        prefix: &str,
+        before: &str,
+        count: usize,
+        keep: impl Fn(&R) -> bool,
+    ) -> Result<Vec<Arc<R>>, StoreError> {
+        let start = full_key::<R>(prefix);
+        let end = format!("{start}{before}");
+        self.read(|view| {
+            let keys = self.db.range(start..end).keys().rev();
+            let records =
+                keys.map(|key| view.load::<R>(String::from_utf8_lossy(&key?).into_owned()));
+            let records = records.filter_map(Result::transpose);
+            let kept = records.filter(|found| found.as_ref().map_or(true, |it| keep(it)));
+            kept.take(count).collect()
+        })
     }
 
     /// Runs `change` and, if it succeeds, makes its writes visible all at once.

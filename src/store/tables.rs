@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Record;
+use crate::model::audit::{AuditEntry, CapacitySample, SliceMention};
 use crate::model::history::TicketRecord;
 use crate::model::image::{DefaultImage, Image};
 use crate::model::index::{Deadline, Membership, PortHolder, SliceName, SliverHolder};
@@ -13,6 +14,18 @@ use crate::model::slice::Slice;
 use crate::model::token::Token;
 use crate::model::user::{Group, Revocation, User};
 use crate::model::volume::{Claim, Reservation, UnsettledVolume, Volume, VolumeName};
+
+/// The tables that only follow from others, and so are left out of the audit trail.
+pub(super) const DERIVED: &[&str] = &[
+    Balance::TABLE,
+    Counter::TABLE,
+    Deadline::TABLE,
+    PortHolder::TABLE,
+    SliceName::TABLE,
+    SliverHolder::TABLE,
+    UnsettledVolume::TABLE,
+    VolumeName::TABLE,
+];
 
 #[derive(Serialize, Deserialize)]
 pub struct Counter {
@@ -28,6 +41,11 @@ pub fn number_key(number: impl Into<u64>) -> String {
 /// The key of the volume reservation that makes this claim.
 pub fn claim_key(claim: &Claim) -> String {
     format!("{}/{}/{}", claim.owner, claim.name, claim.machine)
+}
+
+/// What the keys of all mentions of slices with this name start with.
+pub fn mention_prefix(name: &str) -> String {
+    format!("{} ", name.to_ascii_lowercase())
 }
 
 macro_rules! table {
@@ -79,3 +97,7 @@ table!(SliverHolder, "sliver", |it| number_key(it.sliver.0), cached: false);
 table!(PortHolder, "port", |it| number_key(it.port), cached: false);
 table!(Balance, "ledger", |it| it.scope.to_string());
 table!(TicketRecord, "ticket", |it| number_key(it.serial), cached: false);
+
+table!(AuditEntry, "audit", |it| number_key(it.serial), cached: false);
+table!(SliceMention, "audit-slice", |it| mention_prefix(it.slice.name()) + &number_key(it.serial), cached: false);
+table!(CapacitySample, "capacity", |it| number_key(it.serial), cached: false);

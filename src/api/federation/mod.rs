@@ -71,7 +71,9 @@ type Answer = Result<Json, Failure>;
 
 async fn serve(State(aggregate): State<Arc<Aggregate>>, call: Call) -> Result<Reply, Fault> {
     let answer = match call.peer {
-        Ok(peer) => dispatch(&aggregate, peer, &call.method, &call.params).await,
+        Ok(peer) => {
+            xmlrpc::recognised(dispatch(&aggregate, peer, &call.method, &call.params).await)
+        }
         Err(refusal) => Some(Err(refusal.into())),
     };
     let reply = match answer.ok_or(Fault::UnknownMethod(call.method))? {

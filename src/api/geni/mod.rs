@@ -22,6 +22,7 @@ use self::codes::Failure;
 use super::xmlrpc::{self, Call, Fault, Reply};
 use super::{AM_PATH, Routes};
 use crate::aggregate::Aggregate;
+use crate::telemetry;
 
 pub(super) fn routes() -> Routes {
     // A client that is given no path posts to `/` or to `/RPC2`.
@@ -47,6 +48,13 @@ struct Success {
 type Answer = Result<Success, Failure>;
 
 impl Api {
+    fn name(self) -> &'static str {
+        match self {
+            Self::V2 => "geni-v2",
+            Self::V3 => "geni-v3",
+        }
+    }
+
     fn path(self) -> String {
         format!("{AM_PATH}/{}.0", self as u8)
     }
@@ -55,10 +63,11 @@ impl Api {
 fn serve(api: Api) -> MethodRouter<Arc<Aggregate>> {
     post(
         move |State(aggregate): State<Arc<Aggregate>>, call: Call| async move {
+            telemetry::call::note(|call| call.api = api.name());
             let answer = match call.peer {
                 Ok(peer) => {
                     let cx = Context::new(&aggregate, peer, &call.params);
-                    dispatch(cx, api, &call.method).await
+                    xmlrpc::recognised(dispatch(cx, api, &call.method).await)
                 }
                 Err(refusal) => Some(Err(refusal.into())),
             };

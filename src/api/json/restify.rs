@@ -14,7 +14,8 @@ use chrono::{DateTime, TimeDelta, Utc};
 use openssl::hash::{MessageDigest, hash};
 use semver::{Version, VersionReq};
 use serde_json::json;
-use uuid::Uuid;
+
+use crate::telemetry::call;
 
 const MAX_AGE: TimeDelta = TimeDelta::seconds(300);
 
@@ -51,7 +52,7 @@ pub(in crate::api) async fn headers(
     let started = Instant::now();
     let (head, body) = request.into_parts();
     let id = text(&head.headers, "request-id").or(text(&head.headers, "x-request-id"));
-    let id = id.map_or_else(|| Uuid::new_v4().to_string(), str::to_owned);
+    let id = id.map_or_else(|| call::id().unwrap_or_default().to_string(), str::to_owned);
     let body = whole(body).await;
     let response = match objection(&api.version, &head.headers, &body) {
         None => next.run(Request::from_parts(head, body.into())).await,

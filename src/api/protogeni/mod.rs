@@ -22,6 +22,7 @@ use super::xmlrpc::{self, Arg, ArgError, Call, Fault, Members, Reply, Value};
 use super::{CH_PATH, CM_PATH, Routes, SA_PATH};
 use crate::aggregate::Aggregate;
 use crate::aggregate::access::Presented;
+use crate::telemetry;
 use crate::trust::Peer;
 
 pub(super) fn routes() -> Routes {
@@ -57,9 +58,21 @@ struct Success {
 
 type Answer = Result<Success, Failure>;
 
+impl Service {
+    /// The three have methods of the same names, so each is watched as an API of its own.
+    fn name(self) -> &'static str {
+        match self {
+            Self::ComponentManager => "protogeni-cm",
+            Self::SliceAuthority => "protogeni-sa",
+            Self::Clearinghouse => "protogeni-ch",
+        }
+    }
+}
+
 fn serve(service: Service) -> MethodRouter<Arc<Aggregate>> {
     post(
         move |State(aggregate): State<Arc<Aggregate>>, call: Call| async move {
+            telemetry::call::note(|call| call.api = service.name());
             let Call {
                 peer,
                 method,
@@ -74,11 +87,11 @@ fn serve(service: Service) -> MethodRouter<Arc<Aggregate>> {
                         peer,
                         args,
                     };
-                    match service {
+                    xmlrpc::recognised(match service {
                         Service::ComponentManager => cm::call(&context, &method).await,
                         Service::SliceAuthority => sa::call(&context, &method).await,
                         Service::Clearinghouse => ch::call(&context, &method),
-                    }
+                    })
                 }
             };
             answer.map(envelope).ok_or(Fault::UnknownMethod(method))

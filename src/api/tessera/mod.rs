@@ -6,6 +6,7 @@ mod site;
 mod slices;
 mod tokens;
 mod users;
+mod watching;
 pub mod wire;
 
 use std::sync::Arc;
@@ -21,10 +22,13 @@ use axum::{Json, Router};
 use super::{Routes, caller, json};
 use crate::aggregate::access::Principal;
 use crate::aggregate::{Aggregate, Error};
+use crate::telemetry::call;
 
 pub(super) fn routes() -> Routes {
     let v1 = Router::new()
         .route("/site", get(site::show))
+        .route("/audit", get(watching::audit))
+        .route("/capacity", get(watching::capacity))
         .route("/trust", get(site::list_trust).post(site::add_trust))
         .route("/trust/{name}", delete(site::remove_trust))
         .route("/clearinghouse", get(site::clearinghouse))
@@ -42,7 +46,9 @@ pub(super) fn routes() -> Routes {
         .route("/slices/{name}/links/{link}", post(links::change))
         .route("/slices/{name}/links/{link}/capture", get(links::capture))
         .route("/slices/{name}/shutdown", post(slices::shutdown));
-    Router::new().nest("/tessera/v1", v1)
+    Router::new()
+        .nest("/tessera/v1", v1)
+        .route("/metrics", get(watching::metrics))
 }
 
 type App = State<Arc<Aggregate>>;
@@ -84,6 +90,7 @@ impl From<JsonRejection> for Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        json::refusal(self.0, wire::Problem { error: self.1 })
+        let body = serde_json::json!({"error": self.1, "request_id": call::id()});
+        json::refusal(self.0, body)
     }
 }

@@ -4,6 +4,7 @@
 
 mod args;
 pub mod credentials;
+mod verdict;
 
 use std::io::Write;
 use std::sync::Arc;
@@ -19,6 +20,7 @@ use flate2::write::ZlibEncoder;
 use serde_json::Value as Json;
 
 pub use self::args::{Arg, ArgError, Members};
+pub(super) use self::verdict::recognised;
 use super::caller;
 use crate::aggregate::{self, Aggregate};
 use crate::trust::Peer;
@@ -57,6 +59,7 @@ impl FromRequest<Arc<Aggregate>> for Call {
             Err(refusal) => return Err(Fault::Refused(refusal.to_string())),
         };
         let MethodCall { name, params } = call.ok_or(Fault::Unparsable)?;
+        verdict::note_method(name.trim());
         Ok(Self {
             peer,
             method: name.trim().to_owned(),
@@ -66,14 +69,15 @@ impl FromRequest<Arc<Aggregate>> for Call {
 }
 
 impl IntoResponse for Reply {
-    fn into_response(self) -> Response {
+    fn into_response(mut self) -> Response {
+        verdict::note_reply(&mut self.0);
         respond(MethodResponse { value: self.0 }.to_xml())
     }
 }
 
 impl IntoResponse for Fault {
     fn into_response(self) -> Response {
-        let (code, text) = match self {
+        let (code, mut text) = match self {
             Self::Unparsable => (
                 -32700,
                 "the request is not an XML-RPC methodCall, or is nested too deeply".to_owned(),
@@ -83,6 +87,7 @@ impl IntoResponse for Fault {
             }
             Self::Refused(reason) => (-32500, reason),
         };
+        verdict::note_failure(code, &mut text);
         respond(
             FaultResponse {
                 fault: dxr::Fault::new(code, plain(text)),

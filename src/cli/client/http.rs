@@ -85,11 +85,25 @@ impl Http {
 
     /// Gets `/tessera/v1/<path>`, where `path` is given as its segments.
     pub async fn get<T: DeserializeOwned>(&mut self, path: &[&str]) -> Result<T> {
-        self.json(Method::GET, path, Vec::new()).await
+        self.json(Method::GET, &encode(path), Vec::new()).await
+    }
+
+    /// Gets `/tessera/v1/<route>` with those of the parameters that have a value.
+    pub async fn query<T: DeserializeOwned>(
+        &mut self,
+        route: &str,
+        parameters: &[(&str, Option<String>)],
+    ) -> Result<T> {
+        let pairs = parameters.iter().filter_map(|(name, value)| {
+            let value = utf8_percent_encode(value.as_ref()?, NON_ALPHANUMERIC);
+            Some(format!("{name}={value}"))
+        });
+        let path = format!("/{route}?{}", Vec::from_iter(pairs).join("&"));
+        self.json(Method::GET, &path, Vec::new()).await
     }
 
     pub async fn delete<T: DeserializeOwned>(&mut self, path: &[&str]) -> Result<T> {
-        self.json(Method::DELETE, path, Vec::new()).await
+        self.json(Method::DELETE, &encode(path), Vec::new()).await
     }
 
     pub async fn post<T: DeserializeOwned>(
@@ -97,13 +111,13 @@ impl Http {
         path: &[&str],
         body: &impl Serialize,
     ) -> Result<T> {
-        self.json(Method::POST, path, serde_json::to_vec(body)?)
+        self.json(Method::POST, &encode(path), serde_json::to_vec(body)?)
             .await
     }
 
     /// Like [`Self::get`], for a reply that is read as it comes.
     pub async fn download(&mut self, path: &[&str]) -> Result<Body> {
-        self.granted(Method::GET, path, Vec::new()).await
+        self.granted(Method::GET, &encode(path), Vec::new()).await
     }
 
     pub(super) async fn send(
@@ -154,7 +168,7 @@ impl Http {
     async fn json<T: DeserializeOwned>(
         &mut self,
         method: Method,
-        path: &[&str],
+        path: &str,
         body: Vec<u8>,
     ) -> Result<T> {
         let reply = to_bytes(self.granted(method, path, body).await?, MAX_REPLY).await?;
@@ -163,11 +177,7 @@ impl Http {
     }
 
     /// The body of a reply from the JSON API, unless it is a refusal.
-    async fn granted(&mut self, method: Method, path: &[&str], body: Vec<u8>) -> Result<Body> {
-        let path: String = path
-            .iter()
-            .map(|segment| format!("/{}", utf8_percent_encode(segment, NON_ALPHANUMERIC)))
-            .collect();
+    async fn granted(&mut self, method: Method, path: &str, body: Vec<u8>) -> Result<Body> {
         let response = self
             .exchange(
                 method,
@@ -188,6 +198,12 @@ impl Http {
         }
         Ok(response.into_body())
     }
+}
+
+fn encode(path: &[&str]) -> String {
+    path.iter()
+        .map(|segment| format!("/{}", utf8_percent_encode(segment, NON_ALPHANUMERIC)))
+        .collect()
 }
 
 fn tls_config(folder: &Path) -> Result<ClientConfig> {

@@ -1,0 +1,133 @@
+//! What administrators watch: the audit trail, capacity, and metrics.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, State};
+use axum::http::header;
+use axum::response::IntoResponse;
+use serde::{Deserialize, Serialize};
+
+use super::{Answer, App, Caller, Problem};
+use crate::aggregate::access::Admin;
+use crate::aggregate::{self, Aggregate, Error};
+use crate::model::audit::{AuditEntry, CapacitySample};
+use crate::model::ledger::Usage;
+use crate::telemetry::metrics::{self, Scrape};
+
+const DEFAULT_PAGE: usize = 100;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Page {
+    limit: Option<usize>,
+    before: Option<u64>,
+    slice: Option<String>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Capacity {
+    limits: Limits,
+    held: Usage,
+    history: Vec<Arc<CapacitySample>>,
+}
+
+#[derive(Serialize)]
+struct Limits {
+    nodes: u64,
+    links: u64,
+    memory_mib: u64,
+    storage_mib: Option<u64>,
+}
+
+pub(super) async fn audit(
+    State(aggregate): App,
+    Caller(caller): Caller,
+    page: Result<Query<Page>, QueryRejection>,
+) -> Answer<Vec<Arc<AuditEntry>>> {
+    let admin = caller.admin()?;
+    let page = page.map_err(|refusal| Problem(refusal.status(), refusal.body_text()))?;
+    let limit = page.limit.unwrap_or(DEFAULT_PAGE);
+    let entries = aggregate.audit_trail(&admin, page.slice.as_deref(), page.before, limit)?;
+    Ok(Json(entries))
+}
+
+pub(super) async fn capacity(State(aggregate): App, Caller(caller): Caller) -> Answer<Capacity> {
+    let admin = caller.admin()?;
+    Ok(Json(Capacity {
+        limits: limits(&aggregate),
+        held: aggregate.held(&admin)?,
+        history: aggregate.capacity_history(&admin)?,
+    }))
+}
+
+pub(super) async fn metrics(
+    State(aggregate): App,
+    Caller(caller): Caller,
+) -> Result<impl IntoResponse, Problem> {
+    let (admin, scrape) = (caller.admin()?, Scrape::default());
+    measure_capacity(&scrape, &aggregate, &admin)?;
+    measure_backlog(&scrape, &aggregate, &admin)?;
+    let text = scrape.finish().map_err(Error::from)?;
+    Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text))
+}
+
+impl From<prometheus::Error> for Error {
+    fn from(fault: prometheus::Error) -> Self {
+        Self::internal(fault)
+    }
+}
+
+fn limits(aggregate: &Aggregate) -> Limits {
+    let capacity = &aggregate.settings().capacity;
+    Limits {
+        nodes: capacity.nodes,
+        links: capacity.links,
+        memory_mib: capacity.admitted_memory_mib(),
+        storage_mib: capacity.storage_mib,
+    }
+}
+
+fn measure_capacity(
+    scrape: &Scrape,
+    aggregate: &Aggregate,
+    admin: &Admin,
+) -> aggregate::Result<()> {
+    let (held, limits) = (aggregate.held(admin)?, limits(aggregate));
+    let resources = [
+        ("slices", held.slices, None),
+        ("nodes", held.nodes, Some(limits.nodes)),
+        ("links", held.links, Some(limits.links)),
+        ("memory_mib", held.memory_mib, Some(limits.memory_mib)),
+        ("storage_mib", held.storage_mib, limits.storage_mib),
+    ];
+    scrape.gauge(
+        "tessera_capacity_held",
+        "What is held or promised, through any API",
+        ["resource"],
+        resources.map(|(name, held, _)| ([name], held)),
+    )?;
+    Ok(scrape.gauge(
+        "tessera_capacity_limit",
+        "What the site admits",
+        ["resource"],
+        (resources.into_iter()).filter_map(|(name, _, limit)| Some(([name], limit?))),
+    )?)
+}
+
+fn measure_backlog(scrape: &Scrape, aggregate: &Aggregate, admin: &Admin) -> aggregate::Result<()> {
+    let backlog = aggregate.backlog(admin)?;
+    scrape.gauge(
+        "tessera_reconciler_backlog",
+        "Slices whose last change has not been carried out yet",
+        [],
+        [([], backlog.slices)],
+    )?;
+    Ok(scrape.gauge(
+        "tessera_failed_slivers",
+        "Nodes and links that failed, and are being tried again",
+        [],
+        [([], backlog.failed_slivers)],
+    )?)
+}
