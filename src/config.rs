@@ -3,6 +3,7 @@
 //! Every setting is optional, and an unknown one is an error: a misspelt limit must not be a
 //! limit that silently does not apply.
 
+use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder};
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -14,8 +15,10 @@ use chrono::TimeDelta;
 use ipnet::Ipv4Net;
 use serde::Deserialize;
 
+use crate::model::account::SshKey;
 use crate::model::pattern::NameTable;
 use crate::model::plan::Size;
+use crate::model::pool::is_pool_name;
 use crate::model::urn::Urn;
 
 /// The folder that holds all of a site's state.
@@ -36,6 +39,8 @@ pub struct Settings {
     pub links: Links,
     pub egress: Egress,
     pub volumes: Volumes,
+    pub pools: BTreeMap<String, Pool>,
+    pub vmpooler: Vmpooler,
     pub limits: Limits,
     pub leases: Leases,
     pub history: History,
@@ -155,6 +160,27 @@ section!(Volumes {
     nfs_listen: IpAddr = Ipv4Addr::LOCALHOST.into(),
     /// 0 is no NFS.
     nfs_port: u16 = 12049,
+});
+
+section!(Pool {
+    size: u32 = 0,
+    image: Option<String> = None,
+    package: Option<String> = None,
+    aliases: Vec<String> = Vec::new(),
+    lifetime_hours: Option<NonZeroU32> = None,
+    max_lifetime_hours: Option<NonZeroU32> = None,
+});
+
+section!(Vmpooler {
+    lifetime_hours: NonZeroU32 = count(24),
+    max_lifetime_hours: Option<NonZeroU32> = None,
+    max_on_demand: u32 = 10,
+    on_demand_seconds: NonZeroU32 = count(300),
+    anonymous_reads: bool = true,
+    anonymous_checkout: bool = false,
+    anonymous_tags: bool = false,
+    /// The keys that log in to a VM that was checked out anonymously.
+    anonymous_keys: Vec<SshKey> = Vec::new(),
 });
 
 section!(Limits {
@@ -334,6 +360,15 @@ impl Settings {
         }
         if self.trust.aggregate_certificate.is_some() != self.trust.aggregate_key.is_some() {
             return Err("trust.aggregate_certificate and trust.aggregate_key go together");
+        }
+        let mut pool_names = self
+            .pools
+            .iter()
+            .flat_map(|(name, pool)| pool.aliases.iter().chain([name]));
+        if !pool_names.all(|name| is_pool_name(name)) {
+            return Err(
+                "a pool's name or alias must be up to 100 letters, digits, '_', '.' and '-', and not ok, domain, job_id, message, ready or request_id",
+            );
         }
         if self.leases.max_days.get().max(self.history.days.get()) > 36_500 {
             return Err("leases.max_days and history.days can be 36500 at most");

@@ -119,9 +119,19 @@ impl Aggregate {
         ))
     }
 
+    /// What the host names of this site's nodes end in.
+    pub fn domain(&self) -> String {
+        self.urn()
+            .authority()
+            .split(':')
+            .next()
+            .unwrap_or_default()
+            .to_ascii_lowercase()
+    }
+
     /// A name for a node that is unique at this site: `<node>.<slice>-<slice id>.<authority>`.
     pub fn node_hostname(&self, slice: &Slice, node: &Node) -> String {
-        let domain = self.urn().authority().split(':').next().unwrap_or_default();
+        let domain = self.domain();
         format!(
             "{}.{}-{}.{domain}",
             host_name(&node.spec.name),
@@ -130,8 +140,11 @@ impl Aggregate {
         )
     }
 
-    /// The node that [`Aggregate::node_hostname`] gave a name to.
+    /// The node that [`Aggregate::node_hostname`] gave a name to, or the VM of that name.
     pub fn node_named(&self, hostname: &str) -> Option<NodeRef> {
+        if let Some(node) = self.vm_node(hostname) {
+            return Some(node);
+        }
         let id: SliceId = hostname
             .split('.')
             .nth(1)?

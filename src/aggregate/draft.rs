@@ -140,6 +140,7 @@ impl Aggregate {
         let (before, after) = (before.as_deref(), is_kept.then_some(&slice));
         capacity::charge(txn, &self.settings, before, after)?;
         super::volumes::track_mounts(txn, before, after)?;
+        super::pools::follow(txn, before, after, now)?;
         let id = slice.id;
         reindex(txn, before, after, sliver_ids, |sliver| SliverHolder {
             sliver,

@@ -50,6 +50,12 @@ pub enum Error {
 /// The caller may not.
 #[derive(Debug, thiserror::Error)]
 pub enum Denied {
+    #[error("that is another user's: only they or an administrator may change it")]
+    NotHolder,
+    #[error("a request may be for {0} VMs of each pool at most: ask for fewer")]
+    OrderSize(u32),
+    #[error("you have {0} requests open: wait for one to be filled, or cancel it")]
+    OpenOrders(usize),
     #[error("a client certificate is needed: use the cert.pem and key.pem from `tessera user add`")]
     Anonymous,
     #[error(
@@ -107,6 +113,12 @@ pub enum Denied {
 /// Something that the call names is not there.
 #[derive(Debug, thiserror::Error)]
 pub enum Missing {
+    #[error("name pools that this site has, as GET /vm lists them; it has none of {0:?}")]
+    Pools(Vec<String>),
+    #[error("no VM named {0:?} is checked out")]
+    Vm(String),
+    #[error("there is no request {0:?}")]
+    Order(String),
     #[error("{0} has nothing at this aggregate: create a sliver first")]
     Slice(Box<Urn>),
     #[error("{0} has no sliver at this aggregate: create one, or redeem its ticket")]
@@ -148,6 +160,8 @@ pub enum Missing {
 /// The call could never succeed as it is written.
 #[derive(Debug, thiserror::Error)]
 pub enum Invalid {
+    #[error(transparent)]
+    Pool(#[from] super::pools::PoolInput),
     #[error("name one slice, or one or more slivers of one slice")]
     Subject,
     #[error("{urn} is not the URN of a {expected}")]
@@ -237,6 +251,8 @@ pub enum Invalid {
 /// The call is at odds with how things stand.
 #[derive(Debug, thiserror::Error)]
 pub enum Conflict {
+    #[error("there is already a request {0:?}: choose another id")]
+    OrderExists(String),
     #[error("the slice already has a sliver here: update it, or delete it first")]
     SliverExists,
     #[error("the slice already has a ticket: redeem or release it first")]
@@ -292,6 +308,14 @@ pub enum Conflict {
 /// The request does not fit.
 #[derive(Debug, thiserror::Error)]
 pub enum Shortage {
+    #[error(
+        "{pool} has {ready} VMs ready, not {wanted}: try again in a moment, or order them on demand"
+    )]
+    Pool {
+        pool: String,
+        wanted: u32,
+        ready: usize,
+    },
     #[error("the request needs {needed} more {resource}, and {} {free} free of {limit}: ask for fewer, or free some", who(.scope))]
     Capacity {
         scope: Scope,

@@ -49,6 +49,8 @@ impl Aggregate {
         }
         changes.txn.delete::<Deadline>(&deadline.key());
         match &deadline.due {
+            Due::Vm(name) => super::pools::forget(changes.txn, name),
+            Due::Order(id) => self.lapse_order(changes, id),
             Due::Slice(id) => expire_slice(changes, *id),
             Due::Registration(urn) => super::registry::forget(changes.txn, urn),
             Due::VolumeReservation(claim) => super::volumes::end_reservation(changes.txn, claim),

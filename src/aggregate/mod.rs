@@ -23,6 +23,7 @@ mod links;
 mod members;
 mod operation;
 mod packages;
+pub mod pools;
 mod power;
 mod registry;
 mod request;
@@ -88,6 +89,8 @@ pub struct Aggregate {
     guard: sign_in::Guard,
     tokens: tokens::Tokens,
     shelf: Mutex<Arc<packages::Shelf>>,
+    pool_troubles: pools::Troubles,
+    opened: std::time::Instant,
     deadlines_changed: Notify,
     volumes_changed: Notify,
     port_is_free: PortProbe,
@@ -148,6 +151,8 @@ impl Aggregate {
             guard: sign_in::Guard::default(),
             tokens,
             shelf: Mutex::default(),
+            pool_troubles: pools::Troubles::default(),
+            opened: std::time::Instant::now(),
             deadlines_changed: Notify::new(),
             volumes_changed: Notify::new(),
             port_is_free,
@@ -180,6 +185,10 @@ impl Aggregate {
 
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    pub fn uptime(&self) -> std::time::Duration {
+        self.opened.elapsed()
     }
 
     pub fn board(&self) -> &Board {

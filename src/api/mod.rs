@@ -10,6 +10,7 @@ mod observe;
 mod papi;
 mod protogeni;
 mod tessera;
+mod vmpooler;
 mod volapi;
 pub mod xmlrpc;
 
@@ -54,6 +55,13 @@ pub fn router(aggregate: Arc<Aggregate>) -> Router {
         .merge(named("papi", papi::routes()))
         .merge(named("tessera", tessera::routes()))
         .merge(named("volapi", volapi::routes()))
+        .merge(protogeni::routes())
+        .merge(geni::routes())
+        .merge(federation::routes())
+        .merge(papi::routes())
+        .merge(tessera::routes())
+        .merge(vmpooler::routes())
+        .merge(volapi::routes())
         .route("/healthz", get(async || "ok\n"))
         .route("/ping", get(json::ping))
         .fallback(unknown_path)

@@ -140,8 +140,8 @@ impl UserFolder {
         self.path.join("ssh_config")
     }
 
-    /// `ssh` needs whole paths, so the file is written again when the folder has been moved.
-    pub(super) fn refresh_ssh_config(&self) -> Result<()> {
+    /// The lines of an `ssh` configuration that log in as this user.
+    pub(super) fn ssh_options(&self) -> [String; 4] {
         let quoted = |file: &Path| {
             let path = self.path.join(file).display().to_string();
             format!(
@@ -151,11 +151,19 @@ impl UserFolder {
                     .replace('%', "%%")
             )
         };
+        [
+            format!("User {}", self.profile.name),
+            format!("IdentityFile {}", quoted(&self.profile.identity)),
+            "IdentitiesOnly yes".to_owned(),
+            format!("UserKnownHostsFile {}", quoted(Path::new("known_hosts"))),
+        ]
+    }
+
+    /// `ssh` needs whole paths, so the file is written again when the folder has been moved.
+    pub(super) fn refresh_ssh_config(&self) -> Result<()> {
         let config = format!(
-            "# Written by Tessera, for `ssh -F`.\nUser {}\nIdentityFile {}\nIdentitiesOnly yes\nUserKnownHostsFile {}\n",
-            self.profile.name,
-            quoted(&self.profile.identity),
-            quoted(Path::new("known_hosts")),
+            "# Written by Tessera, for `ssh -F`.\n{}\n",
+            self.ssh_options().join("\n")
         );
         if fs::read_to_string(self.ssh_config()).is_ok_and(|written| written == config) {
             return Ok(());

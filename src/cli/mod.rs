@@ -24,6 +24,7 @@ mod serve;
 mod shutdown;
 mod snapshot;
 mod ssh;
+mod ssh_config;
 mod stop;
 mod token;
 mod trust;
@@ -58,6 +59,8 @@ enum Command {
     Up(up::Args),
     /// Open a shell, or run a command, in a node
     Ssh(ssh::Args),
+    /// Print the lines that let plain `ssh` reach a pool's VMs by name
+    SshConfig(ssh_config::Args),
     /// Copy files and folders to, from or between nodes
     Cp(cp::Args),
     /// Show the output and exit status of each start-up service
@@ -137,6 +140,7 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Logs(args) => logs::run(data, args).await,
         Command::Inventory(args) => inventory::run(data, args).await,
         Command::Renew(args) => renew::run(data, args).await,
+        Command::SshConfig(args) => ssh_config::run(data, args).await,
         Command::Ls(args) => ls::run(data, args).await,
         Command::Link(args) => link::run(data, args).await,
         Command::Capture(args) => capture::run(data, args).await,

@@ -33,7 +33,7 @@ pub struct Login(String);
 
 /// A public key as one line of `authorized_keys`, without options.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(transparent)]
+#[serde(try_from = "String")]
 pub struct SshKey(String);
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -158,6 +158,14 @@ impl FromStr for SshKey {
             Some([_, ..]) => Ok(key),
             _ => Err(AccountError::Key),
         }
+    }
+}
+
+impl TryFrom<String> for SshKey {
+    type Error = AccountError;
+
+    fn try_from(text: String) -> Result<Self, AccountError> {
+        text.parse()
     }
 }
 

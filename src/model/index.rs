@@ -46,12 +46,17 @@ pub struct Deadline {
 pub enum Due {
     Slice(SliceId),
     Registration(Urn),
+    /// The record of a pool's VM that was destroyed.
+    Vm(String),
+    Order(String),
     VolumeReservation(Claim),
 }
 
 impl fmt::Display for Due {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::Vm(name) => write!(f, "vm {name}"),
+            Self::Order(id) => write!(f, "order {id}"),
             Self::Slice(id) => write!(f, "slice {id}"),
             Self::Registration(urn) => write!(f, "registration {}", urn.key()),
             Self::VolumeReservation(it) => {

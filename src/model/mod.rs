@@ -17,6 +17,7 @@ pub mod link;
 pub mod package;
 pub mod pattern;
 pub mod plan;
+pub mod pool;
 pub mod registration;
 pub mod routing;
 pub mod slice;

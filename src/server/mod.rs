@@ -179,6 +179,7 @@ pub async fn serve(
 
     tokio::select! {
         () = aggregate.keep_time() => {}
+        () = aggregate.keep_pools() => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }

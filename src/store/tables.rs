@@ -9,6 +9,7 @@ use crate::model::image::{DefaultImage, Image};
 use crate::model::index::{Deadline, Membership, PortHolder, SliceName, SliverHolder};
 use crate::model::ledger::Balance;
 use crate::model::package::Package;
+use crate::model::pool::{OpenOrder, Order, PoolDay, PoolRecord, Queued, TagDay, Vm};
 use crate::model::registration::Registration;
 use crate::model::slice::Slice;
 use crate::model::token::Token;
@@ -101,3 +102,15 @@ table!(TicketRecord, "ticket", |it| number_key(it.serial), cached: false);
 table!(AuditEntry, "audit", |it| number_key(it.serial), cached: false);
 table!(SliceMention, "audit-slice", |it| mention_prefix(it.slice.name()) + &number_key(it.serial), cached: false);
 table!(CapacitySample, "capacity", |it| number_key(it.serial), cached: false);
+table!(PoolRecord, "pool", |it| it.name.clone());
+table!(Vm, "vm", |it| it.name.clone(), cached: false);
+table!(Queued, "vm-queue", |it| it.queue.prefix(Some(&it.pool))
+    + &it.vm);
+table!(Order, "order", |it| it.id.clone(), cached: false);
+table!(OpenOrder, "open-order", |it| format!(
+    "{}/{}",
+    it.until.timestamp(),
+    it.id
+));
+table!(PoolDay, "pool-day", |it| format!("{}/{}", it.date, it.pool), cached: false);
+table!(TagDay, "tag-day", |it| format!("{}/{}/{}", it.date, it.key, it.value), cached: false);

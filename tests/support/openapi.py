@@ -18,7 +18,7 @@ class Description:
         self.paths = self.document["paths"]
         self.base = urlsplit(self.document["servers"][0]["url"]).path.rstrip("/")
 
-    def check_routes(self, user, source, *, shared=(), hidden=()):
+    def check_routes(self, user, source, *, shared=(), hidden=(), wrong_method=405):
         """Fails unless the description is valid, and has just the paths and methods served.
 
         A router cannot be listed from outside, so the paths come from the `.route("...")` calls in
@@ -32,7 +32,7 @@ class Description:
         assert routed == described, f"only routed, or only described: {routed ^ described}"
         for path, item in self.paths.items():
             reply = user.http("TRACE", self.base + _fill(path))
-            assert reply.status == 405, f"{path} is not served: {reply.status}"
+            assert reply.status == wrong_method, f"{path} is not served: {reply.status}"
             served = set(re.findall(r"\w+", reply.headers["Allow"].lower())) & METHODS
             assert served == item.keys() & METHODS, f"{path} serves {served}"
 

@@ -21,6 +21,8 @@ pub(super) async fn show(State(aggregate): App, Caller(caller): Caller) -> Json<
         notices: aggregate.notices().to_vec(),
         url: address.url(""),
         root: root.to_pem(),
+        jump_port: Some(aggregate.settings().gateway.jump_port).filter(|port| *port != 0),
+        domain: aggregate.domain(),
         host_key: address.host_key.clone(),
         slice_days: aggregate.settings().leases.slice().num_days(),
     })

@@ -23,6 +23,9 @@ pub struct Site {
     /// The root certificate, as PEM.
     pub root: String,
     pub host_key: String,
+    /// The gateway's port for `ssh -J`, and what the host names that it takes end in.
+    pub jump_port: Option<u16>,
+    pub domain: String,
     pub slice_days: i64,
     /// Whether the caller is an administrator.
     pub is_admin: bool,
