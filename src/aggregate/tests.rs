@@ -14,6 +14,7 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 use super::access::Permit;
 use super::{Address, Aggregate, Effect, Error, Parts, Request, Result, capacity};
 use crate::config::Settings;
+use crate::image::Library;
 use crate::model::index::{Deadline, PortHolder, SliverHolder};
 use crate::model::ledger::{Balance, Scope};
 use crate::model::slice::{Action, Selection, Slice};
@@ -110,7 +111,7 @@ struct Rig {
     minute: i64,
 }
 
-struct HandClock(Mutex<Timestamp>);
+pub(super) struct HandClock(pub Mutex<Timestamp>);
 
 impl Clock for HandClock {
     fn now(&self) -> Timestamp {
@@ -118,34 +119,40 @@ impl Clock for HandClock {
     }
 }
 
+/// An aggregate with no reconciler, whose clock stands still unless it is moved.
+pub(super) fn open(folder: &std::path::Path, settings: Settings) -> (Aggregate, Arc<HandClock>) {
+    let clock = Arc::new(HandClock(Mutex::new(SystemClock.now())));
+    let parts = Parts {
+        library: Library::new(folder.join("images")),
+        store: Store::open(&folder.join("store")).unwrap(),
+        site: Site::create(
+            &folder.join("keys"),
+            "lab.example",
+            "localhost",
+            clock.now(),
+        )
+        .unwrap(),
+        address: Address {
+            hostname: "localhost".into(),
+            listen: settings.server.listen,
+            host_key: String::new(),
+        },
+        settings,
+        trust_folder: TrustFolder::new(folder.join("trusted")),
+        clock: clock.clone(),
+        port_is_free: Box::new(|_| true),
+    };
+    (Aggregate::open(parts).unwrap(), clock)
+}
+
 impl Rig {
     fn new(folder: &std::path::Path) -> Self {
-        let clock = Arc::new(HandClock(Mutex::new(SystemClock.now())));
         let mut settings = Settings::default();
         settings.capacity.nodes = CAPACITY as u64;
         settings.gateway.ports = (1, CAPACITY as u16);
-        let parts = Parts {
-            library: Library::new(folder.join("images")),
-            store: Store::open(&folder.join("store")).unwrap(),
-            site: Site::create(
-                &folder.join("keys"),
-                "lab.example",
-                "localhost",
-                clock.now(),
-            )
-            .unwrap(),
-            address: Address {
-                hostname: "localhost".into(),
-                listen: settings.server.listen,
-                host_key: String::new(),
-            },
-            settings,
-            trust_folder: TrustFolder::new(folder.join("trusted")),
-            clock: clock.clone(),
-            port_is_free: Box::new(|_| true),
-        };
+        let (aggregate, clock) = open(folder, settings);
         Self {
-            aggregate: Aggregate::open(parts).unwrap(),
+            aggregate,
             clock,
             models: Default::default(),
             tickets: Default::default(),

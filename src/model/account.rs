@@ -96,10 +96,6 @@ impl Login {
         let rest = name.chars().map(|c| if is_login_char(c) { c } else { '_' });
         Self(lead.into_iter().chain(rest).take(MAX_LOGIN).collect())
     }
-
-    pub fn as_str(&self) -> &str {
-        &self.0
-    }
 }
 
 impl FromStr for Login {
@@ -202,6 +198,6 @@ mod tests {
             assert_eq!(bad.parse::<Login>(), Err(AccountError::Login(bad.into())));
         }
         let user = Urn::new("lab.example", "user", "7of9@borg").unwrap();
-        assert_eq!(Login::for_user(&user).as_str(), "u7of9_borg");
+        assert_eq!(Login::for_user(&user).to_string(), "u7of9_borg");
     }
 }

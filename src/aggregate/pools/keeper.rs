@@ -321,3 +321,70 @@ fn wishes(pool: &Pool) -> Wishes {
         ..Wishes::default()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use chrono::TimeDelta;
+
+    use super::*;
+    use crate::config::{self, Settings};
+    use crate::model::status::Condition;
+
+    /// Does the reconciler's part: reports every slice's slivers as they were ordered.
+    fn boot_all(aggregate: &Aggregate) {
+        for slice in aggregate.slices_of(&aggregate.operator()).unwrap() {
+            let done = Condition::Done {
+                as_of: slice.revision,
+            };
+            aggregate.board.post(slice.id, |report| {
+                report.settled = slice.revision;
+                report
+                    .conditions
+                    .extend(slice.slivers.iter().map(|sliver| (sliver.id, done.clone())));
+            });
+        }
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_vm_ends_with_its_lifetime_and_its_record_a_week_later() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut settings = Settings::default();
+        settings.vmpooler.anonymous_checkout = true;
+        settings.pools.insert(
+            "p".into(),
+            config::Pool {
+                size: 1,
+                ..config::Pool::default()
+            },
+        );
+        let (aggregate, clock) = crate::aggregate::tests::open(folder.path(), settings);
+        for _ in 0..2 {
+            aggregate.tend_pools(&mut CloneTimes::new()).await.unwrap();
+            boot_all(&aggregate);
+        }
+        let taken = aggregate
+            .check_out(None, [("p".into(), 1)].into())
+            .await
+            .unwrap();
+        let state_after = async |wait| {
+            *clock.0.lock() += wait;
+            aggregate.expire_due().await.unwrap();
+            let found = aggregate.vm(&aggregate.pool_reader(None).unwrap(), &taken["p"][0]);
+            found.ok().map(|facts| facts.vm.queued().queue)
+        };
+
+        let second = TimeDelta::seconds(1);
+        assert_eq!(
+            state_after(TimeDelta::hours(24) - second).await,
+            Some(Queue::Running)
+        );
+        assert_eq!(state_after(second).await, Some(Queue::Completed));
+        assert!(
+            aggregate
+                .slices_of(&aggregate.operator())
+                .unwrap()
+                .is_empty()
+        );
+        assert_eq!(state_after(TimeDelta::days(7)).await, None);
+    }
+}
