@@ -41,6 +41,7 @@ pub struct Settings {
     pub volumes: Volumes,
     pub pools: BTreeMap<String, Pool>,
     pub vmpooler: Vmpooler,
+    pub services: Services,
     pub limits: Limits,
     pub leases: Leases,
     pub history: History,
@@ -191,6 +192,14 @@ section!(Limits {
     snapshots_per_node: usize = 8,
     tokens_per_user: u64 = 100,
     storage_mib_per_user: u64 = 4 << 20,
+});
+
+section!(Services {
+    /// How long a VM's processes have between SIGTERM and SIGKILL.
+    grace_seconds: u32 = 30,
+    per_user: usize = 100,
+    /// Of each kind.
+    templates_per_user: usize = 500,
 });
 
 section!(Leases {

@@ -129,6 +129,12 @@ pub(super) fn give_back(txn: &mut Txn<'_>, scopes: Vec<Scope>, usage: Usage) -> 
     (scopes.into_iter()).try_for_each(|scope| adjust(txn, scope, |held| held - usage))
 }
 
+/// Refuses to hand a slice to a user who has no room for all of it. The site holds it already.
+pub(super) fn check_transfer(view: &View<'_>, settings: &Settings, slice: &Slice) -> Result<()> {
+    let scope = Scope::User(slice.owner.clone());
+    require_room(view, settings, scope, slice.usage())
+}
+
 pub(super) fn held_by(view: &View<'_>, scope: &Scope) -> Result<Usage> {
     Ok(view
         .get::<Balance>(&scope.to_string())?

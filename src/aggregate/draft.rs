@@ -212,6 +212,36 @@ impl Changes<'_, '_> {
         self.touched.push(slice.id);
         Ok((slice, value))
     }
+
+    /// As [`Changes::edit`], but a slice that is left as it was is neither saved nor touched.
+    /// Gives the slice's id if it is on record.
+    pub(super) fn amend(
+        &mut self,
+        slice: &Urn,
+        by: &Urn,
+        edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<()>,
+    ) -> Result<Option<SliceId>> {
+        let now = self.aggregate.now();
+        let mut draft = match slice_named(self.txn, slice)? {
+            Some(known) => Draft::of(self.txn, known, now)?,
+            None => Draft {
+                slice: Slice::new(SliceId(0), slice.clone(), by.clone(), now),
+                txn: self.txn,
+                now,
+                before: None,
+            },
+        };
+        edit(&mut draft)?;
+        match &draft.before {
+            Some(before) if **before == draft.slice => return Ok(Some(before.id)),
+            Some(_) => {}
+            None if draft.slice.slivers.is_empty() => return Ok(None),
+            None => draft.slice.id = SliceId(draft.txn.next("slice")?),
+        }
+        let id = self.aggregate.save(draft)?.id;
+        self.touched.push(id);
+        Ok(Some(id))
+    }
 }
 
 impl<'t, 's> Draft<'t, 's> {

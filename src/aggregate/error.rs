@@ -9,8 +9,10 @@ use crate::model::addressing::AddressError;
 use crate::model::image::{MAX_IMAGE_NAME, MAX_LAYERS};
 use crate::model::ledger::{Resource, Scope};
 use crate::model::link::LinkChangeError;
+use crate::model::ownership::{HeaderError, Right};
 use crate::model::package::rules::Faults;
 use crate::model::registration::MAX_SLICE_NAME;
+use crate::model::service::ServiceError;
 use crate::model::time::{Timestamp, format};
 use crate::model::token::MAX_TOKEN_LABEL;
 use crate::model::urn::Urn;
@@ -56,6 +58,12 @@ pub enum Denied {
     OrderSize(u32),
     #[error("you have {0} requests open: wait for one to be filled, or cancel it")]
     OpenOrders(usize),
+    #[error("you may not {right} {kind} {id}: ask its owner to change its permissions")]
+    Document {
+        kind: &'static str,
+        id: u64,
+        right: Right,
+    },
     #[error("a client certificate is needed: use the cert.pem and key.pem from `tessera user add`")]
     Anonymous,
     #[error(
@@ -119,6 +127,10 @@ pub enum Missing {
     Vm(String),
     #[error("there is no request {0:?}")]
     Order(String),
+    #[error("there is no {kind} {id}")]
+    Document { kind: &'static str, id: u64 },
+    #[error("this node is not a VM of a service")]
+    ServiceOfNode,
     #[error("{0} has nothing at this aggregate: create a sliver first")]
     Slice(Box<Urn>),
     #[error("{0} has no sliver at this aggregate: create one, or redeem its ticket")]
@@ -162,6 +174,18 @@ pub enum Missing {
 pub enum Invalid {
     #[error(transparent)]
     Pool(#[from] super::pools::PoolInput),
+    Service(#[from] ServiceError),
+    #[error(transparent)]
+    Header(#[from] HeaderError),
+    /// What an API's own reader found wrong with a document.
+    #[error("{0}")]
+    Malformed(String),
+    #[error(
+        "there is no {of} numbered {number}: a document shows its owner's numbers as UID and GID"
+    )]
+    Number { of: &'static str, number: u64 },
+    #[error("{0}: name something that this site has")]
+    NotOffered(String),
     #[error("name one slice, or one or more slivers of one slice")]
     Subject,
     #[error("{urn} is not the URN of a {expected}")]

@@ -27,6 +27,7 @@ pub mod pools;
 mod power;
 mod registry;
 mod request;
+mod services;
 mod sign_in;
 mod slivers;
 mod snapshots;
@@ -59,6 +60,7 @@ pub use self::error::{
 pub use self::operation::Phase;
 pub use self::packages::Waivers;
 pub use self::request::{ReadOptions, Request, check_strictly};
+pub use self::services::Findings;
 pub use self::sign_in::Secret;
 pub use self::snapshots::SnapshotFacts;
 pub use self::status::SliceStatus;
@@ -85,6 +87,7 @@ pub struct Aggregate {
     roots: RwLock<Arc<Roots>>,
     reloading_roots: Mutex<()>,
     clock: Arc<dyn Clock>,
+    services: services::Desk,
     board: Board,
     guard: sign_in::Guard,
     tokens: tokens::Tokens,
@@ -147,6 +150,7 @@ impl Aggregate {
             roots: RwLock::new(Arc::new(roots)),
             reloading_roots: Mutex::default(),
             clock,
+            services: services::Desk::default(),
             board: Board::default(),
             guard: sign_in::Guard::default(),
             tokens,
@@ -165,6 +169,7 @@ impl Aggregate {
     pub async fn resume(&self) -> Result<()> {
         self.expire_due().await?;
         blocking(|| self.sweep_images())?;
+        self.resume_services()?;
         for name in self.store.read(|view| view.scan::<SliceName>(""))? {
             self.board.touch(name.slice);
         }

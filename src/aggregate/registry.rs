@@ -31,6 +31,18 @@ impl Aggregate {
         Ok(urn)
     }
 
+    /// As [`Aggregate::slice_urn`], but a name that no user's slice has here may be that of a
+    /// slice that the aggregate runs itself.
+    pub fn slice_called(&self, name: &str) -> Result<Urn> {
+        let urn = self.slice_urn(name)?;
+        match self.managed_slice_urn(name) {
+            Ok(managed) if !self.holds_anything(&urn)? && self.holds_anything(&managed)? => {
+                Ok(managed)
+            }
+            _ => Ok(urn),
+        }
+    }
+
     /// A credential that says only who its owner is, for an enrolled user or the Clearinghouse.
     pub fn self_credential(&self, peer: &Peer, target: &Chain) -> Result<String> {
         if peer.urn() != self.site.clearinghouse().urn() {

@@ -94,6 +94,7 @@ impl Aggregate {
 
     /// Deletes every slice, whatever state it is in.
     pub async fn delete_everything(&self, admin: &Admin) -> Result<()> {
+        self.forget_services().await?;
         for name in self.store.read(|view| view.scan::<SliceName>(""))? {
             let erase = |draft: &mut Draft<'_, '_>| {
                 draft.erase();

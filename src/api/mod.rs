@@ -7,6 +7,7 @@ mod federation;
 mod geni;
 mod json;
 mod observe;
+mod oneflow;
 mod papi;
 mod protogeni;
 mod tessera;
@@ -48,10 +49,11 @@ pub enum Origin {
 type Routes = Router<Arc<Aggregate>>;
 
 pub fn router(aggregate: Arc<Aggregate>) -> Router {
-    Router::new()
+    let routed = Router::new()
         .merge(named("protogeni", protogeni::routes()))
         .merge(named("geni", geni::routes()))
         .merge(named("federation", federation::routes()))
+        .merge(named("oneflow", oneflow::routes()))
         .merge(named("papi", papi::routes()))
         .merge(named("tessera", tessera::routes()))
         .merge(named("vmpooler", vmpooler::routes()))
@@ -61,7 +63,11 @@ pub fn router(aggregate: Arc<Aggregate>) -> Router {
         .fallback(unknown_path)
         .layer(axum::middleware::from_fn(json::same_origin))
         .layer(axum::middleware::from_fn(observe::observe))
-        .with_state(aggregate)
+        .with_state(aggregate);
+    // A layer runs after routing, so one that changes the path needs a router of its own.
+    Router::new()
+        .fallback_service(routed)
+        .layer(axum::middleware::map_request(oneflow::tidy_path))
 }
 
 async fn unknown_path(uri: Uri) -> Response {

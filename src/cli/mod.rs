@@ -26,6 +26,7 @@ mod snapshot;
 mod ssh;
 mod ssh_config;
 mod stop;
+mod template;
 mod token;
 mod trust;
 mod up;
@@ -83,6 +84,9 @@ enum Command {
     /// Manage the images that nodes start from
     #[command(subcommand)]
     Image(image::Command),
+    /// Manage the node templates that services are made of
+    #[command(subcommand)]
+    Template(template::Command),
     /// Work with RSpec files, offline
     #[command(subcommand)]
     Rspec(rspec::Command),
@@ -145,6 +149,7 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Link(args) => link::run(data, args).await,
         Command::Capture(args) => capture::run(data, args).await,
         Command::Down(args) => down::run(data, args).await,
+        Command::Template(command) => template::run(data, command).await,
         Command::Rspec(command) => rspec::run(data, command),
         Command::Snapshot(command) => snapshot::run(data, command).await,
         Command::Image(command) => image::run(data, command).await,

@@ -6,7 +6,7 @@
 pub mod local;
 mod net;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
 use std::ops::Range;
 use std::os::fd::OwnedFd;
@@ -20,6 +20,7 @@ use uuid::Uuid;
 
 use crate::model::disk::DiskPlan;
 use crate::model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
+use crate::model::metrics::Reading;
 use crate::model::plan::{LinkPlan, NodePlan};
 
 /// Calls for different nodes and links come at once; calls for the same one never overlap.
@@ -123,6 +124,13 @@ pub struct VolumeFolder {
     pub folder: OwnedFd,
     /// What a node's user and group ids, from 0 up, are on this machine. `None` if it has but one.
     pub ids: Option<Range<u32>>,
+}
+
+/// Measures running nodes, apart from [`Driver`] so that whoever looks cannot drive them.
+#[async_trait]
+pub trait Meter: Send + Sync {
+    /// Leaves out the nodes that are not running.
+    async fn read(&self, nodes: Vec<NodeRef>) -> Result<HashMap<NodeRef, Reading>, DriverError>;
 }
 
 #[derive(Debug, Default)]

@@ -61,8 +61,17 @@ pub async fn configure(stream: UnixStream, plan: &NodePlan) -> Result<(), GuestE
         hosts,
         resolvers: resolvers.map(|it| format!("nameserver {it}\n")).collect(),
         logins: plan.logins.iter().map(Login::to_string).collect(),
+        environment: plan.environment.clone().into_iter().collect(),
     };
     order(stream, request).await.map(drop)
+}
+
+/// Asks every process but init to end, and waits for that, for `grace` at most.
+pub async fn terminate(stream: UnixStream, grace: Duration) -> Result<(), GuestError> {
+    let seconds = grace.as_secs_f32().ceil() as u32;
+    let mut stream = order(stream, Request::Terminate { seconds }).await?;
+    let hung_up = timeout(grace, stream.read(&mut [0])).await;
+    Ok(hung_up.map_err(|_| GuestError::Silent(grace))?.map(drop)?)
 }
 
 /// Stops or continues every process but init.

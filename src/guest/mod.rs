@@ -13,4 +13,4 @@ mod wire;
 pub const BINARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/guest"));
 
 /// The names by which the executable is also run: each is a symbolic link beside it.
-pub const COMMANDS: &[&str] = &["sudo", "geni-get"];
+pub const COMMANDS: &[&str] = &["sudo", "geni-get", "onegate"];

@@ -24,7 +24,7 @@ pub const MAX_TAIL: usize = 2048;
 message! {
     pub enum Request {
         /// `hosts` is lines for `/etc/hosts`, and `resolvers` for `/etc/resolv.conf`.
-        0 => Configure { hostname: String, hosts: String, resolvers: String, logins: Vec<String> },
+        0 => Configure { hostname: String, hosts: String, resolvers: String, logins: Vec<String>, environment: Vec<(String, String)> },
         1 => Freeze { frozen: bool },
         /// Init keeps this connection, in place of any that it had, and sends a [`Call`] on it for
         /// each caller. It sends the next only when the server has written a byte.
@@ -42,6 +42,8 @@ message! {
         8 => Claim { listener: u32 },
         /// Takes the caller that init last announced. Its bytes follow, unframed.
         9 => Answer,
+        /// Sends SIGTERM to every process, and hangs up when they have ended or the time is up.
+        10 => Terminate { seconds: u32 },
     }
 }
 
@@ -72,6 +74,8 @@ message! {
         0 => Fact { key: String },
         /// A service has failed, or the last has ended.
         1 => ServicesChanged,
+        /// The arguments of `onegate`.
+        2 => Gate { words: Vec<String> },
     }
 }
 

@@ -1,5 +1,6 @@
 //! What a driver is told to make: every choice already made, nothing left to look up.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
@@ -31,6 +32,7 @@ pub struct NodePlan {
     pub egress: bool,
     /// The node's `/etc/hosts`, less the loopback names. The first entry with a name wins.
     pub hosts: Vec<Arc<HostEntry>>,
+    pub environment: BTreeMap<String, String>,
     /// Accounts to make, each with a home folder and `sudo`. The list only ever grows at its end.
     pub logins: Vec<Login>,
     pub services: Vec<Service>,

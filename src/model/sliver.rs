@@ -83,6 +83,8 @@ pub struct Held {
     /// The slice's revision when this sliver was last told to start or stop. It is in transition
     /// until the machines have caught up with that revision.
     pub ordered: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rest: Option<Rest>,
     pub change: Option<Change>,
     /// A node's, from its first snapshot on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -97,6 +99,16 @@ pub enum Power {
     Started {
         boot: u64,
     },
+}
+
+/// How a node of a service has been laid aside.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Rest {
+    /// Started, with its processes frozen.
+    Paused,
+    /// Stopped, and counted neither as a node nor for its memory. It keeps its files.
+    Parked,
 }
 
 /// A promised change to a sliver that meanwhile goes on as it was.
@@ -147,6 +159,10 @@ impl Sliver {
         self.held().is_some_and(|held| held.power != Power::Stopped)
     }
 
+    pub fn rest(&self) -> Option<Rest> {
+        self.held()?.rest
+    }
+
     pub fn terms_at(&self, stage: Stage) -> Option<&Terms> {
         match (stage, &self.tenure) {
             (Stage::Held, Tenure::Reserved { .. }) => None,
@@ -193,7 +209,11 @@ impl Sliver {
     /// Enough for the sliver whether its change is committed or cancelled.
     pub fn usage(&self) -> Usage {
         let wanted = self.terms_at(Stage::Wanted).map(|terms| terms.part.usage());
-        self.terms.part.usage().max(wanted.unwrap_or_default())
+        let mut usage = self.terms.part.usage().max(wanted.unwrap_or_default());
+        if self.rest() == Some(Rest::Parked) {
+            (usage.nodes, usage.memory_mib) = (0, 0);
+        }
+        usage
     }
 
     pub fn renew(&mut self, to: Timestamp) {
@@ -237,6 +257,7 @@ impl Sliver {
                 let held = Held {
                     expires,
                     power: Power::Stopped,
+                    rest: None,
                     ordered: 0,
                     change: None,
                     lineage: None,

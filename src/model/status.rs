@@ -8,12 +8,17 @@ use std::collections::HashMap;
 use super::disk::SnapshotStatus;
 use super::ids::{SliverId, SnapshotId};
 use super::sliver::{Power, Sliver};
+use super::time::Timestamp;
 
 /// What the reconciler has made of one slice.
 #[derive(Clone, Debug, Default)]
 pub struct Report {
     /// The last revision of the slice that was carried out in full, failures included.
     pub settled: u64,
+    /// Whether that pass failed to remove something.
+    pub has_leftovers: bool,
+    /// When each node last ended by itself.
+    pub deaths: HashMap<SliverId, Timestamp>,
     pub conditions: HashMap<SliverId, Condition>,
     pub snapshots: HashMap<SnapshotId, SnapshotStatus>,
     pub startups: HashMap<SliverId, Startup>,
@@ -54,6 +59,7 @@ impl Report {
             _ if held.ordered > self.settled => Status::Changing,
             (Some(Condition::Failed(_)), _) => Status::Failed,
             (_, Power::Stopped) => Status::NotReady,
+            _ if held.rest.is_some() => Status::NotReady,
             (Some(Condition::Done { .. }), Power::Started { .. }) => Status::Ready,
             (Some(Condition::Recovering) | None, Power::Started { .. }) => Status::Changing,
         }

@@ -1,6 +1,6 @@
 //! A network as its user asked for it, whatever language they asked in.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
@@ -21,6 +21,9 @@ pub struct NodeSpec {
     pub interfaces: Vec<InterfaceSpec>,
     /// Run in this order when the node boots.
     pub services: Vec<Service>,
+    /// Variables for every login and service.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub environment: BTreeMap<String, String>,
     pub mounts: Vec<MountSpec>,
 }
 

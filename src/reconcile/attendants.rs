@@ -191,6 +191,9 @@ impl Desk {
     ) -> Result<String, String> {
         match question {
             Question::Fact { key } => self.facts.get(node, &key).await,
+            Question::Gate { words } => {
+                super::onegate::answer(&self.shared.aggregate, node, words).await
+            }
             Question::ServicesChanged => {
                 services_changed.notify_one();
                 Ok(String::new())

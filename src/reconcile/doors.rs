@@ -12,6 +12,7 @@ use crate::aggregate::Aggregate;
 use crate::driver::Doorway;
 use crate::gateway::{Directory, Door};
 use crate::model::ids::NodeRef;
+use crate::model::time::NEVER;
 
 /// How long a login waits for the node to catch up with a change to its slice.
 const CATCH_UP_PATIENCE: Duration = Duration::from_secs(5);
@@ -29,7 +30,7 @@ impl Directory for Doors {
             accounts: self.aggregate.admitted_accounts(&slice),
             slice: slice.urn.name().to_owned(),
             node: sliver.name().to_owned(),
-            expires: Some(sliver.expires()),
+            expires: Some(sliver.expires()).filter(|end| *end != NEVER),
         })
     }
 

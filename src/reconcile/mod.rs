@@ -6,8 +6,10 @@
 
 mod attendants;
 mod disks;
+mod controller;
 mod doors;
 mod facts;
+mod onegate;
 mod planner;
 mod volumes;
 mod worker;
@@ -18,6 +20,7 @@ use std::sync::Arc;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
 
+pub use self::controller::Controller;
 pub use self::doors::Doors;
 pub use self::volumes::VolumeReconciler;
 use self::worker::{Event, Worker};

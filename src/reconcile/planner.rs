@@ -6,7 +6,7 @@ use crate::model::ids::{NodeRef, SliverId};
 use crate::model::plan::{InterfacePlan, LinkPlan, Mac, NodePlan, Run};
 use crate::model::routing::{self, host_name};
 use crate::model::slice::Slice;
-use crate::model::sliver::{Node, Power, Sliver, Stage};
+use crate::model::sliver::{Node, Power, Rest, Sliver, Stage};
 use crate::model::topology::{LinkSpec, Member};
 
 pub(super) struct SlicePlan {
@@ -63,6 +63,7 @@ pub(super) fn plan(slice: &Slice, egress: bool) -> SlicePlan {
                 forwarding: network.forwarding,
                 egress,
                 hosts: network.hosts,
+                environment: node.spec.environment.clone(),
                 logins: slice
                     .accounts
                     .iter()
@@ -101,7 +102,11 @@ pub(super) fn plan(slice: &Slice, egress: bool) -> SlicePlan {
 
 fn run(slice: &Slice, sliver: &Sliver) -> Run {
     match sliver.held().map(|held| held.power) {
-        Some(Power::Started { boot }) if slice.shutdown.is_some() => Run::Frozen { boot },
+        Some(Power::Started { boot })
+            if slice.shutdown.is_some() || sliver.rest() == Some(Rest::Paused) =>
+        {
+            Run::Frozen { boot }
+        }
         Some(Power::Started { boot }) => Run::Running { boot },
         Some(Power::Stopped) | None => Run::Stopped,
     }

@@ -111,7 +111,10 @@ impl Worker {
         self.links.values_mut().for_each(|applied| *applied = None);
         warn!(slice = %self.slice, %node, "a node ended by itself; starting it again");
         self.board().post(self.slice, |report| {
-            drop(report.conditions.insert(node, Condition::Recovering))
+            report.conditions.insert(node, Condition::Recovering);
+            report
+                .deaths
+                .insert(node, self.shared.aggregate.exact_now());
         });
         let last = self.revived.insert(node, Instant::now());
         last.map_or(Duration::ZERO, |last| {
@@ -161,6 +164,8 @@ impl Worker {
             .any(|condition| matches!(condition, Condition::Failed(_)));
         self.board().post(self.slice, |report| {
             report.settled = slice.revision;
+            report.has_leftovers = !removed;
+            report.deaths.retain(|id, _| conditions.contains_key(id));
             report.conditions = conditions;
         });
         if removed && attended && !failed {

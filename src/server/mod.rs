@@ -29,7 +29,7 @@ use crate::driver::{Driver, DriverError, Wiretap};
 use crate::gateway::Gateway;
 use crate::image::Library;
 use crate::model::egress::Policy;
-use crate::reconcile::{self, Doors, Reconciler};
+use crate::reconcile::{self, Controller, Doors, Reconciler};
 use crate::store::StoreError;
 use crate::trust::SiteError;
 use crate::{aggregate, api};
@@ -150,6 +150,11 @@ pub async fn serve(
         .iter()
         .for_each(|notice| warn!("{notice}"));
     let wiretap: Arc<dyn Wiretap> = driver.clone();
+    let controller = Controller {
+        aggregate: Arc::clone(&aggregate),
+        doorway: driver.clone(),
+        meter: driver.clone(),
+    };
     aggregate.resume().await?;
     volumes.start().await?;
     let volumes = tokio::spawn(volumes.run());
@@ -158,6 +163,8 @@ pub async fn serve(
             .await?
             .run(),
     );
+
+    let controller = tokio::spawn(controller.run());
 
     let stopping = CancellationToken::new();
     let listeners = Listeners::new(
@@ -189,6 +196,7 @@ pub async fn serve(
     aggregate.end_waits();
     listeners.connections.close();
     listeners.connections.wait().await;
+    controller.abort();
     reconciler.abort();
     volumes.abort();
     Ok(())

@@ -11,6 +11,7 @@ use crate::model::ledger::Balance;
 use crate::model::package::Package;
 use crate::model::pool::{OpenOrder, Order, PoolDay, PoolRecord, Queued, TagDay, Vm};
 use crate::model::registration::Registration;
+use crate::model::service::{NodeTemplate, Service, ServiceTemplate};
 use crate::model::slice::Slice;
 use crate::model::token::Token;
 use crate::model::user::{Group, Revocation, User};
@@ -91,6 +92,12 @@ table!(UnsettledVolume, "volume-unsettled", |it| it.0.to_string());
 table!(Reservation, "volume-reservation", |it| claim_key(&it.claim));
 table!(Image, "image", |it| it.name.clone());
 table!(DefaultImage, "default-image", |_it| String::new());
+
+table!(NodeTemplate, "node-template", |it| number_key(it.header.id));
+table!(ServiceTemplate, "service-template", |it| number_key(
+    it.header.id
+));
+table!(Service, "service", |it| number_key(it.header.id));
 
 table!(Slice, "slice", |it| number_key(it.id.0));
 table!(SliceName, "slice-name", |it| it.urn.key());

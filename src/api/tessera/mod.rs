@@ -4,6 +4,7 @@ mod images;
 mod links;
 mod site;
 mod slices;
+mod templates;
 mod tokens;
 mod users;
 mod watching;
@@ -37,6 +38,13 @@ pub(super) fn routes() -> Routes {
         .route("/users/{name}", delete(users::revoke))
         .route("/users/{name}/renew", post(users::renew))
         .route("/users/{name}/tokens", get(tokens::list).post(tokens::add))
+        .route("/templates", get(templates::list).post(templates::add))
+        .route(
+            "/templates/{id}",
+            get(templates::show)
+                .post(templates::edit)
+                .delete(templates::remove),
+        )
         .route("/tokens", get(tokens::list).post(tokens::add))
         .route("/tokens/{id}", delete(tokens::remove))
         .merge(images::routes())

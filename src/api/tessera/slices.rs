@@ -30,7 +30,7 @@ pub(super) async fn show(
     Caller(caller): Caller,
     Path(name): Path<String>,
 ) -> Answer<wire::Slice> {
-    let permit = aggregate.permit_as::<Read>(&caller, &aggregate.slice_urn(&name)?)?;
+    let permit = aggregate.permit_as::<Read>(&caller, &aggregate.slice_called(&name)?)?;
     Ok(Json(describe(
         &aggregate,
         aggregate.slice_with_sliver(&permit)?,
@@ -55,7 +55,7 @@ pub(super) async fn delete(
     Caller(caller): Caller,
     Path(name): Path<String>,
 ) -> Answer<()> {
-    let permit = aggregate.permit_as(&caller, &aggregate.slice_urn(&name)?)?;
+    let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&name)?)?;
     if let Some(slice) = aggregate.delete_slice(&permit, Effect::Real).await? {
         aggregate.wait_until_gone(slice).await;
     }
@@ -70,7 +70,7 @@ pub(super) async fn shutdown(
 ) -> Answer<wire::Shutdown> {
     let (overseer, body) = (caller.admin()?.overseer(), body?);
     aggregate
-        .impound(&overseer, &aggregate.slice_urn(&name)?, body.clear)
+        .impound(&overseer, &aggregate.slice_called(&name)?, body.clear)
         .await?;
     Ok(body)
 }

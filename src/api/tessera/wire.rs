@@ -8,6 +8,31 @@ use crate::model::topology::Shaping;
 use crate::model::urn::Urn;
 
 #[derive(Serialize, Deserialize)]
+pub struct NodeTemplate {
+    pub id: u64,
+    pub name: String,
+    pub owner: String,
+    pub group: String,
+    pub mode: String,
+    pub image: Option<String>,
+    pub package: Option<String>,
+    pub start_script: Option<String>,
+    pub attributes: std::collections::BTreeMap<String, String>,
+}
+
+/// What is absent stays. An empty image, package or script, and a null attribute, is removed.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct NodeTemplateChange {
+    pub name: Option<String>,
+    pub mode: Option<String>,
+    pub image: Option<String>,
+    pub package: Option<String>,
+    pub start_script: Option<String>,
+    pub attributes: std::collections::BTreeMap<String, Option<String>>,
+}
+
+#[derive(Serialize, Deserialize)]
 pub struct Problem {
     pub error: String,
 }

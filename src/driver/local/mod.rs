@@ -15,6 +15,7 @@ mod helper;
 mod ids;
 mod machine;
 mod mounting;
+mod meter;
 mod net;
 mod node;
 mod pool;
@@ -25,7 +26,7 @@ mod tree;
 mod uplinks;
 mod volumes;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
@@ -48,6 +49,7 @@ use crate::image::Library;
 use crate::model::disk::DiskPlan;
 use crate::model::egress::Policy;
 use crate::model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
+use crate::model::metrics::Reading;
 use crate::model::plan::{LinkPlan, NodePlan, Run};
 
 /// How many calls work in the kernel at once. More would only queue for its locks.
@@ -257,6 +259,13 @@ impl Driver for LocalDriver {
 }
 
 #[async_trait]
+impl super::Meter for LocalDriver {
+    async fn read(&self, nodes: Vec<NodeRef>) -> Result<HashMap<NodeRef, Reading>> {
+        self.work(move |machine| meter::read(machine, &nodes)).await
+    }
+}
+
+#[async_trait]
 impl Doorway for LocalDriver {
     async fn connect(&self, node: NodeRef) -> io::Result<UnixStream> {
         UnixStream::connect(self.machine.folder.door(node)).await
@@ -285,6 +294,12 @@ fn guest_digest(plan: &NodePlan) -> Result<String> {
         .iter()
         .map(|entry| (entry.address, &entry.names))
         .collect();
-    let told = serde_json::to_vec(&(&plan.hostname, hosts, plan.egress, &plan.logins));
+    let told = serde_json::to_vec(&(
+        &plan.hostname,
+        hosts,
+        plan.egress,
+        &plan.logins,
+        &plan.environment,
+    ));
     Ok(BASE64_STANDARD.encode(openssl::sha::sha256(&told.doing("describe the node")?)))
 }

@@ -108,6 +108,12 @@ impl<'a> Node<'a> {
         self.watch(&running).map(|()| true)
     }
 
+    /// The host's id for the node's init, if it runs.
+    pub fn init_pid(&self) -> Result<Option<i32>> {
+        let init = self.read()?.as_ref().map(find).transpose()?.flatten();
+        Ok(init.map(|init| init.pid()))
+    }
+
     /// Leaves nothing of the node but its files.
     pub fn stop(&self) -> Result<()> {
         let ports = self.kill()?;

@@ -69,6 +69,10 @@ impl Process {
         }))
     }
 
+    pub fn pid(&self) -> i32 {
+        self.identity.pid
+    }
+
     pub fn identity(&self) -> &Identity {
         &self.identity
     }

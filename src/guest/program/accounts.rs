@@ -13,6 +13,7 @@ use std::{fs, io};
 use crate::{Context, sys};
 
 pub const PATH: &str = "/.tessera/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+const ENVIRONMENT: &str = "/run/tessera/environment";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct User {
@@ -41,6 +42,19 @@ pub fn groups() -> Vec<Group> {
         .lines()
         .filter_map(Group::parse)
         .collect()
+}
+
+/// Sets the variables that every program started for a user has, besides a login's own.
+pub fn set_environment(variables: &[(String, String)]) -> io::Result<()> {
+    let text = String::from_iter(
+        variables
+            .iter()
+            .map(|(name, value)| format!("{name}={value}\0")),
+    );
+    if text == read(ENVIRONMENT) {
+        return Ok(());
+    }
+    fs::write(ENVIRONMENT, text).cannot(format_args!("write {ENVIRONMENT}"))
 }
 
 pub fn default_shell() -> &'static str {
@@ -110,7 +124,9 @@ impl User {
     /// A command that runs as this user, with a login's environment, wherever the caller is.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
-        command.env_clear().envs([
+        let shared = read(ENVIRONMENT);
+        let shared = shared.split('\0').filter_map(|it| it.split_once('='));
+        command.env_clear().envs(shared).envs([
             ("HOME", self.home.as_str()),
             ("USER", &self.name),
             ("LOGNAME", &self.name),

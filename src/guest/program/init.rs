@@ -14,7 +14,7 @@ use crate::protocol::{MAX_REQUEST, Reply, Request, VERSION};
 use crate::switchboard::{Extension, Switchboard};
 use crate::sys::{self, READABLE, watch};
 use crate::wire::Wire;
-use crate::{Context, STATE, configure, forward, services, session, sudo};
+use crate::{Context, STATE, accounts, configure, forward, onegate, services, session, sudo};
 
 /// How long init pauses when the node is too short of resources to accept a connection.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -109,7 +109,14 @@ fn serve(stream: &UnixStream, extension: Extension) -> io::Result<()> {
             hosts,
             resolvers,
             logins,
-        } => configure::apply(&hostname, &hosts, &resolvers, &logins).and_then(done),
+            environment,
+        } => {
+            accounts::set_environment(&environment)?;
+            configure::apply(&hostname, &hosts, &resolvers, &logins).and_then(done)
+        }
+        Request::Terminate { seconds } => {
+            done(()).map(|()| onegate::terminate(Duration::from_secs(seconds.into())))
+        }
         Request::Freeze { frozen } => freeze(stream, frozen),
         Request::StartServices { login, steps } => services::start(stream, &login, steps),
         Request::Services => services::report(stream),

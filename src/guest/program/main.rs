@@ -9,6 +9,7 @@ mod configure;
 mod facts;
 mod forward;
 mod init;
+mod onegate;
 #[path = "../protocol.rs"]
 mod protocol;
 mod services;
@@ -43,6 +44,7 @@ fn main() -> ExitCode {
         "init" => init::run(),
         "sudo" => sudo::run(&arguments),
         "sftp-server" => sftp::run(),
+        "onegate" => onegate::run(&arguments),
         "geni-get" => facts::geni_get(&arguments),
         "known-host" => facts::known_host(&arguments),
         "service-logs" => services::print_logs(),

@@ -58,6 +58,7 @@ pub fn read(
         services: services(node, &name, warnings),
         mounts: storage::mounts(node, &name, warnings)?,
         name,
+        ..NodeSpec::default()
     };
     Ok(DraftNode {
         slot,

@@ -160,6 +160,33 @@ impl Cgroups {
             .try_for_each(|outer| remove(&outer.of(node)))
     }
 
+    /// `None` where no hierarchy in use counts it.
+    pub fn cpu_time(&self, node: NodeRef) -> Option<Duration> {
+        let unified = self
+            .figure(node, "cpu.stat", "usage_usec ")
+            .map(Duration::from_micros);
+        unified.or_else(|| {
+            self.figure(node, "cpuacct.usage", "")
+                .map(Duration::from_nanos)
+        })
+    }
+
+    /// Less the cached files that the kernel would give up first.
+    pub fn memory_bytes(&self, node: NodeRef) -> Option<u64> {
+        let charged = self.figure(node, "memory.current", "");
+        let charged = charged.or_else(|| self.figure(node, "memory.usage_in_bytes", ""))?;
+        Some(charged.saturating_sub(self.figure(node, "memory.stat", "inactive_file ")?))
+    }
+
+    /// The number that follows `key` in a file of one of the node's cgroups.
+    fn figure(&self, node: NodeRef, file: &str, key: &str) -> Option<u64> {
+        self.hierarchies.read().iter().find_map(|outer| {
+            let text = fs::read_to_string(outer.of(node).join(file)).ok()?;
+            text.lines()
+                .find_map(|line| line.strip_prefix(key)?.parse().ok())
+        })
+    }
+
     fn with(&self, controller: Controller) -> Option<Hierarchy> {
         self.hierarchies
             .read()

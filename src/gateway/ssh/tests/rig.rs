@@ -259,6 +259,7 @@ fn plan(accounts: &[Account]) -> NodePlan {
             address: Ipv4Addr::new(127, 0, 0, 7),
             names: vec!["neighbour".into()],
         })],
+        environment: Default::default(),
         logins: accounts
             .iter()
             .map(|account| account.login.clone())

@@ -10,6 +10,7 @@ use std::ptr;
 use super::check;
 
 pub const SIGHUP: u8 = 1;
+pub const SIGTERM: u8 = 15;
 pub const SIGCHLD: u8 = 17;
 pub const SIGCONT: u8 = 18;
 pub const SIGSTOP: u8 = 19;

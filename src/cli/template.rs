@@ -1,0 +1,184 @@
+//! `tessera template`: the node templates that the roles of a service name.
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+use super::client::Who;
+use super::output::{Format, say, table};
+use crate::api::wire;
+use crate::config::DataFolder;
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// Make a node template, and print its id
+    Add {
+        name: String,
+        #[command(flatten)]
+        parts: Parts,
+        #[command(flatten)]
+        asker: Asker,
+    },
+    /// List the node templates that you may use
+    #[command(visible_alias = "list")]
+    Ls(Asker),
+    /// Print one node template
+    Show {
+        id: u64,
+        #[command(flatten)]
+        asker: Asker,
+    },
+    /// Change a node template, for the VMs that are made from now on
+    Set {
+        id: u64,
+        #[arg(long)]
+        name: Option<String>,
+        /// An attribute to remove; may be repeated
+        #[arg(long, value_name = "NAME")]
+        unset: Vec<String>,
+        #[command(flatten)]
+        parts: Parts,
+        #[command(flatten)]
+        asker: Asker,
+    },
+    /// Delete a node template
+    Rm {
+        id: u64,
+        #[command(flatten)]
+        who: Who,
+    },
+}
+
+#[derive(clap::Args)]
+pub(super) struct Parts {
+    /// The image to boot [default: the built-in one]
+    #[arg(long)]
+    image: Option<String>,
+    /// The package that gives the node's size [default: the site's usual node]
+    #[arg(long)]
+    package: Option<String>,
+    /// A script for root to run at each boot
+    #[arg(long, value_name = "FILE")]
+    start_script: Option<PathBuf>,
+    /// An attribute, which is also an environment variable; may be repeated
+    #[arg(long = "attribute", short, value_name = "NAME=VALUE", value_parser = assignment)]
+    attributes: Vec<(String, String)>,
+    /// Who may use and manage it, as in 644 for all to use [default: 600]
+    #[arg(long, value_name = "OCTAL")]
+    mode: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Asker {
+    #[command(flatten)]
+    who: Who,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
+    match command {
+        Command::Add {
+            name,
+            parts,
+            asker: Asker { who, format },
+        } => {
+            let change = parts.change(Some(name), Vec::new())?;
+            let mut server = who.or_operator(data).await?;
+            let made: wire::NodeTemplate = server.post(&["templates"], &change).await?;
+            format.print(&made, |made| made.id.to_string())
+        }
+        Command::Ls(Asker { who, format }) => {
+            let mut server = who.or_operator(data).await?;
+            let all: Vec<wire::NodeTemplate> = server.get(&["templates"]).await?;
+            format.print(all.as_slice(), list)
+        }
+        Command::Show {
+            id,
+            asker: Asker { who, format },
+        } => {
+            let mut server = who.or_operator(data).await?;
+            format.print(&server.get(&["templates", &id.to_string()]).await?, show)
+        }
+        Command::Set {
+            id,
+            name,
+            unset,
+            parts,
+            asker: Asker { who, format },
+        } => {
+            let change = parts.change(name, unset)?;
+            let mut server = who.or_operator(data).await?;
+            format.print(
+                &server
+                    .post(&["templates", &id.to_string()], &change)
+                    .await?,
+                show,
+            )
+        }
+        Command::Rm { id, who } => {
+            let mut server = who.or_operator(data).await?;
+            let gone: wire::NodeTemplate = server.delete(&["templates", &id.to_string()]).await?;
+            say(format_args!("Deleted node template {id}, {}.", gone.name));
+            Ok(())
+        }
+    }
+}
+
+impl Parts {
+    fn change(self, name: Option<String>, unset: Vec<String>) -> Result<wire::NodeTemplateChange> {
+        let read = |file: PathBuf| {
+            fs::read_to_string(&file).with_context(|| format!("cannot read {}", file.display()))
+        };
+        let set = self
+            .attributes
+            .into_iter()
+            .map(|(name, value)| (name, Some(value)));
+        Ok(wire::NodeTemplateChange {
+            name,
+            mode: self.mode,
+            image: self.image,
+            package: self.package,
+            start_script: self.start_script.map(read).transpose()?,
+            attributes: unset
+                .into_iter()
+                .map(|name| (name, None))
+                .chain(set)
+                .collect(),
+        })
+    }
+}
+
+fn assignment(text: &str) -> Result<(String, String), &'static str> {
+    let (name, value) = text.split_once('=').ok_or("write NAME=VALUE")?;
+    Ok((name.to_owned(), value.to_owned()))
+}
+
+fn list(templates: &[wire::NodeTemplate]) -> String {
+    let or_default = |name: &Option<String>| name.clone().unwrap_or_else(|| "-".to_owned());
+    let rows = templates.iter().map(|it| {
+        [
+            it.id.to_string(),
+            it.name.clone(),
+            it.owner.clone(),
+            it.mode.clone(),
+            or_default(&it.image),
+            or_default(&it.package),
+        ]
+    });
+    table(["ID", "NAME", "OWNER", "MODE", "IMAGE", "PACKAGE"], rows)
+}
+
+/// Another user may have written the template, so nothing in it may drive the terminal.
+fn show(template: &wire::NodeTemplate) -> String {
+    let mut parts = vec![list(std::slice::from_ref(template))];
+    let attributes = template.attributes.iter();
+    parts.extend(attributes.map(|(name, value)| format!("{name}={value:?}")));
+    let script = template
+        .start_script
+        .iter()
+        .flat_map(|script| script.lines());
+    parts.extend(script.map(|line| format!("| {}", line.replace(char::is_control, " "))));
+    parts.join("\n")
+}

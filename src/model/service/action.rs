@@ -1,0 +1,209 @@
+//! Actions on a role's VMs, and the batches that pace them.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+use super::policy::seconds;
+use super::spec::at_most;
+use super::vm::Halt;
+use super::{Mode, NodeOrder, Phase, Role, Service, ServiceError, Task, Turn, Vm};
+use crate::model::time::Timestamp;
+
+const MAX_BATCHES: usize = 256;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Action {
+    Halt { how: Halt, hard: bool },
+    Suspend,
+    Resume,
+    Hold,
+    Release,
+    Recreate,
+}
+
+/// `number` VMs every `period` seconds. Zero in either means all at once.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pace {
+    pub number: u32,
+    pub period: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Batch {
+    pub id: u64,
+    pub role: String,
+    /// The action, under the name that it was asked for by.
+    pub name: String,
+    pub action: Action,
+    pub pace: Pace,
+    /// The VMs that it has yet to reach, in order.
+    pub waiting: VecDeque<u64>,
+    pub next: Timestamp,
+}
+
+impl Action {
+    /// Reads the names that OneFlow's API and `onegate` share, older ones included.
+    pub fn named(name: &str, _arguments: &str) -> Result<Self, ServiceError> {
+        let stem = name.strip_suffix("-hard");
+        let halt = |how| Self::Halt {
+            how,
+            hard: stem.is_some(),
+        };
+        Ok(match (stem.unwrap_or(name), name) {
+            ("terminate" | "shutdown", _) => halt(Halt::Terminate),
+            ("poweroff", _) => halt(Halt::PowerOff),
+            ("undeploy", _) | (_, "stop") => halt(Halt::Undeploy),
+            ("reboot", _) => halt(Halt::Reboot),
+            (_, "delete") => Self::Halt {
+                how: Halt::Terminate,
+                hard: true,
+            },
+            (_, "suspend") => Self::Suspend,
+            (_, "resume" | "boot") => Self::Resume,
+            (_, "hold") => Self::Hold,
+            (_, "release") => Self::Release,
+            (_, "delete-recreate") => Self::Recreate,
+            _ => return Err(ServiceError::UnknownAction(name.chars().take(64).collect())),
+        })
+    }
+}
+
+impl Batch {
+    fn group(&self) -> usize {
+        match self.pace {
+            Pace { number: 0, .. } | Pace { period: 0, .. } => self.waiting.len(),
+            Pace { number, .. } => self.waiting.len().min(number as usize),
+        }
+    }
+}
+
+impl Service {
+    /// Only a hard action overtakes a shutdown; any other waits for its end.
+    pub(super) fn is_blocked(&self, batch: &Batch) -> bool {
+        let group = Vec::from_iter(batch.waiting.iter().take(batch.group()));
+        let mut vms = self
+            .role(&batch.role)
+            .into_iter()
+            .flat_map(|role| &role.vms);
+        !matches!(batch.action, Action::Halt { hard: true, .. })
+            && vms.any(|vm| vm.grace_ends().is_some() && group.contains(&&vm.id))
+    }
+}
+
+impl Turn<'_> {
+    /// Queues an action for the VMs that `is_meant` picks, a batch for each of their roles.
+    pub(super) fn queue(
+        &mut self,
+        name: &str,
+        action: &Action,
+        pace: Pace,
+        is_meant: impl Fn(&Role, Option<&Vm>) -> bool,
+    ) -> Result<(), ServiceError> {
+        let service = &mut *self.service;
+        for role in &mut service.roles {
+            let vms = role.staying().filter(|vm| is_meant(role, Some(vm)));
+            let waiting: VecDeque<u64> = vms.map(|vm| vm.id).collect();
+            if !waiting.is_empty() {
+                service.batches_made += 1;
+                service.batches.push(Batch {
+                    id: service.batches_made,
+                    role: role.spec.name.clone(),
+                    name: name.to_owned(),
+                    action: action.clone(),
+                    pace,
+                    waiting,
+                    next: self.now,
+                });
+            } else if is_meant(role, None) {
+                // These two also apply to the VMs that a role has yet to make.
+                role.phase = match (action, role.phase) {
+                    (Action::Hold, Phase::Pending { .. }) => Phase::Pending { held: true },
+                    (Action::Release, Phase::Pending { .. } | Phase::Held) => {
+                        Phase::Pending { held: false }
+                    }
+                    (_, phase) => phase,
+                };
+            }
+        }
+        at_most(
+            service.batches.len(),
+            MAX_BATCHES,
+            "pending actions in a service",
+        )
+    }
+
+    /// A batch that is late, as after a restart, keeps its pace and does not catch up.
+    pub(super) fn run_batches(&mut self) {
+        for mut batch in std::mem::take(&mut self.service.batches) {
+            if batch.next <= self.now && !self.service.is_blocked(&batch) {
+                let group = Vec::from_iter(batch.waiting.drain(..batch.group()));
+                batch.next = self.now + seconds(batch.pace.period);
+                self.each_role(|turn, role| turn.act_on_group(role, &batch, &group));
+            }
+            let role = self.service.role(&batch.role);
+            let present = Vec::from_iter(role.into_iter().flat_map(Role::staying).map(|vm| vm.id));
+            batch.waiting.retain(|id| present.contains(id));
+            if !batch.waiting.is_empty() {
+                self.service.batches.push(batch);
+            }
+        }
+    }
+
+    fn act_on_group(&mut self, role: &mut Role, batch: &Batch, group: &[u64]) {
+        let mut vms = std::mem::take(&mut role.vms);
+        for vm in vms
+            .iter_mut()
+            .filter(|vm| group.contains(&vm.id) && !vm.is_leaving())
+        {
+            match self.act(vm, &batch.action) {
+                Err(cause) => {
+                    self.complain(&batch.role, vm, &format!("cannot {}: {cause}", batch.name))
+                }
+                Ok(()) if vm.is_leaving() => role.shrink(),
+                Ok(()) if role.phase == Phase::Held && vm.mode == Mode::Running => {
+                    role.phase = Phase::Busy(Task::Deploy);
+                }
+                Ok(()) => {}
+            }
+        }
+        role.vms = vms;
+    }
+
+    fn act(&mut self, vm: &mut Vm, action: &Action) -> Result<(), String> {
+        use Mode::{Draining, Held, Off, Running, Suspended, Undeployed};
+        match (action, vm.mode) {
+            (
+                &Action::Halt {
+                    how: how @ Halt::Terminate,
+                    hard,
+                },
+                _,
+            )
+            | (&Action::Halt { how, hard }, Running | Suspended | Draining { .. })
+            | (
+                &Action::Halt {
+                    how: how @ Halt::Undeploy,
+                    hard,
+                },
+                Off,
+            ) => vm.halt(self.fleet, how, Some(self.grace_ends).filter(|_| !hard)),
+            (Action::Suspend, Running) => {
+                self.fleet.order(vm.node, NodeOrder::Pause)?;
+                vm.mode = Suspended;
+                Ok(())
+            }
+            (Action::Resume, Suspended | Off | Undeployed) | (Action::Release, Held) => {
+                vm.start(self.fleet)
+            }
+            (Action::Recreate, _) => {
+                vm.node = self.fleet.remake(vm.node)?;
+                vm.reported.clear();
+                vm.start(self.fleet)
+            }
+            (Action::Hold, Held) => Ok(()),
+            (_, mode) => Err(format!("it is {}", mode.word())),
+        }
+    }
+}

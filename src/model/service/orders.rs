@@ -1,0 +1,249 @@
+//! What users, and a service's own VMs, can ask of it, and in which states.
+
+use super::spec::check_roles;
+use super::{
+    Action, Attributes, Mode, Pace, Phase, Role, RoleSpec, ServiceError, ServiceSpec, State, Task,
+    Turn,
+};
+
+pub enum Order {
+    Scale {
+        role: String,
+        size: u32,
+        force: bool,
+    },
+    AddRole(Box<RoleSpec>),
+    RemoveRole(String),
+    /// A whole definition, which may differ from the present one in limits, policies and contents.
+    Revise(Box<ServiceSpec>),
+    /// `name` is the action as it was asked for. With no `role`, it is for each of them.
+    Act {
+        role: Option<String>,
+        name: String,
+        action: Action,
+        pace: Pace,
+    },
+    ActOnVm {
+        vm: u64,
+        name: String,
+        action: Action,
+    },
+    Cancel {
+        role: Option<String>,
+        batch: u64,
+    },
+    Report {
+        vm: u64,
+        set: Attributes,
+        erase: Vec<String>,
+    },
+    Release,
+    Recover,
+    /// With `hard`, no VM is given time to shut down.
+    Delete {
+        hard: bool,
+    },
+}
+
+type Outcome = Result<(), ServiceError>;
+
+impl Turn<'_> {
+    /// After a refusal the service and its fleet may be half changed, and must not be kept.
+    pub fn obey(&mut self, order: Order) -> Outcome {
+        match order {
+            Order::Scale { role, size, force } => self.scale(&role, size, force)?,
+            Order::AddRole(role) => self.add_role(*role)?,
+            Order::RemoveRole(name) => {
+                self.require("remove a role", &[State::Running, State::Warning])?;
+                self.role_named(&name)?.phase = Phase::Busy(Task::Undeploy);
+                self.note(format!("Removing role {name}"));
+            }
+            Order::Revise(spec) => self.revise(*spec)?,
+            Order::Act {
+                role,
+                name,
+                action,
+                pace,
+            } => {
+                role.as_ref()
+                    .map(|name| self.role_named(name))
+                    .transpose()?;
+                self.queue(&name, &action, pace, |it, _| {
+                    is_among(&it.spec.name, role.as_ref())
+                })?;
+            }
+            Order::ActOnVm { vm, name, action } => {
+                self.service
+                    .vms()
+                    .find(|(_, it)| it.id == vm)
+                    .ok_or(ServiceError::NoVm(vm))?;
+                let pace = Pace::default();
+                self.queue(&name, &action, pace, |_, it| {
+                    it.is_some_and(|it| it.id == vm)
+                })?;
+            }
+            Order::Cancel { role, batch } => self.cancel(role.as_ref(), batch)?,
+            Order::Report { vm, set, erase } => {
+                let mut vms = self.service.roles.iter_mut().flat_map(|role| &mut role.vms);
+                vms.find(|it| it.id == vm)
+                    .ok_or(ServiceError::NoVm(vm))?
+                    .report(&set, &erase)?;
+            }
+            Order::Release => self.release()?,
+            Order::Recover => self.each_role(Self::recover),
+            Order::Delete { hard } => self.delete(hard),
+        }
+        self.advance();
+        Ok(())
+    }
+
+    fn scale(&mut self, name: &str, size: u32, force: bool) -> Outcome {
+        // A scaling that failed may have asked for too much, and this is the way back.
+        self.require("scale", &[State::Running, State::FailedScaling])?;
+        let role = self.role_named(name)?;
+        if !force {
+            role.spec.check_size(size)?;
+        }
+        if size == role.spec.cardinality {
+            return Err(ServiceError::SameCardinality(name.to_owned(), size));
+        }
+        if !matches!(role.phase, Phase::Running | Phase::Failed(Task::Scale { .. })) {
+            let (action, state) = ("scale that role", role.state());
+            return Err(ServiceError::WrongState { action, state });
+        }
+        self.each_role(|turn, role| {
+            if role.spec.name == name {
+                turn.discard(role, Self::has_failed);
+                turn.resize(role, size, None);
+            }
+        });
+        Ok(())
+    }
+
+    fn add_role(&mut self, mut spec: RoleSpec) -> Outcome {
+        check_roles(&[self.service.specs(), vec![&spec]].concat())?;
+        spec.check_size(spec.cardinality)?;
+        spec.resolve(&self.service.outline)?;
+        self.require("add a role", &[State::Running])?;
+        self.note(format!("Adding role {}", spec.name));
+        self.service.roles.push(Role::new(spec, false, self.now));
+        Ok(())
+    }
+
+    fn revise(&mut self, mut spec: ServiceSpec) -> Outcome {
+        self.require("update", &[State::Running, State::Warning, State::Hold])?;
+        check_roles(&Vec::from_iter(&spec.roles))?;
+        spec.resolve()?;
+        let (old, new) = (&self.service.outline, &spec.outline);
+        unchanged([
+            ("name", old.name == new.name),
+            ("deployment", old.in_order == new.in_order),
+            ("ready_status_gate", old.gated == new.gated),
+            ("custom_attrs_values", old.inputs == new.inputs),
+            ("networks_values", old.networks == new.networks),
+            ("roles", self.service.roles.len() == spec.roles.len()),
+        ])?;
+        self.service.outline = spec.outline;
+        let now = self.now;
+        for mut new in spec.roles {
+            let role = self.role_named(&new.name);
+            let old = &mut role.map_err(|_| ServiceError::Immutable("roles"))?.spec;
+            unchanged([
+                ("cardinality", old.cardinality == new.cardinality),
+                ("parents", old.parents == new.parents),
+                ("vm_template", old.template == new.template),
+            ])?;
+            for policy in &mut new.scheduled {
+                policy.done_until = Some(now);
+            }
+            *old = new;
+        }
+        Ok(())
+    }
+
+    fn cancel(&mut self, role: Option<&String>, id: u64) -> Outcome {
+        let batches = &mut self.service.batches;
+        let place = batches
+            .iter()
+            .position(|it| it.id == id && is_among(&it.role, role));
+        let batch = batches.remove(place.ok_or(ServiceError::NoBatch(id))?);
+        let (role, name, left) = (batch.role, batch.name, batch.waiting.len());
+        self.note(format!(
+            "Role {role}: {name} cancelled, with {left} VMs to go"
+        ));
+        Ok(())
+    }
+
+    fn release(&mut self) -> Outcome {
+        let mut outcome = Err(ServiceError::NotHeld);
+        for role in &mut self.service.roles {
+            let has_held = role.phase == Phase::Busy(Task::Deploy)
+                && role.vms.iter().any(|vm| vm.mode == Mode::Held);
+            if has_held || matches!(role.phase, Phase::Held | Phase::Pending { held: true }) {
+                role.phase = Phase::Pending { held: false };
+                outcome = Ok(());
+            }
+        }
+        outcome
+    }
+
+    /// Has nothing to do for a role that is well, so it is safe in every state.
+    fn recover(&mut self, role: &mut Role) {
+        role.phase = match role.phase {
+            Phase::Failed(Task::Deploy) if role.vms.is_empty() && role.vms_made == 0 => {
+                let held = role.spec.on_hold || self.service.outline.on_hold;
+                Phase::Pending { held }
+            }
+            Phase::Busy(task) | Phase::Failed(task) => {
+                self.discard(role, |turn, vm| {
+                    task == Task::Undeploy || turn.has_failed(vm)
+                });
+                Phase::Busy(task)
+            }
+            Phase::Running if role.state() == State::Warning => {
+                self.discard(role, |_, vm| vm.troubled);
+                Phase::Busy(Task::Scale { cooldown: 0 })
+            }
+            Phase::Cooling { .. } => Phase::Running,
+            phase => phase,
+        };
+    }
+
+    fn delete(&mut self, hard: bool) {
+        self.service.ending = true;
+        self.service.batches.clear();
+        if hard {
+            self.each_role(|turn, role| {
+                role.spec.hard_shutdown = Some(true);
+                turn.discard(role, |_, vm| vm.grace_ends().is_some());
+            });
+        }
+    }
+
+    fn require(&self, action: &'static str, allowed: &[State]) -> Outcome {
+        match self.service.state {
+            state if allowed.contains(&state) => Ok(()),
+            state => Err(ServiceError::WrongState { action, state }),
+        }
+    }
+
+    fn role_named(&mut self, name: &str) -> Result<&mut Role, ServiceError> {
+        let role = self
+            .service
+            .roles
+            .iter_mut()
+            .find(|it| it.spec.name == name);
+        role.ok_or_else(|| ServiceError::NoRole(name.chars().take(64).collect()))
+    }
+}
+
+fn is_among(role: &String, only: Option<&String>) -> bool {
+    only.is_none_or(|only| only == role)
+}
+
+fn unchanged<const N: usize>(keys: [(&'static str, bool); N]) -> Outcome {
+    match keys.into_iter().find(|(_, is_same)| !is_same) {
+        Some((key, _)) => Err(ServiceError::Immutable(key)),
+        None => Ok(()),
+    }
+}
