@@ -46,12 +46,7 @@ impl Aggregate {
         node: &str,
         name: &str,
     ) -> Result<Arc<Slice>> {
-        let delete = |draft: &mut Draft<'_, '_>| {
-            let disk = lineage_mut(&mut draft.slice, node)?;
-            let id = find(disk, node, name)?.id;
-            disk.snapshots.retain(|snapshot| snapshot.id != id);
-            Ok(())
-        };
+        let delete = |draft: &mut Draft<'_, '_>| drop_snapshot(draft, node, name);
         Ok(self.change(permit, Effect::Real, delete).await?.0)
     }
 
@@ -63,22 +58,7 @@ impl Aggregate {
         node: &str,
         name: &str,
     ) -> Result<Arc<Slice>> {
-        let revert = |draft: &mut Draft<'_, '_>| {
-            let slice = &mut draft.slice;
-            let (id, revision) = (slice.id, slice.revision + 1);
-            let sliver = self.idle_node(slice, node)?;
-            if sliver.is_started() {
-                slice.order(Action::Restart, &Selection::Only([sliver.id].into()));
-            }
-            held_mut(slice, node)?.ordered = revision;
-            let disk = lineage_mut(slice, node)?;
-            let origin = find(disk, node, name)?.id;
-            if self.snapshot_status(id, origin) != SnapshotStatus::Ready {
-                return Err(Conflict::SnapshotNotReady(name.to_owned()).into());
-            }
-            (disk.generation, disk.origin) = (revision, Some(origin));
-            Ok(())
-        };
+        let revert = |draft: &mut Draft<'_, '_>| self.revert_to(draft, node, name);
         Ok(self.change(permit, Effect::Real, revert).await?.0)
     }
 
@@ -150,6 +130,29 @@ impl Aggregate {
         Ok(snapshot)
     }
 
+    pub(super) fn revert_to(
+        &self,
+        draft: &mut Draft<'_, '_>,
+        node: &str,
+        name: &str,
+    ) -> Result<()> {
+        let slice = &mut draft.slice;
+        let (id, revision) = (slice.id, slice.revision + 1);
+        let sliver = self.idle_node(slice, node)?;
+        let started = sliver.is_started().then_some(sliver.id);
+        let origin = find(lineage_mut(slice, node)?, node, name)?.id;
+        if self.snapshot_status(id, origin) != SnapshotStatus::Ready {
+            return Err(Conflict::SnapshotNotReady(name.to_owned()).into());
+        }
+        if let Some(sliver) = started {
+            slice.order(Action::Restart, &Selection::Only([sliver].into()));
+        }
+        held_mut(slice, node)?.ordered = revision;
+        let disk = lineage_mut(slice, node)?;
+        (disk.generation, disk.origin) = (revision, Some(origin));
+        Ok(())
+    }
+
     fn snapshot_status(&self, slice: SliceId, id: SnapshotId) -> SnapshotStatus {
         let reported = self
             .board
@@ -165,6 +168,13 @@ impl Aggregate {
         check_ready_for_orders(sliver, settled)?;
         Ok(sliver)
     }
+}
+
+pub(super) fn drop_snapshot(draft: &mut Draft<'_, '_>, node: &str, name: &str) -> Result<()> {
+    let disk = lineage_mut(&mut draft.slice, node)?;
+    let id = find(disk, node, name)?.id;
+    disk.snapshots.retain(|snapshot| snapshot.id != id);
+    Ok(())
 }
 
 fn is_named(sliver: &Sliver, node: &str) -> bool {

@@ -5,8 +5,8 @@
 //! after a crash is an ordinary pass in which nothing is yet known to be in place.
 
 mod attendants;
-mod disks;
 mod controller;
+mod disks;
 mod doors;
 mod facts;
 mod onegate;

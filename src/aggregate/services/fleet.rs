@@ -6,8 +6,10 @@ use std::sync::Arc;
 use super::documents::find;
 use crate::aggregate::access::Permit;
 use crate::aggregate::draft::Draft;
+use crate::aggregate::snapshots::drop_snapshot;
 use crate::aggregate::{Aggregate, Denied, Error, Invalid, Missing, Result, capacity};
 use crate::model::account::{Account, Login};
+use crate::model::disk::SnapshotStatus;
 use crate::model::ids::SliverId;
 use crate::model::ownership::Right;
 use crate::model::service::{Fleet, NodeOrder, NodeTemplate, Seen, Service, Sight};
@@ -221,6 +223,35 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
         Ok(())
     }
 
+    fn save(&mut self, node: SliverId, name: &str) -> Result<()> {
+        let node_name = self.sliver(node)?.name().to_owned();
+        self.aggregate
+            .add_snapshot(self.draft, &node_name, Some(name), None)?;
+        self.sights
+            .entry(node)
+            .and_modify(|sight| sight.is_saving = true);
+        Ok(())
+    }
+
+    fn revert(&mut self, node: SliverId, key: &str) -> Result<()> {
+        let (node_name, name) = self.snapshot(node, key)?;
+        self.aggregate.revert_to(self.draft, &node_name, &name)?;
+        self.sights.insert(node, Seen::Changing.into());
+        Ok(())
+    }
+
+    /// The names of a node, and of its newest snapshot that `key` stands for.
+    fn snapshot(&mut self, node: SliverId, key: &str) -> Result<(String, String)> {
+        let sliver = self.sliver(node)?;
+        let snapshots = sliver.lineage().into_iter().flat_map(|it| &it.snapshots);
+        let is_meant = |name: &&String| *name == key || name.splitn(2, '-').any(|part| part == key);
+        let found = snapshots.map(|it| &it.name).rfind(is_meant);
+        Ok((
+            sliver.name().to_owned(),
+            found.map_or(key, String::as_str).to_owned(),
+        ))
+    }
+
     fn check_capacity(&self) -> Result<()> {
         let (draft, settings) = (&self.draft, &self.aggregate.settings);
         capacity::check(
@@ -280,6 +311,11 @@ impl Fleet for SliceFleet<'_, '_, '_> {
                 self.remove(node);
                 Ok(())
             }
+            NodeOrder::Save(name) => self.save(node, &name),
+            NodeOrder::Revert(key) => self.revert(node, &key),
+            NodeOrder::Unsave(key) => self
+                .snapshot(node, &key)
+                .and_then(|(node, name)| drop_snapshot(self.draft, &node, &name)),
             _ => self.power(node, &order),
         }
         .map_err(|refusal| refusal.to_string())
@@ -313,8 +349,17 @@ fn sight(report: &Report, node: &Sliver) -> Sight {
         Status::NotReady => Seen::Down,
         Status::Failed => Seen::Failed(report.error(node).unwrap_or_default().to_owned()),
     };
+    let snapshots = node.lineage().into_iter().flat_map(|it| &it.snapshots);
+    let snapshots = snapshots.map(|it| report.snapshots.get(&it.id));
     Sight {
         seen,
+        is_saving: snapshots
+            .clone()
+            .any(|it| matches!(it, None | Some(SnapshotStatus::Taking))),
+        snapshot_failure: snapshots.clone().find_map(|it| match it? {
+            SnapshotStatus::Failed(cause) => Some(format!("cannot take a snapshot: {cause}")),
+            _ => None,
+        }),
         died: report.deaths.get(&node.id).copied(),
         script_failure: report.startup(node).and_then(|it| it.failure.clone()),
     }

@@ -80,7 +80,7 @@ async fn save(
     image: Body<wire::SavedImage>,
 ) -> Answer<wire::Snapshot> {
     let (admin, image) = (caller.admin()?, image?);
-    let permit = aggregate.permit_as(&caller, &aggregate.slice_urn(&slice)?)?;
+    let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&slice)?)?;
     let snapshot = aggregate.save_image(&admin, &permit, &node, &image.name);
     Ok(ordered(snapshot.await?, node))
 }
@@ -91,7 +91,7 @@ async fn take(
     Path((slice, node)): Path<(String, String)>,
     new: Body<wire::NewSnapshot>,
 ) -> Answer<wire::Snapshot> {
-    let permit = aggregate.permit_as(&caller, &aggregate.slice_urn(&slice)?)?;
+    let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&slice)?)?;
     let name = new?.name.clone();
     let snapshot = aggregate.take_snapshot(&permit, &node, name.as_deref());
     Ok(ordered(snapshot.await?, node))
@@ -102,7 +102,7 @@ async fn snapshots(
     Caller(caller): Caller,
     Path(slice): Path<String>,
 ) -> Answer<Vec<wire::Snapshot>> {
-    let permit = aggregate.permit_as::<Read>(&caller, &aggregate.slice_urn(&slice)?)?;
+    let permit = aggregate.permit_as::<Read>(&caller, &aggregate.slice_called(&slice)?)?;
     let snapshots = aggregate.wait_for_snapshots(&permit, PATIENCE).await?;
     Ok(Json(snapshots.into_iter().map(describe).collect()))
 }
@@ -112,7 +112,7 @@ async fn discard(
     Caller(caller): Caller,
     Path((slice, node, name)): Path<(String, String, String)>,
 ) -> Answer<()> {
-    let permit = aggregate.permit_as(&caller, &aggregate.slice_urn(&slice)?)?;
+    let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&slice)?)?;
     aggregate.delete_snapshot(&permit, &node, &name).await?;
     Ok(Json(()))
 }
@@ -122,7 +122,7 @@ async fn revert(
     Caller(caller): Caller,
     Path((slice, node, name)): Path<(String, String, String)>,
 ) -> Answer<()> {
-    let permit = aggregate.permit_as(&caller, &aggregate.slice_urn(&slice)?)?;
+    let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&slice)?)?;
     aggregate.revert(&permit, &node, &name).await?;
     Ok(Json(()))
 }

@@ -43,7 +43,7 @@ pub(super) async fn settled(
     Caller(caller): Caller,
     Path(name): Path<String>,
 ) -> Answer<wire::Slice> {
-    let permit = aggregate.permit_as::<Read>(&caller, &aggregate.slice_urn(&name)?)?;
+    let permit = aggregate.permit_as::<Read>(&caller, &aggregate.slice_called(&name)?)?;
     let is_settled = |now: &SliceStatus| now.held().all(|(_, it)| it.status != Status::Changing);
     let status = aggregate.wait_for_status(&permit, super::images::PATIENCE, is_settled);
     Ok(Json(describe(&aggregate, status.await?.slice)))

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::policy::seconds;
 use super::spec::at_most;
 use super::vm::Halt;
-use super::{Mode, NodeOrder, Phase, Role, Service, ServiceError, Task, Turn, Vm};
+use super::{Mode, NodeOrder, Phase, Role, Seen, ServiceError, Task, Turn, Vm};
 use crate::model::time::Timestamp;
 
 const MAX_BATCHES: usize = 256;
@@ -15,12 +15,20 @@ const MAX_BATCHES: usize = 256;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Action {
-    Halt { how: Halt, hard: bool },
+    Halt {
+        how: Halt,
+        hard: bool,
+    },
     Suspend,
     Resume,
     Hold,
     Release,
     Recreate,
+    /// With a label, which may be empty.
+    Save(String),
+    /// These two take a snapshot's number or its label.
+    Revert(String),
+    Unsave(String),
 }
 
 /// `number` VMs every `period` seconds. Zero in either means all at once.
@@ -41,11 +49,34 @@ pub struct Batch {
     /// The VMs that it has yet to reach, in order.
     pub waiting: VecDeque<u64>,
     pub next: Timestamp,
+    /// It is due, and waits for its VMs to finish something else.
+    pub blocked: bool,
 }
 
 impl Action {
     /// Reads the names that OneFlow's API and `onegate` share, older ones included.
-    pub fn named(name: &str, _arguments: &str) -> Result<Self, ServiceError> {
+    pub fn named(name: &str, arguments: &str) -> Result<Self, ServiceError> {
+        if let Some(verb) = name.strip_prefix("disk-snapshot-") {
+            let (disk, rest) = arguments.split_once(',').unwrap_or((arguments, ""));
+            if disk.trim() != "0" {
+                return Err(ServiceError::ActionArguments(
+                    "0,SNAPSHOT: a VM's only disk is 0",
+                ));
+            }
+            return Self::named(&format!("snapshot-{verb}"), rest);
+        }
+        let snapshot = arguments
+            .trim()
+            .trim_matches('"')
+            .chars()
+            .take(100)
+            .collect::<String>();
+        let named = || {
+            let missing = ServiceError::ActionArguments("a snapshot's number or name");
+            Some(snapshot.clone())
+                .filter(|it| !it.is_empty())
+                .ok_or(missing)
+        };
         let stem = name.strip_suffix("-hard");
         let halt = |how| Self::Halt {
             how,
@@ -65,6 +96,9 @@ impl Action {
             (_, "hold") => Self::Hold,
             (_, "release") => Self::Release,
             (_, "delete-recreate") => Self::Recreate,
+            (_, "snapshot-create") => Self::Save(snapshot),
+            (_, "snapshot-revert") => Self::Revert(named()?),
+            (_, "snapshot-delete") => Self::Unsave(named()?),
             _ => return Err(ServiceError::UnknownAction(name.chars().take(64).collect())),
         })
     }
@@ -76,19 +110,6 @@ impl Batch {
             Pace { number: 0, .. } | Pace { period: 0, .. } => self.waiting.len(),
             Pace { number, .. } => self.waiting.len().min(number as usize),
         }
-    }
-}
-
-impl Service {
-    /// Only a hard action overtakes a shutdown; any other waits for its end.
-    pub(super) fn is_blocked(&self, batch: &Batch) -> bool {
-        let group = Vec::from_iter(batch.waiting.iter().take(batch.group()));
-        let mut vms = self
-            .role(&batch.role)
-            .into_iter()
-            .flat_map(|role| &role.vms);
-        !matches!(batch.action, Action::Halt { hard: true, .. })
-            && vms.any(|vm| vm.grace_ends().is_some() && group.contains(&&vm.id))
     }
 }
 
@@ -115,6 +136,7 @@ impl Turn<'_> {
                     pace,
                     waiting,
                     next: self.now,
+                    blocked: false,
                 });
             } else if is_meant(role, None) {
                 // These two also apply to the VMs that a role has yet to make.
@@ -137,7 +159,8 @@ impl Turn<'_> {
     /// A batch that is late, as after a restart, keeps its pace and does not catch up.
     pub(super) fn run_batches(&mut self) {
         for mut batch in std::mem::take(&mut self.service.batches) {
-            if batch.next <= self.now && !self.service.is_blocked(&batch) {
+            batch.blocked = batch.next <= self.now && self.is_blocked(&batch);
+            if batch.next <= self.now && !batch.blocked {
                 let group = Vec::from_iter(batch.waiting.drain(..batch.group()));
                 batch.next = self.now + seconds(batch.pace.period);
                 self.each_role(|turn, role| turn.act_on_group(role, &batch, &group));
@@ -149,6 +172,26 @@ impl Turn<'_> {
                 self.service.batches.push(batch);
             }
         }
+    }
+
+    /// Only a hard action overtakes a shutdown, a snapshot or an earlier action that waits for one.
+    fn is_blocked(&self, batch: &Batch) -> bool {
+        let needs_rest = matches!(batch.action, Action::Save(_) | Action::Revert(_));
+        let is_busy = |vm: &Vm| {
+            let sight = self.fleet.see(vm.node);
+            vm.grace_ends().is_some()
+                || sight.is_saving
+                || needs_rest && sight.seen == Seen::Changing
+        };
+        let group = Vec::from_iter(batch.waiting.iter().take(batch.group()));
+        let role = self.service.role(&batch.role);
+        let mut vms = role
+            .into_iter()
+            .flat_map(Role::staying)
+            .filter(|vm| group.contains(&&vm.id));
+        let mut earlier = self.service.batches.iter();
+        !matches!(batch.action, Action::Halt { hard: true, .. })
+            && (vms.any(is_busy) || earlier.any(|it| it.blocked && it.role == batch.role))
     }
 
     fn act_on_group(&mut self, role: &mut Role, batch: &Batch, group: &[u64]) {
@@ -200,8 +243,25 @@ impl Turn<'_> {
             (Action::Recreate, _) => {
                 vm.node = self.fleet.remake(vm.node)?;
                 vm.reported.clear();
+                vm.snapshots_made = 0;
                 vm.start(self.fleet)
             }
+            (Action::Save(label), Running | Suspended | Off | Undeployed) => {
+                let name = format!("{}-{label}", vm.snapshots_made);
+                self.fleet
+                    .order(vm.node, NodeOrder::Save(name.trim_end_matches('-').into()))?;
+                vm.snapshots_made += 1;
+                Ok(())
+            }
+            (Action::Revert(snapshot), Running | Off | Undeployed) => {
+                self.fleet
+                    .order(vm.node, NodeOrder::Revert(snapshot.clone()))?;
+                vm.forget_readiness();
+                Ok(())
+            }
+            (Action::Unsave(snapshot), _) => self
+                .fleet
+                .order(vm.node, NodeOrder::Unsave(snapshot.clone())),
             (Action::Hold, Held) => Ok(()),
             (_, mode) => Err(format!("it is {}", mode.word())),
         }

@@ -60,7 +60,7 @@ pub enum ServiceError {
     Immutable(&'static str),
     #[error("{0:?} is not an action on VMs: use one such as reboot, poweroff, resume or terminate")]
     UnknownAction(String),
-    #[error("this action takes 'args' of the form {0:?}")]
+    #[error("this action needs 'args' to be {0}")]
     ActionArguments(&'static str),
     #[error("node template 0 is what the site starts with: it can be changed, but not deleted")]
     BuiltInTemplate,

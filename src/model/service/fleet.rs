@@ -38,6 +38,11 @@ pub enum NodeOrder {
     /// Stops it and gives up its capacity.
     Park,
     Remove,
+    /// Takes a snapshot of its files under this name.
+    Save(String),
+    /// These two take a snapshot's name, or what is on either side of the name's first hyphen.
+    Revert(String),
+    Unsave(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -46,6 +51,9 @@ pub struct Sight {
     /// When the node last ended by itself.
     pub died: Option<Timestamp>,
     pub script_failure: Option<String>,
+    /// Whether a snapshot of it is being taken.
+    pub is_saving: bool,
+    pub snapshot_failure: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -66,6 +74,8 @@ impl From<Seen> for Sight {
             seen,
             died: None,
             script_failure: None,
+            is_saving: false,
+            snapshot_failure: None,
         }
     }
 }

@@ -36,6 +36,7 @@ impl Turn<'_> {
                 attributes: design.attributes,
                 reported: Attributes::new(),
                 troubled: false,
+                snapshots_made: 0,
                 died: None,
                 failure: None,
             };

@@ -172,7 +172,7 @@ impl Service {
             _ => None,
         });
         let graces = self.vms().filter_map(|(_, vm)| vm.grace_ends());
-        let batches = self.batches.iter().filter(|batch| !self.is_blocked(batch));
+        let batches = self.batches.iter().filter(|batch| !batch.blocked);
         let policed = self.roles.iter().filter(|_| self.state == State::Running);
         let schedules = policed.flat_map(|role| &role.spec.scheduled);
         cooldowns

@@ -140,7 +140,9 @@ impl<'a> Turn<'a> {
             Seen::Failed(cause) => Some(cause.clone()),
             Seen::Stuck => Some("it cannot be removed yet: the server's log says why".to_owned()),
             Seen::Changing => vm.failure.clone(),
-            _ => sight.script_failure.filter(|_| vm.mode == Mode::Running),
+            _ => sight
+                .snapshot_failure
+                .or(sight.script_failure.filter(|_| vm.mode == Mode::Running)),
         };
         if let Some(cause) = failure.as_ref().filter(|_| failure != vm.failure) {
             self.complain(role, vm, &format!("failed: {cause}"));

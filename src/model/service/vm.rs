@@ -27,6 +27,8 @@ pub struct Vm {
     pub reported: Attributes,
     /// It was powered off, died or failed, and has not been seen to run since.
     pub troubled: bool,
+    /// Snapshots are numbered within each VM, so that one number serves for a whole role.
+    pub snapshots_made: u32,
     /// The last death and the last failure that were logged, so that each is logged once.
     pub died: Option<Timestamp>,
     pub failure: Option<String>,
