@@ -81,12 +81,14 @@ def test_networks_are_links_and_attributes_stay_text(flow):
     shown = service.ssh("web-0", 'printf "%s\n" "$A" "$B" $ROLE_NAME $SERVICE_ID')
     assert shown.splitlines() == [word, "$WORDY", "web", service.id]
     service.ssh("web-0", "ping -c1 -W30 $DB && ping -c1 -W30 db-0")
-    assert "unreachable" in service.ssh("apart-0", f"ping -c1 {service.ssh('web-0', 'echo $DB')}", status=2)
+    assert "unreachable" in service.ssh(
+        "apart-0", f"ping -c1 {service.ssh('web-0', 'echo $DB')}", status=2
+    )
 
 
 def test_a_held_role_holds_its_children_until_it_is_released(flow):
     service = flow.start(role("a"), role("b", parents=["a"]), on_hold=True).wait(HOLD, a=1, b=1)
-    assert {node["status"] for node in service.nodes().values()} == {"notready"}
+    assert {node["status"] for node in service.nodes().values()} == {"stopped"}
     service.act("release")
     assert service.wait(RUNNING).ssh("b-0", "hostname") == "b-0"
     assert "nothing to release" in service.act("release", status=400)
@@ -141,7 +143,7 @@ def test_power_actions_keep_the_files_and_differ_in_what_they_end(flow):
     ]:
         service.act(name, "a")
         if state:
-            service.wait_for_node("a-0", "notready")
+            service.wait_for_node("a-0", "stopped")
             service.wait(state).act("resume")
         booted, terms = booted + reboots, terms + is_gentle
         check = f"[ $(wc -l </boots) = {booted} ] && onegate vm show | grep '\"READY' | wc -l"
@@ -156,6 +158,30 @@ def test_power_actions_keep_the_files_and_differ_in_what_they_end(flow):
     service.wait_for_node("a-0", "ready")
     assert (service.ssh("a-0", "ls ~"), service.ids("a")) == ("", before)
     assert "not an action" in service.act("levitate", "a", status=400)
+
+
+def test_a_role_goes_back_to_its_snapshots_by_number_or_name(flow):
+    service = flow.run(role("a", cardinality=2))
+
+    def files(node):
+        service.wait_for_node(node, "ready")
+        return service.ssh(node, "ls ~")
+
+    service.ssh("a-1", "touch ~/kept")
+    service.act("snapshot-create", "a", args="first")
+    service.act("disk-snapshot-create", "a", args="0,second")
+    service.act("reboot", "a")
+    eventually(lambda: not service.body["sched_actions"], "the snapshots")
+    service.act("reboot-hard", "a")
+    for perform, args in [("snapshot-revert", "first"), ("disk-snapshot-revert", "0,1")]:
+        eventually(lambda: service.ssh("a-1", "touch ~/lost; echo", status=None) == "", "a login")
+        service.act(perform, "a", args=args)
+        eventually(lambda: service.ssh("a-1", "ls ~", status=None) == "kept", "the files")
+    assert files("a-0") == ""
+    service.act("snapshot-delete", "a", args="0")
+    service.act("snapshot-revert", "a", args="0")
+    service.complaint("cannot snapshot-revert")
+    assert "only disk is 0" in service.act("disk-snapshot-create", "a", args="1,x", status=400)
 
 
 def test_a_batch_keeps_its_pace_and_can_be_listed_and_cancelled(flow):
@@ -232,7 +258,7 @@ def test_nodes_count_against_their_owner_unless_undeployed(new_site):
     second = flow.start(role("b")).wait(FAILED_DEPLOYING)
     assert first.id == "1" and "needs 1 more nodes" in second.complaint("Role b")
     first.act("undeploy", "a")
-    first.wait_for_node("a-0", "notready")
+    first.wait_for_node("a-0", "stopped")
     second.act("recover")
     second.wait(RUNNING, b=1)
     first.act("resume", "a")
@@ -248,7 +274,9 @@ def test_a_killed_server_carries_on_with_no_node_made_twice(new_site):
         site.start()
 
     web = role("web", COUNT_BOOTS, {"REPORT_READY": "YES"}, parents=["db"], cardinality=2)
-    service = flow.start(role("db", cooldown=600), web, deployment="straight", ready_status_gate=True)
+    service = flow.start(
+        role("db", cooldown=600), web, deployment="straight", ready_status_gate=True
+    )
     service.wait(DEPLOYING)
     restart()
     service.wait_for_node("db-0", "ready")

@@ -122,7 +122,10 @@ def test_a_node_template_gives_a_vm_its_size_script_and_attributes(site, alice, 
     shown = site.run("ssh", service.slice, "a-0", "--as", alice.folder, "--", "cat /started")
     assert shown.stdout == "0 blue\n"
     assert site.json("template", "show", number)["package"] == "tiny"
-    assert "may not manage" in site.run("template", "rm", number, "--as", alice.folder, status=1).stderr
+    assert (
+        "may not manage"
+        in site.run("template", "rm", number, "--as", alice.folder, status=1).stderr
+    )
     assert "not deleted" in site.run("template", "rm", 0, status=1).stderr
     assert "not offered" in site.run("template", "add", "x", "--package", "no", status=1).stderr
 
