@@ -24,6 +24,7 @@ from support.oneflow import (
     action,
     role,
 )
+from support.user import User, value
 
 READY = "onegate vm update --data READY=YES"
 # Notes a SIGTERM, and then ends only when it is let go.
@@ -40,7 +41,7 @@ def flow(alice):
 
 def boots(service, node="a-0"):
     service.wait_for_node(node, "ready")
-    return int(service.ssh(node, "wc -l </boots"))
+    return int(service.ssh(node, "cat /boots 2>/dev/null | wc -l"))
 
 
 def test_roles_start_in_order_behind_the_gate_and_stop_in_reverse(flow):
@@ -112,6 +113,14 @@ def test_scaling_down_takes_the_oldest_and_leaves_no_ticket(site, flow):
     assert "already" in service.scale("a", 2, status=400)
     service.scale("a", 2**31)
     assert "VMs in a service" in service.wait(FAILED_SCALING).log("E")[0]
+    service.scale("a", 2)
+    assert service.wait(RUNNING).nodes().keys() == {"a-1", "a-2"}
+
+    site.run("clearinghouse", "--out", site.home / "flow-ch")
+    ch = User(site, "ch", site.home / "flow-ch")
+    proof = {"credential": value(ch.ch.GetCredential())}
+    assert service.slice in str(value(ch.cm.ListUsage(**proof)))
+    assert "service-" not in str(value(ch.cm.ListHistory(**proof)))
 
 
 def test_an_update_changes_limits_and_contents_but_not_what_is_fixed(flow):
@@ -197,7 +206,7 @@ def test_a_batch_keeps_its_pace_and_can_be_listed_and_cancelled(flow):
 
 
 def test_a_vm_that_dies_or_is_ended_comes_back_up_to_the_minimum(site, flow):
-    service = flow.run(role("a", COUNT_BOOTS, {"MARK": "to-die"}, min_vms=1))
+    service = flow.run(role("a", COUNT_BOOTS, min_vms=1))
     assert eventually(lambda: boots(service), "the script") == 1
     namespace = service.ssh("a-0", "readlink /proc/self/ns/pid")
     inits = [it for it in site_processes(site) if it.read("cmdline").endswith("init\0")]

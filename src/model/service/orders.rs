@@ -107,7 +107,10 @@ impl Turn<'_> {
         if size == role.spec.cardinality {
             return Err(ServiceError::SameCardinality(name.to_owned(), size));
         }
-        if !matches!(role.phase, Phase::Running | Phase::Failed(Task::Scale { .. })) {
+        if !matches!(
+            role.phase,
+            Phase::Running | Phase::Failed(Task::Scale { .. })
+        ) {
             let (action, state) = ("scale that role", role.state());
             return Err(ServiceError::WrongState { action, state });
         }

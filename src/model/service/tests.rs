@@ -68,23 +68,43 @@ fn header() -> Header {
         id: 1,
         name: "test".into(),
         owner: Owner { urn, number: 1 },
-        group: Group { name: "users".into(), number: 1 },
+        group: Group {
+            name: "users".into(),
+            number: 1,
+        },
         mode: ownership::Mode::PRIVATE,
     }
 }
 
 fn grow(cooldown: u32) -> Adjustment {
-    Adjustment { amount: Amount::By(1), cooldown: Some(cooldown) }
+    Adjustment {
+        amount: Amount::By(1),
+        cooldown: Some(cooldown),
+    }
 }
 
 impl Rig {
     /// One role of one to five VMs, deployed at midnight.
     fn of(role: RoleSpec) -> Self {
-        let role = RoleSpec { name: "a".into(), cardinality: 1, min: Some(1), max: Some(5), ..role };
-        let spec = ServiceSpec { roles: vec![role], ..ServiceSpec::default() };
+        let role = RoleSpec {
+            name: "a".into(),
+            cardinality: 1,
+            min: Some(1),
+            max: Some(5),
+            ..role
+        };
+        let spec = ServiceSpec {
+            roles: vec![role],
+            ..ServiceSpec::default()
+        };
         let now = parse("2030-01-01").unwrap();
         let service = Service::new(header(), spec, now, now).unwrap();
-        let mut rig = Self { service, nodes: Nodes::default(), tallies: Tallies::new(), now };
+        let mut rig = Self {
+            service,
+            nodes: Nodes::default(),
+            tallies: Tallies::new(),
+            now,
+        };
         assert_eq!(rig.after(0), (State::Running, 1));
         rig
     }
@@ -100,16 +120,28 @@ impl Rig {
     }
 
     fn order(&mut self, order: Order) {
-        Turn::begin(&mut self.service, &mut self.nodes, self.now, 30).obey(order).unwrap();
+        Turn::begin(&mut self.service, &mut self.nodes, self.now, 30)
+            .obey(order)
+            .unwrap();
     }
 }
 
 #[test]
 fn missed_recurrences_fire_once_and_the_cooldown_runs_out() {
     let when = When::recurring("0 * * * *").unwrap();
-    let scheduled = vec![Scheduled { adjustment: grow(60), when, done_until: None }];
-    let mut rig = Rig::of(RoleSpec { scheduled, ..RoleSpec::default() });
-    assert_eq!(rig.service.next_deadline(), parse("2030-01-01T01:00:00Z").ok());
+    let scheduled = vec![Scheduled {
+        adjustment: grow(60),
+        when,
+        done_until: None,
+    }];
+    let mut rig = Rig::of(RoleSpec {
+        scheduled,
+        ..RoleSpec::default()
+    });
+    assert_eq!(
+        rig.service.next_deadline(),
+        parse("2030-01-01T01:00:00Z").ok()
+    );
     assert_eq!(rig.after(3599), (State::Running, 1));
     assert_eq!(rig.after(2 * 3600 + 1), (State::Cooldown, 2));
     assert_eq!(rig.after(59), (State::Cooldown, 2));
@@ -119,11 +151,23 @@ fn missed_recurrences_fire_once_and_the_cooldown_runs_out() {
 #[test]
 fn an_expression_must_hold_for_its_periods_in_a_row() {
     let expression = Expression::parse("LOAD > 1").unwrap();
-    let elastic = vec![Elastic { adjustment: grow(0), expression, period: 10, periods: 2 }];
-    let mut rig = Rig::of(RoleSpec { elastic, ..RoleSpec::default() });
+    let elastic = vec![Elastic {
+        adjustment: grow(0),
+        expression,
+        period: 10,
+        periods: 2,
+    }];
+    let mut rig = Rig::of(RoleSpec {
+        elastic,
+        ..RoleSpec::default()
+    });
     for (load, wait, vms) in [(2, 10, 1), (0, 10, 1), (2, 10, 1), (2, 9, 1), (2, 1, 2)] {
         let set = [("LOAD".into(), load.to_string())].into();
-        rig.order(Order::Report { vm: 0, set, erase: Vec::new() });
+        rig.order(Order::Report {
+            vm: 0,
+            set,
+            erase: Vec::new(),
+        });
         assert_eq!(rig.after(wait), (State::Running, vms));
     }
 }
@@ -138,7 +182,9 @@ fn a_running_service_without_policies_has_no_deadline() {
 #[test]
 fn a_failed_vm_is_replaced_up_to_the_minimum() {
     let mut rig = Rig::of(RoleSpec::default());
-    rig.nodes.seen.insert(SliverId(0), Seen::Failed("no disk".into()));
+    rig.nodes
+        .seen
+        .insert(SliverId(0), Seen::Failed("no disk".into()));
     assert_eq!(rig.after(0), (State::Running, 1));
     assert_eq!(rig.service.roles[0].vms[0].name, "a_1_(service_1)");
     let mut log = rig.service.log.iter();
