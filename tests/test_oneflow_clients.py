@@ -45,7 +45,7 @@ def test_ansible_instantiates_scales_and_deletes_a_service(site, tmp_path):
 
 def test_the_example_runs_and_replies_are_as_described(alice):
     description = Description("oneflow")
-    description.check_routes(alice, "oneflow", refusal=501)
+    description.check_routes(alice, "oneflow", wrong_method=501)
 
     def call(method, route, path, body=None):
         description.check_reply(method, route, reply := alice.http(method, path, body))

@@ -110,7 +110,7 @@ def test_update_clone_and_delete_reach_node_templates_only_when_asked(site, alic
 
 def test_a_node_template_gives_a_vm_its_size_script_and_attributes(site, alice, flow, tmp_path):
     script = tmp_path / "start"
-    script.write_text('#!/bin/sh -e\necho "$(id -u) $COLOUR" >/started\n')
+    script.write_text('\ufeff#!/bin/sh -e\r\necho "$(id -u) $COLOUR" >/started\r\n')
     parts = ["--package", "tiny", "--start-script", script, "-a", "REPORT_READY=YES"]
     number = site.json("template", "add", "web", *parts, "-a", "COLOUR=red")["id"]
     template = flow.template(role("a", vm_template=number), ready_status_gate=True)

@@ -174,6 +174,7 @@ pub enum Missing {
 pub enum Invalid {
     #[error(transparent)]
     Pool(#[from] super::pools::PoolInput),
+    #[error(transparent)]
     Service(#[from] ServiceError),
     #[error(transparent)]
     Header(#[from] HeaderError),

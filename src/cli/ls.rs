@@ -99,7 +99,7 @@ fn heading(node: &wire::Node) -> String {
 }
 
 fn time_left(slice: &wire::Slice) -> String {
-    slice.expires.map_or_else(
+    slice.expires.filter(|end| *end != time::NEVER).map_or_else(
         || "no limit".to_owned(),
         |end| time::in_words(end - Utc::now()),
     )

@@ -1,9 +1,9 @@
 //! `tessera template`: the node templates that the roles of a service name.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::client::Who;
 use super::output::{Format, say, table};
@@ -128,9 +128,6 @@ pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
 
 impl Parts {
     fn change(self, name: Option<String>, unset: Vec<String>) -> Result<wire::NodeTemplateChange> {
-        let read = |file: PathBuf| {
-            fs::read_to_string(&file).with_context(|| format!("cannot read {}", file.display()))
-        };
         let set = self
             .attributes
             .into_iter()
@@ -140,7 +137,7 @@ impl Parts {
             mode: self.mode,
             image: self.image,
             package: self.package,
-            start_script: self.start_script.map(read).transpose()?,
+            start_script: self.start_script.as_deref().map(read_script).transpose()?,
             attributes: unset
                 .into_iter()
                 .map(|name| (name, None))
@@ -148,6 +145,14 @@ impl Parts {
                 .collect(),
         })
     }
+}
+
+/// A shell understands neither the byte-order mark nor the line ends that Windows writes.
+fn read_script(file: &Path) -> Result<String> {
+    let bytes = fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
+    let (text, _, damaged) = encoding_rs::UTF_8.decode(&bytes);
+    ensure!(!damaged, "{} is not UTF-8: save it as that", file.display());
+    Ok(text.replace("\r\n", "\n"))
 }
 
 fn assignment(text: &str) -> Result<(String, String), &'static str> {

@@ -105,18 +105,24 @@ pub(super) async fn answer(
             size: cardinality,
             force: false,
         },
-        Subject::Vm(VmCall::Update { id, data, erase }) => Order::Report {
-            vm: id.unwrap_or(own),
-            set: data.into_iter().flatten().collect(),
-            erase,
-        },
+        Subject::Vm(VmCall::Update { id, data, erase }) => {
+            let set = data.into_iter().flatten().collect();
+            return silent(
+                aggregate
+                    .report_attributes(node, id.unwrap_or(own), &set, &erase)
+                    .await,
+            );
+        }
         Subject::Vm(VmCall::Act(words)) => {
             let call = VmAction::try_parse_from(words).map_err(|it| it.to_string())?;
             call.order(own).map_err(|it| it.to_string())?
         }
     };
-    let ordered = aggregate.order_own_service(node, order).await;
-    ordered.map(|()| String::new()).map_err(|it| it.to_string())
+    silent(aggregate.order_own_service(node, order).await)
+}
+
+fn silent(outcome: Result<()>) -> Result<String, String> {
+    outcome.map(|()| String::new()).map_err(|it| it.to_string())
 }
 
 impl VmAction {

@@ -18,7 +18,7 @@ class Description:
         self.paths = self.document["paths"]
         self.base = urlsplit(self.document["servers"][0]["url"]).path.rstrip("/")
 
-    def check_routes(self, user, source, *, shared=(), hidden=(), wrong_method=405, refusal=405):
+    def check_routes(self, user, source, *, shared=(), hidden=(), wrong_method=405):
         """Fails unless the description is valid, and has just the paths and methods served.
 
         A router cannot be listed from outside, so the paths come from the `.route("...")` calls in

@@ -15,14 +15,15 @@ use tokio::sync::Notify;
 
 use self::documents::{check_room, find, permitted};
 use self::fleet::SliceFleet;
-use super::access::{Principal, slice_numbered};
+use super::access::{Principal, slice_named, slice_numbered};
 use super::draft::{Changes, Effect, require_open};
 use super::{Aggregate, Invalid, Missing, Result};
 use crate::model::ids::{NodeRef, SliverId};
 use crate::model::metrics::Figures;
 use crate::model::ownership::{Relabel, Right};
 use crate::model::service::{
-    NodeTemplate, Order, RoleSpec, Service, ServiceSpec, ServiceTemplate, State, Tallies, Turn,
+    Attributes, NodeTemplate, Order, RoleSpec, Service, ServiceSpec, ServiceTemplate, State,
+    Tallies, Turn,
 };
 use crate::model::time::Timestamp;
 use crate::store::{Txn, View, number_key};
@@ -98,6 +99,32 @@ impl Aggregate {
             self.obey(changes, Arc::unwrap_or_clone(service), order)
         })
         .await
+    }
+
+    /// Records attributes of a VM of `node`'s service. A node may report every second, so this is
+    /// kept out of the audit trail.
+    pub async fn report_attributes(
+        &self,
+        node: NodeRef,
+        vm: u64,
+        set: &Attributes,
+        erase: &[String],
+    ) -> Result<()> {
+        let id = self.service_of(node)?.0.header.id;
+        // A death that is noticed only afterwards would take the new boot's readiness for the old.
+        self.advance_service(id, &Findings::default()).await?;
+        let record = |txn: &mut Txn<'_>| {
+            let stored = find::<Service>(self, txn, id)?;
+            let mut service = Service::clone(&stored);
+            service.report(vm, set, erase).map_err(Invalid::from)?;
+            if service != *stored {
+                txn.put(service)?;
+                self.services.touch(id);
+            }
+            Ok::<_, super::Error>(())
+        };
+        super::blocking(|| self.store.write(record))?;
+        Ok(self.store.durable().await?)
     }
 
     /// A new owner gets the service's nodes too: their logins, and their weight in the ledger.
@@ -246,7 +273,7 @@ impl Aggregate {
 
     fn is_shut_down(&self, view: &View<'_>, service: &Service) -> Result<bool> {
         let urn = self.managed_slice_urn(&format!("{SLICE_PREFIX}{}", service.header.id))?;
-        Ok(super::access::slice_named(view, &urn)?.is_some_and(|slice| slice.shutdown.is_some()))
+        Ok(slice_named(view, &urn)?.is_some_and(|slice| slice.shutdown.is_some()))
     }
 
     fn find_service_of(&self, view: &View<'_>, node: NodeRef) -> Result<(Arc<Service>, u64)> {

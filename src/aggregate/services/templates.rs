@@ -20,7 +20,7 @@ impl Aggregate {
         mut recipe: Recipe,
     ) -> Result<Arc<NodeTemplate>> {
         self.commit(|txn| {
-            self.check_recipe(txn, caller, &mut recipe)?;
+            self.check_node_recipe(txn, caller, &mut recipe)?;
             let header = self.new_header::<NodeTemplate>(txn, caller, name)?;
             let template = txn.put(NodeTemplate { header, recipe })?;
             self.relabel_in(txn, caller, template.header.id, mode.map(Relabel::Mode))
@@ -40,7 +40,7 @@ impl Aggregate {
             let known = permitted::<NodeTemplate>(self, txn, caller, id, Right::Manage)?;
             let mut template = Arc::unwrap_or_clone(known);
             edit(&mut template.recipe);
-            self.check_recipe(txn, caller, &mut template.recipe)?;
+            self.check_node_recipe(txn, caller, &mut template.recipe)?;
             txn.put(template)?;
             self.relabel_in(txn, caller, id, labels)
         })
@@ -200,7 +200,12 @@ impl Aggregate {
     }
 
     /// A recipe is written for this site, so nothing in it is substituted.
-    fn check_recipe(&self, view: &View<'_>, caller: &Principal, recipe: &mut Recipe) -> Result<()> {
+    fn check_node_recipe(
+        &self,
+        view: &View<'_>,
+        caller: &Principal,
+        recipe: &mut Recipe,
+    ) -> Result<()> {
         recipe.check().map_err(Invalid::from)?;
         let wishes = recipe.wishes().map_err(Invalid::from)?;
         let mut substitutions = Substitutions::new();

@@ -9,7 +9,7 @@ use super::{
     Answer, App, Body, Call, Caller, DONE, Target, document, merge, object, render, schema,
 };
 use crate::aggregate::{Aggregate, Invalid, Result};
-use crate::model::service::{Action, Order, Pace, Service, ServiceError, Tallies};
+use crate::model::service::{Action, Order, Pace, Service, Tallies};
 
 pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Json<Value>> {
     let services = aggregate.documents::<Service>(&caller)?;
@@ -138,7 +138,7 @@ pub(super) async fn pending(
 pub(super) async fn cancel(State(aggregate): App, caller: Caller, at: Target) -> Answer {
     order(&aggregate, &caller, at.id, |_| {
         let batch = at.action.and_then(|id| id.parse().ok());
-        let batch = batch.ok_or(Invalid::from(ServiceError::NoBatch(0)))?;
+        let batch = batch.ok_or_else(|| malformed("a pending action's id is a number"))?;
         Ok(Order::Cancel {
             role: at.role,
             batch,

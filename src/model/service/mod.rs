@@ -165,6 +165,19 @@ impl Service {
         roles.flat_map(|role| role.vms.iter().map(move |vm| (role, vm)))
     }
 
+    /// Takes in what a VM says of itself or of another. After a refusal it must not be kept.
+    pub fn report(
+        &mut self,
+        id: u64,
+        set: &Attributes,
+        erase: &[String],
+    ) -> Result<(), ServiceError> {
+        let mut vms = self.roles.iter_mut().flat_map(|role| &mut role.vms);
+        vms.find(|vm| vm.id == id)
+            .ok_or(ServiceError::NoVm(id))?
+            .report(set, erase)
+    }
+
     /// When a turn next has something to do though nothing else happens, elasticity aside.
     pub fn next_deadline(&self) -> Option<Timestamp> {
         let cooldowns = self.roles.iter().filter_map(|role| match role.phase {

@@ -2,8 +2,7 @@
 
 use super::spec::check_roles;
 use super::{
-    Action, Attributes, Mode, Pace, Phase, Role, RoleSpec, ServiceError, ServiceSpec, State, Task,
-    Turn,
+    Action, Mode, Pace, Phase, Role, RoleSpec, ServiceError, ServiceSpec, State, Task, Turn,
 };
 
 pub enum Order {
@@ -31,11 +30,6 @@ pub enum Order {
     Cancel {
         role: Option<String>,
         batch: u64,
-    },
-    Report {
-        vm: u64,
-        set: Attributes,
-        erase: Vec<String>,
     },
     Release,
     Recover,
@@ -83,12 +77,6 @@ impl Turn<'_> {
                 })?;
             }
             Order::Cancel { role, batch } => self.cancel(role.as_ref(), batch)?,
-            Order::Report { vm, set, erase } => {
-                let mut vms = self.service.roles.iter_mut().flat_map(|role| &mut role.vms);
-                vms.find(|it| it.id == vm)
-                    .ok_or(ServiceError::NoVm(vm))?
-                    .report(&set, &erase)?;
-            }
             Order::Release => self.release()?,
             Order::Recover => self.each_role(Self::recover),
             Order::Delete { hard } => self.delete(hard),

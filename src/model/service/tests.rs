@@ -163,11 +163,7 @@ fn an_expression_must_hold_for_its_periods_in_a_row() {
     });
     for (load, wait, vms) in [(2, 10, 1), (0, 10, 1), (2, 10, 1), (2, 9, 1), (2, 1, 2)] {
         let set = [("LOAD".into(), load.to_string())].into();
-        rig.order(Order::Report {
-            vm: 0,
-            set,
-            erase: Vec::new(),
-        });
+        rig.service.report(0, &set, &[]).unwrap();
         assert_eq!(rig.after(wait), (State::Running, vms));
     }
 }
