@@ -22,7 +22,7 @@ use crate::model::urn::Urn;
 use crate::model::user::User;
 use crate::store::{View, number_key};
 use crate::telemetry::call;
-use crate::trust::{Any, Chain, Grant, Need, Peer, Privilege, Target};
+use crate::trust::{Any, Chain, Control, Grant, Need, Peer, Privilege, Target};
 
 /// The sub-authority of slices that no authority issued: those of pools and services.
 const MANAGED: &str = "managed";
@@ -57,6 +57,8 @@ pub enum SignIn {
     Certificate,
     Password,
     Token(TokenId),
+    /// By a session of the console's, which can do what a token can.
+    Session,
     /// By opening the data folder, or the control socket in it.
     DataFolder,
 }
@@ -161,6 +163,28 @@ impl Aggregate {
                 .map(|found| found.expires)
                 .or(held.expires())
                 .unwrap_or(self.now()),
+            need: PhantomData,
+        })
+    }
+
+    /// What the built-in authority's credential for a slice would give one of its members.
+    pub(super) fn permit_of_member(
+        &self,
+        member: &Principal,
+        slice: &Urn,
+    ) -> Result<Permit<Control>> {
+        let found = self.registration(member, slice)?;
+        if !found.members.contains(member.urn()) {
+            return Err(Denied::NotMember(slice.clone().into()).into());
+        }
+        let chain = Chain::parse(&found.certificate).map_err(super::Error::internal)?;
+        Ok(Permit {
+            slice: found.urn.clone(),
+            uuid: Some(found.uuid),
+            certificate: Some(chain.leaf().gid()),
+            user: member.urn().clone(),
+            holder: None,
+            expires: found.expires,
             need: PhantomData,
         })
     }
@@ -331,7 +355,7 @@ impl SignIn {
     /// Guards whatever hands out a new way to sign in, which would outlive the token.
     pub(super) fn require_no_token(&self) -> Result<()> {
         match self {
-            Self::Token(_) => Err(Denied::TokenNotEnough.into()),
+            Self::Token(_) | Self::Session => Err(Denied::TokenNotEnough.into()),
             _ => Ok(()),
         }
     }

@@ -86,6 +86,12 @@ pub enum Denied {
         "a token cannot make or list tokens, or enrol users: sign in with your password or certificate"
     )]
     TokenNotEnough,
+    #[error("this link has been used, or is too old: run `tessera console` for another")]
+    StaleLink,
+    #[error("your session has ended: sign in again")]
+    SessionOver,
+    #[error("you have no login in the slice {0}: one of its users can add your SSH key to it")]
+    NoLogin(String),
     #[error("the client certificate is refused: {0}")]
     Certificate(#[from] CertificateError),
     #[error("{0} is not enrolled here: ask the operator to run `tessera user add`")]
@@ -135,6 +141,8 @@ pub enum Missing {
     Slice(Box<Urn>),
     #[error("{0} has no sliver at this aggregate: create one, or redeem its ticket")]
     Slivers(Box<Urn>),
+    #[error("the slice has no node {0:?}: `tessera ls SLICE` lists its nodes")]
+    NodeCalled(String),
     #[error("there is no sliver {0} here: it may have expired or been deleted")]
     Sliver(Box<Urn>),
     #[error("the slice has no link {0:?}: `tessera link SLICE` lists its links")]
@@ -298,6 +306,8 @@ pub enum Conflict {
     NotReady { name: String, phase: Phase },
     #[error("you already have this key: send another")]
     KeyExists,
+    #[error("node {0:?} takes no logins, as it is stopped or its slice is shut down")]
+    TakesNoLogins(String),
     #[error("the link {0:?} is stopped: start it first")]
     LinkStopped(String),
     #[error("the volume {0:?} already exists: choose another name")]

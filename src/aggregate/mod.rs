@@ -14,6 +14,7 @@ mod catalog;
 mod describe;
 mod draft;
 mod error;
+mod experiments;
 mod expiry;
 mod federation;
 mod history;
@@ -28,6 +29,7 @@ mod power;
 mod registry;
 mod request;
 mod services;
+mod sessions;
 mod sign_in;
 mod slivers;
 mod snapshots;
@@ -90,6 +92,7 @@ pub struct Aggregate {
     services: services::Desk,
     board: Board,
     guard: sign_in::Guard,
+    sessions: sessions::Sessions,
     tokens: tokens::Tokens,
     shelf: Mutex<Arc<packages::Shelf>>,
     pool_troubles: pools::Troubles,
@@ -153,6 +156,7 @@ impl Aggregate {
             services: services::Desk::default(),
             board: Board::default(),
             guard: sign_in::Guard::default(),
+            sessions: sessions::Sessions::default(),
             tokens,
             shelf: Mutex::default(),
             pool_troubles: pools::Troubles::default(),

@@ -92,7 +92,10 @@ impl Aggregate {
                 Some(user) => (Some(user), secret),
                 None => return Ok(None),
             },
-            Secret::Token(secret) => (None, secret),
+            Secret::Token(secret) => match self.session_holder(secret)? {
+                None => (None, secret),
+                holder => return Ok(holder),
+            },
         };
         if let Some(user) = named
             .as_ref()
@@ -134,7 +137,7 @@ impl Aggregate {
         Ok(Some(Principal::of(user, SignIn::Password)))
     }
 
-    fn active_user(&self, name: &str) -> Result<Option<Arc<User>>> {
+    pub(super) fn active_user(&self, name: &str) -> Result<Option<Arc<User>>> {
         if !crate::model::user::is_user_name(name) {
             return Ok(None);
         }

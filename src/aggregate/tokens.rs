@@ -200,7 +200,7 @@ fn tokens_of(view: &View<'_>, user: &Urn) -> Result<Vec<Arc<Token>>> {
 }
 
 /// In vmpooler's form: lower-case letters and digits, the first a letter. It holds 159 bits.
-fn new_secret() -> Result<String, ErrorStack> {
+pub(super) fn new_secret() -> Result<String, ErrorStack> {
     const SYMBOLS: &[u8; 32] = b"abcdefghijklmnopqrstuvwxyz234567";
     let mut random = [0; SECRET_LENGTH];
     openssl::rand::rand_bytes(&mut random)?;

@@ -18,7 +18,7 @@ use crate::model::urn::Urn;
 use crate::telemetry::call;
 use crate::trust::Peer;
 
-const TOKEN_HEADER: &str = "x-auth-token";
+pub(super) const TOKEN_HEADER: &str = "x-auth-token";
 
 /// Extracts the [`Principal`] of a request to a JSON API, or refuses with that API's own `R`.
 ///

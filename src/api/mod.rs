@@ -3,6 +3,7 @@
 //! None imports another. What they share is beside them: [`xmlrpc`], [`json`] and [`caller`].
 
 mod caller;
+mod console;
 mod federation;
 mod geni;
 mod json;
@@ -25,6 +26,7 @@ use axum::routing::get;
 
 use self::observe::named;
 pub use self::observe::turn_away;
+pub use self::console::Loopback;
 pub use self::tessera::wire;
 use crate::aggregate::Aggregate;
 
@@ -52,6 +54,7 @@ pub fn router(aggregate: Arc<Aggregate>) -> Router {
     let routed = Router::new()
         .merge(named("protogeni", protogeni::routes()))
         .merge(named("geni", geni::routes()))
+        .merge(named("console", console::routes()))
         .merge(named("federation", federation::routes()))
         .merge(named("oneflow", oneflow::routes()))
         .merge(named("papi", papi::routes()))

@@ -7,6 +7,7 @@ mod audit;
 mod capture;
 mod clearinghouse;
 mod client;
+mod console;
 mod cp;
 mod credential;
 mod down;
@@ -58,6 +59,8 @@ struct Cli {
 enum Command {
     /// Build the network that an RSpec describes, and print how to log in
     Up(up::Args),
+    /// Print a link that signs you in to the web console
+    Console(console::Args),
     /// Open a shell, or run a command, in a node
     Ssh(ssh::Args),
     /// Print the lines that let plain `ssh` reach a pool's VMs by name
@@ -139,6 +142,7 @@ async fn run(cli: Cli) -> Result<()> {
     let data = &DataFolder::locate(cli.data)?;
     match cli.command {
         Command::Up(args) => up::run(data, args).await,
+        Command::Console(args) => console::run(data, args).await,
         Command::Ssh(args) => ssh::run(data, args).await,
         Command::Cp(args) => cp::run(data, args).await,
         Command::Logs(args) => logs::run(data, args).await,

@@ -30,16 +30,18 @@ use crate::config;
 const MAX_HEADER_BYTES: usize = 64 * 1024;
 
 /// What all connections share.
+#[derive(Clone)]
 pub(super) struct Listeners {
     router: Router,
     limits: Limits,
     places: Arc<Semaphore>,
     /// Asks the connection that has been idle longest to give up its place.
-    crowded: Notify,
+    crowded: Arc<Notify>,
     pub(super) stopping: CancellationToken,
     pub(super) connections: TaskTracker,
 }
 
+#[derive(Clone)]
 struct Limits {
     body_bytes: usize,
     header: Duration,
@@ -63,9 +65,17 @@ impl Listeners {
                 idle: seconds(settings.idle_seconds),
             },
             places: Arc::new(Semaphore::new(settings.max_connections.get() as usize)),
-            crowded: Notify::new(),
+            crowded: Arc::default(),
             stopping,
             connections: TaskTracker::new(),
+        })
+    }
+
+    /// Shares these limits and connections, with something more around the routes.
+    pub(super) fn wrapped(&self, wrap: impl FnOnce(Router) -> Router) -> Arc<Self> {
+        Arc::new(Self {
+            router: wrap(self.router.clone()),
+            ..self.clone()
         })
     }
 

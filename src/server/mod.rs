@@ -4,6 +4,7 @@ pub mod control;
 mod lenient;
 mod listener;
 mod pace;
+mod plain;
 pub mod site;
 mod tls;
 mod volumes;
@@ -25,7 +26,7 @@ pub use self::tls::crypto_provider;
 use crate::aggregate::Aggregate;
 use crate::config::{ConfigError, DataFolder, Settings};
 use crate::driver::local::{self, LocalDriver};
-use crate::driver::{Driver, DriverError, Wiretap};
+use crate::driver::{Doorway, Driver, DriverError, Meter, Wiretap};
 use crate::gateway::Gateway;
 use crate::image::Library;
 use crate::model::egress::Policy;
@@ -130,6 +131,7 @@ pub async fn serve(
         aggregate: Arc::clone(&aggregate),
         doorway: driver.clone(),
     });
+    let doorway: Arc<dyn Doorway> = doors.clone();
     let gateway = Arc::new(Gateway::new(
         host_key,
         gateway_address,
@@ -155,6 +157,7 @@ pub async fn serve(
         doorway: driver.clone(),
         meter: driver.clone(),
     };
+    let meter: Arc<dyn Meter> = driver.clone();
     aggregate.resume().await?;
     volumes.start().await?;
     let volumes = tokio::spawn(volumes.run());
@@ -167,16 +170,29 @@ pub async fn serve(
     let controller = tokio::spawn(controller.run());
 
     let stopping = CancellationToken::new();
+    let (plain, awaited) = plain::Plain::new();
     let listeners = Listeners::new(
-        api::router(Arc::clone(&aggregate)).layer(axum::Extension(wiretap)),
+        api::router(Arc::clone(&aggregate))
+            .layer(axum::Extension(wiretap))
+            .layer(axum::Extension(doorway))
+            .layer(axum::Extension(meter))
+            .layer(axum::Extension::<Arc<dyn api::Loopback>>(plain.clone())),
         &aggregate.settings().server,
         stopping.clone(),
     );
     let control = control::bind(data).map_err(ServerError::doing("make the control socket"))?;
     tokio::spawn(Arc::clone(&listeners).serve_control(control));
     tokio::spawn(Arc::clone(&listeners).serve_tcp(https, Some(tls)));
-    if let Some(web) = web {
-        tokio::spawn(Arc::clone(&listeners).serve_tcp(web.listener, web.tls));
+    tokio::spawn(awaited.serve(Arc::clone(&listeners), aggregate.address().hostname.clone()));
+    match web {
+        Some(web) if web.tls.is_some() => {
+            tokio::spawn(Arc::clone(&listeners).serve_tcp(web.listener, web.tls));
+        }
+        Some(web) => {
+            let taken = plain.take(web.listener);
+            taken.map_err(ServerError::doing("serve plain HTTP"))?;
+        }
+        None => {}
     }
     info!(
         "{} is serving at {}",

@@ -21,6 +21,7 @@ pub(super) fn status(error: &Error) -> StatusCode {
         Error::Denied(
             Denied::Anonymous
             | Denied::SignedOut
+            | Denied::SessionOver
             | Denied::NotBasic
             | Denied::WrongSecret
             | Denied::Certificate(_),

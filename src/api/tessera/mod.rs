@@ -1,10 +1,13 @@
 //! Tessera's own JSON API, for what no standard call covers. The commands are its clients.
 
+mod experiments;
 mod images;
+mod inside;
 mod links;
 mod site;
 mod slices;
 mod templates;
+mod tickets;
 mod tokens;
 mod users;
 mod watching;
@@ -34,6 +37,9 @@ pub(super) fn routes() -> Routes {
         .route("/trust/{name}", delete(site::remove_trust))
         .route("/clearinghouse", get(site::clearinghouse))
         .route("/credentials/inspect", post(site::inspect))
+        .merge(experiments::routes())
+        .merge(inside::routes())
+        .route("/tickets", get(tickets::list))
         .route("/users", get(users::list).post(users::add))
         .route("/users/{name}", delete(users::revoke))
         .route("/users/{name}/renew", post(users::renew))

@@ -86,7 +86,7 @@ impl From<Identity> for wire::Identity {
     }
 }
 
-fn contents(file: Body<wire::File>) -> Result<Vec<u8>, Problem> {
+pub(super) fn contents(file: Body<wire::File>) -> Result<Vec<u8>, Problem> {
     let decoded = STANDARD.decode(&file?.base64);
     decoded.map_err(|error| {
         Problem(

@@ -1,0 +1,83 @@
+//! Plain HTTP on loopback: opened when `tessera console` first asks, unless the settings have it.
+//!
+//! With no certificate to give it away, another site could point its own name at 127.0.0.1 and
+//! have a browser take this server for part of itself. So a request must name this machine.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::http::uri::Authority;
+use axum::http::{StatusCode, header};
+use axum::middleware::{Next, from_fn_with_state};
+use axum::response::{IntoResponse, Response};
+use parking_lot::Mutex;
+use tokio::net::TcpListener;
+use tokio::sync::mpsc;
+
+use super::bind;
+use super::listener::Listeners;
+use crate::api::Loopback;
+
+pub(super) struct Plain {
+    address: Mutex<Option<SocketAddr>>,
+    opened: mpsc::Sender<TcpListener>,
+}
+
+/// The listener of a [`Plain`], once it has one.
+pub(super) struct Awaited(mpsc::Receiver<TcpListener>);
+
+impl Plain {
+    pub(super) fn new() -> (Arc<Self>, Awaited) {
+        let (opened, awaited) = mpsc::channel(1);
+        let address = Mutex::default();
+        (Arc::new(Self { address, opened }), Awaited(awaited))
+    }
+
+    /// Serves on `listener`, unless there is one already.
+    pub(super) fn take(&self, listener: TcpListener) -> io::Result<SocketAddr> {
+        let mut address = self.address.lock();
+        if let Some(address) = *address {
+            return Ok(address);
+        }
+        let bound = listener.local_addr()?;
+        self.opened.try_send(listener).map_err(io::Error::other)?;
+        Ok(*address.insert(bound))
+    }
+}
+
+impl Loopback for Plain {
+    fn open(&self) -> io::Result<SocketAddr> {
+        self.take(bind((Ipv4Addr::LOCALHOST, 0).into())?)
+    }
+}
+
+impl Awaited {
+    pub(super) async fn serve(mut self, listeners: Arc<Listeners>, hostname: String) {
+        if let Some(listener) = self.0.recv().await {
+            let guard = |router: Router| router.layer(from_fn_with_state(hostname, check_host));
+            listeners.wrapped(guard).serve_tcp(listener, None).await;
+        }
+    }
+}
+
+async fn check_host(State(hostname): State<String>, request: Request, next: Next) -> Response {
+    let host = request.headers().get(header::HOST);
+    if host.is_none_or(|host| is_own(host.as_bytes(), &hostname)) {
+        return next.run(request).await;
+    }
+    let text =
+        "over plain HTTP, call this server localhost, or by its address or the site's host name\n";
+    (StatusCode::MISDIRECTED_REQUEST, text).into_response()
+}
+
+fn is_own(host: &[u8], hostname: &str) -> bool {
+    Authority::try_from(host).is_ok_and(|authority| {
+        let name = authority.host().trim_matches(['[', ']']);
+        name.parse::<IpAddr>().is_ok()
+            || name.eq_ignore_ascii_case("localhost")
+            || name.eq_ignore_ascii_case(hostname)
+    })
+}
