@@ -8,8 +8,10 @@ use serde::{Deserialize, Serialize};
 /// Also bounds the depth of the parser's recursion.
 const MAX_LENGTH: usize = 512;
 
+type Comparison = fn(&f64, &f64) -> bool;
+
 /// Longer signs come before their prefixes.
-const COMPARISONS: [(&str, fn(&f64, &f64) -> bool); 8] = [
+const COMPARISONS: [(&str, Comparison); 8] = [
     ("==", f64::eq),
     ("=", f64::eq),
     ("!=", f64::ne),
