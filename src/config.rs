@@ -3,6 +3,8 @@
 //! Every setting is optional, and an unknown one is an error: a misspelt limit must not be a
 //! limit that silently does not apply.
 
+mod live;
+
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder};
 use std::io::{self, ErrorKind};
@@ -15,6 +17,7 @@ use chrono::TimeDelta;
 use ipnet::Ipv4Net;
 use serde::Deserialize;
 
+pub use self::live::Live;
 use crate::model::account::SshKey;
 use crate::model::pattern::NameTable;
 use crate::model::plan::Size;
@@ -318,6 +321,11 @@ impl DataFolder {
     /// The user folder that experimenters' commands act as without `--as`.
     pub fn own_user(&self) -> PathBuf {
         self.0.join("user")
+    }
+
+    /// Where `restore` puts a site together. It exists only until that is whole.
+    pub fn restoring(&self) -> Self {
+        Self(self.0.join(".restoring"))
     }
 
     pub fn log(&self) -> PathBuf {

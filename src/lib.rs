@@ -5,6 +5,7 @@
 
 mod aggregate;
 mod api;
+mod backup;
 mod cli;
 mod config;
 mod driver;

@@ -165,3 +165,15 @@ def test_the_trail_has_expiry_survives_a_crash_and_is_bounded(new_site):
     site.kill()
     assert [entry["slice"] for entry in site.json("audit")] == last[::-1]
     assert site.json("audit", "--slice", lab.name) == []
+
+
+def test_a_token_in_a_path_is_in_no_log_label_or_entry(site, admin, mira):
+    token = mira.http("POST", "/api/v3/token", auth=mira.password).json["token"]
+    assert mira.http("PUT", f"/api/v3/token/{token}", auth=mira.password).status >= 400
+    assert mira.http("DELETE", f"/api/v3/token/{token}", auth=mira.password).status == 200
+    entries = trail(admin, limit=2)
+    assert [(entry["api"], entry["call"]) for entry in entries] == [
+        ("vmpooler", "DELETE /api/v3/token/{token}"),
+        ("vmpooler", "POST /api/v3/token"),
+    ]
+    assert token not in site.log.read_text() + Metrics(admin).text + str(entries)

@@ -100,6 +100,8 @@ pub enum Denied {
     ForeignCredential(Box<Urn>),
     #[error("only an administrator may do this")]
     NotAdministrator,
+    #[error("only the site's operator may do this: run the command on the server's machine")]
+    NotOperator,
     #[error("only an administrator may act for another owner: your own UUID is {own}")]
     OtherOwner { own: Uuid },
     #[error(

@@ -44,7 +44,8 @@ impl Aggregate {
         Arc::clone(&self.roots.read())
     }
 
-    pub(super) fn reload_roots(&self) -> Result<()> {
+    /// If any file of the trust folder cannot be read, the roots stay as they were.
+    pub fn reload_roots(&self) -> Result<()> {
         // One at a time, so that an older reading never replaces a newer one.
         let _alone = self.reloading_roots.lock();
         let roots = load_roots(&self.store, &self.settings, &self.site, &self.trust_folder)?;

@@ -7,6 +7,7 @@ pub mod access;
 mod admission;
 mod allocation;
 mod audit;
+mod backup;
 mod batch;
 mod board;
 mod capacity;
@@ -51,6 +52,7 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 pub use self::allocation::Renewal;
+pub use self::backup::Losses;
 pub use self::batch::{Batch, Outcome};
 pub use self::board::Board;
 pub use self::catalog::preview_substitutions;
@@ -70,7 +72,7 @@ pub use self::tickets::Reserved;
 pub use self::tokens::TokenFacts;
 pub use self::users::{Enrolment, NewUser};
 pub use self::volumes::{NewVolume, VolumeOutcome, VolumeRef};
-use crate::config::Settings;
+use crate::config::{Live, Settings};
 use crate::image::Library;
 use crate::model::index::SliceName;
 use crate::model::time::{Clock, Timestamp};
@@ -80,7 +82,8 @@ use crate::trust::{Roots, Site, TrustFolder};
 
 pub struct Aggregate {
     store: Store,
-    settings: Settings,
+    settings: Live,
+    settings_changed: Notify,
     site: Site,
     address: Address,
     trust_folder: TrustFolder,
@@ -145,7 +148,8 @@ impl Aggregate {
         let tokens = tokens::Tokens::new(site.vault().map_err(Error::internal)?);
         Ok(Self {
             store,
-            settings,
+            settings: Live::new(settings),
+            settings_changed: Notify::new(),
             site,
             address,
             trust_folder,
@@ -198,6 +202,14 @@ impl Aggregate {
 
     pub fn uptime(&self) -> std::time::Duration {
         self.opened.elapsed()
+    }
+
+    /// What exists stays, even if it is over a limit that these lower.
+    pub fn replace_settings(&self, settings: Settings) -> Result<()> {
+        self.settings.replace(settings);
+        self.settings_changed.notify_one();
+        self.board.stir();
+        self.audit(["reloaded the settings".to_owned()])
     }
 
     pub fn board(&self) -> &Board {

@@ -24,9 +24,9 @@ use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 
+pub use self::console::Loopback;
 use self::observe::named;
 pub use self::observe::turn_away;
-pub use self::console::Loopback;
 pub use self::tessera::wire;
 use crate::aggregate::Aggregate;
 

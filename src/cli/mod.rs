@@ -4,14 +4,17 @@
 //! Tessera. Administrative ones use the same JSON API through the data folder.
 
 mod audit;
+mod backup;
 mod capture;
 mod clearinghouse;
 mod client;
 mod console;
 mod cp;
 mod credential;
+mod doctor;
 mod down;
 mod folder;
+mod generate;
 mod image;
 mod init;
 mod inventory;
@@ -118,6 +121,15 @@ enum Command {
     Shutdown(shutdown::Args),
     /// Show who changed what, newest first
     Audit(audit::Args),
+    /// Check the kernel, limits, ports, certificates and disk, and say how to mend each
+    Doctor(doctor::Args),
+    /// Write the site's records, settings and keys to a file
+    Backup(backup::Args),
+    /// Fill an empty data folder from a backup
+    Restore(backup::Args),
+    /// Print a systemd unit, shell completions or the manual page
+    #[command(subcommand)]
+    Generate(generate::Command),
 }
 
 pub fn main() -> ExitCode {
@@ -167,5 +179,9 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Clearinghouse(args) => clearinghouse::run(data, args).await,
         Command::Shutdown(args) => shutdown::run(data, args).await,
         Command::Audit(args) => audit::run(data, args).await,
+        Command::Doctor(args) => doctor::run(data, args).await,
+        Command::Backup(args) => backup::save(data, args).await,
+        Command::Restore(args) => backup::restore(data, args).await,
+        Command::Generate(command) => generate::run(data, &command),
     }
 }

@@ -57,5 +57,6 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
         .with(lines)
         .with(Targets::new().with_target("tessera", args.log))
         .try_init()?;
-    Ok(server::serve(data, args.listen, args.egress).await?)
+    let Args { listen, egress, .. } = args;
+    Ok(server::serve(data, server::Flags { listen, egress }).await?)
 }

@@ -11,7 +11,7 @@ use tokio::net::{UnixListener, UnixStream};
 
 use crate::config::DataFolder;
 
-const NAME: &str = "control.sock";
+pub const NAME: &str = "control.sock";
 
 /// A connection to the folder's server, or `None` if none is running.
 pub async fn connect(data: &DataFolder) -> io::Result<Option<UnixStream>> {

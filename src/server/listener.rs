@@ -14,7 +14,7 @@ use hyper::{Request, StatusCode, header};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UnixListener};
-use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
@@ -82,7 +82,7 @@ impl Listeners {
     pub(super) async fn serve_tcp(
         self: Arc<Self>,
         listener: TcpListener,
-        tls: Option<TlsAcceptor>,
+        tls: Option<watch::Receiver<TlsAcceptor>>,
     ) {
         while let Some(accepted) = self.stopping.run_until_cancelled(listener.accept()).await {
             let Some((stream, _)) = accepted_or_pause(accepted).await else {
@@ -91,7 +91,8 @@ impl Listeners {
             let Some(Some(place)) = self.stopping.run_until_cancelled(self.place()).await else {
                 return;
             };
-            let (this, tls) = (Arc::clone(&self), tls.clone());
+            let this = Arc::clone(&self);
+            let tls = tls.as_ref().map(|newest| newest.borrow().clone());
             self.connections.spawn(async move {
                 this.serve_stream(stream, tls).await;
                 drop(place);

@@ -7,6 +7,8 @@ mod pace;
 mod plain;
 pub mod site;
 mod tls;
+mod trial;
+mod upkeep;
 mod volumes;
 mod web;
 
@@ -17,12 +19,16 @@ use std::sync::Arc;
 
 use tokio::net::TcpSocket;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use self::listener::Listeners;
 use self::site::Opened;
 pub use self::tls::crypto_provider;
+pub use self::trial::try_node;
+pub use self::upkeep::Flags;
+use self::upkeep::Upkeep;
 use crate::aggregate::Aggregate;
 use crate::config::{ConfigError, DataFolder, Settings};
 use crate::driver::local::{self, LocalDriver};
@@ -32,6 +38,7 @@ use crate::image::Library;
 use crate::model::egress::Policy;
 use crate::reconcile::{self, Controller, Doors, Reconciler};
 use crate::store::StoreError;
+use crate::telemetry::call::Call;
 use crate::trust::SiteError;
 use crate::{aggregate, api};
 
@@ -43,6 +50,10 @@ pub enum ServerError {
         "a server is already running on {0}: stop it with `tessera stop`, or name another folder with --data"
     )]
     AlreadyRunning(PathBuf),
+    #[error(
+        "a restore into {0} has not finished: if it was cut short, empty the folder and restore again"
+    )]
+    HalfRestored(PathBuf),
     #[error(
         "cannot listen on {address}: {source}. Choose another address with --listen, or server.listen in the settings"
     )]
@@ -90,20 +101,16 @@ pub enum ServerError {
 }
 
 /// Serves until SIGTERM or SIGINT, and then lets the calls under way finish. Nodes keep running.
-pub async fn serve(
-    data: &DataFolder,
-    listen: Option<SocketAddr>,
-    egress: bool,
-) -> Result<(), ServerError> {
+pub async fn serve(data: &DataFolder, flags: Flags) -> Result<(), ServerError> {
     let mut terminate =
         signal(SignalKind::terminate()).map_err(ServerError::doing("watch for signals"))?;
     let mut interrupt =
         signal(SignalKind::interrupt()).map_err(ServerError::doing("watch for signals"))?;
+    let hangups = signal(SignalKind::hangup()).map_err(ServerError::doing("watch for signals"))?;
 
     let mut opened = Opened::open(data).await?;
-    let address = listen.unwrap_or(opened.settings.server.listen);
-    opened.settings.server.listen = address;
-    opened.settings.egress.enabled |= egress;
+    flags.apply(&mut opened.settings);
+    let address = opened.settings.server.listen;
     let gateway_address = opened.gateway_address();
     let exposed = [
         address.ip(),
@@ -121,11 +128,13 @@ pub async fn serve(
     let web = web::Web::open(data, &opened.settings.web)?;
 
     let (aggregate, host_key) = opened.assemble()?;
-    let tls = tls::acceptor(
-        aggregate
-            .site()
-            .tls_identity(&aggregate.address().hostname, aggregate.now())?,
-    )?;
+    let upkeep = Upkeep {
+        data,
+        aggregate: &aggregate,
+        flags,
+        tls: watch::Sender::new(tls::of_site(&aggregate)?),
+        web_tls: (web.as_ref()).and_then(|web| web.tls.clone().map(watch::Sender::new)),
+    };
     let driver = open_driver(data, aggregate.settings()).await?;
     let doors = Arc::new(Doors {
         aggregate: Arc::clone(&aggregate),
@@ -160,14 +169,14 @@ pub async fn serve(
     let meter: Arc<dyn Meter> = driver.clone();
     aggregate.resume().await?;
     volumes.start().await?;
-    let volumes = tokio::spawn(volumes.run());
+    let volumes = tokio::spawn(Call::chore("volumes").run(volumes.run()));
     let reconciler = tokio::spawn(
         Reconciler::start(Arc::clone(&aggregate), driver.clone(), driver, gateway)
             .await?
             .run(),
     );
 
-    let controller = tokio::spawn(controller.run());
+    let controller = tokio::spawn(Call::chore("services").run(controller.run()));
 
     let stopping = CancellationToken::new();
     let (plain, awaited) = plain::Plain::new();
@@ -182,11 +191,12 @@ pub async fn serve(
     );
     let control = control::bind(data).map_err(ServerError::doing("make the control socket"))?;
     tokio::spawn(Arc::clone(&listeners).serve_control(control));
-    tokio::spawn(Arc::clone(&listeners).serve_tcp(https, Some(tls)));
+    tokio::spawn(Arc::clone(&listeners).serve_tcp(https, Some(upkeep.tls.subscribe())));
     tokio::spawn(awaited.serve(Arc::clone(&listeners), aggregate.address().hostname.clone()));
     match web {
         Some(web) if web.tls.is_some() => {
-            tokio::spawn(Arc::clone(&listeners).serve_tcp(web.listener, web.tls));
+            let tls = upkeep.web_tls.as_ref().map(watch::Sender::subscribe);
+            tokio::spawn(Arc::clone(&listeners).serve_tcp(web.listener, tls));
         }
         Some(web) => {
             let taken = plain.take(web.listener);
@@ -199,10 +209,12 @@ pub async fn serve(
         aggregate.urn(),
         aggregate.address().url("")
     );
+    upkeep::announce_ready();
 
     tokio::select! {
         () = aggregate.keep_time() => {}
-        () = aggregate.keep_pools() => {}
+        _ = Call::chore("pools").run(aggregate.keep_pools()) => {}
+        () = upkeep.run(hangups) => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
@@ -248,7 +260,14 @@ async fn open_driver(
     data: &DataFolder,
     settings: &Settings,
 ) -> Result<Arc<LocalDriver>, DriverError> {
-    let settings = local::Settings {
+    let settings = driver_settings(settings);
+    LocalDriver::open(&data.nodes(), Library::new(data.images()), settings)
+        .await
+        .map(Arc::new)
+}
+
+fn driver_settings(settings: &Settings) -> local::Settings {
+    local::Settings {
         memory_mib: settings.capacity.real_memory_mib(),
         quotas: settings.storage.quotas,
         pool_mib: settings.storage.pool_mib,
@@ -257,10 +276,7 @@ async fn open_driver(
             deny: settings.egress.deny.clone(),
         },
         ..local::Settings::default()
-    };
-    LocalDriver::open(&data.nodes(), Library::new(data.images()), settings)
-        .await
-        .map(Arc::new)
+    }
 }
 
 /// Every node has a port of its own, so a site can do without this one; the result is a notice.

@@ -42,6 +42,9 @@ pub fn init(data: &DataFolder, authority: &str, hostname: &str) -> Result<Site, 
 impl Opened {
     /// Opens the folder, making it if need be. Fails at once if a server is running on it.
     pub async fn open(data: &DataFolder) -> Result<Self, ServerError> {
+        if data.restoring().path().exists() {
+            return Err(ServerError::HalfRestored(data.path().to_owned()));
+        }
         data.create()?;
         let settings = Settings::load(data)?;
         let give_up = Instant::now() + LOCK_PATIENCE;

@@ -17,6 +17,8 @@ use rustls::{
 };
 use tokio_rustls::TlsAcceptor;
 
+use super::ServerError;
+use crate::aggregate::Aggregate;
 use crate::trust::{HANDSHAKE_SCHEMES, TlsIdentity, verify_handshake};
 
 #[allow(
@@ -27,7 +29,15 @@ pub fn crypto_provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-pub(super) fn acceptor(identity: TlsIdentity) -> Result<TlsAcceptor, Error> {
+/// Shows the site's own certificate, which is reissued first if it is near its end.
+pub(super) fn of_site(aggregate: &Aggregate) -> Result<TlsAcceptor, ServerError> {
+    let hostname = &aggregate.address().hostname;
+    Ok(acceptor(
+        aggregate.site().tls_identity(hostname, aggregate.now())?,
+    )?)
+}
+
+fn acceptor(identity: TlsIdentity) -> Result<TlsAcceptor, Error> {
     let key = PrivatePkcs8KeyDer::from(identity.key_pkcs8_der);
     let mut config = ServerConfig::builder_with_provider(crypto_provider())
         .with_safe_default_protocol_versions()?

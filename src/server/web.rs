@@ -29,16 +29,23 @@ impl Web {
         let Some(address) = settings.listen else {
             return Ok(None);
         };
-        let files = settings.certificate.as_ref().zip(settings.key.as_ref());
-        let tls =
-            files.map(|(chain, key)| acceptor(&data.path().join(chain), &data.path().join(key)));
-        let tls = tls.transpose()?;
+        let tls = tls(data, settings)?;
         let listener =
             bind(address).map_err(|source| ServerError::WebListen { address, source })?;
         let scheme = if tls.is_some() { "https" } else { "http" };
         tracing::info!("browsers and JSON clients are also served at {scheme}://{address}");
         Ok(Some(Self { listener, tls }))
     }
+}
+
+/// Reads the certificate that the settings name, if they name one.
+pub(super) fn tls(
+    data: &DataFolder,
+    settings: &config::Web,
+) -> Result<Option<TlsAcceptor>, ServerError> {
+    let files = settings.certificate.as_ref().zip(settings.key.as_ref());
+    let tls = files.map(|(chain, key)| acceptor(&data.path().join(chain), &data.path().join(key)));
+    tls.transpose()
 }
 
 fn acceptor(chain: &Path, key: &Path) -> Result<TlsAcceptor, ServerError> {

@@ -10,8 +10,8 @@ use std::path::Path;
 use super::StoreError;
 
 /// Raise this, and migrate in [`open`], when an older Tessera would misread the records.
-const VERSION: u32 = 1;
-const VERSION_KEY: &str = "format";
+pub const VERSION: u32 = 1;
+pub(super) const VERSION_KEY: &str = "format";
 const VERSION_FILE: &str = "FORMAT";
 
 pub(super) fn open(path: &Path, cache_bytes: u64) -> Result<sled::Db, StoreError> {

@@ -8,6 +8,7 @@ mod changes;
 mod format;
 mod sync;
 mod tables;
+mod transfer;
 
 use std::any::Any;
 use std::collections::{BTreeMap, HashMap};
@@ -21,8 +22,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use self::changes::Change;
+pub use self::format::VERSION;
 use self::sync::Syncer;
 pub use self::tables::{Counter, claim_key, mention_prefix, number_key};
+pub use self::transfer::RawRecord;
 
 const PAGE_CACHE_BYTES: u64 = 8 << 20;
 
@@ -67,7 +70,9 @@ pub enum StoreError {
         found: u32,
         known: u32,
     },
-    #[error("the store in {path} is damaged ({detail}): put back a copy of the data folder")]
+    #[error(
+        "the store in {path} is damaged ({detail}): put back a copy of the data folder, or `tessera restore` a backup into an empty one"
+    )]
     Damaged { path: PathBuf, detail: String },
     #[error("the stored record {key:?} cannot be read or written: {source}")]
     Record {

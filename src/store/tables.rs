@@ -22,9 +22,13 @@ pub(super) const DERIVED: &[&str] = &[
     Balance::TABLE,
     Counter::TABLE,
     Deadline::TABLE,
+    OpenOrder::TABLE,
+    PoolDay::TABLE,
     PortHolder::TABLE,
+    Queued::TABLE,
     SliceName::TABLE,
     SliverHolder::TABLE,
+    TagDay::TABLE,
     UnsettledVolume::TABLE,
     VolumeName::TABLE,
 ];

@@ -54,7 +54,8 @@ impl Aggregate {
             // An error is the store's, which has logged it.
             let failed = self.tend_pools(&mut clone_times).await.is_err();
             if self.settings.pools.is_empty() && !failed && !self.has_vms_leaving() {
-                return std::future::pending().await;
+                self.settings_changed.notified().await;
+                continue;
             }
             match self
                 .pool_troubles

@@ -33,6 +33,7 @@ pub(super) fn routes() -> Routes {
         .route("/site", get(site::show))
         .route("/audit", get(watching::audit))
         .route("/capacity", get(watching::capacity))
+        .route("/records", get(site::records))
         .route("/trust", get(site::list_trust).post(site::add_trust))
         .route("/trust/{name}", delete(site::remove_trust))
         .route("/clearinghouse", get(site::clearinghouse))

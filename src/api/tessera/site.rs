@@ -8,6 +8,7 @@ use base64::engine::general_purpose::STANDARD;
 
 use super::{Answer, App, Body, Caller, Problem, wire};
 use crate::aggregate::Error;
+use crate::store::RawRecord;
 use crate::trust::{Entry, Identity};
 
 pub(super) async fn show(State(aggregate): App, Caller(caller): Caller) -> Json<wire::Site> {
@@ -26,6 +27,13 @@ pub(super) async fn show(State(aggregate): App, Caller(caller): Caller) -> Json<
         host_key: address.host_key.clone(),
         slice_days: aggregate.settings().leases.slice().num_days(),
     })
+}
+
+pub(super) async fn records(
+    State(aggregate): App,
+    Caller(caller): Caller,
+) -> Answer<Vec<RawRecord>> {
+    Ok(Json(aggregate.export(&caller).await?))
 }
 
 pub(super) async fn list_trust(

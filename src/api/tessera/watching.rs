@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Answer, App, Caller, Problem};
 use crate::aggregate::access::Admin;
+use crate::aggregate::pools::Reader;
 use crate::aggregate::{self, Aggregate, Error};
 use crate::model::audit::{AuditEntry, CapacitySample};
 use crate::model::ledger::Usage;
@@ -69,6 +70,7 @@ pub(super) async fn metrics(
     let (admin, scrape) = (caller.admin()?, Scrape::default());
     measure_capacity(&scrape, &aggregate, &admin)?;
     measure_backlog(&scrape, &aggregate, &admin)?;
+    measure_pools(&scrape, &aggregate, &aggregate.pool_reader(Some(&caller))?)?;
     let text = scrape.finish().map_err(Error::from)?;
     Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text))
 }
@@ -130,4 +132,26 @@ fn measure_backlog(scrape: &Scrape, aggregate: &Aggregate, admin: &Admin) -> agg
         [],
         [([], backlog.failed_slivers)],
     )?)
+}
+
+fn measure_pools(scrape: &Scrape, aggregate: &Aggregate, reader: &Reader) -> aggregate::Result<()> {
+    let pools = aggregate.pool_statuses(reader)?;
+    scrape.gauge(
+        "tessera_pool_size",
+        "How many VMs a pool is to keep ready",
+        ["pool"],
+        (pools.iter()).map(|it| ([it.pool.name.as_str()], it.pool.size.into())),
+    )?;
+    let levels = pools.iter().flat_map(|it| {
+        let states = [
+            ("requested", it.stock.requested),
+            ("pending", it.stock.pending),
+            ("ready", it.stock.ready),
+            ("running", it.stock.running),
+            ("completed", it.stock.completed),
+        ];
+        states.map(|(state, count)| ([it.pool.name.as_str(), state], count as u64))
+    });
+    let help = "A pool's VMs in each state";
+    Ok(scrape.gauge("tessera_pool_vms", help, ["pool", "state"], levels)?)
 }

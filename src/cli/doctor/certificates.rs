@@ -1,0 +1,114 @@
+//! When each certificate that the site relies on runs out.
+
+use std::fmt::Display;
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use chrono::TimeDelta;
+use openssl::asn1::Asn1Time;
+use openssl::x509::X509;
+
+use super::{Findings, Verdict};
+use crate::api::wire;
+use crate::config::{DataFolder, Settings};
+use crate::model::time::{self, Clock, SystemClock, Timestamp};
+
+const TOPIC: &str = "certificates";
+const NOTICE: TimeDelta = TimeDelta::days(30);
+
+pub(super) fn check_files(findings: &mut Findings, data: &DataFolder, settings: &Settings) {
+    let own = |name: &str| Some(data.keys().join(name)).filter(|path| path.exists());
+    let named = |path: Option<&Path>| path.map(|path| data.path().join(path));
+    for (what, file, failure, remedy) in [
+        (
+            "the site's root",
+            own("root.pem"),
+            Verdict::Problem,
+            "restore a backup, or make a new site with `tessera init`",
+        ),
+        (
+            "the server's certificate",
+            own("server.pem"),
+            Verdict::Warning,
+            "the server renews it as it starts, and on SIGHUP; its log says why if it cannot",
+        ),
+        (
+            "web.certificate",
+            named(settings.web.certificate.as_deref()),
+            Verdict::Problem,
+            "replace the file, and send the server SIGHUP",
+        ),
+        (
+            "trust.aggregate_certificate",
+            named(settings.trust.aggregate_certificate.as_deref()),
+            Verdict::Problem,
+            "get a new one from the federation, and restart the server",
+        ),
+    ] {
+        let Some(file) = file else { continue };
+        match end_of(&file) {
+            Ok(end) => judge(findings, what, end, failure, remedy),
+            Err(error) => {
+                let fact = format!("{what} in {} is unreadable ({error})", file.display());
+                findings.judge(TOPIC, failure, fact, remedy);
+            }
+        }
+    }
+}
+
+pub(super) fn check_others(
+    findings: &mut Findings,
+    trusted: &[wire::Trusted],
+    users: &[wire::User],
+) {
+    for entry in trusted {
+        let Some(end) = entry.until else { continue };
+        let owner =
+            (entry.authority.as_ref()).map_or(entry.fingerprint.as_str(), |urn| urn.authority());
+        let what = format!("the trusted {} of {owner}", entry.kind);
+        let remedy = "get its successor from the federation, and run `tessera trust add`";
+        judge(findings, what, end, Verdict::Warning, remedy);
+    }
+    let soon = SystemClock.now() + NOTICE;
+    for user in users
+        .iter()
+        .filter(|it| it.revoked.is_none() && it.certificate_expires < soon)
+    {
+        let what = format!("the certificate of {}", user.name);
+        let remedy = format!("run `tessera user renew {}`", user.name);
+        judge(
+            findings,
+            what,
+            user.certificate_expires,
+            Verdict::Warning,
+            &remedy,
+        );
+    }
+}
+
+fn judge(
+    findings: &mut Findings,
+    what: impl Display,
+    end: Timestamp,
+    failure: Verdict,
+    remedy: &str,
+) {
+    let left = end - SystemClock.now();
+    let (verdict, verb) = if left > TimeDelta::zero() {
+        (Verdict::Warning.unless(left > NOTICE), "lasts until")
+    } else {
+        (failure, "ran out at")
+    };
+    let fact = format!("{what} {verb} {}", time::format(end));
+    findings.judge(TOPIC, verdict, fact, remedy);
+}
+
+/// The end of the first certificate in a PEM file.
+fn end_of(file: &Path) -> Result<Timestamp> {
+    let certificate = X509::from_pem(&fs::read(file)?).ok();
+    let certificate = certificate.context("it holds no PEM certificate")?;
+    let since = Asn1Time::from_unix(0)?.diff(certificate.not_after())?;
+    let seconds = i64::from(since.days) * 86_400 + i64::from(since.secs);
+    Timestamp::from_timestamp(seconds, 0).context("its end is no date")
+}

@@ -1,0 +1,112 @@
+//! The kernel, its limits, and the disk.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use rustix::process::{Resource, getrlimit};
+
+use super::{Findings, Verdict};
+use crate::config::{DataFolder, Settings};
+
+const OLDEST_KERNEL: (u32, u32) = (5, 12);
+/// Init, a login's shell and a few programs.
+const PROCESSES_PER_NODE: u64 = 8;
+const SCANT_DISK_MIB: u64 = 2048;
+const FULL_DISK_MIB: u64 = 256;
+
+pub(super) fn check_kernel(findings: &mut Findings) {
+    let uname = rustix::system::uname();
+    let release = uname.release().to_string_lossy();
+    let mut numbers = release
+        .split(['.', '-'])
+        .map(|part| part.parse().unwrap_or(0));
+    let version = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
+    findings.judge(
+        "kernel",
+        Verdict::Problem.unless(version >= OLDEST_KERNEL),
+        format_args!("Linux {release}"),
+        format_args!(
+            "upgrade to {}.{} or later",
+            OLDEST_KERNEL.0, OLDEST_KERNEL.1
+        ),
+    );
+}
+
+pub(super) fn check_limits(findings: &mut Findings, settings: &Settings) {
+    let nodes = settings.capacity.nodes;
+    let mut check = |what: &str, limit: u64, needed: u64, remedy: &str| {
+        findings.judge(
+            "limits",
+            Verdict::Warning.unless(limit >= needed),
+            format_args!("{what} is {limit}, and {nodes} nodes need {needed}"),
+            format_args!("{remedy}, or lower capacity.nodes"),
+        );
+    };
+    // A node takes one for its process and one for its SSH port.
+    let connections = settings.server.max_connections.get().into();
+    check(
+        "the hard limit on open files",
+        getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX),
+        nodes.saturating_mul(2).saturating_add(connections),
+        "raise it with LimitNOFILE in the unit, or nofile in /etc/security/limits.conf",
+    );
+    let processes = nodes.saturating_mul(PROCESSES_PER_NODE);
+    for (name, needed) in [
+        ("user.max_user_namespaces", nodes),
+        ("user.max_net_namespaces", nodes),
+        ("kernel.pid_max", processes),
+        ("kernel.threads-max", processes),
+    ] {
+        if let Some(&limit) = sysctl(name).first() {
+            check(
+                name,
+                limit,
+                needed,
+                &format!("run `sysctl -w {name}={needed}`"),
+            );
+        }
+    }
+}
+
+/// `nearest` is the data folder, or the folder that it will be made in.
+pub(super) fn check_disk(findings: &mut Findings, data: &DataFolder, nearest: &Path) {
+    let place = nearest.display();
+    match rustix::fs::statvfs(nearest) {
+        Ok(disk) => {
+            let free = disk.f_bavail.saturating_mul(disk.f_frsize) >> 20;
+            let verdict = match free {
+                ..FULL_DISK_MIB => Verdict::Problem,
+                _ => Verdict::Warning.unless(free >= SCANT_DISK_MIB),
+            };
+            let fact = format_args!("{free} MiB are free in {place}");
+            findings.judge(
+                "disk",
+                verdict,
+                fact,
+                "make room, as a full disk stops every change",
+            );
+        }
+        Err(error) => {
+            findings.add(
+                "disk",
+                Verdict::Problem,
+                format_args!("cannot use {place}: {error}"),
+            );
+        }
+    }
+    let is_open = fs::metadata(nearest).is_ok_and(|it| it.permissions().mode() & 0o077 != 0);
+    if is_open && data.keys().exists() {
+        let text = format!("other users could enter {place}: keep its mode at 700");
+        findings.add("disk", Verdict::Warning, text);
+    }
+}
+
+/// A sysctl's numbers, or none if this kernel does not show it.
+pub(super) fn sysctl(name: &str) -> Vec<u64> {
+    let text = fs::read_to_string(format!("/proc/sys/{}", name.replace('.', "/")));
+    let text = text.unwrap_or_default();
+    text.split_whitespace()
+        .filter_map(|word| word.parse().ok())
+        .collect()
+}

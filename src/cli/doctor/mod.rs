@@ -1,0 +1,157 @@
+//! `tessera doctor`: what would keep this machine or this site from working, and how to mend it.
+//!
+//! One failed check never stops the others, and none changes the site.
+
+mod certificates;
+mod machine;
+mod ports;
+
+use std::fmt::Display;
+
+use anyhow::{Result, ensure};
+use serde::Serialize;
+
+use super::client;
+use super::output::{Format, explain};
+use crate::api::wire;
+use crate::config::{DataFolder, Settings};
+use crate::server::{self, control};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum Verdict {
+    Ok,
+    /// The site works, but not in full or not for long.
+    Warning,
+    Problem,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    topic: &'static str,
+    verdict: Verdict,
+    text: String,
+}
+
+#[derive(Default)]
+struct Findings(Vec<Finding>);
+
+pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
+    let mut findings = Findings::default();
+    let is_serving = matches!(control::connect(data).await, Ok(Some(_)));
+    let loaded = Settings::load(data);
+    let can_open = data.keys().exists() && (is_serving || loaded.is_ok());
+    let settings = loaded.unwrap_or_else(|error| {
+        findings.add("settings", Verdict::Problem, error);
+        Settings::default()
+    });
+    let nearest = data.path().ancestors().find(|path| path.exists());
+    let nearest = nearest.unwrap_or(data.path());
+
+    machine::check_kernel(&mut findings);
+    let mut lacks = match server::try_node(nearest, &settings).await {
+        Ok(lacks) => {
+            findings.add("kernel", Verdict::Ok, "a trial node booted, with a link");
+            lacks
+        }
+        Err(error) => {
+            findings.add(
+                "kernel",
+                Verdict::Problem,
+                format_args!("a trial node failed: {error}"),
+            );
+            Vec::new()
+        }
+    };
+    machine::check_limits(&mut findings, &settings);
+    machine::check_disk(&mut findings, data, nearest);
+    ports::check(&mut findings, &settings, is_serving);
+    certificates::check_files(&mut findings, data, &settings);
+    if can_open {
+        match check_site(&mut findings, data).await {
+            // The server's own cgroup and pool are what count, not this shell's.
+            Ok(site) if is_serving => lacks = site.notices,
+            Ok(_) => {}
+            Err(error) => findings.add("site", Verdict::Problem, explain(&error)),
+        }
+    }
+    for lack in lacks {
+        findings.add("nodes", Verdict::Warning, lack);
+    }
+    findings.report(args.format)
+}
+
+async fn check_site(findings: &mut Findings, data: &DataFolder) -> Result<wire::Site> {
+    let mut server = client::operator(data).await?;
+    let site: wire::Site = server.get(&["site"]).await?;
+    let trusted: Vec<wire::Trusted> = server.get(&["trust"]).await?;
+    let users: Vec<wire::User> = server.get(&["users"]).await?;
+    certificates::check_others(findings, &trusted, &users);
+    findings.add(
+        "site",
+        Verdict::Ok,
+        format_args!("the store and keys of {} open", site.authority),
+    );
+    Ok(site)
+}
+
+impl Findings {
+    fn add(&mut self, topic: &'static str, verdict: Verdict, text: impl Display) {
+        let text = text.to_string();
+        self.0.push(Finding {
+            topic,
+            verdict,
+            text,
+        });
+    }
+
+    /// States a fact, with its remedy unless all is well.
+    fn judge(
+        &mut self,
+        topic: &'static str,
+        verdict: Verdict,
+        fact: impl Display,
+        remedy: impl Display,
+    ) {
+        match verdict {
+            Verdict::Ok => self.add(topic, verdict, fact),
+            _ => self.add(topic, verdict, format_args!("{fact}: {remedy}")),
+        }
+    }
+
+    fn report(self, format: Format) -> Result<()> {
+        format.print(&self.0, |findings| {
+            Vec::from_iter(findings.iter().map(Finding::line)).join("\n")
+        })?;
+        let problems = self
+            .0
+            .iter()
+            .filter(|it| it.verdict == Verdict::Problem)
+            .count();
+        ensure!(problems == 0, "problems to mend: {problems}");
+        Ok(())
+    }
+}
+
+impl Finding {
+    fn line(&self) -> String {
+        let verdict = match self.verdict {
+            Verdict::Ok => "ok",
+            Verdict::Warning => "warning",
+            Verdict::Problem => "PROBLEM",
+        };
+        format!("{verdict:8} {:13} {}", self.topic, self.text)
+    }
+}
+
+impl Verdict {
+    fn unless(self, is_well: bool) -> Self {
+        if is_well { Self::Ok } else { self }
+    }
+}

@@ -1,0 +1,76 @@
+//! Whether the server could listen where its settings say.
+
+use std::net::{SocketAddr, TcpListener};
+
+use super::machine::sysctl;
+use super::{Findings, Verdict};
+use crate::config::Settings;
+
+pub(super) fn check(findings: &mut Findings, settings: &Settings, is_serving: bool) {
+    if is_serving {
+        findings.add(
+            "ports",
+            Verdict::Ok,
+            "the server is running, and holds its ports",
+        );
+    } else {
+        check_listeners(findings, settings);
+    }
+    let (first, last) = settings.gateway.ports;
+    let (first, last) = (u64::from(first), u64::from(last));
+    if let [low, high] = sysctl("net.ipv4.ip_local_port_range")[..] {
+        findings.judge(
+            "ports",
+            Verdict::Warning.unless(last < low || first > high),
+            format_args!(
+                "nodes get ports {first} to {last}, and outgoing connections {low} to {high}"
+            ),
+            "move gateway.ports, or list them in the sysctl net.ipv4.ip_local_reserved_ports",
+        );
+    }
+}
+
+fn check_listeners(findings: &mut Findings, settings: &Settings) {
+    let Settings {
+        server, gateway, ..
+    } = settings;
+    let jump = SocketAddr::new(
+        gateway.listen.unwrap_or(server.listen.ip()),
+        gateway.jump_port,
+    );
+    // A server starts without the last two.
+    for (setting, address, failure) in [
+        ("server.listen", Some(server.listen), Verdict::Problem),
+        ("web.listen", settings.web.listen, Verdict::Problem),
+        (
+            "gateway.jump_port",
+            (jump.port() != 0).then_some(jump),
+            Verdict::Warning,
+        ),
+        (
+            "volumes.nfs_port",
+            settings.volumes.nfs_address(),
+            Verdict::Warning,
+        ),
+    ] {
+        let Some(address) = address else { continue };
+        if !address.ip().is_loopback() && !rustix::process::geteuid().is_root() {
+            let text = format!("only root may serve {address}: run as root, or listen on loopback");
+            findings.add("ports", Verdict::Problem, text);
+            continue;
+        }
+        match TcpListener::bind(address) {
+            Ok(_) => findings.add(
+                "ports",
+                Verdict::Ok,
+                format_args!("{address} is free for {setting}"),
+            ),
+            Err(error) => findings.judge(
+                "ports",
+                failure,
+                format_args!("cannot listen on {address} ({error})"),
+                format_args!("change {setting}, or stop the program that `ss -ltnp` shows there"),
+            ),
+        }
+    }
+}

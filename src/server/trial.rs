@@ -1,0 +1,88 @@
+//! Booting one node to see whether this machine can, which no list of kernel options would prove.
+
+use std::io;
+use std::path::Path;
+
+use super::{ServerError, driver_settings};
+use crate::config::Settings;
+use crate::driver::Driver;
+use crate::driver::local::{self, LocalDriver};
+use crate::image::Library;
+use crate::model::ids::{NodeRef, SliceId, SliverId};
+use crate::model::plan::{BUILT_IN_IMAGE, InterfacePlan, LinkPlan, Mac, NodePlan, Run};
+use crate::reconcile;
+
+const SMALLEST_POOL_MIB: u64 = 256;
+const SLICE: SliceId = SliceId(1);
+const LINK: SliverId = SliverId(1);
+const NODE: SliverId = SliverId(2);
+const INTERFACE: SliverId = SliverId(3);
+
+/// Boots a node with one link in a scratch folder beneath `parent`, and removes it all again.
+/// Returns what a server would say that it lacks.
+pub async fn try_node(parent: &Path, settings: &Settings) -> Result<Vec<String>, ServerError> {
+    let scratch = tempfile::Builder::new().prefix(".trial").tempdir_in(parent);
+    let scratch = scratch.map_err(ServerError::doing("make a folder for a trial node"))?;
+    let library = Library::new(scratch.path().join("images"));
+    let small = local::Settings {
+        pool_mib: Some(SMALLEST_POOL_MIB),
+        ..driver_settings(settings)
+    };
+    let driver = LocalDriver::open(&scratch.path().join("nodes"), library, small).await?;
+    let boot = async {
+        driver.apply_link(&link()).await?;
+        driver.apply_node(&node(settings)).await?;
+        Ok(driver.notices())
+    };
+    // Ctrl-C must not end the process here, as a node outlives whoever started it.
+    let booted = tokio::select! {
+        biased;
+        _ = tokio::signal::ctrl_c() => {
+            Err(ServerError::doing("finish the trial")(io::ErrorKind::Interrupted.into()))
+        }
+        booted = boot => booted,
+    };
+    let cleared = reconcile::clear(&driver).await;
+    booted.and_then(|notices| Ok(cleared.map(|()| notices)?))
+}
+
+fn link() -> LinkPlan {
+    LinkPlan {
+        slice: SLICE,
+        id: LINK,
+        members: 1,
+        flood: false,
+        shared_vlan: None,
+    }
+}
+
+fn node(settings: &Settings) -> NodePlan {
+    NodePlan {
+        at: NodeRef {
+            slice: SLICE,
+            node: NODE,
+        },
+        hostname: "trial".to_owned(),
+        image: BUILT_IN_IMAGE.to_owned(),
+        size: settings.nodes.size(),
+        run: Run::Running { boot: 1 },
+        interfaces: vec![InterfacePlan {
+            id: INTERFACE,
+            number: 1,
+            mac: Mac::of(INTERFACE),
+            address: None,
+            link: LINK,
+            outbound: Default::default(),
+            inbound: Default::default(),
+            carrier: true,
+        }],
+        routes: Vec::new(),
+        forwarding: false,
+        egress: false,
+        hosts: Vec::new(),
+        environment: Default::default(),
+        logins: Vec::new(),
+        services: Vec::new(),
+        mounts: Vec::new(),
+    }
+}
