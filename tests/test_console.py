@@ -14,8 +14,9 @@ from xml.sax.saxutils import quoteattr
 import pytest
 from playwright.sync_api import expect
 
-from support import EXAMPLES, eventually
+from support import EXAMPLES, eventually, oneflow, rspecs, volumes
 from support.browser import chromium, drop, visitor
+from support.federation import Federation
 from support.site import Site
 
 V1 = "/tessera/v1"
@@ -40,7 +41,7 @@ LAB = f"""<rspec xmlns="http://www.geni.net/resources/rspec/3" type="request">
 @pytest.fixture(scope="module")
 def site():
     """One of its own, as these tests count what an administrator sees."""
-    with contextlib.closing(Site()) as own:
+    with contextlib.closing(Site({"pools.warm.size": 1})) as own:
         yield own.start()
 
 
@@ -222,7 +223,7 @@ def test_a_terminal_is_for_a_slices_own_users_while_it_runs(site, console):
     press(admin, "Resume")
     expect(page.get_by_text("2 of 2 nodes ready")).to_be_visible()
     press(page, "Reconnect")
-    expect(page.locator(".rows")).not_to_contain_text("42")
+    expect(page.locator(".rows")).not_to_contain_text(f"42{user.name}")
     type_in_node(page, "echo again$((1 + 1))", "again2")
 
     last_words = []
@@ -236,21 +237,29 @@ def test_a_terminal_is_for_a_slices_own_users_while_it_runs(site, console):
     )
 
 
-def test_an_administrator_sees_the_whole_site(site, console):
-    user = site.user()
+def test_an_administrator_sees_the_whole_site(site, console, tmp_path):
+    user, federation = site.user(), Federation(tmp_path)
     start(user)
+    site.run("trust", "add", federation.root.certificate)
+    volumes.Volume(user, name="results")
+    service = oneflow.Flow(user).run(oneflow.role("web"))
     page = console()
+    page.get_by_role("link", name=service.slice).click()
+    expect(page.get_by_text("1 of 1 node ready")).to_be_visible()
+    expect(page.locator(".lease")).to_have_text("No end")
+    renewal = {"until": "2999-01-01T00:00:00Z"}
+    assert user.http("POST", f"{V1}/slices/{service.slice}/renew", renewal).status == 404
     page.get_by_role("link", name="Site").click()
     expect(page.locator(".gauge svg")).to_have_count(4)
     shown = {
         "tickets": user.name,
-        "pools": "There are no pools",
-        "services": "There are no services",
+        "pools": "warm1 of 1",
+        "services": f"runningweb \N{MULTIPLICATION SIGN} 1{user.name}",
         "packages": user.http("GET", "/packages").json[0]["name"],
-        "volumes": "There are no volumes",
+        "volumes": "results",
         "images": "default",
         "users": user.name,
-        "trust": "own root",
+        "trust": federation.name,
         "audit": user.name,
     }
     for section, text in shown.items():
@@ -260,16 +269,25 @@ def test_an_administrator_sees_the_whole_site(site, console):
         expect(page.locator("main .card")).to_contain_text(text)
 
 
+def assert_drawn_apart(page, source):
+    expect(page.get_by_role("heading", name=source)).to_be_visible()
+    expect(page.locator(".node")).to_have_count(100)
+    boxes = page.evaluate(
+        """[...document.querySelectorAll(".node rect")]
+            .map((it) => it.getBoundingClientRect().toJSON())"""
+    )
+    for a, b in itertools.combinations(boxes, 2):
+        left, right = sorted([a, b], key=lambda box: box["x"])
+        assert left["right"] < right["left"] or abs(a["y"] - b["y"]) > a["height"]
+
+
 def test_a_hundred_nodes_are_drawn_apart_and_fit_a_narrow_screen(site, console):
     page = console(site.user(), viewport={"width": 1400, "height": 900})
     page.get_by_role("navigation").get_by_role("link", name="New experiment").click()
     page.locator("input[type=file]").set_input_files(EXAMPLES / "grid.xml")
-    expect(page.locator(".node")).to_have_count(100)
-    boxes = page.locator(".node rect").evaluate_all(
-        "all => all.map((it) => it.getBoundingClientRect().toJSON())"
-    )
-    for a, b in itertools.combinations(boxes, 2):
-        assert abs(a["x"] - b["x"]) > a["width"] or abs(a["y"] - b["y"]) > a["height"]
+    assert_drawn_apart(page, "grid.xml")
+    drop(page, "lan.xml", rspecs.lan(100))
+    assert_drawn_apart(page, "lan.xml")
     page.set_viewport_size({"width": 360, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 

@@ -41,6 +41,7 @@ impl Aggregate {
     }
 
     /// Moves the end of a slice's slivers, and first of the slice itself if that is in the way.
+    /// Only for a slice of the built-in authority: a pool or a service keeps its own time.
     pub async fn prolong(&self, by: &Principal, slice: &Urn, to: Timestamp) -> Result<()> {
         self.permit_as::<Control>(by, slice)?;
         self.register_until(by, slice, to).await?;
@@ -76,9 +77,9 @@ impl Aggregate {
     }
 
     async fn register_until(&self, by: &Principal, slice: &Urn, end: Timestamp) -> Result<()> {
-        match self.live_registration(slice)? {
-            Some(found) if found.expires < end => self.renew_registration(by, slice, end).await,
-            _ => Ok(()),
+        if self.registration(by, slice)?.expires < end {
+            self.renew_registration(by, slice, end).await?;
         }
+        Ok(())
     }
 }

@@ -4,11 +4,12 @@
 //! starts from its points' distances to four far-apart ones, which unfolds it, and the springs only
 //! have to even it out.
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
+use std::collections::{HashSet, VecDeque};
 use std::f64::consts::FRAC_PI_2;
 
 use axum::Json;
-use fjadra::{Collide, Link, Node, SimulationBuilder};
+use fjadra::{Link, Node, SimulationBuilder};
 use serde::Deserialize;
 use tokio::sync::Semaphore;
 
@@ -22,6 +23,10 @@ const MAX_EDGES: usize = 20_000;
 const EDGE: f64 = 30.0;
 /// The ticks of a simulation, times its points, that one drawing may take.
 const EFFORT: usize = 12_000;
+/// The least distance between two points, across or down.
+const ROOM: f64 = 0.85;
+/// The most that a drawing is enlarged to give its points that room.
+const MAX_ENLARGEMENT: f64 = 3.0;
 const MAX_LANDMARKS: usize = 128;
 const GOLDEN_ANGLE: f64 = 2.399_963;
 
@@ -69,7 +74,7 @@ impl Graph {
             let part = self.part(&members).arrange_connected(ticks);
             let [width, height] = extent(&part);
             if left > 0.0 && left + width > row_width {
-                (left, top, row_height) = (0.0, top + row_height + 0.7, 0.0);
+                (left, top, row_height) = (0.0, top + row_height + ROOM, 0.0);
             }
             for (member, [x, y]) in members.into_iter().zip(part) {
                 places[member] = Some([left + x, top + y]);
@@ -96,13 +101,12 @@ impl Graph {
         let mut simulation = SimulationBuilder::new()
             .with_alpha_decay(1.0 - 0.02_f64.powf(1.0 / ticks as f64))
             .build(start)
-            .add_force("springs", self.springs())
-            .add_force("room", Collide::new().radius(|_| EDGE * 0.42));
+            .add_force("springs", self.springs());
         simulation.tick(ticks);
         let points = simulation
             .positions()
             .map(|point| point.map(|it| it / EDGE));
-        self.upright(points.collect())
+        self.apart(self.upright(points.collect()))
     }
 
     /// One for each edge, and one from each landmark to every other point, as long as the way there.
@@ -164,6 +168,41 @@ impl Graph {
         } else {
             level
         }
+    }
+
+    /// Enlarged until no two points touch or, for a crowd such as a large LAN's, put in rows.
+    fn apart(&self, points: Vec<Point>) -> Vec<Point> {
+        let gaps = points.iter().enumerate().flat_map(|(at, [ax, ay])| {
+            let earlier = points.iter().take(at);
+            earlier.map(move |[bx, by]| (ax - bx).abs().max((ay - by).abs()))
+        });
+        let enlargement = ROOM / gaps.fold(ROOM, f64::min);
+        if enlargement > MAX_ENLARGEMENT {
+            return turned(&self.seated(points), 0.0);
+        }
+        points
+            .into_iter()
+            .map(|point| point.map(|it| it * enlargement))
+            .collect()
+    }
+
+    /// Each point takes the nearest free seat of a lattice, the best connected first.
+    fn seated(&self, mut points: Vec<Point>) -> Vec<Point> {
+        let reach = self.points.isqrt() as i32;
+        let steps = (-reach..=reach).flat_map(|x| (-reach..=reach).map(move |y| [x, y]));
+        let mut steps = Vec::from_iter(steps);
+        steps.sort_by_key(|[x, y]| x * x + y * y);
+        let neighbours = self.neighbours();
+        let mut order = Vec::from_iter(0..self.points);
+        order.sort_by_key(|at| Reverse(neighbours[*at].len()));
+        let mut taken = HashSet::new();
+        for at in order {
+            let [x, y] = points[at].map(|it| (it / ROOM).round() as i32);
+            let mut seats = steps.iter().map(|[across, down]| [x + across, y + down]);
+            let seat = seats.find(|seat| taken.insert(*seat)).unwrap_or([x, y]);
+            points[at] = seat.map(|it| f64::from(it) * ROOM);
+        }
+        points
     }
 
     fn neighbours(&self) -> Vec<Vec<usize>> {

@@ -1,5 +1,6 @@
 // A slice as a picture. The server says where things go, in lengths of a link. Zooming changes
 // only that length, so text keeps its size, and addresses appear once there is room for them.
+// A picture that is too large even at its tightest can be shrunk whole, for an overview.
 
 import { post } from "./api.js";
 import { button, fill, h, onResize, svg } from "./dom.js";
@@ -9,8 +10,10 @@ const LETTER = 7.3;
 const LINE = 14;
 const LONGEST_LABEL = 18;
 /** Lengths of a link, in pixels: the least with room for addresses, across and down, and the most. */
-const ROOMY = [190, 110];
+const ROOMY = [170, 95];
 const LONGEST = 330;
+/** The server keeps points this far apart, across or down. */
+const CLOSEST = 0.85;
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
 /** With `onSelect`, nodes can be chosen. It is given a node's name, or null. */
@@ -19,7 +22,7 @@ export function drawing(signal, onSelect) {
   const tools = [zoomer("−", "Zoom out", 1 / 1.5), zoomer("+", "Zoom in", 1.5)];
   const hint = h("span.soft");
   const element = h("div.card.drawing", canvas, h("div.tools", hint, tools));
-  let [graph, zoom, selected] = [null, 1, null];
+  let [graph, zoom, smallest, selected] = [null, 1, 1, null];
   onResize(canvas, signal, draw);
 
   async function show(slice) {
@@ -38,22 +41,24 @@ export function drawing(signal, onSelect) {
   function draw() {
     if (!graph || !canvas.clientWidth) return;
     const hadFocus = canvas.contains(document.activeElement);
-    const { width, height, isRoomy } = place(graph, canvas, zoom);
+    const { width, height, isRoomy } = place(graph, canvas, Math.max(1, zoom));
+    smallest = Math.min(1, (canvas.offsetWidth - 15) / width, (canvas.offsetHeight - 15) / height);
+    const scale = Math.min(1, Math.max(smallest, zoom));
+    const frame = {
+      width: width * scale,
+      height: height * scale,
+      viewBox: `0 0 ${width} ${height}`,
+    };
     const wires = graph.edges.map((edge) => (edge.element = wire(edge)));
     const shapes = graph.points.map((point) => (point.element = shapeOf(point, isRoomy, onSelect)));
     const taken = [];
     const labels = isRoomy && graph.edges.map((edge) => labelsOf(edge, taken));
     fill(
       canvas,
-      svg(
-        "svg",
-        { width, height, role: "group", "aria-label": "The network" },
-        wires,
-        labels,
-        shapes,
-      ),
+      svg("svg", { ...frame, role: "group", "aria-label": "The network" }, wires, labels, shapes),
     );
-    fill(hint, !isRoomy && graph.edges.length > 0 && "Zoom in for addresses");
+    const advice = scale > smallest ? "Scroll, or zoom out to see it all" : "Zoom in for addresses";
+    fill(hint, !isRoomy && graph.edges.length > 0 && advice);
     mark();
     if (hadFocus) focus();
   }
@@ -100,7 +105,7 @@ export function drawing(signal, onSelect) {
     const press = button(sign, () => {
       const x = (canvas.scrollLeft + canvas.clientWidth / 2) / canvas.scrollWidth;
       const y = (canvas.scrollTop + canvas.clientHeight / 2) / canvas.scrollHeight;
-      zoom = Math.min(12, Math.max(1, zoom * factor));
+      zoom = Math.min(12, Math.max(smallest, zoom * factor));
       draw();
       canvas.scrollTo(
         x * canvas.scrollWidth - canvas.clientWidth / 2,
@@ -159,7 +164,7 @@ function shapingOfLink([a, b]) {
 }
 
 /** Gives each point its place and size in pixels, filling the canvas if there is room to. */
-function place({ points, places }, canvas, zoom) {
+function place({ points, edges, places }, canvas, zoom) {
   const extent = [0, 1].map((axis) => Math.max(0.01, ...places.map((it) => it[axis])));
   const room = [canvas.offsetWidth, canvas.offsetHeight];
   if (room[1] > room[0] * 1.1 && extent[0] > extent[1] * 1.1) {
@@ -170,11 +175,17 @@ function place({ points, places }, canvas, zoom) {
   const margins = [widest + 100, 104];
   const fits = [0, 1].map((axis) => Math.min(LONGEST, (room[axis] - margins[axis]) / extent[axis]));
   const unit = Math.min(...fits);
-  const least = [widest + 24, 34];
+  const least = [widest + 20, 30].map((pixels) => pixels / CLOSEST);
   const units = fits.map(
     (fit, axis) => Math.max(least[axis], Math.min(fit, unit * (axis ? 1.3 : 1.8))) * zoom,
   );
-  const isRoomy = units.every((it, axis) => it >= ROOMY[axis] || extent[axis] < 0.2);
+  const isLong = ({ from, to }) =>
+    units.some((it, axis) => {
+      const length = Math.abs(places[from.index][axis] - places[to.index][axis]) * it;
+      return length >= ROOMY[axis] * (to.isLan ? 0.7 : 1);
+    });
+  const isRoomy =
+    units[0] * CLOSEST >= widest + 50 && units[1] * CLOSEST >= 44 && edges.every(isLong);
   const sizes = [0, 1].map((axis) =>
     Math.max(room[axis] - 16, extent[axis] * units[axis] + margins[axis] - 16),
   );

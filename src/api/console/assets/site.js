@@ -91,6 +91,7 @@ async function capacity({ signal, site }) {
         [next, after],
       ];
     });
+    if (history[0]?.serial === 1) steps.unshift([0, 0], [new Date(history[0].at), 0]);
     const line = steps.map(([time, value]) => [ago(time), value / scale]);
     const chart = plot(scale > 1 ? `${title}, GiB` : title);
     const draw = () => chart.show(`by ${unit} ago`, { span, top: 4, lines: [line] });
@@ -196,7 +197,7 @@ async function images() {
     Image: (it) => [named(it.name), " ", it.default && badge("default", "ready")],
     System: (it) => [it.os, it.version].filter(Boolean).join(" "),
     Source: (it) => it.source,
-    Made: (it) => when(it.created),
+    Made: (it) => (new Date(it.created) > 0 ? when(it.created) : h("span.soft", "built in")),
   };
   return table(await get(`${V1}/images`), columns, "There are no images.");
 }
@@ -236,7 +237,7 @@ async function audit() {
     ],
     Slice: (it) => named(who(it.slice)),
     What: (it) => it.changes.join("; "),
-    Through: (it) => h("span.soft", `${it.api} ${it.call}`),
+    Through: (it) => [it.api, h("div.soft", it.call)],
   };
   const [list, entries] = [h("div"), []];
   const older = button("Show older", more);

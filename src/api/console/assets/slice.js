@@ -66,7 +66,7 @@ export async function slicePage(view, { subject, signal, user, site }) {
     const ready = slice.nodes.filter((node) => stateOf(node) === "ready").length;
     const tally = `${ready} of ${count(slice.nodes.length, "node")} ready`;
     refill(facts, state(slice), h("span.soft", { role: "status" }, tally), lease(slice));
-    refill(actions, orders(slice, url, user));
+    refill(actions, orders(slice, url, user, site));
     if (panel) panel.show(slice);
     else refill(aside, overview(slice));
   }
@@ -131,10 +131,12 @@ function overview({ links, owner, expires }) {
   ];
 }
 
-function orders({ name, status }, url, user) {
+function orders({ name, urn, status }, url, user, site) {
   const confirmed = (verb, effect, action, kind) => async () => {
     if (await ask(`${verb} ${name}?`, h("p", effect), verb, kind)) await action();
   };
+  const authority = urn.split("+")[1];
+  const isRenewable = authority.split(":")[0] === site.authority && !authority.endsWith(":managed");
   const restart = () => post(`${url}/restart`);
   const shutDown = (clear) => post(`${url}/shutdown`, { clear });
   const frozen =
@@ -147,7 +149,7 @@ function orders({ name, status }, url, user) {
           confirmed("Shut down", frozen, () => shutDown(false), "danger"),
         );
   return [
-    button("Renew", () => renew(name, url)),
+    isRenewable && button("Renew", () => renew(name, url)),
     button(
       "Restart",
       confirmed("Restart", "Every node boots again, and keeps its files.", restart),
