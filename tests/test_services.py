@@ -81,3 +81,21 @@ def test_nodes_ssh_to_each_other_by_name_with_no_question(new_slice, alice):
 
     assert "Permission denied" in lab.ssh("n1", "ssh -oBatchMode=yes n2 id 2>&1", status=255)
     assert lab.ssh("n1", "/.tessera/bin/guest known-host example.org") == ""
+
+
+def test_an_archive_leaves_the_mode_of_a_folder_that_was_there(new_slice):
+    pack = "mkdir -m 755 d; touch d/file; tar czf /var/tmp/x.tgz -C d ."
+    install = '<services><install url="file:///var/tmp/x.tgz" install_path="/tmp"/></services>'
+    lab = new_slice().create(rspecs.request(["a"], inside={"a": install}))
+    lab.ssh("a", pack)
+    lab.call("RestartSliver")
+    lab.wait("ready")
+    done = "cat /var/tmp/tessera-services/1.status"
+    eventually(lambda: lab.ssh("a", done, status=None) == "0", "the install")
+    assert lab.ssh("a", "ls /tmp/file; stat -c %a /tmp").split() == ["/tmp/file", "1777"]
+
+
+def test_a_script_that_cannot_download_is_told_about_egress(new_slice):
+    script = '<services><execute shell="sh" command="curl -sS http://mirror.invalid/"/></services>'
+    lab = new_slice().create(rspecs.request(["a"], inside={"a": script}))
+    assert "--egress" in eventually(lambda: lab.status()["error"], "the failure")

@@ -20,10 +20,11 @@ KINDS = {
 # What a copy could get wrong: links, holes, closed folders, and deletions from the image.
 CHANGES = """set -e; echo one >note; ln note twin; truncate -s 20G hole; mkfifo pipe
 ln -s {outside} out; mkdir closed; echo in >closed/file; chmod 0 closed/file closed
-sudo sh -ec 'rm /etc/services; rm -r /var/spool; mkdir /var/spool; echo t >/usr/local/tool'"""
+sudo sh -ec 'rm /etc/services; rm -r /var/spool; mkdir /var/spool; echo t >/usr/local/tool'
+sudo sh -ec 'rm -r /etc/alternatives; mkdir /etc/alternatives; mv /etc/ssl /etc/moved'"""
 LOOK = """cd ~{user}; cat note /usr/local/tool; sudo cat closed/file; readlink out
 stat -c '%n %h %s %b' hole; stat -c '%n %h' twin; stat -c '%n %a %F' closed pipe
-ls /etc/services 2>&1; true"""
+ls /etc/alternatives /etc/moved /etc/services 2>&1; true"""
 
 
 @pytest.fixture(scope="module", params=KINDS)

@@ -124,7 +124,7 @@ def test_a_vm_is_its_users_slice_and_takes_their_key_at_once(pools, mira, noor):
 def test_only_the_holder_or_an_administrator_changes_a_vm(mira, noor, boss):
     host = mira.take()
     changes = [
-        ("PUT", "", {"lifetime": 3}, 200),
+        ("PUT", "", {"lifetime": 3.0}, 200),
         ("PUT", "", {"tags": {"a": "b"}}, 200),
         ("POST", "/disk/1", None, 202),
         ("POST", "/snapshot", None, 202),
@@ -175,6 +175,8 @@ def test_a_pool_has_its_own_lifetimes(mira):
         ("PUT", "/vm/HOST", [1]),
         ("POST", "/vm/HOST/disk/2049", None),
         ("POST", "/vm/HOST/snapshot", {"name": "a/b"}),
+        ("POST", "/vm/HOST/snapshot", {"name": ".."}),
+        ("POST", "/vm/HOST/snapshot", b'{"name": "clean",}'),
         ("POST", "/ondemandvm", None),
         ("GET", "/summary?from=2026-13-45", None),
         ("GET", "/summary?from=0001-01-01", None),
@@ -356,3 +358,14 @@ def test_200_checkouts_at_once_share_no_vm_and_fill_no_batch_by_half(new_site):
     assert len(set(hosts)) == len(hosts) >= 48
     held = mira.call("GET", f"/token/{mira.token}")[mira.token]["vms"]["running"]
     assert sorted(held) == sorted(host.split(".")[0] for host in hosts)
+
+
+def test_stock_that_is_shut_down_is_replaced_and_never_given_out(new_site):
+    site = new_site({"pools.default.size": 1}).start()
+    mira = Pooler(site.user())
+    mira.stocked()
+    [stock] = site.json("ls")
+    site.run("shutdown", stock["name"])
+    eventually(lambda: len(site.json("ls")) == 2, "a replacement")
+    assert not mira.take().startswith(stock["name"])
+    assert "no slice" in site.run("shutdown", "typo", status=1).stderr

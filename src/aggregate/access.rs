@@ -150,7 +150,9 @@ impl Aggregate {
         let is_member = registration
             .as_ref()
             .is_some_and(|found| found.members.contains(principal.urn()));
-        if !(is_member || held.owner == *principal.urn() || principal.is_admin()) {
+        // The member who brought a slice here can be removed from it like any other.
+        let is_owner = registration.is_none() && held.owner == *principal.urn();
+        if !(is_member || is_owner || principal.is_admin()) {
             return Err(Denied::NotMember(slice.clone().into()).into());
         }
         Ok(Permit {

@@ -38,7 +38,11 @@ impl Aggregate {
         replaced: &Selection,
     ) -> Result<Vec<String>> {
         // The expiry in a running slice's manifest is not a wish when that comes back as a request.
-        let lease_wish = request.lease_wish.filter(|_| draft.slice.top.is_none());
+        let mut lease_wish = request.lease_wish.filter(|_| draft.slice.top.is_none());
+        // A file that was written for another testbed cannot know how long this slice lasts.
+        if request.source.as_ref().is_some_and(|source| source.adopted) {
+            lease_wish = lease_wish.filter(|end| *end <= self.latest_end(draft.now, permit));
+        }
         if let Some(end) = lease_wish {
             self.check_lease(draft.now, permit, end, self.settings.leases.min())
                 .map_err(Invalid::Expiry)?;
@@ -74,6 +78,7 @@ impl Aggregate {
             source,
             mut warnings,
             egress,
+            skip_services,
             ..
         } = request;
         if topology.nodes.is_empty() {
@@ -81,7 +86,16 @@ impl Aggregate {
         }
         check_names(&draft.slice, &topology, replaced)?;
         self.check_shared_vlans(&topology)?;
-        draft.slice.egress = egress || draft.slice.egress && !draft.slice.slivers.is_empty();
+        // Both hold until the slice is empty, as its manifest may come back without them.
+        let slice = &mut draft.slice;
+        slice.egress = egress || slice.egress && !slice.slivers.is_empty();
+        slice.skips_services = skip_services || slice.skips_services && !slice.slivers.is_empty();
+        if slice.skips_services {
+            topology
+                .nodes
+                .iter_mut()
+                .for_each(|node| node.services.clear());
+        }
         addressing::assign(&mut topology, &draft.slice.topology(Stage::Wanted))
             .map_err(Invalid::from)?;
 

@@ -100,6 +100,17 @@ impl Aggregate {
         effect: Effect,
         change: impl FnOnce(&mut Changes<'_, '_>) -> Result<T>,
     ) -> Result<T> {
+        let value = self.land(effect, change)?;
+        self.store.durable().await?;
+        Ok(value)
+    }
+
+    /// All of [`Aggregate::transact`] but the wait. It cannot be cut short by a caller who hangs up.
+    pub(super) fn land<T>(
+        &self,
+        effect: Effect,
+        change: impl FnOnce(&mut Changes<'_, '_>) -> Result<T>,
+    ) -> Result<T> {
         let (value, touched) = super::blocking(|| {
             self.write(|txn| {
                 let mut changes = Changes {
@@ -115,12 +126,10 @@ impl Aggregate {
                 Ok::<_, super::Error>((value, changes.touched))
             })
         })?;
-        // Before any await: the caller may hang up, and the change stands all the same.
         touched
             .into_iter()
             .for_each(|slice| self.board.touch(slice));
         self.deadlines_changed.notify_one();
-        self.store.durable().await?;
         Ok(value)
     }
 

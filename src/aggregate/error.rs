@@ -129,7 +129,11 @@ pub enum Denied {
 /// Something that the call names is not there.
 #[derive(Debug, thiserror::Error)]
 pub enum Missing {
-    #[error("name pools that this site has, as GET /vm lists them; it has none of {0:?}")]
+    #[error(
+        "there is no slice {0:?} here: give its URN, from `tessera ls --json`, if it is another authority's"
+    )]
+    Called(String),
+    #[error("name one or more of the pools that GET /vm lists; unknown: {0:?}")]
     Pools(Vec<String>),
     #[error("no VM named {0:?} is checked out")]
     Vm(String),

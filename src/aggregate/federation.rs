@@ -11,7 +11,8 @@ use crate::trust::{self, Entry, FolderError, Identity, Policy, Roots, Site, Trus
 
 impl Aggregate {
     /// Trusts the roots, and honours the CRLs, in a file, from the next call on.
-    pub fn add_trust(&self, _: &Admin, file: &[u8]) -> Result<Vec<Entry>> {
+    pub fn add_trust(&self, admin: &Admin, file: &[u8]) -> Result<Vec<Entry>> {
+        admin.sign_in().require_no_token()?;
         let added = super::blocking(|| self.trust_folder.add(&self.site, file)).map_err(refusal)?;
         self.reload_roots()?;
         self.audit(added.iter().map(|entry| describe("added", entry)))?;
@@ -30,7 +31,8 @@ impl Aggregate {
     }
 
     /// The built-in Clearinghouse's certificate and key, with which to call as it.
-    pub fn clearinghouse_identity(&self, _: &Admin) -> Result<Identity> {
+    pub fn clearinghouse_identity(&self, admin: &Admin) -> Result<Identity> {
+        admin.sign_in().require_no_token()?;
         self.audit(["exported the Clearinghouse's key".to_owned()])?;
         Ok(self.site.clearinghouse().export()?)
     }

@@ -24,6 +24,7 @@ impl Aggregate {
         permit: &Permit<Control>,
         action: Action,
         selection: &Selection,
+        effect: Effect,
     ) -> Result<Arc<Slice>> {
         let act = |draft: &mut Draft<'_, '_>| {
             draft.require_sliver()?;
@@ -39,13 +40,19 @@ impl Aggregate {
             draft.slice.order(action, selection);
             Ok(())
         };
-        Ok(self.change(permit, Effect::Real, act).await?.0)
+        Ok(self.change(permit, effect, act).await?.0)
     }
 
     /// Shuts a slice down, or with `clear` ends that, with whatever standing the caller has.
     ///
     /// An administrator who holds the slice's credential shuts it down as one of its users.
-    pub async fn shut_down(&self, presented: &Presented, slice: &Urn, clear: bool) -> Result<()> {
+    pub async fn shut_down(
+        &self,
+        presented: &Presented,
+        slice: &Urn,
+        clear: bool,
+        effect: Effect,
+    ) -> Result<()> {
         let as_admin = || {
             Ok(self
                 .principal(self.any_grant(presented)?.user())?
@@ -54,14 +61,19 @@ impl Aggregate {
         };
         let overseer: Result<Overseer> = self.clearinghouse(presented).or_else(|_| as_admin());
         match (self.permit(presented, slice), overseer) {
-            (Ok(_), Ok(overseer)) if clear => self.impound(&overseer, slice, clear).await,
-            (Ok(permit), _) => self.shut_down_own(&permit, clear).await,
-            (Err(_), Ok(overseer)) => self.impound(&overseer, slice, clear).await,
+            (Ok(_), Ok(overseer)) if clear => self.impound(&overseer, slice, clear, effect).await,
+            (Ok(permit), _) => self.shut_down_own(&permit, clear, effect).await,
+            (Err(_), Ok(overseer)) => self.impound(&overseer, slice, clear, effect).await,
             (Err(refusal), Err(_)) => Err(refusal),
         }
     }
 
-    async fn shut_down_own(&self, permit: &Permit<Control>, clear: bool) -> Result<()> {
+    async fn shut_down_own(
+        &self,
+        permit: &Permit<Control>,
+        clear: bool,
+        effect: Effect,
+    ) -> Result<()> {
         let edit = |draft: &mut Draft<'_, '_>| {
             permit.covers(&draft.slice)?;
             if !draft.is_known() {
@@ -78,12 +90,19 @@ impl Aggregate {
             }
             Ok(())
         };
-        self.edit_and_wait(&permit.slice, &permit.user, edit).await
+        self.edit_and_wait(&permit.slice, &permit.user, effect, edit)
+            .await
     }
 
     /// A shutdown that the slice's users cannot clear. It also holds for a slice that has nothing
     /// here yet.
-    pub async fn impound(&self, overseer: &Overseer, slice: &Urn, clear: bool) -> Result<()> {
+    pub async fn impound(
+        &self,
+        overseer: &Overseer,
+        slice: &Urn,
+        clear: bool,
+        effect: Effect,
+    ) -> Result<()> {
         expect_kind(slice, "slice")?;
         let edit = |draft: &mut Draft<'_, '_>| {
             let shutdown = Shutdown {
@@ -94,16 +113,21 @@ impl Aggregate {
             draft.set_shutdown((!clear).then_some(shutdown));
             Ok(())
         };
-        self.edit_and_wait(slice, overseer.urn(), edit).await
+        self.edit_and_wait(slice, overseer.urn(), effect, edit)
+            .await
     }
 
     async fn edit_and_wait(
         &self,
         slice: &Urn,
         by: &Urn,
+        effect: Effect,
         edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<()>,
     ) -> Result<()> {
-        let (slice, ()) = self.edit(slice, by, Effect::Real, edit).await?;
+        let (slice, ()) = self.edit(slice, by, effect, edit).await?;
+        if effect == Effect::DryRun {
+            return Ok(());
+        }
         tracing::info!(slice = %slice.urn, %by, shut_down = slice.shutdown.is_some(), "Shutdown was called");
         drop(
             timeout(

@@ -43,6 +43,21 @@ impl Aggregate {
         }
     }
 
+    /// As [`Aggregate::slice_called`], but a bare name must be one that is in use: a mistyped
+    /// emergency stop must not seem to have worked.
+    pub fn known_slice(&self, name: &str) -> Result<Urn> {
+        let urn = self.slice_called(name)?;
+        let is_here = self
+            .store
+            .read(|view| super::access::slice_named(view, &urn))?
+            .is_some();
+        if is_here || name.parse::<Urn>().is_ok() || self.live_registration(&urn)?.is_some() {
+            Ok(urn)
+        } else {
+            Err(Missing::Called(name.to_owned()).into())
+        }
+    }
+
     /// A credential that says only who its owner is, for an enrolled user or the Clearinghouse.
     pub fn self_credential(&self, peer: &Peer, target: &Chain) -> Result<String> {
         if peer.urn() != self.site.clearinghouse().urn() {

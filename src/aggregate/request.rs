@@ -16,6 +16,7 @@ pub struct Request {
     pub(super) warnings: Vec<String>,
     /// See [`Aggregate::with_egress`].
     pub(super) egress: bool,
+    pub(super) skip_services: bool,
 }
 
 pub(super) struct Source {
@@ -40,6 +41,7 @@ impl From<Topology> for Request {
             lease_wish: None,
             warnings: Vec::new(),
             egress: false,
+            skip_services: false,
         }
     }
 }
@@ -58,12 +60,6 @@ impl Aggregate {
             warnings,
         } = super::blocking(|| rspec::parse(text, &reading))?;
         check_strictly(&self.settings, &warnings)?;
-        if options.skip_services {
-            topology
-                .nodes
-                .iter_mut()
-                .for_each(|node| node.services.clear());
-        }
 
         let mut warnings: Vec<String> = warnings.iter().map(ToString::to_string).collect();
         if adopted && !self.settings.rspec.strict {
@@ -84,6 +80,7 @@ impl Aggregate {
             source: Some(source),
             lease_wish: expires.filter(|_| !is_stale),
             egress: false,
+            skip_services: options.skip_services,
             warnings,
         })
     }

@@ -42,7 +42,12 @@ impl Aggregate {
     }
 
     /// Sets when all of a slice's held slivers end: at `to`, or as late as the permit allows.
-    pub async fn renew_slice(&self, permit: &Permit<Control>, to: Option<Timestamp>) -> Result<()> {
+    pub async fn renew_slice(
+        &self,
+        permit: &Permit<Control>,
+        to: Option<Timestamp>,
+        effect: Effect,
+    ) -> Result<()> {
         let renew = |draft: &mut Draft<'_, '_>| {
             draft.require_sliver()?;
             let to = to.unwrap_or_else(|| self.latest_end(draft.now, permit));
@@ -57,18 +62,23 @@ impl Aggregate {
             }
             Ok(())
         };
-        self.change(permit, Effect::Real, renew).await.map(drop)
+        self.change(permit, effect, renew).await.map(drop)
     }
 
     /// Puts more users' keys on a slice's nodes, running or not.
-    pub async fn bind(&self, permit: &Permit<Control>, accounts: Vec<Account>) -> Result<()> {
+    pub async fn bind(
+        &self,
+        permit: &Permit<Control>,
+        accounts: Vec<Account>,
+        effect: Effect,
+    ) -> Result<()> {
         let bind = |draft: &mut Draft<'_, '_>| {
             if draft.slice.slivers.is_empty() {
                 draft.require_sliver()?;
             }
             draft.add_accounts(accounts)
         };
-        self.change(permit, Effect::Real, bind).await.map(drop)
+        self.change(permit, effect, bind).await.map(drop)
     }
 
     /// Frees all that a slice holds or was promised. Its users may do so after their own shutdown.

@@ -108,7 +108,9 @@ impl Aggregate {
         self.idle_node(&draft.slice, node)?;
         let id = SnapshotId(draft.txn.next("snapshot")?);
         let name = name.map_or_else(|| format!("snapshot-{id}"), str::to_owned);
-        if !(1..=MAX_SNAPSHOT_NAME).contains(&name.len()) || name.contains(char::is_control) {
+        // Clients resolve dots in a path, which would turn a call on the snapshot into one on its node.
+        let is_unusable = name.contains(char::is_control) || matches!(name.as_str(), "." | "..");
+        if !(1..=MAX_SNAPSHOT_NAME).contains(&name.len()) || is_unusable {
             return Err(Invalid::SnapshotName(name).into());
         }
         let disk = lineage_mut(&mut draft.slice, node)?;
@@ -178,7 +180,7 @@ pub(super) fn drop_snapshot(draft: &mut Draft<'_, '_>, node: &str, name: &str) -
 }
 
 fn is_named(sliver: &Sliver, node: &str) -> bool {
-    sliver.is_node() && sliver.name() == node
+    sliver.is_node() && sliver.name().eq_ignore_ascii_case(node)
 }
 
 fn held_mut<'s>(slice: &'s mut Slice, node: &str) -> Result<&'s mut Held> {

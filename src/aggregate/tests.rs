@@ -184,11 +184,6 @@ impl Rig {
         let fits = allowed
             .as_ref()
             .is_some_and(|next| others + next.charged() <= CAPACITY);
-        let effect = if matches!(call, Call::Act(_)) {
-            Effect::Real
-        } else {
-            effect
-        };
 
         let before = self.record(slice);
         let outcome = self.call(slice, &call, effect).await;
@@ -259,7 +254,10 @@ impl Rig {
             }
             Call::DeleteSlice => return am.delete_slice(permit, effect).await.map(|_| None),
             Call::Act(action) => {
-                return am.act(permit, *action, &Selection::All).await.map(|_| None);
+                return am
+                    .act(permit, *action, &Selection::All, effect)
+                    .await
+                    .map(|_| None);
             }
             Call::Wait { .. } => return Ok(None),
         };

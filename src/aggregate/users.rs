@@ -8,6 +8,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use uuid::Uuid;
 
 use super::access::{Admin, Principal};
+use super::draft::{Changes, Effect};
 use super::{Aggregate, Conflict, Error, Invalid, Missing, Result};
 use crate::model::account::{Account, SshKey};
 use crate::model::slice::Slice;
@@ -99,16 +100,27 @@ impl Aggregate {
         let known = self.store.read(|view| self.find_user(view, name))?;
         let secrets = super::blocking(|| self.make_secrets(known.urn.name(), known.uuid))?;
         let chain = &secrets.identity.chain;
+        let add_keys = |had: &mut Vec<SshKey>| {
+            had.retain(|key| !keys.contains(key));
+            had.extend(keys.iter().cloned());
+        };
+        let renew = |_: &mut Txn<'_>, user: &mut User| {
+            user.certificate = chain.to_pem();
+            user.fingerprints
+                .push(chain.leaf().fingerprint().to_string());
+            user.password_hash = secrets.password_hash;
+            user.revoked = None;
+            add_keys(&mut user.keys);
+            Ok(())
+        };
         let user = self
-            .edit_user(admin, name, |_, user| {
-                user.certificate = chain.to_pem();
-                user.fingerprints
-                    .push(chain.leaf().fingerprint().to_string());
-                user.password_hash = secrets.password_hash;
-                user.keys.retain(|key| !keys.contains(key));
-                user.keys.extend(keys);
-                user.revoked = None;
-                Ok(())
+            .transact(Effect::Real, |changes| {
+                changes.edit_accounts(|account| {
+                    if account.user.as_ref() == Some(&known.urn) {
+                        add_keys(&mut account.keys);
+                    }
+                })?;
+                self.write_user(changes.txn, name, renew)
             })
             .await?;
         Ok(Enrolment {
@@ -119,18 +131,30 @@ impl Aggregate {
     }
 
     /// Refuses a user from the next call on, by every certificate and token that they were given.
+    /// Their SSH keys and NFS paths go for good, so that renewing the user does not revive them.
     pub async fn revoke_user(&self, admin: &Admin, name: &str) -> Result<Arc<User>> {
         let at = self.now();
         let revoke = |txn: &mut Txn<'_>, user: &mut User| {
             user.revoked = Some(at);
             user.keys.clear();
             super::tokens::remove_all(txn, &user.urn)?;
+            super::volumes::change_keys(txn, &user.urn)?;
             for fingerprint in std::mem::take(&mut user.fingerprints) {
                 txn.put(Revocation { fingerprint, at })?;
             }
             Ok(())
         };
-        let user = super::blocking(|| self.write(|txn| self.write_user(txn, name, revoke)))?;
+        let user = self.land(Effect::Real, |changes| {
+            let user = self.find_user(changes.txn, name)?;
+            let blobs: Vec<Vec<u8>> = user.keys.iter().map(SshKey::blob).collect();
+            changes.edit_accounts(|account| {
+                let is_theirs = account.user.as_ref() == Some(&user.urn);
+                account
+                    .keys
+                    .retain(|key| !is_theirs && !blobs.contains(&key.blob()));
+            })?;
+            self.write_user(changes.txn, name, revoke)
+        })?;
         tracing::info!(user = %user.urn, by = %admin.urn(), "revoked a user");
         self.reload_roots()?;
         self.store.durable().await?;
@@ -168,15 +192,6 @@ impl Aggregate {
             .gid())
     }
 
-    async fn edit_user(
-        &self,
-        _: &Admin,
-        name: &str,
-        edit: impl FnOnce(&mut Txn<'_>, &mut User) -> Result<()>,
-    ) -> Result<Arc<User>> {
-        self.commit(|txn| self.write_user(txn, name, edit)).await
-    }
-
     pub(super) fn write_user(
         &self,
         txn: &mut Txn<'_>,
@@ -210,6 +225,23 @@ impl Aggregate {
             password,
             password_hash,
         })
+    }
+}
+
+impl Changes<'_, '_> {
+    /// Passes every account of every slice through `edit`, and saves the slices that it changes.
+    fn edit_accounts(&mut self, edit: impl Fn(&mut Account)) -> Result<()> {
+        for slice in self.txn.scan::<Slice>("")? {
+            let mut accounts = slice.accounts.clone();
+            accounts.iter_mut().for_each(&edit);
+            if accounts != slice.accounts {
+                self.edit(&slice.urn, &slice.owner, |draft| {
+                    draft.slice.accounts = accounts;
+                    Ok(())
+                })?;
+            }
+        }
+        Ok(())
     }
 }
 

@@ -23,7 +23,8 @@ use crate::model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use crate::model::metrics::Reading;
 use crate::model::plan::{LinkPlan, NodePlan};
 
-/// Calls for different nodes and links come at once; calls for the same one never overlap.
+/// Calls for different nodes and links come at once; calls for the same one never overlap,
+/// but for [`Driver::halt`].
 ///
 /// Within a slice, removals come first, then links, then nodes.
 #[async_trait]
@@ -41,6 +42,13 @@ pub trait Driver: Send + Sync {
     /// What the plan does not change is left alone. Success for a running node means that its
     /// accounts can be logged in to and that its interfaces carry packets.
     async fn apply_node(&self, node: &NodePlan) -> Result<(), DriverError>;
+
+    /// Stops a running node's processes and packets now, even while another call is at work on it.
+    /// Nothing is recorded, so [`Driver::freeze`] must follow once that call is over.
+    async fn halt(&self, node: NodeRef) -> Result<(), DriverError>;
+
+    /// What [`Driver::apply_node`] does for a frozen node. A plan to run undoes it.
+    async fn freeze(&self, node: NodeRef) -> Result<(), DriverError>;
 
     /// Takes and deletes a node's snapshots, and for a new generation stops it and replaces its
     /// files. Returns the snapshots that could not be taken, which leave the node unharmed.

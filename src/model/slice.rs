@@ -44,6 +44,9 @@ pub struct Slice {
     /// An administrator has given it egress, whatever the site's setting.
     #[serde(default)]
     pub egress: bool,
+    /// Its user declined the start-up services in its requests.
+    #[serde(default)]
+    pub skips_services: bool,
     /// When the record goes, once it holds nothing.
     pub forget_at: Option<Timestamp>,
 }
@@ -120,6 +123,7 @@ impl Slice {
             accounts_changed: 0,
             shutdown: None,
             egress: false,
+            skips_services: false,
             forget_at: None,
         }
     }

@@ -5,6 +5,7 @@
 //! after a crash is an ordinary pass in which nothing is yet known to be in place.
 
 mod attendants;
+mod brake;
 mod controller;
 mod disks;
 mod doors;

@@ -8,7 +8,10 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
 use tracing::warn;
+
+use super::brake;
 
 use super::attendants::Attendants;
 use super::disks::Disks;
@@ -74,7 +77,7 @@ impl Worker {
     pub(super) async fn run(mut self, mut events: mpsc::UnboundedReceiver<Event>) {
         let mut retry = FIRST_RETRY;
         loop {
-            let event = match self.pass().await {
+            let event = match self.braked_pass().await {
                 Outcome::Gone => return self.board().forget(self.slice),
                 Outcome::Settled => {
                     retry = FIRST_RETRY;
@@ -120,6 +123,43 @@ impl Worker {
         last.map_or(Duration::ZERO, |last| {
             REVIVAL_INTERVAL.saturating_sub(last.elapsed())
         })
+    }
+
+    async fn braked_pass(&mut self) -> Outcome {
+        let may_run = |applied: &Option<PlannedNode>| {
+            applied
+                .as_ref()
+                .is_none_or(|node| matches!(node.plan.run, Run::Running { .. }))
+        };
+        let nodes = self.nodes.iter().filter(|(_, applied)| may_run(applied));
+        let nodes: Vec<NodeRef> = nodes.map(|(id, _)| self.at(*id)).collect();
+        let (shared, slice, pass_over) = (
+            Arc::clone(&self.shared),
+            self.slice,
+            CancellationToken::new(),
+        );
+        let pass = async {
+            let _signal = pass_over.drop_guard_ref();
+            self.pass().await
+        };
+        let (outcome, halted) =
+            tokio::join!(pass, brake::stand_by(&shared, slice, &nodes, &pass_over));
+        if !halted {
+            return outcome;
+        }
+        // From here on the nodes are frozen in the ordinary way, which the next pass keeps or undoes.
+        for node in nodes {
+            let Some(applied) = self.nodes.get_mut(&node.node) else {
+                continue;
+            };
+            if may_run(applied) {
+                *applied = None;
+                if let Err(error) = shared.driver.freeze(node).await {
+                    warn!(%slice, node = %node.node, %error, "cannot freeze a node");
+                }
+            }
+        }
+        outcome
     }
 
     async fn pass(&mut self) -> Outcome {

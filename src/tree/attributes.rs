@@ -6,7 +6,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown};
 use std::path::Path;
 
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, XattrFlags};
-use rustix::fs::{getxattr, listxattr, lsetxattr, utimensat};
+use rustix::fs::{getxattr, getxattr_query, listxattr, listxattr_query, lsetxattr, utimensat};
 use rustix::io::Errno;
 
 pub struct Attributes {
@@ -24,9 +24,12 @@ impl Attributes {
     pub(super) fn read(path: &Path, found: &Metadata) -> io::Result<Self> {
         let mut extended = Vec::new();
         if !found.is_symlink() {
-            let names = sized(|room| listxattr(path, room))?;
+            let names = sized(listxattr_query(path), |room| listxattr(path, room))?;
             for name in names.split(|&byte| byte == 0).filter(|n| !n.is_empty()) {
-                extended.push((name.to_vec(), sized(|room| getxattr(path, name, room))?));
+                let value = sized(getxattr_query(path, name), |room| {
+                    getxattr(path, name, room)
+                })?;
+                extended.push((name.to_vec(), value));
             }
         }
         Ok(Self {
@@ -65,8 +68,11 @@ impl Attributes {
 }
 
 /// Reads something whose length has to be asked for first.
-fn sized(read: impl Fn(&mut [u8]) -> rustix::io::Result<usize>) -> io::Result<Vec<u8>> {
-    let mut bytes = match read(&mut []) {
+fn sized(
+    length: rustix::io::Result<usize>,
+    read: impl Fn(&mut [u8]) -> rustix::io::Result<usize>,
+) -> io::Result<Vec<u8>> {
+    let mut bytes = match length {
         Ok(0) | Err(Errno::NOTSUP | Errno::NODATA) => return Ok(Vec::new()),
         length => vec![0; length?],
     };

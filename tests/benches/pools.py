@@ -1,4 +1,4 @@
-"""vmpooler's checkout, with the VM on disk as its user's before the reply, while the pool refills."""
+"""vmpooler's checkout, on disk before its reply, while the pool refills."""
 
 import http.client
 import json

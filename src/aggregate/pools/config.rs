@@ -61,7 +61,7 @@ impl Aggregate {
                     let stock = queue(changes.txn, stage, Some(name))?;
                     stock
                         .iter()
-                        .try_for_each(|vm| self.destroy_vm(changes, &vm.name))?;
+                        .try_for_each(|vm| self.discard_vm(changes, vm))?;
                 }
             }
             Ok(())

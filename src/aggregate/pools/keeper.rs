@@ -130,7 +130,7 @@ impl Aggregate {
                     }
                     (Status::Failed, Some(reason)) => {
                         self.pool_troubles.add(&vm.pool, reason);
-                        self.destroy_vm(changes, &vm.name)?;
+                        self.discard_vm(changes, &vm)?;
                     }
                     _ => self.discard_vm(changes, &vm)?,
                 }
@@ -146,10 +146,13 @@ impl Aggregate {
         Ok(())
     }
 
-    /// A VM that an administrator has shut down stays for inspection, and is never given out.
+    /// A VM that an administrator has shut down leaves the pool, and its slice stays for inspection.
     pub(super) fn discard_vm(&self, changes: &mut Changes<'_, '_>, vm: &Vm) -> Result<()> {
         match self.destroy_vm(changes, &vm.name) {
-            Err(Error::Denied(_)) => Ok(()),
+            Err(Error::Denied(_)) => {
+                let (at, lease) = (self.now(), vm.lease().cloned());
+                set_state(changes.txn, vm, VmState::Destroyed { at, lease }).map(drop)
+            }
             destroyed => destroyed,
         }
     }

@@ -58,8 +58,7 @@ impl Aggregate {
         let uuid = new.uuid.unwrap_or_else(Uuid::new_v4);
         let made_up = || format!("{}{}", uuid.simple(), Uuid::new_v4().simple());
         let name = new.name.unwrap_or_else(made_up);
-        let mut key = Key(Default::default());
-        openssl::rand::rand_bytes(&mut key.0).map_err(Error::internal)?;
+        let key = new_key()?;
         self.commit(|txn| {
             require_free_name(txn, new.owner, &name)?;
             if txn.get::<Volume>(&uuid.to_string())?.is_some() {
@@ -224,6 +223,23 @@ fn amend(txn: &mut Txn<'_>, before: &Volume, change: impl FnOnce(&mut Volume)) -
     let mut volume = before.clone();
     change(&mut volume);
     save(txn, Some(before), volume).map(drop)
+}
+
+/// Gives each of a user's volumes a new NFS path, and so ends the old one.
+pub(super) fn change_keys(txn: &mut Txn<'_>, user: &crate::model::urn::Urn) -> Result<()> {
+    for volume in txn.scan::<Volume>("")? {
+        if volume.user.as_ref() == Some(user) {
+            let key = new_key()?;
+            amend(txn, &volume, |volume| volume.key = key)?;
+        }
+    }
+    Ok(())
+}
+
+fn new_key() -> Result<Key> {
+    let mut key = Key(Default::default());
+    openssl::rand::rand_bytes(&mut key.0).map_err(Error::internal)?;
+    Ok(key)
 }
 
 fn unindex(txn: &mut Txn<'_>, volume: &Volume) {

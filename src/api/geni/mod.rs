@@ -108,7 +108,12 @@ async fn shutdown(cx: Context<'_>) -> Answer {
     let cx = cx.signature(&["slice_urn", "credentials", "options"])?;
     let (slice, clear) = (cx.arg("slice_urn")?.parse()?, cx.options.flag("clear")?);
     cx.aggregate
-        .shut_down(&cx.presented()?, &slice, clear)
+        .shut_down(
+            &cx.presented()?,
+            &slice,
+            clear,
+            crate::aggregate::Effect::Real,
+        )
         .await?;
     success(true)
 }

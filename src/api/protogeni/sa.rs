@@ -4,8 +4,8 @@ use serde_json::json;
 
 use super::codes::Failure;
 use super::{Answer, Context, keys, success};
-use crate::aggregate::Aggregate;
 use crate::aggregate::access::Principal;
+use crate::aggregate::{Aggregate, Effect};
 use crate::api::xmlrpc::{Arg, ArgError};
 use crate::model::time;
 use crate::model::urn::Urn;
@@ -147,7 +147,7 @@ async fn shutdown(cx: &Context<'_>) -> Answer {
     let presented = cx.presented()?;
     let slice = cx.aggregate.credentialed_slice(&presented)?;
     cx.aggregate
-        .shut_down(&presented, &slice.urn, false)
+        .shut_down(&presented, &slice.urn, false, Effect::Real)
         .await?;
     success(0)
 }

@@ -70,7 +70,12 @@ pub(super) async fn shutdown(
 ) -> Answer<wire::Shutdown> {
     let (overseer, body) = (caller.admin()?.overseer(), body?);
     aggregate
-        .impound(&overseer, &aggregate.slice_called(&name)?, body.clear)
+        .impound(
+            &overseer,
+            &aggregate.known_slice(&name)?,
+            body.clear,
+            Effect::Real,
+        )
         .await?;
     Ok(body)
 }

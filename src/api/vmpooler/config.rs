@@ -8,14 +8,14 @@ use serde_json::{Map, Value, json};
 
 use super::{Answer, App, Caller, Reading, Refusal, Segments, bare, ok, whole};
 use crate::aggregate::pools::{Pool, PoolInput};
-use crate::aggregate::{Error, Invalid, Missing};
+use crate::aggregate::{Aggregate, Error, Invalid, Missing};
 use crate::api::json::Body;
 
 pub(super) async fn show(State(aggregate): App, Reading(reader): Reading) -> Answer {
     let pools = aggregate.pool_statuses(&reader)?.into_iter().map(|status| {
         let pool = status.pool;
         json!({
-            "template": template(&pool),
+            "template": template(&aggregate, &pool),
             "name": pool.name,
             "size": pool.size,
             "package": pool.recipe.package,
@@ -88,7 +88,7 @@ pub(super) async fn reset_template(
     let pools = aggregate
         .set_pool_templates(&admin, BTreeMap::from([(pool, None)]))
         .await?;
-    reset(&pools, "template", |pool| template(pool).into())
+    reset(&pools, "template", |pool| template(&aggregate, pool).into())
 }
 
 pub(super) async fn reset_pools(State(aggregate): App, caller: Caller, body: Body) -> Answer {
@@ -148,7 +148,7 @@ fn changed(pools: &[(Pool, Pool)]) -> StatusCode {
     }
 }
 
-fn reset(pools: &[(Pool, Pool)], what: &str, show: fn(&Pool) -> Value) -> Answer {
+fn reset(pools: &[(Pool, Pool)], what: &str, show: impl Fn(&Pool) -> Value) -> Answer {
     let members = pools.iter().flat_map(|(before, after)| {
         [
             (format!("{what}_before_reset"), show(before)),
@@ -158,9 +158,7 @@ fn reset(pools: &[(Pool, Pool)], what: &str, show: fn(&Pool) -> Value) -> Answer
     ok(changed(pools), members.collect())
 }
 
-fn template(pool: &Pool) -> String {
-    pool.recipe
-        .template
-        .clone()
-        .unwrap_or_else(|| "default".to_owned())
+fn template(aggregate: &Aggregate, pool: &Pool) -> Option<String> {
+    let default_image = || Some(aggregate.images().ok()?.first()?.name.clone());
+    pool.recipe.template.clone().or_else(default_image)
 }

@@ -224,7 +224,7 @@ fn bare(body: Value) -> Answer {
 fn whole(value: &Value) -> Option<u32> {
     match value {
         Value::String(digits) => digits.trim().parse().ok(),
-        number => number.as_u64()?.try_into().ok(),
+        number => number.as_f64()?.to_string().parse().ok(),
     }
 }
 

@@ -98,17 +98,19 @@ pub(super) async fn add_disk(
     )
 }
 
-/// The body may name the snapshot. Anything else in it is ignored, as on vmpooler.
+/// The body may name the snapshot. One that is not JSON is ignored, as curl's examples send some.
 pub(super) async fn snapshot(
     State(aggregate): App,
     caller: Caller,
     Segments(name): Segments<String>,
     body: Body,
 ) -> Answer {
-    let label = body
-        .json::<Value>()
-        .ok()
-        .and_then(|body| Some(text(body.get("name")?).unwrap_or_default()));
+    let sent: Value = if body.0.trim_ascii().starts_with(b"{") {
+        body.json()?
+    } else {
+        body.json().unwrap_or_default()
+    };
+    let label = sent.get("name").map(|name| text(name).unwrap_or_default());
     let (name, id) = aggregate.snapshot_vm(&caller, &name, label).await?;
     ok(StatusCode::ACCEPTED, json!({name: {"snapshot": id}}))
 }

@@ -177,9 +177,9 @@ impl LocalDriver {
             .await
     }
 
-    async fn freeze(&self, at: NodeRef) -> Result<()> {
-        let running = self.work(move |machine| machine.node(at).freeze()).await?;
-        if running && !self.machine.cgroups.can_freeze() {
+    /// Where no cgroup can freeze a node, its init does.
+    async fn freeze_by_signal(&self, at: NodeRef, is_running: bool) -> Result<()> {
+        if is_running && !self.machine.cgroups.can_freeze() {
             guest::freeze(self.door(at).await?, true)
                 .await
                 .doing("freeze the node")?;
@@ -214,6 +214,18 @@ impl Driver for LocalDriver {
             Run::Running { boot } => self.run(plan, boot).await,
             Run::Frozen { .. } => self.freeze(at).await,
         }
+    }
+
+    /// Takes no worker's place, as all of them may be held by calls that are stuck.
+    async fn halt(&self, at: NodeRef) -> Result<()> {
+        let machine = Arc::clone(&self.machine);
+        let is_running = blocking(move || machine.node(at).halt()).await?;
+        self.freeze_by_signal(at, is_running).await
+    }
+
+    async fn freeze(&self, at: NodeRef) -> Result<()> {
+        let is_running = self.work(move |machine| machine.node(at).freeze()).await?;
+        self.freeze_by_signal(at, is_running).await
     }
 
     async fn apply_disk(&self, disk: &DiskPlan) -> Result<Vec<(SnapshotId, DriverError)>> {

@@ -93,19 +93,28 @@ impl<'a> Node<'a> {
             .as_ref()
             .map(|backbone| self.running(backbone))
             .transpose()?;
-        let (Some(backbone), Some(mut running)) = (backbone, running.flatten()) else {
+        let Some(mut running) = running.flatten() else {
             return self.stop().map(|()| false);
         };
-        self.machine.uplinks.cut(self.at);
         running.record.frozen = true;
         self.write(&running.record)?;
+        self.halt()?;
+        self.watch(&running).map(|()| true)
+    }
+
+    /// Freezes the node and cuts its network, writing nothing. Returns whether it is running.
+    pub fn halt(&self) -> Result<bool> {
+        let (Some(backbone), Some(record)) = (self.machine.live_backbone()?, self.read()?) else {
+            return Ok(false);
+        };
+        self.machine.uplinks.cut(self.at);
         self.machine.cgroups.freeze(self.at, true)?;
-        let ports = running.record.ports.iter().copied();
+        let ports = record.ports.iter().copied();
         backbone
             .fabric
             .set_carrier(ports, false)
             .doing("cut the node's links")?;
-        self.watch(&running).map(|()| true)
+        Ok(true)
     }
 
     /// The host's id for the node's init, if it runs.

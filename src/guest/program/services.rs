@@ -133,7 +133,13 @@ fn run(user: &User, number: usize, step: &Step) -> io::Result<u8> {
                 .arg("-c")
                 .arg(command)
                 .current_dir(user.start_folder());
-            logged(&mut shell, &log)
+            logged(&mut shell, &log).and_then(|status| {
+                let said = tail(&path, MAX_TAIL as u64).unwrap_or_default();
+                if status != 0 && sounds_offline(&said) {
+                    mention_egress(&log)?;
+                }
+                Ok(status)
+            })
         }
     };
     status.or_else(|error| writeln!(&log, "{error}").map(|()| 1))
@@ -185,8 +191,22 @@ fn install(user: &User, url: &str, folder: &Path, archive: &str, log: &File) -> 
     let listing = tar("-t").output().cannot("run tar")?.stdout;
     let listing = String::from_utf8_lossy(&listing);
     let paths = listing.lines().map(|name| folder.join(name));
+    // An archive's `./` would otherwise give its own mode to a folder such as /tmp.
+    let mode = |path: PathBuf| {
+        Some((
+            fs::metadata(&path)
+                .ok()
+                .filter(fs::Metadata::is_dir)?
+                .permissions(),
+            path,
+        ))
+    };
+    let modes = Vec::from_iter(paths.clone().filter_map(mode));
     let new = Vec::from_iter(paths.filter(|path| path.symlink_metadata().is_err()));
     let status = logged(&mut tar("-xo"), log)?;
+    for (mode, path) in modes {
+        let _ = fs::set_permissions(path, mode);
+    }
     for path in new {
         // Tar leaves out members that it finds unsafe.
         let _ = user.own(path);
@@ -194,7 +214,7 @@ fn install(user: &User, url: &str, folder: &Path, archive: &str, log: &File) -> 
     Ok(status)
 }
 
-fn fetch(root: &User, url: &str, archive: &str, mut log: &File) -> io::Result<u8> {
+fn fetch(root: &User, url: &str, archive: &str, log: &File) -> io::Result<u8> {
     let (program, options) = match (find("curl"), find("wget")) {
         (Some(curl), _) => (curl, &["-fsSL", "--connect-timeout", "30", "-o"][..]),
         (_, Some(wget)) => (wget, &["-T", "30", "-O"][..]),
@@ -206,14 +226,37 @@ fn fetch(root: &User, url: &str, archive: &str, mut log: &File) -> io::Result<u8
     };
     let mut command = root.command(program);
     let status = logged(command.args(options).args([archive, "--", url]), log)?;
-    if status != 0 && !has_default_route(&read("/proc/net/route")) {
+    if status != 0 {
+        mention_egress(log)?;
+    }
+    Ok(status)
+}
+
+/// Whether a log has the words in which curl, wget, apt, git or pip fail to reach a host.
+fn sounds_offline(log: &str) -> bool {
+    let log = log.to_ascii_lowercase();
+    let signs = [
+        "resolv",
+        "name resolution",
+        "bad address",
+        "unreachable",
+        "failed to fetch",
+        "failed to connect",
+        "couldn't connect",
+        "unable to locate package",
+    ];
+    signs.iter().any(|sign| log.contains(sign))
+}
+
+fn mention_egress(mut log: &File) -> io::Result<()> {
+    if !has_default_route(&read("/proc/net/route")) {
         writeln!(
             log,
             "The node has no route to the outside, as egress is off. \
              `--egress` on `tessera serve` or `tessera up` turns it on."
         )?;
     }
-    Ok(status)
+    Ok(())
 }
 
 fn has_default_route(table: &str) -> bool {

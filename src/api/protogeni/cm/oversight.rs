@@ -11,7 +11,12 @@ use crate::model::time;
 pub(super) async fn shutdown(cx: &Context<'_>) -> Answer {
     let slice = cx.args.need("slice_urn")?.parse()?;
     cx.aggregate
-        .shut_down(&cx.presented()?, &slice, cx.args.flag("clear")?)
+        .shut_down(
+            &cx.presented()?,
+            &slice,
+            cx.args.flag("clear")?,
+            cx.effect()?,
+        )
         .await?;
     success(0)
 }

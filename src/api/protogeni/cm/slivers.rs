@@ -28,7 +28,7 @@ pub(super) fn get_sliver(cx: &Context<'_>) -> Answer {
 pub(super) async fn renew_slice(cx: &Context<'_>) -> Answer {
     let asked = cx.args.time("valid_until")?.or(cx.args.time("expiration")?);
     cx.aggregate
-        .renew_slice(&cx.slice_permit()?, asked)
+        .renew_slice(&cx.slice_permit()?, asked, cx.effect()?)
         .await
         .map_err(Failure::presuming_slice)?;
     success(0)
@@ -38,7 +38,7 @@ pub(super) async fn bind_to_slice(cx: &Context<'_>) -> Answer {
     let permit = cx.slice_permit()?;
     let accounts = keys::read(cx.args, permit.user())?;
     cx.aggregate
-        .bind(&permit, accounts)
+        .bind(&permit, accounts, cx.effect()?)
         .await
         .map_err(Failure::presuming_slice)?;
     success(0)
@@ -54,7 +54,7 @@ pub(super) async fn act(cx: &Context<'_>, action: Action) -> Answer {
         (None, None) => return Err(ArgError::Missing("slice_urn` or `sliver_urns").into()),
     };
     cx.aggregate
-        .act(&permit, action, &selection)
+        .act(&permit, action, &selection, cx.effect()?)
         .await
         .map_err(Failure::presuming_slice)?;
     success(0)

@@ -1,0 +1,79 @@
+"""What was declined, tried out or taken away stays so."""
+
+import shutil
+
+import pytest
+
+from support import eventually, rspecs
+from support.cm import Shell
+from support.user import User, value
+
+TOUCH = '<services><execute shell="sh" command="touch /tmp/ran"/></services>'
+
+
+@pytest.mark.parametrize(
+    "method", ["StopSliver", "RestartSliver", "RenewSlice", "Shutdown", "BindToSlice"]
+)
+def test_a_dry_run_leaves_a_running_sliver_alone(new_slice, bob, method):
+    lab = new_slice().create(rspecs.SINGLE)
+
+    def manifest():
+        found = value(lab.call("Resolve", urn=lab.urn))["manifest"]
+        return rspecs.Manifest(found).root.get("expires"), "visitor" in found
+
+    before = manifest()
+    soon = before[0][:-3] + "00Z" if before[0][-3:] != "00Z" else before[0][:10]
+    keys = [{"login": "visitor", "keys": [bob.ssh_key]}]
+    with Shell(lab, "a") as shell:
+        value(lab.call(method, impotent=True, valid_until=soon, keys=keys))
+        assert lab.status()["status"] == "ready"
+        assert shell.run("echo here") == "here"
+    assert manifest() == before
+
+
+def test_declined_services_do_not_run_when_the_manifest_comes_back(site, new_slice):
+    lab = new_slice().create(rspecs.request(["a"], inside={"a": TOUCH}), tessera_no_services=True)
+    sliver = value(lab.call("Resolve", urn=lab.urn))["sliver_urn"]
+    ticket = value(lab.call("UpdateSliver", sliver_urn=sliver, rspec=lab.manifest.text))
+    value(lab.call("RedeemTicket", ticket=ticket))
+    value(lab.call("RestartSliver"))
+    lab.wait("ready")
+    lab.ssh("a", "sleep 0.5; test ! -e /tmp/ran -a ! -e /var/tmp/tessera-services/1.service")
+
+
+def test_a_node_cannot_put_off_its_slices_shutdown(new_slice, bob):
+    lab = new_slice().create(rspecs.PAIR)
+    # Setting up the next account now blocks on this pipe, for longer than Shutdown waits.
+    lab.ssh("a", "sudo sh -c 'rm /etc/hosts; mkfifo /etc/hosts'")
+    with Shell(lab, "b") as shell:
+        value(lab.call("BindToSlice", keys=[{"login": "visitor", "keys": [bob.ssh_key]}]))
+        value(lab.call("Shutdown"))
+        eventually(lambda: shell.process.poll() is not None, "the login to be cut", seconds=15)
+    value(lab.call("Shutdown", clear=True))
+    login = lab.manifest.login("b", lab.user.name)
+    eventually(lambda: lab.user.ssh(login, "true", status=None).returncode == 0, "a thaw", 120)
+
+
+def test_renewing_a_user_moves_their_nodes_to_the_new_key(site):
+    user = site.user()
+    lab = user.slice().create(rspecs.SINGLE)
+    login = lab.manifest.login("a", user.name)
+    thief = User(site, user.name, shutil.copytree(user.folder, site.home / f"{user.name}-stolen"))
+
+    site.run("user", "renew", user.name, "--out", user.folder)
+    user.ssh(login, "true")
+    thief.ssh(login, "true")
+
+    site.run("user", "revoke", user.name)
+    site.run("user", "renew", user.name, "--out", user.folder)
+    user.ssh(login, "true")
+    thief.ssh(login, "true", status=255)
+    site.run("down", lab.name, "--as", user.folder)
+
+
+def test_a_token_fetches_nothing_that_would_outlast_it(site):
+    admin = site.user(None, "--admin")
+    token = admin.http("POST", "/tessera/v1/tokens", {}).json["token"]
+    assert admin.http("GET", "/tessera/v1/clearinghouse", auth=token).status == 403
+    assert admin.http("POST", "/tessera/v1/trust", {"base64": ""}, auth=token).status == 403
+    assert admin.http("GET", "/tessera/v1/clearinghouse", auth=admin.password).status == 200
