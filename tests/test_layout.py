@@ -8,9 +8,10 @@ SRC, DOCS = ROOT / "src", ROOT / "docs"
 
 # What each module may import, beside itself.
 IMPORTS = {
-    "cli": "server api aggregate driver gateway guest image config trust rspec model",
+    "cli": "backup server api aggregate driver gateway guest store image config trust rspec model",
+    "backup": "server aggregate store telemetry config trust model",
     "server": "api reconcile aggregate gateway driver store image telemetry config trust model",
-    "api": "aggregate driver guest telemetry trust rspec model",
+    "api": "aggregate driver guest store telemetry trust rspec model",
     "reconcile": "aggregate gateway driver guest telemetry model",
     "aggregate": "store image telemetry config trust rspec model",
     "gateway": "driver guest model",

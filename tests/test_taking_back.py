@@ -45,8 +45,9 @@ def test_a_node_cannot_put_off_its_slices_shutdown(new_slice, bob):
     lab = new_slice().create(rspecs.PAIR)
     # Setting up the next account now blocks on this pipe, for longer than Shutdown waits.
     lab.ssh("a", "sudo sh -c 'rm /etc/hosts; mkfifo /etc/hosts'")
-    with Shell(lab, "b") as shell:
+    with Shell(lab, "b") as shell, Shell(lab, "a") as blocker:
         value(lab.call("BindToSlice", keys=[{"login": "visitor", "keys": [bob.ssh_key]}]))
+        blocker.run("sleep 1; sudo rm /etc/hosts; echo")
         value(lab.call("Shutdown"))
         eventually(lambda: shell.process.poll() is not None, "the login to be cut", seconds=15)
     value(lab.call("Shutdown", clear=True))

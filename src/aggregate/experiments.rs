@@ -45,7 +45,7 @@ impl Aggregate {
     pub async fn prolong(&self, by: &Principal, slice: &Urn, to: Timestamp) -> Result<()> {
         self.permit_as::<Control>(by, slice)?;
         self.register_until(by, slice, to).await?;
-        self.renew_slice(&self.permit_as(by, slice)?, Some(to))
+        self.renew_slice(&self.permit_as(by, slice)?, Some(to), Effect::Real)
             .await
     }
 

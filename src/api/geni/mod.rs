@@ -22,6 +22,7 @@ use self::codes::Failure;
 use super::xmlrpc::{self, Call, Fault, Reply};
 use super::{AM_PATH, Routes};
 use crate::aggregate::Aggregate;
+use crate::aggregate::Effect;
 use crate::telemetry;
 
 pub(super) fn routes() -> Routes {
@@ -108,12 +109,7 @@ async fn shutdown(cx: Context<'_>) -> Answer {
     let cx = cx.signature(&["slice_urn", "credentials", "options"])?;
     let (slice, clear) = (cx.arg("slice_urn")?.parse()?, cx.options.flag("clear")?);
     cx.aggregate
-        .shut_down(
-            &cx.presented()?,
-            &slice,
-            clear,
-            crate::aggregate::Effect::Real,
-        )
+        .shut_down(&cx.presented()?, &slice, clear, Effect::Real)
         .await?;
     success(true)
 }

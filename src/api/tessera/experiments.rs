@@ -8,7 +8,7 @@ use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
 
 use super::{Answer, App, Caller, Problem, Routes, site, slices, wire};
-use crate::aggregate::{Aggregate, Error, ReadOptions, Request, Reserved};
+use crate::aggregate::{Aggregate, Effect, Error, ReadOptions, Request, Reserved};
 use crate::api::json;
 use crate::model::slice::{Action, Selection};
 use crate::model::time::Timestamp;
@@ -101,7 +101,9 @@ async fn restart(
         Some(node) => Selection::Only([aggregate.node_called(&permit, &node)?.node].into()),
         None => Selection::All,
     };
-    aggregate.act(&permit, Action::Restart, &selection).await?;
+    aggregate
+        .act(&permit, Action::Restart, &selection, Effect::Real)
+        .await?;
     Ok(Json(()))
 }
 
