@@ -186,5 +186,6 @@ def test_tables_map_foreign_names_and_the_offline_check_agrees(new_site):
     offline = site.run("rspec", "check", "lab.xml", status=1).stderr
     site.start()
     refused = user.slice().call("GetTicket", rspec=request)
-    assert refused["code"] == 1 and "strict" in refused["output"] and refused["output"] in offline
+    reason = refused["output"].partition(" (request ")[0]
+    assert refused["code"] == 1 and "strict" in reason and reason in offline
     value(user.slice().call("GetTicket", rspec=asking(a=kind("small", XEN.format('ram="256"')))))
