@@ -121,6 +121,16 @@ def test_a_vm_is_its_users_slice_and_takes_their_key_at_once(pools, mira, noor):
     mira.call("PUT", f"/vm/{host}", {"lifetime": 2}, status=404)
 
 
+def test_a_vms_holder_can_take_it_down_as_any_slice(pools, mira, noor):
+    name = mira.take().split(".")[0]
+    pools.run("down", name, "--as", noor.user.folder, status=1)
+    pools.run("down", name, "--as", mira.user.folder)
+    assert mira.vm(name)["state"] == "destroyed"
+    mira.stocked()
+    stock = next(one for one in pools.json("ls") if one["owner"] == one["urn"])
+    assert "and does not expire" in pools.run("ls", stock["name"]).stdout
+
+
 def test_only_the_holder_or_an_administrator_changes_a_vm(mira, noor, boss):
     host = mira.take()
     changes = [

@@ -83,7 +83,7 @@ pub enum Denied {
     )]
     TooManyGuesses,
     #[error(
-        "a token cannot make or list tokens, or enrol users: sign in with your password or certificate"
+        "a token cannot list tokens, or do what would outlast it: sign in with your password or certificate"
     )]
     TokenNotEnough,
     #[error("this link has been used, or is too old: run `tessera console` for another")]

@@ -4,8 +4,8 @@ use anyhow::{Result, bail};
 
 use super::client::{Refused, Who};
 use super::output::note;
-use crate::api::CM_PATH;
 use crate::api::xmlrpc::Value;
+use crate::api::{CM_PATH, wire};
 use crate::config::DataFolder;
 
 #[derive(clap::Args)]
@@ -33,7 +33,15 @@ pub(super) async fn run(data: &DataFolder, Args { slice, who }: Args) -> Result<
             session.http.delete::<()>(&["slices", &slice]).await?;
         }
         Err((Some(Refused::NOT_FOUND), _)) => {
-            bail!("there is no slice {slice} here: `tessera ls` lists them")
+            // The slices of services and of pools' VMs are registered at no authority.
+            let own: Vec<wire::Slice> = session.http.get(&["slices"]).await?;
+            let Some(own) = own.iter().find(|own| own.name == slice) else {
+                bail!("there is no slice {slice} here: `tessera ls` lists them")
+            };
+            session
+                .http
+                .delete::<()>(&["slices", &own.urn.to_string()])
+                .await?;
         }
         Err((_, error)) => return Err(error),
     }

@@ -38,7 +38,7 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
                 slice.owner.hrn(),
                 slice.nodes.len().to_string(),
                 slice.status.clone(),
-                time_left(slice),
+                time_left(slice).unwrap_or_else(|| "no limit".to_owned()),
             ]
         };
         table(
@@ -65,12 +65,11 @@ pub(super) fn show(session: &Session, slice: &wire::Slice, format: Format) -> Re
         json["ssh"] = ssh_line(node).into();
     }
     format.print(&described, |_| {
-        let mut text = format!(
-            "Slice {} is {}, with {} left.\n",
-            slice.name,
-            slice.status,
-            time_left(slice)
+        let lease = time_left(slice).map_or_else(
+            || "and does not expire".to_owned(),
+            |left| format!("with {left} left"),
         );
+        let mut text = format!("Slice {} is {}, {lease}.\n", slice.name, slice.status);
         for node in &slice.nodes {
             text += &format!("\n{}\n  {}\n", heading(node), ssh_line(node));
         }
@@ -98,9 +97,7 @@ fn heading(node: &wire::Node) -> String {
         .collect()
 }
 
-fn time_left(slice: &wire::Slice) -> String {
-    slice.expires.filter(|end| *end != time::NEVER).map_or_else(
-        || "no limit".to_owned(),
-        |end| time::in_words(end - Utc::now()),
-    )
+fn time_left(slice: &wire::Slice) -> Option<String> {
+    let end = slice.expires.filter(|end| *end != time::NEVER)?;
+    Some(time::in_words(end - Utc::now()))
 }
