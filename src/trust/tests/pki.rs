@@ -106,18 +106,36 @@ impl Spec {
         {
             x509.append_extension(extension).unwrap();
         }
-        x509.sign(issuer.map_or(&self.key, |issuer| &issuer.key), self.digest)
-            .unwrap();
+        let signing_key = issuer.map_or(&self.key, |issuer| &issuer.key);
+        x509.sign(signing_key, self.digest).unwrap();
+        let mut x509 = x509.build();
+        if x509.version() != self.version {
+            x509 = as_version_1(&x509, signing_key, self.digest);
+        }
 
         let above = issuer
             .filter(|issuer| !issuer.is_root)
             .map(|issuer| issuer.certificates.clone());
         Holder {
             key: self.key,
-            certificates: [vec![x509.build()], above.unwrap_or_default()].concat(),
+            certificates: [vec![x509], above.unwrap_or_default()].concat(),
             is_root: issuer.is_none(),
         }
     }
+}
+
+/// Newer OpenSSLs raise the version of a certificate with extensions as they sign it. This lowers
+/// it in the DER and signs that again, with an RSA key, whose signatures are all of one length.
+fn as_version_1(x509: &X509, key: &PKey<Private>, digest: MessageDigest) -> X509 {
+    let mut der = x509.to_der().unwrap();
+    assert_eq!(der[8..13], [0xa0, 3, 2, 1, 2], "the version comes first");
+    der[12] = 0;
+    let signed_end = 8 + usize::from(u16::from_be_bytes([der[6], der[7]]));
+    let mut signer = openssl::sign::Signer::new(digest, key).unwrap();
+    let signature = signer.sign_oneshot_to_vec(&der[4..signed_end]).unwrap();
+    der.truncate(der.len() - signature.len());
+    der.extend(signature);
+    X509::from_der(&der).unwrap()
 }
 
 impl Holder {
