@@ -1,32 +1,18 @@
-//! The data folder's layout, and the settings in its `tessera.toml`.
-//!
-//! Every setting is optional, and an unknown one is an error: a misspelt limit must not be a
-//! limit that silently does not apply.
-
-mod live;
+//! Every setting, with its default beside it, and what follows from a section's values.
 
 use std::collections::BTreeMap;
-use std::fs::{self, DirBuilder};
-use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::{NonZeroU32, NonZeroU64};
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use chrono::TimeDelta;
 use ipnet::Ipv4Net;
 use serde::Deserialize;
 
-pub use self::live::Live;
 use crate::model::account::SshKey;
 use crate::model::pattern::NameTable;
 use crate::model::plan::Size;
-use crate::model::pool::is_pool_name;
 use crate::model::urn::Urn;
-
-/// The folder that holds all of a site's state.
-#[derive(Clone, Debug)]
-pub struct DataFolder(PathBuf);
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -241,159 +227,6 @@ section!(Trust {
     aggregate_key: Option<PathBuf> = None,
 });
 
-#[derive(Debug, thiserror::Error)]
-pub enum ConfigError {
-    #[error("neither HOME nor XDG_DATA_HOME is set: name a data folder with --data")]
-    NoHome,
-    #[error("cannot use {path}: {source}")]
-    File { path: PathBuf, source: io::Error },
-    #[error("{path} is wrong: {problem}")]
-    Invalid { path: PathBuf, problem: String },
-}
-
-impl DataFolder {
-    /// The folder that was named, or the user's own.
-    pub fn locate(named: Option<PathBuf>) -> Result<Self, ConfigError> {
-        let variable = |name| {
-            std::env::var_os(name)
-                .filter(|v| !v.is_empty())
-                .map(PathBuf::from)
-        };
-        let path = named
-            .or_else(|| Some(variable("XDG_DATA_HOME")?.join("tessera")))
-            .or_else(|| Some(std::env::home_dir()?.join(".local/share/tessera")))
-            .ok_or(ConfigError::NoHome)?;
-        std::path::absolute(&path)
-            .map(Self)
-            .map_err(|source| ConfigError::File { path, source })
-    }
-
-    /// Makes the folder if need be, and closes it to other users: it holds the site's keys.
-    pub fn create(&self) -> Result<(), ConfigError> {
-        let made = DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(&self.0);
-        made.and_then(|()| fs::set_permissions(&self.0, fs::Permissions::from_mode(0o700)))
-            .map_err(|source| ConfigError::File {
-                path: self.0.clone(),
-                source,
-            })
-    }
-
-    pub fn path(&self) -> &Path {
-        &self.0
-    }
-
-    pub fn settings(&self) -> PathBuf {
-        self.0.join("tessera.toml")
-    }
-
-    pub fn store(&self) -> PathBuf {
-        self.0.join("store")
-    }
-
-    pub fn keys(&self) -> PathBuf {
-        self.0.join("keys")
-    }
-
-    /// Holds the host name that `init` was given.
-    pub fn hostname(&self) -> PathBuf {
-        self.0.join("hostname")
-    }
-
-    pub fn host_key(&self) -> PathBuf {
-        self.0.join("ssh_host_key")
-    }
-
-    pub fn trusted(&self) -> PathBuf {
-        self.0.join("trusted")
-    }
-
-    pub fn images(&self) -> PathBuf {
-        self.0.join("images")
-    }
-
-    pub fn nodes(&self) -> PathBuf {
-        self.0.join("nodes")
-    }
-
-    /// The user folder that experimenters' commands act as without `--as`.
-    pub fn own_user(&self) -> PathBuf {
-        self.0.join("user")
-    }
-
-    /// Where `restore` puts a site together. It exists only until that is whole.
-    pub fn restoring(&self) -> Self {
-        Self(self.0.join(".restoring"))
-    }
-
-    pub fn log(&self) -> PathBuf {
-        self.0.join("server.log")
-    }
-}
-
-impl Settings {
-    pub fn load(data: &DataFolder) -> Result<Self, ConfigError> {
-        let path = data.settings();
-        match fs::read(&path) {
-            Ok(bytes) => {
-                Self::parse(&bytes).map_err(|problem| ConfigError::Invalid { path, problem })
-            }
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Self::default()),
-            Err(source) => Err(ConfigError::File { path, source }),
-        }
-    }
-
-    fn parse(bytes: &[u8]) -> Result<Self, String> {
-        // Editors on Windows add a byte-order mark, or save as UTF-16.
-        let (text, _, damaged) = encoding_rs::UTF_8.decode(bytes);
-        // A comment in another encoding does no harm.
-        let is_intact =
-            |table: toml::Table| !table.to_string().contains(char::REPLACEMENT_CHARACTER);
-        if damaged && !text.parse().is_ok_and(is_intact) {
-            return Err("it is not UTF-8: save it as UTF-8".to_owned());
-        }
-        let settings: Self = toml::from_str(&text).map_err(|error| error.to_string())?;
-        settings.check()?;
-        Ok(settings)
-    }
-
-    fn check(&self) -> Result<(), &'static str> {
-        let (first, last) = self.gateway.ports;
-        if first == 0 || first > last {
-            return Err("gateway.ports must be [first, last], as in [22001, 25999]");
-        }
-        if (first..=last).contains(&self.gateway.jump_port) {
-            return Err("gateway.jump_port must lie outside gateway.ports");
-        }
-        if self.web.certificate.is_some() != self.web.key.is_some() {
-            return Err("web.certificate and web.key go together");
-        }
-        if self.web.key.is_none() && self.web.listen.is_some_and(|at| !at.ip().is_loopback()) {
-            return Err(
-                "web.listen would carry passwords in the clear: use a loopback address, or set web.certificate and web.key",
-            );
-        }
-        if self.trust.aggregate_certificate.is_some() != self.trust.aggregate_key.is_some() {
-            return Err("trust.aggregate_certificate and trust.aggregate_key go together");
-        }
-        let mut pool_names = self
-            .pools
-            .iter()
-            .flat_map(|(name, pool)| pool.aliases.iter().chain([name]));
-        if !pool_names.all(|name| is_pool_name(name)) {
-            return Err(
-                "a pool's name or alias must be up to 100 letters, digits, '_', '.' and '-', and not ok, domain, job_id, message, ready or request_id",
-            );
-        }
-        if self.leases.max_days.get().max(self.history.days.get()) > 36_500 {
-            return Err("leases.max_days and history.days can be 36500 at most");
-        }
-        Ok(())
-    }
-}
-
 impl Capacity {
     pub fn real_memory_mib(&self) -> u64 {
         let machine = || {
@@ -457,52 +290,4 @@ impl Leases {
 
 fn count(value: u32) -> NonZeroU32 {
     NonZeroU32::new(value).unwrap_or(NonZeroU32::MIN)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_unknown_key_is_named() {
-        let problem = Settings::parse(b"[limits]\nnodes_per_slise = 3\n").unwrap_err();
-        assert!(
-            problem.contains("nodes_per_slise") && problem.contains("line 2"),
-            "{problem}"
-        );
-    }
-
-    #[test]
-    fn a_legacy_encoding_is_refused_only_where_it_changes_a_value() {
-        assert!(
-            Settings::parse(b"# R\xe9glages\nrspec.strict = true")
-                .unwrap()
-                .rspec
-                .strict
-        );
-        let problem = Settings::parse(b"links.shared_vlans = ['caf\xe9']").unwrap_err();
-        assert!(problem.contains("UTF-8"), "{problem}");
-    }
-
-    #[test]
-    fn windows_encodings_read_the_same() {
-        let text = "\u{feff}[limits]\r\nnodes_per_slice = 3\r\n";
-        let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
-        for bytes in [text.as_bytes(), &utf16] {
-            assert_eq!(Settings::parse(bytes).unwrap().limits.nodes_per_slice, 3);
-        }
-    }
-
-    #[test]
-    fn plain_http_is_for_loopback_only() {
-        assert!(Settings::parse(b"web.listen = '127.0.0.1:8080'").is_ok());
-        let problem = Settings::parse(b"web.listen = '0.0.0.0:8080'").unwrap_err();
-        assert!(problem.contains("in the clear"), "{problem}");
-    }
-
-    #[test]
-    fn a_backwards_port_range_is_refused() {
-        let problem = Settings::parse(b"gateway.ports = [30, 20]").unwrap_err();
-        assert!(problem.starts_with("gateway.ports"), "{problem}");
-    }
 }
