@@ -2,22 +2,51 @@ import contextlib
 
 import pytest
 
-from support.site import Site
+from support.drivers import DRIVERS
+
+
+def pytest_addoption(parser):
+    parser.addoption("--driver", choices=DRIVERS, default="local", help="what runs the nodes")
+
+
+def pytest_collection_modifyitems(config, items):
+    """A cluster runs the tests marked `drivers` or `cluster`. Elsewhere, all but `cluster`."""
+    on_cluster = config.getoption("driver") == "lxd"
+
+    def belongs(item):
+        if item.get_closest_marker("cluster"):
+            return on_cluster
+        return not on_cluster or bool(item.get_closest_marker("drivers"))
+
+    config.hook.pytest_deselected(items=[item for item in items if not belongs(item)])
+    items[:] = filter(belongs, items)
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if config.getoption("driver") != "lxd":
+        notice = "NOT RUN: the tests on an LXD cluster. `tests/run cluster` runs them"
+        terminalreporter.write_sep("!", notice, yellow=True, bold=True)
 
 
 @pytest.fixture(scope="session")
-def site():
+def driver(pytestconfig):
+    with contextlib.closing(DRIVERS[pytestconfig.getoption("driver")]()) as chosen:
+        yield chosen
+
+
+@pytest.fixture(scope="session")
+def site(driver):
     """A running site with the default settings, shared by tests that only add slices and users."""
-    with contextlib.closing(Site(nodes=440)) as shared:
+    with contextlib.closing(driver.site(nodes=440)) as shared:
         yield shared.start()
 
 
 @pytest.fixture
-def new_site():
+def new_site(driver):
     """Makes sites of the test's own, not yet started, and removes them after it."""
     with contextlib.ExitStack() as stack:
         yield lambda *args, **options: stack.enter_context(
-            contextlib.closing(Site(*args, **options))
+            contextlib.closing(driver.site(*args, **options))
         )
 
 
