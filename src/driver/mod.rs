@@ -11,13 +11,16 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::path::Path;
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use tokio::net::UnixStream;
+use tokio::sync::watch;
 use uuid::Uuid;
 
+use crate::model::cluster::Cluster;
 use crate::model::disk::DiskPlan;
 use crate::model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use crate::model::metrics::Reading;
@@ -32,7 +35,10 @@ pub trait Driver: Send + Sync {
     /// What this driver cannot do on this machine, a sentence each, for the start-up notice.
     fn notices(&self) -> Vec<String>;
 
-    /// Everything of which any trace exists, running or not.
+    /// The machines as they are now, and as they change. If they never do, there is no sender.
+    fn cluster(&self) -> watch::Receiver<Arc<Cluster>>;
+
+    /// Everything of which any trace exists, running or not, and on lost members too.
     async fn inventory(&self) -> Result<BTreeMap<SliceId, Found>, DriverError>;
 
     async fn apply_link(&self, link: &LinkPlan) -> Result<(), DriverError>;
@@ -154,4 +160,9 @@ pub enum DriverError {
     System { action: String, source: io::Error },
     #[error("{0}")]
     Unsupported(String),
+    /// All of the call that could be done without that member has been done.
+    #[error("the machine {member} is offline: {reason}")]
+    MemberLost { member: String, reason: String },
+    #[error("the cluster cannot be reached: {0}")]
+    Unreachable(String),
 }

@@ -6,6 +6,7 @@
 pub mod account;
 pub mod addressing;
 pub mod audit;
+pub mod cluster;
 pub mod disk;
 pub mod egress;
 pub mod history;

@@ -1,6 +1,6 @@
 //! What a driver is told to make: every choice already made, nothing left to look up.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
@@ -19,6 +19,8 @@ pub const BUILT_IN_IMAGE: &str = "host";
 #[derive(Clone, Debug, PartialEq)]
 pub struct NodePlan {
     pub at: NodeRef,
+    /// The member of the cluster that it is on, for as long as it exists.
+    pub member: String,
     /// A legal host name.
     pub hostname: String,
     pub image: String,
@@ -94,6 +96,8 @@ pub struct LinkPlan {
     pub id: SliverId,
     /// How many interfaces the link is meant to have.
     pub members: usize,
+    /// The members of the cluster that its nodes are on, lost ones included.
+    pub spans: BTreeSet<String>,
     pub flood: bool,
     pub shared_vlan: Option<String>,
 }

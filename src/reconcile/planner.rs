@@ -54,6 +54,7 @@ pub(super) fn plan(slice: &Slice, egress: bool) -> SlicePlan {
                     slice: slice.id,
                     node: sliver.id,
                 },
+                member: node.component.clone(),
                 hostname: host_name(&node.spec.name),
                 image: node.image.clone(),
                 size: node.size,
@@ -80,19 +81,22 @@ pub(super) fn plan(slice: &Slice, egress: bool) -> SlicePlan {
                 },
             )
         });
+    let places: HashMap<&str, &str> = slice
+        .nodes(Stage::Held)
+        .map(|(sliver, node)| (sliver.name(), node.component.as_str()))
+        .collect();
     let link_plans = links().map(|(id, link)| {
-        let (members, flood, shared_vlan) =
-            (link.members.len(), link.flood, link.shared_vlan.clone());
-        (
+        let ends = link.members.iter();
+        let spans = ends.filter_map(|end| places.get(end.node.as_str()).copied());
+        let plan = LinkPlan {
+            slice: slice.id,
             id,
-            LinkPlan {
-                slice: slice.id,
-                id,
-                members,
-                flood,
-                shared_vlan,
-            },
-        )
+            members: link.members.len(),
+            spans: spans.map(str::to_owned).collect(),
+            flood: link.flood,
+            shared_vlan: link.shared_vlan.clone(),
+        };
+        (id, plan)
     });
     SlicePlan {
         nodes: nodes.collect(),

@@ -1,6 +1,7 @@
 //! The server: puts the parts together, listens, and stops when it is told to.
 
 pub mod control;
+mod drivers;
 mod lenient;
 mod listener;
 mod pace;
@@ -23,6 +24,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
+use self::drivers::Drivers;
 use self::listener::Listeners;
 use self::site::Opened;
 pub use self::tls::crypto_provider;
@@ -30,12 +32,9 @@ pub use self::trial::try_node;
 pub use self::upkeep::Flags;
 use self::upkeep::Upkeep;
 use crate::aggregate::Aggregate;
-use crate::config::{ConfigError, DataFolder, Settings};
-use crate::driver::local::{self, LocalDriver};
-use crate::driver::{Doorway, Driver, DriverError, Meter, Wiretap};
+use crate::config::{ConfigError, DataFolder};
+use crate::driver::{Doorway, DriverError};
 use crate::gateway::Gateway;
-use crate::image::Library;
-use crate::model::egress::Policy;
 use crate::reconcile::{self, Controller, Doors, Reconciler};
 use crate::store::StoreError;
 use crate::telemetry::call::Call;
@@ -135,10 +134,17 @@ pub async fn serve(data: &DataFolder, flags: Flags) -> Result<(), ServerError> {
         tls: watch::Sender::new(tls::of_site(&aggregate)?),
         web_tls: (web.as_ref()).and_then(|web| web.tls.clone().map(watch::Sender::new)),
     };
-    let driver = open_driver(data, aggregate.settings()).await?;
+    let Drivers {
+        driver,
+        doorway: inside,
+        wiretap,
+        meter,
+        storage,
+        volume_doorway,
+    } = drivers::open(data, aggregate.settings()).await?;
     let doors = Arc::new(Doors {
         aggregate: Arc::clone(&aggregate),
-        doorway: driver.clone(),
+        doorway: Arc::clone(&inside),
     });
     let doorway: Arc<dyn Doorway> = doors.clone();
     let gateway = Arc::new(Gateway::new(
@@ -147,7 +153,7 @@ pub async fn serve(data: &DataFolder, flags: Flags) -> Result<(), ServerError> {
         doors.clone(),
         doors,
     ));
-    let (mut volumes, nfs_notice) = volumes::assemble(&aggregate, driver.clone(), driver.clone());
+    let (mut volumes, nfs_notice) = volumes::assemble(&aggregate, storage, volume_doorway);
     aggregate.set_notices(
         driver
             .notices()
@@ -160,18 +166,16 @@ pub async fn serve(data: &DataFolder, flags: Flags) -> Result<(), ServerError> {
         .notices()
         .iter()
         .for_each(|notice| warn!("{notice}"));
-    let wiretap: Arc<dyn Wiretap> = driver.clone();
     let controller = Controller {
         aggregate: Arc::clone(&aggregate),
-        doorway: driver.clone(),
-        meter: driver.clone(),
+        doorway: Arc::clone(&inside),
+        meter: Arc::clone(&meter),
     };
-    let meter: Arc<dyn Meter> = driver.clone();
     aggregate.resume().await?;
     volumes.start().await?;
     let volumes = tokio::spawn(Call::chore("volumes").run(volumes.run()));
     let reconciler = tokio::spawn(
-        Reconciler::start(Arc::clone(&aggregate), driver.clone(), driver, gateway)
+        Reconciler::start(Arc::clone(&aggregate), driver, inside, gateway)
             .await?
             .run(),
     );
@@ -236,7 +240,8 @@ pub async fn destroy(data: &DataFolder) -> Result<(), ServerError> {
     aggregate
         .delete_everything(&aggregate.operator().admin()?)
         .await?;
-    Ok(reconcile::clear(&*open_driver(data, aggregate.settings()).await?).await?)
+    let Drivers { driver, .. } = drivers::open(data, aggregate.settings()).await?;
+    Ok(reconcile::clear(&*driver).await?)
 }
 
 impl ServerError {
@@ -254,29 +259,6 @@ fn bind(address: SocketAddr) -> io::Result<tokio::net::TcpListener> {
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
     socket.listen(BACKLOG)
-}
-
-async fn open_driver(
-    data: &DataFolder,
-    settings: &Settings,
-) -> Result<Arc<LocalDriver>, DriverError> {
-    let settings = driver_settings(settings);
-    LocalDriver::open(&data.nodes(), Library::new(data.images()), settings)
-        .await
-        .map(Arc::new)
-}
-
-fn driver_settings(settings: &Settings) -> local::Settings {
-    local::Settings {
-        memory_mib: settings.capacity.real_memory_mib(),
-        quotas: settings.storage.quotas,
-        pool_mib: settings.storage.pool_mib,
-        egress: Policy {
-            allow: settings.egress.allow.clone(),
-            deny: settings.egress.deny.clone(),
-        },
-        ..local::Settings::default()
-    }
 }
 
 /// Every node has a port of its own, so a site can do without this one; the result is a notice.

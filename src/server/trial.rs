@@ -3,11 +3,13 @@
 use std::io;
 use std::path::Path;
 
-use super::{ServerError, driver_settings};
+use super::ServerError;
+use super::drivers::local_settings;
 use crate::config::Settings;
 use crate::driver::Driver;
 use crate::driver::local::{self, LocalDriver};
 use crate::image::Library;
+use crate::model::cluster::LOCAL_MEMBER;
 use crate::model::ids::{NodeRef, SliceId, SliverId};
 use crate::model::plan::{BUILT_IN_IMAGE, InterfacePlan, LinkPlan, Mac, NodePlan, Run};
 use crate::reconcile;
@@ -26,7 +28,7 @@ pub async fn try_node(parent: &Path, settings: &Settings) -> Result<Vec<String>,
     let library = Library::new(scratch.path().join("images"));
     let small = local::Settings {
         pool_mib: Some(SMALLEST_POOL_MIB),
-        ..driver_settings(settings)
+        ..local_settings(settings)
     };
     let driver = LocalDriver::open(&scratch.path().join("nodes"), library, small).await?;
     let boot = async {
@@ -51,6 +53,7 @@ fn link() -> LinkPlan {
         slice: SLICE,
         id: LINK,
         members: 1,
+        spans: [LOCAL_MEMBER.to_owned()].into(),
         flood: false,
         shared_vlan: None,
     }
@@ -62,6 +65,7 @@ fn node(settings: &Settings) -> NodePlan {
             slice: SLICE,
             node: NODE,
         },
+        member: LOCAL_MEMBER.to_owned(),
         hostname: "trial".to_owned(),
         image: BUILT_IN_IMAGE.to_owned(),
         size: settings.nodes.size(),

@@ -82,7 +82,6 @@ impl Channel {
     pub fn answer(&self, outcome: Result<Vec<OwnedFd>>) {
         let (answer, descriptors) = match outcome {
             Ok(descriptors) => (Answer::Done, descriptors),
-            Err(DriverError::Unsupported(why)) => (Answer::Unsupported(why), Vec::new()),
             Err(DriverError::System { action, source }) => (
                 Answer::Failed {
                     action,
@@ -90,6 +89,7 @@ impl Channel {
                 },
                 Vec::new(),
             ),
+            Err(why) => (Answer::Unsupported(why.to_string()), Vec::new()),
         };
         self.send(
             &answer,

@@ -37,7 +37,7 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::UnixStream;
-use tokio::sync::{RwLock, Semaphore};
+use tokio::sync::{RwLock, Semaphore, watch};
 use tokio::task::spawn_blocking;
 
 use self::error::{Context, Result};
@@ -46,6 +46,7 @@ use self::machine::Machine;
 use super::{Doorway, Driver, DriverError, Found, Wiretap};
 use crate::guest::client as guest;
 use crate::image::Library;
+use crate::model::cluster::{Cluster, Health, Member};
 use crate::model::disk::DiskPlan;
 use crate::model::egress::Policy;
 use crate::model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
@@ -80,10 +81,8 @@ pub struct LocalDriver {
 impl Default for Settings {
     /// Three quarters of the machine's memory, and ids above those that `useradd` and systemd give.
     fn default() -> Self {
-        let system = rustix::system::sysinfo();
-        let bytes = (system.totalram as u64).saturating_mul(system.mem_unit.into());
         Self {
-            memory_mib: (bytes >> 20) / 4 * 3,
+            memory_mib: this_machine().memory_mib / 4 * 3,
             first_id: 0x7e55_0000,
             egress: Policy::default(),
             quotas: true,
@@ -97,6 +96,20 @@ impl Settings {
     pub fn id_shift(&self) -> Result<Option<u32>> {
         let ids = ids::Ids::available(self.first_id)?;
         Ok((ids != ids::Ids::Single).then(|| ids.root()))
+    }
+}
+
+pub fn this_machine() -> Member {
+    let system = rustix::system::sysinfo();
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    Member {
+        health: Health::Online,
+        memory_mib: (system.totalram as u64).saturating_mul(system.mem_unit.into()) >> 20,
+        cores: cores.try_into().unwrap_or(u32::MAX),
+        architecture: rustix::system::uname()
+            .machine()
+            .to_string_lossy()
+            .into_owned(),
     }
 }
 
@@ -196,6 +209,10 @@ impl LocalDriver {
 impl Driver for LocalDriver {
     fn notices(&self) -> Vec<String> {
         self.machine.notices()
+    }
+
+    fn cluster(&self) -> watch::Receiver<Arc<Cluster>> {
+        watch::channel(Arc::new(Cluster::of_one(this_machine()))).1
     }
 
     async fn inventory(&self) -> Result<BTreeMap<SliceId, Found>> {

@@ -239,6 +239,7 @@ fn boot(folder: &TempDir, ids: Ids) -> Child {
 
 fn plan(accounts: &[Account]) -> NodePlan {
     NodePlan {
+        member: crate::model::cluster::LOCAL_MEMBER.to_owned(),
         mounts: Vec::new(),
         at: NODE,
         hostname: "n1".into(),
