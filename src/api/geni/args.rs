@@ -3,11 +3,11 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
-use super::codes::{Code, Failure};
+use super::codes::Failure;
 use super::discovery::{RSPEC_VERSIONS, family};
 use crate::aggregate::access::{Permit, Presented};
 use crate::aggregate::{Aggregate, Batch, Error, ReadOptions, Renewal, Request};
-use crate::api::xmlrpc::{self, Arg, ArgError, Members, Value, credentials};
+use crate::api::xmlrpc::{self, Arg, ArgError, Code, Members, Value, credentials};
 use crate::model::account::UserKeys;
 use crate::rspec::Version;
 use crate::trust::{Need, Peer};

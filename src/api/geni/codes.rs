@@ -1,22 +1,8 @@
-//! GENI's result codes, and which refusal gets which.
+//! Which of GENI's result codes each refusal gets.
 
 use crate::aggregate::{Conflict, Error, Invalid, LeaseError};
-use crate::api::xmlrpc::ArgError;
+use crate::api::xmlrpc::{ArgError, Code};
 use crate::model::time;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Code {
-    BadArgs = 1,
-    Forbidden = 3,
-    BadVersion = 4,
-    ServerError = 5,
-    TooBig = 6,
-    Refused = 7,
-    SearchFailed = 12,
-    Unsupported = 13,
-    AlreadyExists = 17,
-    OutOfRange = 19,
-}
 
 pub(super) struct Failure {
     pub(super) code: Code,

@@ -21,8 +21,7 @@ use self::args::Context;
 use self::codes::Failure;
 use super::xmlrpc::{self, Call, Fault, Reply};
 use super::{AM_PATH, Routes};
-use crate::aggregate::Aggregate;
-use crate::aggregate::Effect;
+use crate::aggregate::{Aggregate, Effect};
 use crate::telemetry;
 
 pub(super) fn routes() -> Routes {

@@ -3,9 +3,10 @@
 use serde_json::json;
 
 use super::args::{self, Context};
-use super::codes::{Code, Failure};
+use super::codes::Failure;
 use super::{Answer, slivers, success, success_with};
 use crate::aggregate::Outcome;
+use crate::api::xmlrpc::Code;
 use crate::model::slice::Action;
 use crate::model::sliver::Stage;
 use crate::rspec::Version;

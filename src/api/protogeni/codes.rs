@@ -1,25 +1,9 @@
-//! ProtoGENI's result codes, and which refusal gets which.
+//! Which of ProtoGENI's result codes each refusal gets.
 
 use crate::aggregate::{BadTicket, Conflict, Error, Missing, Shortage};
-use crate::api::xmlrpc::ArgError;
+use crate::api::xmlrpc::{ArgError, Code};
 use crate::model::ledger::Resource;
 use crate::trust::{Refusal, RefusalKind};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Code {
-    BadArgs = 1,
-    Error = 2,
-    Forbidden = 3,
-    ServerError = 5,
-    TooBig = 6,
-    Refused = 7,
-    SearchFailed = 12,
-    Unsupported = 13,
-    Busy = 14,
-    Expired = 15,
-    InsufficientNodes = 26,
-    InsufficientMemory = 27,
-}
 
 pub(super) struct Failure {
     pub(super) code: Code,

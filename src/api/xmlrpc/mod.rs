@@ -3,6 +3,7 @@
 //! Clients label their bodies with anything or nothing, so `Content-Type` is never looked at.
 
 mod args;
+mod code;
 pub mod credentials;
 mod verdict;
 
@@ -20,6 +21,7 @@ use flate2::write::ZlibEncoder;
 use serde_json::Value as Json;
 
 pub use self::args::{Arg, ArgError, Members};
+pub use self::code::Code;
 pub(super) use self::verdict::recognised;
 use super::caller;
 use crate::aggregate::{self, Aggregate};

@@ -4,9 +4,9 @@ use serde_json::json;
 
 use crate::aggregate::{AdvertisementOptions, Error, Invalid, Missing};
 use crate::api::CM_PATH;
-use crate::api::protogeni::codes::{Code, Failure};
+use crate::api::protogeni::codes::Failure;
 use crate::api::protogeni::{Answer, Context, Success, success};
-use crate::api::xmlrpc::{self, Value};
+use crate::api::xmlrpc::{self, Code, Value};
 use crate::model::slice::Selection;
 use crate::model::urn::Urn;
 use crate::rspec::Version;

@@ -3,8 +3,9 @@
 use super::slivers::credential_and_manifest;
 use crate::aggregate::access::Permit;
 use crate::aggregate::{Error, Missing, Reserved};
-use crate::api::protogeni::codes::{Code, Failure};
+use crate::api::protogeni::codes::Failure;
 use crate::api::protogeni::{Answer, Context, keys, success, success_with};
+use crate::api::xmlrpc::Code;
 use crate::model::slice::Selection;
 use crate::model::urn::Urn;
 use crate::trust::Control;
