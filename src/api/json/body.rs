@@ -5,6 +5,7 @@ use axum::body::to_bytes;
 use axum::extract::{FromRequest, Request};
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 /// Extracts a body without judging it, so that a handler chooses which refusal comes first.
 pub(in crate::api) struct Body(pub Bytes);
@@ -38,5 +39,14 @@ impl<S: Sync> FromRequest<S> for Body {
         bytes
             .map(Self)
             .map_err(|_| axum::http::StatusCode::BAD_REQUEST)
+    }
+}
+
+/// A string as it is, and a number or a boolean as JSON writes it.
+pub(in crate::api) fn scalar(value: &Value) -> Option<String> {
+    match value {
+        Value::String(text) => Some(text.clone()),
+        Value::Number(_) | Value::Bool(_) => Some(value.to_string()),
+        _ => None,
     }
 }

@@ -10,7 +10,7 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
-pub(super) use self::body::{Body, BodyError};
+pub(super) use self::body::{Body, BodyError, scalar};
 pub(super) use self::ping::ping;
 pub(super) use self::same_origin::same_origin;
 use crate::aggregate::{Denied, Error};

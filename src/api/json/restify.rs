@@ -28,6 +28,17 @@ pub(in crate::api) struct Dialect {
     pub response_time: &'static str,
 }
 
+/// The `code` of a refusal that is about the caller or the server, and not about what was asked.
+pub(in crate::api) fn general_code(status: StatusCode) -> Option<&'static str> {
+    match status {
+        StatusCode::UNAUTHORIZED => Some("InvalidCredentials"),
+        StatusCode::FORBIDDEN => Some("NotAuthorized"),
+        StatusCode::TOO_MANY_REQUESTS => Some("RequestThrottled"),
+        StatusCode::INTERNAL_SERVER_ERROR => Some("InternalError"),
+        _ => None,
+    }
+}
+
 pub(in crate::api) async fn no_method(method: Method) -> Response {
     refuse(
         StatusCode::METHOD_NOT_ALLOWED,

@@ -137,15 +137,6 @@ pub(super) fn integer(value: &Value) -> Option<i64> {
         .map(|it| it as i64)
 }
 
-/// A string as it is, and a number or a boolean as JSON writes it.
-pub(super) fn scalar(value: &Value) -> Option<String> {
-    match value {
-        Value::String(text) => Some(text.clone()),
-        Value::Number(_) | Value::Bool(_) => Some(value.to_string()),
-        _ => None,
-    }
-}
-
 pub(super) fn malformed(problem: impl Display) -> Error {
     Invalid::Malformed(problem.to_string()).into()
 }

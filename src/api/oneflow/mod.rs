@@ -18,8 +18,8 @@ use axum::routing::{delete, get, post, put};
 use axum::{Json, Router};
 use serde_json::{Value, json};
 
-use self::fields::{Fields, malformed, scalar};
-use super::json::{self, Body};
+use self::fields::{Fields, malformed};
+use super::json::{self, Body, scalar};
 use super::{Routes, caller};
 use crate::aggregate::{Aggregate, Error, Invalid, Missing, Result};
 use crate::model::ownership::Relabel;

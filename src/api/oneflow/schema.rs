@@ -7,9 +7,10 @@ use std::collections::BTreeMap;
 use chrono::DateTime;
 use serde_json::Value;
 
-use super::fields::{Fields, integer, malformed, scalar};
+use super::fields::{Fields, integer, malformed};
 use super::text;
 use crate::aggregate::Result;
+use crate::api::json::scalar;
 use crate::model::service::{
     Adjustment, Amount, Contents, Elastic, Expression, Inputs, Network, Outline, RoleSpec,
     Scheduled, ServiceSpec, Source, When,

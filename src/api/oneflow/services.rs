@@ -4,11 +4,12 @@ use axum::Json;
 use axum::extract::State;
 use serde_json::{Value, json};
 
-use super::fields::{Fields, malformed, scalar};
+use super::fields::{Fields, malformed};
 use super::{
     Answer, App, Body, Call, Caller, DONE, Target, document, merge, object, render, schema,
 };
 use crate::aggregate::{Aggregate, Invalid, Result};
+use crate::api::json::scalar;
 use crate::model::service::{Action, Order, Pace, Service, Tallies};
 
 pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Json<Value>> {

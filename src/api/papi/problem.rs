@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::ldap::FilterError;
 use crate::aggregate::{Conflict, Error, Invalid};
-use crate::api::json::{self, BodyError};
+use crate::api::json::{self, BodyError, restify};
 use crate::model::package::rules::Fault;
 
 const BAD_SEARCH: &str = "Provided search filter is not valid";
@@ -85,13 +85,10 @@ impl From<Error> for Problem {
             _ => json::status(&error),
         };
         let code = match status {
-            StatusCode::UNAUTHORIZED => "InvalidCredentials",
-            StatusCode::FORBIDDEN => "NotAuthorized",
             StatusCode::NOT_FOUND => "ResourceNotFound",
             StatusCode::METHOD_NOT_ALLOWED => "BadMethod",
             StatusCode::CONFLICT => "ConflictError",
-            StatusCode::TOO_MANY_REQUESTS => "RequestThrottled",
-            _ => "InternalError",
+            _ => restify::general_code(status).unwrap_or("InternalError"),
         };
         Self::new(status, code, error)
     }

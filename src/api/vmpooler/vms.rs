@@ -14,7 +14,7 @@ use super::{
 };
 use crate::aggregate::pools::{VmChange, VmFacts};
 use crate::aggregate::{Aggregate, Conflict, Error};
-use crate::api::json::Body;
+use crate::api::json::{Body, scalar};
 use crate::model::pool::VmState;
 
 pub(super) async fn pools(State(aggregate): App, Reading(reader): Reading) -> Answer {
@@ -110,7 +110,9 @@ pub(super) async fn snapshot(
     } else {
         body.json().unwrap_or_default()
     };
-    let label = sent.get("name").map(|name| text(name).unwrap_or_default());
+    let label = sent
+        .get("name")
+        .map(|name| scalar(name).unwrap_or_default());
     let (name, id) = aggregate.snapshot_vm(&caller, &name, label).await?;
     ok(StatusCode::ACCEPTED, json!({name: {"snapshot": id}}))
 }
@@ -183,7 +185,7 @@ fn read_change(body: &Body) -> Result<VmChange, Refusal> {
     let tags = tags
         .into_iter()
         .filter(|(_, value)| !value.is_null() && value != "")
-        .map(|(key, value)| match text(&value) {
+        .map(|(key, value)| match scalar(&value) {
             Some(value) => Ok((key, value)),
             None => Err(Refusal::bad(format_args!(
                 "the value of the tag {key:.50} must be text"
@@ -196,14 +198,6 @@ fn read_change(body: &Body) -> Result<VmChange, Refusal> {
         disk_gigabytes: disk.map(number),
         tags: tags.collect::<Result<_, _>>()?,
     })
-}
-
-fn text(value: &Value) -> Option<String> {
-    match value {
-        Value::String(text) => Some(text.clone()),
-        Value::Number(_) | Value::Bool(_) => Some(value.to_string()),
-        Value::Null | Value::Array(_) | Value::Object(_) => None,
-    }
 }
 
 fn describe(aggregate: &Aggregate, facts: &VmFacts) -> Value {

@@ -5,7 +5,7 @@ use axum::response::{IntoResponse, Response};
 use serde_json::json;
 
 use crate::aggregate::{Conflict, Error, Invalid, Missing};
-use crate::api::json::{self, BodyError};
+use crate::api::json::{self, BodyError, restify};
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Problem {
@@ -52,18 +52,14 @@ fn classify(error: &Error) -> (StatusCode, &'static str) {
         Error::Invalid(_) => StatusCode::CONFLICT,
         _ => json::status(error),
     };
-    let code = match (error, status) {
-        (Error::Missing(Missing::VolumeReservation(_)), _) => "VolumeReservationNotFound",
-        (Error::Missing(_), _) => "VolumeNotFound",
-        (Error::Invalid(Invalid::VolumeSize { .. }), _) => "VolumeSizeNotAvailable",
-        (Error::Conflict(Conflict::VolumeExists(_)), _) => "VolumeAlreadyExists",
-        (Error::Conflict(Conflict::VolumeInUse { .. }), _) => "VolumeInUse",
-        (Error::Shortage(_), _) => "QuotaExceeded",
-        (_, StatusCode::UNAUTHORIZED) => "InvalidCredentials",
-        (_, StatusCode::FORBIDDEN) => "NotAuthorized",
-        (_, StatusCode::TOO_MANY_REQUESTS) => "RequestThrottled",
-        (_, StatusCode::INTERNAL_SERVER_ERROR) => "InternalError",
-        _ => "ValidationError",
+    let code = match error {
+        Error::Missing(Missing::VolumeReservation(_)) => "VolumeReservationNotFound",
+        Error::Missing(_) => "VolumeNotFound",
+        Error::Invalid(Invalid::VolumeSize { .. }) => "VolumeSizeNotAvailable",
+        Error::Conflict(Conflict::VolumeExists(_)) => "VolumeAlreadyExists",
+        Error::Conflict(Conflict::VolumeInUse { .. }) => "VolumeInUse",
+        Error::Shortage(_) => "QuotaExceeded",
+        _ => restify::general_code(status).unwrap_or("ValidationError"),
     };
     (status, code)
 }
