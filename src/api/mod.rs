@@ -78,6 +78,8 @@ async fn unknown_path(uri: Uri) -> Response {
         let text =
             format!("there is no such service: use {CM_PATH}, {AM_PATH}, {SA_PATH} or {CH_PATH}");
         xmlrpc::Fault::Refused(text).into_response()
+    } else if uri.path().starts_with("/tessera/") {
+        json::Problem(StatusCode::NOT_FOUND, "there is no such route".to_owned()).into_response()
     } else {
         (StatusCode::NOT_FOUND, "there is no such route\n").into_response()
     }

@@ -13,7 +13,7 @@ use fjadra::{Link, Node, SimulationBuilder};
 use serde::Deserialize;
 use tokio::sync::Semaphore;
 
-use super::{Answer, Caller, Refusal};
+use super::{Answer, Caller, Problem};
 use crate::aggregate::Error;
 use crate::api::json;
 
@@ -48,7 +48,7 @@ pub(super) async fn arrange(_: Caller, body: json::Body) -> Answer<Json<Vec<Poin
         || graph.edges.len() > MAX_EDGES
         || graph.edges.iter().any(is_loose)
     {
-        return Err(Refusal::bad_request(format!(
+        return Err(Problem::bad_request(format!(
             "a drawing takes {MAX_POINTS} nodes and LANs, and {MAX_EDGES} edges between them"
         )));
     }

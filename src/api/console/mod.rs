@@ -16,16 +16,18 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::State;
-use axum::http::StatusCode;
-use axum::response::{IntoResponse, Response};
+use axum::http::header;
+use axum::middleware::map_response;
+use axum::response::Response;
 use axum::routing::{get, post};
 
 pub use self::session::Loopback;
-use super::{Routes, json, wire};
-use crate::aggregate::{Aggregate, Error};
+use super::Routes;
+use super::json::{self, Problem};
+use crate::aggregate::Aggregate;
 
 pub(super) fn routes() -> Routes {
-    Router::new()
+    let routes = Router::new()
         .route("/console", get(assets::page))
         .route("/console/", get(assets::page))
         .route("/console/assets/{name}", get(assets::file))
@@ -40,36 +42,16 @@ pub(super) fn routes() -> Routes {
         .route("/console/news", get(news::follow))
         .route("/console/terminal/{slice}/{node}", get(terminal::open))
         .route("/tessera/v1/console/link", post(session::link))
-        .route("/tessera/v1/console/listener", post(session::listen))
+        .route("/tessera/v1/console/listener", post(session::listen));
+    json::with_problems(routes).route_layer(map_response(without_prompt))
 }
 
 type App = State<Arc<Aggregate>>;
-type Caller = super::caller::Caller<Refusal>;
-type Answer<T> = Result<T, Refusal>;
+type Caller = super::caller::Caller<Problem>;
+type Answer<T> = Result<T, Problem>;
 
-/// Never asks for HTTP Basic, which would put the browser's own prompt over the page.
-struct Refusal(StatusCode, String);
-
-impl Refusal {
-    fn bad_request(why: impl ToString) -> Self {
-        Self(StatusCode::BAD_REQUEST, why.to_string())
-    }
-}
-
-impl From<Error> for Refusal {
-    fn from(error: Error) -> Self {
-        Self(json::status(&error), error.to_string())
-    }
-}
-
-impl From<json::BodyError> for Refusal {
-    fn from(error: json::BodyError) -> Self {
-        Self::bad_request(error)
-    }
-}
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        (self.0, axum::Json(wire::Problem { error: self.1 })).into_response()
-    }
+/// Asking for HTTP Basic would put the browser's own prompt over the page.
+async fn without_prompt(mut response: Response) -> Response {
+    response.headers_mut().remove(header::WWW_AUTHENTICATE);
+    response
 }

@@ -5,7 +5,7 @@ use poloto::build::{self, plot};
 use poloto::ticks::{self, TickDist, TickDistGen};
 use serde::Deserialize;
 
-use super::{Answer, Caller, Refusal};
+use super::{Answer, Caller, Problem};
 use crate::aggregate::Error;
 use crate::api::json;
 
@@ -31,7 +31,7 @@ struct Figures {
 pub(super) async fn draw(_: Caller, body: json::Body) -> Answer<Json<String>> {
     let figures: Figures = body.json()?;
     if !figures.is_sound() {
-        return Err(Refusal::bad_request(format!(
+        return Err(Problem::bad_request(format!(
             "a plot takes {MAX_LINES} lines, {MAX_POINTS} points and values from 0 to \
              {MAX_VALUE}, with a span and a top of 1 or more"
         )));

@@ -13,7 +13,7 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 
-use super::{Answer, App, Caller, Refusal};
+use super::{Answer, App, Caller, Problem};
 use crate::aggregate::Error;
 use crate::aggregate::access::SignIn;
 use crate::api::{caller, json};
@@ -76,7 +76,7 @@ pub(super) async fn listen(
 ) -> Answer<Json<String>> {
     if *caller.sign_in() != SignIn::DataFolder {
         let why = "only the server's own machine can open a listener: run `tessera console` there";
-        return Err(Refusal(StatusCode::FORBIDDEN, why.to_owned()));
+        return Err(Problem(StatusCode::FORBIDDEN, why.to_owned()));
     }
     let address = loopback.open().map_err(Error::internal)?;
     Ok(Json(format!("http://{address}")))

@@ -22,7 +22,7 @@ use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 
-use super::{Answer, Refusal};
+use super::{Answer, Problem};
 use crate::aggregate::access::Principal;
 use crate::aggregate::{Aggregate, Denied, Result};
 use crate::model::urn::Urn;
@@ -127,7 +127,7 @@ impl Session {
 }
 
 impl FromRequestParts<Arc<Aggregate>> for Offer {
-    type Rejection = Refusal;
+    type Rejection = Problem;
 
     async fn from_request_parts(request: &mut Parts, aggregate: &Arc<Aggregate>) -> Answer<Self> {
         let text = |name| request.headers.get(name)?.to_str().ok();
@@ -139,7 +139,7 @@ impl FromRequestParts<Arc<Aggregate>> for Offer {
         let place = Place::take(session.user()?.urn())?;
         let key = text(header::SEC_WEBSOCKET_KEY).map(str::to_owned);
         let Some((key, upgrade)) = key.zip(request.extensions.remove::<OnUpgrade>()) else {
-            return Err(Refusal::bad_request("this route takes only WebSockets"));
+            return Err(Problem::bad_request("this route takes only WebSockets"));
         };
         Ok(Self {
             session,
@@ -156,7 +156,7 @@ impl Place {
         if holders.iter().filter(|holder| *holder == user).count() >= MAX_SOCKETS_PER_USER {
             let why =
                 format!("you have {MAX_SOCKETS_PER_USER} pages and terminals open: close one");
-            return Err(Refusal(StatusCode::TOO_MANY_REQUESTS, why));
+            return Err(Problem(StatusCode::TOO_MANY_REQUESTS, why));
         }
         holders.push(user.clone());
         Ok(Self(user.clone()))

@@ -2,6 +2,7 @@
 
 mod body;
 mod ping;
+mod problem;
 pub(super) mod restify;
 mod same_origin;
 
@@ -12,6 +13,7 @@ use serde::Serialize;
 
 pub(super) use self::body::{Body, BodyError, scalar};
 pub(super) use self::ping::ping;
+pub(super) use self::problem::{Problem, with_problems};
 pub(super) use self::same_origin::same_origin;
 use crate::aggregate::{Denied, Error};
 

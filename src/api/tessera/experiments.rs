@@ -7,9 +7,8 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
 
-use super::{Answer, App, Caller, Problem, Routes, site, slices, wire};
+use super::{Answer, App, Body, Caller, Problem, Routes, site, slices, wire};
 use crate::aggregate::{Aggregate, Effect, Error, ReadOptions, Request, Reserved};
-use crate::api::json;
 use crate::model::slice::{Action, Selection};
 use crate::model::time::Timestamp;
 use crate::rspec;
@@ -61,7 +60,7 @@ async fn examples(_: Caller) -> Json<Vec<Example>> {
     Json(rspec::example_names().filter_map(describe).collect())
 }
 
-async fn preview(State(aggregate): App, Caller(caller): Caller, body: json::Body) -> Answer<Built> {
+async fn preview(State(aggregate): App, caller: Caller, body: Body) -> Answer<Built> {
     let request = request(&aggregate, &body)?;
     Ok(built(
         &aggregate,
@@ -71,9 +70,9 @@ async fn preview(State(aggregate): App, Caller(caller): Caller, body: json::Body
 
 async fn start(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path(name): Path<String>,
-    body: json::Body,
+    body: Body,
 ) -> Answer<Built> {
     let (slice, request) = (aggregate.slice_urn(&name)?, request(&aggregate, &body)?);
     let launched = aggregate.launch(&caller, &slice, request).await?;
@@ -82,9 +81,9 @@ async fn start(
 
 async fn renew(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path(name): Path<String>,
-    body: json::Body,
+    body: Body,
 ) -> Answer<()> {
     let (slice, Renewal { until }) = (aggregate.slice_called(&name)?, body.json()?);
     Ok(Json(aggregate.prolong(&caller, &slice, until).await?))
@@ -92,9 +91,9 @@ async fn renew(
 
 async fn restart(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path(name): Path<String>,
-    body: json::Body,
+    body: Body,
 ) -> Answer<()> {
     let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&name)?)?;
     let selection = match body.json::<Restart>()?.node {
@@ -108,8 +107,8 @@ async fn restart(
 }
 
 /// Read as `tessera up` reads a file: whatever aggregate it was written for.
-fn request(aggregate: &Aggregate, body: &json::Body) -> Result<Request, Problem> {
-    let bytes = site::contents(Ok(Json(body.json()?)))?;
+fn request(aggregate: &Aggregate, body: &Body) -> Result<Request, Problem> {
+    let bytes = site::contents(body)?;
     let text = rspec::decode(&bytes).map_err(Error::from)?;
     let options = ReadOptions {
         adopt: true,

@@ -7,8 +7,8 @@ use axum::extract::{Path, State};
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
 
-use super::{Answer, App, Body, Caller, wire};
-use crate::aggregate::{Aggregate, SnapshotFacts};
+use super::{Answer, App, Body, Caller, Routes, wire};
+use crate::aggregate::SnapshotFacts;
 use crate::model::disk::{Snapshot, SnapshotStatus};
 use crate::model::image::Image;
 use crate::trust::Read;
@@ -16,7 +16,7 @@ use crate::trust::Read;
 /// How long a call waits for a snapshot or a revert before it answers that it is under way.
 pub(super) const PATIENCE: Duration = Duration::from_secs(5);
 
-pub(super) fn routes() -> Router<Arc<Aggregate>> {
+pub(super) fn routes() -> Routes {
     let node = Router::new()
         .route("/image", post(save))
         .route("/snapshots", post(take))
@@ -45,28 +45,20 @@ async fn list(State(aggregate): App, _: Caller) -> Answer<Vec<wire::Image>> {
     Ok(Json(images.map(describe).collect()))
 }
 
-async fn add(
-    State(aggregate): App,
-    Caller(caller): Caller,
-    new: Body<wire::NewImage>,
-) -> Answer<()> {
-    let (admin, new) = (caller.admin()?, new?);
+async fn add(State(aggregate): App, caller: Caller, body: Body) -> Answer<()> {
+    let (admin, new) = (caller.admin()?, body.json::<wire::NewImage>()?);
     let added = aggregate.add_image(&admin, &new.name, new.staged, &new.source);
     added.await?;
     Ok(Json(()))
 }
 
-async fn remove(
-    State(aggregate): App,
-    Caller(caller): Caller,
-    Path(name): Path<String>,
-) -> Answer<()> {
+async fn remove(State(aggregate): App, caller: Caller, Path(name): Path<String>) -> Answer<()> {
     Ok(Json(aggregate.remove_image(&caller.admin()?, &name).await?))
 }
 
 async fn make_default(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path(name): Path<String>,
 ) -> Answer<()> {
     let admin = caller.admin()?;
@@ -75,11 +67,11 @@ async fn make_default(
 
 async fn save(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path((slice, node)): Path<(String, String)>,
-    image: Body<wire::SavedImage>,
+    body: Body,
 ) -> Answer<wire::Snapshot> {
-    let (admin, image) = (caller.admin()?, image?);
+    let (admin, image) = (caller.admin()?, body.json::<wire::SavedImage>()?);
     let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&slice)?)?;
     let snapshot = aggregate.save_image(&admin, &permit, &node, &image.name);
     Ok(ordered(snapshot.await?, node))
@@ -87,19 +79,19 @@ async fn save(
 
 async fn take(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path((slice, node)): Path<(String, String)>,
-    new: Body<wire::NewSnapshot>,
+    body: Body,
 ) -> Answer<wire::Snapshot> {
     let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&slice)?)?;
-    let name = new?.name.clone();
+    let wire::NewSnapshot { name } = body.json()?;
     let snapshot = aggregate.take_snapshot(&permit, &node, name.as_deref());
     Ok(ordered(snapshot.await?, node))
 }
 
 async fn snapshots(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path(slice): Path<String>,
 ) -> Answer<Vec<wire::Snapshot>> {
     let permit = aggregate.permit_as::<Read>(&caller, &aggregate.slice_called(&slice)?)?;
@@ -109,7 +101,7 @@ async fn snapshots(
 
 async fn discard(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path((slice, node, name)): Path<(String, String, String)>,
 ) -> Answer<()> {
     let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&slice)?)?;
@@ -119,7 +111,7 @@ async fn discard(
 
 async fn revert(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path((slice, node, name)): Path<(String, String, String)>,
 ) -> Answer<()> {
     let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&slice)?)?;

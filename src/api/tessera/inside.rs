@@ -41,11 +41,7 @@ struct Usage {
     sent_bytes: u64,
 }
 
-async fn login(
-    State(aggregate): App,
-    Caller(caller): Caller,
-    Path((slice, node)): Names,
-) -> Answer<Login> {
+async fn login(State(aggregate): App, caller: Caller, Path((slice, node)): Names) -> Answer<Login> {
     let slice = aggregate.slice_called(&slice)?;
     Ok(Json(aggregate.own_login(&caller, &slice, &node)?.1))
 }
@@ -53,7 +49,7 @@ async fn login(
 /// Whoever may read them is whoever may log in.
 async fn logs(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path((slice, node)): Names,
     Extension(doorway): Extension<Arc<dyn Doorway>>,
 ) -> Answer<Vec<Log>> {
@@ -71,7 +67,7 @@ async fn logs(
 
 async fn usage(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path((slice, node)): Names,
     Extension(meter): Extension<Arc<dyn Meter>>,
 ) -> Answer<Usage> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
-use axum::body::Body;
+
 use axum::extract::{Path, State};
 use axum::http::request::Parts;
 use axum::http::{StatusCode, header};
@@ -14,9 +14,9 @@ use futures_util::StreamExt;
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
-use super::{Answer, App, Caller, Problem, slices, wire};
+use super::{Answer, App, Body, Caller, Problem, slices, wire};
 use crate::aggregate::{Aggregate, Error, Result};
-use crate::api::{caller, json};
+use crate::api::caller;
 use crate::driver::Wiretap;
 use crate::model::ids::{SliceId, SliverId};
 use crate::model::topology::LinkSpec;
@@ -30,9 +30,9 @@ static CAPTURES: Semaphore = Semaphore::const_new(MAX_CAPTURES);
 /// Answers with the slice, once the change is in effect.
 pub(super) async fn change(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path((slice, link)): Path<(String, String)>,
-    body: json::Body,
+    body: Body,
 ) -> Answer<wire::Slice> {
     let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&slice)?)?;
     let slice = aggregate.change_link(&permit, &link, &body.json()?).await?;
@@ -67,7 +67,7 @@ pub(super) async fn capture(
         };
         aggregate.until_stopping(while_admitted).await;
     };
-    let body = Body::from_stream(pcap.take_until(is_over).map(Ok::<_, Infallible>));
+    let body = axum::body::Body::from_stream(pcap.take_until(is_over).map(Ok::<_, Infallible>));
     let kind = [(header::CONTENT_TYPE, "application/vnd.tcpdump.pcap")];
     Ok((kind, body).into_response())
 }

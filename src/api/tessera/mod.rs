@@ -15,18 +15,13 @@ pub mod wire;
 
 use std::sync::Arc;
 
-use axum::extract::rejection::JsonRejection;
-use axum::extract::{FromRequestParts, State};
-use axum::http::StatusCode;
-use axum::http::request::Parts;
-use axum::response::{IntoResponse, Response};
+use axum::extract::State;
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
 
-use super::{Routes, caller, json};
-use crate::aggregate::access::Principal;
-use crate::aggregate::{Aggregate, Error};
-use crate::telemetry::call;
+use super::json::{self, Body, Problem};
+use super::{Routes, caller};
+use crate::aggregate::Aggregate;
 
 pub(super) fn routes() -> Routes {
     let v1 = Router::new()
@@ -62,50 +57,10 @@ pub(super) fn routes() -> Routes {
         .route("/slices/{name}/links/{link}/capture", get(links::capture))
         .route("/slices/{name}/shutdown", post(slices::shutdown));
     Router::new()
-        .nest("/tessera/v1", v1)
+        .nest("/tessera/v1", json::with_problems(v1))
         .route("/metrics", get(watching::metrics))
 }
 
 type App = State<Arc<Aggregate>>;
-type Body<T> = Result<Json<T>, JsonRejection>;
+type Caller = caller::Caller<Problem>;
 type Answer<T> = Result<Json<T>, Problem>;
-
-struct Caller(Principal);
-
-struct Problem(StatusCode, String);
-
-impl FromRequestParts<Arc<Aggregate>> for Caller {
-    type Rejection = Problem;
-
-    async fn from_request_parts(
-        request: &mut Parts,
-        aggregate: &Arc<Aggregate>,
-    ) -> Result<Self, Problem> {
-        Ok(Self(caller::principal(aggregate, request).await?))
-    }
-}
-
-impl From<Error> for Problem {
-    fn from(error: Error) -> Self {
-        Self(json::status(&error), error.to_string())
-    }
-}
-
-impl From<json::BodyError> for Problem {
-    fn from(error: json::BodyError) -> Self {
-        Self(StatusCode::BAD_REQUEST, error.to_string())
-    }
-}
-
-impl From<JsonRejection> for Problem {
-    fn from(rejection: JsonRejection) -> Self {
-        Self(rejection.status(), rejection.body_text())
-    }
-}
-
-impl IntoResponse for Problem {
-    fn into_response(self) -> Response {
-        let body = serde_json::json!({"error": self.1, "request_id": call::id()});
-        json::refusal(self.0, body)
-    }
-}

@@ -2,7 +2,7 @@
 
 use axum::Json;
 use axum::extract::{Path, State};
-use axum::http::StatusCode;
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
@@ -11,7 +11,7 @@ use crate::aggregate::Error;
 use crate::store::RawRecord;
 use crate::trust::{Entry, Identity};
 
-pub(super) async fn show(State(aggregate): App, Caller(caller): Caller) -> Json<wire::Site> {
+pub(super) async fn show(State(aggregate): App, caller: Caller) -> Json<wire::Site> {
     let (root, address) = (aggregate.site().root(), aggregate.address());
     Json(wire::Site {
         authority: root.urn().authority().to_owned(),
@@ -29,42 +29,36 @@ pub(super) async fn show(State(aggregate): App, Caller(caller): Caller) -> Json<
     })
 }
 
-pub(super) async fn records(
-    State(aggregate): App,
-    Caller(caller): Caller,
-) -> Answer<Vec<RawRecord>> {
+pub(super) async fn records(State(aggregate): App, caller: Caller) -> Answer<Vec<RawRecord>> {
     Ok(Json(aggregate.export(&caller).await?))
 }
 
 pub(super) async fn list_trust(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
 ) -> Answer<Vec<wire::Trusted>> {
     Ok(trusted(aggregate.trusted(&caller.admin()?)?))
 }
 
 pub(super) async fn add_trust(
     State(aggregate): App,
-    Caller(caller): Caller,
-    file: Body<wire::File>,
+    caller: Caller,
+    body: Body,
 ) -> Answer<Vec<wire::Trusted>> {
     Ok(trusted(
-        aggregate.add_trust(&caller.admin()?, &contents(file)?)?,
+        aggregate.add_trust(&caller.admin()?, &contents(&body)?)?,
     ))
 }
 
 pub(super) async fn remove_trust(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path(name): Path<String>,
 ) -> Answer<Vec<wire::Trusted>> {
     Ok(trusted(aggregate.remove_trust(&caller.admin()?, &name)?))
 }
 
-pub(super) async fn clearinghouse(
-    State(aggregate): App,
-    Caller(caller): Caller,
-) -> Answer<wire::Identity> {
+pub(super) async fn clearinghouse(State(aggregate): App, caller: Caller) -> Answer<wire::Identity> {
     Ok(Json(
         aggregate.clearinghouse_identity(&caller.admin()?)?.into(),
     ))
@@ -73,9 +67,9 @@ pub(super) async fn clearinghouse(
 pub(super) async fn inspect(
     State(aggregate): App,
     _: Caller,
-    file: Body<wire::File>,
+    body: Body,
 ) -> Answer<wire::Inspection> {
-    let document = crate::rspec::decode(&contents(file)?).map_err(Error::from)?;
+    let document = crate::rspec::decode(&contents(&body)?).map_err(Error::from)?;
     let report = aggregate.inspect_credential(&document);
     let details = serde_json::to_value(&report).map_err(Error::internal)?;
     Ok(Json(wire::Inspection {
@@ -94,14 +88,10 @@ impl From<Identity> for wire::Identity {
     }
 }
 
-pub(super) fn contents(file: Body<wire::File>) -> Result<Vec<u8>, Problem> {
-    let decoded = STANDARD.decode(&file?.base64);
-    decoded.map_err(|error| {
-        Problem(
-            StatusCode::BAD_REQUEST,
-            format!("`base64` is not base64: {error}"),
-        )
-    })
+/// The file that a body carries.
+pub(super) fn contents(body: &Body) -> Result<Vec<u8>, Problem> {
+    let decoded = STANDARD.decode(body.json::<wire::File>()?.base64);
+    decoded.map_err(|error| Problem::bad_request(format_args!("`base64` is not base64: {error}")))
 }
 
 fn trusted(entries: Vec<Entry>) -> Json<Vec<wire::Trusted>> {

@@ -12,10 +12,7 @@ use crate::model::sliver::{Node, Stage};
 use crate::model::status::Status;
 use crate::trust::Read;
 
-pub(super) async fn list(
-    State(aggregate): App,
-    Caller(caller): Caller,
-) -> Answer<Vec<wire::Slice>> {
+pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<wire::Slice>> {
     Ok(Json(
         aggregate
             .slices_of(&caller)?
@@ -27,7 +24,7 @@ pub(super) async fn list(
 
 pub(super) async fn show(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path(name): Path<String>,
 ) -> Answer<wire::Slice> {
     let permit = aggregate.permit_as::<Read>(&caller, &aggregate.slice_called(&name)?)?;
@@ -40,7 +37,7 @@ pub(super) async fn show(
 /// Answers once nothing in the slice is changing, or after a few seconds.
 pub(super) async fn settled(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path(name): Path<String>,
 ) -> Answer<wire::Slice> {
     let permit = aggregate.permit_as::<Read>(&caller, &aggregate.slice_called(&name)?)?;
@@ -52,7 +49,7 @@ pub(super) async fn settled(
 /// Answers once the slice's nodes are gone.
 pub(super) async fn delete(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path(name): Path<String>,
 ) -> Answer<()> {
     let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&name)?)?;
@@ -64,11 +61,11 @@ pub(super) async fn delete(
 
 pub(super) async fn shutdown(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path(name): Path<String>,
-    body: Body<wire::Shutdown>,
+    body: Body,
 ) -> Answer<wire::Shutdown> {
-    let (overseer, body) = (caller.admin()?.overseer(), body?);
+    let (overseer, body) = (caller.admin()?.overseer(), body.json::<wire::Shutdown>()?);
     aggregate
         .impound(
             &overseer,
@@ -77,7 +74,7 @@ pub(super) async fn shutdown(
             Effect::Real,
         )
         .await?;
-    Ok(body)
+    Ok(Json(body))
 }
 
 pub(super) fn describe(aggregate: &Aggregate, slice: Arc<Slice>) -> wire::Slice {

@@ -3,23 +3,19 @@
 use axum::Json;
 use axum::extract::{Path, State};
 
-use super::{Answer, App, Caller, wire};
+use super::{Answer, App, Body, Caller, wire};
 use crate::aggregate::{Invalid, Result};
-use crate::api::json;
 use crate::model::ownership::{Mode, Relabel};
 use crate::model::service::{NodeTemplate, Recipe};
 
-pub(super) async fn list(
-    State(aggregate): App,
-    Caller(caller): Caller,
-) -> Answer<Vec<wire::NodeTemplate>> {
+pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<wire::NodeTemplate>> {
     let templates = aggregate.documents::<NodeTemplate>(&caller)?;
     Ok(Json(templates.iter().map(|it| describe(it)).collect()))
 }
 
 pub(super) async fn show(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path(id): Path<u64>,
 ) -> Answer<wire::NodeTemplate> {
     Ok(Json(describe(&*aggregate.document(&caller, id)?)))
@@ -27,8 +23,8 @@ pub(super) async fn show(
 
 pub(super) async fn add(
     State(aggregate): App,
-    Caller(caller): Caller,
-    body: json::Body,
+    caller: Caller,
+    body: Body,
 ) -> Answer<wire::NodeTemplate> {
     let change: wire::NodeTemplateChange = body.json()?;
     let (name, mode) = (change.name.clone().unwrap_or_default(), mode(&change)?);
@@ -42,9 +38,9 @@ pub(super) async fn add(
 
 pub(super) async fn edit(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path(id): Path<u64>,
-    body: json::Body,
+    body: Body,
 ) -> Answer<wire::NodeTemplate> {
     let change: wire::NodeTemplateChange = body.json()?;
     let labels = [
@@ -62,7 +58,7 @@ pub(super) async fn edit(
 
 pub(super) async fn remove(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path(id): Path<u64>,
 ) -> Answer<wire::NodeTemplate> {
     Ok(Json(describe(

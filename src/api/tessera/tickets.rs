@@ -23,7 +23,7 @@ pub(super) struct Ticket {
 }
 
 /// Newest first.
-pub(super) async fn list(State(aggregate): App, Caller(caller): Caller) -> Answer<Vec<Ticket>> {
+pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<Ticket>> {
     let records = aggregate.ticket_history(&caller.admin()?.overseer())?;
     let tickets = records.iter().rev().take(MAX_LISTED).map(|record| Ticket {
         serial: record.serial,

@@ -3,15 +3,14 @@
 use axum::Json;
 use axum::extract::{Path, State};
 
-use super::{Answer, App, Caller, wire};
+use super::{Answer, App, Body, Caller, wire};
 use crate::aggregate::TokenFacts;
-use crate::api::json;
 
 type Owner = Option<Path<String>>;
 
 pub(super) async fn list(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     owner: Owner,
 ) -> Answer<Vec<wire::Token>> {
     let tokens = aggregate.tokens(&caller, name(&owner))?;
@@ -20,9 +19,9 @@ pub(super) async fn list(
 
 pub(super) async fn add(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     owner: Owner,
-    body: json::Body,
+    body: Body,
 ) -> Answer<wire::Token> {
     let wire::NewToken { label } = body.json()?;
     let mut token = aggregate.add_token(&caller, name(&owner), &label).await?;
@@ -34,7 +33,7 @@ pub(super) async fn add(
 
 pub(super) async fn remove(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path(id): Path<String>,
 ) -> Answer<wire::Token> {
     Ok(Json(describe(aggregate.remove_token(&caller, &id).await?)))

@@ -9,7 +9,7 @@ use crate::model::account::SshKey;
 use crate::model::user::User;
 use crate::trust::Chain;
 
-pub(super) async fn list(State(aggregate): App, Caller(caller): Caller) -> Answer<Vec<wire::User>> {
+pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<wire::User>> {
     let users = aggregate.users(&caller.admin()?)?;
     Ok(Json(
         users
@@ -21,45 +21,34 @@ pub(super) async fn list(State(aggregate): App, Caller(caller): Caller) -> Answe
 
 pub(super) async fn add(
     State(aggregate): App,
-    Caller(caller): Caller,
-    body: Body<wire::NewUser>,
+    caller: Caller,
+    body: Body,
 ) -> Answer<wire::Enrolment> {
     let by = caller.admin()?;
-    let Json(wire::NewUser {
-        name,
-        admin,
-        groups,
-        keys,
-    }) = body?;
-    enrolment(
-        aggregate
-            .add_user(
-                &by,
-                NewUser {
-                    name,
-                    admin,
-                    groups,
-                    keys: parse_keys(&keys)?,
-                },
-            )
-            .await?,
-    )
+    let new: wire::NewUser = body.json()?;
+    let new = NewUser {
+        keys: parse_keys(&new.keys)?,
+        name: new.name,
+        admin: new.admin,
+        groups: new.groups,
+    };
+    enrolment(aggregate.add_user(&by, new).await?)
 }
 
 pub(super) async fn renew(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path(name): Path<String>,
-    body: Body<wire::Renewal>,
+    body: Body,
 ) -> Answer<wire::Enrolment> {
     let by = caller.admin()?;
-    let keys = parse_keys(&body?.keys)?;
+    let keys = parse_keys(&body.json::<wire::Renewal>()?.keys)?;
     enrolment(aggregate.renew_user(&by, &name, keys).await?)
 }
 
 pub(super) async fn revoke(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     Path(name): Path<String>,
 ) -> Answer<wire::User> {
     let user = aggregate.revoke_user(&caller.admin()?, &name).await?;

@@ -44,7 +44,7 @@ struct Limits {
 
 pub(super) async fn audit(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
     page: Result<Query<Page>, QueryRejection>,
 ) -> Answer<Vec<Arc<AuditEntry>>> {
     let admin = caller.admin()?;
@@ -54,7 +54,7 @@ pub(super) async fn audit(
     Ok(Json(entries))
 }
 
-pub(super) async fn capacity(State(aggregate): App, Caller(caller): Caller) -> Answer<Capacity> {
+pub(super) async fn capacity(State(aggregate): App, caller: Caller) -> Answer<Capacity> {
     let admin = caller.admin()?;
     Ok(Json(Capacity {
         limits: limits(&aggregate),
@@ -65,7 +65,7 @@ pub(super) async fn capacity(State(aggregate): App, Caller(caller): Caller) -> A
 
 pub(super) async fn metrics(
     State(aggregate): App,
-    Caller(caller): Caller,
+    caller: Caller,
 ) -> Result<impl IntoResponse, Problem> {
     let (admin, scrape) = (caller.admin()?, Scrape::default());
     measure_capacity(&scrape, &aggregate, &admin)?;

@@ -32,7 +32,7 @@ pub struct NodeTemplateChange {
     pub attributes: std::collections::BTreeMap<String, Option<String>>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 pub struct Problem {
     pub error: String,
 }
