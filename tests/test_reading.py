@@ -111,6 +111,10 @@ ODD = {
     "one member": (rspecs.request(["a"], {"stub": ["a"]}), ""),
     "a shared VLAN": (rspecs.request(["a"], {"l": ["a"]}, inside={"l": VLAN}), "private"),
     "an unknown element": (rspecs.request(["a"], inside={"a": "<gpu/>"}), "<gpu>"),
+    "a distant expiry": (
+        rspecs.request(["a"], attributes='expires="2999-01-01T00:00:00Z"'),
+        "later than the slice can last",
+    ),
     "a past expiry": (rspecs.request(["a"], attributes='expires="2012-01-01T00:00:00Z"'), "past"),
     "a large machine": (with_xen('cores="64" ram="262144" disk="2000"'), ""),
 }

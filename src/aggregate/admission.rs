@@ -34,19 +34,10 @@ impl Aggregate {
         &self,
         draft: &mut Draft<'_, '_>,
         permit: &Permit<Control>,
-        request: Request,
+        mut request: Request,
         replaced: &Selection,
     ) -> Result<Vec<String>> {
-        // The expiry in a running slice's manifest is not a wish when that comes back as a request.
-        let mut lease_wish = request.lease_wish.filter(|_| draft.slice.top.is_none());
-        // A file that was written for another testbed cannot know how long this slice lasts.
-        if request.source.as_ref().is_some_and(|source| source.adopted) {
-            lease_wish = lease_wish.filter(|end| *end <= self.latest_end(draft.now, permit));
-        }
-        if let Some(end) = lease_wish {
-            self.check_lease(draft.now, permit, end, self.settings.leases.min())
-                .map_err(Invalid::Expiry)?;
-        }
+        let lease_wish = self.lease_wish(draft, permit, &mut request)?;
         let warnings = self.admit(draft, permit, request, replaced)?;
         self.issue_ticket(draft, permit, lease_wish)?;
         Ok(warnings)

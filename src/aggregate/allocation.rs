@@ -5,25 +5,15 @@
 
 use std::collections::BTreeSet;
 
-use chrono::TimeDelta;
-
 use super::access::Permit;
 use super::batch::{Batch, Outcome, Sifted};
 use super::draft::{Draft, Effect};
-use super::{Aggregate, Conflict, LeaseError, Missing, Request, Result};
+use super::{Aggregate, Conflict, Missing, Renewal, Request, Result};
 use crate::model::account::{UserKeys, accounts_for};
 use crate::model::slice::Selection;
-use crate::model::sliver::{Sliver, Tenure};
+use crate::model::sliver::Sliver;
 use crate::model::time::Timestamp;
 use crate::trust::Control;
-
-/// The end that a renewal asks for.
-#[derive(Clone, Copy)]
-pub enum Renewal {
-    Exactly(Timestamp),
-    /// That time, or as near to it as is allowed.
-    AtMost(Timestamp),
-}
 
 impl Aggregate {
     /// Reserves a request beside whatever the slice has, until `wish` if that is allowed.
@@ -156,33 +146,5 @@ impl Aggregate {
             }
         }
         Ok(sifted)
-    }
-
-    fn granted_end(
-        &self,
-        now: Timestamp,
-        permit: &Permit<Control>,
-        sliver: &Sliver,
-        renewal: Renewal,
-    ) -> Result<Timestamp, LeaseError> {
-        let longest = self.latest_end(now, permit);
-        let latest = match sliver.tenure {
-            Tenure::Reserved { .. } => self.latest_reservation(now, permit),
-            Tenure::Held(_) => longest,
-        };
-        let end = match renewal {
-            Renewal::Exactly(end) => end,
-            Renewal::AtMost(end) => end.min(latest),
-        };
-        if end > latest && latest < longest {
-            return Err(LeaseError::PastReservation { latest });
-        }
-        self.check_lease(now, permit, end, TimeDelta::zero())?;
-        Ok(end)
-    }
-
-    fn latest_reservation(&self, now: Timestamp, permit: &Permit<Control>) -> Timestamp {
-        self.latest_end(now, permit)
-            .min(now + self.settings.leases.max_ticket())
     }
 }

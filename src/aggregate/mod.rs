@@ -20,6 +20,7 @@ mod expiry;
 mod federation;
 mod history;
 mod images;
+mod leases;
 mod levels;
 mod links;
 mod members;
@@ -51,7 +52,6 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-pub use self::allocation::Renewal;
 pub use self::backup::Losses;
 pub use self::batch::{Batch, Outcome};
 pub use self::board::Board;
@@ -61,6 +61,7 @@ pub use self::draft::Effect;
 pub use self::error::{
     BadTicket, Conflict, Denied, Error, Invalid, LeaseError, Missing, Result, Shortage,
 };
+pub use self::leases::Renewal;
 pub use self::operation::Phase;
 pub use self::packages::Waivers;
 pub use self::request::{ReadOptions, Request, check_strictly};

@@ -65,11 +65,6 @@ impl Aggregate {
         if adopted && !self.settings.rspec.strict {
             warnings.extend(self.make_unknown_vlans_private(&mut topology));
         }
-        // A file that was written for another place was written for another time too.
-        let is_stale = adopted && expires.is_some_and(|end| end <= self.now());
-        if is_stale {
-            warnings.push("the request's expiry is in the past, and is ignored".to_owned());
-        }
         let source = Source {
             text: text.into(),
             version,
@@ -78,7 +73,7 @@ impl Aggregate {
         Ok(Request {
             topology,
             source: Some(source),
-            lease_wish: expires.filter(|_| !is_stale),
+            lease_wish: expires,
             egress: false,
             skip_services: options.skip_services,
             warnings,

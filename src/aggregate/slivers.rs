@@ -1,12 +1,11 @@
 //! Making, renewing and deleting slivers, and who can log in to them.
 
-use chrono::TimeDelta;
 use uuid::Uuid;
 
 use super::access::{Admin, Permit};
 use super::draft::{Draft, Effect, require_sliver};
 use super::tickets::Reserved;
-use super::{Aggregate, Denied, Invalid, LeaseError, Request, Result};
+use super::{Aggregate, Denied, Invalid, Request, Result};
 use crate::model::account::Account;
 use crate::model::history::TicketEnd;
 use crate::model::ids::SliceId;
@@ -153,33 +152,6 @@ impl Aggregate {
             .filter(|wish| *wish > draft.now)
             .map_or(latest, |wish| wish.min(latest));
         draft.commit(selection, expires)
-    }
-
-    pub(super) fn latest_end<P>(&self, now: Timestamp, permit: &Permit<P>) -> Timestamp {
-        permit.expires.min(now + self.settings.leases.max())
-    }
-
-    /// Refuses an end that is less than `notice` away, or later than the permit or the site allow.
-    pub(super) fn check_lease<P>(
-        &self,
-        now: Timestamp,
-        permit: &Permit<P>,
-        end: Timestamp,
-        notice: TimeDelta,
-    ) -> Result<(), LeaseError> {
-        let (earliest, latest) = (
-            now + notice.max(TimeDelta::seconds(1)),
-            self.latest_end(now, permit),
-        );
-        if end > latest && latest == permit.expires {
-            Err(LeaseError::PastCredential { latest })
-        } else if end > latest {
-            Err(LeaseError::PastLimit { latest })
-        } else if end < earliest {
-            Err(LeaseError::TooSoon { earliest })
-        } else {
-            Ok(())
-        }
     }
 }
 
