@@ -39,3 +39,9 @@ def test_every_refusal_has_its_reason_and_the_requests_id(admin, method, path, h
     assert reply.status == status and reply.json["error"]
     assert reply.json["request_id"] == reply.headers["X-Request-Id"]
     assert ("Allow" in reply.headers) == (status == 405)
+
+
+def test_a_nodes_name_has_no_case(site, alice, new_slice):
+    lab = new_slice().create(rspecs.SINGLE)
+    for verb in ("take", "revert", "rm"):
+        site.run("snapshot", verb, lab.name, "A", "before", "--as", alice.folder)

@@ -16,7 +16,7 @@ use crate::model::ids::{SliceId, SliverId};
 use crate::model::index::{Deadline, Due, PortHolder, SliceName, SliverHolder};
 use crate::model::ledger::Usage;
 use crate::model::slice::{Selection, Slice};
-use crate::model::sliver::Stage;
+use crate::model::sliver::{Sliver, Stage};
 use crate::model::time::Timestamp;
 use crate::model::urn::Urn;
 use crate::store::{Record, Txn, number_key};
@@ -351,6 +351,11 @@ pub(super) fn require_sliver(slice: &Slice) -> Result<SliverId> {
     slice
         .top
         .ok_or_else(|| Missing::Slivers(slice.urn.clone().into()).into())
+}
+
+pub(super) fn require_node<'s>(slice: &'s Slice, name: &str) -> Result<&'s Sliver, Missing> {
+    let found = slice.node_called(name);
+    found.ok_or_else(|| Missing::Node(name.chars().take(64).collect()))
 }
 
 /// Brings one index from what `before` needed to what `after` does.

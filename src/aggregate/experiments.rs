@@ -4,7 +4,8 @@
 use uuid::Uuid;
 
 use super::access::{Permit, Principal};
-use super::{Aggregate, Conflict, Denied, Effect, Error, Missing, Request, Reserved, Result};
+use super::draft::require_node;
+use super::{Aggregate, Conflict, Denied, Effect, Error, Request, Reserved, Result};
 use crate::model::account::{Login, UserKeys, accounts_for};
 use crate::model::ids::NodeRef;
 use crate::model::time::Timestamp;
@@ -52,12 +53,9 @@ impl Aggregate {
     /// The node that a slice's users know by `name`.
     pub fn node_called<P>(&self, permit: &Permit<P>, name: &str) -> Result<NodeRef> {
         let slice = self.slice_with_sliver(permit)?;
-        let mut nodes = slice.slivers.iter().filter(|sliver| sliver.is_node());
-        let node = nodes.find(|node| node.name().eq_ignore_ascii_case(name));
-        let node = node.ok_or_else(|| Missing::NodeCalled(name.chars().take(64).collect()))?;
         Ok(NodeRef {
             slice: slice.id,
-            node: node.id,
+            node: require_node(&slice, name)?.id,
         })
     }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::access::{Admin, Permit};
-use super::draft::{Draft, Effect};
+use super::draft::{Draft, Effect, require_node};
 use super::snapshots::lineage_mut;
 use super::{Aggregate, Conflict, Error, Invalid, Missing, Result};
 use crate::config::Settings;
@@ -119,8 +119,7 @@ impl Aggregate {
             check_new_name(draft.txn, name)?;
             let label = format!("image-{name}");
             let snapshot = self.add_snapshot(draft, node, Some(&label), Some(name))?;
-            let mut nodes = draft.slice.nodes(Stage::Held);
-            if let Some((_, node)) = nodes.find(|(sliver, _)| sliver.name() == node)
+            if let Some(node) = require_node(&draft.slice, node)?.terms.part.node()
                 && depth(draft.txn, &node.image)? >= MAX_LAYERS
             {
                 return Err(Invalid::ImageDepth(node.image.clone()).into());

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use super::access::Permit;
-use super::draft::{Draft, Effect};
+use super::draft::{Draft, Effect, require_node};
 use super::power::check_ready_for_orders;
 use super::{Aggregate, Conflict, Invalid, Missing, Result, Shortage};
 use crate::model::disk::{Lineage, Snapshot, SnapshotStatus};
@@ -164,8 +164,7 @@ impl Aggregate {
 
     /// A node that is not in the middle of starting, stopping or reverting.
     fn idle_node<'s>(&self, slice: &'s Slice, node: &str) -> Result<&'s Sliver> {
-        let sliver = slice.slivers.iter().find(|sliver| is_named(sliver, node));
-        let sliver = sliver.ok_or_else(|| Missing::NodeNamed(node.to_owned()))?;
+        let sliver = require_node(slice, node)?;
         let settled = self.board.with_report(slice.id, |report| report.settled);
         check_ready_for_orders(sliver, settled)?;
         Ok(sliver)
@@ -179,15 +178,11 @@ pub(super) fn drop_snapshot(draft: &mut Draft<'_, '_>, node: &str, name: &str) -
     Ok(())
 }
 
-fn is_named(sliver: &Sliver, node: &str) -> bool {
-    sliver.is_node() && sliver.name().eq_ignore_ascii_case(node)
-}
-
 fn held_mut<'s>(slice: &'s mut Slice, node: &str) -> Result<&'s mut Held> {
-    let sliver = slice.slivers.iter_mut().find(|it| is_named(it, node));
-    Ok(sliver
-        .and_then(Sliver::held_mut)
-        .ok_or_else(|| Missing::NodeNamed(node.to_owned()))?)
+    let id = require_node(slice, node)?.id;
+    let sliver = slice.slivers.iter_mut().find(|sliver| sliver.id == id);
+    let held = sliver.and_then(Sliver::held_mut);
+    Ok(held.ok_or_else(|| Missing::Node(node.to_owned()))?)
 }
 
 pub(super) fn lineage_mut<'s>(slice: &'s mut Slice, node: &str) -> Result<&'s mut Lineage> {

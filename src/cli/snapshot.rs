@@ -100,7 +100,7 @@ pub(super) async fn outcome(
         let all: Vec<wire::Snapshot> = server.get(&["slices", slice, "snapshots"]).await?;
         match all
             .into_iter()
-            .find(|it| it.node == *node && it.name == *name)
+            .find(|it| it.node.eq_ignore_ascii_case(node) && it.name == *name)
         {
             Some(wire::Snapshot {
                 error: Some(why), ..
@@ -137,7 +137,10 @@ async fn revert(
     server.post::<()>(&path, &()).await?;
     loop {
         let now: wire::Slice = server.get(&["slices", &slice, "settled"]).await?;
-        let found = now.nodes.into_iter().find(|it| it.id == node);
+        let found = now
+            .nodes
+            .into_iter()
+            .find(|it| it.id.eq_ignore_ascii_case(&node));
         match found.context("the node was deleted meanwhile")? {
             wire::Node {
                 error: Some(why), ..

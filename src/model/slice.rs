@@ -144,6 +144,12 @@ impl Slice {
             .filter_map(move |s| Some((s, s.terms_at(stage)?.part.link()?)))
     }
 
+    /// A node by the name that its users know it by, in any case.
+    pub fn node_called(&self, name: &str) -> Option<&Sliver> {
+        let mut nodes = self.slivers.iter().filter(|sliver| sliver.is_node());
+        nodes.find(|node| node.name().eq_ignore_ascii_case(name))
+    }
+
     /// The network at one stage, in the order of [`Slice::nodes`] and [`Slice::links`].
     ///
     /// Slivers can come and go one by one, so a link may name interfaces that are not there.

@@ -25,7 +25,7 @@ pub enum Missing {
     #[error("{0} has no sliver at this aggregate: create one, or redeem its ticket")]
     Slivers(Box<Urn>),
     #[error("the slice has no node {0:?}: `tessera ls SLICE` lists its nodes")]
-    NodeCalled(String),
+    Node(String),
     #[error("there is no sliver {0} here: it may have expired or been deleted")]
     Sliver(Box<Urn>),
     #[error("the slice has no link {0:?}: `tessera link SLICE` lists its links")]
@@ -40,8 +40,7 @@ pub enum Missing {
     Volume(String),
     #[error("the owner has no volume reservation {0}: it may have run out, or been fulfilled")]
     VolumeReservation(Uuid),
-    #[error("the slice has no node {0:?}: `tessera ls SLICE` lists them")]
-    NodeNamed(String),
+
     #[error("node {node:?} has no snapshot {name:?}: `tessera snapshot ls` lists them")]
     Snapshot { node: String, name: String },
     #[error("there is no image {0:?}: `tessera image ls` lists them")]
