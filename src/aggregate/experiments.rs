@@ -8,6 +8,7 @@ use super::draft::require_node;
 use super::{Aggregate, Conflict, Denied, Effect, Error, Request, Reserved, Result};
 use crate::model::account::{Login, UserKeys, accounts_for};
 use crate::model::ids::NodeRef;
+use crate::model::registration::Description;
 use crate::model::time::Timestamp;
 use crate::model::urn::Urn;
 use crate::trust::{Control, Read};
@@ -24,7 +25,7 @@ impl Aggregate {
 
     /// Registers a slice, or takes up an empty one of the caller's, and starts a request in it.
     pub async fn launch(&self, by: &Principal, slice: &Urn, request: Request) -> Result<Reserved> {
-        match self.register(by, slice, None, String::new()).await {
+        match self.register(by, slice, None, Description::default()).await {
             Err(Error::Conflict(Conflict::SliceExists(_))) if !self.holds_anything(slice)? => {
                 let usual = self.now() + self.settings.leases.slice();
                 self.register_until(by, slice, usual).await?;

@@ -6,6 +6,7 @@ use super::access::{Presented, Principal};
 use super::slivers::{MAX_KEYS, MAX_LOGINS};
 use super::{Aggregate, Conflict, Denied, Invalid, Result};
 use crate::model::account::SshKey;
+use crate::model::registration::Description;
 use crate::model::urn::Urn;
 use crate::model::user::User;
 use crate::telemetry::call;
@@ -85,7 +86,12 @@ impl Aggregate {
         .await
     }
 
-    pub async fn describe_slice(&self, by: &Principal, slice: &Urn, text: String) -> Result<()> {
+    pub async fn describe_slice(
+        &self,
+        by: &Principal,
+        slice: &Urn,
+        text: Description,
+    ) -> Result<()> {
         self.edit_registration(by, slice, |slice| {
             slice.description = text;
             Ok(())

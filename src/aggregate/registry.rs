@@ -8,7 +8,7 @@ use uuid::Uuid;
 use super::access::{Presented, Principal, expect_kind};
 use super::{Aggregate, Conflict, Denied, Error, Invalid, LeaseError, Missing, Result};
 use crate::model::index::{Deadline, Due, Membership};
-use crate::model::registration::{Registration, is_slice_name};
+use crate::model::registration::{Description, Registration, is_slice_name};
 use crate::model::time::Timestamp;
 use crate::model::urn::Urn;
 use crate::store::{Record, Txn, View};
@@ -91,7 +91,7 @@ impl Aggregate {
         creator: &Principal,
         urn: &Urn,
         expires: Option<Timestamp>,
-        description: String,
+        description: Description,
     ) -> Result<Arc<Registration>> {
         let authority = self.site.slice_authority();
         expect_kind(urn, "slice")?;
@@ -152,6 +152,17 @@ impl Aggregate {
         self.sign(peer.chain(), &target, slice.expires)
     }
 
+    /// The credential for a slice, or for the caller themselves, as the type of `urn` says.
+    pub fn credential_for(&self, peer: &Peer, urn: &Urn) -> Result<String> {
+        if !urn.is("user") {
+            self.slice_credential(peer, urn)
+        } else if urn == peer.urn() {
+            self.self_credential(peer, peer.chain())
+        } else {
+            Err(Denied::OtherUser(urn.clone().into()).into())
+        }
+    }
+
     /// Lengthens a slice's life. It cannot be shortened, as its credentials cannot be called back.
     pub async fn renew_registration(
         &self,
@@ -168,17 +179,6 @@ impl Aggregate {
             }
             self.check_slice_end(self.now(), to)?;
             slice.expires = to;
-            Ok(())
-        })
-        .await
-    }
-
-    pub async fn add_member(&self, member: &Principal, urn: &Urn, newcomer: &str) -> Result<()> {
-        let newcomer = self.user(member, newcomer)?.urn.clone();
-        self.edit_registration(member, urn, |slice| {
-            if !slice.members.contains(&newcomer) {
-                slice.members.push(newcomer);
-            }
             Ok(())
         })
         .await

@@ -9,6 +9,7 @@ use super::time::Timestamp;
 use super::urn::Urn;
 
 pub const MAX_SLICE_NAME: usize = 19;
+const MAX_DESCRIPTION: usize = 4096;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Registration {
@@ -22,7 +23,22 @@ pub struct Registration {
     pub created: Timestamp,
     pub expires: Timestamp,
     #[serde(default)]
-    pub description: String,
+    pub description: Description,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Description(String);
+
+#[derive(Debug, thiserror::Error)]
+#[error("shorten it to {MAX_DESCRIPTION} bytes")]
+pub struct LongDescription;
+
+impl Description {
+    pub fn new(text: &str) -> Result<Self, LongDescription> {
+        let fits = text.len() <= MAX_DESCRIPTION;
+        fits.then(|| Self(text.to_owned())).ok_or(LongDescription)
+    }
 }
 
 pub fn is_slice_name(name: &str) -> bool {

@@ -21,9 +21,8 @@ use serde_json::{Value as Json, json};
 use self::codes::Failure;
 use super::xmlrpc::{self, Arg, ArgError, Call, Fault, Members, Reply, Value, credentials};
 use super::{FEDERATION_PATH, Routes};
+use crate::aggregate::Aggregate;
 use crate::aggregate::access::{Presented, Principal};
-use crate::aggregate::{Aggregate, Denied, Error};
-use crate::model::urn::Urn;
 use crate::trust::Peer;
 
 /// Version 1's methods, as verb and type.
@@ -138,14 +137,9 @@ async fn act(cx: &Context<'_>, verb: &str, kind: &str) -> Answer {
 
 /// The URN's type says whether the slice authority or the member authority is meant.
 fn get_credentials(cx: &Context<'_>) -> Answer {
-    let urn: Urn = cx.subject()?.parse()?;
-    let document = if !urn.is("user") {
-        cx.aggregate.slice_credential(&cx.user, &urn)?
-    } else if urn == *cx.user.urn() {
-        cx.aggregate.self_credential(&cx.user, cx.user.chain())?
-    } else {
-        return Err(Error::from(Denied::OtherUser(urn.into())).into());
-    };
+    let document = cx
+        .aggregate
+        .credential_for(&cx.user, &cx.subject()?.parse()?)?;
     Ok(json!([credentials::labelled(&document)]))
 }
 

@@ -9,7 +9,7 @@ use super::codes::Failure;
 use super::query::{Query, found};
 use super::{Answer, Context};
 use crate::api::xmlrpc::{Arg, ArgError};
-use crate::model::registration::Registration;
+use crate::model::registration::{Description, Registration};
 use crate::model::time;
 use crate::model::urn::Urn;
 
@@ -20,7 +20,6 @@ const MATCHED: [&str; 5] = [
     "SLICE_EXPIRED",
     "SLICE_PROJECT_URN",
 ];
-const MAX_DESCRIPTION: usize = 4096;
 
 pub(super) async fn create(cx: &Context<'_>) -> Answer {
     let fields = cx.fields()?;
@@ -127,14 +126,12 @@ fn newcomer(entry: Arg<'_>) -> Result<Urn, ArgError> {
     }
 }
 
-fn description(cx: &Context<'_>) -> Result<Option<String>, ArgError> {
+fn description(cx: &Context<'_>) -> Result<Option<Description>, ArgError> {
     let Some(arg) = cx.fields()?.get("SLICE_DESCRIPTION") else {
         return Ok(None);
     };
-    match arg.text()? {
-        text if text.len() <= MAX_DESCRIPTION => Ok(Some(text.into_owned())),
-        _ => Err(arg.invalid(format_args!("shorten it to {MAX_DESCRIPTION} bytes"))),
-    }
+    let description = Description::new(&arg.text()?);
+    description.map(Some).map_err(|error| arg.invalid(error))
 }
 
 fn role(slice: &Registration, member: &Urn) -> &'static str {

@@ -7,6 +7,7 @@ use super::{Answer, Context, keys, success};
 use crate::aggregate::access::Principal;
 use crate::aggregate::{Aggregate, Effect};
 use crate::api::xmlrpc::{Arg, ArgError};
+use crate::model::registration::Description;
 use crate::model::time;
 use crate::model::urn::Urn;
 
@@ -41,7 +42,12 @@ async fn register(cx: &Context<'_>) -> Answer {
     let (caller, urn) = (caller(cx)?, named_slice(cx)?);
     let registered = cx
         .aggregate
-        .register(&caller, &urn, cx.args.time("expiration")?, String::new())
+        .register(
+            &caller,
+            &urn,
+            cx.args.time("expiration")?,
+            Description::default(),
+        )
         .await;
     registered.map_err(Failure::of_authority)?;
     success(cx.aggregate.slice_credential(&cx.peer, &urn)?)
@@ -130,8 +136,9 @@ async fn bind_to_slice(cx: &Context<'_>) -> Answer {
         caller(cx)?,
         cx.aggregate.credentialed_slice(&cx.presented()?)?,
     );
+    let newcomer = cx.aggregate.user(&caller, &newcomer)?.urn.clone();
     cx.aggregate
-        .add_member(&caller, &slice.urn, &newcomer)
+        .change_members(&caller, &slice.urn, &[newcomer], &[])
         .await?;
     success(0)
 }
