@@ -1,11 +1,17 @@
 //! Laying one body over another: `merge_template` at instantiation, and updates of a service.
+//!
+//! The result is judged afterwards, so the work here must stay in proportion to a body of any size.
+
+use std::collections::{HashMap, HashSet};
 
 use serde_json::Value;
 
 use super::fields::{integer, malformed};
-use super::schema::{CONTENTS, INPUTS, NETWORKS, ROLE_FACTS, SERVICE_FACTS, TEMPLATE, VALUES};
+use super::schema::{
+    self, CONTENTS, INPUTS, NETWORKS, ROLE_FACTS, SERVICE_FACTS, TEMPLATE, VALUES,
+};
 use crate::aggregate::{Invalid, Result};
-use crate::model::service::{ServiceError, Source};
+use crate::model::service::{MAX_ROLES, ServiceError, Source, at_most};
 
 /// Objects merge key by key. Arrays of objects merge entry by entry: by name where an entry names
 /// one that is there, and otherwise by position. Anything else is replaced.
@@ -17,7 +23,8 @@ pub(super) fn merge(body: &mut Source, over: Source) {
             (Some(Value::Array(old)), Value::Array(new)) if NETWORKS.contains(&&*key) => {
                 let names =
                     |entry: &Value| entry.as_object().and_then(|it| it.keys().next().cloned());
-                old.retain(|kept| new.iter().all(|entry| names(entry) != names(kept)));
+                let replaced: HashSet<_> = new.iter().map(names).collect();
+                old.retain(|kept| !replaced.contains(&names(kept)));
                 old.extend(new);
             }
             (Some(Value::Array(old)), Value::Array(new)) if is_objects(&new) => {
@@ -39,7 +46,8 @@ pub(super) fn merge_template(body: &mut Source, mut over: Source) -> Result<()> 
     }
     merge(body, over);
     for (key, extra) in extras.into_iter().flatten() {
-        for role in roles(body) {
+        schema::check_size(&extra)?;
+        for role in roles(body)? {
             match (role.get_mut(key), &extra) {
                 (Some(Value::String(own)), Value::String(extra)) => own.extend(["\n", extra]),
                 (_, Value::String(_) | Value::Object(_)) => merge_exactly(role, key, extra.clone()),
@@ -66,8 +74,8 @@ pub(super) fn replace(mut old: Source, mut new: Source) -> Result<Source> {
     ];
     const FIXED_IN_ROLES: [&str; 2] = ["cardinality", "parents"];
     check_facts(&old, &new, &SERVICE_FACTS[..4])?;
-    let earlier = Vec::from_iter(roles(&mut old).map(|role| role.clone()));
-    for role in roles(&mut new) {
+    let earlier = Vec::from_iter(roles(&mut old)?.map(|role| role.clone()));
+    for role in roles(&mut new)? {
         if let Some(earlier) = earlier.iter().find(|it| it.get("name") == role.get("name")) {
             check_facts(earlier, role, &ROLE_FACTS)?;
             carry_over(
@@ -113,11 +121,13 @@ fn merge_exactly(body: &mut Source, key: &str, value: Value) {
 }
 
 fn merge_entries(old: &mut Vec<Value>, new: Vec<Value>) {
+    let name = |entry: &Value| entry.get("name").cloned();
+    let places = old.iter().enumerate().rev();
+    let places: HashMap<_, _> = places
+        .filter_map(|(place, it)| Some((name(it)?, place)))
+        .collect();
     for (position, entry) in new.into_iter().enumerate() {
-        let name = entry.get("name");
-        let named = old
-            .iter()
-            .position(|it| name.is_some() && it.get("name") == name);
+        let named = name(&entry).and_then(|name| places.get(&name).copied());
         match (old.get_mut(named.unwrap_or(position)), entry) {
             (Some(Value::Object(old)), Value::Object(new)) => merge(old, new),
             (_, entry) => old.push(entry),
@@ -141,7 +151,9 @@ fn is_objects(entries: &[Value]) -> bool {
     !entries.is_empty() && entries.iter().all(Value::is_object)
 }
 
-fn roles(body: &mut Source) -> impl Iterator<Item = &mut Source> {
+fn roles(body: &mut Source) -> Result<impl Iterator<Item = &mut Source>> {
     let roles = body.get_mut("roles").and_then(Value::as_array_mut);
-    roles.into_iter().flatten().filter_map(Value::as_object_mut)
+    let count = roles.as_ref().map_or(0, |roles| roles.len());
+    at_most(count, MAX_ROLES, "roles in a service").map_err(Invalid::from)?;
+    Ok(roles.into_iter().flatten().filter_map(Value::as_object_mut))
 }

@@ -7,7 +7,7 @@ use super::text;
 use crate::model::ownership::{Class, Header, Right};
 use crate::model::service::{
     Batch, Inputs, Network, Outline, Reference, Role, RoleSpec, Service, ServiceSpec,
-    ServiceTemplate, Source, Tallies, Vm, substitute,
+    ServiceTemplate, Source, Tallies, Vm, rationed, substitute,
 };
 
 pub(super) fn template(template: &ServiceTemplate) -> Value {
@@ -127,12 +127,14 @@ fn role(service: &Service, role: &Role, tallies: &Tallies) -> Source {
     });
     let mut body = with(role_spec(spec), added);
     show_inputs(&mut body, &spec.inputs);
-    let value_of = |name: &str| service.outline.value_of(spec, name);
+    let value_of = |reference: Reference<'_>| match reference {
+        Reference::Name(name) => service.outline.value_of(spec, name),
+        Reference::Path(_) => None,
+    };
+    let value_of = rationed(value_of);
     for key in CONTENTS {
         match body.get_mut(key) {
-            Some(text @ Value::String(_)) => {
-                fill(text, &|name| Some(text::escape(&value_of(name)?)))
-            }
+            Some(text @ Value::String(_)) => fill(text, &|it| Some(text::escape(&value_of(it)?))),
             Some(object) => fill(object, &value_of),
             None => {}
         }
@@ -154,14 +156,9 @@ fn role(service: &Service, role: &Role, tallies: &Tallies) -> Source {
 }
 
 /// Shows each `$NAME` as its value.
-fn fill(value: &mut Value, value_of: &dyn Fn(&str) -> Option<String>) {
+fn fill(value: &mut Value, value_of: &dyn Fn(Reference<'_>) -> Option<String>) {
     match value {
-        Value::String(text) => {
-            *text = substitute(text, |reference| match reference {
-                Reference::Name(name) => value_of(name),
-                Reference::Path(_) => None,
-            });
-        }
+        Value::String(text) => *text = substitute(text, value_of),
         Value::Array(items) => items.iter_mut().for_each(|item| fill(item, value_of)),
         Value::Object(members) => members
             .values_mut()

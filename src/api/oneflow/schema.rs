@@ -95,14 +95,20 @@ pub(super) fn role(body: Source) -> Result<RoleSpec> {
     })
 }
 
-fn bounded(mut body: Source, facts: &[&str]) -> Result<Fields> {
-    body.retain(|key, _| !facts.contains(&key.as_str()));
-    let body = Value::Object(body);
-    if body.to_string().len() > MAX_BYTES || depth(&body) > MAX_DEPTH {
+/// Refuses a body, or a part of one, that is too large to be stored.
+pub(super) fn check_size(body: &Value) -> Result<()> {
+    if body.to_string().len() > MAX_BYTES || depth(body) > MAX_DEPTH {
         return Err(malformed(format_args!(
             "a template can have {MAX_BYTES} bytes, nested {MAX_DEPTH} deep: shorten it"
         )));
     }
+    Ok(())
+}
+
+fn bounded(mut body: Source, facts: &[&str]) -> Result<Fields> {
+    body.retain(|key, _| !facts.contains(&key.as_str()));
+    let body = Value::Object(body);
+    check_size(&body)?;
     Fields::of(body, "")
 }
 

@@ -41,8 +41,9 @@ pub(super) async fn update(
     at: Target,
     body: Body,
 ) -> Answer {
+    let body = object(&body);
     order(&aggregate, &caller, at.id, |service| {
-        let body = object(&body)?;
+        let body = body?;
         let mut old = render::service_body(service, &Tallies::new());
         let new = match body.embedded("template")? {
             Some(more) if body.flag("append")? => {
@@ -61,8 +62,9 @@ pub(super) async fn update(
 
 /// Serves both routes: the role is in the path of the older, and in the body of the newer.
 pub(super) async fn scale(State(aggregate): App, caller: Caller, at: Target, body: Body) -> Answer {
+    let body = object(&body);
     order(&aggregate, &caller, at.id, |_| {
-        let mut body = object(&body)?;
+        let mut body = body?;
         Ok(Order::Scale {
             role: at
                 .role
@@ -110,8 +112,9 @@ pub(super) async fn change_roles(
     at: Target,
     body: Body,
 ) -> Answer {
+    let call = Call::read(&body);
     order(&aggregate, &caller, at.id, |_| {
-        let Call { perform, params } = Call::read(&body)?;
+        let Call { perform, params } = call?;
         match perform.as_str() {
             "add_role" => {
                 let role = params.required("role", params.embedded("role")?)?;
@@ -153,6 +156,8 @@ pub(super) async fn purge(State(aggregate): App, caller: Caller) -> Answer {
     DONE
 }
 
+/// `order` holds up every other change, so a body is parsed before it. It is judged within, as a
+/// service that is missing or another's is the first thing to tell.
 async fn order(
     aggregate: &Aggregate,
     caller: &Caller,

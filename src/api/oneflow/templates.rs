@@ -38,7 +38,8 @@ pub(super) async fn replace(
     at: Target,
     body: Body,
 ) -> Answer<Json<Value>> {
-    let revise = |old: &ServiceTemplate| revised(old, object(&body)?.source, false);
+    let body = object(&body);
+    let revise = |old: &ServiceTemplate| revised(old, body?.source, false);
     let template = aggregate
         .revise_service_template(&caller, at.id, revise)
         .await?;

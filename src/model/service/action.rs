@@ -1,6 +1,6 @@
 //! Actions on a role's VMs, and the batches that pace them.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
@@ -166,7 +166,8 @@ impl Turn<'_> {
                 self.each_role(|turn, role| turn.act_on_group(role, &batch, &group));
             }
             let role = self.service.role(&batch.role);
-            let present = Vec::from_iter(role.into_iter().flat_map(Role::staying).map(|vm| vm.id));
+            let staying = role.into_iter().flat_map(Role::staying);
+            let present: HashSet<u64> = staying.map(|vm| vm.id).collect();
             batch.waiting.retain(|id| present.contains(id));
             if !batch.waiting.is_empty() {
                 self.service.batches.push(batch);

@@ -1,5 +1,6 @@
 //! What one kind of VM is made of: a node template, and a role's contents laid over it.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -119,13 +120,26 @@ pub fn substitute(text: &str, value: impl Fn(Reference<'_>) -> Option<String>) -
                 (Reference::Name(name), rest)
             }
         };
-        // Past this size the result is refused anyway, and must not grow without bound.
-        match value(reference).filter(|_| done.len() <= 2 * MAX_ATTRIBUTE_BYTES) {
+        match value(reference) {
             Some(value) => done.extend([&value, rest]),
             None => done.extend(["$", piece]),
         }
     }
     done
+}
+
+/// Gives values only until they add up to more than any VM can have. Otherwise many short
+/// references to one long value would fill the server's memory.
+pub fn rationed(
+    value: impl Fn(Reference<'_>) -> Option<String>,
+) -> impl Fn(Reference<'_>) -> Option<String> {
+    let given = Cell::new(0);
+    move |reference| {
+        if given.get() > 2 * MAX_ATTRIBUTE_BYTES {
+            return None;
+        }
+        value(reference).inspect(|value| given.set(given.get() + value.len()))
+    }
 }
 
 pub(super) fn check_attributes(attributes: &Attributes) -> Result<(), ServiceError> {

@@ -8,7 +8,8 @@ use ipnet::Ipv4Net;
 use super::contents::{is_word_character, upper_cased};
 use super::spec::{MAX_NETWORKS, at_most};
 use super::{
-    Attributes, Mode, Network, Recipe, Reference, Role, ServiceError, Turn, Vm, substitute,
+    Attributes, Mode, Network, Recipe, Reference, Role, ServiceError, Turn, Vm, rationed,
+    substitute,
 };
 use crate::model::topology::{Addressing, InterfaceSpec, NodeSpec};
 
@@ -97,13 +98,14 @@ impl Turn<'_> {
         let inputs = self.service.outline.inputs.iter().chain(&role.spec.inputs);
         let inputs = inputs.filter_map(|(name, value)| Some((name.clone(), value.clone()?)));
         let mut attributes = upper_cased(&inputs.collect());
-        let contents = role.spec.contents.attributes.iter();
-        attributes.extend(contents.map(|(name, text)| (name.clone(), self.filled(role, text))));
+        let (contents, values) = (role.spec.contents.attributes.iter(), self.values(role));
+        attributes.extend(contents.map(|(name, text)| (name.clone(), substitute(text, &values))));
         attributes
     }
 
-    fn filled(&self, role: &Role, text: &str) -> String {
-        substitute(text, |reference| match reference {
+    /// What the references in a role's contents stand for.
+    fn values(&self, role: &Role) -> impl Fn(Reference<'_>) -> Option<String> {
+        rationed(move |reference| match reference {
             Reference::Name(name) => self.service.outline.value_of(&role.spec, name),
             // Anything else in braces may be a shell's own.
             Reference::Path(path) if path.chars().all(|c| c == '.' || is_word_character(c)) => {
@@ -161,10 +163,10 @@ impl Turn<'_> {
     }
 
     fn links(&self, role: &Role) -> Result<Vec<String>, ServiceError> {
-        let networks = &self.service.outline.networks;
+        let (networks, values) = (&self.service.outline.networks, self.values(role));
         let mut links = Vec::new();
         for asked in &role.spec.contents.networks {
-            let asked = self.filled(role, asked);
+            let asked = substitute(asked, &values);
             let network = asked.parse().map(Network::Numbered).ok();
             let network = network.or(networks.get(&asked).copied());
             let declared = networks.iter().find(|(_, it)| Some(**it) == network);

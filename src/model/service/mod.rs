@@ -27,7 +27,9 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 pub use self::action::{Action, Batch, Pace};
-pub use self::contents::{Attributes, Contents, NodeTemplate, Recipe, Reference, substitute};
+pub use self::contents::{
+    Attributes, Contents, NodeTemplate, Recipe, Reference, rationed, substitute,
+};
 pub use self::error::ServiceError;
 pub use self::expression::Expression;
 pub use self::fleet::{Fleet, NodeOrder, Seen, Sight};
@@ -35,7 +37,7 @@ pub use self::orders::Order;
 pub use self::policy::{Adjustment, Amount, Elastic, Scheduled, Tallies, When};
 pub use self::progress::Turn;
 pub use self::spec::{
-    Inputs, Network, Outline, RoleSpec, ServiceSpec, ServiceTemplate, Source, at_most,
+    Inputs, MAX_ROLES, Network, Outline, RoleSpec, ServiceSpec, ServiceTemplate, Source, at_most,
 };
 pub use self::vm::{Halt, Mode, Vm};
 use super::ids::SliceId;

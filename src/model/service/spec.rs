@@ -11,7 +11,7 @@ use crate::model::ownership::Header;
 use crate::model::time::Timestamp;
 
 pub const MAX_ROLE_NAME: usize = 48;
-const MAX_ROLES: usize = 100;
+pub const MAX_ROLES: usize = 100;
 const MAX_POLICIES: usize = 32;
 pub(super) const MAX_NETWORKS: usize = 64;
 const DEFAULT_COOLDOWN: u32 = 300;

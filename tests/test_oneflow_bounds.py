@@ -1,0 +1,38 @@
+"""A small OneFlow body cannot make the server do great work."""
+
+import pytest
+
+from support.oneflow import HOLD, Flow, action, role
+
+
+@pytest.fixture
+def flow(alice):
+    with Flow(alice) as flow:
+        yield flow
+
+
+def test_references_to_a_long_value_are_not_all_expanded(flow):
+    contents = {"DISK": [{"A": "$LONG"}] * 1000}
+    service = flow.start(
+        role("a", cardinality=0, template_contents=contents),
+        custom_attrs_values={"LONG": "x" * 20_000},
+    )
+    shown = [disk["A"] for disk in service.role("a")["template_contents"]["DISK"]]
+    assert shown == ["x" * 20_000] * 4 + ["$LONG"] * 996
+
+
+def test_a_vm_whose_attributes_would_expand_too_far_is_not_made(flow):
+    context = {f"A{number}": "$LONG" for number in range(1000)}
+    service = flow.start(role("a", context=context), custom_attrs_values={"LONG": "x" * 20_000})
+    assert "32768 bytes" in service.complaint("cannot make its VMs")
+
+
+def test_roles_are_counted_before_anything_is_copied_to_each(flow):
+    template = flow.template(role("a", cardinality=0), on_hold=True)
+    many = [{"name": f"r{number}"} for number in range(30_000)]
+    merge = {"roles": many, "vm_template_contents": "A=" + "b" * 1000}
+    body = action("instantiate", merge_template=merge)
+    assert "100 roles" in flow.call("POST", f"{template}/action", body, status=400)
+
+    service = flow.instantiate(template).wait(HOLD)
+    assert "100 roles" in flow.call("PUT", service.path, {"roles": many}, status=400)
