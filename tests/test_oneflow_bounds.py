@@ -36,3 +36,13 @@ def test_roles_are_counted_before_anything_is_copied_to_each(flow):
 
     service = flow.instantiate(template).wait(HOLD)
     assert "100 roles" in flow.call("PUT", service.path, {"roles": many}, status=400)
+
+
+def test_a_recurrence_must_recur(flow):
+    def body(recurrence):
+        policy = {"type": "CHANGE", "adjust": 1, "recurrence": recurrence}
+        scheduled = role("a", min_vms=1, max_vms=2, scheduled_policies=[policy])
+        return {"name": "leap", "roles": [scheduled]}
+
+    flow.call("POST", "/service_template", body("0 0 29 2 *"), status=201)
+    assert "such a day" in flow.call("POST", "/service_template", body("0 0 30 2 *"), status=400)

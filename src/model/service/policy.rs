@@ -126,7 +126,14 @@ impl When {
             return Err("give five fields of cron, as in \"0 2 * * 1-5\"".to_owned());
         }
         let fields = fields.trim();
-        fields.parse::<Cron>().map_err(|error| error.to_string())?;
+        let cron = fields.parse::<Cron>().map_err(|error| error.to_string())?;
+        // The search for such a day runs through thousands of years, and would at every turn.
+        if cron
+            .find_next_occurrence(&Timestamp::UNIX_EPOCH, true)
+            .is_err()
+        {
+            return Err("no year has such a day".to_owned());
+        }
         Ok(Self::Recurring(fields.to_owned()))
     }
 }
