@@ -46,3 +46,14 @@ def test_a_recurrence_must_recur(flow):
 
     flow.call("POST", "/service_template", body("0 0 29 2 *"), status=201)
     assert "such a day" in flow.call("POST", "/service_template", body("0 0 30 2 *"), status=400)
+
+
+def test_a_template_that_changes_hands_counts_against_its_new_owner(new_site):
+    site = new_site({"services.templates_per_user": 1}).start()
+    giver, taker = Flow(site.user()), Flow(site.user())
+    given, own = giver.template(role("a")), taker.template(role("a"))
+    giver.call("POST", f"{given}/action", action("chmod", octet="666"), status=204)
+    take = action("chown", owner_id=taker.call("GET", own, status=200)["UID"])
+    assert "of one user" in taker.call("POST", f"{given}/action", take, status=400)
+    taker.call("DELETE", own, status=204)
+    taker.call("POST", f"{given}/action", take, status=204)

@@ -125,6 +125,7 @@ impl Aggregate {
             Relabel::Owner { user, group } => {
                 if let Some(user) = user.filter(|user| *user != header.owner.number) {
                     header.owner = self.new_owner(view, caller, user)?;
+                    check_room::<D>(self, view, user)?;
                 }
                 if let Some(group) = group.filter(|group| *group != header.group.number) {
                     header.group = self.new_group(view, caller, group)?;
@@ -198,11 +199,7 @@ pub(super) fn permitted<D: Document>(
 }
 
 /// Refuses one more document for an owner who has all that they may.
-pub(super) fn check_room<D: Document>(
-    aggregate: &Aggregate,
-    view: &View<'_>,
-    owner: u64,
-) -> Result<()> {
+fn check_room<D: Document>(aggregate: &Aggregate, view: &View<'_>, owner: u64) -> Result<()> {
     let all = view.scan::<D>("")?;
     let owned = all.iter().filter(|it| it.header().owner.number == owner);
     Ok(

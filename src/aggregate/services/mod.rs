@@ -13,7 +13,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use self::documents::{check_room, find, permitted};
+use self::documents::{find, permitted};
 use self::fleet::SliceFleet;
 use super::access::{Principal, slice_named, slice_numbered};
 use super::draft::{Changes, Effect, require_open};
@@ -136,10 +136,6 @@ impl Aggregate {
     ) -> Result<()> {
         self.transact(Effect::Real, |changes| {
             let service: Service = self.relabelled(changes.txn, caller, id, change)?;
-            let owner = &service.header.owner;
-            if find::<Service>(self, changes.txn, id)?.header.owner != *owner {
-                check_room::<Service>(self, changes.txn, owner.number)?;
-            }
             self.services.touch(id);
             self.take_turn(changes, service, |_| Ok(())).map(drop)
         })
