@@ -13,7 +13,7 @@ use uuid::Uuid;
 use super::access::{Admin, Principal};
 use super::{Aggregate, Conflict, Invalid, Missing, Result};
 use crate::model::package::rules::{self, Faults, Stage};
-use crate::model::package::search::{Filter, Page, Search};
+use crate::model::package::search::{Filter, Page, Search, Table};
 use crate::model::package::{self, Attributes, Package};
 use crate::model::time::Timestamp;
 use crate::store::{Counter, Store, Txn, View};
@@ -32,7 +32,7 @@ pub struct Waivers {
 #[derive(Default)]
 pub(super) struct Shelf {
     revision: u64,
-    oldest_first: Vec<Arc<Package>>,
+    table: Table,
     /// The active ones of each name, newest first.
     active: BTreeMap<String, Vec<Arc<Package>>>,
 }
@@ -116,14 +116,15 @@ impl Aggregate {
     /// A package that is hidden from `by`, or that fails `filter`, is missing like any other.
     pub fn package(&self, by: &Principal, uuid: &str, filter: &Filter) -> Result<Arc<Package>> {
         let package = self.store.read(|view| find(view, uuid))?;
-        let is_found = sight(by)(&package) && filter.matches(&package);
+        let is_seen = viewer(by).is_none_or(|user| package.is_open_to(Some(&user)));
+        let is_found = is_seen && filter.matches(&package);
         is_found.then_some(package).ok_or_else(|| missing(uuid))
     }
 
     pub fn search_packages(&self, by: &Principal, search: &Search) -> Result<Page> {
         super::blocking(|| {
-            let (shelf, sees) = (self.store.read(|view| self.shelf(view))?, sight(by));
-            Ok(search.run(shelf.oldest_first.iter().filter(|package| sees(package))))
+            let shelf = self.store.read(|view| self.shelf(view))?;
+            Ok(shelf.table.search(search, viewer(by).as_deref()))
         })
     }
 
@@ -195,7 +196,7 @@ impl Shelf {
         }
         Self {
             revision,
-            oldest_first,
+            table: Table::new(oldest_first),
             active,
         }
     }
@@ -265,9 +266,10 @@ fn sent(attributes: Attributes) -> impl Iterator<Item = (String, Value)> {
     })
 }
 
-fn sight(by: &Principal) -> impl Fn(&Package) -> bool {
-    let (sees_all, user) = (by.is_admin(), by.user().map(|user| user.uuid.to_string()));
-    move |package| sees_all || package.is_open_to(user.as_deref())
+/// The UUID that a package must be open to for `by` to see it, unless they see all.
+fn viewer(by: &Principal) -> Option<String> {
+    let user = by.user().filter(|_| !by.is_admin());
+    user.map(|user| user.uuid.to_string())
 }
 
 fn find(view: &View<'_>, uuid: &str) -> Result<Arc<Package>> {

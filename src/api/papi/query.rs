@@ -8,12 +8,12 @@ use serde_json::Value;
 
 use super::Problem;
 use super::ldap::{self, FilterError, MAX_TERMS};
+use crate::model::package::OWNERS;
 use crate::model::package::rules::{self, Kind};
 use crate::model::package::search::{Filter, Search, Sort, Test};
 use crate::model::pattern::Pattern;
 
 const DEFAULT_LIMIT: usize = 1000;
-const OWNERS: &str = "owner_uuids";
 /// How a value spells a star that is no wildcard.
 const STAR: &str = r"{\2a}";
 

@@ -13,6 +13,8 @@ use uuid::Uuid;
 
 use super::plan::Size;
 
+pub const OWNERS: &str = "owner_uuids";
+
 pub type Attributes = Map<String, Value>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,10 +37,7 @@ impl Package {
 
     /// Whether it is public, or `user` is among its owners.
     pub fn is_open_to(&self, user: Option<&str>) -> bool {
-        self.attributes.get("owner_uuids").is_none_or(|owners| {
-            let mut owners = owners.as_array().into_iter().flatten();
-            user.is_some_and(|user| owners.any(|owner| owner == user))
-        })
+        admits(self.attributes.get(OWNERS), user)
     }
 
     /// `None` for a package that was stored without a usable size.
@@ -99,4 +98,11 @@ pub fn starters() -> impl Iterator<Item = Attributes> {
                 .map(|(name, value)| (name.to_owned(), value))
                 .collect()
         })
+}
+
+fn admits(owners: Option<&Value>, user: Option<&str>) -> bool {
+    owners.is_none_or(|owners| {
+        let mut owners = owners.as_array().into_iter().flatten();
+        user.is_some_and(|user| owners.any(|owner| owner == user))
+    })
 }

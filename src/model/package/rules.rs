@@ -48,8 +48,10 @@ pub enum Stage {
     Updated,
 }
 
+pub(super) const ATTRIBUTE_COUNT: usize = 32;
+
 /// In order of name.
-const KINDS: [(&str, Kind); 32] = [
+const KINDS: [(&str, Kind); ATTRIBUTE_COUNT] = [
     ("active", Kind::Boolean),
     ("alloc_server_spread", Kind::Text),
     ("billing_tag", Kind::Text),
@@ -105,6 +107,11 @@ pub fn kind(attribute: &str) -> Option<Kind> {
         .iter()
         .find(|(name, _)| *name == attribute)
         .map(|(_, kind)| *kind)
+}
+
+/// The number of an attribute, below [`ATTRIBUTE_COUNT`].
+pub(super) fn place(attribute: &str) -> Option<usize> {
+    KINDS.iter().position(|(name, _)| *name == attribute)
 }
 
 pub fn check_names(attributes: &Attributes) -> Result<(), Faults> {

@@ -1,11 +1,15 @@
 //! Finding packages: a tree of conditions, an order, and a page.
+//!
+//! Looking an attribute up in each of thousands of maps is nearly all cache misses. So a [`Table`]
+//! copies an attribute into a column when it is first searched by.
 
 use std::cmp::Ordering;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use serde_json::Value;
 
-use super::Package;
+use super::rules::{self, ATTRIBUTE_COUNT};
+use super::{OWNERS, Package, admits};
 use crate::model::pattern::Pattern;
 
 #[derive(Debug, PartialEq)]
@@ -49,39 +53,80 @@ pub struct Page {
     pub total: usize,
 }
 
+#[derive(Default)]
+pub struct Table {
+    oldest_first: Vec<Arc<Package>>,
+    columns: [OnceLock<Vec<Option<Value>>>; ATTRIBUTE_COUNT],
+}
+
 impl Filter {
     pub fn matches(&self, package: &Package) -> bool {
+        self.holds(&|attribute| package.attributes.get(attribute))
+    }
+
+    fn holds<'a>(&self, value_of: &impl Fn(&str) -> Option<&'a Value>) -> bool {
         match self {
-            Self::All(filters) => filters.iter().all(|filter| filter.matches(package)),
-            Self::Any(filters) => filters.iter().any(|filter| filter.matches(package)),
-            Self::Not(filter) => !filter.matches(package),
-            Self::Has(attribute, test) => package
-                .attributes
-                .get(attribute)
-                .is_some_and(|value| test.passes(value)),
+            Self::All(filters) => filters.iter().all(|filter| filter.holds(value_of)),
+            Self::Any(filters) => filters.iter().any(|filter| filter.holds(value_of)),
+            Self::Not(filter) => !filter.holds(value_of),
+            Self::Has(attribute, test) => value_of(attribute).is_some_and(|it| test.passes(it)),
         }
     }
 }
 
-impl Search {
-    /// `packages` come oldest first, and ties keep that order.
-    pub fn run<'a>(&self, packages: impl Iterator<Item = &'a Arc<Package>>) -> Page {
-        let found = packages.filter(|package| self.filter.matches(package));
-        let key =
-            |package: &'a Arc<Package>| package.attributes.get(&self.sort.as_ref()?.attribute);
-        let mut found: Vec<_> = found.map(|package| (key(package), package)).collect();
-        match self.sort {
-            Some(Sort {
-                descending: true, ..
-            }) => found.sort_by(|a, b| ascending(b.0, a.0)),
-            Some(_) => found.sort_by(|a, b| ascending(a.0, b.0)),
-            None => {}
+impl Table {
+    pub fn new(oldest_first: Vec<Arc<Package>>) -> Self {
+        Self {
+            oldest_first,
+            ..Self::default()
         }
-        let page = found.iter().skip(self.offset).take(self.limit);
+    }
+
+    /// With `user`, which is a UUID, it finds only what is open to them. Ties stay oldest first.
+    pub fn search(&self, search: &Search, user: Option<&str>) -> Page {
+        let is_found = |row: &usize| {
+            let value_of = |attribute: &str| self.value(*row, attribute);
+            search.filter.holds(&value_of) && (user.is_none() || admits(value_of(OWNERS), user))
+        };
+        let rows = (0..self.oldest_first.len()).filter(is_found);
+        let key = |row| self.value(row, &search.sort.as_ref()?.attribute);
+        let mut found = Vec::from_iter(rows.map(|row| (key(row), row)));
+        let total = found.len();
+        if let Some(sort) = &search.sort {
+            sort.keep_first(search.offset.saturating_add(search.limit), &mut found);
+        }
+        let page = found.iter().skip(search.offset).take(search.limit);
+        let page = page.filter_map(|(_, row)| self.oldest_first.get(*row).cloned());
         Page {
-            packages: page.map(|(_, package)| Arc::clone(package)).collect(),
-            total: found.len(),
+            packages: page.collect(),
+            total,
         }
+    }
+
+    fn value(&self, row: usize, attribute: &str) -> Option<&Value> {
+        let column = self.columns.get(rules::place(attribute)?)?.get_or_init(|| {
+            let packages = self.oldest_first.iter();
+            Vec::from_iter(packages.map(|package| package.attributes.get(attribute).cloned()))
+        });
+        column.get(row)?.as_ref()
+    }
+}
+
+/// The value that a row is sorted by, and its number.
+type Keyed<'a> = (Option<&'a Value>, usize);
+
+impl Sort {
+    /// Leaves the first `count` rows, in order, without sorting the rest.
+    fn keep_first(&self, count: usize, rows: &mut Vec<Keyed<'_>>) {
+        let order = |a: &Keyed<'_>, b: &Keyed<'_>| {
+            let (first, second) = if self.descending { (b, a) } else { (a, b) };
+            ascending(first.0, second.0).then(a.1.cmp(&b.1))
+        };
+        if count < rows.len() {
+            rows.select_nth_unstable_by(count, order);
+            rows.truncate(count);
+        }
+        rows.sort_unstable_by(order);
     }
 }
 
