@@ -5,6 +5,7 @@ import json
 import pytest
 
 from support import rspecs
+from support.user import Slice, value
 
 V1 = "/tessera/v1"
 
@@ -45,3 +46,14 @@ def test_a_nodes_name_has_no_case(site, alice, new_slice):
     lab = new_slice().create(rspecs.SINGLE)
     for verb in ("take", "revert", "rm"):
         site.run("snapshot", verb, lab.name, "A", "before", "--as", alice.folder)
+
+
+def test_a_slice_in_a_project_goes_by_its_bare_name(site, alice, bob):
+    urn = "urn:publicid:IDN+localhost:course+slice+in-project"
+    named = {"credential": alice.credential, "type": "Slice", "urn": urn}
+    Slice(alice, "in-project", urn, value(alice.sa.Register(**named))).create(rspecs.SINGLE)
+
+    assert "no slice" in site.run("down", "in-project", "--as", bob.folder, status=1).stderr
+    for command in (["ssh", "in-project", "a"], ["renew", "in-project"], ["down", "in-project"]):
+        site.run(*command, "--as", alice.folder)
+    assert alice.http("GET", f"{V1}/slices/{urn}").status == 404

@@ -24,6 +24,7 @@ mod leases;
 mod levels;
 mod links;
 mod members;
+mod names;
 mod operation;
 mod packages;
 pub mod pools;

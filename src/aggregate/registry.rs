@@ -19,45 +19,6 @@ const SELF_CREDENTIAL_LIFE: TimeDelta = TimeDelta::hours(24);
 const LINGER: TimeDelta = TimeDelta::days(1);
 
 impl Aggregate {
-    /// The URN that a bare slice name, or a URN as text, stands for at this authority.
-    pub fn slice_urn(&self, name: &str) -> Result<Urn> {
-        let authority = self.site.slice_authority().urn();
-        let urn = match name.parse::<Urn>() {
-            Ok(urn) => urn,
-            Err(_) if is_slice_name(name) => authority.sibling("slice", name),
-            Err(_) => return Err(Invalid::SliceName(name.chars().take(64).collect()).into()),
-        };
-        expect_kind(&urn, "slice")?;
-        Ok(urn)
-    }
-
-    /// As [`Aggregate::slice_urn`], but a name that no user's slice has here may be that of a
-    /// slice that the aggregate runs itself.
-    pub fn slice_called(&self, name: &str) -> Result<Urn> {
-        let urn = self.slice_urn(name)?;
-        match self.managed_slice_urn(name) {
-            Ok(managed) if !self.holds_anything(&urn)? && self.holds_anything(&managed)? => {
-                Ok(managed)
-            }
-            _ => Ok(urn),
-        }
-    }
-
-    /// As [`Aggregate::slice_called`], but a bare name must be one that is in use: a mistyped
-    /// emergency stop must not seem to have worked.
-    pub fn known_slice(&self, name: &str) -> Result<Urn> {
-        let urn = self.slice_called(name)?;
-        let is_here = self
-            .store
-            .read(|view| super::access::slice_named(view, &urn))?
-            .is_some();
-        if is_here || name.parse::<Urn>().is_ok() || self.live_registration(&urn)?.is_some() {
-            Ok(urn)
-        } else {
-            Err(Missing::Called(name.to_owned()).into())
-        }
-    }
-
     /// A credential that says only who its owner is, for an enrolled user or the Clearinghouse.
     pub fn self_credential(&self, peer: &Peer, target: &Chain) -> Result<String> {
         if peer.urn() != self.site.clearinghouse().urn() {

@@ -7,7 +7,7 @@ use crate::model::urn::Urn;
 #[derive(Debug, thiserror::Error)]
 pub enum Missing {
     #[error(
-        "there is no slice {0:?} here: give its URN, from `tessera ls --json`, if it is another authority's"
+        "there is no slice {0:?} here: `tessera ls` lists them, and with --json the URNs that other authorities' go by"
     )]
     Called(String),
     #[error("name one or more of the pools that GET /vm lists; unknown: {0:?}")]

@@ -74,9 +74,7 @@ async fn tell(socket: &mut Socket, session: &Session, subject: &Subject) -> Resu
 
 fn look(session: &Session, subject: &Subject) -> Result<Vec<Glimpse>> {
     let (aggregate, user) = (&session.aggregate, session.user()?);
-    let one = |name: &str| {
-        aggregate.slice(&aggregate.permit_as::<Read>(&user, &aggregate.slice_called(name)?)?)
-    };
+    let one = |name: &str| aggregate.slice(&aggregate.permit_called::<Read>(&user, name)?);
     let slices = match subject.slice.as_deref().map(one) {
         None => aggregate.slices_of(&user)?,
         Some(Err(Error::Missing(_))) => Vec::new(),

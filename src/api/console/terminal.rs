@@ -68,7 +68,8 @@ pub(super) async fn open(
     offer: Offer,
 ) -> Answer<Response> {
     let session = offer.session.clone();
-    let (user, slice) = (session.user()?, session.aggregate.slice_called(&slice)?);
+    let user = session.user()?;
+    let slice = session.aggregate.slice_called(&user, &slice)?;
     let (node, login) = session.aggregate.own_login(&user, &slice, &name)?;
     tracing::info!(user = %user.urn(), %slice, node = ?name, "opened a terminal in the console");
     let seat = Seat {

@@ -85,7 +85,7 @@ async fn renew(
     Path(name): Path<String>,
     body: Body,
 ) -> Answer<()> {
-    let (slice, Renewal { until }) = (aggregate.slice_called(&name)?, body.json()?);
+    let (slice, Renewal { until }) = (aggregate.slice_called(&caller, &name)?, body.json()?);
     Ok(Json(aggregate.prolong(&caller, &slice, until).await?))
 }
 
@@ -95,7 +95,7 @@ async fn restart(
     Path(name): Path<String>,
     body: Body,
 ) -> Answer<()> {
-    let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&name)?)?;
+    let permit = aggregate.permit_called(&caller, &name)?;
     let selection = match body.json::<Restart>()?.node {
         Some(node) => Selection::Only([aggregate.node_called(&permit, &node)?.node].into()),
         None => Selection::All,

@@ -72,7 +72,7 @@ async fn save(
     body: Body,
 ) -> Answer<wire::Snapshot> {
     let (admin, image) = (caller.admin()?, body.json::<wire::SavedImage>()?);
-    let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&slice)?)?;
+    let permit = aggregate.permit_called(&caller, &slice)?;
     let snapshot = aggregate.save_image(&admin, &permit, &node, &image.name);
     Ok(ordered(snapshot.await?, node))
 }
@@ -83,7 +83,7 @@ async fn take(
     Path((slice, node)): Path<(String, String)>,
     body: Body,
 ) -> Answer<wire::Snapshot> {
-    let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&slice)?)?;
+    let permit = aggregate.permit_called(&caller, &slice)?;
     let wire::NewSnapshot { name } = body.json()?;
     let snapshot = aggregate.take_snapshot(&permit, &node, name.as_deref());
     Ok(ordered(snapshot.await?, node))
@@ -94,7 +94,7 @@ async fn snapshots(
     caller: Caller,
     Path(slice): Path<String>,
 ) -> Answer<Vec<wire::Snapshot>> {
-    let permit = aggregate.permit_as::<Read>(&caller, &aggregate.slice_called(&slice)?)?;
+    let permit = aggregate.permit_called::<Read>(&caller, &slice)?;
     let snapshots = aggregate.wait_for_snapshots(&permit, PATIENCE).await?;
     Ok(Json(snapshots.into_iter().map(describe).collect()))
 }
@@ -104,7 +104,7 @@ async fn discard(
     caller: Caller,
     Path((slice, node, name)): Path<(String, String, String)>,
 ) -> Answer<()> {
-    let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&slice)?)?;
+    let permit = aggregate.permit_called(&caller, &slice)?;
     aggregate.delete_snapshot(&permit, &node, &name).await?;
     Ok(Json(()))
 }
@@ -114,7 +114,7 @@ async fn revert(
     caller: Caller,
     Path((slice, node, name)): Path<(String, String, String)>,
 ) -> Answer<()> {
-    let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&slice)?)?;
+    let permit = aggregate.permit_called(&caller, &slice)?;
     aggregate.revert(&permit, &node, &name).await?;
     Ok(Json(()))
 }

@@ -42,7 +42,7 @@ struct Usage {
 }
 
 async fn login(State(aggregate): App, caller: Caller, Path((slice, node)): Names) -> Answer<Login> {
-    let slice = aggregate.slice_called(&slice)?;
+    let slice = aggregate.slice_called(&caller, &slice)?;
     Ok(Json(aggregate.own_login(&caller, &slice, &node)?.1))
 }
 
@@ -53,7 +53,8 @@ async fn logs(
     Path((slice, node)): Names,
     Extension(doorway): Extension<Arc<dyn Doorway>>,
 ) -> Answer<Vec<Log>> {
-    let (node, _) = aggregate.own_login(&caller, &aggregate.slice_called(&slice)?, &node)?;
+    let (node, _) =
+        aggregate.own_login(&caller, &aggregate.slice_called(&caller, &slice)?, &node)?;
     let stream = doorway.connect(node).await.map_err(|_| not_running())?;
     let services = client::services(stream).await;
     let services = services.map_err(|why| Problem(StatusCode::BAD_GATEWAY, why.to_string()))?;
@@ -71,7 +72,7 @@ async fn usage(
     Path((slice, node)): Names,
     Extension(meter): Extension<Arc<dyn Meter>>,
 ) -> Answer<Usage> {
-    let permit = aggregate.permit_as::<Read>(&caller, &aggregate.slice_called(&slice)?)?;
+    let permit = aggregate.permit_called::<Read>(&caller, &slice)?;
     let node = aggregate.node_called(&permit, &node)?;
     let readings = meter.read(vec![node]).await.map_err(Error::internal)?;
     let reading = readings.get(&node).ok_or_else(not_running)?;

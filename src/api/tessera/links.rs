@@ -34,7 +34,7 @@ pub(super) async fn change(
     Path((slice, link)): Path<(String, String)>,
     body: Body,
 ) -> Answer<wire::Slice> {
-    let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&slice)?)?;
+    let permit = aggregate.permit_called(&caller, &slice)?;
     let slice = aggregate.change_link(&permit, &link, &body.json()?).await?;
     Ok(Json(slices::describe(&aggregate, slice)))
 }
@@ -93,6 +93,6 @@ async fn admit(
     (slice, link): &(String, String),
 ) -> Result<(SliceId, SliverId)> {
     let caller = caller::principal(aggregate, request).await?;
-    let permit = aggregate.permit_as(&caller, &aggregate.slice_called(slice)?)?;
+    let permit = aggregate.permit_called(&caller, slice)?;
     aggregate.link_to_capture(&permit, link)
 }

@@ -27,7 +27,7 @@ pub(super) async fn show(
     caller: Caller,
     Path(name): Path<String>,
 ) -> Answer<wire::Slice> {
-    let permit = aggregate.permit_as::<Read>(&caller, &aggregate.slice_called(&name)?)?;
+    let permit = aggregate.permit_called::<Read>(&caller, &name)?;
     Ok(Json(describe(
         &aggregate,
         aggregate.slice_with_sliver(&permit)?,
@@ -40,7 +40,7 @@ pub(super) async fn settled(
     caller: Caller,
     Path(name): Path<String>,
 ) -> Answer<wire::Slice> {
-    let permit = aggregate.permit_as::<Read>(&caller, &aggregate.slice_called(&name)?)?;
+    let permit = aggregate.permit_called::<Read>(&caller, &name)?;
     let is_settled = |now: &SliceStatus| now.held().all(|(_, it)| it.status != Status::Changing);
     let status = aggregate.wait_for_status(&permit, super::images::PATIENCE, is_settled);
     Ok(Json(describe(&aggregate, status.await?.slice)))
@@ -52,7 +52,7 @@ pub(super) async fn delete(
     caller: Caller,
     Path(name): Path<String>,
 ) -> Answer<()> {
-    let permit = aggregate.permit_as(&caller, &aggregate.slice_called(&name)?)?;
+    let permit = aggregate.permit_called(&caller, &name)?;
     if let Some(slice) = aggregate.delete_slice(&permit, Effect::Real).await? {
         aggregate.wait_until_gone(slice).await;
     }
@@ -69,7 +69,7 @@ pub(super) async fn shutdown(
     aggregate
         .impound(
             &overseer,
-            &aggregate.known_slice(&name)?,
+            &aggregate.slice_called(&caller, &name)?,
             body.clear,
             Effect::Real,
         )
