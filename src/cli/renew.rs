@@ -1,12 +1,11 @@
-//! `tessera renew`: the slice at its authority first, as no sliver may outlast it.
+//! `tessera renew`: makes a slice, and all that it holds here, last longer.
 
 use anyhow::{Context, Result};
 use chrono::{SubsecRound, TimeDelta, Utc};
 
-use super::client::{Refused, Who};
+use super::client::Who;
 use super::output::say;
-use crate::api::xmlrpc::Value;
-use crate::api::{CM_PATH, SA_PATH, wire};
+use crate::api::wire;
 use crate::config::DataFolder;
 use crate::model::time::{self, Timestamp};
 
@@ -23,26 +22,13 @@ pub(super) struct Args {
 
 pub(super) async fn run(data: &DataFolder, Args { slice, until, who }: Args) -> Result<()> {
     let mut session = who.session(data).await?;
-    let usual = || Utc::now() + TimeDelta::days(session.site.slice_days.clamp(0, 36_500));
-    let until = Value::String(time::format(until.unwrap_or_else(usual)));
-    let expiration = ("expiration", until);
-
-    let named = serde_json::json!({"type": "Slice", "urn": slice});
-    let credential = (
-        "credential",
-        session.ask_authority("GetCredential", named).await?,
-    );
-    let at_authority = session
-        .call(SA_PATH, "RenewSlice", vec![credential, expiration.clone()])
-        .await;
-    let mut args = session.slice_args(&slice).await?;
-    args.push(expiration);
-    // The authority also refuses a slice that lasts long enough already, which is no obstacle.
-    if let Err(error) = session.call(CM_PATH, "RenewSlice", args).await {
-        let is_empty = Refused::code_of(&error) == Some(Refused::NOT_FOUND);
-        return Err(at_authority.err().filter(|_| !is_empty).unwrap_or(error));
-    }
-
+    let renewal = wire::Prolongation {
+        until: until.unwrap_or_else(|| session.usual_end()),
+    };
+    session
+        .http
+        .post::<()>(&["slices", &slice, "renew"], &renewal)
+        .await?;
     let renewed: wire::Slice = session.http.get(&["slices", &slice]).await?;
     let end = renewed.expires.context("the slice does not expire")?;
     say(format_args!(
@@ -60,7 +46,7 @@ fn end(text: &str) -> Result<Timestamp, &'static str> {
         .ok_or("write a duration such as 36h or 10d, or a time such as 2031-04-05T06:07:08Z")?
     {
         end if end <= Utc::now() => Err("that is not in the future"),
-        end => Ok(end),
+        end => Ok(end.trunc_subsecs(0)),
     }
 }
 

@@ -4,14 +4,14 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use chrono::{TimeDelta, Utc};
+
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
 use super::client::{Refused, Session, Who};
 use super::output::{Format, note};
 use super::{ls, rspec};
-use crate::api::xmlrpc::Value;
+use crate::api::xmlrpc::{Code, Value};
 use crate::api::{CM_PATH, SA_PATH, wire};
 use crate::config::DataFolder;
 use crate::model::registration::MAX_SLICE_NAME;
@@ -64,7 +64,7 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
         .call(CM_PATH, "CreateSliver", [&slice_args[..], &extra].concat())
         .await
     {
-        Err(error) if Refused::code_of(&error) == Some(Refused::REFUSED) => {
+        Err(error) if Refused::with(Code::Refused, &error) => {
             bail!(
                 "the slice {name} is already up: delete it with `tessera down {name}`, or choose another --name"
             )
@@ -141,9 +141,7 @@ async fn claim_slice(session: &mut Session, chosen: Option<String>, file: &Path)
     let mut refusal = None;
     for name in names {
         match claim(session, &name).await {
-            Err(error) if Refused::code_of(&error) == Some(Refused::FORBIDDEN) => {
-                refusal = Some(error)
-            }
+            Err(error) if Refused::with(Code::Forbidden, &error) => refusal = Some(error),
             claimed => return claimed.map(|()| name),
         }
     }
@@ -156,12 +154,12 @@ async fn claim(session: &mut Session, name: &str) -> Result<()> {
         return Ok(());
     };
     let credential = match session.ask_authority("GetCredential", slice).await {
-        Err(error) if Refused::code_of(&error) == Some(Refused::NOT_FOUND) => {
+        Err(error) if Refused::with(Code::SearchFailed, &error) => {
             return Err(unregistered);
         }
         credential => credential?,
     };
-    let end = time::format(Utc::now() + TimeDelta::days(session.site.slice_days.clamp(0, 36_500)));
+    let end = time::format(session.usual_end());
     match session
         .call(
             SA_PATH,
@@ -174,7 +172,7 @@ async fn claim(session: &mut Session, name: &str) -> Result<()> {
         .await
     {
         // A slice that already lasts longer cannot be shortened, and need not be.
-        Err(error) if Refused::code_of(&error).is_none() => Err(error),
+        Err(error) if !error.is::<Refused>() => Err(error),
         _ => Ok(()),
     }
 }

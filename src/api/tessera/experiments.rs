@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{Answer, App, Body, Caller, Problem, Routes, site, slices, wire};
 use crate::aggregate::{Aggregate, Effect, Error, ReadOptions, Request, Reserved};
 use crate::model::slice::{Action, Selection};
-use crate::model::time::Timestamp;
+
 use crate::rspec;
 
 pub(super) fn routes() -> Routes {
@@ -33,12 +33,6 @@ struct Example {
 struct Built {
     slice: wire::Slice,
     warnings: Vec<String>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Renewal {
-    until: Timestamp,
 }
 
 #[derive(Deserialize)]
@@ -85,7 +79,8 @@ async fn renew(
     Path(name): Path<String>,
     body: Body,
 ) -> Answer<()> {
-    let (slice, Renewal { until }) = (aggregate.slice_called(&caller, &name)?, body.json()?);
+    let (slice, wire::Prolongation { until }) =
+        (aggregate.slice_called(&caller, &name)?, body.json()?);
     Ok(Json(aggregate.prolong(&caller, &slice, until).await?))
 }
 

@@ -193,6 +193,12 @@ pub struct Inspection {
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
+pub struct Prolongation {
+    pub until: Timestamp,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Shutdown {
     #[serde(default)]
     pub clear: bool,

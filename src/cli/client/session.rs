@@ -4,15 +4,17 @@ use std::fs::File;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
+use chrono::{SubsecRound, TimeDelta, Utc};
 use dxr::{FaultResponse, MethodCall, MethodResponse};
 use hyper::Method;
 use serde_json::json;
 
 use super::{Http, daemon};
-use crate::api::xmlrpc::{self, Arg, Members, Value};
+use crate::api::xmlrpc::{self, Arg, Code, Members, Value};
 use crate::api::{CM_PATH, SA_PATH, wire};
 use crate::cli::folder::{self, UserFolder};
 use crate::config::DataFolder;
+use crate::model::time::Timestamp;
 use crate::model::urn::Urn;
 use crate::model::user::is_user_name;
 
@@ -38,7 +40,7 @@ pub struct Session {
 #[derive(Debug, thiserror::Error)]
 #[error("{output}")]
 pub struct Refused {
-    pub code: i32,
+    code: i32,
     output: String,
 }
 
@@ -147,7 +149,12 @@ impl Session {
             .0)
     }
 
-    pub fn slice_urn(&self, name: &str) -> Result<Urn> {
+    /// When a slice that was made now would end.
+    pub fn usual_end(&self) -> Timestamp {
+        Utc::now().trunc_subsecs(0) + TimeDelta::days(self.site.slice_days.clamp(0, 36_500))
+    }
+
+    fn slice_urn(&self, name: &str) -> Result<Urn> {
         Ok(name
             .parse()
             .or_else(|_| Urn::new(&self.site.authority, "slice", name))?)
@@ -187,12 +194,10 @@ impl Session {
 }
 
 impl Refused {
-    pub const FORBIDDEN: i32 = 3;
-    pub const REFUSED: i32 = 7;
-    pub const NOT_FOUND: i32 = 12;
-
-    pub fn code_of(error: &anyhow::Error) -> Option<i32> {
-        error.downcast_ref::<Self>().map(|refused| refused.code)
+    /// Whether `error` is a refusal with this code.
+    pub fn with(code: Code, error: &anyhow::Error) -> bool {
+        let refused = error.downcast_ref::<Self>();
+        refused.is_some_and(|refused| refused.code == code as i32)
     }
 }
 
