@@ -5,6 +5,7 @@ import json
 import pytest
 
 from support import rspecs
+from support.oneflow import Flow, role
 from support.user import Slice, value
 
 V1 = "/tessera/v1"
@@ -57,3 +58,11 @@ def test_a_slice_in_a_project_goes_by_its_bare_name(site, alice, bob):
     for command in (["ssh", "in-project", "a"], ["renew", "in-project"], ["down", "in-project"]):
         site.run(*command, "--as", alice.folder)
     assert alice.http("GET", f"{V1}/slices/{urn}").status == 404
+
+
+def test_ssh_waits_for_a_services_node_as_the_server_starts(new_site):
+    site = new_site().start()
+    user = site.user()
+    service = Flow(user).run(role("web"))
+    site.stop()
+    site.run("ssh", service.slice, "web-0", "--as", user.folder, "--", "true")

@@ -65,10 +65,9 @@ pub(super) async fn reachable(
 ) -> Result<wire::Slice> {
     let mut slice: wire::Slice = session.http.get(&["slices", name]).await?;
     for wanted in nodes {
-        let node = find(&slice, wanted)?;
         // A server that has just been started is still taking its nodes back.
-        if !node.booted && node.status == "changing" {
-            slice = session.settled_slice(name, drop).await?;
+        while find(&slice, wanted).is_ok_and(|node| !node.booted && node.status == "changing") {
+            slice = session.http.get(&["slices", name, "settled"]).await?;
         }
         let node = find(&slice, wanted)?;
         ensure!(
