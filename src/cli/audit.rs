@@ -59,8 +59,7 @@ fn row(entry: &AuditEntry) -> [String; 6] {
         who + &behalf.unwrap_or_default(),
         entry.api.clone(),
         entry.call.clone(),
-        // A key can hold a user's text, which must not pass for a row of its own.
-        entry.changes.join("; ").replace('\n', "\\n"),
+        entry.changes.join("; "),
     ]
 }
 

@@ -10,7 +10,7 @@ use http_body_util::BodyExt;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::client::Who;
-use super::output::note;
+use super::output::{counted, note};
 use crate::config::DataFolder;
 
 const FILE_HEADER: usize = 24;
@@ -72,9 +72,8 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
             written => written.context("cannot write the capture")?,
         }
     }
-    let frames = pcap.frames.unwrap_or(0);
-    let plural = if frames == 1 { "" } else { "s" };
-    note(format_args!("Captured {frames} frame{plural}."));
+    let frames = counted(pcap.frames.unwrap_or(0), "frame");
+    note(format_args!("Captured {frames}."));
     Ok(())
 }
 

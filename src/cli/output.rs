@@ -54,13 +54,16 @@ pub(super) fn explain(error: &anyhow::Error) -> String {
         })
 }
 
-/// Rows in aligned columns under their headings.
+/// Rows in aligned columns under their headings. A cell's text cannot pass for a row of its own.
 pub(super) fn table<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> String {
     let rows: Vec<[String; N]> = std::iter::once(headings.map(String::from))
-        .chain(rows)
+        .chain(
+            rows.into_iter()
+                .map(|row| row.map(|cell| cell.replace('\n', "\\n"))),
+        )
         .collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
         rows.iter()
@@ -76,6 +79,11 @@ pub(super) fn table<const N: usize>(
         cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// As in `1 node` and `2 nodes`.
+pub(super) fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// One word for a POSIX shell.

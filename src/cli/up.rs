@@ -9,7 +9,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
 use super::client::{Refused, Session, Who};
-use super::output::{Format, note};
+use super::output::{Format, counted, note};
 use super::{ls, rspec};
 use crate::api::xmlrpc::{Code, Value};
 use crate::api::{CM_PATH, SA_PATH, wire};
@@ -118,9 +118,9 @@ async fn await_services(
         (failed.count(), "failed"),
     ] {
         if count > 0 {
-            let nodes = if count == 1 { "node" } else { "nodes" };
+            let nodes = counted(count as u64, "node");
             note(format_args!(
-                "note: start-up services {what} on {count} {nodes}: see `tessera logs {name}`"
+                "note: start-up services {what} on {nodes}: see `tessera logs {name}`"
             ));
         }
     }
@@ -182,8 +182,8 @@ fn progress_bar(nodes: usize) -> Result<ProgressBar> {
     let bar = ProgressBar::new(nodes as u64).with_style(style);
     if bar.is_hidden() {
         note(format_args!(
-            "Starting {nodes} node{}...",
-            if nodes == 1 { "" } else { "s" }
+            "Starting {}...",
+            counted(nodes as u64, "node")
         ));
     }
     bar.tick();
