@@ -237,9 +237,9 @@ impl Aggregate {
         self.clock.now().trunc_subsecs(0)
     }
 
-    /// Fails if the store can no longer be written to disk.
+    /// Fails while the store cannot be written to disk.
     pub async fn check_store(&self) -> Result<()> {
-        Ok(self.store.durable().await?)
+        Ok(self.store.check().await?)
     }
 
     /// Runs one transaction and waits until it is on disk.

@@ -108,7 +108,7 @@ impl Aggregate {
         else {
             return Ok(None);
         };
-        self.note_use(&token)?;
+        self.note_use(&token);
         let owner = self.active_user(token.user.name())?;
         Ok(owner.map(|user| Principal::of(user, SignIn::Token(token.id.clone()))))
     }

@@ -16,7 +16,7 @@ use crate::model::time::Timestamp;
 use crate::model::token::{MAX_TOKEN_LABEL, Token, TokenId};
 use crate::model::urn::Urn;
 use crate::model::user::User;
-use crate::store::{Txn, View};
+use crate::store::{StoreError, Txn, View};
 use crate::trust::Vault;
 
 /// How stale the stored time of a token's last use may grow.
@@ -110,7 +110,8 @@ impl Aggregate {
         Ok(facts)
     }
 
-    pub(super) fn note_use(&self, token: &Token) -> Result<()> {
+    /// A store that cannot be written to does not keep the token's holder out.
+    pub(super) fn note_use(&self, token: &Token) {
         let now = self.now();
         self.tokens.last_used.lock().insert(token.id.clone(), now);
         let is_stale = |token: &Token| {
@@ -119,7 +120,7 @@ impl Aggregate {
                 .is_none_or(|at| now - at >= USE_RECORDED_EVERY)
         };
         if !is_stale(token) {
-            return Ok(());
+            return;
         }
         let record = |txn: &mut Txn<'_>| {
             // Read again, so as not to bring back a token that was removed meanwhile.
@@ -130,9 +131,9 @@ impl Aggregate {
                     ..Token::clone(&token)
                 })?;
             }
-            Ok(())
+            Ok::<_, StoreError>(())
         };
-        super::blocking(|| self.store.write(record))
+        drop(super::blocking(|| self.store.write(record)));
     }
 
     fn token_owner(

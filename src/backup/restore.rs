@@ -70,7 +70,8 @@ async fn fill(
             }
         }
     }
-    store.finish_import().await?;
+    store.durable().await?;
+    drop(store);
     Ok((records, admit_losses(draft).await?))
 }
 

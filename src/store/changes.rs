@@ -34,7 +34,7 @@ impl Change<'_> {
 
     /// `None` if nothing happens, as when a record that never existed is deleted.
     pub fn verb(&self) -> Result<Option<&'static str>, StoreError> {
-        let before = self.txn.store.db.get(self.full_key)?;
+        let before = self.txn.store.disk.layers.read().get(self.full_key)?;
         let after = self.txn.writes.get(self.full_key).and_then(Option::as_ref);
         Ok(match (before, after) {
             (None, Some(_)) => Some("created"),

@@ -1,138 +1,112 @@
-//! The store's format version, and telling a new store from a damaged one.
+//! The store's format version: making a new store, upgrading an old one, refusing a newer one.
 //!
-//! sled takes a log that it cannot read for an empty one. So the version is also kept in a file
-//! beside it: where that file exists, an empty database is a damaged one.
+//! The version file is written last. Until it is, whatever a crash cut short is done again.
 
-use std::fs::{self, File};
-use std::io::{ErrorKind, Write};
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 
+use bytes::Bytes;
+
 use super::StoreError;
+use super::archive::{self, Archive};
+use super::journal::{self, Journal};
+use super::layers::{Layers, Pair};
 
-/// Raise this, and migrate in [`open`], when an older Tessera would misread the records.
-pub const VERSION: u32 = 1;
-pub(super) const VERSION_KEY: &str = "format";
-const VERSION_FILE: &str = "FORMAT";
+/// Raise this, and migrate in [`prepare`], when an older Tessera would misread the store.
+pub const VERSION: u32 = 2;
+pub(super) const VERSION_FILE: &str = "FORMAT";
 
-pub(super) fn open(path: &Path, cache_bytes: u64) -> Result<sled::Db, StoreError> {
-    let damaged = |detail: &str| StoreError::Damaged {
-        path: path.into(),
-        detail: detail.into(),
-    };
-    let marked = match fs::read(path.join(VERSION_FILE)) {
-        Ok(text) => Some(parse(&text).ok_or_else(|| damaged("its FORMAT file is unreadable"))?),
-        Err(error) if error.kind() == ErrorKind::NotFound => None,
-        Err(error) => return Err(error.into()),
-    };
-    if let Some(found) = marked {
-        refuse_newer(path, found)?;
-        if !path.join("db").exists() {
-            return Err(damaged("its db file is missing"));
-        }
-    }
-
-    let config = sled::Config::new()
-        .path(path)
-        .cache_capacity(cache_bytes)
-        .flush_every_ms(None);
-    let db = config.open().map_err(|error| match error {
-        // sled gives a held lock no error kind of its own.
-        sled::Error::Io(e) if e.to_string().contains("acquire lock") => {
-            StoreError::Locked(path.into())
-        }
-        sled::Error::Io(e) => StoreError::Folder(e),
-        other => damaged(&other.to_string()),
+/// Locks `folder`, and leaves a store of today's format in it.
+pub(super) fn prepare(folder: &Path) -> Result<File, StoreError> {
+    fs::create_dir_all(folder)?;
+    let lock = File::open(folder)?;
+    lock.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => StoreError::Locked(folder.into()),
+        TryLockError::Error(error) => error.into(),
     })?;
-
-    match (db.get(VERSION_KEY)?, marked) {
-        (Some(text), _) => {
-            refuse_newer(
-                path,
-                parse(&text).ok_or_else(|| damaged("its version is unreadable"))?,
-            )?;
+    let has = |name: &str| folder.join(name).exists();
+    match version(folder)? {
+        Some(VERSION) => {}
+        Some(found) if found > VERSION => {
+            return Err(StoreError::TooNew {
+                path: folder.into(),
+                found,
+                known: VERSION,
+            });
         }
-        (None, Some(_)) => return Err(damaged("its records are gone")),
-        (None, None) => drop(db.insert(VERSION_KEY, VERSION.to_string().as_bytes())?),
+        Some(_) => upgrade(folder)?,
+        None if has(journal::FILES[0]) => mark(folder)?,
+        None if has("db") => upgrade(folder)?,
+        None => create(folder)?,
     }
-    if marked.is_none() {
-        mark(&db, path)?;
+    if has("db") {
+        remove_format_1(folder)?;
     }
-    Ok(db)
+    Ok(lock)
 }
 
-fn parse(text: &[u8]) -> Option<u32> {
-    std::str::from_utf8(text).ok()?.trim().parse().ok()
+fn version(folder: &Path) -> Result<Option<u32>, StoreError> {
+    let text = match fs::read(folder.join(VERSION_FILE)) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        read => read?,
+    };
+    let number = String::from_utf8_lossy(&text).trim().parse();
+    let unreadable = |_| StoreError::damaged(folder, "its FORMAT file is unreadable");
+    number.map(Some).map_err(unreadable)
 }
 
-fn refuse_newer(path: &Path, found: u32) -> Result<(), StoreError> {
-    if found > VERSION {
-        return Err(StoreError::TooNew {
-            path: path.into(),
-            found,
-            known: VERSION,
-        });
+fn create(folder: &Path) -> Result<(), StoreError> {
+    if let Ok(archive) = Archive::open(folder)
+        && Layers::new(archive).digest()?.bytes > 0
+    {
+        return Err(StoreError::damaged(folder, "its journal is missing"));
     }
-    Ok(())
+    fill(folder, std::iter::empty())
 }
 
-/// Writes the version file, once all that it vouches for is on disk.
-fn mark(db: &sled::Db, path: &Path) -> Result<(), StoreError> {
-    db.flush()?;
-    for name in ["db", "conf"] {
-        File::open(path.join(name))?.sync_all()?;
+/// Format 1 was one sled database in the folder itself, with its version under a key of no table.
+fn upgrade(folder: &Path) -> Result<(), StoreError> {
+    const VERSION_KEY: &str = "format";
+    let gone = || StoreError::damaged(folder, "its records are missing");
+    if !folder.join("db").exists() {
+        return Err(gone());
     }
-    let mut file = tempfile::NamedTempFile::new_in(path)?;
+    let db = archive::open_sled(folder, folder)?;
+    db.get(VERSION_KEY)?.ok_or_else(gone)?;
+    let records = db.iter().map(|pair| {
+        let (key, json) = pair?;
+        let key = String::from_utf8_lossy(&key).into_owned();
+        Ok((key, Bytes::from_owner(json)))
+    });
+    let is_version = |pair: &Pair| pair.as_ref().is_ok_and(|(key, _)| key == VERSION_KEY);
+    fill(folder, records.filter(|pair| !is_version(pair)))
+}
+
+fn remove_format_1(folder: &Path) -> io::Result<()> {
+    archive::remove(&folder.join("blobs"))?;
+    for entry in fs::read_dir(folder)? {
+        let entry = entry?;
+        let name = entry.file_name();
+        if name == "conf" || name.as_encoded_bytes().starts_with(b"snap.") {
+            fs::remove_file(entry.path())?;
+        }
+    }
+    fs::remove_file(folder.join("db"))
+}
+
+fn fill(folder: &Path, records: impl Iterator<Item = Pair>) -> Result<(), StoreError> {
+    Archive::sweep(folder, None)?;
+    let archive = Archive::create(folder, 1, records)?;
+    Journal::create(folder, Layers::new(archive).digest()?)?;
+    Ok(mark(folder)?)
+}
+
+fn mark(folder: &Path) -> io::Result<()> {
+    let mut file = tempfile::NamedTempFile::new_in(folder)?;
     writeln!(file, "{VERSION}")?;
     file.as_file().sync_all()?;
-    file.persist(path.join(VERSION_FILE))
-        .map_err(|failed| failed.error)?;
-    for folder in path.ancestors().take(2) {
-        File::open(folder)?.sync_all()?;
-    }
-    Ok(())
-}
-
-/// Opens a store that this process has just closed; sled lets go of its lock in the background.
-#[cfg(test)]
-pub(super) fn reopen(path: &Path) -> Result<super::Store, StoreError> {
-    for _ in 0..500 {
-        match super::Store::open(path) {
-            Err(StoreError::Locked(_)) => std::thread::sleep(std::time::Duration::from_millis(10)),
-            other => return other,
-        }
-    }
-    Err(StoreError::Locked(path.into()))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::store::Store;
-
-    #[test]
-    fn a_newer_store_is_refused() {
-        let folder = tempfile::tempdir().unwrap();
-        drop(Store::open(folder.path()).unwrap());
-        fs::write(folder.path().join(VERSION_FILE), "2\n").unwrap();
-        assert!(matches!(
-            reopen(folder.path()),
-            Err(StoreError::TooNew { found: 2, .. })
-        ));
-    }
-
-    #[test]
-    fn a_store_that_lost_its_records_is_not_taken_for_a_new_one() {
-        let folder = tempfile::tempdir().unwrap();
-        drop(open(folder.path(), 1 << 20).unwrap());
-        fs::remove_file(folder.path().join("db")).unwrap();
-        assert!(matches!(
-            reopen(folder.path()),
-            Err(StoreError::Damaged { .. })
-        ));
-        fs::write(folder.path().join("db"), "").unwrap();
-        assert!(matches!(
-            reopen(folder.path()),
-            Err(StoreError::Damaged { .. })
-        ));
-    }
+    file.persist(folder.join(VERSION_FILE))?;
+    let folders = folder.ancestors().take(2);
+    folders.map(File::open).try_for_each(|it| it?.sync_all())
 }

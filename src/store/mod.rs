@@ -1,19 +1,28 @@
-//! The wanted state: typed records in sled, changed by one transaction at a time.
+//! The wanted state: typed records, changed by one transaction at a time.
 //!
-//! Transactions run one after another against a buffer and land as one atomic batch, so none
-//! conflicts or is retried, and a refusal leaves no trace. Decoded records are shared, so reading
-//! a thousand-node slice costs a look-up and not a parse.
+//! Transactions run one after another against a buffer, so none conflicts or is retried, and a
+//! refusal leaves no trace. One that succeeds is a single write to the [`journal`], and a single
+//! `fdatasync` makes it last. It moves on to sled, the [`archive`], in the background.
 
+mod archive;
 mod changes;
+mod disk;
 mod format;
+mod frame;
+mod journal;
+mod layers;
+mod settle;
 mod sync;
 mod tables;
 mod transfer;
+mod view;
 
-use std::any::Any;
-use std::collections::{BTreeMap, HashMap};
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::io;
-use std::ops::Deref;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -22,12 +31,13 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use self::changes::Change;
+use self::disk::{Disk, Threads};
 pub use self::format::VERSION;
-use self::sync::Syncer;
+use self::frame::Writes;
 pub use self::tables::{Counter, claim_key, mention_prefix, number_key};
 pub use self::transfer::RawRecord;
-
-const PAGE_CACHE_BYTES: u64 = 8 << 20;
+use self::view::{Cache, decode, full_key};
+pub use self::view::{Txn, View};
 
 /// Something stored as JSON under `<TABLE>/<key>`.
 pub trait Record: Serialize + DeserializeOwned + Send + Sync + 'static {
@@ -39,24 +49,14 @@ pub trait Record: Serialize + DeserializeOwned + Send + Sync + 'static {
 }
 
 pub struct Store {
-    db: sled::Db,
-    cache: Mutex<HashMap<String, Shared>>,
+    threads: Threads,
+    disk: Arc<Disk>,
+    cache: RwLock<Cache>,
     /// Held for the whole of a transaction.
     writer: Mutex<()>,
-    /// Held exclusively only while a batch lands, so that a view is never half of one.
+    /// Held exclusively only while a transaction lands, so that a view is never half of one.
     landing: RwLock<()>,
-    syncer: Syncer,
 }
-
-/// A consistent view of the store.
-pub struct View<'a> {
-    store: &'a Store,
-    /// A transaction's own writes; `None` is a deletion.
-    writes: BTreeMap<String, Option<Written>>,
-}
-
-/// A view that also takes changes.
-pub struct Txn<'a>(View<'a>);
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -79,8 +79,12 @@ pub enum StoreError {
         key: String,
         source: serde_json::Error,
     },
-    #[error("the store cannot be written to disk ({0}): mend the cause and restart the server")]
+    #[error(
+        "the store cannot be written to disk ({0}): mend the cause, and changes are taken again"
+    )]
     NotDurable(String),
+    #[error("the store is closed, and cannot be opened again yet: the server's log says why")]
+    Closed,
     #[error("the store failed: {0}")]
     Database(#[from] sled::Error),
     #[error("the store's folder cannot be used: {0}")]
@@ -90,11 +94,11 @@ pub enum StoreError {
 impl Store {
     /// Opens the store in `path`, making it if there has never been one.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
-        let db = format::open(path, PAGE_CACHE_BYTES)?;
+        let disk = Arc::new(archive::contained(path, || Disk::open(path))?);
         Ok(Self {
-            syncer: Syncer::start(db.clone(), path)?,
-            db,
-            cache: Mutex::default(),
+            threads: Threads::start(&disk)?,
+            disk,
+            cache: RwLock::default(),
             writer: Mutex::default(),
             landing: RwLock::default(),
         })
@@ -116,15 +120,11 @@ impl Store {
         keep: impl Fn(&R) -> bool,
     ) -> Result<Vec<Arc<R>>, StoreError> {
         let start = full_key::<R>(prefix);
-        let end = format!("{start}{before}");
-        self.read(|view| {
-            let keys = self.db.range(start..end).keys().rev();
-            let records =
-                keys.map(|key| view.load::<R>(String::from_utf8_lossy(&key?).into_owned()));
-            let records = records.filter_map(Result::transpose);
-            let kept = records.filter(|found| found.as_ref().map_or(true, |it| keep(it)));
-            kept.take(count).collect()
-        })
+        let (layers, end) = (self.disk.layers.read(), format!("{start}{before}"));
+        let pairs = layers.descending(&start..&end)?;
+        let records = pairs.map(|pair| pair.and_then(|(key, json)| decode::<R>(&key, &json)));
+        let kept = records.filter(|found| found.as_ref().map_or(true, |it| keep(it)));
+        kept.take(count).collect()
     }
 
     /// Runs `change` and, if it succeeds, makes its writes visible all at once.
@@ -135,17 +135,31 @@ impl Store {
         change: impl FnOnce(&mut Txn<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
         let _alone = self.writer.lock();
-        self.syncer.check()?;
         let mut txn = Txn(self.view());
         let value = change(&mut txn)?;
-        self.land(txn.0.writes)?;
+        let records = txn.0.writes;
+        let writes = records.iter().map(|(key, write)| {
+            let json = write.as_ref().map(|written| written.json.clone());
+            (key.clone(), json)
+        });
+        self.land(writes.collect(), |cache| cache.land(records))?;
         Ok(value)
     }
 
     /// Waits until everything that is visible now would survive a power cut.
     pub async fn durable(&self) -> Result<(), StoreError> {
-        let mark = self.read(|_| self.syncer.mark());
-        self.syncer.reached(mark).await
+        let serial = self.disk.layers.read().serial();
+        let mut synced = self.disk.synced.subscribe();
+        while !synced.borrow_and_update().covers(serial)? {
+            synced.changed().await.map_err(|_| StoreError::Closed)?;
+        }
+        Ok(())
+    }
+
+    /// Fails if changes are refused, or soon will be, for the disk's sake.
+    pub async fn check(&self) -> Result<(), StoreError> {
+        self.disk.check()?;
+        self.durable().await
     }
 
     fn view(&self) -> View<'_> {
@@ -155,210 +169,24 @@ impl Store {
         }
     }
 
-    fn land(&self, writes: BTreeMap<String, Option<Written>>) -> Result<(), StoreError> {
+    fn land(&self, writes: Writes, in_cache: impl FnOnce(&mut Cache)) -> Result<(), StoreError> {
         if writes.is_empty() {
             return Ok(());
         }
-        let mut batch = sled::Batch::default();
-        for (key, write) in &writes {
-            match write {
-                Some(written) => batch.insert(key.as_bytes(), written.json.as_slice()),
-                None => batch.remove(key.as_bytes()),
-            }
-        }
+        let serial = self.disk.append(&writes)?;
+        self.threads.wake();
         let _landing = self.landing.write();
-        self.db.apply_batch(batch)?;
-        let mut cache = self.cache.lock();
-        for (key, write) in writes {
-            match write.filter(|written| written.cached) {
-                Some(written) => cache.insert(key, written.record),
-                None => cache.remove(&key),
-            };
-        }
-        self.syncer.request();
+        self.disk.layers.write().land(serial, writes);
+        in_cache(&mut self.cache.write());
         Ok(())
     }
 }
 
-impl View<'_> {
-    pub fn get<R: Record>(&self, key: &str) -> Result<Option<Arc<R>>, StoreError> {
-        self.load(full_key::<R>(key))
-    }
-
-    /// The records whose keys start with `prefix`, in the order of their keys.
-    pub fn scan<R: Record>(&self, prefix: &str) -> Result<Vec<Arc<R>>, StoreError> {
-        self.first(prefix, usize::MAX)
-    }
-
-    /// The first `count` records of [`View::scan`], at a cost that does not depend on the rest.
-    pub fn first<R: Record>(&self, prefix: &str, count: usize) -> Result<Vec<Arc<R>>, StoreError> {
-        let prefix = full_key::<R>(prefix);
-        let own = self.writes.range(prefix.clone()..).map(|(key, _)| key);
-        let mut keys: Vec<String> = own
-            .take_while(|key| key.starts_with(&prefix))
-            .cloned()
-            .collect();
-        let stored = self.store.db.scan_prefix(&prefix).keys();
-        for key in stored.take(count.saturating_add(keys.len())) {
-            keys.push(String::from_utf8_lossy(&key?).into_owned());
+impl StoreError {
+    fn damaged(path: &Path, detail: impl Display) -> Self {
+        Self::Damaged {
+            path: path.into(),
+            detail: detail.to_string(),
         }
-        keys.sort();
-        keys.dedup();
-        let records = keys
-            .into_iter()
-            .filter_map(|key| self.load(key).transpose());
-        records.take(count).collect()
-    }
-
-    fn load<R: Record>(&self, key: String) -> Result<Option<Arc<R>>, StoreError> {
-        if let Some(write) = self.writes.get(&key) {
-            return Ok(write
-                .as_ref()
-                .and_then(|w| Arc::clone(&w.record).downcast().ok()));
-        }
-        if let Some(record) = self.store.cache.lock().get(&key) {
-            return Ok(Arc::clone(record).downcast().ok());
-        }
-        let Some(json) = self.store.db.get(&key)? else {
-            return Ok(None);
-        };
-        let record: Arc<R> = match serde_json::from_slice(&json) {
-            Ok(record) => Arc::new(record),
-            Err(source) => return Err(StoreError::Record { key, source }),
-        };
-        if R::CACHED {
-            self.store.cache.lock().insert(key, record.clone());
-        }
-        Ok(Some(record))
-    }
-}
-
-impl Txn<'_> {
-    pub fn put<R: Record>(&mut self, record: R) -> Result<Arc<R>, StoreError> {
-        let key = full_key::<R>(&record.key());
-        let json = match serde_json::to_vec(&record) {
-            Ok(json) => json,
-            Err(source) => return Err(StoreError::Record { key, source }),
-        };
-        let record = Arc::new(record);
-        let written = Written {
-            record: record.clone(),
-            json,
-            cached: R::CACHED,
-        };
-        self.0.writes.insert(key, Some(written));
-        Ok(record)
-    }
-
-    pub fn delete<R: Record>(&mut self, key: &str) {
-        self.0.writes.insert(full_key::<R>(key), None);
-    }
-
-    /// The next number of a sequence that starts at 1 and never repeats.
-    pub fn next(&mut self, sequence: &str) -> Result<u64, StoreError> {
-        let last = self
-            .get::<Counter>(sequence)?
-            .map_or(0, |counter| counter.last)
-            + 1;
-        self.put(Counter {
-            name: sequence.to_owned(),
-            last,
-        })?;
-        Ok(last)
-    }
-
-    /// Forgets every write so far, which makes the transaction a dry run.
-    ///
-    /// Numbers stay used up: a dry run's reply may name them in a signed document, which must not
-    /// come to mean someone else's sliver.
-    pub fn discard(&mut self) {
-        let counters = full_key::<Counter>("");
-        self.0.writes.retain(|key, _| key.starts_with(&counters));
-    }
-}
-
-impl<'a> Deref for Txn<'a> {
-    type Target = View<'a>;
-
-    fn deref(&self) -> &View<'a> {
-        &self.0
-    }
-}
-
-type Shared = Arc<dyn Any + Send + Sync>;
-
-struct Written {
-    record: Shared,
-    json: Vec<u8>,
-    cached: bool,
-}
-
-fn full_key<R: Record>(key: &str) -> String {
-    format!("{}/{key}", R::TABLE)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn put(txn: &mut Txn<'_>, name: &str) -> Result<(), StoreError> {
-        txn.put(Counter {
-            name: name.into(),
-            last: 1,
-        })
-        .map(drop)
-    }
-
-    fn names(view: &View<'_>, count: usize) -> Vec<String> {
-        view.first::<Counter>("", count)
-            .unwrap()
-            .iter()
-            .map(|c| c.name.clone())
-            .collect()
-    }
-
-    #[tokio::test]
-    async fn a_refused_transaction_leaves_nothing_and_an_accepted_one_lasts() {
-        let folder = tempfile::tempdir().unwrap();
-        let store = Store::open(folder.path()).unwrap();
-        store.write(|txn| put(txn, "kept")).unwrap();
-        let refused: Result<(), _> = store.write(|txn| {
-            put(txn, "lost")?;
-            txn.delete::<Counter>("kept");
-            Err(StoreError::NotDurable("refused".into()))
-        });
-        assert!(refused.is_err());
-        store.durable().await.unwrap();
-        assert_eq!(store.read(|view| names(view, 9)), ["kept"]);
-        assert!(matches!(
-            Store::open(folder.path()),
-            Err(StoreError::Locked(_))
-        ));
-
-        drop(store);
-        assert_eq!(
-            format::reopen(folder.path())
-                .unwrap()
-                .read(|view| names(view, 9)),
-            ["kept"]
-        );
-    }
-
-    #[test]
-    fn a_transaction_scans_its_own_writes() {
-        let folder = tempfile::tempdir().unwrap();
-        let store = Store::open(folder.path()).unwrap();
-        store
-            .write(|txn| ["a", "c", "e"].iter().try_for_each(|n| put(txn, n)))
-            .unwrap();
-        store
-            .write(|txn| {
-                txn.delete::<Counter>("a");
-                put(txn, "d")?;
-                assert_eq!(names(txn, 1), ["c"]);
-                assert_eq!(names(txn, 9), ["c", "d", "e"]);
-                Ok::<_, StoreError>(())
-            })
-            .unwrap();
     }
 }

@@ -78,7 +78,7 @@ def site_processes(site):
     """The server, the driver's helpers, and all that descends from them."""
     everyone = {process: process.parent for process in processes()}
     found = set(helpers(site))
-    found |= {one for one in everyone if str(site.data / "store" / "db") in _store_of(one)}
+    found |= {one for one in everyone if str(site.data / "store") in _store_of(one)}
     while True:
         pids = {process.pid for process in found}
         children = {process for process, parent in everyone.items() if parent in pids} - found

@@ -1,0 +1,109 @@
+//! A transaction as the journal holds it: one line, of a CRC and then JSON.
+//!
+//! JSON has no bare line break, so a frame can be found wherever it lies, among torn and
+//! overwritten ones, and no user's text can pass for one.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+/// Each record's new JSON, by its full key. `None` deletes it.
+pub(super) type Writes = BTreeMap<String, Option<Bytes>>;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Stamp {
+    /// Transactions are numbered from 1, with no gaps.
+    pub(super) serial: u64,
+    /// The last one that was known to be on disk when this one was written.
+    pub(super) synced: u64,
+    /// Of all the store's records, once this transaction has landed.
+    pub(super) digest: Digest,
+}
+
+/// A checksum of a set of records, which can be kept up one record at a time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Digest {
+    sum: u64,
+    pub(super) bytes: u64,
+}
+
+pub(super) struct Frame {
+    pub(super) stamp: Stamp,
+    pub(super) writes: Writes,
+}
+
+impl Digest {
+    pub(super) fn add(&mut self, key: &str, json: &[u8]) {
+        self.fold(key, json, u64::wrapping_add);
+    }
+
+    pub(super) fn remove(&mut self, key: &str, json: &[u8]) {
+        self.fold(key, json, u64::wrapping_sub);
+    }
+
+    fn fold(&mut self, key: &str, json: &[u8], with: fn(u64, u64) -> u64) {
+        let mut crc = crc32fast::Hasher::new();
+        crc.update(key.as_bytes());
+        crc.update(json);
+        self.sum = with(self.sum, crc.finalize().into());
+        self.bytes = with(self.bytes, (key.len() + json.len()) as u64);
+    }
+}
+
+/// The line, with a break at each end, as what comes before it may be torn.
+pub(super) fn encode(stamp: Stamp, writes: &Writes) -> serde_json::Result<Vec<u8>> {
+    const CRC: Range<usize> = 1..9;
+    let mut line = b"\n00000000{\"stamp\":".to_vec();
+    serde_json::to_writer(&mut line, &stamp)?;
+    line.extend(b",\"writes\":[");
+    for (index, (key, json)) in writes.iter().enumerate() {
+        line.extend(if index == 0 { &b"["[..] } else { b",[" });
+        serde_json::to_writer(&mut line, key)?;
+        line.extend(b",[");
+        line.extend(json.as_deref().unwrap_or_default());
+        line.extend(b"]]");
+    }
+    line.extend(b"]}");
+    let crc = format!("{:08x}", crc32fast::hash(&line[CRC.end..]));
+    line[CRC].copy_from_slice(crc.as_bytes());
+    line.push(b'\n');
+    Ok(line)
+}
+
+/// Every whole frame in a journal file, with where its line lies.
+pub(super) fn find_all(file: &[u8]) -> impl Iterator<Item = (Range<u64>, Frame)> {
+    let mut end = 0;
+    file.split_inclusive(|byte| *byte == b'\n')
+        .filter_map(move |line| {
+            let start = end;
+            end += line.len() as u64;
+            Some((start..end, decode(line.strip_suffix(b"\n")?)?))
+        })
+}
+
+fn decode(line: &[u8]) -> Option<Frame> {
+    /// A write is a key and a list of its JSON, which for a deletion is empty.
+    #[derive(Deserialize)]
+    struct Line<'a> {
+        stamp: Stamp,
+        #[serde(borrow)]
+        writes: Vec<(Cow<'a, str>, Vec<&'a RawValue>)>,
+    }
+
+    let (crc, json) = line.split_at_checked(8)?;
+    let crc = u32::from_str_radix(str::from_utf8(crc).ok()?, 16).ok()?;
+    let json = Some(json).filter(|json| crc32fast::hash(json) == crc)?;
+    let Line { stamp, writes } = serde_json::from_slice(json).ok()?;
+    let owned = |json: &&RawValue| Bytes::copy_from_slice(json.get().as_bytes());
+    let writes = writes
+        .into_iter()
+        .map(|(key, json)| (key.into_owned(), json.first().map(owned)));
+    Some(Frame {
+        stamp,
+        writes: writes.collect(),
+    })
+}

@@ -1,0 +1,261 @@
+use std::collections::BTreeMap;
+use std::fs;
+use std::os::unix::fs::FileExt;
+
+use serde::Deserialize;
+use tempfile::TempDir;
+
+use super::*;
+
+#[derive(Serialize, Deserialize)]
+struct Note<const CACHED: bool> {
+    name: String,
+    text: String,
+}
+
+impl<const CACHED: bool> Record for Note<CACHED> {
+    const TABLE: &'static str = if CACHED { "note" } else { "cold-note" };
+    const CACHED: bool = CACHED;
+
+    fn key(&self) -> String {
+        self.name.clone()
+    }
+}
+
+/// Sets, or with `None` deletes, a note in both tables.
+fn set(txn: &mut Txn<'_>, name: &str, text: Option<&str>) -> Result<(), StoreError> {
+    fn one<const C: bool>(txn: &mut Txn<'_>, name: &str, text: Option<&str>) {
+        match text.map(str::to_owned) {
+            Some(text) => {
+                let name = name.to_owned();
+                txn.put(Note::<C> { name, text }).unwrap();
+            }
+            None => txn.delete::<Note<C>>(name),
+        }
+    }
+    one::<true>(txn, name, text);
+    one::<false>(txn, name, text);
+    Ok(())
+}
+
+fn notes(view: &View<'_>, prefix: &str, count: usize) -> Vec<(String, String)> {
+    fn of<const C: bool>(found: Vec<Arc<Note<C>>>) -> Vec<(String, String)> {
+        let pair = |note: &Arc<Note<C>>| (note.name.clone(), note.text.clone());
+        found.iter().map(pair).collect()
+    }
+    let cached = of::<true>(view.first(prefix, count).unwrap());
+    assert_eq!(cached, of::<false>(view.first(prefix, count).unwrap()));
+    cached
+}
+
+fn names(store: &Store) -> Vec<String> {
+    let all = store.read(|view| notes(view, "", usize::MAX));
+    all.into_iter().map(|(name, _)| name).collect()
+}
+
+/// A closed store with the notes `a`, which has settled and left the journal, `b` and `c`.
+async fn closed() -> TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::open(folder.path()).unwrap();
+    store.write(|txn| set(txn, "a", Some("Aachen"))).unwrap();
+    for letter in ["x", "y", "z"] {
+        settle(&store);
+        let text = letter.repeat(200_000);
+        store.write(|txn| set(txn, "b", Some(&text))).unwrap();
+    }
+    for (name, text) in [("b", "Bergen"), ("c", "Cork")] {
+        store.durable().await.unwrap();
+        store.write(|txn| set(txn, name, Some(text))).unwrap();
+    }
+    folder
+}
+
+/// Has the store's own thread settle all that has landed.
+fn settle(store: &Store) {
+    let serial = store.disk.layers.read().serial();
+    while store.disk.journal.lock().settled < serial {
+        *store.disk.trouble.lock() = Some("a reason to try at once".into());
+        store.threads.wake_settler();
+        std::thread::sleep(std::time::Duration::from_millis(1));
+    }
+}
+
+/// Changes the first letter of `text` wherever one of the store's files has it.
+fn spoil(folder: &TempDir, text: &str) {
+    let mut spoilt = 0;
+    for name in ["journal-a", "journal-b", "records-1/db"] {
+        let path = folder.path().join(name);
+        let (contents, file) = (fs::read(&path), fs::File::options().write(true).open(&path));
+        for (at, found) in contents.unwrap().windows(text.len()).enumerate() {
+            if found == text.as_bytes() {
+                (file.as_ref().unwrap().write_all_at(b"?", at as u64)).unwrap();
+                spoilt += 1;
+            }
+        }
+    }
+    assert!(spoilt > 0, "no file has {text}");
+}
+
+fn assert_damaged(folder: &TempDir, what: &str) {
+    for _ in 0..2 {
+        let error = Store::open(folder.path()).err();
+        let is_damaged = matches!(error, Some(StoreError::Damaged { .. }));
+        assert!(is_damaged, "{what}: {error:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_refused_transaction_leaves_nothing_and_an_accepted_one_lasts() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::open(folder.path()).unwrap();
+    store.write(|txn| set(txn, "kept", Some(""))).unwrap();
+    let refused: Result<(), _> = store.write(|txn| {
+        set(txn, "lost", Some(""))?;
+        set(txn, "kept", None)?;
+        Err(StoreError::Closed)
+    });
+    assert!(refused.is_err());
+    store.durable().await.unwrap();
+    assert_eq!(names(&store), ["kept"]);
+    let second = Store::open(folder.path());
+    assert!(matches!(second, Err(StoreError::Locked(_))));
+
+    drop(store);
+    assert_eq!(names(&Store::open(folder.path()).unwrap()), ["kept"]);
+}
+
+#[test]
+fn it_agrees_with_a_map_through_settling_and_reopening() {
+    let (folder, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+    let (mut store, mut model) = (Store::open(folder.path()).unwrap(), BTreeMap::new());
+    let expected = |model: &BTreeMap<String, String>, prefix: &str, count| {
+        let matching = model.clone().into_iter();
+        let matching = matching.filter(|(name, _)| name.starts_with(prefix));
+        matching.take(count).collect::<Vec<_>>()
+    };
+    for _ in 0..300 {
+        let prefix = *random.choice(&["", "a", "b\n", "\u{10ffff}"]).unwrap();
+        let count = random.usize(..12);
+        let change = |txn: &mut Txn<'_>| {
+            for _ in 0..random.usize(1..4) {
+                let name = format!("{prefix}{}", random.u8(..4));
+                // With the rest of its JSON, a record is about a whole number of pieces.
+                let length = random.usize(..3) * 6000 + random.usize(5970..5985);
+                let text = random.bool().then(|| "x".repeat(length));
+                set(txn, &name, text.as_deref())?;
+                match text {
+                    Some(text) => model.insert(name, text),
+                    None => model.remove(&name),
+                };
+            }
+            assert_eq!(notes(txn, prefix, count), expected(&model, prefix, count));
+            Ok::<_, StoreError>(())
+        };
+        store.write(change).unwrap();
+        match random.u8(..20) {
+            0 => {
+                drop(store);
+                store = Store::open(folder.path()).unwrap();
+            }
+            1 | 2 => settle(&store),
+            _ => {}
+        }
+        let all = store.read(|view| notes(view, "", usize::MAX));
+        assert_eq!(all, expected(&model, "", usize::MAX));
+        let last = store.last::<Note<false>>("a", "3", 2, |_| true).unwrap();
+        let below = model.range("a".to_owned().."a3".to_owned()).rev().take(2);
+        assert!(last.iter().map(|it| &it.name).eq(below.map(|it| it.0)));
+    }
+}
+
+#[test]
+fn the_archive_is_compacted_and_has_no_loose_files() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::open(folder.path()).unwrap();
+    let text = "x".repeat(300_000);
+    for text in [Some(text.as_str()), None] {
+        for number in 0..8 {
+            store
+                .write(|txn| set(txn, &number.to_string(), text))
+                .unwrap();
+        }
+        settle(&store);
+        let blobs = fs::read_dir(folder.path().join("records-1/blobs"));
+        assert!(text.is_none() || blobs.unwrap().count() == 0);
+    }
+    // Compacting follows a round of settling, so it is over when the next one is.
+    store.write(|txn| set(txn, "kept", Some(""))).unwrap();
+    settle(&store);
+    let archive = store.disk.layers.read().archive.clone().unwrap();
+    assert!(archive.bytes_on_disk().unwrap() < 2 << 20);
+    assert!(!folder.path().join("records-1").exists());
+    drop((archive, store));
+    assert_eq!(names(&Store::open(folder.path()).unwrap()), ["kept"]);
+}
+
+#[tokio::test]
+async fn a_torn_last_transaction_is_dropped_whole() {
+    let folder = closed().await;
+    spoil(&folder, "Cork");
+    let store = Store::open(folder.path()).unwrap();
+    assert_eq!(names(&store), ["a", "b"]);
+    store.write(|txn| set(txn, "d", Some("Delft"))).unwrap();
+    drop(store);
+    assert_eq!(names(&Store::open(folder.path()).unwrap()), ["a", "b", "d"]);
+}
+
+#[tokio::test]
+async fn a_record_that_is_lost_from_the_archive_or_the_journal_is_noticed() {
+    for text in ["Aachen", "Bergen"] {
+        let folder = closed().await;
+        spoil(&folder, text);
+        assert_damaged(&folder, text);
+    }
+}
+
+#[tokio::test]
+async fn a_store_that_lost_a_file_is_not_taken_for_a_new_one() {
+    for name in ["journal-a", "journal-b", "records-1/db"] {
+        let folder = closed().await;
+        let path = folder.path().join(name);
+        fs::write(&path, "").unwrap();
+        assert_damaged(&folder, name);
+        fs::remove_file(&path).unwrap();
+        assert_damaged(&folder, name);
+        fs::remove_file(folder.path().join(format::VERSION_FILE)).unwrap();
+        assert_damaged(&folder, name);
+    }
+}
+
+#[test]
+fn a_newer_store_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    drop(Store::open(folder.path()).unwrap());
+    fs::write(folder.path().join(format::VERSION_FILE), "3\n").unwrap();
+    let opened = Store::open(folder.path());
+    assert!(matches!(opened, Err(StoreError::TooNew { found: 3, .. })));
+}
+
+#[test]
+fn a_store_of_format_1_is_upgraded() {
+    let folder = tempfile::tempdir().unwrap();
+    let text = "x".repeat(200_000);
+    let json = format!(r#"{{"name":"old","text":"{text}"}}"#);
+    let db = archive::open_sled(folder.path(), folder.path()).unwrap();
+    for (key, value) in [
+        ("format", "1"),
+        ("note/old", &json),
+        ("cold-note/old", &json),
+    ] {
+        db.insert(key, value).unwrap();
+    }
+    drop(db);
+    fs::write(folder.path().join(format::VERSION_FILE), "1\n").unwrap();
+    for _ in 0..2 {
+        let store = Store::open(folder.path()).unwrap();
+        let found = store.read(|view| notes(view, "", 9));
+        assert_eq!(found, [("old".to_owned(), text.clone())]);
+        assert_eq!(store.export().unwrap().len(), 2);
+        assert!(!folder.path().join("db").exists());
+    }
+}

@@ -1,0 +1,217 @@
+//! Reading and writing typed records.
+//!
+//! Decoded records are shared, so reading a thousand-node slice costs a look-up and not a parse.
+//! A cached table is decoded whole the first time that it is scanned.
+
+use std::any::Any;
+use std::collections::{BTreeMap, HashSet};
+use std::ops::{Bound, Deref};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use itertools::{EitherOrBoth, Itertools};
+
+use super::{Counter, Record, Store, StoreError};
+
+/// A consistent view of the store.
+pub struct View<'a> {
+    pub(super) store: &'a Store,
+    /// A transaction's own writes; `None` is a deletion.
+    pub(super) writes: BTreeMap<String, Option<Written>>,
+}
+
+/// A view that also takes changes.
+pub struct Txn<'a>(pub(super) View<'a>);
+
+pub(super) struct Written {
+    record: Shared,
+    pub(super) json: Bytes,
+    cached: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Cache {
+    records: BTreeMap<String, Shared>,
+    /// The tables of which every record is here.
+    whole: HashSet<&'static str>,
+}
+
+type Shared = Arc<dyn Any + Send + Sync>;
+type Found<R> = Result<Vec<Arc<R>>, StoreError>;
+
+impl View<'_> {
+    pub fn get<R: Record>(&self, key: &str) -> Result<Option<Arc<R>>, StoreError> {
+        let key = full_key::<R>(key);
+        if let Some(write) = self.writes.get(&key) {
+            return Ok(write.as_ref().and_then(|write| cast(&write.record)));
+        }
+        if R::CACHED {
+            let cache = self.store.cache.read();
+            let record = cache.records.get(&key);
+            if record.is_some() || cache.whole.contains(R::TABLE) {
+                return Ok(record.and_then(cast));
+            }
+        }
+        let Some(json) = self.store.disk.layers.read().get(&key)? else {
+            return Ok(None);
+        };
+        let record = decode::<R>(&key, &json)?;
+        if R::CACHED {
+            self.store.cache.write().records.insert(key, record.clone());
+        }
+        Ok(Some(record))
+    }
+
+    /// The records whose keys start with `prefix`, in the order of their keys.
+    pub fn scan<R: Record>(&self, prefix: &str) -> Found<R> {
+        self.first(prefix, usize::MAX)
+    }
+
+    /// The first `count` records of [`View::scan`], at a cost that does not depend on the rest.
+    pub fn first<R: Record>(&self, prefix: &str, count: usize) -> Found<R> {
+        let prefix = full_key::<R>(prefix);
+        if R::CACHED {
+            self.cache_whole::<R>()?;
+            let cache = self.store.cache.read();
+            let stored = starting_with(&cache.records, &prefix);
+            let stored = stored.filter_map(|(key, record)| Some(Ok((key, cast(record)?))));
+            return self.with_own_writes(&prefix, stored).take(count).collect();
+        }
+        let (layers, end) = (self.store.disk.layers.read(), end_of(&prefix));
+        let stored = layers.ascending(&prefix..&end)?.map(|pair| {
+            let (key, json) = pair?;
+            decode(&key, &json).map(|record| (key, record))
+        });
+        self.with_own_writes(&prefix, stored).take(count).collect()
+    }
+
+    fn with_own_writes<R: Record>(
+        &self,
+        prefix: &str,
+        stored: impl Iterator<Item = Result<(impl AsRef<str>, Arc<R>), StoreError>>,
+    ) -> impl Iterator<Item = Result<Arc<R>, StoreError>> {
+        let own = starting_with(&self.writes, prefix);
+        let both = own.merge_join_by(stored, |(key, _), stored| match stored {
+            Ok((stored, _)) => key.as_str().cmp(stored.as_ref()),
+            Err(_) => std::cmp::Ordering::Greater,
+        });
+        both.filter_map(|either| match either {
+            EitherOrBoth::Left((_, write)) | EitherOrBoth::Both((_, write), _) => {
+                cast(&write.as_ref()?.record).map(Ok)
+            }
+            EitherOrBoth::Right(stored) => Some(stored.map(|(_, record)| record)),
+        })
+    }
+
+    fn cache_whole<R: Record>(&self) -> Result<(), StoreError> {
+        if self.store.cache.read().whole.contains(R::TABLE) {
+            return Ok(());
+        }
+        let (start, mut records) = (full_key::<R>(""), Vec::new());
+        for pair in (self.store.disk.layers.read()).ascending(&start..&end_of(&start))? {
+            let (key, json) = pair?;
+            records.push((decode::<R>(&key, &json)?, key));
+        }
+        let mut cache = self.store.cache.write();
+        for (record, key) in records {
+            cache.records.entry(key).or_insert(record);
+        }
+        cache.whole.insert(R::TABLE);
+        Ok(())
+    }
+}
+
+impl Txn<'_> {
+    pub fn put<R: Record>(&mut self, record: R) -> Result<Arc<R>, StoreError> {
+        let key = full_key::<R>(&record.key());
+        let json = match serde_json::to_vec(&record) {
+            Ok(json) => json.into(),
+            Err(source) => return Err(StoreError::Record { key, source }),
+        };
+        let record = Arc::new(record);
+        let written = Written {
+            record: record.clone(),
+            json,
+            cached: R::CACHED,
+        };
+        self.0.writes.insert(key, Some(written));
+        Ok(record)
+    }
+
+    pub fn delete<R: Record>(&mut self, key: &str) {
+        self.0.writes.insert(full_key::<R>(key), None);
+    }
+
+    /// The next number of a sequence that starts at 1 and never repeats.
+    pub fn next(&mut self, sequence: &str) -> Result<u64, StoreError> {
+        let last = self
+            .get::<Counter>(sequence)?
+            .map_or(0, |counter| counter.last)
+            + 1;
+        self.put(Counter {
+            name: sequence.to_owned(),
+            last,
+        })?;
+        Ok(last)
+    }
+
+    /// Forgets every write so far, which makes the transaction a dry run.
+    ///
+    /// Numbers stay used up: a dry run's reply may name them in a signed document, which must not
+    /// come to mean someone else's sliver.
+    pub fn discard(&mut self) {
+        let counters = full_key::<Counter>("");
+        self.0.writes.retain(|key, _| key.starts_with(&counters));
+    }
+}
+
+impl<'a> Deref for Txn<'a> {
+    type Target = View<'a>;
+
+    fn deref(&self) -> &View<'a> {
+        &self.0
+    }
+}
+
+impl Cache {
+    pub(super) fn land(&mut self, writes: BTreeMap<String, Option<Written>>) {
+        for (key, write) in writes {
+            match write.filter(|written| written.cached) {
+                Some(written) => self.records.insert(key, written.record),
+                None => self.records.remove(&key),
+            };
+        }
+    }
+}
+
+pub(super) fn full_key<R: Record>(key: &str) -> String {
+    [R::TABLE, "/", key].concat()
+}
+
+pub(super) fn decode<R: Record>(key: &str, json: &[u8]) -> Result<Arc<R>, StoreError> {
+    let record = serde_json::from_slice(json).map_err(|source| StoreError::Record {
+        key: key.to_owned(),
+        source,
+    });
+    record.map(Arc::new)
+}
+
+fn cast<R: Record>(record: &Shared) -> Option<Arc<R>> {
+    Arc::clone(record).downcast().ok()
+}
+
+fn starting_with<'a, V>(
+    map: &'a BTreeMap<String, V>,
+    prefix: &str,
+) -> impl Iterator<Item = (&'a String, &'a V)> {
+    map.range::<str, _>((Bound::Included(prefix), Bound::Unbounded))
+        .take_while(move |(key, _)| key.starts_with(prefix))
+}
+
+/// The first text after all that start with `prefix`, which has a table's name at least.
+fn end_of(prefix: &str) -> String {
+    let mut end = prefix.trim_end_matches(char::MAX).to_owned();
+    let next = end.pop().and_then(|last| (last..=char::MAX).nth(1));
+    end.extend(next);
+    end
+}
