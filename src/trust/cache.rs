@@ -11,13 +11,14 @@ use parking_lot::Mutex;
 use super::certificate::Certificate;
 use crate::model::time::Timestamp;
 
-const GENERATION: usize = 1024;
-
 /// A SHA-256 of the whole input.
 pub type Key = [u8; 32];
 
 /// Two generations: when the young one fills, the old one is dropped. What is in use survives.
-pub struct Cache<T>(Mutex<[HashMap<Key, (T, Window)>; 2]>);
+pub struct Cache<T> {
+    generations: Mutex<[HashMap<Key, (T, Window)>; 2]>,
+    generation_size: usize,
+}
 
 /// The time from `from` up to but excluding `until`.
 #[derive(Clone, Copy, Debug)]
@@ -27,8 +28,12 @@ pub struct Window {
 }
 
 impl<T: Clone> Cache<T> {
-    pub fn new() -> Self {
-        Self(Mutex::default())
+    /// It never holds more than `size` entries.
+    pub fn new(size: usize) -> Self {
+        Self {
+            generations: Mutex::default(),
+            generation_size: size / 2,
+        }
     }
 
     pub fn get_or_verify<E>(
@@ -37,13 +42,13 @@ impl<T: Clone> Cache<T> {
         now: Timestamp,
         verify: impl FnOnce() -> Result<(T, Window), E>,
     ) -> Result<T, E> {
-        let known = self.0.lock().iter().find_map(|map| map.get(&key).cloned());
+        let known = (self.generations.lock().iter()).find_map(|map| map.get(&key).cloned());
         let (value, window) = match known {
             Some((value, window)) if (window.from..window.until).contains(&now) => (value, window),
             _ => verify()?,
         };
-        let [young, old] = &mut *self.0.lock();
-        if young.len() >= GENERATION {
+        let [young, old] = &mut *self.generations.lock();
+        if young.len() >= self.generation_size {
             *old = mem::take(young);
         }
         young.insert(key, (value.clone(), window));

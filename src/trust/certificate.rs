@@ -4,7 +4,7 @@
 //! URN and its accessors cannot fail. Parsing implies no trust: that is `path`'s business.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use der::{Tag, TagNumber, Tagged};
 use openssl::pkey::{PKey, Public};
@@ -13,6 +13,7 @@ use openssl::x509::X509;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::cache::{Cache, Window};
 use super::encoding::{self, der_members, der_values};
 use crate::model::time::{self, Timestamp};
 use crate::model::urn::Urn;
@@ -76,6 +77,14 @@ pub enum CertificateError {
 
 impl Certificate {
     pub fn from_der(der: &[u8]) -> Result<Self, CertificateError> {
+        // OpenSSL takes longer to read a certificate than all the rest of a call does, and the
+        // same few come with every call. A stranger can empty this, which only costs time.
+        static READ: LazyLock<Cache<Certificate>> = LazyLock::new(|| Cache::new(256));
+        let read = || Ok((Self::read(der)?, Window::ALWAYS));
+        READ.get_or_verify(sha256(der), Timestamp::UNIX_EPOCH, read)
+    }
+
+    fn read(der: &[u8]) -> Result<Self, CertificateError> {
         let x509 = (der.len() <= MAX_BYTES)
             .then(|| X509::from_der(der).ok())
             .flatten()

@@ -10,6 +10,8 @@ use openssl::rsa::Padding;
 use openssl::sign::{RsaPssSaltlen, Verifier};
 use openssl::x509::X509;
 
+use super::certificate::Certificate;
+
 /// The TLS `SignatureScheme` codes that [`verify_handshake`] takes, best first.
 pub const HANDSHAKE_SCHEMES: [u16; 10] = [
     0x0807, 0x0403, 0x0503, 0x0603, 0x0804, 0x0805, 0x0806, 0x0401, 0x0501, 0x0601,
@@ -33,7 +35,11 @@ pub fn verify_handshake(
     message: &[u8],
     signature: &[u8],
 ) -> Result<(), HandshakeError> {
-    let key = X509::from_der(certificate_der).and_then(|certificate| certificate.public_key());
+    let key = match Certificate::from_der(certificate_der) {
+        Ok(certificate) => Ok(certificate.key().clone()),
+        // Its holder is let in, to be told what is wrong with it.
+        Err(_) => X509::from_der(certificate_der).and_then(|other| other.public_key()),
+    };
     let key = key.map_err(|_| HandshakeError::Certificate)?;
     let on_curve = |bits| !tls13 || key.bits() == bits;
     let verifier = match (key.id(), scheme) {

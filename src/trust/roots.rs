@@ -17,6 +17,8 @@ use super::verify::Verified;
 use crate::model::time::Timestamp;
 use crate::model::urn::Urn;
 
+const VERDICTS_KEPT: usize = 1024;
+
 pub struct Roots {
     pub(super) own_root: Certificate,
     /// Completes the chain of a local client that sends only its leaf.
@@ -49,8 +51,8 @@ impl Roots {
             own_issuers: site.issuers().cloned().collect(),
             outside: folder.read()?,
             policy,
-            credentials: Cache::new(),
-            peers: Cache::new(),
+            credentials: Cache::new(VERDICTS_KEPT),
+            peers: Cache::new(VERDICTS_KEPT),
         })
     }
 
