@@ -10,7 +10,7 @@ use crate::config;
 use crate::model::pool::{PoolRecord, Queue, Recipe};
 use crate::store::{Txn, View};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Pool {
     pub name: String,
     pub size: u32,

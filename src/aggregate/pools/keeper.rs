@@ -1,7 +1,7 @@
 //! Keeps the pools full and fills orders, in the background.
 //!
-//! Like the reconciler it is level-triggered: each pass looks at how things stand, so it needs no
-//! memory of what happened and a restart is just another pass.
+//! Like the reconciler it is level-triggered: each pass looks at how things stand, so a restart is
+//! just another pass.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use super::config::{Pool, edit_record};
-use super::{queue, random_name, reports, set_state};
+use super::{count, queue, random_name, reports, set_state};
 use crate::aggregate::access::Permit;
 use crate::aggregate::draft::Changes;
 use crate::aggregate::{Aggregate, Effect, Error, Result, Shortage};
@@ -27,6 +27,9 @@ use crate::store::{Record, View};
 const BOOTS_AT_ONCE: usize = 4;
 /// Lets a burst of changes be one pass.
 const PAUSE_BETWEEN_PASSES: Duration = Duration::from_millis(10);
+/// Looking over the ready VMs costs as much as they are many, so not every pass does it. A
+/// checkout does not rely on it, and looks at each VM that it takes.
+const PAUSE_BETWEEN_INSPECTIONS: Duration = Duration::from_secs(1);
 const FIRST_BACK_OFF: Duration = Duration::from_secs(1);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(60);
 const NAME_LENGTH: usize = 15;
@@ -41,27 +44,33 @@ struct Trouble {
     retry_at: Instant,
 }
 
-/// How long it took to put each pending VM on disk.
-type CloneTimes = HashMap<String, Duration>;
+/// What one pass leaves for the next. Without it a pass is only slower.
+#[derive(Default)]
+struct Notes {
+    /// How long it took to put each pending VM on disk.
+    clone_times: HashMap<String, Duration>,
+    /// When the ready VMs were last looked over, and for which pools.
+    inspected: Option<(Instant, Vec<Pool>)>,
+    /// Whether a pass has gone without that since.
+    owes_inspection: bool,
+}
 
 impl Aggregate {
     /// Works until it is dropped.
     pub async fn keep_pools(&self) {
         let mut stirred = self.board.stirred();
-        let mut clone_times = CloneTimes::new();
+        let mut notes = Notes::default();
         loop {
             stirred.mark_unchanged();
             // An error is the store's, which has logged it.
-            let failed = self.tend_pools(&mut clone_times).await.is_err();
+            let failed = self.tend_pools(&mut notes).await.is_err();
             if self.settings.pools.is_empty() && !failed && !self.has_vms_leaving() {
                 self.settings_changed.notified().await;
                 continue;
             }
-            match self
-                .pool_troubles
-                .next_retry()
-                .or(failed.then_some(LONGEST_BACK_OFF))
-            {
+            let unfinished = (failed || notes.owes_inspection).then_some(PAUSE_BETWEEN_INSPECTIONS);
+            let waits = self.pool_troubles.next_retry().into_iter();
+            match waits.chain(unfinished).min() {
                 Some(wait) => drop(timeout(wait, stirred.changed()).await),
                 None => drop(stirred.changed().await),
             }
@@ -69,14 +78,12 @@ impl Aggregate {
         }
     }
 
-    async fn tend_pools(&self, clone_times: &mut CloneTimes) -> Result<()> {
-        let (pools, orders) = self
-            .transact(Effect::Real, |changes| {
-                let pools = self.all_pools(changes.txn)?;
-                self.take_stock(changes, &pools, clone_times)?;
-                Ok((pools, super::orders::open(changes.txn)?))
-            })
-            .await?;
+    async fn tend_pools(&self, notes: &mut Notes) -> Result<()> {
+        let (pools, orders) = self.land(Effect::Real, |changes| {
+            let pools = self.all_pools(changes.txn)?;
+            self.take_stock(changes, &pools, notes)?;
+            Ok((pools, super::orders::open(changes.txn)?))
+        })?;
         for pool in &pools {
             for order in self
                 .store
@@ -92,7 +99,7 @@ impl Aggregate {
                         .await
                 };
                 match made.await {
-                    Ok(name) => drop(clone_times.insert(name, started.elapsed())),
+                    Ok(name) => drop(notes.clone_times.insert(name, started.elapsed())),
                     Err(fault @ Error::Internal(_)) => return Err(fault),
                     // One user being at their limit is no fault of the pool's.
                     Err(Error::Shortage(Shortage::Capacity { scope, .. }))
@@ -109,10 +116,20 @@ impl Aggregate {
         &self,
         changes: &mut Changes<'_, '_>,
         pools: &[Pool],
-        clone_times: &mut CloneTimes,
+        notes: &mut Notes,
     ) -> Result<()> {
         let mut kept: HashMap<&str, u32> = HashMap::new();
-        for stage in [Queue::Ready, Queue::Pending, Queue::Ordered] {
+        let stages = if notes.take_inspection(pools) {
+            &[Queue::Ready, Queue::Pending, Queue::Ordered][..]
+        } else {
+            for pool in pools {
+                let ready = count(changes.txn, Queue::Ready, Some(&pool.name))?;
+                kept.insert(&pool.name, ready as u32);
+            }
+            &[Queue::Pending, Queue::Ordered]
+        };
+        let clone_times = &mut notes.clone_times;
+        for &stage in stages {
             for vm in queue(changes.txn, stage, None)? {
                 let pool = pools
                     .iter()
@@ -206,7 +223,8 @@ impl Aggregate {
                 missing.min(BOOTS_AT_ONCE).saturating_sub(booting),
             )
         });
-        let missing = (pool.size as usize).saturating_sub(of_pool(Queue::Ready)?.len());
+        let ready = count(view, Queue::Ready, Some(&pool.name))?;
+        let missing = (pool.size as usize).saturating_sub(ready);
         Ok(for_orders
             .chain(std::iter::repeat_n(
                 None,
@@ -267,6 +285,20 @@ impl Aggregate {
             .store
             .read(|view| view.first::<Queued>(&Queue::Completed.prefix(None), 1));
         first.is_ok_and(|entries| !entries.is_empty())
+    }
+}
+
+impl Notes {
+    /// Whether this pass is to look over the ready VMs.
+    fn take_inspection(&mut self, pools: &[Pool]) -> bool {
+        let is_fresh = |(at, then): &(Instant, Vec<Pool>)| {
+            then == pools && at.elapsed() < PAUSE_BETWEEN_INSPECTIONS
+        };
+        self.owes_inspection = self.inspected.as_ref().is_some_and(is_fresh);
+        if !self.owes_inspection {
+            self.inspected = Some((Instant::now(), pools.to_vec()));
+        }
+        !self.owes_inspection
     }
 }
 
@@ -363,7 +395,7 @@ mod tests {
         );
         let (aggregate, clock) = crate::aggregate::tests::open(folder.path(), settings);
         for _ in 0..2 {
-            aggregate.tend_pools(&mut CloneTimes::new()).await.unwrap();
+            aggregate.tend_pools(&mut Notes::default()).await.unwrap();
             boot_all(&aggregate);
         }
         let taken = aggregate

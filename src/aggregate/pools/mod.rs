@@ -144,6 +144,10 @@ fn queue(view: &View<'_>, queue: Queue, pool: Option<&str>) -> Result<Vec<Arc<Vm
     entries.iter().map(|entry| find(view, &entry.vm)).collect()
 }
 
+fn count(view: &View<'_>, queue: Queue, pool: Option<&str>) -> Result<usize> {
+    Ok(view.scan::<Queued>(&queue.prefix(pool))?.len())
+}
+
 fn find(view: &View<'_>, hostname: &str) -> Result<Arc<Vm>> {
     let name = hostname.split('.').next().unwrap_or_default();
     view.get(name)?.ok_or_else(|| no_such_vm(name))

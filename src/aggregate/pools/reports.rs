@@ -9,7 +9,7 @@ use super::config::{Pool, record};
 use super::{PoolInput, Reader, orders};
 use crate::aggregate::{Aggregate, Invalid, Result};
 use crate::config;
-use crate::model::pool::{PoolDay, Queue, Queued, TagDay, Tally};
+use crate::model::pool::{PoolDay, Queue, TagDay, Tally};
 use crate::model::time::Timestamp;
 use crate::store::{Record, Txn, View};
 
@@ -150,10 +150,7 @@ fn prune<R: Record>(
 }
 
 fn stock(view: &View<'_>, pool: Option<&str>) -> Result<Stock> {
-    let count = |queue: Queue| {
-        view.scan::<Queued>(&queue.prefix(pool))
-            .map(|entries| entries.len())
-    };
+    let count = |queue| super::count(view, queue, pool);
     let orders = orders::open(view)?;
     let lines = orders
         .iter()
