@@ -48,3 +48,16 @@ def under(work, seconds, limit):
 
 def duration(seconds):
     return f"{seconds:.3g} s" if seconds >= 0.1 else f"{seconds * 1000:.3g} ms"
+
+
+def cpu_seconds(pid):
+    """All that a process has used, by the kernel's clock for it, which counts nanoseconds."""
+    return time.clock_gettime(~pid << 3 | 2)
+
+
+def cpu_each(pid, works):
+    """The CPU time that a process spends on each of some pieces of work, on average."""
+    before = cpu_seconds(pid)
+    for work in works:
+        work()
+    return (cpu_seconds(pid) - before) / len(works)

@@ -5,12 +5,15 @@ import importlib
 import pkgutil
 from pathlib import Path
 
+from . import _peers
+
 found = pkgutil.iter_modules([str(Path(__file__).parent)])
 subjects = [module.name for module in found if not module.name.startswith("_")]
 
 parser = argparse.ArgumentParser(prog="tests/run bench", description=__doc__)
 parser.add_argument("subjects", nargs="*", metavar="SUBJECT", help=", ".join(subjects))
-chosen = parser.parse_args().subjects or subjects
+_peers.add_options(parser)
+chosen = _peers.read_options(parser).subjects or subjects
 if unknown := set(chosen) - set(subjects):
     parser.error(f"there is no benchmark {', '.join(unknown)}: choose from {', '.join(subjects)}")
 

@@ -1,63 +1,58 @@
-"""vmpooler's checkout, on disk before its reply, while the pool refills."""
+"""vmpooler's checkout, on disk before its reply, while the pool refills; and its look-up."""
 
-import http.client
-import json
+import os
 import statistics
-import time
 from contextlib import closing
 
-from support import eventually
 from support.site import Site
 
-from . import Row, duration, timed, under
+from . import Row, _peers, duration, under
+from ._vmpooler import Vmpooler
 
-STOCK, CHECKOUTS, LOOKUPS = 100, 300, 20_000
+STOCK, CHECKOUTS, PEER_CHECKOUTS = 100, 500, 100
+# What the real vmpooler answers, for a run that is given no peer.
+THEIR_LOOKUPS = 560
 
 
 def measure():
+    theirs = THEIR_LOOKUPS
+    if _peers.options.vmpooler:
+        theirs = yield from measure_peer(_peers.options)
     settings = {"pools.default.size": STOCK, "limits.slices_per_user": 1000}
-    with closing(Site(settings, nodes=STOCK + CHECKOUTS + 40)) as site:
-        user = site.start().user()
-        token = user.http("POST", "/api/v3/token").json["token"]
-        server = http.client.HTTPSConnection("localhost", site.port, context=user.tls(False))
-
-        def call(method, path):
-            server.request(method, "/api/v3" + path, headers={"X-AUTH-TOKEN": token})
-            reply = server.getresponse()
-            body = reply.read()
-            assert reply.status == 200, body
-            return body
-
-        def ready():
-            return json.loads(call("GET", "/poolstat?pool=default"))["pools"]["default"]["ready"]
-
-        eventually(lambda: ready() == STOCK, "the pool to fill")
-        seconds = []
-        for _ in range(CHECKOUTS):
-            seconds.append(timed(lambda: call("POST", "/vm/default")))
-            # About as fast as the pool refills, so that it is always refilling and never empty.
-            time.sleep(0.02)
+    with (
+        closing(Site(settings, nodes=STOCK + CHECKOUTS + 40)) as site,
+        closing(Vmpooler.of(site.start().user())) as server,
+    ):
+        server.wait_for(STOCK)
+        names, seconds = server.check_out(CHECKOUTS)
         yield under("vmpooler checkout, median", seconds, 0.0015)
-        p99 = statistics.quantiles(seconds, n=100)[-1]
-        yield Row("vmpooler checkout, p99", duration(p99), "under 5 ms", p99 < 0.005)
-
-        path = "/vm/" + json.loads(call("POST", "/vm/default"))["default"]["hostname"]
-        eventually(lambda: ready() == STOCK, "the pool to fill")
-        rate = LOOKUPS / timed(lambda: look_up(server.sock, path))
         yield Row(
-            "vmpooler `GET /vm/HOST`, one connection",
-            f"{rate:,.0f} a second",
-            "8,400",
-            rate >= 8400,
+            "vmpooler checkout, p99", duration(p99(seconds)), "under 5 ms", p99(seconds) < 0.005
         )
+        server.wait_for(STOCK)
+        rate, target = server.lookups_a_second(names[0]), 15 * theirs
+        work = "vmpooler `GET /vm/HOST`, one connection"
+        yield Row(work, f"{rate:,.0f} a second", f"{target:,.0f}", rate >= target)
 
 
-def look_up(connection, path):
-    """On the bare socket, as `http.client` takes longer over a reply than the server does."""
-    request = f"GET /api/v3{path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode()
-    for _ in range(LOOKUPS):
-        connection.sendall(request)
-        reply = connection.recv(65536)
-        assert reply.startswith(b"HTTP/1.1 200"), reply
-        while not reply.endswith(b"}"):
-            reply = connection.recv(65536)
+def measure_peer(options):
+    """Returns its rate of look-ups."""
+    token = os.environ.get("VMPOOLER_TOKEN")
+    with closing(Vmpooler(options.vmpooler, options.pool, token)) as server:
+        count = min(server.ready(), PEER_CHECKOUTS)
+        assert count >= 2, (
+            f"the pool {options.pool} has too few VMs ready: name another with --pool"
+        )
+        names, seconds = server.check_out(count)
+        try:
+            rate = server.lookups_a_second(names[0])
+        finally:
+            server.give_back(names)
+    yield Row("The other vmpooler's checkout, median", duration(statistics.median(seconds)))
+    yield Row("The other vmpooler's checkout, p99", duration(p99(seconds)))
+    yield Row("The other vmpooler's `GET /vm/HOST`", f"{rate:,.0f} a second")
+    return rate
+
+
+def p99(seconds):
+    return statistics.quantiles(seconds, n=100, method="inclusive")[-1]
