@@ -138,6 +138,16 @@ def test_an_update_changes_limits_and_contents_but_not_what_is_fixed(flow):
     assert service.body["description"] == "more"
 
 
+def test_an_update_does_not_read_filled_in_values_as_contents(flow):
+    values = {"GREETING": "two words", "PRICE": "$GREETING"}
+    empty = role("a", cardinality=0, vm_template_contents="A=$GREETING B=$PRICE")
+    service = flow.run(empty, custom_attrs_values=values)
+    flow.call("PUT", service.path, service.body, status=204)
+    flow.call("PUT", service.path, {"append": True, "template": {"description": "x"}}, status=204)
+    service.scale("a", 1)
+    assert service.wait(RUNNING, a=1).ssh("a-0", 'echo "$A, $B"') == "two words, $GREETING"
+
+
 def test_power_actions_keep_the_files_and_differ_in_what_they_end(flow):
     script = f"{COUNT_BOOTS}; trap 'echo >>/terms; exit' TERM; {READY}; sleep 600 & wait"
     service = flow.run(role("a", script), ready_status_gate=True)

@@ -11,7 +11,7 @@ use super::schema::{
     self, CONTENTS, INPUTS, NETWORKS, ROLE_FACTS, SERVICE_FACTS, TEMPLATE, VALUES,
 };
 use crate::aggregate::{Invalid, Result};
-use crate::model::service::{MAX_ROLES, ServiceError, Source, at_most};
+use crate::model::service::{MAX_ROLES, Service, ServiceError, Source, at_most};
 
 /// Objects merge key by key. Arrays of objects merge entry by entry: by name where an entry names
 /// one that is there, and otherwise by position. Anything else is replaced.
@@ -91,6 +91,26 @@ pub(super) fn replace(mut old: Source, mut new: Source) -> Result<Source> {
         &[&FIXED[..], &INPUTS, &VALUES, &NETWORKS].concat(),
     );
     Ok(new)
+}
+
+/// Contents are `shown` with their references filled in. Those that come back so keep the
+/// references, as reading the values again could change or break them.
+pub(super) fn keep_references(service: &Service, shown: &Source, new: &mut Source) -> Result<()> {
+    let shown = shown.get("roles").and_then(Value::as_array);
+    for role in roles(new)? {
+        let mut known = shown.into_iter().flatten().zip(&service.roles);
+        let Some((shown, kept)) = known.find(|(it, _)| it.get("name") == role.get("name")) else {
+            continue;
+        };
+        for key in CONTENTS {
+            if let Some(written) = kept.spec.source.get(key)
+                && role.get(key) == shown.get(key)
+            {
+                role.insert(key.to_owned(), written.clone());
+            }
+        }
+    }
+    Ok(())
 }
 
 /// Refuses a new value for any of the `facts` that the server keeps.

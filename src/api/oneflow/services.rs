@@ -10,7 +10,7 @@ use super::{
 };
 use crate::aggregate::{Aggregate, Invalid, Result};
 use crate::api::json::scalar;
-use crate::model::service::{Action, Order, Pace, Service, Tallies};
+use crate::model::service::{Action, Order, Pace, Service, ServiceSpec, Tallies};
 
 pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Json<Value>> {
     let services = aggregate.documents::<Service>(&caller)?;
@@ -43,19 +43,7 @@ pub(super) async fn update(
 ) -> Answer {
     let body = object(&body);
     order(&aggregate, &caller, at.id, |service| {
-        let body = body?;
-        let mut old = render::service_body(service, &Tallies::new());
-        let new = match body.embedded("template")? {
-            Some(more) if body.flag("append")? => {
-                merge::check_facts(&old, &more, &schema::SERVICE_FACTS)?;
-                merge::merge(&mut old, more);
-                old
-            }
-            Some(whole) => merge::replace(old, whole)?,
-            None if body.flag("append")? => return Err(body.wrong("template", "is required")),
-            None => merge::replace(old, body.source)?,
-        };
-        Ok(Order::Revise(schema::service(new)?.into()))
+        Ok(Order::Revise(revised(service, body?)?.into()))
     })
     .await
 }
@@ -166,6 +154,23 @@ async fn order(
 ) -> Answer {
     aggregate.order_service(caller, id, order).await?;
     DONE
+}
+
+fn revised(service: &Service, body: Fields) -> Result<ServiceSpec> {
+    let shown = render::service_body(service, &Tallies::new());
+    let mut old = shown.clone();
+    let mut new = match body.embedded("template")? {
+        Some(more) if body.flag("append")? => {
+            merge::check_facts(&old, &more, &schema::SERVICE_FACTS)?;
+            merge::merge(&mut old, more);
+            old
+        }
+        Some(whole) => merge::replace(old, whole)?,
+        None if body.flag("append")? => return Err(body.wrong("template", "is required")),
+        None => merge::replace(old, body.source)?,
+    };
+    merge::keep_references(service, &shown, &mut new)?;
+    schema::service(new)
 }
 
 /// With neither option all VMs act at once. With one, the other has OneFlow's default.
