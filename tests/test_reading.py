@@ -128,6 +128,16 @@ def test_an_odd_file_boots(up, oddity):
     assert note in done.stderr
 
 
+def test_the_offline_check_knows_which_vlans_are_offered(new_site, tmp_path):
+    site, file = new_site(), tmp_path / "vlan.xml"
+    file.write_text(ODD["a shared VLAN"][0])
+    assert "private" in site.run("rspec", "check", file).stdout
+    site.configure({"rspec.strict": True})
+    assert "links.shared_vlans" in site.run("rspec", "check", file, status=1).stderr
+    site.configure({"links.shared_vlans": ["x"]})
+    assert site.json("rspec", "check", file)["warnings"] == []
+
+
 def test_a_node_with_one_subnet_on_two_links_reaches_both_neighbours(new_slice):
     text = rspecs.request(["a", "switch", "b"], {"x": ["a", "switch"], "y": ["switch", "b"]})
     for host, end in enumerate(["a:x", "switch:x", "switch:y", "b:y"], 1):

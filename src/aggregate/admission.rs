@@ -76,7 +76,7 @@ impl Aggregate {
             return Err(Invalid::NothingRequested(self.urn().clone().into()).into());
         }
         check_names(&draft.slice, &topology, replaced)?;
-        self.check_shared_vlans(&topology)?;
+
         // Both hold until the slice is empty, as its manifest may come back without them.
         let slice = &mut draft.slice;
         slice.egress = egress || slice.egress && !slice.slivers.is_empty();

@@ -87,7 +87,7 @@ pub(super) struct Choice {
 pub(super) type Substitutions = BTreeSet<String>;
 
 /// What a site with these settings and the starter packages would substitute in `topology`.
-pub fn preview_substitutions(
+pub(super) fn preview_substitutions(
     aggregate: &Urn,
     settings: &Settings,
     topology: &Topology,

@@ -1,4 +1,4 @@
-//! Links: who may share one or have a way out, and changing or watching one that is in use.
+//! Links: who may have a way out, and changing or watching one that is in use.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +12,7 @@ use crate::model::ids::{SliceId, SliverId};
 use crate::model::link::LinkChange;
 use crate::model::slice::Slice;
 use crate::model::sliver::{Part, Sliver, Stage};
-use crate::model::topology::Topology;
+
 use crate::trust::Control;
 
 /// How long a reply waits for a change to take effect. It stands either way.
@@ -58,11 +58,6 @@ impl Aggregate {
         Ok((slice.id, link.id))
     }
 
-    /// Runs `work` to its end, unless the server is told to stop first.
-    pub async fn until_stopping(&self, work: impl Future) {
-        self.stopping.run_until_cancelled(work).await;
-    }
-
     /// Asks for egress along with a request. An administrator's slice then keeps it whatever the
     /// site's setting; anyone else's has it only while the site's is on.
     pub fn with_egress(&self, request: Request, presented: &Presented) -> Result<Request> {
@@ -76,31 +71,6 @@ impl Aggregate {
 
     pub fn has_egress(&self, slice: &Slice) -> bool {
         self.settings.egress.enabled || slice.egress
-    }
-
-    /// For a request that was written for another site. Returns a note for each link.
-    pub(super) fn make_unknown_vlans_private(&self, topology: &mut Topology) -> Vec<String> {
-        let offered = &self.settings.links.shared_vlans;
-        let notes = topology.links.iter_mut().filter_map(|link| {
-            let vlan = link.shared_vlan.take_if(|vlan| !offered.contains(vlan))?;
-            Some(format!(
-                "the shared VLAN {vlan:?} is not in the setting links.shared_vlans, so link {:?} is private",
-                link.name
-            ))
-        });
-        notes.collect()
-    }
-
-    pub(super) fn check_shared_vlans(&self, topology: &Topology) -> Result<()> {
-        for link in &topology.links {
-            if let Some(vlan) = &link.shared_vlan
-                && !self.settings.links.shared_vlans.contains(vlan)
-            {
-                let (link, vlan) = (link.name.clone(), vlan.clone());
-                return Err(Invalid::SharedVlan { link, vlan }.into());
-            }
-        }
-        Ok(())
     }
 }
 

@@ -56,7 +56,7 @@ use tokio_util::sync::CancellationToken;
 pub use self::backup::Losses;
 pub use self::batch::{Batch, Outcome};
 pub use self::board::Board;
-pub use self::catalog::preview_substitutions;
+
 pub use self::describe::AdvertisementOptions;
 pub use self::draft::Effect;
 pub use self::error::{
@@ -65,7 +65,7 @@ pub use self::error::{
 pub use self::leases::Renewal;
 pub use self::operation::Phase;
 pub use self::packages::Waivers;
-pub use self::request::{ReadOptions, Request, check_strictly};
+pub use self::request::{ReadOptions, Request, preview_request};
 pub use self::services::Findings;
 pub use self::sign_in::Secret;
 pub use self::snapshots::SnapshotFacts;
@@ -230,6 +230,11 @@ impl Aggregate {
     /// Makes every waiting call answer now, as the server is about to stop.
     pub fn end_waits(&self) {
         self.stopping.cancel();
+    }
+
+    /// Runs `work` to its end, unless the server is told to stop first.
+    pub async fn until_stopping(&self, work: impl Future) {
+        self.stopping.run_until_cancelled(work).await;
     }
 
     /// In whole seconds, as every time on the wire is.

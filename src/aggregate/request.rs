@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use super::catalog::preview_substitutions;
 use super::{Aggregate, Invalid, Result};
 use crate::config::Settings;
 use crate::model::time::Timestamp;
 use crate::model::topology::Topology;
-use crate::rspec::{self, Version, Warning};
+use crate::model::urn::Urn;
+use crate::rspec::{self, Version};
 
 pub struct Request {
     pub(super) topology: Topology,
@@ -53,41 +55,63 @@ impl Aggregate {
             aggregate: self.urn(),
             adopt: adopted,
         };
-        let rspec::Request {
-            version,
-            mut topology,
-            expires,
-            warnings,
-        } = super::blocking(|| rspec::parse(text, &reading))?;
-        check_strictly(&self.settings, &warnings)?;
-
-        let mut warnings: Vec<String> = warnings.iter().map(ToString::to_string).collect();
-        if adopted && !self.settings.rspec.strict {
-            warnings.extend(self.make_unknown_vlans_private(&mut topology));
-        }
+        let mut read = super::blocking(|| rspec::parse(text, &reading))?;
+        let notes = review(&self.settings, &mut read, adopted)?;
+        let warnings = read.warnings.iter().map(ToString::to_string);
         let source = Source {
             text: text.into(),
-            version,
+            version: read.version,
             adopted,
         };
         Ok(Request {
-            topology,
+            topology: read.topology,
             source: Some(source),
-            lease_wish: expires,
+            lease_wish: read.expires,
             egress: false,
             skip_services: options.skip_services,
-            warnings,
+            warnings: warnings.chain(notes).collect(),
         })
     }
 }
 
-/// Refuses, if the site is strict, a request that was not read just as it is written.
-pub fn check_strictly(settings: &Settings, warnings: &[Warning]) -> Result<()> {
-    match warnings
+/// What a site with these settings would change in an adopted request, beyond the request's own
+/// warnings, or why it would refuse it. It needs no store.
+pub fn preview_request(
+    aggregate: &Urn,
+    settings: &Settings,
+    request: &mut rspec::Request,
+) -> Result<Vec<String>> {
+    let mut notes = review(settings, request, true)?;
+    notes.extend(preview_substitutions(
+        aggregate,
+        settings,
+        &request.topology,
+    )?);
+    Ok(notes)
+}
+
+/// Holds a request to the settings, and says what it changed to fit them.
+fn review(settings: &Settings, request: &mut rspec::Request, adopted: bool) -> Result<Vec<String>> {
+    let is_strict = settings.rspec.strict;
+    if let Some(warning) = request
+        .warnings
         .iter()
-        .find(|warning| settings.rspec.strict && warning.fails_strict())
+        .find(|it| is_strict && it.fails_strict())
     {
-        Some(warning) => Err(Invalid::Strict(warning.to_string()).into()),
-        None => Ok(()),
+        return Err(Invalid::Strict(warning.to_string()).into());
     }
+    let (offered, mut notes) = (&settings.links.shared_vlans, Vec::new());
+    for link in &mut request.topology.links {
+        let Some(vlan) = link.shared_vlan.take_if(|vlan| !offered.contains(vlan)) else {
+            continue;
+        };
+        let link = link.name.clone();
+        if is_strict || !adopted {
+            return Err(Invalid::SharedVlan { link, vlan }.into());
+        }
+        notes.push(format!(
+            "the shared VLAN {vlan:?} is not in the setting links.shared_vlans, so link {link:?} is private"
+        ));
+    }
+    Ok(notes)
 }

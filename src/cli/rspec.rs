@@ -34,13 +34,11 @@ pub(super) fn run(data: &DataFolder, Command::Check { file, format }: Command) -
         Ok(site) => site.aggregate().urn().clone(),
         Err(_) => Urn::new(DEFAULT_NAME, "authority", "cm")?,
     };
-    let (_, request) = load(&file)?;
+    let (_, mut request) = load(&file)?;
     let check = || {
-        aggregate::check_strictly(&settings, &request.warnings)?;
-        let substitutions =
-            aggregate::preview_substitutions(&aggregate, &settings, &request.topology)?;
+        let notes = aggregate::preview_request(&aggregate, &settings, &mut request)?;
         let mut report = Report::new(request)?;
-        report.warnings.extend(substitutions);
+        report.warnings.extend(notes);
         anyhow::Ok(report)
     };
     let report = check().with_context(|| file.display().to_string())?;
