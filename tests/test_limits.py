@@ -8,8 +8,11 @@ from pathlib import Path
 import pytest
 
 from support import eventually, needs_root
-from support.rspecs import PAIR, SINGLE
+from support.cm import on_sliver, redeem, update
+from support.leftovers import Footprint
+from support.rspecs import PAIR, SINGLE, request
 from support.site import Site
+from support.user import value
 
 pytestmark = needs_root
 
@@ -68,6 +71,29 @@ def test_a_process_that_takes_too_much_memory_is_killed_alone(pair):
     assert pair.ssh("a", take.format(160)) == str(128 + signal.SIGKILL)
     assert pair.ssh("a", take.format(16)) == pair.ssh("b", take.format(16)) == "0"
     assert pair.status()["status"] == "ready"
+
+
+def test_a_running_node_is_resized_and_never_loses_its_limit_on_swap(small):
+    large = request(["a"], inside={"a": '<sliver_type name="small"/>'})
+    lab = small.slice().create(SINGLE)
+    take = "dd if=/dev/zero of=/dev/null bs=160M count=1 status=none; echo $?"
+    lab.ssh("a", "touch /run/lock/same-boot")
+    for rspec, status in [(large, 0), (SINGLE, 128 + signal.SIGKILL), (large, 0)]:
+        update(lab, rspec)
+        assert lab.ssh("a", f"test -e /run/lock/same-boot && {take}") == str(status)
+
+    # Version 1 refuses a limit below what is in use, where version 2 kills.
+    cgroups = Footprint(small.site, lab.manifest).cgroups
+    limits = [folder / "memory.memsw.limit_in_bytes" for folder in cgroups]
+    if limit := next(filter(Path.exists, limits), None):
+        before = int(limit.read_text())
+        hold = "dd if=/dev/zero bs=160M count=1 | (head -c1; touch held; sleep 600)"
+        lab.ssh("a", f"({hold}) >/dev/null 2>&1 & until test -e held; do sleep 0.1; done")
+        redeem(lab, value(on_sliver(lab, "UpdateSliver", rspec=SINGLE)))
+        lab.call("StartSliver")
+        eventually(lambda: lab.status()["status"] != "changing", "the resize to be tried")
+        assert int(limit.read_text()) <= before
+    lab.delete()
 
 
 def test_processes_run_out_in_one_node_only(pair):

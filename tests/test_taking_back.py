@@ -6,6 +6,8 @@ import pytest
 
 from support import eventually, rspecs
 from support.cm import Shell
+from support.federation import Federation
+from support.geni import Geni
 from support.user import User, value
 
 TOUCH = '<services><execute shell="sh" command="touch /tmp/ran"/></services>'
@@ -78,3 +80,31 @@ def test_a_token_fetches_nothing_that_would_outlast_it(site):
     assert admin.http("GET", "/tessera/v1/clearinghouse", auth=token).status == 403
     assert admin.http("POST", "/tessera/v1/trust", {"base64": ""}, auth=token).status == 403
     assert admin.http("GET", "/tessera/v1/clearinghouse", auth=admin.password).status == 200
+
+
+def is_cut(shell):
+    return eventually(lambda: shell.process.poll() is not None, "the login to be cut")
+
+
+def test_removing_a_root_ends_the_logins_of_its_slices(site, new_slice, tmp_path):
+    federation = Federation(tmp_path)
+    site.run("trust", "add", federation.root.certificate)
+    lab = federation.slice(federation.user(site, "mira")).create(rspecs.SINGLE)
+    with Shell(lab, "a") as theirs, Shell(new_slice().create(rspecs.SINGLE), "a") as ours:
+        site.run("trust", "rm", federation.name)
+        lab.ssh("a", "true", status=255)
+        assert is_cut(theirs) and ours.run("echo here") == "here"
+    site.run("trust", "add", federation.root.certificate)
+    lab.ssh("a", "true")
+    lab.delete()
+
+
+def test_a_revocation_ends_open_logins_even_if_a_trusted_file_is_damaged(new_site):
+    site = new_site().start()
+    lab = site.user().slice().create(rspecs.SINGLE)
+    (site.data / "trusted").mkdir(exist_ok=True)
+    (site.data / "trusted" / "damaged.pem").write_text("no certificate")
+    with Shell(lab, "a") as shell:
+        site.run("user", "revoke", lab.user.name)
+        assert "is revoked" in Geni(lab).v3("Status")["output"]
+        assert is_cut(shell)

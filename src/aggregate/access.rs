@@ -15,6 +15,7 @@ use uuid::Uuid;
 use super::{Aggregate, Denied, Invalid, Missing, Result};
 use crate::model::ids::{SliceId, SliverId};
 use crate::model::index::{SliceName, SliverHolder};
+use crate::model::registration::Registration;
 use crate::model::slice::{Selection, Slice};
 use crate::model::time::Timestamp;
 use crate::model::token::TokenId;
@@ -107,6 +108,10 @@ impl Aggregate {
             }
             _ => (target.urn().clone(), target.uuid(), Some(target.gid())),
         };
+        // A restored site may have given the name out again while this credential still runs.
+        if (self.live_registration(&slice)?).is_some_and(|found| Some(found.uuid) != uuid) {
+            return Err(Invalid::SliceReused(slice.into()).into());
+        }
         if let Some(tool) = grant.tool() {
             tracing::info!(%tool, user = %grant.user().urn(), %slice, "a tool speaks for a user");
         }
@@ -144,15 +149,8 @@ impl Aggregate {
     pub fn permit_as<P: Need>(&self, principal: &Principal, slice: &Urn) -> Result<Permit<P>> {
         let held = self.store.read(|view| slice_named(view, slice))?;
         let held = held.ok_or_else(|| Missing::Slice(slice.clone().into()))?;
-        let registration = self
-            .live_registration(slice)?
-            .filter(|found| Some(found.uuid) == held.uuid);
-        let is_member = registration
-            .as_ref()
-            .is_some_and(|found| found.members.contains(principal.urn()));
-        // The member who brought a slice here can be removed from it like any other.
-        let is_owner = registration.is_none() && held.owner == *principal.urn();
-        if !(is_member || is_owner || principal.is_admin()) {
+        let registration = self.registration_behind(&held)?;
+        if !principal.may_use(&held, registration.as_deref()) {
             return Err(Denied::NotMember(slice.clone().into()).into());
         }
         Ok(Permit {
@@ -167,6 +165,12 @@ impl Aggregate {
                 .unwrap_or(self.now()),
             need: PhantomData,
         })
+    }
+
+    /// The live registration of this very slice, and not of a later one of its name.
+    pub(super) fn registration_behind(&self, slice: &Slice) -> Result<Option<Arc<Registration>>> {
+        let found = self.live_registration(&slice.urn)?;
+        Ok(found.filter(|found| Some(found.uuid) == slice.uuid))
     }
 
     /// What the built-in authority's credential for a slice would give one of its members.
@@ -350,6 +354,12 @@ impl Principal {
         } else {
             Err(Denied::NotAdministrator.into())
         }
+    }
+
+    /// The member who brought a slice here can be removed from it like any other.
+    pub(super) fn may_use(&self, slice: &Slice, registration: Option<&Registration>) -> bool {
+        let is_member = |found: &Registration| found.members.contains(self.urn());
+        self.is_admin() || registration.map_or(slice.owner == *self.urn(), is_member)
     }
 }
 

@@ -70,13 +70,8 @@ impl Aggregate {
         edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<T>,
     ) -> Result<(Arc<Slice>, T)> {
         self.edit(&permit.slice, &permit.user, effect, |draft| {
-            permit.covers(&draft.slice)?;
+            draft.take_up(permit)?;
             require_open(&draft.slice)?;
-            if draft.slice.slivers.is_empty() {
-                draft.slice.uuid = permit.uuid;
-                draft.slice.certificate.clone_from(&permit.certificate);
-                draft.slice.owner.clone_from(&permit.user);
-            }
             edit(draft)
         })
         .await
@@ -275,6 +270,24 @@ impl<'t, 's> Draft<'t, 's> {
             now,
             before: None,
         })
+    }
+
+    /// Refuses a record that another slice of the name still fills, and makes an empty one the
+    /// permit's own. Only an imposed shutdown, which is a ban on the name, passes to a later slice.
+    pub(super) fn take_up(&mut self, permit: &Permit<Control>) -> Result<()> {
+        permit.covers(&self.slice)?;
+        let slice = &mut self.slice;
+        if !slice.slivers.is_empty() {
+            return Ok(());
+        }
+        if slice.uuid != permit.uuid {
+            slice.shutdown.take_if(|shutdown| !shutdown.imposed);
+            slice.created = self.now;
+        }
+        slice.uuid = permit.uuid;
+        slice.certificate.clone_from(&permit.certificate);
+        slice.owner.clone_from(&permit.user);
+        Ok(())
     }
 
     pub(super) fn new_sliver_id(&mut self) -> Result<SliverId> {

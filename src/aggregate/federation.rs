@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::access::Admin;
 use super::{Aggregate, Error, Invalid, Result};
 use crate::config::Settings;
-use crate::model::user::Revocation;
+use crate::model::user::{Revocation, User};
 use crate::store::Store;
 use crate::trust::{self, Entry, FolderError, Identity, Policy, Roots, Site, TrustFolder};
 
@@ -54,6 +54,14 @@ impl Aggregate {
         *self.roots.write() = Arc::new(roots);
         Ok(())
     }
+
+    /// Takes up a change to the users. It reads no file, so a damaged one stops no revocation.
+    pub(super) fn reload_policy(&self) -> Result<()> {
+        let _alone = self.reloading_roots.lock();
+        let roots = self.roots().under(policy(&self.store, &self.settings)?);
+        *self.roots.write() = Arc::new(roots);
+        Ok(())
+    }
 }
 
 pub(super) fn load_roots(
@@ -62,15 +70,20 @@ pub(super) fn load_roots(
     site: &Site,
     folder: &TrustFolder,
 ) -> Result<Roots> {
+    Roots::load(site, folder, policy(store, settings)?).map_err(refusal)
+}
+
+fn policy(store: &Store, settings: &Settings) -> Result<Policy> {
     let revocations = store.read(|view| view.scan::<Revocation>(""))?;
-    let policy = Policy {
+    let users = store.read(|view| view.scan::<User>(""))?;
+    Ok(Policy {
         allow_weak_certificates: settings.trust.allow_weak_certificates,
         revoked: revocations
             .iter()
             .map(|revocation| revocation.fingerprint.clone().into())
             .collect(),
-    };
-    Roots::load(site, folder, policy).map_err(refusal)
+        enrolled: users.iter().map(|it| (it.urn.key(), it.uuid)).collect(),
+    })
 }
 
 fn describe(verb: &str, entry: &Entry) -> String {

@@ -75,7 +75,7 @@ impl Aggregate {
         effect: Effect,
     ) -> Result<()> {
         let edit = |draft: &mut Draft<'_, '_>| {
-            permit.covers(&draft.slice)?;
+            draft.take_up(permit)?;
             if !draft.is_known() {
                 draft.erase();
             } else if clear {

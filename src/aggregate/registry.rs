@@ -5,7 +5,7 @@ use std::sync::Arc;
 use chrono::TimeDelta;
 use uuid::Uuid;
 
-use super::access::{Presented, Principal, expect_kind};
+use super::access::{Presented, Principal, expect_kind, slice_named};
 use super::{Aggregate, Conflict, Denied, Error, Invalid, LeaseError, Missing, Result};
 use crate::model::index::{Deadline, Due, Membership};
 use crate::model::registration::{Description, Registration, is_slice_name};
@@ -83,6 +83,7 @@ impl Aggregate {
             if live(txn, urn, now)?.is_some() {
                 return Err(Conflict::SliceExists(urn.clone().into()).into());
             }
+            self.require_unclaimed(txn, urn)?;
             save(txn, registration)
         })
         .await
@@ -178,6 +179,19 @@ impl Aggregate {
             save(txn, slice).map(drop)
         })
         .await
+    }
+
+    /// Refuses a name by which people already mean something else: a service, a pool's VM, or an
+    /// earlier slice that is kept as evidence.
+    fn require_unclaimed(&self, view: &View<'_>, urn: &Urn) -> Result<()> {
+        let managed = self.managed_slice_urn(urn.name())?;
+        if super::services::is_slice_name(urn.name()) || slice_named(view, &managed)?.is_some() {
+            Err(Conflict::NameReserved(urn.name().to_owned()).into())
+        } else if slice_named(view, urn)?.is_some_and(|slice| slice.is_impounded()) {
+            Err(Conflict::NameImpounded(urn.clone().into()).into())
+        } else {
+            Ok(())
+        }
     }
 
     fn check_slice_end(&self, now: Timestamp, end: Timestamp) -> Result<(), LeaseError> {

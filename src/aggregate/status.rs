@@ -117,14 +117,23 @@ impl Aggregate {
     pub fn slices_of(&self, principal: &Principal) -> Result<Vec<Arc<Slice>>> {
         let prefix = format!("{} ", principal.urn().key());
         let memberships = self.store.read(|view| view.scan::<Membership>(&prefix))?;
-        self.slices_where(|slice| {
+        let named = self.slices_where(|slice| {
             let is_member = || {
                 memberships
                     .iter()
                     .any(|membership| membership.slice == slice.urn)
             };
             principal.is_admin() || slice.owner == *principal.urn() || is_member()
-        })
+        })?;
+        let mut own = Vec::new();
+        for slice in named {
+            if principal.is_admin()
+                || principal.may_use(&slice, self.registration_behind(&slice)?.as_deref())
+            {
+                own.push(slice);
+            }
+        }
+        Ok(own)
     }
 
     /// A slice as it is now, for the gateway.

@@ -56,31 +56,32 @@ impl Aggregate {
         let secrets = super::blocking(|| self.make_secrets(&name, uuid))?;
         let leaf = secrets.identity.chain.leaf();
 
-        let user = self
-            .commit(|txn| {
-                if txn.get::<User>(&leaf.urn().key())?.is_some() {
-                    return Err(Conflict::UserExists(name).into());
-                }
-                let user = User {
-                    urn: leaf.urn().clone(),
-                    uuid,
-                    number: txn.next("user")?,
-                    admin,
-                    groups: groups
-                        .into_iter()
-                        .map(|name| group(txn, name))
-                        .collect::<Result<_>>()?,
-                    email: leaf.email().unwrap_or_default().to_owned(),
-                    certificate: secrets.identity.chain.to_pem(),
-                    fingerprints: vec![leaf.fingerprint().to_string()],
-                    keys,
-                    password_hash: secrets.password_hash,
-                    created: self.now(),
-                    revoked: None,
-                };
-                Ok(txn.put(user)?)
-            })
-            .await?;
+        let user = self.land(Effect::Real, |changes| {
+            let txn = &mut *changes.txn;
+            if txn.get::<User>(&leaf.urn().key())?.is_some() {
+                return Err(Conflict::UserExists(name).into());
+            }
+            let user = User {
+                urn: leaf.urn().clone(),
+                uuid,
+                number: txn.next("user")?,
+                admin,
+                groups: groups
+                    .into_iter()
+                    .map(|name| group(txn, name))
+                    .collect::<Result<_>>()?,
+                email: leaf.email().unwrap_or_default().to_owned(),
+                certificate: secrets.identity.chain.to_pem(),
+                fingerprints: vec![leaf.fingerprint().to_string()],
+                keys,
+                password_hash: secrets.password_hash,
+                created: self.now(),
+                revoked: None,
+            };
+            Ok(txn.put(user)?)
+        })?;
+        self.reload_policy()?;
+        self.store.durable().await?;
         Ok(Enrolment {
             user,
             identity: secrets.identity,
@@ -156,7 +157,7 @@ impl Aggregate {
             self.write_user(changes.txn, name, revoke)
         })?;
         tracing::info!(user = %user.urn, by = %admin.urn(), "revoked a user");
-        self.reload_roots()?;
+        self.reload_policy()?;
         self.store.durable().await?;
         Ok(user)
     }
@@ -170,8 +171,12 @@ impl Aggregate {
         self.store.read(|view| self.find_user(view, name))
     }
 
-    /// A slice's accounts, less those of users who have since been revoked.
+    /// A slice's accounts, less those of users who have since been revoked. It has none while its
+    /// federation is not trusted.
     pub fn admitted_accounts(&self, slice: &Slice) -> Vec<Account> {
+        if !self.roots().vouch_for(&slice.urn) {
+            return Vec::new();
+        }
         let is_revoked = |urn: &Urn| match self.store.read(|view| view.get::<User>(&urn.key())) {
             Ok(user) => user.is_some_and(|user| user.revoked.is_some()),
             Err(_) => true,

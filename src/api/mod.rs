@@ -67,6 +67,8 @@ pub fn router(aggregate: Arc<Aggregate>) -> Router {
         .layer(axum::middleware::from_fn(json::same_origin))
         .layer(axum::middleware::from_fn(observe::observe))
         .with_state(aggregate);
+    // A router has no other way to list itself. The test of permissions holds its table to this.
+    tracing::trace!(router = ?routed, "routes");
     // A layer runs after routing, so one that changes the path needs a router of its own.
     Router::new()
         .fallback_service(routed)

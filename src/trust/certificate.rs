@@ -155,6 +155,23 @@ impl Certificate {
         self.0.extensions.unknown_critical
     }
 
+    /// RSA-PSS names its digest in the signature's parameters, and means SHA-1 if it names none.
+    pub(super) fn has_strong_pss_digest(&self) -> bool {
+        // 2.16.840.1.101.3.4.2, beneath which are SHA-2 and SHA-3.
+        const STRONG: [u8; 8] = [0x60, 0x86, 0x48, 1, 0x65, 3, 4, 2];
+        const DIGEST: Tag = Tag::ContextSpecific {
+            constructed: true,
+            number: TagNumber(0),
+        };
+        let named = || {
+            let algorithm = der_values(der_members(self.der())?.get(1)?.value())?;
+            let parameters = der_values(algorithm.get(1)?.value())?;
+            let digest = parameters.first().filter(|it| it.tag() == DIGEST)?;
+            Some(der_members(digest.value())?.first()?.value())
+        };
+        named().is_some_and(|oid| oid.starts_with(&STRONG))
+    }
+
     pub(super) fn names_as_issuer(&self, issuer: &Self) -> bool {
         let order = self
             .x509()

@@ -7,7 +7,7 @@ use std::iter;
 
 use openssl::nid::Nid;
 use openssl::pkey::Id;
-use openssl::x509::X509KeyUsage;
+use openssl::x509::{X509ExtendedKeyUsage, X509KeyUsage};
 
 use super::cache::Window;
 use super::certificate::{Certificate, CertificateError};
@@ -57,14 +57,16 @@ impl Roots {
         Ok((peer, window))
     }
 
-    fn anchors(&self) -> impl Iterator<Item = &Certificate> {
+    pub(super) fn anchors(&self) -> impl Iterator<Item = &Certificate> {
         iter::once(&self.own_root).chain(&self.outside.roots)
     }
 
     fn is_revoked(&self, subject: &Certificate, issuer: Option<&Certificate>) -> bool {
         let by = |issuer| self.outside.revokes(subject, issuer);
+        let holder = self.policy.enrolled.get(&subject.urn().key());
         // An intermediate that was added as a root still answers to the root above it.
         self.policy.revoked.contains(subject.fingerprint())
+            || holder.is_some_and(|uuid| subject.uuid() != Some(*uuid))
             || issuer.map_or_else(|| self.anchors().any(by), by)
     }
 
@@ -140,6 +142,22 @@ pub(super) fn may_issue(issuer: &Certificate, cas_below: usize, is_root: bool) -
             .is_none_or(|usage| usage.contains(X509KeyUsage::KEY_CERT_SIGN))
 }
 
+/// Refuses a certificate that its issuer made for other uses than calling a server. OpenSSL gives
+/// no usage at all for one with a malformed or repeated extension.
+pub(super) fn check_client(leaf: &Certificate) -> Result<(), CertificateError> {
+    let calls = X509ExtendedKeyUsage::SSL_CLIENT | X509ExtendedKeyUsage::ANYEKU;
+    let (basic, extended) = (leaf.x509().key_usage(), leaf.x509().extended_key_usage());
+    if basic.is_none_or(|usage| usage.contains(X509KeyUsage::DIGITAL_SIGNATURE))
+        && extended.is_none_or(|usage| usage.intersects(calls))
+    {
+        return Ok(());
+    }
+    Err(CertificateError::Unsupported {
+        subject: leaf.subject(),
+        flaw: "has key usages that rule out a TLS client, or a malformed extension",
+    })
+}
+
 fn check_issuer(
     subject: &Certificate,
     issuer: &Certificate,
@@ -196,9 +214,11 @@ pub(super) fn weakness(
     let algorithm = certificate.x509().signature_algorithm().object().nid();
     let digest = match algorithm.signature_algorithms().map(|pair| pair.digest) {
         _ if is_root => None,
+        _ if algorithm == Nid::RSASSAPSS => (!certificate.has_strong_pss_digest())
+            .then_some("is signed with RSA-PSS over SHA-1 or another weak digest"),
         Some(Nid::MD5) => Some("is signed with MD5"),
         Some(Nid::SHA1) => Some("is signed with SHA-1"),
-        // Ed25519 and RSA-PSS name no digest here.
+        // Ed25519 names no digest.
         Some(Nid::SHA224 | Nid::SHA256 | Nid::SHA384 | Nid::SHA512 | Nid::UNDEF) => None,
         _ => return Err(unsupported("is signed with an unknown digest")),
     };

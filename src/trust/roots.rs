@@ -3,15 +3,17 @@
 //! A change of roots, CRLs or policy makes a new snapshot. The caches live inside it, so no
 //! verdict can outlive the facts that it rests on.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use openssl::sha::Sha256;
+use uuid::Uuid;
 
 use super::cache::Cache;
 use super::certificate::{Certificate, CertificateError, Fingerprint};
 use super::chain::Chain;
 use super::folder::{Contents, FolderError, TrustFolder};
+use super::path;
 use super::site::Site;
 use super::verify::Verified;
 use crate::model::time::Timestamp;
@@ -23,7 +25,7 @@ pub struct Roots {
     pub(super) own_root: Certificate,
     /// Completes the chain of a local client that sends only its leaf.
     pub(super) own_issuers: Vec<Certificate>,
-    pub(super) outside: Contents,
+    pub(super) outside: Arc<Contents>,
     pub(super) policy: Policy,
     pub(super) credentials: Cache<Arc<Verified>>,
     peers: Cache<Peer>,
@@ -35,6 +37,9 @@ pub struct Policy {
     pub allow_weak_certificates: bool,
     /// Certificates that this site's administrator has revoked.
     pub revoked: HashSet<Fingerprint>,
+    /// Each enrolled user's UUID, by the key of their URN. A certificate with another is that of
+    /// an earlier holder of the name, whom a restored site has forgotten.
+    pub enrolled: HashMap<String, Uuid>,
 }
 
 /// The subject of a chain that leads to a trusted root.
@@ -49,11 +54,28 @@ impl Roots {
         Ok(Self {
             own_root: site.root().clone(),
             own_issuers: site.issuers().cloned().collect(),
-            outside: folder.read()?,
+            outside: Arc::new(folder.read()?),
             policy,
             credentials: Cache::new(VERDICTS_KEPT),
             peers: Cache::new(VERDICTS_KEPT),
         })
+    }
+
+    /// The same roots and CRLs under another policy.
+    pub fn under(&self, policy: Policy) -> Self {
+        Self {
+            own_root: self.own_root.clone(),
+            own_issuers: self.own_issuers.clone(),
+            outside: Arc::clone(&self.outside),
+            policy,
+            credentials: Cache::new(),
+            peers: Cache::new(),
+        }
+    }
+
+    /// Whether any root's namespace holds this name.
+    pub fn vouch_for(&self, urn: &Urn) -> bool {
+        self.anchors().any(|root| root.urn().namespace_holds(urn))
     }
 
     /// Judges the chain of a TLS client, which has proved that it holds the leaf's key.
@@ -64,7 +86,8 @@ impl Roots {
         }
         self.peers.get_or_verify(key.finish(), now, || {
             let pool: Vec<_> = chain.iter().collect();
-            self.validate(chain.leaf(), &pool, now)
+            let validated = self.validate(chain.leaf(), &pool, now)?;
+            path::check_client(chain.leaf()).map(|()| validated)
         })
     }
 

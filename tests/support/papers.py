@@ -52,10 +52,15 @@ def revoke(identity):
 
 def weaken(user, bits, digest):
     """Reissues the certificate of an outside user, who has not called yet, in an older style."""
+    key = ["-newkey", f"rsa:{bits}", "-noenc", "-keyout", user.folder / "key.pem"]
+    return reissue(user, *key, f"-{digest}")
+
+
+def reissue(user, *flags):
+    """Gives an outside user another certificate. `flags` go to `openssl req`, and name the key."""
     issuer = user.identity.issuer
     command = ["openssl", "req", "-new", "-x509", "-config", "/dev/null", "-subj", "/CN=old"]
-    command += ["-newkey", f"rsa:{bits}", "-noenc", "-keyout", user.folder / "key.pem"]
-    command += ["-addext", f"subjectAltName=URI:{user.identity.urn}", f"-{digest}"]
+    command += ["-addext", f"subjectAltName=URI:{user.identity.urn}", *flags]
     _run(
         *command, "-CA", issuer.certificate, "-CAkey", issuer.key, "-out", user.folder / "cert.pem"
     )

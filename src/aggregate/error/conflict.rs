@@ -54,6 +54,12 @@ pub enum Conflict {
     ImageInUse { image: String, user: String },
     #[error("the slice {0} already exists: choose another name")]
     SliceExists(Box<Urn>),
+    #[error("the name {0} is kept for a service or a pool's VM: choose another")]
+    NameReserved(String),
+    #[error(
+        "{0} is shut down, and keeps its name until an administrator clears that: choose another"
+    )]
+    NameImpounded(Box<Urn>),
     #[error("the slice lasts until {}, and its credential may be in use elsewhere until then: it cannot be removed sooner", format(*.0))]
     SliceLive(Timestamp),
     #[error("A package with the given UUID already exists")]

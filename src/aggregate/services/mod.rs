@@ -313,3 +313,10 @@ impl Desk {
         self.wake.notify_one();
     }
 }
+
+/// Whether some service, now or later, has a slice of this name.
+pub(super) fn is_slice_name(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    let id = name.strip_prefix(SLICE_PREFIX);
+    id.is_some_and(|id| id.parse::<u64>().is_ok())
+}

@@ -11,6 +11,7 @@ use russh::server::{
     Auth, ChannelOpenHandle, Handler, Msg, PublicKeyOffer, Session, VerifiedPublicKey,
 };
 use russh::{Channel, ChannelId, ChannelOpenFailure, Error, Pty};
+use tokio::sync::oneshot;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::Shared;
@@ -33,7 +34,9 @@ pub fn spawn(
     visitor: Visitor,
 ) {
     let scope = node_scope.child();
+    let (tell_user, logged_in) = oneshot::channel();
     let handler = Connection {
+        tell_user: Some(tell_user),
         shared: shared.clone(),
         node,
         ends: [visitor.from, visitor.to],
@@ -45,12 +48,21 @@ pub fn spawn(
         _open: scope.guard(),
         scope,
     };
-    node_scope.spawn(connection::run(
-        shared.config.clone(),
-        stream,
-        handler,
-        visitor,
-    ));
+    let running = connection::run(shared.config.clone(), stream, handler, visitor);
+    let barred = async {
+        let user: Arc<User> = logged_in.await.ok()?;
+        user.until_barred().await;
+        Some(user)
+    };
+    node_scope.spawn(async move {
+        tokio::select! {
+            () = running => {}
+            Some(user) = barred => tracing::info!(
+                slice = %node.slice, node = %node.node, login = %user.login,
+                "cut an SSH login whose key no longer opens the node"
+            ),
+        }
+    });
 }
 
 struct Connection {
@@ -60,6 +72,7 @@ struct Connection {
     known: CancellationToken,
     attempts: usize,
     user: Option<Arc<User>>,
+    tell_user: Option<oneshot::Sender<Arc<User>>>,
     setups: HashMap<ChannelId, Setup>,
     forwards: HashMap<(String, u32), DropGuard>,
     scope: Scope,
@@ -151,6 +164,9 @@ impl Handler for Connection {
         let (user, NodeRef { slice, node }) = (self.user()?, self.node);
         tracing::info!(%slice, %node, login = %user.login, from = %self.ends[0], "SSH login");
         self.known.cancel();
+        if let Some(watcher) = self.tell_user.take() {
+            watcher.send(user.clone()).ok();
+        }
         user.has_room().then_some(()).ok_or(Error::Disconnect)
     }
 

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use russh::ChannelOpenFailure;
 use tokio::net::UnixStream;
@@ -23,6 +24,9 @@ const MAX_NODE_LOAD: usize = 1024;
 
 /// Bytes of input that may wait for the node before the client is slowed.
 const BUDGET: usize = 8 << 20;
+
+/// How soon an open login ends once its key no longer opens the node.
+const RECHECK: Duration = Duration::from_secs(2);
 
 pub struct User {
     pub shared: Arc<Shared>,
@@ -71,6 +75,16 @@ impl User {
             .flat_map(|account| &account.keys)
             .any(|key| key.blob() == self.key);
         listed.then_some(door)
+    }
+
+    /// Returns once the key no longer opens the node.
+    pub async fn until_barred(&self) {
+        loop {
+            tokio::time::sleep(RECHECK).await;
+            if self.door().is_none() {
+                return;
+            }
+        }
     }
 
     pub fn has_room(&self) -> bool {

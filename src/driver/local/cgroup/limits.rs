@@ -9,7 +9,6 @@ use crate::model::plan::Size;
 const PERIOD: u64 = 100_000;
 /// The kernel takes no higher process limit.
 const MAX_PROCESSES: u64 = 4 * 1024 * 1024;
-const V1_MEMORY_AND_SWAP: &str = "memory.memsw.limit_in_bytes";
 /// Swap accounting and CPU caps can be left out of a kernel.
 const IF_PRESENT: &[ErrorKind] = &[ErrorKind::NotFound];
 
@@ -57,10 +56,7 @@ pub fn node(hierarchy: &Hierarchy, size: Size) -> Vec<Setting> {
         match (controller, hierarchy.version) {
             (Controller::Memory, Version::V1) => settings.extend([
                 required("memory.limit_in_bytes", bytes(size.memory_mib)),
-                optional(
-                    V1_MEMORY_AND_SWAP,
-                    bytes(size.memory_mib.saturating_add(size.swap_mib)),
-                ),
+                memory_and_swap(size),
             ]),
             (Controller::Memory, Version::V2) => settings.extend([
                 required("memory.max", bytes(size.memory_mib)),
@@ -79,12 +75,16 @@ pub fn node(hierarchy: &Hierarchy, size: Size) -> Vec<Setting> {
 /// The limits of a cgroup that has others now.
 pub fn resized(hierarchy: &Hierarchy, size: Size) -> Vec<Setting> {
     let has = |controller| hierarchy.controllers.contains(&controller);
-    // Version 1 refuses a memory limit above the one on memory and swap together.
-    let lift = (hierarchy.version == Version::V1 && has(Controller::Memory))
-        .then(|| optional(V1_MEMORY_AND_SWAP, -1));
+    // Version 1 refuses a memory limit above the one on memory and swap together, so that one goes
+    // first if it can. It is never lifted, as a limit below what is in use is refused too.
+    let raise = (hierarchy.version == Version::V1 && has(Controller::Memory)).then(|| Setting {
+        tolerated: &[ErrorKind::NotFound, ErrorKind::InvalidInput],
+        ..memory_and_swap(size)
+    });
     let uncap =
         (has(Controller::Cpu) && size.cpu_percent.is_none()).then(|| cpu(hierarchy.version, None));
-    lift.into_iter()
+    raise
+        .into_iter()
         .chain(uncap)
         .chain(node(hierarchy, size))
         .collect()
@@ -113,6 +113,11 @@ fn cpu(version: Version, percent: Option<u32>) -> Setting {
             format!("{} {PERIOD}", quota.as_deref().unwrap_or("max")),
         ),
     }
+}
+
+fn memory_and_swap(size: Size) -> Setting {
+    let together = size.memory_mib.saturating_add(size.swap_mib);
+    optional("memory.memsw.limit_in_bytes", bytes(together))
 }
 
 fn process_limit(processes: u64) -> Setting {
@@ -179,7 +184,7 @@ mod tests {
     }
 
     #[test]
-    fn version_1_counts_them_together_and_lifts_that_limit_to_resize() {
+    fn version_1_counts_them_together_and_keeps_that_limit_while_resizing() {
         assert_eq!(
             lines(resized(
                 &all(Version::V1),
@@ -189,7 +194,7 @@ mod tests {
                 }
             )),
             [
-                "memory.memsw.limit_in_bytes -1",
+                "memory.memsw.limit_in_bytes 3145728",
                 "cpu.cfs_quota_us -1",
                 "memory.limit_in_bytes 2097152",
                 "memory.memsw.limit_in_bytes 3145728",

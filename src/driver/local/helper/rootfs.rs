@@ -108,9 +108,10 @@ fn overlay(layer: &Layer, home: &str, ids: Ids) -> io::Result<OwnedFd> {
         lower.as_str(),
         &format!("upperdir={upper}"),
         &format!("workdir={work}"),
-        // Both would tie the writable layer to the inodes of today's image.
+        // Each would tie the writable layer to the inodes of today's image.
         "index=off",
         "metacopy=off",
+        "xino=off",
         // Otherwise each node that stops flushes the host's whole disk.
         "volatile",
         match ids {

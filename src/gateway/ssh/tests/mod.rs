@@ -55,7 +55,9 @@ async fn a_key_opens_only_its_own_login_and_only_while_it_is_listed() {
     let again = rig
         .sh("ssh $a -S master 127.0.0.1 whoami; ssh $a -S master -O exit x")
         .await;
-    assert!(again.contains("Session open refused"), "{again}");
+    // The second is what a new connection gets, if the shared one has been cut by now.
+    let refusals = ["Session open refused", "Permission denied"];
+    assert!(refusals.iter().any(|it| again.contains(it)), "{again}");
 }
 
 #[tokio::test]
