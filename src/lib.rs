@@ -8,6 +8,7 @@ mod api;
 mod backup;
 mod cli;
 mod config;
+mod crowd;
 mod driver;
 mod gateway;
 mod guest;

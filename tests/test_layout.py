@@ -10,11 +10,13 @@ SRC, DOCS = ROOT / "src", ROOT / "docs"
 IMPORTS = {
     "cli": "backup server api aggregate driver gateway guest store image config trust rspec model",
     "backup": "server aggregate store telemetry config trust model",
-    "server": "api reconcile aggregate gateway driver store image telemetry config trust model",
+    "server": (
+        "api reconcile aggregate gateway driver store image telemetry config trust crowd model"
+    ),
     "api": "aggregate driver guest store telemetry trust rspec model",
     "reconcile": "aggregate gateway driver guest telemetry model",
-    "aggregate": "store image telemetry config trust rspec model",
-    "gateway": "driver guest model",
+    "aggregate": "store image telemetry config trust rspec crowd model",
+    "gateway": "driver guest crowd model",
     "driver": "guest image tree model",
     "image": "tree model",
     "store": "model",
@@ -23,6 +25,7 @@ IMPORTS = {
     "config": "model",
     "trust": "model",
     "rspec": "model",
+    "crowd": "",
     "tree": "",
     "model": "",
 }

@@ -282,6 +282,8 @@ def test_nodes_count_against_their_owner_unless_undeployed(new_site):
     second.wait(RUNNING, b=1)
     first.act("resume", "a")
     assert "needs 1 more nodes" in first.complaint("cannot resume")
+    second.act("undeploy-hard", "b")
+    second.complaint("needs 1 more undeployed VMs")
 
 
 def test_a_killed_server_carries_on_with_no_node_made_twice(new_site):

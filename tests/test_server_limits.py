@@ -151,3 +151,25 @@ def test_when_connections_run_out_an_idle_one_gives_way(new_site):
                 return False
 
         assert sorted(map(is_open, (first, second))) == [False, True]
+
+
+@pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3])
+def test_a_resumed_session_has_the_same_certificate_judged_afresh(site, version):
+    def call(context, session=None):
+        link = http.client.HTTPConnection("localhost", site.port)
+        link.connect()
+        link.sock = context.wrap_socket(link.sock, server_hostname="localhost", session=session)
+        with link.sock as stream:
+            link.request("GET", "/tessera/v1/tokens")
+            with link.getresponse() as reply:
+                assert stream.session_reused == bool(session)
+                return reply.status, stream.session
+
+    user = site.user()
+    known, anonymous = user.tls(), user.tls(certificate=False)
+    known.maximum_version = anonymous.maximum_version = version
+    assert call(anonymous, call(anonymous)[1])[0] == 401
+    status, session = call(known, call(known)[1])
+    assert status == 200
+    site.run("user", "revoke", user.name)
+    assert call(known, session)[0] == 401

@@ -13,7 +13,7 @@ use super::catalog::{Catalog, Substitutions};
 use super::draft::Draft;
 use super::history::MAX_KEPT_RSPEC;
 use super::request::Source;
-use super::{Aggregate, Conflict, Invalid, Request, Result, capacity, history};
+use super::{Aggregate, Conflict, Invalid, Request, Result, Shortage, capacity, history};
 use crate::model::addressing;
 use crate::model::history::{TicketEnd, TicketRecord};
 use crate::model::slice::{Document, Selection, Slice, Ticket};
@@ -26,6 +26,8 @@ use crate::trust::Control;
 
 /// The port of a node that has yet to be given one.
 const NO_PORT: u16 = 0;
+/// A slice keeps each request that a sliver came from, and every manifest reads them all.
+const MAX_DOCUMENTS_MIB: usize = 16;
 
 impl Aggregate {
     /// Reserves `request` in place of the `replaced` slivers, under a new ticket, and says what it
@@ -117,6 +119,7 @@ impl Aggregate {
                 .collect(),
             until,
         )?;
+        check_documents(&draft.slice)?;
         // Saving checks this too, but running out of ports first would hide what is really short.
         capacity::check(
             draft.txn,
@@ -327,6 +330,15 @@ fn number_interfaces(
                 }
             });
     interfaces.collect()
+}
+
+fn check_documents(slice: &Slice) -> Result<(), Shortage> {
+    let kept = slice.documents_at(Stage::Wanted);
+    if kept.map(|it| it.text.len()).sum::<usize>() > MAX_DOCUMENTS_MIB << 20 {
+        let (what, limit) = ("MiB of RSpecs behind a slice's slivers", MAX_DOCUMENTS_MIB);
+        return Err(Shortage::Count { what, limit });
+    }
+    Ok(())
 }
 
 fn keep_document(slice: &mut Slice, source: Source) -> u64 {

@@ -196,9 +196,11 @@ fn limits(settings: &Settings, scope: &Scope) -> Vec<(Resource, u64)> {
             .collect(),
         Scope::User(_) => vec![
             (Resource::Nodes, limits.nodes_per_user),
+            (Resource::Parked, limits.nodes_per_user),
             (Resource::Slices, limits.slices_per_user),
             (Resource::Storage, limits.storage_mib_per_user),
         ],
+        Scope::Creator(_) => vec![(Resource::Slices, limits.registrations_per_user)],
         Scope::Owner(_) => vec![(Resource::Storage, limits.storage_mib_per_user)],
     }
 }

@@ -6,8 +6,9 @@ use chrono::TimeDelta;
 use uuid::Uuid;
 
 use super::access::{Presented, Principal, expect_kind, slice_named};
-use super::{Aggregate, Conflict, Denied, Error, Invalid, LeaseError, Missing, Result};
+use super::{Aggregate, Conflict, Denied, Error, Invalid, LeaseError, Missing, Result, capacity};
 use crate::model::index::{Deadline, Due, Membership};
+use crate::model::ledger::{Scope, Usage};
 use crate::model::registration::{Description, Registration, is_slice_name};
 use crate::model::time::Timestamp;
 use crate::model::urn::Urn;
@@ -84,6 +85,9 @@ impl Aggregate {
                 return Err(Conflict::SliceExists(urn.clone().into()).into());
             }
             self.require_unclaimed(txn, urn)?;
+            forget(txn, urn)?;
+            let (scopes, usage) = charge(&registration);
+            capacity::take(txn, &self.settings, scopes, usage)?;
             save(txn, registration)
         })
         .await
@@ -217,18 +221,36 @@ impl Aggregate {
     }
 }
 
-/// Removes a slice's record, with its entries in the indexes.
+/// Removes a slice's record, which then no longer counts against its creator.
 pub(super) fn forget(txn: &mut Txn<'_>, urn: &Urn) -> Result<()> {
-    if let Some(old) = txn.get::<Registration>(&urn.key())? {
-        memberships(&old).for_each(|membership| txn.delete::<Membership>(&membership.key()));
-        txn.delete::<Deadline>(&deadline(&old).key());
+    let Some(old) = remove(txn, urn)? else {
+        return Ok(());
+    };
+    let (scopes, usage) = charge(&old);
+    capacity::give_back(txn, scopes, usage)
+}
+
+fn charge(slice: &Registration) -> (Vec<Scope>, Usage) {
+    let usage = Usage {
+        slices: 1,
+        ..Usage::default()
+    };
+    (vec![Scope::Creator(slice.creator.clone())], usage)
+}
+
+/// Takes out a slice's record, with its entries in the indexes.
+fn remove(txn: &mut Txn<'_>, urn: &Urn) -> Result<Option<Arc<Registration>>> {
+    let found = txn.get::<Registration>(&urn.key())?;
+    if let Some(old) = &found {
+        memberships(old).for_each(|membership| txn.delete::<Membership>(&membership.key()));
+        txn.delete::<Deadline>(&deadline(old).key());
         txn.delete::<Registration>(&urn.key());
     }
-    Ok(())
+    Ok(found)
 }
 
 fn save(txn: &mut Txn<'_>, slice: Registration) -> Result<Arc<Registration>> {
-    forget(txn, &slice.urn)?;
+    remove(txn, &slice.urn)?;
     for membership in memberships(&slice) {
         txn.put(membership)?;
     }

@@ -5,7 +5,7 @@
 //! pause that follows it, so a guesser holds up neither signed-in clients nor other people.
 
 use std::collections::HashMap;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,6 +16,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use super::access::{Principal, SignIn};
 use super::{Aggregate, Denied, Error, Result, tokens};
+use crate::crowd::{Source, Turns};
 use crate::model::user::{MAX_USER_NAME, User};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
@@ -24,7 +25,9 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 const FORGIVEN_AFTER: Duration = Duration::from_secs(60);
 /// How long a guess waits for its turn before it is refused unheard.
 const PATIENCE: Duration = Duration::from_secs(20);
-const MAX_LANES: usize = 4096;
+/// Past either limit, newcomers share one lane.
+const MAX_SOURCES: usize = 4096;
+const MAX_NAMES_FROM_A_SOURCE: usize = 64;
 /// Each takes a core and 19 MiB.
 const HASHES_AT_ONCE: usize = 2;
 
@@ -42,9 +45,12 @@ pub enum Secret<'a> {
 pub(super) struct Guard {
     /// For each user, a digest of the password that was right together with its stored hash.
     proven: Mutex<HashMap<u64, String>>,
-    lanes: Mutex<HashMap<(IpAddr, String), Arc<Lane>>>,
+    /// The lane of no name serves a source's tokens, and its names that have none of their own.
+    lanes: Mutex<HashMap<Source, HashMap<String, Arc<Lane>>>>,
     /// Shared by all newcomers while `lanes` is full.
     overflow: Arc<Lane>,
+    /// A source that guesses at many names still has only one hash in the queue.
+    turns: Turns,
     hashing: Semaphore,
 }
 
@@ -65,7 +71,7 @@ impl Aggregate {
             Secret::Named { user, .. } => user,
             Secret::Token(_) => "",
         };
-        let lane = self.guard.lane(from, name);
+        let lane = self.guard.lane(from.into(), name);
         let turn = timeout(PATIENCE, lane.lock()).await;
         let mut pause = turn.map_err(|_| Denied::TooManyGuesses)?;
         if let Some(principal) = self.recognise(shown)? {
@@ -77,7 +83,7 @@ impl Aggregate {
         }
         let next = Pause::after(*pause, Instant::now());
         *pause = Some(next);
-        if let Some(principal) = self.check_password(shown).await? {
+        if let Some(principal) = self.check_password(shown, from.into()).await? {
             *pause = None;
             return Ok(principal);
         }
@@ -113,10 +119,11 @@ impl Aggregate {
         Ok(owner.map(|user| Principal::of(user, SignIn::Token(token.id.clone()))))
     }
 
-    async fn check_password(&self, shown: Secret<'_>) -> Result<Option<Principal>> {
+    async fn check_password(&self, shown: Secret<'_>, from: Source) -> Result<Option<Principal>> {
         let Secret::Named { user, secret } = shown else {
             return Ok(None);
         };
+        let _turn = self.guard.turns.take(from).await;
         let _core = self
             .guard
             .hashing
@@ -155,6 +162,7 @@ impl Default for Guard {
             proven: Mutex::default(),
             lanes: Mutex::default(),
             overflow: Arc::default(),
+            turns: Turns::default(),
             hashing: Semaphore::new(HASHES_AT_ONCE),
         }
     }
@@ -166,21 +174,22 @@ impl Guard {
         self.proven.lock().get(&user.number) == Some(&proof)
     }
 
-    fn lane(&self, from: IpAddr, name: &str) -> Arc<Lane> {
+    fn lane(&self, from: Source, name: &str) -> Arc<Lane> {
         let name: String = name.chars().take(MAX_USER_NAME + 1).collect();
-        let key = (network(from), name.to_ascii_lowercase());
-        let mut lanes = self.lanes.lock();
-        if lanes.len() >= MAX_LANES && !lanes.contains_key(&key) {
-            let now = Instant::now();
-            lanes.retain(|_, lane| match lane.try_lock() {
-                Ok(pause) => pause.is_some_and(|pause| !pause.is_forgiven(now)),
-                Err(_) => true,
-            });
-            if lanes.len() >= MAX_LANES {
+        let (mut name, now) = (name.to_ascii_lowercase(), Instant::now());
+        let mut sources = self.lanes.lock();
+        if sources.len() >= MAX_SOURCES && !sources.contains_key(&from) {
+            sources.retain(|_, lanes| lanes.values().any(|lane| is_in_use(lane, now)));
+            if sources.len() >= MAX_SOURCES {
                 return Arc::clone(&self.overflow);
             }
         }
-        Arc::clone(lanes.entry(key).or_default())
+        let lanes = sources.entry(from).or_default();
+        lanes.retain(|_, lane| is_in_use(lane, now));
+        if lanes.len() >= MAX_NAMES_FROM_A_SOURCE && !lanes.contains_key(&name) {
+            name.clear();
+        }
+        Arc::clone(lanes.entry(name).or_default())
     }
 }
 
@@ -204,12 +213,9 @@ fn proof(user: &User, password: &str) -> String {
     tokens::digest(&format!("{} {password}", user.password_hash))
 }
 
-/// One IPv6 customer has a whole /64 to send from.
-fn network(address: IpAddr) -> IpAddr {
-    match address.to_canonical() {
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-        address => address,
-    }
+fn is_in_use(lane: &Arc<Lane>, now: Instant) -> bool {
+    let is_clear = |pause: Option<Pause>| pause.is_none_or(|pause| pause.is_forgiven(now));
+    Arc::strong_count(lane) > 1 || !lane.try_lock().is_ok_and(|pause| is_clear(*pause))
 }
 
 #[cfg(test)]
@@ -235,10 +241,25 @@ mod tests {
     #[test]
     fn a_lane_is_for_one_name_and_one_network() {
         let guard = Guard::default();
-        let lane = |address: &str, name| guard.lane(address.parse().unwrap(), name);
+        let lane =
+            |address: &str, name| guard.lane(address.parse::<IpAddr>().unwrap().into(), name);
         let first = lane("2001:db8::1", "alice");
         assert!(Arc::ptr_eq(&first, &lane("2001:db8::2", "Alice")));
         assert!(!Arc::ptr_eq(&first, &lane("2001:db8::1", "bob")));
         assert!(!Arc::ptr_eq(&first, &lane("2001:db8:0:1::1", "alice")));
+    }
+
+    #[test]
+    fn a_source_that_tries_many_names_uses_up_only_its_own_lanes() {
+        let guard = Guard::default();
+        let lane = |host, name: usize| {
+            guard.lane(IpAddr::from([192, 0, 2, host]).into(), &name.to_string())
+        };
+        let tried = Vec::from_iter((0..2 * MAX_SOURCES).map(|name| lane(1, name)));
+        assert!(Arc::ptr_eq(
+            &tried[MAX_NAMES_FROM_A_SOURCE],
+            &tried[MAX_SOURCES]
+        ));
+        assert!(!Arc::ptr_eq(&lane(2, 0), &lane(2, 1)));
     }
 }

@@ -178,6 +178,8 @@ section!(Limits {
     nodes_per_user: u64 = 1000,
     nodes_per_authority: Option<u64> = None,
     slices_per_user: u64 = 100,
+    /// Slices of the built-in authority that one user has made, with or without nodes.
+    registrations_per_user: u64 = 25_000,
     snapshots_per_node: usize = 8,
     tokens_per_user: u64 = 100,
     storage_mib_per_user: u64 = 4 << 20,

@@ -6,6 +6,8 @@ use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
 const BUFFER: usize = 128 << 10;
+/// Four times what `xz -9` needs. The zstd decoder has a limit of its own, of 128 MiB.
+const MAX_XZ_KIB: u32 = 260 << 10;
 
 pub fn decompress<'a>(mut stream: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
     let mut start = Vec::new();
@@ -13,7 +15,9 @@ pub fn decompress<'a>(mut stream: impl Read + 'a) -> io::Result<Box<dyn Read + '
     let stream = BufReader::with_capacity(BUFFER, Cursor::new(start.clone()).chain(stream));
     Ok(match start[..] {
         [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(stream)),
-        [0xfd, b'7', b'z', b'X', b'Z', 0] => Box::new(lzma_rust2::XzReader::new(stream, true)),
+        [0xfd, b'7', b'z', b'X', b'Z', 0] => Box::new(lzma_rust2::XzReader::new_mem_limit(
+            stream, true, MAX_XZ_KIB,
+        )),
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Box::new(Zstd {
             stream,
             frame: FrameDecoder::new(),

@@ -23,6 +23,12 @@ pub enum ImportError {
     )]
     Escape(PathBuf),
     #[error(
+        "it unpacks to over {} MiB, and an image may take 64 GiB, or nine tenths of the free space: import a smaller one, or make room", .0 >> 20
+    )]
+    TooLarge(u64),
+    #[error("it has over {0} files: import a smaller one")]
+    TooManyFiles(usize),
+    #[error(
         "it has no /bin/sh, which logins need: import a whole root file system, such as busybox's or Debian's"
     )]
     NoShell,

@@ -3,7 +3,10 @@
 //! The kernel finds each entry's parent as if the folder were the root, so a link in the archive
 //! means what it will mean in a node. The entry's own name is never followed: whatever has it is
 //! removed first.
+//!
+//! A small archive may unpack to any size, so each entry is counted before it is written.
 
+use std::cell::Cell;
 use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -12,7 +15,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 use std::path::{Component, Path, PathBuf};
 
-use rustix::fs::{CWD, FileType, Mode, OFlags, Timespec, mknodat};
+use rustix::fs::{CWD, FileType, Mode, OFlags, Timespec, fstatvfs, mknodat};
 use tar::{Archive, Entry, EntryType};
 
 use super::error::{Context, ImportError, Result};
@@ -22,6 +25,12 @@ use crate::tree::{self, Attributes};
 
 const WHITEOUT: &[u8] = b".wh.";
 const OPAQUE: &[u8] = b".wh..opq";
+const MAX_BYTES: u64 = 64 << 30;
+const MAX_ENTRIES: usize = 2_000_000;
+/// What even an empty entry takes of a disk.
+const BLOCK: u64 = 4096;
+/// For one entry's names and extended attributes, which the `tar` crate reads into memory whole.
+const MAX_HEADER_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -38,9 +47,21 @@ pub fn unpack(stream: impl Read, root: &Path, kind: Kind, owners: Owners) -> Res
         owners,
         made: HashSet::new(),
     };
-    let mut archive = Archive::new(stream);
-    for entry in archive.entries().map_err(ImportError::Archive)? {
+    let disk = fstatvfs(&unpacker.root).map_err(io::Error::from);
+    let disk = disk.doing("measure the free space")?;
+    let room = MAX_BYTES.min(disk.f_bavail.saturating_mul(disk.f_frsize) / 10 * 9);
+    let (mut taken, left) = (0_u64, &Cell::new(MAX_HEADER_BYTES));
+    let mut archive = Archive::new(Metered { stream, left });
+    for (count, entry) in archive.entries().map_err(ImportError::Archive)?.enumerate() {
         let mut entry = entry.map_err(ImportError::Archive)?;
+        taken = taken.saturating_add(entry.size().max(BLOCK));
+        if taken > room {
+            return Err(ImportError::TooLarge(room));
+        }
+        if count == MAX_ENTRIES {
+            return Err(ImportError::TooManyFiles(MAX_ENTRIES));
+        }
+        left.set(entry.size());
         let path = within(&entry.path_bytes())?;
         let target = match entry.header().entry_type() {
             EntryType::Link => Some(within(&entry.link_name_bytes().unwrap_or_default())?),
@@ -52,10 +73,32 @@ pub fn unpack(stream: impl Read, root: &Path, kind: Kind, owners: Owners) -> Res
             Err(error) if error.raw_os_error().is_none() => Err(ImportError::Archive(error)),
             unpacked => unpacked.doing(format_args!("unpack {path:?}")),
         }?;
+        io::copy(&mut entry, &mut io::sink()).map_err(ImportError::Archive)?;
+        left.set(MAX_HEADER_BYTES);
     }
     // Checksums come last.
-    let rest = io::copy(&mut archive.into_inner(), &mut io::sink());
-    rest.map(drop).map_err(ImportError::Archive)
+    let mut rest = archive.into_inner().stream.take(room);
+    io::copy(&mut rest, &mut io::sink()).map_err(ImportError::Archive)?;
+    match rest.limit() {
+        0 => Err(ImportError::TooLarge(room)),
+        _ => Ok(()),
+    }
+}
+
+/// A stream that fails once `left` has run out.
+struct Metered<'a, R> {
+    stream: R,
+    left: &'a Cell<u64>,
+}
+
+impl<R: Read> Read for Metered<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.stream.read(buffer)?;
+        let left = self.left.get().checked_sub(count as u64);
+        let too_long = || io::Error::other("an entry's names and attributes are over 1 MiB");
+        self.left.set(left.ok_or_else(too_long)?);
+        Ok(count)
+    }
 }
 
 struct Unpacker {

@@ -14,6 +14,9 @@ use super::urn::Urn;
 pub struct Usage {
     pub slices: u64,
     pub nodes: u64,
+    /// Nodes that keep only their files and their port. They are not among `nodes`.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub parked: u64,
     pub links: u64,
     pub memory_mib: u64,
     /// The sizes of volumes and scratch disks.
@@ -36,12 +39,15 @@ pub enum Scope {
     User(Urn),
     /// An owner of volumes who is not enrolled.
     Owner(Uuid),
+    /// A user as the creator of slices at the built-in authority, whether or not they hold anything.
+    Creator(Urn),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Resource {
     Slices,
     Nodes,
+    Parked,
     Links,
     Memory,
     Storage,
@@ -52,6 +58,7 @@ impl Usage {
         match resource {
             Resource::Slices => self.slices,
             Resource::Nodes => self.nodes,
+            Resource::Parked => self.parked,
             Resource::Links => self.links,
             Resource::Memory => self.memory_mib,
             Resource::Storage => self.storage_mib,
@@ -67,6 +74,7 @@ impl Usage {
         Self {
             slices: with(self.slices, other.slices),
             nodes: with(self.nodes, other.nodes),
+            parked: with(self.parked, other.parked),
             links: with(self.links, other.links),
             memory_mib: with(self.memory_mib, other.memory_mib),
             storage_mib: with(self.storage_mib, other.storage_mib),
@@ -115,6 +123,7 @@ impl fmt::Display for Scope {
             Self::Authority(name) => write!(f, "authority {name}"),
             Self::User(urn) => write!(f, "user {}", urn.key()),
             Self::Owner(uuid) => write!(f, "owner {uuid}"),
+            Self::Creator(urn) => write!(f, "creator {}", urn.key()),
         }
     }
 }
@@ -124,9 +133,14 @@ impl fmt::Display for Resource {
         f.write_str(match self {
             Self::Slices => "slices",
             Self::Nodes => "nodes",
+            Self::Parked => "undeployed VMs",
             Self::Links => "links",
             Self::Memory => "MiB of memory",
             Self::Storage => "MiB of storage",
         })
     }
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }

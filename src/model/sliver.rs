@@ -211,7 +211,7 @@ impl Sliver {
         let wanted = self.terms_at(Stage::Wanted).map(|terms| terms.part.usage());
         let mut usage = self.terms.part.usage().max(wanted.unwrap_or_default());
         if self.rest() == Some(Rest::Parked) {
-            (usage.nodes, usage.memory_mib) = (0, 0);
+            (usage.parked, usage.nodes, usage.memory_mib) = (usage.nodes, 0, 0);
         }
         usage
     }

@@ -1,20 +1,21 @@
 //! Accepting connections, and the limits that apply before any route sees a request.
 
 use std::convert::Infallible;
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use http_body_util::{BodyExt, LengthLimitError, Limited};
+use http_body_util::BodyExt;
+use hyper::Request;
 use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::http1;
-use hyper::{Request, StatusCode, header};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UnixListener};
-use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
+use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
@@ -24,26 +25,29 @@ use tracing::{debug, warn};
 
 use super::lenient::lenient;
 use super::pace::{Busy, Pace};
+use super::upload::Uploads;
 use crate::api::{self, Origin};
 use crate::config;
+use crate::crowd::{Crowd, Place, Source};
 
 const MAX_HEADER_BYTES: usize = 64 * 1024;
+const MAX_CONTROL_CONNECTIONS: usize = 1024;
+/// What the control socket's clients count as. No client on the network has this address.
+const OPERATOR: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 
 /// What all connections share.
 #[derive(Clone)]
 pub(super) struct Listeners {
     router: Router,
     limits: Limits,
-    places: Arc<Semaphore>,
-    /// Asks the connection that has been idle longest to give up its place.
-    crowded: Arc<Notify>,
+    places: Crowd<Source>,
+    uploads: Arc<Uploads>,
     pub(super) stopping: CancellationToken,
     pub(super) connections: TaskTracker,
 }
 
 #[derive(Clone)]
 struct Limits {
-    body_bytes: usize,
     header: Duration,
     body: Duration,
     idle: Duration,
@@ -59,13 +63,12 @@ impl Listeners {
         Arc::new(Self {
             router,
             limits: Limits {
-                body_bytes: (settings.max_body_mib.get() as usize).saturating_mul(1 << 20),
                 header: seconds(settings.header_seconds),
                 body: seconds(settings.body_seconds),
                 idle: seconds(settings.idle_seconds),
             },
-            places: Arc::new(Semaphore::new(settings.max_connections.get() as usize)),
-            crowded: Arc::default(),
+            places: Crowd::of_connections(settings.max_connections.get() as usize),
+            uploads: Arc::new(Uploads::new(settings)),
             stopping,
             connections: TaskTracker::new(),
         })
@@ -85,41 +88,42 @@ impl Listeners {
         tls: Option<watch::Receiver<TlsAcceptor>>,
     ) {
         while let Some(accepted) = self.stopping.run_until_cancelled(listener.accept()).await {
-            let Some((stream, _)) = accepted_or_pause(accepted).await else {
+            let Some((stream, address)) = accepted_or_pause(accepted).await else {
                 continue;
             };
-            let Some(Some(place)) = self.stopping.run_until_cancelled(self.place()).await else {
-                return;
+            let Some(place) = self.places.admit(address.ip().into()) else {
+                debug!(%address, "turned a connection away, as all are busy");
+                continue;
             };
             let this = Arc::clone(&self);
             let tls = tls.as_ref().map(|newest| newest.borrow().clone());
-            self.connections.spawn(async move {
-                this.serve_stream(stream, tls).await;
-                drop(place);
-            });
+            self.connections
+                .spawn(async move { this.serve_stream(stream, tls, place).await });
         }
     }
 
     /// Whoever can open the socket can read the site's keys beside it, and so is its operator.
     pub(super) async fn serve_control(self: Arc<Self>, listener: UnixListener) {
+        let places = Crowd::of_connections(MAX_CONTROL_CONNECTIONS);
         while let Some(accepted) = self.stopping.run_until_cancelled(listener.accept()).await {
             let Some((stream, _)) = accepted_or_pause(accepted).await else {
                 continue;
             };
+            let Some(place) = places.admit(OPERATOR.into()) else {
+                continue;
+            };
             let this = Arc::clone(&self);
             self.connections
-                .spawn(async move { this.serve_http(stream, Origin::Operator).await });
+                .spawn(async move { this.serve_http(stream, Origin::Operator, place).await });
         }
     }
 
-    async fn place(&self) -> Option<OwnedSemaphorePermit> {
-        if self.places.available_permits() == 0 {
-            self.crowded.notify_one();
-        }
-        Arc::clone(&self.places).acquire_owned().await.ok()
-    }
-
-    async fn serve_stream(&self, stream: TcpStream, tls: Option<TlsAcceptor>) {
+    async fn serve_stream(
+        &self,
+        stream: TcpStream,
+        tls: Option<TlsAcceptor>,
+        place: Place<Source>,
+    ) {
         let Ok(address) = stream.set_nodelay(true).and_then(|()| stream.peer_addr()) else {
             return;
         };
@@ -129,26 +133,25 @@ impl Listeners {
                 address,
                 certificates,
             };
-            return self.serve_http(stream, origin).await;
+            return self.serve_http(stream, origin, place).await;
         };
-        let handshake = self
-            .stopping
-            .run_until_cancelled(timeout(self.limits.header, tls.accept(stream)));
-        match handshake.await {
-            Some(Ok(Ok(stream))) => {
+        let handshake = tokio::select! {
+            handshake = tls.accept(stream) => handshake,
+            () = sleep(self.limits.header) => return,
+            () = place.lost() => return,
+            () = self.stopping.cancelled() => return,
+        };
+        match handshake {
+            Ok(stream) => {
                 let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
                 let certificates = chain.iter().map(|der| der.to_vec()).collect();
-                self.serve_http(
-                    stream,
-                    Origin::Network {
-                        address,
-                        certificates,
-                    },
-                )
-                .await;
+                let origin = Origin::Network {
+                    address,
+                    certificates,
+                };
+                self.serve_http(stream, origin, place).await;
             }
-            Some(Ok(Err(error))) => debug!(%address, %error, "a TLS handshake failed"),
-            Some(Err(_)) | None => {}
+            Err(error) => debug!(%address, %error, "a TLS handshake failed"),
         }
     }
 
@@ -156,11 +159,12 @@ impl Listeners {
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         origin: Origin,
+        place: Place<Source>,
     ) {
-        let pace = Pace::new();
+        let pace = Pace::new(place);
         let service = hyper::service::service_fn(|request| async {
             let busy = pace.busy();
-            let response = self.answer(request, origin.clone()).await;
+            let response = self.answer(request, origin.clone(), &pace).await;
             Ok::<_, Infallible>(response.map(|body| busy_while_streaming(body, busy)))
         });
         let connection = http1::Builder::new()
@@ -170,13 +174,14 @@ impl Listeners {
             .serve_connection(TokioIo::new(lenient(pace.observe(stream))), service)
             .with_upgrades();
         tokio::pin!(connection);
-        tokio::select! {
+        let may_finish = tokio::select! {
             _ = &mut connection => return,
-            () = pace.stalled(self.limits.header, self.limits.idle, &self.crowded) => {}
-            () = self.stopping.cancelled() => {}
-        }
+            () = pace.stalled(self.limits.header, self.limits.idle) => false,
+            () = pace.displaced() => false,
+            () = self.stopping.cancelled() => pace.is_busy(),
+        };
         // Lets a call under way finish, and ends TLS in a way that clients know to reconnect after.
-        let grace = if pace.is_busy() {
+        let grace = if may_finish {
             self.limits.body
         } else {
             Duration::from_millis(100)
@@ -185,59 +190,22 @@ impl Listeners {
         drop(timeout(grace, connection).await);
     }
 
-    async fn answer(&self, request: Request<Incoming>, origin: Origin) -> Response {
+    async fn answer(&self, request: Request<Incoming>, origin: Origin, pace: &Pace) -> Response {
         let (mut head, body) = request.into_parts();
+        let from = match &origin {
+            Origin::Network { address, .. } => address.ip(),
+            Origin::Operator => OPERATOR,
+        };
         head.extensions.insert(origin);
-        let body = match self.read_body(body).await {
-            Ok(body) => body,
-            Err((status, text)) => {
-                let refusal = (status, [(header::CONNECTION, "close")], text).into_response();
-                return api::turn_away(&head, refusal).await;
-            }
+        let (body, share) = match self.uploads.read(body, from.into()).await {
+            Ok(read) => read,
+            Err(refusal) => return api::turn_away(&head, refusal.into_response()).await,
         };
-        let Ok(response) = self
-            .router
-            .clone()
-            .call(Request::from_parts(head, body))
-            .await;
+        pace.serving();
+        let request = Request::from_parts(head, Body::from(body));
+        let call = self.router.clone().call(request);
+        let Ok(response) = share.during(call).await;
         response
-    }
-
-    async fn read_body(&self, mut body: Incoming) -> Result<Body, (StatusCode, String)> {
-        let Limits {
-            body_bytes,
-            body: patience,
-            ..
-        } = self.limits;
-        let too_large = || {
-            let text = format!(
-                "the request is over {} MiB, this server's server.max_body_mib\n",
-                body_bytes >> 20
-            );
-            (StatusCode::PAYLOAD_TOO_LARGE, text)
-        };
-        if body.size_hint().lower() > body_bytes as u64 {
-            // A client that is cut off while sending never reads why, so hear out a little more.
-            let mut rest = Limited::new(&mut body, body_bytes.saturating_mul(4));
-            let drain = async { while let Some(Ok(_)) = rest.frame().await {} };
-            drop(timeout(Duration::from_secs(1), drain).await);
-            return Err(too_large());
-        }
-        match timeout(patience, Limited::new(body, body_bytes).collect()).await {
-            Ok(Ok(collected)) => Ok(collected.to_bytes().into()),
-            Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
-            Ok(Err(error)) => Err((
-                StatusCode::BAD_REQUEST,
-                format!("the request's body is broken: {error}\n"),
-            )),
-            Err(_) => {
-                let text = format!(
-                    "the request's body took over {} seconds to arrive\n",
-                    patience.as_secs()
-                );
-                Err((StatusCode::REQUEST_TIMEOUT, text))
-            }
-        }
     }
 }
 

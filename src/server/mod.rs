@@ -10,6 +10,7 @@ pub mod site;
 mod tls;
 mod trial;
 mod upkeep;
+mod upload;
 mod volumes;
 mod web;
 

@@ -5,15 +5,21 @@
 
 use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 use tokio::time::sleep;
 
+use crate::crowd::{Place, Source};
+
 #[derive(Clone)]
-pub(super) struct Pace(watch::Sender<Phase>);
+pub(super) struct Pace {
+    phase: watch::Sender<Phase>,
+    place: Arc<Place<Source>>,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
@@ -34,8 +40,11 @@ pub(super) struct Observed<S> {
 }
 
 impl Pace {
-    pub(super) fn new() -> Self {
-        Self(watch::Sender::new(Phase::Heading))
+    pub(super) fn new(place: Place<Source>) -> Self {
+        Self {
+            phase: watch::Sender::new(Phase::Heading),
+            place: Arc::new(place),
+        }
     }
 
     pub(super) fn observe<S>(&self, stream: S) -> Observed<S> {
@@ -46,20 +55,29 @@ impl Pace {
     }
 
     pub(super) fn busy(&self) -> Busy {
-        self.0.send_replace(Phase::Busy);
+        self.phase.send_replace(Phase::Busy);
+        self.place.set_busy(false);
         Busy(self.clone())
     }
 
-    pub(super) fn is_busy(&self) -> bool {
-        *self.0.borrow() == Phase::Busy
+    /// The request is whole. Until then it is the client that keeps the server waiting, and that
+    /// gives it no hold on its place.
+    pub(super) fn serving(&self) {
+        self.place.set_busy(true);
     }
 
-    /// Returns when the connection has had its time, or is idle while others need its place.
-    pub(super) async fn stalled(&self, header: Duration, idle: Duration, crowded: &Notify) {
-        /// Long enough that a reply still being sent is not taken for idleness.
-        const SETTLING: Duration = Duration::from_secs(1);
+    pub(super) fn is_busy(&self) -> bool {
+        *self.phase.borrow() == Phase::Busy
+    }
 
-        let mut phases = self.0.subscribe();
+    /// Returns when the connection's place has gone to another.
+    pub(super) async fn displaced(&self) {
+        self.place.lost().await;
+    }
+
+    /// Returns when the connection has had its time.
+    pub(super) async fn stalled(&self, header: Duration, idle: Duration) {
+        let mut phases = self.phase.subscribe();
         loop {
             let phase = *phases.borrow_and_update();
             tokio::select! {
@@ -67,13 +85,12 @@ impl Pace {
                 _ = phases.changed() => {}
                 () = sleep(header), if phase == Phase::Heading => return,
                 () = sleep(idle), if phase == Phase::Idle => return,
-                () = async { sleep(SETTLING).await; crowded.notified().await }, if phase == Phase::Idle => return,
             }
         }
     }
 
     fn leave_idle_for(&self, next: Phase) {
-        self.0.send_if_modified(|phase| {
+        self.phase.send_if_modified(|phase| {
             let was_idle = *phase == Phase::Idle;
             if was_idle {
                 *phase = next;
@@ -85,7 +102,8 @@ impl Pace {
 
 impl Drop for Busy {
     fn drop(&mut self) {
-        self.0.0.send_replace(Phase::Idle);
+        self.0.phase.send_replace(Phase::Idle);
+        self.0.place.set_busy(false);
     }
 }
 

@@ -10,14 +10,16 @@ use serde::{Deserialize, Serialize};
 use super::certificate::Certificate;
 use super::chain::Chain;
 use super::dsig::{self, Signature};
+use super::markup::Limits;
 use super::refusal::{Malformed, Refusal, excerpt};
-use super::xml::{Element, Limits, Xml};
+use super::xml::{Element, Xml};
 use crate::model::time::{self, Timestamp};
 use crate::model::urn::Urn;
 
 pub(super) const LIMITS: Limits = Limits {
     bytes: 256 * 1024,
     depth: 48,
+    elements: 8192,
     weight: 8192,
 };
 const MAX_DELEGATIONS: usize = 8;

@@ -12,9 +12,10 @@ use openssl::sign::{Signer, Verifier};
 use super::certificate::Certificate;
 use super::chain::Chain;
 use super::encoding::{from_base64, to_base64};
+use super::markup::Limits;
 use super::refusal::{Malformed, excerpt};
 use super::signer::SignError;
-use super::xml::{Element, Limits, Xml};
+use super::xml::{Element, Xml};
 
 const DSIG: &str = "http://www.w3.org/2000/09/xmldsig#";
 const ENVELOPED: &str = "http://www.w3.org/2000/09/xmldsig#enveloped-signature";

@@ -5,6 +5,7 @@
 
 use openssl::error::ErrorStack;
 use openssl::hash::MessageDigest;
+use openssl::nid::Nid;
 use openssl::pkey::{Id, PKey, Public};
 use openssl::rsa::Padding;
 use openssl::sign::{RsaPssSaltlen, Verifier};
@@ -16,6 +17,11 @@ use super::certificate::Certificate;
 pub const HANDSHAKE_SCHEMES: [u16; 10] = [
     0x0807, 0x0403, 0x0503, 0x0603, 0x0804, 0x0805, 0x0806, 0x0401, 0x0501, 0x0601,
 ];
+
+/// Anyone may show any key here, and on another curve, or with a long exponent, a check can cost a
+/// hundred times the usual.
+const CURVES: [Nid; 3] = [Nid::X9_62_PRIME256V1, Nid::SECP384R1, Nid::SECP521R1];
+const MAX_EXPONENT_BITS: i32 = 64;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum HandshakeError {
@@ -41,7 +47,15 @@ pub fn verify_handshake(
         Err(_) => X509::from_der(certificate_der).and_then(|other| other.public_key()),
     };
     let key = key.map_err(|_| HandshakeError::Certificate)?;
-    let on_curve = |bits| !tls13 || key.bits() == bits;
+    let [p256, p384, p521] = CURVES;
+    let curve = key.ec_key().ok().and_then(|key| key.group().curve_name());
+    let on_curve = |own| curve.is_some_and(|it| it == own || !tls13 && CURVES.contains(&it));
+    if key
+        .rsa()
+        .is_ok_and(|key| key.e().num_bits() > MAX_EXPONENT_BITS)
+    {
+        return Err(HandshakeError::Scheme(scheme));
+    }
     let verifier = match (key.id(), scheme) {
         (Id::RSA, 0x0401) if !tls13 => Verifier::new(MessageDigest::sha256(), &key),
         (Id::RSA, 0x0501) if !tls13 => Verifier::new(MessageDigest::sha384(), &key),
@@ -49,9 +63,9 @@ pub fn verify_handshake(
         (Id::RSA, 0x0804) => pss(MessageDigest::sha256(), &key),
         (Id::RSA, 0x0805) => pss(MessageDigest::sha384(), &key),
         (Id::RSA, 0x0806) => pss(MessageDigest::sha512(), &key),
-        (Id::EC, 0x0403) if on_curve(256) => Verifier::new(MessageDigest::sha256(), &key),
-        (Id::EC, 0x0503) if on_curve(384) => Verifier::new(MessageDigest::sha384(), &key),
-        (Id::EC, 0x0603) if on_curve(521) => Verifier::new(MessageDigest::sha512(), &key),
+        (Id::EC, 0x0403) if on_curve(p256) => Verifier::new(MessageDigest::sha256(), &key),
+        (Id::EC, 0x0503) if on_curve(p384) => Verifier::new(MessageDigest::sha384(), &key),
+        (Id::EC, 0x0603) if on_curve(p521) => Verifier::new(MessageDigest::sha512(), &key),
         (Id::ED25519, 0x0807) => Verifier::new_without_digest(&key),
         _ => return Err(HandshakeError::Scheme(scheme)),
     };

@@ -15,6 +15,7 @@ mod folder;
 mod grant;
 mod handshake;
 mod inspect;
+mod markup;
 mod path;
 mod profile;
 mod refusal;

@@ -7,14 +7,16 @@ use uuid::Uuid;
 
 use super::chain::Chain;
 use super::dsig::{self, Signature};
+use super::markup::Limits;
 use super::refusal::{Malformed, excerpt};
 use super::signer::{SignError, Signer};
-use super::xml::{Limits, Xml};
+use super::xml::Xml;
 use crate::model::time::{self, Timestamp};
 
 const LIMITS: Limits = Limits {
     bytes: 32 * 1024 * 1024,
     depth: 136,
+    elements: 500_000,
     weight: 2_000_000,
 };
 

@@ -9,18 +9,11 @@ use bergshamra_c14n::{C14nMode, canonicalize_doc};
 use bergshamra_xml::uppsala::Parser;
 use bergshamra_xml::{Document, NodeId, NodeKind, NodeSet};
 
+use super::markup::{self, Limits};
 use super::refusal::{Malformed, excerpt};
 
 const XML_NAMESPACE: &str = "http://www.w3.org/XML/1998/namespace";
 const MAX_NAMESPACE_BYTES: usize = 512;
-
-pub struct Limits {
-    pub bytes: usize,
-    pub depth: u32,
-    /// Bounds the work of canonicalisation, which copies the namespaces in scope at each element:
-    /// an element weighs one, and one more for each of those.
-    pub weight: usize,
-}
 
 pub struct Xml(Document<'static>);
 
@@ -33,18 +26,13 @@ pub struct Element<'a> {
 
 impl Xml {
     pub fn parse(text: &str, limits: &Limits) -> Result<Self, Malformed> {
-        if text.len() > limits.bytes {
-            return Err(Malformed::TooLarge(limits.bytes));
-        }
+        let text = markup::prepare(text, limits)?;
         let parser = Parser::new()
             .with_forbid_dtd(true)
             .with_max_depth(limits.depth);
-        let text = normalise(text.trim_start());
         let document = parser.parse(&text).map(Document::into_static);
         let xml = Self(document.map_err(|error| Malformed::Xml(excerpt(&error.to_string())))?);
-        if xml.root()?.weight(0)? > limits.weight {
-            return Err(Malformed::TooMany("elements and namespaces"));
-        }
+        xml.root()?.check_namespaces()?;
         Ok(xml)
     }
 
@@ -182,7 +170,7 @@ impl<'a> Element<'a> {
         }
     }
 
-    fn weight(self, inherited: usize) -> Result<usize, Malformed> {
+    fn check_namespaces(self) -> Result<(), Malformed> {
         let declared = &self.data.namespace_declarations;
         if declared
             .iter()
@@ -190,51 +178,6 @@ impl<'a> Element<'a> {
         {
             return Err(Malformed::TooMany("characters in a namespace declaration"));
         }
-        let in_scope = inherited + declared.len();
-        self.children()
-            .try_fold(1 + in_scope, |sum, child| Ok(sum + child.weight(in_scope)?))
+        self.children().try_for_each(Self::check_namespaces)
     }
-}
-
-/// Does what XML 1.0 asks of a parser in sections 2.11 and 3.3.3, and this one leaves undone: every
-/// line ends in a line feed, and literal white space in an attribute's value becomes a space.
-/// Without it a `schemaLocation` on two lines would have a digest that no other verifier gets.
-fn normalise(text: &str) -> String {
-    const VERBATIM: [(&str, &str); 3] = [("<!--", "-->"), ("<![CDATA[", "]]>"), ("<?", "?>")];
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    let mut output = String::with_capacity(text.len());
-    let mut rest = text.as_str();
-    while let Some(start) = rest.find('<') {
-        let (content, markup) = rest.split_at(start);
-        output.push_str(content);
-        let verbatim = VERBATIM
-            .iter()
-            .find_map(|(open, close)| Some((open, markup.strip_prefix(open)?, close)));
-        rest = match verbatim {
-            Some((open, inside, close)) => {
-                let (body, after) = inside.split_at(inside.find(close).unwrap_or(inside.len()));
-                output.extend([open, body]);
-                after
-            }
-            None => copy_tag(markup, &mut output),
-        };
-    }
-    output + rest
-}
-
-/// Copies the tag at the start of `text` with its values normalised, and returns what follows.
-fn copy_tag<'a>(text: &'a str, output: &mut String) -> &'a str {
-    let mut quote = None;
-    let mut characters = text.chars();
-    for character in characters.by_ref() {
-        let blank = quote.is_some() && matches!(character, '\t' | '\n');
-        output.push(if blank { ' ' } else { character });
-        match (quote, character) {
-            (None, '>') => break,
-            (None, '"' | '\'') => quote = Some(character),
-            (Some(open), _) if open == character => quote = None,
-            _ => {}
-        }
-    }
-    characters.as_str()
 }

@@ -39,6 +39,9 @@ fn who(scope: &Scope) -> String {
         Scope::Site => "this aggregate has".to_owned(),
         Scope::Authority(name) => format!("the users of {name} have"),
         Scope::User(urn) => format!("{urn} has"),
+        Scope::Creator(urn) => {
+            format!("{urn}, whose slice names count until a day after they expire, has")
+        }
         Scope::Owner(uuid) => format!("the owner {uuid} has"),
     }
 }

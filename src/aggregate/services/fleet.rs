@@ -210,7 +210,7 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
             _ => (booted, None),
         };
         held.ordered = revision;
-        if before.rest == Some(Rest::Parked)
+        if [before.rest, held.rest].contains(&Some(Rest::Parked))
             && let Err(shortage) = self.check_capacity()
         {
             self.sliver(node)?

@@ -7,6 +7,9 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+/// A value can take a hundred times its text in memory, so size alone is too loose a limit.
+const MAX_VALUES: usize = 100_000;
+
 /// Extracts a body without judging it, so that a handler chooses which refusal comes first.
 pub(in crate::api) struct Body(pub Bytes);
 
@@ -26,8 +29,30 @@ impl Body {
             return Err(BodyError::Encoding);
         }
         let text = if text.trim().is_empty() { "{}" } else { &text };
-        Ok(serde_json::from_str(text)?)
+        Ok(parse(text)?)
     }
+}
+
+pub(in crate::api) fn parse<T: DeserializeOwned>(text: &str) -> serde_json::Result<T> {
+    if text.len() > MAX_VALUES && values(text) > MAX_VALUES {
+        let problem = format!("it has over {MAX_VALUES} values, so send less at once");
+        return Err(serde::de::Error::custom(problem));
+    }
+    serde_json::from_str(text)
+}
+
+/// About how many values there are: each but the first follows a comma or an opening bracket.
+fn values(text: &str) -> usize {
+    let (mut bytes, mut is_quoted, mut count) = (text.bytes(), false, 0);
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'\\' => _ = bytes.next(),
+            b'"' => is_quoted = !is_quoted,
+            b',' | b'[' | b'{' if !is_quoted => count += 1,
+            _ => {}
+        }
+    }
+    count
 }
 
 impl<S: Sync> FromRequest<S> for Body {

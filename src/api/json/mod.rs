@@ -11,7 +11,7 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
-pub(super) use self::body::{Body, BodyError, scalar};
+pub(super) use self::body::{Body, BodyError, parse, scalar};
 pub(super) use self::ping::ping;
 pub(super) use self::problem::{Problem, with_problems};
 pub(super) use self::same_origin::same_origin;

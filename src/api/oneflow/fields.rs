@@ -6,6 +6,7 @@ use std::fmt::Display;
 use serde_json::Value;
 
 use crate::aggregate::{Error, Invalid, Result};
+use crate::api::json;
 use crate::model::service::Source;
 
 /// An object that is being read. Integers are written back as numbers, as clients expect them.
@@ -33,7 +34,7 @@ impl Fields {
         let Some(Value::String(text)) = self.get(key) else {
             return Ok(self.object(key)?.cloned());
         };
-        let parsed = serde_json::from_str(text);
+        let parsed = json::parse(text);
         parsed.map_err(|error| self.wrong(key, format_args!("must be a JSON object: {error}")))
     }
 

@@ -61,7 +61,7 @@ fn code(error: &Error) -> Code {
         Error::Conflict(Conflict::SliceExists(_)) => Code::Error,
         Error::Conflict(_) | Error::Lease(_) | Error::Ticket(BadTicket::Dead) => Code::Refused,
         Error::Shortage(Shortage::Capacity { resource, .. }) => match resource {
-            Resource::Nodes => Code::InsufficientNodes,
+            Resource::Nodes | Resource::Parked => Code::InsufficientNodes,
             Resource::Memory => Code::InsufficientMemory,
             Resource::Slices | Resource::Links | Resource::Storage => Code::TooBig,
         },

@@ -1,9 +1,11 @@
 //! Triton's Volumes API. Its routes are at the root, since its client drops any prefix.
 
 mod params;
+mod predicate;
 mod problem;
 mod reservations;
 mod search;
+mod values;
 mod volumes;
 
 use std::sync::Arc;
@@ -20,8 +22,6 @@ use super::{Routes, caller};
 use crate::aggregate::Aggregate;
 use crate::model::time::Timestamp;
 
-/// The one type of volume.
-const TYPE: &str = "tritonnfs";
 const DIALECT: restify::Dialect = restify::Dialect {
     version: Version::new(1, 0, 0),
     request_id: "x-request-id",

@@ -5,7 +5,8 @@ use axum::extract::Path;
 use axum::http::{StatusCode, Uri};
 use serde_json::{Value, json};
 
-use super::params::{self, Params};
+use super::params::Params;
+use super::values;
 use super::{Answer, App, Caller, timestamp};
 use crate::api::json::Body;
 use crate::model::volume::{Claim, Reservation};
@@ -18,10 +19,10 @@ pub(super) async fn create(
     let mut params = Params::of_body(&body)?;
     let claim = Claim {
         owner: params.owner(&caller),
-        name: params.required("volume_name", params::name),
-        machine: params.required("vm_uuid", params::uuid),
+        name: params.required("volume_name", values::name),
+        machine: params.required("vm_uuid", values::uuid),
     };
-    let job = params.required("job_uuid", params::uuid);
+    let job = params.required("job_uuid", values::uuid);
     params.finish()?;
     let reservation = app.reserve_volume(&caller, claim, job).await?;
     Ok((StatusCode::CREATED, Json(shown(&reservation))))
@@ -29,9 +30,9 @@ pub(super) async fn create(
 
 pub(super) async fn list(app: App, caller: Caller, uri: Uri) -> Answer<Json<Value>> {
     let mut params = Params::of_query(&uri);
-    let name = params.optional("volume_name", params::name);
+    let name = params.optional("volume_name", values::name);
     let [owner, machine, job] =
-        ["owner_uuid", "vm_uuid", "job_uuid"].map(|name| params.optional(name, params::uuid));
+        ["owner_uuid", "vm_uuid", "job_uuid"].map(|name| params.optional(name, values::uuid));
     params.finish()?;
     let mut found = app.volume_reservations(&caller, owner)?;
     found.retain(|it| {

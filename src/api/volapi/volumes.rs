@@ -11,8 +11,9 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::params::{self, PHASES, Params};
-use super::{Answer, App, Caller, TYPE, search, timestamp};
+use super::params::Params;
+use super::values::{self, PHASES, TYPE};
+use super::{Answer, App, Caller, search, timestamp};
 use crate::aggregate::{Aggregate, NewVolume, VolumeRef};
 use crate::api::json::Body;
 use crate::model::volume::{State, Volume};
@@ -49,17 +50,17 @@ pub(super) async fn list(app: App, caller: Caller, uri: Uri) -> Answer<Response>
 pub(super) async fn create(app: App, caller: Caller, body: Body) -> Answer<Response> {
     let mut params = Params::of_body(&body)?;
     let new = NewVolume {
-        uuid: params.optional("uuid", params::uuid),
+        uuid: params.optional("uuid", values::uuid),
         owner: params.owner(&caller),
-        name: params.optional("name", params::name),
-        size_mib: params.optional("size", params::size),
-        networks: params.required("networks", params::networks),
+        name: params.optional("name", values::name),
+        size_mib: params.optional("size", values::size),
+        networks: params.required("networks", values::networks),
         labels: params
-            .optional("labels", params::labels)
+            .optional("labels", values::labels)
             .unwrap_or_default(),
     };
-    params.optional("type", params::volume_type);
-    params.optional("affinity", params::array);
+    params.optional("type", values::volume_type);
+    params.optional("affinity", values::array);
     params.finish()?;
     let volume = app.create_volume(&caller, new).await?;
     Ok((StatusCode::CREATED, Json(shown(&app, &volume))).into_response())
@@ -80,7 +81,7 @@ pub(super) async fn rename(
 ) -> Answer<Response> {
     let mut params = Params::of_body(&body)?;
     let which = subject(&mut params, &id);
-    let name = params.optional("name", params::name);
+    let name = params.optional("name", values::name);
     params.finish()?;
     let volume = match name {
         Some(name) => app.rename_volume(&caller, which, name).await?,
@@ -98,7 +99,7 @@ pub(super) async fn delete(
 ) -> Answer<StatusCode> {
     let mut params = Params::of_query(&uri);
     let which = subject(&mut params, &id);
-    let force = params.optional("force", params::flag).unwrap_or(false);
+    let force = params.optional("force", values::flag).unwrap_or(false);
     params.finish()?;
     app.delete_volume(&caller, which, force).await?;
     Ok(StatusCode::NO_CONTENT)
@@ -141,7 +142,7 @@ pub(super) async fn remove_reference(
 
 pub(super) async fn sizes(app: App, _: Caller, uri: Uri) -> Answer<Json<Value>> {
     let mut params = Params::of_query(&uri);
-    params.optional("type", params::volume_type);
+    params.optional("type", values::volume_type);
     params.finish()?;
     let sizes = app.volume_sizes().into_iter();
     Ok(Json(
@@ -154,14 +155,14 @@ pub(super) async fn sizes(app: App, _: Caller, uri: Uri) -> Answer<Json<Value>> 
 fn subject(params: &mut Params, id: &str) -> VolumeRef {
     VolumeRef {
         uuid: params.subject(id),
-        owner: params.optional("owner_uuid", params::uuid),
+        owner: params.optional("owner_uuid", values::uuid),
     }
 }
 
 fn reference(caller: &Caller, id: &str, body: &Body) -> Answer<(VolumeRef, Uuid)> {
     let mut params = Params::of_body(body)?;
     let (uuid, owner) = (params.subject(id), Some(params.owner(caller)));
-    let machine = params.required("vm_uuid", params::uuid);
+    let machine = params.required("vm_uuid", values::uuid);
     params.finish()?;
     Ok((VolumeRef { uuid, owner }, machine))
 }

@@ -27,10 +27,14 @@ use tokio::time::{sleep, timeout};
 use uuid::Uuid;
 
 use self::whereabouts::Whereabouts;
+use crate::crowd::{Crowd, Place, Source};
 use crate::driver::VolumeDoorway;
 use crate::model::volume::Key;
 
-const MAX_CONNECTIONS: usize = 128;
+/// Connections that have shown a volume's key or handle, and those that have not. They are counted
+/// apart, so that no stranger can push a client out.
+const MAX_CLIENTS: usize = 256;
+const MAX_STRANGERS: usize = 128;
 /// The most that one call reads or writes.
 const MAX_TRANSFER: u32 = 1 << 20;
 const MAX_MESSAGE: usize = MAX_TRANSFER as usize + 4096;
@@ -125,29 +129,55 @@ fn bind(address: SocketAddr) -> io::Result<TcpListener> {
 }
 
 async fn accept(listener: TcpListener, server: Arc<Server>) {
+    let [strangers, clients] = [MAX_STRANGERS, MAX_CLIENTS].map(Crowd::of_connections);
     let mut connections = JoinSet::new();
     loop {
-        tokio::select! {
-            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
-                Ok((stream, _)) => drop(connections.spawn(converse(stream, Arc::clone(&server)))),
-                // Most likely out of descriptors, which trying again at once would not mend.
-                Err(_) => sleep(Duration::from_millis(100)).await,
-            },
-            Some(_) = connections.join_next() => {}
-        }
+        let Ok((stream, from)) = listener.accept().await else {
+            // Most likely out of descriptors, which trying again at once would not mend.
+            sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        while connections.try_join_next().is_some() {}
+        let from = Source::from(from.ip());
+        let Some(place) = strangers.admit(from) else {
+            continue;
+        };
+        let (server, clients) = (Arc::clone(&server), clients.clone());
+        connections.spawn(async move {
+            let stream = holding(&place, introduce(stream, &server)).await?;
+            drop(place);
+            let place = clients.admit(from)?;
+            holding(&place, converse(stream, &server, &place)).await
+        });
     }
 }
 
-async fn converse(stream: TcpStream, server: Arc<Server>) -> io::Result<()> {
+async fn holding<T>(place: &Place<Source>, talk: impl Future<Output = io::Result<T>>) -> Option<T> {
+    tokio::select! {
+        outcome = talk => outcome.ok(),
+        () = place.lost() => None,
+    }
+}
+
+/// Answers calls until one proves that the client knows a volume.
+async fn introduce(stream: TcpStream, server: &Arc<Server>) -> io::Result<BufReader<TcpStream>> {
     stream.set_nodelay(true)?;
     let mut stream = BufReader::new(stream);
     let introduction = async {
-        while !exchange(&mut stream, &server).await? {}
-        io::Result::Ok(())
+        while !exchange(&mut stream, server).await? {}
+        Ok(stream)
     };
-    timeout(STRANGER_PATIENCE, introduction).await??;
+    timeout(STRANGER_PATIENCE, introduction).await?
+}
+
+async fn converse(
+    mut stream: BufReader<TcpStream>,
+    server: &Arc<Server>,
+    place: &Place<Source>,
+) -> io::Result<()> {
     loop {
-        timeout(IDLE_PATIENCE, exchange(&mut stream, &server)).await??;
+        timeout(IDLE_PATIENCE, exchange(&mut stream, server)).await??;
+        place.set_busy(false);
     }
 }
 

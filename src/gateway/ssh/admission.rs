@@ -1,16 +1,21 @@
-//! Limits on connections that have not logged in, so that one source cannot crowd out the rest.
+//! Limits on connections that have not logged in: their number, and what each may send.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::sync::Arc;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
 
-use parking_lot::Mutex;
+use tokio::io::{AsyncRead, ReadBuf};
 use tokio_util::sync::CancellationToken;
 
+use crate::crowd::{Crowd, Place, Source};
+
+/// Over fifty times what a login takes, as a jump may carry many at once. russh itself takes any
+/// amount, be it padding, new key exchanges or data past a channel's window.
+const ALLOWANCE: usize = 512 << 10;
+
 #[derive(Clone)]
-pub struct Admission {
-    limit: usize,
-    waiting: Arc<Mutex<Vec<IpAddr>>>,
-}
+pub struct Admission(Crowd<Source>);
 
 /// A connection that has yet to log in. It holds a place until it is dropped.
 pub struct Visitor {
@@ -21,64 +26,60 @@ pub struct Visitor {
     /// The same for the jump connection that carries this one.
     pub carrier: Option<CancellationToken>,
     pub admission: Admission,
+    pub place: Place<Source>,
+}
+
+/// What a client sends, which fails if it is over the allowance before the client is known.
+pub struct Rationed<R> {
+    reader: R,
+    /// `None` once the client is seen to be known.
+    left: Option<usize>,
+    known: CancellationToken,
 }
 
 impl Admission {
-    /// One source may take half of the places: a class often shares an address.
     pub fn new(limit: usize) -> Self {
-        let waiting = Arc::default();
-        Self { limit, waiting }
+        Self(Crowd::of_connections(limit))
     }
 
     pub fn admit(&self, from: SocketAddr, to: SocketAddr) -> Option<Visitor> {
-        let (source, mut waiting) = (source(from), self.waiting.lock());
-        let alike = waiting.iter().filter(|other| **other == source).count();
-        if waiting.len() >= self.limit || alike >= self.limit / 2 {
-            tracing::debug!(%from, "too many SSH connections have not logged in");
-            return None;
-        }
-        waiting.push(source);
         Some(Visitor {
             from,
             to,
             known: CancellationToken::new(),
             carrier: None,
             admission: self.clone(),
+            place: self.0.admit(from.ip().into())?,
         })
     }
 }
 
-impl Drop for Visitor {
-    fn drop(&mut self) {
-        let mut waiting = self.admission.waiting.lock();
-        if let Some(place) = waiting.iter().position(|other| *other == source(self.from)) {
-            waiting.swap_remove(place);
+impl Visitor {
+    pub fn ration<R>(&self, reader: R) -> Rationed<R> {
+        Rationed {
+            reader,
+            left: Some(ALLOWANCE),
+            known: self.known.clone(),
         }
     }
 }
 
-/// One IPv6 host commands a whole /64.
-fn source(from: SocketAddr) -> IpAddr {
-    match from.ip().to_canonical() {
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-        address => address,
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn one_source_gets_half_of_the_places_and_a_leaver_frees_one() {
-        let admission = Admission::new(4);
-        let admit = |from: &str| admission.admit(from.parse().unwrap(), from.parse().unwrap());
-        let mut held = vec![admit("[2001:db8::1]:1"), admit("[2001:db8::2]:1")];
-        assert!(admit("[2001:db8::3]:1").is_none());
-        held.extend([admit("192.0.2.1:1"), admit("192.0.2.2:1")]);
-        assert!(held.iter().all(Option::is_some));
-        assert!(admit("192.0.2.3:1").is_none());
-        held.pop();
-        assert!(admit("192.0.2.3:1").is_some());
+impl<R: AsyncRead + Unpin> AsyncRead for Rationed<R> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.left == Some(0) {
+            if !self.known.is_cancelled() {
+                return Poll::Ready(Err(io::Error::other("too much was sent before a login")));
+            }
+            self.left = None;
+        }
+        let before = buffer.remaining();
+        ready!(Pin::new(&mut self.reader).poll_read(context, buffer))?;
+        let read = before - buffer.remaining();
+        self.left = self.left.map(|left| left.saturating_sub(read));
+        Poll::Ready(Ok(()))
     }
 }

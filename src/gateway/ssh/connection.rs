@@ -8,7 +8,7 @@ use russh::keys::Algorithm;
 use russh::server::{Config, Handler, start_stream};
 use russh::{MethodKind, MethodSet, Preferred, SshId};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::time::timeout;
+use tokio::time::sleep;
 
 use super::admission::Visitor;
 use super::inbox::WINDOW;
@@ -42,7 +42,8 @@ pub fn config(host_key: HostKey) -> Config {
         methods: methods(),
         // A key cannot be guessed, so a pause would only slow a user whose first key is wrong.
         auth_rejection_time: Duration::ZERO,
-        max_auth_attempts: MAX_ATTEMPTS,
+        // russh counts a client's opening question, which methods there are, as an attempt.
+        max_auth_attempts: MAX_ATTEMPTS + 1,
         keys: vec![host_key.into_private()],
         preferred,
         window_size: WINDOW,
@@ -53,15 +54,23 @@ pub fn config(host_key: HostKey) -> Config {
     }
 }
 
-/// Runs a connection to its end, or until its visitor has taken too long to log in.
+/// Runs a connection to its end, or until its visitor has lost its place or taken too long.
 pub async fn run<H>(config: Arc<Config>, stream: impl Stream, handler: H, visitor: Visitor)
 where
     H: Handler<Error = russh::Error> + Send + 'static,
 {
     let from = visitor.from;
+    let (reader, writer) = tokio::io::split(stream);
+    let stream = tokio::io::join(visitor.ration(reader), writer);
     let serving = Box::pin(async { start_stream(config, stream, handler).await?.1.await });
     let deadline = async move {
-        if timeout(LOGIN_TIME, visitor.known.cancelled()).await.is_ok() {
+        let has_logged_in = tokio::select! {
+            biased;
+            () = visitor.known.cancelled() => true,
+            () = visitor.place.lost() => false,
+            () = sleep(LOGIN_TIME) => false,
+        };
+        if has_logged_in {
             visitor.carrier.iter().for_each(|carrier| carrier.cancel());
             drop(visitor);
             pending().await

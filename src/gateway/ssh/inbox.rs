@@ -26,24 +26,38 @@ pub const WINDOW: u32 = 1 << 20;
 const TRICKLE: u32 = 2;
 const TRICKLE_PAUSE: Duration = Duration::from_millis(10);
 
+/// While all connections together are over this, each that has more than a little is over its own.
+const COMMON_BUDGET: usize = 128 << 20;
+const ALWAYS_ALLOWED: usize = 4 * MAX_CHUNK;
+
 const MAX_CONTROLS: usize = 16;
 
 /// How long a node has to take what was sent before a channel closed.
 const LINGER: Duration = Duration::from_secs(60);
+
+/// The bytes in the inboxes of all connections.
+#[derive(Clone, Default)]
+pub struct Backlogs(Arc<AtomicUsize>);
 
 /// The bytes in all of one connection's inboxes.
 #[derive(Clone)]
 pub struct Backlog {
     bytes: Arc<AtomicUsize>,
     budget: usize,
+    all: Backlogs,
+}
+
+impl Backlogs {
+    pub fn open(&self, budget: usize) -> Backlog {
+        Backlog {
+            bytes: Arc::default(),
+            budget,
+            all: self.clone(),
+        }
+    }
 }
 
 impl Backlog {
-    pub fn new(budget: usize) -> Self {
-        let bytes = Arc::default();
-        Self { bytes, budget }
-    }
-
     /// The window to grant next.
     pub fn window(&self) -> u32 {
         if self.exceeds(1) { TRICKLE } else { WINDOW }
@@ -61,7 +75,19 @@ impl Backlog {
     }
 
     fn exceeds(&self, budgets: usize) -> bool {
-        self.bytes.load(Relaxed) > budgets * self.budget
+        let own = self.bytes.load(Relaxed);
+        own > budgets * self.budget
+            || own > ALWAYS_ALLOWED && self.all.0.load(Relaxed) > budgets * COMMON_BUDGET
+    }
+
+    fn add(&self, count: usize) {
+        self.bytes.fetch_add(count, Relaxed);
+        self.all.0.fetch_add(count, Relaxed);
+    }
+
+    fn remove(&self, count: usize) {
+        self.bytes.fetch_sub(count, Relaxed);
+        self.all.0.fetch_sub(count, Relaxed);
     }
 }
 
@@ -134,7 +160,7 @@ impl State {
         }
         let bytes = Blob(queue.bytes.as_slices().0[..count].to_vec());
         queue.bytes.drain(..count);
-        self.backlog.bytes.fetch_sub(count, Relaxed);
+        self.backlog.remove(count);
         Some(Input::Data { bytes })
     }
 
@@ -142,7 +168,7 @@ impl State {
         let mut queue = self.queue.lock();
         match message {
             ChannelMsg::Data { data } => {
-                self.backlog.bytes.fetch_add(data.len(), Relaxed);
+                self.backlog.add(data.len());
                 queue.bytes.extend(&data[..]);
             }
             ChannelMsg::Eof => queue.eof = true,
@@ -170,7 +196,7 @@ impl State {
 impl Drop for State {
     fn drop(&mut self) {
         let left = self.queue.get_mut().bytes.len();
-        self.backlog.bytes.fetch_sub(left, Relaxed);
+        self.backlog.remove(left);
     }
 }
 

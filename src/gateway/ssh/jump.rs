@@ -28,13 +28,25 @@ pub fn spawn(shared: &Arc<Shared>, tcp: Prompt, visitor: Visitor) {
         ends: (visitor.from, visitor.to),
         known: visitor.known.clone(),
         admission: visitor.admission.clone(),
-        backlog: Backlog::new(BUDGET),
+        backlog: shared.backlogs.open(BUDGET),
         _open: scope.guard(),
         scope,
     };
-    shared
-        .scope
-        .spawn(connection::run(shared.config.clone(), tcp, jump, visitor));
+    let (known, jumps, from) = (jump.known.clone(), shared.jumps.clone(), visitor.from.ip());
+    let serving = connection::run(shared.config.clone(), tcp, jump, visitor);
+    let displaced = async move {
+        known.cancelled().await;
+        if let Some(place) = jumps.admit(from.into()) {
+            place.set_busy(true);
+            place.lost().await;
+        }
+    };
+    shared.scope.spawn(async move {
+        tokio::select! {
+            () = serving => {}
+            () = displaced => {}
+        }
+    });
 }
 
 struct Jump {
@@ -79,8 +91,9 @@ impl Handler for Jump {
                 .await;
             return Ok(());
         };
-        let visitor = self.admission.admit(self.ends.0, self.ends.1);
-        let Some(mut visitor) = visitor.filter(|_| self.scope.load() < MAX_CHANNELS) else {
+        let has_room = self.scope.load() < MAX_CHANNELS;
+        let visitor = has_room.then(|| self.admission.admit(self.ends.0, self.ends.1));
+        let Some(mut visitor) = visitor.flatten() else {
             reply.reject(ChannelOpenFailure::ResourceShortage).await;
             return Ok(());
         };

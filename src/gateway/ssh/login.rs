@@ -21,8 +21,9 @@ use super::forward::{self, Destination};
 use super::scope::Scope;
 use super::session::{Setup, window_size};
 use super::user::User;
+use crate::crowd::Place;
 use crate::guest::client::{Blob, Endpoint, Program, Terminal};
-use crate::model::ids::NodeRef;
+use crate::model::ids::{NodeRef, SliceId};
 
 const MAX_FORWARDS: usize = 32;
 
@@ -33,6 +34,9 @@ pub fn spawn(
     stream: impl Stream,
     visitor: Visitor,
 ) {
+    let Some(load) = shared.load.admit(node.slice).map(Arc::new) else {
+        return;
+    };
     let scope = node_scope.child();
     let (tell_user, logged_in) = oneshot::channel();
     let handler = Connection {
@@ -41,6 +45,7 @@ pub fn spawn(
         node,
         ends: [visitor.from, visitor.to],
         known: visitor.known.clone(),
+        load: load.clone(),
         attempts: 0,
         user: None,
         setups: HashMap::new(),
@@ -57,6 +62,7 @@ pub fn spawn(
     node_scope.spawn(async move {
         tokio::select! {
             () = running => {}
+            () = load.lost() => {}
             Some(user) = barred => tracing::info!(
                 slice = %node.slice, node = %node.node, login = %user.login,
                 "cut an SSH login whose key no longer opens the node"
@@ -70,6 +76,7 @@ struct Connection {
     node: NodeRef,
     ends: [SocketAddr; 2],
     known: CancellationToken,
+    load: Arc<Place<SliceId>>,
     attempts: usize,
     user: Option<Arc<User>>,
     tell_user: Option<oneshot::Sender<Arc<User>>>,
@@ -90,6 +97,7 @@ impl Connection {
             self.ends,
             login.parse().ok()?,
             key,
+            self.load.clone(),
         )
     }
 
@@ -167,6 +175,7 @@ impl Handler for Connection {
         if let Some(watcher) = self.tell_user.take() {
             watcher.send(user.clone()).ok();
         }
+        self.load.set_busy(true);
         user.has_room().then_some(()).ok_or(Error::Disconnect)
     }
 

@@ -29,17 +29,23 @@ use tokio::net::{TcpListener, TcpSocket, UnixStream};
 use tokio_util::sync::DropGuard;
 
 use self::admission::{Admission, Visitor};
+use self::inbox::Backlogs;
 pub use self::keys::{HostKey, new_user_key};
 use self::prompt::Prompt;
 use self::scope::Scope;
+use crate::crowd::{Crowd, Source};
 use crate::driver::Doorway;
 use crate::model::account::Account;
-use crate::model::ids::NodeRef;
+use crate::model::ids::{NodeRef, SliceId};
 use crate::model::time::Timestamp;
 
 /// Connections that have not logged in yet: on all the host's ports, and inside one node.
-const MAX_VISITORS: usize = 512;
+const MAX_VISITORS: usize = 1024;
 const MAX_VISITORS_INSIDE: usize = 128;
+/// Connections and channels to all nodes, which the slices share.
+const MAX_LOAD: usize = 16_384;
+/// Connections to the jump port that have carried a login.
+const MAX_JUMPS: usize = 4096;
 
 /// Who may log in where, at this moment.
 pub trait Directory: Send + Sync {
@@ -85,6 +91,9 @@ impl Gateway {
                 doorway,
                 scope,
                 nodes: Mutex::default(),
+                load: Crowd::of_connections(MAX_LOAD),
+                jumps: Crowd::of_connections(MAX_JUMPS),
+                backlogs: Backlogs::default(),
             }),
         }
     }
@@ -166,6 +175,9 @@ struct Shared {
     doorway: Arc<dyn Doorway>,
     scope: Scope,
     nodes: Mutex<HashMap<NodeRef, Entry>>,
+    load: Crowd<SliceId>,
+    jumps: Crowd<Source>,
+    backlogs: Backlogs,
 }
 
 /// All that the gateway holds for one node.

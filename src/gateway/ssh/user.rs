@@ -12,9 +12,10 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::inbox::Backlog;
 use super::scope::Scope;
 use super::{Door, Shared};
+use crate::crowd::Place;
 use crate::guest::client::{self, Endpoint, Listener};
 use crate::model::account::Login;
-use crate::model::ids::NodeRef;
+use crate::model::ids::{NodeRef, SliceId};
 
 /// Channels on one connection.
 const MAX_CHANNELS: usize = 128;
@@ -39,6 +40,8 @@ pub struct User {
     pub backlog: Backlog,
     key: Vec<u8>,
     channels: Arc<Semaphore>,
+    /// Its size is the connection and its channels, as of the last one opened.
+    load: Arc<Place<SliceId>>,
 }
 
 impl User {
@@ -50,16 +53,18 @@ impl User {
         ends: [SocketAddr; 2],
         login: Login,
         key: Vec<u8>,
+        load: Arc<Place<SliceId>>,
     ) -> Option<Self> {
         let user = Self {
+            backlog: shared.backlogs.open(BUDGET),
             shared,
             scope,
             node,
             ends,
             login,
-            backlog: Backlog::new(BUDGET),
             key,
             channels: Arc::new(Semaphore::new(MAX_CHANNELS)),
+            load,
         };
         user.door().map(|_| user)
     }
@@ -98,7 +103,8 @@ impl User {
             reason: "this key no longer opens the node".into(),
         })?;
         let place = self.channels.clone().try_acquire_owned().ok();
-        let place = place.filter(|_| self.has_room());
+        let open = MAX_CHANNELS - self.channels.available_permits();
+        let place = place.filter(|_| self.has_room() && self.load.resize(1 + open));
         Ok((door, place.ok_or(ChannelOpenFailure::ResourceShortage)?))
     }
 

@@ -163,7 +163,9 @@ impl Wiring {
         hints: &mut HashMap<usize, String>,
         warnings: &mut Warnings,
     ) -> Result<Member, RspecError> {
-        let is_early = reference.get("virtual_node_id").is_some();
+        let is_early = reference
+            .get_any(&["virtual_node_id", "virtual_interface_id"])
+            .is_some();
         let attribute = if is_early {
             "virtual_interface_id"
         } else {

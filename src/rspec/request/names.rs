@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::Context;
 use super::node::COMPONENT;
+use crate::rspec::Version;
 use crate::rspec::error::{Fault, RspecError, excerpt};
 use crate::rspec::warning::Warning;
 use crate::rspec::xml::Element;
@@ -13,6 +14,14 @@ const MAX_LENGTH: usize = 255;
 /// The user's name for a node, a link or an interface, in either dialect.
 pub fn id(element: &Element) -> Option<&str> {
     element.get_any(&["client_id", "virtual_id"])
+}
+
+/// Sets the version's own spelling, and any other that [`id`] would prefer.
+pub fn set_id(element: &mut Element, version: Version, name: &str) {
+    element.set(version.id_attribute(), name);
+    if element.get("client_id").is_some() {
+        element.set("client_id", name);
+    }
 }
 
 pub fn checked(element: &Element, name: &str) -> Result<String, RspecError> {
@@ -128,7 +137,7 @@ impl Names {
             (Some(_), _) => return Err(RspecError::of(node, Fault::DuplicateNode(name))),
         };
         self.given.insert(name.to_lowercase(), holder);
-        node.set(context.version.id_attribute(), &name);
+        set_id(node, context.version, &name);
         Ok(name)
     }
 
@@ -145,7 +154,7 @@ impl Names {
             Some(name) => name,
         };
         self.given.insert(name.to_lowercase(), None);
-        link.set(context.version.id_attribute(), &name);
+        set_id(link, context.version, &name);
         Ok(name)
     }
 

@@ -14,6 +14,7 @@ use crate::rspec::xml::{Element, Position};
 
 pub const COMPONENT: [&str; 3] = ["component_id", "component_urn", "component_uuid"];
 pub const MAX_INTERFACES: usize = 1_024;
+const MAX_SERVICES: usize = 256;
 
 pub struct DraftNode {
     /// The element's place among the root's children.
@@ -55,7 +56,7 @@ pub fn read(
     let spec = NodeSpec {
         wishes,
         interfaces,
-        services: services(node, &name, warnings),
+        services: services(node, &name, warnings)?,
         mounts: storage::mounts(node, &name, warnings)?,
         name,
         ..NodeSpec::default()
@@ -156,7 +157,11 @@ fn address(interface: &Element, warnings: &mut Warnings) -> Result<Addressing, R
 }
 
 /// Every archive is unpacked before any command runs, as on Emulab.
-fn services(node: &Element, name: &str, warnings: &mut Warnings) -> Vec<Service> {
+fn services(
+    node: &Element,
+    name: &str,
+    warnings: &mut Warnings,
+) -> Result<Vec<Service>, RspecError> {
     let install = |url: &str, path: Option<&str>| Service::Install {
         url: url.to_owned(),
         path: path.unwrap_or("/").to_owned(),
@@ -166,6 +171,7 @@ fn services(node: &Element, name: &str, warnings: &mut Warnings) -> Vec<Service>
         command: command.to_owned(),
     };
     let mut services = early_archives(node.get("tarfiles").unwrap_or_default())
+        .take(MAX_SERVICES + 1)
         .map(|(url, path)| install(url, path))
         .collect::<Vec<_>>();
     services.extend(
@@ -192,8 +198,14 @@ fn services(node: &Element, name: &str, warnings: &mut Warnings) -> Vec<Service>
             }),
         }
     }
+    if services.len() > MAX_SERVICES {
+        return Err(RspecError::of(
+            node,
+            Fault::too_many("services on a node", MAX_SERVICES),
+        ));
+    }
     services.sort_by_key(|service| matches!(service, Service::Execute { .. }));
-    services
+    Ok(services)
 }
 
 /// `tarfiles` lists each archive's folder, then its URL.

@@ -81,6 +81,13 @@ fn refuses_sha1_a_mismatched_curve_and_junk() {
         verify_handshake(&certificate, 0x0403, true, b"hello", &signature),
         HandshakeError::Scheme(_)
     );
+    let (certificate, signature) = prove(&curve(Nid::SECP256K1), Some(Digest::sha256()), false);
+    for tls13 in [false, true] {
+        assert_refused!(
+            verify_handshake(&certificate, 0x0403, tls13, b"hello", &signature),
+            HandshakeError::Scheme(_)
+        );
+    }
     assert_refused!(
         verify_handshake(b"junk", 0x0403, true, b"hello", &signature),
         HandshakeError::Certificate

@@ -1,0 +1,147 @@
+//! Reading a request's body, within limits on its size, its time, and the memory of all bodies.
+//!
+//! Anyone may send one, as it is read before its sender is known. So a large body holds a share of
+//! a common budget, counted as its bytes arrive, and a source's large requests are served in turn.
+
+use std::pin::pin;
+use std::time::Duration;
+
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use http_body_util::{BodyExt, Limited};
+use hyper::body::{Body, Incoming};
+use tokio::sync::OwnedMutexGuard;
+use tokio::time::timeout;
+
+use crate::config;
+use crate::crowd::{Crowd, Place, Source, Turns};
+
+/// A body up to this size is no more than a connection's own buffers.
+const SMALL: usize = 64 << 10;
+/// How many of the largest bodies may be in memory at once: one for each of a class.
+const LARGEST_AT_ONCE: usize = 32;
+/// A call that takes longer is waiting for something, and need not hold up the next.
+const LONGEST_TURN: Duration = Duration::from_secs(1);
+
+pub(super) struct Uploads {
+    max_bytes: usize,
+    patience: Duration,
+    memory: Crowd<Source>,
+    turns: Turns,
+}
+
+/// What a large request holds while it is served.
+pub(super) struct Share(Option<(Place<Source>, OwnedMutexGuard<()>)>);
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum UploadError {
+    #[error("the request is over {} MiB, this server's server.max_body_mib", .0 >> 20)]
+    TooLarge(usize),
+    #[error("the request's body took over {} seconds to arrive", .0.as_secs())]
+    TooSlow(Duration),
+    #[error("the request's body is broken: {0}")]
+    Broken(#[from] hyper::Error),
+    #[error("too many large requests are coming from your address at once: send this one again")]
+    Crowded,
+}
+
+impl Uploads {
+    pub(super) fn new(settings: &config::Server) -> Self {
+        let max_bytes = (settings.max_body_mib.get() as usize).saturating_mul(1 << 20);
+        Self {
+            max_bytes,
+            patience: Duration::from_secs(settings.body_seconds.get().into()),
+            memory: Crowd::new(max_bytes.saturating_mul(LARGEST_AT_ONCE)),
+            turns: Turns::default(),
+        }
+    }
+
+    /// Returns when the body is whole and it is the request's turn.
+    pub(super) async fn read(
+        &self,
+        mut body: Incoming,
+        from: Source,
+    ) -> Result<(Bytes, Share), UploadError> {
+        let read = timeout(self.patience, self.collect(&mut body, from)).await;
+        let (bytes, place) = match read.map_err(|_| UploadError::TooSlow(self.patience))? {
+            Ok(read) => read,
+            Err(refusal) => {
+                // A client that is cut off while sending never reads why, so hear out a little more.
+                let mut rest = Limited::new(body, self.max_bytes.saturating_mul(4));
+                let drain = async { while let Some(Ok(_)) = rest.frame().await {} };
+                drop(timeout(Duration::from_secs(1), drain).await);
+                return Err(refusal);
+            }
+        };
+        let Some(place) = place else {
+            return Ok((bytes.into(), Share(None)));
+        };
+        place.set_busy(true);
+        let turn = unless_lost(Some(&place), self.turns.take(from)).await?;
+        Ok((bytes.into(), Share(Some((place, turn)))))
+    }
+
+    async fn collect(
+        &self,
+        body: &mut Incoming,
+        from: Source,
+    ) -> Result<(Vec<u8>, Option<Place<Source>>), UploadError> {
+        let (mut bytes, mut place) = (Vec::new(), None);
+        loop {
+            let announced = body.size_hint().lower().saturating_add(bytes.len() as u64);
+            if announced > self.max_bytes as u64 {
+                return Err(UploadError::TooLarge(self.max_bytes));
+            }
+            if bytes.len() > SMALL {
+                place = place.or_else(|| self.memory.admit(from));
+                if !place.as_ref().is_some_and(|it| it.resize(bytes.len())) {
+                    return Err(UploadError::Crowded);
+                }
+            }
+            let Some(frame) = unless_lost(place.as_ref(), body.frame()).await? else {
+                return Ok((bytes, place));
+            };
+            bytes.extend_from_slice(&frame?.into_data().unwrap_or_default());
+        }
+    }
+}
+
+impl Share {
+    pub(super) async fn during<T>(self, call: impl Future<Output = T>) -> T {
+        let mut call = pin!(call);
+        let Some((_memory, turn)) = self.0 else {
+            return call.await;
+        };
+        if let Ok(reply) = timeout(LONGEST_TURN, &mut call).await {
+            return reply;
+        }
+        drop(turn);
+        call.await
+    }
+}
+
+impl IntoResponse for UploadError {
+    fn into_response(self) -> Response {
+        let status = match self {
+            Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::TooSlow(_) => StatusCode::REQUEST_TIMEOUT,
+            Self::Broken(_) => StatusCode::BAD_REQUEST,
+            Self::Crowded => StatusCode::TOO_MANY_REQUESTS,
+        };
+        (status, [(header::CONNECTION, "close")], format!("{self}\n")).into_response()
+    }
+}
+
+async fn unless_lost<T>(
+    place: Option<&Place<Source>>,
+    wait: impl Future<Output = T>,
+) -> Result<T, UploadError> {
+    let Some(place) = place else {
+        return Ok(wait.await);
+    };
+    tokio::select! {
+        done = wait => Ok(done),
+        () = place.lost() => Err(UploadError::Crowded),
+    }
+}

@@ -1,0 +1,54 @@
+//! The three languages of conditions: what is accepted keeps its meaning inside a larger one.
+
+use crate::ldap;
+use crate::model::package::search::Filter;
+use crate::model::service::Expression;
+use crate::predicate::{Fault, Reader};
+
+pub fn filter(text: &str) {
+    let text = text.trim();
+    let Ok(filter) = ldap::parse(text) else {
+        return;
+    };
+    let negated = if text.starts_with('(') {
+        format!("!{text}")
+    } else {
+        format!("!({text})")
+    };
+    match ldap::parse(&negated) {
+        // Not `==`, as a filter may compare with NaN.
+        Ok(read) => assert_eq!(
+            format!("{read:?}"),
+            format!("{:?}", Filter::Not(filter.into()))
+        ),
+        Err(error) => assert!(error.is_limit(), "{error}"),
+    }
+}
+
+pub fn predicate(text: &str) {
+    let mut reader = Reader::default();
+    let Ok(once) = reader.whole(text) else {
+        return;
+    };
+    if reader.fields.is_empty() {
+        assert_eq!(format!("{once:?}"), "All([])");
+        return;
+    }
+    match Reader::default().whole(&format!(r#"{{"or":[{text},{text}]}}"#)) {
+        Ok(twice) => assert_eq!(format!("{twice:?}"), format!("Any([{once:?}, {once:?}])")),
+        Err(fault) => assert!(matches!(fault, Fault::Long | Fault::Deep | Fault::Many)),
+    }
+}
+
+pub fn expression(text: &str) {
+    let Ok(expression) = Expression::parse(text) else {
+        return;
+    };
+    let value = |name: &str| (name.len() > 1).then_some(name.len() as f64);
+    let verdict = expression.evaluate(&value);
+    assert!(!verdict.shown.is_empty());
+    match Expression::parse(&format!("!({text})")) {
+        Ok(negated) => assert_ne!(negated.evaluate(&value).holds, verdict.holds),
+        Err(error) => assert!(error.to_string().contains("longer than"), "{error}"),
+    }
+}

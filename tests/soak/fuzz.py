@@ -1,0 +1,119 @@
+"""Coverage-guided fuzzing of each parser written here, for five minutes of CPU each.
+
+The targets, and the properties that they check, are in tests/fuzz. TESSERA_FUZZ names some of them,
+with commas between. What the fuzzer learns stays in the target folder for the next run.
+"""
+
+import os
+import re
+import resource
+import subprocess
+
+from support import ROOT
+
+SECONDS = 300
+WORK = ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "fuzzing"
+COVERAGE = ["level=3", "inline-8bit-counters", "pc-table", "trace-compares"]
+
+# Each target's longest input, and the sources whose string literals make its dictionary.
+TARGETS = {
+    "rspec": (6_000, ["src/rspec/request", "src/rspec/namespaces.rs", "src/rspec/version.rs"]),
+    "credential": (24_000, ["src/trust/credential.rs", "src/trust/dsig.rs", "src/trust/xml.rs"]),
+    "urn": (600, ["src/model/urn.rs"]),
+    "date": (80, ["src/model/time.rs"]),
+    "ldap": (1_000, ["src/api/papi/ldap.rs", "src/model/package/rules.rs"]),
+    "predicate": (1_000, ["src/api/volapi/predicate.rs", "src/api/volapi/values.rs"]),
+    "expression": (600, ["src/model/service/expression.rs"]),
+    "template": (400, ["src/api/oneflow/text.rs"]),
+}
+
+
+def measure(seed, scale):
+    binary = build()
+    for target in os.environ.get("TESSERA_FUZZ", ",".join(TARGETS)).split(","):
+        spent = runs = 0
+        # libFuzzer goes by the clock, and on a busy machine that is not CPU time.
+        while (left := SECONDS * scale - spent) > 0:
+            before = cpu_seconds()
+            log = fuzz(binary, target, seed + runs, int(left) + 5)
+            spent += cpu_seconds() - before
+            runs += int(re.search(r"number_of_executed_units: (\d+)", log)[1])
+        edges = re.findall(r" cov: (\d+)", log)[-1]
+        yield target, f"{runs:,} inputs in {spent:.0f} s of CPU, {int(edges):,} edges, no finding"
+
+
+def build():
+    """Naming the platform keeps the coverage flags from build scripts and macros."""
+    host = subprocess.check_output(["rustc", "--print", "host-tuple"], text=True).strip()
+    flags = [
+        "-Cpasses=sancov-module",
+        *(f"-Cllvm-args=-sanitizer-coverage-{it}" for it in COVERAGE),
+    ]
+    command = ["cargo", "build", "--locked", "-p", "tessera-fuzz", "--profile", "fuzz"]
+    features = "engine" if os.environ.get("OPENSSL_NO_VENDOR") else "engine,vendored-openssl"
+    command += ["--features", features, "--target", host, "--target-dir", WORK]
+    subprocess.run(command, check=True, cwd=ROOT, env={**os.environ, "RUSTFLAGS": " ".join(flags)})
+    return WORK / host / "fuzz" / "tessera-fuzz"
+
+
+def fuzz(binary, target, seed, seconds):
+    longest, _ = TARGETS[target]
+    corpus, words = WORK / "corpus" / target, WORK / f"{target}.dict"
+    corpus.mkdir(parents=True, exist_ok=True)
+    for number, example in enumerate(seeds(target)):
+        (corpus / f"seed-{number}").write_bytes(example)
+    words.write_text("".join(f'"{word}"\n' for word in dictionary(target)))
+    options = {
+        "seed": seed % 2**31,
+        "max_total_time": seconds,
+        "max_len": longest,
+        "dict": words,
+        "timeout": 20,
+        "rss_limit_mb": 1024,
+        "artifact_prefix": WORK / f"{target}-",
+        "print_final_stats": 1,
+    }
+    done = subprocess.run(
+        [binary, *(f"-{name}={value}" for name, value in options.items()), corpus],
+        env={**os.environ, "TESSERA_FUZZ": target},
+        stderr=subprocess.PIPE,
+        errors="replace",
+    )
+    assert done.returncode == 0, f"{target}: {done.stderr[-40_000:]}"
+    return done.stderr
+
+
+def seeds(target):
+    if target == "rspec":
+        files = [*ROOT.glob("rspec/examples/*"), *ROOT.parent.glob("shared/corpus/rspec/*/*")]
+    elif target == "credential":
+        files = ROOT.glob("certs/vectors/*.xml")
+    else:
+        return (ROOT / "tests/fuzz/seeds" / f"{target}.txt").read_bytes().splitlines()
+    findings = ROOT.glob(f"tests/fuzz/seeds/{target}/*")
+    return [file.read_bytes() for file in sorted([*files, *findings])]
+
+
+def dictionary(target):
+    _, sources = TARGETS[target]
+    files = [file for it in sources for file in [ROOT / it, *(ROOT / it).glob("*.rs")]]
+    code = "".join(file.read_text() for file in files if file.is_file())
+    words = set(re.findall(r'"([!#-\[\]-~]{1,60})"', code))
+    if target in ("rspec", "credential"):
+        names = [word for word in words if word.isidentifier()]
+        words |= {form.format(name) for name in names for form in ("<{}/>", " {}='a'", " {}='1'")}
+        words |= {
+            "&amp;",
+            "&#10;",
+            "<![CDATA[a]]>",
+            "<!---->",
+            "<?a?>",
+            " xmlns=''",
+            " xmlns:a='a'",
+        }
+    return sorted(words)
+
+
+def cpu_seconds():
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
