@@ -1,7 +1,9 @@
 """The commands of a first day, with their output, errors and exit statuses."""
 
+import json
 import signal
 import socket
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
@@ -187,3 +189,14 @@ def test_destroying_leaves_users_and_nothing_else(new_site):
     footprint.assert_gone()
     site.start()
     assert lab.call("SliverStatus")["code"] == 12
+
+
+def test_up_cuts_an_expiry_that_is_too_late_to_the_slices_own(site, alice, tmp_path):
+    path = tmp_path / "late.xml"
+    path.write_text(rspecs.request(["a"], attributes='expires="2999-01-01T00:00:00Z"'))
+    done = site.run("up", path, "--json", "--as", alice.folder)
+    lab = json.loads(done.stdout)
+    assert lab["status"] == "ready" and "later than the slice can last" in done.stderr
+    left = datetime.fromisoformat(lab["expires"]) - datetime.now(UTC)
+    assert timedelta(days=6) < left <= timedelta(days=7)
+    site.run("down", lab["name"], "--as", alice.folder)

@@ -1,14 +1,17 @@
 """What was declined, tried out or taken away stays so."""
 
+import base64
+import contextlib
 import shutil
 
 import pytest
 
-from support import eventually, rspecs
+from support import eventually, nfs, rspecs
 from support.cm import Shell
 from support.federation import Federation
 from support.geni import Geni
 from support.user import User, value
+from support.volumes import Volume, libnfs
 
 TOUCH = '<services><execute shell="sh" command="touch /tmp/ran"/></services>'
 
@@ -108,3 +111,36 @@ def test_a_revocation_ends_open_logins_even_if_a_trusted_file_is_damaged(new_sit
         site.run("user", "revoke", lab.user.name)
         assert "is revoked" in Geni(lab).v3("Status")["output"]
         assert is_cut(shell)
+def test_revoking_a_user_changes_their_volumes_nfs_keys(site):
+    user = site.user()
+    volume = Volume(user)
+    assert volume.put("file", b"kept")
+    with contextlib.closing(nfs.Client(site.nfs_port)) as mounted:
+        top = mounted.mount(volume.export)
+        assert mounted.status("getattr", top) == 0
+        site.run("user", "revoke", user.name)
+        assert mounted.status("getattr", top) != 0
+    assert libnfs("nfs-cat", volume.url("file")).returncode != 0
+
+    site.run("user", "renew", user.name, "--out", user.folder)
+    assert libnfs("nfs-cat", volume.url("file")).returncode != 0
+    volume.user = User(site, user.name, user.folder)
+    volume.export = "/" + volume.read()["filesystem_path"].partition("/")[2]
+    assert volume.cat("file") == b"kept"
+    volume.delete()
+
+
+def test_a_member_who_is_removed_loses_even_a_slice_that_they_started(alice, bob, new_slice):
+    lab, member = new_slice(), f"urn:publicid:IDN+localhost+user+{bob.name}"
+    path = f"/tessera/v1/slices/{lab.name}"
+    value(alice.sa.BindToSlice(credential=lab.credential, urn=member))
+    start = {"base64": base64.b64encode(rspecs.SINGLE.encode()).decode()}
+    assert bob.http("POST", f"{path}/start", start).json["slice"]["owner"] == member
+
+    with alice.proxy("/federation/2") as authority:
+        value(authority.modify_membership("SLICE", lab.urn, [], {"members_to_remove": [member]}))
+    for method, route in [("GET", ""), ("POST", "/restart"), ("GET", "/snapshots"), ("DELETE", "")]:
+        assert bob.http(method, path + route).status == 403, route
+    assert lab.name not in [it["name"] for it in bob.http("GET", "/tessera/v1/slices").json]
+    assert bob.sa.GetCredential(credential=bob.credential, type="Slice", urn=lab.urn)["code"] == 3
+    assert alice.http("GET", path).json["nodes"]

@@ -36,11 +36,14 @@ mod trust;
 mod up;
 mod user;
 
+use std::io;
+use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
+use tokio::runtime::Runtime;
 
 use crate::config::DataFolder;
 
@@ -134,13 +137,11 @@ enum Command {
 
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    let outcome = tokio::runtime::Runtime::new()
-        .map_err(Into::into)
-        .and_then(|runtime| {
-            let outcome = runtime.block_on(run(cli));
-            runtime.shutdown_background();
-            outcome
-        });
+    let outcome = runtime().and_then(|runtime| {
+        let outcome = runtime.block_on(run(cli));
+        runtime.shutdown_background();
+        outcome
+    });
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
@@ -148,6 +149,13 @@ pub fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+/// tokio panics if it runs out of descriptors as it starts, so the few that it takes are tried first.
+fn runtime() -> Result<Runtime> {
+    let trial: io::Result<Vec<_>> = (0..8).map(|_| UnixDatagram::unbound()).collect();
+    drop(trial.context("cannot start: raise the limit that `ulimit -n` shows")?);
+    Ok(Runtime::new()?)
 }
 
 async fn run(cli: Cli) -> Result<()> {

@@ -18,6 +18,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::net::TcpSocket;
 use tokio::signal::unix::{SignalKind, signal};
@@ -43,6 +44,7 @@ use crate::trust::SiteError;
 use crate::{aggregate, api};
 
 const BACKLOG: u32 = 4096;
+const JUMP_PORT_RETRY: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServerError {
@@ -54,6 +56,14 @@ pub enum ServerError {
         "a restore into {0} has not finished: if it was cut short, empty the folder and restore again"
     )]
     HalfRestored(PathBuf),
+    #[error(
+        "this site's store, {store}, is gone or empty: put it back, or `tessera restore` a backup into an empty folder. To give up every user, slice and volume instead, delete {host_key}"
+    )]
+    StoreLost { store: PathBuf, host_key: PathBuf },
+    #[error(
+        "this site's keys are gone from {0}: put them back, or make new ones with `tessera init` and then renew every user"
+    )]
+    KeysLost(PathBuf),
     #[error(
         "cannot listen on {address}: {source}. Choose another address with --listen, or server.listen in the settings"
     )]
@@ -263,10 +273,17 @@ fn bind(address: SocketAddr) -> io::Result<tokio::net::TcpListener> {
 }
 
 /// Every node has a port of its own, so a site can do without this one; the result is a notice.
-fn open_jump_port(aggregate: &Aggregate, gateway: &Gateway) -> Option<String> {
+fn open_jump_port(aggregate: &Aggregate, gateway: &Arc<Gateway>) -> Option<String> {
     let port = Some(aggregate.settings().gateway.jump_port).filter(|port| *port != 0)?;
     let error = gateway.open_jump(port).err()?;
+    let gateway = Arc::clone(gateway);
+    tokio::spawn(async move {
+        while gateway.open_jump(port).is_err() {
+            tokio::time::sleep(JUMP_PORT_RETRY).await;
+        }
+        info!("port {port} is free now, and takes `ssh -J`");
+    });
     Some(format!(
-        "`ssh -J` will not work, as port {port} cannot be used ({error}): set gateway.jump_port"
+        "`ssh -J` will not work while port {port} cannot be used ({error}): free it, or set gateway.jump_port"
     ))
 }

@@ -34,8 +34,12 @@ pub struct Opened {
 pub fn init(data: &DataFolder, authority: &str, hostname: &str) -> Result<Site, ServerError> {
     data.create()?;
     let site = Site::create(&data.keys(), authority, hostname, SystemClock.now())?;
-    fs::write(data.hostname(), format!("{hostname}\n"))
-        .map_err(ServerError::doing("save the host name"))?;
+    if let Err(error) = fs::write(data.hostname(), format!("{hostname}\n")) {
+        // Nothing has been signed yet, and keys without their host name would bar another try.
+        drop(fs::remove_file(data.hostname()));
+        drop(fs::remove_dir_all(data.keys()));
+        return Err(ServerError::doing("save the host name")(error));
+    }
     Ok(site)
 }
 
@@ -46,6 +50,7 @@ impl Opened {
             return Err(ServerError::HalfRestored(data.path().to_owned()));
         }
         data.create()?;
+        require_store_of_used_folder(data)?;
         let settings = Settings::load(data)?;
         let give_up = Instant::now() + LOCK_PATIENCE;
         let store = loop {
@@ -111,6 +116,9 @@ impl Opened {
 
     fn site(&self) -> Result<Site, ServerError> {
         let site = match Site::open(&self.data.keys()) {
+            Err(SiteError::Missing(keys)) if self.data.hostname().exists() => {
+                return Err(ServerError::KeysLost(keys));
+            }
             Err(SiteError::Missing(_)) => init(&self.data, DEFAULT_NAME, DEFAULT_NAME)?,
             opened => opened?,
         };
@@ -138,4 +146,20 @@ impl Opened {
                 .to_owned()),
         }
     }
+}
+
+/// An empty store would have the reconciler remove every node. The host key is made after the
+/// store, and so shows that there was one.
+fn require_store_of_used_folder(data: &DataFolder) -> Result<(), ServerError> {
+    let host_key = data.host_key();
+    let is_lost = host_key.exists()
+        && match fs::read_dir(data.store()) {
+            Ok(mut files) => files.next().is_none(),
+            Err(error) => error.kind() == ErrorKind::NotFound,
+        };
+    if is_lost {
+        let store = data.store();
+        return Err(ServerError::StoreLost { store, host_key });
+    }
+    Ok(())
 }

@@ -194,6 +194,13 @@ impl Site {
         check_hostname(hostname)?;
         let path = self.folder.join("server.pem");
         let kept = fs::read(&path).ok();
+        // A time before the site's own making is a wrong clock's, and no reason to reissue.
+        let now = if now < self.root().not_before() {
+            let start = |pem: &[u8]| encoding::timestamp(X509::from_pem(pem).ok()?.not_before());
+            kept.as_deref().and_then(start).unwrap_or(now)
+        } else {
+            now
+        };
         if let Some(identity) = kept.and_then(|pem| usable_tls_identity(&pem, hostname, now)) {
             return Ok(identity);
         }

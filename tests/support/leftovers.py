@@ -135,7 +135,7 @@ class Footprint:
             "mounts": mounts,
             "namespaces": self.namespaces & held,
             "cgroups": {folder for folder in cgroups if folder.exists()},
-            "ports": self.ports & {port for one in ours for port in _listening(one)},
+            "ports": self.ports & {port for one in ours for port in listening(one)},
             "folders": set(filter(os.path.exists, self.folders)),
         }
         return {kind: things for kind, things in left.items() if things}
@@ -152,7 +152,7 @@ def _store_of(process):
     return process.open_files() if process.read("comm").startswith("tessera") else set()
 
 
-def _listening(process):
+def listening(process):
     """The TCP ports that are listened on in the process's network namespace."""
     rows = [row.split() for name in ("tcp", "tcp6") for row in _rows(process, name)]
     return {int(row[1].rsplit(":", 1)[1], 16) for row in rows if row[3] == LISTEN}

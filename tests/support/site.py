@@ -98,6 +98,11 @@ class Site:
         self.run("user", "add", name, *flags, "--out", self.home / name)
         return User(self, name, self.home / name)
 
+    def warnings(self):
+        """The lines of the server's log that tell of trouble."""
+        lines = self.log.read_text(errors="replace").splitlines()
+        return [line for line in lines if " INFO " not in line]
+
     def close(self):
         """Removes all that the site made, and fails if its server ever panicked."""
         try:

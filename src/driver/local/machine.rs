@@ -153,6 +153,11 @@ impl Machine {
         for node in &nodes {
             ports.extend(node.kill()?);
         }
+        // Only the nodes' records name their ports, so those are marked before the records go.
+        let backbone = self.live_backbone()?;
+        let fabric = backbone.as_ref().map(|backbone| &backbone.fabric);
+        let marked = fabric.map(|fabric| fabric.condemn(ports, found.links));
+        let is_any_marked = marked.transpose().doing("remove a slice's links")? == Some(true);
         thread::scope(|scope| {
             let mut removers = Vec::new();
             for share in nodes.chunks(nodes.len().div_ceil(REMOVERS).max(1)) {
@@ -163,11 +168,8 @@ impl Machine {
                         .doing("start a thread")?,
                 );
             }
-            if let Some(backbone) = self.live_backbone()? {
-                backbone
-                    .fabric
-                    .delete(ports, found.links)
-                    .doing("remove a slice's links")?;
+            if let Some(fabric) = fabric.filter(|_| is_any_marked) {
+                fabric.sweep().doing("remove a slice's links")?;
             }
             removers.into_iter().try_for_each(|remover| {
                 remover
@@ -184,13 +186,18 @@ impl Machine {
         for slice in self.folder.inventory()?.into_keys() {
             self.remove_slice(slice)?;
         }
-        self.uplinks.close();
-        *self.backbone.lock() = None;
-        Backbone::end(self.folder.path())?;
+        self.end_backbone()?;
         self.pool.close()?;
         self.cgroups.remove_outer()?;
         tree::remove(&self.folder.path().join(folder::STAGE))?;
         tree::remove(&self.folder.slices())
+    }
+
+    /// Ends the helpers, and with them every link and running node.
+    pub fn end_backbone(&self) -> Result<()> {
+        self.uplinks.close();
+        *self.backbone.lock() = None;
+        Backbone::end(self.folder.path())
     }
 
     pub fn notices(&self) -> Vec<String> {

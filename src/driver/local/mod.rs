@@ -21,6 +21,7 @@ mod node;
 mod pool;
 mod process;
 mod record;
+mod rescue;
 mod sys;
 mod tree;
 mod uplinks;
@@ -37,7 +38,7 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::UnixStream;
-use tokio::sync::{RwLock, Semaphore, watch};
+use tokio::sync::{Notify, RwLock, Semaphore, watch};
 use tokio::task::spawn_blocking;
 
 use self::error::{Context, Result};
@@ -76,6 +77,7 @@ pub struct LocalDriver {
     workers: Arc<Semaphore>,
     /// Shared by ordinary work, and held alone to dismantle.
     in_use: Arc<RwLock<()>>,
+    failed: Arc<Notify>,
 }
 
 impl Default for Settings {
@@ -128,11 +130,19 @@ impl LocalDriver {
         .ok();
         let dir = dir.to_owned();
         let machine = blocking(move || Machine::open(&dir, library, &settings)).await?;
-        Ok(Self {
+        let driver = Self {
             machine: Arc::new(machine),
             workers: Arc::new(Semaphore::new(WORKERS)),
             in_use: Arc::default(),
-        })
+            failed: Arc::default(),
+        };
+        driver.work_alone(rescue::at_start).await?;
+        tokio::spawn(rescue::watch(
+            Arc::downgrade(&driver.machine),
+            Arc::clone(&driver.in_use),
+            Arc::clone(&driver.failed),
+        ));
+        Ok(driver)
     }
 
     async fn work<T: Send + 'static>(
@@ -147,6 +157,7 @@ impl LocalDriver {
             work(&machine)
         })
         .await
+        .inspect_err(|_| self.failed.notify_one())
     }
 
     /// Like [`Self::work`], while nothing else is under way.

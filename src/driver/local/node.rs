@@ -152,6 +152,11 @@ impl<'a> Node<'a> {
     /// Starts the node's end. Returns its ports, which are the caller's to delete.
     pub fn kill(&self) -> Result<BTreeSet<SliverId>> {
         self.machine.exits.forget(self.at);
+        self.abort()
+    }
+
+    /// As [`Self::kill`], but the node's end is reported as if it had died.
+    pub fn abort(&self) -> Result<BTreeSet<SliverId>> {
         self.machine.uplinks.cut(self.at);
         let Some(record) = self.read()? else {
             return Ok(BTreeSet::new());

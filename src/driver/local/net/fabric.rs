@@ -173,6 +173,15 @@ impl Fabric {
         ports: impl IntoIterator<Item = SliverId>,
         bridges: impl IntoIterator<Item = SliverId>,
     ) -> io::Result<()> {
+        self.sweep_if(self.condemn(ports, bridges)?)
+    }
+
+    /// Leaves them to the next [`Self::sweep`], be it another server's. False if none was named.
+    pub fn condemn(
+        &self,
+        ports: impl IntoIterator<Item = SliverId>,
+        bridges: impl IntoIterator<Item = SliverId>,
+    ) -> io::Result<bool> {
         let of_port = |id| Part::PAIRS.map(|part| part.of(id));
         let of_bridge = |link| [bridge_name(link), trunk_name(link)];
         let names = ports.into_iter().flat_map(of_port);
@@ -202,7 +211,7 @@ impl Fabric {
         for name in names {
             present.extend(self.device(&name)?.map(|device| device.name));
         }
-        self.doom(present)
+        self.sweep_if(self.doom(present)?)
     }
 
     pub fn device(&self, name: &str) -> io::Result<Option<Device>> {
@@ -225,9 +234,9 @@ impl Fabric {
 
     /// A deletion takes tens of milliseconds, for one device or for a whole group. So devices
     /// are put in a group, and whoever sweeps next deletes them for all who are waiting.
-    fn doom(&self, devices: Vec<String>) -> io::Result<()> {
+    fn doom(&self, devices: Vec<String>) -> io::Result<bool> {
         if devices.is_empty() {
-            return Ok(());
+            return Ok(false);
         }
         let mark = |name: String| {
             named(RTM_NEWLINK, 0, &name, None)
@@ -235,10 +244,14 @@ impl Fabric {
                 .tolerate(&[Errno::NODEV])
         };
         self.netlink.run(devices.into_iter().map(mark))?;
-        self.sweep()
+        Ok(true)
     }
 
-    fn sweep(&self) -> io::Result<()> {
+    fn sweep_if(&self, is_needed: bool) -> io::Result<()> {
+        if is_needed { self.sweep() } else { Ok(()) }
+    }
+
+    pub fn sweep(&self) -> io::Result<()> {
         let group = Request::new(RTM_DELLINK, 0, &device_header(0, None)).u32(IFLA_GROUP, DOOMED);
         self.sweeper.run([group.tolerate(&[Errno::NODEV])])
     }

@@ -131,8 +131,14 @@ fn find(folder: &Path, file: &File) -> Result<Option<(String, File)>> {
 
 fn mount(device: &str) -> Result<OwnedFd> {
     // Discarding hands the space of deleted files back to the host.
-    mounts::create_from("btrfs", device, &["discard=async"], NO_DEVICES)
-        .doing(format_args!("mount the storage pool from {device}"))
+    match mounts::create_from("btrfs", device, &["discard=async"], NO_DEVICES) {
+        // While any mount of a file system that has failed lasts, no other may write to it.
+        Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
+            mounts::create_from("btrfs", device, &["ro"], NO_DEVICES)
+        }
+        mounted => mounted,
+    }
+    .doing(format_args!("mount the storage pool from {device}"))
 }
 
 /// Formats in memory and keeps the few blocks that are not zero, as `mkfs.btrfs` would wait for

@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::CWD;
+use rustix::fs::{CWD, StatVfsMountFlags, fstatvfs};
 
 use super::error::{Context, Result, if_present};
 use super::helper::mounts;
@@ -85,12 +85,24 @@ impl Pool {
     pub fn close(&self) -> Result<()> {
         let pool = self.existing()?;
         let in_use = pool.map_or(Ok(false), |pool| pool.holds_anything());
-        *self.open.lock() = None;
+        self.let_go();
         if in_use.doing("list the storage pool")? {
             return Ok(());
         }
         tree::remove(&self.folder.join(POOL))?;
         device::remove(&self.folder)
+    }
+
+    /// Whether it is open, and btrfs has stopped writing to it.
+    pub fn is_read_only(&self) -> bool {
+        let open = self.open.lock().clone();
+        let state = open.and_then(|pool| fstatvfs(pool.btrfs.as_ref()?).ok());
+        state.is_some_and(|state| state.f_flag.contains(StatVfsMountFlags::RDONLY))
+    }
+
+    /// The next use mounts it afresh.
+    pub fn let_go(&self) {
+        *self.open.lock() = None;
     }
 
     pub fn notice(&self) -> Option<String> {

@@ -1,0 +1,375 @@
+"""What is wrong around the server gives a clear error and no false success, and then passes."""
+
+import contextlib
+import itertools
+import os
+import resource
+import signal
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+from soak._actors import LARGE, Registrar, encoded
+from support import eventually, needs_root, rspecs
+from support.books import Books
+from support.census import Census
+from support.client import Client, Failed, Refused
+from support.cm import get_ticket, refused
+from support.federation import in_seconds
+from support.mounts import private_mounts
+from support.site import Site
+from support.tracing import traced
+from support.user import value
+from support.volumes import NETWORK, Volume, libnfs, owner_of
+
+HOUR, DAY = 3600, 86400
+
+
+class SmallDisk:
+    """A file system on `folder`, which only what runs under `prefix` sees."""
+
+    def __init__(self, prefix, folder, mib):
+        folder.mkdir(exist_ok=True)
+        self.prefix, self.ballast = prefix, folder / "ballast"
+        self.run("mount", "-t", "tmpfs", "-o", f"size={mib}m,mode=700", "small", folder)
+
+    def fill(self, but=0):
+        """Leaves so many bytes free."""
+        self.run("sh", "-c", 'cat /dev/zero >>"$0"; truncate -s "-$1" "$0"', self.ballast, str(but))
+
+    def free(self):
+        self.run("rm", self.ballast)
+
+    def run(self, *command):
+        subprocess.run([*self.prefix, *command], check=True, stderr=subprocess.DEVNULL)
+
+
+@pytest.fixture
+def apart():
+    """Makes a site in a mount namespace of its own, with a small disk on one of its folders."""
+    with private_mounts() as prefix, contextlib.ExitStack() as stack:
+
+        def make(folder, mib, settings=None):
+            site = stack.enter_context(contextlib.closing(Site(settings, prefix=prefix)))
+            return site, SmallDisk(prefix, site.data / folder, mib)
+
+        yield make
+
+
+def failure(call):
+    """What the server says of the first of these calls that it cannot carry out."""
+    with pytest.raises(Failed) as raised:
+        for _ in range(5000):
+            call()
+    return str(raised.value)
+
+
+def succeeds(call):
+    with contextlib.suppress(Failed):
+        call()
+        return True
+    return False
+
+
+@needs_root
+def test_a_full_disk_under_the_store(apart):
+    site, disk = apart("store", mib=16)
+    user = site.start().user()
+    lab, scribe, census = user.slice().create(rspecs.SINGLE), Registrar(user, 1), Census(site)
+    other, client = user.slice(), Client(user)
+    large = rspecs.request(["a"], inside={"a": f"<!-- {'x' * LARGE} -->"})
+
+    def write_much():
+        scribe.step()
+        with contextlib.suppress(Refused):
+            client.cm("DeleteSlice", other)
+        client.cm("GetTicket", other, rspec=large)
+
+    for ending in ("room", "a kill"):
+        census.settle()
+        disk.fill()
+        said = failure(write_much)
+        assert "No space left" in said + "".join(site.warnings())
+        assert lab.status()["status"] == "ready" and lab.ssh("a", "echo here") == "here"
+        if ending == "a kill":
+            site.kill()
+        disk.free()
+        if ending == "a kill":
+            site.start()
+            scribe.client.close(), client.close()
+            scribe.check(Books(site))
+        eventually(lambda: succeeds(write_much), "changes to be accepted again")
+        scribe.check(census.settle())
+    assert user.http("GET", "/ping").status == 200
+
+
+@needs_root
+@pytest.mark.parametrize("quotas", [False, True], ids=["folders", "pool"])
+def test_a_full_disk_under_the_nodes(apart, quotas):
+    site, disk = apart("nodes", 64, {"storage.quotas": quotas, "storage.pool_mib": 256})
+    user = site.start().user()
+    lab, late = user.slice().create(rspecs.SINGLE), user.slice()
+    job = lab.ssh("a", "echo kept >file; nohup sleep 1000 >/dev/null 2>&1 & echo $!")
+
+    disk.fill()
+    _, manifest = value(late.call("CreateSliver", rspec=rspecs.PAIR, keys=late.keys))
+    late.manifest = rspecs.Manifest(manifest)
+    assert "No space left" in late.wait("failed")["error"]
+    reply = user.http("POST", "/volumes", {"owner_uuid": owner_of(user), "networks": [NETWORK]})
+    path = f"/volumes/{reply.json['uuid']}"
+    eventually(lambda: user.http("GET", path).json["state"] != "creating", "the volume")
+    print(user.http("GET", path).json)
+
+    disk.free()
+    eventually(lambda: late.status()["status"] == "ready", "another try", seconds=120)
+    late.ssh("a", "ping -c1 -w30 b && touch new")
+    assert lab.ssh("a", f"kill -0 {job} && touch new && cat file") == "kept"
+    Volume(user)
+
+
+@needs_root
+def test_a_first_start_on_a_full_disk_leaves_a_folder_that_can_be_used(apart):
+    site, disk = apart("../small", mib=8)
+    for room in (0, 4, 16, 520, 1040, 1060):
+        data = ["--data", site.home / "small" / f"data-{room}"]
+        disk.fill(but=room << 10)
+        tried = site.run("user", "ls", *data, status=None)
+        assert tried.returncode == 0 or (tried.returncode == 1 and "No space left" in tried.stderr)
+        disk.free()
+        site.run("user", "ls", *data)
+        disk.run("rm", "-r", data[1])
+
+
+def test_a_sync_that_fails_is_never_taken_for_one_that_worked(new_site):
+    site = new_site().start()
+    scribe = Registrar(site.user(), 1)
+    with traced(site, "-etrace=fdatasync", "-einject=fdatasync:error=EIO"):
+        for _ in range(3):
+            with pytest.raises(Failed):
+                scribe.step()
+        assert "Input/output error" in "".join(site.warnings())
+    eventually(lambda: succeeds(scribe.step), "changes to be accepted again")
+    site.kill()
+    scribe.check(Books(site.start()))
+
+
+@contextlib.contextmanager
+def descriptors_left(site, count):
+    pid = site.server.pid
+    taken = {int(name) for name in os.listdir(f"/proc/{pid}/fd")}
+    free = (number for number in itertools.count() if number not in taken)
+    usual = resource.prlimit(pid, resource.RLIMIT_NOFILE)
+    limit = next(itertools.islice(free, count, None))
+    resource.prlimit(pid, resource.RLIMIT_NOFILE, (limit, usual[1]))
+    try:
+        yield
+    finally:
+        resource.prlimit(pid, resource.RLIMIT_NOFILE, usual)
+
+
+def test_too_few_descriptors_at_each_step_of_a_boot_and_a_removal(new_site):
+    site = new_site().start()
+    user, census = site.user(), Census(site)
+    user.slice().create(rspecs.PAIR)
+    client, path, outcomes = Client(user), "/tessera/v1/slices/lab", set()
+
+    def settled():
+        return (lab := client.json("GET", f"{path}/settled"))["status"] != "changing" and lab
+
+    for count in (0, 1, 2, 3, 5, 7, 9, 12, 16, 64):
+        client.json("GET", "/ping")
+        census.settle()
+        with descriptors_left(site, count):
+            client.json("POST", f"{path}/start", {"base64": encoded(rspecs.PAIR)})
+            lab = eventually(settled, "an outcome")
+        outcomes.add(lab["status"])
+        errors = [node["error"] for node in lab["nodes"] if node["error"]]
+        assert all("open files" in error for error in errors), errors
+        client.json("POST", f"{path}/restart", {})
+        assert census.settle().held("nodes") == 4
+        with descriptors_left(site, count // 4):
+            client.json("POST", f"{path}/restart", {})
+            eventually(settled, "an outcome")
+        client.json("DELETE", path)
+    assert outcomes == {"failed", "ready"}
+    assert census.settle().held("nodes") == 2
+
+
+def test_a_connection_waits_for_a_descriptor(new_site):
+    site = new_site().start()
+    user = site.user()
+    with descriptors_left(site, 0):
+        waiting = socket.create_connection(("127.0.0.1", site.port))
+        eventually(lambda: "Too many open files" in "".join(site.warnings()), "a warning")
+    with user.context.wrap_socket(waiting, server_hostname="localhost") as connection:
+        connection.sendall(b"GET /healthz HTTP/1.0\r\n\r\n")
+        assert b" 200 " in connection.recv(100)
+
+
+def test_a_start_with_too_few_descriptors_harms_nothing(new_site):
+    site = new_site().start()
+    user, census = site.user(), Census(site)
+    user.slice().create(rspecs.PAIR)
+    volume = Volume(user)
+    census.settle()
+    site.stop()
+    usual, refusals = site.command, 0
+    for limit in range(5, 36):
+        site.command = ["prlimit", f"--nofile={limit}", *usual]
+        site.log.unlink()
+        try:
+            site.start()
+        except AssertionError:
+            assert site.server.returncode == 1, site.log.read_text()
+            assert "Too many open files" in site.log.read_text()
+            refusals += 1
+        else:
+            time.sleep(0.05)
+            site.kill()
+        finally:
+            site.command = usual
+        assert "panicked" not in site.log.read_text()
+    assert 0 < refusals < limit - 4
+    site.start()
+    assert census.settle().held("nodes") == 2 and census.nodes_kept == 2
+    assert volume.read()["state"] == "ready"
+
+
+def test_ports_that_are_taken(new_site):
+    site = new_site()
+    with socket.create_server(("127.0.0.1", site.port)):
+        said = site.run("serve", status=1).stderr
+        assert f"127.0.0.1:{site.port}" in said and "in use" in said and "--listen" in said
+        assert "in use" in site.run("up", "triangle", status=1).stderr
+
+    with contextlib.ExitStack() as taken:
+        for port in (site.jump_port, site.nfs_port, site.settings["gateway.ports"][0]):
+            taken.enter_context(socket.create_server(("127.0.0.1", port)))
+        user = site.start().user()
+        user.slice().create(rspecs.SINGLE).ssh("a", "true")
+        volume = Volume(user)
+        for port in (site.jump_port, site.nfs_port):
+            assert str(port) in "".join(site.warnings())
+    eventually(lambda: libnfs("nfs-ls", volume.url()).returncode == 0, "NFS")
+
+    def greeting():
+        with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", site.jump_port)) as it:
+            return it.recv(4)
+
+    assert eventually(greeting, "the jump port") == b"SSH-"
+
+
+def test_a_second_server_on_the_folder_is_refused(new_site):
+    site = new_site()
+    rivals = [
+        subprocess.Popen(
+            [*site.command, "serve", "--listen", f"127.0.0.1:{port}"],
+            env=site.env,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for port in site.spare_ports[:4]
+    ]
+    try:
+        eventually(lambda: sum(it.poll() is None for it in rivals) <= 1, "all but one to give up")
+        [winner] = [it for it in rivals if it.poll() is None]
+        for loser in set(rivals) - {winner}:
+            said = loser.stderr.read()
+            assert loser.returncode == 1 and str(site.data) in said and "--data" in said, said
+        assert "already running" in site.run("serve", status=1).stderr
+        assert site.json("up", "triangle")["status"] == "ready"
+    finally:
+        for rival in rivals:
+            rival.kill()
+            rival.communicate()
+    assert [lab["name"] for lab in site.start().json("ls")] == ["triangle"]
+
+
+class Clock:
+    """Starts a site's server on a wall clock of its own."""
+
+    def __init__(self, site):
+        libraries = list(Path("/usr/lib").glob("**/faketime/libfaketimeMT.so.1"))
+        if not libraries:
+            pytest.skip("NOT RUN: libfaketime is not installed")
+        self.site, self.file = site, site.home / "clock"
+        self.variables = {
+            "LD_PRELOAD": str(libraries[0]),
+            "FAKETIME_TIMESTAMP_FILE": str(self.file),
+            "FAKETIME_NO_CACHE": "1",
+            "FAKETIME_DONT_FAKE_MONOTONIC": "1",
+        }
+        self.set(0)
+        usual, site.env = site.env, {**site.env, **self.variables}
+        site.start()
+        site.env = usual
+
+    def set(self, offset):
+        """Puts it so many seconds ahead of the machine's."""
+        draft = self.file.with_suffix(".new")
+        draft.write_text(f"{offset:+}\n")
+        draft.rename(self.file)
+
+    def reload(self):
+        before = self.site.log.read_text().count("the reload is over")
+        self.site.server.send_signal(signal.SIGHUP)
+        eventually(lambda: self.site.log.read_text().count("the reload is over") > before, "it")
+
+
+def test_a_clock_that_jumps_ahead_ends_what_has_run_out_and_no_more(new_site):
+    site = new_site()
+    clock, census = Clock(site), Census(site)
+    user = site.user()
+    brief = user.slice(expiration=in_seconds(HOUR)).create(rspecs.SINGLE)
+    lasting, promised = user.slice().create(rspecs.SINGLE), user.slice()
+    ticket = get_ticket(promised, rspecs.SINGLE)
+    assert census.settle().held("nodes") == 3
+
+    clock.set(2 * HOUR)
+    assert refused(promised.call("RedeemTicket", ticket=ticket)) == 15
+    assert "expired" in brief.call("SliverStatus")["output"]
+    # The timer looks at the clock after every change, and otherwise twice a minute.
+    value(lasting.call("StartSliver"))
+    eventually(lambda: Books(site).held("nodes") == 1, "the lease and the ticket to end")
+    census.settle()
+
+    clock.set(0)
+    assert refused(promised.call("RedeemTicket", ticket=ticket))
+    assert lasting.status()["status"] == "ready"
+    brief.create(rspecs.SINGLE)
+    assert census.settle().held("nodes") == 2
+
+
+def test_a_clock_that_jumps_back_ends_nothing(new_site):
+    site = new_site({"pools.stock.size": 1})
+    clock, census = Clock(site), Census(site)
+    user = site.user("ada", "--admin")
+    lab = user.slice().create(rspecs.SINGLE)
+    held = census.settle().held("nodes")
+
+    for offset in (-30 * DAY, DAY - int(time.time())):
+        clock.set(offset)
+        reply = user.http("GET", "/tessera/v1/slices")
+        assert reply.status == 401 and "clock" in reply.json["error"], reply.body
+        assert user.http("POST", "/tessera/v1/tokens", {}, auth=user.password).status == 200
+        clock.reload()
+        assert lab.ssh("a", "echo here") == "here"
+
+    clock.set(0)
+    assert lab.status()["status"] == "ready"
+    user.slice().create(rspecs.SINGLE)
+    assert census.settle().held("nodes") == held + 1
+
+
+def test_a_server_certificate_from_a_wrong_clock_is_replaced(new_site):
+    site = new_site()
+    clock = Clock(site)
+    user = site.user()
+    clock.set(500 * DAY)
+    clock.reload()
+    clock.set(0)
+    clock.reload()
+    assert user.http("GET", "/tessera/v1/slices").status == 200
