@@ -3,6 +3,8 @@
 use std::collections::HashSet;
 use std::net::Ipv4Addr;
 
+use ipnet::Ipv4Net;
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
 pub enum Warning {
     #[error("ignored <{element}> of {namespace:?}, which is not supported")]
@@ -51,6 +53,11 @@ pub enum Warning {
     ExtraAddress { address: String },
     #[error("the address {0} is used more than once")]
     DuplicateAddress(Ipv4Addr),
+    #[error(
+        "{address} on link {link:?} cannot reach the other members, as its netmask leaves them \
+         out: give them all one subnet, such as with 255.255.255.0"
+    )]
+    LoneAddress { link: String, address: Ipv4Net },
     #[error("ignored a property of link {link:?} whose ends are not on that link")]
     StrayProperty { link: String },
     #[error("link {link:?} cannot shape each pair apart, so a sender's first setting counts")]
@@ -96,6 +103,7 @@ impl Warning {
             | Self::Tunnel { .. }
             | Self::MissingNetmask
             | Self::DuplicateAddress(_)
+            | Self::LoneAddress { .. }
             | Self::EmptyService { .. } => false,
         }
     }

@@ -115,6 +115,7 @@ pub(super) fn read(text: &str, options: &Options<'_>) -> Result<Reading, RspecEr
     let mut warnings = context.warnings;
     ignored::report(&root, &roles, &mut warnings);
     report_duplicate_addresses(&topology, &mut warnings);
+    report_lone_addresses(&topology, &mut warnings);
     let request = Request {
         version,
         topology,
@@ -197,6 +198,19 @@ fn check_count(
     match parent.all(name).nth(limit) {
         Some(extra) => Err(RspecError::of(extra, Fault::too_many(what, limit))),
         None => Ok(()),
+    }
+}
+
+/// One a link, as a request that has one such address mostly has nothing else.
+fn report_lone_addresses(topology: &Topology, warnings: &mut Warnings) {
+    let interfaces = topology.interfaces();
+    for link in topology.links.iter().filter(|link| link.members.len() > 1) {
+        let members = link.members.iter();
+        let mut addresses = members.filter_map(|it| interfaces.get(&it.end())?.1.fixed_address());
+        if let Some(address) = addresses.find(|address| address.prefix_len() == 32) {
+            let link = link.name.clone();
+            warnings.add(Warning::LoneAddress { link, address });
+        }
     }
 }
 

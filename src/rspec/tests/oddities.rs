@@ -73,6 +73,19 @@ fn an_address_used_twice_is_kept_and_no_address_is_no_clash() {
 }
 
 #[test]
+fn an_address_whose_subnet_holds_no_other_is_pointed_out() {
+    let first = |address: &str| {
+        let ip = format!(r#":0"><ip address="{address}"/></interface></node>"#);
+        accept(&pair("").replacen(r#":0"/></node>"#, &ip, 1)).warnings
+    };
+    assert!(matches!(
+        *first("10.0.0.1/32"),
+        [Warning::LoneAddress { .. }]
+    ));
+    assert_eq!(first("10.0.0.0/31"), []);
+}
+
+#[test]
 fn wishes_are_recorded_in_the_users_words() {
     let request = accept(&v3(
         r#"<node client_id="Big_One" exclusive="true" component_id="urn:publicid:IDN+far.example+node+pc1">
