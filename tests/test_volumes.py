@@ -113,6 +113,22 @@ def test_a_node_that_expires_takes_its_reference_along(owner):
     eventually(lambda: volume.references() == [], "the reference to go")
 
 
+def test_a_blockstore_keeps_its_files_when_it_is_moved_or_renamed(owner):
+    def stores(**paths):
+        return node_with(*(blockstore(path, "8MB", name) for name, path in paths.items()))
+
+    def holds(listing):
+        eventually(lambda: lab.ssh("a", "echo /[xyz]/*") == listing, listing)
+
+    lab = owner.slice().create(stores(one="/x", two="/y"))
+    lab.ssh("a", "touch /x/1 /y/2")
+    update(lab, stores(one="/y", two="/x"))
+    holds("/x/2 /y/1")
+    update(lab, stores(one="/z", new="/y", renamed="/x"))
+    holds("/x/2 /z/1")
+    lab.delete()
+
+
 def test_mounts_come_and_go_while_a_node_runs(owner, tmp_path):
     volume = Volume(owner)
     lab = owner.slice().create(node_with(blockstore("/scratch", "16MB")))

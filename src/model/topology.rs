@@ -82,7 +82,12 @@ pub struct MountSpec {
 #[serde(rename_all = "snake_case")]
 pub enum MountSource {
     /// Fresh storage that lasts as long as the node.
-    Scratch { size_mib: u64 },
+    Scratch {
+        size_mib: u64,
+        /// By which it is known again when an update moves it.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        name: Option<String>,
+    },
     /// One of the owner's volumes.
     Volume { name: String, read_only: bool },
 }

@@ -18,10 +18,10 @@ def mount(name, path, readonly=False):
     )
 
 
-def blockstore(path, size):
+def blockstore(path, size, name="b"):
     return (
         '<blockstore xmlns="http://www.protogeni.net/resources/rspec/ext/emulab/1"'
-        f' name="b" class="local" mountpoint="{path}" size="{size}"/>'
+        f' name="{name}" class="local" mountpoint="{path}" size="{size}"/>'
     )
 
 

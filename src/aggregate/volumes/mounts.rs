@@ -65,7 +65,10 @@ impl Draft<'_, '_> {
             }
             node.spec.mounts.push(MountSpec {
                 path: path.to_owned(),
-                source: MountSource::Scratch { size_mib },
+                source: MountSource::Scratch {
+                    size_mib,
+                    name: None,
+                },
             });
             node.disks.push(Disk::Scratch { number, size_mib });
         }
@@ -77,23 +80,31 @@ impl Draft<'_, '_> {
 ///
 /// A mount that the node has already stays, whoever made it. A new one can only be of the user's
 /// own volumes: being in a slice gives no one the volumes of its other members.
+/// A blockstore is known by its name, or by its mount point if that name does not single it out.
 pub(in crate::aggregate) fn grant_mounts(
     txn: &mut Txn<'_>,
     user: &Urn,
     wanted: &[MountSpec],
     earlier: Option<&Node>,
 ) -> Result<Vec<Disk>> {
+    let earlier = earlier.into_iter();
+    let earlier = Vec::from_iter(earlier.flat_map(|node| node.spec.mounts.iter().zip(&node.disks)));
+    let namesake = |spec: &MountSpec| {
+        let name = blockstore_name(spec)?;
+        let has_name = |other: &MountSpec| blockstore_name(other) == Some(name);
+        only(wanted.iter().filter(|other| has_name(other)))?;
+        only(earlier.iter().filter(|(other, _)| has_name(other)))
+    };
+    let claimed = Vec::from_iter(wanted.iter().filter_map(namesake));
     let grant = |spec: &MountSpec| {
-        let had = earlier
-            .into_iter()
-            .flat_map(|node| node.spec.mounts.iter().zip(&node.disks))
-            .find(|(had, _)| had.path == spec.path);
-        Ok(match (&spec.source, had) {
+        let mut unclaimed = earlier.iter().filter(|had| !claimed.contains(had));
+        let had = namesake(spec).or_else(|| unclaimed.find(|(had, _)| had.path == spec.path));
+        Ok(match (&spec.source, had.copied()) {
             (_, Some((had, disk))) if had == spec => *disk,
-            (&MountSource::Scratch { size_mib }, Some((_, &Disk::Scratch { number, .. }))) => {
+            (&MountSource::Scratch { size_mib, .. }, Some((_, &Disk::Scratch { number, .. }))) => {
                 Disk::Scratch { number, size_mib }
             }
-            (&MountSource::Scratch { size_mib }, _) => Disk::Scratch {
+            (&MountSource::Scratch { size_mib, .. }, _) => Disk::Scratch {
                 number: txn.next("disk")?,
                 size_mib,
             },
@@ -150,4 +161,15 @@ fn mounters(slice: &Slice) -> BTreeMap<Uuid, BTreeSet<NodeRef>> {
         }
     }
     mounters
+}
+
+fn blockstore_name(mount: &MountSpec) -> Option<&str> {
+    match &mount.source {
+        MountSource::Scratch { name, .. } => name.as_deref(),
+        MountSource::Volume { .. } => None,
+    }
+}
+
+fn only<T>(mut items: impl Iterator<Item = T>) -> Option<T> {
+    items.next().filter(|_| items.next().is_none())
 }

@@ -164,8 +164,11 @@ fn service(service: &Service) -> Element {
 
 fn mount((index, mount): (usize, &MountSpec)) -> Element {
     let element = match &mount.source {
-        MountSource::Scratch { size_mib } => Element::extension(EMULAB, "blockstore")
-            .with("name", format_args!("store{index}"))
+        MountSource::Scratch { size_mib, name } => Element::extension(EMULAB, "blockstore")
+            .with(
+                "name",
+                name.clone().unwrap_or_else(|| format!("store{index}")),
+            )
             .with("class", "local")
             .with("size", format_args!("{size_mib}MiB")),
         MountSource::Volume { name, read_only } => Element::extension(TESSERA, "volume")

@@ -72,7 +72,10 @@ fn blockstore(element: &Element, path: &str, warnings: &mut Warnings) -> Result<
         .unwrap_or(DEFAULT_SIZE_MIB);
     Ok(MountSpec {
         path: mount_point(path)?,
-        source: MountSource::Scratch { size_mib },
+        source: MountSource::Scratch {
+            size_mib,
+            name: element.get("name").map(str::to_owned),
+        },
     })
 }
 

@@ -19,7 +19,7 @@ pub const STORAGE: &str = r#"<node client_id="a"><interface client_id="a:0"/>
       <emulab:blockstore name="b" size="10GB" class="local" mountpoint="/local/"/>
       <t:volume name="results" mountpoint="/results" readonly="true"/></node>
     <node client_id="b"><sliver_type name="emulab-blockstore"/><interface client_id="b:0"/>
-      <emulab:blockstore size="5MB" class="remote" mountpoint="/remote"/></node>
+      <emulab:blockstore name="r" size="5MB" class="remote" mountpoint="/remote"/></node>
     <link client_id="l"><interface_ref client_id="a:0"/><interface_ref client_id="b:0"/></link>"#;
 
 pub const STAND_IN: &str = r#"<node virtual_id="a"/><node virtual_id="b"/>
@@ -159,7 +159,13 @@ fn blockstores_and_volumes_become_mounts() {
         source,
     };
     let expected = [
-        mount("/local", MountSource::Scratch { size_mib: 10_240 }),
+        mount(
+            "/local",
+            MountSource::Scratch {
+                size_mib: 10_240,
+                name: Some("b".into()),
+            },
+        ),
         mount(
             "/results",
             MountSource::Volume {
@@ -167,7 +173,13 @@ fn blockstores_and_volumes_become_mounts() {
                 read_only: true,
             },
         ),
-        mount("/remote", MountSource::Scratch { size_mib: 5 }),
+        mount(
+            "/remote",
+            MountSource::Scratch {
+                size_mib: 5,
+                name: Some("r".into()),
+            },
+        ),
     ];
     assert_eq!((topology.nodes.len(), topology.links.len()), (1, 0));
     assert_eq!(topology.nodes[0].mounts, expected);
