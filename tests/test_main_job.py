@@ -6,8 +6,8 @@ import subprocess
 
 import pytest
 
-from support import EXAMPLES, rspecs, shared
-from support.leftovers import Footprint
+from support import EXAMPLES, eventually, rspecs, shared
+from support.leftovers import Footprint, helpers
 
 
 @pytest.mark.parametrize("rootless", [False, True], ids=["as-is", "rootless"])
@@ -74,3 +74,17 @@ def test_hosts_of_a_course_request_meet_through_its_router(new_site):
     assert (len(nodes), len(hosts)) == (5, 4)
     for _, line in hosts:
         assert "ttl=63" in run_line(line, ping_all(address for address, _ in hosts))
+
+
+@pytest.mark.parametrize("rootless", [False, True], ids=["as-is", "rootless"])
+def test_starting_many_nodes_leaves_no_worker_and_nothing_at_a_low_priority(new_site, rootless):
+    site = new_site(rootless=rootless, prefix=["nice", "-n", "1"]).start()
+    lab = site.user().slice().create(rspecs.lan(24))
+    eventually(lambda: len(helpers(site, "spawner")) == 1, "the workers to end")
+
+    lasting = [*helpers(site), *Footprint(site, lab.manifest).processes]
+    usual = os.getpriority(os.PRIO_PROCESS, site.server.pid)
+    assert {os.getpriority(os.PRIO_PROCESS, process.pid) for process in lasting} == {usual}
+    # A worker mounts one node's files after another's, and none may see those of the last.
+    roots = [process.read("mountinfo").count("/files/root,") for process in lasting]
+    assert (roots.count(1), max(roots)) == (24, 1)

@@ -21,7 +21,7 @@ const FLAGS: [&str; 9] = [
 ];
 
 fn main() -> ExitCode {
-    for source in ["program", "protocol.rs", "wire.rs"] {
+    for source in ["program", "files.rs", "protocol.rs", "wire.rs"] {
         println!("cargo::rerun-if-changed=src/guest/{source}");
     }
     match compile() {

@@ -53,7 +53,12 @@ impl From<GuestError> for io::Error {
 pub async fn configure(stream: UnixStream, plan: &NodePlan) -> Result<(), GuestError> {
     let mut hosts = String::new();
     for entry in &plan.hosts {
-        let _ = writeln!(hosts, "{}\t{}", entry.address, entry.names.join(" "));
+        let _ = write!(hosts, "{}", entry.address);
+        for (index, name) in entry.names.iter().enumerate() {
+            hosts.push(if index == 0 { '\t' } else { ' ' });
+            hosts.push_str(name);
+        }
+        hosts.push('\n');
     }
     let resolvers = RESOLVERS.iter().filter(|_| plan.egress);
     let request = Request::Configure {

@@ -6,6 +6,7 @@
 //! descriptor 3. Each connection to that socket carries one request.
 
 pub mod client;
+pub mod files;
 pub mod protocol;
 mod wire;
 

@@ -5,14 +5,18 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rustix::process::Pid;
+use serde::Serialize;
+
 use super::cgroup::Entrances;
 use super::channel::Channel;
+use super::crew::Crew;
 use super::error::{Context, Result};
 use super::helper::{self, Boot, Role, Share, Task};
 use super::ids::Ids;
 use super::net::{Fabric, Netlink, RELAY_SOCKET, Relay};
 use super::process::{Identity, Process};
-use super::record;
+use super::{priority, record};
 
 pub struct Backbone {
     pub fabric: Arc<Fabric>,
@@ -24,8 +28,21 @@ pub struct Backbone {
 /// A node's first process, which goes no further until it is released, and ends if it never is.
 pub struct Newborn {
     pub init: Process,
-    pub network: Netlink,
-    pub channel: Channel,
+    channel: Channel,
+}
+
+impl Newborn {
+    /// Lets it go on, and waits for a socket in its network.
+    pub fn release(&self) -> Result<Netlink> {
+        self.channel.release()?;
+        let [socket] = self.channel.answered()?;
+        Ok(Netlink::new(socket))
+    }
+
+    /// Waits until it has become the node's init.
+    pub fn started(self) -> Result<Process> {
+        self.channel.answered_or_closed().map(|_| self.init)
+    }
 }
 
 impl Backbone {
@@ -40,8 +57,18 @@ impl Backbone {
     }
 
     /// Starts a spawner in the namespaces of a keeper, which may be an earlier server's.
-    pub fn join(keeper: Process, folder: &Path, ids: Ids) -> Result<Self> {
+    ///
+    /// `open_pool` is called while the spawner puts the image together.
+    pub fn join(
+        keeper: Process,
+        folder: &Path,
+        ids: Ids,
+        open_pool: impl FnOnce() -> Result<()>,
+    ) -> Result<Self> {
         let spawner = helper::launch(Role::Spawner, ids, folder, &[keeper.as_fd()])?;
+        open_pool()?;
+        // A spawner that has failed is gone already, and its answer says why.
+        spawner.release().ok();
         let fabric = Fabric::new(spawner.answered()?).doing("open the fabric")?;
         let (fabric, spawner) = (Arc::new(fabric), Arc::new(spawner));
         let starter = Arc::clone(&spawner);
@@ -60,7 +87,7 @@ impl Backbone {
     }
 
     /// Starts a new keeper, with an empty fabric.
-    pub fn start(folder: &Path, ids: Ids) -> Result<Self> {
+    pub fn start_keeper(folder: &Path, ids: Ids) -> Result<Process> {
         if let Some(dying) = find_keeper(folder)? {
             // It cannot end before its frozen nodes are thawed, so it is not waited for here.
             std::thread::Builder::new()
@@ -71,8 +98,7 @@ impl Backbone {
         let [pidfd] = channel.answered()?;
         let keeper = Process::from_pidfd(pidfd).doing("find the new keeper")?;
         record::write(&keeper_record(folder), keeper.identity())?;
-        channel.release()?;
-        Self::join(keeper, folder, ids)
+        channel.release().map(|()| keeper)
     }
 
     /// Ends the keeper, and with it the spawner, the fabric and any node.
@@ -95,16 +121,23 @@ impl Backbone {
         Ok(!self.spawner.is_closed() && self.keeper.is_alive().doing("look at the keeper")?)
     }
 
-    pub fn boot(&self, order: Boot, cgroups: &Entrances) -> Result<Newborn> {
+    pub fn boot(&self, crew: &Crew, order: &Boot, cgroups: &Entrances) -> Result<Newborn> {
+        let worker = match crew.take_worker(self.keeper()) {
+            Some(worker) => worker,
+            None => self.ask(&Task::Boots, [])?,
+        };
         let entrances = cgroups.tasks.iter().chain(&cgroups.unified);
-        let channel = self.ask(&Task::Boot(order), entrances.map(AsFd::as_fd))?;
-        let [pidfd, network] = channel.answered()?;
+        let asked = ask(&worker, order, entrances.map(AsFd::as_fd));
+        let answered = asked.and_then(|channel| Ok((channel.answered::<1>()?, channel)));
+        // A worker that could not start at all says why on its own channel.
+        if answered.is_err() && worker.is_closed() {
+            worker.answered_or_closed()?;
+        }
+        let ([pidfd], channel) = answered?;
+        crew.return_worker(self.keeper(), worker);
         let init = Process::from_pidfd(pidfd).doing("find the new node")?;
-        Ok(Newborn {
-            init,
-            network: Netlink::new(network),
-            channel,
-        })
+        priority::restore(Pid::from_raw(init.pid())).doing("give the node its priority")?;
+        Ok(Newborn { init, channel })
     }
 
     /// A socket in a running node's network, whose forwarding is set on the way, if given.
@@ -141,16 +174,14 @@ impl Backbone {
 }
 
 fn ask<'a>(
-    spawner: &Channel,
-    task: &Task,
+    helper: &Channel,
+    task: &impl Serialize,
     with: impl IntoIterator<Item = BorrowedFd<'a>>,
 ) -> Result<Channel> {
     let (channel, theirs) = Channel::pair().doing("reach the spawner")?;
     let mut descriptors: Vec<BorrowedFd> = with.into_iter().collect();
     descriptors.insert(0, theirs.as_fd());
-    spawner
-        .send(task, &descriptors)
-        .doing("reach the spawner")?;
+    helper.send(task, &descriptors).doing("reach the spawner")?;
     Ok(channel)
 }
 

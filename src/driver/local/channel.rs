@@ -110,7 +110,12 @@ impl Channel {
     }
 
     pub fn answered_or_closed(&self) -> Result<Option<Vec<OwnedFd>>> {
-        match self.receive().doing("hear from a helper process")? {
+        let received = match self.receive() {
+            // It ended with a message unread, which the kernel reports ahead of its last words.
+            Err(error) if error.kind() == io::ErrorKind::ConnectionReset => self.receive(),
+            received => received,
+        };
+        match received.doing("hear from a helper process")? {
             None => Ok(None),
             Some((Answer::Done, descriptors)) => Ok(Some(descriptors)),
             Some((Answer::Failed { action, cause }, _)) => {
@@ -153,6 +158,7 @@ mod tests {
         helper.answer(Ok(vec![tempfile::tempfile().unwrap().into()]));
         helper.answer(Err(io::Error::other("no room")).doing("mount /usr"));
         assert!(!server.is_closed());
+        server.release().unwrap();
         drop(helper);
         server.answered::<1>().unwrap();
         assert_eq!(

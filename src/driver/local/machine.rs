@@ -5,7 +5,7 @@ use std::fs;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::thread;
+use std::thread::{self, Scope};
 
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
@@ -20,8 +20,9 @@ use super::ids::Ids;
 use super::net::Bridge;
 use super::node::Node;
 use super::pool::Pool;
+use super::process::Process;
 use super::uplinks::Uplinks;
-use super::{Settings, helper, record, tree};
+use super::{Settings, helper, priority, record, tree};
 use crate::driver::DriverError;
 use crate::driver::net::packet::PacketSocket;
 use crate::driver::net::pcap;
@@ -79,8 +80,7 @@ impl Machine {
         if let Some(backbone) = self.revive(&mut held)? {
             return Ok(backbone);
         }
-        self.prepare()?;
-        let backbone = Backbone::start(self.folder.path(), self.ids)?;
+        let backbone = self.join(|| Backbone::start_keeper(self.folder.path(), self.ids))?;
         Ok(Arc::clone(held.insert(Arc::new(backbone))))
     }
 
@@ -162,21 +162,12 @@ impl Machine {
             let mut removers = Vec::new();
             for share in nodes.chunks(nodes.len().div_ceil(REMOVERS).max(1)) {
                 let remove = move || share.iter().try_for_each(Node::remove_killed);
-                removers.push(
-                    thread::Builder::new()
-                        .spawn_scoped(scope, remove)
-                        .doing("start a thread")?,
-                );
+                removers.push(beside(scope, remove)?);
             }
             if let Some(fabric) = fabric.filter(|_| is_any_marked) {
                 fabric.sweep().doing("remove a slice's links")?;
             }
-            removers.into_iter().try_for_each(|remover| {
-                remover
-                    .join()
-                    .map_err(|_| io::Error::other("its thread panicked"))
-                    .doing("remove a node")?
-            })
+            removers.into_iter().try_for_each(|finish| finish())
         })?;
         tree::remove(&self.folder.slice(slice))
     }
@@ -228,20 +219,33 @@ impl Machine {
         if !held.as_deref().map_or(Ok(false), Backbone::is_intact)? {
             *held = None;
             if let Some(keeper) = Backbone::live_keeper(self.folder.path())? {
-                self.prepare()?;
-                *held = Some(Arc::new(Backbone::join(
-                    keeper,
-                    self.folder.path(),
-                    self.ids,
-                )?));
+                *held = Some(Arc::new(self.join(|| Ok(keeper))?));
             }
         }
         Ok(held.clone())
     }
 
-    fn prepare(&self) -> Result<()> {
-        folder::make(&self.folder.path().join(folder::STAGE))?;
-        self.pool.open()?;
-        self.cgroups.make_outer(self.memory_mib)
+    /// Making the pool mostly waits for the disk, so the helpers start meanwhile.
+    fn join(&self, keeper: impl FnOnce() -> Result<Process>) -> Result<Backbone> {
+        priority::restore(None).doing("give the helpers their priority")?;
+        thread::scope(|scope| {
+            let pool = beside(scope, || self.pool.open().map(drop))?;
+            folder::make(&self.folder.path().join(folder::STAGE))?;
+            self.cgroups.make_outer(self.memory_mib)?;
+            Backbone::join(keeper()?, self.folder.path(), self.ids, pool)
+        })
     }
+}
+
+/// Starts `work` on a thread of its own, and returns the way to wait for it.
+fn beside<'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    work: impl FnOnce() -> Result<()> + Send + 'scope,
+) -> Result<impl FnOnce() -> Result<()>> {
+    let thread = thread::Builder::new().spawn_scoped(scope, work);
+    let thread = thread.doing("start a thread")?;
+    Ok(move || {
+        let panicked = |_| io::Error::other("its thread panicked");
+        (thread.join().map_err(panicked)).doing("finish the driver's work")?
+    })
 }

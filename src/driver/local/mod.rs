@@ -7,6 +7,7 @@
 mod backbone;
 mod cgroup;
 mod channel;
+mod crew;
 mod disk;
 mod error;
 mod exits;
@@ -19,6 +20,7 @@ mod mounting;
 mod net;
 mod node;
 mod pool;
+mod priority;
 mod process;
 mod record;
 mod rescue;
@@ -38,9 +40,10 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::UnixStream;
-use tokio::sync::{Notify, RwLock, Semaphore, watch};
-use tokio::task::spawn_blocking;
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, RwLock, Semaphore, oneshot, watch};
 
+use self::crew::{Crew, Roster};
 use self::error::{Context, Result};
 pub use self::helper::reenter;
 use self::machine::Machine;
@@ -75,6 +78,7 @@ pub struct Settings {
 pub struct LocalDriver {
     machine: Arc<Machine>,
     workers: Arc<Semaphore>,
+    roster: Roster,
     /// Shared by ordinary work, and held alone to dismantle.
     in_use: Arc<RwLock<()>>,
     failed: Arc<Notify>,
@@ -133,6 +137,7 @@ impl LocalDriver {
         let driver = Self {
             machine: Arc::new(machine),
             workers: Arc::new(Semaphore::new(WORKERS)),
+            roster: Roster::default(),
             in_use: Arc::default(),
             failed: Arc::default(),
         };
@@ -154,6 +159,7 @@ impl LocalDriver {
         let machine = Arc::clone(&self.machine);
         blocking(move || {
             let _held = (worker, in_use);
+            priority::give_way();
             work(&machine)
         })
         .await
@@ -182,10 +188,15 @@ impl LocalDriver {
         .await
     }
 
-    async fn run(&self, plan: &NodePlan, boot: u64) -> Result<()> {
+    async fn run(&self, crew: Arc<Crew>, plan: &NodePlan, boot: u64) -> Result<()> {
         let (at, owned) = (plan.at, plan.clone());
         let (running, digest) = self
-            .work(move |machine| Ok((machine.node(at).run(&owned, boot)?, guest_digest(&owned)?)))
+            .work(move |machine| {
+                Ok((
+                    machine.node(at).run(&crew, &owned, boot)?,
+                    guest_digest(&owned)?,
+                ))
+            })
             .await?;
         if running.record.frozen && !self.machine.cgroups.can_freeze() {
             guest::freeze(self.door(at).await?, false)
@@ -239,7 +250,10 @@ impl Driver for LocalDriver {
         let at = plan.at;
         match plan.run {
             Run::Stopped => self.work(move |machine| machine.node(at).stop()).await,
-            Run::Running { boot } => self.run(plan, boot).await,
+            Run::Running { boot } => {
+                let crew = self.roster.join();
+                crew.in_turn(self.run(Arc::clone(&crew), plan, boot)).await
+            }
             Run::Frozen { .. } => self.freeze(at).await,
         }
     }
@@ -319,27 +333,33 @@ impl Wiretap for LocalDriver {
     }
 }
 
+/// On a new thread: those of the runtime also serve calls, so their priority must stay as it is.
 async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    spawn_blocking(work)
-        .await
-        .doing("finish the driver's work")?
+    let (sender, outcome) = oneshot::channel();
+    let runtime = Handle::current();
+    let thread = std::thread::Builder::new().name("tessera-driver".into());
+    let run = move || {
+        let _runtime = runtime.enter();
+        sender.send(work()).ok();
+    };
+    thread.spawn(run).doing("start a thread")?;
+    let panicked = |_| io::Error::other("its thread panicked");
+    (outcome.await.map_err(panicked)).doing("finish the driver's work")?
 }
 
 /// Stands for what the guest is told, so that it is told again only when that changes.
 fn guest_digest(plan: &NodePlan) -> Result<String> {
-    let hosts: Vec<_> = plan
-        .hosts
-        .iter()
-        .map(|entry| (entry.address, &entry.names))
-        .collect();
-    let told = serde_json::to_vec(&(
-        &plan.hostname,
-        hosts,
-        plan.egress,
-        &plan.logins,
-        &plan.environment,
-    ));
-    Ok(BASE64_STANDARD.encode(openssl::sha::sha256(&told.doing("describe the node")?)))
+    let told = (&plan.hostname, plan.egress, &plan.logins, &plan.environment);
+    let mut told = serde_json::to_vec(&told).doing("describe the node")?;
+    for entry in &plan.hosts {
+        told.extend_from_slice(&entry.address.octets());
+        for name in &entry.names {
+            told.extend_from_slice(name.as_bytes());
+            told.push(b' ');
+        }
+        told.push(b'\n');
+    }
+    Ok(BASE64_STANDARD.encode(openssl::sha::sha256(&told)))
 }

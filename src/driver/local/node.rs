@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::backbone::Backbone;
+use super::crew::Crew;
 use super::disk::Disk;
 use super::error::{Context, Result};
 use super::helper::Boot;
@@ -59,7 +60,7 @@ impl<'a> Node<'a> {
     }
 
     /// Does all that a running node needs from outside. [`Self::settle`] follows the guest's part.
-    pub fn run(&self, plan: &NodePlan, boot: u64) -> Result<Running> {
+    pub fn run(&self, crew: &Crew, plan: &NodePlan, boot: u64) -> Result<Running> {
         folder::make(&self.dir)?;
         let backbone = self.machine.backbone()?;
         self.disk()?.prepare(plan.size.disk_mib)?;
@@ -67,7 +68,7 @@ impl<'a> Node<'a> {
             Some(running) if running.record.boot == boot => self.update(&backbone, running, plan),
             _ => {
                 self.stop()?;
-                self.boot(&backbone, plan, boot)
+                self.boot(&backbone, crew, plan, boot)
             }
         }?;
         self.machine.uplinks.serve(&backbone, self.at)?;
@@ -213,7 +214,13 @@ impl<'a> Node<'a> {
             .then_some(Running { init, record }))
     }
 
-    fn boot(&self, backbone: &Backbone, plan: &NodePlan, boot: u64) -> Result<Running> {
+    fn boot(
+        &self,
+        backbone: &Backbone,
+        crew: &Crew,
+        plan: &NodePlan,
+        boot: u64,
+    ) -> Result<Running> {
         let layers = self.machine.library.layers(&plan.image);
         let layers = layers.doing(format_args!("find the files of the image {:?}", plan.image))?;
         let cgroups = self.machine.cgroups.make(self.at, plan.size)?;
@@ -226,7 +233,7 @@ impl<'a> Node<'a> {
             forwarding: plan.forwarding,
             unified_cgroup: cgroups.unified.is_some(),
         };
-        let newborn = backbone.boot(order, &cgroups)?;
+        let newborn = backbone.boot(crew, &order, &cgroups)?;
         let wanted = Wiring::of(plan);
         let mut record = Record {
             init: newborn.init.identity().clone(),
@@ -241,20 +248,16 @@ impl<'a> Node<'a> {
             frozen: false,
             configured: None,
         };
+        self.write(&record)?;
         let rewiring = Rewiring {
             fabric: &backbone.fabric,
             relay: &backbone.relay,
-            node: &newborn.network,
+            node: &newborn.release()?,
         };
-        rewiring.raise_loopback()?;
-        self.write(&record)?;
-        newborn.channel.release()?;
-        let wired = self.rewire(&rewiring, &mut record, wanted);
-        newborn.channel.answered_or_closed()?;
-        wired.map(|()| Running {
-            init: newborn.init,
-            record,
-        })
+        let wired = rewiring.raise_loopback();
+        let wired = wired.and_then(|()| self.rewire(&rewiring, &mut record, wanted));
+        let init = newborn.started()?;
+        wired.map(|()| Running { init, record })
     }
 
     fn update(&self, backbone: &Backbone, running: Running, plan: &NodePlan) -> Result<Running> {
@@ -329,7 +332,7 @@ impl<'a> Node<'a> {
     }
 
     fn write(&self, record: &Record) -> Result<()> {
-        record::write(&self.record_path(), record)
+        record::append(&self.record_path(), record)
     }
 
     fn record_path(&self) -> PathBuf {

@@ -8,6 +8,7 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::{fchown, lchown};
 use std::path::Path;
 use std::process::Command;
+use std::sync::LazyLock;
 use std::{fs, io};
 
 use crate::{Context, sys};
@@ -184,6 +185,9 @@ impl Group {
 }
 
 fn has_one_id() -> bool {
-    let map = read("/proc/self/uid_map");
-    matches!(*Vec::from_iter(map.split_whitespace()), [_, _, "1"])
+    static HAS: LazyLock<bool> = LazyLock::new(|| {
+        let map = read("/proc/self/uid_map");
+        matches!(*Vec::from_iter(map.split_whitespace()), [_, _, "1"])
+    });
+    *HAS
 }

@@ -9,30 +9,14 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, symlink};
 use std::path::Path;
 
 use crate::accounts::{self, Group, User, read};
+use crate::files::{PROFILE, PROFILE_PATH, SSH_CONFIG, SSH_CONFIG_PATH, SUDO, SUDO_LINK};
 use crate::{Context, STATE};
 
 const FIRST_UID: u32 = 1000;
 const BEGIN: &str = "# Tessera rewrites the lines from here\n";
 const END: &str = "# to here.\n";
 
-const PROFILE_PATH: &str = "/etc/profile.d/tessera.sh";
-const PROFILE: &str = r#"# Tessera's sudo comes first, and every user has the administrator's tools.
-for folder in /usr/local/sbin /usr/sbin /sbin; do
-    case ":$PATH:" in *":$folder:"*) ;; *) PATH="$PATH:$folder" ;; esac
-done
-unset folder
-case "$PATH" in /.tessera/bin:*) ;; *) PATH="/.tessera/bin:$PATH" ;; esac
-export PATH
-"#;
-
-const SSH_FOLDER: &str = "/etc/ssh/ssh_config.d";
-const SSH_CONFIG: &str = "# The slice's nodes are known hosts.
-IgnoreUnknown KnownHostsCommand
-KnownHostsCommand /.tessera/bin/guest known-host %H
-";
-
 pub fn apply(hostname: &str, hosts: &str, resolvers: &str, logins: &[String]) -> io::Result<()> {
-    fs::create_dir_all("/etc/profile.d").cannot("make /etc/profile.d")?;
     replace("/etc/hostname", format!("{hostname}\n").as_bytes())?;
     let old = fs::read("/etc/hosts").unwrap_or_default();
     replace(
@@ -43,8 +27,7 @@ pub fn apply(hostname: &str, hosts: &str, resolvers: &str, logins: &[String]) ->
     add_accounts(logins)?;
     replace(format!("{STATE}/logins"), logins.join("\n").as_bytes())?;
     keep_path()?;
-    fs::create_dir_all(SSH_FOLDER).cannot(format_args!("make {SSH_FOLDER}"))?;
-    replace(format!("{SSH_FOLDER}/tessera.conf"), SSH_CONFIG.as_bytes())?;
+    replace(SSH_CONFIG_PATH, SSH_CONFIG.as_bytes())?;
     let shell = fs::metadata(accounts::default_shell());
     shell.map(drop).cannot("find /bin/sh in the node's image")
 }
@@ -59,16 +42,23 @@ pub fn is_neighbour(host: &str) -> bool {
     words.any(|word| word.eq_ignore_ascii_case(host))
 }
 
-/// Gives a file new contents in one step, unless it has them already.
+/// Makes a file, or gives it new contents in one step unless it has them already.
 fn replace(path: impl AsRef<Path>, contents: &[u8]) -> io::Result<()> {
     let path = path.as_ref();
-    if fs::read(path).is_ok_and(|old| old == contents) {
-        return Ok(());
-    }
-    let draft = path.with_added_extension("new~");
-    fs::write(&draft, contents)
-        .and_then(|()| fs::rename(&draft, path))
-        .cannot(format_args!("write {}", path.display()))
+    let write = || match fs::read(path) {
+        Ok(old) if old == contents => Ok(()),
+        Err(_) if path.symlink_metadata().is_err() => {
+            let folder = path.parent().filter(|folder| !folder.is_dir());
+            folder.map_or(Ok(()), fs::create_dir_all)?;
+            fs::write(path, contents)
+        }
+        _ => {
+            let draft = path.with_added_extension("new~");
+            fs::write(&draft, contents)?;
+            fs::rename(&draft, path)
+        }
+    };
+    write().cannot(format_args!("write {}", path.display()))
 }
 
 fn append(path: &str, line: &str) -> io::Result<()> {
@@ -95,7 +85,7 @@ fn set_resolvers(resolvers: &str) -> io::Result<()> {
 
 fn hosts_block(hostname: &str, hosts: &str) -> String {
     let mut block = "127.0.0.1\tlocalhost\n::1\tlocalhost ip6-localhost ip6-loopback\n".to_owned();
-    if !hosts.split_whitespace().any(|name| name == hostname) {
+    if !hosts.split_ascii_whitespace().any(|name| name == hostname) {
         block += &format!("127.0.1.1\t{hostname}\n");
     }
     block + hosts
@@ -198,8 +188,8 @@ fn keep_path() -> io::Result<()> {
     if !read("/etc/profile").contains("profile.d") {
         append("/etc/profile", &format!(". {PROFILE_PATH}"))?;
     }
-    // For programs that set a PATH of their own. The image may lack the folder or have the file.
-    let _ = symlink("/.tessera/bin/sudo", "/usr/local/bin/sudo");
+    // The image may lack the folder or have the file.
+    let _ = symlink(SUDO, SUDO_LINK);
     Ok(())
 }
 

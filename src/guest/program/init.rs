@@ -2,6 +2,9 @@
 //!
 //! So it sleeps when idle, does not grow as it runs, and no request can crash it. Ignoring
 //! `SIGCHLD` has the kernel reap workers and orphans alike.
+//!
+//! The two requests of every boot get no worker, as those would be a fifth of its cost: the first
+//! configuration, when nothing else runs yet, and the server's line.
 
 use std::io;
 use std::os::unix::net::{UnixListener, UnixStream};
@@ -18,6 +21,8 @@ use crate::{Context, STATE, accounts, configure, forward, onegate, services, ses
 
 /// How long init pauses when the node is too short of resources to accept a connection.
 const PAUSE: Duration = Duration::from_millis(50);
+/// How long init waits for a request, in milliseconds, before it leaves that to a worker.
+const PROMPTLY: i32 = 20;
 
 pub fn run() -> io::Result<ExitCode> {
     if process::id() != 1 {
@@ -31,11 +36,26 @@ pub fn run() -> io::Result<ExitCode> {
     fs::create_dir_all(STATE).cannot(format_args!("make {STATE}"))?;
     let sudoers = sudo::listen()?;
     let mut switchboard = Switchboard::open()?;
+    let mut is_new = true;
     loop {
         let Ok((stream, from_server)) = accept(&server, &sudoers, &mut switchboard) else {
             thread::sleep(PAUSE);
             continue;
         };
+        let is_prompt = from_server && sys::is_readable_within(&stream, PROMPTLY);
+        let early = is_prompt.then(|| read_request(&stream));
+        let early = match (early, std::mem::take(&mut is_new)) {
+            (Some(Ok(Request::Attend)), _) => {
+                let _ = switchboard.connect(stream);
+                continue;
+            }
+            (Some(Ok(request @ Request::Configure { .. })), true) => {
+                answer(&stream, |stream| serve(stream, request, None));
+                continue;
+            }
+            (early, _) => early,
+        };
+        let request = |stream: &UnixStream| early.unwrap_or_else(|| read_request(stream));
         match sys::fork() {
             Ok(false) => {}
             Ok(true) => {
@@ -43,14 +63,17 @@ pub fn run() -> io::Result<ExitCode> {
                 let extension = switchboard.into_extension();
                 become_worker();
                 if from_server {
-                    answer(&stream, |stream| serve(stream, extension));
+                    answer(&stream, |s| serve(s, request(s)?, Some(extension)));
                 } else {
                     drop(extension);
                     sudo::serve(&stream, Ok(()));
                 }
                 return Ok(ExitCode::SUCCESS);
             }
-            Err(error) if from_server => answer(&stream, |s| serve_without_worker(s, error)),
+            Err(error) if from_server => answer(&stream, |stream| {
+                stream.set_read_timeout(Some(Duration::from_secs(1)))?;
+                serve_without_worker(stream, &request(stream)?, &error)
+            }),
             Err(error) => sudo::serve(&stream, Err(error)),
         }
     }
@@ -95,11 +118,10 @@ fn answer(stream: &UnixStream, handler: impl FnOnce(&UnixStream) -> io::Result<(
     }
 }
 
-fn serve(stream: &UnixStream, extension: Extension) -> io::Result<()> {
+fn serve(stream: &UnixStream, request: Request, extension: Option<Extension>) -> io::Result<()> {
     let done = |()| send(stream, &Reply::Done);
-    let request = read_request(stream)?;
     // Any other worker lets go of it here, or it would hold a stranger's connection open.
-    let extension = matches!(request, Request::Attend | Request::Answer).then_some(extension);
+    let extension = extension.filter(|_| matches!(request, Request::Attend | Request::Answer));
     let extension = extension.ok_or(io::ErrorKind::InvalidInput);
     match request {
         Request::Attend => extension?.attend(stream),
@@ -128,9 +150,12 @@ fn serve(stream: &UnixStream, extension: Extension) -> io::Result<()> {
 }
 
 /// A node that has used up its processes is the one that most needs freezing.
-fn serve_without_worker(stream: &UnixStream, cause: io::Error) -> io::Result<()> {
-    stream.set_read_timeout(Some(Duration::from_secs(1)))?;
-    match read_request(stream)? {
+fn serve_without_worker(
+    stream: &UnixStream,
+    request: &Request,
+    cause: &io::Error,
+) -> io::Result<()> {
+    match *request {
         Request::Freeze { frozen } => freeze(stream, frozen),
         _ => Err(io::Error::other(format!(
             "the node has run out of processes or memory ({cause}): restart it"

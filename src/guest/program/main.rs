@@ -7,6 +7,8 @@ mod accounts;
 mod channel;
 mod configure;
 mod facts;
+#[path = "../files.rs"]
+mod files;
 mod forward;
 mod init;
 mod onegate;

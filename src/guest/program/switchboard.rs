@@ -85,10 +85,7 @@ impl Switchboard {
     pub fn handle(&mut self, events: [i16; 4]) -> io::Result<()> {
         match (events.map(|event| event != 0), &self.ssh) {
             ([true, ..], _) => {
-                let line = UnixStream::from(sys::receive_fd(&self.handover.0)?);
-                send(&line, &Reply::Done)?;
-                self.line = Some(line);
-                self.announced = None;
+                self.connect(sys::receive_fd(&self.handover.0)?.into())?;
             }
             ([_, true, ..], _) => {
                 self.line.take_if(|line| read_some(line).is_none());
@@ -105,6 +102,14 @@ impl Switchboard {
             }
             _ => {}
         }
+        Ok(())
+    }
+
+    /// Makes this connection the line.
+    pub fn connect(&mut self, line: UnixStream) -> io::Result<()> {
+        send(&line, &Reply::Done)?;
+        self.line = Some(line);
+        self.announced = None;
         Ok(())
     }
 

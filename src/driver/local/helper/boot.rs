@@ -3,6 +3,8 @@
 //! A worker, still privileged, mounts the node's files. It then forks the node into namespaces of
 //! its own, which makes the kernel lock those mounts against the node's root. That process
 //! mounts what belongs to its namespaces, lets go of the host and becomes the guest's init.
+//!
+//! A fork of this binary costs more than any one namespace, so a worker starts many nodes.
 
 use std::convert::Infallible;
 use std::fs::{self, File};
@@ -20,6 +22,7 @@ use crate::driver::local::channel::Channel;
 use crate::driver::local::error::{Context, Result, if_present};
 use crate::driver::local::folder;
 use crate::driver::local::ids::Ids;
+use crate::driver::local::priority;
 use crate::driver::local::process::pid_of;
 use crate::driver::local::sys::Alone;
 
@@ -34,38 +37,26 @@ const OPEN_FILES: u64 = 1024;
 /// When the host runs out of memory, a node's processes go before the host's own.
 const OOM_SCORE: &str = "500";
 
-/// Returns the new node's pidfd and a netlink socket in its network.
-pub fn start(
-    alone: Alone,
-    ids: Ids,
-    image: &Image,
-    server: &Channel,
-    order: &Boot,
-    mut cgroups: Vec<OwnedFd>,
-) -> Result<Vec<OwnedFd>> {
-    let home = folder::relative(order.at);
-    let door = listen(&format!("{home}/{}", folder::DOOR)).doing("make the node's socket")?;
+/// Starts nodes until the server hangs up.
+pub fn serve(alone: Alone, ids: Ids, image: &Image, orders: &Channel) -> Result<()> {
     alone
         .unshare(UnshareFlags::NEWNS)
         .doing("make a mount namespace")?;
-    let (image, _held) = image
-        .beneath(&order.layers)
-        .doing("open the node's image")?;
-    rootfs::mount_files(&image, &order.disk, ids)?;
-    chdir(folder::STAGE).doing("enter the stage")?;
-
-    let unified = cgroups.pop_if(|_| order.unified_cgroup);
-    let init = alone.fork(NAMESPACES, unified.as_ref().map(AsFd::as_fd), || {
-        if server.released() {
-            let Err(error) = become_init(alone, ids, order, &cgroups, door);
-            server.answer(Err(error));
+    priority::give_way();
+    while let Some((order, descriptors)) = orders.receive().doing("hear from the server")? {
+        let mut descriptors = descriptors.into_iter();
+        let Some(server) = descriptors.next().map(Channel::from) else {
+            break;
+        };
+        let init = start(alone, ids, image, &server, &order, descriptors.collect());
+        let has_failed = init.is_err();
+        server.answer(init.map(|init| vec![init]));
+        // Whatever a failure left mounted goes with this process.
+        if has_failed {
+            break;
         }
-    });
-    let init = init.doing("make the node's namespaces")?;
-    map_ids(init.as_fd(), ids).doing("map the node's user ids")?;
-    let netlink = network::enter(init.as_fd(), Some(order.forwarding))?;
-    network::set_node_defaults(ids)?;
-    Ok(vec![init, netlink])
+    }
+    Ok(())
 }
 
 /// Gives a child's new user namespace a node's ids.
@@ -73,6 +64,34 @@ pub fn map_ids(child: BorrowedFd, ids: Ids) -> io::Result<()> {
     let pid = pid_of(child)?;
     fs::write(format!("/proc/{pid}/uid_map"), ids.map())?;
     fs::write(format!("/proc/{pid}/gid_map"), ids.map())
+}
+
+/// Returns the new node's pidfd.
+fn start(
+    alone: Alone,
+    ids: Ids,
+    image: &Image,
+    server: &Channel,
+    order: &Boot,
+    mut cgroups: Vec<OwnedFd>,
+) -> Result<OwnedFd> {
+    let home = folder::relative(order.at);
+    let door = listen(&format!("{home}/{}", folder::DOOR)).doing("make the node's socket")?;
+    let (image, _held) = image
+        .beneath(&order.layers)
+        .doing("open the node's image")?;
+    rootfs::mount_files(&image, &order.disk, ids)?;
+
+    let unified = cgroups.pop_if(|_| order.unified_cgroup);
+    let init = alone.fork(NAMESPACES, unified.as_ref().map(AsFd::as_fd), || {
+        if server.released() {
+            let Err(error) = become_init(alone, ids, server, order, &cgroups, door);
+            server.answer(Err(error));
+        }
+    });
+    let init = init.doing("make the node's namespaces")?;
+    map_ids(init.as_fd(), ids).doing("map the node's user ids")?;
+    rootfs::let_go_of_files().map(|()| init)
 }
 
 fn listen(path: &str) -> io::Result<OwnedFd> {
@@ -83,10 +102,12 @@ fn listen(path: &str) -> io::Result<OwnedFd> {
 fn become_init(
     alone: Alone,
     ids: Ids,
+    server: &Channel,
     order: &Boot,
     cgroups: &[OwnedFd],
     door: OwnedFd,
 ) -> Result<Infallible> {
+    chdir(folder::STAGE).doing("enter the stage")?;
     // A thread that moves itself spares the kernel the global lock that moving a process takes.
     for tasks in cgroups {
         rustix::io::write(tasks, b"0").doing("join the node's cgroup")?;
@@ -100,6 +121,7 @@ fn become_init(
     rustix::system::sethostname(order.hostname.as_bytes()).doing("set the host name")?;
     rootfs::enter(ids, order.memory_mib)?;
     detach().doing("detach the node from the server")?;
+    server.answer(Ok(vec![network::set_up_node(ids, order.forwarding)?]));
     Err(alone.exec(c"/.tessera/bin/guest", c"init", door)).doing("start the node's init")
 }
 

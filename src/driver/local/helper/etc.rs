@@ -10,6 +10,7 @@ use std::path::Path;
 
 use super::image::Tree;
 use crate::driver::local::ids::Ids;
+use crate::guest::files;
 
 /// A name that ends in `*` stands for all that start so.
 const COPIED: &[&str] = &[
@@ -58,31 +59,31 @@ const COPIED: &[&str] = &[
 ];
 
 const WRITTEN: &[(&str, &str)] = &[
-    ("fstab", ""),
-    ("resolv.conf", ""),
-    ("hosts", "127.0.0.1\tlocalhost\n"),
-    ("host.conf", "multi on\n"),
-    ("ssh/ssh_config", "Include /etc/ssh/ssh_config.d/*.conf\n"),
+    ("/etc/fstab", ""),
+    ("/etc/resolv.conf", ""),
+    ("/etc/host.conf", "multi on\n"),
     (
-        "nsswitch.conf",
+        "/etc/ssh/ssh_config",
+        "Include /etc/ssh/ssh_config.d/*.conf\n",
+    ),
+    (
+        "/etc/nsswitch.conf",
         "passwd: files\ngroup: files\nshadow: files\nhosts: files dns\nnetworks: files\n\
          protocols: files\nservices: files\nethers: files\nrpc: files\n",
     ),
     (
-        "group",
+        "/etc/group",
         "root:x:0:\ntty:x:5:\ntcpdump:x:72:\nusers:x:100:\nnogroup:x:65534:\n",
     ),
-    // The host's profile sets a PATH of its own, without `sudo` or the network tools.
-    (
-        "profile.d/tessera.sh",
-        "PATH=/.tessera/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin\n",
-    ),
+    (files::PROFILE_PATH, files::PROFILE),
+    (files::SSH_CONFIG_PATH, files::SSH_CONFIG),
 ];
 
 /// Fills `etc` in `root` from the one in `host`.
 pub fn fill(root: &Tree, host: &Path, ids: Ids) -> io::Result<()> {
     root.folder("etc/profile.d")?;
     root.folder("etc/ssh")?;
+    root.folder("etc/ssh/ssh_config.d")?;
     for name in COPIED {
         for path in matches(host, name)? {
             let folders: Vec<_> = path.ancestors().skip(1).collect();
@@ -93,8 +94,8 @@ pub fn fill(root: &Tree, host: &Path, ids: Ids) -> io::Result<()> {
             copy(host, &path, root)?;
         }
     }
-    for (name, content) in WRITTEN {
-        root.file(Path::new("etc").join(name), content)?;
+    for (path, content) in WRITTEN {
+        root.file(path.trim_start_matches('/'), content)?;
     }
     root.file("etc/passwd", passwd(ids))?;
     root.link("etc/mtab", "/proc/self/mounts")

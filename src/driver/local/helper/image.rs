@@ -21,6 +21,7 @@ use crate::driver::local::folder::STAGE;
 use crate::driver::local::ids::Ids;
 use crate::driver::local::process::pid_of;
 use crate::driver::local::sys::{self, Alone};
+use crate::guest::files;
 use crate::image::Layers;
 use crate::{guest, tree};
 
@@ -255,6 +256,9 @@ fn cover_usr(ids: Ids) -> io::Result<String> {
         .iter()
         .filter(is_folder)
         .try_for_each(|name| cover.folder(name))?;
+    if Path::new(files::SUDO_LINK).symlink_metadata().is_err() {
+        if_present(cover.link(files::SUDO_LINK.trim_start_matches("/usr/"), files::SUDO))?;
+    }
     if ids != Ids::Single {
         // The one place in /usr where hosts keep secrets, which the id map would lay open.
         let settings = format!("{top}/local/etc");

@@ -44,16 +44,16 @@ const MARK: &str = "--local-driver-helper";
 pub enum Role {
     /// Answers with its pidfd, and waits to be released.
     Keeper,
-    /// Takes the keeper's pidfd. Answers with two netlink sockets of the fabric, then takes tasks.
+    /// Takes the keeper's pidfd, and is released once the pool is open. Answers with two netlink
+    /// sockets of the fabric, then takes tasks.
     Spawner,
 }
 
 /// The first descriptor of a task is the channel for its answer.
 #[derive(Serialize, Deserialize)]
 pub enum Task {
-    /// Takes the ways into the node's cgroups. Answers with a pidfd and a netlink socket of the
-    /// node, which waits to be released. The channel closes as the node's init starts.
-    Boot(Boot),
+    /// Has no answer: the channel carries any number of [`Boot`]s, one after another.
+    Boots,
     /// Takes a node's pidfd, sets its forwarding if told to, and answers with a netlink socket.
     OpenNetwork { forwarding: Option<bool> },
     /// Takes a running node's pidfd.
@@ -66,6 +66,10 @@ pub enum Task {
     OpenPacketSocket,
 }
 
+/// Takes the channel for its answers, and the ways into the node's cgroups.
+///
+/// The first answer is the pidfd of the node, which waits to be released. The second is a netlink
+/// socket in its network. The channel closes as the node's init starts.
 #[derive(Serialize, Deserialize)]
 pub struct Boot {
     pub at: NodeRef,

@@ -40,17 +40,24 @@ pub fn quieten_fabric() -> Result<()> {
 pub fn enter(node: BorrowedFd, forwarding: Option<bool>) -> Result<OwnedFd> {
     move_into_thread_name_spaces(node, ThreadNameSpaceType::NETWORK)
         .doing("enter the node's network")?;
-    if let Some(on) = forwarding {
-        set("ipv4/ip_forward", if on { "1" } else { "0" })?;
-    }
+    forwarding.map_or(Ok(()), set_forwarding)?;
     Netlink::socket().doing("open a netlink socket")
 }
 
-/// Call after [`enter`], as a change of forwarding resets some of these.
-pub fn set_node_defaults(ids: Ids) -> Result<()> {
+/// Sets a new node's defaults, and returns a netlink socket in its network.
+///
+/// Run by the node, on its own `/proc`. In the host's, the kernel finds a setting by searching
+/// through that of every namespace.
+pub fn set_up_node(ids: Ids, forwarding: bool) -> Result<OwnedFd> {
+    // First, as it resets some of the others.
+    set_forwarding(forwarding)?;
     NODE.iter().try_for_each(|(name, value)| set(name, value))?;
-    let last = ids.root().saturating_add(ids.count() - 1);
-    set("ipv4/ping_group_range", &format!("{} {last}", ids.root()))
+    set("ipv4/ping_group_range", &format!("0 {}", ids.count() - 1))?;
+    Netlink::socket().doing("open a netlink socket")
+}
+
+fn set_forwarding(on: bool) -> Result<()> {
+    set("ipv4/ip_forward", if on { "1" } else { "0" })
 }
 
 /// A setting that is absent belongs to a feature that this kernel lacks.

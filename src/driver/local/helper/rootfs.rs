@@ -58,6 +58,11 @@ pub fn mount_files(image: &Image, home: &str, ids: Ids) -> Result<()> {
         .doing("mount /.tessera")
 }
 
+/// Undoes [`mount_files`] in the worker, once the node has its own copy of the mounts.
+pub fn let_go_of_files() -> Result<()> {
+    unmount(format!("{STAGE}/{ROOT}"), UnmountFlags::DETACH).doing("clear the stage")
+}
+
 /// Mounts the kernel's file systems, and makes the node's root this process's. Run by the node.
 pub fn enter(ids: Ids, memory_mib: u64) -> Result<()> {
     // The kernel will not pivot to a locked mount. In a copy, only those beneath stay locked.
@@ -76,7 +81,7 @@ pub fn enter(ids: Ids, memory_mib: u64) -> Result<()> {
     };
     // Twice: `ip netns exec` unmounts one, and may mount its own only while another is left.
     mount("sys", sys())?;
-    mount("sys", sys())?;
+    mount("sys", mounts::copy(&format!("{ROOT}/sys")))?;
     // A quarter each, so that a node with both full still has memory to run in.
     let size = format!("size={}m", (memory_mib / 4).max(1));
     let memory = || {

@@ -47,7 +47,7 @@ pub fn start(alone: Alone, ids: Ids, server: Channel, keeper: OwnedFd) {
 }
 
 fn serve(alone: Alone, ids: Ids, server: Channel) {
-    let image = match prepare(alone, ids) {
+    let image = match prepare(alone, ids, &server) {
         Ok(image) => image,
         Err(error) => return server.answer(Err(error)),
     };
@@ -80,7 +80,7 @@ fn serve(alone: Alone, ids: Ids, server: Channel) {
     }
 }
 
-fn prepare(alone: Alone, ids: Ids) -> Result<Image> {
+fn prepare(alone: Alone, ids: Ids, server: &Channel) -> Result<Image> {
     alone.ignore_children();
     umask(Mode::from_raw_mode(0o022));
     set_name(c"tessera-spawner").doing("name the spawner")?;
@@ -92,8 +92,11 @@ fn prepare(alone: Alone, ids: Ids) -> Result<Image> {
         MountPropagationFlags::REC | MountPropagationFlags::DOWNSTREAM,
     )
     .doing("keep mounts from the host")?;
-    pool::attach()?;
     let image = Image::stage(alone, ids)?;
+    if !server.released() {
+        return Err(io::ErrorKind::BrokenPipe).doing("hear from the server");
+    }
+    pool::attach()?;
     seccomp::install(ids).doing("install the seccomp filter")?;
     Ok(image)
 }
@@ -107,7 +110,7 @@ fn work(
     descriptors: Vec<OwnedFd>,
 ) -> Result<Vec<OwnedFd>> {
     match task {
-        Task::Boot(order) => boot::start(alone, ids, image, caller, &order, descriptors),
+        Task::Boots => boot::serve(alone, ids, image, caller).map(|()| Vec::new()),
         Task::OpenPacketSocket => Ok(vec![PacketSocket::open().doing("open a packet socket")?]),
         Task::Mount(share) => (descriptors.iter())
             .try_for_each(|node| share::mount(alone, ids, node.as_fd(), &share))

@@ -118,12 +118,11 @@ impl Fabric {
         self.device(&Part::Port.of(interface))
     }
 
-    /// Makes an interface in `namespace`, still down. Its port is on `bridge`, if one is given.
+    /// Makes an interface in `namespace`, still down, and its port, on no bridge.
     pub fn plug(
         &self,
         id: SliverId,
         (name, mac): (&str, [u8; 6]),
-        bridge: Option<u32>,
         namespace: BorrowedFd,
     ) -> io::Result<()> {
         let port = Part::Port.of(id);
@@ -133,10 +132,7 @@ impl Fabric {
                 .bytes(libc::IFLA_ADDRESS, &mac)
                 .u32(libc::IFLA_NET_NS_FD, namespace.as_raw_fd() as u32)
         });
-        match bridge {
-            Some(bridge) => self.run([pair.u32(IFLA_MASTER, bridge), make_transparent(&port)]),
-            None => self.run([pair]),
-        }
+        self.run([pair])
     }
 
     /// The indexes of a veth pair within the fabric, which is made if it is not there.

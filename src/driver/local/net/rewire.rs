@@ -12,7 +12,7 @@ use ipnet::Ipv4Net;
 use libc::{NLM_F_CREATE, NLM_F_REPLACE};
 use rustix::io::Errno;
 
-use super::fabric::{Bridge, Fabric, Part, named};
+use super::fabric::{Bridge, Fabric, Part, attach, named};
 use super::netlink::{Device, Netlink, Request, device_header};
 use super::relay::Relay;
 use super::shaper::Shaper;
@@ -126,10 +126,12 @@ impl Rewiring<'_> {
         let Some(end) = end.filter(|end| end.up) else {
             return Ok(false);
         };
-        let mut pending = !end.operational;
-        for part in Part::ALL {
-            let device = self.fabric.device(&part.of(id))?;
-            pending |= device.is_some_and(|device| !device.operational);
+        let mut pending = !end.operational || !port.operational;
+        if self.fabric.device(&Part::Outer.of(id))?.is_some() {
+            for part in Part::ALL {
+                let device = self.fabric.device(&part.of(id))?;
+                pending |= device.is_some_and(|device| !device.operational);
+            }
         }
         Ok(pending)
     }
@@ -138,9 +140,8 @@ impl Rewiring<'_> {
         let bridge = self.bridge(wire.link, record)?;
         let plug = || {
             let namespace = sys::network_namespace_of(self.node.as_fd())?;
-            let direct = (!wire.is_shaped()).then_some(bridge.index);
             self.fabric
-                .plug(id, (&wire.name(), wire.mac), direct, namespace.as_fd())?;
+                .plug(id, (&wire.name(), wire.mac), namespace.as_fd())?;
             if wire.is_shaped() {
                 self.shaper(id).join(wire, bridge.index)?;
             }
@@ -151,7 +152,14 @@ impl Rewiring<'_> {
             let quiet = (record.members > MAX_LINK_LOCAL_MEMBERS).then(|| no_link_local(index));
             let address = wire.address.map(|address| add_address(index, address));
             self.node
-                .run([quiet, address, Some(raise(index))].into_iter().flatten())
+                .run([quiet, address, Some(raise(index))].into_iter().flatten())?;
+            if wire.is_shaped() {
+                return Ok(());
+            }
+            // A bridge goes through all its ports whenever the carrier of one changes. So the
+            // port joins last, after a look that has the kernel act on its carrier.
+            self.fabric.port(id)?;
+            self.fabric.run(attach(&Part::Port.of(id), bridge.index))
         };
         plug().doing(format_args!("make {}", wire.name()))
     }
@@ -159,8 +167,7 @@ impl Rewiring<'_> {
     /// A default route that the user has made stays ahead of the uplink's.
     fn plug_uplink(&self, id: SliverId) -> io::Result<()> {
         let namespace = sys::network_namespace_of(self.node.as_fd())?;
-        self.fabric
-            .plug(id, ("eth0", MAC), None, namespace.as_fd())?;
+        self.fabric.plug(id, ("eth0", MAC), namespace.as_fd())?;
         let port = named(libc::RTM_NEWLINK, 0, &Part::Port.of(id), None);
         self.fabric.run([port.u32(libc::IFLA_MTU, MTU)])?;
         let index = self.node_end(id)?;

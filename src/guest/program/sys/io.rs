@@ -57,6 +57,17 @@ pub fn poll<const N: usize>(watches: [Watch; N]) -> io::Result<[i16; N]> {
     }
 }
 
+/// False if nothing comes in that time.
+pub fn is_readable_within(fd: &impl AsFd, milliseconds: i32) -> bool {
+    let mut watched = PollFd {
+        fd: fd.as_fd().as_raw_fd(),
+        events: READABLE,
+        happened: 0,
+    };
+    // SAFETY: the pointer is to one entry.
+    unsafe { c::poll(&raw mut watched, 1, milliseconds) == 1 }
+}
+
 pub fn set_nonblocking(fd: &impl AsFd) -> io::Result<()> {
     const F_SETFL: i32 = 4;
     // SAFETY: F_SETFL takes an integer.
