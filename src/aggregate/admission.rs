@@ -12,6 +12,7 @@ use super::access::Permit;
 use super::catalog::{Catalog, Substitutions};
 use super::draft::Draft;
 use super::history::MAX_KEPT_RSPEC;
+use super::placement::Newcomers;
 use super::request::Source;
 use super::{Aggregate, Conflict, Invalid, Request, Result, Shortage, capacity, history};
 use crate::model::addressing;
@@ -92,6 +93,7 @@ impl Aggregate {
         addressing::assign(&mut topology, &draft.slice.topology(Stage::Wanted))
             .map_err(Invalid::from)?;
 
+        let names: HashSet<String> = topology.nodes.iter().map(|it| it.name.clone()).collect();
         let mut substitutions = Substitutions::new();
         let catalog = self.catalog(draft.txn, &permit.user)?;
         let parts = self.grant_parts(
@@ -120,14 +122,17 @@ impl Aggregate {
             until,
         )?;
         check_documents(&draft.slice)?;
-        // Saving checks this too, but running out of ports first would hide what is really short.
+        let newcomers = Newcomers::among(&draft.slice, |name| names.contains(name));
+        newcomers.require_reachable(catalog.cluster())?;
+        // Saving checks this too, but a want of machines or ports would hide what is really short.
         capacity::check(
             draft.txn,
-            &self.settings,
+            self,
             &draft.slice,
             draft.usage_before(),
             draft.slice.usage(),
         )?;
+        self.place(draft, catalog.cluster(), newcomers)?;
         self.give_ports(draft)?;
         Ok(warnings)
     }
@@ -245,8 +250,12 @@ impl Aggregate {
             // Nor must a new default.
             wishes.image = Some(node.image.clone());
         }
-        let choice = catalog.choose(&wishes, substitutions)?;
-        if existing.is_some_and(|node| node.image != choice.image) {
+        let home = existing.as_ref().map(|node| node.component.as_str());
+        let choice = catalog.choose(&wishes, home, substitutions)?;
+        if existing
+            .as_ref()
+            .is_some_and(|node| node.image != choice.image)
+        {
             return Err(Invalid::ImageChange(spec.name).into());
         }
         let super::catalog::Choice {
@@ -254,13 +263,22 @@ impl Aggregate {
             image,
             size,
             component,
+            exclusive,
         } = choice;
+        let component = match (existing.map(|node| node.component), component) {
+            (Some(machine), Some(asked)) if asked != machine => {
+                let node = spec.name;
+                return Err(Invalid::MachineChange { node, machine }.into());
+            }
+            (had, asked) => had.or(asked).unwrap_or_default(),
+        };
         Ok(Node {
             spec,
             sliver_type,
             image,
             size,
             component,
+            exclusive,
             port,
             interfaces,
             disks,

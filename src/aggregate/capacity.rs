@@ -2,36 +2,49 @@
 
 use std::collections::HashSet;
 
-use super::{Aggregate, Result, Shortage};
-use crate::config::Settings;
+use super::{Aggregate, Result, Shortage, machines};
 use crate::model::ids::SliceId;
 use crate::model::index::PortHolder;
 use crate::model::ledger::{Balance, Resource, Scope, Usage};
 use crate::model::slice::Slice;
 use crate::store::{Txn, View, number_key};
 
+/// A prime above the size of any range of ports, so that steps of it come to each port once.
+const PORT_STRIDE: u64 = 2_654_435_761;
+
 impl Aggregate {
-    /// How many more nodes of `memory_mib` the site could take, and how many when empty.
-    pub(super) fn slots(&self, memory_mib: u64) -> Result<(u64, u64)> {
-        let held = self.store.read(|view| held_by(view, &Scope::Site))?;
-        let capacity = &self.settings.capacity;
+    /// The most that the site admits: the sum over its machines, lost ones included, as their
+    /// nodes are still held. What has no limit is `u64::MAX`.
+    pub fn site_limits(&self) -> Usage {
+        let (capacity, cluster) = (&self.settings.capacity, self.cluster());
+        let machines = cluster.members.values().map(|member| Usage {
+            nodes: capacity.nodes,
+            links: capacity.links,
+            memory_mib: capacity.admitted_memory_mib(member.memory_mib),
+            ..Usage::default()
+        });
+        Usage {
+            slices: u64::MAX,
+            storage_mib: capacity.storage_mib.unwrap_or(u64::MAX),
+            ..machines.sum()
+        }
+    }
+
+    /// How many more nodes the gateway has ports for, and how many in all.
+    pub(super) fn port_slots(&self, view: &View<'_>) -> Result<(u64, u64)> {
         let (first, last) = self.settings.gateway.ports;
-        let nodes = capacity.nodes.min(u64::from(last - first) + 1);
-        let room = |held: Usage| {
-            let memory = capacity
-                .admitted_memory_mib()
-                .saturating_sub(held.memory_mib);
-            nodes
-                .saturating_sub(held.nodes)
-                .min(memory / memory_mib.max(1))
-        };
-        Ok((room(held), room(Usage::default())))
+        let span = u64::from(last - first) + 1;
+        Ok((
+            span.saturating_sub(held_by(view, &Scope::Site)?.nodes),
+            span,
+        ))
     }
 
     /// Picks a gateway port that no other slice has and that is not among this one's `chosen`.
     ///
-    /// Ports go round in turn, so one is not soon given out again. One that some other program
-    /// listens on is a last resort, as that may be a deleted node on its way out.
+    /// Ports go round in turn, so one is not soon given out again. From one that is taken the search
+    /// leaps, since its neighbours are likely taken too. One that some other program listens on is
+    /// a last resort, as that may be a deleted node on its way out.
     pub(super) fn choose_port(
         &self,
         txn: &mut Txn<'_>,
@@ -41,8 +54,9 @@ impl Aggregate {
         let (first, last) = self.settings.gateway.ports;
         let span = u64::from(last - first) + 1;
         let mut busy = None;
-        for _ in 0..span {
-            let port = first + ((txn.next("port")? - 1) % span) as u16;
+        let turn = (txn.next("port")? - 1) % span;
+        for leaps in 0..span {
+            let port = first + ((turn + leaps * PORT_STRIDE) % span) as u16;
             if chosen.contains(&port)
                 || txn
                     .get::<PortHolder>(&number_key(port))?
@@ -65,7 +79,20 @@ impl Aggregate {
 /// Moves the ledger from one version of a slice to the next, or refuses if that does not fit.
 pub(super) fn charge(
     txn: &mut Txn<'_>,
-    settings: &Settings,
+    aggregate: &Aggregate,
+    before: Option<&Slice>,
+    after: Option<&Slice>,
+) -> Result<()> {
+    charge_scopes(txn, aggregate, before, after)?;
+    if let Some(slice) = after {
+        aggregate.check_machines(txn, before, slice)?;
+    }
+    machines::charge(txn, before, after)
+}
+
+fn charge_scopes(
+    txn: &mut Txn<'_>,
+    aggregate: &Aggregate,
     before: Option<&Slice>,
     after: Option<&Slice>,
 ) -> Result<()> {
@@ -80,7 +107,7 @@ pub(super) fn charge(
         adjust(txn, scope, |held| held - (old - kept))?;
     }
     if let Some(slice) = after {
-        check(txn, settings, slice, kept, new)?;
+        check(txn, aggregate, slice, kept, new)?;
         for scope in scopes(slice) {
             adjust(txn, scope, |held| held - kept + new)?;
         }
@@ -92,16 +119,16 @@ pub(super) fn charge(
 /// someone who is over a limit that has since been lowered.
 pub(super) fn check(
     view: &View<'_>,
-    settings: &Settings,
+    aggregate: &Aggregate,
     slice: &Slice,
     old: Usage,
     new: Usage,
 ) -> Result<()> {
     let growth = new - old;
     for scope in scopes(slice) {
-        require_room(view, settings, scope, growth)?;
+        require_room(view, aggregate, scope, growth)?;
     }
-    let limit = settings.limits.nodes_per_slice;
+    let limit = aggregate.settings.limits.nodes_per_slice;
     if growth.nodes > 0 && new.nodes > limit {
         return Err(Shortage::SliceSize {
             nodes: new.nodes,
@@ -115,12 +142,12 @@ pub(super) fn check(
 /// Charges for something that is not part of a slice, or refuses if it does not fit.
 pub(super) fn take(
     txn: &mut Txn<'_>,
-    settings: &Settings,
+    aggregate: &Aggregate,
     scopes: Vec<Scope>,
     usage: Usage,
 ) -> Result<()> {
     scopes.into_iter().try_for_each(|scope| {
-        require_room(txn, settings, scope.clone(), usage)?;
+        require_room(txn, aggregate, scope.clone(), usage)?;
         adjust(txn, scope, |held| held + usage)
     })
 }
@@ -130,9 +157,9 @@ pub(super) fn give_back(txn: &mut Txn<'_>, scopes: Vec<Scope>, usage: Usage) -> 
 }
 
 /// Refuses to hand a slice to a user who has no room for all of it. The site holds it already.
-pub(super) fn check_transfer(view: &View<'_>, settings: &Settings, slice: &Slice) -> Result<()> {
+pub(super) fn check_transfer(view: &View<'_>, aggregate: &Aggregate, slice: &Slice) -> Result<()> {
     let scope = Scope::User(slice.owner.clone());
-    require_room(view, settings, scope, slice.usage())
+    require_room(view, aggregate, scope, slice.usage())
 }
 
 pub(super) fn held_by(view: &View<'_>, scope: &Scope) -> Result<Usage> {
@@ -150,9 +177,9 @@ fn scopes(slice: &Slice) -> impl Iterator<Item = Scope> {
         .filter(is_charged)
 }
 
-fn require_room(view: &View<'_>, settings: &Settings, scope: Scope, growth: Usage) -> Result<()> {
+fn require_room(view: &View<'_>, aggregate: &Aggregate, scope: Scope, growth: Usage) -> Result<()> {
     let held = held_by(view, &scope)?;
-    for (resource, limit) in limits(settings, &scope) {
+    for (resource, limit) in limits(aggregate, &scope) {
         let (needed, free) = (growth.of(resource), limit.saturating_sub(held.of(resource)));
         if needed > free {
             return Err(Shortage::Capacity {
@@ -178,17 +205,19 @@ fn adjust(txn: &mut Txn<'_>, scope: Scope, change: impl FnOnce(Usage) -> Usage) 
     Ok(())
 }
 
-fn limits(settings: &Settings, scope: &Scope) -> Vec<(Resource, u64)> {
-    let Settings {
-        capacity, limits, ..
-    } = settings;
+fn limits(aggregate: &Aggregate, scope: &Scope) -> Vec<(Resource, u64)> {
+    let limits = &aggregate.settings.limits;
     match scope {
-        Scope::Site => vec![
-            (Resource::Nodes, capacity.nodes),
-            (Resource::Links, capacity.links),
-            (Resource::Memory, capacity.admitted_memory_mib()),
-            (Resource::Storage, capacity.storage_mib.unwrap_or(u64::MAX)),
-        ],
+        Scope::Site => {
+            let site = aggregate.site_limits();
+            let resources = [
+                Resource::Nodes,
+                Resource::Links,
+                Resource::Memory,
+                Resource::Storage,
+            ];
+            resources.map(|it| (it, site.of(it))).into()
+        }
         Scope::Authority(_) => limits
             .nodes_per_authority
             .map(|n| (Resource::Nodes, n))

@@ -11,6 +11,7 @@ use super::images::ImageOffer;
 use super::packages::Shelf;
 use super::{Aggregate, Invalid, Missing, Result};
 use crate::config::Settings;
+use crate::model::cluster::{Cluster, LOCAL_MEMBER};
 use crate::model::plan::Size;
 use crate::model::sliver::Node;
 use crate::model::topology::{Topology, Wishes};
@@ -18,8 +19,6 @@ use crate::model::urn::Urn;
 use crate::model::user::User;
 use crate::store::View;
 
-/// The name of this machine as a component.
-pub(super) const LOCAL_COMPONENT: &str = "local";
 /// The name that GENI racks and geni-lib use for whatever a site's usual node is.
 pub(super) const DEFAULT_SLIVER_TYPE: &str = "default-vm";
 /// Emulab's name for a machine that holds virtual nodes, and so no wish for any size.
@@ -69,6 +68,7 @@ pub(super) struct Catalog<'a> {
     settings: &'a Settings,
     shelf: Arc<Shelf>,
     images: ImageOffer,
+    cluster: Arc<Cluster>,
     /// The UUID of the user, if they are enrolled here.
     user: Option<String>,
     /// With no store to ask, a package that the settings name is taken to exist.
@@ -80,7 +80,9 @@ pub(super) struct Choice {
     pub(super) sliver_type: String,
     pub(super) image: String,
     pub(super) size: Size,
-    pub(super) component: String,
+    /// The machine that it asks for. With none, the ledger chooses.
+    pub(super) component: Option<String>,
+    pub(super) exclusive: bool,
 }
 
 /// Sentences that each say what was given in place of what, however many nodes it applies to.
@@ -97,12 +99,13 @@ pub(super) fn preview_substitutions(
         settings,
         shelf: Arc::new(Shelf::of_starters()),
         images: ImageOffer::offline(),
+        cluster: Arc::default(),
         user: None,
         offline: true,
     };
     let mut substitutions = Substitutions::new();
     for node in &topology.nodes {
-        catalog.choose(&node.wishes, &mut substitutions)?;
+        catalog.choose(&node.wishes, None, &mut substitutions)?;
     }
     catalog.allow(substitutions)
 }
@@ -123,6 +126,7 @@ impl Aggregate {
             settings: &self.settings,
             shelf: self.shelf(view)?,
             images: ImageOffer::of(view)?,
+            cluster: self.cluster(),
             user: view
                 .get::<User>(&user.key())?
                 .map(|user| user.uuid.to_string()),
@@ -145,7 +149,7 @@ impl Aggregate {
             sliver_type: Some(node.sliver_type.clone()),
             image: Some(self.image_urn(&node.image).into()),
             component: Some(self.component_urn(&node.component).into()),
-            exclusive: false,
+            exclusive: node.exclusive,
             ..node.spec.wishes.clone()
         };
         *wishes == node.spec.wishes || *wishes == granted
@@ -163,9 +167,15 @@ impl Catalog<'_> {
         names.filter_map(|name| self.sliver_type(name))
     }
 
+    pub(super) fn cluster(&self) -> &Cluster {
+        &self.cluster
+    }
+
+    /// `home` is the machine of a node that exists.
     pub(super) fn choose(
         &self,
         wishes: &Wishes,
+        home: Option<&str>,
         substitutions: &mut Substitutions,
     ) -> Result<Choice> {
         let sliver_type = self.sliver_type_for(wishes);
@@ -185,6 +195,7 @@ impl Catalog<'_> {
             .images
             .choose(self.aggregate, self.settings, wishes.image.as_deref());
         let component = self.machine_for(wishes);
+        let machine = component.or(home).or(self.only_machine());
         let hardware = wishes
             .hardware_type
             .as_deref()
@@ -201,9 +212,9 @@ impl Catalog<'_> {
             ("image", wishes.image.as_deref(), image, urn("image", image)),
             (
                 "machine",
-                wishes.component.as_deref(),
-                component,
-                urn("node", component),
+                wishes.component.as_deref().filter(|_| machine.is_some()),
+                machine.unwrap_or_default(),
+                machine.and_then(|name| urn("node", name)),
             ),
         ] {
             let is_given =
@@ -214,16 +225,17 @@ impl Catalog<'_> {
                 ));
             }
         }
-        if wishes.exclusive {
-            substitutions.insert(
-                "whole machines are not offered here: exclusive nodes share one".to_owned(),
-            );
+        if let Some(asked) = wishes.component.as_ref().filter(|_| machine.is_none()) {
+            substitutions.insert(format!(
+                "machine {asked:?} is not offered here: using any that has room"
+            ));
         }
         Ok(Choice {
             size: self.resized(sliver_type.size, wishes, substitutions),
             sliver_type: sliver_type.name,
             image: image.to_owned(),
-            component: component.to_owned(),
+            component: component.map(str::to_owned),
+            exclusive: wishes.exclusive && self.offers_whole(machine, substitutions),
         })
     }
 
@@ -284,7 +296,7 @@ impl Catalog<'_> {
         }
     }
 
-    fn machine_for<'w>(&'w self, wishes: &'w Wishes) -> &'w str {
+    fn machine_for<'w>(&'w self, wishes: &'w Wishes) -> Option<&'w str> {
         // The last part of a URN, or a bare name.
         let asked = wishes
             .component
@@ -293,11 +305,33 @@ impl Catalog<'_> {
         let mapped = asked
             .into_iter()
             .flat_map(|name| self.settings.substitute.machines.lookup(name, &[]));
-        let machines = [LOCAL_COMPONENT];
         let mut names = asked.into_iter().chain(mapped);
-        names
-            .find(|name| machines.contains(name))
-            .unwrap_or(LOCAL_COMPONENT)
+        names.find(|name| self.cluster.members.contains_key(*name))
+    }
+
+    fn only_machine(&self) -> Option<&str> {
+        let mut names = self.cluster.members.keys();
+        match (names.next(), names.next()) {
+            _ if self.offline => Some(LOCAL_MEMBER),
+            (Some(only), None) => Some(only),
+            _ => None,
+        }
+    }
+
+    /// Whether an exclusive node may have `machine` to itself, or with none named, any.
+    fn offers_whole(&self, machine: Option<&str>, substitutions: &mut Substitutions) -> bool {
+        let capacity = &self.settings.capacity;
+        let lack = match machine {
+            _ if capacity.exclusive.is_empty() => {
+                "whole machines are not offered here: exclusive nodes share one".to_owned()
+            }
+            Some(name) if !capacity.offers_whole(name) => {
+                format!("machine {name:?} is not offered whole: exclusive nodes share it")
+            }
+            _ => return true,
+        };
+        substitutions.insert(lack);
+        false
     }
 
     /// Applies Xen's sizes, each brought within what the site allows.

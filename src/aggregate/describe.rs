@@ -1,8 +1,10 @@
 //! Manifests and advertisements: the model, shown as RSpecs.
 
+use std::sync::Arc;
+
 use chrono::TimeDelta;
 
-use super::catalog::{DEFAULT_SLIVER_TYPE, LOCAL_COMPONENT};
+use super::catalog::DEFAULT_SLIVER_TYPE;
 use super::{Aggregate, Missing, Phase, Result};
 use crate::model::ids::{NodeRef, SliceId};
 use crate::model::plan::Mac;
@@ -237,7 +239,7 @@ impl Aggregate {
             component: self.component_urn(&node.component),
             sliver_type: node.sliver_type.clone(),
             image: Some(self.image_urn(&node.image)),
-            exclusive: false,
+            exclusive: node.exclusive,
             host_name: self.node_hostname(slice, node),
             state: None,
             logins: logins.collect(),
@@ -247,7 +249,9 @@ impl Aggregate {
 
     fn components(&self, user: &Urn) -> Result<Vec<rspec::Component>> {
         let usual = self.sliver_type(user, DEFAULT_SLIVER_TYPE)?;
-        let (free_slots, total_slots) = self.slots(usual.size.memory_mib)?;
+        let cluster = self.cluster();
+        let machines = self.store.read(|view| self.machines(view, &cluster))?;
+        let (free_ports, ports) = self.store.read(|view| self.port_slots(view))?;
         let catalog = self.store.read(|view| self.catalog(view, user))?;
         let images = self.advertised_images()?;
         let sliver_types = catalog.sliver_types().map(|kind| rspec::SliverType {
@@ -258,14 +262,25 @@ impl Aggregate {
             },
             name: kind.name,
         });
-        Ok(vec![rspec::Component {
-            urn: self.component_urn(LOCAL_COMPONENT),
-            name: LOCAL_COMPONENT.to_owned(),
-            available: free_slots > 0,
-            free_slots,
-            total_slots,
-            sliver_types: sliver_types.collect(),
-        }])
+        let sliver_types: Arc<[_]> = sliver_types.collect();
+        let components = machines.into_iter().map(|machine| {
+            let (free, total) = machine.slots(usual.size.memory_mib);
+            let free_slots = match cluster.outage {
+                Some(_) => 0,
+                None => free.min(free_ports),
+            };
+            rspec::Component {
+                urn: self.component_urn(&machine.name),
+                available: free_slots > 0,
+                exclusive: machine.is_offered_whole && machine.held.nodes <= machine.held.exclusive,
+                free_slots,
+                total_slots: total.min(ports),
+                sliver_types: Arc::clone(&sliver_types),
+                name: machine.name,
+                hardware: machine.member,
+            }
+        });
+        Ok(components.collect())
     }
 
     fn advertise(
@@ -282,7 +297,7 @@ impl Aggregate {
             expires,
             opstate: options.opstate,
         };
-        rspec::advertisement(options.version, &offer)
+        super::blocking(|| rspec::advertisement(options.version, &offer))
     }
 }
 

@@ -142,7 +142,7 @@ impl Aggregate {
 
         let is_kept = slice.forget_at.is_none_or(|at| at > now);
         let (before, after) = (before.as_deref(), is_kept.then_some(&slice));
-        capacity::charge(txn, &self.settings, before, after)?;
+        capacity::charge(txn, self, before, after)?;
         super::volumes::track_mounts(txn, before, after)?;
         super::pools::follow(txn, before, after, now)?;
         let id = slice.id;
@@ -315,6 +315,11 @@ impl<'t, 's> Draft<'t, 's> {
         self.slice.slivers.clear();
         self.slice.shutdown = None;
         self.slice.forget_at = Some(self.now);
+    }
+
+    /// The slice as the ledger has it down.
+    pub(super) fn before(&self) -> Option<&Slice> {
+        self.before.as_deref()
     }
 
     /// What the ledger has the slice down for.

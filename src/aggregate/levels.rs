@@ -11,7 +11,6 @@ use super::capacity::held_by;
 use super::{Aggregate, Result, blocking};
 use crate::model::audit::CapacitySample;
 use crate::model::ledger::{Balance, Scope, Usage};
-use crate::model::status::Condition;
 use crate::store::{Counter, Record, Txn, number_key};
 
 const PERIOD: TimeDelta = TimeDelta::minutes(5);
@@ -43,7 +42,7 @@ impl Aggregate {
             let slice = self.store.read(|view| slice_numbered(view, id))?;
             self.board.with_report(id, |report| {
                 let conditions = report.conditions.values();
-                let failed = conditions.filter(|it| matches!(it, Condition::Failed(_)));
+                let failed = conditions.filter(|it| it.is_failure());
                 backlog.failed_slivers += failed.count() as u64;
                 backlog.slices += u64::from(slice.is_none_or(|it| it.revision > report.settled));
             });

@@ -8,6 +8,7 @@ use tokio::time::timeout;
 use super::access::{Permit, Presented};
 use super::draft::{Draft, Effect};
 use super::{Aggregate, Conflict, Denied, Invalid, Missing, Request, Result};
+use crate::model::cluster::Feature;
 use crate::model::ids::{SliceId, SliverId};
 use crate::model::link::LinkChange;
 use crate::model::slice::Slice;
@@ -62,6 +63,7 @@ impl Aggregate {
     /// site's setting; anyone else's has it only while the site's is on.
     pub fn with_egress(&self, request: Request, presented: &Presented) -> Result<Request> {
         let principal = self.principal(self.any_grant(presented)?.user());
+        self.require(Feature::Egress)?;
         let egress = principal.is_ok_and(|principal| principal.is_admin());
         if !egress && !self.settings.egress.enabled {
             return Err(Denied::Egress.into());
@@ -70,7 +72,7 @@ impl Aggregate {
     }
 
     pub fn has_egress(&self, slice: &Slice) -> bool {
-        self.settings.egress.enabled || slice.egress
+        (self.settings.egress.enabled || slice.egress) && self.require(Feature::Egress).is_ok()
     }
 }
 

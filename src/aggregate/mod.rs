@@ -23,10 +23,12 @@ mod images;
 mod leases;
 mod levels;
 mod links;
+mod machines;
 mod members;
 mod names;
 mod operation;
 mod packages;
+mod placement;
 pub mod pools;
 mod power;
 mod registry;
@@ -50,7 +52,7 @@ use std::sync::{Arc, OnceLock};
 
 use chrono::SubsecRound;
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 pub use self::backup::Losses;
@@ -63,6 +65,7 @@ pub use self::error::{
     BadTicket, Conflict, Denied, Error, Invalid, LeaseError, Missing, Result, Shortage,
 };
 pub use self::leases::Renewal;
+pub use self::machines::Machine;
 pub use self::operation::Phase;
 pub use self::packages::Waivers;
 pub use self::request::{ReadOptions, Request, preview_request};
@@ -76,6 +79,7 @@ pub use self::users::{Enrolment, NewUser};
 pub use self::volumes::{NewVolume, VolumeOutcome, VolumeRef};
 use crate::config::{Live, Settings};
 use crate::image::Library;
+use crate::model::cluster::Cluster;
 use crate::model::index::SliceName;
 use crate::model::time::{Clock, Timestamp};
 use crate::model::urn::Urn;
@@ -96,6 +100,8 @@ pub struct Aggregate {
     clock: Arc<dyn Clock>,
     services: services::Desk,
     board: Board,
+    /// Has no member until a driver is followed.
+    cluster: RwLock<watch::Receiver<Arc<Cluster>>>,
     guard: sign_in::Guard,
     sessions: sessions::Sessions,
     tokens: tokens::Tokens,
@@ -147,6 +153,7 @@ impl Aggregate {
         } = parts;
         let roots = federation::load_roots(&store, &settings, &site, &trust_folder)?;
         packages::stock(&store, clock.now())?;
+        machines::open_balances(&store)?;
         let tokens = tokens::Tokens::new(site.vault().map_err(Error::internal)?);
         Ok(Self {
             store,
@@ -161,6 +168,7 @@ impl Aggregate {
             clock,
             services: services::Desk::default(),
             board: Board::default(),
+            cluster: RwLock::new(watch::channel(Arc::default()).1),
             guard: sign_in::Guard::default(),
             sessions: sessions::Sessions::default(),
             tokens,

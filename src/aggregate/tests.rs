@@ -10,11 +10,13 @@ use chrono::TimeDelta;
 use parking_lot::Mutex;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
+use tokio::sync::watch;
 
 use super::access::Permit;
 use super::{Address, Aggregate, Effect, Error, Parts, Request, Result, capacity};
 use crate::config::Settings;
 use crate::image::Library;
+use crate::model::cluster::{Cluster, Health, Member};
 use crate::model::index::{Deadline, PortHolder, SliverHolder};
 use crate::model::ledger::{Balance, Scope};
 use crate::model::slice::{Action, Selection, Slice};
@@ -142,7 +144,15 @@ pub(super) fn open(folder: &std::path::Path, settings: Settings) -> (Aggregate, 
         clock: clock.clone(),
         port_is_free: Box::new(|_| true),
     };
-    (Aggregate::open(parts).unwrap(), clock)
+    let aggregate = Aggregate::open(parts).unwrap();
+    let cluster = Cluster::of_one(Member {
+        health: Health::Online,
+        memory_mib: 16 << 10,
+        cores: 1,
+        architecture: "x86_64".into(),
+    });
+    aggregate.follow_cluster(watch::channel(Arc::new(cluster)).1);
+    (aggregate, clock)
 }
 
 impl Rig {

@@ -72,5 +72,6 @@ fn own(node: &wire::Node) -> Variables {
     Variables::from([
         ("ansible_port", json!(node.port)),
         ("addresses", addresses.collect()),
+        ("machine", json!(node.machine)),
     ])
 }

@@ -10,7 +10,7 @@ use ipnet::Ipv4Net;
 use serde::Deserialize;
 
 use crate::model::account::SshKey;
-use crate::model::pattern::NameTable;
+use crate::model::pattern::{NameTable, Pattern};
 use crate::model::plan::Size;
 use crate::model::urn::Urn;
 
@@ -86,6 +86,7 @@ section!(Gateway {
 });
 
 section!(Capacity {
+    /// This, `links` and `memory_mib` are for each machine.
     nodes: u64 = 2000,
     links: u64 = 8000,
     /// What all nodes together may really use. By default, three quarters of the machine's.
@@ -94,6 +95,8 @@ section!(Capacity {
     overcommit: NonZeroU32 = count(32),
     /// What the sizes of all volumes and scratch disks may add up to.
     storage_mib: Option<u64> = None,
+    /// The machines that an `exclusive` node may have to itself. `*` stands for any characters.
+    exclusive: Vec<String> = Vec::new(),
 });
 
 section!(Nodes {
@@ -230,18 +233,19 @@ section!(Trust {
 });
 
 impl Capacity {
-    pub fn real_memory_mib(&self) -> u64 {
-        let machine = || {
-            let info = rustix::system::sysinfo();
-            (info.totalram as u64).saturating_mul(info.mem_unit.into()) >> 20
-        };
-        self.memory_mib
-            .map_or_else(|| machine() * 3 / 4, NonZeroU64::get)
+    /// What nodes may really use of a machine that has `installed_mib`.
+    pub fn real_memory_mib(&self, installed_mib: u64) -> u64 {
+        let usual = installed_mib.saturating_mul(3) / 4;
+        self.memory_mib.map_or(usual, NonZeroU64::get)
     }
 
-    pub fn admitted_memory_mib(&self) -> u64 {
-        self.real_memory_mib()
+    pub fn admitted_memory_mib(&self, installed_mib: u64) -> u64 {
+        self.real_memory_mib(installed_mib)
             .saturating_mul(self.overcommit.get().into())
+    }
+
+    pub fn offers_whole(&self, machine: &str) -> bool {
+        (self.exclusive.iter()).any(|names| Pattern::new(names).matches(machine))
     }
 }
 

@@ -166,3 +166,10 @@ pub enum DriverError {
     #[error("the cluster cannot be reached: {0}")]
     Unreachable(String),
 }
+
+impl DriverError {
+    /// Whether a machine was not there to be asked, which is no fault of what was asked for.
+    pub fn is_absence(&self) -> bool {
+        matches!(self, Self::MemberLost { .. } | Self::Unreachable(_))
+    }
+}

@@ -3,7 +3,7 @@
 //! One machine is a cluster of one member, so the ledger and the reconciler know no other case.
 //! Like all that is observed, none of this is stored.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 /// The name of the only member of a site that runs its nodes on its own machine.
@@ -17,6 +17,8 @@ pub struct Cluster {
     pub outage: Option<String>,
     /// What the driver cannot do here, each with the cause and the fix.
     pub lacks: BTreeMap<Feature, String>,
+    /// The only member whose nodes can mount volumes, where there is no shared pool.
+    pub volumes_on: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -41,12 +43,9 @@ pub enum Health {
 /// Something that a request may need and a driver may lack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Feature {
-    Volumes,
-    ScratchDisks,
     Egress,
-    SharedVlans,
-    Shaping,
-    Flooding,
+    Nfs,
+    LinksBetweenMembers,
 }
 
 impl Cluster {
@@ -57,17 +56,31 @@ impl Cluster {
             ..Self::default()
         }
     }
+
+    /// Why nothing can be done on a member, if that is so.
+    pub fn loss(&self, name: &str) -> Option<String> {
+        match self.members.get(name).map(|member| &member.health) {
+            Some(Health::Online | Health::Closed(_)) => None,
+            Some(Health::Lost(why)) => Some(format!("the machine {name} is offline: {why}")),
+            None => Some(format!("the machine {name} is not in the cluster")),
+        }
+    }
+
+    /// The members that have been lost since `earlier`, or have come back.
+    pub fn lost_or_back(&self, earlier: &Self) -> BTreeSet<String> {
+        let names = self.members.keys().chain(earlier.members.keys());
+        let changed =
+            names.filter(|name| self.loss(name).is_some() != earlier.loss(name).is_some());
+        changed.cloned().collect()
+    }
 }
 
 impl fmt::Display for Feature {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
-            Self::Volumes => "volumes",
-            Self::ScratchDisks => "scratch disks",
             Self::Egress => "egress",
-            Self::SharedVlans => "shared VLANs",
-            Self::Shaping => "links with a capacity, latency or loss",
-            Self::Flooding => "links that flood every frame",
+            Self::Nfs => "NFS",
+            Self::LinksBetweenMembers => "a link between machines",
         })
     }
 }

@@ -29,6 +29,21 @@ pub struct Balance {
     pub held: Usage,
 }
 
+/// What one member of the cluster holds, or has been promised to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Load {
+    pub nodes: u64,
+    pub memory_mib: u64,
+    /// How many of the nodes are to have the member to themselves.
+    pub exclusive: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct MemberBalance {
+    pub member: String,
+    pub held: Load,
+}
+
 /// Whose holdings a limit applies to.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -101,6 +116,37 @@ impl Sub for Usage {
 impl Sum for Usage {
     fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
         parts.fold(Self::default(), Add::add)
+    }
+}
+
+impl Load {
+    /// False if a node that is to be alone is not.
+    pub fn is_possible(&self) -> bool {
+        self.exclusive == 0 || self.nodes <= 1
+    }
+
+    fn zip(self, other: Self, with: fn(u64, u64) -> u64) -> Self {
+        Self {
+            nodes: with(self.nodes, other.nodes),
+            memory_mib: with(self.memory_mib, other.memory_mib),
+            exclusive: with(self.exclusive, other.exclusive),
+        }
+    }
+}
+
+impl Add for Load {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        self.zip(other, u64::saturating_add)
+    }
+}
+
+impl Sub for Load {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        self.zip(other, u64::saturating_sub)
     }
 }
 

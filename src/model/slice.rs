@@ -2,7 +2,7 @@
 //!
 //! A slice is one record, so any change to it is atomic and one version of it is one plan.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::account::Account;
 use super::ids::{SliceId, SliverId};
-use super::ledger::Usage;
+use super::ledger::{Load, Usage};
 use super::sliver::{Node, Part, Power, Sliver, Stage};
 use super::time::Timestamp;
 use super::topology::{LinkSpec, Topology};
@@ -216,6 +216,16 @@ impl Slice {
             slices,
             ..self.slivers.iter().map(Sliver::usage).sum()
         }
+    }
+
+    /// What the slice takes of each machine that it is on.
+    pub fn loads(&self) -> BTreeMap<&str, Load> {
+        let mut loads = BTreeMap::<_, Load>::new();
+        for (member, load) in self.slivers.iter().filter_map(Sliver::load) {
+            let sum = loads.entry(member).or_default();
+            *sum = *sum + load;
+        }
+        loads
     }
 
     /// When the first held sliver runs out.

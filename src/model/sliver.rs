@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::disk::Lineage;
 use super::ids::SliverId;
-use super::ledger::Usage;
+use super::ledger::{Load, Usage};
 use super::plan::Size;
 use super::time::Timestamp;
 use super::topology::{InterfaceSpec, LinkSpec, NodeSpec};
@@ -51,6 +51,9 @@ pub struct Node {
     pub size: Size,
     /// The machine that it runs on.
     pub component: String,
+    /// Whether it has that machine to itself.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub exclusive: bool,
     /// The gateway's port for it.
     pub port: u16,
     /// One for each of `spec.interfaces`, in the same order.
@@ -214,6 +217,18 @@ impl Sliver {
             (usage.parked, usage.nodes, usage.memory_mib) = (usage.nodes, 0, 0);
         }
         usage
+    }
+
+    /// The machine of a node, and its share of [`Sliver::usage`].
+    pub fn load(&self) -> Option<(&str, Load)> {
+        let (node, usage) = (self.terms.part.node()?, self.usage());
+        let wanted = self.terms_at(Stage::Wanted).and_then(|it| it.part.node());
+        let load = Load {
+            nodes: usage.nodes,
+            memory_mib: usage.memory_mib,
+            exclusive: (node.exclusive || wanted.is_some_and(|it| it.exclusive)).into(),
+        };
+        Some((&node.component, load))
     }
 
     pub fn renew(&mut self, to: Timestamp) {

@@ -37,9 +37,19 @@ pub enum Condition {
     Done {
         as_of: u64,
     },
-    /// It ended by itself and is being brought back.
+    /// It is being brought back, or the driver is slow with it.
     Recovering,
+    /// The whole cluster cannot be reached, which says nothing of the sliver.
+    Unknown(String),
     Failed(String),
+    /// Its machine is lost.
+    Stranded(String),
+}
+
+impl Condition {
+    pub fn is_failure(&self) -> bool {
+        matches!(self, Self::Failed(_) | Self::Stranded(_))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,11 +67,13 @@ impl Report {
         };
         match (self.conditions.get(&sliver.id), held.power) {
             _ if held.ordered > self.settled => Status::Changing,
-            (Some(Condition::Failed(_)), _) => Status::Failed,
+            (Some(Condition::Failed(_) | Condition::Stranded(_)), _) => Status::Failed,
+            (Some(Condition::Recovering | Condition::Unknown(_)), _) => Status::Changing,
+            (Some(Condition::Done { as_of }), _) if *as_of < held.ordered => Status::Changing,
             (_, Power::Stopped) => Status::NotReady,
             _ if held.rest.is_some() => Status::NotReady,
             (Some(Condition::Done { .. }), Power::Started { .. }) => Status::Ready,
-            (Some(Condition::Recovering) | None, Power::Started { .. }) => Status::Changing,
+            (None, Power::Started { .. }) => Status::Changing,
         }
     }
 
@@ -73,7 +85,10 @@ impl Report {
 
     pub fn error(&self, sliver: &Sliver) -> Option<&str> {
         match self.conditions.get(&sliver.id) {
-            Some(Condition::Failed(reason)) if self.status(sliver) == Status::Failed => {
+            Some(Condition::Unknown(reason)) => Some(reason),
+            Some(Condition::Failed(reason) | Condition::Stranded(reason))
+                if self.status(sliver) == Status::Failed =>
+            {
                 Some(reason)
             }
             _ => self.startup(sliver)?.failure.as_deref(),

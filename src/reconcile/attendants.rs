@@ -18,7 +18,7 @@ use tracing::debug;
 
 use super::facts::Facts;
 use super::planner::PlannedNode;
-use super::{CALLS_AT_ONCE_IN_A_SLICE, Shared};
+use super::{Shared, calls};
 use crate::guest::client::{self, Call, GuestError, Outcome, Question, Services};
 use crate::model::ids::{NodeRef, SliceId, SliverId};
 use crate::model::plan::{NodePlan, Run};
@@ -96,7 +96,7 @@ impl Attendants {
             }
         }
         let wanted = self.attended.len() + starts.len();
-        let mut starts = stream::iter(starts).buffer_unordered(CALLS_AT_ONCE_IN_A_SLICE);
+        let mut starts = stream::iter(starts).buffer_unordered(calls::AT_ONCE_IN_A_SLICE);
         while let Some(attended) = starts.next().await {
             self.attended.extend(attended);
         }

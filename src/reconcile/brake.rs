@@ -35,14 +35,15 @@ pub(super) async fn stand_by(
     {
         return false;
     }
-    let halt = async |node: NodeRef| {
-        shared.gateway.close(node).await;
-        if let Err(error) = shared.driver.halt(node).await {
-            warn!(%slice, node = %node.node, %error, "cannot halt a node");
-        }
-    };
-    join_all(nodes.iter().copied().map(halt)).await;
+    join_all(nodes.iter().map(|node| halt(shared, *node))).await;
     true
+}
+
+pub(super) async fn halt(shared: &Shared, node: NodeRef) {
+    shared.gateway.close(node).await;
+    if let Err(error) = shared.driver.halt(node).await {
+        warn!(slice = %node.slice, node = %node.node, %error, "cannot halt a node");
+    }
 }
 
 /// Waits until the slice has been shut down for [`GRACE`]; false if it is gone instead.

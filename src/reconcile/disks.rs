@@ -1,70 +1,84 @@
 //! A slice's snapshots and reverts, which come before its nodes in each pass.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use tokio::task::block_in_place;
 use tracing::warn;
 
 use super::Shared;
+use crate::aggregate::Board;
+use crate::driver::DriverError;
 use crate::model::disk::{Lineage, Snapshot, SnapshotStatus};
-use crate::model::ids::{NodeRef, SliverId, SnapshotId};
+use crate::model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use crate::model::slice::Slice;
-use crate::model::sliver::{Node, Stage};
-
-/// The disks that are known to be as their records want them.
-#[derive(Default)]
-pub(super) struct Disks(HashMap<SliverId, Lineage>);
+use crate::model::sliver::Stage;
 
 #[derive(Default)]
-pub(super) struct Progress {
-    /// Nodes that the driver was called for, and may have stopped.
-    pub(super) touched: Vec<SliverId>,
+pub(super) struct Disks {
+    /// Those that are known to be as their records want them.
+    applied: HashMap<SliverId, Lineage>,
     /// Nodes that must not boot, as their files are not the ones wanted.
-    pub(super) failed: Vec<(SliverId, String)>,
-    /// Whether anything failed, a snapshot included.
-    pub(super) unfinished: bool,
+    wrong: HashSet<SliverId>,
+    statuses: HashMap<SnapshotId, SnapshotStatus>,
 }
 
+/// Why each snapshot that failed did.
+pub(super) type Outcome = Result<HashMap<SnapshotId, String>, DriverError>;
+
 impl Disks {
-    pub(super) async fn apply(&mut self, shared: &Shared, slice: &Slice) -> Progress {
-        let (mut progress, mut statuses) = (Progress::default(), HashMap::new());
-        let known = std::mem::take(&mut self.0);
-        for (sliver, node) in slice.nodes(Stage::Held) {
-            let Some(disk) = sliver.lineage() else {
-                continue;
-            };
-            let at = NodeRef {
-                slice: slice.id,
-                node: sliver.id,
-            };
-            let failures = if known.get(&at.node) == Some(disk) {
-                Ok(HashMap::new())
-            } else {
-                progress.touched.push(at.node);
-                apply_one(shared, slice, at, node, disk).await
-            };
-            match failures {
-                Ok(failures) if failures.is_empty() => {
-                    statuses.extend(disk.snapshots.iter().map(|it| (it.id, done(it))));
-                    self.0.insert(at.node, disk.clone());
-                }
-                failures => {
-                    warn!(slice = %slice.id, node = %at.node, ?failures, "a disk is not as wanted");
-                    let failures = failures.map_err(|why| progress.failed.push((at.node, why)));
-                    let mut failures = failures.unwrap_or_default();
-                    for snapshot in &disk.snapshots {
-                        let failure = failures.remove(&snapshot.id).map(SnapshotStatus::Failed);
-                        statuses.insert(snapshot.id, failure.unwrap_or_else(|| done(snapshot)));
-                    }
-                    progress.unfinished = true;
-                }
+    /// Forgets what `slice` no longer has, and gives the disks that need the driver.
+    pub(super) fn due(&mut self, slice: &Slice) -> Vec<(SliverId, Lineage)> {
+        let nodes = slice.nodes(Stage::Held);
+        let wanted: HashMap<_, _> = nodes
+            .filter_map(|(sliver, _)| Some((sliver.id, sliver.lineage()?)))
+            .collect();
+        let snapshots = wanted.values().flat_map(|disk| &disk.snapshots);
+        let snapshots: HashSet<_> = snapshots.map(|snapshot| snapshot.id).collect();
+        self.statuses.retain(|id, _| snapshots.contains(id));
+        self.wrong.retain(|id| wanted.contains_key(id));
+        self.applied
+            .retain(|id, disk| wanted.get(id) == Some(&&*disk));
+        let due = wanted
+            .into_iter()
+            .filter(|(id, _)| !self.applied.contains_key(id));
+        due.map(|(id, disk)| (id, disk.clone())).collect()
+    }
+
+    /// Says whether every snapshot was taken, or why the node's files are wrong.
+    pub(super) fn record(
+        &mut self,
+        node: SliverId,
+        disk: Lineage,
+        outcome: Outcome,
+    ) -> Result<bool, DriverError> {
+        if !outcome.as_ref().is_err_and(DriverError::is_absence) {
+            for snapshot in &disk.snapshots {
+                let failure = outcome.as_ref().ok().and_then(|it| it.get(&snapshot.id));
+                let failure = failure.cloned().map(SnapshotStatus::Failed);
+                let status = failure.unwrap_or_else(|| done(snapshot));
+                self.statuses.insert(snapshot.id, status);
             }
         }
-        let board = shared.aggregate.board();
-        if board.with_report(slice.id, |report| report.snapshots != statuses) {
-            board.post(slice.id, |report| report.snapshots = statuses);
+        if outcome.as_ref().is_ok_and(HashMap::is_empty) {
+            self.applied.insert(node, disk);
+        } else {
+            warn!(%node, ?outcome, "a disk is not as wanted");
         }
-        progress
+        match outcome {
+            Ok(_) => self.wrong.remove(&node),
+            Err(_) => self.wrong.insert(node),
+        };
+        outcome.map(|failures| failures.is_empty())
+    }
+
+    pub(super) fn is_wrong(&self, node: SliverId) -> bool {
+        self.wrong.contains(&node)
+    }
+
+    pub(super) fn post(&self, board: &Board, slice: SliceId) {
+        if board.with_report(slice, |report| report.snapshots != self.statuses) {
+            board.post(slice, |report| report.snapshots.clone_from(&self.statuses));
+        }
     }
 }
 
@@ -76,22 +90,13 @@ fn done(snapshot: &Snapshot) -> SnapshotStatus {
     }
 }
 
-/// Returns why each snapshot that failed did.
-async fn apply_one(
-    shared: &Shared,
-    slice: &Slice,
-    at: NodeRef,
-    node: &Node,
-    disk: &Lineage,
-) -> Result<HashMap<SnapshotId, String>, String> {
-    let _turn = shared.calls.acquire().await;
-    let failures = shared.driver.apply_disk(&disk.plan(at)).await;
-    let failures = failures.map_err(|error| error.to_string())?.into_iter();
+pub(super) async fn apply(shared: &Shared, slice: &Slice, at: NodeRef, disk: &Lineage) -> Outcome {
+    let failures = shared.driver.apply_disk(&disk.plan(at)).await?.into_iter();
     let mut failures: HashMap<_, _> = failures.map(|(id, why)| (id, why.to_string())).collect();
     for snapshot in &disk.snapshots {
         if let Some(image) = &snapshot.image
             && !failures.contains_key(&snapshot.id)
-            && let Err(error) = save(shared, slice, at, node, (snapshot, image)).await
+            && let Err(error) = save(shared, slice, at, (snapshot, image)).await
         {
             failures.insert(snapshot.id, error.to_string());
         }
@@ -103,12 +108,13 @@ async fn save(
     shared: &Shared,
     slice: &Slice,
     at: NodeRef,
-    node: &Node,
     (snapshot, image): (&Snapshot, &str),
 ) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
     let Shared {
         aggregate, driver, ..
     } = shared;
+    let found = slice.nodes(Stage::Held).find(|(it, _)| it.id == at.node);
+    let (_, node) = found.ok_or("the node is not in its slice")?;
     let staged = block_in_place(|| aggregate.library().stage())?;
     driver
         .export_snapshot(at, snapshot.id, &staged.files())

@@ -9,6 +9,7 @@ use crate::model::slice::Slice;
 use crate::model::sliver::{Node, Power, Rest, Sliver, Stage};
 use crate::model::topology::{LinkSpec, Member};
 
+#[derive(Default)]
 pub(super) struct SlicePlan {
     pub(super) nodes: BTreeMap<SliverId, PlannedNode>,
     /// Only started links: a stopped one does not exist.

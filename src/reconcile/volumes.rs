@@ -79,7 +79,12 @@ impl VolumeReconciler {
         let mut made = Vec::new();
         for &&Volume { uuid, size_mib, .. } in volumes {
             let outcome = self.storage.make_volume(VolumePlan { uuid, size_mib });
-            made.push((uuid, outcome.await.map_err(|error| error.to_string())));
+            match outcome.await {
+                Err(error) if error.is_absence() => {
+                    warn!(volume = %uuid, %error, "cannot make a volume yet");
+                }
+                outcome => made.push((uuid, outcome.map_err(|error| error.to_string()))),
+            }
         }
         let flushed = self.flush(made.len()).await;
         let outcomes = made.into_iter().map(|(uuid, made)| {

@@ -1,10 +1,12 @@
 //! Advertisements: the machines of this aggregate, and what each can still take.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::Version;
 use super::namespaces::{EMULAB, OPSTATE, TESSERA};
 use super::xml::{self, Element};
+use crate::model::cluster::Member;
 use crate::model::image::System;
 use crate::model::time::Timestamp;
 use crate::model::urn::Urn;
@@ -24,10 +26,13 @@ pub struct Offer<'a> {
 pub struct Component {
     pub urn: Urn,
     pub name: String,
+    pub hardware: Member,
     pub available: bool,
+    /// Whether it is offered whole.
+    pub exclusive: bool,
     pub free_slots: u64,
     pub total_slots: u64,
-    pub sliver_types: Vec<SliverType>,
+    pub sliver_types: Arc<[SliverType]>,
 }
 
 #[derive(Clone, Debug)]
@@ -119,7 +124,7 @@ fn node(aggregate: &Urn, component: &Component) -> Element {
         .with("component_id", &component.urn)
         .with("component_manager_id", aggregate)
         .with("component_name", &component.name)
-        .with("exclusive", false)
+        .with("exclusive", component.exclusive)
         .with_children(component.sliver_types.iter().map(sliver_type))
         .with_children([
             Element::new("hardware_type")
@@ -129,6 +134,10 @@ fn node(aggregate: &Urn, component: &Component) -> Element {
             Element::extension(TESSERA, "slots")
                 .with("free", component.free_slots)
                 .with("total", component.total_slots),
+            Element::extension(TESSERA, "machine")
+                .with("architecture", &component.hardware.architecture)
+                .with("cores", component.hardware.cores)
+                .with("memory_mib", component.hardware.memory_mib),
         ])
 }
 
@@ -155,7 +164,7 @@ fn early_node(version: Version, aggregate: &Urn, component: &Component) -> Eleme
         .with_children(disk_images(images))
         .with_children([
             Element::new("available").with_text(component.available),
-            Element::new("exclusive").with_text(false),
+            Element::new("exclusive").with_text(component.exclusive),
         ])
 }
 
@@ -176,7 +185,7 @@ fn opstate(offer: &Offer<'_>) -> Element {
     let kinds = offer
         .components
         .iter()
-        .flat_map(|component| &component.sliver_types);
+        .flat_map(|component| component.sliver_types.iter());
     let kinds: BTreeSet<&str> = kinds.map(|kind| kind.name.as_str()).collect();
     let exit = |(exit, next): &(Exit, &str)| match exit {
         Exit::Action(name) => element("action").with("name", name).with("next", next),

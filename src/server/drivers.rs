@@ -25,7 +25,9 @@ pub(super) async fn open(data: &DataFolder, settings: &Settings) -> Result<Drive
 
 pub(super) fn local_settings(settings: &Settings) -> local::Settings {
     local::Settings {
-        memory_mib: settings.capacity.real_memory_mib(),
+        memory_mib: settings
+            .capacity
+            .real_memory_mib(local::this_machine().memory_mib),
         quotas: settings.storage.quotas,
         pool_mib: settings.storage.pool_mib,
         egress: Policy {

@@ -153,6 +153,7 @@ pub async fn serve(data: &DataFolder, flags: Flags) -> Result<(), ServerError> {
         storage,
         volume_doorway,
     } = drivers::open(data, aggregate.settings()).await?;
+    aggregate.follow_cluster(driver.cluster());
     let doors = Arc::new(Doors {
         aggregate: Arc::clone(&aggregate),
         doorway: Arc::clone(&inside),

@@ -13,7 +13,7 @@ pub(super) fn assemble(
     storage: Arc<dyn Storage>,
     doorway: Arc<dyn VolumeDoorway>,
 ) -> (VolumeReconciler, Option<String>) {
-    let address = aggregate.settings().volumes.nfs_address();
+    let address = aggregate.nfs_address();
     let gateway = address.map(|address| NfsGateway::new(address, aggregate.clone(), doorway));
     let notice = gateway.as_ref().and_then(NfsGateway::notice);
     let reconciler = VolumeReconciler {

@@ -7,7 +7,7 @@ use crate::model::audit::{AuditEntry, CapacitySample, SliceMention};
 use crate::model::history::TicketRecord;
 use crate::model::image::{DefaultImage, Image};
 use crate::model::index::{Deadline, Membership, PortHolder, SliceName, SliverHolder};
-use crate::model::ledger::Balance;
+use crate::model::ledger::{Balance, MemberBalance};
 use crate::model::package::Package;
 use crate::model::pool::{OpenOrder, Order, PoolDay, PoolRecord, Queued, TagDay, Vm};
 use crate::model::registration::Registration;
@@ -22,6 +22,7 @@ pub(super) const DERIVED: &[&str] = &[
     Balance::TABLE,
     Counter::TABLE,
     Deadline::TABLE,
+    MemberBalance::TABLE,
     OpenOrder::TABLE,
     PoolDay::TABLE,
     PortHolder::TABLE,
@@ -108,6 +109,7 @@ table!(SliceName, "slice-name", |it| it.urn.key());
 table!(SliverHolder, "sliver", |it| number_key(it.sliver.0), cached: false);
 table!(PortHolder, "port", |it| number_key(it.port), cached: false);
 table!(Balance, "ledger", |it| it.scope.to_string());
+table!(MemberBalance, "member-ledger", |it| it.member.clone());
 table!(TicketRecord, "ticket", |it| number_key(it.serial), cached: false);
 
 table!(AuditEntry, "audit", |it| number_key(it.serial), cached: false);

@@ -5,6 +5,7 @@ use crate::aggregate::pools::PoolInput;
 use crate::aggregate::snapshots::MAX_SNAPSHOT_NAME;
 use crate::model::account::AccountError;
 use crate::model::addressing::AddressError;
+use crate::model::cluster::Feature;
 use crate::model::image::{MAX_IMAGE_NAME, MAX_LAYERS};
 use crate::model::link::LinkChangeError;
 use crate::model::ownership::HeaderError;
@@ -77,6 +78,16 @@ pub enum Invalid {
     Strict(String),
     #[error("node {0:?} exists with another image: give it a new name to replace it")]
     ImageChange(String),
+    #[error(
+        "node {node:?} is on the machine {machine}, and cannot move: give it a new name to replace it"
+    )]
+    MachineChange { node: String, machine: String },
+    #[error(
+        "node {node:?} mounts a volume, and volumes are on the machine {machine} only, as the cluster has no shared pool: place the node there, or ask the operator for the setting lxd.shared_pool"
+    )]
+    VolumeElsewhere { node: String, machine: String },
+    #[error("this site cannot give {feature}: {why}")]
+    Lacking { feature: Feature, why: String },
     #[error(
         "link {link:?} asks for the shared VLAN {vlan:?}, which this site does not offer: take it out of the request, or ask the operator to add it to the setting links.shared_vlans"
     )]

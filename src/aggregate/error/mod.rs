@@ -11,7 +11,7 @@ pub use self::conflict::Conflict;
 pub use self::denied::Denied;
 pub use self::invalid::Invalid;
 pub use self::missing::Missing;
-pub use self::shortage::Shortage;
+pub use self::shortage::{Obstacle, Shortage};
 use crate::model::time::{Timestamp, format};
 use crate::rspec::RspecError;
 use crate::store::StoreError;

@@ -15,7 +15,7 @@ use crate::model::ownership::Right;
 use crate::model::service::{Fleet, NodeOrder, NodeTemplate, Seen, Service, Sight};
 use crate::model::slice::{Action, Selection};
 use crate::model::sliver::{Part, Power, Rest, Sliver, Stage};
-use crate::model::status::{Report, Status};
+use crate::model::status::{Condition, Report, Status};
 use crate::model::time::NEVER;
 use crate::model::topology::{LinkSpec, Member, NodeSpec, Topology};
 use crate::model::user::User;
@@ -69,8 +69,7 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
         }
         if fleet.draft.slice.owner != *owner {
             fleet.draft.slice.owner = owner.clone();
-            let (draft, settings) = (&fleet.draft, &aggregate.settings);
-            capacity::check_transfer(draft.txn, settings, &draft.slice)?;
+            capacity::check_transfer(fleet.draft.txn, aggregate, &fleet.draft.slice)?;
         }
         Ok(fleet)
     }
@@ -253,14 +252,10 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
     }
 
     fn check_capacity(&self) -> Result<()> {
-        let (draft, settings) = (&self.draft, &self.aggregate.settings);
-        capacity::check(
-            draft.txn,
-            settings,
-            &draft.slice,
-            draft.usage_before(),
-            draft.slice.usage(),
-        )
+        let (draft, aggregate) = (&self.draft, self.aggregate);
+        let (old, new) = (draft.usage_before(), draft.slice.usage());
+        capacity::check(draft.txn, aggregate, &draft.slice, old, new)?;
+        aggregate.check_machines(draft.txn, draft.before(), &draft.slice)
     }
 }
 
@@ -360,6 +355,10 @@ fn sight(report: &Report, node: &Sliver) -> Sight {
             SnapshotStatus::Failed(cause) => Some(format!("cannot take a snapshot: {cause}")),
             _ => None,
         }),
+        is_stranded: matches!(
+            report.conditions.get(&node.id),
+            Some(Condition::Stranded(_))
+        ),
         died: report.deaths.get(&node.id).copied(),
         script_failure: report.startup(node).and_then(|it| it.failure.clone()),
     }

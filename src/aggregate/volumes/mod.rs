@@ -81,7 +81,7 @@ impl Aggregate {
                 },
                 name,
             };
-            capacity::take(txn, &self.settings, volume.scopes(), volume.usage())?;
+            capacity::take(txn, self, volume.scopes(), volume.usage())?;
             self.volumes_changed.notify_one();
             save(txn, None, volume)
         })

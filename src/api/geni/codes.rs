@@ -1,6 +1,6 @@
 //! Which of GENI's result codes each refusal gets.
 
-use crate::aggregate::{Conflict, Error, Invalid, LeaseError};
+use crate::aggregate::{Conflict, Error, Invalid, LeaseError, Shortage};
 use crate::api::xmlrpc::{ArgError, Code};
 use crate::model::time;
 
@@ -65,6 +65,7 @@ fn code(error: &Error) -> Code {
             | Conflict::WrongPhase { .. },
         ) => Code::Unsupported,
         Error::Conflict(_) | Error::Ticket(_) => Code::Refused,
+        Error::Shortage(Shortage::Outage(_)) => Code::Refused,
         Error::Shortage(_) => Code::TooBig,
         Error::Internal(_) => Code::ServerError,
     }

@@ -65,6 +65,7 @@ fn code(error: &Error) -> Code {
             Resource::Memory => Code::InsufficientMemory,
             Resource::Slices | Resource::Links | Resource::Storage => Code::TooBig,
         },
+        Error::Shortage(Shortage::Outage(_)) => Code::Busy,
         Error::Shortage(_) => Code::InsufficientNodes,
         Error::Ticket(BadTicket::Expired(_)) => Code::Expired,
         Error::Ticket(BadTicket::Unverified(_) | BadTicket::OtherSlice) => Code::Error,

@@ -1,5 +1,6 @@
 //! Tessera's own JSON API, for what no standard call covers. The commands are its clients.
 
+mod cluster;
 mod experiments;
 mod images;
 mod inside;
@@ -28,6 +29,7 @@ pub(super) fn routes() -> Routes {
         .route("/site", get(site::show))
         .route("/audit", get(watching::audit))
         .route("/capacity", get(watching::capacity))
+        .route("/cluster", get(cluster::show))
         .route("/records", get(site::records))
         .route("/trust", get(site::list_trust).post(site::add_trust))
         .route("/trust/{name}", delete(site::remove_trust))

@@ -89,6 +89,7 @@ pub(super) fn describe(aggregate: &Aggregate, slice: Arc<Slice>) -> wire::Slice 
             services: node.spec.services.len(),
             services_running: own.services_running,
             error: own.error.clone(),
+            machine: node.component.clone(),
             port: node.port,
             hostname: aggregate.node_hostname(slice, node),
             interfaces: interfaces(node),

@@ -69,6 +69,7 @@ pub(super) async fn metrics(
 ) -> Result<impl IntoResponse, Problem> {
     let (admin, scrape) = (caller.admin()?, Scrape::default());
     measure_capacity(&scrape, &aggregate, &admin)?;
+    super::cluster::measure(&scrape, &aggregate, &admin)?;
     measure_backlog(&scrape, &aggregate, &admin)?;
     measure_pools(&scrape, &aggregate, &aggregate.pool_reader(Some(&caller))?)?;
     let text = scrape.finish().map_err(Error::from)?;
@@ -82,12 +83,12 @@ impl From<prometheus::Error> for Error {
 }
 
 fn limits(aggregate: &Aggregate) -> Limits {
-    let capacity = &aggregate.settings().capacity;
+    let site = aggregate.site_limits();
     Limits {
-        nodes: capacity.nodes,
-        links: capacity.links,
-        memory_mib: capacity.admitted_memory_mib(),
-        storage_mib: capacity.storage_mib,
+        nodes: site.nodes,
+        links: site.links,
+        memory_mib: site.memory_mib,
+        storage_mib: aggregate.settings().capacity.storage_mib,
     }
 }
 

@@ -38,6 +38,34 @@ pub struct Problem {
 }
 
 #[derive(Serialize, Deserialize)]
+pub struct Cluster {
+    /// Why it cannot be reached. The machines are then as they were last seen.
+    pub outage: Option<String>,
+    pub machines: Vec<Machine>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Machine {
+    pub name: String,
+    /// `online`, `closed` to new nodes, or `offline`.
+    pub status: String,
+    pub reason: Option<String>,
+    pub architecture: String,
+    pub cores: u32,
+    pub memory_mib: u64,
+    /// Whether an exclusive node has it.
+    pub exclusive: bool,
+    pub held: Share,
+    pub limits: Share,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Share {
+    pub nodes: u64,
+    pub memory_mib: u64,
+}
+
+#[derive(Serialize, Deserialize)]
 pub struct Site {
     pub authority: String,
     pub aggregate: Urn,
@@ -228,6 +256,9 @@ pub struct Node {
     pub services_running: bool,
     /// Why it failed, or for a node that is ready, which start-up service did.
     pub error: Option<String>,
+    /// The machine that it is on.
+    #[serde(default)]
+    pub machine: String,
     /// The gateway's port for it.
     pub port: u16,
     /// The name by which the gateway's jump port knows it.

@@ -169,7 +169,7 @@ fn reference(caller: &Caller, id: &str, body: &Body) -> Answer<(VolumeRef, Uuid)
 
 fn shown<'a>(aggregate: &Aggregate, volume: &'a Volume) -> Shown<'a> {
     let phase = PHASES.iter().find(|(_, it)| *it == volume.state.phase());
-    let nfs = aggregate.settings().volumes.nfs_address();
+    let nfs = aggregate.nfs_address();
     let export = |nfs| server(aggregate, nfs) + &volume.export_path();
     Shown {
         uuid: volume.uuid,

@@ -48,6 +48,8 @@ pub enum NodeOrder {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sight {
     pub seen: Seen,
+    /// Whether its machine is lost.
+    pub is_stranded: bool,
     /// When the node last ended by itself.
     pub died: Option<Timestamp>,
     pub script_failure: Option<String>,
@@ -72,6 +74,7 @@ impl From<Seen> for Sight {
     fn from(seen: Seen) -> Self {
         Self {
             seen,
+            is_stranded: false,
             died: None,
             script_failure: None,
             is_saving: false,

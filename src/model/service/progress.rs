@@ -184,7 +184,11 @@ impl<'a> Turn<'a> {
             Phase::Busy(task) => self.work(role, task),
             Phase::Cooling { until } if until <= self.now => Phase::Running,
             Phase::Running | Phase::Cooling { .. } => self.keep_up(role),
-            Phase::Held | Phase::Failed(_) => role.phase,
+            Phase::Failed(task) => match self.abandon_stranded(role) {
+                true => Phase::Busy(task),
+                false => Phase::Failed(task),
+            },
+            Phase::Held => Phase::Held,
         }
     }
 
@@ -223,6 +227,7 @@ impl<'a> Turn<'a> {
 
     /// Brings a role to its cardinality, and waits until every VM has arrived or left.
     fn work(&mut self, role: &mut Role, task: Task) -> Phase {
+        self.abandon_stranded(role);
         self.dismiss_beyond(role, role.spec.cardinality as usize);
         if let Err(cause) = self.make_missing(role, true) {
             return self.fail(role, task, &cause);
@@ -243,23 +248,40 @@ impl<'a> Turn<'a> {
         }
     }
 
-    /// Replaces failed and lost VMs, as far as the role's minimum needs them.
+    /// Replaces the VMs of lost machines, and failed ones as far as the role's minimum needs them.
     fn keep_up(&mut self, role: &mut Role) -> Phase {
         let needed = role.spec.cardinality.min(role.spec.min.unwrap_or(0)) as usize;
-        if role.staying().filter(|vm| !self.has_failed(vm)).count() >= needed {
-            return role.phase;
+        if !self.abandon_stranded(role) {
+            if role.staying().filter(|vm| !self.has_failed(vm)).count() >= needed {
+                return role.phase;
+            }
+            self.discard(role, Self::has_failed);
+            role.spec.cardinality = needed as u32;
+            let name = &role.spec.name;
+            self.note(format!(
+                "Role {name} is below its minimum of {needed} nodes: replacing"
+            ));
         }
-        self.discard(role, Self::has_failed);
-        role.spec.cardinality = needed as u32;
-        let name = &role.spec.name;
-        self.note(format!(
-            "Role {name} is below its minimum of {needed} nodes: replacing"
-        ));
         let cooldown = match role.phase {
             Phase::Cooling { until } => (until - self.now).num_seconds().try_into().unwrap_or(0),
             _ => 0,
         };
         Phase::Busy(Task::Scale { cooldown })
+    }
+
+    /// Gives up the VMs that should be running on a lost machine. Says whether there were any.
+    fn abandon_stranded(&mut self, role: &mut Role) -> bool {
+        let is_stranded =
+            |turn: &Self, vm: &Vm| vm.mode == Mode::Running && turn.fleet.see(vm.node).is_stranded;
+        let count = role.vms.iter().filter(|vm| is_stranded(self, vm)).count();
+        if count > 0 {
+            let name = &role.spec.name;
+            self.note(format!(
+                "Role {name} has lost the machines of {count} nodes: replacing"
+            ));
+            self.discard(role, is_stranded);
+        }
+        count > 0
     }
 
     fn undeploy(&mut self, role: &mut Role) -> Phase {

@@ -191,13 +191,21 @@ fn advertisements_are_valid_and_show_free_slots() {
         components: vec![Component {
             urn: AGGREGATE.sibling("node", "pc"),
             name: "pc".into(),
+            hardware: crate::model::cluster::Member {
+                health: crate::model::cluster::Health::Online,
+                memory_mib: 8192,
+                cores: 4,
+                architecture: "x86_64".into(),
+            },
             available: true,
+            exclusive: false,
             free_slots: 7,
             total_slots: 10,
-            sliver_types: vec![SliverType {
+            sliver_types: [SliverType {
                 name: "small".into(),
                 images,
-            }],
+            }]
+            .into(),
         }],
         generated: time::parse("2031-01-01").unwrap(),
         expires: time::parse("2031-01-02").unwrap(),

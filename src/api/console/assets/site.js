@@ -24,6 +24,7 @@ const SERVICE_STATES = {
 };
 const SECTIONS = {
   capacity,
+  machines,
   tickets,
   pools,
   services,
@@ -119,6 +120,22 @@ async function capacity({ signal, site }) {
   return [
     notices.length > 0 && h("ul.notice.warnings", notices),
     h("div.gauges", resources.map(gauge)),
+  ];
+}
+
+async function machines() {
+  const { outage, machines } = await get(`${V1}/cluster`);
+  const columns = {
+    Machine: (it) => [named(it.name), " ", it.exclusive && badge("exclusive")],
+    State: (it) => badge(it.status, { online: "ready", offline: "failed" }[it.status]),
+    Hardware: (it) => `${it.architecture}, ${count(it.cores, "core")}, ${size(it.memory_mib)}`,
+    Nodes: (it) => `${it.held.nodes} of ${it.limits.nodes}`,
+    "Memory promised": (it) => `${size(it.held.memory_mib)} of ${size(it.limits.memory_mib)}`,
+    Trouble: (it) => it.reason,
+  };
+  return [
+    outage && h("ul.notice.warnings", h("li", `The cluster cannot be reached: ${outage}`)),
+    table(machines, columns, "No machine has been seen yet."),
   ];
 }
 
