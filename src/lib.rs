@@ -24,5 +24,6 @@ mod trust;
 
 /// Runs the `tessera` command with this process's arguments.
 pub fn main() -> std::process::ExitCode {
-    driver::local::reenter().unwrap_or_else(cli::main)
+    let helper = driver::local::reenter().or_else(driver::lxd::reenter);
+    helper.unwrap_or_else(cli::main)
 }

@@ -38,6 +38,7 @@ def test_a_stop_ends_processes_and_links_and_keeps_files(site, new_slice):
         assert (lab.status()["status"], a.run("whoami")) == ("ready", "alice")
 
 
+@pytest.mark.drivers
 def test_listed_nodes_stop_while_links_stay(new_slice):
     lab = new_slice().create(rspecs.lan(3))
     with Shell(lab, "n1") as n1:
@@ -61,6 +62,7 @@ def test_a_listed_node_can_be_started_first(new_slice):
     lab.ssh("n1", "ping -c1 -W5 n2")
 
 
+@pytest.mark.drivers
 def test_a_restart_boots_afresh(new_slice):
     lab = new_slice().create(rspecs.PAIR)
     for node in "ab":

@@ -1,5 +1,7 @@
 """Changing a running sliver, while what the change does not touch carries on."""
 
+import pytest
+
 from support import eventually, rspecs
 from support.cm import Shell, details, on_sliver, redeem, refused, resolve, start, update
 from support.rspecs import Manifest, request
@@ -9,6 +11,7 @@ CHAIN = request(["a", "b", "c"], {"ab": ["a", "b"], "bc": ["b", "c"]})
 DEVICES = "echo $(ls /sys/class/net | grep eth)"
 
 
+@pytest.mark.drivers
 def test_nodes_and_links_come_and_go_around_open_logins(new_slice):
     lab = new_slice().create(rspecs.PAIR)
     before = lab.manifest
@@ -43,6 +46,7 @@ def test_nodes_and_links_come_and_go_around_open_logins(new_slice):
         assert lab.manifest.login(node, "alice") == before.login(node, "alice")
 
 
+@pytest.mark.drivers
 def test_addresses_stay_when_what_came_before_them_goes(new_slice):
     lab = new_slice().create(request("abc", {"ab": "ab", "all": "abc"}))
     kept = {node: lab.manifest.addresses(node)[-1:] for node in "bc"}

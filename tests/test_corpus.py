@@ -82,3 +82,24 @@ def test_the_corpus_boots_and_every_link_carries_packets(new_site):
         assert re.search(r"line \d+, column \d+, in <\w+>: the XML is not well formed", said), said
         with pytest.raises(ElementTree.ParseError):
             ElementTree.parse(file)
+
+
+@pytest.mark.cluster
+def test_a_published_request_is_spread_over_the_members_and_its_links_cross(driver, new_site):
+    file = shared("corpus/rspec/request/v3-course-lab4-dynamic-routing.xml")
+    site = new_site().start()
+    user = site.user()
+    lab = site.json("up", file, "--name", "lab", "--no-services", "--as", user.folder)
+
+    instances = [it for it in driver.listed(site, "/instances") if it["name"].startswith("node-")]
+    assert sorted({it["location"] for it in instances}) == driver.members
+    where = {_hostname(it): it["location"] for it in instances}
+    ends = [{where[node.lower()] for node in link["members"]} for link in lab["links"]]
+    assert any(len(members) > 1 for members in ends)
+    targets = neighbours(site.json("rspec", "check", file), lab)
+    assert sum(map(len, targets.values())) >= len(lab["links"])
+    assert not [ip for node, to in targets.items() for ip in unanswered_pings(user, lab, node, to)]
+
+
+def _hostname(instance):
+    return re.search(r"lxc.uts.name = (\S+)", instance["config"]["raw.lxc"])[1].lower()

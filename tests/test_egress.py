@@ -8,9 +8,8 @@ import sys
 import pytest
 
 from support import ROOT, eventually, needs_root, rspecs
-from support.site import Site
 
-pytestmark = needs_root
+pytestmark = [needs_root, pytest.mark.drivers]
 
 HOST, HOST_PRIVATE = "203.0.113.1", "10.77.0.1"
 PUBLIC, DENIED, ALLOWED, PRIVATE = "203.0.113.10", "203.0.113.11", "10.77.0.10", "10.78.0.10"
@@ -94,10 +93,10 @@ def island(tmp_path_factory):
 
 
 @pytest.fixture(scope="module", params=["root", "rootless"])
-def open_site(island, request):
+def open_site(driver, island, request):
     """A site with egress on, and the slice `lab`."""
     settings = {"egress.allow": ["10.77.0.0/24"], "egress.deny": [f"{DENIED}/32"]}
-    site = Site(settings, rootless=request.param == "rootless", prefix=island, nodes=10)
+    site = driver.site(settings, rootless=request.param == "rootless", prefix=island, nodes=10)
     with contextlib.closing(site):
         up(site.start("--egress"), "lab")
         yield site

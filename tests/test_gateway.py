@@ -9,6 +9,8 @@ import pytest
 from support import eventually, rspecs
 from support.cm import Shell
 
+pytestmark = pytest.mark.drivers
+
 
 @pytest.fixture(scope="module")
 def lab(alice, bob):

@@ -59,6 +59,7 @@ def zstd(data):
 
 
 @pytest.mark.parametrize("rootless", [False, True])
+@pytest.mark.drivers
 def test_a_node_runs_on_busybox_with_nothing_of_the_host(new_site, rootless):
     site = new_site(rootless=rootless)
     closed = [folder("closed", mode=0o500), entry("closed/note", b"mine", uid=7, gid=8, mode=0)]

@@ -40,8 +40,8 @@ def loop_devices(site):
 
 
 @pytest.fixture(scope="module")
-def small():
-    site = Site(LIMITS)
+def small(driver):
+    site = driver.site(LIMITS)
     try:
         yield site.start().user()
     finally:
@@ -55,6 +55,7 @@ def pair(small):
     made.delete()
 
 
+@pytest.mark.drivers
 def test_a_full_disk_is_one_nodes_own_and_it_still_reboots(pair):
     assert "quota exceeded" in pair.ssh("a", write(80) + " 2>&1", status=1)
     assert 16 << 20 < int(pair.ssh("a", "stat -c %s big")) <= 32 << 20
@@ -66,6 +67,7 @@ def test_a_full_disk_is_one_nodes_own_and_it_still_reboots(pair):
     pair.ssh("a", "rm -f big more && sync && " + write(16))
 
 
+@pytest.mark.drivers
 def test_a_process_that_takes_too_much_memory_is_killed_alone(pair):
     take = "dd if=/dev/zero of=/dev/null bs={}M count=1 status=none; echo $?"
     assert pair.ssh("a", take.format(160)) == str(128 + signal.SIGKILL)
@@ -96,18 +98,21 @@ def test_a_running_node_is_resized_and_never_loses_its_limit_on_swap(small):
     lab.delete()
 
 
+@pytest.mark.drivers
 def test_processes_run_out_in_one_node_only(pair):
     spawn = "i=0; while [ $i -lt {} ]; do sleep 600 >/dev/null 2>&1 & i=$((i+1)); done"
     assert "fork" in pair.ssh("a", f"sh -c '{spawn.format(100)}' 2>&1", status=2)
     pair.ssh("b", f"sh -c '{spawn.format(24)}'")
 
 
+@pytest.mark.drivers
 def test_a_busy_loop_gets_its_share_of_a_core(pair):
     timed = "TIMEFORMAT='%R %U %S'; time (timeout 2 sh -c 'while :; do :; done'; true)"
     real, user, system = map(float, pair.ssh("a", f"({timed}) 2>&1").split())
     assert 0 < user + system < 0.1 * real + 0.1
 
 
+@pytest.mark.drivers
 def test_neighbours_files_and_processes_are_out_of_sight(small, pair):
     other = small.slice().create(PAIR)
     pair.ssh("a", "echo x >/tmp/private-note; sleep 54321 >/dev/null 2>&1 &")

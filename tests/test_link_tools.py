@@ -17,6 +17,7 @@ def link(lab, *args, **options):
     return lab.user.site.run("link", lab.name, *args, "--as", lab.user.folder, **options)
 
 
+@pytest.mark.drivers
 @pytest.mark.parametrize("rootless", [False, True])
 def test_a_link_changes_under_a_running_node_and_stays_so(new_site, rootless):
     site = new_site(rootless=rootless).start()
@@ -44,6 +45,7 @@ def test_a_link_changes_under_a_running_node_and_stays_so(new_site, rootless):
     assert min(round_trips(lab, "a", "b")) >= 70
 
 
+@pytest.mark.drivers
 @pytest.mark.parametrize("asked", ["", shaping(latency=1)])
 def test_a_link_that_is_down_has_no_carrier_even_after_a_reboot_or_a_thaw(new_slice, asked):
     lab = new_slice().create(pair(asked))
@@ -89,6 +91,7 @@ def test_wrong_changes_are_refused_with_the_reason(alice, bob, new_slice):
     assert round_trips(lab, "a", "b", 1)
 
 
+@pytest.mark.drivers
 @pytest.mark.parametrize("rootless", [False, True])
 def test_a_capture_has_each_frame_once_and_outlasts_a_silence(new_site, rootless):
     site = new_site({"server.idle_seconds": 1}, rootless=rootless).start()
@@ -107,6 +110,7 @@ def test_a_capture_has_each_frame_once_and_outlasts_a_silence(new_site, rootless
     assert float(replies[0].split()[0]) - float(requests[0].split()[0]) >= 0.02
 
 
+@pytest.mark.drivers
 def test_a_capture_ends_at_its_count_or_with_the_right_to_it(site, new_slice):
     lab = new_slice().create(pair())
     with capturing(lab, "ab", "-c", "1") as capture:

@@ -22,6 +22,7 @@ for frame in sys.argv[1:]:
 """
 
 
+@pytest.mark.drivers
 def test_latency_holds_in_each_direction_by_itself(new_slice):
     lab = new_slice().create(pair(shaping("a:ab", "b:ab", latency=50)))
     assert min(round_trips(lab, "a", "b")) >= 50
@@ -29,6 +30,7 @@ def test_latency_holds_in_each_direction_by_itself(new_slice):
     assert min(round_trips(both, "a", "b")) >= 100
 
 
+@pytest.mark.drivers
 @pytest.mark.parametrize("latency", [0, 5])
 def test_capacity_holds_one_way_only(new_slice, latency):
     lab = new_slice().create(pair(shaping("a:ab", "b:ab", capacity=1000, latency=latency)))
@@ -36,6 +38,7 @@ def test_capacity_holds_one_way_only(new_slice, latency):
     assert throughput(lab, "b", "a", "-n 4M") > 3
 
 
+@pytest.mark.drivers
 def test_a_lan_limits_what_a_member_receives(new_slice):
     inside = {"lan": shaping("lan", "c:lan", capacity=1000, latency=30)}
     lab = new_slice().create(rspecs.request("abc", {"lan": "abc"}, inside=inside))
@@ -44,6 +47,7 @@ def test_a_lan_limits_what_a_member_receives(new_slice):
     assert throughput(lab, "a", "b", "-n 4M") > 3
 
 
+@pytest.mark.drivers
 def test_loss_takes_some_frames_or_all(new_slice):
     lab = new_slice().create(pair(shaping("a:ab", "b:ab", packet_loss=0.3)))
     eventually(lambda: round_trips(lab, "a", "b", 1, "-W 1"), "an answer")
@@ -52,6 +56,7 @@ def test_loss_takes_some_frames_or_all(new_slice):
     assert round_trips(dead, "a", "b", 5, "-i 0.01 -W 1") == []
 
 
+@pytest.mark.drivers
 def test_root_in_a_node_has_tc_to_itself(new_slice):
     lab = new_slice().create(pair(shaping(capacity=1000, latency=20)))
     assert "noqueue" in lab.ssh("a", "tc qdisc show dev eth1")
@@ -60,6 +65,7 @@ def test_root_in_a_node_has_tc_to_itself(new_slice):
     assert throughput(lab, "a", "b") < 3
 
 
+@pytest.mark.drivers
 def test_odd_frames_cross_a_shaped_link_unchanged(new_slice):
     lab = new_slice().create(pair(shaping(capacity=10000, latency=1)))
     source = "020000aaaaaa"
@@ -77,6 +83,7 @@ def test_odd_frames_cross_a_shaped_link_unchanged(new_slice):
     assert [name for name, frame in frames.items() if frame not in pcap] == []
 
 
+@pytest.mark.drivers
 @pytest.mark.parametrize("floods", [True, False])
 def test_only_a_hub_shows_one_member_anothers_frames(new_slice, floods):
     hub = f'<link_attribute xmlns="{EMULAB}" key="nomac_learning" value="yep"/>'
@@ -88,6 +95,7 @@ def test_only_a_hub_shows_one_member_anothers_frames(new_slice, floods):
     assert ("0b0b0b0b" if floods else "0c0c0c0c") in heard()
 
 
+@pytest.mark.drivers
 def test_slices_with_the_same_addresses_hear_nothing_of_each_other(new_slice):
     ours, theirs = (new_slice().create(pair(shaping(latency=1))) for _ in range(2))
     assert ours.manifest.addresses("b") == theirs.manifest.addresses("b")
@@ -97,6 +105,7 @@ def test_slices_with_the_same_addresses_hear_nothing_of_each_other(new_slice):
     assert "0a0a0a0a" in heard()
 
 
+@pytest.mark.drivers
 def test_a_shared_vlan_joins_slices_where_the_operator_allows(new_site):
     user = new_site({"links.shared_vlans": ["campus", "annex"]}).start().user()
 

@@ -23,6 +23,7 @@ def evaluated(service):
 
 
 @pytest.mark.parametrize("rootless", [False, True])
+@pytest.mark.drivers
 def test_real_cpu_load_scales_a_role_out_and_its_end_scales_it_in(site, new_site, rootless):
     site = new_site(rootless=True).start() if rootless else site
     # One busy process gets more than these shares of a core even on a crowded machine.
@@ -39,6 +40,7 @@ def test_real_cpu_load_scales_a_role_out_and_its_end_scales_it_in(site, new_site
         service.wait(RUNNING, a=1)
 
 
+@pytest.mark.drivers
 def test_memory_and_traffic_are_measured(flow):
     policy = elastic("MEMORY > 20000 && NETTX > 50000 && NETRX > 50000", "CARDINALITY", 2)
     service = flow.run(role("a", min_vms=1, max_vms=2, elasticity_policies=[policy]), role("b"))

@@ -44,6 +44,7 @@ def boots(service, node="a-0"):
     return int(service.ssh(node, "cat /boots 2>/dev/null | wc -l"))
 
 
+@pytest.mark.drivers
 def test_roles_start_in_order_behind_the_gate_and_stop_in_reverse(flow):
     web = role("web", LINGER, {"DB": "${db.user_template.port}"}, parents=["db"])
     service = flow.start(web, role("db"), deployment="straight", ready_status_gate=True)
@@ -60,6 +61,7 @@ def test_roles_start_in_order_behind_the_gate_and_stop_in_reverse(flow):
     assert service.nodes() == {}
 
 
+@pytest.mark.drivers
 def test_networks_are_links_and_attributes_stay_text(flow):
     def nics(*names):
         return "".join(f'NIC=[NETWORK_ID="${name}"]\n' for name in names)
@@ -102,6 +104,7 @@ def test_a_held_role_holds_its_children_until_it_is_released(flow):
     assert service.role("c")["state"] == ROLE_HOLD
 
 
+@pytest.mark.drivers
 def test_scaling_down_takes_the_oldest_and_leaves_no_ticket(site, flow):
     service = flow.run(role("a", cardinality=2))
     oldest, newer = service.ids("a")
@@ -148,6 +151,7 @@ def test_an_update_does_not_read_filled_in_values_as_contents(flow):
     assert service.wait(RUNNING, a=1).ssh("a-0", 'echo "$A, $B"') == "two words, $GREETING"
 
 
+@pytest.mark.drivers
 def test_power_actions_keep_the_files_and_differ_in_what_they_end(flow):
     script = f"{COUNT_BOOTS}; trap 'echo >>/terms; exit' TERM; {READY}; sleep 600 & wait"
     service = flow.run(role("a", script), ready_status_gate=True)
@@ -179,6 +183,7 @@ def test_power_actions_keep_the_files_and_differ_in_what_they_end(flow):
     assert "not an action" in service.act("levitate", "a", status=400)
 
 
+@pytest.mark.drivers
 def test_a_role_goes_back_to_its_snapshots_by_number_or_name(flow):
     service = flow.run(role("a", cardinality=2))
 
@@ -250,6 +255,7 @@ def test_the_last_role_or_the_last_vm_can_take_the_service_with_it(flow):
     service.wait_until_gone()
 
 
+@pytest.mark.drivers
 def test_onegate_speaks_for_its_own_service_only(flow):
     service, other = flow.run(role("a", max_vms=2)), flow.run(role("b"))
     assert service.onegate("a-0", "service show --json")["SERVICE"]["id"] == service.id

@@ -30,6 +30,7 @@ def test_a_script_knows_its_node_and_reaches_the_last_neighbour_at_once(new_slic
     assert lab.status()["error"] == ""
 
 
+@pytest.mark.drivers
 def test_geni_get_follows_an_update(new_slice):
     lab = new_slice().create(rspecs.SINGLE)
     assert list(rspecs.Manifest(lab.ssh("a", "geni-get manifest")).nodes) == ["a"]
@@ -50,6 +51,7 @@ def test_an_idle_node_has_one_process(new_slice):
 
 
 @pytest.mark.parametrize("rootless", [False, True], ids=["as-is", "rootless"])
+@pytest.mark.drivers
 def test_a_failure_shows_and_outlasts_the_server_and_nothing_runs_twice(new_site, rootless):
     site = new_site(rootless=rootless).start()
     inside = {"a": services("echo ran >>count", "echo no such thing; exit 7", "sleep 9999")}
@@ -71,6 +73,7 @@ def test_a_failure_shows_and_outlasts_the_server_and_nothing_runs_twice(new_site
     eventually(lambda: lab.ssh("a", "wc -l <count") == "2", "a new boot to run the services")
 
 
+@pytest.mark.drivers
 def test_nodes_ssh_to_each_other_by_name_with_no_question(new_slice, alice):
     lab = new_slice().create(rspecs.lan(3))
     [address] = lab.manifest.addresses("n3")
@@ -83,6 +86,7 @@ def test_nodes_ssh_to_each_other_by_name_with_no_question(new_slice, alice):
     assert lab.ssh("n1", "/.tessera/bin/guest known-host example.org") == ""
 
 
+@pytest.mark.drivers
 def test_an_archive_leaves_the_mode_of_a_folder_that_was_there(new_slice):
     pack = "mkdir -m 755 d; touch d/file; tar czf /var/tmp/x.tgz -C d ."
     install = '<services><install url="file:///var/tmp/x.tgz" install_path="/tmp"/></services>'

@@ -8,9 +8,10 @@ import pytest
 from support import eventually
 from support.images import busybox, on_images, tar
 from support.rspecs import PAIR, SINGLE, request
-from support.site import Site
 from support.user import value
 from support.volumes import blockstore
+
+pytestmark = pytest.mark.drivers
 
 KINDS = {
     "as-is": {},
@@ -27,9 +28,15 @@ stat -c '%n %h %s %b' hole; stat -c '%n %h' twin; stat -c '%n %a %F' closed pipe
 ls /etc/alternatives /etc/moved /etc/services 2>&1; true"""
 
 
+def site_options(driver, kind):
+    if kind != "as-is" and driver.name != "local":
+        pytest.skip("only the local driver has other ways to keep files")
+    return KINDS[kind]
+
+
 @pytest.fixture(scope="module", params=KINDS)
-def lab(request):
-    with contextlib.closing(Site(**KINDS[request.param])) as site:
+def lab(request, driver):
+    with contextlib.closing(driver.site(**site_options(driver, request.param))) as site:
         site.configure({"limits.snapshots_per_node": 2})
         site.alice = site.start().user("alice", "--admin")
         yield site
@@ -126,8 +133,8 @@ def test_a_stopped_node_is_reverted_and_keeps_its_scratch_disk(lab):
 
 
 @pytest.mark.parametrize("kind", ["as-is", "plain"])
-def test_orders_outlast_a_crash_and_are_carried_out_once(new_site, kind):
-    site = new_site(**KINDS[kind]).start()
+def test_orders_outlast_a_crash_and_are_carried_out_once(driver, new_site, kind):
+    site = new_site(**site_options(driver, kind)).start()
     user = site.user("alice", "--admin")
     made = user.slice().create(SINGLE)
     made.ssh("a", "echo one >note; mkdir many; cd many; seq 300 | xargs touch")

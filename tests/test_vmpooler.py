@@ -10,7 +10,6 @@ import pytest
 
 from support import eventually, needs_root, rspecs, shared
 from support.openapi import Description
-from support.site import Site
 from support.user import User, value
 
 POOLS = {
@@ -63,8 +62,8 @@ class Pooler:
 
 
 @pytest.fixture(scope="module")
-def pools():
-    with contextlib.closing(Site(POOLS)) as site:
+def pools(driver):
+    with contextlib.closing(driver.site(POOLS)) as site:
         yield site.start()
 
 
@@ -102,6 +101,7 @@ def test_the_description_matches_the_routes(mira):
         description.check_reply("GET", path, mira.call("GET", real, status=None))
 
 
+@pytest.mark.drivers
 def test_a_vm_is_its_users_slice_and_takes_their_key_at_once(pools, mira, noor):
     host = mira.take()
     assert mira.ssh(host, "whoami; hostname").split() == ["root", host.split(".")[0]]
@@ -212,6 +212,7 @@ def test_beakers_paths_and_tags(mira, held):
     assert mira.call("GET", "/no/such/route", status=404)["ok"] is False
 
 
+@pytest.mark.drivers
 @needs_root
 def test_an_added_disk_is_mounted_and_has_that_size(mira):
     host = mira.take()

@@ -10,9 +10,9 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from support import eventually, needs_root, rspecs
+from support.cm import details, start
 from support.geni import Geni
 from support.papi import add_package
-from support.site import Site
 from support.user import value
 from support.volumes import Volume, blockstore, create, mount
 
@@ -20,9 +20,9 @@ MIB = 1 << 20
 
 
 @pytest.fixture(scope="module")
-def owner():
+def owner(driver):
     settings = {"volumes.sizes_mib": [8, 64], "limits.storage_mib_per_user": 1000}
-    with closing(Site({**settings, "leases.min_seconds": 0})) as site:
+    with closing(driver.site({**settings, "leases.min_seconds": 0})) as site:
         yield site.start().user()
 
 
@@ -45,6 +45,7 @@ def fills(lab, path, mib):
     return lab.ssh("a", command, status=None)
 
 
+@pytest.mark.drivers
 def test_nodes_share_a_volume_that_outlives_them(owner):
     volume = Volume(owner)
     inside = {"a": mount(volume.name, "/data/deep"), "b": mount(volume.name, "/in", readonly=True)}
@@ -63,8 +64,22 @@ def test_nodes_share_a_volume_that_outlives_them(owner):
 
     lab.delete()
     assert volume.references() == []
-    assert volume.cat("note") == b"kept\n"
+    later = owner.slice().create(node_with(mount(volume.name, "/again")))
+    assert later.ssh("a", "cat /again/note") == "kept"
+    later.delete()
     volume.delete()
+
+
+@pytest.mark.drivers
+def test_a_volume_is_taken_from_a_node_that_is_stopped(owner):
+    volume = Volume(owner)
+    lab = owner.slice().create(node_with(mount(volume.name, "/data")))
+    value(lab.call("StopSliver"))
+    eventually(lambda: details(lab)["a"] == ("stopped", "notready"), "the node to stop")
+    volume.delete(force=True)
+    start(lab)
+    assert "/data" not in mount_points(lab)
+    lab.delete()
 
 
 def test_a_geni_node_uses_a_package_and_a_volume_and_its_file_is_read_over_nfs(owner):
@@ -78,6 +93,7 @@ def test_a_geni_node_uses_a_package_and_a_volume_and_its_file_is_read_over_nfs(o
     lab.delete()
 
 
+@pytest.mark.drivers
 def test_a_mount_inside_a_home_folder_leaves_that_to_its_user(owner):
     lab = owner.slice().create(node_with(blockstore(f"/home/{owner.name}/work", "8MB")))
     lab.ssh("a", "touch ~/note ~/work/note")
@@ -129,6 +145,7 @@ def test_a_blockstore_keeps_its_files_when_it_is_moved_or_renamed(owner):
     lab.delete()
 
 
+@pytest.mark.drivers
 def test_mounts_come_and_go_while_a_node_runs(owner, tmp_path):
     volume = Volume(owner)
     lab = owner.slice().create(node_with(blockstore("/scratch", "16MB")))
@@ -155,6 +172,7 @@ def test_mounts_come_and_go_while_a_node_runs(owner, tmp_path):
     lab.delete()
 
 
+@pytest.mark.drivers
 @needs_root
 def test_writes_past_the_size_are_refused(owner):
     volume = Volume(owner, size=8)
@@ -166,6 +184,10 @@ def test_writes_past_the_size_are_refused(owner):
         # A subvolume would have no quota.
         assert "not permitted" in lab.ssh("a", f"sudo btrfs sub create {path}/s 2>&1", status=1)
     lab.delete()
+
+
+@needs_root
+def test_nfs_cannot_write_past_the_size(owner):
     by_nfs = Volume(owner, size=8)
     assert by_nfs.put("small", os.urandom(MIB))
     assert not by_nfs.put("large", os.urandom(16 * MIB))

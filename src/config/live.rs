@@ -54,6 +54,10 @@ impl Settings {
             volumes: nfs_listen, nfs_port;
             trust: aggregate_certificate, aggregate_key;
         }
+        if self.lxd != running.lxd {
+            self.lxd.clone_from(&running.lxd);
+            differing.push("lxd");
+        }
         differing
     }
 }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::io::ErrorKind;
 
-use super::{ConfigError, DataFolder, Settings};
+use super::{ConfigError, DataFolder, Lxd, Settings};
 use crate::model::pool::is_pool_name;
 
 impl Settings {
@@ -62,6 +62,32 @@ impl Settings {
         }
         if self.leases.max_days.get().max(self.history.days.get()) > 36_500 {
             return Err("leases.max_days and history.days can be 36500 at most");
+        }
+        self.lxd.as_ref().map_or(Ok(()), Lxd::check)
+    }
+}
+
+impl Lxd {
+    fn check(&self) -> Result<(), &'static str> {
+        if self.socket.is_some() != self.addresses.is_empty() {
+            return Err("[lxd] must name the engine by one of lxd.socket and lxd.addresses");
+        }
+        let files = [&self.certificate, &self.key, &self.server_certificate];
+        if files.iter().any(|it| it.is_some() == self.socket.is_some()) {
+            return Err(
+                "lxd.addresses, lxd.certificate, lxd.key and lxd.server_certificate go together",
+            );
+        }
+        let has_port = |address: &String| {
+            let parts = address.rsplit_once(':');
+            parts.is_some_and(|(host, port)| !host.contains('/') && port.parse::<u16>().is_ok())
+        };
+        if !self.addresses.iter().all(has_port) {
+            return Err("each of lxd.addresses must be HOST:PORT, as in \"10.0.0.1:8443\"");
+        }
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || c == '-';
+        if ["", "default"].contains(&self.project.as_str()) || !self.project.chars().all(is_plain) {
+            return Err("lxd.project must be letters, digits and '-', and not \"default\"");
         }
         Ok(())
     }

@@ -25,6 +25,8 @@ pub struct Settings {
     pub packages: Packages,
     pub substitute: Substitute,
     pub storage: Storage,
+    /// With this table, nodes run on an LXD or Incus cluster.
+    pub lxd: Option<Lxd>,
     pub links: Links,
     pub egress: Egress,
     pub volumes: Volumes,
@@ -42,7 +44,7 @@ pub struct Settings {
 /// Declares a table of the settings file, with each key's default beside it.
 macro_rules! section {
     ($name:ident { $($(#[$doc:meta])* $key:ident: $type:ty = $default:expr,)* }) => {
-        #[derive(Debug, Deserialize)]
+        #[derive(Clone, Debug, PartialEq, Deserialize)]
         #[serde(default, deny_unknown_fields)]
         pub struct $name {
             $($(#[$doc])* pub $key: $type,)*
@@ -115,6 +117,21 @@ section!(Storage {
     quotas: bool = true,
     /// By default, half of the space that is free when the pool is made.
     pool_mib: Option<u64> = None,
+});
+
+section!(Lxd {
+    socket: Option<PathBuf> = None,
+    /// `HOST:PORT` of some of the members, in place of `socket`.
+    addresses: Vec<String> = Vec::new(),
+    certificate: Option<PathBuf> = None,
+    key: Option<PathBuf> = None,
+    server_certificate: Option<PathBuf> = None,
+    project: String = "tessera".to_owned(),
+    pool: String = "default".to_owned(),
+    /// The engine's network that spans the members, over which links cross between them.
+    network: Option<String> = None,
+    /// A pool that all members can mount at once, for volumes.
+    shared_pool: Option<String> = None,
 });
 
 section!(Links {

@@ -3,8 +3,11 @@
 //! A driver is told the wanted state of one node or link at a time. Every call is idempotent and
 //! starts from whatever it finds, so adopting nodes after a crash is the same as making them.
 
+mod error;
 pub mod local;
+pub mod lxd;
 mod net;
+mod skeleton;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
@@ -171,5 +174,17 @@ impl DriverError {
     /// Whether a machine was not there to be asked, which is no fault of what was asked for.
     pub fn is_absence(&self) -> bool {
         matches!(self, Self::MemberLost { .. } | Self::Unreachable(_))
+    }
+
+    fn saved_elsewhere(image: &str) -> Self {
+        Self::Unsupported(format!(
+            "the image {image:?} was saved under the other driver, and runs only there: save it \
+             again from a node here"
+        ))
+    }
+
+    fn never_ran() -> Self {
+        let text = "the node has never run, so it has no files to save: start it first";
+        Self::Unsupported(text.to_owned())
     }
 }

@@ -5,14 +5,18 @@
 
 use std::fmt::Write;
 use std::io;
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use ipnet::Ipv4Net;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::time::timeout;
 
-use super::protocol::{Answer, MAX_OUTCOMES, MAX_REQUEST, MAX_TAIL, Reply, Request, Step, VERSION};
+use super::protocol::{
+    self, Answer, MAX_OUTCOMES, MAX_REQUEST, MAX_TAIL, Reply, Request, Step, VERSION,
+};
 pub use super::protocol::{
     Blob, Call, Endpoint, Input, MAX_CHUNK, Outcome, Output, Program, Question, Session, Terminal,
     WindowSize,
@@ -20,8 +24,9 @@ pub use super::protocol::{
 use super::wire::{Wire, frame};
 use crate::model::account::Login;
 use crate::model::egress::RESOLVERS;
-use crate::model::plan::NodePlan;
+use crate::model::plan::{NodePlan, Route};
 use crate::model::topology::Service;
+use crate::model::volume::Mount;
 
 const REPLY_TIME: Duration = Duration::from_secs(30);
 const MAX_QUESTION: usize = 64 << 10;
@@ -69,6 +74,35 @@ pub async fn configure(stream: UnixStream, plan: &NodePlan) -> Result<(), GuestE
         environment: plan.environment.clone().into_iter().collect(),
     };
     order(stream, request).await.map(drop)
+}
+
+/// Raises and addresses a container's interfaces, and sets its routes.
+pub async fn wire(stream: UnixStream, plan: &NodePlan, ports: &[Port]) -> Result<(), GuestError> {
+    let subnet = |net: Ipv4Net| (net.addr().into(), net.prefix_len());
+    let interface = |port: &Port| protocol::Interface {
+        name: port.name.clone(),
+        address: port.address.map(subnet),
+        link_local: port.link_local,
+        gateway: port.gateway.map(Into::into),
+    };
+    let route = |route: &Route| protocol::Route {
+        to: subnet(route.to.trunc()),
+        via: route.via.into(),
+    };
+    let network = protocol::Network {
+        interfaces: ports.iter().map(interface).collect(),
+        routes: plan.routes.iter().map(route).collect(),
+        forwarding: plan.forwarding,
+    };
+    order(stream, Request::Wire { network }).await.map(drop)
+}
+
+/// Lets every account write to a container's new volumes.
+pub async fn open_folders(stream: UnixStream, mounts: &[Mount]) -> Result<(), GuestError> {
+    let paths = mounts.iter().map(|mount| mount.path.clone()).collect();
+    order(stream, Request::OpenFolders { paths })
+        .await
+        .map(drop)
 }
 
 /// Asks every process but init to end, and waits for that, for `grace` at most.
@@ -163,6 +197,16 @@ pub async fn listen(
         }),
         _ => Err(GuestError::Garbled),
     }
+}
+
+/// An interface that a container has been given.
+pub struct Port {
+    pub name: String,
+    pub address: Option<Ipv4Net>,
+    /// Whether it gets a link-local IPv6 address.
+    pub link_local: bool,
+    /// Makes it the way out.
+    pub gateway: Option<Ipv4Addr>,
 }
 
 pub struct Services {
@@ -275,7 +319,7 @@ async fn ask(stream: &mut UnixStream, request: Request) -> Result<Reply, GuestEr
     }
 }
 
-async fn receive<T: Wire>(
+pub(super) async fn receive<T: Wire>(
     stream: &mut (impl AsyncRead + Unpin),
     limit: usize,
 ) -> Result<T, GuestError> {

@@ -21,6 +21,32 @@ pub const MAX_CHUNK: usize = 32 << 10;
 pub const MAX_OUTCOMES: usize = 128;
 pub const MAX_TAIL: usize = 2048;
 
+/// Where the init of a container listens, and where `guest trunk` connects to.
+pub const DOOR: &str = "/run/tessera.door";
+
+/// Where a container on the built-in image is shown its machine's `/usr`.
+pub const HOST_USR: &str = "/.tessera/host";
+
+/// The most bytes of one connection that either end of a trunk may have unacknowledged.
+pub const WINDOW: usize = 512 << 10;
+
+/// A default route that the user has made stays ahead of the way out.
+pub const UPLINK_METRIC: u32 = 1024;
+
+/// A new namespace copies the host's IPv4 settings, so those that matter are all set. Routes in
+/// an experiment may be asymmetric, and are not for the kernel to improve.
+pub const NETWORK_SETTINGS: &[(&str, &str)] = &[
+    ("ipv4/conf/all/rp_filter", "0"),
+    ("ipv4/conf/default/rp_filter", "0"),
+    ("ipv4/conf/all/send_redirects", "0"),
+    ("ipv4/conf/default/send_redirects", "0"),
+    ("ipv4/conf/all/accept_redirects", "0"),
+    ("ipv4/conf/default/accept_redirects", "0"),
+    ("ipv4/conf/all/promote_secondaries", "1"),
+    ("ipv6/conf/default/accept_dad", "0"),
+    ("ipv6/conf/default/router_solicitations", "0"),
+];
+
 message! {
     pub enum Request {
         /// `hosts` is lines for `/etc/hosts`, and `resolvers` for `/etc/resolv.conf`.
@@ -44,6 +70,10 @@ message! {
         9 => Answer,
         /// Sends SIGTERM to every process, and hangs up when they have ended or the time is up.
         10 => Terminate { seconds: u32 },
+        /// Changes what differs from the last such request, for a driver that cannot from outside.
+        11 => Wire { network: Network },
+        /// Lets every account write to those of these mounts that are as an engine makes them.
+        12 => OpenFolders { paths: Vec<String> },
     }
 }
 
@@ -163,5 +193,49 @@ message! {
         /// This or `Killed` is a session's last frame.
         2 => Exited { status: u8 },
         3 => Killed { signal: u8, core_dumped: bool },
+    }
+}
+
+message! {
+    pub struct Network {
+        pub interfaces: Vec<Interface>,
+        pub routes: Vec<Route>,
+        pub forwarding: bool,
+    }
+}
+
+message! {
+    pub struct Interface {
+        pub name: String,
+        /// IPv4, with the length of its prefix.
+        pub address: Option<(u32, u8)>,
+        /// Whether it gets a link-local IPv6 address.
+        pub link_local: bool,
+        /// Makes it the way out, with a default route, and with neither ARP nor offloaded segments.
+        pub gateway: Option<u32>,
+    }
+}
+
+message! {
+    pub struct Route {
+        pub to: (u32, u8),
+        pub via: u32,
+    }
+}
+
+message! {
+    /// What crosses a trunk: one stream of bytes each way that carries many connections to init.
+    pub enum Carried {
+        /// The node's first frame.
+        0 => Greeting { boot: u64 },
+        /// Only the server opens connections, and it uses no number twice.
+        1 => Open { connection: u64 },
+        2 => Data { connection: u64, bytes: Blob },
+        /// So many bytes have been passed on, and make room in the [`WINDOW`].
+        3 => Passed { connection: u64, count: u32 },
+        /// The sender's end will write no more.
+        4 => Eof { connection: u64 },
+        /// The sender's end is gone.
+        5 => Close { connection: u64 },
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! NAME/files/root/   what lies beneath a node's root; beside it `usr/`, if saved over the host's
+//! NAME/files/whole.tar   instead, for one that was saved on a cluster
 //! NAME/base          the name of the image beneath, for one that was saved from a node
 //! .UUID/             an image being made or removed, locked by whoever is at it
 //! ```
@@ -22,6 +23,9 @@ use uuid::Uuid;
 use crate::model::image::{MAX_LAYERS, System};
 use crate::model::plan::BUILT_IN_IMAGE;
 use crate::tree;
+
+/// All of a saved node, where its driver has no layers to give.
+pub const WHOLE_ARCHIVE: &str = "whole.tar";
 
 const FILES: &str = "files";
 pub(super) const ROOT: &str = "root";
@@ -124,6 +128,13 @@ impl Library {
         builder.recursive(true).mode(0o700).create(&self.0)?;
         let folder = File::open(&self.0)?;
         folder.lock().map(|()| folder)
+    }
+}
+
+impl Layers {
+    /// Whether the topmost is a [`WHOLE_ARCHIVE`], which needs none of the folders beneath it.
+    pub fn is_archive(&self) -> bool {
+        (self.folders.first()).is_some_and(|top| top.join(WHOLE_ARCHIVE).exists())
     }
 }
 

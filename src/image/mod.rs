@@ -17,5 +17,5 @@ mod unpack;
 
 pub use self::debian::{NETWORK_TOOLS, Recipe};
 pub use self::import::{Importer, Source};
-pub use self::library::{Layers, Library, host_system};
+pub use self::library::{Layers, Library, WHOLE_ARCHIVE, host_system};
 pub use self::owners::Owners;

@@ -9,7 +9,7 @@ use serde::Deserialize;
 pub struct Pattern(Vec<String>);
 
 /// Maps other testbeds' names to this site's. Case does not matter, and `*` is a wildcard.
-#[derive(Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(from = "BTreeMap<String, String>")]
 pub struct NameTable(Vec<(Pattern, String)>);
 

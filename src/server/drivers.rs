@@ -1,9 +1,14 @@
 //! Picks the driver that the settings ask for, and hands each part only its own side of it.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::config::{DataFolder, Settings};
+use rustix::process::{Resource, getrlimit, setrlimit};
+
+use crate::aggregate::Aggregate;
+use crate::config::{DataFolder, Lxd, Settings};
 use crate::driver::local::{self, LocalDriver};
+use crate::driver::lxd::{self, Certificates, Endpoint, LxdDriver};
 use crate::driver::{Doorway, Driver, DriverError, Meter, Storage, VolumeDoorway, Wiretap};
 use crate::image::Library;
 use crate::model::egress::Policy;
@@ -17,10 +22,22 @@ pub(super) struct Drivers {
     pub(super) volume_doorway: Arc<dyn VolumeDoorway>,
 }
 
-pub(super) async fn open(data: &DataFolder, settings: &Settings) -> Result<Drivers, DriverError> {
-    let library = Library::new(data.images());
-    let driver = LocalDriver::open(&data.nodes(), library, local_settings(settings)).await?;
-    Ok(Drivers::of(driver))
+pub(super) async fn open(data: &DataFolder, aggregate: &Aggregate) -> Result<Drivers, DriverError> {
+    // Each running node takes descriptors, and the usual soft limit is 1,024.
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.maximum;
+    setrlimit(Resource::Nofile, files).ok();
+    let (library, settings) = (Library::new(data.images()), aggregate.settings());
+    Ok(match &settings.lxd {
+        Some(table) => {
+            let settings = lxd_settings(data, table, aggregate)?;
+            Drivers::of(LxdDriver::open(library, settings).await?)
+        }
+        None => {
+            let settings = local_settings(settings);
+            Drivers::of(LocalDriver::open(&data.nodes(), library, settings).await?)
+        }
+    })
 }
 
 pub(super) fn local_settings(settings: &Settings) -> local::Settings {
@@ -30,12 +47,49 @@ pub(super) fn local_settings(settings: &Settings) -> local::Settings {
             .real_memory_mib(local::this_machine().memory_mib),
         quotas: settings.storage.quotas,
         pool_mib: settings.storage.pool_mib,
-        egress: Policy {
-            allow: settings.egress.allow.clone(),
-            deny: settings.egress.deny.clone(),
-        },
+        egress: egress_policy(settings),
         ..local::Settings::default()
     }
+}
+
+fn egress_policy(settings: &Settings) -> Policy {
+    Policy {
+        allow: settings.egress.allow.clone(),
+        deny: settings.egress.deny.clone(),
+    }
+}
+
+fn lxd_settings(
+    data: &DataFolder,
+    table: &Lxd,
+    aggregate: &Aggregate,
+) -> Result<lxd::Settings, DriverError> {
+    let path = |path: &Option<PathBuf>| data.path().join(path.clone().unwrap_or_default());
+    let endpoint = match table.socket {
+        Some(_) => Endpoint::Socket(path(&table.socket)),
+        None => Endpoint::Https {
+            addresses: table.addresses.clone(),
+            certificates: Certificates {
+                certificate: path(&table.certificate),
+                key: path(&table.key),
+                server_certificate: path(&table.server_certificate),
+            },
+            crypto: super::crypto_provider(),
+        },
+    };
+    // The root is the one thing that is the site's alone, never changes, and is in a backup.
+    let root = aggregate.site().root().fingerprint().as_str();
+    Ok(lxd::Settings {
+        endpoint,
+        project: table.project.clone(),
+        pool: table.pool.clone(),
+        network: table.network.clone(),
+        shared_pool: table.shared_pool.clone(),
+        egress: egress_policy(&aggregate.settings()),
+        site: format!("{root:.12}"),
+        scratch: data.path().to_owned(),
+        id_shift: local::Settings::default().id_shift()?,
+    })
 }
 
 impl Drivers {

@@ -152,7 +152,7 @@ pub async fn serve(data: &DataFolder, flags: Flags) -> Result<(), ServerError> {
         meter,
         storage,
         volume_doorway,
-    } = drivers::open(data, aggregate.settings()).await?;
+    } = drivers::open(data, &aggregate).await?;
     aggregate.follow_cluster(driver.cluster());
     let doors = Arc::new(Doors {
         aggregate: Arc::clone(&aggregate),
@@ -252,7 +252,7 @@ pub async fn destroy(data: &DataFolder) -> Result<(), ServerError> {
     aggregate
         .delete_everything(&aggregate.operator().admin()?)
         .await?;
-    let Drivers { driver, .. } = drivers::open(data, aggregate.settings()).await?;
+    let Drivers { driver, .. } = drivers::open(data, &aggregate).await?;
     Ok(reconcile::clear(&*driver).await?)
 }
 

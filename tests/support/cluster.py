@@ -24,7 +24,7 @@ from . import eventually
 
 POOL = "default"
 NETWORK = "backbone"
-UNDERLAY_MTU = 1620
+UNDERLAY_MTU = 9216
 VXLAN_OVERHEAD = 50
 PATIENCE = 180
 

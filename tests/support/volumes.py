@@ -52,7 +52,7 @@ class Volume:
         made = eventually(lambda: (it := self.read())["state"] != "creating" and it, "a volume")
         assert made["state"] == "ready", made
         self.uuid, self.name, self.owner = made["uuid"], made["name"], made["owner_uuid"]
-        self.export = "/" + made["filesystem_path"].partition("/")[2]
+        self.export = "/" + made.get("filesystem_path", "").partition("/")[2]
 
     def read(self):
         return self.user.http("GET", self.path).json

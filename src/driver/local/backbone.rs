@@ -14,9 +14,10 @@ use super::crew::Crew;
 use super::error::{Context, Result};
 use super::helper::{self, Boot, Role, Share, Task};
 use super::ids::Ids;
-use super::net::{Fabric, Netlink, RELAY_SOCKET, Relay};
 use super::process::{Identity, Process};
 use super::{priority, record};
+use crate::driver::net::fabric::netlink::Netlink;
+use crate::driver::net::fabric::{Fabric, RELAY_SOCKET, Relay};
 
 pub struct Backbone {
     pub fabric: Arc<Fabric>,

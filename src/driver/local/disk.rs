@@ -102,9 +102,7 @@ impl Disk {
     pub fn export(&self, id: SnapshotId, to: &Path) -> Result<()> {
         let files = self.path(&snapshot(id)).join(folder::FILES);
         if !files.exists() {
-            return Err(DriverError::Unsupported(
-                "the node has never run, so it has no files to save: start it first".to_owned(),
-            ));
+            return Err(DriverError::never_ran());
         }
         pool::copy_layers(&files, to).doing("copy the node's files")
     }

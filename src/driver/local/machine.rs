@@ -17,13 +17,13 @@ use super::error::{Context, Result};
 use super::exits::Exits;
 use super::folder::{self, Folder};
 use super::ids::Ids;
-use super::net::Bridge;
 use super::node::Node;
 use super::pool::Pool;
 use super::process::Process;
 use super::uplinks::Uplinks;
 use super::{Settings, helper, priority, record, tree};
 use crate::driver::DriverError;
+use crate::driver::net::fabric::Bridge;
 use crate::driver::net::packet::PacketSocket;
 use crate::driver::net::pcap;
 use crate::image::Library;
@@ -108,7 +108,7 @@ impl Machine {
         }
         let fabric = &self.backbone()?.fabric;
         fabric
-            .set_bridge(plan.id, bridge)
+            .set_bridge(plan.id, plan.flood)
             .and_then(|()| fabric.share(plan.id, plan.shared_vlan.as_deref()))
             .doing("make a link's bridge")
     }

@@ -9,7 +9,6 @@ mod cgroup;
 mod channel;
 mod crew;
 mod disk;
-mod error;
 mod exits;
 mod folder;
 mod helper;
@@ -17,17 +16,18 @@ mod ids;
 mod machine;
 mod meter;
 mod mounting;
-mod net;
 mod node;
 mod pool;
 mod priority;
 mod process;
 mod record;
 mod rescue;
+mod rewire;
 mod sys;
 mod tree;
 mod uplinks;
 mod volumes;
+mod wiring;
 
 use std::collections::{BTreeMap, HashMap};
 use std::io;
@@ -38,7 +38,6 @@ use async_trait::async_trait;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::UnixStream;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, RwLock, Semaphore, oneshot, watch};
@@ -47,7 +46,7 @@ use self::crew::{Crew, Roster};
 use self::error::{Context, Result};
 pub use self::helper::reenter;
 use self::machine::Machine;
-use super::{Doorway, Driver, DriverError, Found, Wiretap};
+use super::{Doorway, Driver, DriverError, Found, Wiretap, error};
 use crate::guest::client as guest;
 use crate::image::Library;
 use crate::model::cluster::{Cluster, Health, Member};
@@ -122,16 +121,6 @@ pub fn this_machine() -> Member {
 impl LocalDriver {
     /// Starts no process: the first link or node does, and the last slice to go ends them.
     pub async fn open(dir: &Path, library: Library, settings: Settings) -> Result<Self> {
-        // Each running node takes a descriptor, and the usual soft limit is 1,024.
-        let maximum = getrlimit(Resource::Nofile).maximum;
-        setrlimit(
-            Resource::Nofile,
-            Rlimit {
-                current: maximum,
-                maximum,
-            },
-        )
-        .ok();
         let dir = dir.to_owned();
         let machine = blocking(move || Machine::open(&dir, library, &settings)).await?;
         let driver = Self {

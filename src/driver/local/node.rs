@@ -14,8 +14,9 @@ use super::disk::Disk;
 use super::error::{Context, Result};
 use super::helper::Boot;
 use super::machine::Machine;
-use super::net::{Rewiring, Wiring};
 use super::process::{Identity, Process};
+use super::rewire::Rewiring;
+use super::wiring::Wiring;
 use super::{folder, mounting, record, tree};
 use crate::driver::DriverError;
 use crate::model::disk::DiskPlan;
@@ -223,6 +224,9 @@ impl<'a> Node<'a> {
     ) -> Result<Running> {
         let layers = self.machine.library.layers(&plan.image);
         let layers = layers.doing(format_args!("find the files of the image {:?}", plan.image))?;
+        if layers.is_archive() {
+            return Err(DriverError::saved_elsewhere(&plan.image));
+        }
         let cgroups = self.machine.cgroups.make(self.at, plan.size)?;
         let order = Boot {
             at: self.at,

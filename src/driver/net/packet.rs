@@ -10,6 +10,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::time::Duration;
 
+use libc::{BPF_ABS, BPF_H, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -73,13 +74,6 @@ impl PacketSocket {
 
     /// Hears the IPv4 frames for one Ethernet address, on every device that is on no bridge.
     pub fn for_ipv4_to(socket: OwnedFd, [a, b, c, d, e, f]: [u8; 6]) -> io::Result<Self> {
-        use libc::{BPF_ABS, BPF_H, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
-        let step = |code: u32, k, jf| libc::sock_filter {
-            code: code as u16,
-            jt: 0,
-            jf,
-            k,
-        };
         let mut steps = [
             step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
             step(BPF_JMP | BPF_JEQ, u32::from_be_bytes([a, b, c, d]), 3),
@@ -88,14 +82,34 @@ impl PacketSocket {
             step(BPF_RET, u32::MAX, 0),
             step(BPF_RET, 0, 0),
         ];
-        let filter = libc::sock_fprog {
-            len: steps.len() as u16,
-            filter: steps.as_mut_ptr(),
-        };
         let socket = Self::prepare(socket)?;
-        socket.set(libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &filter)?;
+        socket.filter(&mut steps)?;
         socket.bind(0, libc::ETH_P_IP)?;
         Ok(socket)
+    }
+
+    /// Hears every frame that the devices given to [`Self::hear_only`] receive, and notes when.
+    pub fn on_chosen_devices(socket: OwnedFd) -> io::Result<Self> {
+        let socket = Self(socket);
+        socket.hear_only(&[])?;
+        Self::on_device(socket.0, 0)
+    }
+
+    pub fn hear_only(&self, devices: &[u32]) -> io::Result<()> {
+        let arrived_on = (libc::SKF_AD_OFF + libc::SKF_AD_IFINDEX).cast_unsigned();
+        let mut steps = vec![step(BPF_LD | BPF_W | BPF_ABS, arrived_on, 0)];
+        for &device in devices {
+            steps.extend([
+                step(BPF_JMP | BPF_JEQ, device, 1),
+                step(BPF_RET, u32::MAX, 0),
+            ]);
+        }
+        steps.push(step(BPF_RET, 0, 0));
+        self.filter(&mut steps)
+    }
+
+    pub fn try_clone(&self) -> io::Result<Self> {
+        self.0.try_clone().map(Self)
     }
 
     pub fn listen(self) -> io::Result<Listening> {
@@ -184,6 +198,14 @@ impl PacketSocket {
         Ok(socket)
     }
 
+    fn filter(&self, steps: &mut [libc::sock_filter]) -> io::Result<()> {
+        let filter = libc::sock_fprog {
+            len: u16::try_from(steps.len()).map_err(io::Error::other)?,
+            filter: steps.as_mut_ptr(),
+        };
+        self.set(libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &filter)
+    }
+
     fn bind(&self, device: u32, protocol: i32) -> io::Result<()> {
         let at = address(device, protocol);
         let length = size_of_val(&at) as _;
@@ -246,6 +268,16 @@ fn restore_tag(frame: &mut [u8], protocol: u16, tag: u16) -> &[u8] {
         field.copy_from_slice(&start.to_ne_bytes());
     }
     frame
+}
+
+/// One instruction of a filter. A comparison that fails skips `skipped` further ones.
+fn step(code: u32, operand: u32, skipped: u8) -> libc::sock_filter {
+    libc::sock_filter {
+        code: code as u16,
+        jt: 0,
+        jf: skipped,
+        k: operand,
+    }
 }
 
 fn address(device: u32, protocol: i32) -> libc::sockaddr_ll {

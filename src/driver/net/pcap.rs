@@ -39,7 +39,7 @@ async fn next_records(socket: &Listening, buffer: &mut [u8; BUFFER]) -> io::Resu
     Ok(part.into())
 }
 
-fn file_header() -> Bytes {
+pub fn file_header() -> Bytes {
     let mut header = Vec::new();
     header.put_u32_le(MAGIC);
     VERSION.into_iter().for_each(|part| header.put_u16_le(part));

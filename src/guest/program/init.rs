@@ -17,7 +17,10 @@ use crate::protocol::{MAX_REQUEST, Reply, Request, VERSION};
 use crate::switchboard::{Extension, Switchboard};
 use crate::sys::{self, READABLE, watch};
 use crate::wire::Wire;
-use crate::{Context, STATE, accounts, configure, forward, onegate, services, session, sudo};
+use crate::{
+    Context, STATE, accounts, configure, container, forward, network, onegate, services, session,
+    sudo,
+};
 
 /// How long init pauses when the node is too short of resources to accept a connection.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -25,10 +28,15 @@ const PAUSE: Duration = Duration::from_millis(50);
 const PROMPTLY: i32 = 20;
 
 pub fn run() -> io::Result<ExitCode> {
+    run_on(|| sys::inherited_listener().cannot("take the listening socket"))
+}
+
+/// `listen` gives the socket on which the server calls.
+pub fn run_on(listen: fn() -> io::Result<UnixListener>) -> io::Result<ExitCode> {
     if process::id() != 1 {
         return Err(io::Error::other("only a node's first process can be init"));
     }
-    let server = sys::inherited_listener().cannot("take the listening socket")?;
+    let server = listen()?;
     sys::ignore(sys::SIGCHLD, true);
     sys::umask(0o022);
     // An image may hold the state of the node that it was saved from.
@@ -140,6 +148,8 @@ fn serve(stream: &UnixStream, request: Request, extension: Option<Extension>) ->
             done(()).map(|()| onegate::terminate(Duration::from_secs(seconds.into())))
         }
         Request::Freeze { frozen } => freeze(stream, frozen),
+        Request::OpenFolders { paths } => container::open_folders(&paths).and_then(done),
+        Request::Wire { network } => network::apply(&network).and_then(done),
         Request::StartServices { login, steps } => services::start(stream, &login, steps),
         Request::Services => services::report(stream),
         Request::Session { session } => session::serve(stream, &session),

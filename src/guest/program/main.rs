@@ -6,11 +6,13 @@
 mod accounts;
 mod channel;
 mod configure;
+mod container;
 mod facts;
 #[path = "../files.rs"]
 mod files;
 mod forward;
 mod init;
+mod network;
 mod onegate;
 #[path = "../protocol.rs"]
 mod protocol;
@@ -21,6 +23,7 @@ mod sudo;
 mod switchboard;
 mod sys;
 mod terminal;
+mod trunk;
 #[path = "../wire.rs"]
 mod wire;
 
@@ -44,6 +47,8 @@ fn main() -> ExitCode {
     let arguments: Vec<OsString> = words.collect();
     let result = match name.as_str() {
         "init" => init::run(),
+        "container" => container::run(),
+        "trunk" => trunk::run(),
         "sudo" => sudo::run(&arguments),
         "sftp-server" => sftp::run(),
         "onegate" => onegate::run(&arguments),

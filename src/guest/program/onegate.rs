@@ -8,7 +8,7 @@ use std::process::{self, Command, ExitCode};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
-use crate::accounts::default_shell;
+use crate::accounts::{default_shell, read};
 use crate::protocol::Question;
 use crate::switchboard::ask;
 use crate::{Context, STATE, sys};
@@ -41,12 +41,17 @@ pub fn terminate(grace: Duration) {
             .file_name()
             .to_str()
             .and_then(|name| name.parse().ok());
-        pid.is_some_and(|pid: u32| pid != 1 && pid != process::id())
+        pid.is_some_and(|pid: u32| pid != process::id() && has_parent(pid))
     };
     let has_others = || fs::read_dir("/proc").is_ok_and(|all| all.flatten().any(is_other));
     while has_others() && asked.elapsed() < grace {
         thread::sleep(LOOK_EVERY);
     }
+}
+
+/// Init has none in the node, and nor has a trunk.
+fn has_parent(pid: u32) -> bool {
+    !read(&format!("/proc/{pid}/status")).contains("\nPPid:\t0\n")
 }
 
 /// Runs `START_SCRIPT`, and if that succeeds and `REPORT_READY` is `YES`, reports that.

@@ -8,62 +8,25 @@
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::fs::{PermissionsExt, lchown, symlink};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use rustix::fs::{CWD, XattrFlags, setxattr};
 use rustix::process::{Signal, pidfd_send_signal};
 
 use super::mounts::{self, NO_DEVICES, READ_ONLY};
-use super::{boot, etc, rootfs};
+use super::{boot, rootfs};
 use crate::driver::local::error::{Context, Result, if_present};
 use crate::driver::local::folder::STAGE;
 use crate::driver::local::ids::Ids;
 use crate::driver::local::process::pid_of;
 use crate::driver::local::sys::{self, Alone};
+use crate::driver::skeleton::{self, HOST_FOLDERS, OWNED_IN_USR, Tree};
 use crate::guest::files;
 use crate::image::Layers;
 use crate::{guest, tree};
 
 /// The folder of the stage that nodes see as `/.tessera`.
 pub const TOOLS: &str = "tools";
-
-/// On most hosts all but the first are links into it.
-const HOST_FOLDERS: [&str; 7] = ["usr", "bin", "sbin", "lib", "lib32", "lib64", "libx32"];
-const FOLDERS: &[&str] = &[
-    ".tessera",
-    "dev",
-    "etc",
-    "home",
-    "media",
-    "mnt",
-    "opt",
-    "proc",
-    "run",
-    "srv",
-    "sys",
-    "var",
-    "var/cache",
-    "var/empty",
-    "var/lib",
-    "var/log",
-    "var/spool",
-];
-/// Folders of `/usr` that a node's root can add to, even where the host's files are not its own.
-const OWNED_IN_USR: &[&str] = &[
-    "bin",
-    "sbin",
-    "lib",
-    "share",
-    "local",
-    "local/bin",
-    "local/sbin",
-    "local/etc",
-    "local/include",
-    "local/lib",
-    "local/share",
-    "local/src",
-];
 
 pub struct Image {
     pub root: Layer,
@@ -99,7 +62,8 @@ impl Image {
         };
 
         let skeleton = format!("{STAGE}/skeleton");
-        let root = Tree::new(&skeleton, ids).and_then(|root| fill_root(&root, ids).map(|()| root));
+        let root = Tree::new(&skeleton, ids.root())
+            .and_then(|root| skeleton::fill(&root, ids == Ids::Single).map(|()| root));
         let root = root.doing("make the built-in image")?;
         let mut folders = Vec::new();
         for name in HOST_FOLDERS {
@@ -142,55 +106,9 @@ impl Image {
     }
 }
 
-/// A folder whose contents are made to belong to a node's root.
-pub struct Tree {
-    top: PathBuf,
-    owner: u32,
-}
-
-impl Tree {
-    pub fn new(top: impl Into<PathBuf>, ids: Ids) -> io::Result<Self> {
-        let tree = Self {
-            top: top.into(),
-            owner: ids.root(),
-        };
-        tree.folder("")?;
-        Ok(tree)
-    }
-
-    pub fn folder(&self, path: impl AsRef<Path>) -> io::Result<()> {
-        self.make(path, |path| fs::create_dir_all(path))
-    }
-
-    pub fn file(&self, path: impl AsRef<Path>, content: impl AsRef<[u8]>) -> io::Result<()> {
-        self.make(path, |path| fs::write(path, content))
-    }
-
-    pub fn link(&self, path: impl AsRef<Path>, target: impl AsRef<Path>) -> io::Result<()> {
-        self.make(path, |path| symlink(target, path))
-    }
-
-    pub fn set_mode(&self, path: &str, mode: u32) -> io::Result<()> {
-        fs::set_permissions(self.top.join(path), PermissionsExt::from_mode(mode))
-    }
-
-    fn make(
-        &self,
-        path: impl AsRef<Path>,
-        make: impl FnOnce(&Path) -> io::Result<()>,
-    ) -> io::Result<()> {
-        let path = self.top.join(path);
-        make(&path)?;
-        match self.owner {
-            0 => Ok(()),
-            owner => lchown(path, Some(owner), Some(owner)),
-        }
-    }
-}
-
 fn stage_tools() -> io::Result<()> {
     let top = format!("{STAGE}/{TOOLS}");
-    let tools = Tree::new(&top, Ids::Single)?;
+    let tools = Tree::new(&top, 0)?;
     tools.folder("bin")?;
     tools.file("bin/guest", guest::BINARY)?;
     tools.set_mode("bin/guest", 0o755)?;
@@ -200,17 +118,6 @@ fn stage_tools() -> io::Result<()> {
     let mount = mounts::copy(&top)?;
     sys::set_mount_attributes(mount.as_fd(), READ_ONLY, None)?;
     mounts::attach(&mount, CWD, &top)
-}
-
-fn fill_root(root: &Tree, ids: Ids) -> io::Result<()> {
-    FOLDERS.iter().try_for_each(|folder| root.folder(folder))?;
-    for (folder, mode) in [("root", 0o700), ("tmp", 0o1777), ("var/tmp", 0o1777)] {
-        root.folder(folder)?;
-        root.set_mode(folder, mode)?;
-    }
-    root.link("var/run", "/run")?;
-    root.link("var/lock", "/run/lock")?;
-    etc::fill(root, Path::new("/"), ids)
 }
 
 /// Gives the image one of the host's top folders: as a layer, or as the link that it is.
@@ -247,7 +154,7 @@ fn take_from_host(
 /// A merged folder has the owner of its topmost part, which this layer supplies.
 fn cover_usr(ids: Ids) -> io::Result<String> {
     let top = format!("{STAGE}/cover");
-    let cover = Tree::new(&top, ids)?;
+    let cover = Tree::new(&top, ids.root())?;
     let is_folder = |name: &&&str| {
         let path = Path::new("/usr").join(name);
         path.is_dir() && path.canonicalize().is_ok_and(|real| real == path)

@@ -9,7 +9,6 @@
 //!   the server.
 
 mod boot;
-mod etc;
 mod image;
 mod keeper;
 pub mod mounts;

@@ -8,32 +8,12 @@ use rustix::thread::{ThreadNameSpaceType, move_into_thread_name_spaces};
 
 use crate::driver::local::error::{Context, Result, if_present};
 use crate::driver::local::ids::Ids;
-use crate::driver::local::net::Netlink;
-
-/// The fabric says nothing of its own, and filters nothing.
-const FABRIC: &[(&str, &str)] = &[
-    ("ipv6/conf/default/disable_ipv6", "1"),
-    ("bridge/bridge-nf-call-arptables", "0"),
-    ("bridge/bridge-nf-call-iptables", "0"),
-    ("bridge/bridge-nf-call-ip6tables", "0"),
-];
-
-/// A new namespace copies the host's IPv4 settings, so those that matter are all set. Routes in
-/// an experiment may be asymmetric, and are not for the kernel to improve.
-const NODE: &[(&str, &str)] = &[
-    ("ipv4/conf/all/rp_filter", "0"),
-    ("ipv4/conf/default/rp_filter", "0"),
-    ("ipv4/conf/all/send_redirects", "0"),
-    ("ipv4/conf/default/send_redirects", "0"),
-    ("ipv4/conf/all/accept_redirects", "0"),
-    ("ipv4/conf/default/accept_redirects", "0"),
-    ("ipv4/conf/all/promote_secondaries", "1"),
-    ("ipv6/conf/default/accept_dad", "0"),
-    ("ipv6/conf/default/router_solicitations", "0"),
-];
+use crate::driver::net::fabric::QUIET;
+use crate::driver::net::fabric::netlink::Netlink;
+use crate::guest::protocol::NETWORK_SETTINGS as NODE;
 
 pub fn quieten_fabric() -> Result<()> {
-    FABRIC.iter().try_for_each(|(name, value)| set(name, value))
+    QUIET.iter().try_for_each(|(name, value)| set(name, value))
 }
 
 /// Moves this process into a node's network, and returns a netlink socket there.

@@ -17,9 +17,9 @@ use super::{Task, boot, network, relay, seccomp, share};
 use crate::driver::local::channel::Channel;
 use crate::driver::local::error::{Context, Result};
 use crate::driver::local::ids::Ids;
-use crate::driver::local::net::Netlink;
 use crate::driver::local::pool;
 use crate::driver::local::sys::Alone;
+use crate::driver::net::fabric::netlink::Netlink;
 use crate::driver::net::packet::PacketSocket;
 
 pub fn start(alone: Alone, ids: Ids, server: Channel, keeper: OwnedFd) {

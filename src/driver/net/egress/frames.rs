@@ -8,7 +8,8 @@ use smoltcp::phy::ChecksumCapabilities;
 use smoltcp::wire::{Icmpv4DstUnreachable as Reason, Icmpv4Message, Icmpv4Packet};
 use smoltcp::wire::{IpProtocol, Ipv4Packet, Ipv4Repr, TcpPacket, UdpPacket};
 
-use crate::driver::net::packet::{Listening, OFFLOADS};
+use super::Wire;
+use crate::driver::net::packet::OFFLOADS;
 use crate::model::egress::{GATEWAY, NODE};
 
 /// The address of every node's end. Without ARP, it is also where the node sends its frames.
@@ -43,7 +44,7 @@ pub enum Protocol {
 
 /// The way to a node, for one flow. What cannot be sent is lost, as on a wire.
 pub struct WayBack {
-    wire: Arc<Listening>,
+    wire: Arc<dyn Wire>,
     device: u32,
     pub flow: Flow,
 }
@@ -91,7 +92,7 @@ pub fn contents(protocol: Protocol, packet: &[u8]) -> &[u8] {
 }
 
 impl WayBack {
-    pub fn new(wire: Arc<Listening>, device: u32, flow: Flow) -> Self {
+    pub fn new(wire: Arc<dyn Wire>, device: u32, flow: Flow) -> Self {
         Self { wire, device, flow }
     }
 
@@ -101,7 +102,7 @@ impl WayBack {
         let start = frame.len();
         frame.resize(start + length, 0);
         let filled = fill(&mut frame[start..]);
-        self.wire.socket().send(self.device, &frame).ok();
+        self.wire.send(self.device, &frame);
         filled
     }
 

@@ -14,7 +14,7 @@ use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
@@ -34,16 +34,23 @@ const FLOWS: usize = 8192;
 const BACKLOG: usize = 64;
 const DNS: u16 = 53;
 
+/// Descriptors are the process's, however many NATs it has.
+static PLACES: LazyLock<Arc<Semaphore>> = LazyLock::new(|| Arc::new(Semaphore::new(FLOWS)));
+
 /// Dropping it ends every flow.
 pub struct Nat {
     shared: Arc<Shared>,
-    _reader: AbortOnDropHandle<()>,
+    _reader: Option<AbortOnDropHandle<()>>,
+}
+
+/// The way to nodes' devices. Frames are as a [`PacketSocket`] has them, and may be lost.
+pub trait Wire: Send + Sync {
+    fn send(&self, device: u32, frame: &[u8]);
 }
 
 struct Shared {
-    wire: Arc<Listening>,
+    wire: Arc<dyn Wire>,
     policy: Policy,
-    places: Arc<Semaphore>,
     /// By the index of the node's device.
     clients: Mutex<HashMap<u32, Client>>,
 }
@@ -65,23 +72,38 @@ impl Nat {
     /// Takes a packet socket in the namespace of the nodes' devices. These must be on no bridge.
     /// Their other ends have [`MAC`] and [`MTU`], and use neither ARP nor segmentation offload.
     pub fn start(socket: OwnedFd, policy: Policy) -> io::Result<Self> {
-        let shared = Arc::new(Shared {
-            wire: Arc::new(PacketSocket::for_ipv4_to(socket, MAC)?.listen()?),
-            policy,
-            places: Arc::new(Semaphore::new(FLOWS)),
-            clients: Mutex::default(),
-        });
-        let reader = tokio::spawn(Arc::clone(&shared).read());
+        let wire = Arc::new(PacketSocket::for_ipv4_to(socket, MAC)?.listen()?);
+        let Self { shared, .. } = Self::over(wire.clone(), policy);
+        let reader = tokio::spawn(Arc::clone(&shared).read(wire));
         Ok(Self {
             shared,
-            _reader: AbortOnDropHandle::new(reader),
+            _reader: Some(AbortOnDropHandle::new(reader)),
         })
+    }
+
+    /// For devices that are elsewhere. Their frames are to be given to [`Self::take`].
+    pub fn over(wire: Arc<dyn Wire>, policy: Policy) -> Self {
+        let shared = Shared {
+            wire,
+            policy,
+            clients: Mutex::default(),
+        };
+        Self {
+            shared: Arc::new(shared),
+            _reader: None,
+        }
+    }
+
+    pub fn take(&self, device: u32, frame: &[u8]) {
+        self.shared.dispatch(device, frame);
     }
 
     /// Serves a node on this device and no other.
     pub fn attach(&self, node: NodeRef, device: u32) {
         let mut clients = self.shared.clients.lock();
         clients.retain(|index, client| client.node != node || *index == device);
+        // A fabric that is made again uses its indexes again.
+        clients.retain(|index, client| client.node == node || *index != device);
         let flows = HashMap::new();
         clients.entry(device).or_insert(Client { node, flows });
     }
@@ -93,15 +115,19 @@ impl Nat {
     }
 }
 
+impl Wire for Listening {
+    fn send(&self, device: u32, frame: &[u8]) {
+        self.socket().send(device, frame).ok();
+    }
+}
+
 impl Shared {
-    async fn read(self: Arc<Self>) {
+    async fn read(self: Arc<Self>, wire: Arc<Listening>) {
         let mut buffer = Box::new([0; BUFFER]);
         loop {
-            let dispatched = self.wire.when_readable(|socket| {
+            let dispatched = wire.when_readable(|socket| {
                 let frame = socket.receive(&mut buffer)?;
-                if let Some((flow, packet)) = frames::parse(frame.bytes) {
-                    self.dispatch(frame.device, flow, packet);
-                }
+                self.dispatch(frame.device, frame.bytes);
                 Ok(())
             });
             if let Err(error) = dispatched.await {
@@ -111,7 +137,10 @@ impl Shared {
         }
     }
 
-    fn dispatch(&self, device: u32, flow: Flow, packet: &[u8]) {
+    fn dispatch(&self, device: u32, frame: &[u8]) {
+        let Some((flow, packet)) = frames::parse(frame) else {
+            return;
+        };
         let mut clients = self.clients.lock();
         let Some(Client { node, flows }) = clients.get_mut(&device) else {
             return;
@@ -124,7 +153,7 @@ impl Shared {
             return back.reset(packet);
         }
         flows.retain(|_, running| !running.inbox.is_closed());
-        let place = Arc::clone(&self.places).try_acquire_owned().ok();
+        let place = Arc::clone(&PLACES).try_acquire_owned().ok();
         // A node with too many flows loses the packet, and sends it again as TCP and DNS do.
         let Some(place) = place.filter(|_| flows.len() < FLOWS_OF_A_NODE) else {
             return;

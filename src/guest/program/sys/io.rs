@@ -43,16 +43,22 @@ pub fn watch(fd: &impl AsFd, events: i16) -> Watch<'_> {
 
 /// Waits until something happens, and returns the events of each watch.
 pub fn poll<const N: usize>(watches: [Watch; N]) -> io::Result<[i16; N]> {
-    let mut fds = watches.map(|watch| PollFd {
-        fd: watch.map_or(-1, |(fd, _)| fd.as_raw_fd()),
-        events: watch.map_or(0, |(_, events)| events),
-        happened: 0,
-    });
+    let mut fds = watches.map(PollFd::new);
+    wait_on(&mut fds).map(|()| fds.map(|fd| fd.happened))
+}
+
+/// Like [`poll`], for any number.
+pub fn poll_all<'a>(watches: impl Iterator<Item = Watch<'a>>) -> io::Result<Vec<i16>> {
+    let mut fds = Vec::from_iter(watches.map(PollFd::new));
+    wait_on(&mut fds).map(|()| fds.iter().map(|fd| fd.happened).collect())
+}
+
+fn wait_on(fds: &mut [PollFd]) -> io::Result<()> {
     loop {
-        // SAFETY: the pointer is to N entries.
-        match check(unsafe { c::poll(fds.as_mut_ptr(), N as u64, -1) }) {
+        // SAFETY: the pointer is to that many entries.
+        match check(unsafe { c::poll(fds.as_mut_ptr(), fds.len() as u64, -1) }) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            result => return result.map(|_| fds.map(|fd| fd.happened)),
+            result => return result.map(drop),
         }
     }
 }
@@ -141,6 +147,16 @@ struct PollFd {
     fd: i32,
     events: i16,
     happened: i16,
+}
+
+impl PollFd {
+    fn new(watch: Watch) -> Self {
+        Self {
+            fd: watch.map_or(-1, |(fd, _)| fd.as_raw_fd()),
+            events: watch.map_or(0, |(_, events)| events),
+            happened: 0,
+        }
+    }
 }
 
 /// `struct iovec`.

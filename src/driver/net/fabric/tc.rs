@@ -4,7 +4,7 @@ use libc::{NLM_F_CREATE, NLM_F_REPLACE, RTM_DELQDISC, RTM_NEWQDISC, RTM_NEWTFILT
 use libc::{TCA_KIND, TCA_OPTIONS};
 use rustix::io::Errno;
 
-use super::fabric::PORT_MTU;
+use super::PORT_MTU;
 use super::netlink::Request;
 use crate::model::topology::Shaping;
 

@@ -12,14 +12,13 @@ use ipnet::Ipv4Net;
 use libc::{NLM_F_CREATE, NLM_F_REPLACE};
 use rustix::io::Errno;
 
-use super::fabric::{Bridge, Fabric, Part, attach, named};
-use super::netlink::{Device, Netlink, Request, device_header};
-use super::relay::Relay;
-use super::shaper::Shaper;
 use super::wiring::{Change, Wire, Wiring};
 use crate::driver::local::error::{Context, Result};
 use crate::driver::local::sys;
 use crate::driver::net::egress::{MAC, MTU};
+use crate::driver::net::fabric::netlink::{Device, Netlink, Request, device_header};
+use crate::driver::net::fabric::{Bridge, Fabric, Part, Relay, Shaper, attach, named};
+use crate::guest::protocol::UPLINK_METRIC;
 use crate::model::egress::{GATEWAY, NODE};
 use crate::model::ids::SliverId;
 use crate::model::plan::Route;
@@ -27,10 +26,6 @@ use crate::model::plan::Route;
 const LOOPBACK: u32 = 1;
 const IFLA_INET6_ADDR_GEN_MODE: u16 = 8;
 const IN6_ADDR_GEN_MODE_NONE: u8 = 1;
-/// Each link-local IPv6 address is announced to every member, so on a LAN larger than this,
-/// where that work would dwarf the rest of a boot, interfaces get none.
-const MAX_LINK_LOCAL_MEMBERS: usize = 32;
-const UPLINK_METRIC: u32 = 1024;
 const CARRIER_WITHIN: Duration = Duration::from_secs(10);
 
 pub struct Rewiring<'a> {
@@ -143,13 +138,15 @@ impl Rewiring<'_> {
             self.fabric
                 .plug(id, (&wire.name(), wire.mac), namespace.as_fd())?;
             if wire.is_shaped() {
-                self.shaper(id).join(wire, bridge.index)?;
+                self.shaper(id)
+                    .join(wire.outbound, wire.inbound, bridge.index)?;
             }
             if !wire.carrier {
                 self.fabric.set_carrier([id], false)?;
             }
             let index = self.node_end(id)?;
-            let quiet = (record.members > MAX_LINK_LOCAL_MEMBERS).then(|| no_link_local(index));
+            let quiet =
+                (record.members > Bridge::MAX_LINK_LOCAL_MEMBERS).then(|| no_link_local(index));
             let address = wire.address.map(|address| add_address(index, address));
             self.node
                 .run([quiet, address, Some(raise(index))].into_iter().flatten())?;
@@ -190,9 +187,9 @@ impl Rewiring<'_> {
 
     fn alter(&self, id: SliverId, from: &Wire, to: &Wire, record: Bridge) -> Result<()> {
         if (from.link, from.outbound, from.inbound) != (to.link, to.outbound, to.inbound) {
-            let joined = self
-                .shaper(id)
-                .join(to, self.bridge(to.link, record)?.index);
+            let joined =
+                self.shaper(id)
+                    .join(to.outbound, to.inbound, self.bridge(to.link, record)?.index);
             joined.doing(format_args!("change the link of {}", to.name()))?;
         }
         let carrier = self.fabric.set_carrier([id], to.carrier);
@@ -224,7 +221,7 @@ impl Rewiring<'_> {
             if let Some(bridge) = self.fabric.bridge(link)? {
                 return io::Result::Ok(bridge);
             }
-            self.fabric.set_bridge(link, record)?;
+            self.fabric.set_bridge(link, record.flood)?;
             Ok(self.fabric.bridge(link)?.ok_or(Errno::NODEV)?)
         };
         find().doing("make a link's bridge")

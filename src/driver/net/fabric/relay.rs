@@ -1,4 +1,4 @@
-//! The server's hold on the fabric's relay, which starts with the first line that needs it.
+//! A hold on the fabric's relay, which starts with the first line that needs it.
 //!
 //! Each line is written in the alias of the device that it starts from. So it goes when that
 //! device goes, and the fabric itself says what a new relay must be told. A relay is alive for as
@@ -18,8 +18,7 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
 use tracing::warn;
 
-use super::fabric::Fabric;
-use crate::driver::local::error::if_present;
+use super::Fabric;
 use crate::driver::net::relay::{Line, Order, tell};
 
 pub const SOCKET: &str = "relay";
@@ -109,7 +108,7 @@ impl Relay {
         let path = format!("/proc/self/fd/{}/{SOCKET}", self.folder.as_raw_fd());
         match UnixStream::connect(&path).map_err(|error| (error.kind(), error)) {
             Err((ErrorKind::NotFound | ErrorKind::ConnectionRefused, _)) => {
-                if_present(fs::remove_file(&path))?;
+                fs::remove_file(&path).ok();
                 (self.start)(UnixListener::bind(&path)?.into())?;
                 UnixStream::connect(&path)
             }

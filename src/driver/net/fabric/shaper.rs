@@ -18,11 +18,10 @@ use std::io;
 use libc::RTM_NEWLINK;
 use rustix::io::Errno;
 
-use super::fabric::{Fabric, Part, attach, named};
 use super::netlink::{Request, device_header};
 use super::relay::Relay;
 use super::tc;
-use super::wiring::Wire;
+use super::{Fabric, Part, attach, named};
 use crate::driver::net::relay::Line;
 use crate::model::ids::SliverId;
 use crate::model::topology::Shaping;
@@ -37,10 +36,10 @@ pub struct Shaper<'a> {
 }
 
 impl Shaper<'_> {
-    /// Joins the port to `bridge` as `wire` asks, from whatever state it is in.
-    pub fn join(&self, wire: &Wire, bridge: u32) -> io::Result<()> {
+    /// Joins the port to `bridge` with this shaping, from whatever state it is in.
+    pub fn join(&self, outbound: Shaping, inbound: Shaping, bridge: u32) -> io::Result<()> {
         let (id, port) = (self.interface, self.index(Part::Port)?);
-        if !wire.is_shaped() {
+        if [outbound, inbound] == [Shaping::default(); 2] {
             self.fabric.run(attach(&Part::Port.of(id), bridge))?;
             self.fabric.run([tc::unpatch(port)])?;
             return self.remove(&[Part::Outer, Part::Meter]);
@@ -48,8 +47,8 @@ impl Shaper<'_> {
         let (outer, inner) = self.fabric.pair(&Part::Outer.of(id), &Part::Inner.of(id))?;
         let off_bridge = named(RTM_NEWLINK, 0, &Part::Port.of(id), None).u32(libc::IFLA_MASTER, 0);
         self.fabric.run([off_bridge])?;
-        self.inbound(wire.inbound, outer, inner, port)?;
-        self.outbound(wire.outbound, port, inner)?;
+        self.inbound(inbound, outer, inner, port)?;
+        self.outbound(outbound, port, inner)?;
         self.fabric.run(attach(&Part::Outer.of(id), bridge))
     }
 

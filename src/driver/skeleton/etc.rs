@@ -8,8 +8,7 @@ use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use super::image::Tree;
-use crate::driver::local::ids::Ids;
+use super::Tree;
 use crate::guest::files;
 
 /// A name that ends in `*` stands for all that start so.
@@ -80,7 +79,7 @@ const WRITTEN: &[(&str, &str)] = &[
 ];
 
 /// Fills `etc` in `root` from the one in `host`.
-pub fn fill(root: &Tree, host: &Path, ids: Ids) -> io::Result<()> {
+pub fn fill(root: &Tree, host: &Path, one_id: bool) -> io::Result<()> {
     root.folder("etc/profile.d")?;
     root.folder("etc/ssh")?;
     root.folder("etc/ssh/ssh_config.d")?;
@@ -97,18 +96,18 @@ pub fn fill(root: &Tree, host: &Path, ids: Ids) -> io::Result<()> {
     for (path, content) in WRITTEN {
         root.file(path.trim_start_matches('/'), content)?;
     }
-    root.file("etc/passwd", passwd(ids))?;
+    root.file("etc/passwd", passwd(one_id))?;
     root.link("etc/mtab", "/proc/self/mounts")
 }
 
-fn passwd(ids: Ids) -> String {
+fn passwd(one_id: bool) -> String {
     let shell = if Path::new("/bin/bash").exists() {
         "/bin/bash"
     } else {
         "/bin/sh"
     };
     // tcpdump will not run unless it can become this user.
-    let tcpdump = if ids == Ids::Single { 0 } else { 72 };
+    let tcpdump = if one_id { 0 } else { 72 };
     format!(
         "root:x:0:0:root:/root:{shell}\n\
          tcpdump:x:{tcpdump}:{tcpdump}::/var/empty:/bin/false\n\
@@ -157,7 +156,7 @@ mod tests {
     #[test]
     fn only_listed_files_that_anyone_may_read_are_copied() {
         let dir = tempfile::tempdir().unwrap();
-        let host = Tree::new(dir.path().join("host"), Ids::Single).unwrap();
+        let host = Tree::new(dir.path().join("host"), 0).unwrap();
         for folder in ["etc/ssl/certs", "etc/ssl/private", "etc/python3.13"] {
             host.folder(folder).unwrap();
             host.set_mode(folder, 0o755).unwrap();
@@ -178,8 +177,8 @@ mod tests {
             .unwrap();
 
         let node = dir.path().join("node");
-        let root = Tree::new(&node, Ids::Single).unwrap();
-        fill(&root, &dir.path().join("host"), Ids::Single).unwrap();
+        let root = Tree::new(&node, 0).unwrap();
+        fill(&root, &dir.path().join("host"), true).unwrap();
         for (file, _, copied) in files {
             assert_eq!(node.join(file).exists(), copied, "{file}");
         }

@@ -1,6 +1,13 @@
 //! The network namespace that holds every bridge and port, so that the host's holds none.
 //!
-//! Devices are named after their slivers, so the kernel itself says what exists.
+//! A link is a bridge, and an interface is a veth pair with one end, its port, on that bridge and
+//! the other end in the node. Devices are named after their slivers, so the kernel itself says
+//! what exists.
+
+pub mod netlink;
+mod relay;
+mod shaper;
+mod tc;
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
@@ -10,7 +17,9 @@ use libc::{NLM_F_CREATE, NLM_F_EXCL, RTM_DELLINK, RTM_GETLINK, RTM_NEWLINK};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::netlink::{Device, Netlink, Request, device_header};
+use self::netlink::{Device, Netlink, Request, device_header};
+pub use self::relay::{Relay, SOCKET as RELAY_SOCKET};
+pub use self::shaper::Shaper;
 use crate::model::ids::SliverId;
 
 const IFLA_BR_AGEING_TIME: u16 = 4;
@@ -27,6 +36,14 @@ pub const PORT_MTU: u32 = 9216;
 /// The device group of what is about to be deleted.
 const DOOMED: u32 = 1;
 
+/// The sysctls under `net/` by which a fabric says nothing of its own, and filters nothing.
+pub const QUIET: &[(&str, &str)] = &[
+    ("ipv6/conf/default/disable_ipv6", "1"),
+    ("bridge/bridge-nf-call-arptables", "0"),
+    ("bridge/bridge-nf-call-iptables", "0"),
+    ("bridge/bridge-nf-call-ip6tables", "0"),
+];
+
 /// A link's record: enough to make its bridge again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bridge {
@@ -36,9 +53,12 @@ pub struct Bridge {
 
 impl Bridge {
     pub const MAX_PORTS: usize = 1023;
+    /// Each link-local IPv6 address is announced to every member, so on a LAN larger than this,
+    /// where that work would dwarf the rest of a boot, interfaces get none.
+    pub const MAX_LINK_LOCAL_MEMBERS: usize = 32;
 }
 
-/// The devices that an interface may have in the fabric. See [`super::shaper`].
+/// The devices that an interface may have in the fabric. See [`shaper`].
 #[derive(Clone, Copy)]
 pub enum Part {
     Port,
@@ -88,8 +108,8 @@ impl Fabric {
         Ok(fabric)
     }
 
-    pub fn set_bridge(&self, link: SliverId, bridge: Bridge) -> io::Result<()> {
-        self.run([set_bridge(&bridge_name(link), bridge.flood)])
+    pub fn set_bridge(&self, link: SliverId, flood: bool) -> io::Result<()> {
+        self.run([set_bridge(&bridge_name(link), flood)])
     }
 
     /// Joins a link's bridge by a trunk to that of a shared VLAN, or to none. A VLAN's bridge
@@ -309,16 +329,16 @@ fn listing() -> Request {
     Request::new(RTM_GETLINK, libc::NLM_F_DUMP, &device_header(0, None))
 }
 
-fn bridge_name(link: SliverId) -> String {
+pub fn bridge_name(link: SliverId) -> String {
     format!("l{link}")
 }
 
-fn trunk_name(link: SliverId) -> String {
+pub fn trunk_name(link: SliverId) -> String {
     format!("t{link}")
 }
 
 /// A device's name holds 15 bytes, and a VLAN's may be longer.
-fn vlan_name(vlan: &str) -> String {
+pub fn vlan_name(vlan: &str) -> String {
     let digest = openssl::sha::sha256(vlan.as_bytes());
     let digits = digest.iter().take(7).map(|byte| format!("{byte:02x}"));
     format!("v{}", digits.collect::<String>())

@@ -1,0 +1,44 @@
+//! How a call to the engine fails, told apart by what the caller may conclude.
+
+use std::io;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum EngineError {
+    /// Nothing was sent, so nothing was done.
+    #[error("the engine does not answer at {0}")]
+    Unreachable(String),
+    /// The call may or may not have had its effect: look again.
+    #[error("the engine's answer was lost: {0}")]
+    Unknown(String),
+    /// An operation that failed has no status of its own, and is given 400.
+    #[error("the engine says: {message}")]
+    Refused { status: u16, message: String },
+    #[error("the engine's answer is not that of LXD or Incus: {0}")]
+    Garbled(String),
+}
+
+impl EngineError {
+    pub fn is_not_found(&self) -> bool {
+        matches!(self, Self::Refused { status: 404, .. })
+    }
+
+    /// LXD 5.0 says so in words only, for most things.
+    pub fn is_conflict(&self) -> bool {
+        matches!(self, Self::Refused { status, message }
+            if *status == 409 || message.contains("already exists"))
+    }
+
+    pub(super) fn unknown(cause: impl ToString) -> Self {
+        Self::Unknown(cause.to_string())
+    }
+
+    pub(super) fn garbled(cause: impl ToString) -> Self {
+        Self::Garbled(cause.to_string())
+    }
+}
+
+impl From<EngineError> for io::Error {
+    fn from(error: EngineError) -> Self {
+        Self::other(error)
+    }
+}

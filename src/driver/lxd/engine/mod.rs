@@ -1,0 +1,245 @@
+//! A client of the REST API that LXD and Incus share. It knows nothing of nodes.
+//!
+//! A read is tried again when its answer is lost. A change is not: its error says that the outcome
+//! is unknown, and the driver's next call starts by looking.
+
+mod error;
+mod events;
+mod exec;
+mod route;
+mod tls;
+mod transport;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use axum::body::{Body, to_bytes};
+use base64::prelude::{BASE64_STANDARD, Engine as _};
+use hyper::body::Incoming;
+use hyper::http::request::Builder;
+use hyper::upgrade::Upgraded;
+use hyper::{Method, Request, Response, StatusCode, header};
+use hyper_util::rt::TokioIo;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tokio::time::timeout;
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
+
+pub use self::error::EngineError;
+pub use self::events::Events;
+use self::events::{LONGEST_OPERATION, Operations};
+pub use self::exec::{Exec, ExecInput, ExecOutput};
+pub use self::route::{Route, route};
+pub use self::tls::Certificates;
+pub use self::transport::Address;
+use self::transport::Transport;
+
+/// For an answer, which for most changes only names an operation.
+const PATIENCE: Duration = Duration::from_secs(60);
+/// A list of 50,000 instances takes about 100 MiB.
+const MAX_REPLY: usize = 512 << 20;
+const MAX_MESSAGE: usize = 4 << 20;
+
+pub type Config = BTreeMap<String, String>;
+pub type Devices = BTreeMap<String, Config>;
+
+type Result<T> = std::result::Result<T, EngineError>;
+type Socket = WebSocketStream<TokioIo<Upgraded>>;
+
+pub struct Engine {
+    transport: Transport,
+    project: String,
+    operations: Operations,
+}
+
+#[derive(Deserialize)]
+struct Reply {
+    #[serde(rename = "type")]
+    kind: String,
+    #[serde(default)]
+    error: String,
+    #[serde(default)]
+    metadata: Value,
+}
+
+#[derive(Deserialize)]
+struct Read<T> {
+    metadata: T,
+}
+
+pub fn config<K: ToString, V: ToString>(pairs: impl IntoIterator<Item = (K, V)>) -> Config {
+    let owned = |(key, value): (K, V)| (key.to_string(), value.to_string());
+    pairs.into_iter().map(owned).collect()
+}
+
+impl Engine {
+    /// Connects to nothing yet.
+    pub fn new(addresses: Vec<Address>, project: String) -> Self {
+        Self {
+            transport: Transport::new(addresses),
+            project,
+            operations: Operations::default(),
+        }
+    }
+
+    pub async fn get<T: DeserializeOwned>(&self, route: Route) -> Result<T> {
+        self.get_within(route, PATIENCE).await
+    }
+
+    /// Tries twice, each time for `patience`, the second time at the next address.
+    pub async fn get_within<T: DeserializeOwned>(
+        &self,
+        route: Route,
+        patience: Duration,
+    ) -> Result<T> {
+        match self.read(&route, patience).await {
+            Err(EngineError::Unknown(_)) => self.read(&route, patience).await,
+            outcome => outcome,
+        }
+    }
+
+    pub async fn find<T: DeserializeOwned>(&self, route: Route) -> Result<Option<T>> {
+        match self.get(route).await {
+            Err(error) if error.is_not_found() => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+
+    /// Like every change, it waits for the operation that it starts, and gives its metadata.
+    pub async fn post(&self, route: Route, body: &impl Serialize) -> Result<Value> {
+        self.change(Method::POST, route, body).await
+    }
+
+    pub async fn put(&self, route: Route, body: &impl Serialize) -> Result<Value> {
+        self.change(Method::PUT, route, body).await
+    }
+
+    pub async fn patch(&self, route: Route, body: &impl Serialize) -> Result<Value> {
+        self.change(Method::PATCH, route, body).await
+    }
+
+    /// Succeeds if the thing is not there.
+    pub async fn delete(&self, route: Route) -> Result<()> {
+        let request = self.request(Method::DELETE, &route);
+        match self.send(request, Body::empty(), PATIENCE).await {
+            Err(error) if error.is_not_found() => Ok(()),
+            response => self
+                .settle(decode(response?).await?, &route)
+                .await
+                .map(drop),
+        }
+    }
+
+    /// Posts a file. `headers` are named without the `X-LXD-` or `X-Incus-` that they are given.
+    pub async fn upload(
+        &self,
+        route: Route,
+        headers: &[(&str, &str)],
+        file: Body,
+    ) -> Result<Value> {
+        let mut request = self.request(Method::POST, &route);
+        request = request.header(header::CONTENT_TYPE, "application/octet-stream");
+        for (name, value) in headers {
+            request = request.header(format!("X-LXD-{name}"), *value);
+            request = request.header(format!("X-Incus-{name}"), *value);
+        }
+        let response = self.send(request, file, LONGEST_OPERATION).await?;
+        self.settle(decode(response).await?, &route).await
+    }
+
+    pub async fn download(&self, route: Route) -> Result<Body> {
+        let request = self.request(Method::GET, &route);
+        let response = self.send(request, Body::empty(), PATIENCE).await?;
+        Ok(Body::new(response.into_body()))
+    }
+
+    async fn read<T: DeserializeOwned>(&self, route: &Route, patience: Duration) -> Result<T> {
+        let request = self.request(Method::GET, route);
+        let Read { metadata } = decode(self.send(request, Body::empty(), patience).await?).await?;
+        Ok(metadata)
+    }
+
+    async fn change(&self, method: Method, route: Route, body: &impl Serialize) -> Result<Value> {
+        let reply = self.send_json(method, &route, body).await?;
+        self.settle(reply, &route).await
+    }
+
+    /// Which calls start an operation differs between versions, so the reply decides.
+    async fn settle(&self, reply: Reply, route: &Route) -> Result<Value> {
+        match reply.kind.as_str() {
+            "async" => self.finish(parse(reply.metadata)?, route).await,
+            _ => Ok(reply.metadata),
+        }
+    }
+
+    async fn send_json(
+        &self,
+        method: Method,
+        route: &Route,
+        body: &impl Serialize,
+    ) -> Result<Reply> {
+        let body = serde_json::to_vec(body).map_err(EngineError::garbled)?;
+        let request = self.request(method, route);
+        let request = request.header(header::CONTENT_TYPE, "application/json");
+        decode(self.send(request, body.into(), PATIENCE).await?).await
+    }
+
+    async fn websocket(&self, route: Route) -> Result<Socket> {
+        let key = BASE64_STANDARD.encode(uuid::Uuid::new_v4());
+        let request = (self.request(Method::GET, &route))
+            .header(header::CONNECTION, "Upgrade")
+            .header(header::UPGRADE, "websocket")
+            .header(header::SEC_WEBSOCKET_VERSION, "13")
+            .header(header::SEC_WEBSOCKET_KEY, key);
+        let response = self.send(request, Body::empty(), PATIENCE).await?;
+        let upgraded = hyper::upgrade::on(response).await;
+        let stream = TokioIo::new(upgraded.map_err(EngineError::garbled)?);
+        let config = WebSocketConfig::default()
+            .read_buffer_size(4096)
+            .max_message_size(Some(MAX_MESSAGE))
+            .max_frame_size(Some(MAX_MESSAGE));
+        Ok(Socket::from_raw_socket(stream, Role::Client, Some(config)).await)
+    }
+
+    fn request(&self, method: Method, route: &Route) -> Builder {
+        Request::builder()
+            .method(method)
+            .uri(route.uri(&self.project))
+            .header(header::HOST, "engine")
+            .header(header::USER_AGENT, "tessera")
+    }
+
+    /// A refusal is an error.
+    async fn send(
+        &self,
+        request: Builder,
+        body: Body,
+        patience: Duration,
+    ) -> Result<Response<Incoming>> {
+        let request = request.body(body).map_err(EngineError::garbled)?;
+        let response = self.transport.send(request, patience).await?;
+        let status = response.status();
+        if status.is_success() || status == StatusCode::SWITCHING_PROTOCOLS {
+            return Ok(response);
+        }
+        let Reply { error: message, .. } = decode(response).await?;
+        let status = status.as_u16();
+        Err(EngineError::Refused { status, message })
+    }
+}
+
+async fn decode<T: DeserializeOwned>(response: Response<Incoming>) -> Result<T> {
+    let body = timeout(
+        PATIENCE,
+        to_bytes(Body::new(response.into_body()), MAX_REPLY),
+    )
+    .await;
+    let body = body.map_err(EngineError::unknown)?;
+    serde_json::from_slice(&body.map_err(EngineError::unknown)?).map_err(EngineError::garbled)
+}
+
+fn parse<T: DeserializeOwned>(value: Value) -> Result<T> {
+    serde_json::from_value(value).map_err(EngineError::garbled)
+}
