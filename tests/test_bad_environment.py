@@ -256,7 +256,10 @@ def test_ports_that_are_taken(new_site):
     eventually(lambda: libnfs("nfs-ls", volume.url()).returncode == 0, "NFS")
 
     def greeting():
-        with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", site.jump_port)) as it:
+        with (
+            contextlib.suppress(OSError),
+            socket.create_connection(("127.0.0.1", site.jump_port)) as it,
+        ):
             return it.recv(4)
 
     assert eventually(greeting, "the jump port") == b"SSH-"

@@ -97,7 +97,10 @@ def test_a_node_that_lost_its_processes_is_noticed(trial):
 def test_each_kind_of_leftover_is_noticed(trial):
     site, census = trial.site, trial.census
     books, [keeper] = census.settle(), helpers(site, "keeper")
-    stray, cgroup = site.data / "nodes" / "slices" / "999999", min(census.outer_cgroups) / "9-999999"
+    stray, cgroup = (
+        site.data / "nodes" / "slices" / "999999",
+        min(census.outer_cgroups) / "9-999999",
+    )
     fabric, file = ["nsenter", f"--net=/proc/{keeper.pid}/ns/net"], site.data / "nodes" / "file"
 
     def run(*command):

@@ -71,7 +71,9 @@ def scramble(file):
 DAMAGE = {
     "deleted": lambda file: file.unlink(),
     "emptied": lambda file: file.write_bytes(b""),
-    "halved": lambda file: file.write_bytes((it := file.read_bytes())[: len(it.rstrip(b"\0")) // 2]),
+    "halved": lambda file: file.write_bytes(
+        (it := file.read_bytes())[: len(it.rstrip(b"\0")) // 2]
+    ),
     "zeroed": lambda file: file.write_bytes(bytes(file.stat().st_size)),
     "scrambled": scramble,
 }

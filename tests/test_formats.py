@@ -31,7 +31,9 @@ def test_the_newest_fixture_is_of_todays_format_and_has_every_table(new_site):
     today = (site.data / "store" / "FORMAT").read_text().strip()
     assert FIXTURES[-1].name == f"format-{today}.tar.xz", "run `python -m fixtures` in tests"
 
-    tables = set(re.findall(r'table!\(\s*\w+,\s*"(.+?)"', (ROOT / "src/store/tables.rs").read_text()))
+    tables = set(
+        re.findall(r'table!\(\s*\w+,\s*"(.+?)"', (ROOT / "src/store/tables.rs").read_text())
+    )
     assert len(tables) > 30
     missing = tables - {line["record"]["table"] for line in lines if "record" in line}
     assert not missing, "add these to tests/fixtures/__main__.py, and run it"
@@ -120,7 +122,11 @@ def check_triton(get):
 def check_pools(get):
     eventually(lambda: get("/status")["pools"]["stock"]["ready"] == 1, "the stock")
     assert get("/status")["pools"]["stock"]["max"] == 1
-    [name] = [it["name"] for it in get("/tessera/v1/slices") if "+user+" in it["owner"] and len(it["name"]) == 15]
+    [name] = [
+        it["name"]
+        for it in get("/tessera/v1/slices")
+        if "+user+" in it["owner"] and len(it["name"]) == 15
+    ]
     vm = get(f"/vm/{name}")[name]
     assert (vm["state"], vm["tags"]) == ("running", {"job": "nightly"})
     assert get("/ondemandvm/waiting")["ready"] is False

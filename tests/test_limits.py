@@ -11,7 +11,6 @@ from support import eventually, needs_root
 from support.cm import on_sliver, redeem, update
 from support.leftovers import Footprint
 from support.rspecs import PAIR, SINGLE, request
-from support.site import Site
 from support.user import value
 
 pytestmark = needs_root

@@ -158,7 +158,9 @@ def test_https_pins_the_engine_needs_its_trust_and_outlasts_the_first_address():
 
             site.start()
             on = '<node client_id="a" component_id="urn:publicid:IDN+localhost+node+m2"/>'
-            (site.home / "a.xml").write_text(rspecs.SINGLE.replace('<node client_id="a"></node>', on))
+            (site.home / "a.xml").write_text(
+                rspecs.SINGLE.replace('<node client_id="a"></node>', on)
+            )
             site.run("up", "a.xml", "--name", "before")
             with cluster.away("m1"):
                 ask = ["ssh", "before", "a", "--", "geni-get", "client_id"]

@@ -34,7 +34,9 @@ def test_much_data_crosses_both_ways_while_another_login_reads_nothing(lab, alic
     login = lab.manifest.login("a", "alice")
     data = os.urandom(6 << 20)
     stalled = alice.ssh_command(login)
-    with subprocess.Popen([*stalled, "yes"], stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as yes:
+    with subprocess.Popen(
+        [*stalled, "yes"], stdin=subprocess.DEVNULL, stdout=subprocess.PIPE
+    ) as yes:
         assert yes.stdout.read(2) == b"y\n"
         echoed = subprocess.run([*stalled, "cat"], input=data, capture_output=True, timeout=200)
         yes.kill()

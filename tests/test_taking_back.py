@@ -111,6 +111,8 @@ def test_a_revocation_ends_open_logins_even_if_a_trusted_file_is_damaged(new_sit
         site.run("user", "revoke", lab.user.name)
         assert "is revoked" in Geni(lab).v3("Status")["output"]
         assert is_cut(shell)
+
+
 def test_revoking_a_user_changes_their_volumes_nfs_keys(site):
     user = site.user()
     volume = Volume(user)

@@ -87,7 +87,7 @@ impl Aggregate {
             self.require_unclaimed(txn, urn)?;
             forget(txn, urn)?;
             let (scopes, usage) = charge(&registration);
-            capacity::take(txn, &self.settings, scopes, usage)?;
+            capacity::take(txn, self, scopes, usage)?;
             save(txn, registration)
         })
         .await

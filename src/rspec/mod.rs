@@ -26,7 +26,8 @@ pub use namespaces::extensions;
 pub use report::Report;
 pub use request::{FRACTION, KBIT, MICROSECONDS, Options, Request, parse};
 pub use version::Version;
-pub use warning::Warning;
+#[cfg(test)]
+use warning::Warning;
 
 #[cfg(test)]
 mod tests;

@@ -85,7 +85,7 @@ fn lxd_settings(
         pool: table.pool.clone(),
         network: table.network.clone(),
         shared_pool: table.shared_pool.clone(),
-        egress: egress_policy(&aggregate.settings()),
+        egress: egress_policy(aggregate.settings()),
         site: format!("{root:.12}"),
         scratch: data.path().to_owned(),
         id_shift: local::Settings::default().id_shift()?,

@@ -48,8 +48,8 @@ impl Disk {
                 continue;
             };
             // After a failure the kernel takes the pages for clean, so they are written again.
-            let again = entries.iter().filter(|_| has_failed);
-            let outcome = again.map(Entry::write).collect::<Result<(), _>>();
+            let mut again = entries.iter().filter(|_| has_failed);
+            let outcome = again.try_for_each(Entry::write);
             match outcome.and_then(|()| journal::sync(&entries)) {
                 Ok(()) => {
                     self.journal.lock().note_synced(serial);

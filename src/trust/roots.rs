@@ -68,8 +68,8 @@ impl Roots {
             own_issuers: self.own_issuers.clone(),
             outside: Arc::clone(&self.outside),
             policy,
-            credentials: Cache::new(),
-            peers: Cache::new(),
+            credentials: Cache::new(VERDICTS_KEPT),
+            peers: Cache::new(VERDICTS_KEPT),
         }
     }
 

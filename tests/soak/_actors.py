@@ -102,7 +102,9 @@ class ProtoGeni(Experimenter):
             choose([self.update, self.update, self.start, self.start, self.stop, self.delete])()
         else:
             names, rspec = self.request()
-            method, after = choose([("CreateSliver", Lab(names)), ("GetTicket", Lab(promised=names))])
+            method, after = choose(
+                [("CreateSliver", Lab(names)), ("GetTicket", Lab(promised=names))]
+            )
             self.call(after, method, rspec=rspec)
 
     def redeem(self):
@@ -114,7 +116,9 @@ class ProtoGeni(Experimenter):
     def update(self):
         names, rspec = self.request([max(self.state.held)])
         sliver = self.resolve(self.lab.urn)["sliver_urn"]
-        self.call(replace(self.state, promised=names), "UpdateSliver", sliver_urn=sliver, rspec=rspec)
+        self.call(
+            replace(self.state, promised=names), "UpdateSliver", sliver_urn=sliver, rspec=rspec
+        )
 
     def start(self):
         self.call(Lab(self.state.held), self.random.choice(["StartSliver", "RestartSliver"]))
@@ -137,7 +141,12 @@ class ProtoGeni(Experimenter):
 
 class Geni(Experimenter):
     def step(self):
-        state, v2, v3, heads = self.state, self.client.am2, self.client.am3, self.random.random() < 0.5
+        state, v2, v3, heads = (
+            self.state,
+            self.client.am2,
+            self.client.am3,
+            self.random.random() < 0.5,
+        )
         if state.promised:
             self.change(state.redeemed(), v3, "Provision", self.lab)
         elif state.stopped:
@@ -199,7 +208,9 @@ class Packager(Actor):
     def step(self):
         call, path, text = self.client.json, f"/packages/{self.UUID}", self.name()
         if not self.state:
-            self.change(text, call, "POST", "/packages", papi.draft(uuid=self.UUID, description=text))
+            self.change(
+                text, call, "POST", "/packages", papi.draft(uuid=self.UUID, description=text)
+            )
         elif self.random.random() < 0.8:
             self.change(text, call, "PUT", path, {"description": text})
         else:
@@ -221,7 +232,9 @@ class Storekeeper(Actor):
         call, name = self.client.json, self.name()
         if not self.state:
             id_ = str(uuid.UUID(int=next(self.serials), version=4))
-            self.change((id_, name), call, "POST", "/volumes", {**self.owned, "uuid": id_, "name": name})
+            self.change(
+                (id_, name), call, "POST", "/volumes", {**self.owned, "uuid": id_, "name": name}
+            )
         elif self.random.random() < 0.6:
             id_, _ = self.state
             self.change((id_, name), call, "POST", f"/volumes/{id_}", {"name": name})
@@ -273,7 +286,9 @@ class Orchestrator(Actor):
         elif self.random.random() < 0.8:
             name, size = self.state
             order = {"role_name": "web", "cardinality": 3 - size}
-            self.change((name, 3 - size), call, "POST", f"{self.path}/scale", order, unless=[400, 409])
+            self.change(
+                (name, 3 - size), call, "POST", f"{self.path}/scale", order, unless=[400, 409]
+            )
         else:
             self.change(None, call, "DELETE", self.path)
 
@@ -297,7 +312,9 @@ class Registrar(Actor):
     def step(self):
         text = self.name()
         options = {"fields": {"SLICE_DESCRIPTION": text}}
-        self.change(text, self.client.rpc, "/federation/2", "update", "SLICE", self.urn, [], options)
+        self.change(
+            text, self.client.rpc, "/federation/2", "update", "SLICE", self.urn, [], options
+        )
 
     def seen(self, books):
         return books["registration"][self.urn.lower()]["description"]

@@ -32,10 +32,13 @@ def run(seed, kills, *, with_nodes, rootless=False):
                 if kill % LOGIN_EVERY == 0:
                     trial.check_bystander()
             except Exception as fault:
-                fault.add_note("\n".join([f"at kill {kill} of seed {seed}", *site.warnings()[-20:]]))
+                fault.add_note(
+                    "\n".join([f"at kill {kill} of seed {seed}", *site.warnings()[-20:]])
+                )
                 raise
         trial.finish()
-        if os.environ.get("WARN"): print("\n".join(site.warnings()))
+        if os.environ.get("WARN"):
+            print("\n".join(site.warnings()))
     assert all(actor.acknowledged for actor in trial.actors) or kills < LOGIN_EVERY
     yield "Kills under load", kills
     yield "Further kills during recovery", in_recovery

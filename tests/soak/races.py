@@ -153,7 +153,9 @@ class Crowd:
             racer.json("DELETE", f"/tessera/v1/slices/{lab['name']}")
         for volume in racer.json("GET", "/volumes"):
             racer.wins(lambda it, volume=volume: it.json("DELETE", f"/volumes/{volume['uuid']}"))
-        eventually(lambda: racer.json("GET", "/status")["pools"]["stock"]["ready"] == STOCK, "stock", 180)
+        eventually(
+            lambda: racer.json("GET", "/status")["pools"]["stock"]["ready"] == STOCK, "stock", 180
+        )
         self.books()
         books = self.census.settle()
         assert list(books["ledger"]) == ["site"] and books.held("nodes") == STOCK, books["ledger"]
@@ -163,7 +165,13 @@ class Crowd:
             racer.close()
 
 
-STAMPEDES = [Crowd.for_a_slice, Crowd.for_a_ticket, Crowd.for_room, Crowd.for_volumes, Crowd.for_vms]
+STAMPEDES = [
+    Crowd.for_a_slice,
+    Crowd.for_a_ticket,
+    Crowd.for_room,
+    Crowd.for_volumes,
+    Crowd.for_vms,
+]
 
 
 class Racer(Client):
@@ -249,7 +257,9 @@ class Racer(Client):
             self.check_out,
             lambda: self.json("DELETE", f"/api/v3/vm/{vm}"),
             lambda: self.json("DELETE", f"/tessera/v1/slices/{vm.partition('.')[0]}"),
-            lambda: self.json("POST", f"{self.crowd.template}/action", oneflow.action("instantiate")),
+            lambda: self.json(
+                "POST", f"{self.crowd.template}/action", oneflow.action("instantiate")
+            ),
             lambda: self.json("POST", f"{one_of(self.services())}/scale", scaling),
             *[lambda: self.json("DELETE", one_of(self.services()))] * 2,
         ]

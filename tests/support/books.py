@@ -148,7 +148,9 @@ class Books:
             charge(slice_["owner"], slices=int(bool(slice_["slivers"])))
         for it in self.slivers():
             if it.node:
-                scratch = sum(disk.get("scratch", {}).get("size_mib", 0) for disk in it.node["disks"])
+                scratch = sum(
+                    disk.get("scratch", {}).get("size_mib", 0) for disk in it.node["disks"]
+                )
                 memory = it.node["size"]["memory_mib"]
                 charge(it.slice["owner"], nodes=1, memory_mib=memory, storage_mib=scratch)
             else:

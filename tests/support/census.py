@@ -57,7 +57,8 @@ class Census:
         everyone, aides = site_processes(self.site), helpers(self.site)
         inits = _inits(everyone)
         findings = {
-            "processes": _differ(inits, running) | self._stray_processes(everyone, aides, inits, held),
+            "processes": _differ(inits, running)
+            | self._stray_processes(everyone, aides, inits, held),
             "mounts": self._mounts(aides, inits, running),
             "links": _links(aides, held),
             "loop devices": self._loop_devices(),
@@ -96,7 +97,11 @@ class Census:
         return {
             *(f"{it['id']} is {it['status']}: {it['error']}" for it in nodes if _is_unsettled(it)),
             *(f"volume {uuid}" for uuid in books["volume-unsettled"]),
-            *(key for key, it in books["vm-queue"].items() if it["queue"] not in ("ready", "running")),
+            *(
+                key
+                for key, it in books["vm-queue"].items()
+                if it["queue"] not in ("ready", "running")
+            ),
             *(f"service {key}" for key, it in books["service"].items() if it["state"] != "running"),
         }
 
@@ -186,14 +191,18 @@ def _links(aides, held):
         if (it.slice["id"], asked["name"]) in wired
     }
     # A port that is shaped has further devices of its number.
-    return _differ({name for name in devices if name[0] == "p" or f"p{name[1:]}" not in wanted}, wanted)
+    return _differ(
+        {name for name in devices if name[0] == "p" or f"p{name[1:]}" not in wanted}, wanted
+    )
 
 
 def _inits(processes):
     """The processes that are number 1 in a node, by the node's number."""
     inits = defaultdict(list)
     for process in processes:
-        if (node := _node_of(process)) and re.search(r"^NSpid:.*\t1$", process.read("status"), re.M):
+        if (node := _node_of(process)) and re.search(
+            r"^NSpid:.*\t1$", process.read("status"), re.M
+        ):
             inits[node].append(process)
     return dict(inits)
 

@@ -210,7 +210,7 @@ impl Aggregate {
         let wishes = recipe.wishes().map_err(Invalid::from)?;
         let mut substitutions = Substitutions::new();
         self.catalog(view, caller.urn())?
-            .choose(&wishes, &mut substitutions)?;
+            .choose(&wishes, None, &mut substitutions)?;
         Ok(super::fleet::refuse_substitutes(substitutions)?)
     }
 }

@@ -10,7 +10,7 @@ use crate::model::cluster::Health;
 use crate::telemetry::metrics::Scrape;
 
 pub(super) async fn show(State(aggregate): App, caller: Caller) -> Answer<wire::Cluster> {
-    let machines = aggregate.all_machines(&caller.0.admin()?)?;
+    let machines = aggregate.all_machines(&caller.admin()?)?;
     Ok(Json(wire::Cluster {
         outage: aggregate.cluster().outage.clone(),
         machines: machines.into_iter().map(describe).collect(),

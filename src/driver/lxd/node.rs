@@ -12,7 +12,7 @@ use super::net::Attachment;
 use super::snapshots::{self, GENERATION};
 use super::volumes::{self, MOUNT};
 use crate::driver::error::{Context, Result};
-use crate::guest::{client, protocol};
+use crate::guest::{self, client, protocol};
 use crate::model::ids::NodeRef;
 use crate::model::plan::{NodePlan, Run, Size};
 

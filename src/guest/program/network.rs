@@ -67,7 +67,7 @@ pub fn apply(wanted: &Network) -> io::Result<()> {
 }
 
 fn index_of(interface: &Interface) -> io::Result<u32> {
-    let index = read(&format!("/sys/class/net/{}/ifindex", interface.name));
+    let index = read(format!("/sys/class/net/{}/ifindex", interface.name));
     let index = index.trim().parse().map_err(|_| ErrorKind::NotFound.into());
     index.cannot(format_args!("find {}", interface.name))
 }

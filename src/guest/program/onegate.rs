@@ -51,7 +51,7 @@ pub fn terminate(grace: Duration) {
 
 /// Init has none in the node, and nor has a trunk.
 fn has_parent(pid: u32) -> bool {
-    !read(&format!("/proc/{pid}/status")).contains("\nPPid:\t0\n")
+    !read(format!("/proc/{pid}/status")).contains("\nPPid:\t0\n")
 }
 
 /// Runs `START_SCRIPT`, and if that succeeds and `REPORT_READY` is `YES`, reports that.

@@ -112,7 +112,7 @@ impl Switch {
 
     /// Gives an order that a switch which is not running has no need of.
     pub async fn tell(&self, order: Order) -> Result<()> {
-        match self.ask(order).await {
+        match self.ask::<()>(order).await {
             Err(error) if self.is_running().await? => Err(error),
             _ => Ok(()),
         }
