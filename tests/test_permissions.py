@@ -62,6 +62,7 @@ ROUTES = [
     (ENROLLED, f"GET {V1}/site"),
     (ADMIN, f"GET {V1}/audit"),
     (ADMIN, f"GET {V1}/capacity"),
+    (ADMIN, f"GET {V1}/cluster"),
     (ADMIN, f"GET {V1}/tickets"),
     (OPERATOR, f"GET {V1}/records"),
     (ADMIN, f"GET {V1}/clearinghouse"),

@@ -180,7 +180,19 @@ fn scopes(slice: &Slice) -> impl Iterator<Item = Scope> {
 fn require_room(view: &View<'_>, aggregate: &Aggregate, scope: Scope, growth: Usage) -> Result<()> {
     let held = held_by(view, &scope)?;
     for (resource, limit) in limits(aggregate, &scope) {
-        let (needed, free) = (growth.of(resource), limit.saturating_sub(held.of(resource)));
+        let needed = growth.of(resource);
+        let mut free = limit.saturating_sub(held.of(resource));
+        if needed > free && scope == Scope::Site && resource != Resource::Storage {
+            let cluster = aggregate.cluster();
+            if let Some(why) = cluster
+                .outage
+                .clone()
+                .filter(|_| cluster.members.is_empty())
+            {
+                return Err(Shortage::Outage(why).into());
+            }
+            free = free.max(aggregate.room_on_machines(view)?.of(resource));
+        }
         if needed > free {
             return Err(Shortage::Capacity {
                 scope,

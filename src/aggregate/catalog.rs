@@ -321,14 +321,14 @@ impl Catalog<'_> {
     /// Whether an exclusive node may have `machine` to itself, or with none named, any.
     fn offers_whole(&self, machine: Option<&str>, substitutions: &mut Substitutions) -> bool {
         let capacity = &self.settings.capacity;
+        let offers_any = || (self.cluster.members.keys()).any(|it| capacity.offers_whole(it));
         let lack = match machine {
-            _ if capacity.exclusive.is_empty() => {
-                "whole machines are not offered here: exclusive nodes share one".to_owned()
-            }
-            Some(name) if !capacity.offers_whole(name) => {
+            Some(name) if capacity.offers_whole(name) => return true,
+            None if offers_any() => return true,
+            Some(name) if offers_any() => {
                 format!("machine {name:?} is not offered whole: exclusive nodes share it")
             }
-            _ => return true,
+            _ => "whole machines are not offered here: exclusive nodes share one".to_owned(),
         };
         substitutions.insert(lack);
         false

@@ -9,14 +9,13 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 use super::access::Admin;
-use super::capacity::held_by;
 use super::error::Obstacle;
 use super::{Aggregate, Invalid, Result, Shortage};
 use crate::config::Settings;
 use crate::model::cluster::{Cluster, Feature, Health, Member};
-use crate::model::ledger::{Load, MemberBalance, Resource, Scope};
+use crate::model::ledger::{Load, MemberBalance, Resource, Usage};
 use crate::model::slice::Slice;
-use crate::store::{Store, Txn, View};
+use crate::store::{Txn, View};
 
 /// A member of the cluster, as the ledger has it.
 pub struct Machine {
@@ -68,6 +67,18 @@ impl Aggregate {
         machines.collect()
     }
 
+    /// What the machines have free, added up. The site's own balance can make that seem less, as it
+    /// counts the nodes of a machine that has left the cluster, or whose size is not known.
+    pub(super) fn room_on_machines(&self, view: &View<'_>) -> Result<Usage> {
+        let room = |machine: Machine| Usage {
+            nodes: machine.most_nodes.saturating_sub(machine.held.nodes),
+            memory_mib: (machine.most_memory_mib).saturating_sub(machine.held.memory_mib),
+            ..Usage::default()
+        };
+        let machines = self.machines(view, &self.cluster())?;
+        Ok(machines.into_iter().map(room).sum())
+    }
+
     /// Refuses a change to a slice for which one of its machines has no room. Whether they are
     /// online is not asked: that counts only when a machine is chosen.
     pub(super) fn check_machines(
@@ -112,6 +123,9 @@ impl Machine {
     /// Why a new node cannot be put here, if it cannot.
     pub(super) fn refuses(&self, node: Load) -> Option<Obstacle> {
         match &self.member.health {
+            Health::Online if node.exclusive > 0 && !self.is_offered_whole => {
+                Some(Obstacle::NotOfferedWhole)
+            }
             Health::Online => self.lacks(node),
             Health::Closed(why) => Some(Obstacle::Closed(why.clone())),
             Health::Lost(why) => Some(Obstacle::Offline(why.clone())),
@@ -171,18 +185,6 @@ pub(super) fn charge(
         }
     }
     Ok(())
-}
-
-/// Gives machines their balances in a store that has nodes and none, as older ones do.
-pub(super) fn open_balances(store: &Store) -> Result<()> {
-    store.write(|txn| {
-        if held_by(txn, &Scope::Site)?.nodes > 0 && txn.first::<MemberBalance>("", 1)?.is_empty() {
-            for slice in txn.scan::<Slice>("")? {
-                charge(txn, None, Some(&slice))?;
-            }
-        }
-        Ok(())
-    })
 }
 
 pub(super) fn share(loads: &BTreeMap<&str, Load>, machine: &str) -> Load {

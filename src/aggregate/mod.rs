@@ -153,7 +153,7 @@ impl Aggregate {
         } = parts;
         let roots = federation::load_roots(&store, &settings, &site, &trust_folder)?;
         packages::stock(&store, clock.now())?;
-        machines::open_balances(&store)?;
+        draft::derive_missing(&store)?;
         let tokens = tokens::Tokens::new(site.vault().map_err(Error::internal)?);
         Ok(Self {
             store,

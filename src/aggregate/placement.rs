@@ -2,7 +2,7 @@
 //! the machine before anything runs. The work grows with the machines, never with what they hold.
 
 use std::cmp::Reverse;
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use super::draft::Draft;
 use super::error::Obstacle;
@@ -62,23 +62,30 @@ impl Aggregate {
             }
         }
 
+        let crossing = self.require(Feature::LinksBetweenMembers);
+        let islands = match crossing {
+            Ok(()) => Vec::new(),
+            Err(_) => islands(&draft.slice),
+        };
         // Those with the least choice go first, so that the others do not take their room.
         newcomers.sort_by_key(|at| {
             let node = slivers.get(*at)?.terms.part.node()?;
             let is_free = node.component.is_empty() && volume_machine(cluster, node).is_none();
-            Some((is_free, !node.exclusive, Reverse(node.size.memory_mib)))
+            let size = Reverse(node.size.memory_mib);
+            Some((is_free, !node.exclusive, islands.get(*at), size))
         });
         for at in newcomers {
+            let beside = machine_of_island(&mut machines, &draft.slice, &islands, at);
             let part = draft.slice.slivers.get_mut(at).map(|it| &mut it.terms.part);
             if let Some(Part::Node(node)) = part {
-                let machine = choose(&mut machines, cluster, node)?;
+                let machine = choose(&mut machines, cluster, node, beside.as_deref())?;
                 machine.held = machine.held + load_of(node);
                 node.component.clone_from(&machine.name);
             }
         }
         check_volumes(cluster, &draft.slice)?;
-        match self.require(Feature::LinksBetweenMembers) {
-            Err(lack) if has_crossing_link(&draft.slice) => Err(lack.into()),
+        match crossing {
+            Err(lack) if has_crossing_link(cluster, &draft.slice) => Err(lack.into()),
             _ => Ok(()),
         }
     }
@@ -88,6 +95,7 @@ fn choose<'m>(
     machines: &'m mut [Machine],
     cluster: &Cluster,
     node: &Node,
+    preferred: Option<&str>,
 ) -> Result<&'m mut Machine, Shortage> {
     let (load, name) = (load_of(node), || node.spec.name.clone());
     if !node.component.is_empty() {
@@ -102,11 +110,8 @@ fn choose<'m>(
             obstacle,
         });
     }
-    let fitting = machines.iter_mut().filter(|machine| {
-        (machine.is_offered_whole || !node.exclusive) && machine.refuses(load).is_none()
-    });
     let memory_mib = node.size.memory_mib;
-    match fitting.min_by_key(|machine| rank(machine, load)) {
+    match best(machines, load, preferred) {
         Some(machine) => Ok(machine),
         None if node.exclusive => Err(Shortage::NoWholeMachine(name())),
         None => Err(Shortage::NoMachine {
@@ -114,6 +119,15 @@ fn choose<'m>(
             memory_mib,
         }),
     }
+}
+
+fn best<'m>(
+    machines: &'m mut [Machine],
+    load: Load,
+    preferred: Option<&str>,
+) -> Option<&'m mut Machine> {
+    let fitting = machines.iter_mut().filter(|it| it.refuses(load).is_none());
+    fitting.min_by_key(|it| (preferred != Some(&it.name), rank(it, load)))
 }
 
 /// The least full comes first, but one that could still be had whole is broken into last.
@@ -166,14 +180,52 @@ fn check_volumes(cluster: &Cluster, slice: &Slice) -> Result<(), Invalid> {
     Ok(())
 }
 
-fn has_crossing_link(slice: &Slice) -> bool {
+/// A number for each of the slice's slivers, the same for nodes that links join, however indirectly.
+fn islands(slice: &Slice) -> Vec<usize> {
+    let nodes = (slice.slivers.iter().enumerate()).filter(|(_, sliver)| sliver.is_node());
+    let places: HashMap<_, _> = nodes.map(|(at, sliver)| (sliver.name(), at)).collect();
+    let mut islands = Vec::from_iter(0..slice.slivers.len());
+    for (_, link) in slice.links(Stage::Wanted) {
+        let ends = link.members.iter();
+        let ends = ends.filter_map(|end| islands.get(*places.get(end.node.as_str())?));
+        let mut joined = BTreeSet::from_iter(ends.copied());
+        if let Some(first) = joined.pop_first().filter(|_| !joined.is_empty()) {
+            let others = islands.iter_mut().filter(|it| joined.contains(it));
+            others.for_each(|island| *island = first);
+        }
+    }
+    islands
+}
+
+/// The machine that the island of the sliver `at` is on, or else the best with room for all of it.
+fn machine_of_island(
+    machines: &mut [Machine],
+    slice: &Slice,
+    islands: &[usize],
+    at: usize,
+) -> Option<String> {
+    let own = islands.get(at)?;
+    let slivers = slice.slivers.iter().zip(islands).filter(|it| it.1 == own);
+    let mut whole = Load::default();
+    for node in slivers.filter_map(|(sliver, _)| sliver.terms.part.node()) {
+        if !node.component.is_empty() {
+            return Some(node.component.clone());
+        }
+        whole = whole + load_of(node);
+    }
+    best(machines, whole, None).map(|machine| machine.name.clone())
+}
+
+/// A shared VLAN leads to other slices' nodes, which may be anywhere.
+fn has_crossing_link(cluster: &Cluster, slice: &Slice) -> bool {
     let nodes = slice.nodes(Stage::Wanted);
     let places: HashMap<_, _> = nodes
         .map(|(_, it)| (&it.spec.name, &it.component))
         .collect();
     slice.links(Stage::Wanted).any(|(_, link)| {
         let mut ends = link.members.iter().filter_map(|end| places.get(&end.node));
-        ends.next()
-            .is_some_and(|first| ends.any(|end| end != first))
+        let first = ends.next();
+        ends.any(|end| Some(end) != first)
+            || link.shared_vlan.is_some() && cluster.members.len() > 1
     })
 }

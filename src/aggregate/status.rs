@@ -9,11 +9,12 @@ use super::access::{Overseer, Permit, Principal, slice_named, slice_numbered};
 use super::draft::require_sliver;
 use super::{Aggregate, Missing, Result};
 use crate::model::ids::SliceId;
-use crate::model::index::Membership;
+use crate::model::index::{Membership, SliceOwner};
 use crate::model::slice::Slice;
 use crate::model::sliver::Sliver;
 use crate::model::status::{self, Report, Status};
 use crate::model::urn::Urn;
+use crate::store::View;
 use crate::trust::Read;
 
 const REMOVAL_PATIENCE: Duration = Duration::from_secs(60);
@@ -110,26 +111,20 @@ impl Aggregate {
 
     /// Every slice that holds something, oldest first.
     pub fn all_slices(&self, _: &Overseer) -> Result<Vec<Arc<Slice>>> {
-        self.slices_where(|_| true)
+        self.every_slice()
     }
 
     /// The slices that a principal owns or is a member of; for an administrator, all of them.
     pub fn slices_of(&self, principal: &Principal) -> Result<Vec<Arc<Slice>>> {
-        let prefix = format!("{} ", principal.urn().key());
-        let memberships = self.store.read(|view| view.scan::<Membership>(&prefix))?;
-        let named = self.slices_where(|slice| {
-            let is_member = || {
-                memberships
-                    .iter()
-                    .any(|membership| membership.slice == slice.urn)
-            };
-            principal.is_admin() || slice.owner == *principal.urn() || is_member()
-        })?;
+        if principal.is_admin() {
+            return self.every_slice();
+        }
+        let named = self
+            .store
+            .read(|view| slices_naming(view, principal.urn()))?;
         let mut own = Vec::new();
-        for slice in named {
-            if principal.is_admin()
-                || principal.may_use(&slice, self.registration_behind(&slice)?.as_deref())
-            {
+        for slice in self.holding(named) {
+            if principal.may_use(&slice, self.registration_behind(&slice)?.as_deref()) {
                 own.push(slice);
             }
         }
@@ -152,13 +147,14 @@ impl Aggregate {
         Ok(slice)
     }
 
-    fn slices_where(&self, keep: impl Fn(&Slice) -> bool) -> Result<Vec<Arc<Slice>>> {
+    fn every_slice(&self) -> Result<Vec<Arc<Slice>>> {
         let slices = super::blocking(|| self.store.read(|view| view.scan::<Slice>("")))?;
-        let slices = slices
-            .into_iter()
-            .filter(|slice| keep(slice))
-            .map(|slice| self.unexpired(slice));
-        Ok(slices.filter(|slice| !slice.slivers.is_empty()).collect())
+        Ok(self.holding(slices).collect())
+    }
+
+    fn holding(&self, slices: Vec<Arc<Slice>>) -> impl Iterator<Item = Arc<Slice>> {
+        let slices = slices.into_iter().map(|slice| self.unexpired(slice));
+        slices.filter(|slice| !slice.slivers.is_empty())
     }
 
     fn unexpired(&self, mut slice: Arc<Slice>) -> Arc<Slice> {
@@ -201,6 +197,20 @@ impl SliceStatus {
             Some(format!("{}: {}", sliver.name(), status.error.as_ref()?))
         })
     }
+}
+
+/// The slices that a user owns or is a member of, oldest first.
+fn slices_naming(view: &View<'_>, user: &Urn) -> Result<Vec<Arc<Slice>>> {
+    let (prefix, mut slices) = (format!("{} ", user.key()), Vec::new());
+    for owned in view.scan::<SliceOwner>(&prefix)? {
+        slices.extend(slice_numbered(view, owned.slice)?);
+    }
+    for membership in view.scan::<Membership>(&prefix)? {
+        slices.extend(slice_named(view, &membership.slice)?);
+    }
+    slices.sort_by_key(|slice| slice.id);
+    slices.dedup_by_key(|slice| slice.id);
+    Ok(slices)
 }
 
 fn sliver_status(slice: &Slice, sliver: &Sliver, report: &Report) -> SliverStatus {

@@ -16,6 +16,12 @@ pub struct SliceName {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+pub struct SliceOwner {
+    pub owner: Urn,
+    pub slice: SliceId,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
 pub struct SliverHolder {
     pub sliver: SliverId,
     pub slice: SliceId,

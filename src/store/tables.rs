@@ -6,7 +6,7 @@ use super::Record;
 use crate::model::audit::{AuditEntry, CapacitySample, SliceMention};
 use crate::model::history::TicketRecord;
 use crate::model::image::{DefaultImage, Image};
-use crate::model::index::{Deadline, Membership, PortHolder, SliceName, SliverHolder};
+use crate::model::index::{Deadline, Membership, PortHolder, SliceName, SliceOwner, SliverHolder};
 use crate::model::ledger::{Balance, MemberBalance};
 use crate::model::package::Package;
 use crate::model::pool::{OpenOrder, Order, PoolDay, PoolRecord, Queued, TagDay, Vm};
@@ -28,6 +28,7 @@ pub(super) const DERIVED: &[&str] = &[
     PortHolder::TABLE,
     Queued::TABLE,
     SliceName::TABLE,
+    SliceOwner::TABLE,
     SliverHolder::TABLE,
     TagDay::TABLE,
     UnsettledVolume::TABLE,
@@ -106,6 +107,11 @@ table!(Service, "service", |it| number_key(it.header.id));
 
 table!(Slice, "slice", |it| number_key(it.id.0));
 table!(SliceName, "slice-name", |it| it.urn.key());
+table!(SliceOwner, "slice-owner", |it| format!(
+    "{} {}",
+    it.owner.key(),
+    it.slice
+));
 table!(SliverHolder, "sliver", |it| number_key(it.sliver.0), cached: false);
 table!(PortHolder, "port", |it| number_key(it.port), cached: false);
 table!(Balance, "ledger", |it| it.scope.to_string());

@@ -89,6 +89,14 @@ class Books:
         live_vms = [vm for vm in self["vm"].values() if "destroyed" not in vm["state"]]
         return {
             "the ledger": (self._ledger(), self._holdings()),
+            "the machines' ledger": (
+                {name: it["held"]["nodes"] for name, it in self["member-ledger"].items()},
+                [it.node["component"] for it in nodes],
+            ),
+            "the index of slices' owners": (
+                [(it["owner"], it["slice"]) for it in self["slice-owner"].values()],
+                [(it["owner"], it["id"]) for it in slices if it["owner"] != it["urn"]],
+            ),
             "the index of ports": (
                 [(it["port"], it["slice"]) for it in self["port"].values()],
                 [(it.node["port"], it.slice["id"]) for it in nodes],

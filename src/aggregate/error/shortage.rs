@@ -40,7 +40,7 @@ pub enum Shortage {
         machine: String,
         obstacle: Obstacle,
     },
-    #[error("no node can be placed, as the cluster cannot be reached ({0}): try again later")]
+    #[error("nothing more can be placed, as the cluster cannot be reached ({0}): try again later")]
     Outage(String),
     #[error("the slice would have {nodes} nodes, and the limit is {limit}: ask for fewer")]
     SliceSize { nodes: u64, limit: u64 },
@@ -65,6 +65,8 @@ pub enum Obstacle {
     Offline(String),
     #[error("it takes no new nodes ({0})")]
     Closed(String),
+    #[error("it is not offered to exclusive nodes")]
+    NotOfferedWhole,
     #[error("an exclusive node has it")]
     Taken,
     #[error("other nodes are on it")]

@@ -1,0 +1,18 @@
+"""A simulated LXD cluster, for what needs many members or quick faults. Its nodes run nothing.
+
+It has instances and images, but no switches, volumes or logins: `support.cluster` has a real one.
+"""
+
+from contextlib import closing, contextmanager
+
+from ..site import Site
+from .engine import Engine
+
+
+@contextmanager
+def simulated_site(members, settings=None):
+    """Yields a site that is not yet started, and its engine. `members` maps names to MiB."""
+    with closing(Engine(members)) as engine:
+        ours = {"lxd.socket": str(engine.socket)}
+        with closing(Site(ours | (settings or {}))) as site:
+            yield site, engine
