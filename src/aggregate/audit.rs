@@ -58,9 +58,13 @@ impl Aggregate {
     }
 
     /// Records something that is not a change to the store, such as one to the trusted roots.
+    /// The entry is on disk when this returns.
     pub(super) fn audit(&self, events: impl IntoIterator<Item = String>) -> Result<()> {
         let events = events.into_iter().collect();
-        blocking(|| self.store.write(|txn| self.append(txn, None, events)))
+        blocking(|| {
+            self.store.write(|txn| self.append(txn, None, events))?;
+            Ok(self.store.sync()?)
+        })
     }
 
     fn entries_about(

@@ -21,13 +21,12 @@ pub struct Losses {
 
 impl Aggregate {
     /// Every record. They hold password hashes, so being an administrator is not enough.
-    pub async fn export(&self, caller: &Principal) -> Result<Vec<RawRecord>> {
+    pub fn export(&self, caller: &Principal) -> Result<Vec<RawRecord>> {
         if *caller.sign_in() != SignIn::DataFolder {
             return Err(Denied::NotOperator.into());
         }
         let records = blocking(|| self.store.export())?;
         self.audit([format!("exported {} records", records.len())])?;
-        self.store.durable().await?;
         Ok(records)
     }
 
@@ -36,7 +35,6 @@ impl Aggregate {
         let losses = self.transact(Effect::Real, forget_files).await?;
         self.take_stock_of_volumes(&BTreeSet::new()).await?;
         self.audit(["restored the site from a backup".to_owned()])?;
-        self.store.durable().await?;
         Ok(losses)
     }
 }

@@ -14,7 +14,7 @@ use super::archive::Archive;
 use super::frame::Writes;
 use super::journal::Journal;
 use super::layers::Layers;
-use super::sync::Synced;
+use super::sync::{Rounds, Synced};
 use super::{StoreError, format};
 
 /// While changes cannot settle, they are refused once the journal has grown by this much.
@@ -26,6 +26,7 @@ pub(super) struct Disk {
     pub(super) lock: File,
     pub(super) journal: Mutex<Journal>,
     pub(super) layers: RwLock<Layers>,
+    pub(super) rounds: Mutex<Rounds>,
     pub(super) synced: watch::Sender<Synced>,
     /// Why changes do not settle.
     pub(super) trouble: Mutex<Option<String>>,
@@ -57,6 +58,7 @@ impl Disk {
         Ok(Self {
             folder: folder.to_owned(),
             lock,
+            rounds: Mutex::default(),
             synced: watch::Sender::new(Synced::up_to(journal.last.serial)),
             journal: Mutex::new(journal),
             layers: RwLock::new(layers),
@@ -115,15 +117,18 @@ impl Threads {
     }
 
     /// Says that a transaction has been appended.
-    pub(super) fn wake(&self) {
+    pub(super) fn note_appended(&self) {
         let has_news = {
             let journal = self.disk.journal.lock();
             journal.is_crowded() || journal.last.serial == journal.settled + 1
         };
-        self.syncer.iter().for_each(|it| it.thread().unpark());
         if has_news {
             self.wake_settler();
         }
+    }
+
+    pub(super) fn wake_syncer(&self) {
+        self.syncer.iter().for_each(|it| it.thread().unpark());
     }
 
     pub(super) fn wake_settler(&self) {

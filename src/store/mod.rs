@@ -129,7 +129,8 @@ impl Store {
 
     /// Runs `change` and, if it succeeds, makes its writes visible all at once.
     ///
-    /// Await [`Store::durable`] before telling anyone that they were made.
+    /// Await [`Store::durable`] before telling anyone that they were made. Without that they reach
+    /// the disk within seconds.
     pub fn write<T, E: From<StoreError>>(
         &self,
         change: impl FnOnce(&mut Txn<'_>) -> Result<T, E>,
@@ -150,10 +151,20 @@ impl Store {
     pub async fn durable(&self) -> Result<(), StoreError> {
         let serial = self.disk.layers.read().serial();
         let mut synced = self.disk.synced.subscribe();
+        let is_behind = !synced.borrow().covers(serial)?;
+        if is_behind && !self.disk.try_sync() {
+            self.threads.wake_syncer();
+        }
         while !synced.borrow_and_update().covers(serial)? {
             synced.changed().await.map_err(|_| StoreError::Closed)?;
         }
         Ok(())
+    }
+
+    /// [`Store::durable`], for a caller that cannot await.
+    pub fn sync(&self) -> Result<(), StoreError> {
+        let serial = self.disk.layers.read().serial();
+        self.disk.sync_up_to(serial)
     }
 
     /// Fails if changes are refused, or soon will be, for the disk's sake.
@@ -174,7 +185,7 @@ impl Store {
             return Ok(());
         }
         let serial = self.disk.append(&writes)?;
-        self.threads.wake();
+        self.threads.note_appended();
         let _landing = self.landing.write();
         self.disk.layers.write().land(serial, writes);
         in_cache(&mut self.cache.write());

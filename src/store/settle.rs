@@ -64,12 +64,7 @@ impl Disk {
             (layers.serial(), layers.unsettled())
         };
         // The archive must never be ahead of the journal.
-        while !self.synced.borrow().covers(serial)? {
-            if self.is_closing() {
-                return Ok(());
-            }
-            std::thread::sleep(Duration::from_millis(1));
-        }
+        self.sync_up_to(serial)?;
         let bytes = changes.iter().flat_map(|(_, json)| json);
         self.require_room(bytes.map(|json| json.len() as u64).sum())?;
 

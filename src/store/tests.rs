@@ -104,7 +104,7 @@ fn assert_damaged(folder: &TempDir, what: &str) {
     }
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn a_refused_transaction_leaves_nothing_and_an_accepted_one_lasts() {
     let folder = tempfile::tempdir().unwrap();
     let store = Store::open(folder.path()).unwrap();
@@ -193,7 +193,7 @@ fn the_archive_is_compacted_and_has_no_loose_files() {
     assert_eq!(names(&Store::open(folder.path()).unwrap()), ["kept"]);
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn a_torn_last_transaction_is_dropped_whole() {
     let folder = closed().await;
     spoil(&folder, "Cork");
@@ -204,7 +204,7 @@ async fn a_torn_last_transaction_is_dropped_whole() {
     assert_eq!(names(&Store::open(folder.path()).unwrap()), ["a", "b", "d"]);
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn a_record_that_is_lost_from_the_archive_or_the_journal_is_noticed() {
     for text in ["Aachen", "Bergen"] {
         let folder = closed().await;
@@ -213,7 +213,7 @@ async fn a_record_that_is_lost_from_the_archive_or_the_journal_is_noticed() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn a_store_that_lost_a_file_is_not_taken_for_a_new_one() {
     for name in ["journal-a", "journal-b", "records-1/db"] {
         let folder = closed().await;

@@ -30,7 +30,7 @@ pub(super) async fn show(State(aggregate): App, caller: Caller) -> Json<wire::Si
 }
 
 pub(super) async fn records(State(aggregate): App, caller: Caller) -> Answer<Vec<RawRecord>> {
-    Ok(Json(aggregate.export(&caller).await?))
+    Ok(Json(aggregate.export(&caller)?))
 }
 
 pub(super) async fn list_trust(
