@@ -20,13 +20,17 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::Router;
-use axum::http::{StatusCode, Uri};
+use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::http::request::Parts;
+use axum::http::{Extensions, StatusCode, Uri};
+use axum::middleware::map_request_with_state;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
+use tower_service::Service;
 
 pub use self::console::Loopback;
-use self::observe::named;
-pub use self::observe::turn_away;
+use self::observe::Observer;
 pub use self::tessera::wire;
 use crate::aggregate::Aggregate;
 
@@ -50,29 +54,75 @@ pub enum Origin {
 
 type Routes = Router<Arc<Aggregate>>;
 
-pub fn router(aggregate: Arc<Aggregate>) -> Router {
-    let routed = Router::new()
-        .merge(named("protogeni", protogeni::routes()))
-        .merge(named("geni", geni::routes()))
-        .merge(named("console", console::routes()))
-        .merge(named("federation", federation::routes()))
-        .merge(named("oneflow", oneflow::routes()))
-        .merge(named("papi", papi::routes()))
-        .merge(named("tessera", tessera::routes()))
-        .merge(named("vmpooler", vmpooler::routes()))
-        .merge(named("volapi", volapi::routes()))
-        .route("/healthz", get(async || "ok\n"))
-        .route("/ping", get(json::ping))
-        .fallback(unknown_path)
-        .layer(axum::middleware::from_fn(json::same_origin))
-        .layer(axum::middleware::from_fn(observe::observe))
-        .with_state(aggregate);
-    // A router has no other way to list itself. The test of permissions holds its table to this.
-    tracing::trace!(router = ?routed, "routes");
-    // A layer runs after routing, so one that changes the path needs a router of its own.
-    Router::new()
-        .fallback_service(routed)
-        .layer(axum::middleware::map_request(oneflow::tidy_path))
+/// Every API, behind one door.
+#[derive(Clone)]
+pub struct Apis {
+    router: Router,
+    /// What routes may ask of a running server, beside the aggregate.
+    parts: Extensions,
+}
+
+impl Apis {
+    pub fn new(aggregate: Arc<Aggregate>) -> Self {
+        let health = Router::new()
+            .route("/healthz", get(async || "ok\n"))
+            .route("/ping", get(json::ping));
+        let apis = [
+            ("protogeni", protogeni::routes()),
+            ("geni", geni::routes()),
+            ("console", console::routes()),
+            ("federation", federation::routes()),
+            ("oneflow", oneflow::routes()),
+            ("papi", papi::routes()),
+            ("tessera", tessera::routes()),
+            ("vmpooler", vmpooler::routes()),
+            ("volapi", volapi::routes()),
+            (observe::NO_API, health),
+        ];
+        let router = apis.into_iter().fold(Router::new(), |all, (api, routes)| {
+            all.merge(routes.route_layer(map_request_with_state(api, enter)))
+        });
+        let router = router.fallback(unknown_path).with_state(aggregate);
+        // A router has no other way to list itself. The test of permissions holds its table to this.
+        tracing::trace!(?router, "routes");
+        Self {
+            router,
+            parts: Extensions::new(),
+        }
+    }
+
+    /// Puts `part` in the extensions of every request.
+    pub fn with(mut self, part: impl Clone + Send + Sync + 'static) -> Self {
+        self.parts.insert(part);
+        self
+    }
+
+    /// What all requests go through is here and not in layers, of which each route gets a copy.
+    pub async fn answer(&self, mut head: Parts, body: Body) -> Response {
+        oneflow::tidy_path(&mut head.uri);
+        head.extensions.extend(self.parts.clone());
+        let observer = Observer::of(&head);
+        let routed = async {
+            let request = Request::from_parts(head, body);
+            let Ok(response) = self.router.clone().call(request).await;
+            response
+        };
+        observer.watch(routed).await
+    }
+}
+
+/// Answers a request that the server refuses before it is routed.
+pub async fn turn_away(head: &Parts, refusal: Response) -> Response {
+    Observer::of(head).watch(async { refusal }).await
+}
+
+/// Comes between routing and every handler.
+async fn enter(
+    State(api): State<&'static str>,
+    request: Request,
+) -> Result<Request, json::Problem> {
+    observe::note_route(api, &request);
+    json::require_same_origin(&request).map(|()| request)
 }
 
 async fn unknown_path(uri: Uri) -> Response {

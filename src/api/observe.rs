@@ -8,15 +8,16 @@ use std::time::Instant;
 use axum::extract::{MatchedPath, Request};
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, Method, StatusCode};
-use axum::middleware::{Next, map_request};
 use axum::response::Response;
 use tracing::{Instrument, Level, error_span, field};
 use uuid::Uuid;
 
-use super::{Origin, Routes};
+use super::Origin;
 use crate::telemetry::call::{self, Call};
 use crate::telemetry::metrics;
 
+/// The label of a request that reaches none of the APIs.
+pub(super) const NO_API: &str = "http";
 const ID_HEADER: &str = "x-request-id";
 const UNKNOWN: &str = "unknown";
 const VERBS: [Method; 6] = [
@@ -28,59 +29,51 @@ const VERBS: [Method; 6] = [
     Method::DELETE,
 ];
 
-/// For a request that the server refuses before it is routed.
-pub async fn turn_away(request: &Parts, refusal: Response) -> Response {
-    watch(begin(request), None, async { refusal }).await
-}
-
-pub(super) async fn observe(request: Request, next: Next) -> Response {
-    let (head, body) = request.into_parts();
-    let call = begin(&head);
-    let their_id = head
-        .headers
-        .get(ID_HEADER)
-        .or(head.headers.get("request-id"));
-    let their_id = their_id.and_then(|id| Some(format!("{:.64}", id.to_str().ok()?)));
-    watch(call, their_id, next.run(Request::from_parts(head, body))).await
-}
-
-/// Says which API some routes belong to.
-pub(super) fn named(api: &'static str, routes: Routes) -> Routes {
-    routes.route_layer(map_request(move |request: Request| async move {
-        call::note(|call| call.api = api);
-        request
-    }))
-}
-
-fn begin(request: &Parts) -> Call {
-    let route = request.extensions.get::<MatchedPath>();
-    let route = route.filter(|_| VERBS.contains(&request.method));
-    let method = route.map(|route| format!("{} {}", request.method, route.as_str()));
-    Call {
-        id: Some(Uuid::new_v4()),
-        api: "http",
-        from: match request.extensions.get() {
-            Some(Origin::Network { address, .. }) => Some(address.ip()),
-            _ => None,
-        },
-        ..Call::chore(method.as_deref().unwrap_or(UNKNOWN))
-    }
-}
-
-async fn watch(
+/// A request that is about to be answered.
+pub(super) struct Observer {
     call: Call,
     their_id: Option<String>,
-    answer: impl Future<Output = Response>,
-) -> Response {
-    let (started, id) = (Instant::now(), call.id.unwrap_or_default().to_string());
-    // At the highest level, so that no setting of the log leaves a line without its id.
-    let span = error_span!("call", request_id = %id, their_id);
-    let (mut response, call) = call.run(answer).instrument(span.clone()).await;
-    span.in_scope(|| report(&call, response.status(), started));
-    if let Ok(id) = HeaderValue::try_from(id) {
-        response.headers_mut().entry(ID_HEADER).or_insert(id);
+}
+
+impl Observer {
+    pub(super) fn of(request: &Parts) -> Self {
+        let call = Call {
+            id: Some(Uuid::new_v4()),
+            api: NO_API,
+            from: match request.extensions.get() {
+                Some(Origin::Network { address, .. }) => Some(address.ip()),
+                _ => None,
+            },
+            ..Call::chore(UNKNOWN)
+        };
+        let headers = &request.headers;
+        let their_id = headers.get(ID_HEADER).or(headers.get("request-id"));
+        let their_id = their_id.and_then(|id| Some(format!("{:.64}", id.to_str().ok()?)));
+        Self { call, their_id }
     }
-    response
+
+    pub(super) async fn watch(self, answer: impl Future<Output = Response>) -> Response {
+        let Self { call, their_id } = self;
+        let (started, id) = (Instant::now(), call.id.unwrap_or_default().to_string());
+        // At the highest level, so that no setting of the log leaves a line without its id.
+        let span = error_span!("call", request_id = %id, their_id);
+        let (mut response, call) = call.run(answer).instrument(span.clone()).await;
+        span.in_scope(|| report(&call, response.status(), started));
+        if let Ok(id) = HeaderValue::try_from(id) {
+            response.headers_mut().entry(ID_HEADER).or_insert(id);
+        }
+        response
+    }
+}
+
+pub(super) fn note_route(api: &'static str, request: &Request) {
+    let (verb, route) = (request.method(), request.extensions().get::<MatchedPath>());
+    call::note(|call| {
+        call.api = api;
+        if let Some(route) = route.filter(|_| VERBS.contains(verb)) {
+            call.method = [verb.as_str(), " ", route.as_str()].concat();
+        }
+    });
 }
 
 fn report(call: &Call, status: StatusCode, started: Instant) {

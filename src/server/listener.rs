@@ -5,7 +5,6 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use http_body_util::BodyExt;
@@ -20,13 +19,13 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use tower_service::Service;
 use tracing::{debug, warn};
 
 use super::lenient::lenient;
 use super::pace::{Busy, Pace};
+use super::plain::misdirected;
 use super::upload::Uploads;
-use crate::api::{self, Origin};
+use crate::api::{self, Apis, Origin};
 use crate::config;
 use crate::crowd::{Crowd, Place, Source};
 
@@ -38,7 +37,9 @@ const OPERATOR: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 /// What all connections share.
 #[derive(Clone)]
 pub(super) struct Listeners {
-    router: Router,
+    apis: Apis,
+    /// On a listener without TLS, the name that requests must have for this server.
+    hostname: Option<String>,
     limits: Limits,
     places: Crowd<Source>,
     uploads: Arc<Uploads>,
@@ -55,13 +56,14 @@ struct Limits {
 
 impl Listeners {
     pub(super) fn new(
-        router: Router,
+        apis: Apis,
         settings: &config::Server,
         stopping: CancellationToken,
     ) -> Arc<Self> {
         let seconds = |count: std::num::NonZeroU32| Duration::from_secs(count.get().into());
         Arc::new(Self {
-            router,
+            apis,
+            hostname: None,
             limits: Limits {
                 header: seconds(settings.header_seconds),
                 body: seconds(settings.body_seconds),
@@ -74,10 +76,10 @@ impl Listeners {
         })
     }
 
-    /// Shares these limits and connections, with something more around the routes.
-    pub(super) fn wrapped(&self, wrap: impl FnOnce(Router) -> Router) -> Arc<Self> {
+    /// Shares these limits and connections, for a listener without TLS.
+    pub(super) fn known_as(&self, hostname: String) -> Arc<Self> {
         Arc::new(Self {
-            router: wrap(self.router.clone()),
+            hostname: Some(hostname),
             ..self.clone()
         })
     }
@@ -201,11 +203,12 @@ impl Listeners {
             Ok(read) => read,
             Err(refusal) => return api::turn_away(&head, refusal.into_response()).await,
         };
+        let hostname = self.hostname.as_ref();
+        if let Some(refusal) = hostname.and_then(|own| misdirected(&head.headers, own)) {
+            return api::turn_away(&head, refusal).await;
+        }
         pace.serving();
-        let request = Request::from_parts(head, Body::from(body));
-        let call = self.router.clone().call(request);
-        let Ok(response) = share.during(call).await;
-        response
+        share.during(self.apis.answer(head, body.into())).await
     }
 }
 

@@ -197,11 +197,11 @@ pub async fn serve(data: &DataFolder, flags: Flags) -> Result<(), ServerError> {
     let stopping = CancellationToken::new();
     let (plain, awaited) = plain::Plain::new();
     let listeners = Listeners::new(
-        api::router(Arc::clone(&aggregate))
-            .layer(axum::Extension(wiretap))
-            .layer(axum::Extension(doorway))
-            .layer(axum::Extension(meter))
-            .layer(axum::Extension::<Arc<dyn api::Loopback>>(plain.clone())),
+        api::Apis::new(Arc::clone(&aggregate))
+            .with(wiretap)
+            .with(doorway)
+            .with(meter)
+            .with(Arc::clone(&plain) as Arc<dyn api::Loopback>),
         &aggregate.settings().server,
         stopping.clone(),
     );

@@ -2,22 +2,26 @@
 //!
 //! hyper has one timer for both. But a script that sleeps between calls should find its
 //! connection open minutes later, while a request whose headers trickle in gets only seconds.
+//!
+//! A request only notes the time, and the timer looks now and then. So no request pays for setting
+//! a timer or waking a task.
 
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::sync::watch;
 use tokio::time::sleep;
 
 use crate::crowd::{Place, Source};
 
 #[derive(Clone)]
 pub(super) struct Pace {
-    phase: watch::Sender<Phase>,
+    /// The phase, and when it began.
+    phase: Arc<Mutex<(Phase, Instant)>>,
     place: Arc<Place<Source>>,
 }
 
@@ -42,7 +46,7 @@ pub(super) struct Observed<S> {
 impl Pace {
     pub(super) fn new(place: Place<Source>) -> Self {
         Self {
-            phase: watch::Sender::new(Phase::Heading),
+            phase: Arc::new(Mutex::new((Phase::Heading, Instant::now()))),
             place: Arc::new(place),
         }
     }
@@ -55,7 +59,7 @@ impl Pace {
     }
 
     pub(super) fn busy(&self) -> Busy {
-        self.phase.send_replace(Phase::Busy);
+        self.enter(Phase::Busy);
         self.place.set_busy(false);
         Busy(self.clone())
     }
@@ -67,7 +71,7 @@ impl Pace {
     }
 
     pub(super) fn is_busy(&self) -> bool {
-        *self.phase.borrow() == Phase::Busy
+        self.phase.lock().0 == Phase::Busy
     }
 
     /// Returns when the connection's place has gone to another.
@@ -77,32 +81,36 @@ impl Pace {
 
     /// Returns when the connection has had its time.
     pub(super) async fn stalled(&self, header: Duration, idle: Duration) {
-        let mut phases = self.phase.subscribe();
         loop {
-            let phase = *phases.borrow_and_update();
-            tokio::select! {
-                biased;
-                _ = phases.changed() => {}
-                () = sleep(header), if phase == Phase::Heading => return,
-                () = sleep(idle), if phase == Phase::Idle => return,
-            }
+            let (phase, since) = *self.phase.lock();
+            let allowed = match phase {
+                Phase::Heading => header,
+                Phase::Busy => Duration::MAX,
+                Phase::Idle => idle,
+            };
+            let Some(left) = allowed.checked_sub(since.elapsed()) else {
+                return;
+            };
+            // No phase that begins meanwhile can run out sooner than this.
+            sleep(left.min(header).min(idle)).await;
         }
     }
 
+    fn enter(&self, phase: Phase) {
+        *self.phase.lock() = (phase, Instant::now());
+    }
+
     fn leave_idle_for(&self, next: Phase) {
-        self.phase.send_if_modified(|phase| {
-            let was_idle = *phase == Phase::Idle;
-            if was_idle {
-                *phase = next;
-            }
-            was_idle
-        });
+        let mut phase = self.phase.lock();
+        if phase.0 == Phase::Idle {
+            *phase = (next, Instant::now());
+        }
     }
 }
 
 impl Drop for Busy {
     fn drop(&mut self) {
-        self.0.phase.send_replace(Phase::Idle);
+        self.0.enter(Phase::Idle);
         self.0.place.set_busy(false);
     }
 }

@@ -7,11 +7,8 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
-use axum::Router;
-use axum::extract::{Request, State};
 use axum::http::uri::Authority;
-use axum::http::{StatusCode, header};
-use axum::middleware::{Next, from_fn_with_state};
+use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
@@ -57,20 +54,18 @@ impl Loopback for Plain {
 impl Awaited {
     pub(super) async fn serve(mut self, listeners: Arc<Listeners>, hostname: String) {
         if let Some(listener) = self.0.recv().await {
-            let guard = |router: Router| router.layer(from_fn_with_state(hostname, check_host));
-            listeners.wrapped(guard).serve_tcp(listener, None).await;
+            listeners.known_as(hostname).serve_tcp(listener, None).await;
         }
     }
 }
 
-async fn check_host(State(hostname): State<String>, request: Request, next: Next) -> Response {
-    let host = request.headers().get(header::HOST);
-    if host.is_none_or(|host| is_own(host.as_bytes(), &hostname)) {
-        return next.run(request).await;
-    }
+/// The refusal of a request that names another host.
+pub(super) fn misdirected(headers: &HeaderMap, hostname: &str) -> Option<Response> {
+    let host = headers.get(header::HOST)?;
     let text =
         "over plain HTTP, call this server localhost, or by its address or the site's host name\n";
-    (StatusCode::MISDIRECTED_REQUEST, text).into_response()
+    (!is_own(host.as_bytes(), hostname))
+        .then(|| (StatusCode::MISDIRECTED_REQUEST, text).into_response())
 }
 
 fn is_own(host: &[u8], hostname: &str) -> bool {

@@ -14,7 +14,7 @@ use serde::Serialize;
 pub(super) use self::body::{Body, BodyError, parse, scalar};
 pub(super) use self::ping::ping;
 pub(super) use self::problem::{Problem, with_problems};
-pub(super) use self::same_origin::same_origin;
+pub(super) use self::same_origin::require_same_origin;
 use crate::aggregate::{Denied, Error};
 
 /// The status that HTTP has for a refusal, for wherever an API has no custom of its own.

@@ -6,17 +6,15 @@
 
 use axum::extract::Request;
 use axum::http::{HeaderMap, Method, StatusCode, header};
-use axum::middleware::Next;
-use axum::response::{IntoResponse, Response};
 
 use super::Problem;
 
-pub(in crate::api) async fn same_origin(request: Request, next: Next) -> Response {
+pub(in crate::api) fn require_same_origin(request: &Request) -> Result<(), Problem> {
     if only_reads(request.method(), request.headers()) || !is_foreign(request.headers()) {
-        return next.run(request).await;
+        return Ok(());
     }
     let text = "a page of another site may not act here: use the console, or a client that is not a browser";
-    Problem(StatusCode::FORBIDDEN, text.to_owned()).into_response()
+    Err(Problem(StatusCode::FORBIDDEN, text.to_owned()))
 }
 
 /// The other page never sees the answer to these. It would see a WebSocket's.

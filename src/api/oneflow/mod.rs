@@ -10,9 +10,9 @@ mod text;
 
 use std::sync::Arc;
 
-use axum::extract::{FromRequestParts, RawPathParams, Request, State};
+use axum::extract::{FromRequestParts, RawPathParams, State};
 use axum::http::request::Parts;
-use axum::http::{Method, StatusCode};
+use axum::http::{Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, post, put};
 use axum::{Json, Router};
@@ -63,20 +63,15 @@ pub(super) fn routes() -> Routes {
 }
 
 /// Drops the doubled slashes that this API's clients make of a URL that ends in one.
-pub(super) async fn tidy_path(mut request: Request) -> Request {
-    let parts = request
-        .uri()
-        .path()
-        .split('/')
-        .filter(|part| !part.is_empty());
+pub(super) fn tidy_path(uri: &mut Uri) {
+    let parts = uri.path().split('/').filter(|part| !part.is_empty());
     if matches!(
         parts.clone().next(),
         Some("service" | "service_template" | "service_pool")
     ) && let Ok(tidy) = String::from_iter(parts.flat_map(|part| ["/", part])).parse()
     {
-        *request.uri_mut() = tidy;
+        *uri = tidy;
     }
-    request
 }
 
 type App = State<Arc<Aggregate>>;

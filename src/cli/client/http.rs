@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use axum::Router;
 use axum::body::{Body, to_bytes};
 use bytes::Bytes;
 use hyper::client::conn::http1::{self, SendRequest};
@@ -21,9 +20,8 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
-use tower_service::Service;
 
-use crate::api::{Origin, wire};
+use crate::api::{Apis, Origin, wire};
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(20);
 const MAX_REPLY: usize = 256 << 20;
@@ -35,12 +33,12 @@ enum Transport {
         sender: SendRequest<Body>,
         host: String,
     },
-    InProcess(Router),
+    InProcess(Apis),
 }
 
 impl Http {
-    pub(super) fn in_process(router: Router) -> Self {
-        Self(Transport::InProcess(router))
+    pub(super) fn in_process(apis: Apis) -> Self {
+        Self(Transport::InProcess(apis))
     }
 
     pub(super) async fn over(
@@ -156,10 +154,9 @@ impl Http {
                     .context("the connection to the server was lost")?
                     .map(Body::new)
             }
-            Transport::InProcess(router) => {
-                router
-                    .call(request.extension(Origin::Operator).body(Body::from(body))?)
-                    .await?
+            Transport::InProcess(apis) => {
+                let (head, ()) = request.extension(Origin::Operator).body(())?.into_parts();
+                apis.answer(head, Body::from(body)).await
             }
         };
         Ok(response)

@@ -13,7 +13,7 @@ use base64::engine::general_purpose::STANDARD;
 
 pub(super) use self::http::Http;
 pub(super) use self::session::{Refused, Session, Who};
-use crate::api::{self, wire};
+use crate::api::{Apis, wire};
 use crate::config::DataFolder;
 use crate::server::site::Opened;
 use crate::server::{ServerError, control};
@@ -27,7 +27,7 @@ pub(super) async fn operator(data: &DataFolder) -> Result<Http> {
         Err(ServerError::AlreadyRunning(_)) => running(data)
             .await?
             .context("the server has just stopped: try again"),
-        opened => Ok(Http::in_process(api::router(opened?.into_aggregate()?))),
+        opened => Ok(Http::in_process(Apis::new(opened?.into_aggregate()?))),
     }
 }
 
