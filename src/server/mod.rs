@@ -57,7 +57,7 @@ pub enum ServerError {
     )]
     HalfRestored(PathBuf),
     #[error(
-        "this site's store, {store}, is gone or empty: put it back, or `tessera restore` a backup into an empty folder. To give up every user, slice and volume instead, delete {host_key}"
+        "this site's store, {store}, is gone or has lost files: put it back, or `tessera restore` a backup into an empty folder. To give up every user, slice and volume instead, delete {host_key}"
     )]
     StoreLost { store: PathBuf, host_key: PathBuf },
     #[error(

@@ -152,12 +152,7 @@ impl Opened {
 /// store, and so shows that there was one.
 fn require_store_of_used_folder(data: &DataFolder) -> Result<(), ServerError> {
     let host_key = data.host_key();
-    let is_lost = host_key.exists()
-        && match fs::read_dir(data.store()) {
-            Ok(mut files) => files.next().is_none(),
-            Err(error) => error.kind() == ErrorKind::NotFound,
-        };
-    if is_lost {
+    if host_key.exists() && !Store::exists(&data.store())? {
         let store = data.store();
         return Err(ServerError::StoreLost { store, host_key });
     }

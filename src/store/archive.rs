@@ -1,6 +1,6 @@
 //! The records at rest, in sled. The journal covers every change to them until it is on disk.
 //!
-//! Three of sled's ways are worked around here:
+//! These ways of sled's are worked around here:
 //!
 //! - Its `flush` ends in `sync_file_range`, which a power cut can undo, and it then reuses the
 //!   space of what it takes to be replaced. So its file is given the `sync` attribute where the
@@ -8,10 +8,14 @@
 //! - It puts a large page in a file of its own, never syncs that, and hangs if it cannot write it.
 //!   So a large record is kept in pieces, and no page is ever large.
 //! - Its file seldom shrinks. So the records are now and then copied to a new *generation*.
+//! - It takes a snapshot that it never finished for its latest, and then calls itself corrupt. So
+//!   any such file is removed first.
+//! - It takes a failed read for the torn end of its log, and overwrites all that follows. So the
+//!   file is first read through, and a disk's error is reported as one.
 
 use std::cell::Cell;
 use std::fs::{self, File};
-use std::io::{self, ErrorKind};
+use std::io::{self, BufReader, ErrorKind};
 use std::ops::Range;
 use std::panic::{self, AssertUnwindSafe};
 use std::path::{Path, PathBuf};
@@ -180,6 +184,7 @@ pub(super) fn open_sled(folder: &Path, path: &Path) -> Result<sled::Db, StoreErr
         .path(path)
         .cache_capacity(PAGE_CACHE_BYTES)
         .flush_every_ms(None);
+    prepare_for_sled(path)?;
     // A database that was just closed lets go of its lock in the background.
     for _ in 0..1000 {
         match config.open() {
@@ -192,6 +197,19 @@ pub(super) fn open_sled(folder: &Path, path: &Path) -> Result<sled::Db, StoreErr
         }
     }
     Err(StoreError::Locked(folder.into()))
+}
+
+fn prepare_for_sled(path: &Path) -> io::Result<()> {
+    for entry in fs::read_dir(path)? {
+        let file = entry?.path();
+        if file.extension().is_some_and(|it| it == "generating") {
+            fs::remove_file(file)?;
+        } else if file.ends_with("db") {
+            let mut reader = BufReader::with_capacity(1 << 16, File::open(file)?);
+            io::copy(&mut reader, &mut io::sink())?;
+        }
+    }
+    Ok(())
 }
 
 /// sled panics on some of the files that it cannot read. Within `work`, that is an error.

@@ -46,6 +46,16 @@ pub(super) fn prepare(folder: &Path) -> Result<File, StoreError> {
     Ok(lock)
 }
 
+/// Whether [`prepare`] would find a store in `folder`, sound or not, and so make no new one.
+pub(super) fn exists(folder: &Path) -> io::Result<bool> {
+    for name in [VERSION_FILE, journal::FILES[0], "db"] {
+        if folder.join(name).try_exists()? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 fn version(folder: &Path) -> Result<Option<u32>, StoreError> {
     let text = match fs::read(folder.join(VERSION_FILE)) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),

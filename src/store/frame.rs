@@ -36,6 +36,22 @@ pub(super) struct Frame {
     pub(super) writes: Writes,
 }
 
+impl Stamp {
+    /// That of a *receipt*: a frame which is no transaction, and only says that one is on disk.
+    pub(super) fn receipt(serial: u64) -> Self {
+        Self {
+            serial,
+            synced: serial,
+            digest: Digest::default(),
+        }
+    }
+
+    /// No transaction is on disk before it is written. Frame 0 starts the journal.
+    pub(super) fn is_receipt(&self) -> bool {
+        self.serial > 0 && self.serial == self.synced
+    }
+}
+
 impl Digest {
     pub(super) fn add(&mut self, key: &str, json: &[u8]) {
         self.fold(key, json, u64::wrapping_add);

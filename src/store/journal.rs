@@ -3,6 +3,10 @@
 //! It is two files that take turns. Both are filled with zeros beforehand, so a sync has no
 //! metadata to commit, and a full disk still takes the deletions that would free it. One is
 //! overwritten only when all that it holds has settled in the archive.
+//!
+//! A frame that cannot be read was either torn by a crash, or damaged after it was acknowledged.
+//! What follows it tells which: each frame names the last that was synced, and each sync leaves a
+//! receipt where the next frame will go.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -68,20 +72,22 @@ impl Journal {
 
     /// Also gives what the frames still on file wrote, which the archive may or may not have.
     pub(super) fn open(folder: &Path) -> Result<(Self, Writes), StoreError> {
-        let (mut files, mut found) = (Vec::new(), BTreeMap::new());
+        let (mut files, mut found, mut synced) = (Vec::new(), BTreeMap::new(), 0);
         for name in FILES {
             let (file, contents) = read(folder, name)?;
             for (place, frame) in frame::find_all(&contents) {
-                found.insert(frame.stamp.serial, (files.len(), place, frame));
+                synced = synced.max(frame.stamp.synced);
+                if !frame.stamp.is_receipt() {
+                    found.insert(frame.stamp.serial, (files.len(), place, frame));
+                }
             }
             files.push(file);
         }
 
         // Past the first gap after the last frame known to be synced, nothing was acknowledged.
-        let synced = found.values().map(|(.., frame)| frame.stamp.synced).max();
-        let unbroken = (synced.unwrap_or_default().saturating_add(1)..u64::MAX)
-            .take_while(|serial| found.contains_key(serial));
-        let last = unbroken.last().or(synced).unwrap_or_default();
+        let unbroken =
+            (synced.saturating_add(1)..u64::MAX).take_while(|serial| found.contains_key(serial));
+        let last = unbroken.last().unwrap_or(synced);
         let torn = found.split_off(&last.saturating_add(1));
         let Some((index, place, Frame { stamp, .. })) = found.get(&last) else {
             return Err(StoreError::damaged(folder, "its journal has lost changes"));
@@ -163,6 +169,10 @@ impl Journal {
     pub(super) fn note_synced(&mut self, serial: u64) {
         self.synced = serial;
         self.unsynced.retain(|entry| entry.serial > serial);
+        // Nothing is lost with a receipt, so it is not synced, and need not even be written.
+        if let Ok(receipt) = frame::encode(Stamp::receipt(serial), &Writes::new()) {
+            drop(self.current.write_all_at(&receipt, self.offset));
+        }
     }
 }
 

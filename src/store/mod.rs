@@ -104,6 +104,11 @@ impl Store {
         })
     }
 
+    /// False if [`Store::open`] would make a new store.
+    pub fn exists(path: &Path) -> Result<bool, StoreError> {
+        Ok(format::exists(path)?)
+    }
+
     /// `look` must not open another view, or a transaction.
     pub fn read<T>(&self, look: impl FnOnce(&View<'_>) -> T) -> T {
         let _steady = self.landing.read();

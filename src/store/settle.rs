@@ -13,8 +13,8 @@ use super::{Disk, StoreError};
 /// How long a change stays in the journal alone, on a site too quiet to fill a file of it.
 const PATIENCE: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_secs(1);
-/// A new archive takes about four times its records' size. It is copied anew at this many times
-/// that size, plus the slack.
+/// A new archive takes two or three times its records' size. It is copied anew at this many times
+/// their size, plus the slack.
 const GROWTH: u64 = 8;
 const SLACK_BYTES: u64 = 8 << 20;
 

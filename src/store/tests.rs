@@ -196,7 +196,9 @@ fn the_archive_is_compacted_and_has_no_loose_files() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_torn_last_transaction_is_dropped_whole() {
     let folder = closed().await;
+    // A crash that tears it comes before its receipt.
     spoil(&folder, "Cork");
+    spoil(&folder, r#""synced":6"#);
     let store = Store::open(folder.path()).unwrap();
     assert_eq!(names(&store), ["a", "b"]);
     store.write(|txn| set(txn, "d", Some("Delft"))).unwrap();
@@ -206,7 +208,7 @@ async fn a_torn_last_transaction_is_dropped_whole() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_record_that_is_lost_from_the_archive_or_the_journal_is_noticed() {
-    for text in ["Aachen", "Bergen"] {
+    for text in ["Aachen", "Bergen", "Cork"] {
         let folder = closed().await;
         spoil(&folder, text);
         assert_damaged(&folder, text);

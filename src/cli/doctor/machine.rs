@@ -84,7 +84,7 @@ pub(super) fn check_disk(findings: &mut Findings, data: &DataFolder, nearest: &P
                 "disk",
                 verdict,
                 fact,
-                "make room, as a full disk stops every change",
+                "make room: on a full disk nodes cannot write, and changes are soon refused",
             );
         }
         Err(error) => {
