@@ -156,6 +156,34 @@ def test_a_sync_that_fails_is_never_taken_for_one_that_worked(new_site):
     scribe.check(Books(site.start()))
 
 
+@pytest.mark.parametrize("calls", ["fdatasync,fsync", "pwrite64"])
+def test_a_disk_that_fails_under_the_settled_records(new_site, calls):
+    site = new_site().start()
+    user, store = site.user(), site.data / "store"
+    # After a start, the journal is soon crowded and its changes are moved on.
+    site.stop()
+    site.start()
+    scribe, lab, client = Registrar(user, 1), user.slice(), Client(user)
+    large = rspecs.request(["a"], inside={"a": f"<!-- {'x' * LARGE} -->"})
+
+    def write_much():
+        scribe.step()
+        with contextlib.suppress(Refused):
+            client.cm("DeleteSlice", lab)
+        client.cm("GetTicket", lab, rspec=large)
+
+    failing = [f"-P{store}/records-1/db", f"-etrace={calls}", f"-einject={calls}:error=EIO"]
+    with traced(site, *failing):
+        for _ in range(4):
+            succeeds(write_much)
+        eventually(lambda: "Input/output error" in "".join(site.warnings()), "the log to say so")
+    eventually(lambda: user.http("GET", "/ping").status == 200, "the store to recover")
+    assert not (store / "records-1").exists(), "the file that failed is still relied on"
+    write_much()
+    site.kill()
+    scribe.check(Books(site.start()))
+
+
 @contextlib.contextmanager
 def descriptors_left(site, count):
     pid = site.server.pid

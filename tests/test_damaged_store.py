@@ -38,6 +38,10 @@ def spoiling(folder):
         copy.rename(folder)
 
 
+def contents(folder):
+    return {path: hash(path.read_bytes()) for path in folder.rglob("*") if path.is_file()}
+
+
 def assert_whole(site):
     books = site.census.settle()
     for table in site.books.tables.keys() - {"audit", "counter"}:
@@ -85,11 +89,10 @@ def test_damage_to_any_file_is_refused_or_loses_nothing(stopped, damage):
     for file in sorted(path for path in store.rglob("*") if path.is_file()):
         with spoiling(store):
             DAMAGE[damage](file)
-            # The first attempt must not leave something that the second takes for a store.
-            for _ in range(2):
-                if not (said := refusal(stopped)):
-                    break
+            before = contents(store)
+            if said := refusal(stopped):
                 assert "damaged" in said and "restore" in said, f"{file}: {said}"
+                assert contents(store) == before, file
                 refusals += 1
     assert refusals
 
@@ -112,13 +115,10 @@ def test_a_site_that_has_lost_its_keys_makes_no_new_ones_unasked(stopped):
 
 
 def test_a_newer_store_is_refused_and_left_alone(stopped):
-    def contents():
-        return {path: path.read_bytes() for path in store.rglob("*") if path.is_file()}
-
     with spoiling(stopped.data / "store") as store:
         (store / "FORMAT").write_text("1000\n")
-        before = contents()
+        before = contents(store)
         assert "format 1000" in refusal(stopped)
         for command in (["user", "ls"], ["stop", "--destroy"]):
             assert "upgrade Tessera" in stopped.run(*command, status=1).stderr
-        assert contents() == before
+        assert contents(store) == before

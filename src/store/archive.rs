@@ -7,29 +7,24 @@
 //!   file system has one, and a real `fdatasync` follows in any case.
 //! - It puts a large page in a file of its own, never syncs that, and hangs if it cannot write it.
 //!   So a large record is kept in pieces, and no page is ever large.
-//! - Its file seldom shrinks. So the records are now and then copied to a new *generation*.
+//! - Its file seldom shrinks. So the records are now and then copied to a new [`Generation`].
 //! - It takes a snapshot that it never finished for its latest, and then calls itself corrupt. So
 //!   any such file is removed first.
 //! - It takes a failed read for the torn end of its log, and overwrites all that follows. So the
 //!   file is first read through, and a disk's error is reported as one.
 
-use std::cell::Cell;
 use std::fs::{self, File};
-use std::io::{self, BufReader, ErrorKind};
+use std::io::{self, BufReader};
 use std::ops::Range;
-use std::panic::{self, AssertUnwindSafe};
-use std::path::{Path, PathBuf};
-use std::sync::Once;
-use std::time::Duration;
+use std::path::Path;
 
 use bytes::Bytes;
 use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 
 use super::StoreError;
+use super::generation::Generation;
+use super::panics::quietly;
 
-const GENERATION_PREFIX: &str = "records-";
-/// The file whose presence says that a generation was copied to its end.
-const WHOLE: &str = "whole";
 const PAGE_CACHE_BYTES: u64 = 4 << 20;
 /// A page splits at 17 values, and is large from 128 KiB.
 const PIECE_BYTES: usize = 6000;
@@ -39,8 +34,12 @@ const FURTHER: u8 = 0xff;
 pub(super) struct Archive {
     db: sled::Db,
     file: File,
-    pub(super) generation: u64,
+    pub(super) generation: Generation,
+    _closer: Closer,
 }
+
+/// The handle that is dropped last. sled then syncs, and panics if that fails.
+struct Closer(Option<sled::Db>);
 
 /// A record's key and first piece.
 pub(super) struct Head {
@@ -49,49 +48,41 @@ pub(super) struct Head {
 }
 
 impl Archive {
-    /// Opens the last whole generation in the store's `folder`.
-    pub(super) fn open(folder: &Path) -> Result<Self, StoreError> {
-        let mut whole = generations(folder)?;
-        whole.retain(|generation| path_of(folder, *generation).join(WHOLE).exists());
-        let generation = whole.into_iter().max();
-        let generation = generation.filter(|last| path_of(folder, *last).join("db").exists());
-        let generation =
-            generation.ok_or_else(|| StoreError::damaged(folder, "its records are missing"))?;
-        Self::at(folder, generation)
+    /// Alters what it cannot read: see [`Generation::guard`].
+    pub(super) fn open(generation: Generation) -> Result<Self, StoreError> {
+        let path = generation.path();
+        // A new file takes the attribute from its folder. One that was copied there has lost it.
+        for file in [&path, &path.join("db")].map(File::open).iter().flatten() {
+            let _where_supported =
+                ioctl_getflags(file).and_then(|flags| ioctl_setflags(file, flags | IFlags::SYNC));
+        }
+        let db = open_sled(&generation.folder, &path)?;
+        Ok(Self {
+            _closer: Closer(Some(db.clone())),
+            db,
+            file: File::open(path.join("db"))?,
+            generation,
+        })
     }
 
     /// Makes a generation of `records`, which is the one that counts from the moment it is whole.
     pub(super) fn create(
-        folder: &Path,
-        generation: u64,
+        generation: &Generation,
         records: impl Iterator<Item = Result<(String, Bytes), StoreError>>,
     ) -> Result<Self, StoreError> {
-        let path = path_of(folder, generation);
         let fill = || {
-            remove(&path)?;
-            fs::create_dir(&path)?;
-            let archive = Self::at(folder, generation)?;
+            generation.remove()?;
+            fs::create_dir(generation.path())?;
+            let archive = Self::open(generation.clone())?;
             for record in records {
                 let (key, json) = record?;
                 archive.set(&key, Some(&json))?;
             }
             archive.sync()?;
-            File::open(path.join("conf"))?.sync_all()?;
-            File::create(path.join(WHOLE))?;
-            File::open(&path)?.sync_all()?;
-            File::open(folder)?.sync_all()?;
+            generation.seal()?;
             Ok(archive)
         };
-        // The mark goes first, and by a call that needs no descriptor.
-        fill().inspect_err(|_| drop((fs::remove_file(path.join(WHOLE)), remove(&path))))
-    }
-
-    /// Removes the generations in `folder`, but for the one to `keep`.
-    pub(super) fn sweep(folder: &Path, keep: Option<u64>) -> io::Result<()> {
-        let others = generations(folder)?.into_iter();
-        others
-            .filter(|generation| Some(*generation) != keep)
-            .try_for_each(|generation| remove(&path_of(folder, generation)))
+        fill().inspect_err(|_| drop(generation.remove()))
     }
 
     pub(super) fn get(&self, key: &str) -> Result<Option<Bytes>, StoreError> {
@@ -148,21 +139,6 @@ impl Archive {
         Ok(self.file.metadata()?.len())
     }
 
-    fn at(folder: &Path, generation: u64) -> Result<Self, StoreError> {
-        let path = path_of(folder, generation);
-        // Files take the attribute from the folder that they are made in.
-        let top = File::open(&path)?;
-        let _where_supported =
-            ioctl_getflags(&top).and_then(|flags| ioctl_setflags(&top, flags | IFlags::SYNC));
-        let db = open_sled(folder, &path)?;
-        let file = File::open(path.join("db"))?;
-        Ok(Self {
-            db,
-            file,
-            generation,
-        })
-    }
-
     fn join(&self, key: &str, first: sled::IVec) -> Result<Bytes, StoreError> {
         if first.len() < PIECE_BYTES {
             return Ok(Bytes::from_owner(first));
@@ -179,24 +155,22 @@ impl Archive {
     }
 }
 
+impl Drop for Closer {
+    fn drop(&mut self) {
+        quietly(|| drop(self.0.take()));
+    }
+}
+
 pub(super) fn open_sled(folder: &Path, path: &Path) -> Result<sled::Db, StoreError> {
+    prepare_for_sled(path)?;
     let config = sled::Config::new()
         .path(path)
         .cache_capacity(PAGE_CACHE_BYTES)
         .flush_every_ms(None);
-    prepare_for_sled(path)?;
-    // A database that was just closed lets go of its lock in the background.
-    for _ in 0..1000 {
-        match config.open() {
-            // sled gives a held lock no error kind of its own.
-            Err(sled::Error::Io(e)) if e.to_string().contains("acquire lock") => {
-                std::thread::sleep(Duration::from_millis(5));
-            }
-            Err(sled::Error::Io(e)) if e.raw_os_error().is_some() => return Err(e.into()),
-            opened => return opened.map_err(|error| StoreError::damaged(folder, error)),
-        }
-    }
-    Err(StoreError::Locked(folder.into()))
+    config.open().map_err(|error| match error {
+        sled::Error::Io(error) if error.raw_os_error().is_some() => error.into(),
+        error => StoreError::damaged(folder, error),
+    })
 }
 
 fn prepare_for_sled(path: &Path) -> io::Result<()> {
@@ -212,35 +186,6 @@ fn prepare_for_sled(path: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// sled panics on some of the files that it cannot read. Within `work`, that is an error.
-pub(super) fn contained<T>(
-    folder: &Path,
-    work: impl FnOnce() -> Result<T, StoreError>,
-) -> Result<T, StoreError> {
-    thread_local!(static IS_CONTAINED: Cell<bool> = const { Cell::new(false) });
-    static HOOK: Once = Once::new();
-    HOOK.call_once(|| {
-        let report = panic::take_hook();
-        panic::set_hook(Box::new(move |details| {
-            if !IS_CONTAINED.get() {
-                report(details);
-            }
-        }));
-    });
-    IS_CONTAINED.set(true);
-    let outcome = panic::catch_unwind(AssertUnwindSafe(work));
-    IS_CONTAINED.set(false);
-    outcome.unwrap_or_else(|_| Err(StoreError::damaged(folder, "its records cannot be read")))
-}
-
-/// Removes a folder, if it is there.
-pub(super) fn remove(path: &Path) -> io::Result<()> {
-    match fs::remove_dir_all(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        removed => removed,
-    }
-}
-
 fn piece_key(key: &str, number: u32) -> Vec<u8> {
     match number {
         0 => key.into(),
@@ -252,17 +197,4 @@ fn piece_key(key: &str, number: u32) -> Vec<u8> {
         ]
         .concat(),
     }
-}
-
-fn path_of(folder: &Path, generation: u64) -> PathBuf {
-    folder.join(format!("{GENERATION_PREFIX}{generation}"))
-}
-
-fn generations(folder: &Path) -> io::Result<Vec<u64>> {
-    let number = |name: &str| name.strip_prefix(GENERATION_PREFIX)?.parse::<u64>().ok();
-    let mut found = Vec::new();
-    for entry in fs::read_dir(folder)? {
-        found.extend(entry?.file_name().to_str().and_then(number));
-    }
-    Ok(found)
 }

@@ -10,7 +10,6 @@ use std::thread::JoinHandle;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
-use super::archive::Archive;
 use super::frame::Writes;
 use super::journal::Journal;
 use super::layers::Layers;
@@ -41,20 +40,13 @@ pub(super) struct Threads {
 }
 
 impl Disk {
-    /// Checks every record against the journal's digest, as sled skips what it cannot read.
+    /// Nothing is tidied or mended until the store has been found sound.
     pub(super) fn open(folder: &Path) -> Result<Self, StoreError> {
         let lock = format::prepare(folder)?;
-        let (journal, writes) = Journal::open(folder)?;
-        let archive = Archive::open(folder)?;
-        let generation = archive.generation;
-        let mut layers = Layers::new(archive);
-        layers.land(journal.last.serial, writes);
-        match layers.digest() {
-            Ok(digest) if digest == journal.last.digest => {}
-            Ok(_) => return Err(StoreError::damaged(folder, "records are lost or changed")),
-            Err(error) => return Err(StoreError::damaged(folder, error)),
-        }
-        Archive::sweep(folder, Some(generation))?;
+        let (unmended, writes) = Journal::open(folder)?;
+        let layers = Layers::open(folder, unmended.last(), writes)?;
+        let journal = unmended.mend()?;
+        format::finish(folder)?;
         Ok(Self {
             folder: folder.to_owned(),
             lock,

@@ -10,6 +10,8 @@ use bytes::Bytes;
 
 use super::StoreError;
 use super::archive::{self, Archive};
+use super::frame::{Stamp, Writes};
+use super::generation::{self, Generation};
 use super::journal::{self, Journal};
 use super::layers::{Layers, Pair};
 
@@ -36,14 +38,22 @@ pub(super) fn prepare(folder: &Path) -> Result<File, StoreError> {
             });
         }
         Some(_) => upgrade(folder)?,
-        None if has(journal::FILES[0]) => mark(folder)?,
+        None if has(journal::FILES[0]) => {}
         None if has("db") => upgrade(folder)?,
         None => create(folder)?,
     }
-    if has("db") {
+    Ok(lock)
+}
+
+/// Does what a crash kept [`prepare`] from doing, once the store is known to be sound.
+pub(super) fn finish(folder: &Path) -> io::Result<()> {
+    if !folder.join(VERSION_FILE).exists() {
+        mark(folder)?;
+    }
+    if folder.join("db").exists() {
         remove_format_1(folder)?;
     }
-    Ok(lock)
+    Ok(())
 }
 
 /// Whether [`prepare`] would find a store in `folder`, sound or not, and so make no new one.
@@ -67,10 +77,12 @@ fn version(folder: &Path) -> Result<Option<u32>, StoreError> {
 }
 
 fn create(folder: &Path) -> Result<(), StoreError> {
-    if let Ok(archive) = Archive::open(folder)
-        && Layers::new(archive).digest()?.bytes > 0
-    {
-        return Err(StoreError::damaged(folder, "its journal is missing"));
+    // A first start that was cut short leaves an empty archive at the most.
+    if Generation::current(folder)?.is_some() {
+        Layers::open(folder, Stamp::default(), Writes::new()).map_err(|error| match error {
+            StoreError::Damaged { .. } => StoreError::damaged(folder, "its journal is missing"),
+            other => other,
+        })?;
     }
     fill(folder, std::iter::empty())
 }
@@ -82,6 +94,7 @@ fn upgrade(folder: &Path) -> Result<(), StoreError> {
     if !folder.join("db").exists() {
         return Err(gone());
     }
+    generation::await_closing(folder, folder)?;
     let db = archive::open_sled(folder, folder)?;
     db.get(VERSION_KEY)?.ok_or_else(gone)?;
     let records = db.iter().map(|pair| {
@@ -94,7 +107,7 @@ fn upgrade(folder: &Path) -> Result<(), StoreError> {
 }
 
 fn remove_format_1(folder: &Path) -> io::Result<()> {
-    archive::remove(&folder.join("blobs"))?;
+    generation::remove_folder(&folder.join("blobs"))?;
     for entry in fs::read_dir(folder)? {
         let entry = entry?;
         let name = entry.file_name();
@@ -106,8 +119,8 @@ fn remove_format_1(folder: &Path) -> io::Result<()> {
 }
 
 fn fill(folder: &Path, records: impl Iterator<Item = Pair>) -> Result<(), StoreError> {
-    Archive::sweep(folder, None)?;
-    let archive = Archive::create(folder, 1, records)?;
+    Generation::sweep(folder, None)?;
+    let archive = Archive::create(&Generation::first(folder), records)?;
     Journal::create(folder, Layers::new(archive).digest()?)?;
     Ok(mark(folder)?)
 }

@@ -39,6 +39,13 @@ pub(super) struct Journal {
     unsynced: Vec<Entry>,
 }
 
+/// A journal as a crash may have left it.
+pub(super) struct Unmended {
+    journal: Journal,
+    /// What must be written, and where, before it takes more frames.
+    patches: Vec<(Arc<File>, u64, Vec<u8>)>,
+}
+
 /// A frame in its place.
 #[derive(Clone)]
 pub(super) struct Entry {
@@ -71,7 +78,7 @@ impl Journal {
     }
 
     /// Also gives what the frames still on file wrote, which the archive may or may not have.
-    pub(super) fn open(folder: &Path) -> Result<(Self, Writes), StoreError> {
+    pub(super) fn open(folder: &Path) -> Result<(Unmended, Writes), StoreError> {
         let (mut files, mut found, mut synced) = (Vec::new(), BTreeMap::new(), 0);
         for name in FILES {
             let (file, contents) = read(folder, name)?;
@@ -81,7 +88,7 @@ impl Journal {
                     found.insert(frame.stamp.serial, (files.len(), place, frame));
                 }
             }
-            files.push(file);
+            files.push((file, contents));
         }
 
         // Past the first gap after the last frame known to be synced, nothing was acknowledged.
@@ -92,19 +99,24 @@ impl Journal {
         let Some((index, place, Frame { stamp, .. })) = found.get(&last) else {
             return Err(StoreError::damaged(folder, "its journal has lost changes"));
         };
+        let mut patches = Vec::new();
         for (index, place, _) in torn.values() {
-            files[*index].write_all_at(b"-", place.start)?;
+            patches.push((Arc::clone(&files[*index].0), place.start, b"-".to_vec()));
         }
-        // A process that was killed may have written what it never synced.
-        files.iter().try_for_each(|file| file.sync_data())?;
+        // These may never have been synced. If a sync failed, the kernel takes them for clean.
+        for (index, place, _) in found.range(synced.saturating_add(1)..).map(|(_, it)| it) {
+            let (file, contents) = &files[*index];
+            let line = contents[place.start as usize..place.end as usize].to_vec();
+            patches.push((Arc::clone(file), place.start, line));
+        }
 
         let journal = Self {
-            current: Arc::clone(&files[*index]),
-            spare: Arc::clone(&files[1 - index]),
+            current: Arc::clone(&files[*index].0),
+            spare: Arc::clone(&files[1 - index].0),
             offset: place.end,
             spare_until: last,
             last: *stamp,
-            synced: last,
+            synced,
             settled: 0,
             unsynced: Vec::new(),
         };
@@ -114,7 +126,7 @@ impl Journal {
                 writes.entry(key).or_insert(json);
             }
         }
-        Ok((journal, writes))
+        Ok((Unmended { journal, patches }, writes))
     }
 
     /// Writes a transaction and gives its serial. If that fails, the journal is as it was.
@@ -173,6 +185,29 @@ impl Journal {
         if let Ok(receipt) = frame::encode(Stamp::receipt(serial), &Writes::new()) {
             drop(self.current.write_all_at(&receipt, self.offset));
         }
+    }
+}
+
+impl Unmended {
+    pub(super) fn last(&self) -> Stamp {
+        self.journal.last
+    }
+
+    /// Strikes out the frames that were dropped, and puts those that were kept on disk.
+    pub(super) fn mend(self) -> io::Result<Journal> {
+        let Self {
+            mut journal,
+            patches,
+        } = self;
+        for (file, offset, bytes) in patches {
+            file.write_all_at(&bytes, offset)?;
+        }
+        journal.current.sync_data()?;
+        journal.spare.sync_data()?;
+        if journal.synced < journal.last.serial {
+            journal.note_synced(journal.last.serial);
+        }
+        Ok(journal)
     }
 }
 

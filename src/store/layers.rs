@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 use std::collections::{BTreeMap, btree_map};
 use std::ops::{Bound, Range};
+use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -10,7 +11,8 @@ use itertools::{EitherOrBoth, Itertools};
 
 use super::StoreError;
 use super::archive::{Archive, Head};
-use super::frame::{Digest, Writes};
+use super::frame::{Digest, Stamp, Writes};
+use super::generation::Generation;
 
 /// A full key starts with its table's name, which is in lower case.
 pub(super) const EVERY_KEY: Range<&str> = "".."\u{10ffff}";
@@ -37,6 +39,25 @@ impl Layers {
             recent: BTreeMap::new(),
             serial: 0,
         }
+    }
+
+    /// Lays `writes` over the archive in the store's `folder`. As sled skips what it cannot read,
+    /// every record is then checked against the digest of the `last` transaction.
+    pub(super) fn open(folder: &Path, last: Stamp, writes: Writes) -> Result<Self, StoreError> {
+        let generation = Generation::current(folder)?;
+        let generation =
+            generation.ok_or_else(|| StoreError::damaged(folder, "its records are missing"))?;
+        let layers = generation.guard(|| {
+            let mut layers = Self::new(Archive::open(generation.clone())?);
+            layers.land(last.serial, writes);
+            match layers.digest() {
+                Ok(digest) if digest == last.digest => Ok(layers),
+                Ok(_) => Err(StoreError::damaged(folder, "records are lost or changed")),
+                Err(error) => Err(StoreError::damaged(folder, error)),
+            }
+        })?;
+        Generation::sweep(folder, Some(&generation))?;
+        Ok(layers)
     }
 
     pub(super) fn serial(&self) -> u64 {

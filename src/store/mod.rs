@@ -9,8 +9,10 @@ mod changes;
 mod disk;
 mod format;
 mod frame;
+mod generation;
 mod journal;
 mod layers;
+mod panics;
 mod settle;
 mod sync;
 mod tables;
@@ -94,7 +96,7 @@ pub enum StoreError {
 impl Store {
     /// Opens the store in `path`, making it if there has never been one.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
-        let disk = Arc::new(archive::contained(path, || Disk::open(path))?);
+        let disk = Arc::new(panics::contained(path, || Disk::open(path))?);
         Ok(Self {
             threads: Threads::start(&disk)?,
             disk,

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use tracing::{error, info, warn};
 
-use super::archive::{Archive, contained};
-use super::layers::EVERY_KEY;
+use super::archive::Archive;
+use super::generation::Generation;
+use super::layers::{EVERY_KEY, Layers};
 use super::{Disk, StoreError};
 
 /// How long a change stays in the journal alone, on a site too quiet to fill a file of it.
@@ -21,8 +22,9 @@ const SLACK_BYTES: u64 = 8 << 20;
 impl Disk {
     /// Works until the store is closed.
     pub(super) fn keep_settling(&self) {
+        let mut has_failed = false;
         while self.wait_for_work() {
-            let failure = self.settle().err().map(|error| error.to_string());
+            let failure = self.settle(&mut has_failed).err().map(|it| it.to_string());
             let earlier = std::mem::replace(&mut *self.trouble.lock(), failure.clone());
             match (earlier, &failure) {
                 (None, Some(why)) => error!(why, "cannot move changes out of the store's journal"),
@@ -58,7 +60,8 @@ impl Disk {
         }
     }
 
-    fn settle(&self) -> Result<(), StoreError> {
+    /// `has_failed` says whether a write to the archive's present generation ever has.
+    fn settle(&self, has_failed: &mut bool) -> Result<(), StoreError> {
         let (serial, changes) = {
             let layers = self.layers.read();
             (layers.serial(), layers.unsettled())
@@ -73,42 +76,62 @@ impl Disk {
         let written = changes.try_for_each(|(key, json)| archive.set(key, json.as_deref()));
         if let Err(error) = written.and_then(|()| archive.sync()) {
             // sled gives the same error for ever after, until it is opened again.
+            *has_failed = true;
             let failed = self.layers.write().archive.take();
             drop((failed, archive));
             return Err(self.archive().err().unwrap_or(error));
+        }
+        // What the disk did not take may still be read back from memory, and is not synced again.
+        if *has_failed {
+            self.copy(archive)?;
+            *has_failed = false;
         }
         self.layers.write().settle(serial);
         self.journal.lock().settled = serial;
         Ok(())
     }
 
-    /// Only this thread writes to the archive, so it stands still while it is copied.
     fn compact(&self) -> Result<(), StoreError> {
         let (old, held) = (self.archive()?, self.journal.lock().last.digest.bytes);
         let before = old.bytes_on_disk()?;
-        if before < held.saturating_mul(GROWTH).saturating_add(SLACK_BYTES) {
-            return Ok(());
+        if before >= held.saturating_mul(GROWTH).saturating_add(SLACK_BYTES) {
+            let after = self.copy(old)?.bytes_on_disk()?;
+            info!(before, after, "compacted the store");
         }
+        Ok(())
+    }
+
+    /// Only this thread writes to the archive, so it stands still while it is copied.
+    fn copy(&self, old: Arc<Archive>) -> Result<Arc<Archive>, StoreError> {
+        let held = self.journal.lock().last.digest.bytes;
         self.require_room(held)?;
         let records = old.heads(EVERY_KEY).map(|head| match self.is_closing() {
             true => Err(StoreError::Closed),
             false => old.complete(head?),
         });
-        let new = Arc::new(Archive::create(&self.folder, old.generation + 1, records)?);
+        let new = Arc::new(Archive::create(&old.generation.next(), records)?);
         self.layers.write().archive = Some(Arc::clone(&new));
         drop(old);
-        Archive::sweep(&self.folder, Some(new.generation))?;
-        info!(before, after = new.bytes_on_disk()?, "compacted the store");
-        Ok(())
+        Generation::sweep(&self.folder, Some(&new.generation))?;
+        Ok(new)
     }
 
+    /// Opens it again if it has failed, with the checks of a start.
     fn archive(&self) -> Result<Arc<Archive>, StoreError> {
-        if let Some(archive) = &self.layers.read().archive {
-            return Ok(Arc::clone(archive));
+        loop {
+            let layers = self.layers.read();
+            if let Some(archive) = &layers.archive {
+                return Ok(Arc::clone(archive));
+            }
+            let last = self.journal.lock().last;
+            // A transaction is in the journal for an instant before it lands.
+            let writes = (layers.serial() == last.serial).then(|| layers.unsettled());
+            drop(layers);
+            if let Some(writes) = writes {
+                let checked = Layers::open(&self.folder, last, writes.into_iter().collect())?;
+                self.layers.write().archive = checked.archive;
+            }
         }
-        let archive = Arc::new(contained(&self.folder, || Archive::open(&self.folder))?);
-        self.layers.write().archive = Some(Arc::clone(&archive));
-        Ok(archive)
     }
 
     /// Spares sled a full disk, after which it could not even be read.

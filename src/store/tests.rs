@@ -96,11 +96,22 @@ fn spoil(folder: &TempDir, text: &str) {
     assert!(spoilt > 0, "no file has {text}");
 }
 
+/// Every file under `path`, with a checksum of what it holds.
+fn contents(path: &Path) -> BTreeMap<PathBuf, u32> {
+    match fs::read_dir(path) {
+        Ok(entries) => (entries.flat_map(|entry| contents(&entry.unwrap().path()))).collect(),
+        Err(_) => [(path.into(), crc32fast::hash(&fs::read(path).unwrap()))].into(),
+    }
+}
+
+/// The store is refused, and left as it was.
 fn assert_damaged(folder: &TempDir, what: &str) {
+    let before = contents(folder.path());
     for _ in 0..2 {
         let error = Store::open(folder.path()).err();
         let is_damaged = matches!(error, Some(StoreError::Damaged { .. }));
         assert!(is_damaged, "{what}: {error:?}");
+        assert_eq!(contents(folder.path()), before, "{what}");
     }
 }
 
@@ -227,6 +238,39 @@ async fn a_store_that_lost_a_file_is_not_taken_for_a_new_one() {
         fs::remove_file(folder.path().join(format::VERSION_FILE)).unwrap();
         assert_damaged(&folder, name);
     }
+}
+
+#[tokio::test]
+async fn a_damaged_archive_is_not_repaired_by_dropping_what_follows() {
+    let folder = closed().await;
+    let path = folder.path().join("records-1/db");
+    let at = fs::read(&path).unwrap();
+    let at = at.windows(6).position(|it| it == b"Aachen").unwrap() as u64;
+    let file = || fs::File::options().write(true).open(&path).unwrap();
+    file().write_all_at(b"?", at).unwrap();
+    assert_damaged(&folder, "one byte");
+    file().write_all_at(b"A", at).unwrap();
+    assert_eq!(names(&Store::open(folder.path()).unwrap()), ["a", "b", "c"]);
+}
+
+#[tokio::test]
+async fn a_transaction_that_outlived_a_crash_is_not_taken_for_torn_later() {
+    let folder = closed().await;
+    spoil(&folder, r#""synced":6"#);
+    assert_eq!(names(&Store::open(folder.path()).unwrap()), ["a", "b", "c"]);
+    spoil(&folder, "Cork");
+    assert_damaged(&folder, "Cork");
+}
+
+#[tokio::test]
+async fn what_a_crash_leaves_of_a_snapshot_or_a_copy_is_cleared_away() {
+    let folder = closed().await;
+    let left = ["records-1/snap.7FFFFFFFFFFFFFFF.generating", "records-2/db"];
+    let left = left.map(|name| folder.path().join(name));
+    fs::create_dir(folder.path().join("records-2")).unwrap();
+    left.iter().for_each(|it| fs::write(it, "half").unwrap());
+    assert_eq!(names(&Store::open(folder.path()).unwrap()), ["a", "b", "c"]);
+    assert!(!left.iter().any(|it| it.exists()));
 }
 
 #[test]

@@ -33,7 +33,7 @@ class Actor:
         self.acknowledged = []
 
     def change(self, after, call, *args, unless=(), **members):
-        """Makes a call that leads to the state `after`, or may be refused with a code in `unless`."""
+        """Makes a call that leads to the state `after`, or is refused with a code in `unless`."""
         self.unanswered = [after]
         try:
             reply = call(*args, **members)
@@ -163,7 +163,7 @@ class Geni(Experimenter):
 
 
 class Native(Actor):
-    """Tessera's own API. The state is a node, its link's latency, its snapshots, and if it reverted."""
+    """Tessera's own API. The state is a node, its latency, its snapshots, and if it reverted."""
 
     PATH = "/tessera/v1/slices/native"
 

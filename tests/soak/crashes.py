@@ -1,6 +1,5 @@
 """`kill -9` of the server at random moments of a load from every API."""
 
-import os
 import time
 from contextlib import closing
 
@@ -37,8 +36,6 @@ def run(seed, kills, *, with_nodes, rootless=False):
                 )
                 raise
         trial.finish()
-        if os.environ.get("WARN"):
-            print("\n".join(site.warnings()))
     assert all(actor.acknowledged for actor in trial.actors) or kills < LOGIN_EVERY
     yield "Kills under load", kills
     yield "Further kills during recovery", in_recovery

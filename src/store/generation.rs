@@ -1,0 +1,152 @@
+//! The folders that the archive has been kept in. The last that is *whole* is the one that counts.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::StoreError;
+use super::panics::contained;
+
+const PREFIX: &str = "records-";
+/// The file whose presence says that a generation was copied to its end.
+const WHOLE: &str = "whole";
+
+#[derive(Clone)]
+pub(super) struct Generation {
+    /// The store's.
+    pub(super) folder: PathBuf,
+    number: u64,
+}
+
+impl Generation {
+    pub(super) fn first(folder: &Path) -> Self {
+        let folder = folder.to_owned();
+        Self { folder, number: 1 }
+    }
+
+    /// The one that counts, unless it has lost its records.
+    pub(super) fn current(folder: &Path) -> io::Result<Option<Self>> {
+        let mut all = Self::all(folder)?;
+        all.retain(|it| it.path().join(WHOLE).exists());
+        let last = all.into_iter().max_by_key(|it| it.number);
+        Ok(last.filter(|it| it.path().join("db").exists()))
+    }
+
+    /// Removes the generations in `folder`, but for the one to `keep`.
+    pub(super) fn sweep(folder: &Path, keep: Option<&Self>) -> io::Result<()> {
+        let mut all = Self::all(folder)?;
+        all.retain(|it| keep.is_none_or(|kept| kept.number != it.number));
+        all.iter().try_for_each(Self::remove)
+    }
+
+    pub(super) fn next(&self) -> Self {
+        Self {
+            folder: self.folder.clone(),
+            number: self.number.saturating_add(1),
+        }
+    }
+
+    pub(super) fn path(&self) -> PathBuf {
+        self.folder.join(format!("{PREFIX}{}", self.number))
+    }
+
+    /// Puts it on disk, and then makes it count.
+    pub(super) fn seal(&self) -> io::Result<()> {
+        let path = self.path();
+        sync_tree(&path)?;
+        File::create(path.join(WHOLE))?;
+        File::open(path)?.sync_all()?;
+        File::open(&self.folder)?.sync_all()
+    }
+
+    pub(super) fn remove(&self) -> io::Result<()> {
+        // The mark goes first, and by a call that needs no descriptor.
+        drop(fs::remove_file(self.path().join(WHOLE)));
+        remove_folder(&self.path())
+    }
+
+    /// Runs `open`, and puts the files back as they were if it fails.
+    ///
+    /// sled cannot open without repairing: it takes damage for the torn end of its log, and
+    /// overwrites all that follows. So a copy is kept meanwhile, if the disk has room for one.
+    pub(super) fn guard<T>(
+        &self,
+        open: impl FnOnce() -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        await_closing(&self.folder, &self.path())?;
+        let copy = self.next();
+        copy.remove()?;
+        if let Err(error) = copy_tree(&self.path(), &copy.path()) {
+            copy.remove()?;
+            return match error.kind() {
+                ErrorKind::StorageFull | ErrorKind::QuotaExceeded => contained(&self.folder, open),
+                _ => Err(error.into()),
+            };
+        }
+        let opened = contained(&self.folder, open);
+        if opened.is_ok() || copy.seal().is_err() {
+            copy.remove()?;
+        } else {
+            // The copy counts from here on, under either name.
+            let renamed = || fs::rename(copy.path(), self.path());
+            drop(self.remove().and_then(|()| renamed()));
+        }
+        opened
+    }
+
+    fn all(folder: &Path) -> io::Result<Vec<Self>> {
+        let named = |name: &str| {
+            let (folder, number) = (folder.to_owned(), name.strip_prefix(PREFIX)?.parse().ok()?);
+            Some(Self { folder, number })
+        };
+        let mut found = Vec::new();
+        for entry in fs::read_dir(folder)? {
+            found.extend(entry?.file_name().to_str().and_then(named));
+        }
+        Ok(found)
+    }
+}
+
+/// A database that was just dropped finishes writing, and lets go of its lock, in the background.
+pub(super) fn await_closing(folder: &Path, database: &Path) -> Result<(), StoreError> {
+    let file = File::open(database.join("db"))?;
+    for _ in 0..1000 {
+        match file.try_lock() {
+            Ok(()) => return Ok(file.unlock()?),
+            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(5)),
+            Err(TryLockError::Error(error)) => return Err(error.into()),
+        }
+    }
+    Err(StoreError::Locked(folder.into()))
+}
+
+/// Removes a folder, if it is there.
+pub(super) fn remove_folder(path: &Path) -> io::Result<()> {
+    match fs::remove_dir_all(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        removed => removed,
+    }
+}
+
+/// Leaves out the mark, so the copy does not count.
+fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
+    fs::create_dir(to)?;
+    for entry in fs::read_dir(from)? {
+        let entry = entry?;
+        let copy = to.join(entry.file_name());
+        if entry.file_type()?.is_dir() {
+            copy_tree(&entry.path(), &copy)?;
+        } else if entry.file_name() != WHOLE {
+            fs::copy(entry.path(), copy)?;
+        }
+    }
+    Ok(())
+}
+
+fn sync_tree(path: &Path) -> io::Result<()> {
+    if path.is_dir() {
+        fs::read_dir(path)?.try_for_each(|entry| sync_tree(&entry?.path()))?;
+    }
+    File::open(path)?.sync_all()
+}
