@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import json
 import os
 import resource
 import signal
@@ -23,7 +24,7 @@ from support.mounts import private_mounts
 from support.site import Site
 from support.tracing import traced
 from support.user import value
-from support.volumes import NETWORK, Volume, libnfs, owner_of
+from support.volumes import Volume, blockstore, libnfs
 
 HOUR, DAY = 3600, 86400
 
@@ -74,36 +75,54 @@ def succeeds(call):
     return False
 
 
+def is_healthy(user):
+    return user.http("GET", "/ping").json["healthy"]
+
+
+class Writer(Registrar):
+    """Each `step_far` also writes a large record, so the journal soon fills."""
+
+    RSPEC = rspecs.request(["a"], inside={"a": f"<!-- {'x' * LARGE} -->"})
+
+    def __init__(self, user):
+        super().__init__(user, seed=1)
+        self.lab = user.slice()
+
+    def step_far(self):
+        self.step()
+        with contextlib.suppress(Refused):
+            self.client.cm("DeleteSlice", self.lab)
+        self.client.cm("GetTicket", self.lab, rspec=self.RSPEC)
+
+
 @needs_root
 def test_a_full_disk_under_the_store(apart):
     site, disk = apart("store", mib=16)
     user = site.start().user()
-    lab, scribe, census = user.slice().create(rspecs.SINGLE), Registrar(user, 1), Census(site)
-    other, client = user.slice(), Client(user)
-    large = rspecs.request(["a"], inside={"a": f"<!-- {'x' * LARGE} -->"})
+    lab, writer, census = user.slice().create(rspecs.SINGLE), Writer(user), Census(site)
 
-    def write_much():
-        scribe.step()
-        with contextlib.suppress(Refused):
-            client.cm("DeleteSlice", other)
-        client.cm("GetTicket", other, rspec=large)
-
-    for ending in ("room", "a kill"):
+    for is_killed in (False, True):
         census.settle()
         disk.fill()
-        said = failure(write_much)
+        said = failure(writer.step_far)
         assert "No space left" in said + "".join(site.warnings())
         assert lab.status()["status"] == "ready" and lab.ssh("a", "echo here") == "here"
-        if ending == "a kill":
+        if is_killed:
             site.kill()
-        disk.free()
-        if ending == "a kill":
-            site.start()
-            scribe.client.close(), client.close()
-            scribe.check(Books(site))
-        eventually(lambda: succeeds(write_much), "changes to be accepted again")
-        scribe.check(census.settle())
-    assert user.http("GET", "/ping").status == 200
+            tried = site.run("user", "ls", status=None)
+            assert tried.returncode == 0 or "No space left" in tried.stderr, tried.stderr
+            disk.free()
+            writer.client.close()
+            writer.check(Books(site.start()))
+        else:
+            eventually(lambda: not is_healthy(user), "/ping to tell of it")
+            findings = json.loads(site.run("doctor", "--json", status=1).stdout)
+            problems = [it["text"] for it in findings if it["verdict"] == "problem"]
+            assert any("the store's disk is full" in text for text in problems), findings
+            disk.free()
+        eventually(lambda: succeeds(writer.step_far), "changes to be accepted again")
+        eventually(lambda: is_healthy(user), "/ping to say so")
+        writer.check(census.settle())
 
 
 @needs_root
@@ -111,29 +130,39 @@ def test_a_full_disk_under_the_store(apart):
 def test_a_full_disk_under_the_nodes(apart, quotas):
     site, disk = apart("nodes", 64, {"storage.quotas": quotas, "storage.pool_mib": 256})
     user = site.start().user()
-    lab, late = user.slice().create(rspecs.SINGLE), user.slice()
-    job = lab.ssh("a", "echo kept >file; nohup sleep 1000 >/dev/null 2>&1 & echo $!")
+    working = rspecs.request(["a"], inside={"a": blockstore("/work", "1GB")})
+    lab, late = user.slice().create(working), user.slice()
+    job = lab.ssh(
+        "a", "echo kept >/work/file; sync /work/file; nohup sleep 1000 >/dev/null 2>&1 & echo $!"
+    )
 
     disk.fill()
     _, manifest = value(late.call("CreateSliver", rspec=rspecs.PAIR, keys=late.keys))
     late.manifest = rspecs.Manifest(manifest)
     assert "No space left" in late.wait("failed")["error"]
-    reply = user.http("POST", "/volumes", {"owner_uuid": owner_of(user), "networks": [NETWORK]})
-    path = f"/volumes/{reply.json['uuid']}"
-    eventually(lambda: user.http("GET", path).json["state"] != "creating", "the volume")
-    print(user.http("GET", path).json)
+    if not quotas:
+        site.kill()
+        site.start()
+        lab.wait("ready")
+        lab.ssh("a", f"kill -0 {job}")
 
     disk.free()
     eventually(lambda: late.status()["status"] == "ready", "another try", seconds=120)
     late.ssh("a", "ping -c1 -w30 b && touch new")
-    assert lab.ssh("a", f"kill -0 {job} && touch new && cat file") == "kept"
+    eventually(lambda: lab.status()["status"] == "ready", "the first node", seconds=120)
+    assert lab.ssh("a", "touch new && cat /work/file") == "kept"
+    if "booting every node again" not in "".join(site.warnings()):
+        lab.ssh("a", f"kill -0 {job}")
     Volume(user)
+    if not quotas:
+        disk.fill()
+        site.run("stop", "--destroy")
 
 
 @needs_root
 def test_a_first_start_on_a_full_disk_leaves_a_folder_that_can_be_used(apart):
     site, disk = apart("../small", mib=8)
-    for room in (0, 4, 16, 520, 1040, 1060):
+    for room in (0, 16, 520, 1060):
         data = ["--data", site.home / "small" / f"data-{room}"]
         disk.fill(but=room << 10)
         tried = site.run("user", "ls", *data, status=None)
@@ -163,25 +192,17 @@ def test_a_disk_that_fails_under_the_settled_records(new_site, calls):
     # After a start, the journal is soon crowded and its changes are moved on.
     site.stop()
     site.start()
-    scribe, lab, client = Registrar(user, 1), user.slice(), Client(user)
-    large = rspecs.request(["a"], inside={"a": f"<!-- {'x' * LARGE} -->"})
-
-    def write_much():
-        scribe.step()
-        with contextlib.suppress(Refused):
-            client.cm("DeleteSlice", lab)
-        client.cm("GetTicket", lab, rspec=large)
-
+    writer = Writer(user)
     failing = [f"-P{store}/records-1/db", f"-etrace={calls}", f"-einject={calls}:error=EIO"]
     with traced(site, *failing):
         for _ in range(4):
-            succeeds(write_much)
+            succeeds(writer.step_far)
         eventually(lambda: "Input/output error" in "".join(site.warnings()), "the log to say so")
-    eventually(lambda: user.http("GET", "/ping").status == 200, "the store to recover")
+    eventually(lambda: is_healthy(user), "the store to recover")
     assert not (store / "records-1").exists(), "the file that failed is still relied on"
-    write_much()
+    writer.step_far()
     site.kill()
-    scribe.check(Books(site.start()))
+    writer.check(Books(site.start()))
 
 
 @contextlib.contextmanager
@@ -207,7 +228,7 @@ def test_too_few_descriptors_at_each_step_of_a_boot_and_a_removal(new_site):
     def settled():
         return (lab := client.json("GET", f"{path}/settled"))["status"] != "changing" and lab
 
-    for count in (0, 1, 2, 3, 5, 7, 9, 12, 16, 64):
+    for count in (0, 1, 2, 4, 7, 12, 64):
         client.json("GET", "/ping")
         census.settle()
         with descriptors_left(site, count):

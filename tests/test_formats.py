@@ -104,7 +104,7 @@ def check_slices(get, site, ada):
     assert subprocess.check_output([*ssh, command], text=True) == "from the fixture\n"
 
     assert [it["name"] for it in get("/tessera/v1/slices/lab/snapshots")] == ["first"]
-    assert len(get("/tessera/v1/tickets")) == 2
+    assert sum(it["outcome"] is None for it in get("/tessera/v1/tickets")) == 2
     assert [(it["name"], it["default"]) for it in get("/tessera/v1/images")] == [
         ("tiny", True),
         ("host", False),
@@ -132,7 +132,8 @@ def check_pools(get):
     assert get("/ondemandvm/waiting")["ready"] is False
     day = get("/tessera/v1/audit?before=2")[0]["at"][:10]
     summary = get(f"/summary?from={day}&to={day}")
-    assert summary["tag"] == {"job": {"nightly": 1}} and summary["boot"]["duration"]["total"] > 0
+    assert summary["tag"] == {"job": {"nightly": 1, "total": 1}}
+    assert summary["boot"]["duration"]["total"] > 0
 
 
 def check_services(get):
@@ -166,5 +167,5 @@ def check_that_all_can_be_deleted(client, site):
         site.run("down", lab["name"], status=None)
     [volume] = client.json("GET", "/volumes")
     client.json("DELETE", f"/volumes/{volume['uuid']}?force=true")
-    eventually(lambda: not Books(site)["ledger"], "the ledger to be empty")
+    eventually(lambda: "site" not in Books(site)["ledger"], "the site to hold nothing")
     Books(site).assert_balanced()

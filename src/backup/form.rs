@@ -1,7 +1,7 @@
 //! The form of a backup: JSON Lines, which any tool can read and no database's files decide.
 //!
 //! ```text
-//! {"tessera_backup":{"version":1,"store_format":1,"written_by":…,"created":…,"left_out":[…]}}
+//! {"tessera_backup":{"version":1,"store_format":2,"written_by":…,"created":…,"left_out":[…]}}
 //! {"file":{"path":"keys/root.pem","base64":…}}
 //! {"record":{"table":"user","key":…,"value":{…}}}
 //! {"end":{"sha256":…}}                                of every byte before this line

@@ -161,7 +161,7 @@ impl Drop for Closer {
     }
 }
 
-pub(super) fn open_sled(folder: &Path, path: &Path) -> Result<sled::Db, StoreError> {
+fn open_sled(folder: &Path, path: &Path) -> Result<sled::Db, StoreError> {
     prepare_for_sled(path)?;
     let config = sled::Config::new()
         .path(path)

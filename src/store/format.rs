@@ -1,4 +1,4 @@
-//! The store's format version: making a new store, upgrading an old one, refusing a newer one.
+//! The store's format version: making a new store, and refusing one of another version.
 //!
 //! The version file is written last. Until it is, whatever a crash cut short is done again.
 
@@ -6,14 +6,12 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 
-use bytes::Bytes;
-
 use super::StoreError;
-use super::archive::{self, Archive};
+use super::archive::Archive;
 use super::frame::{Stamp, Writes};
-use super::generation::{self, Generation};
+use super::generation::Generation;
 use super::journal::{self, Journal};
-use super::layers::{Layers, Pair};
+use super::layers::Layers;
 
 /// Raise this, and migrate in [`prepare`], when an older Tessera would misread the store.
 pub const VERSION: u32 = 2;
@@ -27,7 +25,6 @@ pub(super) fn prepare(folder: &Path) -> Result<File, StoreError> {
         TryLockError::WouldBlock => StoreError::Locked(folder.into()),
         TryLockError::Error(error) => error.into(),
     })?;
-    let has = |name: &str| folder.join(name).exists();
     match version(folder)? {
         Some(VERSION) => {}
         Some(found) if found > VERSION => {
@@ -37,9 +34,11 @@ pub(super) fn prepare(folder: &Path) -> Result<File, StoreError> {
                 known: VERSION,
             });
         }
-        Some(_) => upgrade(folder)?,
-        None if has(journal::FILES[0]) => {}
-        None if has("db") => upgrade(folder)?,
+        Some(found) => {
+            let path = folder.into();
+            return Err(StoreError::TooOld { path, found });
+        }
+        None if folder.join(journal::FILES[0]).try_exists()? => {}
         None => create(folder)?,
     }
     Ok(lock)
@@ -50,15 +49,12 @@ pub(super) fn finish(folder: &Path) -> io::Result<()> {
     if !folder.join(VERSION_FILE).exists() {
         mark(folder)?;
     }
-    if folder.join("db").exists() {
-        remove_format_1(folder)?;
-    }
     Ok(())
 }
 
 /// Whether [`prepare`] would find a store in `folder`, sound or not, and so make no new one.
 pub(super) fn exists(folder: &Path) -> io::Result<bool> {
-    for name in [VERSION_FILE, journal::FILES[0], "db"] {
+    for name in [VERSION_FILE, journal::FILES[0]] {
         if folder.join(name).try_exists()? {
             return Ok(true);
         }
@@ -84,44 +80,12 @@ fn create(folder: &Path) -> Result<(), StoreError> {
             other => other,
         })?;
     }
-    fill(folder, std::iter::empty())
-}
-
-/// Format 1 was one sled database in the folder itself, with its version under a key of no table.
-fn upgrade(folder: &Path) -> Result<(), StoreError> {
-    const VERSION_KEY: &str = "format";
-    let gone = || StoreError::damaged(folder, "its records are missing");
-    if !folder.join("db").exists() {
-        return Err(gone());
-    }
-    generation::await_closing(folder, folder)?;
-    let db = archive::open_sled(folder, folder)?;
-    db.get(VERSION_KEY)?.ok_or_else(gone)?;
-    let records = db.iter().map(|pair| {
-        let (key, json) = pair?;
-        let key = String::from_utf8_lossy(&key).into_owned();
-        Ok((key, Bytes::from_owner(json)))
-    });
-    let is_version = |pair: &Pair| pair.as_ref().is_ok_and(|(key, _)| key == VERSION_KEY);
-    fill(folder, records.filter(|pair| !is_version(pair)))
-}
-
-fn remove_format_1(folder: &Path) -> io::Result<()> {
-    generation::remove_folder(&folder.join("blobs"))?;
-    for entry in fs::read_dir(folder)? {
-        let entry = entry?;
-        let name = entry.file_name();
-        if name == "conf" || name.as_encoded_bytes().starts_with(b"snap.") {
-            fs::remove_file(entry.path())?;
-        }
-    }
-    fs::remove_file(folder.join("db"))
-}
-
-fn fill(folder: &Path, records: impl Iterator<Item = Pair>) -> Result<(), StoreError> {
     Generation::sweep(folder, None)?;
-    let archive = Archive::create(&Generation::first(folder), records)?;
-    Journal::create(folder, Layers::new(archive).digest()?)?;
+    drop(Archive::create(
+        &Generation::first(folder),
+        std::iter::empty(),
+    )?);
+    Journal::create(folder)?;
     Ok(mark(folder)?)
 }
 

@@ -28,9 +28,13 @@ impl Generation {
     /// The one that counts, unless it has lost its records.
     pub(super) fn current(folder: &Path) -> io::Result<Option<Self>> {
         let mut all = Self::all(folder)?;
-        all.retain(|it| it.path().join(WHOLE).exists());
-        let last = all.into_iter().max_by_key(|it| it.number);
-        Ok(last.filter(|it| it.path().join("db").exists()))
+        all.sort_by_key(|it| it.number);
+        while let Some(last) = all.pop() {
+            if last.path().join(WHOLE).try_exists()? {
+                return Ok(last.path().join("db").try_exists()?.then_some(last));
+            }
+        }
+        Ok(None)
     }
 
     /// Removes the generations in `folder`, but for the one to `keep`.
@@ -63,7 +67,10 @@ impl Generation {
     pub(super) fn remove(&self) -> io::Result<()> {
         // The mark goes first, and by a call that needs no descriptor.
         drop(fs::remove_file(self.path().join(WHOLE)));
-        remove_folder(&self.path())
+        match fs::remove_dir_all(self.path()) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            removed => removed,
+        }
     }
 
     /// Runs `open`, and puts the files back as they were if it fails.
@@ -74,7 +81,7 @@ impl Generation {
         &self,
         open: impl FnOnce() -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
-        await_closing(&self.folder, &self.path())?;
+        self.await_closing()?;
         let copy = self.next();
         copy.remove()?;
         if let Err(error) = copy_tree(&self.path(), &copy.path()) {
@@ -95,6 +102,19 @@ impl Generation {
         opened
     }
 
+    /// A database that was just dropped ends its writes, and lets go of its lock, in the background.
+    fn await_closing(&self) -> Result<(), StoreError> {
+        let file = File::open(self.path().join("db"))?;
+        for _ in 0..1000 {
+            match file.try_lock() {
+                Ok(()) => return Ok(file.unlock()?),
+                Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(5)),
+                Err(TryLockError::Error(error)) => return Err(error.into()),
+            }
+        }
+        Err(StoreError::Locked(self.folder.clone()))
+    }
+
     fn all(folder: &Path) -> io::Result<Vec<Self>> {
         let named = |name: &str| {
             let (folder, number) = (folder.to_owned(), name.strip_prefix(PREFIX)?.parse().ok()?);
@@ -105,27 +125,6 @@ impl Generation {
             found.extend(entry?.file_name().to_str().and_then(named));
         }
         Ok(found)
-    }
-}
-
-/// A database that was just dropped finishes writing, and lets go of its lock, in the background.
-pub(super) fn await_closing(folder: &Path, database: &Path) -> Result<(), StoreError> {
-    let file = File::open(database.join("db"))?;
-    for _ in 0..1000 {
-        match file.try_lock() {
-            Ok(()) => return Ok(file.unlock()?),
-            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(5)),
-            Err(TryLockError::Error(error)) => return Err(error.into()),
-        }
-    }
-    Err(StoreError::Locked(folder.into()))
-}
-
-/// Removes a folder, if it is there.
-pub(super) fn remove_folder(path: &Path) -> io::Result<()> {
-    match fs::remove_dir_all(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        removed => removed,
     }
 }
 

@@ -56,13 +56,9 @@ pub(super) struct Entry {
 }
 
 impl Journal {
-    /// Starts the journal of an archive whose records come to `digest`.
-    pub(super) fn create(folder: &Path, digest: Digest) -> io::Result<()> {
-        let stamp = Stamp {
-            digest,
-            ..Stamp::default()
-        };
-        let first = frame::encode(stamp, &Writes::new())?;
+    /// Starts the journal of an empty archive.
+    pub(super) fn create(folder: &Path) -> io::Result<()> {
+        let first = frame::encode(Stamp::default(), &Writes::new())?;
         for (name, frames) in FILES.into_iter().zip([first, Vec::new()]).rev() {
             let mut contents = HEADER.to_vec();
             contents.resize(BLOCK as usize, 0);

@@ -33,14 +33,6 @@ struct Recent {
 pub(super) type Pair = Result<(String, Bytes), StoreError>;
 
 impl Layers {
-    pub(super) fn new(archive: Archive) -> Self {
-        Self {
-            archive: Some(Arc::new(archive)),
-            recent: BTreeMap::new(),
-            serial: 0,
-        }
-    }
-
     /// Lays `writes` over the archive in the store's `folder`. As sled skips what it cannot read,
     /// every record is then checked against the digest of the `last` transaction.
     pub(super) fn open(folder: &Path, last: Stamp, writes: Writes) -> Result<Self, StoreError> {
@@ -48,7 +40,11 @@ impl Layers {
         let generation =
             generation.ok_or_else(|| StoreError::damaged(folder, "its records are missing"))?;
         let layers = generation.guard(|| {
-            let mut layers = Self::new(Archive::open(generation.clone())?);
+            let mut layers = Self {
+                archive: Some(Arc::new(Archive::open(generation.clone())?)),
+                recent: BTreeMap::new(),
+                serial: 0,
+            };
             layers.land(last.serial, writes);
             match layers.digest() {
                 Ok(digest) if digest == last.digest => Ok(layers),
@@ -90,7 +86,7 @@ impl Layers {
     }
 
     /// Reads every record.
-    pub(super) fn digest(&self) -> Result<Digest, StoreError> {
+    fn digest(&self) -> Result<Digest, StoreError> {
         let mut digest = Digest::default();
         for pair in self.ascending(EVERY_KEY)? {
             let (key, json) = pair?;

@@ -73,6 +73,10 @@ pub enum StoreError {
         known: u32,
     },
     #[error(
+        "the store in {path} has format {found}, which no released Tessera wrote: `tessera backup` it with the build that did, and `tessera restore` that into an empty folder"
+    )]
+    TooOld { path: PathBuf, found: u32 },
+    #[error(
         "the store in {path} is damaged ({detail}): put back a copy of the data folder, or `tessera restore` a backup into an empty one"
     )]
     Damaged { path: PathBuf, detail: String },
@@ -96,7 +100,7 @@ pub enum StoreError {
 impl Store {
     /// Opens the store in `path`, making it if there has never been one.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
-        let disk = Arc::new(panics::contained(path, || Disk::open(path))?);
+        let disk = Arc::new(Disk::open(path)?);
         Ok(Self {
             threads: Threads::start(&disk)?,
             disk,

@@ -274,34 +274,13 @@ async fn what_a_crash_leaves_of_a_snapshot_or_a_copy_is_cleared_away() {
 }
 
 #[test]
-fn a_newer_store_is_refused() {
+fn a_store_of_another_format_is_refused() {
     let folder = tempfile::tempdir().unwrap();
     drop(Store::open(folder.path()).unwrap());
     fs::write(folder.path().join(format::VERSION_FILE), "3\n").unwrap();
     let opened = Store::open(folder.path());
     assert!(matches!(opened, Err(StoreError::TooNew { found: 3, .. })));
-}
-
-#[test]
-fn a_store_of_format_1_is_upgraded() {
-    let folder = tempfile::tempdir().unwrap();
-    let text = "x".repeat(200_000);
-    let json = format!(r#"{{"name":"old","text":"{text}"}}"#);
-    let db = archive::open_sled(folder.path(), folder.path()).unwrap();
-    for (key, value) in [
-        ("format", "1"),
-        ("note/old", &json),
-        ("cold-note/old", &json),
-    ] {
-        db.insert(key, value).unwrap();
-    }
-    drop(db);
     fs::write(folder.path().join(format::VERSION_FILE), "1\n").unwrap();
-    for _ in 0..2 {
-        let store = Store::open(folder.path()).unwrap();
-        let found = store.read(|view| notes(view, "", 9));
-        assert_eq!(found, [("old".to_owned(), text.clone())]);
-        assert_eq!(store.export().unwrap().len(), 2);
-        assert!(!folder.path().join("db").exists());
-    }
+    let opened = Store::open(folder.path());
+    assert!(matches!(opened, Err(StoreError::TooOld { found: 1, .. })));
 }

@@ -158,7 +158,9 @@ class Crowd:
         )
         self.books()
         books = self.census.settle()
-        assert list(books["ledger"]) == ["site"] and books.held("nodes") == STOCK, books["ledger"]
+        # The slices' names stay registered.
+        holders = [scope for scope in books["ledger"] if not scope.startswith("creator ")]
+        assert holders == ["site"] and books.held("nodes") == STOCK, books["ledger"]
 
     def close(self):
         for racer in self.racers:

@@ -97,6 +97,14 @@ class Books:
                 [(it["owner"], it["slice"]) for it in self["slice-owner"].values()],
                 [(it["owner"], it["id"]) for it in slices if it["owner"] != it["urn"]],
             ),
+            "the ledger of registrations": (
+                {
+                    it["scope"]["creator"].lower(): it["held"]["slices"]
+                    for scope, it in self["ledger"].items()
+                    if scope.startswith("creator ")
+                },
+                [it["creator"].lower() for it in self["registration"].values()],
+            ),
             "the index of ports": (
                 [(it["port"], it["slice"]) for it in self["port"].values()],
                 [(it.node["port"], it.slice["id"]) for it in nodes],

@@ -118,6 +118,12 @@ impl Http {
         self.granted(Method::GET, &encode(path), Vec::new()).await
     }
 
+    pub async fn can_write_store(&mut self) -> Result<bool> {
+        let ping = self.send(Method::GET, "/ping", "application/json", Vec::new());
+        let reply: serde_json::Value = serde_json::from_slice(&ping.await?.1)?;
+        Ok(reply["healthy"] == true)
+    }
+
     pub(super) async fn send(
         &mut self,
         method: Method,

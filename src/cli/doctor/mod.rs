@@ -98,6 +98,11 @@ async fn check_site(findings: &mut Findings, data: &DataFolder) -> Result<wire::
         Verdict::Ok,
         format_args!("the store and keys of {} open", site.authority),
     );
+    if !server.can_write_store().await? {
+        let text = "the store's disk is full or failing, so changes are refused or soon will be: \
+                    the server's log has the reason";
+        findings.add("site", Verdict::Problem, text);
+    }
     Ok(site)
 }
 

@@ -102,7 +102,10 @@ impl Cgroups {
         // An earlier server's cgroup is removed by its manager once it is empty.
         let mut hierarchies = self.hierarchies.write();
         *hierarchies = locate(hierarchies.clone(), discover::usable());
-        record::write(&self.record, &*hierarchies)?;
+        // On a full disk, nodes must still be adopted and removed.
+        if record::read(&self.record)?.as_ref() != Some(&*hierarchies) {
+            record::write(&self.record, &*hierarchies)?;
+        }
         let processes = discover::host_process_limit().map(|all| all / 4 * 3);
         for outer in hierarchies.iter() {
             make(&outer.dir)?;
