@@ -24,7 +24,7 @@ from support.mounts import private_mounts
 from support.site import Site
 from support.tracing import traced
 from support.user import value
-from support.volumes import Volume, blockstore, libnfs
+from support.volumes import NETWORK, Volume, blockstore, libnfs, owner_of
 
 HOUR, DAY = 3600, 86400
 
@@ -172,10 +172,15 @@ def test_a_first_start_on_a_full_disk_leaves_a_folder_that_can_be_used(apart):
         disk.run("rm", "-r", data[1])
 
 
+def failing_syncs(site):
+    journal = [f"-P{file}" for file in site.data.glob("store/journal-*")]
+    return traced(site, *journal, "-etrace=fdatasync", "-einject=fdatasync:error=EIO")
+
+
 def test_a_sync_that_fails_is_never_taken_for_one_that_worked(new_site):
     site = new_site().start()
     scribe = Registrar(site.user(), 1)
-    with traced(site, "-etrace=fdatasync", "-einject=fdatasync:error=EIO"):
+    with failing_syncs(site):
         for _ in range(3):
             with pytest.raises(Failed):
                 scribe.step()
@@ -183,6 +188,29 @@ def test_a_sync_that_fails_is_never_taken_for_one_that_worked(new_site):
     eventually(lambda: succeeds(scribe.step), "changes to be accepted again")
     site.kill()
     scribe.check(Books(site.start()))
+
+
+def test_the_host_is_not_touched_for_a_change_that_is_not_on_disk(new_site):
+    site = new_site().start()
+    user, census = site.user(), Census(site)
+    old, volume, client = user.slice().create(rspecs.PAIR), Volume(user), Client(user)
+    new, owned = user.slice(), {"owner_uuid": owner_of(user), "networks": [NETWORK]}
+    changes = {
+        "a boot": lambda: client.cm("CreateSliver", new, rspec=rspecs.SINGLE),
+        "a removal": lambda: client.cm("DeleteSlice", old),
+        "a new volume": lambda: client.json("POST", "/volumes", owned),
+        "a volume's end": lambda: client.json("DELETE", f"/volumes/{volume.read()['uuid']}"),
+    }
+    for what, change in changes.items():
+        before = census.settle()
+        with failing_syncs(site):
+            with pytest.raises(Failed):
+                change()
+            time.sleep(0.3)
+            assert census.compare(before)[0].keys() <= {"work"}, what
+        eventually(lambda: is_healthy(user), "the store to recover")
+        census.settle()
+        assert census.compare(before)[0].keys() - {"work"}, f"{what} was never carried out"
 
 
 @pytest.mark.parametrize("calls", ["fdatasync,fsync", "pwrite64"])
