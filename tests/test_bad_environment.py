@@ -190,6 +190,15 @@ def test_a_sync_that_fails_is_never_taken_for_one_that_worked(new_site):
     scribe.check(Books(site.start()))
 
 
+@pytest.mark.parametrize("command", [["backup"], ["clearinghouse", "--out"]], ids=lambda it: it[0])
+def test_no_key_is_given_out_before_its_audit_entry_is_on_disk(new_site, command):
+    site = new_site().start()
+    with failing_syncs(site):
+        site.run(*command, site.home / "secret", status=1)
+        assert not (site.home / "secret").exists()
+    eventually(lambda: site.run(*command, site.home / "secret", status=None).returncode == 0, "it")
+
+
 def test_the_host_is_not_touched_for_a_change_that_is_not_on_disk(new_site):
     site = new_site().start()
     user, census = site.user(), Census(site)

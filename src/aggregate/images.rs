@@ -170,9 +170,12 @@ impl Aggregate {
         })
         .await?;
         // In a transaction, as the name may be given to a new image at any moment.
-        let retire = |txn: &mut Txn<'_>| match txn.get::<Image>(name)? {
-            None => self.library.retire(name).map(Some).map_err(Error::internal),
-            Some(_) => Ok(None),
+        let retire = |txn: &mut Txn<'_>| {
+            if txn.get::<Image>(name)?.is_some() {
+                return Ok(None);
+            }
+            self.store.sync()?;
+            self.library.retire(name).map(Some).map_err(Error::internal)
         };
         super::blocking(|| self.store.write(retire).map(drop))
     }
@@ -203,6 +206,8 @@ impl Aggregate {
 
     fn admit_image(&self, txn: &mut Txn<'_>, image: Image, staged: Uuid) -> Result<Arc<Image>> {
         check_new_name(txn, &image.name)?;
+        // This replaces the files of an image of that name, whose removal may have only just landed.
+        self.store.sync()?;
         let admitted = self.library.admit(staged, &image.name);
         admitted.map_err(Error::internal)?;
         Ok(txn.put(image)?)

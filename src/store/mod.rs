@@ -172,10 +172,13 @@ impl Store {
         Ok(())
     }
 
-    /// [`Store::durable`], for a caller that cannot await.
+    /// [`Store::durable`], for a caller that cannot await. In a transaction, it covers all that
+    /// the transaction can read, and none of its own writes.
     pub fn sync(&self) -> Result<(), StoreError> {
         let serial = self.disk.layers.read().serial();
-        self.disk.sync_up_to(serial)
+        let synced = self.disk.sync_up_to(serial);
+        // Changes are refused from here on, so no later call would try again.
+        synced.inspect_err(|_| self.threads.wake_syncer())
     }
 
     /// Fails if changes are refused, or soon will be, for the disk's sake.
