@@ -9,6 +9,7 @@ from support import eventually, rspecs
 from support.books import Books
 from support.cm import get_ticket, on_sliver, redeem, refused, start
 from support.machines import WHOLE, advertised, asking, free_slots, on, overview, places
+from support.openapi import Description
 from support.simulated import simulated_site
 from support.user import value
 
@@ -54,7 +55,7 @@ def new_lab(site, engine, mira):
     for lab in labs:
         lab.call("DeleteSlice", blocking=True)
     assert free_slots(mira) == SLOTS
-    assert engine.instances() == []
+    assert engine.nodes() == []
 
 
 def any_nodes(count):
@@ -88,11 +89,25 @@ def test_each_member_is_advertised_with_what_it_has_free(site, mira, new_lab):
     assert shown["limits"] == {"nodes": 2000, "memory_mib": 1536}
 
 
+def test_the_openapi_description_is_what_is_served(site, mira, new_lab):
+    description, admin = Description("cluster"), site.user(None, "--admin")
+    description.check_routes(admin, "tessera/cluster.rs")
+    get_ticket(new_lab(), asking(a="", b=WHOLE))
+    for user, auth, status in [
+        (admin, "certificate", 200),
+        (mira, "certificate", 403),
+        (mira, None, 401),
+    ]:
+        reply = user.http("GET", "/tessera/v1/cluster", auth=auth)
+        assert reply.status == status
+        description.check_reply("GET", "/cluster", reply)
+
+
 def test_nodes_run_where_their_ticket_said_even_if_the_rest_has_filled(engine, new_lab):
     lab = new_lab()
     ticket = get_ticket(lab, any_nodes(3))
     assert Counter(places(ticket).values()) == {"m1": 2, "m2": 1}
-    assert engine.instances() == []
+    assert engine.nodes() == []
     get_ticket(new_lab(), any_nodes(sum(SLOTS.values()) - 3))
     assert refused(new_lab().call("GetTicket", rspec=rspecs.SINGLE))
 
@@ -100,7 +115,7 @@ def test_nodes_run_where_their_ticket_said_even_if_the_rest_has_filled(engine, n
     assert places(lab.manifest.text) == places(ticket)
     start(lab)
     number = {name: lab.manifest.sliver(name).rpartition("+")[2] for name in lab.manifest.nodes}
-    running = {it.name.rpartition("-")[2]: it.location for it in engine.instances()}
+    running = {it.name.rpartition("-")[2]: it.location for it in engine.nodes()}
     assert running == {number[name]: member for name, member in places(ticket).items()}
 
 
@@ -184,7 +199,7 @@ def test_a_member_that_the_operator_has_closed_keeps_its_nodes_and_gets_no_more(
     site, engine, mira, new_lab
 ):
     lab = new_lab().create(asking(a=on("m1")))
-    engine.members["m1"].config = {"scheduler.instance": "manual"}
+    engine.configure("m1", {"scheduler.instance": "manual"})
     try:
         eventually(lambda: overview(site)[1]["m1"]["status"] == "closed", "m1 to close")
         assert free_slots(mira)["m1"] == 0
@@ -192,5 +207,5 @@ def test_a_member_that_the_operator_has_closed_keeps_its_nodes_and_gets_no_more(
         assert "scheduler.instance is manual" in refusal(new_lab(), asking(a=on("m1")))
         assert lab.status()["status"] == "ready"
     finally:
-        engine.members["m1"].config = {}
+        engine.configure("m1", {})
         eventually(lambda: free_slots(mira)["m1"], "m1 to open")

@@ -22,11 +22,13 @@ class Description:
         """Fails unless the description is valid, and has just the paths and methods served.
 
         A router cannot be listed from outside, so the paths come from the `.route("...")` calls in
-        `source`, a folder of src/api/, plus those `shared` with other APIs and less those `hidden`.
-        The methods of each come from the running server, in `Allow` when it refuses a TRACE.
+        `source`, a folder or file of src/api/, plus those `shared` with other APIs and less those
+        `hidden`. The methods of each come from the server, in `Allow` when it refuses a TRACE.
         """
         validate(self.document)
-        code = "".join(file.read_text() for file in (ROOT / "src" / "api" / source).rglob("*.rs"))
+        source = ROOT / "src" / "api" / source
+        files = source.rglob("*.rs") if source.is_dir() else [source]
+        code = "".join(file.read_text() for file in files)
         routed = {*re.findall(r'\.route\(\s*"([^"]+)"', code), *shared} - {*hidden}
         routed, described = ({_fill(path) for path in paths} for paths in (routed, self.paths))
         assert routed == described, f"only routed, or only described: {routed ^ described}"

@@ -1,20 +1,17 @@
 //! The site's machines, for administrators.
 
-use axum::Json;
 use axum::extract::State;
+use axum::routing::get;
+use axum::{Json, Router};
 
-use super::{Answer, App, Caller, wire};
+use super::{Answer, App, Caller, Routes, wire};
 use crate::aggregate::access::Admin;
 use crate::aggregate::{self, Aggregate, Machine};
 use crate::model::cluster::Health;
 use crate::telemetry::metrics::Scrape;
 
-pub(super) async fn show(State(aggregate): App, caller: Caller) -> Answer<wire::Cluster> {
-    let machines = aggregate.all_machines(&caller.admin()?)?;
-    Ok(Json(wire::Cluster {
-        outage: aggregate.cluster().outage.clone(),
-        machines: machines.into_iter().map(describe).collect(),
-    }))
+pub(super) fn routes() -> Routes {
+    Router::new().route("/cluster", get(show))
 }
 
 pub(super) fn measure(
@@ -39,6 +36,14 @@ pub(super) fn measure(
         [],
         [([], u64::from(aggregate.cluster().outage.is_none()))],
     )?)
+}
+
+async fn show(State(aggregate): App, caller: Caller) -> Answer<wire::Cluster> {
+    let machines = aggregate.all_machines(&caller.admin()?)?;
+    Ok(Json(wire::Cluster {
+        outage: aggregate.cluster().outage.clone(),
+        machines: machines.into_iter().map(describe).collect(),
+    }))
 }
 
 fn describe(machine: Machine) -> wire::Machine {

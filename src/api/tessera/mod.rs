@@ -29,7 +29,7 @@ pub(super) fn routes() -> Routes {
         .route("/site", get(site::show))
         .route("/audit", get(watching::audit))
         .route("/capacity", get(watching::capacity))
-        .route("/cluster", get(cluster::show))
+        .merge(cluster::routes())
         .route("/records", get(site::records))
         .route("/trust", get(site::list_trust).post(site::add_trust))
         .route("/trust/{name}", delete(site::remove_trust))
