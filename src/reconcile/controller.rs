@@ -19,7 +19,7 @@ use crate::guest::client as guest;
 use crate::model::ids::{NodeRef, SliceId, SliverId};
 use crate::model::metrics::{Figures, Reading};
 use crate::model::service::Service;
-use crate::model::status::Report;
+use crate::model::status::{Condition, Report};
 use crate::model::time::Timestamp;
 
 /// Sleep is by the monotonic clock and deadlines are by the wall clock, which can jump.
@@ -134,6 +134,8 @@ impl Steward {
     async fn wait(&mut self, orders: &mut mpsc::Receiver<()>, until: Option<Timestamp>) {
         let now = self.controller.aggregate.exact_now();
         let pause = until.map(|until| (until - now).to_std().unwrap_or_default());
+        // Nothing says when there is room for what a lost machine had.
+        let pause = (pause.into_iter().chain(self.is_stranded().then_some(RETRY))).min();
         let reported = async {
             match &mut self.report {
                 Some((_, report)) => report.changed().await,
@@ -146,6 +148,12 @@ impl Steward {
             Some(Ok(drain)) = self.drains.join_next() => drop(self.findings.drained.insert(drain)),
             () = sleep(pause.unwrap_or_default().min(LONGEST_SLEEP)), if pause.is_some() => {}
         }
+    }
+
+    fn is_stranded(&self) -> bool {
+        self.report.as_ref().is_some_and(|(_, report)| {
+            (report.borrow().conditions.values()).any(|it| matches!(it, Condition::Stranded(_)))
+        })
     }
 
     fn ask_to_shut_down(&mut self, service: &Service) {

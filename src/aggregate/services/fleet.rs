@@ -150,6 +150,22 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
         Ok(made)
     }
 
+    fn replace(&mut self, nodes: &[SliverId]) -> Result<Vec<SliverId>> {
+        let mut specs = Vec::new();
+        for &node in nodes {
+            specs.extend(
+                self.sliver(node)?
+                    .terms
+                    .part
+                    .node()
+                    .map(|it| it.spec.clone()),
+            );
+            self.remove(node);
+        }
+        self.draft.slice.tidy();
+        self.add(specs)
+    }
+
     /// Puts the nodes' interfaces on the links that exist, and gives the links that do not yet.
     fn join_links(&mut self, nodes: &[NodeSpec]) -> Vec<LinkSpec> {
         let mut members: Vec<(&String, Vec<Member>)> = Vec::new();
@@ -287,17 +303,26 @@ impl Fleet for SliceFleet<'_, '_, '_> {
 
     fn remake(&mut self, node: SliverId) -> Result<SliverId, String> {
         self.attempt(|fleet| {
-            let spec = fleet
-                .sliver(node)?
-                .terms
-                .part
-                .node()
-                .map(|it| it.spec.clone());
-            fleet.remove(node);
-            fleet.draft.slice.tidy();
-            let made = fleet.add(Vec::from_iter(spec))?.pop();
+            let made = fleet.replace(&[node])?.pop();
             made.ok_or_else(|| Error::internal("a node that was remade is not in its slice"))
         })
+    }
+
+    fn should_replace(&mut self, stranded: &[SliverId]) -> Result<bool, String> {
+        let before = (self.draft.slice.clone(), self.sights.clone());
+        let trial = self.replace(stranded);
+        (self.draft.slice, self.sights) = before;
+        // Asked after the trial, which may have found its room on the very machine that is back.
+        let (cluster, mut nodes) = (
+            self.aggregate.cluster(),
+            self.draft.slice.nodes(Stage::Held),
+        );
+        if nodes
+            .any(|(it, node)| stranded.contains(&it.id) && cluster.loss(&node.component).is_none())
+        {
+            return Ok(false);
+        }
+        trial.map(|_| true).map_err(|refusal| refusal.to_string())
     }
 
     fn order(&mut self, node: SliverId, order: NodeOrder) -> Result<(), String> {

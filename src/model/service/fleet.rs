@@ -23,6 +23,10 @@ pub trait Fleet {
     /// Puts a stopped node with fresh files in the place of one.
     fn remake(&mut self, node: SliverId) -> Result<SliverId, String>;
 
+    /// Whether to give up these stranded nodes: not if a machine of theirs is back. An error says
+    /// why new ones could not take the places of them all. It changes no node.
+    fn should_replace(&mut self, stranded: &[SliverId]) -> Result<bool, String>;
+
     fn order(&mut self, node: SliverId, order: NodeOrder) -> Result<(), String>;
 
     fn see(&self, node: SliverId) -> Sight;

@@ -16,6 +16,7 @@ mod policy;
 mod progress;
 mod scaling;
 mod spec;
+mod stranding;
 mod vm;
 
 #[cfg(test)]

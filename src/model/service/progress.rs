@@ -32,6 +32,7 @@ impl<'a> Turn<'a> {
             grace_ends: now + seconds(grace_seconds),
         };
         turn.each_role(Self::observe);
+        turn.replace_stranded();
         turn.advance();
         turn
     }
@@ -83,6 +84,14 @@ impl<'a> Turn<'a> {
 
     pub(super) fn complain(&mut self, role: &str, vm: &Vm, what: &str) {
         self.log(true, format!("Role {role}: VM {} {what}", vm.name));
+    }
+
+    /// Logs an error, unless it is the last one over again.
+    pub(super) fn complain_once(&mut self, message: String) {
+        let last = self.service.log.iter().rfind(|entry| entry.is_error);
+        if last.is_none_or(|entry| entry.message != message) {
+            self.log(true, message);
+        }
     }
 
     /// Starts a VM on its way out, by the role's shutdown action unless that is overruled.
@@ -184,11 +193,7 @@ impl<'a> Turn<'a> {
             Phase::Busy(task) => self.work(role, task),
             Phase::Cooling { until } if until <= self.now => Phase::Running,
             Phase::Running | Phase::Cooling { .. } => self.keep_up(role),
-            Phase::Failed(task) => match self.abandon_stranded(role) {
-                true => Phase::Busy(task),
-                false => Phase::Failed(task),
-            },
-            Phase::Held => Phase::Held,
+            phase @ (Phase::Failed(_) | Phase::Held) => phase,
         }
     }
 
@@ -227,7 +232,6 @@ impl<'a> Turn<'a> {
 
     /// Brings a role to its cardinality, and waits until every VM has arrived or left.
     fn work(&mut self, role: &mut Role, task: Task) -> Phase {
-        self.abandon_stranded(role);
         self.dismiss_beyond(role, role.spec.cardinality as usize);
         if let Err(cause) = self.make_missing(role, true) {
             return self.fail(role, task, &cause);
@@ -248,40 +252,31 @@ impl<'a> Turn<'a> {
         }
     }
 
-    /// Replaces the VMs of lost machines, and failed ones as far as the role's minimum needs them.
+    /// Replaces failed VMs as far as the role's minimum needs them. One that is still on a lost
+    /// machine cannot be replaced, and is waited for.
     fn keep_up(&mut self, role: &mut Role) -> Phase {
+        let is_broken =
+            |turn: &Self, vm: &Vm| turn.has_failed(vm) && !turn.fleet.see(vm.node).is_stranded;
         let needed = role.spec.cardinality.min(role.spec.min.unwrap_or(0)) as usize;
-        if !self.abandon_stranded(role) {
-            if role.staying().filter(|vm| !self.has_failed(vm)).count() >= needed {
-                return role.phase;
-            }
-            self.discard(role, Self::has_failed);
-            role.spec.cardinality = needed as u32;
-            let name = &role.spec.name;
-            self.note(format!(
-                "Role {name} is below its minimum of {needed} nodes: replacing"
-            ));
+        if role.staying().filter(|vm| !is_broken(self, vm)).count() >= needed {
+            return role.phase;
         }
+        self.discard(role, is_broken);
+        role.spec.cardinality = needed as u32;
+        let name = &role.spec.name;
+        self.note(format!(
+            "Role {name} is below its minimum of {needed} nodes: replacing"
+        ));
+        self.refilling(role)
+    }
+
+    /// The phase in which a role at rest makes the VMs that it lacks. A cooldown goes on after it.
+    pub(super) fn refilling(&self, role: &Role) -> Phase {
         let cooldown = match role.phase {
             Phase::Cooling { until } => (until - self.now).num_seconds().try_into().unwrap_or(0),
             _ => 0,
         };
         Phase::Busy(Task::Scale { cooldown })
-    }
-
-    /// Gives up the VMs that should be running on a lost machine. Says whether there were any.
-    fn abandon_stranded(&mut self, role: &mut Role) -> bool {
-        let is_stranded =
-            |turn: &Self, vm: &Vm| vm.mode == Mode::Running && turn.fleet.see(vm.node).is_stranded;
-        let count = role.vms.iter().filter(|vm| is_stranded(self, vm)).count();
-        if count > 0 {
-            let name = &role.spec.name;
-            self.note(format!(
-                "Role {name} has lost the machines of {count} nodes: replacing"
-            ));
-            self.discard(role, is_stranded);
-        }
-        count > 0
     }
 
     fn undeploy(&mut self, role: &mut Role) -> Phase {

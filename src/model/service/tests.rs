@@ -39,6 +39,10 @@ impl Fleet for Nodes {
         Err("these nodes have no files".into())
     }
 
+    fn should_replace(&mut self, _: &[SliverId]) -> Result<bool, String> {
+        Err("these nodes have no machines".into())
+    }
+
     fn order(&mut self, node: SliverId, order: NodeOrder) -> Result<(), String> {
         let seen = match order {
             NodeOrder::Remove if self.sticks => Seen::Stuck,

@@ -1,6 +1,6 @@
 """A simulated LXD cluster, for what needs many members or quick faults. Its nodes run nothing.
 
-It has instances and images, but no switches, volumes or logins: `support.cluster` has a real one.
+No packet moves in it, and it has no volumes or logins. `support.cluster` builds a real one.
 """
 
 from contextlib import closing, contextmanager

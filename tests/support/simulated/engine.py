@@ -45,6 +45,7 @@ class Refusal(Exception):
 class Member:
     memory_mib: int
     status: str = "Online"
+    answers: bool = True
     config: dict = field(default_factory=dict)
 
 
@@ -57,6 +58,10 @@ class Instance:
     status: str = "Stopped"
     boots: int = 0
     sockets: set = field(default_factory=set)
+
+    @property
+    def is_switch(self):
+        return "switch-" in self.name
 
     def record(self):
         own = {key: getattr(self, key) for key in ("name", "location", "config", "devices")}
@@ -75,11 +80,12 @@ class Exec:
 
 
 class Engine:
-    """`members` maps names to MiB of memory. A test may change a member's status or config."""
+    """`members` maps names to MiB of memory. `refused` has the paths that found a member away."""
 
     def __init__(self, members):
         self.socket = Path(tempfile.mkdtemp(prefix="tessera-engine-")) / "unix.socket"
         self.members = {name: Member(memory_mib) for name, memory_mib in members.items()}
+        self.refused = set()
         self._instances, self._images, self._projects = {}, {}, {}
         self._operations, self._execs, self._numbers = {}, {}, itertools.count(1)
         self._connections, self._listeners, self._faults = set(), set(), []
@@ -88,16 +94,25 @@ class Engine:
         self._thread.start()
         self._run(self._listen())
 
-    def instances(self, member=None):
-        found = self._call(lambda: list(self._instances.values()))
+    def nodes(self, member=None):
+        found = self._call(lambda: [it for it in self._instances.values() if not it.is_switch])
         return [instance for instance in found if member in (None, instance.location)]
 
     @contextmanager
-    def away(self, member, *, keeps_running=False):
-        """The member is without power, or with `keeps_running` only cut off."""
+    def away(self, member, *, keeps_running=False, status="Offline", hastens=True):
+        """The member is without power, or with `keeps_running` only cut off.
+
+        `status` is what the engine says of it meanwhile. An engine has no event for that, but
+        `hastens` sends one about members, to save a wait.
+        """
+
+        def set_status(status, answers):
+            self.members[member].status, self.members[member].answers = status, answers
+            if hastens:
+                self._members_changed()
 
         def lose():
-            self.members[member].status = "Offline"
+            set_status(status, answers=False)
             for instance in self._instances.values():
                 if instance.location == member:
                     instance.hang_up()
@@ -107,7 +122,7 @@ class Engine:
         try:
             yield
         finally:
-            self.members[member].status = "Online"
+            self._call(lambda: set_status("Online", answers=True))
 
     @contextmanager
     def unreachable(self):
@@ -118,16 +133,25 @@ class Engine:
         finally:
             self._run(self._listen())
 
+    def configure(self, member, config):
+        self.members[member].config = config
+        self._call(self._members_changed)
+
     def expel(self, member):
         """As `lxc cluster remove --force`: the engine forgets the member and all that it had."""
 
         def forget():
             del self.members[member]
+            self._members_changed()
             for instance in list(self._instances.values()):
                 if instance.location == member:
                     self._instances.pop(instance.name).hang_up()
 
         self._call(forget)
+
+    def clear(self):
+        """Forgets every instance, which spares a large site the removal of each."""
+        self._call(self._instances.clear)
 
     def close(self):
         """Fails if the simulation itself ever did."""
@@ -191,10 +215,10 @@ class Engine:
             self._listeners.remove(listener)
 
     async def _carry(self, request, socket):
-        """One of an exec's streams. Its command is taken for the trunk to the node's init."""
+        """One of an exec's streams. Its command is taken for the trunk to the instance's init."""
         number, stream = request.path[1], request.query["secret"]
         run = self._execs[number]
-        instance, trunk = run.instance, Trunk(run.instance.boots)
+        instance, trunk = run.instance, Trunk(run.instance)
         run.sockets[stream] = socket
         if len(run.sockets) == 3:
             del self._execs[number]
@@ -215,6 +239,8 @@ class Engine:
                 return 202, {"type": "async", "metadata": operation}
             return 200, {"type": "sync", "metadata": {}}
         except Refusal as refusal:
+            if refusal.status >= 500:
+                self.refused.add("/".join(request.path))
             return refusal.status, {"type": "error", "error": refusal.text}
 
     def _read(self, request):
@@ -321,6 +347,9 @@ class Engine:
         source = f"/1.0/instances/{name}"
         self._publish("lifecycle", {"action": f"instance-{what}", "source": source})
 
+    def _members_changed(self):
+        self._publish("lifecycle", {"action": "cluster-member-updated", "source": "/1.0/cluster"})
+
     def _publish(self, kind, metadata):
         for listener in self._listeners:
             listener.send(TEXT, json.dumps({"type": kind, "metadata": metadata}).encode())
@@ -328,7 +357,7 @@ class Engine:
     def _member(self, name):
         if name not in self.members:
             raise Refusal(404, "Cluster member not found")
-        if self.members[name].status == "Offline":
+        if not self.members[name].answers:
             raise Refusal(500, "Missing event connection with target cluster member")
         return self.members[name]
 

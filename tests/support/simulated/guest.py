@@ -1,5 +1,6 @@
-"""A simulated node's init, as the server sees it through a trunk: it agrees to being set up."""
+"""What runs in simulated instances, as the server sees it through a trunk. It agrees to all."""
 
+import json
 import struct
 
 GREETING, OPEN, DATA, CLOSE = 0, 1, 2, 5
@@ -18,12 +19,15 @@ _REPLIES = {
 
 
 class Trunk:
-    def __init__(self, boot):
-        self.greeting = _framed(struct.pack(">BQ", GREETING, boot))
-        self._unread, self._unanswered = b"", set()
+    """Answers the first thing that is said on each connection."""
+
+    def __init__(self, instance):
+        self.greeting = _framed(struct.pack(">BQ", GREETING, instance.boots))
+        self._instance, self._unread, self._unanswered = instance, b"", set()
+        self._program = self._switch if instance.is_switch else self._init
 
     def answer(self, data):
-        """What the node sends back for these bytes of the server's."""
+        """What the instance sends back for these bytes of the server's."""
         self._unread += data
         answers = []
         while len(self._unread) >= (end := 4 + int.from_bytes(self._unread[:4])):
@@ -33,8 +37,18 @@ class Trunk:
                 self._unanswered.add(connection)
             elif kind == DATA and connection in self._unanswered:
                 self._unanswered.remove(connection)
-                # After the lengths of the data and of the request, and the protocol's version.
-                request = frame[18]
-                answers.append(bytes([DATA]) + connection + _framed(_REPLIES.get(request, _DONE)))
-                answers += [bytes([CLOSE]) + connection] * (request == TERMINATE)
+                reply, hangs_up = self._program(frame[13:])
+                answers.append(bytes([DATA]) + connection + _framed(reply))
+                answers += [bytes([CLOSE]) + connection] * hangs_up
         return b"".join(map(_framed, answers))
+
+    def _init(self, request):
+        # After the request's length and the protocol's version.
+        kind = request[5]
+        return _REPLIES.get(kind, _DONE), kind == TERMINATE
+
+    def _switch(self, line):
+        names = [name.split("-") for name in self._instance.devices if name.startswith("port-")]
+        survey = {"mtu": 1500, "ports": {port: making for *_, port, making in names}}
+        answer = survey if "Survey" in json.loads(line) else None
+        return json.dumps({"Ok": answer}).encode() + b"\n", False
