@@ -12,6 +12,7 @@ use openssl::sign::{Signer, Verifier};
 use super::certificate::Certificate;
 use super::chain::Chain;
 use super::encoding::{from_base64, to_base64};
+use super::handshake::has_long_exponent;
 use super::markup::Limits;
 use super::refusal::{Malformed, excerpt};
 use super::signer::SignError;
@@ -100,6 +101,7 @@ impl Signature {
 
     pub fn is_by(&self, certificate: &Certificate) -> bool {
         certificate.key().id() == Id::RSA
+            && !has_long_exponent(certificate.key())
             && Verifier::new(self.method, certificate.key())
                 .and_then(|mut verifier| verifier.verify_oneshot(&self.value, &self.signed_info))
                 .unwrap_or(false)

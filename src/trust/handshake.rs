@@ -50,10 +50,7 @@ pub fn verify_handshake(
     let [p256, p384, p521] = CURVES;
     let curve = key.ec_key().ok().and_then(|key| key.group().curve_name());
     let on_curve = |own| curve.is_some_and(|it| it == own || !tls13 && CURVES.contains(&it));
-    if key
-        .rsa()
-        .is_ok_and(|key| key.e().num_bits() > MAX_EXPONENT_BITS)
-    {
+    if has_long_exponent(&key) {
         return Err(HandshakeError::Scheme(scheme));
     }
     let verifier = match (key.id(), scheme) {
@@ -73,6 +70,11 @@ pub fn verify_handshake(
         Ok(true) => Ok(()),
         _ => Err(HandshakeError::Signature),
     }
+}
+
+pub(super) fn has_long_exponent(key: &PKey<Public>) -> bool {
+    key.rsa()
+        .is_ok_and(|key| key.e().num_bits() > MAX_EXPONENT_BITS)
 }
 
 fn pss(digest: MessageDigest, key: &PKey<Public>) -> Result<Verifier<'_>, ErrorStack> {

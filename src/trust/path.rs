@@ -15,8 +15,8 @@ use super::chain::Chain;
 use super::roots::{Peer, Roots};
 use crate::model::time::Timestamp;
 
-/// The most signatures checked for one certificate, whatever tangle of issuers is sent.
-const MAX_SIGNATURE_CHECKS: usize = 24;
+/// The most issuers tried for one certificate, whatever tangle of them is sent.
+const MAX_STEPS: usize = 32;
 /// The longest path, root included.
 const MAX_PATH: usize = 8;
 
@@ -38,7 +38,7 @@ impl Roots {
             roots: self,
             candidates: &candidates,
             now,
-            checks_left: MAX_SIGNATURE_CHECKS,
+            steps_left: MAX_STEPS,
             fault: None,
         };
         let path = search.extend(vec![leaf]).ok_or_else(|| {
@@ -98,11 +98,14 @@ impl Roots {
 
 /// A depth-first search. It backs up, since a renewed authority leaves two certificates with one
 /// name and one key, of which only one may be good.
+///
+/// It climbs by names alone, and checks signatures from the root down. So it never works with a
+/// key that a stranger chose, which can cost a thousand times the usual.
 struct Search<'a> {
     roots: &'a Roots,
     candidates: &'a [&'a Certificate],
     now: Timestamp,
-    checks_left: usize,
+    steps_left: usize,
     /// What was wrong with the first path that reached a root.
     fault: Option<CertificateError>,
 }
@@ -111,6 +114,10 @@ impl<'a> Search<'a> {
     fn extend(&mut self, path: Vec<&'a Certificate>) -> Option<Vec<&'a Certificate>> {
         let top = *path.last()?;
         if self.roots.anchors().any(|root| root == top) {
+            let mut downwards = path.array_windows().rev();
+            if !downwards.all(|[subject, issuer]| subject.is_signed_by(issuer)) {
+                return None;
+            }
             let Err(fault) = self.roots.judge(&path, self.now) else {
                 return Some(path);
             };
@@ -124,9 +131,8 @@ impl<'a> Search<'a> {
             if path.contains(issuer) || !top.names_as_issuer(issuer) {
                 return None;
             }
-            self.checks_left = self.checks_left.checked_sub(1)?;
-            let longer = || [path.as_slice(), &[*issuer]].concat();
-            top.is_signed_by(issuer).then(|| self.extend(longer()))?
+            self.steps_left = self.steps_left.checked_sub(1)?;
+            self.extend([path.as_slice(), &[*issuer]].concat())
         })
     }
 }
