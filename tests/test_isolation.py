@@ -75,7 +75,8 @@ FOLDERS = ["home/visitor", "root", "var/tmp/tessera-services", "mnt"]
 # Each becomes a link to a path that the node has too, so the node goes on working.
 PLANT = """set -e; mkdir -p {outside}; touch /tmp/file; mkdir -p /home/visitor
 for path in {paths}; do
-    to={outside}/$(basename $path); cp -rL --preserve=mode /$path $to; rm -rf /$path; ln -s {climb}$to /$path
+    to={outside}/$(basename $path)
+    cp -rL --preserve=mode /$path $to; rm -rf /$path; ln -s {climb}$to /$path
 done"""
 CLIMB = "/".join([".."] * 20)
 SERVICE = '<services><execute shell="sh" command="cat /tmp/file; echo ran"/></services>'
@@ -150,6 +151,22 @@ def test_the_host_and_other_slices_are_out_of_reach(site):
     lab.ssh("b", knock, status=1)
     lab.delete()
     other.delete()
+
+
+def test_system_calls_that_namespaces_do_not_divide_are_refused(site):
+    """With these arguments, the kernel itself would give each of them another error."""
+    io_uring_setup, io_uring_enter, quotactl_fd, unfiltered_fsmount = 425, 426, 443, 432
+    script = (
+        "import ctypes, errno, sys; libc = ctypes.CDLL(None, use_errno=True)\n"
+        "for number in sys.argv[1:]:\n"
+        "    libc.syscall(int(number), -1, 0, 0, 0, 0, 0)\n"
+        "    print(errno.errorcode[ctypes.get_errno()])"
+    )
+    lab = site.alice.slice().create(request(["a"]))
+    numbers = f"{io_uring_setup} {io_uring_enter} {quotactl_fd} {unfiltered_fsmount}"
+    errors = lab.ssh("a", f"sudo python3 - {numbers}", input=script).split()
+    assert errors == ["EPERM", "EPERM", "EPERM", "EBADF"]
+    lab.delete()
 
 
 def test_planted_links_lead_nowhere_outside(site, outside):

@@ -97,6 +97,39 @@ def test_a_running_node_is_resized_and_never_loses_its_limit_on_swap(small):
     lab.delete()
 
 
+def test_nodes_outlive_a_site_limit_that_is_lowered_below_what_they_use(new_site):
+    site = new_site().start()
+    lab = site.user().slice().create(SINGLE)
+    cgroups = Footprint(site, lab.manifest).cgroups
+    if not any((folder / "memory.limit_in_bytes").exists() for folder in cgroups):
+        pytest.skip("NOT RUN: only version 1 of cgroups refuses such a limit")
+    lab.ssh("a", write(96, "/run/lock/big"))
+    site.stop()
+    site.configure({"capacity.memory_mib": 64})
+    site.start()
+    lab.wait("ready")
+    lab.ssh("a", "test -s /run/lock/big")
+    assert any("memory.limit_in_bytes" in line for line in site.warnings())
+    lab.delete()
+
+
+def test_what_waits_in_sockets_has_a_limit_too(pair):
+    """Without one, these connections would hold over 200 MiB."""
+    script = """
+import contextlib, socket
+server, held, sent = socket.create_server(("127.0.0.1", 0)), [], 0
+for _ in range(100):
+    client = socket.create_connection(server.getsockname())
+    held += [client, server.accept()]
+    with contextlib.suppress(BlockingIOError):
+        while True:
+            sent += client.send(bytes(1 << 20), socket.MSG_DONTWAIT)
+    print(sent >> 20, flush=True)
+"""
+    held_mib = int(pair.ssh("a", "python3 -", input=script, status=None).split()[-1])
+    assert 16 < held_mib < 1.25 * LIMITS["nodes.memory_mib"]
+
+
 @pytest.mark.drivers
 def test_processes_run_out_in_one_node_only(pair):
     spawn = "i=0; while [ $i -lt {} ]; do sleep 600 >/dev/null 2>&1 & i=$((i+1)); done"

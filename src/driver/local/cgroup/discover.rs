@@ -23,7 +23,10 @@ pub fn usable() -> Vec<Hierarchy> {
         let offered = named(offered.split_whitespace());
         own.controllers
             .retain(|it| *it == Controller::Freezer || offered.contains(it));
-        if take_charge(own).is_err() {
+        // The kernel grants all or none, and withholds `cpu` while real-time processes are about.
+        if take_charge(own).is_err()
+            && (!own.controllers.remove(&Controller::Cpu) || take_charge(own).is_err())
+        {
             own.controllers.retain(|it| *it == Controller::Freezer);
         }
     }

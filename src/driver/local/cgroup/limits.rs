@@ -24,7 +24,12 @@ pub fn outer(hierarchy: &Hierarchy, memory_mib: u64, processes: Option<u64>) -> 
         match (controller, hierarchy.version) {
             (Controller::Memory, Version::V1) => settings.extend([
                 required("memory.use_hierarchy", 1),
-                required("memory.limit_in_bytes", bytes(memory_mib)),
+                // Refused if running nodes use more, and they must still be adopted, and removable.
+                Setting {
+                    tolerated: &[ErrorKind::ResourceBusy],
+                    ..required("memory.limit_in_bytes", bytes(memory_mib))
+                },
+                socket_buffers(memory_mib),
             ]),
             (Controller::Memory, Version::V2) => {
                 settings.push(required("memory.max", bytes(memory_mib)))
@@ -57,6 +62,7 @@ pub fn node(hierarchy: &Hierarchy, size: Size) -> Vec<Setting> {
             (Controller::Memory, Version::V1) => settings.extend([
                 required("memory.limit_in_bytes", bytes(size.memory_mib)),
                 memory_and_swap(size),
+                socket_buffers(size.memory_mib),
             ]),
             (Controller::Memory, Version::V2) => settings.extend([
                 required("memory.max", bytes(size.memory_mib)),
@@ -118,6 +124,14 @@ fn cpu(version: Version, percent: Option<u32>) -> Setting {
 fn memory_and_swap(size: Size) -> Setting {
     let together = size.memory_mib.saturating_add(size.swap_mib);
     optional("memory.memsw.limit_in_bytes", bytes(together))
+}
+
+/// Version 1 leaves these out of a cgroup's memory, and counts them only once they have a limit.
+fn socket_buffers(memory_mib: u64) -> Setting {
+    Setting {
+        tolerated: &[ErrorKind::NotFound, ErrorKind::ResourceBusy],
+        ..required("memory.kmem.tcp.limit_in_bytes", bytes(memory_mib))
+    }
 }
 
 fn process_limit(processes: u64) -> Setting {
@@ -198,6 +212,7 @@ mod tests {
                 "cpu.cfs_quota_us -1",
                 "memory.limit_in_bytes 2097152",
                 "memory.memsw.limit_in_bytes 3145728",
+                "memory.kmem.tcp.limit_in_bytes 2097152",
                 "pids.max 64"
             ]
         );

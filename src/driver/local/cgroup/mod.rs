@@ -277,7 +277,13 @@ fn set(dir: &Path, settings: impl IntoIterator<Item = Setting>) -> Result<()> {
          }| {
             let path = dir.join(file);
             match write(&path, &value) {
-                Err(error) if tolerated.contains(&error.kind()) => Ok(()),
+                Err(error) if tolerated.contains(&error.kind()) => {
+                    if error.kind() == io::ErrorKind::ResourceBusy {
+                        let path = path.display();
+                        tracing::warn!("{path} stays as it was, since over {value} is in use");
+                    }
+                    Ok(())
+                }
                 other => other.doing(format_args!("write {value} to {}", path.display())),
             }
         },
