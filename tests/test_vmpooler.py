@@ -349,7 +349,7 @@ def test_settings_open_and_close_routes_to_the_anonymous(new_site):
 
 
 def test_200_checkouts_at_once_share_no_vm_and_fill_no_batch_by_half(new_site):
-    site = new_site({"pools.default.size": 50, "limits.slices_per_user": 1000}, nodes=440).start()
+    site = new_site({"pools.default.size": 50}, nodes=440).start()
     mira = Pooler(site.user())
     mira.stocked()
 

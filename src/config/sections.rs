@@ -197,7 +197,7 @@ section!(Limits {
     nodes_per_slice: u64 = 1000,
     nodes_per_user: u64 = 1000,
     nodes_per_authority: Option<u64> = None,
-    slices_per_user: u64 = 100,
+    slices_per_user: u64 = 1000,
     /// Slices of the built-in authority that one user has made, with or without nodes.
     registrations_per_user: u64 = 25_000,
     snapshots_per_node: usize = 8,

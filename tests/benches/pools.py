@@ -18,7 +18,7 @@ def measure():
     theirs = THEIR_LOOKUPS
     if _peers.options.vmpooler:
         theirs = yield from measure_peer(_peers.options)
-    settings = {"pools.default.size": STOCK, "limits.slices_per_user": 1000}
+    settings = {"pools.default.size": STOCK}
     with (
         closing(Site(settings, nodes=STOCK + CHECKOUTS + 40)) as site,
         closing(Vmpooler.of(site.start().user())) as server,
