@@ -1,4 +1,4 @@
-"""Coverage-guided fuzzing of each parser written here, for five minutes of CPU each.
+"""Coverage-guided fuzzing of each parser written here, for five minutes each.
 
 The targets, and the properties that they check, are in tests/fuzz. TESSERA_FUZZ names some of them,
 with commas between. What the fuzzer learns stays in the target folder for the next run.
@@ -31,15 +31,7 @@ TARGETS = {
 def measure(seed, scale):
     binary = build()
     for target in os.environ.get("TESSERA_FUZZ", ",".join(TARGETS)).split(","):
-        spent = runs = 0
-        # libFuzzer goes by the clock, and on a busy machine that is not CPU time.
-        while (left := SECONDS * scale - spent) > 0:
-            before = cpu_seconds()
-            log = fuzz(binary, target, seed + runs, int(left) + 5)
-            spent += cpu_seconds() - before
-            runs += int(re.search(r"number_of_executed_units: (\d+)", log)[1])
-        edges = re.findall(r" cov: (\d+)", log)[-1]
-        yield target, f"{runs:,} inputs in {spent:.0f} s of CPU, {int(edges):,} edges, no finding"
+        yield target, fuzz(binary, target, seed, max(1, round(SECONDS * scale)))
 
 
 def build():
@@ -73,6 +65,7 @@ def fuzz(binary, target, seed, seconds):
         "artifact_prefix": WORK / f"{target}-",
         "print_final_stats": 1,
     }
+    before = cpu_seconds()
     done = subprocess.run(
         [binary, *(f"-{name}={value}" for name, value in options.items()), corpus],
         env={**os.environ, "TESSERA_FUZZ": target},
@@ -80,7 +73,12 @@ def fuzz(binary, target, seed, seconds):
         errors="replace",
     )
     assert done.returncode == 0, f"{target}: {done.stderr[-40_000:]}"
-    return done.stderr
+    runs = int(re.search(r"number_of_executed_units: (\d+)", done.stderr)[1])
+    edges = [int(count) for count in re.findall(r" cov: (\d+)", done.stderr)]
+    return (
+        f"{runs:,} inputs in {seconds} s ({cpu_seconds() - before:.0f} s of CPU), "
+        f"{edges[-1]:,} edges ({edges[0]:,} at the start), no finding"
+    )
 
 
 def seeds(target):
