@@ -4,6 +4,7 @@
 //! stop a few addresses together. So anyone may take what is free, and when nothing is, whoever holds
 //! most gives way.
 
+mod cores;
 mod source;
 mod turns;
 
@@ -17,8 +18,9 @@ use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
 use tokio_util::sync::CancellationToken;
 
+pub use self::cores::Cores;
 pub use self::source::Source;
-pub use self::turns::Turns;
+pub use self::turns::{Turn, Turns};
 
 /// Who holds a place.
 pub trait Party: Copy + Eq + Hash {}

@@ -1,16 +1,38 @@
 //! Who a client is taken to be before it has said.
 
+use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 /// An IPv4 address, or an IPv6 /64, since one host commands all of that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Source(IpAddr);
+
+/// A queue for each source that is using one, with `WIDTH` permits.
+#[derive(Default)]
+pub(super) struct Queues<const WIDTH: usize>(Mutex<HashMap<Source, Weak<Semaphore>>>);
 
 impl From<IpAddr> for Source {
     fn from(address: IpAddr) -> Self {
         Self(match address.to_canonical() {
             IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
             address => address,
+        })
+    }
+}
+
+impl<const WIDTH: usize> Queues<WIDTH> {
+    pub(super) fn of(&self, source: Source) -> Arc<Semaphore> {
+        let mut queues = self.0.lock();
+        let known = queues.get(&source).and_then(Weak::upgrade);
+        known.unwrap_or_else(|| {
+            queues.retain(|_, queue| queue.strong_count() > 0);
+            let queue = Arc::new(Semaphore::new(WIDTH));
+            queues.insert(source, Arc::downgrade(&queue));
+            queue
         })
     }
 }

@@ -1,32 +1,22 @@
 //! Costly work, one piece at a time for each source, so that a source queues behind itself alone.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Weak};
+use tokio::sync::OwnedSemaphorePermit;
 
-use parking_lot::Mutex;
-use tokio::sync::OwnedMutexGuard;
-
-use super::Source;
+use super::source::{Queues, Source};
 
 #[derive(Default)]
-pub struct Turns(Mutex<HashMap<Source, Weak<tokio::sync::Mutex<()>>>>);
+pub struct Turns(Queues<1>);
+
+/// It lasts until it is dropped.
+pub struct Turn {
+    /// Never `None`, as no queue is ever closed.
+    _permit: Option<OwnedSemaphorePermit>,
+}
 
 impl Turns {
-    /// The turn lasts until the guard is dropped.
-    pub async fn take(&self, source: Source) -> OwnedMutexGuard<()> {
-        self.queue(source).lock_owned().await
-    }
-
-    fn queue(&self, source: Source) -> Arc<tokio::sync::Mutex<()>> {
-        let mut queues = self.0.lock();
-        queues
-            .get(&source)
-            .and_then(Weak::upgrade)
-            .unwrap_or_else(|| {
-                queues.retain(|_, queue| queue.strong_count() > 0);
-                let queue = Arc::default();
-                queues.insert(source, Arc::downgrade(&queue));
-                queue
-            })
+    pub async fn take(&self, source: Source) -> Turn {
+        Turn {
+            _permit: self.0.of(source).acquire_owned().await.ok(),
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::net::{IpAddr, Ipv4Addr};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,7 +28,7 @@ use super::plain::misdirected;
 use super::upload::Uploads;
 use crate::api::{self, Apis, Origin};
 use crate::config;
-use crate::crowd::{Crowd, Place, Source};
+use crate::crowd::{Cores, Crowd, Place, Source};
 
 const MAX_HEADER_BYTES: usize = 64 * 1024;
 const MAX_CONTROL_CONNECTIONS: usize = 1024;
@@ -42,6 +43,7 @@ pub(super) struct Listeners {
     hostname: Option<String>,
     limits: Limits,
     places: Crowd<Source>,
+    cores: Arc<Cores>,
     uploads: Arc<Uploads>,
     pub(super) stopping: CancellationToken,
     pub(super) connections: TaskTracker,
@@ -70,6 +72,7 @@ impl Listeners {
                 idle: seconds(settings.idle_seconds),
             },
             places: Crowd::of_connections(settings.max_connections.get() as usize),
+            cores: Arc::default(),
             uploads: Arc::new(Uploads::new(settings)),
             stopping,
             connections: TaskTracker::new(),
@@ -99,8 +102,10 @@ impl Listeners {
             };
             let this = Arc::clone(&self);
             let tls = tls.as_ref().map(|newest| newest.borrow().clone());
-            self.connections
-                .spawn(async move { this.serve_stream(stream, tls, place).await });
+            self.connections.spawn(async move {
+                let serving = pin!(this.serve_stream(stream, tls, place));
+                this.cores.share(address.ip().into(), serving).await
+            });
         }
     }
 

@@ -11,11 +11,10 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Limited};
 use hyper::body::{Body, Incoming};
-use tokio::sync::OwnedMutexGuard;
 use tokio::time::timeout;
 
 use crate::config;
-use crate::crowd::{Crowd, Place, Source, Turns};
+use crate::crowd::{Crowd, Place, Source, Turn, Turns};
 
 /// A body up to this size is no more than a connection's own buffers.
 const SMALL: usize = 64 << 10;
@@ -32,7 +31,7 @@ pub(super) struct Uploads {
 }
 
 /// What a large request holds while it is served.
-pub(super) struct Share(Option<(Place<Source>, OwnedMutexGuard<()>)>);
+pub(super) struct Share(Option<(Place<Source>, Turn)>);
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum UploadError {

@@ -3,19 +3,23 @@
 use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, ReadBuf};
 use tokio_util::sync::CancellationToken;
 
-use crate::crowd::{Crowd, Place, Source};
+use crate::crowd::{Cores, Crowd, Place, Source};
 
 /// Over fifty times what a login takes, as a jump may carry many at once. russh itself takes any
 /// amount, be it padding, new key exchanges or data past a channel's window.
 const ALLOWANCE: usize = 512 << 10;
 
 #[derive(Clone)]
-pub struct Admission(Crowd<Source>);
+pub struct Admission {
+    places: Crowd<Source>,
+    pub cores: Arc<Cores>,
+}
 
 /// A connection that has yet to log in. It holds a place until it is dropped.
 pub struct Visitor {
@@ -39,7 +43,10 @@ pub struct Rationed<R> {
 
 impl Admission {
     pub fn new(limit: usize) -> Self {
-        Self(Crowd::of_connections(limit))
+        Self {
+            places: Crowd::of_connections(limit),
+            cores: Arc::default(),
+        }
     }
 
     pub fn admit(&self, from: SocketAddr, to: SocketAddr) -> Option<Visitor> {
@@ -49,7 +56,7 @@ impl Admission {
             known: CancellationToken::new(),
             carrier: None,
             admission: self.clone(),
-            place: self.0.admit(from.ip().into())?,
+            place: self.places.admit(from.ip().into())?,
         })
     }
 }

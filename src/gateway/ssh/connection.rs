@@ -59,10 +59,11 @@ pub async fn run<H>(config: Arc<Config>, stream: impl Stream, handler: H, visito
 where
     H: Handler<Error = russh::Error> + Send + 'static,
 {
-    let from = visitor.from;
+    let (from, cores) = (visitor.from, visitor.admission.cores.clone());
     let (reader, writer) = tokio::io::split(stream);
     let stream = tokio::io::join(visitor.ration(reader), writer);
-    let serving = Box::pin(async { start_stream(config, stream, handler).await?.1.await });
+    let mut serving = Box::pin(async { start_stream(config, stream, handler).await?.1.await });
+    let serving = cores.share(from.ip().into(), serving.as_mut());
     let deadline = async move {
         let has_logged_in = tokio::select! {
             biased;

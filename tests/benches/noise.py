@@ -1,0 +1,104 @@
+"""What a noisy stranger costs the server, and a quiet user at another address."""
+
+import contextlib
+import http.client
+import socket
+import statistics
+import subprocess
+import xmlrpc.client
+from concurrent.futures import ThreadPoolExecutor
+
+from support.site import Site
+
+from . import Row, cpu_each, duration, open_link, timed, under
+
+NOISY, CONNECTIONS, DEPTH, CALLS = "127.0.0.2", 256, 50, 200
+GET_VERSION = xmlrpc.client.dumps((), "GetVersion").encode()
+
+
+def measure():
+    with contextlib.closing(Site()) as site:
+        web_port = site.spare_ports.pop()
+        site.configure({"web.listen": f"127.0.0.1:{web_port}"})
+        user = site.start().user()
+        plain, tangled = (refusal(user, issuers) for issuers in (0, 7))
+        yield Row(
+            "Refusing a stranger with seven costly issuers, and with none: CPU",
+            f"{duration(tangled)}, and {duration(plain)}",
+            "under 5 times",
+            tangled < 5 * plain,
+        )
+        with open_link(user) as call, noise(web_port):
+            seconds = [timed(lambda: call("GET", "/tessera/v1/site")) for _ in range(CALLS)]
+        work = f"A call while another address keeps {CONNECTIONS} connections busy"
+        yield under(work, seconds, 0.1)
+        yield Row(
+            "The same, at the 99th percentile", duration(statistics.quantiles(seconds, n=100)[-1])
+        )
+
+
+def refusal(user, issuers):
+    """The server's CPU time for a call with a certificate whose issuers all sign each other."""
+    home = user.site.home
+
+    def issue(name, key, *flags):
+        command = [
+            "openssl",
+            "req",
+            "-new",
+            "-x509",
+            "-config",
+            "/dev/null",
+            "-subj",
+            f"/CN={name}",
+        ]
+        command += ["-addext", f"subjectAltName=URI:urn:publicid:IDN+far.example+authority+{name}"]
+        return subprocess.check_output([*command, "-key", key, *flags], cwd=home)
+
+    make_key = ["openssl", "ecparam", "-genkey", "-name", "sect571r1", "-out", "knot.key"]
+    subprocess.run(make_key, cwd=home, check=True)
+    knots = [issue("knot", "knot.key") for _ in range(max(issuers, 1))]
+    (home / "knot.pem").write_bytes(knots[0])
+    leaf = issue("leaf", user.folder / "key.pem", "-CA", "knot.pem", "-CAkey", "knot.key")
+    (home / "chain.pem").write_bytes(b"".join([leaf, *knots[:issuers]]))
+    context = user.tls(certificate=False)
+    context.load_cert_chain(home / "chain.pem", user.folder / "key.pem")
+    link = http.client.HTTPSConnection("localhost", user.site.port, context=context)
+
+    def call():
+        link.request("POST", "/protogeni/xmlrpc/cm", GET_VERSION)
+        assert b"faultCode" in link.getresponse().read()
+
+    with contextlib.closing(link):
+        call()
+        return cpu_each(user.site.server.pid, [call] * 20)
+
+
+@contextlib.contextmanager
+def noise(port):
+    """Each connection sends many requests at once, so the server is never left waiting."""
+    requests = b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n" * DEPTH
+    with contextlib.ExitStack() as stack, ThreadPoolExecutor(1) as pool:
+        address = ("127.0.0.1", port)
+        streams = [
+            stack.enter_context(socket.create_connection(address, 60, (NOISY, 0)))
+            for _ in range(CONNECTIONS)
+        ]
+        is_wanted = True
+
+        def shout():
+            for stream in streams:
+                stream.sendall(requests)
+            while is_wanted:
+                for stream in streams:
+                    replies = b""
+                    while replies.count(b"200 OK") < DEPTH:
+                        replies += stream.recv(1 << 16) or b"200 OK" * DEPTH
+                    stream.sendall(requests)
+
+        shouting = pool.submit(shout)
+        try:
+            yield
+        finally:
+            is_wanted = False
+        shouting.result()
