@@ -127,9 +127,14 @@ fn memory_and_swap(size: Size) -> Setting {
 }
 
 /// Version 1 leaves these out of a cgroup's memory, and counts them only once they have a limit.
+/// The file is deprecated, so a kernel may refuse it.
 fn socket_buffers(memory_mib: u64) -> Setting {
     Setting {
-        tolerated: &[ErrorKind::NotFound, ErrorKind::ResourceBusy],
+        tolerated: &[
+            ErrorKind::NotFound,
+            ErrorKind::Unsupported,
+            ErrorKind::ResourceBusy,
+        ],
         ..required("memory.kmem.tcp.limit_in_bytes", bytes(memory_mib))
     }
 }
