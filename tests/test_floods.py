@@ -120,10 +120,10 @@ def test_the_control_socket_still_takes_commands(lab):
 
 
 def test_logins_get_past_a_flood_on_a_nodes_port_and_the_jump_port(lab):
-    with Flood(int(lab.login["port"]), 1100) as first:
-        first.wait_until_down_to(1024)
-        with Flood(lab.jump_port, 1100) as second:
-            second.wait_until_down_to(1024)
+    with Flood(int(lab.login["port"]), 2100) as first:
+        first.wait_until_down_to(2048)
+        with Flood(lab.jump_port, 2100) as second:
+            second.wait_until_down_to(2048)
             first.wait_until_down_to(0)
             assert lab.alice.ssh(lab.login, "echo in").stdout == "in\n"
 

@@ -371,6 +371,18 @@ def test_200_checkouts_at_once_share_no_vm_and_fill_no_batch_by_half(new_site):
     assert sorted(held) == sorted(host.split(".")[0] for host in hosts)
 
 
+def test_one_user_can_have_200_orders_open(new_site):
+    """The pool's image is absent, so none is ever filled."""
+    mira = Pooler(new_site({"pools.odd.image": "absent"}).start().user())
+
+    def order(_):
+        return mira.call("POST", "/ondemandvm/odd", status=201)["request_id"]
+
+    with ThreadPoolExecutor(20) as threads:
+        first, *_ = threads.map(order, range(200))
+    mira.call("GET", f"/ondemandvm/{first}", status=202)
+
+
 def test_stock_that_is_shut_down_is_replaced_and_never_given_out(new_site):
     site = new_site({"pools.default.size": 1}).start()
     mira = Pooler(site.user())

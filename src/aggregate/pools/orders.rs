@@ -16,7 +16,7 @@ use crate::store::{Record, Txn, View};
 
 /// How long an order that is no longer open stays readable.
 const RECORD_LIFE: TimeDelta = TimeDelta::days(15);
-const MAX_OPEN_FOR_A_USER: usize = 100;
+const MAX_OPEN_FOR_A_USER: usize = 1000;
 
 impl Aggregate {
     /// Orders VMs, under the caller's own id for the order or a new one.

@@ -39,8 +39,9 @@ use crate::model::account::Account;
 use crate::model::ids::{NodeRef, SliceId};
 use crate::model::time::Timestamp;
 
-/// Connections that have not logged in yet: on all the host's ports, and inside one node.
-const MAX_VISITORS: usize = 1024;
+/// Connections that have not logged in yet: on all the host's ports, and inside one node. A login
+/// through the jump port is two, and the largest slice's may all come at once.
+const MAX_VISITORS: usize = 2048;
 const MAX_VISITORS_INSIDE: usize = 128;
 /// Connections and channels to all nodes, which the slices share.
 const MAX_LOAD: usize = 16_384;
