@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use itertools::Itertools;
 use tokio::sync::watch;
 
 use super::access::Admin;
@@ -55,16 +56,15 @@ impl Aggregate {
 
     /// In the order of their names.
     pub(super) fn machines(&self, view: &View<'_>, cluster: &Cluster) -> Result<Vec<Machine>> {
+        let balances = view.scan::<MemberBalance>("")?;
         let members = cluster.members.iter();
-        let machines = members.map(|(name, member)| {
-            Ok(Machine::new(
-                &self.settings,
-                name,
-                member,
-                load_on(view, name)?,
-            ))
+        let pairs = members.merge_join_by(balances, |(name, _), it| (*name).cmp(&it.member));
+        let machines = pairs.filter_map(|pair| {
+            let (member, balance) = pair.left_and_right();
+            let ((name, member), held) = (member?, balance.map(|it| it.held).unwrap_or_default());
+            Some(Machine::new(&self.settings, name, member, held))
         });
-        machines.collect()
+        Ok(machines.collect())
     }
 
     /// What the machines have free, added up. The site's own balance can make that seem less, as it
