@@ -1,8 +1,6 @@
 //! A user's folder: all that they need to use a site, with Tessera or with other clients.
 
-use std::fs::{self, DirBuilder};
-use std::io::Write;
-use std::os::unix::fs::DirBuilderExt;
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -13,7 +11,7 @@ use crate::api::{AM_PATH, CH_PATH, FEDERATION_PATH, SA_PATH, wire};
 use crate::config::DataFolder;
 use crate::gateway::new_user_key;
 use crate::model::account::SshKey;
-use crate::trust::Site;
+use crate::trust::{Site, files};
 
 /// Written last, so a folder that has it is complete.
 const PROFILE: &str = "user.toml";
@@ -201,8 +199,8 @@ impl Key {
 
 /// Checks that the folder can be written before the secrets, which are given out once, are made.
 fn prepare(folder: &Path) -> Result<()> {
-    let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
-    made.and_then(|()| tempfile::tempfile_in(folder))
+    files::make_folder(folder)
+        .and_then(|()| tempfile::tempfile_in(folder))
         .map(drop)
         .with_context(|| format!("cannot write in {}", folder.display()))
 }
@@ -283,13 +281,6 @@ tessera = {aggregate},{url}{AM_PATH}
 
 /// Replaces a file whole, with one that only its owner can read.
 fn save(folder: &Path, name: &str, text: &str) -> Result<()> {
-    let write = || {
-        let mut file = tempfile::NamedTempFile::new_in(folder)?;
-        file.write_all(text.as_bytes())?;
-        file.as_file().sync_data()?;
-        anyhow::Ok(file.persist(folder.join(name))?)
-    };
-    write()
-        .map(drop)
-        .with_context(|| format!("cannot write {}", folder.join(name).display()))
+    let path = folder.join(name);
+    files::write(&path, text).with_context(|| format!("cannot write {}", path.display()))
 }

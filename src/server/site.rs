@@ -16,7 +16,7 @@ use crate::gateway::HostKey;
 use crate::image::Library;
 use crate::model::time::{Clock, SystemClock};
 use crate::store::{Store, StoreError};
-use crate::trust::{Site, SiteError, TrustFolder};
+use crate::trust::{Site, SiteError, TrustFolder, files};
 
 pub const DEFAULT_NAME: &str = "localhost";
 /// How long to wait for a command, or a server that is ending, to let go of the store.
@@ -34,7 +34,7 @@ pub struct Opened {
 pub fn init(data: &DataFolder, authority: &str, hostname: &str) -> Result<Site, ServerError> {
     data.create()?;
     let site = Site::create(&data.keys(), authority, hostname, SystemClock.now())?;
-    if let Err(error) = fs::write(data.hostname(), format!("{hostname}\n")) {
+    if let Err(error) = files::write(&data.hostname(), &format!("{hostname}\n")) {
         // Nothing has been signed yet, and keys without their host name would bar another try.
         drop(fs::remove_file(data.hostname()));
         drop(fs::remove_dir_all(data.keys()));

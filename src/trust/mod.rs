@@ -10,7 +10,7 @@ mod chain;
 mod credential;
 mod dsig;
 mod encoding;
-mod files;
+pub mod files;
 mod folder;
 mod grant;
 mod handshake;

@@ -64,12 +64,13 @@ fn public_key(key: &PrivateKey) -> io::Result<SshKey> {
 }
 
 fn create(path: &Path) -> io::Result<()> {
-    let mut draft = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
+    let folder = path.parent().unwrap_or(path);
+    let mut draft = tempfile::NamedTempFile::new_in(folder)?;
     draft.write_all(new_user_key("")?.0.as_bytes())?;
     draft.as_file().sync_all()?;
     match draft.persist_noclobber(path) {
         Err(lost) if lost.error.kind() != ErrorKind::AlreadyExists => Err(lost.error),
-        _ => Ok(()),
+        _ => std::fs::File::open(folder)?.sync_all(),
     }
 }
 
