@@ -9,31 +9,51 @@
 //!
 //! A clone appears whole or not at all, and the names say all that has been done. So a revert is
 //! over the moment that its generation exists, and what a crash leaves is removed by the next call.
+//!
+//! A power cut can undo a removal in a btrfs pool and keep the later one in the driver's folder,
+//! which is another file system. So `nodes/N` names its slice, and is [`found`] without that folder.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+
+use rustix::fs::{XattrFlags, getxattr, setxattr};
 
 use super::error::{Context, Result, if_present};
 use super::pool::{self, OpenPool, POOL};
 use super::{folder, tree};
 use crate::driver::DriverError;
 use crate::model::disk::DiskPlan;
-use crate::model::ids::{SliverId, SnapshotId};
+use crate::model::ids::{NodeRef, SliverId, SnapshotId};
 
 /// Room beyond its limit while a node is set up, so that one with a full disk can still boot.
 const HEADROOM_MIB: u64 = 16;
+const NODES: &str = "nodes";
+const SLICE_ATTRIBUTE: &str = "user.tessera.slice";
 
 pub struct Disk {
     pool: Arc<OpenPool>,
+    at: NodeRef,
     /// The folder of the node's stores, from the top of the pool.
     home: String,
 }
 
+/// The nodes that have a disk in a btrfs pool.
+pub fn found(pool: &OpenPool) -> Result<Vec<NodeRef>> {
+    let place = |node: SliverId| {
+        let (home, mut text) = (pool.path(format!("{NODES}/{node}")), [0; 20]);
+        let length = getxattr(home, SLICE_ATTRIBUTE, &mut text).ok()?;
+        let slice = str::from_utf8(&text[..length]).ok()?.parse().ok()?;
+        Some(NodeRef { slice, node })
+    };
+    let nodes = folder::numbered(&pool.path(NODES))?;
+    Ok(nodes.into_iter().filter_map(place).collect())
+}
+
 impl Disk {
-    pub fn new(pool: Arc<OpenPool>, node: SliverId) -> Self {
-        let home = format!("nodes/{node}");
-        Self { pool, home }
+    pub fn new(pool: Arc<OpenPool>, at: NodeRef) -> Self {
+        let home = format!("{NODES}/{}", at.node);
+        Self { pool, at, home }
     }
 
     /// Makes the disk if there is none, and gives it headroom until [`Self::limit`].
@@ -119,7 +139,13 @@ impl Disk {
         if current.exists() {
             return Ok(());
         }
-        folder::make(&self.pool.path(&self.home))?;
+        let home = self.pool.path(&self.home);
+        folder::make(&home)?;
+        if self.pool.is_btrfs() {
+            let slice = self.at.slice.to_string();
+            setxattr(home, SLICE_ATTRIBUTE, slice.as_bytes(), XattrFlags::empty())
+                .doing("mark the node's disk")?;
+        }
         self.pool.make_store(&current)
     }
 

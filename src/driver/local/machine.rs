@@ -21,7 +21,7 @@ use super::node::Node;
 use super::pool::Pool;
 use super::process::Process;
 use super::uplinks::Uplinks;
-use super::{Settings, helper, priority, record, tree};
+use super::{Settings, disk, helper, priority, record, tree};
 use crate::driver::DriverError;
 use crate::driver::net::fabric::Bridge;
 use crate::driver::net::packet::PacketSocket;
@@ -72,6 +72,15 @@ impl Machine {
 
     pub fn node(&self, at: NodeRef) -> Node<'_> {
         Node::new(self, at)
+    }
+
+    /// Enters in the folder every node that has a disk, so that the inventory misses none.
+    pub fn enter_disks(&self) -> Result<()> {
+        let Some(pool) = self.pool.existing()? else {
+            return Ok(());
+        };
+        let mut nodes = disk::found(&pool)?.into_iter();
+        nodes.try_for_each(|at| folder::make(&self.folder.node(at)))
     }
 
     /// The backbone, started if there is none. The caller has made its slice's folder.

@@ -24,7 +24,7 @@ pub fn apply(
 ) -> Result<()> {
     let record_path = machine.folder.node(plan.at).join("mounts");
     let had: Vec<Share> = record::read(&record_path)?.unwrap_or_default();
-    let node_disk = NodeDisk::new(machine.pool.open()?, plan.at.node);
+    let node_disk = NodeDisk::new(machine.pool.open()?, plan.at);
     let shares = plan
         .mounts
         .iter()

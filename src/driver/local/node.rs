@@ -182,12 +182,12 @@ impl<'a> Node<'a> {
     }
 
     pub fn disk(&self) -> Result<Disk> {
-        Ok(Disk::new(self.machine.pool.open()?, self.at.node))
+        Ok(Disk::new(self.machine.pool.open()?, self.at))
     }
 
     fn on_existing_disk(&self, work: fn(&Disk) -> Result<()>) -> Result<()> {
         let pool = self.machine.pool.existing()?;
-        pool.map_or(Ok(()), |pool| work(&Disk::new(pool, self.at.node)))
+        pool.map_or(Ok(()), |pool| work(&Disk::new(pool, self.at)))
     }
 
     fn await_end(&self) -> Result<()> {

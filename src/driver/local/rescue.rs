@@ -40,6 +40,9 @@ pub fn at_start(machine: &Machine) -> Result<()> {
     // A pool that cannot be opened at all is reported by whatever needs it.
     if machine.pool.existing().is_ok() {
         attempt(machine);
+        if let Err(error) = machine.enter_disks() {
+            warn!(%error, "cannot look for disks that a power cut has brought back");
+        }
     }
     Ok(())
 }

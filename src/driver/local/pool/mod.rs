@@ -129,6 +129,10 @@ impl OpenPool {
         self.top.join(within)
     }
 
+    pub fn is_btrfs(&self) -> bool {
+        self.btrfs.is_some()
+    }
+
     /// Makes an empty store, whose parent must exist.
     pub fn make_store(&self, path: &Path) -> Result<()> {
         match self.btrfs {
