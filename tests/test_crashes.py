@@ -9,7 +9,7 @@ import subprocess
 
 import pytest
 
-from soak import crashes, syncs
+from soak import crashes, power, syncs
 from soak._actors import LARGE, ProtoGeni
 from soak._trial import Trial
 from support import eventually, needs_root
@@ -42,6 +42,34 @@ def test_a_kill_under_load_loses_nothing_and_leaves_nothing(trial, with_nodes):
 
 def test_kills_without_root():
     assert dict(crashes.run(2, 4, with_nodes=False, rootless=True))["Kills under load"] == 4
+
+
+@needs_root
+@pytest.mark.parametrize("quotas", [True, False], ids=["pool", "folders"])
+def test_a_power_cut_under_load_loses_nothing(quotas):
+    assert power.apart(power.run, 3, 1, quotas)
+
+
+@needs_root
+def test_a_power_cut_after_a_first_command_loses_only_what_was_not_synced():
+    power.apart(cut_after_a_first_command)
+
+
+def cut_after_a_first_command():
+    with power.on_own_disk() as (site, disk):
+
+        def cut():
+            (site.data / "unsynced").write_text("lost")
+            disk.cut()
+            disk.bring_back()
+            assert not (site.data / "unsynced").exists()
+
+        site.run("init", "--hostname", "127.0.0.1")
+        cut()
+        site.run("user", "add", "ada", "--out", site.data / "ada")
+        cut()
+        assert "https://127.0.0.1:" in (site.data / "ada" / "omni_config").read_text()
+        assert site.start().json("ls", "--as", site.data / "ada") == []
 
 
 def test_no_reply_overtakes_its_sync(trial):

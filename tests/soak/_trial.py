@@ -72,17 +72,33 @@ class Trial:
             actor.client.close()
             worker.result()
 
-    def crash(self, with_nodes):
-        """Kills the server at a random moment of the load."""
+    @contextlib.contextmanager
+    def moment(self):
+        """Runs the block, which must end the server, at a random moment of the load."""
         with self.load(self.random.randint(1, MOST_CALLS), ended_by=Lost) as lost:
             time.sleep(self.random.uniform(0, LONGEST_DELAY))
             assert not lost, "a call was lost before the kill"
+            yield
+
+    @contextlib.contextmanager
+    def noting(self, where):
+        """A fault in the block says where it came, and what the server had warned of."""
+        try:
+            yield
+        except Exception as fault:
+            fault.add_note("\n".join([where, *self.site.warnings()[-20:]]))
+            raise
+
+    def crash(self, with_nodes):
+        with self.moment():
             self.kill(with_nodes)
 
-    def kill(self, with_nodes):
+    def kill(self, with_nodes, meanwhile=lambda: None):
+        """`meanwhile` is called between the server's end and the nodes'."""
         assert self.site.server.poll() is None, self.site.log.read_text()[-2000:]
         self.site.kill()
         self.census.note_cgroups()
+        meanwhile()
         if with_nodes:
             eventually(self._end_everything, "every node to end")
             self.census.inits.clear()

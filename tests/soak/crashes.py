@@ -21,7 +21,7 @@ def run(seed, kills, *, with_nodes, rootless=False):
     with closing(Site(Trial.SETTINGS, rootless=rootless)) as site:
         trial, in_recovery = Trial(site.start(), seed), 0
         for kill in range(1, kills + 1):
-            try:
+            with trial.noting(f"at kill {kill} of seed {seed}"):
                 trial.crash(with_nodes)
                 while site.start() and trial.random.random() < AGAIN:
                     time.sleep(trial.random.uniform(0, AGAIN_WITHIN))
@@ -30,11 +30,6 @@ def run(seed, kills, *, with_nodes, rootless=False):
                 trial.check()
                 if kill % LOGIN_EVERY == 0:
                     trial.check_bystander()
-            except Exception as fault:
-                fault.add_note(
-                    "\n".join([f"at kill {kill} of seed {seed}", *site.warnings()[-20:]])
-                )
-                raise
         trial.finish()
     assert all(actor.acknowledged for actor in trial.actors) or kills < LOGIN_EVERY
     yield "Kills under load", kills

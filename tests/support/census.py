@@ -154,7 +154,7 @@ class Census:
         allowed = {f"{it.slice['id']}/{'nodes' if it.node else 'links'}/{it.id}" for it in held}
         found = (found - allowed) | (set(_names(slices)) - {str(it.slice["id"]) for it in held})
 
-        pool = self._pool()
+        pool = self.pool()
         found |= _differ(_names(pool / "volumes"), books["volume"])
         nodes = {str(it.id): it for it in held if it.node}
         disks = _names(pool / "nodes")
@@ -167,7 +167,7 @@ class Census:
             found |= _differ(stores, [*wanted, f"disk-{lineage['generation']}"])
         return found
 
-    def _pool(self):
+    def pool(self):
         """With quotas it is a mount in no table, which the server holds by a descriptor."""
         if (self.folder / "pool.btrfs").exists():
             for descriptor in Path(f"/proc/{self.site.server.pid}/fd").iterdir():

@@ -1,5 +1,6 @@
 """A Tessera site of a test's own: the real binary, on its own data folder and ports."""
 
+import contextlib
 import itertools
 import json
 import os
@@ -37,6 +38,8 @@ class Site:
         self.nfs_port = self.spare_ports.pop()
         self.url = f"https://localhost:{self.port}"
         self.server = None
+        # What is undone once the site is destroyed, and before its folder is removed.
+        self.fittings = contextlib.ExitStack()
         self.command = [*prefix, str(BINARY)]
         self.settings = {
             "server.listen": f"127.0.0.1:{self.port}",
@@ -114,6 +117,7 @@ class Site:
             assert "panicked" not in said, said
         finally:
             self.ports.release()
+            self.fittings.close()
             subprocess.run(["chmod", "-R", "u+rwx", self.home], capture_output=True)
             shutil.rmtree(self.home, ignore_errors=True)
 
