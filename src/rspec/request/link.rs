@@ -177,9 +177,6 @@ impl Wiring {
         let owner = self
             .owner(reference)
             .ok_or_else(|| unknown(reference, link))?;
-        if let Some(owners) = self.declared.get_mut(&name).filter(|o| o.len() > 1) {
-            owners.pop_front();
-        }
         if !self.wired.insert((owner, name.clone())) {
             let new = hints
                 .remove(&owner)
@@ -193,6 +190,7 @@ impl Wiring {
             self.wired.insert((owner, name.clone()));
             reference.set(attribute, &name);
         }
+        self.pass_turn(&name);
         let node = self
             .nodes
             .get_mut(owner)
@@ -205,6 +203,16 @@ impl Wiring {
             interface: name,
             ..Member::default()
         })
+    }
+
+    /// Gives the turn to the first node whose interface of this name is free, or else to the last.
+    fn pass_turn(&mut self, name: &str) {
+        let Some(owners) = self.declared.get_mut(name) else {
+            return;
+        };
+        while owners.len() > 1 && self.wired.contains(&(owners[0], name.to_owned())) {
+            owners.pop_front();
+        }
     }
 
     fn owner(&self, reference: &Element) -> Option<usize> {

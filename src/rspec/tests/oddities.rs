@@ -310,3 +310,21 @@ fn a_link_to_another_aggregate_is_unsupported_unless_adopted() {
         );
     }
 }
+
+#[test]
+fn a_reference_that_names_no_node_takes_the_first_free_interface() {
+    let nodes = ["a", "b", "c"]
+        .map(|name| format!("<node virtual_id='{name}'><interface virtual_id='i'/></node>"));
+    let ends = ["virtual_node_id='b'", "", ""]
+        .map(|node| format!("<interface_ref {node} virtual_interface_id='i'/>"));
+    let body = format!(
+        "{}<link virtual_id='l'>{}</link>",
+        nodes.concat(),
+        ends.concat()
+    );
+    let request = accept(&document(Version::V0_1, &body));
+    assert_eq!(
+        members(&request.topology.links[0]),
+        [("b", "i"), ("a", "i"), ("c", "i")]
+    );
+}
