@@ -79,6 +79,18 @@ def test_a_restored_site_has_every_record_and_file_and_works(new_site, tmp_path)
         assert len(mira.http("GET", "/tessera/v1/slices", auth=secret).json) >= 1
 
 
+def test_the_files_that_reach_a_cluster_are_carried(new_site):
+    named = {f"lxd.{key}": f"{key}.pem" for key in ("certificate", "key", "server_certificate")}
+    site = new_site()
+    site.user()
+    for name in named.values():
+        (site.data / name).write_text(name)
+    site.configure({"lxd.addresses": [f"127.0.0.1:{site.spare_ports.pop()}"], **named})
+    carried = files(backup(site))
+    (site.data / "tessera.toml").unlink()
+    assert carried.keys() >= set(named.values())
+
+
 def test_a_restored_site_is_truthful_about_what_was_left_out(new_site):
     site = new_site().start()
     ada = site.user("ada", "--admin")

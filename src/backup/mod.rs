@@ -85,7 +85,9 @@ pub fn write(
 
 /// What to carry, from the top of the data folder, and what that leaves out.
 fn choose_files(data: &DataFolder) -> Result<(Vec<PathBuf>, Vec<String>), BackupError> {
-    let Settings { web, trust, .. } = Settings::load(data).map_err(ServerError::from)?;
+    let Settings {
+        web, trust, lxd, ..
+    } = Settings::load(data).map_err(ServerError::from)?;
     let own = [
         data.settings(),
         data.hostname(),
@@ -94,7 +96,11 @@ fn choose_files(data: &DataFolder) -> Result<(Vec<PathBuf>, Vec<String>), Backup
         data.trusted(),
         data.own_user(),
     ];
+    let lxd = lxd.unwrap_or_default();
     let named = [
+        lxd.certificate,
+        lxd.key,
+        lxd.server_certificate,
         web.certificate,
         web.key,
         trust.aggregate_certificate,

@@ -46,7 +46,7 @@ impl Certificates {
 
 fn read<T: PemObject>(setting: &str, path: &Path) -> Result<T> {
     let read = T::from_pem_file(path).map_err(io::Error::other);
-    read.doing(format_args!("read {setting}, {}", path.display()))
+    read.doing(format_args!("read {setting}, {}, as PEM", path.display()))
 }
 
 #[derive(Debug)]
