@@ -18,6 +18,21 @@ from support.volumes import Volume
 NOISY, QUIET = "127.0.0.2", "127.0.0.1"
 PLACES = 64
 MIB = 1 << 20
+# Run in a node. It returns once most of its logins are closed, and leaves its questions open.
+FROM_INSIDE = """
+import os, select, socket, time
+logins, hangups = [socket.create_connection(("127.0.0.1", 22)) for _ in range(160)], select.poll()
+for each in logins:
+    hangups.register(each, select.POLLRDHUP)
+while len(logins) - len(hangups.poll(0)) > 128:
+    time.sleep(0.1)
+questions = [socket.socket(socket.AF_UNIX) for _ in range(100)]
+for each in questions:
+    each.connect("/run/tessera/questions")
+if not os.fork():
+    os.closerange(0, 3)
+    time.sleep(600)
+"""
 
 
 @pytest.fixture(scope="module")
@@ -126,6 +141,34 @@ def test_logins_get_past_a_flood_on_a_nodes_port_and_the_jump_port(lab):
             second.wait_until_down_to(2048)
             first.wait_until_down_to(0)
             assert lab.alice.ssh(lab.login, "echo in").stdout == "in\n"
+
+
+def test_a_flood_inside_a_node_holds_up_no_login_and_no_other_slice(lab):
+    noisy, quiet = (lab.alice.slice().create(rspecs.SINGLE) for _ in range(2))
+    noisy.ssh("a", "python3 -", input=FROM_INSIDE)
+    assert quiet.ssh("a", "geni-get client_id") == "a"
+    assert noisy.ssh("a", "pgrep -c python3") == "1"
+    noisy.delete()
+    quiet.delete()
+
+
+def test_each_user_has_their_own_count_of_the_consoles_sockets(lab):
+    def open_sockets(user, count):
+        headers = {
+            "Connection": "Upgrade",
+            "Upgrade": "websocket",
+            "Sec-WebSocket-Key": "AAAAAAAAAAAAAAAAAAAAAA==",
+            "Sec-WebSocket-Protocol": f"tessera, {user.http('POST', '/console/session', {}).json}",
+        }
+        for _ in range(count):
+            link = http.client.HTTPConnection(QUIET, lab.web_port)
+            held.callback(link.close)
+            link.request("GET", "/console/news", headers=headers)
+            yield held.enter_context(link.getresponse()).status
+
+    with contextlib.ExitStack() as held:
+        assert list(open_sockets(lab.user(), 65)) == [101] * 64 + [429]
+        assert list(open_sockets(lab.alice, 1)) == [101]
 
 
 def test_little_can_be_sent_before_a_login(lab):

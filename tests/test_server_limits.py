@@ -88,17 +88,31 @@ def test_bodies_that_are_not_calls_are_faults_that_quote_nothing(alice):
 
     entity = b'<!DOCTYPE methodCall [<!ENTITY e "secret">]>' + call_with("&e;")
     with connect(alice) as connection:
-        value(answer(post(connection, nested(8))))
+        value(answer(post(connection, nested(40))))
         for body in (
             b"",
             b"\xff\x00",
             b"{}",
             call_with("<int>secret</int>"),
             entity,
+            nested(41),
             nested(20_000),
         ):
             refusal = fault(post(connection, body))
             assert refusal.faultCode == -32700 and "secret" not in refusal.faultString
+
+
+def test_headers_have_a_limit_of_size_and_of_count(alice):
+    def status(count, length):
+        with connect(alice) as connection:
+            headers = {f"X-{number}": "x" * length for number in range(count)}
+            connection.request("GET", "/healthz", headers=headers)
+            return connection.getresponse().status
+
+    assert [status(1, 60_000), status(98, 1), status(99, 1)] == [200, 200, 431]
+    # The server may hang up while the request is still being sent.
+    with contextlib.suppress(ConnectionError, ssl.SSLEOFError):
+        assert status(1, 140_000) == 431
 
 
 def test_a_body_has_a_size_limit(alice):
