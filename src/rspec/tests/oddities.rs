@@ -74,15 +74,15 @@ fn an_address_used_twice_is_kept_and_no_address_is_no_clash() {
 
 #[test]
 fn an_address_whose_subnet_holds_no_other_is_pointed_out() {
-    let first = |address: &str| {
-        let ip = format!(r#":0"><ip address="{address}"/></interface></node>"#);
-        accept(&pair("").replacen(r#":0"/></node>"#, &ip, 1)).warnings
+    let with_prefix = |length: u8| {
+        let addressed = |text: String, host: u8| {
+            let ip = format!(r#":0"><ip address="10.0.0.{host}/{length}"/></interface></node>"#);
+            text.replacen(r#":0"/></node>"#, &ip, 1)
+        };
+        accept(&[2, 3].into_iter().fold(pair(""), addressed)).warnings
     };
-    assert!(matches!(
-        *first("10.0.0.1/32"),
-        [Warning::LoneAddress { .. }]
-    ));
-    assert_eq!(first("10.0.0.0/31"), []);
+    assert!(matches!(*with_prefix(32), [Warning::LoneAddress { .. }]));
+    assert_eq!(with_prefix(31), []);
 }
 
 #[test]
