@@ -1,6 +1,8 @@
 //! One instance of the project, in the engine's own terms. Each call is one request.
 
-use axum::body::Body;
+use std::io;
+
+use axum::body::{Body, to_bytes};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -10,6 +12,8 @@ use crate::driver::DriverError;
 use crate::driver::error::{Context, Result};
 use crate::guest;
 use crate::model::ids::NodeRef;
+
+const MAX_LOG: usize = 1 << 20;
 
 pub struct Instance<'a> {
     project: &'a Project,
@@ -130,7 +134,7 @@ impl<'a> Instance<'a> {
         written.doing("renew the in-node program")
     }
 
-    pub async fn put_program(&self, path: &str, contents: Body) -> std::io::Result<()> {
+    pub async fn put_program(&self, path: &str, contents: Body) -> io::Result<()> {
         let file = self.route(["files"]).query("path", path);
         let headers = [
             ("type", "file"),
@@ -144,7 +148,16 @@ impl<'a> Instance<'a> {
 
     pub async fn start(&self) -> Result<()> {
         self.project.doors.close(&self.name);
-        self.order("start").await
+        let Err(error) = self.order("start").await else {
+            return Ok(());
+        };
+        // For a fault in LXC, the engine gives only the command that it ran.
+        if error.to_string().contains("forkstart")
+            && let Some(cause) = self.first_logged_error().await
+        {
+            return Err(io::Error::other(cause)).doing(format_args!("start {}", self.name));
+        }
+        Err(error)
     }
 
     /// Kills it. It is no error if it has just stopped by itself.
@@ -186,6 +199,12 @@ impl<'a> Instance<'a> {
         done.map(drop).doing(format_args!("{action} the instance"))
     }
 
+    async fn first_logged_error(&self) -> Option<String> {
+        let log = self.project.engine.download(self.route(["logs", "lxc.log"]));
+        let log = to_bytes(log.await.ok()?, MAX_LOG).await.ok()?;
+        first_error(&String::from_utf8_lossy(&log)).map(|cause| format!("LXC says: {cause}"))
+    }
+
     /// The engine refuses to put an instance in the state that it is in, with no code to say so.
     async fn unless_already(&self, power: Power, outcome: Result<()>) -> Result<()> {
         match outcome {
@@ -225,9 +244,23 @@ impl Record {
     }
 }
 
+/// A line of LXC's log is `lxc NAME TIME LEVEL PART - PLACE - TEXT`.
+fn first_error(log: &str) -> Option<&str> {
+    let line = log.lines().find(|line| line.contains(" ERROR "))?;
+    line.splitn(3, " - ").nth(2)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_cause_of_a_failed_start_is_the_first_error_in_the_log() {
+        let log = "lxc p_n 1.1 WARN     cgfsng - cgfsng.c:fchowmodat:1 - No such file\n\
+                   lxc p_n 1.2 ERROR    conf - conf.c:limits:2 - Not permitted - Failed to set\n\
+                   lxc p_n 1.3 ERROR    start - start.c:lxc_spawn:3 - Failed to spawn\n";
+        assert_eq!(first_error(log), Some("Not permitted - Failed to set"));
+    }
 
     #[test]
     fn only_a_name_that_the_driver_gives_is_a_nodes() {

@@ -28,6 +28,16 @@ impl EngineError {
             if *status == 409 || message.contains("already exists"))
     }
 
+    /// The instance is locked by another change, or by its own ending. Nothing was done.
+    pub(super) fn is_busy(&self) -> bool {
+        matches!(self, Self::Refused { message, .. } if message.contains("Instance is busy"))
+    }
+
+    pub(super) fn failed(message: String) -> Self {
+        let status = 400;
+        Self::Refused { status, message }
+    }
+
     pub(super) fn unknown(cause: impl ToString) -> Self {
         Self::Unknown(cause.to_string())
     }

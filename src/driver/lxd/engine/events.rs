@@ -94,10 +94,7 @@ impl Engine {
         };
         match ended.status_code {
             SUCCESS => Ok(ended.metadata),
-            _ => Err(EngineError::Refused {
-                status: 400,
-                message: ended.err,
-            }),
+            _ => Err(EngineError::failed(ended.err)),
         }
     }
 

@@ -1,7 +1,8 @@
 //! A client of the REST API that LXD and Incus share. It knows nothing of nodes.
 //!
 //! A read is tried again when its answer is lost. A change is not: its error says that the outcome
-//! is unknown, and the driver's next call starts by looking.
+//! is unknown, and the driver's next call starts by looking. Only a change that found its instance
+//! busy is sent again.
 
 mod error;
 mod events;
@@ -23,7 +24,7 @@ use hyper_util::rt::TokioIo;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 
@@ -38,6 +39,7 @@ use self::transport::Transport;
 
 /// For an answer, which for most changes only names an operation.
 const PATIENCE: Duration = Duration::from_secs(60);
+const BUSY_PAUSE: Duration = Duration::from_millis(250);
 /// A list of 50,000 instances takes about 100 MiB.
 const MAX_REPLY: usize = 512 << 20;
 const MAX_MESSAGE: usize = 4 << 20;
@@ -66,7 +68,9 @@ struct Reply {
 
 #[derive(Deserialize)]
 struct Read<T> {
-    metadata: T,
+    #[serde(default)]
+    error: String,
+    metadata: Option<T>,
 }
 
 pub fn config<K: ToString, V: ToString>(pairs: impl IntoIterator<Item = (K, V)>) -> Config {
@@ -122,14 +126,14 @@ impl Engine {
 
     /// Succeeds if the thing is not there.
     pub async fn delete(&self, route: Route) -> Result<()> {
-        let request = self.request(Method::DELETE, &route);
-        match self.send(request, Body::empty(), PATIENCE).await {
-            Err(error) if error.is_not_found() => Ok(()),
-            response => self
-                .settle(decode(response?).await?, &route)
-                .await
-                .map(drop),
-        }
+        let delete = || async {
+            let request = self.request(Method::DELETE, &route);
+            match self.send(request, Body::empty(), PATIENCE).await {
+                Err(error) if error.is_not_found() => Ok(Value::Null),
+                response => self.settle(decode(response?).await?, &route).await,
+            }
+        };
+        when_free(delete).await.map(drop)
     }
 
     /// Posts a file. `headers` are named without the `X-LXD-` or `X-Incus-` that they are given.
@@ -157,13 +161,16 @@ impl Engine {
 
     async fn read<T: DeserializeOwned>(&self, route: &Route, patience: Duration) -> Result<T> {
         let request = self.request(Method::GET, route);
-        let Read { metadata } = decode(self.send(request, Body::empty(), patience).await?).await?;
-        Ok(metadata)
+        let read: Read<T> = decode(self.send(request, Body::empty(), patience).await?).await?;
+        read.outcome()
     }
 
     async fn change(&self, method: Method, route: Route, body: &impl Serialize) -> Result<Value> {
-        let reply = self.send_json(method, &route, body).await?;
-        self.settle(reply, &route).await
+        let change = || async {
+            let reply = self.send_json(method.clone(), &route, body).await?;
+            self.settle(reply, &route).await
+        };
+        when_free(change).await
     }
 
     /// Which calls start an operation differs between versions, so the reply decides.
@@ -230,6 +237,27 @@ impl Engine {
     }
 }
 
+impl<T> Read<T> {
+    /// Later releases of LXD 5.0 answer a wait with status 200 at once, and then with the error of
+    /// an operation that fails.
+    fn outcome(self) -> Result<T> {
+        match self.metadata {
+            _ if !self.error.is_empty() => Err(EngineError::failed(self.error)),
+            metadata => metadata.ok_or_else(|| EngineError::garbled("it has no metadata")),
+        }
+    }
+}
+
+async fn when_free<F: Future<Output = Result<Value>>>(change: impl Fn() -> F) -> Result<Value> {
+    let began = Instant::now();
+    loop {
+        match change().await {
+            Err(error) if error.is_busy() && began.elapsed() < PATIENCE => sleep(BUSY_PAUSE).await,
+            outcome => return outcome,
+        }
+    }
+}
+
 async fn decode<T: DeserializeOwned>(response: Response<Incoming>) -> Result<T> {
     let body = timeout(
         PATIENCE,
@@ -242,4 +270,32 @@ async fn decode<T: DeserializeOwned>(response: Response<Incoming>) -> Result<T> 
 
 fn parse<T: DeserializeOwned>(value: Value) -> Result<T> {
     serde_json::from_value(value).map_err(EngineError::garbled)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    #[test]
+    fn an_error_after_a_good_status_is_a_refusal() {
+        let body = r#"{"type":"error","error_code":404,"error":"No image","metadata":null}"#;
+        let read: Read<Config> = serde_json::from_str(body).unwrap();
+        let error = read.outcome().unwrap_err();
+        assert_eq!(error.to_string(), "the engine says: No image");
+        assert!(!error.is_not_found(), "the operation itself was found");
+    }
+
+    #[tokio::test]
+    async fn only_a_change_that_found_its_instance_busy_is_sent_again() {
+        let answers = [r#"Instance is busy running a "stop" operation"#, "Full"];
+        let sent = Cell::new(0);
+        let change = || async {
+            let answer = answers[sent.replace(sent.get() + 1)];
+            Err(EngineError::failed(answer.to_owned()))
+        };
+        let error = when_free(change).await.unwrap_err();
+        assert_eq!(error.to_string(), "the engine says: Full");
+    }
 }

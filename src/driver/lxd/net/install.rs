@@ -91,8 +91,6 @@ fn settings(project: &Project, command: &str, version: String) -> Config {
     settings.extend(config([
         (VERSION, version.as_str()),
         (&format!("environment.{SITE}"), &project.settings.site),
-        // Lets the relay raise its priority to -10.
-        ("limits.kernel.nice", "30"),
         ("security.nesting", "false"),
     ]));
     settings
