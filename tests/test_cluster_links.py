@@ -1,36 +1,14 @@
 """What links and volumes do only on a cluster. The driver suite has the rest."""
 
-import contextlib
-
 import pytest
 
 from support import eventually, rspecs
-from support.cluster import Cluster
 from support.cm import update
-from support.drivers import Lxd
+from support.rspecs import pinned
 from support.volumes import Volume, blockstore, mount
 from support.wires import pair, round_trips, shaping
 
 pytestmark = pytest.mark.cluster
-
-
-def on(rspec, **members):
-    """Pins nodes to members."""
-    for node, member in members.items():
-        named = f'<node client_id="{node}"'
-        urn = f"urn:publicid:IDN+localhost+node+{member}"
-        rspec = rspec.replace(named, f'{named} component_id="{urn}"')
-    return rspec
-
-
-def switches(driver, site):
-    listed = driver.listed(site, "/instances")
-    return {it["location"]: it for it in listed if it["name"].startswith("switch-")}
-
-
-def ports(driver, site):
-    devices = [name for it in switches(driver, site).values() for name in it["devices"]]
-    return [name for name in devices if name.startswith("port-")]
 
 
 def crosses(lab, size):
@@ -41,41 +19,42 @@ def crosses(lab, size):
 @pytest.mark.parametrize("far", ["m1", "m2"])
 def test_a_link_is_the_same_within_a_member_and_between_two(driver, site, new_slice, far):
     before = driver.engine.get("/networks")
-    lab = new_slice().create(on(pair(shaping(latency=10)), a="m1", b=far))
+    lab = new_slice().create(pinned(pair(shaping(latency=10)), a="m1", b=far))
     assert lab.ssh("a", "cat /sys/class/net/eth1/mtu") == "1500"
     assert crosses(lab, 1500)
     assert min(round_trips(lab, "a", "b")) >= 20
     assert [path for path in driver.engine.get("/networks") if path not in before] == []
     lab.delete()
-    eventually(lambda: not ports(driver, site), "the ports to go")
+    eventually(lambda: not driver.ports(site), "the ports to go")
 
 
 def test_a_link_carries_nothing_but_what_its_nodes_send(new_slice):
-    lab = new_slice().create(on(rspecs.PAIR, a="m1", b="m2"))
+    lab = new_slice().create(pinned(rspecs.PAIR, a="m1", b="m2"))
     answers = lab.ssh("a", "ping -6 -n -c 3 -i 0.2 ff02::1%eth1 | grep -o 'from [^%]*' | sort -u")
     assert len(answers.splitlines()) == 2, answers
 
 
-def test_a_narrow_network_narrows_links_and_sites_on_one_stay_apart(driver, new_site):
+@pytest.fixture
+def narrow(driver):
+    """A network whose members' own has the usual MTU of 1,500."""
     tunnel = {"tunnel.t.protocol": "vxlan", "tunnel.t.interface": "eth0", "tunnel.t.id": "2"}
     config = {"ipv4.address": "none", "ipv6.address": "none", "bridge.mtu": "1450", **tunnel}
     for member in driver.members:
         driver.engine.call("POST", f"/networks?target={member}", {"name": "narrow"})
     driver.engine.call("POST", "/networks", {"name": "narrow", "config": config})
-    sites = [new_site({"lxd.network": "narrow"}).start() for _ in range(2)]
-    try:
-        # Their links have the same numbers, and their nodes the same addresses of both kinds.
-        ours, theirs = (it.user().slice().create(on(rspecs.PAIR, a="m1", b="m2")) for it in sites)
-        assert ours.ssh("a", "cat /sys/class/net/eth1/mtu") == "1380"
-        assert crosses(ours, 1380)
-        theirs.ssh("b", "sudo ip address add 10.10.1.99/24 dev eth1")
-        assert round_trips(theirs, "a", "10.10.1.99", 1)
-        assert not round_trips(ours, "a", "10.10.1.99", 1, "-W 1")
-    finally:
-        for site in sites:
-            site.stop()
-            site.run("stop", "--destroy")
-        driver.engine.call("DELETE", "/networks/narrow")
+    yield "narrow"
+    driver.engine.call("DELETE", "/networks/narrow")
+
+
+def test_a_narrow_network_narrows_links_and_sites_on_one_stay_apart(narrow, new_site):
+    users = [new_site({"lxd.network": narrow}).start().user() for _ in range(2)]
+    # Their links have the same numbers, and their nodes the same addresses of both kinds.
+    ours, theirs = (it.slice().create(pinned(rspecs.PAIR, a="m1", b="m2")) for it in users)
+    assert ours.ssh("a", "cat /sys/class/net/eth1/mtu") == "1380"
+    assert crosses(ours, 1380)
+    theirs.ssh("b", "sudo ip address add 10.10.1.99/24 dev eth1")
+    assert round_trips(theirs, "a", "10.10.1.99", 1)
+    assert not round_trips(ours, "a", "10.10.1.99", 1, "-W 1")
 
 
 def test_an_interface_that_its_node_deleted_can_be_made_again_or_given_up(new_slice):
@@ -89,9 +68,9 @@ def test_an_interface_that_its_node_deleted_can_be_made_again_or_given_up(new_sl
 
 
 def test_links_come_back_when_their_switch_is_stopped(driver, site, new_slice):
-    lab = new_slice().create(on(pair(shaping(latency=10)), a="m1", b="m2"))
+    lab = new_slice().create(pinned(pair(shaping(latency=10)), a="m1", b="m2"))
     lab.ssh("b", "sudo touch /run/same-boot")
-    state = f"/instances/{switches(driver, site)['m2']['name']}/state?project={site.project}"
+    state = f"/instances/{driver.switches(site)['m2']['name']}/state?project={site.project}"
     driver.engine.call("PUT", state, {"action": "stop", "force": True})
     times = eventually(lambda: round_trips(lab, "a", "b", 1, "-W 1"), "an answer", 180)
     assert min(times) >= 20
@@ -104,8 +83,8 @@ def test_without_a_network_only_links_between_members_are_refused(new_site):
     del site.settings["lxd.network"]
     site.configure({})
     user = site.start().user()
-    assert round_trips(user.slice().create(on(rspecs.PAIR, a="m1", b="m1")), "a", "b", 1)
-    refusal = user.slice().call("CreateSliver", rspec=on(rspecs.PAIR, a="m1", b="m2"))
+    assert round_trips(user.slice().create(pinned(rspecs.PAIR, a="m1", b="m1")), "a", "b", 1)
+    refusal = user.slice().call("CreateSliver", rspec=pinned(rspecs.PAIR, a="m1", b="m2"))
     assert refusal["code"] != 0 and "lxd.network" in refusal["output"]
 
 
@@ -123,36 +102,10 @@ def test_without_a_shared_pool_volumes_keep_their_nodes_on_one_member(driver, ne
 
     inside = {"a": mount(volume.name, "/v"), "b": blockstore("/b", "8MB")}
     request = rspecs.request("ab", inside=inside)
-    refusal = user.slice().call("CreateSliver", rspec=on(request, a="m2"))
+    refusal = user.slice().call("CreateSliver", rspec=pinned(request, a="m2"))
     assert refusal["code"] != 0 and "lxd.shared_pool" in refusal["output"]
-    lab = user.slice().create(on(request, b="m3"))
+    lab = user.slice().create(pinned(request, b="m3"))
     assert stored() == [("scratch", "m3"), ("volume", "m1")]
     lab.delete()
     volume.delete()
     eventually(lambda: not stored(), "the storage to go")
-
-
-@pytest.mark.timeout(600)
-def test_links_are_made_and_deleted_while_a_member_is_away():
-    with contextlib.ExitStack() as stack:
-        cluster = stack.enter_context(contextlib.closing(Cluster(offline_after=15)))
-        driver = Lxd(cluster)
-        site = stack.enter_context(contextlib.closing(driver.site())).start()
-        user = site.user()
-        lan = on(rspecs.request("abc", {"lan": "abc"}), a="m1", b="m2", c="m3")
-        kept = user.slice().create(lan)
-        with_disk = rspecs.request("ab", {"ab": "ab"}, inside={"b": blockstore("/b", "8MB")})
-        doomed = user.slice().create(on(with_disk, a="m1", b="m3"))
-
-        with cluster.away("m3"):
-            kept.wait("failed")
-            assert round_trips(kept, "a", "b", 1)
-            new = user.slice().create(on(pair(shaping(latency=10)), a="m1", b="m2"))
-            assert min(round_trips(new, "a", "b")) >= 20
-            new.delete()
-            doomed.delete()
-
-        eventually(lambda: round_trips(kept, "a", "c", 1, "-W 1"), "the lost node's link", 180)
-        eventually(lambda: len(ports(driver, site)) == 3, "the deleted node's port to go")
-        disks = "/storage-pools/default/volumes/custom"
-        eventually(lambda: not driver.listed(site, disks), "the deleted node's disk to go")

@@ -91,7 +91,7 @@ def test_a_published_request_is_spread_over_the_members_and_its_links_cross(driv
     user = site.user()
     lab = site.json("up", file, "--name", "lab", "--no-services", "--as", user.folder)
 
-    instances = [it for it in driver.listed(site, "/instances") if it["name"].startswith("node-")]
+    instances = driver.nodes(site)
     assert sorted({it["location"] for it in instances}) == driver.members
     where = {_hostname(it): it["location"] for it in instances}
     ends = [{where[node.lower()] for node in link["members"]} for link in lab["links"]]

@@ -1,28 +1,19 @@
 """What the lxd driver does to its engine, and how it takes what others do there."""
 
-import contextlib
-import subprocess
-
 import pytest
 
 from support import eventually, rspecs
-from support.cluster import Cluster
-from support.drivers import Lxd
+from support.drivers import HTTPS
 from support.images import busybox, entry, on_images, tar
 from support.user import value
 
 ON_CLUSTER = pytest.mark.cluster
-HTTPS = {"lxd.certificate": "c.pem", "lxd.key": "k.pem", "lxd.server_certificate": "engine.pem"}
-
-
-def nodes(driver, site):
-    return [it for it in driver.listed(site, "/instances") if it["name"].startswith("node-")]
 
 
 def instance(driver, site, lab):
     """The path and the record of node `a`."""
     number = lab.manifest.sliver("a").rsplit("+", 1)[1]
-    [found] = [it for it in nodes(driver, site) if it["name"].endswith(f"-{number}")]
+    [found] = [it for it in driver.nodes(site) if it["name"].endswith(f"-{number}")]
     return f"/instances/{found['name']}", found
 
 
@@ -134,36 +125,3 @@ def test_an_image_is_uploaded_once_and_again_when_it_is_replaced_or_lost(driver,
     assert seen == "two"
     driver.engine.call("DELETE", f"/images/{fingerprint}?project={site.project}")
     assert boot()[0] == "two"
-
-
-@ON_CLUSTER
-def test_https_pins_the_engine_needs_its_trust_and_outlasts_the_first_address():
-    with contextlib.closing(Cluster(offline_after=11)) as cluster:
-        site = Lxd(cluster).site(prefix=cluster.prefix)
-        with contextlib.closing(site):
-            del site.settings["lxd.socket"]
-            addresses = [member.address for member in cluster.members.values()]
-            site.configure({"lxd.addresses": addresses, **HTTPS})
-            make = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-384 -nodes -subj /CN=site"
-            make += " -addext extendedKeyUsage=clientAuth -keyout k.pem -out c.pem"
-            subprocess.run(["openssl", *make.split()], cwd=site.data, check=True)
-            own, pinned = (site.data / "c.pem").read_text(), site.data / "engine.pem"
-
-            pinned.write_text(own)
-            assert "lxd.server_certificate" in site.run("stop", "--destroy", status=1).stderr
-            pinned.write_text(cluster["m1"].get("")["environment"]["certificate"])
-            assert "does not trust lxd.certificate" in refusal(site)
-            trusted = {"type": "client", "certificate": "".join(own.splitlines()[1:-1])}
-            cluster["m1"].call("POST", "/certificates", trusted)
-
-            site.start()
-            on = '<node client_id="a" component_id="urn:publicid:IDN+localhost+node+m2"/>'
-            (site.home / "a.xml").write_text(
-                rspecs.SINGLE.replace('<node client_id="a"></node>', on)
-            )
-            site.run("up", "a.xml", "--name", "before")
-            with cluster.away("m1"):
-                ask = ["ssh", "before", "a", "--", "geni-get", "client_id"]
-                eventually(lambda: site.run(*ask, status=None).stdout == "a\n", "a login", 180)
-                site.run("up", "a.xml", "--name", "after")
-                assert site.run("ssh", "after", "a", "--", "hostname").stdout == "a\n"

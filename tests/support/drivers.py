@@ -8,6 +8,8 @@ import pytest
 from .cluster import NETWORK, POOL, Cluster, Engine
 from .site import Site
 
+HTTPS = {"lxd.certificate": "c.pem", "lxd.key": "k.pem", "lxd.server_certificate": "engine.pem"}
+
 
 class Local:
     name = "local"
@@ -48,6 +50,18 @@ class Lxd:
     def listed(self, site, path):
         """What the engine has in the site's project, such as `/instances`."""
         return self.engine.get(f"{path}?project={site.project}&recursion=1")
+
+    def nodes(self, site):
+        return [it for it in self.listed(site, "/instances") if it["name"].startswith("node-")]
+
+    def switches(self, site):
+        """By member."""
+        listed = self.listed(site, "/instances")
+        return {it["location"]: it for it in listed if it["name"].startswith("switch-")}
+
+    def ports(self, site):
+        devices = [name for it in self.switches(site).values() for name in it["devices"]]
+        return [name for name in devices if name.startswith("port-")]
 
     def close(self):
         if self._built:

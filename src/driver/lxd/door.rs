@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::stream;
+use futures_util::{TryFutureExt, stream};
 use parking_lot::Mutex;
 use tokio::net::UnixStream;
 use tokio::sync::OnceCell;
@@ -58,7 +58,9 @@ impl Doors {
             }
             Arc::clone(cell)
         };
-        let opening = cell.get_or_try_init(|| Door::open(&self.engine, instance));
+        // The engine drops an exec whose sockets take over 5 s to connect, as on a crowded member.
+        let attempt = || Door::open(&self.engine, instance);
+        let opening = cell.get_or_try_init(|| attempt().or_else(|_| attempt()));
         timeout(OPEN_PATIENCE, opening).await?.cloned()
     }
 

@@ -205,15 +205,14 @@ impl Driver for LxdDriver {
     }
 
     async fn apply_node(&self, plan: &NodePlan) -> Result<()> {
-        if let Run::Running { .. } = plan.run {
-            self.register.enter(plan.at, &plan.member);
-        }
+        let is_to_run = matches!(plan.run, Run::Running { .. });
+        let is_new = is_to_run && self.register.enter(plan.at, &plan.member);
         let Some(node) = self.node(plan.at) else {
             return Ok(());
         };
         match plan.run {
             Run::Stopped | Run::Frozen { .. } => node.while_there(node.rest(plan)).await,
-            Run::Running { boot } => node.while_there(node.run(plan, boot)).await,
+            Run::Running { boot } => node.while_there(node.run(plan, boot, is_new)).await,
         }
     }
 

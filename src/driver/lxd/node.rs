@@ -1,8 +1,8 @@
 //! One node's life as an instance.
 //!
 //! What has been applied is kept in the instance's own settings, so each call starts by reading
-//! them, and the first after a crash is like any other. A new node costs four calls: look, make,
-//! start, and the exec that is its door.
+//! them, and the first after a crash is like any other. A new node costs three calls: make, start,
+//! and the exec that is its door.
 
 use super::LxdDriver;
 use super::engine::{Config, Devices, config};
@@ -44,7 +44,7 @@ impl<'a> Node<'a> {
         self.driver.project.needing(&self.member, work).await
     }
 
-    pub async fn run(&self, plan: &NodePlan, boot: u64) -> Result<()> {
+    pub async fn run(&self, plan: &NodePlan, boot: u64, is_new: bool) -> Result<()> {
         let LxdDriver {
             project, network, ..
         } = self.driver;
@@ -55,7 +55,11 @@ impl<'a> Node<'a> {
         settings.extend(limits(plan.size));
         settings.insert(BOOT.to_owned(), boot.to_string());
         let mut mounted = Devices::new();
-        match self.instance.find().await? {
+        let found = match is_new {
+            true => None,
+            false => self.instance.find().await?,
+        };
+        match found {
             None => self.create(plan, settings, devices).await?,
             Some(found) => mounted = self.revise(found, plan, settings, devices).await?,
         }

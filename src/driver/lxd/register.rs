@@ -23,8 +23,11 @@ struct Entry {
 }
 
 impl Register {
-    pub fn enter(&self, at: NodeRef, member: &str) {
-        self.0.lock().entry(at).or_default().member = Some(member.to_owned());
+    /// Returns whether the node is new, and so has no instance.
+    pub fn enter(&self, at: NodeRef, member: &str) -> bool {
+        let mut entries = self.0.lock();
+        let place = &mut entries.entry(at).or_default().member;
+        place.replace(member.to_owned()).is_none()
     }
 
     pub fn strike(&self, at: NodeRef) {

@@ -88,7 +88,7 @@ impl Network {
 
     /// The nodes that have ports on a member, if `instance` is its switch.
     pub async fn take_stock(&self, instance: &str, member: &str) -> Result<Vec<NodeRef>> {
-        if instance != Switch::name(member) {
+        if instance != Switch::name(&self.project, member) {
             return Ok(Vec::new());
         }
         let post = self.post(member);

@@ -48,9 +48,9 @@ pub struct Switch {
 impl Switch {
     pub fn new(project: Arc<Project>, exits: Arc<Exits>, member: &str) -> Self {
         Self {
+            name: Self::name(&project, member),
             project,
             member: member.to_owned(),
-            name: Self::name(member),
             exits,
             owners: Mutex::default(),
             waiting: Mutex::default(),
@@ -59,9 +59,11 @@ impl Switch {
         }
     }
 
-    /// A member's name need not be fit for an instance.
-    pub fn name(member: &str) -> String {
-        format!("switch-{}", short_digest(member))
+    /// A member's name need not be fit for an instance. The site is in it because the engine allows
+    /// a name once on a network, whatever the project.
+    pub fn name(project: &Project, member: &str) -> String {
+        let site = &project.settings.site;
+        format!("switch-{}", short_digest(&format!("{site} {member}")))
     }
 
     pub async fn owners(&self) -> Result<Owners> {
