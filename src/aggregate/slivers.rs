@@ -11,6 +11,7 @@ use crate::model::history::TicketEnd;
 use crate::model::ids::SliceId;
 use crate::model::index::SliceName;
 use crate::model::slice::{Action, Selection, Slice};
+use crate::model::sliver::Sliver;
 use crate::model::time::Timestamp;
 use crate::trust::Control;
 
@@ -158,6 +159,9 @@ impl Aggregate {
 impl Draft<'_, '_> {
     /// Makes good what the selected slivers have pending. New ones end at `expires`.
     pub(super) fn commit(&mut self, selection: &Selection, expires: Timestamp) -> Result<()> {
+        let has_change = |sliver: &Sliver| sliver.held().is_some_and(|it| it.change.is_some());
+        let is_update = self.slice.selected(selection).any(has_change);
+        self.slice.is_updated |= is_update;
         self.slice
             .update(selection, |sliver| sliver.commit(expires));
         if self.slice.top.is_none() {

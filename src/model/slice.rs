@@ -40,6 +40,9 @@ pub struct Slice {
     /// The revision at which users' keys were last replaced.
     #[serde(default)]
     pub accounts_changed: u64,
+    /// Held slivers have been changed or removed since the last start, stop or restart.
+    #[serde(default)]
+    pub is_updated: bool,
     pub shutdown: Option<Shutdown>,
     /// An administrator has given it egress, whatever the site's setting.
     #[serde(default)]
@@ -121,6 +124,7 @@ impl Slice {
             ticket: None,
             accounts: Vec::new(),
             accounts_changed: 0,
+            is_updated: false,
             shutdown: None,
             egress: false,
             skips_services: false,
@@ -287,7 +291,7 @@ impl Slice {
     ///
     /// Starting a node starts its links. Stopping one leaves them, and a restart never bounces
     /// one. If anything changes, every sliver of the order is marked, so that they leave their
-    /// transition together.
+    /// transition together. So they are after an update, which is then carried out when they do.
     pub fn order(&mut self, action: Action, selection: &Selection) {
         let revision = self.revision + 1;
         let nodes: HashSet<String> = self
@@ -302,7 +306,7 @@ impl Slice {
             selection.has(sliver) || is_needed
         };
 
-        let mut changed = false;
+        let mut changed = std::mem::take(&mut self.is_updated);
         let mut ordered = Vec::new();
         for sliver in self.slivers.iter_mut().filter(|sliver| is_ordered(sliver)) {
             let reboots = action == Action::Restart && sliver.is_node();
