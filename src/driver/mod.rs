@@ -7,6 +7,7 @@ mod error;
 pub mod local;
 pub mod lxd;
 mod net;
+mod refused;
 mod skeleton;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};

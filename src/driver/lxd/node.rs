@@ -12,6 +12,7 @@ use super::net::Attachment;
 use super::snapshots::{self, GENERATION};
 use super::volumes::{self, MOUNT};
 use crate::driver::error::{Context, Result};
+use crate::driver::refused::{CALLS, IOCTLS, SOCKETS};
 use crate::guest::{self, client, protocol};
 use crate::model::ids::NodeRef;
 use crate::model::plan::{NodePlan, Run, Size};
@@ -53,6 +54,7 @@ impl<'a> Node<'a> {
         let mut settings = instance::base_config(project, &init, &plan.hostname);
         settings.extend(project.marks(self.at.slice));
         settings.extend(limits(plan.size));
+        settings.insert("security.syscalls.deny".to_owned(), refusals());
         settings.insert(BOOT.to_owned(), boot.to_string());
         let mut mounted = Devices::new();
         let found = match is_new {
@@ -240,6 +242,22 @@ impl<'a> Node<'a> {
         }
         devices
     }
+}
+
+/// As lines of an LXC seccomp policy. The kernel heeds only the low half of these arguments.
+fn refusals() -> String {
+    let refuse = |call: &str, condition: &str| format!("{call} errno {}{condition}\n", libc::EPERM);
+    let with_argument = |call, index: u8, value: i32| {
+        let condition = format!(" [{index},{value},SCMP_CMP_MASKED_EQ,{}]", u32::MAX);
+        refuse(call, &condition)
+    };
+    let calls = CALLS
+        .iter()
+        .map(|(name, _)| name.trim_start_matches("SYS_"));
+    (calls.map(|call| refuse(call, "")))
+        .chain(SOCKETS.map(|family| with_argument("socket", 0, family)))
+        .chain(IOCTLS.map(|request| with_argument("ioctl", 1, request)))
+        .collect()
 }
 
 /// LXD can only allow or forbid swap.

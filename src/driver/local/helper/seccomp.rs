@@ -1,8 +1,5 @@
-//! The system calls that a node may not make.
-//!
-//! A node's root has to mount, make namespaces and trace, as on any machine, and its user
-//! namespace confines all that. What is refused is what namespaces do not divide, or what has
-//! often been a way into the kernel. Programs built for another architecture are killed.
+//! The filter for the system calls that a node may not make. It kills programs that were built for
+//! another architecture.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -12,34 +9,8 @@ use seccompiler::{SeccompCmpArgLen, SeccompCmpOp, SeccompCondition};
 
 use crate::driver::local::ids::Ids;
 use crate::driver::local::sys;
+use crate::driver::refused::{CALLS, IOCTLS, SOCKETS};
 
-const REFUSED: &[i64] = &[
-    libc::SYS_acct,
-    libc::SYS_add_key,
-    libc::SYS_bpf,
-    libc::SYS_delete_module,
-    libc::SYS_finit_module,
-    libc::SYS_init_module,
-    libc::SYS_io_uring_enter,
-    libc::SYS_io_uring_register,
-    libc::SYS_io_uring_setup,
-    libc::SYS_kexec_file_load,
-    libc::SYS_kexec_load,
-    libc::SYS_keyctl,
-    libc::SYS_open_by_handle_at,
-    libc::SYS_perf_event_open,
-    libc::SYS_quotactl,
-    libc::SYS_quotactl_fd,
-    libc::SYS_request_key,
-    libc::SYS_swapoff,
-    libc::SYS_swapon,
-    libc::SYS_syslog,
-    libc::SYS_userfaultfd,
-];
-/// The first leads out of any network namespace, to the hypervisor.
-const REFUSED_SOCKETS: [i32; 2] = [libc::AF_VSOCK, libc::AF_ALG];
-/// The requests that make a btrfs subvolume or snapshot, which would lie outside a volume's quota.
-const REFUSED_IOCTLS: [i32; 4] = [0x5000_9401, 0x5000_940e, 0x5000_9417, 0x5000_9418];
 /// On x86-64 each call has a second number, with this bit set.
 const X32: i64 = 0x4000_0000;
 /// Unlike the other refused calls, `ioctl` has a number of its own there.
@@ -73,9 +44,9 @@ fn refusals() -> Result<Rules, BackendError> {
         };
         values.iter().map(rule).collect::<Result<_, _>>()
     };
-    let mut rules: Rules = REFUSED.iter().map(|call| (*call, Vec::new())).collect();
-    rules.insert(libc::SYS_socket, with_argument(0, &REFUSED_SOCKETS)?);
-    rules.insert(libc::SYS_ioctl, with_argument(1, &REFUSED_IOCTLS)?);
+    let mut rules: Rules = CALLS.iter().map(|call| (call.1, Vec::new())).collect();
+    rules.insert(libc::SYS_socket, with_argument(0, &SOCKETS)?);
+    rules.insert(libc::SYS_ioctl, with_argument(1, &IOCTLS)?);
     if cfg!(target_arch = "x86_64") {
         rules.extend(
             rules
@@ -83,7 +54,7 @@ fn refusals() -> Result<Rules, BackendError> {
                 .into_iter()
                 .map(|(call, rules)| (call | X32, rules)),
         );
-        rules.insert(X32_IOCTL, with_argument(1, &REFUSED_IOCTLS)?);
+        rules.insert(X32_IOCTL, with_argument(1, &IOCTLS)?);
     }
     Ok(rules)
 }
