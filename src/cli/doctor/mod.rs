@@ -3,10 +3,12 @@
 //! One failed check never stops the others, and none changes the site.
 
 mod certificates;
+mod cluster;
 mod machine;
 mod ports;
 
 use std::fmt::Display;
+use std::path::Path;
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
@@ -54,22 +56,13 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     let nearest = data.path().ancestors().find(|path| path.exists());
     let nearest = nearest.unwrap_or(data.path());
 
-    machine::check_kernel(&mut findings);
-    let mut lacks = match server::try_node(nearest, &settings).await {
-        Ok(lacks) => {
-            findings.add("kernel", Verdict::Ok, "a trial node booted, with a link");
-            lacks
-        }
-        Err(error) => {
-            findings.add(
-                "kernel",
-                Verdict::Problem,
-                format_args!("a trial node failed: {error}"),
-            );
+    let mut lacks = match settings.lxd {
+        Some(_) => {
+            cluster::check(&mut findings, data, is_serving).await;
             Vec::new()
         }
+        None => check_nodes_here(&mut findings, nearest, &settings).await,
     };
-    machine::check_limits(&mut findings, &settings);
     machine::check_disk(&mut findings, data, nearest);
     ports::check(&mut findings, &settings, is_serving);
     certificates::check_files(&mut findings, data, &settings);
@@ -85,6 +78,26 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
         findings.add("nodes", Verdict::Warning, lack);
     }
     findings.report(args.format)
+}
+
+/// Returns what nodes lack on this machine.
+async fn check_nodes_here(
+    findings: &mut Findings,
+    scratch: &Path,
+    settings: &Settings,
+) -> Vec<String> {
+    machine::check_kernel(findings);
+    let trial = server::try_node(scratch, settings).await;
+    match &trial {
+        Ok(_) => findings.add("kernel", Verdict::Ok, "a trial node booted, with a link"),
+        Err(error) => findings.add(
+            "kernel",
+            Verdict::Problem,
+            format_args!("a trial node failed: {error}"),
+        ),
+    }
+    machine::check_limits(findings, settings);
+    trial.unwrap_or_default()
 }
 
 async fn check_site(findings: &mut Findings, data: &DataFolder) -> Result<wire::Site> {
