@@ -33,6 +33,9 @@ pub const WINDOW: usize = 512 << 10;
 /// A default route that the user has made stays ahead of the way out.
 pub const UPLINK_METRIC: u32 = 1024;
 
+/// So large that a datagram needs no fragments. An engine gives a device at most 16,384.
+pub const UPLINK_MTU: u32 = 65_520;
+
 /// A new namespace copies the host's IPv4 settings, so those that matter are all set. Routes in
 /// an experiment may be asymmetric, and are not for the kernel to improve.
 pub const NETWORK_SETTINGS: &[(&str, &str)] = &[

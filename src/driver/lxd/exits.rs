@@ -5,9 +5,11 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, mpsc};
+use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::door::Door;
@@ -16,6 +18,7 @@ use super::project::Project;
 use crate::model::ids::NodeRef;
 
 const LOOKS_AT_ONCE: usize = 16;
+const LOOK_AGAIN: Duration = Duration::from_secs(2);
 const ENDINGS: [&str; 4] = [
     "instance-deleted",
     "instance-restarted",
@@ -44,6 +47,17 @@ struct Watcher {
     /// The door that was last seen open. `None` once it has closed, or for a frozen node.
     door: Option<Arc<Door>>,
     boot: Option<u64>,
+}
+
+/// What a look at a node has shown.
+enum Sight {
+    Ended,
+    /// So it also is in the middle of a restart, which LXD lets a second start wreck.
+    Stopped,
+    /// It goes on, or its member or the engine is known to be away, whose return is looked into anew.
+    NothingToDo,
+    /// As when a member reboots too quickly to be missed.
+    Unclear,
 }
 
 impl Exits {
@@ -125,24 +139,40 @@ impl Watcher {
                 },
                 None => doubts.notified().await,
             }
-            if self.has_ended().await {
-                return;
+            let mut was_stopped = false;
+            loop {
+                match self.look().await {
+                    Sight::Stopped if !was_stopped => was_stopped = true,
+                    Sight::Stopped | Sight::Ended => return,
+                    Sight::NothingToDo => break,
+                    Sight::Unclear => {}
+                }
+                sleep(LOOK_AGAIN).await;
             }
         }
     }
 
-    /// What cannot be seen has not ended: a member's or the engine's return is looked into anew.
-    async fn has_ended(&mut self) -> bool {
+    async fn look(&mut self) -> Sight {
         let _turn = self.looks.acquire().await;
         let instance = Instance::new(&self.project, self.name.clone());
-        match self.project.needing(&self.member, instance.find()).await {
-            Ok(None) => true,
-            Ok(Some(found)) if found.power() == Power::Stopped => true,
-            Ok(Some(found)) if found.power() == Power::Running => {
+        let power = match self.project.needing(&self.member, instance.find()).await {
+            Ok(Some(found)) => found.power(),
+            Ok(None) => return Sight::Ended,
+            Err(error) if error.is_absence() => return Sight::NothingToDo,
+            Err(_) => return Sight::Unclear,
+        };
+        match power {
+            Power::Stopped => Sight::Stopped,
+            Power::Frozen => Sight::NothingToDo,
+            Power::Unsettled => Sight::Unclear,
+            Power::Running => {
                 self.door = self.project.doors.open(&self.name).await.ok();
-                (self.door.as_ref()).is_some_and(|door| Some(door.boot) != self.boot)
+                match &self.door {
+                    Some(door) if Some(door.boot) == self.boot => Sight::NothingToDo,
+                    Some(_) => Sight::Ended,
+                    None => Sight::Unclear,
+                }
             }
-            Ok(Some(_)) | Err(_) => false,
         }
     }
 }

@@ -200,7 +200,10 @@ impl<'a> Instance<'a> {
     }
 
     async fn first_logged_error(&self) -> Option<String> {
-        let log = self.project.engine.download(self.route(["logs", "lxc.log"]));
+        let log = self
+            .project
+            .engine
+            .download(self.route(["logs", "lxc.log"]));
         let log = to_bytes(log.await.ok()?, MAX_LOG).await.ok()?;
         first_error(&String::from_utf8_lossy(&log)).map(|cause| format!("LXC says: {cause}"))
     }

@@ -14,6 +14,8 @@ use crate::driver::error::Result;
 use crate::model::cluster::{Health, Member};
 
 const MEASURED_AT_ONCE: usize = 16;
+const EVACUATED: &str = "it is evacuated";
+const RESTORING: &str = "Restoring cluster member";
 
 #[derive(Deserialize)]
 struct Listed {
@@ -21,6 +23,17 @@ struct Listed {
     status: String,
     #[serde(default)]
     config: Option<Config>,
+}
+
+#[derive(Deserialize)]
+struct Operation {
+    description: String,
+}
+
+#[derive(Deserialize)]
+struct Operations {
+    #[serde(default)]
+    running: Vec<Operation>,
 }
 
 #[derive(Deserialize)]
@@ -78,6 +91,9 @@ async fn describe(project: &Project, name: &str, health: Health, known: Option<M
     if is_lost(&health) || known.cores > 0 && !is_lost(&known.health) {
         return Member { health, ..known };
     }
+    if known.health == Health::Lost(EVACUATED.to_owned()) && may_be_restoring(project).await {
+        return known;
+    }
     let resources = project.on(route(["resources"]).global(), name);
     match project.engine.get_within(resources, PROMPTLY).await {
         Ok(Resources { cpu, memory }) => Member {
@@ -94,8 +110,19 @@ async fn describe(project: &Project, name: &str, health: Health, known: Option<M
     }
 }
 
+/// LXD calls a member online while it still starts the instances that were evacuated, and gives the
+/// whole restore up if one of them is busy.
+async fn may_be_restoring(project: &Project) -> bool {
+    let all = route(["operations"]).recursive().global();
+    let all = project.engine.get_within::<Operations>(all, PROMPTLY).await;
+    all.map_or(true, |all| {
+        all.running.iter().any(|it| it.description == RESTORING)
+    })
+}
+
 impl Listed {
-    /// The engine's own message is left out, as it changes by the second.
+    /// The engine's own message is left out, as it changes by the second. An evacuated member counts
+    /// as lost: it runs no instance, and keeps that status when it is switched off.
     fn health(&self) -> Health {
         let scheduler = self
             .config
@@ -103,6 +130,7 @@ impl Listed {
             .and_then(|it| it.get("scheduler.instance"));
         match self.status.as_str() {
             "Offline" => Health::Lost("the cluster gets no heartbeat from it".to_owned()),
+            "Evacuating" | "Evacuated" | "Restoring" => Health::Lost(EVACUATED.to_owned()),
             "Online" => match scheduler.filter(|it| ["manual", "group"].contains(&it.as_str())) {
                 Some(mode) => Health::Closed(format!("its scheduler.instance is {mode}")),
                 None => Health::Online,

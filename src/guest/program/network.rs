@@ -8,7 +8,7 @@ use std::io::{self, ErrorKind, Read, Write};
 
 use crate::accounts::read;
 use crate::channel::{receive, send};
-use crate::protocol::{Interface, NETWORK_SETTINGS, Network, Route, UPLINK_METRIC};
+use crate::protocol::{Interface, NETWORK_SETTINGS, Network, Route, UPLINK_METRIC, UPLINK_MTU};
 use crate::{Context, STATE, sys};
 
 const NEW_LINK: u16 = 16;
@@ -20,6 +20,7 @@ const REQUEST_AND_ACK: u16 = 0x5;
 const CREATE_OR_REPLACE: u16 = 0x500;
 const INET: u8 = 2;
 const GATEWAY: u16 = 5;
+const LOOPBACK: u32 = 1;
 
 /// The last request, and the kernel's index for each of its interfaces.
 type Applied = (Network, Vec<u32>);
@@ -37,10 +38,14 @@ pub fn apply(wanted: &Network) -> io::Result<()> {
     if last.as_ref().map(|last| last.0.forwarding) != Some(wanted.forwarding) {
         set_defaults(wanted.forwarding)?;
     }
+    let netlink = Netlink(sys::route_socket()?);
+    if last.is_none() {
+        // LXC leaves it down in a container that starts with no other interface.
+        netlink.raise(LOOPBACK).cannot("set up lo")?;
+    }
     let had = last.map(|(had, indices)| (had.interfaces, had.routes, indices));
     let (had_interfaces, had_routes, had_indices) = had.unwrap_or_default();
 
-    let netlink = Netlink(sys::route_socket()?);
     for route in had_routes.iter().filter(|it| !wanted.routes.contains(it)) {
         let _ = netlink.route(DELETE_ROUTE, route);
     }
@@ -114,8 +119,7 @@ impl Netlink {
     fn change(&self, index: u32, earlier: Option<&Interface>, to: &Interface) -> io::Result<()> {
         if earlier.is_none() {
             set_own(to)?;
-            let up = [0, index, 1, 1].map(u32::to_ne_bytes).concat();
-            self.ask(NEW_LINK, 0, &up, &[])?;
+            self.raise(index)?;
         }
         if let Some(address) = to.address {
             self.address(NEW_ADDRESS, index, address)?;
@@ -126,12 +130,19 @@ impl Netlink {
         to.gateway.map_or(Ok(()), |via| self.lead_out(index, via))
     }
 
+    fn raise(&self, index: u32) -> io::Result<()> {
+        let up = [0, index, 1, 1].map(u32::to_ne_bytes).concat();
+        self.ask(NEW_LINK, 0, &up, &[])
+    }
+
     fn lead_out(&self, index: u32, via: u32) -> io::Result<()> {
         const NO_ARP: u32 = 0x80;
+        const MTU: u16 = 4;
         const MAX_SEGMENTS: u16 = 40;
         const METRIC: u16 = 6;
         let flags = [0, index, NO_ARP, NO_ARP].map(u32::to_ne_bytes).concat();
-        self.ask(NEW_LINK, 0, &flags, &[(MAX_SEGMENTS, 1u32.to_be())])?;
+        let sizes = [(MTU, UPLINK_MTU.to_be()), (MAX_SEGMENTS, 1u32.to_be())];
+        self.ask(NEW_LINK, 0, &flags, &sizes)?;
         let fields = [(GATEWAY, via), (METRIC, UPLINK_METRIC.to_be())];
         self.ask(NEW_ROUTE, making(true), &route_head(0), &fields)
     }

@@ -30,7 +30,16 @@ impl EngineError {
 
     /// The instance is locked by another change, or by its own ending. Nothing was done.
     pub(super) fn is_busy(&self) -> bool {
-        matches!(self, Self::Refused { message, .. } if message.contains("Instance is busy"))
+        self.says("Instance is busy")
+    }
+
+    /// The call was not passed on, as its member has only just returned.
+    pub(super) fn is_too_early(&self) -> bool {
+        self.says("Missing event connection")
+    }
+
+    fn says(&self, words: &str) -> bool {
+        matches!(self, Self::Refused { message, .. } if message.contains(words))
     }
 
     pub(super) fn failed(message: String) -> Self {

@@ -105,6 +105,7 @@ impl Engine {
             match self.read::<Operation>(&wait, LONGEST_OPERATION).await {
                 Ok(operation) if operation.status_code >= SUCCESS => return Ok(operation),
                 Ok(_) | Err(EngineError::Unknown(_)) => sleep(ASK_AGAIN_AFTER).await,
+                Err(error) if error.is_too_early() => sleep(ASK_AGAIN_AFTER).await,
                 Err(error @ EngineError::Unreachable(_)) => Err(EngineError::unknown(error))?,
                 Err(error) if error.is_not_found() => Err(EngineError::unknown(error))?,
                 Err(error) => return Err(error),

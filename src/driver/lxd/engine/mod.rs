@@ -1,8 +1,8 @@
 //! A client of the REST API that LXD and Incus share. It knows nothing of nodes.
 //!
 //! A read is tried again when its answer is lost. A change is not: its error says that the outcome
-//! is unknown, and the driver's next call starts by looking. Only a change that found its instance
-//! busy is sent again.
+//! is unknown, and the driver's next call starts by looking. Only a call that found its instance
+//! busy, or came too early for its member, is sent again.
 
 mod error;
 mod events;
@@ -89,7 +89,7 @@ impl Engine {
     }
 
     pub async fn get<T: DeserializeOwned>(&self, route: Route) -> Result<T> {
-        self.get_within(route, PATIENCE).await
+        when_free(|| self.get_within(route.clone(), PATIENCE)).await
     }
 
     /// Tries twice, each time for `patience`, the second time at the next address.
@@ -248,13 +248,18 @@ impl<T> Read<T> {
     }
 }
 
-async fn when_free<F: Future<Output = Result<Value>>>(change: impl Fn() -> F) -> Result<Value> {
+async fn when_free<T, F: Future<Output = Result<T>>>(call: impl Fn() -> F) -> Result<T> {
     let began = Instant::now();
     loop {
-        match change().await {
-            Err(error) if error.is_busy() && began.elapsed() < PATIENCE => sleep(BUSY_PAUSE).await,
+        match call().await {
+            Err(error) if error.is_busy() || error.is_too_early() => {
+                if began.elapsed() > PATIENCE {
+                    return Err(error);
+                }
+            }
             outcome => return outcome,
         }
+        sleep(BUSY_PAUSE).await;
     }
 }
 
@@ -293,7 +298,7 @@ mod tests {
         let sent = Cell::new(0);
         let change = || async {
             let answer = answers[sent.replace(sent.get() + 1)];
-            Err(EngineError::failed(answer.to_owned()))
+            Err::<(), _>(EngineError::failed(answer.to_owned()))
         };
         let error = when_free(change).await.unwrap_err();
         assert_eq!(error.to_string(), "the engine says: Full");

@@ -159,7 +159,8 @@ impl Network {
             )?;
         }
         if plan.egress {
-            add(plan.at.node, egress::MAC, egress::MTU, uplink())?;
+            // Init raises its MTU.
+            add(plan.at.node, egress::MAC, ETHERNET_MTU, uplink())?;
         }
         Ok(attachment)
     }

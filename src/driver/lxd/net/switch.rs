@@ -60,10 +60,11 @@ impl Switch {
     }
 
     /// A member's name need not be fit for an instance. The site is in it because the engine allows
-    /// a name once on a network, whatever the project.
+    /// a name once on a network, whatever the project. It sorts before the nodes' names: the engine
+    /// restores an evacuated member in that order, and a node cannot start without its ports.
     pub fn name(project: &Project, member: &str) -> String {
         let site = &project.settings.site;
-        format!("switch-{}", short_digest(&format!("{site} {member}")))
+        format!("link-switch-{}", short_digest(&format!("{site} {member}")))
     }
 
     pub async fn owners(&self) -> Result<Owners> {

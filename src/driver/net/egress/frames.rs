@@ -14,8 +14,7 @@ use crate::model::egress::{GATEWAY, NODE};
 
 /// The address of every node's end. Without ARP, it is also where the node sends its frames.
 pub const MAC: [u8; 6] = [0x06, 0x7e, 0x55, 0xe6, 0x7e, 0x55];
-/// So large that a datagram needs no fragments.
-pub const MTU: u32 = 65_520;
+pub const MTU: u32 = crate::guest::protocol::UPLINK_MTU;
 
 const ETHERNET_HEADER: usize = 14;
 const IPV4: [u8; 2] = [0x08, 0x00];

@@ -4,8 +4,8 @@
 //! for as long as it has a port here.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
 use std::sync::{Arc, Weak};
+use std::{fs, io};
 
 use libc::RTM_NEWLINK;
 use rustix::io::Errno;
@@ -25,6 +25,9 @@ pub struct Patchbay {
     trunk: Option<Trunk>,
     /// Tells this boot's ports from those of another that had the same indexes.
     boot: u32,
+    /// The devices that the switch started with. LXC hands such a port back to the member when the
+    /// switch stops, where it would be in the way of the next. So it counts as gone.
+    inherited: BTreeSet<String>,
     links: BTreeMap<SliverId, Link>,
     /// Each with the index that its port had.
     joints: BTreeMap<SliverId, (u32, Joint)>,
@@ -33,7 +36,10 @@ pub struct Patchbay {
 
 impl Patchbay {
     pub fn new(fabric: Arc<Fabric>, relay: Arc<Relay>) -> io::Result<Self> {
+        let devices = fs::read_dir("/sys/class/net")?;
+        let names = devices.map(|it| Ok(it?.file_name().to_string_lossy().into_owned()));
         Ok(Self {
+            inherited: names.collect::<io::Result<_>>()?,
             trunk: Trunk::open(&fabric)?,
             fabric,
             relay,
@@ -47,7 +53,9 @@ impl Patchbay {
     pub fn survey(&self, ports: &[SliverId]) -> io::Result<Survey> {
         let mut found = BTreeMap::new();
         for &id in ports {
-            if let Some(port) = self.fabric.port(id)? {
+            if !self.inherited.contains(&Part::Port.of(id))
+                && let Some(port) = self.fabric.port(id)?
+            {
                 found.insert(id, format!("{:x}", self.boot.wrapping_add(port.index)));
             }
         }
@@ -92,7 +100,10 @@ impl Patchbay {
 
     pub fn remove(&mut self, ports: Vec<SliverId>) -> io::Result<()> {
         self.joints.retain(|port, _| !ports.contains(port));
-        self.fabric.delete(ports, [])?;
+        self.fabric.delete(ports.clone(), [])?;
+        for port in ports {
+            self.inherited.remove(&Part::Port.of(port));
+        }
         self.tidy()
     }
 
