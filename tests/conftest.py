@@ -9,6 +9,16 @@ def pytest_addoption(parser):
     parser.addoption("--driver", choices=DRIVERS, default="local", help="what runs the nodes")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    """Tests on a cluster mostly wait, so three files run at once, each worker on a cluster of its
+    own. They are taken in order, which puts the slow faults first. `-n 0` runs one at a time."""
+    options = config.option
+    is_worker = hasattr(config, "workerinput")
+    if options.driver == "lxd" and options.numprocesses is None and not is_worker:
+        options.numprocesses, options.dist, options.loadscopereorder = 3, "loadfile", False
+
+
 def pytest_collection_modifyitems(config, items):
     """A cluster runs the tests marked `drivers` or `cluster`. Elsewhere, all but `cluster`."""
     on_cluster = config.getoption("driver") == "lxd"
@@ -16,7 +26,12 @@ def pytest_collection_modifyitems(config, items):
     def belongs(item):
         if item.get_closest_marker("cluster"):
             return on_cluster
-        return not on_cluster or bool(item.get_closest_marker("drivers"))
+        return not on_cluster or (item.get_closest_marker("drivers") and not is_local_mode(item))
+
+    def is_local_mode(item):
+        """Only the local driver runs without root, or keeps files in plain folders."""
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        return given.get("rootless") or any(it in ("rootless", "plain") for it in given.values())
 
     config.hook.pytest_deselected(items=[item for item in items if not belongs(item)])
     items[:] = filter(belongs, items)

@@ -27,7 +27,7 @@ def driver():
 
 
 def in_time(check, what):
-    return eventually(check, what, PATIENCE)
+    return eventually(check, what, PATIENCE, pause=0.5)
 
 
 def is_ready(lab):
@@ -80,9 +80,34 @@ def test_the_rest_carry_on_without_a_member_and_it_is_cleaned_up_on_its_return(d
         kept.ssh("c", "test -e file")
         kept.ssh("a", f"kill -0 {job}")
         in_time(lambda: nodes_on_each()["m3"] == 1, "the deleted nodes to go")
-        in_time(lambda: len(driver.ports(site)) == 3, "the deleted node's port to go")
+        in_time(lambda: len(driver.ports(site)) == 6, "all ports but the LAN's and the service's")
         disks = f"/storage-pools/{POOL}/volumes/custom"
         in_time(lambda: not driver.listed(site, disks), "the deleted node's disk to go")
+
+
+def test_a_member_that_reboots_unmissed_or_is_evacuated_gets_its_nodes_back(driver, new_site):
+    def has_booted_again():
+        check = "test ! -e /run/boot && ping -c 1 -W 1 a && sudo touch /run/boot && echo yes"
+        return lab.ssh("b", check, status=None).endswith("yes")
+
+    def order(action):
+        driver.engine.call("POST", "/cluster/members/m2/state", {"action": action})
+
+    site = new_site().start()
+    lab = site.user().slice().create(pinned(rspecs.PAIR, a="m1", b="m2"))
+    assert has_booted_again() and not has_booted_again()
+    driver.cluster["m2"].power_off()
+    driver.cluster["m2"].power_on()
+    in_time(has_booted_again, "the node, after a reboot")
+
+    order("evacuate")
+    try:
+        in_time(lambda: "it is evacuated" in error(lab, "b"), "the reason")
+        assert "m2 is offline, and holds 1 of" in site.run("doctor").stdout
+    finally:
+        order("restore")
+    in_time(has_booted_again, "the node, after a restore")
+    in_time(lambda: is_ready(lab), "the slice")
 
 
 def test_without_the_engine_reads_answer_and_nothing_is_taken_for_deleted(driver, new_site):
@@ -102,6 +127,7 @@ def test_without_the_engine_reads_answer_and_nothing_is_taken_for_deleted(driver
         site.start()
         in_time(is_told_why, "the reason, after a restart")
         assert kept.status()["status"] == "changing"
+        assert "does not answer" in site.run("doctor", status=1).stdout
         assert kept.name in site.run("ls", "--as", user.folder).stdout
         new = user.slice().call("CreateSliver", rspec=rspecs.SINGLE)
         assert refused(new) and "cannot be reached" in new["output"]
@@ -119,14 +145,15 @@ def test_https_pins_the_engine_needs_its_trust_and_outlasts_the_first_address(dr
     cluster = driver.cluster
     site = new_site(prefix=cluster.prefix)
     del site.settings["lxd.socket"]
-    site.configure({"lxd.addresses": [cluster[it].address for it in ("m3", "m1", "m2")], **HTTPS})
+    site.configure({"lxd.addresses": [it.address for it in cluster.members.values()], **HTTPS})
     make = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-384 -nodes -subj /CN=site"
     make += " -addext extendedKeyUsage=clientAuth -keyout k.pem -out c.pem"
     subprocess.run(["openssl", *make.split()], cwd=site.data, check=True)
     own, engines = (site.data / "c.pem").read_text(), site.data / "engine.pem"
 
     engines.write_text(own)
-    assert "lxd.server_certificate" in site.run("stop", "--destroy", status=1).stderr
+    assert "lxd.server_certificate" in site.start().run("doctor", status=1).stdout
+    site.stop()
     engines.write_text(driver.engine.get("")["environment"]["certificate"])
     assert "does not trust lxd.certificate" in site.run("serve", status=1).stderr
     trusted = {"type": "client", "certificate": "".join(own.splitlines()[1:-1])}
@@ -135,7 +162,8 @@ def test_https_pins_the_engine_needs_its_trust_and_outlasts_the_first_address(dr
     site.start()
     (site.home / "a.xml").write_text(pinned(rspecs.SINGLE, a="m2"))
     site.run("up", "a.xml", "--name", "before")
-    with cluster.away("m3", power_cut=False):
+    # The first member is also the one that has led the cluster's database from the start.
+    with cluster.away("m1", power_cut=False):
         in_time(lambda: answer("before") == "a\n", "a login")
         site.run("up", "a.xml", "--name", "after")
         assert answer("after") == "a\n"

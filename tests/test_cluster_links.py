@@ -25,12 +25,12 @@ def test_a_link_is_the_same_within_a_member_and_between_two(driver, site, new_sl
     assert min(round_trips(lab, "a", "b")) >= 20
     assert [path for path in driver.engine.get("/networks") if path not in before] == []
     lab.delete()
-    eventually(lambda: not driver.ports(site), "the ports to go")
+    eventually(lambda: not driver.ports(site), "the ports to go", pause=0.5)
 
 
 def test_a_link_carries_nothing_but_what_its_nodes_send(new_slice):
     lab = new_slice().create(pinned(rspecs.PAIR, a="m1", b="m2"))
-    answers = lab.ssh("a", "ping -6 -n -c 3 -i 0.2 ff02::1%eth1 | grep -o 'from [^%]*' | sort -u")
+    answers = lab.ssh("a", "ping -6 -n -c 2 ff02::1%eth1 | grep -o 'from [^%]*' | sort -u")
     assert len(answers.splitlines()) == 2, answers
 
 
@@ -108,4 +108,4 @@ def test_without_a_shared_pool_volumes_keep_their_nodes_on_one_member(driver, ne
     assert stored() == [("scratch", "m3"), ("volume", "m1")]
     lab.delete()
     volume.delete()
-    eventually(lambda: not stored(), "the storage to go")
+    eventually(lambda: not stored(), "the storage to go", pause=0.5)

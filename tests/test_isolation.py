@@ -16,7 +16,6 @@ from support import eventually
 from support.cm import update
 from support.images import busybox, link, on_images, tar
 from support.rspecs import PAIR, request
-from support.site import Site
 from support.user import value
 from support.volumes import Volume, libnfs, mount
 
@@ -83,8 +82,8 @@ SERVICE = '<services><execute shell="sh" command="cat /tmp/file; echo ran"/></se
 
 
 @pytest.fixture(scope="module", params=KINDS)
-def site(request):
-    with contextlib.closing(Site(**KINDS[request.param])) as site:
+def site(request, driver):
+    with contextlib.closing(driver.site(**KINDS[request.param])) as site:
         site.env["TESSERA_TEST_CANARY"] = CANARY
         site.alice = site.start().user("alice", "--admin")
         yield site
@@ -153,6 +152,7 @@ def test_the_host_and_other_slices_are_out_of_reach(site):
     other.delete()
 
 
+@pytest.mark.drivers
 def test_system_calls_that_namespaces_do_not_divide_are_refused(site):
     """With these arguments, the kernel itself would give each of them another error."""
     io_uring_setup, io_uring_enter, quotactl_fd, unfiltered_fsmount = 425, 426, 443, 432

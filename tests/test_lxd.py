@@ -1,8 +1,11 @@
 """What the lxd driver does to its engine, and how it takes what others do there."""
 
+import contextlib
+
 import pytest
 
 from support import eventually, rspecs
+from support.cluster import EngineError
 from support.drivers import HTTPS
 from support.images import busybox, entry, on_images, tar
 from support.user import value
@@ -86,7 +89,9 @@ def test_a_node_that_an_operator_ends_is_set_up_again(driver, site, new_slice, a
     lab.ssh("a", "touch file; sudo touch /run/boot")
     path, _ = instance(driver, site, lab)
     order = {"action": action, "force": True}
-    driver.engine.call("PUT", f"{path}/state?project={site.project}", order)
+    # A restart that is very slow is overtaken by Tessera's own start, and then fails.
+    with contextlib.suppress(EngineError):
+        driver.engine.call("PUT", f"{path}/state?project={site.project}", order)
     check = "test -e file -a ! -e /run/boot && sudo whoami"
     eventually(lambda: lab.ssh("a", check, status=None) == "root", "a new boot", 180)
 

@@ -19,7 +19,7 @@ KINDS = {
     "rootless": {"rootless": True},
 }
 # What a copy could get wrong: links, holes, closed folders, and deletions from the image.
-CHANGES = """set -e; echo one >note; ln note twin; truncate -s 20G hole; mkfifo pipe
+CHANGES = """set -e; echo one >note; ln note twin; truncate -s {hole} hole; mkfifo pipe
 ln -s {outside} out; mkdir closed; echo in >closed/file; chmod 0 closed/file closed
 sudo sh -ec 'rm /etc/services; rm -r /var/spool; mkdir /var/spool; echo t >/usr/local/tool'
 sudo sh -ec 'rm -r /etc/alternatives; mkdir /etc/alternatives; mv /etc/ssl /etc/moved'"""
@@ -28,15 +28,9 @@ stat -c '%n %h %s %b' hole; stat -c '%n %h' twin; stat -c '%n %a %F' closed pipe
 ls /etc/alternatives /etc/moved /etc/services 2>&1; true"""
 
 
-def site_options(driver, kind):
-    if kind != "as-is" and driver.name != "local":
-        pytest.skip("only the local driver has other ways to keep files")
-    return KINDS[kind]
-
-
 @pytest.fixture(scope="module", params=KINDS)
 def lab(request, driver):
-    with contextlib.closing(driver.site(**site_options(driver, request.param))) as site:
+    with contextlib.closing(driver.site(**KINDS[request.param])) as site:
         site.configure({"limits.snapshots_per_node": 2})
         site.alice = site.start().user("alice", "--admin")
         yield site
@@ -54,9 +48,9 @@ def snapshot(made, verb, *args, **options):
     return user.site.run("snapshot", verb, made.name, *args, "--as", user.folder, **options)
 
 
-def change(made):
+def change(made, hole="20G"):
     """Changes node `a`. Returns a command that looks at the changes, and what it prints."""
-    made.ssh("a", CHANGES.format(outside=made.user.site.data / "keys"))
+    made.ssh("a", CHANGES.format(outside=made.user.site.data / "keys", hole=hole))
     look = LOOK.format(user=made.user.name)
     return look, made.ssh("a", look)
 
@@ -96,11 +90,12 @@ def test_snapshots_are_named_limited_and_their_users_own(lab, made):
     assert lab.user().http("POST", f"{path}/nodes/a/snapshots", {}).status == 403
 
 
-def test_a_saved_image_starts_other_nodes(lab, made):
+def test_a_saved_image_starts_other_nodes(driver, lab, made):
     def image(*args, **options):
         return lab.run("image", *args, "--as", lab.alice.folder, **options)
 
-    look, seen = change(made)
+    # An engine's archive spells a hole out.
+    look, seen = change(made, hole="20G" if driver.name == "local" else "0")
     (lab.home / "box.tar").write_bytes(tar(busybox()))
     lab.run("image", "import", "box.tar")
     image("save", made.name, "a", "over-host")
@@ -133,8 +128,8 @@ def test_a_stopped_node_is_reverted_and_keeps_its_scratch_disk(lab):
 
 
 @pytest.mark.parametrize("kind", ["as-is", "plain"])
-def test_orders_outlast_a_crash_and_are_carried_out_once(driver, new_site, kind):
-    site = new_site(**site_options(driver, kind)).start()
+def test_orders_outlast_a_crash_and_are_carried_out_once(new_site, kind):
+    site = new_site(**KINDS[kind]).start()
     user = site.user("alice", "--admin")
     made = user.slice().create(SINGLE)
     made.ssh("a", "echo one >note; mkdir many; cd many; seq 300 | xargs touch")

@@ -21,10 +21,10 @@ def shared(path):
     return found
 
 
-def eventually(check, what, seconds=60):
+def eventually(check, what, seconds=60, pause=0.03):
     """The first true value of `check()`. The limit only ends a hang: it is no speed target."""
     deadline = time.monotonic() + seconds
     while not (value := check()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.03)
+        time.sleep(pause)
     return value

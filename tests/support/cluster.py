@@ -5,6 +5,8 @@ files. They are joined by a bridge in one more namespace, the hub, and none has 
 it ends with the process that built it, and the machine's own mounts and firewall are not touched.
 
     python -m support.cluster      in tests/: builds one, and keeps it until it is interrupted
+
+`TESSERA_ENGINE` names the daemon to run in place of `lxd`, such as `/usr/libexec/incus/incusd`.
 """
 
 import base64
@@ -22,6 +24,7 @@ from pathlib import Path
 
 from . import eventually
 
+DAEMON = os.environ.get("TESSERA_ENGINE", "lxd")
 POOL = "default"
 NETWORK = "backbone"
 UNDERLAY_MTU = 9216
@@ -34,12 +37,12 @@ set -e
 hostname "$1"
 mount -t proc proc /proc
 mount -t tmpfs -o mode=755 run /run
-mkdir /run/cgroup /run/pool
+mkdir /run/cgroup /run/engine /run/pool
 mount --rbind /sys/fs/cgroup /run/cgroup
 mount -t sysfs sysfs /sys  # Without its own, LXD takes its bridges for Open vSwitch's.
 mount --rbind /run/cgroup /sys/fs/cgroup
 umount -R /run/cgroup
-mount --bind "$2/lxd" /var/lib/lxd
+mount --bind "$2/lxd" /run/engine
 mount -o loop,user_subvol_rm_allowed "$2/pool.img" /run/pool
 for private in /tmp /var/log /var/cache; do mount -t tmpfs private $private; done
 while read -r -a mounted; do
@@ -138,14 +141,14 @@ class Member(Engine):
         _run(*self.cluster.prefix, "ip", "link", "set", self.name, "master", "hub", "up")
 
     def start_daemon(self):
-        self.shell("lxd </dev/null & daemon=$!")
+        self.shell(f"{DAEMON} </dev/null & daemon=$!")
 
     def kill_daemon(self):
         """Its instances carry on."""
         self.shell("kill -KILL $daemon; wait $daemon; true")
 
     def wait_for_daemon(self):
-        self.shell(f"lxd waitready --timeout {PATIENCE}")
+        self.shell(f"{DAEMON} waitready --timeout {PATIENCE}")
 
     def shell(self, line):
         """Runs a line of bash on the machine, which must succeed."""
@@ -163,7 +166,7 @@ class Member(Engine):
         with self.log.open("ab") as log:
             self._init = subprocess.Popen(
                 [*command, "bash", "-c", INIT, "init", self.name, self.home],
-                env={"PATH": "/usr/sbin:/usr/bin:/sbin:/bin", "LXD_DIR": "/var/lib/lxd"},
+                env={"PATH": "/usr/sbin:/usr/bin:/sbin:/bin", **_FOLDERS},
                 cwd="/",
                 stderr=log,
                 **_PIPED,
@@ -207,7 +210,8 @@ class Cluster:
     def wait_until(self, name, status):
         """Waits until the first other member says that this one is `Online` or `Offline`."""
         witness = next(it for it in self.members.values() if it.name != name)
-        eventually(lambda: witness.statuses().get(name) == status, f"{name} {status}", PATIENCE)
+        what = f"{name} {status}"
+        eventually(lambda: witness.statuses().get(name) == status, what, PATIENCE, pause=0.5)
 
     @contextlib.contextmanager
     def away(self, name, *, power_cut=True):
@@ -285,6 +289,7 @@ _PIPED = {
     "text": True,
     "start_new_session": True,
 }
+_FOLDERS = dict.fromkeys(["LXD_DIR", "INCUS_DIR"], "/run/engine")
 _QUIET = {"capture_output": True, "text": True}
 
 
@@ -296,13 +301,15 @@ def _run(*command, **options):
 def _join(member, first):
     offer = first.call("POST", "/cluster/members", {"server_name": member.name})["metadata"]
     token = {"server_name": member.name, **{key: offer[key] for key in _TOKEN}}
+    token = base64.b64encode(json.dumps(token).encode()).decode()
     request = {
         "enabled": True,
         "server_name": member.name,
         "server_address": member.address,
         "cluster_address": first.address,
         "cluster_certificate": first.get("")["environment"]["certificate"],
-        "cluster_password": base64.b64encode(json.dumps(token).encode()).decode(),
+        "cluster_password": token,
+        "cluster_token": token,  # Incus's name for it.
     }
     member.call("PUT", "/cluster", request)
 

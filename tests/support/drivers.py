@@ -3,8 +3,6 @@
 import os
 from pathlib import Path
 
-import pytest
-
 from .cluster import NETWORK, POOL, Cluster, Engine
 from .site import Site
 
@@ -38,8 +36,7 @@ class Lxd:
         self.members = sorted(self.engine.statuses())
 
     def site(self, settings=None, *, rootless=False, **options):
-        if rootless:
-            pytest.skip("only the local driver has a mode without root")
+        assert not rootless
         site = Site(**options)
         site.project = site.home.name.replace("_", "0")
         ours = {"socket": str(self.engine.socket), "project": site.project}
@@ -57,7 +54,7 @@ class Lxd:
     def switches(self, site):
         """By member."""
         listed = self.listed(site, "/instances")
-        return {it["location"]: it for it in listed if it["name"].startswith("switch-")}
+        return {it["location"]: it for it in listed if "switch-" in it["name"]}
 
     def ports(self, site):
         devices = [name for it in self.switches(site).values() for name in it["devices"]]
