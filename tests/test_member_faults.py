@@ -138,6 +138,17 @@ def test_what_was_deleted_meanwhile_goes_when_the_member_returns(cluster, restar
     assert boots(engine).keys() > survivors and set(boots(engine).values()) == {1}
 
 
+def test_a_member_that_is_back_before_the_engine_misses_it_gets_its_nodes_started(cluster):
+    _, engine, user = cluster
+    lab = user.slice().create(SPREAD)
+    [name] = boots(engine, "m2")
+    engine.refused.clear()
+    with engine.away("m2", status="Online"):
+        eventually(lambda: f"instances/{name}" in engine.refused, "a look at the node")
+    eventually(lambda: boots(engine, "m2") == {name: 2}, "a new boot", 20)
+    wait_for(lab, a="ready", b="ready")
+
+
 def test_a_ticket_for_a_lost_member_is_redeemed_and_its_node_starts_on_its_return(cluster):
     _, engine, user = cluster
     lab = user.slice()
