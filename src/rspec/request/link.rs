@@ -30,16 +30,16 @@ pub struct Wiring {
     foreign_nodes: HashMap<String, String>,
     foreign_interfaces: HashMap<String, String>,
     spare: Spare,
+    /// Whether any end names its node. That can give the node an interface, which the manifest then
+    /// declares, so there every end must name its own.
+    names_nodes: bool,
     ends: HashMap<Position, String>,
 }
 
 impl Wiring {
     pub fn new(root: &Element, nodes: Vec<DraftNode>, context: &mut Context<'_>) -> Self {
-        let references = || {
-            root.all("link")
-                .flat_map(|link| link.all("interface_ref"))
-                .filter_map(interface_name)
-        };
+        let ends = || root.all("link").flat_map(|link| link.all("interface_ref"));
+        let references = || ends().filter_map(interface_name);
         let interfaces = root.all("node").flat_map(|node| node.all("interface"));
         let mut wiring = Self {
             by_name: nodes
@@ -54,6 +54,7 @@ impl Wiring {
             foreign_nodes: HashMap::new(),
             foreign_interfaces: HashMap::new(),
             spare: Spare::avoiding(interfaces.filter_map(id).chain(references())),
+            names_nodes: ends().any(|end| end.get("virtual_node_id").is_some()),
             ends: HashMap::new(),
         };
         for node in root.all("node").filter(|_| !context.options.adopt) {
@@ -197,6 +198,9 @@ impl Wiring {
             .ok_or_else(|| unknown(reference, link))?;
         attach(&mut node.spec.interfaces, &name, reference, warnings)
             .map_err(|fault| RspecError::of(reference, fault))?;
+        if self.names_nodes && reference.get("virtual_node_id").is_none() {
+            reference.set("virtual_node_id", &node.spec.name);
+        }
         self.ends.insert(reference.position, node.spec.name.clone());
         Ok(Member {
             node: node.spec.name.clone(),
