@@ -126,7 +126,12 @@ impl Names {
         let holder = node.get("sliver_id").or(machine).map(str::to_owned);
         let missing = Fault::Missing(context.version.id_attribute());
         let name = id(node)
-            .or_else(|| machine?.rsplit('+').find(|part| !part.is_empty()))
+            .or_else(|| {
+                machine?
+                    .rsplit('+')
+                    .map(str::trim)
+                    .find(|part| !part.is_empty())
+            })
             .ok_or_else(|| RspecError::of(node, missing))?;
         let name = checked(node, name)?;
         let name = match (self.given.get(&name.to_lowercase()), &holder) {
