@@ -3,16 +3,16 @@
 import contextlib
 import http.client
 import socket
-import statistics
 import subprocess
 import xmlrpc.client
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from support.site import Site
 
-from . import Row, cpu_each, duration, open_link, timed, under
+from . import Row, cpu_each, duration, open_link, under
 
-NOISY, CONNECTIONS, DEPTH, CALLS = "127.0.0.2", 256, 50, 200
+NOISY, CONNECTIONS, DEPTH, CALLS = "127.0.0.2", (90, 900), 50, 100
 GET_VERSION = xmlrpc.client.dumps((), "GetVersion").encode()
 
 
@@ -28,13 +28,17 @@ def measure():
             "under 5 times",
             tangled < 5 * plain,
         )
-        with open_link(user) as call, noise(web_port):
-            seconds = [timed(lambda: call("GET", "/tessera/v1/site")) for _ in range(CALLS)]
-        work = f"A call while another address keeps {CONNECTIONS} connections busy"
-        yield under(work, seconds, 0.1)
-        yield Row(
-            "The same, at the 99th percentile", duration(statistics.quantiles(seconds, n=100)[-1])
-        )
+        for count in CONNECTIONS:
+            work = f"A call while another address keeps {count} connections busy: server CPU"
+            yield under(work, delays(user, web_port, count), 0.1)
+
+
+def delays(user, port, connections):
+    """By the server's CPU clock, which other work on the machine moves less than a wall's."""
+    pid = user.site.server.pid
+    with open_link(user) as call, noise(port, connections):
+        ask = partial(call, "GET", "/tessera/v1/site")
+        return [cpu_each(pid, [ask]) for _ in range(CALLS)]
 
 
 def refusal(user, issuers):
@@ -42,16 +46,8 @@ def refusal(user, issuers):
     home = user.site.home
 
     def issue(name, key, *flags):
-        command = [
-            "openssl",
-            "req",
-            "-new",
-            "-x509",
-            "-config",
-            "/dev/null",
-            "-subj",
-            f"/CN={name}",
-        ]
+        command = ["openssl", "req", "-new", "-x509", "-config", "/dev/null"]
+        command += ["-subj", f"/CN={name}"]
         command += ["-addext", f"subjectAltName=URI:urn:publicid:IDN+far.example+authority+{name}"]
         return subprocess.check_output([*command, "-key", key, *flags], cwd=home)
 
@@ -75,14 +71,14 @@ def refusal(user, issuers):
 
 
 @contextlib.contextmanager
-def noise(port):
+def noise(port, connections):
     """Each connection sends many requests at once, so the server is never left waiting."""
     requests = b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n" * DEPTH
     with contextlib.ExitStack() as stack, ThreadPoolExecutor(1) as pool:
         address = ("127.0.0.1", port)
         streams = [
             stack.enter_context(socket.create_connection(address, 60, (NOISY, 0)))
-            for _ in range(CONNECTIONS)
+            for _ in range(connections)
         ]
         is_wanted = True
 
