@@ -11,6 +11,9 @@ from support import eventually
 
 from . import timed
 
+# Checkouts come about as fast as a pool refills, so that it is always refilling and never empty.
+PACE = 0.02
+
 
 class Vmpooler:
     """On a bare socket, as `http.client` takes longer over a reply than Tessera does."""
@@ -57,8 +60,7 @@ class Vmpooler:
         replies, seconds = [], []
         for _ in range(count):
             seconds.append(timed(lambda: replies.append(self.call("POST", f"/vm/{self.pool}"))))
-            # About as fast as a pool refills, so that it is always refilling and never empty.
-            time.sleep(0.02)
+            time.sleep(PACE)
         return [json.loads(reply)[self.pool]["hostname"] for reply in replies], seconds
 
     def give_back(self, names):

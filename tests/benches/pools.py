@@ -2,14 +2,17 @@
 
 import os
 import statistics
+import tempfile
+import time
 from contextlib import closing
 
 from support.site import Site
 
-from . import Row, _peers, duration, under
-from ._vmpooler import Vmpooler
+from . import Row, _peers, duration, timed, under
+from ._vmpooler import PACE, Vmpooler
 
 STOCK, CHECKOUTS, PEER_CHECKOUTS = 100, 500, 100
+CHECKOUT_BYTES = 3200
 # What the real vmpooler answers, for a run that is given no peer.
 THEIR_LOOKUPS = 560
 
@@ -26,13 +29,27 @@ def measure():
         server.wait_for(STOCK)
         names, seconds = server.check_out(CHECKOUTS)
         yield under("vmpooler checkout, median", seconds, 0.0015)
-        yield Row(
-            "vmpooler checkout, p99", duration(p99(seconds)), "under 5 ms", p99(seconds) < 0.005
-        )
+        yield under("vmpooler checkout, p99", [p99(seconds)], 0.005)
         server.wait_for(STOCK)
+        syncs = bare_syncs(site.data)
+        figure = f"{duration(statistics.median(syncs))}, and {duration(p99(syncs))}"
+        yield Row("One `fdatasync` at the same pace, nothing else running: median, and p99", figure)
         rate, target = server.lookups_a_second(names[0]), 15 * theirs
         work = "vmpooler `GET /vm/HOST`, one connection"
         yield Row(work, f"{rate:,.0f} a second", f"{target:,.0f}", rate >= target)
+
+
+def bare_syncs(folder):
+    """The least that any change can take: as many bytes as a checkout's, over blocks that exist."""
+    record, seconds = b"x" * CHECKOUT_BYTES, []
+    with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+        file.write(bytes(CHECKOUT_BYTES * CHECKOUTS))
+        os.fsync(file.fileno())
+        file.seek(0)
+        for _ in range(CHECKOUTS):
+            seconds.append(timed(lambda: (file.write(record), os.fdatasync(file.fileno()))))
+            time.sleep(PACE)
+    return seconds
 
 
 def measure_peer(options):
