@@ -11,7 +11,7 @@ from support import eventually
 
 from . import timed
 
-# Checkouts come about as fast as a pool refills, so that it is always refilling and never empty.
+# Checkouts come about as fast as a pool refills, so that it is always refilling.
 PACE = 0.02
 
 

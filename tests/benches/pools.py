@@ -26,8 +26,12 @@ def measure():
         closing(Site(settings, nodes=STOCK + CHECKOUTS + 40)) as site,
         closing(Vmpooler.of(site.start().user())) as server,
     ):
-        server.wait_for(STOCK)
-        names, seconds = server.check_out(CHECKOUTS)
+        seconds = []
+        # In rounds, so that the pool is never empty where it refills slowly.
+        while len(seconds) < CHECKOUTS:
+            server.wait_for(STOCK)
+            names, more = server.check_out(STOCK)
+            seconds += more
         yield under("vmpooler checkout, median", seconds, 0.0015)
         yield under("vmpooler checkout, p99", [p99(seconds)], 0.005)
         server.wait_for(STOCK)
