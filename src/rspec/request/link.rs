@@ -3,9 +3,10 @@
 use std::collections::{HashMap, HashSet, VecDeque};
 
 use super::names::{self, Spare, id};
-use super::node::{DraftNode, MAX_INTERFACES};
+use super::node::{DraftNode, Kind, MAX_INTERFACES};
 use super::{Context, shaping, values};
 use crate::model::topology::{Addressing, InterfaceSpec, LinkSpec, Member};
+use crate::rspec::Version;
 use crate::rspec::error::{Fault, RspecError, excerpt};
 use crate::rspec::namespaces::{EMULAB, SHARED_VLAN};
 use crate::rspec::warning::{Warning, Warnings};
@@ -242,6 +243,22 @@ impl Wiring {
         manager
             .filter(|_| self.owner(reference).is_none())
             .map(String::as_str)
+    }
+}
+
+/// Writes the interfaces that links gave a node into its element. A host gets them with its sliver,
+/// but a node that is folded away has none.
+pub fn declare_interfaces(root: &mut Element, nodes: &[DraftNode], version: Version) {
+    for node in nodes.iter().filter(|it| !matches!(it.kind, Kind::Host)) {
+        let Some(element) = root.children.get_mut(node.slot) else {
+            continue;
+        };
+        let declared: HashSet<&str> = element.all("interface").filter_map(id).collect();
+        let gained: Vec<_> = (node.spec.interfaces.iter())
+            .filter(|it| !declared.contains(it.name.as_str()))
+            .map(|it| Element::new("interface").with(version.id_attribute(), &it.name))
+            .collect();
+        element.children.extend(gained);
     }
 }
 

@@ -105,6 +105,7 @@ pub(super) fn read(text: &str, options: &Options<'_>) -> Result<Reading, RspecEr
     let mut wiring = Wiring::new(&root, nodes, &mut context);
     let links = read_links(&mut root, &mut wiring, &mut context)?;
     let (nodes, ends) = wiring.finish();
+    link::declare_interfaces(&mut root, &nodes, version);
     let (topology, fates) = fold::fold(nodes, links, &mut context.warnings)?;
     for (slot, fate) in fates {
         if let Some(role) = roles.get_mut(slot) {
