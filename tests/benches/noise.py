@@ -2,6 +2,7 @@
 
 import contextlib
 import http.client
+import resource
 import socket
 import subprocess
 import xmlrpc.client
@@ -12,11 +13,13 @@ from support.site import Site
 
 from . import Row, cpu_each, duration, open_link, under
 
-NOISY, CONNECTIONS, DEPTH, CALLS = "127.0.0.2", (90, 900), 50, 100
+NOISY, CONNECTIONS, DEPTH, CALLS = "127.0.0.2", (900, 3600), 50, 100
 GET_VERSION = xmlrpc.client.dumps((), "GetVersion").encode()
 
 
 def measure():
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
     with contextlib.closing(Site()) as site:
         web_port = site.spare_ports.pop()
         site.configure({"web.listen": f"127.0.0.1:{web_port}"})
