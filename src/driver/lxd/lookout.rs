@@ -13,7 +13,7 @@ use tracing::debug;
 
 use super::engine::Events;
 use super::exits::Exits;
-use super::members;
+use super::members::{self, Silences};
 use super::project::{Project, unreachable};
 use crate::driver::DriverError;
 use crate::driver::error::Result;
@@ -24,6 +24,7 @@ const REDIAL_PAUSE: Duration = Duration::from_secs(1);
 pub struct Lookout {
     pub project: Arc<Project>,
     pub exits: Arc<Exits>,
+    pub silences: Silences,
 }
 
 impl Lookout {
@@ -106,7 +107,7 @@ impl Lookout {
     }
 
     async fn survey(&self) -> Result<()> {
-        let members = members::survey(&self.project).await?;
+        let members = members::survey(&self.project, &self.silences).await?;
         self.project
             .publish(|cluster| (cluster.members, cluster.outage) = (members, None));
         Ok(())

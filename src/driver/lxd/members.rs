@@ -3,9 +3,11 @@
 //! The engine has no event for a member that stops or starts answering, so this is the one thing
 //! that the driver polls. A member is asked for its size only when it joins or returns.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
 use serde::Deserialize;
 
 use super::engine::{Config, route};
@@ -14,8 +16,18 @@ use crate::driver::error::Result;
 use crate::model::cluster::{Health, Member};
 
 const MEASURED_AT_ONCE: usize = 16;
+const SILENT: &str = "the cluster gets no heartbeat from it";
+/// Longer than a round of heartbeats is late by.
+const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(10);
 const EVACUATED: &str = "it is evacuated";
 const RESTORING: &str = "Restoring cluster member";
+
+/// Since when the engine has called each silent member so.
+///
+/// It records heartbeats at the end of a round, which a dead member holds up. The living then seem
+/// silent too, for some seconds. So while several are, a new one is not believed at once.
+#[derive(Default)]
+pub struct Silences(Mutex<BTreeMap<String, Instant>>);
 
 #[derive(Deserialize)]
 struct Listed {
@@ -53,12 +65,18 @@ struct Memory {
     total: u64,
 }
 
-pub async fn survey(project: &Project) -> Result<BTreeMap<String, Member>> {
+pub async fn survey(project: &Project, silences: &Silences) -> Result<BTreeMap<String, Member>> {
     let known = project.cluster.borrow().clone();
-    let described = stream::iter(list(project).await?).map(|(name, health)| {
+    let listed = list(project).await?;
+    let doubtful = silences.doubtful(&listed, Instant::now());
+    let described = stream::iter(listed).map(|(name, health)| {
         let known = known.members.get(&name).cloned();
+        let is_doubtful = doubtful.contains(&name);
         async move {
-            let member = describe(project, &name, health, known).await;
+            let member = match known {
+                Some(known) if is_doubtful => known,
+                known => describe(project, &name, health, known).await,
+            };
             (name, member)
         }
     });
@@ -120,6 +138,19 @@ async fn may_be_restoring(project: &Project) -> bool {
     })
 }
 
+impl Silences {
+    fn doubtful(&self, listed: &[(String, Health)], now: Instant) -> BTreeSet<String> {
+        let mut since = self.0.lock();
+        let silent =
+            (listed.iter()).filter(|it| matches!(&it.1, Health::Lost(why) if why == SILENT));
+        *since = silent
+            .map(|(name, _)| (name.clone(), since.get(name).copied().unwrap_or(now)))
+            .collect();
+        let fresh = (since.iter()).filter(|it| since.len() > 1 && now - *it.1 < BENEFIT_OF_DOUBT);
+        fresh.map(|(name, _)| name.clone()).collect()
+    }
+}
+
 impl Listed {
     /// The engine's own message is left out, as it changes by the second. An evacuated member counts
     /// as lost: it runs no instance, and keeps that status when it is switched off.
@@ -129,7 +160,7 @@ impl Listed {
             .as_ref()
             .and_then(|it| it.get("scheduler.instance"));
         match self.status.as_str() {
-            "Offline" => Health::Lost("the cluster gets no heartbeat from it".to_owned()),
+            "Offline" => Health::Lost(SILENT.to_owned()),
             "Evacuating" | "Evacuated" | "Restoring" => Health::Lost(EVACUATED.to_owned()),
             "Online" => match scheduler.filter(|it| ["manual", "group"].contains(&it.as_str())) {
                 Some(mode) => Health::Closed(format!("its scheduler.instance is {mode}")),
@@ -137,5 +168,25 @@ impl Listed {
             },
             other => Health::Closed(format!("it is {}", other.to_lowercase())),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_silence_is_believed_at_once_and_a_second_only_if_it_lasts() {
+        let (silences, start) = (Silences::default(), Instant::now());
+        let doubtful = |second, silent: &[&str]| {
+            let lost = |name: &&str| ((*name).to_owned(), Health::Lost(SILENT.to_owned()));
+            let listed = Vec::from_iter(silent.iter().map(lost));
+            String::from_iter(silences.doubtful(&listed, start + Duration::from_secs(second)))
+        };
+        assert_eq!(doubtful(0, &["c"]), "");
+        assert_eq!(doubtful(20, &["a", "c"]), "a");
+        assert_eq!(doubtful(22, &["c"]), "");
+        assert_eq!(doubtful(40, &["a", "c"]), "a");
+        assert_eq!(doubtful(50, &["a", "b", "c"]), "b");
     }
 }

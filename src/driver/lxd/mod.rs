@@ -40,6 +40,7 @@ pub use self::engine::Certificates;
 use self::engine::{Address, Config, Engine, route};
 use self::exits::Exits;
 use self::lookout::Lookout;
+use self::members::Silences;
 use self::net::Network;
 pub use self::net::reenter;
 use self::node::Node;
@@ -118,6 +119,7 @@ impl LxdDriver {
         let lookout = Lookout {
             project: Arc::clone(&project),
             exits: Arc::clone(&exits),
+            silences: Silences::default(),
         };
         Ok(Self {
             lookout: lookout.start().await?,
