@@ -106,9 +106,11 @@ def test_a_revocation_ends_open_logins_even_if_a_trusted_file_is_damaged(new_sit
     site = new_site().start()
     lab = site.user().slice().create(rspecs.SINGLE)
     (site.data / "trusted").mkdir(exist_ok=True)
-    (site.data / "trusted" / "damaged.pem").write_text("no certificate")
+    damaged = site.data / "trusted" / "damaged.pem"
+    damaged.write_text("no certificate")
     with Shell(lab, "a") as shell:
         site.run("user", "revoke", lab.user.name)
+        damaged.unlink()
         assert "is revoked" in Geni(lab).v3("Status")["output"]
         assert is_cut(shell)
 
