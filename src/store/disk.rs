@@ -1,6 +1,5 @@
 //! What the store's threads share: the journal, the layers, and how far each thread has got.
 
-use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -21,8 +20,6 @@ const MAX_OVERFLOW_BYTES: u64 = 64 << 20;
 
 pub(super) struct Disk {
     pub(super) folder: PathBuf,
-    /// The folder, locked against other processes.
-    pub(super) lock: File,
     pub(super) journal: Mutex<Journal>,
     pub(super) layers: RwLock<Layers>,
     pub(super) rounds: Mutex<Rounds>,
@@ -30,6 +27,8 @@ pub(super) struct Disk {
     /// Why changes do not settle.
     pub(super) trouble: Mutex<Option<String>>,
     closing: AtomicBool,
+    /// Last, so that it is let go of last.
+    pub(super) lock: format::Lock,
 }
 
 /// Ends the threads when it is dropped.

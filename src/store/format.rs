@@ -17,11 +17,21 @@ use super::layers::Layers;
 pub const VERSION: u32 = 2;
 pub(super) const VERSION_FILE: &str = "FORMAT";
 
+/// A store's folder, locked against other processes.
+pub(super) struct Lock(pub(super) File);
+
+impl Drop for Lock {
+    /// Closing would not do: a child that any thread has just forked shares the lock until it execs.
+    fn drop(&mut self) {
+        drop(self.0.unlock());
+    }
+}
+
 /// Locks `folder`, and leaves a store of today's format in it.
-pub(super) fn prepare(folder: &Path) -> Result<File, StoreError> {
+pub(super) fn prepare(folder: &Path) -> Result<Lock, StoreError> {
     fs::create_dir_all(folder)?;
-    let lock = File::open(folder)?;
-    lock.try_lock().map_err(|error| match error {
+    let lock = Lock(File::open(folder)?);
+    lock.0.try_lock().map_err(|error| match error {
         TryLockError::WouldBlock => StoreError::Locked(folder.into()),
         TryLockError::Error(error) => error.into(),
     })?;

@@ -136,7 +136,7 @@ impl Disk {
 
     /// Spares sled a full disk, after which it could not even be read.
     fn require_room(&self, record_bytes: u64) -> io::Result<()> {
-        let disk = rustix::fs::fstatvfs(&self.lock)?;
+        let disk = rustix::fs::fstatvfs(&self.lock.0)?;
         let free = match rustix::process::geteuid().is_root() {
             true => disk.f_bfree,
             false => disk.f_bavail,

@@ -240,7 +240,7 @@ async fn a_store_that_lost_a_file_is_not_taken_for_a_new_one() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn a_damaged_archive_is_not_repaired_by_dropping_what_follows() {
     let folder = closed().await;
     let path = folder.path().join("records-1/db");
@@ -253,7 +253,7 @@ async fn a_damaged_archive_is_not_repaired_by_dropping_what_follows() {
     assert_eq!(names(&Store::open(folder.path()).unwrap()), ["a", "b", "c"]);
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn a_transaction_that_outlived_a_crash_is_not_taken_for_torn_later() {
     let folder = closed().await;
     spoil(&folder, r#""synced":6"#);
@@ -262,7 +262,7 @@ async fn a_transaction_that_outlived_a_crash_is_not_taken_for_torn_later() {
     assert_damaged(&folder, "Cork");
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn what_a_crash_leaves_of_a_snapshot_or_a_copy_is_cleared_away() {
     let folder = closed().await;
     let left = ["records-1/snap.7FFFFFFFFFFFFFFF.generating", "records-2/db"];
