@@ -2,6 +2,7 @@
 
 pub mod control;
 mod drivers;
+mod heap;
 mod lenient;
 mod listener;
 mod pace;
@@ -231,6 +232,7 @@ pub async fn serve(data: &DataFolder, flags: Flags) -> Result<(), ServerError> {
         () = aggregate.keep_time() => {}
         _ = Call::chore("pools").run(aggregate.keep_pools()) => {}
         () = upkeep.run(hangups) => {}
+        () = heap::keep_trimmed() => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
