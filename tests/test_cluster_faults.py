@@ -167,3 +167,6 @@ def test_https_pins_the_engine_needs_its_trust_and_outlasts_the_first_address(dr
         in_time(lambda: answer("before") == "a\n", "a login")
         site.run("up", "a.xml", "--name", "after")
         assert answer("after") == "a\n"
+    site.stop()
+    # This asks the former leader first, whose calls can time out for a while yet.
+    in_time(lambda: site.run("stop", "--destroy", status=None).returncode == 0, "the clean-up")

@@ -224,6 +224,9 @@ class Cluster:
         finally:
             member.power_on() if power_cut else member.plug()
             self.wait_until(name, "Online")
+            # It takes longer than the others to reach the cluster's database again.
+            back = f"{name} to answer"
+            eventually(lambda: member.statuses().get(name) == "Online", back, PATIENCE, pause=0.5)
 
     @contextlib.contextmanager
     def unreachable(self):
