@@ -5,10 +5,11 @@ import statistics
 import tempfile
 import time
 from contextlib import closing
+from functools import partial
 
 from support.site import Site
 
-from . import Row, _peers, duration, timed, under
+from . import Row, _peers, cpu_each, duration, timed, under
 from ._vmpooler import PACE, Vmpooler
 
 STOCK, CHECKOUTS, PEER_CHECKOUTS = 100, 500, 100
@@ -41,6 +42,8 @@ def measure():
         rate, target = server.lookups_a_second(names[0]), 15 * theirs
         work = "vmpooler `GET /vm/HOST`, one connection"
         yield Row(work, f"{rate:,.0f} a second", f"{target:,.0f}", rate >= target)
+        lookups = [partial(server.call, "GET", f"/vm/{names[0]}")] * 10_000
+        yield Row("The same: server CPU", duration(cpu_each(site.server.pid, lookups)))
 
 
 def bare_syncs(folder):
