@@ -10,8 +10,8 @@ from support import eventually, rspecs
 from support.cluster import PATIENCE, POOL, Cluster
 from support.cm import details, refused
 from support.drivers import HTTPS, Lxd
+from support.machines import pinned
 from support.oneflow import RUNNING, Flow, role
-from support.rspecs import pinned
 from support.volumes import blockstore
 from support.wires import pair, round_trips, shaping
 

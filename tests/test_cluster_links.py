@@ -4,7 +4,7 @@ import pytest
 
 from support import eventually, rspecs
 from support.cm import update
-from support.rspecs import pinned
+from support.machines import pinned
 from support.volumes import Volume, blockstore, mount
 from support.wires import pair, round_trips, shaping
 

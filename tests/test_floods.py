@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from support import eventually, nfs, rspecs
+from support.callers import socket_headers
 from support.site import Site
 from support.volumes import Volume
 
@@ -154,12 +155,7 @@ def test_a_flood_inside_a_node_holds_up_no_login_and_no_other_slice(lab):
 
 def test_each_user_has_their_own_count_of_the_consoles_sockets(lab):
     def open_sockets(user, count):
-        headers = {
-            "Connection": "Upgrade",
-            "Upgrade": "websocket",
-            "Sec-WebSocket-Key": "AAAAAAAAAAAAAAAAAAAAAA==",
-            "Sec-WebSocket-Protocol": f"tessera, {user.http('POST', '/console/session', {}).json}",
-        }
+        headers = socket_headers(user.http("POST", "/console/session", {}).json)
         for _ in range(count):
             link = http.client.HTTPConnection(QUIET, lab.web_port)
             held.callback(link.close)

@@ -16,6 +16,16 @@ HIDDEN_KEY = "one of your own keys"
 IDLE_SECONDS = 2
 
 
+def socket_headers(session):
+    """What opens one of the console's WebSockets."""
+    return {
+        "Connection": "Upgrade",
+        "Upgrade": "websocket",
+        "Sec-WebSocket-Key": "AAAAAAAAAAAAAAAAAAAAAA==",
+        "Sec-WebSocket-Protocol": f"tessera, {session}",
+    }
+
+
 @dataclass
 class Outcome:
     verdict: str
@@ -83,13 +93,7 @@ class Caller:
         return response.status, response.read().decode()
 
     def _open_socket(self, path):
-        headers = {
-            "Connection": "Upgrade",
-            "Upgrade": "websocket",
-            "Sec-WebSocket-Key": "AAAAAAAAAAAAAAAAAAAAAA==",
-            "Sec-WebSocket-Protocol": f"tessera, {self.session}",
-        }
-        response = self._request("GET", path, None, headers)
+        response = self._request("GET", path, None, socket_headers(self.session))
         if response.status != 101:
             return response.status, response.read().decode()
         length = response.fp.read(2)[1]

@@ -16,10 +16,18 @@ def on(machine):
 
 def asking(links=None, inside=None, **nodes):
     """A request whose nodes have these attributes, as in `asking(a=on("m1"), b=WHOLE, c="")`."""
-    text = rspecs.request(nodes, links, inside=inside)
+    return _with_attributes(rspecs.request(nodes, links, inside=inside), nodes)
+
+
+def pinned(rspec, **members):
+    """Has nodes run on members of a cluster, as in `pinned(PAIR, a="m1")`."""
+    return _with_attributes(rspec, {node: on(member) for node, member in members.items()})
+
+
+def _with_attributes(rspec, nodes):
     for name, attributes in nodes.items():
-        text = text.replace(f'<node client_id="{name}"', f'<node client_id="{name}" {attributes}')
-    return text
+        rspec = rspec.replace(f'<node client_id="{name}"', f'<node client_id="{name}" {attributes}')
+    return rspec
 
 
 def places(document):

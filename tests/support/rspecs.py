@@ -29,15 +29,6 @@ def lan(count):
     return request(nodes, {"lan": nodes})
 
 
-def pinned(rspec, **members):
-    """Has nodes run on members of a cluster, as in `pinned(PAIR, a="m1")`."""
-    for node, member in members.items():
-        named = f'<node client_id="{node}"'
-        urn = f"urn:publicid:IDN+localhost+node+{member}"
-        rspec = rspec.replace(named, f'{named} component_id="{urn}"')
-    return rspec
-
-
 SINGLE = request(["a"])
 PAIR = request(["a", "b"], {"ab": ["a", "b"]})
 
