@@ -9,6 +9,7 @@ import threading
 import pytest
 
 from support import eventually
+from support.books import Books
 from support.federation import Federation
 from support.images import busybox, on_images, tar
 from support.rspecs import PAIR, SINGLE
@@ -77,6 +78,23 @@ def test_a_restored_site_has_every_record_and_file_and_works(new_site, tmp_path)
     lab.ssh("a", "test ! -e note && ping -c1 -w30 b")
     for secret in (mira.password, token):
         assert len(mira.http("GET", "/tessera/v1/slices", auth=secret).json) >= 1
+
+
+def test_a_backup_of_format_1_gets_the_tables_that_it_lacks(new_site):
+    site = new_site().start()
+    mira = site.user()
+    value(mira.slice().call("GetTicket", rspec=PAIR))
+    head, *lines, _ = backup(site)
+    head["tessera_backup"]["store_format"] = 1
+    later = {"member-ledger", "slice-owner"}
+    assert later <= {table for table, _ in records(lines)}
+    older = [line for line in lines if line.get("record", {}).get("table") not in later]
+    (site.home / "backup").write_bytes(sealed([head, *older]))
+
+    lose_and_restore(site)
+    books = Books(site.start())
+    books.assert_balanced()
+    assert all(books[table] for table in later)
 
 
 def test_the_files_that_reach_a_cluster_are_carried(new_site):

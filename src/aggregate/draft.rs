@@ -10,16 +10,16 @@ use std::sync::Arc;
 use chrono::TimeDelta;
 
 use super::access::{Permit, slice_named};
-use super::{Aggregate, Denied, Missing, Result, capacity, history};
+use super::{Aggregate, Denied, Missing, Result, capacity, history, machines};
 use crate::model::history::TicketEnd;
 use crate::model::ids::{SliceId, SliverId};
 use crate::model::index::{Deadline, Due, PortHolder, SliceName, SliceOwner, SliverHolder};
-use crate::model::ledger::Usage;
+use crate::model::ledger::{MemberBalance, Scope, Usage};
 use crate::model::slice::{Selection, Slice};
 use crate::model::sliver::{Sliver, Stage};
 use crate::model::time::Timestamp;
 use crate::model::urn::Urn;
-use crate::store::{Record, Txn, number_key};
+use crate::store::{Record, Store, Txn, number_key};
 use crate::trust::Control;
 
 /// How long a slice that holds nothing is still known, so that a late call learns what happened.
@@ -375,6 +375,22 @@ pub(super) fn require_sliver(slice: &Slice) -> Result<SliverId> {
 pub(super) fn require_node<'s>(slice: &'s Slice, name: &str) -> Result<&'s Sliver, Missing> {
     let found = slice.node_called(name);
     found.ok_or_else(|| Missing::Node(name.chars().take(64).collect()))
+}
+
+/// Derives from the slices what a store lacks that was restored from a backup of format 1.
+pub(super) fn derive_missing(store: &Store) -> Result<()> {
+    store.write(|txn| {
+        let has_nodes = capacity::held_by(txn, &Scope::Site)?.nodes > 0;
+        let lacks_balances = has_nodes && txn.first::<MemberBalance>("", 1)?.is_empty();
+        let lacks_owners = txn.first::<SliceOwner>("", 1)?.is_empty();
+        if lacks_balances || lacks_owners {
+            for slice in txn.scan::<Slice>("")? {
+                machines::charge(txn, None, lacks_balances.then_some(&slice))?;
+                index_owner(txn, None, lacks_owners.then_some(&slice))?;
+            }
+        }
+        Ok(())
+    })
 }
 
 /// A slice that is its own owner, as a pool's stock is, has no entry.

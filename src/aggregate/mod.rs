@@ -153,6 +153,7 @@ impl Aggregate {
         } = parts;
         let roots = federation::load_roots(&store, &settings, &site, &trust_folder)?;
         packages::stock(&store, clock.now())?;
+        draft::derive_missing(&store)?;
         store.sync()?;
         let tokens = tokens::Tokens::new(site.vault().map_err(Error::internal)?);
         Ok(Self {
