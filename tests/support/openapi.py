@@ -7,7 +7,7 @@ import yaml
 from openapi_schema_validator import OAS31Validator
 from openapi_spec_validator import validate
 
-from . import ROOT
+from . import ROOT, source
 
 METHODS = {"get", "put", "post", "delete", "patch"}
 
@@ -18,17 +18,15 @@ class Description:
         self.paths = self.document["paths"]
         self.base = urlsplit(self.document["servers"][0]["url"]).path.rstrip("/")
 
-    def check_routes(self, user, source, *, shared=(), hidden=(), wrong_method=405):
+    def check_routes(self, user, module, *, shared=(), hidden=(), wrong_method=405):
         """Fails unless the description is valid, and has just the paths and methods served.
 
         A router cannot be listed from outside, so the paths come from the `.route("...")` calls in
-        `source`, a folder or file of src/api/, plus those `shared` with other APIs and less those
-        `hidden`. The methods of each come from the server, in `Allow` when it refuses a TRACE.
+        `module`, a folder or file of the api crate, plus those `shared` with other APIs and less
+        those `hidden`. Their methods come from the server, in `Allow` when it refuses a TRACE.
         """
         validate(self.document)
-        source = ROOT / "src" / "api" / source
-        files = source.rglob("*.rs") if source.is_dir() else [source]
-        code = "".join(file.read_text() for file in files)
+        code = source.read(source.crate("api") / module)
         routed = {*re.findall(r'\.route\(\s*"([^"]+)"', code), *shared} - {*hidden}
         routed, described = ({_fill(path) for path in paths} for paths in (routed, self.paths))
         assert routed == described, f"only routed, or only described: {routed ^ described}"

@@ -4,7 +4,7 @@ import json
 import re
 import xmlrpc.client
 
-from . import ROOT
+from . import source
 
 UNKNOWN_METHOD = -32497
 
@@ -48,9 +48,6 @@ def calls(user, path):
 
 
 def _quoted_words():
-    parts = [
-        "".join(file.read_text() for file in (part.rglob("*.rs") if part.is_dir() else [part]))
-        for part in (ROOT / "src" / "api").iterdir()
-    ]
+    parts = map(source.read, source.crate("api").iterdir())
     code = "".join(part for part in parts if "xmlrpc" in part)
     return sorted(set(re.findall(r'"([A-Za-z]\w+)"', code)))

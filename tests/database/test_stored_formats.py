@@ -8,7 +8,7 @@ import tarfile
 import pytest
 
 import fixtures
-from support import ROOT, eventually, oneflow, rspecs
+from support import eventually, oneflow, rspecs, source
 from support.books import Books
 from support.client import Client
 from support.user import User, value
@@ -31,9 +31,8 @@ def test_the_newest_fixture_is_of_todays_format_and_has_every_table(new_site):
     today = (site.data / "store" / "FORMAT").read_text().strip()
     assert FIXTURES[-1].name == f"format-{today}.tar.xz", "run `python -m fixtures` in tests"
 
-    tables = set(
-        re.findall(r'table!\(\s*\w+,\s*"(.+?)"', (ROOT / "src/store/tables.rs").read_text())
-    )
+    code = source.read(source.crate("store") / "tables.rs")
+    tables = set(re.findall(r'table!\(\s*\w+,\s*"(.+?)"', code))
     assert len(tables) > 30
     missing = tables - {line["record"]["table"] for line in lines if "record" in line}
     assert not missing, "add these to tests/fixtures/__main__.py, and run it"
