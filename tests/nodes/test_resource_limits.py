@@ -11,6 +11,7 @@ from support import eventually, needs_root
 from support.cm import on_sliver, redeem, update
 from support.leftovers import Footprint
 from support.rspecs import PAIR, SINGLE, request
+from support.skips import skip_on_this_kernel
 from support.user import value
 
 pytestmark = needs_root
@@ -102,7 +103,7 @@ def test_nodes_outlive_a_site_limit_that_is_lowered_below_what_they_use(new_site
     lab = site.user().slice().create(SINGLE)
     cgroups = Footprint(site, lab.manifest).cgroups
     if not any((folder / "memory.limit_in_bytes").exists() for folder in cgroups):
-        pytest.skip("NOT RUN: only version 1 of cgroups refuses such a limit")
+        skip_on_this_kernel("only version 1 of cgroups refuses such a limit")
     lab.ssh("a", write(96, "/run/lock/big"))
     site.stop()
     site.configure({"capacity.memory_mib": 64})
