@@ -17,7 +17,7 @@ class Row:
 
 
 @contextmanager
-def open_link(user):
+def json_connection(user):
     """Yields a function that makes JSON calls with a token, all on one connection."""
     token = user.http("POST", "/tessera/v1/tokens", {}).json["token"]
     context = user.tls(certificate=False)

@@ -42,9 +42,9 @@ def measure():
         ours = median([run[0] for run in runs])
         peer = None if absent else median([run[1] for run in runs])
         work = "100 nodes on a LAN, from the call to a ping from the first to the last by `ssh`"
-        yield in_a_third(work, ours.up, peer and peer.up, absent)
+        yield against_mininet(work, ours.up, peer and peer.up, absent)
         work = "Taking those down, until nothing is left"
-        yield in_a_third(work, ours.down, peer and peer.down, absent)
+        yield against_mininet(work, ours.down, peer and peer.down, absent)
         figure = f"{ours.kib / 1024:.2f} MiB"
         figure += f" (Mininet {peer.kib / 1024:.2f} MiB)" if peer else ""
         yield Row("An idle node, proportional set size", figure, "under 1 MiB", ours.kib < 1024)
@@ -110,7 +110,7 @@ def median(lans):
     return Lan(*map(statistics.median, figures))
 
 
-def in_a_third(work, ours, theirs, absent):
+def against_mininet(work, ours, theirs, absent):
     if absent:
         return Row(work, duration(ours), f"a third of Mininet's time, not compared: {absent}")
     target = f"a third of Mininet's {duration(theirs)}"

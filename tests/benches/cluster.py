@@ -27,13 +27,13 @@ def measure():
     with closing(Lxd()) as driver, closing(driver.site()) as site:
         user = site.start().user()
         # The first round hands the image to every member, and is not counted.
-        _, *rounds = (race(driver, site, user) for _ in range(ROUNDS + 1))
+        _, *rounds = (compare_launches(driver, site, user) for _ in range(ROUNDS + 1))
     ours, theirs = map(statistics.median, zip(*rounds, strict=True))
     figure = f"{duration(ours)} and {duration(theirs)}: {ours / theirs:.2f} times"
     yield Row(WORK, figure, TARGET, ours <= LIMIT * theirs)
 
 
-def race(driver, site, user):
+def compare_launches(driver, site, user):
     def call(method, path, body=None, query=""):
         driver.engine.call(method, f"{path}?project={site.project}{query}", body)
 

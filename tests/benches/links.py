@@ -4,8 +4,8 @@ import math
 import statistics
 from contextlib import closing
 
+from support.shaped_links import pair, round_trips, throughput
 from support.site import Site
-from support.wires import pair, round_trips, throughput
 
 from . import Row
 

@@ -1,4 +1,4 @@
-"""What a noisy stranger costs the server, and a quiet user at another address."""
+"""What an unauthenticated client's load costs the server, and a user at another address."""
 
 import contextlib
 import http.client
@@ -11,7 +11,7 @@ from functools import partial
 
 from support.site import Site
 
-from . import Row, cpu_each, duration, open_link, under
+from . import Row, cpu_each, duration, json_connection, under
 
 NOISY, CONNECTIONS, DEPTH, CALLS = "127.0.0.2", (900, 3600), 50, 100
 GET_VERSION = xmlrpc.client.dumps((), "GetVersion").encode()
@@ -24,12 +24,12 @@ def measure():
         web_port = site.spare_ports.pop()
         site.configure({"web.listen": f"127.0.0.1:{web_port}"})
         user = site.start().user()
-        plain, tangled = (refusal(user, issuers) for issuers in (0, 7))
+        plain, costly = (refusal(user, issuers) for issuers in (0, 7))
         yield Row(
             "Refusing a stranger with seven costly issuers, and with none: CPU",
-            f"{duration(tangled)}, and {duration(plain)}",
+            f"{duration(costly)}, and {duration(plain)}",
             "under 5 times",
-            tangled < 5 * plain,
+            costly < 5 * plain,
         )
         for count in CONNECTIONS:
             work = f"A call while another address keeps {count} connections busy: server CPU"
@@ -37,9 +37,9 @@ def measure():
 
 
 def delays(user, port, connections):
-    """By the server's CPU clock, which other work on the machine moves less than a wall's."""
+    """In server CPU time, which other work on the machine affects less than elapsed time."""
     pid = user.site.server.pid
-    with open_link(user) as call, noise(port, connections):
+    with json_connection(user) as call, noise(port, connections):
         ask = partial(call, "GET", "/tessera/v1/site")
         return [cpu_each(pid, [ask]) for _ in range(CALLS)]
 
@@ -54,12 +54,12 @@ def refusal(user, issuers):
         command += ["-addext", f"subjectAltName=URI:urn:publicid:IDN+far.example+authority+{name}"]
         return subprocess.check_output([*command, "-key", key, *flags], cwd=home)
 
-    make_key = ["openssl", "ecparam", "-genkey", "-name", "sect571r1", "-out", "knot.key"]
+    make_key = ["openssl", "ecparam", "-genkey", "-name", "sect571r1", "-out", "issuer.key"]
     subprocess.run(make_key, cwd=home, check=True)
-    knots = [issue("knot", "knot.key") for _ in range(max(issuers, 1))]
-    (home / "knot.pem").write_bytes(knots[0])
-    leaf = issue("leaf", user.folder / "key.pem", "-CA", "knot.pem", "-CAkey", "knot.key")
-    (home / "chain.pem").write_bytes(b"".join([leaf, *knots[:issuers]]))
+    chain = [issue("issuer", "issuer.key") for _ in range(max(issuers, 1))]
+    (home / "issuer.pem").write_bytes(chain[0])
+    leaf = issue("leaf", user.folder / "key.pem", "-CA", "issuer.pem", "-CAkey", "issuer.key")
+    (home / "chain.pem").write_bytes(b"".join([leaf, *chain[:issuers]]))
     context = user.tls(certificate=False)
     context.load_cert_chain(home / "chain.pem", user.folder / "key.pem")
     link = http.client.HTTPSConnection("localhost", user.site.port, context=context)
@@ -85,7 +85,7 @@ def noise(port, connections):
         ]
         is_wanted = True
 
-        def shout():
+        def send_requests():
             for stream in streams:
                 stream.sendall(requests)
             while is_wanted:
@@ -95,9 +95,9 @@ def noise(port, connections):
                         replies += stream.recv(1 << 16) or b"200 OK" * DEPTH
                     stream.sendall(requests)
 
-        shouting = pool.submit(shout)
+        sending = pool.submit(send_requests)
         try:
             yield
         finally:
             is_wanted = False
-        shouting.result()
+        sending.result()

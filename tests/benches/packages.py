@@ -7,7 +7,7 @@ from contextlib import closing
 from support.papi import draft, search_path
 from support.site import Site
 
-from . import open_link, timed, under
+from . import json_connection, timed, under
 
 COUNT = 10_000
 SEARCHES = {
@@ -20,7 +20,7 @@ SEARCHES = {
 def measure():
     with closing(Site()) as site:
         admin = site.start().user(None, "--admin")
-        with open_link(admin) as call:
+        with json_connection(admin) as call:
             for number in range(COUNT):
                 call("POST", "/packages", package(number))
             for work, query in SEARCHES.items():

@@ -47,7 +47,7 @@ def measure():
 
 
 def bare_syncs(folder):
-    """The least that any change can take: as many bytes as a checkout's, over blocks that exist."""
+    """The lower bound for a change: a synced write of a checkout's size, over existing blocks."""
     record, seconds = b"x" * CHECKOUT_BYTES, []
     with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
         file.write(bytes(CHECKOUT_BYTES * CHECKOUTS))

@@ -1,4 +1,4 @@
-"""What each reader costs in CPU time, for an input and for one ten times as large.
+"""What each parser costs in CPU time, for an input and for one ten times as large.
 
 The larger is near a limit. Each figure is the least of a few tries, with the cost of the call.
 """
@@ -91,8 +91,8 @@ class Readers:
             ("Backup: a restore of {} slices", 1000, self.restore),
         ]
 
-    def served(self, method, path, body=None):
-        """The server's CPU time for a request, which it must answer without a fault of its own."""
+    def request_cpu(self, method, path, body=None):
+        """The server's CPU time for a request, which it must answer without an internal error."""
         clock = ~self.site.server.pid << 3 | 2  # What clock_getcpuclockid(3) gives.
         before = time.clock_gettime(clock)
         self.link.request(method, path, body)
@@ -102,15 +102,15 @@ class Readers:
         return time.clock_gettime(clock) - before
 
     def get(self, path):
-        return self.served("GET", path)
+        return self.request_cpu("GET", path)
 
     def call(self, method, **members):
         members = {"slice_urn": self.slice.urn, "credentials": [self.slice.credential], **members}
-        return self.served("POST", CM, xmlrpc.client.dumps((members,), method).encode())
+        return self.request_cpu("POST", CM, xmlrpc.client.dumps((members,), method).encode())
 
     def argument(self, value):
         call = xmlrpc.client.dumps(({"x": "VALUE"},), "GetVersion")
-        return self.served("POST", CM, call.replace("<string>VALUE</string>", value).encode())
+        return self.request_cpu("POST", CM, call.replace("<string>VALUE</string>", value).encode())
 
     def signed(self, member, attributes, content=""):
         document = f"<signed-credential{attributes}>{content}</signed-credential>"
@@ -126,7 +126,7 @@ class Readers:
         return cost
 
     def members(self, count):
-        return self.served("POST", "/volumes", json.dumps({f"m{n}": n for n in range(count)}))
+        return self.request_cpu("POST", "/volumes", json.dumps({f"m{n}": n for n in range(count)}))
 
     def filter(self, count):
         return self.get("/packages?" + urlencode({"filter": f"(|{each('(name=a*{0})', count)})"}))
@@ -136,7 +136,9 @@ class Readers:
         return self.get("/volumes?" + urlencode({"predicate": json.dumps(either)}))
 
     def template(self, roles):
-        cost = self.served("POST", "/service_template", json.dumps({"name": "t", "roles": roles}))
+        cost = self.request_cpu(
+            "POST", "/service_template", json.dumps({"name": "t", "roles": roles})
+        )
         assert b"DOCUMENT" in self.said, self.said
         return cost
 
@@ -148,12 +150,12 @@ class Readers:
         return self.template([role("a", vm_template_contents="DISK=[A=1] " * count)])
 
     def check(self, text):
-        return commanded(self.site, "rspec", "check", self.file(text.encode()))
+        return command_cpu(self.site, "rspec", "check", self.file(text.encode()))
 
     def image(self, count):
         files = [images.entry(f"d{number % 50}/f{number}") for number in range(count)]
         archive = self.file(gzip.compress(images.tar([images.entry("bin/sh"), *files]), 1))
-        cost = commanded(self.site, "image", "import", archive, "--name", "many")
+        cost = command_cpu(self.site, "image", "import", archive, "--name", "many")
         self.site.run("image", "rm", "many")
         return cost
 
@@ -165,7 +167,7 @@ class Readers:
             self.site.run("backup", backup)
         with contextlib.closing(Site()) as other:
             (other.data / "tessera.toml").unlink()
-            return commanded(other, "restore", backup)
+            return command_cpu(other, "restore", backup)
 
     def file(self, contents):
         path = self.site.home / "input"
@@ -181,7 +183,7 @@ def namespaces(count):
     return each(' xmlns:a{0}="u:{0}"', count)
 
 
-def commanded(site, *args):
+def command_cpu(site, *args):
     """The CPU time of a command."""
 
     def used():

@@ -1,7 +1,7 @@
 """Whether a call costs more with 50,000 nodes held than with 50, on a simulated cluster of 500.
 
-The measure is the server's CPU time, with all that a call sets off. A full site and a nearly empty
-one take turns, so that whatever else the machine does weighs on both. Every node is launched on the
+The measure is the server's CPU time, including a call's background work. A full site and a nearly
+empty one take turns, so that other work on the machine affects both. Every node is launched on the
 engine. Most are then stopped, as a running one takes six of the server's descriptors.
 """
 
@@ -57,12 +57,12 @@ def measure():
                 f"at most {NOISE} times",
                 many <= NOISE * few,
             )
-        yield from upkeep(large)
+        yield from costs_that_grow(large)
 
 
 @contextmanager
 def cluster(address):
-    """On an address of its own, a site's wide range of ports is in no other program's way."""
+    """On an address of its own, a site's wide range of ports conflicts with no other program."""
     members = {f"m{number:03}": 256 << 10 for number in range(MEMBERS)}
     with simulated_site(members, SETTINGS | {"gateway.listen": address}) as (site, engine):
         try:
@@ -124,7 +124,7 @@ class Caller:
             time.sleep(0.25)
 
 
-def borrow(client, _):
+def check_out_and_return(client, _):
     name = client.json("POST", "/api/v3/vm/stock")["stock"]["hostname"]
     client.json("DELETE", f"/api/v3/vm/{name.partition('.')[0]}")
 
@@ -135,13 +135,13 @@ WORKS = {
     "Describe": lambda client, lab: client.am3("Describe", lab),
     "a user's list of slices": lambda client, _: client.json("GET", "/tessera/v1/slices"),
     "DeleteSlice, to gone": lambda client, lab: client.cm("DeleteSlice", lab, blocking=True),
-    "a pool's checkout, return and refill": borrow,
+    "a pool's checkout, return and refill": check_out_and_return,
     "the advertisement": lambda client, lab: client.cm("DiscoverResources", lab),
 }
 
 
-def upkeep(site):
-    """What does grow with the nodes."""
+def costs_that_grow(site):
+    """The costs that are expected to grow with the number of nodes."""
     held = f"with {NODES:,} nodes, {RUNNING:,} of them running"
     process = Path(f"/proc/{site.server.pid}")
     memory_kib = int(re.search(r"VmRSS:\s*(\d+)", (process / "status").read_text())[1])

@@ -15,7 +15,7 @@ def measure():
         user = site.start().user()
         seconds = [deploy(user) for _ in range(5)]
         yield under("A straight service of 20 nodes in three tiers, to RUNNING", seconds, 1.5)
-        seconds = [react(user, pause=n / 5) for n in range(5)]
+        seconds = [time_policy(user, pause=n / 5) for n in range(5)]
         yield under("From a reported value to its policy's new node running", seconds, 2)
 
 
@@ -30,7 +30,7 @@ def deploy(user):
         return timed(lambda: flow.instantiate(template).wait(RUNNING, web=10))
 
 
-def react(user, pause):
+def time_policy(user, pause):
     """`pause` spreads the reports over the policy's period of one second."""
     policy = {"type": "CHANGE", "adjust": 1, "expression": "LOAD > 1", "period": 1}
     with Flow(user) as flow:

@@ -9,7 +9,7 @@ from support import eventually
 from support.site import Site
 from support.volumes import NETWORK
 
-from . import Row, duration, open_link, timed, under
+from . import Row, duration, json_connection, timed, under
 
 COUNT = 10_000
 OWNERS = [str(uuid.uuid4()) for _ in range(100)]
@@ -24,7 +24,7 @@ SEARCHES = {
 def measure():
     with closing(Site()) as site:
         admin = site.start().user(None, "--admin")
-        with open_link(admin) as call:
+        with json_connection(admin) as call:
             yield Row(f"Making {COUNT:,} volumes, to ready", duration(timed(lambda: fill(call))))
             for work, query in SEARCHES.items():
                 yield row(call, work, f"/volumes?{urlencode(query)}")

@@ -7,13 +7,13 @@ from collections import Counter
 import pytest
 
 from support import eventually, rspecs
-from support.cluster import PATIENCE, POOL, Cluster
+from support.cluster import POOL, TIMEOUT, Cluster
 from support.cm import details, refused
 from support.drivers import HTTPS, Lxd
 from support.machines import pinned
 from support.oneflow import RUNNING, Flow, role
+from support.shaped_links import pair, round_trips, shaping
 from support.volumes import blockstore
-from support.wires import pair, round_trips, shaping
 
 pytestmark = [pytest.mark.cluster, pytest.mark.timeout(900)]
 
@@ -27,7 +27,7 @@ def driver():
 
 
 def in_time(check, what):
-    return eventually(check, what, PATIENCE, pause=0.5)
+    return eventually(check, what, TIMEOUT, pause=0.5)
 
 
 def is_ready(lab):

@@ -5,8 +5,8 @@ import pytest
 from support import eventually, rspecs
 from support.cm import update
 from support.machines import pinned
+from support.shaped_links import pair, round_trips, shaping
 from support.volumes import Volume, blockstore, mount
-from support.wires import pair, round_trips, shaping
 
 pytestmark = pytest.mark.cluster
 

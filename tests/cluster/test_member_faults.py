@@ -6,11 +6,11 @@ from contextlib import contextmanager
 import pytest
 
 from support import eventually, rspecs
-from support.books import Books
 from support.client import ask_as_operator
 from support.cm import get_ticket, on_sliver, redeem, refused, resolve
 from support.machines import asking, free_slots, on, overview, places
 from support.oneflow import RUNNING, WARNING, Flow, role
+from support.records import Records
 from support.simulated import simulated_site
 from support.user import value
 
@@ -26,7 +26,7 @@ def running(settings=None):
     settings = {"capacity.overcommit": 1, "pools.stock.size": 0, **(settings or {})}
     with simulated_site(MEMBERS, settings) as (site, engine):
         yield site.start(), engine
-        Books(site).assert_balanced()
+        Records(site).assert_consistent()
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +40,7 @@ def cluster(shared, stock):
     """The site, its engine and a user. After the test, deleting must give everything back."""
     site, engine, user, _ = shared
     yield site, engine, user
-    Books(site).assert_balanced()
+    Records(site).assert_consistent()
     stock(0)
     for slice_ in user.http("GET", "/tessera/v1/slices").json:
         assert user.http("DELETE", f"/tessera/v1/slices/{slice_['name']}").status < 300
@@ -97,7 +97,7 @@ def pool(user):
 def test_a_lost_members_nodes_fail_and_come_back_with_it(cluster, keeps_running):
     site, engine, user = cluster
     lab = user.slice().create(SPREAD)
-    with engine.away("m2", keeps_running=keeps_running, hastens=keeps_running):
+    with engine.away("m2", keeps_running=keeps_running, sends_event=keeps_running):
         wait_for(lab, a="ready", b="failed")
         assert conditions(lab)["b"] == ("failed", OFFLINE)
         assert free_slots(user) == {"m1": 5, "m2": 0}
@@ -207,7 +207,7 @@ def test_a_service_keeps_a_lost_members_vms_until_there_is_room_for_others(clust
         filler = user.slice()
         get_ticket(filler, asking(**dict.fromkeys("vwxyz", on("m1"))))
         with engine.away("m2"):
-            assert "has room" in service.complaint("wait for its return")
+            assert "has room" in service.wait_for_error("wait for its return")
             assert service.wait(WARNING).ids("web") == first
         assert service.wait(RUNNING).ids("web") == first
         assert boots(engine, "m2") == {name: 2}

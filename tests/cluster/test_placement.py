@@ -6,10 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from support import eventually, rspecs
-from support.books import Books
 from support.cm import get_ticket, on_sliver, redeem, refused, start
 from support.machines import WHOLE, advertised, asking, free_slots, on, overview, places
 from support.openapi import Description
+from support.records import Records
 from support.simulated import simulated_site
 from support.user import value
 
@@ -51,7 +51,7 @@ def new_lab(site, engine, mira):
         return labs[-1]
 
     yield register
-    Books(site).assert_balanced()
+    Records(site).assert_consistent()
     for lab in labs:
         lab.call("DeleteSlice", blocking=True)
     assert free_slots(mira) == SLOTS

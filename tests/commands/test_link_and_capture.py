@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from support import eventually, rspecs
-from support.wires import pair, round_trips, shaping, throughput
+from support.shaped_links import pair, round_trips, shaping, throughput
 
 PERFECT = {"capacity_kbit": None, "latency_us": 0, "loss": 0}
 

@@ -9,9 +9,9 @@ import threading
 import pytest
 
 from support import eventually
-from support.books import Books
 from support.federation import Federation
 from support.images import busybox, on_images, tar
+from support.records import Records
 from support.rspecs import PAIR, SINGLE
 from support.site import Site
 from support.user import value
@@ -92,9 +92,9 @@ def test_a_backup_of_format_1_gets_the_tables_that_it_lacks(new_site):
     (site.home / "backup").write_bytes(sealed([head, *older]))
 
     lose_and_restore(site)
-    books = Books(site.start())
-    books.assert_balanced()
-    assert all(books[table] for table in later)
+    restored = Records(site.start())
+    restored.assert_consistent()
+    assert all(restored[table] for table in later)
 
 
 def test_the_files_that_reach_a_cluster_are_carried(new_site):

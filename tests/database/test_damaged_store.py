@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from support import rspecs
-from support.census import Census
+from support.host_check import HostCheck
 from support.site import Site
 from support.volumes import Volume
 
@@ -19,8 +19,8 @@ def stopped():
         user = site.start().user()
         user.slice().create(rspecs.PAIR)
         Volume(user)
-        site.census = Census(site)
-        site.books = site.census.settle()
+        site.host_check = HostCheck(site)
+        site.records = site.host_check.wait_until_consistent()
         site.stop()
         yield site
         site.start()
@@ -43,9 +43,9 @@ def contents(folder):
 
 
 def assert_whole(site):
-    books = site.census.settle()
-    for table in site.books.tables.keys() - {"audit", "counter"}:
-        assert books[table] == site.books[table], table
+    records = site.host_check.wait_until_consistent()
+    for table in site.records.tables.keys() - {"audit", "counter"}:
+        assert records[table] == site.records[table], table
 
 
 def refusal(site):

@@ -9,8 +9,8 @@ import pytest
 
 import fixtures
 from support import eventually, oneflow, rspecs, source
-from support.books import Books
 from support.client import Client
+from support.records import Records
 from support.user import User, value
 
 FIXTURES = sorted(fixtures.FOLDER.glob("format-*.tar.xz"), key=lambda it: (len(it.name), it.name))
@@ -50,7 +50,7 @@ def test_a_fixture_holds_no_secret(fixture):
 @pytest.mark.parametrize("fixture", FIXTURES, ids=lambda it: it.name)
 def test_everything_in_a_fixture_is_read_back(new_site, fixture):
     site = unpack(new_site(), fixture).start()
-    Books(site).assert_balanced()
+    Records(site).assert_consistent()
     ada, bob = (renewed(site, name) for name in ("ada", "bob"))
     client = Client(ada)
 
@@ -161,10 +161,10 @@ def check_that_all_can_be_deleted(client, site):
     client.json("DELETE", "/ondemandvm/waiting")
     client.json("POST", "/config/poolsize", {"stock": 0})
     client.json("POST", "/tessera/v1/slices/frozen/shutdown", {"clear": True})
-    eventually(lambda: not Books(site)["service"], "the service to go")
+    eventually(lambda: not Records(site)["service"], "the service to go")
     for lab in client.json("GET", "/tessera/v1/slices"):
         site.run("down", lab["name"], status=None)
     [volume] = client.json("GET", "/volumes")
     client.json("DELETE", f"/volumes/{volume['uuid']}?force=true")
-    eventually(lambda: "site" not in Books(site)["ledger"], "the site to hold nothing")
-    Books(site).assert_balanced()
+    eventually(lambda: "site" not in Records(site)["ledger"], "the site to hold nothing")
+    Records(site).assert_consistent()

@@ -6,7 +6,7 @@ import pytest
 
 from support.federation import Federation
 from support.geni import call
-from support.papers import reissue
+from support.signing import reissue
 
 PSS = ["-sigopt", "rsa_padding_mode:pss"]
 NO_CLIENT = "rule out a TLS client"

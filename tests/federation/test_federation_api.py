@@ -9,8 +9,8 @@ import pytest
 
 from support.federation import Federation, Identity, in_seconds, verifies
 from support.geni import AM, Geni, granted, labelled
-from support.papers import speaks_for
 from support.rspecs import SINGLE
+from support.signing import speaks_for
 from support.user import Slice, value
 
 PATH = "/federation/2"

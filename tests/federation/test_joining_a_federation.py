@@ -7,8 +7,8 @@ import pytest
 
 from support.federation import Federation, in_seconds, verifies
 from support.geni import AM, GENI_3, Geni, call, granted, labelled, list_resources, refused
-from support.papers import delegate, revoke, speaks_for, weaken
 from support.rspecs import PAIR, SINGLE, Manifest, lan, request
+from support.signing import delegate, revoke, speaks_for, weaken
 from support.user import value
 
 DAY = 86400

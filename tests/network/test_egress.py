@@ -83,9 +83,9 @@ def island(tmp_path_factory):
             f"mount --bind {resolv_conf} /etc/resolv.conf; "
             "echo 0 65534 > /proc/sys/net/ipv4/ping_group_range",
         )
-        standin = [sys.executable, ROOT / "tests" / "support" / "standin.py"]
-        start(*settle(world, others, "true"), *standin, *others)
-        start(*enter, *standin, *own, STUB_RESOLVER)
+        outside_hosts = [sys.executable, ROOT / "tests" / "support" / "outside_hosts.py"]
+        start(*settle(world, others, "true"), *outside_hosts, *others)
+        start(*enter, *outside_hosts, *own, STUB_RESOLVER)
         everyone = [*own, *others, STUB_RESOLVER]
         said = subprocess.check_output([*enter, sys.executable, "-c", FETCH, *everyone], text=True)
         assert said.splitlines() == [f"this is {address}" for address in everyone]

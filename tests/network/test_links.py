@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from support import eventually, rspecs
-from support.wires import pair, python, round_trips, shaping, throughput
+from support.shaped_links import pair, python, round_trips, shaping, throughput
 
 EMULAB = "http://www.protogeni.net/resources/rspec/ext/emulab/1"
 VLAN = "http://www.geni.net/resources/rspec/ext/shared-vlan/1"

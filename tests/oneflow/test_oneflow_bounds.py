@@ -24,7 +24,7 @@ def test_references_to_a_long_value_are_not_all_expanded(flow):
 def test_a_vm_whose_attributes_would_expand_too_far_is_not_made(flow):
     context = {f"A{number}": "$LONG" for number in range(1000)}
     service = flow.start(role("a", context=context), custom_attrs_values={"LONG": "x" * 20_000})
-    assert "32768 bytes" in service.complaint("cannot make its VMs")
+    assert "32768 bytes" in service.wait_for_error("cannot make its VMs")
 
 
 def test_roles_are_counted_before_anything_is_copied_to_each(flow):

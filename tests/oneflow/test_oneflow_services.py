@@ -175,7 +175,7 @@ def test_power_actions_keep_the_files_and_differ_in_what_they_end(flow):
     assert not service.wait(RUNNING).log("E")
 
     service.act("resume")
-    assert "cannot resume: it is running" in service.complaint("Role a: VM a_0_")
+    assert "cannot resume: it is running" in service.wait_for_error("Role a: VM a_0_")
     service.ssh("a-0", "touch ~/old")
     service.act("delete-recreate", "a")
     service.wait_for_node("a-0", "ready")
@@ -204,7 +204,7 @@ def test_a_role_goes_back_to_its_snapshots_by_number_or_name(flow):
     assert files("a-0") == ""
     service.act("snapshot-delete", "a", args="0")
     service.act("snapshot-revert", "a", args="0")
-    service.complaint("cannot snapshot-revert")
+    service.wait_for_error("cannot snapshot-revert")
     assert "only disk is 0" in service.act("disk-snapshot-create", "a", args="1,x", status=400)
 
 
@@ -227,7 +227,7 @@ def test_a_vm_that_dies_or_is_ended_comes_back_up_to_the_minimum(site, flow):
     inits = [it for it in site_processes(site) if it.read("cmdline").endswith("init\0")]
     init = min((it for it in inits if namespace in it.namespaces()), key=lambda it: it.started)
     os.kill(init.pid, signal.SIGKILL)
-    assert service.complaint("died").startswith("Role a: VM a_0_")
+    assert service.wait_for_error("died").startswith("Role a: VM a_0_")
     eventually(lambda: boots(service.wait(RUNNING)) == 2, "a second boot")
     assert "New state: WARNING" in service.log("I")
 
@@ -281,15 +281,15 @@ def test_nodes_count_against_their_owner_unless_undeployed(new_site):
     flow = Flow(site.user())
     first = flow.run(role("a", LINGER), ready_status_gate=True)
     second = flow.start(role("b")).wait(FAILED_DEPLOYING)
-    assert first.id == "1" and "needs 1 more nodes" in second.complaint("Role b")
+    assert first.id == "1" and "needs 1 more nodes" in second.wait_for_error("Role b")
     first.act("undeploy", "a")
     first.wait_for_node("a-0", "stopped")
     second.act("recover")
     second.wait(RUNNING, b=1)
     first.act("resume", "a")
-    assert "needs 1 more nodes" in first.complaint("cannot resume")
+    assert "needs 1 more nodes" in first.wait_for_error("cannot resume")
     second.act("undeploy-hard", "b")
-    second.complaint("needs 1 more undeployed VMs")
+    second.wait_for_error("needs 1 more undeployed VMs")
 
 
 def test_a_killed_server_carries_on_with_no_node_made_twice(new_site):

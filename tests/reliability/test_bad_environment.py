@@ -13,14 +13,14 @@ from pathlib import Path
 
 import pytest
 
-from soak._actors import LARGE, Registrar, encoded
+from soak._actors import LARGE, FederationActor, encoded
 from support import eventually, needs_root, rspecs
-from support.books import Books
-from support.census import Census
 from support.client import Client, Failed, Refused
 from support.cm import get_ticket, refused
 from support.federation import in_seconds
+from support.host_check import HostCheck
 from support.mounts import private_mounts
+from support.records import Records
 from support.site import Site
 from support.tracing import traced
 from support.user import value
@@ -49,7 +49,7 @@ class SmallDisk:
 
 
 @pytest.fixture
-def apart():
+def on_small_disk():
     """Makes a site in a mount namespace of its own, with a small disk on one of its folders."""
     with private_mounts() as prefix, contextlib.ExitStack() as stack:
 
@@ -79,7 +79,7 @@ def is_healthy(user):
     return user.http("GET", "/ping").json["healthy"]
 
 
-class Writer(Registrar):
+class Writer(FederationActor):
     """Each `step_far` also writes a large record, so the journal soon fills."""
 
     RSPEC = rspecs.request(["a"], inside={"a": f"<!-- {'x' * LARGE} -->"})
@@ -96,13 +96,13 @@ class Writer(Registrar):
 
 
 @needs_root
-def test_a_full_disk_under_the_store(apart):
-    site, disk = apart("store", mib=16)
+def test_a_full_disk_under_the_store(on_small_disk):
+    site, disk = on_small_disk("store", mib=16)
     user = site.start().user()
-    lab, writer, census = user.slice().create(rspecs.SINGLE), Writer(user), Census(site)
+    lab, writer, host_check = user.slice().create(rspecs.SINGLE), Writer(user), HostCheck(site)
 
     for is_killed in (False, True):
-        census.settle()
+        host_check.wait_until_consistent()
         disk.fill()
         said = failure(writer.step_far)
         assert "No space left" in said + "".join(site.warnings())
@@ -113,7 +113,7 @@ def test_a_full_disk_under_the_store(apart):
             assert tried.returncode == 0 or "No space left" in tried.stderr, tried.stderr
             disk.free()
             writer.client.close()
-            writer.check(Books(site.start()))
+            writer.check(Records(site.start()))
         else:
             eventually(lambda: not is_healthy(user), "/ping to tell of it")
             findings = json.loads(site.run("doctor", "--json", status=1).stdout)
@@ -122,13 +122,13 @@ def test_a_full_disk_under_the_store(apart):
             disk.free()
         eventually(lambda: succeeds(writer.step_far), "changes to be accepted again")
         eventually(lambda: is_healthy(user), "/ping to say so")
-        writer.check(census.settle())
+        writer.check(host_check.wait_until_consistent())
 
 
 @needs_root
 @pytest.mark.parametrize("quotas", [False, True], ids=["folders", "pool"])
-def test_a_full_disk_under_the_nodes(apart, quotas):
-    site, disk = apart("nodes", 64, {"storage.quotas": quotas, "storage.pool_mib": 256})
+def test_a_full_disk_under_the_nodes(on_small_disk, quotas):
+    site, disk = on_small_disk("nodes", 64, {"storage.quotas": quotas, "storage.pool_mib": 256})
     user = site.start().user()
     working = rspecs.request(["a"], inside={"a": blockstore("/work", "1GB")})
     lab, late = user.slice().create(working), user.slice()
@@ -160,8 +160,8 @@ def test_a_full_disk_under_the_nodes(apart, quotas):
 
 
 @needs_root
-def test_a_first_start_on_a_full_disk_leaves_a_folder_that_can_be_used(apart):
-    site, disk = apart("../small", mib=8)
+def test_a_first_start_on_a_full_disk_leaves_a_folder_that_can_be_used(on_small_disk):
+    site, disk = on_small_disk("../small", mib=8)
     for room in (0, 16, 520, 1060):
         data = ["--data", site.home / "small" / f"data-{room}"]
         disk.fill(but=room << 10)
@@ -179,15 +179,15 @@ def failing_syncs(site):
 
 def test_a_sync_that_fails_is_never_taken_for_one_that_worked(new_site):
     site = new_site().start()
-    scribe = Registrar(site.user(), 1)
+    actor = FederationActor(site.user(), 1)
     with failing_syncs(site):
         for _ in range(3):
             with pytest.raises(Failed):
-                scribe.step()
+                actor.step()
         assert "Input/output error" in "".join(site.warnings())
-    eventually(lambda: succeeds(scribe.step), "changes to be accepted again")
+    eventually(lambda: succeeds(actor.step), "changes to be accepted again")
     site.kill()
-    scribe.check(Books(site.start()))
+    actor.check(Records(site.start()))
 
 
 @pytest.mark.parametrize("command", [["backup"], ["clearinghouse", "--out"]], ids=lambda it: it[0])
@@ -201,7 +201,7 @@ def test_no_key_is_given_out_before_its_audit_entry_is_on_disk(new_site, command
 
 def test_the_host_is_not_touched_for_a_change_that_is_not_on_disk(new_site):
     site = new_site().start()
-    user, census = site.user(), Census(site)
+    user, host_check = site.user(), HostCheck(site)
     old, volume, client = user.slice().create(rspecs.PAIR), Volume(user), Client(user)
     new, owned = user.slice(), {"owner_uuid": owner_of(user), "networks": [NETWORK]}
     changes = {
@@ -211,15 +211,15 @@ def test_the_host_is_not_touched_for_a_change_that_is_not_on_disk(new_site):
         "a volume's end": lambda: client.json("DELETE", f"/volumes/{volume.read()['uuid']}"),
     }
     for what, change in changes.items():
-        before = census.settle()
+        before = host_check.wait_until_consistent()
         with failing_syncs(site):
             with pytest.raises(Failed):
                 change()
             time.sleep(0.3)
-            assert census.compare(before)[0].keys() <= {"work"}, what
+            assert host_check.compare(before)[0].keys() <= {"work"}, what
         eventually(lambda: is_healthy(user), "the store to recover")
-        census.settle()
-        assert census.compare(before)[0].keys() - {"work"}, f"{what} was never carried out"
+        host_check.wait_until_consistent()
+        assert host_check.compare(before)[0].keys() - {"work"}, f"{what} was never carried out"
 
 
 @pytest.mark.parametrize("calls", ["fdatasync,fsync", "pwrite64"])
@@ -239,7 +239,7 @@ def test_a_disk_that_fails_under_the_settled_records(new_site, calls):
     assert not (store / "records-1").exists(), "the file that failed is still relied on"
     writer.step_far()
     site.kill()
-    writer.check(Books(site.start()))
+    writer.check(Records(site.start()))
 
 
 @contextlib.contextmanager
@@ -258,7 +258,7 @@ def descriptors_left(site, count):
 
 def test_too_few_descriptors_at_each_step_of_a_boot_and_a_removal(new_site):
     site = new_site().start()
-    user, census = site.user(), Census(site)
+    user, host_check = site.user(), HostCheck(site)
     user.slice().create(rspecs.PAIR)
     client, path, outcomes = Client(user), "/tessera/v1/slices/lab", set()
 
@@ -267,7 +267,7 @@ def test_too_few_descriptors_at_each_step_of_a_boot_and_a_removal(new_site):
 
     for count in (0, 1, 2, 4, 7, 12, 64):
         client.json("GET", "/ping")
-        census.settle()
+        host_check.wait_until_consistent()
         with descriptors_left(site, count):
             client.json("POST", f"{path}/start", {"base64": encoded(rspecs.PAIR)})
             lab = eventually(settled, "an outcome")
@@ -275,13 +275,13 @@ def test_too_few_descriptors_at_each_step_of_a_boot_and_a_removal(new_site):
         errors = [node["error"] for node in lab["nodes"] if node["error"]]
         assert all("open files" in error for error in errors), errors
         client.json("POST", f"{path}/restart", {})
-        assert census.settle().held("nodes") == 4
+        assert host_check.wait_until_consistent().held("nodes") == 4
         with descriptors_left(site, count // 4):
             client.json("POST", f"{path}/restart", {})
             eventually(settled, "an outcome")
         client.json("DELETE", path)
     assert outcomes == {"failed", "ready"}
-    assert census.settle().held("nodes") == 2
+    assert host_check.wait_until_consistent().held("nodes") == 2
 
 
 def test_a_connection_waits_for_a_descriptor(new_site):
@@ -297,10 +297,10 @@ def test_a_connection_waits_for_a_descriptor(new_site):
 
 def test_a_start_with_too_few_descriptors_harms_nothing(new_site):
     site = new_site().start()
-    user, census = site.user(), Census(site)
+    user, host_check = site.user(), HostCheck(site)
     user.slice().create(rspecs.PAIR)
     volume = Volume(user)
-    census.settle()
+    host_check.wait_until_consistent()
     site.stop()
     usual, refusals = site.command, 0
     for limit in range(5, 36):
@@ -320,7 +320,7 @@ def test_a_start_with_too_few_descriptors_harms_nothing(new_site):
         assert "panicked" not in site.log.read_text()
     assert 0 < refusals < limit - 4
     site.start()
-    assert census.settle().held("nodes") == 2 and census.nodes_kept == 2
+    assert host_check.wait_until_consistent().held("nodes") == 2 and host_check.nodes_kept == 2
     assert volume.read()["state"] == "ready"
 
 
@@ -410,34 +410,34 @@ class Clock:
 
 def test_a_clock_that_jumps_ahead_ends_what_has_run_out_and_no_more(new_site):
     site = new_site()
-    clock, census = Clock(site), Census(site)
+    clock, host_check = Clock(site), HostCheck(site)
     user = site.user()
     brief = user.slice(expiration=in_seconds(HOUR)).create(rspecs.SINGLE)
     lasting, promised = user.slice().create(rspecs.SINGLE), user.slice()
     ticket = get_ticket(promised, rspecs.SINGLE)
-    assert census.settle().held("nodes") == 3
+    assert host_check.wait_until_consistent().held("nodes") == 3
 
     clock.set(2 * HOUR)
     assert refused(promised.call("RedeemTicket", ticket=ticket)) == 15
     assert "expired" in brief.call("SliverStatus")["output"]
     # The timer looks at the clock after every change, and otherwise twice a minute.
     value(lasting.call("StartSliver"))
-    eventually(lambda: Books(site).held("nodes") == 1, "the lease and the ticket to end")
-    census.settle()
+    eventually(lambda: Records(site).held("nodes") == 1, "the lease and the ticket to end")
+    host_check.wait_until_consistent()
 
     clock.set(0)
     assert refused(promised.call("RedeemTicket", ticket=ticket))
     assert lasting.status()["status"] == "ready"
     brief.create(rspecs.SINGLE)
-    assert census.settle().held("nodes") == 2
+    assert host_check.wait_until_consistent().held("nodes") == 2
 
 
 def test_a_clock_that_jumps_back_ends_nothing(new_site):
     site = new_site({"pools.stock.size": 1})
-    clock, census = Clock(site), Census(site)
+    clock, host_check = Clock(site), HostCheck(site)
     user = site.user("ada", "--admin")
     lab = user.slice().create(rspecs.SINGLE)
-    held = census.settle().held("nodes")
+    held = host_check.wait_until_consistent().held("nodes")
 
     for offset in (-30 * DAY, DAY - int(time.time())):
         clock.set(offset)
@@ -450,7 +450,7 @@ def test_a_clock_that_jumps_back_ends_nothing(new_site):
     clock.set(0)
     assert lab.status()["status"] == "ready"
     user.slice().create(rspecs.SINGLE)
-    assert census.settle().held("nodes") == held + 1
+    assert host_check.wait_until_consistent().held("nodes") == held + 1
 
 
 def test_a_server_certificate_from_a_wrong_clock_is_replaced(new_site):

@@ -13,9 +13,9 @@ from soak import crashes, power, syncs
 from soak._actors import LARGE, ProtoGeni
 from soak._trial import Trial
 from support import eventually, needs_root
-from support.books import Books
 from support.leftovers import helpers
 from support.mounts import private_mounts
+from support.records import Records
 from support.site import Site
 
 
@@ -47,12 +47,12 @@ def test_kills_without_root():
 @needs_root
 @pytest.mark.parametrize("quotas", [True, False], ids=["pool", "folders"])
 def test_a_power_cut_under_load_loses_nothing(quotas):
-    assert power.apart(power.run, 3, 1, quotas)
+    assert power.in_mount_namespace(power.run, 3, 1, quotas)
 
 
 @needs_root
 def test_a_power_cut_after_a_first_command_loses_only_what_was_not_synced():
-    power.apart(cut_after_a_first_command)
+    power.in_mount_namespace(cut_after_a_first_command)
 
 
 def cut_after_a_first_command():
@@ -61,7 +61,7 @@ def cut_after_a_first_command():
         def cut():
             (site.data / "unsynced").write_text("lost")
             disk.cut()
-            disk.bring_back()
+            disk.remount()
             assert not (site.data / "unsynced").exists()
 
         site.run("init", "--hostname", "127.0.0.1")
@@ -91,43 +91,43 @@ def test_a_lost_change_is_noticed(trial):
     site.kill()
     shutil.copytree(store, site.home / "old")
     site.start()
-    registrar = trial.actors[-1]
-    promised = registrar.state
-    registrar.step()
+    actor = trial.actors[-1]
+    promised = actor.state
+    actor.step()
     site.kill()
     shutil.rmtree(store)
     (site.home / "old").rename(store)
     site.start()
-    with pytest.raises(AssertionError, match="Registrar was promised"):
+    with pytest.raises(AssertionError, match="FederationActor was promised"):
         trial.check()
-    registrar.state = promised
+    actor.state = promised
 
 
 @pytest.mark.parametrize("table", ["ledger", "port", "sliver", "slice", "deadline", "volume"])
 def test_a_half_made_change_is_noticed(trial, table):
-    books = Books(trial.site)
-    books[table].clear()
+    records = Records(trial.site)
+    records[table].clear()
     with pytest.raises(AssertionError, match="too many, and lacks"):
-        books.assert_balanced()
+        records.assert_consistent()
 
 
 def test_a_node_that_lost_its_processes_is_noticed(trial):
     trial.check()
-    init = next(iter(trial.census.inits.values()))
+    init = next(iter(trial.host_check.inits.values()))
     os.kill(init.pid, signal.SIGKILL)
     eventually(lambda: not init.alive, "the node to end")
     with pytest.raises(AssertionError, match="lost their processes"):
         trial.check()
-    trial.census.inits.clear()
+    trial.host_check.inits.clear()
 
 
 @needs_root
 def test_each_kind_of_leftover_is_noticed(trial):
-    site, census = trial.site, trial.census
-    books, [keeper] = census.settle(), helpers(site, "keeper")
+    site, host_check = trial.site, trial.host_check
+    records, [keeper] = host_check.wait_until_consistent(), helpers(site, "keeper")
     stray, cgroup = (
         site.data / "nodes" / "slices" / "999999",
-        min(census.outer_cgroups) / "9-999999",
+        min(host_check.parent_cgroups) / "9-999999",
     )
     fabric, file = ["nsenter", f"--net=/proc/{keeper.pid}/ns/net"], site.data / "nodes" / "file"
 
@@ -145,13 +145,13 @@ def test_each_kind_of_leftover_is_noticed(trial):
         file.write_bytes(bytes(4096))
         undo.callback(file.unlink)
         undo.callback(run, "losetup", "--detach", run("losetup", "--find", "--show", file))
-        port = max(set(range(*site.settings["gateway.ports"])) - set(map(int, books["port"])))
+        port = max(set(range(*site.settings["gateway.ports"])) - set(map(int, records["port"])))
         undo.enter_context(socket.create_server(("127.0.0.1", port)))
         words = ["tessera-relay", "-c", "read line", site.data / "nodes"]
         for _ in range(2):
             undo.enter_context(subprocess.Popen(words, executable="sh", stdin=subprocess.PIPE))
 
-        found, _ = census.compare(books)
+        found, _ = host_check.compare(records)
     kinds = {"folders", "cgroups", "mounts", "links", "loop devices", "ports", "processes"}
     assert found.keys() == kinds
     trial.check()

@@ -5,23 +5,26 @@ import contextlib
 import pytest
 
 from soak import races
-from soak.races import Crowd
+from soak.races import ClientGroup
 from support.site import Site
 
 
 @pytest.fixture(scope="module")
-def crowd():
-    with contextlib.closing(Site(races.SETTINGS)) as site, contextlib.closing(Crowd(site)) as made:
+def group():
+    with (
+        contextlib.closing(Site(races.SETTINGS)) as site,
+        contextlib.closing(ClientGroup(site)) as made,
+    ):
         yield made
 
 
-@pytest.mark.parametrize("stampede", races.STAMPEDES, ids=lambda it: it.__name__)
-def test_a_stampede_has_the_right_winners(crowd, stampede):
-    stampede(crowd)
+@pytest.mark.parametrize("race", races.RACES, ids=lambda it: it.__name__)
+def test_a_race_has_the_right_winners(group, race):
+    race(group)
 
 
-def test_a_scramble_neither_oversells_nor_sticks_nor_leaks(crowd):
-    granted, refused, moments = crowd.scramble(seed=1, steps=5)
+def test_random_load_neither_oversells_nor_sticks_nor_leaks(group):
+    granted, refused, moments = group.random_load(seed=1, steps=5)
     assert granted and refused and moments
 
 

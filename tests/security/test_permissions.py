@@ -2,7 +2,7 @@
 
 A row says who is allowed. They must succeed. Everybody else sends the same request, on the same
 objects, to each spelling of its path, and must be refused for want of permission, change nothing
-and learn nothing. `support.estate` has the callers and the `{placeholders}`.
+and learn nothing. `support.populated_site` has the callers and the `{placeholders}`.
 """
 
 import base64
@@ -11,12 +11,12 @@ import re
 
 import pytest
 
-from support import rspecs, served
-from support.estate import SECRET, SETTINGS, V1, Estate, Scene
+from support import endpoints, rspecs
 from support.geni import AM, GENI_3
+from support.monitoring import trail
 from support.oneflow import action, role
+from support.populated_site import SECRET, SETTINGS, V1, Placeholders, PopulatedSite
 from support.site import Site
-from support.watching import trail
 
 NO_ONE = ()
 OWNER = ("owner",)
@@ -320,95 +320,95 @@ CALLS = [
 
 
 @pytest.fixture(scope="module")
-def estate():
+def populated():
     with contextlib.closing(Site(SETTINGS)) as site:
-        yield Estate(site.start("--log", "trace", "--log-json"))
+        yield PopulatedSite(site.start("--log", "trace", "--log-json"))
 
 
 @pytest.mark.parametrize("row", ROUTES, ids=lambda row: row[1])
-def test_route(estate, row):
+def test_route(populated, row):
     allowed, request, *body = row
     verb, path = request.replace("ANY ", "GET ").split()
 
     def send(caller, path, *body):
         return caller.http(verb, path, *body)
 
-    check(estate, allowed, spellings(path), body, send)
+    check(populated, allowed, spellings(path), body, send)
 
 
 @pytest.mark.parametrize("row", CALLS, ids=lambda row: row[1])
-def test_call(estate, row):
+def test_call(populated, row):
     allowed, request, *params = row
     endpoint, method, *kind = request.split()
 
     def send(caller, path, *params):
         return caller.call(path, method, [*kind, *params])
 
-    check(estate, allowed, ENDPOINTS[endpoint], params, send)
+    check(populated, allowed, ENDPOINTS[endpoint], params, send)
 
 
-def test_the_table_has_every_route(estate):
+def test_the_table_has_every_route(populated):
     tried = {("POST", path) for paths in ENDPOINTS.values() for path in paths}
     for verb, path in (row[1].replace("SOCKET ", "GET ").split() for row in ROUTES):
         tried |= {(verb, spelt.partition("?")[0]) for spelt in spellings(path)}
-    routes = served.routes(estate.site)
+    routes = endpoints.routes(populated.site)
     assert routes - {route_of(routes, *request) for request in tried} == set()
 
 
 @pytest.mark.parametrize("endpoint", ENDPOINTS)
-def test_the_table_has_every_call(estate, endpoint):
+def test_the_table_has_every_call(populated, endpoint):
     tried = {row[1].partition(" ")[2] for row in CALLS if row[1].startswith(f"{endpoint} ")}
-    assert served.calls(estate.alice, ENDPOINTS[endpoint][0]) == tried
+    assert endpoints.calls(populated.alice, ENDPOINTS[endpoint][0]) == tried
 
 
-def test_a_change_would_be_noticed(estate):
-    before = last_change(estate)
-    estate.send("POST", f"{V1}/tokens", {})
-    assert last_change(estate) != before
+def test_a_change_would_be_noticed(populated):
+    before = last_change(populated)
+    populated.send("POST", f"{V1}/tokens", {})
+    assert last_change(populated) != before
 
 
-def test_no_secret_of_a_revoked_user_signs_in(estate):
+def test_no_secret_of_a_revoked_user_signs_in(populated):
     """The table signs in by certificate. All routes share the code that takes the others."""
-    user = estate.site.user()
+    user = populated.site.user()
     token = user.http("POST", f"{V1}/tokens", {}).json["token"]
     session = user.http("POST", "/console/session", {}).json
     link = user.http("POST", f"{V1}/console/link").json.partition("=")[2]
     ways = [{"auth": secret} for secret in (user.password, token)]
     ways += [{"auth": None, "headers": {"X-AUTH-TOKEN": secret}} for secret in (token, session)]
     assert [user.http("GET", f"{V1}/slices", **way).status for way in ways] == [200] * 4
-    estate.site.run("user", "revoke", user.name)
+    populated.site.run("user", "revoke", user.name)
     assert [user.http("GET", f"{V1}/slices", **way).status for way in ways] == [401] * 4
     assert user.http("POST", "/console/session", {"link": link}, auth=None).status in (401, 403)
 
 
-def check(estate, allowed, paths, arguments, send):
-    def attempt(name, scene, path):
-        caller = estate.callers[name]
-        outcome = send(caller, *scene.fill([path, *arguments], caller))
-        told = [it for it in estate.secrets if it in outcome.text and it not in outcome.asked]
+def check(populated, allowed, paths, arguments, send):
+    def attempt(name, placeholders, path):
+        caller = populated.callers[name]
+        outcome = send(caller, *placeholders.fill([path, *arguments], caller))
+        told = [it for it in populated.secrets if it in outcome.text and it not in outcome.asked]
         if outcome.verdict != "allowed" or name not in OVERSEERS + OPERATOR:
             assert not told, f"{name} was told too much: {outcome}"
         elif name == "owner" and allowed == EACH_THEIR_OWN:
             assert told, f"the owner's listing has nothing to hide: {outcome}"
         return outcome
 
-    scene = Scene(estate)
-    scene.fill([paths[0], *arguments], estate.callers["owner"])
-    before = last_change(estate)
+    placeholders = Placeholders(populated)
+    placeholders.fill([paths[0], *arguments], populated.callers["owner"])
+    before = last_change(populated)
     for name in [name for name in ANYONE if name not in allowed]:
         for path in paths:
-            outcome = attempt(name, scene, path)
+            outcome = attempt(name, placeholders, path)
             assert outcome.verdict == "refused", f"{name} at {path}: {outcome}"
-    assert last_change(estate) == before
+    assert last_change(populated) == before
     for name in allowed:
-        outcome = attempt(name, scene, paths[0])
+        outcome = attempt(name, placeholders, paths[0])
         assert outcome.verdict == "allowed", f"{name}: {outcome}"
-        scene = Scene(estate)
+        placeholders = Placeholders(populated)
 
 
-def last_change(estate):
+def last_change(populated):
     """Every write to the store adds to the audit trail. The server's own chores have no id."""
-    return next(entry for entry in trail(estate.admin, limit=50) if entry.get("request_id"))
+    return next(entry for entry in trail(populated.admin, limit=50) if entry.get("request_id"))
 
 
 def spellings(path):

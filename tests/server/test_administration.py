@@ -13,9 +13,9 @@ import pytest
 from support import eventually
 from support.federation import Federation
 from support.geni import granted, list_resources, refused
+from support.monitoring import Metrics, trail
 from support.rspecs import PAIR, SINGLE
 from support.user import value
-from support.watching import Metrics, trail
 
 
 def reload(site):
@@ -73,8 +73,8 @@ def test_sighup_reloads_trust_and_certificates(new_site, tmp_path):
     site.configure({"web.listen": f"127.0.0.1:{web}", **files})
     mira, federation = site.start().user("mira"), Federation(tmp_path)
     noor = federation.user(site, "noor")
-    papers = [federation.slice(noor).credential]
-    refused(list_resources(noor, papers), 3, "`tessera trust add`")
+    credentials = [federation.slice(noor).credential]
+    refused(list_resources(noor, credentials), 3, "`tessera trust add`")
     old_own = shown(site.port)
     assert shown(web) == old_web
 
@@ -88,7 +88,7 @@ def test_sighup_reloads_trust_and_certificates(new_site, tmp_path):
         reload(site)
         value(proxy.GetVersion({}))
         assert proxy("transport")._connection[1].sock is connection
-    granted(list_resources(noor, papers))
+    granted(list_resources(noor, credentials))
     assert shown(web) == new_web
     renewed = shown(site.port)
     assert renewed not in (old_own, nearly_over)
@@ -97,7 +97,7 @@ def test_sighup_reloads_trust_and_certificates(new_site, tmp_path):
         broken.write_text("half a file")
     said = reload(site)
     assert "keeping the old trusted roots" in said and "keeping the old web certificate" in said
-    granted(list_resources(noor, papers))
+    granted(list_resources(noor, credentials))
     assert (shown(web), shown(site.port)) == (new_web, renewed)
     (site.data / "trusted" / "theirs.pem").unlink()
 

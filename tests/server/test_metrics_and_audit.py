@@ -9,12 +9,12 @@ import pytest
 from support import eventually
 from support.federation import Federation
 from support.geni import call, granted, labelled
-from support.papers import speaks_for
+from support.monitoring import Metrics, logged, trail
 from support.rspecs import PAIR, SINGLE
+from support.signing import speaks_for
 from support.site import Site
 from support.user import value
 from support.volumes import Volume
-from support.watching import Metrics, logged, trail
 
 
 @pytest.fixture(scope="module")
@@ -139,10 +139,10 @@ def test_the_trail_has_tools_trust_and_other_apis(site, admin, mira, tmp_path):
     noor, tool = federation.user(site, "noor"), federation.user(site, "portal", kind="tool")
     lab = federation.slice(noor)
     statement = labelled(speaks_for(noor.identity, tool.identity), "geni_abac", "1")
-    papers = [statement, labelled(lab.credential)]
+    credentials = [statement, labelled(lab.credential)]
     as_noor = {"geni_speaking_for": noor.identity.urn}
-    granted(call(tool, 3, "Allocate", lab.urn, papers, SINGLE, as_noor))
-    granted(call(tool, 3, "Delete", [lab.urn], papers, as_noor))
+    granted(call(tool, 3, "Allocate", lab.urn, credentials, SINGLE, as_noor))
+    granted(call(tool, 3, "Delete", [lab.urn], credentials, as_noor))
     entry = trail(admin, slice=lab.urn)[-1]
     assert (entry["api"], entry["call"]) == ("geni-v3", "Allocate")
     assert (entry["actor"], entry["on_behalf_of"]) == (tool.identity.urn, noor.identity.urn)

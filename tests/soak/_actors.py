@@ -1,8 +1,8 @@
-"""A mixed load: one client for each API, each of which knows what it has been promised.
+"""A mixed load: one client for each API, each of which tracks the state that it expects.
 
 An actor works on things of its own, so their state is the one that its last acknowledged call left
 or, if a call went unanswered, the one that this would have left. Any other state is a change that
-was lost or half made. Names carry a serial number, so an old state seldom passes for a later one.
+was lost or half made. Names carry a serial number, so two states are seldom equal.
 """
 
 import base64
@@ -22,7 +22,7 @@ BUSY = 14
 
 
 class Actor:
-    """A subclass has `step()`, which makes one change, and `seen(books)`, which gives its state."""
+    """A subclass has `step()` to make one change, and `seen(records)` to read its state."""
 
     def __init__(self, user, seed):
         self.user, self.client = user, Client(user)
@@ -46,8 +46,8 @@ class Actor:
         self.acknowledged.append(self.client.last)
         return reply
 
-    def check(self, books):
-        seen, possible = self.seen(books), [self.state, *self.unanswered]
+    def check(self, records):
+        seen, possible = self.seen(records), [self.state, *self.unanswered]
         assert seen in possible, f"{type(self).__name__} was promised {possible}, and has {seen}"
         self.state, self.unanswered = seen, []
 
@@ -77,8 +77,8 @@ class Experimenter(Actor):
         super().__init__(user, seed)
         self.lab, self.state = user.slice(type(self).__name__.lower()), Lab()
 
-    def seen(self, books):
-        nodes = [it for it in books.slivers(self.lab.name) if it.node]
+    def seen(self, records):
+        nodes = [it for it in records.slivers(self.lab.name) if it.node]
         return Lab(
             frozenset(it.name for it in nodes if it.boot),
             frozenset(it.name for it in nodes if it.held and not it.boot),
@@ -141,7 +141,7 @@ class ProtoGeni(Experimenter):
 
 class Geni(Experimenter):
     def step(self):
-        state, v2, v3, heads = (
+        state, v2, v3, use_v2 = (
             self.state,
             self.client.am2,
             self.client.am3,
@@ -153,8 +153,8 @@ class Geni(Experimenter):
             start = ["PerformOperationalAction", self.lab, "geni_start"]
             self.change(Lab(state.held), v3, *start, unless=[BUSY])
         elif state.started:
-            self.change(Lab(), *((v2, "DeleteSliver") if heads else (v3, "Delete")), self.lab)
-        elif heads:
+            self.change(Lab(), *((v2, "DeleteSliver") if use_v2 else (v3, "Delete")), self.lab)
+        elif use_v2:
             names, rspec = self.request()
             self.change(Lab(names), v2, "CreateSliver", self.lab, rspec, [])
         else:
@@ -190,8 +190,8 @@ class Native(Actor):
         busy = [409] if self.state else []
         self.change(after, self.client.json, "POST", f"{self.PATH}/{path}", body, unless=busy)
 
-    def seen(self, books):
-        if not (slivers := books.slivers("native")):
+    def seen(self, records):
+        if not (slivers := records.slivers("native")):
             return None
         node, _, link = slivers
         lineage = node.held.get("lineage") or {"snapshots": [], "generation": 0}
@@ -200,7 +200,7 @@ class Native(Actor):
         return node.name, latency, snapshots, lineage["generation"] > 0
 
 
-class Packager(Actor):
+class PapiActor(Actor):
     """PAPI. The state is a package's description."""
 
     UUID = str(uuid.UUID(int=1, version=4))
@@ -221,7 +221,7 @@ class Packager(Actor):
         return next((it["description"] for it in packages if it["uuid"] == self.UUID), None)
 
 
-class Storekeeper(Actor):
+class VolapiActor(Actor):
     """VOLAPI. The state is a volume's UUID and name."""
 
     def __init__(self, user, seed):
@@ -247,7 +247,7 @@ class Storekeeper(Actor):
         return next(((it["uuid"], it["name"]) for it in found), None)
 
 
-class Borrower(Actor):
+class VmpoolerActor(Actor):
     """vmpooler. The state is the tags of the one VM that is checked out."""
 
     def step(self):
@@ -260,8 +260,8 @@ class Borrower(Actor):
         else:
             self.change(None, call, "DELETE", f"/api/v3/vm/{self.vm}")
 
-    def seen(self, books):
-        taken = [vm for vm in books["vm"].values() if "running" in vm["state"]]
+    def seen(self, records):
+        taken = [vm for vm in records["vm"].values() if "running" in vm["state"]]
         assert len(taken) <= 1, f"one VM was checked out, and these are held: {taken}"
         if not taken:
             return None
@@ -269,7 +269,7 @@ class Borrower(Actor):
         return taken[0]["tags"]
 
 
-class Orchestrator(Actor):
+class OneFlowActor(Actor):
     """OneFlow. The state is a service's name and size."""
 
     def __init__(self, user, seed):
@@ -292,8 +292,8 @@ class Orchestrator(Actor):
         else:
             self.change(None, call, "DELETE", self.path)
 
-    def seen(self, books):
-        services = list(books["service"].values())
+    def seen(self, records):
+        services = list(records["service"].values())
         assert len(services) <= 1, f"one service was wanted, and there are {len(services)}"
         if not services:
             return None
@@ -302,7 +302,7 @@ class Orchestrator(Actor):
         return header["name"], len(role["vms"])
 
 
-class Registrar(Actor):
+class FederationActor(Actor):
     """The Common Federation API. The state is a slice's description."""
 
     def __init__(self, user, seed):
@@ -316,13 +316,22 @@ class Registrar(Actor):
             text, self.client.rpc, "/federation/2", "update", "SLICE", self.urn, [], options
         )
 
-    def seen(self, books):
-        return books["registration"][self.urn.lower()]["description"]
+    def seen(self, records):
+        return records["registration"][self.urn.lower()]["description"]
 
 
-def cast(admin, seed):
+def all_actors(admin, seed):
     """One actor of each kind, at a site that has `SETTINGS`."""
-    kinds = [ProtoGeni, Geni, Native, Packager, Storekeeper, Borrower, Orchestrator, Registrar]
+    kinds = [
+        ProtoGeni,
+        Geni,
+        Native,
+        PapiActor,
+        VolapiActor,
+        VmpoolerActor,
+        OneFlowActor,
+        FederationActor,
+    ]
     return [kind(admin, seed) for kind in kinds]
 
 

@@ -1,4 +1,4 @@
-"""A site under the actors' load, to which things can be done."""
+"""A site under the actors' load, with methods to crash it and to check it afterwards."""
 
 import contextlib
 import os
@@ -9,8 +9,8 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 from support import eventually, rspecs
-from support.census import Census
 from support.client import Lost
+from support.host_check import HostCheck
 from support.leftovers import helpers, site_processes
 from support.volumes import Volume, mount
 
@@ -23,20 +23,20 @@ LONGEST_REST = 0.02
 
 
 class Trial:
-    """`site` has `SETTINGS` and is running. Beside the actors' things it gets a bystander's lab."""
+    """`site` has `SETTINGS` and is running. It also gets a slice that no actor touches."""
 
     SETTINGS = _actors.SETTINGS
 
     def __init__(self, site, seed):
-        self.site, self.random, self.census = site, random.Random(seed), Census(site)
+        self.site, self.random, self.host_check = site, random.Random(seed), HostCheck(site)
         self.admin = site.user("ada", "--admin")
         self.volume = Volume(self.admin, name="kept")
         inside = {"a": mount("kept", "/kept")}
         rspec = rspecs.request(["a", "b"], {"ab": ["a", "b"]}, inside=inside)
         self.bystander = self.admin.slice("bystander").create(rspec)
         self.bystander.ssh("a", "echo own >file; echo shared >/kept/file")
-        self.actors = _actors.cast(self.admin, seed)
-        self.in_doubt = 0
+        self.actors = _actors.all_actors(self.admin, seed)
+        self.unanswered = 0
         self.check()
 
     @property
@@ -73,7 +73,7 @@ class Trial:
             worker.result()
 
     @contextlib.contextmanager
-    def moment(self):
+    def at_random_moment(self):
         """Runs the block, which must end the server, at a random moment of the load."""
         with self.load(self.random.randint(1, MOST_CALLS), ended_by=Lost) as lost:
             time.sleep(self.random.uniform(0, LONGEST_DELAY))
@@ -81,8 +81,8 @@ class Trial:
             yield
 
     @contextlib.contextmanager
-    def noting(self, where):
-        """A fault in the block says where it came, and what the server had warned of."""
+    def annotate_failure(self, where):
+        """Adds `where` and the server's last warnings to an exception raised in the block."""
         try:
             yield
         except Exception as fault:
@@ -90,25 +90,25 @@ class Trial:
             raise
 
     def crash(self, with_nodes):
-        with self.moment():
+        with self.at_random_moment():
             self.kill(with_nodes)
 
     def kill(self, with_nodes, meanwhile=lambda: None):
         """`meanwhile` is called between the server's end and the nodes'."""
         assert self.site.server.poll() is None, self.site.log.read_text()[-2000:]
         self.site.kill()
-        self.census.note_cgroups()
+        self.host_check.remember_cgroups()
         meanwhile()
         if with_nodes:
-            eventually(self._end_everything, "every node to end")
-            self.census.inits.clear()
+            eventually(self._kill_helpers, "every node to end")
+            self.host_check.inits.clear()
 
     def check(self):
-        """The host, the records and what the actors were promised all agree."""
-        books = self.census.settle()
+        """The host, the records and the actors' expected states all agree."""
+        records = self.host_check.wait_until_consistent()
         for actor in self.actors:
-            self.in_doubt += len(actor.unanswered)
-            actor.check(books)
+            self.unanswered += len(actor.unanswered)
+            actor.check(records)
             actor.client.close()
 
     def check_bystander(self):
@@ -123,10 +123,10 @@ class Trial:
         eventually(lambda: self.admin.http("GET", "/volumes").json == [], "the volumes to go")
         self.site.stop()
         self.site.run("stop", "--destroy")
-        self.census.assert_nothing_is_left()
+        self.host_check.assert_nothing_is_left()
 
-    def _end_everything(self):
-        """A node's processes end with the keeper, whose PID namespace is around them."""
+    def _kill_helpers(self):
+        """A node's processes end with `tessera-keeper`, whose PID namespace contains them."""
         processes = site_processes(self.site)
         for helper in helpers(self.site):
             with contextlib.suppress(ProcessLookupError):

@@ -8,7 +8,7 @@ from support.site import Site
 from ._trial import Trial
 
 KILLS = 500
-# So often the next server is killed too, within this long of starting to mend things.
+# With this probability the next server is killed too, within so many seconds of its start.
 AGAIN, AGAIN_WITHIN = 0.2, 0.05
 LOGIN_EVERY = 25
 
@@ -21,7 +21,7 @@ def run(seed, kills, *, with_nodes, rootless=False):
     with closing(Site(Trial.SETTINGS, rootless=rootless)) as site:
         trial, in_recovery = Trial(site.start(), seed), 0
         for kill in range(1, kills + 1):
-            with trial.noting(f"at kill {kill} of seed {seed}"):
+            with trial.annotate_failure(f"at kill {kill} of seed {seed}"):
                 trial.crash(with_nodes)
                 while site.start() and trial.random.random() < AGAIN:
                     time.sleep(trial.random.uniform(0, AGAIN_WITHIN))
@@ -35,6 +35,6 @@ def run(seed, kills, *, with_nodes, rootless=False):
     yield "Kills under load", kills
     yield "Further kills during recovery", in_recovery
     yield "Acknowledged changes, none lost", len(trial.acknowledged)
-    yield "Unanswered changes, each whole or absent", trial.in_doubt
+    yield "Unanswered changes, each whole or absent", trial.unanswered
     if not with_nodes:
-        yield "Times that an untouched node kept its processes", trial.census.nodes_kept
+        yield "Times that an untouched node kept its processes", trial.host_check.nodes_kept

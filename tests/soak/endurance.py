@@ -13,8 +13,8 @@ from contextlib import closing
 from pathlib import Path
 
 from support import eventually, oneflow, rspecs, volumes
-from support.census import Census
 from support.client import Client, Refused
+from support.host_check import HostCheck
 from support.site import Site
 
 from ._actors import encoded
@@ -34,9 +34,9 @@ SLACK = {
 def measure(seed, scale):
     cycles = round(CYCLES * scale)
     with closing(Site(settings(cycles))) as site:
-        mill = Mill(site.start(), seed)
-        samples = [mill.run(cycles // SAMPLES) for _ in range(SAMPLES)]
-    yield "Cycles", ", ".join(f"{count} {kind}" for kind, count in mill.done.most_common())
+        workload = Workload(site.start(), seed)
+        samples = [workload.run(cycles // SAMPLES) for _ in range(SAMPLES)]
+    yield "Cycles", ", ".join(f"{count} {kind}" for kind, count in workload.done.most_common())
     for what, title, unit in [
         ("memory", "Resident memory, MiB", MIB),
         ("descriptors", "Descriptors", 1),
@@ -63,37 +63,38 @@ def assert_level(samples, measures=SLACK):
         assert after <= before * (1 + part) + amount, f"{what} grew: {series}"
 
 
-class Mill:
+class Workload:
     def __init__(self, site, seed):
-        self.site, self.census, self.done = site, Census(site), Counter()
+        self.site, self.host_check, self.done = site, HostCheck(site), Counter()
         user = site.user()
         template = oneflow.Flow(user).template(oneflow.role("web"))
-        self.hands = [Hand(user, template, f"{seed} {number}") for number in range(WORKERS)]
+        self.workers = [Worker(user, template, f"{seed} {number}") for number in range(WORKERS)]
         # With its last volume a site closes the NFS port, which would show as a descriptor.
         volumes.Volume(user)
 
     def run(self, cycles):
-        """Gives a sample of the server after so many more cycles."""
+        """Returns a sample of the server after so many more cycles."""
         shares = [len(range(number, cycles, WORKERS)) for number in range(WORKERS)]
         with ThreadPoolExecutor(WORKERS) as threads:
-            self.done += sum(threads.map(Hand.work, self.hands, shares), Counter())
+            self.done += sum(threads.map(Worker.work, self.workers, shares), Counter())
         return self.sample()
 
     def sample(self):
-        books, process = self.census.settle(), Path(f"/proc/{self.site.server.pid}")
-        vms = sum("destroyed" in vm["state"] for vm in books["vm"].values())
+        records = self.host_check.wait_until_consistent()
+        process = Path(f"/proc/{self.site.server.pid}")
+        vms = sum("destroyed" in vm["state"] for vm in records["vm"].values())
         files = (self.site.data / "store").rglob("*")
         return {
             "memory": int((process / "statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE"),
             "descriptors": min(len(os.listdir(process / "fd")) for _ in _for_a_moment()),
             "store": sum(map(_bytes_on_disk, files)),
             # Each destroyed VM has a record and a deadline.
-            "records": sum(map(len, books.tables.values())) - 2 * vms,
+            "records": sum(map(len, records.tables.values())) - 2 * vms,
             "vms": vms,
         }
 
 
-class Hand(Client):
+class Worker(Client):
     """Each cycle waits until its nodes are ready, and then deletes them."""
 
     def __init__(self, user, template, seed):

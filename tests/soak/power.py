@@ -1,7 +1,7 @@
 """As `reboots`, with the loss of all that the kernel had not yet written to the disk.
 
 The data folder is an ext4 of the test's own, which is shut down without a flush, as xfstests does
-to stand for a power cut. It takes root.
+to simulate a power cut. It needs root.
 """
 
 import contextlib
@@ -27,34 +27,36 @@ SHUTDOWN, WITHOUT_FLUSHING = 0x8004587D, 2
 def measure(seed, scale):
     for quotas in (True, False):
         cuts = max(1, round(CUTS * scale / 2))
-        acknowledged = apart(run, seed, cuts, quotas)
+        acknowledged = in_mount_namespace(run, seed, cuts, quotas)
         where = "a btrfs pool" if quotas else "plain folders"
         yield f"Power cuts under load, with nodes' files in {where}", cuts
         yield "Acknowledged changes, none lost", acknowledged
 
 
-def apart(work, *args):
+def in_mount_namespace(work, *args):
     """Runs `work` in a mount namespace of its own."""
     with ProcessPoolExecutor(1, initializer=_unshare_mounts) as process:
         return process.submit(work, *args).result()
 
 
 def run(seed, cuts, quotas):
-    """Gives the number of changes that were acknowledged."""
+    """Returns the number of changes that were acknowledged."""
     with on_own_disk({**Trial.SETTINGS, "storage.quotas": quotas}) as (site, disk):
         trial = Trial(site.start(), seed)
-        # The bystander's own files are promised no more than the host's write-back.
-        _run("sync", "--file-system", trial.census.pool())
+        # Files in a node are durable only after write-back, so flush the bystander's now.
+        _run("sync", "--file-system", trial.host_check.pool())
 
         def cut():
             trial.kill(with_nodes=True, meanwhile=disk.cut)
-            disk.bring_back()
-            # A power cut takes these too, and may take the driver's record of them.
-            eventually(lambda: _remove_cgroups(trial.census.outer_cgroups), "the cgroups to go")
+            disk.remount()
+            # A real power cut removes cgroups too, and the driver may have lost its list of them.
+            eventually(
+                lambda: _remove_cgroups(trial.host_check.parent_cgroups), "the cgroups to go"
+            )
 
         for number in range(1, cuts + 1):
-            with trial.noting(f"at cut {number} of seed {seed}"):
-                with trial.moment():
+            with trial.annotate_failure(f"at cut {number} of seed {seed}"):
+                with trial.at_random_moment():
                     cut()
                 site.start()
                 trial.check()
@@ -66,7 +68,7 @@ def run(seed, cuts, quotas):
 
 
 def _cut_under_a_new_node(trial, cut):
-    """With no load, nothing else's sync saves its files."""
+    """Runs with no load, so that no other sync happens to save the new node's files."""
     rspec = rspecs.request(["a"], inside={"a": blockstore("/work", "1GB")})
     lab = trial.admin.slice().create(rspec)
     lab.ssh("a", "echo kept >/work/file && sync /work/file /work")
@@ -88,10 +90,10 @@ def _cut_under_a_new_node(trial, cut):
 
 @contextlib.contextmanager
 def on_own_disk(settings=None):
-    """A site that is not yet started, and its disk. For use within `apart`."""
+    """A site that is not yet started, and its disk. For use within `in_mount_namespace`."""
     with contextlib.closing(Site(settings)) as site:
         disk = Disk(site.home / "disk", site.data)
-        site.fittings.callback(disk.detach)
+        site.cleanups.callback(disk.detach)
         site.configure({})
         _run("sync", "--file-system", site.data)
         yield site, disk
@@ -117,7 +119,7 @@ class Disk:
         finally:
             os.close(top)
 
-    def bring_back(self):
+    def remount(self):
         self.detach()
         self._mount()
 
@@ -134,12 +136,12 @@ class Disk:
         _run("mount", "-o", "loop,commit=600", self.image, self.folder)
 
 
-def _remove_cgroups(outers):
-    for outer in outers:
-        for folder, _, _ in os.walk(outer, topdown=False):
+def _remove_cgroups(parents):
+    for parent in parents:
+        for folder, _, _ in os.walk(parent, topdown=False):
             with contextlib.suppress(OSError):
                 os.rmdir(folder)
-    return not any(outer.exists() for outer in outers)
+    return not any(parent.exists() for parent in parents)
 
 
 def _unshare_mounts():

@@ -1,7 +1,7 @@
 """Many clients at once on the same slices, tickets, pools and volumes, through different APIs.
 
-A stampede sends every client after one thing in the same instant, and counts the winners. In the
-scramble each client makes random calls on a site that is too small for all of them.
+In a race, every client asks for one thing in the same instant, and the winners are counted. In the
+random load, each client makes random calls on a site that is too small for all of them.
 """
 
 import contextlib
@@ -13,9 +13,9 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 from support import eventually, oneflow, rspecs, volumes
-from support.books import Books
-from support.census import Census
 from support.client import Client, Refused
+from support.host_check import HostCheck
+from support.records import Records
 from support.site import Site
 
 from ._actors import encoded
@@ -34,12 +34,12 @@ SHARED_SLICES, SHARED_VOLUMES = 6, ["v1", "v2", "v3", "v4"]
 
 
 def measure(seed, scale):
-    with contextlib.closing(Site(SETTINGS)) as site, contextlib.closing(Crowd(site)) as crowd:
-        stampedes = STAMPEDES * max(1, round(ROUNDS * scale))
-        for stampede in stampedes:
-            stampede(crowd)
-        yield f"Stampedes of {CLIENTS} clients, each with the right winners", len(stampedes)
-        granted, refused, moments = crowd.scramble(seed, round(STEPS_EACH * scale))
+    with contextlib.closing(Site(SETTINGS)) as site, contextlib.closing(ClientGroup(site)) as group:
+        races = RACES * max(1, round(ROUNDS * scale))
+        for race in races:
+            race(group)
+        yield f"Races of {CLIENTS} clients, each with the right winners", len(races)
+        granted, refused, moments = group.random_load(seed, round(STEPS_EACH * scale))
         yield "Random steps on shared things: granted, refused", f"{granted}, {refused}"
         yield "Moments at which the records were checked meanwhile", moments
     with contextlib.closing(Site()) as site:
@@ -48,7 +48,7 @@ def measure(seed, scale):
 
 
 def start_a_class(site):
-    """Gives the seconds until the last student's `tessera up` had ended."""
+    """Returns the seconds until the last student's `tessera up` had ended."""
     with ThreadPoolExecutor(2) as threads:
         students = list(threads.map(lambda _: site.user(), range(STUDENTS)))
     began = time.monotonic()
@@ -59,7 +59,7 @@ def start_a_class(site):
         assert lab["status"] == "ready" and lab["owner"].endswith(f"+{student.name}"), lab
         login = {"username": student.name, "hostname": "127.0.0.1"}
         student.ssh({**login, "port": str(lab["nodes"][0]["port"])}, "ping -c1 -w30 b")
-    assert Census(site).settle().held("nodes") == 3 * STUDENTS
+    assert HostCheck(site).wait_until_consistent().held("nodes") == 3 * STUDENTS
     return seconds
 
 
@@ -75,12 +75,12 @@ def at_once(work, items):
         return list(threads.map(start, items))
 
 
-class Crowd:
+class ClientGroup:
     """The clients of one user, at a site that has `SETTINGS`. Each test leaves the site empty."""
 
     def __init__(self, site):
-        self.site, self.user, self.census = site, site.start().user(), Census(site)
-        self.racers = [Racer(self, number) for number in range(CLIENTS)]
+        self.site, self.user, self.host_check = site, site.start().user(), HostCheck(site)
+        self.clients = [RacingClient(self, number) for number in range(CLIENTS)]
         self.labs = [self.user.slice(f"lab{number}") for number in range(CLIENTS)]
         self.owner = volumes.owner_of(self.user)
         self.template = oneflow.Flow(self.user).template(oneflow.role("web"))
@@ -88,100 +88,103 @@ class Crowd:
         self.clear()
 
     def for_a_slice(self):
-        self.expect(1, lambda racer: racer.fill(self.labs[0]), nodes=1)
+        self.expect(1, lambda client: client.fill(self.labs[0]), nodes=1)
 
     def for_a_ticket(self):
         lab = self.labs[0]
-        ticket = self.racers[0].cm("GetTicket", lab, rspec=rspecs.PAIR)
-        self.expect(1, lambda racer: racer.cm("RedeemTicket", lab, ticket=ticket), nodes=2)
+        ticket = self.clients[0].cm("GetTicket", lab, rspec=rspecs.PAIR)
+        self.expect(1, lambda client: client.cm("RedeemTicket", lab, ticket=ticket), nodes=2)
 
     def for_room(self):
         room = NODES - STOCK
-        self.expect(room, lambda racer: racer.fill(self.labs[racer.number]), nodes=room)
+        self.expect(room, lambda client: client.fill(self.labs[client.number]), nodes=room)
 
     def for_volumes(self):
-        self.expect(1, lambda racer: racer.make_volume("same"), storage=GIB)
-        self.expect(VOLUMES, lambda racer: racer.make_volume(f"v{racer.number}"), storage=3 * GIB)
+        self.expect(1, lambda client: client.make_volume("same"), storage=GIB)
+        self.expect(
+            VOLUMES, lambda client: client.make_volume(f"v{client.number}"), storage=3 * GIB
+        )
 
     def for_vms(self):
         """The pool refills meanwhile, so only the site's size limits the winners."""
-        winners = self.winners(Racer.check_out)
+        winners = self.winners(RacingClient.check_out)
         assert STOCK <= winners <= NODES
-        assert sum("running" in vm["state"] for vm in self.books()["vm"].values()) == winners
+        vms = self.checked_records()["vm"].values()
+        assert sum("running" in vm["state"] for vm in vms) == winners
         self.clear()
 
     def expect(self, winners, attempt, nodes=0, storage=0):
         assert self.winners(attempt) == winners
-        books = self.census.settle()
-        assert (books.held("nodes"), books.held("storage_mib")) == (STOCK + nodes, storage)
+        records = self.host_check.wait_until_consistent()
+        assert (records.held("nodes"), records.held("storage_mib")) == (STOCK + nodes, storage)
         self.clear()
 
     def winners(self, attempt):
-        return sum(at_once(lambda racer: racer.wins(attempt), self.racers))
+        return sum(at_once(lambda client: client.wins(attempt), self.clients))
 
-    def scramble(self, seed, steps):
-        """Gives how many steps were granted and refused, and how often the books were checked."""
+    def random_load(self, seed, steps):
+        """Returns the numbers of granted steps, refused steps and checks of the records."""
 
-        def run(racer):
-            chance = random.Random(f"{seed} {racer.number}")
-            return Counter(racer.wins(lambda it: it.step(chance)) for _ in range(steps))
+        def run(client):
+            chance = random.Random(f"{seed} {client.number}")
+            return Counter(client.wins(lambda it: it.step(chance)) for _ in range(steps))
 
         with ThreadPoolExecutor(1) as thread:
-            running, moments = thread.submit(at_once, run, self.racers), 0
+            running, moments = thread.submit(at_once, run, self.clients), 0
             while not running.done():
-                self.books()
+                self.checked_records()
                 moments += 1
                 time.sleep(0.1)
         outcomes = sum(running.result(), Counter())
         self.clear()
         return outcomes[True], outcomes[False], moments
 
-    def books(self):
-        books = Books(self.site)
-        books.assert_balanced()
-        assert books.held("nodes") <= NODES and books.held("storage_mib") <= VOLUMES * GIB
+    def checked_records(self):
+        records = Records(self.site)
+        records.assert_consistent()
+        assert records.held("nodes") <= NODES and records.held("storage_mib") <= VOLUMES * GIB
         assert len(set(self.vms)) == len(self.vms), f"a VM was handed out twice: {self.vms}"
-        return books
+        return records
 
     def clear(self):
         """Deletes all that the user has, after which the site must hold only its pool's stock."""
-        racer = self.racers[0]
-        for service in racer.services():
-            racer.wins(lambda it, service=service: it.json("DELETE", service))
-        eventually(lambda: not racer.services(), "the services to go")
-        for lab in racer.json("GET", "/tessera/v1/slices"):
-            racer.json("DELETE", f"/tessera/v1/slices/{lab['name']}")
-        for volume in racer.json("GET", "/volumes"):
-            racer.wins(lambda it, volume=volume: it.json("DELETE", f"/volumes/{volume['uuid']}"))
+        client = self.clients[0]
+        for service in client.services():
+            client.wins(lambda it, service=service: it.json("DELETE", service))
+        eventually(lambda: not client.services(), "the services to go")
+        for lab in client.json("GET", "/tessera/v1/slices"):
+            client.json("DELETE", f"/tessera/v1/slices/{lab['name']}")
+        for volume in client.json("GET", "/volumes"):
+            client.wins(lambda it, volume=volume: it.json("DELETE", f"/volumes/{volume['uuid']}"))
         eventually(
-            lambda: racer.json("GET", "/status")["pools"]["stock"]["ready"] == STOCK, "stock", 180
+            lambda: client.json("GET", "/status")["pools"]["stock"]["ready"] == STOCK, "stock", 180
         )
-        self.books()
-        books = self.census.settle()
+        self.checked_records()
+        records = self.host_check.wait_until_consistent()
         # The slices' names stay registered.
-        holders = [scope for scope in books["ledger"] if not scope.startswith("creator ")]
-        assert holders == ["site"] and books.held("nodes") == STOCK, books["ledger"]
+        holders = [scope for scope in records["ledger"] if not scope.startswith("creator ")]
+        assert holders == ["site"] and records.held("nodes") == STOCK, records["ledger"]
 
     def close(self):
-        for racer in self.racers:
-            racer.close()
+        for client in self.clients:
+            client.close()
 
 
-STAMPEDES = [
-    Crowd.for_a_slice,
-    Crowd.for_a_ticket,
-    Crowd.for_room,
-    Crowd.for_volumes,
-    Crowd.for_vms,
+RACES = [
+    ClientGroup.for_a_slice,
+    ClientGroup.for_a_ticket,
+    ClientGroup.for_room,
+    ClientGroup.for_volumes,
+    ClientGroup.for_vms,
 ]
 
 
-class Racer(Client):
-    """A fault of the server's, a lost call or one that is never answered is an exception."""
+class RacingClient(Client):
+    """A refusal loses the race. A server error, a lost call or a timeout raises."""
 
-    def __init__(self, crowd, number):
-        super().__init__(crowd.user)
-        self.crowd, self.number = crowd, number
+    def __init__(self, group, number):
+        super().__init__(group.user)
+        self.group, self.number = group, number
 
     def wins(self, attempt):
         try:
@@ -203,23 +206,23 @@ class Racer(Client):
         ways[(self.number if way is None else way) % len(ways)]()
 
     def make_volume(self, name):
-        owned = {"owner_uuid": self.crowd.owner, "networks": [volumes.NETWORK]}
+        owned = {"owner_uuid": self.group.owner, "networks": [volumes.NETWORK]}
         self.json("POST", "/volumes", {**owned, "name": name, "size": GIB})
 
     def check_out(self):
-        self.crowd.vms.append(self.json("POST", "/api/v3/vm/stock")["stock"]["hostname"])
+        self.group.vms.append(self.json("POST", "/api/v3/vm/stock")["stock"]["hostname"])
 
     def services(self):
         documents = self.json("GET", "/service")["DOCUMENT_POOL"].get("DOCUMENT", [])
         return [f"/service/{document['ID']}" for document in documents]
 
     def step(self, chance):
-        lab = chance.choice(self.crowd.labs[:SHARED_SLICES])
+        lab = chance.choice(self.group.labs[:SHARED_SLICES])
         volume, path = chance.choice(SHARED_VOLUMES), f"/tessera/v1/slices/{lab.name}"
         mounting = rspecs.request(["a"], inside={"a": volumes.mount(volume, "/v")})
         rspec = chance.choice([rspecs.SINGLE, rspecs.PAIR, mounting])
         way, power = chance.randrange(60), chance.choice(["start", "stop", "restart"])
-        vm = chance.choice(self.crowd.vms[-4:] or ["none"])
+        vm = chance.choice(self.group.vms[-4:] or ["none"])
         pick = chance.random()
 
         def one_of(things):
@@ -260,7 +263,7 @@ class Racer(Client):
             lambda: self.json("DELETE", f"/api/v3/vm/{vm}"),
             lambda: self.json("DELETE", f"/tessera/v1/slices/{vm.partition('.')[0]}"),
             lambda: self.json(
-                "POST", f"{self.crowd.template}/action", oneflow.action("instantiate")
+                "POST", f"{self.group.template}/action", oneflow.action("instantiate")
             ),
             lambda: self.json("POST", f"{one_of(self.services())}/scale", scaling),
             *[lambda: self.json("DELETE", one_of(self.services()))] * 2,

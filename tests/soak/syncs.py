@@ -1,7 +1,7 @@
 """No reply to a change leaves before the `fdatasync` that covers it, which no kill can show.
 
-A change lands with its audit entry, which has the request's id. So the id finds the change among
-the server's writes, whatever the API. Each sync is held up a little, to let a hasty reply overtake.
+A change is written with its audit entry, which has the request's id. So the id finds the change
+among the server's writes, whatever the API. Each sync is delayed, so an early reply would show.
 """
 
 from contextlib import closing
@@ -37,7 +37,7 @@ def record(trial, count):
 
 
 def check(calls, exchanges):
-    """Gives the size of each change, in bytes."""
+    """Returns the size of each change, in bytes."""
     journal = [call for call in calls if "/store/journal" in call.file]
     syncs = [call for call in journal if call.name == "fdatasync" and call.result == 0]
     sockets = [call for call in calls if call.file.startswith("TCP")]

@@ -22,7 +22,7 @@ def shared(path):
 
 
 def eventually(check, what, seconds=60, pause=0.03):
-    """The first true value of `check()`. The limit only ends a hang: it is no speed target."""
+    """The first true value of `check()`. The timeout is for hangs, and is not a speed target."""
     deadline = time.monotonic() + seconds
     while not (value := check()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"

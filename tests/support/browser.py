@@ -5,8 +5,8 @@ import shutil
 
 from playwright.sync_api import expect, sync_playwright
 
-# Only ends a hang: it is no speed target.
-PATIENCE_MS = 90_000
+# For hangs only: this is not a speed target.
+TIMEOUT_MS = 90_000
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-sync"]
 
 
@@ -14,7 +14,7 @@ FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "
 def chromium():
     program = shutil.which("chromium")
     assert program, "these tests need chromium: see tests/packages.txt"
-    expect.set_options(timeout=PATIENCE_MS)
+    expect.set_options(timeout=TIMEOUT_MS)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program, args=FLAGS)
         with contextlib.closing(browser):
@@ -26,15 +26,15 @@ def visitor(browser, **options):
     """A page in a new profile. Nothing in it may throw, or run into the security policy."""
     faults = []
 
-    def hear(message):
+    def on_console_message(message):
         if message.type == "error" and "Content Security Policy" in message.text:
             faults.append(message.text)
 
     with contextlib.closing(browser.new_context(**options)) as context:
-        context.set_default_timeout(PATIENCE_MS)
+        context.set_default_timeout(TIMEOUT_MS)
         page = context.new_page()
         page.on("pageerror", lambda error: faults.append(str(error)))
-        page.on("console", hear)
+        page.on("console", on_console_message)
         yield page
     assert not faults
 

@@ -1,4 +1,4 @@
-"""Callers of every standing, each on one connection, and what became of their requests."""
+"""Callers with each level of privilege, each on one connection, and their requests' outcomes."""
 
 import http.client
 import json
@@ -11,13 +11,13 @@ from dataclasses import dataclass
 # A 404 is how VOLAPI and the token routes hide what is somebody else's.
 HTTP_REFUSALS = {401, 403, 404}
 REFUSED_FAULT, FORBIDDEN, FEDERATION_REFUSALS = -32500, 3, {1, 2}
-# The federation API takes another user's key for one that does not exist.
+# The federation API reports another user's key as not existing.
 HIDDEN_KEY = "one of your own keys"
 IDLE_SECONDS = 2
 
 
 def socket_headers(session):
-    """What opens one of the console's WebSockets."""
+    """The headers that open one of the console's WebSockets."""
     return {
         "Connection": "Upgrade",
         "Upgrade": "websocket",

@@ -8,13 +8,13 @@ import xmlrpc.client
 from contextlib import closing
 from dataclasses import dataclass
 
-PATIENCE_SECONDS = 180
+TIMEOUT_SECONDS = 180
 # ProtoGENI's and GENI's code for a fault of the server's, and the Federation API's.
 SERVER_ERRORS = (5, 101)
 
 
 class Refused(Exception):
-    """The server said no, so nothing has changed. `code` is the API's own."""
+    """The server refused the call, so nothing has changed. `code` is the API's own."""
 
     def __init__(self, code, text):
         super().__init__(code, text)
@@ -22,7 +22,7 @@ class Refused(Exception):
 
 
 class Failed(Exception):
-    """The server owned up to a fault, so the change may or may not have been made."""
+    """The server reported an internal error, so the change may or may not have been made."""
 
 
 class Lost(Exception):
@@ -37,12 +37,12 @@ class Exchange:
 
 
 class Client:
-    """Each call gives the reply's value, or raises. It connects again after a loss."""
+    """Each call returns the reply's value, or raises. A lost connection is opened again."""
 
     def __init__(self, user):
         self.user, self.last = user, None
         self.connection = http.client.HTTPSConnection(
-            "127.0.0.1", user.site.port, context=user.context, timeout=PATIENCE_SECONDS
+            "127.0.0.1", user.site.port, context=user.context, timeout=TIMEOUT_SECONDS
         )
 
     def json(self, method, path, body=None):
@@ -102,7 +102,7 @@ def ask_as_operator(site, path):
     """A GET on the control socket, which the commands use."""
     with closing(http.client.HTTPConnection("localhost")) as connection:
         connection.sock = socket.socket(socket.AF_UNIX)
-        connection.sock.settimeout(PATIENCE_SECONDS)
+        connection.sock.settimeout(TIMEOUT_SECONDS)
         connection.sock.connect(str(site.data / "control.sock"))
         connection.request("GET", path)
         reply = connection.getresponse()

@@ -29,7 +29,7 @@ POOL = "default"
 NETWORK = "backbone"
 UNDERLAY_MTU = 9216
 VXLAN_OVERHEAD = 50
-PATIENCE = 180
+TIMEOUT = 180
 
 # The first process of a member. It runs each line that it is sent, and answers with the status.
 INIT = r"""
@@ -68,7 +68,7 @@ class Engine:
     def __init__(self, path):
         self.socket = Path(path)
 
-    def call(self, method, path, body=None, seconds=PATIENCE):
+    def call(self, method, path, body=None, seconds=TIMEOUT):
         """The `metadata` of the answer to `/1.0<path>`, or of its operation once that is done."""
         connection = http.client.HTTPConnection("lxd")
         with socket.socket(socket.AF_UNIX) as connection.sock:
@@ -128,7 +128,7 @@ class Member(Engine):
             for cgroup in self.cgroups.values():
                 for state in cgroup.rglob("freezer.state"):
                     state.write_text("THAWED")
-            init.communicate(timeout=PATIENCE)
+            init.communicate(timeout=TIMEOUT)
             subprocess.run([*self.cluster.prefix, "ip", "link", "del", self.name], **_QUIET)
         for cgroup in self.cgroups.values():
             eventually(lambda cgroup=cgroup: _remove_cgroup(cgroup), f"{cgroup} to empty")
@@ -148,7 +148,7 @@ class Member(Engine):
         self.shell("kill -KILL $daemon; wait $daemon; true")
 
     def wait_for_daemon(self):
-        self.shell(f"{DAEMON} waitready --timeout {PATIENCE}")
+        self.shell(f"{DAEMON} waitready --timeout {TIMEOUT}")
 
     def shell(self, line):
         """Runs a line of bash on the machine, which must succeed."""
@@ -211,11 +211,11 @@ class Cluster:
         """Waits until the first other member says that this one is `Online` or `Offline`."""
         witness = next(it for it in self.members.values() if it.name != name)
         what = f"{name} {status}"
-        eventually(lambda: witness.statuses().get(name) == status, what, PATIENCE, pause=0.5)
+        eventually(lambda: witness.statuses().get(name) == status, what, TIMEOUT, pause=0.5)
 
     @contextlib.contextmanager
     def away(self, name, *, power_cut=True):
-        """Has a member switched off, or only unplugged, and known by the others to be offline."""
+        """Powers a member off, or only unplugs it, and waits until the others see it offline."""
         member = self[name]
         member.power_off() if power_cut else member.unplug()
         try:
@@ -226,11 +226,11 @@ class Cluster:
             self.wait_until(name, "Online")
             # It takes longer than the others to reach the cluster's database again.
             back = f"{name} to answer"
-            eventually(lambda: member.statuses().get(name) == "Online", back, PATIENCE, pause=0.5)
+            eventually(lambda: member.statuses().get(name) == "Online", back, TIMEOUT, pause=0.5)
 
     @contextlib.contextmanager
     def unreachable(self):
-        """Has no daemon running on any member. Instances carry on."""
+        """Kills every member's daemon for the block. Instances keep running."""
         self._on_each(Member.kill_daemon)
         try:
             yield

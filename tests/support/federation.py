@@ -70,7 +70,7 @@ class Federation:
         self.project = self.issue(self.root, f"{self.name}:project", "authority", "sa")
 
     def issue(self, issuer, authority, kind, name):
-        """A certificate. A slice signs nothing, so it is spared a key of its own."""
+        """A certificate. A slice signs nothing, so it gets no key of its own."""
         urn = f"urn:publicid:IDN+{authority}+{kind}+{name}"
         stem = self.folder / f"{kind}-{next(_numbers)}"
         made = Identity(urn, stem.with_suffix(".pem"), stem.with_suffix(".key"), issuer)

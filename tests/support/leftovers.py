@@ -65,7 +65,7 @@ def processes():
 
 
 def helpers(site, name=""):
-    """The site's keeper and spawner, or the one that is named."""
+    """The site's helper processes (`tessera-keeper` and so on), or those of one name."""
     commands = {process: process.read("cmdline").split("\0") for process in processes()}
     return [
         process
@@ -120,7 +120,7 @@ class Footprint:
         return any(process.alive for process in self.processes)
 
     def left(self):
-        """What is still there, by kind. With a site's last slice, what its nodes shared counts."""
+        """What is still there, by kind. After a site's last slice, that includes helpers."""
         ours = site_processes(self.site)
         is_last = not set(self.slices.glob("*")) - {self.folder}
         mounts = {line for one in ours for line in one.read("mountinfo").splitlines()}
@@ -141,7 +141,7 @@ class Footprint:
         return {kind: things for kind, things in left.items() if things}
 
     def assert_gone(self, seconds=60):
-        """Removal may follow a call's reply, so this waits for it. The limit only ends a hang."""
+        """Removal may follow a call's reply, so this waits for it. The timeout is for hangs."""
         deadline = time.monotonic() + seconds
         while left := self.left():
             assert time.monotonic() < deadline, f"left behind: {left}"

@@ -1,4 +1,4 @@
-"""Asking for machines, and reading what a site says of them."""
+"""Requests that name a cluster's machines, and readers of placement and free capacity."""
 
 import json
 from xml.etree import ElementTree

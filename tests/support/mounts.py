@@ -6,7 +6,7 @@ import subprocess
 
 @contextlib.contextmanager
 def private_mounts():
-    """Yields the words that run a command in it, for a `Site`'s `prefix`. It takes root."""
+    """Yields the command prefix that enters it, for a `Site`'s `prefix`. It needs root."""
     command = ["unshare", "--mount", "--propagation=private", "sh", "-c", "echo; read line"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         assert holder.stdout.readline(), "no mount namespace could be made"

@@ -81,7 +81,7 @@ class Service:
     def log(self, severity):
         return [entry["message"] for entry in self.body["log"] if entry["severity"] == severity]
 
-    def complaint(self, words):
+    def wait_for_error(self, words):
         """Waits for an error with these words in the log."""
         return eventually(lambda: [it for it in self.log("E") if words in it], words)[0]
 

@@ -38,8 +38,8 @@ class Site:
         self.nfs_port = self.spare_ports.pop()
         self.url = f"https://localhost:{self.port}"
         self.server = None
-        # What is undone once the site is destroyed, and before its folder is removed.
-        self.fittings = contextlib.ExitStack()
+        # Callbacks that run after the site is destroyed, and before its folder is removed.
+        self.cleanups = contextlib.ExitStack()
         self.command = [*prefix, str(BINARY)]
         self.settings = {
             "server.listen": f"127.0.0.1:{self.port}",
@@ -102,7 +102,7 @@ class Site:
         return User(self, name, self.home / name)
 
     def warnings(self):
-        """The lines of the server's log that tell of trouble."""
+        """The lines of the server's log that are not at the INFO level."""
         lines = self.log.read_text(errors="replace").splitlines()
         return [line for line in lines if " INFO " not in line]
 
@@ -117,7 +117,7 @@ class Site:
             assert "panicked" not in said, said
         finally:
             self.ports.release()
-            self.fittings.close()
+            self.cleanups.close()
             subprocess.run(["chmod", "-R", "u+rwx", self.home], capture_output=True)
             shutil.rmtree(self.home, ignore_errors=True)
 

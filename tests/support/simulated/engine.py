@@ -16,8 +16,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import parse_qsl
 
-from .guest import Trunk
-from .wire import BINARY, PING, TEXT, Connection
+from .guest import Multiplexer
+from .protocol import BINARY, PING, TEXT, Connection
 
 CORES = 8
 EXTENSIONS = [
@@ -99,16 +99,16 @@ class Engine:
         return [instance for instance in found if member in (None, instance.location)]
 
     @contextmanager
-    def away(self, member, *, keeps_running=False, status="Offline", hastens=True):
+    def away(self, member, *, keeps_running=False, status="Offline", sends_event=True):
         """The member is without power, or with `keeps_running` only cut off.
 
         `status` is what the engine says of it meanwhile. An engine has no event for that, but
-        `hastens` sends one about members, to save a wait.
+        `sends_event` sends one about members, to save a wait.
         """
 
         def set_status(status, answers):
             self.members[member].status, self.members[member].answers = status, answers
-            if hastens:
+            if sends_event:
                 self._members_changed()
 
         def lose():
@@ -150,7 +150,7 @@ class Engine:
         self._call(forget)
 
     def clear(self):
-        """Forgets every instance, which spares a large site the removal of each."""
+        """Forgets every instance, so that a large site need not remove each one."""
         self._call(self._instances.clear)
 
     def close(self):
@@ -179,7 +179,7 @@ class Engine:
     async def _stop_listening(self):
         self._server.close()
         self._next_ping.cancel()
-        # Those too that were accepted, and have yet to be served.
+        # This includes connections that were accepted and are not yet served.
         while others := asyncio.all_tasks() - {asyncio.current_task()}:
             for connection in self._connections:
                 connection.close()
@@ -215,18 +215,18 @@ class Engine:
             self._listeners.remove(listener)
 
     async def _carry(self, request, socket):
-        """One of an exec's streams. Its command is taken for the trunk to the instance's init."""
+        """One of an exec's streams. Any command is treated as the stream multiplexer."""
         number, stream = request.path[1], request.query["secret"]
         run = self._execs[number]
-        instance, trunk = run.instance, Trunk(run.instance)
+        instance, multiplexer = run.instance, Multiplexer(run.instance)
         run.sockets[stream] = socket
         if len(run.sockets) == 3:
             del self._execs[number]
-            run.sockets["1"].send(BINARY, trunk.greeting)
+            run.sockets["1"].send(BINARY, multiplexer.greeting)
         instance.sockets.add(socket)
         try:
             async for data in socket.messages():
-                if answer := trunk.answer(data):
+                if answer := multiplexer.answer(data):
                     run.sockets["1"].send(BINARY, answer)
         finally:
             instance.sockets.remove(socket)
@@ -335,7 +335,7 @@ class Engine:
         return {"id": number, "status_code": 103, "metadata": {"fds": {fd: fd for fd in "012"}}}
 
     def _operation(self):
-        """One that has already ended, which only the event stream or a look at it tells."""
+        """An operation that has already ended, as the event stream or a GET of it will report."""
         number = str(next(self._numbers))
         self._operations[number] = {"id": number, "status_code": 200}
         if len(self._operations) > OPERATIONS_KEPT:

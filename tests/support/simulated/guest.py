@@ -1,4 +1,4 @@
-"""What runs in simulated instances, as the server sees it through a trunk. It agrees to all."""
+"""A simulated in-node agent, behind its stream multiplexer. Every request succeeds."""
 
 import json
 import struct
@@ -18,8 +18,8 @@ _REPLIES = {
 }
 
 
-class Trunk:
-    """Answers the first thing that is said on each connection."""
+class Multiplexer:
+    """Answers the first request on each stream."""
 
     def __init__(self, instance):
         self.greeting = _framed(struct.pack(">BQ", GREETING, instance.boots))

@@ -1,7 +1,7 @@
-"""A site on which one user owns one of everything, and others who would like to use it.
+"""For the permission tests: a site where one user owns one of everything, and its callers.
 
-A request names these things as `{placeholders}`. Those of `Estate` last; those of `Scene` are made
-when a request first names them, so that it can use them up.
+A request names objects as `{placeholders}`. The attributes of `PopulatedSite` are permanent. Those
+of `Placeholders` are made when a request first names them, so the request may delete them.
 """
 
 import base64
@@ -18,14 +18,14 @@ from .geni import Geni, granted
 from .papi import add_package, draft
 from .user import User, value
 
-# In the name of all that is the owner's business alone.
+# Part of the name of each private object, so that a leak in a reply can be found.
 SECRET = "hushhush"
 SETTINGS = {"pools.stock.size": 1, "vmpooler.anonymous_reads": False, "leases.min_seconds": 1}
 V1 = "/tessera/v1"
 _numbers = itertools.count(1)
 
 
-class Estate:
+class PopulatedSite:
     def __init__(self, site):
         self.site, self.federation = site, Federation(site.home)
         site.run("trust", "add", self.federation.root.certificate)
@@ -54,18 +54,18 @@ class Estate:
         self.volume = volumes.Volume(self.alice, name=SECRET)
         self.package = add_package(self.admin, name=SECRET, owner_uuids=[self.owner_uuid])["uuid"]
         self.flow = oneflow.Flow(self.alice)
-        scene = Scene(self)
-        self.node_template, self.template = scene.new_node_template, scene.new_template
-        self.service, self.vm, self.order = scene.new_service, scene.new_vm, scene.new_order
-        self.reservation = scene.new_reservation
+        made = Placeholders(self)
+        self.node_template, self.template = made.new_node_template, made.new_template
+        self.service, self.vm, self.order = made.new_service, made.new_vm, made.new_order
+        self.reservation = made.new_reservation
 
     def _make_callers(self):
         """The revoked user had every right: an administrator, and a member of both slices."""
         site = self.site
-        bob, gone = site.user("bob"), site.user("gone", "--admin")
+        bob, revoked = site.user("bob"), site.user("revoked", "--admin")
         namesake = self.federation.user(site, "alice")
         site.run("clearinghouse", "--out", site.home / "ch")
-        house = User(site, "ch", site.home / "ch")
+        clearinghouse = User(site, "ch", site.home / "ch")
 
         def signed_in(user, **credentials):
             session = user.http("POST", "/console/session", {}).json
@@ -74,8 +74,8 @@ class Estate:
             )
 
         def join(lab):
-            value(self.alice.sa.BindToSlice(credential=lab.credential, urn=_urn(gone)))
-            return value(gone.sa.GetCredential(credential=gone.credential, urn=lab.urn))
+            value(self.alice.sa.BindToSlice(credential=lab.credential, urn=_urn(revoked)))
+            return value(revoked.sa.GetCredential(credential=revoked.credential, urn=lab.urn))
 
         alike = {f"their {name}": self.federation.slice(namesake, name) for name in self.slices}
         alike = {name: lab.credential for name, lab in alike.items()}
@@ -83,23 +83,23 @@ class Estate:
             "nobody": Caller.of(bob, certificate=False),
             "other": signed_in(bob, theirs=bob.slice().credential),
             "namesake": Caller.of(namesake, credentials={"self": namesake.credential, **alike}),
-            "revoked": signed_in(gone, **{name: join(lab) for name, lab in self.slices.items()}),
+            "revoked": signed_in(revoked, **{name: join(lab) for name, lab in self.slices.items()}),
             "owner": signed_in(self.alice),
             "admin": signed_in(self.admin),
             "clearinghouse": Caller.of(
-                house, credentials={"self": value(house.ch.GetCredential())}
+                clearinghouse, credentials={"self": value(clearinghouse.ch.GetCredential())}
             ),
             "operator": Caller.operator(site),
         }
-        site.run("user", "revoke", gone.name)
+        site.run("user", "revoke", revoked.name)
         return callers
 
 
-class Scene:
-    """What one request is about."""
+class Placeholders:
+    """The objects that one request acts on."""
 
-    def __init__(self, estate):
-        self.estate, self.send = estate, estate.send
+    def __init__(self, populated):
+        self.populated, self.send = populated, populated.send
 
     def fill(self, form, caller):
         """`form` with its placeholders replaced. One that is a whole string keeps its type."""
@@ -114,14 +114,14 @@ class Scene:
         return re.sub(r"\{(\w+)\}", lambda name: str(self._find(name[1], caller)), form)
 
     def _find(self, name, caller):
-        """Credentials are no secret, so whoever lacks one shows the owner's."""
-        owners = {name: lab.credential for name, lab in self.estate.slices.items()}
-        held = {"self": self.estate.alice.credential, **owners, **caller.credentials}
+        """Credentials are not secret, so a caller who lacks one presents the owner's."""
+        owners = {name: lab.credential for name, lab in self.populated.slices.items()}
+        held = {"self": self.populated.alice.credential, **owners, **caller.credentials}
         shown = {f"{name}_credential": document for name, document in held.items()}
         shown["credentials"] = list(held.values())
         if name in shown:
             return shown[name]
-        return getattr(self if hasattr(Scene, name) else self.estate, name)
+        return getattr(self if hasattr(Placeholders, name) else self.populated, name)
 
     @property
     def tomorrow(self):
@@ -133,7 +133,7 @@ class Scene:
 
     @property
     def volume(self):
-        return self.estate.volume.uuid
+        return self.populated.volume.uuid
 
     @cached_property
     def new_name(self):
@@ -147,7 +147,7 @@ class Scene:
 
     @cached_property
     def _spare(self):
-        lab = self.estate.slices["spare"]
+        lab = self.populated.slices["spare"]
         self.send("POST", f"{V1}/slices/spare/shutdown", {"clear": True}, by="admin")
         lab.call("DeleteSlice")
         return lab
@@ -179,7 +179,7 @@ class Scene:
 
     @cached_property
     def expired(self):
-        alice, name = self.estate.alice, self.new_name
+        alice, name = self.populated.alice, self.new_name
         named = {"credential": alice.credential, "type": "Slice", "hrn": name}
         eventually(lambda: not alice.sa.Register(**named, expiration=in_seconds(2))["code"], name)
         eventually(lambda: alice.sa.Resolve(**named)["code"], f"{name} to expire")
@@ -210,13 +210,13 @@ class Scene:
 
     @cached_property
     def new_key_id(self):
-        with self.estate.alice.proxy("/federation/2") as proxy:
+        with self.populated.alice.proxy("/federation/2") as proxy:
             made = proxy.create("KEY", [], {"fields": {"KEY_PUBLIC": self.new_key}})
         return value(made)["KEY_ID"]
 
     @cached_property
     def _federation(self):
-        return Federation(self.estate.site.home)
+        return Federation(self.populated.site.home)
 
     @cached_property
     def new_root(self):
@@ -229,14 +229,14 @@ class Scene:
 
     @property
     def credential_file(self):
-        return {"base64": base64.b64encode(self.estate.alice.credential.encode()).decode()}
+        return {"base64": base64.b64encode(self.populated.alice.credential.encode()).decode()}
 
     # Images, packages and volumes.
 
     @cached_property
     def staged(self):
         """What `tessera image import` leaves for the server."""
-        library = self.estate.site.data / "images"
+        library = self.populated.site.data / "images"
         (library / f".{self.new_uuid}" / "files" / "root").mkdir(parents=True)
         return {"name": self.new_name, "staged": self.new_uuid, "source": "nothing"}
 
@@ -251,15 +251,15 @@ class Scene:
 
     @cached_property
     def new_package(self):
-        return add_package(self.estate.admin)["uuid"]
+        return add_package(self.populated.admin)["uuid"]
 
     @cached_property
     def new_volume(self):
-        return volumes.Volume(self.estate.alice).uuid
+        return volumes.Volume(self.populated.alice).uuid
 
     @cached_property
     def claim(self):
-        owner, machine = self.estate.owner_uuid, self.new_uuid
+        owner, machine = self.populated.owner_uuid, self.new_uuid
         return {"owner_uuid": owner, "volume_name": SECRET, "vm_uuid": machine, "job_uuid": machine}
 
     @cached_property
@@ -292,18 +292,18 @@ class Scene:
 
     @cached_property
     def new_template(self):
-        return self.estate.flow.template(oneflow.role("web"), name=SECRET).rpartition("/")[2]
+        return self.populated.flow.template(oneflow.role("web"), name=SECRET).rpartition("/")[2]
 
     @cached_property
     def new_service(self):
-        template = f"/service_template/{self.estate.template}"
-        return self.estate.flow.instantiate(template).wait(oneflow.RUNNING).id
+        template = f"/service_template/{self.populated.template}"
+        return self.populated.flow.instantiate(template).wait(oneflow.RUNNING).id
 
     @cached_property
     def batch(self):
         path = f"/service/{self.new_service}"
         self.send("POST", f"{path}/scale", {"role_name": "web", "cardinality": 2})
-        oneflow.Service(self.estate.flow, self.new_service).wait(oneflow.RUNNING, web=2)
+        oneflow.Service(self.populated.flow, self.new_service).wait(oneflow.RUNNING, web=2)
         self.send("POST", f"{path}/role/web/action", oneflow.action("reboot", period=3600))
         return self.send("GET", f"{path}/sched_action")["sched_actions"][0]["id"]
 

@@ -1,7 +1,7 @@
-"""A site's records as of one moment, and whether they add up.
+"""A site's records as of one moment, and a check that they are consistent.
 
-The ledger and the indexes are worked out afresh from the slices and volumes. They must agree at
-every moment, so a difference is a change that was half made.
+The check recomputes the ledger and the indexes from the slices and volumes. They must equal the
+stored ones at every moment, so a difference means that a transaction was applied only in part.
 """
 
 import json
@@ -38,13 +38,13 @@ class Sliver:
 
     @property
     def boot(self):
-        """The number of the boot that it is to be in, or None if it is not to run."""
+        """The boot number that the sliver should be running, or None if it should not run."""
         is_started = self.held and self.held["power"] != "stopped"
         return self.held["power"]["started"]["boot"] if is_started else None
 
     @property
     def is_wanted(self):
-        """Whether redeeming the slice's ticket would leave it."""
+        """Whether redeeming the slice's ticket would keep this sliver."""
         change = self.held and self.held["change"]
         return not change or change["next"] is not None
 
@@ -55,8 +55,8 @@ class Sliver:
         return {interface["id"] for node in sides if node for interface in node["interfaces"]}
 
 
-class Books:
-    """`books["volume"]` is that table, by key."""
+class Records:
+    """`records["volume"]` is that table, by key."""
 
     def __init__(self, site):
         self.tables = defaultdict(dict)
@@ -77,7 +77,7 @@ class Books:
     def held(self, resource):
         return self["ledger"].get("site", {"held": {}})["held"].get(resource, 0)
 
-    def assert_balanced(self):
+    def assert_consistent(self):
         for what, (stored, derived) in self._comparisons().items():
             stored, derived = Counter(stored), Counter(derived)
             extra, missing = dict(stored - derived), dict(derived - stored)

@@ -1,4 +1,4 @@
-"""All that a site has on the host, held against its records.
+"""Compares a site's records with its processes, mounts, links, cgroups, ports and folders.
 
 `leftovers.Footprint` follows one slice that was seen running. This starts from the host instead,
 so it also finds what a crash left before anyone saw it.
@@ -13,31 +13,31 @@ from collections import defaultdict
 from pathlib import Path
 
 from . import eventually
-from .books import Books
 from .client import ask_as_operator
 from .leftovers import Process, helpers, listening, site_processes
+from .records import Records
 
 NODE_DISK = re.compile(r"upperdir=\S*\bnodes/(\d+)/")
 
 
-class Census:
-    """It remembers what it saw last, so one is kept for the whole of a test."""
+class HostCheck:
+    """Keep one for the whole of a test: it compares each check with the one before."""
 
     def __init__(self, site):
         self.site, self.folder = site, site.data / "nodes"
-        self.outer_cgroups = set()
-        # The first process of each node, by its number and its boot's.
+        self.parent_cgroups = set()
+        # The init process of each node, by its sliver id and boot number.
         self.inits = {}
         self.nodes_kept = 0
 
-    def settle(self, seconds=120):
-        """Waits until the host has exactly what the records say, and gives those."""
+    def wait_until_consistent(self, seconds=120):
+        """Waits until the host has exactly what the records say, and returns the records."""
         began = time.monotonic()
         while True:
             eventually(self._is_idle, "the reconciler to catch up", max(seconds, 60))
-            books = Books(self.site)
-            books.assert_balanced()
-            differences, inits = self.compare(books)
+            records = Records(self.site)
+            records.assert_consistent()
+            differences, inits = self.compare(records)
             if not differences:
                 break
             waited = time.monotonic() - began
@@ -47,76 +47,80 @@ class Census:
         rebooted = [node for node, boot in untouched if self.inits[node, boot] != inits[node, boot]]
         assert not rebooted, f"untouched nodes lost their processes: {rebooted}"
         self.inits, self.nodes_kept = inits, self.nodes_kept + len(untouched)
-        return books
+        return records
 
-    def compare(self, books):
-        """What is left over or missing, by kind; and the nodes' first processes."""
-        self.note_cgroups()
-        held = [it for it in books.slivers() if it.held]
+    def compare(self, records):
+        """Returns what is left over or missing, by kind, and each node's init process."""
+        self.remember_cgroups()
+        held = [it for it in records.slivers() if it.held]
         running = {it.id: it for it in held if it.node and it.boot}
-        everyone, aides = site_processes(self.site), helpers(self.site)
-        inits = _inits(everyone)
+        processes, helper_processes = site_processes(self.site), helpers(self.site)
+        inits = _inits(processes)
         findings = {
             "processes": _differ(inits, running)
-            | self._stray_processes(everyone, aides, inits, held),
-            "mounts": self._mounts(aides, inits, running),
-            "links": _links(aides, held),
+            | self._stray_processes(processes, helper_processes, inits, held),
+            "mounts": self._mounts(helper_processes, inits, running),
+            "links": _links(helper_processes, held),
             "loop devices": self._loop_devices(),
             "cgroups": self._cgroups(running, held),
             "ports": self._ports(running),
-            "folders": self._folders(books, held, running),
-            "work": self._unfinished(books),
+            "folders": self._folders(records, held, running),
+            "work": self._unfinished(records),
         }
         boots = {(node, running[node].boot): inits[node][0] for node in inits if node in running}
         return {kind: found for kind, found in findings.items() if found}, boots
 
-    def note_cgroups(self):
-        """The driver forgets its outer cgroups when it removes them, or believes that it has."""
+    def remember_cgroups(self):
+        """Saves the site's parent cgroups, as the driver drops its list even if removal fails."""
         with contextlib.suppress(FileNotFoundError, json.JSONDecodeError):
             record = json.loads((self.folder / "cgroups").read_text())["record"]
-            self.outer_cgroups |= {Path(hierarchy["dir"]) for hierarchy in record}
+            self.parent_cgroups |= {Path(hierarchy["dir"]) for hierarchy in record}
 
     def assert_nothing_is_left(self):
         """For a site that has no volumes, after `stop --destroy`."""
 
         def left():
-            cgroups = [folder for folder in self.outer_cgroups if folder.exists()]
+            cgroups = [folder for folder in self.parent_cgroups if folder.exists()]
             return [*site_processes(self.site), *cgroups, *self._loops(), *self.folder.rglob("*")]
 
         with contextlib.suppress(AssertionError):
-            eventually(lambda: not left(), "the kernel to let go")
+            eventually(lambda: not left(), "the kernel to release everything")
         assert not left(), f"left behind: {left()}"
 
     def _is_idle(self):
         metrics = ask_as_operator(self.site, "/metrics").decode()
         return re.search(r"^tessera_reconciler_backlog 0$", metrics, re.M)
 
-    def _unfinished(self, books):
+    def _unfinished(self, records):
         slices = json.loads(ask_as_operator(self.site, "/tessera/v1/slices"))
         nodes = [node for slice_ in slices for node in slice_["nodes"]]
         return {
             *(f"{it['id']} is {it['status']}: {it['error']}" for it in nodes if _is_unsettled(it)),
-            *(f"volume {uuid}" for uuid in books["volume-unsettled"]),
+            *(f"volume {uuid}" for uuid in records["volume-unsettled"]),
             *(
                 key
-                for key, it in books["vm-queue"].items()
+                for key, it in records["vm-queue"].items()
                 if it["queue"] not in ("ready", "running")
             ),
-            *(f"service {key}" for key, it in books["service"].items() if it["state"] != "running"),
+            *(
+                f"service {key}"
+                for key, it in records["service"].items()
+                if it["state"] != "running"
+            ),
         }
 
-    def _stray_processes(self, everyone, aides, inits, held):
-        names = [_name(process) for process in aides]
+    def _stray_processes(self, processes, helper_processes, inits, held):
+        names = [_name(process) for process in helper_processes]
         strays = {f"{name} too many" for name in names if names.count(name) > bool(held)}
         strays |= {f"node {node} runs twice" for node, found in inits.items() if len(found) > 1}
-        others = everyone - {Process.of(self.site.server.pid), *aides}
+        others = processes - {Process.of(self.site.server.pid), *helper_processes}
         return strays | {f"{it.pid} {_name(it)}" for it in others if it.alive and not _node_of(it)}
 
-    def _mounts(self, aides, inits, running):
+    def _mounts(self, helper_processes, inits, running):
         outside = Path(f"/proc/{self.site.server.pid}/mountinfo").read_text().splitlines()
         found = {line for line in outside if f" {self.folder}/" in line}
-        for aide in aides:
-            disks = map(int, NODE_DISK.findall(aide.read("mountinfo")))
+        for helper in helper_processes:
+            disks = map(int, NODE_DISK.findall(helper.read("mountinfo")))
             found |= {f"the disk of node {node}" for node in disks if node not in running}
         for node in inits.keys() & running.keys():
             points = [line.split()[4] for line in inits[node][0].read("mountinfo").splitlines()]
@@ -134,28 +138,28 @@ class Census:
         return set(devices) if len(devices) > (self.folder / "pool.btrfs").exists() else set()
 
     def _cgroups(self, running, held):
-        outers = [folder for folder in self.outer_cgroups if folder.exists()]
+        parents = [folder for folder in self.parent_cgroups if folder.exists()]
         wanted = [f"{it.slice['id']}-{node}" for node, it in running.items()]
-        found = set() if held else set(outers)
-        for outer in outers:
-            inner = [name for name in _names(outer) if re.fullmatch(r"\d+-\d+", name)]
-            found |= _differ(inner, wanted)
-        # All of one site's outer cgroups have one name.
-        return found | (set(outers) if len({outer.name for outer in outers}) > 1 else set())
+        found = set() if held else set(parents)
+        for parent in parents:
+            children = [name for name in _names(parent) if re.fullmatch(r"\d+-\d+", name)]
+            found |= _differ(children, wanted)
+        # All of one site's parent cgroups have one name.
+        return found | (set(parents) if len({parent.name for parent in parents}) > 1 else set())
 
     def _ports(self, running):
         first, last = self.site.settings["gateway.ports"]
         ports = {port for port in listening(Process.of(os.getpid())) if first <= port <= last}
         return _differ(ports, [it.node["port"] for it in running.values()])
 
-    def _folders(self, books, held, running):
+    def _folders(self, records, held, running):
         slices = self.folder / "slices"
         found = {str(path.relative_to(slices)) for path in slices.glob("*/*/*")}
         allowed = {f"{it.slice['id']}/{'nodes' if it.node else 'links'}/{it.id}" for it in held}
         found = (found - allowed) | (set(_names(slices)) - {str(it.slice["id"]) for it in held})
 
         pool = self.pool()
-        found |= _differ(_names(pool / "volumes"), books["volume"])
+        found |= _differ(_names(pool / "volumes"), records["volume"])
         nodes = {str(it.id): it for it in held if it.node}
         disks = _names(pool / "nodes")
         found |= {f"the disk of node {node}" for node in disks if node not in nodes}
@@ -168,7 +172,7 @@ class Census:
         return found
 
     def pool(self):
-        """With quotas it is a mount in no table, which the server holds by a descriptor."""
+        """The storage pool. With quotas it is a detached mount, reached by the server's fd."""
         if (self.folder / "pool.btrfs").exists():
             for descriptor in Path(f"/proc/{self.site.server.pid}/fd").iterdir():
                 with contextlib.suppress(OSError):
@@ -177,9 +181,11 @@ class Census:
         return self.folder / "pool"
 
 
-def _links(aides, held):
-    """The devices of the fabric are named by a letter and the number of their sliver."""
-    tables = [aide.read("net/dev") for aide in aides if _name(aide) == "tessera-keeper"]
+def _links(helper_processes, held):
+    """A bridge or a port is named by a letter and the id of its sliver."""
+    tables = [
+        helper.read("net/dev") for helper in helper_processes if _name(helper) == "tessera-keeper"
+    ]
     devices = {name for table in tables for name in re.findall(r"^ *([a-z]\d+):", table, re.M)}
     links = [it for it in held if it.link and it.boot]
     wired = {(it.slice["id"], end["interface"]) for it in links for end in it.link["members"]}
@@ -197,7 +203,7 @@ def _links(aides, held):
 
 
 def _inits(processes):
-    """The processes that are number 1 in a node, by the node's number."""
+    """The processes that are PID 1 in a node, by the node's sliver id."""
     inits = defaultdict(list)
     for process in processes:
         if (node := _node_of(process)) and re.search(

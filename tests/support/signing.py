@@ -1,4 +1,4 @@
-"""What an outside federation signs besides plain credentials: delegations, speaks-for and CRLs."""
+"""Signs delegations, speaks-for credentials, CRLs and certificates for an outside federation."""
 
 import hashlib
 import re

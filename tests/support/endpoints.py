@@ -1,4 +1,4 @@
-"""What a running server serves, found out from the server and not from a list."""
+"""Discovers the routes and XML-RPC methods of a running server, so that none is overlooked."""
 
 import json
 import re

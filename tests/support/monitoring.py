@@ -1,4 +1,4 @@
-"""What an administrator reads: metrics and the audit trail."""
+"""Reads a site's metrics, audit trail and log."""
 
 import json
 import re
