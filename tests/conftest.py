@@ -4,6 +4,9 @@ import pytest
 
 from support.drivers import DRIVERS
 
+# These need a second binary. They are collected only when named, as `tests/run upgrade` does.
+collect_ignore = ["upgrade"]
+
 
 def pytest_addoption(parser):
     parser.addoption("--driver", choices=DRIVERS, default="local", help="what runs the nodes")

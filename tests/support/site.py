@@ -63,6 +63,13 @@ class Site:
         lines = [f"{key} = {json.dumps(value)}\n" for key, value in self.settings.items()]
         (self.data / "tessera.toml").write_text("".join(lines))
 
+    def install(self, binary):
+        """Makes later commands run `binary`. As a package manager does, this replaces one path."""
+        installed = self.home / "tessera"
+        os.replace(shutil.copy(binary, self.home / "tessera.new"), installed)
+        self.command[-1] = str(installed)
+        return self
+
     def run(self, *args, status=0, **options):
         """Runs a `tessera` command, which must exit with `status` unless that is None."""
         options = {"text": True, "timeout": 240, "env": self.env, "cwd": self.home, **options}
