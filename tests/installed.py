@@ -1,4 +1,4 @@
-"""The main job, with a binary that `cargo install` made. `tests/run install` runs this."""
+"""The main job, with an installed binary. `tests/run install` runs this."""
 
 import pytest
 
