@@ -14,10 +14,10 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use chrono::SubsecRound;
 use openssl::sha::Sha256;
 use serde::{Deserialize, Serialize};
+use tessera_model::time::{Clock, SystemClock, Timestamp};
+use tessera_store::{self as store, RawRecord};
 
 use super::{BackupError, is_inside};
-use crate::model::time::{Clock, SystemClock, Timestamp};
-use crate::store::{self, RawRecord};
 
 /// Raise this when an older Tessera would misread the lines.
 const VERSION: u32 = 1;

@@ -11,12 +11,12 @@ use std::io::{self, BufWriter, ErrorKind};
 use std::path::{Component, Path, PathBuf};
 
 use tempfile::NamedTempFile;
+use tessera_store::{RawRecord, StoreError};
+use tessera_support::config::{DataFolder, Settings};
 
 use self::form::{Entry, Header, Writer};
 pub use self::restore::restore;
-use crate::config::{DataFolder, Settings};
 use crate::server::{ServerError, control};
-use crate::store::{RawRecord, StoreError};
 
 const ALWAYS_LEFT_OUT: [&str; 3] = [
     "the files of nodes, snapshots and volumes",

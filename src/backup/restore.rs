@@ -9,16 +9,17 @@ use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use tessera_aggregate::Losses;
+use tessera_model::time::Timestamp;
+use tessera_store::Store;
+use tessera_support::config::DataFolder;
+use tessera_support::telemetry::call::Call;
+use tessera_trust::Site;
+
 use super::form::{Entry, Reader};
 use super::{BackupError, at, list};
-use crate::aggregate::Losses;
-use crate::config::DataFolder;
-use crate::model::time::Timestamp;
 use crate::server::ServerError;
 use crate::server::site::Opened;
-use crate::store::Store;
-use crate::telemetry::call::Call;
-use crate::trust::Site;
 
 pub struct Restored {
     pub created: Timestamp,

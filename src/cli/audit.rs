@@ -1,13 +1,13 @@
 //! `tessera audit`: who changed what.
 
 use anyhow::Result;
+use tessera_model::audit::AuditEntry;
+use tessera_model::time;
+use tessera_model::urn::Urn;
+use tessera_support::config::DataFolder;
 
 use super::client;
 use super::output::{Format, table};
-use crate::config::DataFolder;
-use crate::model::audit::AuditEntry;
-use crate::model::time;
-use crate::model::urn::Urn;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

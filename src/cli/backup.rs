@@ -3,15 +3,15 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use tessera_aggregate::Losses;
+use tessera_model::time;
+use tessera_store::RawRecord;
+use tessera_support::config::DataFolder;
+use tessera_trust::Site;
 
 use super::client;
 use super::output::say;
-use crate::aggregate::Losses;
 use crate::backup;
-use crate::config::DataFolder;
-use crate::model::time;
-use crate::store::RawRecord;
-use crate::trust::Site;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -7,11 +7,11 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use http_body_util::BodyExt;
+use tessera_support::config::DataFolder;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::client::Who;
 use super::output::{counted, note};
-use crate::config::DataFolder;
 
 const FILE_HEADER: usize = 24;
 const RECORD_HEADER: usize = 16;

@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use tessera_support::config::DataFolder;
 
 use super::output::say;
 use super::{client, folder};
-use crate::config::DataFolder;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

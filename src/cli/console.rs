@@ -1,10 +1,10 @@
 //! `tessera console`: a link that signs its first visitor in to the web console.
 
 use anyhow::Result;
+use tessera_support::config::DataFolder;
 
 use super::client::{self, Who};
 use super::output::{note, say};
-use crate::config::DataFolder;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use tessera_api::wire;
+use tessera_support::config::DataFolder;
 
 use super::client::{self, Who};
 use super::output::Format;
-use crate::api::wire;
-use crate::config::DataFolder;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {

@@ -1,10 +1,10 @@
 //! `tessera down`: deletes a slice's nodes and links, and waits until they are gone.
 
 use anyhow::Result;
+use tessera_support::config::DataFolder;
 
 use super::client::Who;
 use super::output::note;
-use crate::config::DataFolder;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
+use tessera_api::{AM_PATH, CH_PATH, FEDERATION_PATH, SA_PATH, wire};
+use tessera_gateway::new_user_key;
+use tessera_model::account::SshKey;
+use tessera_support::config::DataFolder;
+use tessera_trust::{Site, files};
 
 use super::client::Http;
-use crate::api::{AM_PATH, CH_PATH, FEDERATION_PATH, SA_PATH, wire};
-use crate::config::DataFolder;
-use crate::gateway::new_user_key;
-use crate::model::account::SshKey;
-use crate::trust::{Site, files};
 
 /// Written last, so a folder that has it is complete.
 const PROFILE: &str = "user.toml";

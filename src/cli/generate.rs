@@ -10,10 +10,10 @@ use clap::CommandFactory;
 use clap_complete::Shell;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, roman};
+use tessera_support::config::DataFolder;
 
 use super::Cli;
 use super::output::say;
-use crate::config::DataFolder;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {

@@ -4,16 +4,16 @@ use std::os::unix::fs::MetadataExt;
 
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
+use tessera_aggregate::{Conflict, Invalid};
+use tessera_api::wire;
+use tessera_image::{Importer, Library, NETWORK_TOOLS, Owners, Recipe, Source};
+use tessera_model::image::is_image_name;
+use tessera_runtime::local;
+use tessera_support::config::DataFolder;
 
 use super::client::{self, Http, Who};
 use super::output::{Format, say, table};
 use super::snapshot;
-use crate::aggregate::{Conflict, Invalid};
-use crate::api::wire;
-use crate::config::DataFolder;
-use crate::driver::local;
-use crate::image::{Importer, Library, NETWORK_TOOLS, Owners, Recipe, Source};
-use crate::model::image::is_image_name;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {

@@ -1,9 +1,9 @@
 //! `tessera init`: names a site and makes its keys.
 
 use anyhow::Result;
+use tessera_support::config::DataFolder;
 
 use super::output::say;
-use crate::config::DataFolder;
 use crate::server::site::{self, DEFAULT_NAME};
 
 #[derive(clap::Args)]

@@ -6,12 +6,12 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use serde_json::{Value, json};
+use tessera_api::wire;
+use tessera_model::routing::host_name;
+use tessera_support::config::DataFolder;
 
 use super::client::Who;
 use super::output::{Format, shell_word};
-use crate::api::wire;
-use crate::config::DataFolder;
-use crate::model::routing::host_name;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -1,14 +1,14 @@
 //! `tessera link`: shows a slice's links, or changes one while it is in use.
 
 use anyhow::{Result, bail};
+use tessera_api::wire;
+use tessera_model::link::LinkChange;
+use tessera_model::topology::Shaping;
+use tessera_rspec::{FRACTION, Fault, KBIT, MICROSECONDS};
+use tessera_support::config::DataFolder;
 
 use super::client::Who;
 use super::output::{Format, table};
-use crate::api::wire;
-use crate::config::DataFolder;
-use crate::model::link::LinkChange;
-use crate::model::topology::Shaping;
-use crate::rspec::{FRACTION, Fault, KBIT, MICROSECONDS};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

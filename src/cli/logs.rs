@@ -8,14 +8,14 @@ use std::process::Stdio;
 use anyhow::{Context, Result, ensure};
 use futures_util::{StreamExt, stream};
 use serde::Serialize;
+use tessera_api::wire;
+use tessera_node::client::Services;
+use tessera_support::config::DataFolder;
 use tokio::process::Command;
 
 use super::client::{Session, Who};
 use super::output::{Format, explain, note};
 use super::ssh;
-use crate::api::wire;
-use crate::config::DataFolder;
-use crate::guest::client::Services;
 
 const LOGINS_AT_ONCE: usize = 16;
 

@@ -3,13 +3,13 @@
 use anyhow::Result;
 use chrono::Utc;
 use serde_json::json;
+use tessera_api::wire;
+use tessera_model::time;
+use tessera_support::config::DataFolder;
 
 use super::client::{Session, Who};
 use super::output::{Format, shell_word, table};
 use super::{link, ssh};
-use crate::api::wire;
-use crate::config::DataFolder;
-use crate::model::time;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

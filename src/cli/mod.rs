@@ -43,9 +43,8 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
+use tessera_support::config::DataFolder;
 use tokio::runtime::Runtime;
-
-use crate::config::DataFolder;
 
 #[derive(Parser)]
 #[command(

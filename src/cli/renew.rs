@@ -2,12 +2,12 @@
 
 use anyhow::{Context, Result};
 use chrono::{SubsecRound, TimeDelta, Utc};
+use tessera_api::wire;
+use tessera_model::time::{self, Timestamp};
+use tessera_support::config::DataFolder;
 
 use super::client::Who;
 use super::output::say;
-use crate::api::wire;
-use crate::config::DataFolder;
-use crate::model::time::{self, Timestamp};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

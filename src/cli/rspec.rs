@@ -5,14 +5,14 @@ use std::io::{ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use tessera_aggregate as aggregate;
+use tessera_model::urn::Urn;
+use tessera_rspec::{self as rspec, Options, Report, Request};
+use tessera_support::config::{DataFolder, Settings};
+use tessera_trust::Site;
 
 use super::output::Format;
-use crate::aggregate;
-use crate::config::{DataFolder, Settings};
-use crate::model::urn::Urn;
-use crate::rspec::{self, Options, Report, Request};
 use crate::server::site::DEFAULT_NAME;
-use crate::trust::Site;
 
 /// No server takes a request of this size, and a device file would never end.
 const MAX_FILE: u64 = 64 << 20;

@@ -5,11 +5,11 @@ use std::net::SocketAddr;
 
 use anyhow::{Context, Result};
 use clap::builder::FalseyValueParser;
+use tessera_support::config::DataFolder;
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::config::DataFolder;
 use crate::server;
 
 #[derive(clap::Args)]

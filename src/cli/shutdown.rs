@@ -1,11 +1,11 @@
 //! `tessera shutdown`: an administrator's emergency stop for one slice.
 
 use anyhow::Result;
+use tessera_api::wire;
+use tessera_support::config::DataFolder;
 
 use super::client::Who;
 use super::output::say;
-use crate::api::wire;
-use crate::config::DataFolder;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

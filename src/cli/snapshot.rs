@@ -1,12 +1,12 @@
 //! `tessera snapshot`: saving a node's files, and going back to them.
 
 use anyhow::{Context, Result, bail};
+use tessera_api::wire;
+use tessera_model::time;
+use tessera_support::config::DataFolder;
 
 use super::client::{Http, Who};
 use super::output::{Format, say, table};
-use crate::api::wire;
-use crate::config::DataFolder;
-use crate::model::time;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {

@@ -4,11 +4,11 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use tessera_api::wire;
+use tessera_support::config::DataFolder;
 
 use super::client::{Session, Who};
 use super::output::shell_word;
-use crate::api::wire;
-use crate::config::DataFolder;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

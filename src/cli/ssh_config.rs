@@ -1,10 +1,10 @@
 //! `tessera ssh-config`: the lines that let plain `ssh` reach pools' VMs by their names.
 
 use anyhow::{Context, Result};
+use tessera_support::config::DataFolder;
 
 use super::client::Who;
 use super::output::say;
-use crate::config::DataFolder;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

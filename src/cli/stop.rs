@@ -3,10 +3,10 @@
 use anyhow::{Context, Result, ensure};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
+use tessera_support::config::DataFolder;
 use tokio::net::UnixStream;
 
 use super::output::note;
-use crate::config::DataFolder;
 use crate::server::{self, control};
 
 const STOP_PATIENCE: Timespec = Timespec {

@@ -4,11 +4,11 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use tessera_api::wire;
+use tessera_support::config::DataFolder;
 
 use super::client::Who;
 use super::output::{Format, say, table};
-use crate::api::wire;
-use crate::config::DataFolder;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {

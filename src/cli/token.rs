@@ -1,12 +1,12 @@
 //! `tessera token`: making, listing and removing the tokens of the JSON APIs.
 
 use anyhow::Result;
+use tessera_api::wire;
+use tessera_model::time::format;
+use tessera_support::config::DataFolder;
 
 use super::client::{Http, Who};
 use super::output::{Format, say, table};
-use crate::api::wire;
-use crate::config::DataFolder;
-use crate::model::time::format;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {

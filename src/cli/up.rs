@@ -4,18 +4,17 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
+use tessera_api::xmlrpc::{Code, Value};
+use tessera_api::{CM_PATH, SA_PATH, wire};
+use tessera_model::registration::MAX_SLICE_NAME;
+use tessera_model::time;
+use tessera_support::config::DataFolder;
 
 use super::client::{Refused, Session, Who};
 use super::output::{Format, counted, note};
 use super::{ls, rspec};
-use crate::api::xmlrpc::{Code, Value};
-use crate::api::{CM_PATH, SA_PATH, wire};
-use crate::config::DataFolder;
-use crate::model::registration::MAX_SLICE_NAME;
-use crate::model::time;
 
 const SERVICES_PATIENCE: Duration = Duration::from_secs(5);
 

@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use tessera_api::wire;
+use tessera_support::config::DataFolder;
 
 use super::output::{Format, say, table};
 use super::{client, folder};
-use crate::api::wire;
-use crate::config::DataFolder;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {

@@ -7,9 +7,8 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 
+use tessera_support::config::DataFolder;
 use tokio::net::{UnixListener, UnixStream};
-
-use crate::config::DataFolder;
 
 pub const NAME: &str = "control.sock";
 

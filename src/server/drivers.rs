@@ -4,14 +4,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use rustix::process::{Resource, getrlimit, setrlimit};
-
-use crate::aggregate::Aggregate;
-use crate::config::{DataFolder, Lxd, Settings};
-use crate::driver::local::{self, LocalDriver};
-use crate::driver::lxd::{self, Certificates, Endpoint, LxdDriver};
-use crate::driver::{Doorway, Driver, DriverError, Meter, Storage, VolumeDoorway, Wiretap};
-use crate::image::Library;
-use crate::model::egress::Policy;
+use tessera_aggregate::Aggregate;
+use tessera_image::Library;
+use tessera_model::egress::Policy;
+use tessera_node::{Doorway, Meter, VolumeDoorway, Wiretap};
+use tessera_runtime::local::{self, LocalDriver};
+use tessera_runtime::lxd::{self, Certificates, Endpoint, LxdDriver};
+use tessera_runtime::{Driver, DriverError, Storage};
+use tessera_support::config::{DataFolder, Lxd, Settings};
 
 pub(super) struct Drivers {
     pub(super) driver: Arc<dyn Driver>,

@@ -13,10 +13,9 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tessera_support::crowd::{Place, Source};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::sleep;
-
-use crate::crowd::{Place, Source};
 
 #[derive(Clone)]
 pub(super) struct Pace {

@@ -11,12 +11,12 @@ use axum::http::uri::Authority;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use parking_lot::Mutex;
+use tessera_api::Loopback;
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 
 use super::bind;
 use super::listener::Listeners;
-use crate::api::Loopback;
 
 pub(super) struct Plain {
     address: Mutex<Option<SocketAddr>>,

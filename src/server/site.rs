@@ -6,17 +6,17 @@ use std::net::{IpAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
 
+use tessera_aggregate::{Address, Aggregate, Parts};
+use tessera_gateway::HostKey;
+use tessera_image::Library;
+use tessera_model::time::{Clock, SystemClock};
+use tessera_store::{Store, StoreError};
+use tessera_support::config::{DataFolder, Settings};
+use tessera_trust::{Site, SiteError, TrustFolder, files};
 use tokio::task::block_in_place;
 use tokio::time::{Instant, sleep};
 
 use super::{ServerError, control};
-use crate::aggregate::{Address, Aggregate, Parts};
-use crate::config::{DataFolder, Settings};
-use crate::gateway::HostKey;
-use crate::image::Library;
-use crate::model::time::{Clock, SystemClock};
-use crate::store::{Store, StoreError};
-use crate::trust::{Site, SiteError, TrustFolder, files};
 
 pub const DEFAULT_NAME: &str = "localhost";
 /// How long to wait for a command, or a server that is ending, to let go of the store.

@@ -15,11 +15,11 @@ use rustls::{
     CertificateError, DigitallySignedStruct, DistinguishedName, Error, ServerConfig,
     SignatureScheme,
 };
+use tessera_aggregate::Aggregate;
+use tessera_trust::{HANDSHAKE_SCHEMES, TlsIdentity, verify_handshake};
 use tokio_rustls::TlsAcceptor;
 
 use super::ServerError;
-use crate::aggregate::Aggregate;
-use crate::trust::{HANDSHAKE_SCHEMES, TlsIdentity, verify_handshake};
 
 #[allow(
     deprecated,

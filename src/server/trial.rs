@@ -3,16 +3,17 @@
 use std::io;
 use std::path::Path;
 
+use tessera_control as reconcile;
+use tessera_image::Library;
+use tessera_model::cluster::LOCAL_MEMBER;
+use tessera_model::ids::{NodeRef, SliceId, SliverId};
+use tessera_model::plan::{BUILT_IN_IMAGE, InterfacePlan, LinkPlan, Mac, NodePlan, Run};
+use tessera_runtime::Driver;
+use tessera_runtime::local::{self, LocalDriver};
+use tessera_support::config::Settings;
+
 use super::ServerError;
 use super::drivers::local_settings;
-use crate::config::Settings;
-use crate::driver::Driver;
-use crate::driver::local::{self, LocalDriver};
-use crate::image::Library;
-use crate::model::cluster::LOCAL_MEMBER;
-use crate::model::ids::{NodeRef, SliceId, SliverId};
-use crate::model::plan::{BUILT_IN_IMAGE, InterfacePlan, LinkPlan, Mac, NodePlan, Run};
-use crate::reconcile;
 
 const SMALLEST_POOL_MIB: u64 = 256;
 const SLICE: SliceId = SliceId(1);

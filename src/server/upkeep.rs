@@ -10,6 +10,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{self, UnixDatagram};
 use std::time::Duration;
 
+use tessera_aggregate::Aggregate;
+use tessera_support::config::{DataFolder, Settings};
+use tessera_support::telemetry::call::Call;
 use tokio::signal::unix::Signal;
 use tokio::sync::watch;
 use tokio::task::block_in_place;
@@ -18,9 +21,6 @@ use tokio_rustls::TlsAcceptor;
 use tracing::{error, info, warn};
 
 use super::{ServerError, tls, web};
-use crate::aggregate::Aggregate;
-use crate::config::{DataFolder, Settings};
-use crate::telemetry::call::Call;
 
 const CERTIFICATE_INTERVAL: Duration = Duration::from_secs(3600);
 

@@ -11,10 +11,9 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Limited};
 use hyper::body::{Body, Incoming};
+use tessera_support::config;
+use tessera_support::crowd::{Crowd, Place, Source, Turn, Turns};
 use tokio::time::timeout;
-
-use crate::config;
-use crate::crowd::{Crowd, Place, Source, Turn, Turns};
 
 /// A body up to this size is no more than a connection's own buffers.
 const SMALL: usize = 64 << 10;

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use crate::aggregate::Aggregate;
-use crate::driver::{Storage, VolumeDoorway};
-use crate::gateway::nfs::NfsGateway;
-use crate::reconcile::VolumeReconciler;
+use tessera_aggregate::Aggregate;
+use tessera_control::{VolumeExports, VolumeReconciler};
+use tessera_gateway::nfs::NfsGateway;
+use tessera_node::VolumeDoorway;
+use tessera_runtime::Storage;
 
 /// Nodes mount volumes without NFS, so a port that is taken gives only a notice.
 pub(super) fn assemble(
@@ -14,7 +15,8 @@ pub(super) fn assemble(
     doorway: Arc<dyn VolumeDoorway>,
 ) -> (VolumeReconciler, Option<String>) {
     let address = aggregate.nfs_address();
-    let gateway = address.map(|address| NfsGateway::new(address, aggregate.clone(), doorway));
+    let exports = Arc::new(VolumeExports(Arc::clone(aggregate)));
+    let gateway = address.map(|address| NfsGateway::new(address, exports, doorway));
     let notice = gateway.as_ref().and_then(NfsGateway::notice);
     let reconciler = VolumeReconciler {
         aggregate: Arc::clone(aggregate),

@@ -9,11 +9,11 @@ use std::sync::Arc;
 use rustls::ServerConfig;
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tessera_support::config::{self, DataFolder};
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 
 use super::{ServerError, bind, crypto_provider};
-use crate::config::{self, DataFolder};
 
 pub(super) struct Web {
     pub(super) listener: TcpListener,

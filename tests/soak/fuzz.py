@@ -17,14 +17,14 @@ COVERAGE = ["level=3", "inline-8bit-counters", "pc-table", "trace-compares"]
 
 # Each target's longest input, and the sources whose string literals make its dictionary.
 TARGETS = {
-    "rspec": (6_000, ["src/rspec/request", "src/rspec/namespaces.rs", "src/rspec/version.rs"]),
-    "credential": (24_000, ["src/trust/credential.rs", "src/trust/dsig.rs", "src/trust/xml.rs"]),
-    "urn": (600, ["src/model/urn.rs"]),
-    "date": (80, ["src/model/time.rs"]),
-    "ldap": (1_000, ["src/api/papi/ldap.rs", "src/model/package/rules.rs"]),
-    "predicate": (1_000, ["src/api/volapi/predicate.rs", "src/api/volapi/values.rs"]),
-    "expression": (600, ["src/model/service/expression.rs"]),
-    "template": (400, ["src/api/oneflow/text.rs"]),
+    "rspec": (6_000, ["src/rspec/src/request", "src/rspec/src/namespaces.rs", "src/rspec/src/version.rs"]),
+    "credential": (24_000, ["src/trust/src/credential.rs", "src/trust/src/dsig.rs", "src/trust/src/xml.rs"]),
+    "urn": (600, ["src/model/src/urn.rs"]),
+    "date": (80, ["src/model/src/time.rs"]),
+    "ldap": (1_000, ["src/api/src/papi/ldap.rs", "src/model/src/package/rules.rs"]),
+    "predicate": (1_000, ["src/api/src/volapi/predicate.rs", "src/api/src/volapi/values.rs"]),
+    "expression": (600, ["src/model/src/service/expression.rs"]),
+    "template": (400, ["src/api/src/oneflow/text.rs"]),
 }
 
 

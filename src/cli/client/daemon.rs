@@ -5,11 +5,11 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use tessera_support::config::DataFolder;
 use tokio::time::{Instant, sleep};
 
 use super::{Http, running};
 use crate::cli::output::note;
-use crate::config::DataFolder;
 
 const START_PATIENCE: Duration = Duration::from_secs(120);
 

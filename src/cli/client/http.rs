@@ -16,12 +16,11 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tessera_api::{Apis, Origin, wire};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
-
-use crate::api::{Apis, Origin, wire};
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(20);
 const MAX_REPLY: usize = 256 << 20;

@@ -10,11 +10,11 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use tessera_api::{Apis, wire};
+use tessera_support::config::DataFolder;
 
 pub(super) use self::http::Http;
 pub(super) use self::session::{Refused, Session, Who};
-use crate::api::{Apis, wire};
-use crate::config::DataFolder;
 use crate::server::site::Opened;
 use crate::server::{ServerError, control};
 

@@ -8,15 +8,15 @@ use chrono::{SubsecRound, TimeDelta, Utc};
 use dxr::{FaultResponse, MethodCall, MethodResponse};
 use hyper::Method;
 use serde_json::json;
+use tessera_api::xmlrpc::{self, Arg, Code, Members, Value};
+use tessera_api::{CM_PATH, SA_PATH, wire};
+use tessera_model::time::Timestamp;
+use tessera_model::urn::Urn;
+use tessera_model::user::is_user_name;
+use tessera_support::config::DataFolder;
 
 use super::{Http, daemon};
-use crate::api::xmlrpc::{self, Arg, Code, Members, Value};
-use crate::api::{CM_PATH, SA_PATH, wire};
 use crate::cli::folder::{self, UserFolder};
-use crate::config::DataFolder;
-use crate::model::time::Timestamp;
-use crate::model::urn::Urn;
-use crate::model::user::is_user_name;
 
 /// How often a wait reports progress. It still ends the moment that the slice is ready.
 const PROGRESS_MILLISECONDS: i32 = 150;

@@ -8,11 +8,11 @@ use anyhow::{Context, Result};
 use chrono::TimeDelta;
 use openssl::asn1::Asn1Time;
 use openssl::x509::X509;
+use tessera_api::wire;
+use tessera_model::time::{self, Clock, SystemClock, Timestamp};
+use tessera_support::config::{DataFolder, Settings};
 
 use super::{Findings, Verdict};
-use crate::api::wire;
-use crate::config::{DataFolder, Settings};
-use crate::model::time::{self, Clock, SystemClock, Timestamp};
 
 const TOPIC: &str = "certificates";
 const NOTICE: TimeDelta = TimeDelta::days(30);

@@ -1,12 +1,12 @@
 //! The cluster that runs the nodes, as the server sees it.
 
 use anyhow::Result;
+use tessera_api::wire;
+use tessera_support::config::DataFolder;
 
 use super::{Findings, Verdict};
-use crate::api::wire;
 use crate::cli::client;
 use crate::cli::output::explain;
-use crate::config::DataFolder;
 
 const TOPIC: &str = "cluster";
 

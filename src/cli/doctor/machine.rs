@@ -5,9 +5,9 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use rustix::process::{Resource, getrlimit};
+use tessera_support::config::{DataFolder, Settings};
 
 use super::{Findings, Verdict};
-use crate::config::{DataFolder, Settings};
 
 const OLDEST_KERNEL: (u32, u32) = (5, 12);
 /// Init, a login's shell and a few programs.

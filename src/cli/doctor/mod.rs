@@ -12,11 +12,11 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
+use tessera_api::wire;
+use tessera_support::config::{DataFolder, Settings};
 
 use super::client;
 use super::output::{Format, explain};
-use crate::api::wire;
-use crate::config::{DataFolder, Settings};
 use crate::server::{self, control};
 
 #[derive(clap::Args)]

@@ -2,9 +2,10 @@
 
 use std::net::{SocketAddr, TcpListener};
 
+use tessera_support::config::Settings;
+
 use super::machine::sysctl;
 use super::{Findings, Verdict};
-use crate::config::Settings;
 
 pub(super) fn check(findings: &mut Findings, settings: &Settings, is_serving: bool) {
     if is_serving {

@@ -2,8 +2,8 @@
 
 use std::sync::LazyLock;
 
-use crate::model::time::{self, Timestamp};
-use crate::trust::{Policy, Report, Roots, Site, TrustFolder, inspect};
+use tessera_model::time::{self, Timestamp};
+use tessera_trust::{Policy, Report, Roots, Site, TrustFolder, inspect};
 
 const ROOT: &str = include_str!("../../../certs/vectors/root.pem");
 const SIGNED: [&str; 2] = [

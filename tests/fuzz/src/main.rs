@@ -1,29 +1,23 @@
 //! Fuzzes the parser that `TESSERA_FUZZ` names. `tests/run soak fuzz` builds and drives it.
 //!
-//! The library exports only `main`, and is slow to build with optimisation, so this crate compiles
-//! the few modules that it needs from their own source files. A target panics on a finding.
+//! The API crate keeps its parsers private, and is slow to build with optimisation, so this crate
+//! compiles them from their own source files. A target panics on a finding.
 
 #![cfg_attr(feature = "engine", no_main)]
-#![expect(dead_code, unused_imports, reason = "only the parsers are called")]
+#![expect(dead_code, reason = "only the parsers are called")]
 
 mod credentials;
 mod queries;
 mod rspecs;
 mod words;
 
-#[path = "../../../src/api/papi/ldap.rs"]
+#[path = "../../../src/api/src/papi/ldap.rs"]
 mod ldap;
-#[path = "../../../src/model/mod.rs"]
-mod model;
-#[path = "../../../src/api/volapi/predicate.rs"]
+#[path = "../../../src/api/src/volapi/predicate.rs"]
 mod predicate;
-#[path = "../../../src/rspec/mod.rs"]
-mod rspec;
-#[path = "../../../src/api/oneflow/text.rs"]
+#[path = "../../../src/api/src/oneflow/text.rs"]
 mod text;
-#[path = "../../../src/trust/mod.rs"]
-mod trust;
-#[path = "../../../src/api/volapi/values.rs"]
+#[path = "../../../src/api/src/volapi/values.rs"]
 mod values;
 
 use std::sync::LazyLock;
@@ -57,7 +51,7 @@ fn main() -> std::io::Result<()> {
 
 /// Bytes become text as an RSpec file's do, which also fuzzes the choice of encoding.
 fn check(bytes: &[u8]) {
-    if let Ok(text) = rspec::decode(bytes) {
+    if let Ok(text) = tessera_rspec::decode(bytes) {
         TARGET(&text);
     }
 }

@@ -1,8 +1,9 @@
 //! The three languages of conditions: what is accepted keeps its meaning inside a larger one.
 
+use tessera_model::package::search::Filter;
+use tessera_model::service::Expression;
+
 use crate::ldap;
-use crate::model::package::search::Filter;
-use crate::model::service::Expression;
 use crate::predicate::{Fault, Reader};
 
 pub fn filter(text: &str) {

@@ -2,12 +2,14 @@
 
 use std::sync::LazyLock;
 
-use crate::model::ids::SliverId;
-use crate::model::plan::Mac;
-use crate::model::topology::{LinkSpec, NodeSpec, Topology, Wishes};
-use crate::model::urn::Urn;
-use crate::model::{addressing, routing, time};
-use crate::rspec::{self, Document, InterfaceView, LinkView, Manifest, NodeView, Options, Version};
+use tessera_model::ids::SliverId;
+use tessera_model::plan::Mac;
+use tessera_model::topology::{LinkSpec, NodeSpec, Topology, Wishes};
+use tessera_model::urn::Urn;
+use tessera_model::{addressing, routing, time};
+use tessera_rspec::{
+    self as rspec, Document, InterfaceView, LinkView, Manifest, NodeView, Options, Version,
+};
 
 static AGGREGATE: LazyLock<Urn> =
     LazyLock::new(|| Urn::new("lab.example", "authority", "cm").unwrap());

@@ -1,10 +1,10 @@
 //! URNs, dates and template text: what is read can be written, and reads back the same.
 
 use serde_json::{Map, Value};
+use tessera_model::service::{Reference, substitute};
+use tessera_model::time;
+use tessera_model::urn::Urn;
 
-use crate::model::service::{Reference, substitute};
-use crate::model::time;
-use crate::model::urn::Urn;
 use crate::text;
 
 pub fn urn(text: &str) {

@@ -1,0 +1,100 @@
+//! Where operations and the reconciler meet.
+//!
+//! An operation touches a slice after changing it, and the reconciler posts what it made of that.
+//! Waiting for either is a `watch`, so a waiting call costs no thread and no polling.
+
+use std::collections::{BTreeSet, HashMap};
+
+use parking_lot::Mutex;
+use tessera_model::ids::{SliceId, SliverId};
+use tessera_model::status::{Condition, Report};
+use tokio::sync::{Notify, watch};
+
+#[derive(Default)]
+pub struct Board {
+    /// Has an entry from a slice's first touch until nothing of it is left on the machines.
+    reports: Mutex<HashMap<SliceId, watch::Sender<Report>>>,
+    touched: Mutex<BTreeSet<SliceId>>,
+    wake: Notify,
+    stirs: watch::Sender<()>,
+}
+
+impl Board {
+    /// Says that the machines may no longer match the slice's record.
+    pub fn touch(&self, slice: SliceId) {
+        self.reports
+            .lock()
+            .entry(slice)
+            .or_default()
+            .send_modify(|_| {});
+        self.touched.lock().insert(slice);
+        self.wake.notify_one();
+        self.stir();
+    }
+
+    /// Wakes those who watch over many slices, as any touch, post or removal does.
+    pub fn stir(&self) {
+        self.stirs.send_replace(());
+    }
+
+    pub fn stirred(&self) -> watch::Receiver<()> {
+        self.stirs.subscribe()
+    }
+
+    /// Waits for slices to be touched. Safe to cancel.
+    pub async fn next_touched(&self) -> BTreeSet<SliceId> {
+        self.wake.notified().await;
+        std::mem::take(&mut self.touched.lock())
+    }
+
+    /// Records one sliver's progress within a pass, without waking those who wait for its end.
+    pub fn note(&self, slice: SliceId, sliver: SliverId, condition: Condition) {
+        if let Some(report) = self.reports.lock().get(&slice) {
+            report.send_if_modified(|report| {
+                report.conditions.insert(sliver, condition);
+                false
+            });
+        }
+    }
+
+    /// Changes a report and wakes everyone who waits on it.
+    pub fn post(&self, slice: SliceId, change: impl FnOnce(&mut Report)) {
+        if let Some(report) = self.reports.lock().get(&slice) {
+            report.send_modify(change);
+        }
+        self.stir();
+    }
+
+    /// Says that nothing is left of a deleted slice.
+    pub fn forget(&self, slice: SliceId) {
+        self.reports.lock().remove(&slice);
+        self.stir();
+    }
+
+    /// Every slice that the reconciler has been told of, and has not removed.
+    pub fn slices(&self) -> Vec<SliceId> {
+        self.reports.lock().keys().copied().collect()
+    }
+
+    /// The slice's report as it changes, which closes once the slice is forgotten.
+    pub fn watch(&self, slice: SliceId) -> Option<watch::Receiver<Report>> {
+        self.reports
+            .lock()
+            .get(&slice)
+            .map(watch::Sender::subscribe)
+    }
+
+    pub fn with_report<T>(&self, slice: SliceId, look: impl FnOnce(&Report) -> T) -> T {
+        match self.watch(slice) {
+            Some(report) => look(&report.borrow()),
+            None => look(&Report::default()),
+        }
+    }
+
+    /// Waits until the machines have caught up with `revision`, or the slice is gone from them.
+    pub async fn settled(&self, slice: SliceId, revision: u64) {
+        if let Some(mut report) = self.watch(slice) {
+            drop(report.wait_for(|report| report.settled >= revision).await);
+        }
+    }
+}

@@ -1,0 +1,226 @@
+//! What the pools are to be: the settings, under what administrators have overridden.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tessera_model::pool::{PoolRecord, Queue, Recipe};
+use tessera_store::{Txn, View};
+use tessera_support::config;
+
+use super::{PoolInput, Reader, queue};
+use crate::access::Admin;
+use crate::{Aggregate, Effect, Invalid, Missing, Result};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Pool {
+    pub name: String,
+    pub size: u32,
+    pub recipe: Recipe,
+    pub aliases: Vec<String>,
+    pub lifetime_hours: u32,
+    pub max_lifetime_hours: u32,
+}
+
+impl Aggregate {
+    pub fn pools(&self, _: &Reader) -> Result<Vec<Pool>> {
+        self.store.read(|view| self.all_pools(view))
+    }
+
+    /// Overrides pools' sizes; `None` goes back to the settings. Returns each pool before and after.
+    pub async fn set_pool_sizes(
+        &self,
+        _: &Admin,
+        sizes: BTreeMap<String, Option<u32>>,
+    ) -> Result<Vec<(Pool, Pool)>> {
+        self.override_pools(sizes, |record, size| record.size = size)
+            .await
+    }
+
+    /// As [`Aggregate::set_pool_sizes`], for templates. Stock of another template is replaced.
+    pub async fn set_pool_templates(
+        &self,
+        _: &Admin,
+        templates: BTreeMap<String, Option<String>>,
+    ) -> Result<Vec<(Pool, Pool)>> {
+        self.require_pools(templates.keys())?;
+        // A mistyped template must not cost a pool its stock.
+        for (name, template) in templates.iter().filter(|(_, template)| template.is_some()) {
+            let mut pool = self.store.read(|view| self.pool(view, name))?;
+            pool.recipe.template.clone_from(template);
+            self.check_recipe(&pool)?;
+        }
+        self.override_pools(templates, |record, template| record.template = template)
+            .await
+    }
+
+    /// Destroys the pools' stock, which is then made afresh.
+    pub async fn reset_pools(&self, _: &Admin, names: Vec<String>) -> Result<()> {
+        self.require_pools(&names)?;
+        self.transact(Effect::Real, |changes| {
+            for name in &names {
+                for stage in [Queue::Pending, Queue::Ready] {
+                    let stock = queue(changes.txn, stage, Some(name))?;
+                    stock
+                        .iter()
+                        .try_for_each(|vm| self.discard_vm(changes, vm))?;
+                }
+            }
+            Ok(())
+        })
+        .await?;
+        self.pool_troubles.clear(&names);
+        self.board.stir();
+        Ok(())
+    }
+
+    /// A pool gets the very image and package that it names, never a substitute.
+    pub(super) fn check_recipe(&self, pool: &Pool) -> Result<()> {
+        let lacking = |what, name: &str| {
+            let reason = format!("the site has no {what} {name:?}");
+            Err(Invalid::from(PoolInput::Recipe {
+                pool: pool.name.clone(),
+                reason,
+            })
+            .into())
+        };
+        let images = self.images()?;
+        match (pool.recipe.image(), &pool.recipe.package) {
+            (Some(name), _) if !images.iter().any(|image| image.name == name) => {
+                lacking("image", name)
+            }
+            (_, Some(name)) if self.sliver_type(self.urn(), name).is_err() => {
+                lacking("public package", name)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn all_pools(&self, view: &View<'_>) -> Result<Vec<Pool>> {
+        self.settings
+            .pools
+            .keys()
+            .map(|name| self.pool(view, name))
+            .collect()
+    }
+
+    pub(super) fn pool(&self, view: &View<'_>, name: &str) -> Result<Pool> {
+        let settings = self
+            .settings
+            .pools
+            .get(name)
+            .ok_or_else(|| Missing::Pools(vec![name.to_owned()]))?;
+        let record = record(view, name)?;
+        let max_lifetime_hours = self.max_lifetime(Some(settings));
+        let lifetime = settings
+            .lifetime_hours
+            .unwrap_or(self.settings.vmpooler.lifetime_hours);
+        Ok(Pool {
+            name: name.to_owned(),
+            size: record.size.unwrap_or(settings.size),
+            recipe: Recipe {
+                template: record.template.or(settings.image.clone()),
+                package: settings.package.clone(),
+            },
+            aliases: settings.aliases.clone(),
+            lifetime_hours: lifetime.get().min(max_lifetime_hours),
+            max_lifetime_hours,
+        })
+    }
+
+    /// For a pool that may since have left the settings.
+    pub(super) fn max_lifetime(&self, pool: Option<&config::Pool>) -> u32 {
+        let site = self.settings.leases.max_days.get().saturating_mul(24);
+        let own = pool
+            .and_then(|pool| pool.max_lifetime_hours)
+            .or(self.settings.vmpooler.max_lifetime_hours);
+        own.map_or(site, |hours| hours.get().min(site))
+    }
+
+    /// The pools that each name stands for, the one of that very name first.
+    pub(super) fn resolve_pools<'a>(
+        &self,
+        names: impl IntoIterator<Item = &'a String>,
+    ) -> Result<Vec<Vec<&str>>> {
+        let mut unknown = Vec::new();
+        let resolve = |name: &String| {
+            let own = self.settings.pools.get_key_value(name);
+            let aliased = self
+                .settings
+                .pools
+                .iter()
+                .filter(|(other, pool)| *other != name && pool.aliases.contains(name));
+            let pools: Vec<&str> = own
+                .into_iter()
+                .chain(aliased)
+                .map(|(name, _)| name.as_str())
+                .collect();
+            if pools.is_empty() {
+                unknown.push(name.clone());
+            }
+            pools
+        };
+        let resolved: Vec<_> = names.into_iter().map(resolve).collect();
+        if unknown.is_empty() && !resolved.is_empty() {
+            Ok(resolved)
+        } else {
+            Err(Missing::Pools(unknown).into())
+        }
+    }
+
+    fn require_pools<'a>(&self, names: impl IntoIterator<Item = &'a String>) -> Result<()> {
+        let unknown: Vec<String> = names
+            .into_iter()
+            .filter(|name| !self.settings.pools.contains_key(*name))
+            .cloned()
+            .collect();
+        if unknown.is_empty() {
+            Ok(())
+        } else {
+            Err(Missing::Pools(unknown).into())
+        }
+    }
+
+    async fn override_pools<T>(
+        &self,
+        values: BTreeMap<String, T>,
+        set: impl Fn(&mut PoolRecord, T),
+    ) -> Result<Vec<(Pool, Pool)>> {
+        self.require_pools(values.keys())?;
+        let names: Vec<String> = values.keys().cloned().collect();
+        let change = |txn: &mut Txn<'_>, name: String, value| {
+            let before = self.pool(txn, &name)?;
+            edit_record(txn, &name, |record| set(record, value))?;
+            Ok((before, self.pool(txn, &name)?))
+        };
+        let pools = self.commit(|txn| {
+            let pools = values
+                .into_iter()
+                .map(|(name, value)| change(txn, name, value))
+                .collect();
+            // The keeper's pass starts with a transaction, so it cannot look before this one lands.
+            self.pool_troubles.clear(&names);
+            self.board.stir();
+            pools
+        });
+        pools.await
+    }
+}
+
+pub(super) fn record(view: &View<'_>, pool: &str) -> Result<PoolRecord> {
+    let new = || PoolRecord {
+        name: pool.to_owned(),
+        ..PoolRecord::default()
+    };
+    Ok(view.get(pool)?.map_or_else(new, Arc::unwrap_or_clone))
+}
+
+pub(super) fn edit_record(
+    txn: &mut Txn<'_>,
+    pool: &str,
+    edit: impl FnOnce(&mut PoolRecord),
+) -> Result<()> {
+    let mut record = record(txn, pool)?;
+    edit(&mut record);
+    txn.put(record)?;
+    Ok(())
+}

@@ -1,0 +1,208 @@
+//! Warm pools.
+//!
+//! A VM's record and its slice always change in one transaction. However the slice ends, by
+//! expiry or through any API, [`follow`] ends the VM with it. The [`keeper`] does the rest in the
+//! background: it makes VMs, sees them boot, and fills orders.
+
+mod checkout;
+mod config;
+mod keeper;
+mod orders;
+mod reports;
+mod vms;
+
+use std::sync::Arc;
+
+use chrono::TimeDelta;
+use tessera_model::ids::NodeRef;
+use tessera_model::index::{Deadline, Due};
+use tessera_model::pool::{Holder, Lease, Queue, Queued, Vm, VmState};
+use tessera_model::slice::Slice;
+use tessera_model::time::Timestamp;
+use tessera_store::{Record, Txn, View};
+
+pub use self::config::Pool;
+pub(super) use self::keeper::Troubles;
+pub use self::reports::{Day, PoolStatus, Stock};
+pub use self::vms::{VmChange, VmFacts};
+use super::access::{Principal, SignIn};
+use super::draft::Changes;
+use super::{Aggregate, Denied, Error, Missing, Result};
+
+/// How long the record of a VM that someone had stays readable.
+const RECORD_LIFE: TimeDelta = TimeDelta::days(7);
+
+/// Leave to read the pools, their VMs and their reports.
+pub struct Reader(());
+
+/// Something wrong with a call about pools.
+#[derive(Debug, thiserror::Error)]
+pub enum PoolInput {
+    #[error("ask for 1 to {0} VMs of each pool")]
+    Count(u32),
+    #[error("`lifetime` must be a whole number of hours from 1 to {0}")]
+    Lifetime(u32),
+    #[error("a disk must be a whole number of gigabytes from 1 to {0}")]
+    DiskSize(u32),
+    #[error("{0:?} is not a tag's key: use 1 to 50 letters, digits, '_', '.' and '-'")]
+    TagKey(String),
+    #[error("the value of the tag {0:?} is over 255 characters: shorten it")]
+    TagValue(String),
+    #[error("a VM can have {0} tags")]
+    TagCount(usize),
+    #[error("{0:?} is not a snapshot's name: use 1 to 50 letters, digits, '_', '.' and '-'")]
+    SnapshotName(String),
+    #[error("a request's id must be 1 to 128 printable characters")]
+    OrderId,
+    #[error("the pool {pool:?} cannot be made: {reason}")]
+    Recipe { pool: String, reason: String },
+    #[error(
+        "`to` must not be before `from`, nor `from` after today, nor the two over {0} days apart"
+    )]
+    DateRange(i64),
+}
+
+impl Aggregate {
+    pub fn pool_reader(&self, caller: Option<&Principal>) -> Result<Reader> {
+        require_sign_in(caller, self.settings.vmpooler.anonymous_reads).map(|()| Reader(()))
+    }
+
+    /// A VM's full name. All after its first dot is for `ssh` to know it by, and is not checked.
+    pub fn vm_hostname(&self, vm: &str) -> String {
+        format!("{vm}.vm.{}", self.domain())
+    }
+
+    /// The node of a VM that is checked out, by its short or its full name.
+    pub(super) fn vm_node(&self, hostname: &str) -> Option<NodeRef> {
+        let (vm, _) = self.store.read(|view| checked_out(view, hostname)).ok()?;
+        let slice = self.current(vm.slice).ok()??;
+        Some(NodeRef {
+            slice: slice.id,
+            node: slice.slivers.first()?.id,
+        })
+    }
+
+    /// Deletes a VM's slice, which [`follow`] takes note of.
+    fn destroy_vm(&self, changes: &mut Changes<'_, '_>, vm: &str) -> Result<()> {
+        let urn = self.managed_slice_urn(vm)?;
+        let erased = changes.edit(&urn, &urn, |draft| {
+            draft.require_not_impounded()?;
+            draft.erase();
+            Ok(())
+        });
+        erased.map(drop)
+    }
+}
+
+/// Marks the VM destroyed whose slice has just lost its node, if the slice is a VM's.
+pub(super) fn follow(
+    txn: &mut Txn<'_>,
+    before: Option<&Slice>,
+    after: Option<&Slice>,
+    now: Timestamp,
+) -> Result<()> {
+    let holds = |slice: &&Slice| !slice.slivers.is_empty();
+    let (Some(slice), None) = (before.filter(holds), after.filter(holds)) else {
+        return Ok(());
+    };
+    let Some(vm) = txn
+        .get::<Vm>(slice.urn.name())?
+        .filter(|vm| vm.slice == slice.id)
+    else {
+        return Ok(());
+    };
+    let lease = vm.lease().cloned();
+    let at = lease.as_ref().map_or(now, |lease| lease.end().min(now));
+    txn.put(Deadline {
+        at: now + RECORD_LIFE,
+        due: Due::Vm(vm.name.clone()),
+    })?;
+    set_state(txn, &vm, VmState::Destroyed { at, lease }).map(drop)
+}
+
+/// Drops the record of a VM that was destroyed long ago.
+pub(super) fn forget(txn: &mut Txn<'_>, name: &str) -> Result<()> {
+    if let Some(vm) = txn.get::<Vm>(name)? {
+        txn.delete::<Queued>(&vm.queued().key());
+        txn.delete::<Vm>(name);
+    }
+    Ok(())
+}
+
+fn set_state(txn: &mut Txn<'_>, vm: &Vm, state: VmState) -> Result<Arc<Vm>> {
+    txn.delete::<Queued>(&vm.queued().key());
+    let vm = Vm {
+        state,
+        ..vm.clone()
+    };
+    txn.put(vm.queued())?;
+    Ok(txn.put(vm)?)
+}
+
+fn queue(view: &View<'_>, queue: Queue, pool: Option<&str>) -> Result<Vec<Arc<Vm>>> {
+    let entries = view.scan::<Queued>(&queue.prefix(pool))?;
+    entries.iter().map(|entry| find(view, &entry.vm)).collect()
+}
+
+fn count(view: &View<'_>, queue: Queue, pool: Option<&str>) -> Result<usize> {
+    Ok(view.scan::<Queued>(&queue.prefix(pool))?.len())
+}
+
+fn find(view: &View<'_>, hostname: &str) -> Result<Arc<Vm>> {
+    let name = hostname.split('.').next().unwrap_or_default();
+    view.get(name)?.ok_or_else(|| no_such_vm(name))
+}
+
+fn checked_out(view: &View<'_>, hostname: &str) -> Result<(Arc<Vm>, Lease)> {
+    let vm = find(view, hostname)?;
+    match vm.state.clone() {
+        VmState::Running(lease) => Ok((vm, lease)),
+        _ => Err(no_such_vm(&vm.name)),
+    }
+}
+
+fn no_such_vm(name: &str) -> Error {
+    Missing::Vm(name.chars().take(64).collect()).into()
+}
+
+fn require_sign_in(caller: Option<&Principal>, anonymous_allowed: bool) -> Result<()> {
+    if caller.is_some() || anonymous_allowed {
+        Ok(())
+    } else {
+        Err(Denied::SignedOut.into())
+    }
+}
+
+fn holder(caller: Option<&Principal>) -> Holder {
+    let token = caller.and_then(|caller| match caller.sign_in() {
+        SignIn::Token(id) => Some(id.clone()),
+        _ => None,
+    });
+    Holder {
+        user: caller.map(|caller| caller.urn().clone()),
+        token,
+    }
+}
+
+/// What was taken anonymously is anyone's. The rest is its holder's, and administrators'.
+fn require_holder(holder: &Holder, caller: Option<&Principal>) -> Result<()> {
+    match (&holder.user, caller) {
+        (None, _) => Ok(()),
+        (Some(_), None) => Err(Denied::SignedOut.into()),
+        (Some(user), Some(caller)) if caller.urn() == user || caller.is_admin() => Ok(()),
+        (Some(_), Some(_)) => Err(Denied::NotHolder.into()),
+    }
+}
+
+/// Lower-case letters and digits, a letter first.
+fn random_name(length: usize) -> Result<String> {
+    const ALPHABET: &[u8; 32] = b"abcdefghijkmnpqrstuvwxyz23456789";
+    let mut bytes = vec![0; length];
+    openssl::rand::rand_bytes(&mut bytes).map_err(Error::internal)?;
+    let choices = std::iter::once(16).chain(std::iter::repeat(ALPHABET.len()));
+    Ok(bytes
+        .into_iter()
+        .zip(choices)
+        .map(|(byte, choices)| char::from(ALPHABET[usize::from(byte) % choices]))
+        .collect())
+}

@@ -1,0 +1,214 @@
+//! VMs made on demand. Each is handed over as it boots; an order that fails loses them all.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use chrono::TimeDelta;
+use tessera_model::index::{Deadline, Due};
+use tessera_model::pool::{OpenOrder, Order, OrderLine, OrderState, Queue, Vm, VmState};
+use tessera_store::{Record, Txn, View};
+use uuid::Uuid;
+
+use super::{PoolInput, Reader, holder, queue, require_holder};
+use crate::access::Principal;
+use crate::draft::Changes;
+use crate::{Aggregate, Conflict, Denied, Effect, Invalid, Missing, Result};
+
+/// How long an order that is no longer open stays readable.
+const RECORD_LIFE: TimeDelta = TimeDelta::days(15);
+const MAX_OPEN_FOR_A_USER: usize = 1000;
+
+impl Aggregate {
+    /// Orders VMs, under the caller's own id for the order or a new one.
+    pub async fn place_order(
+        &self,
+        caller: &Principal,
+        id: Option<String>,
+        wanted: BTreeMap<String, u32>,
+    ) -> Result<Arc<Order>> {
+        let id = id.unwrap_or_else(|| Uuid::new_v4().to_string());
+        if !(1..=128).contains(&id.len()) || id.contains(char::is_control) {
+            return Err(Invalid::from(PoolInput::OrderId).into());
+        }
+        let pools = if wanted.is_empty() {
+            Vec::new()
+        } else {
+            self.resolve_pools(wanted.keys())?
+        };
+        let settings = &self.settings.vmpooler;
+        if wanted.values().any(|count| *count > settings.max_on_demand) {
+            return Err(Denied::OrderSize(settings.max_on_demand).into());
+        }
+        let lines = wanted
+            .into_iter()
+            .zip(pools)
+            .filter_map(|((asked, count), pools)| {
+                Some(OrderLine {
+                    asked,
+                    pool: (*pools.first()?).to_owned(),
+                    count,
+                    vms: Vec::new(),
+                })
+            });
+        let until = self.now() + TimeDelta::seconds(settings.on_demand_seconds.get().into());
+        let order = Order {
+            id,
+            holder: holder(Some(caller)),
+            lines: lines.collect(),
+            state: OrderState::Open,
+            until,
+        };
+
+        self.transact(Effect::Real, |changes| {
+            if changes.txn.get::<Order>(&order.id)?.is_some() {
+                return Err(Conflict::OrderExists(order.id).into());
+            }
+            if open(changes.txn)?
+                .iter()
+                .filter(|other| other.holder.user == order.holder.user)
+                .count()
+                >= MAX_OPEN_FOR_A_USER
+            {
+                return Err(Denied::OpenOrders(MAX_OPEN_FOR_A_USER).into());
+            }
+            // The keeper's pass starts with a transaction, so it cannot look before this one lands.
+            self.board.stir();
+            self.save_order(changes.txn, order)
+        })
+        .await
+    }
+
+    pub fn order(&self, _: &Reader, id: &str) -> Result<Arc<Order>> {
+        self.store.read(|view| find(view, id))
+    }
+
+    /// Withdraws an order and destroys its VMs. Says whether that had been done already.
+    pub async fn cancel_order(&self, caller: &Principal, id: &str) -> Result<bool> {
+        self.transact(Effect::Real, |changes| {
+            let order = find(changes.txn, id)?;
+            require_holder(&order.holder, Some(caller))?;
+            let is_repeat = order.state == OrderState::Cancelled;
+            if !is_repeat {
+                self.end_order(changes, &order, OrderState::Cancelled)?;
+            }
+            Ok(is_repeat)
+        })
+        .await
+    }
+
+    /// Gives a VM that has booted to the order that it was made for, if that still wants it.
+    pub(super) fn deliver(&self, changes: &mut Changes<'_, '_>, id: &str, vm: &Vm) -> Result<()> {
+        let order = changes
+            .txn
+            .get::<Order>(id)?
+            .filter(|order| order.state == OrderState::Open);
+        let Some(mut order) = order.map(Arc::unwrap_or_clone) else {
+            return self.discard_vm(changes, vm);
+        };
+        let Some(line) = order
+            .lines
+            .iter_mut()
+            .find(|line| line.pool == vm.pool && line.missing() > 0)
+        else {
+            return self.discard_vm(changes, vm);
+        };
+        line.vms.push(vm.name.clone());
+        self.hand_over(changes, vm, &order.holder)?;
+        self.save_order(changes.txn, order).map(drop)
+    }
+
+    /// Fails an order that is still open at its deadline, and forgets any other.
+    pub(crate) fn lapse_order(&self, changes: &mut Changes<'_, '_>, id: &str) -> Result<()> {
+        match changes.txn.get::<Order>(id)? {
+            Some(order) if order.state == OrderState::Open => {
+                let trouble = order
+                    .lines
+                    .iter()
+                    .find_map(|line| self.pool_troubles.reason(&line.pool));
+                let reason = trouble.unwrap_or_else(|| {
+                    "the VMs did not boot in time, or would have put you over your limits"
+                        .to_owned()
+                });
+                self.end_order(changes, &order, OrderState::Failed(reason))
+            }
+            _ => remove(changes.txn, id),
+        }
+    }
+
+    fn end_order(
+        &self,
+        changes: &mut Changes<'_, '_>,
+        order: &Order,
+        state: OrderState,
+    ) -> Result<()> {
+        let mut vms = queue(changes.txn, Queue::Ordered, None)?;
+        vms.retain(|vm| vm.is_for(&order.id));
+        for name in order.lines.iter().flat_map(|line| &line.vms) {
+            vms.extend(
+                changes
+                    .txn
+                    .get::<Vm>(name)?
+                    .filter(|vm| matches!(vm.state, VmState::Running(_))),
+            );
+        }
+        vms.iter().try_for_each(|vm| self.discard_vm(changes, vm))?;
+        self.save_order(
+            changes.txn,
+            Order {
+                state,
+                until: self.now() + RECORD_LIFE,
+                ..order.clone()
+            },
+        )
+        .map(drop)
+    }
+
+    fn save_order(&self, txn: &mut Txn<'_>, mut order: Order) -> Result<Arc<Order>> {
+        remove(txn, &order.id)?;
+        if order.state == OrderState::Open {
+            if order.lines.iter().all(|line| line.missing() == 0) {
+                (order.state, order.until) = (OrderState::Filled, self.now() + RECORD_LIFE);
+            } else {
+                txn.put(open_entry(&order))?;
+            }
+        }
+        txn.put(deadline(&order))?;
+        Ok(txn.put(order)?)
+    }
+}
+
+/// Oldest first.
+pub(super) fn open(view: &View<'_>) -> Result<Vec<Arc<Order>>> {
+    view.scan::<OpenOrder>("")?
+        .iter()
+        .map(|entry| find(view, &entry.id))
+        .collect()
+}
+
+fn find(view: &View<'_>, id: &str) -> Result<Arc<Order>> {
+    view.get(id)?
+        .ok_or_else(|| Missing::Order(id.chars().take(128).collect()).into())
+}
+
+fn remove(txn: &mut Txn<'_>, id: &str) -> Result<()> {
+    if let Some(order) = txn.get::<Order>(id)? {
+        txn.delete::<Deadline>(&deadline(&order).key());
+        txn.delete::<OpenOrder>(&open_entry(&order).key());
+        txn.delete::<Order>(id);
+    }
+    Ok(())
+}
+
+fn deadline(order: &Order) -> Deadline {
+    Deadline {
+        at: order.until,
+        due: Due::Order(order.id.clone()),
+    }
+}
+
+fn open_entry(order: &Order) -> OpenOrder {
+    OpenOrder {
+        until: order.until,
+        id: order.id.clone(),
+    }
+}

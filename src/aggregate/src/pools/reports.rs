@@ -1,0 +1,170 @@
+//! How the pools stand now, and what they did on each day. Days are UTC's.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use chrono::{NaiveDate, TimeDelta};
+use tessera_model::pool::{PoolDay, Queue, TagDay, Tally};
+use tessera_model::time::Timestamp;
+use tessera_store::{Record, Txn, View};
+use tessera_support::config;
+
+use super::config::{Pool, record};
+use super::{PoolInput, Reader, orders};
+use crate::{Aggregate, Invalid, Result};
+
+const MAX_RANGE_DAYS: i64 = 3660;
+
+pub struct PoolStatus {
+    pub pool: Pool,
+    pub stock: Stock,
+    pub last_boot: Option<Timestamp>,
+    /// Why it cannot make VMs.
+    pub trouble: Option<String>,
+}
+
+/// How many VMs are in each state.
+pub struct Stock {
+    /// Ordered, and not yet started.
+    pub requested: usize,
+    pub pending: usize,
+    pub ready: usize,
+    pub running: usize,
+    /// Being taken down.
+    pub completed: usize,
+}
+
+pub struct Day {
+    pub date: NaiveDate,
+    pub pools: Vec<Arc<PoolDay>>,
+    pub tags: Vec<Arc<TagDay>>,
+}
+
+impl Aggregate {
+    pub fn pool_statuses(&self, _: &Reader) -> Result<Vec<PoolStatus>> {
+        self.store.read(|view| {
+            let status = |pool: Pool| {
+                Ok(PoolStatus {
+                    stock: stock(view, Some(&pool.name))?,
+                    last_boot: record(view, &pool.name)?.last_boot,
+                    trouble: self.pool_troubles.reason(&pool.name),
+                    pool,
+                })
+            };
+            self.all_pools(view)?.into_iter().map(status).collect()
+        })
+    }
+
+    /// Of all pools, including those that have left the settings and still have VMs running.
+    pub fn total_stock(&self, _: &Reader) -> Result<Stock> {
+        self.store.read(|view| stock(view, None))
+    }
+
+    /// Every day from `from` to `to`, each of which is today unless given.
+    pub fn pool_history(
+        &self,
+        _: &Reader,
+        from: Option<NaiveDate>,
+        to: Option<NaiveDate>,
+    ) -> Result<Vec<Day>> {
+        let today = self.now().date_naive();
+        let (from, to) = (from.unwrap_or(today), to.unwrap_or(today));
+        if from > to.min(today) || (to - from).num_days() > MAX_RANGE_DAYS {
+            return Err(Invalid::from(PoolInput::DateRange(MAX_RANGE_DAYS)).into());
+        }
+        self.store.read(|view| {
+            let day = |date: NaiveDate| {
+                let prefix = format!("{date}/");
+                Ok(Day {
+                    date,
+                    pools: view.scan(&prefix)?,
+                    tags: view.scan(&prefix)?,
+                })
+            };
+            from.iter_days()
+                .take_while(|date| *date <= to)
+                .map(day)
+                .collect()
+        })
+    }
+}
+
+pub(super) fn count_boot(
+    txn: &mut Txn<'_>,
+    retention: &config::History,
+    now: Timestamp,
+    pool: &str,
+    clone: Duration,
+    boot: Duration,
+) -> Result<()> {
+    let [clone, boot] = [clone, boot].map(|time| Tally::of(time.as_secs_f64()));
+    let mut day = PoolDay {
+        date: now.date_naive(),
+        pool: pool.to_owned(),
+        clone,
+        boot,
+    };
+    if let Some(earlier) = txn.get::<PoolDay>(&day.key())? {
+        (day.clone, day.boot) = (earlier.clone.merge(clone), earlier.boot.merge(boot));
+    }
+    txn.put(day)?;
+    prune(txn, retention, now, |day: &PoolDay| day.date)
+}
+
+pub(super) fn count_tag(
+    txn: &mut Txn<'_>,
+    retention: &config::History,
+    now: Timestamp,
+    key: &str,
+    value: &str,
+) -> Result<()> {
+    let mut day = TagDay {
+        date: now.date_naive(),
+        key: key.to_owned(),
+        value: value.to_owned(),
+        count: 1,
+    };
+    day.count += txn
+        .get::<TagDay>(&day.key())?
+        .map_or(0, |earlier| earlier.count);
+    txn.put(day)?;
+    prune(txn, retention, now, |day: &TagDay| day.date)
+}
+
+/// Drops a few records that are past the retention: more than each call adds, so they do go.
+fn prune<R: Record>(
+    txn: &mut Txn<'_>,
+    retention: &config::History,
+    now: Timestamp,
+    date: fn(&R) -> NaiveDate,
+) -> Result<()> {
+    let oldest = (now - TimeDelta::days(retention.days.get().into())).date_naive();
+    for record in txn
+        .first::<R>("", 4)?
+        .iter()
+        .filter(|record| date(record) < oldest)
+    {
+        txn.delete::<R>(&record.key());
+    }
+    Ok(())
+}
+
+fn stock(view: &View<'_>, pool: Option<&str>) -> Result<Stock> {
+    let count = |queue| super::count(view, queue, pool);
+    let orders = orders::open(view)?;
+    let lines = orders
+        .iter()
+        .flat_map(|order| &order.lines)
+        .filter(|line| pool.is_none_or(|pool| line.pool == pool));
+    let ordered = count(Queue::Ordered)?;
+    Ok(Stock {
+        requested: lines
+            .map(|line| line.missing())
+            .sum::<usize>()
+            .saturating_sub(ordered),
+        pending: count(Queue::Pending)? + ordered,
+        ready: count(Queue::Ready)?,
+        running: count(Queue::Running)?,
+        completed: count(Queue::Completed)?,
+    })
+}

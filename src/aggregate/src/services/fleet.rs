@@ -1,0 +1,391 @@
+//! A service's [`Fleet`], made of the draft of its slice and the reconciler's report on it.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use tessera_model::account::{Account, Login};
+use tessera_model::disk::SnapshotStatus;
+use tessera_model::ids::SliverId;
+use tessera_model::ownership::Right;
+use tessera_model::service::{Fleet, NodeOrder, NodeTemplate, Seen, Service, Sight};
+use tessera_model::slice::{Action, Selection};
+use tessera_model::sliver::{Part, Power, Rest, Sliver, Stage};
+use tessera_model::status::{Condition, Report, Status};
+use tessera_model::time::NEVER;
+use tessera_model::topology::{LinkSpec, Member, NodeSpec, Topology};
+use tessera_model::user::User;
+
+use super::documents::find;
+use crate::access::Permit;
+use crate::draft::Draft;
+use crate::snapshots::drop_snapshot;
+use crate::{Aggregate, Denied, Error, Invalid, Missing, Result, capacity};
+
+pub(super) struct SliceFleet<'a, 't, 's> {
+    aggregate: &'a Aggregate,
+    draft: &'a mut Draft<'t, 's>,
+    /// `None` is the operator.
+    owner: Option<Arc<User>>,
+    sights: HashMap<SliverId, Sight>,
+    /// What has become of a node that the slice no longer has.
+    removed: Seen,
+}
+
+impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
+    pub(super) fn open(
+        aggregate: &'a Aggregate,
+        draft: &'a mut Draft<'t, 's>,
+        service: &Service,
+    ) -> Result<Self> {
+        let owner = &service.header.owner.urn;
+        let revision = if draft.is_known() {
+            draft.slice.revision
+        } else {
+            u64::MAX
+        };
+        let watch = service.slice.and_then(|slice| aggregate.board.watch(slice));
+        let (sights, removed) = match watch.as_ref().map(|watch| watch.borrow()) {
+            None => (HashMap::new(), Seen::Gone),
+            Some(report) => {
+                let nodes = draft.slice.nodes(Stage::Held);
+                let sights = nodes.map(|(node, _)| (node.id, sight(&report, node)));
+                let removed = match report.settled >= revision {
+                    false => Seen::Changing,
+                    true if report.has_leftovers => Seen::Stuck,
+                    true => Seen::Gone,
+                };
+                (sights.collect(), removed)
+            }
+        };
+        let mut fleet = Self {
+            aggregate,
+            owner: draft.txn.get::<User>(&owner.key())?,
+            draft,
+            sights,
+            removed,
+        };
+        // A server that has yet to resume has no report, and that must not pass for a loss.
+        for (node, _) in fleet.draft.slice.nodes(Stage::Held) {
+            fleet.sights.entry(node.id).or_insert(Seen::Changing.into());
+        }
+        if fleet.draft.slice.owner != *owner {
+            fleet.draft.slice.owner = owner.clone();
+            capacity::check_transfer(fleet.draft.txn, aggregate, &fleet.draft.slice)?;
+        }
+        Ok(fleet)
+    }
+
+    /// Drops the links that no node is on, and leaves the keys of the owner alone on the nodes.
+    pub(super) fn close(self) -> Result<()> {
+        let slice = &mut self.draft.slice;
+        slice.tidy();
+        let is_bare = |it: &Sliver| {
+            it.terms
+                .part
+                .link()
+                .is_some_and(|link| link.members.is_empty())
+        };
+        slice.slivers.retain(|sliver| !is_bare(sliver));
+        slice
+            .slivers
+            .iter_mut()
+            .for_each(|sliver| sliver.renew(NEVER));
+        slice
+            .accounts
+            .iter_mut()
+            .for_each(|account| account.keys.clear());
+        let account = self
+            .owner
+            .filter(|_| !slice.slivers.is_empty())
+            .map(|owner| Account {
+                login: Login::for_user(&owner.urn),
+                user: Some(owner.urn.clone()),
+                keys: owner.keys.clone(),
+            });
+        slice.set_accounts(Vec::from_iter(account));
+        Ok(())
+    }
+
+    /// Leaves the slice as it was if `change` is refused.
+    fn attempt<T>(&mut self, change: impl FnOnce(&mut Self) -> Result<T>) -> Result<T, String> {
+        let before = self.draft.slice.clone();
+        change(self).map_err(|refusal| {
+            self.draft.slice = before;
+            refusal.to_string()
+        })
+    }
+
+    fn add(&mut self, nodes: Vec<NodeSpec>) -> Result<Vec<SliverId>> {
+        let names = Vec::from_iter(nodes.iter().map(|node| node.name.clone()));
+        let links = self.join_links(&nodes);
+        let slice = &self.draft.slice;
+        let permit = Permit::managed(slice.urn.clone(), slice.owner.clone(), NEVER);
+        let (request, nothing) = (
+            Topology { nodes, links }.into(),
+            Selection::Only(BTreeSet::new()),
+        );
+        refuse_substitutes(
+            self.aggregate
+                .hold(self.draft, &permit, request, &nothing)?,
+        )?;
+
+        let slice = &mut self.draft.slice;
+        let stopped = slice
+            .links(Stage::Held)
+            .filter(|(link, _)| !link.is_started());
+        slice.order(
+            Action::Start,
+            &Selection::Only(stopped.map(|(link, _)| link.id).collect()),
+        );
+        let ids: HashMap<&str, SliverId> = slice
+            .nodes(Stage::Held)
+            .map(|(node, _)| (node.name(), node.id))
+            .collect();
+        let made = Vec::from_iter(
+            names
+                .iter()
+                .filter_map(|name| ids.get(name.as_str()).copied()),
+        );
+        self.sights
+            .extend(made.iter().map(|id| (*id, Seen::Down.into())));
+        Ok(made)
+    }
+
+    fn replace(&mut self, nodes: &[SliverId]) -> Result<Vec<SliverId>> {
+        let mut specs = Vec::new();
+        for &node in nodes {
+            specs.extend(
+                self.sliver(node)?
+                    .terms
+                    .part
+                    .node()
+                    .map(|it| it.spec.clone()),
+            );
+            self.remove(node);
+        }
+        self.draft.slice.tidy();
+        self.add(specs)
+    }
+
+    /// Puts the nodes' interfaces on the links that exist, and gives the links that do not yet.
+    fn join_links(&mut self, nodes: &[NodeSpec]) -> Vec<LinkSpec> {
+        let mut members: Vec<(&String, Vec<Member>)> = Vec::new();
+        for (node, interface) in nodes
+            .iter()
+            .flat_map(|n| n.interfaces.iter().map(move |i| (n, i)))
+        {
+            let member = Member {
+                node: node.name.clone(),
+                interface: interface.name.clone(),
+                ..Member::default()
+            };
+            match members
+                .iter_mut()
+                .find(|(link, _)| **link == interface.name)
+            {
+                Some((_, members)) => members.push(member),
+                None => members.push((&interface.name, vec![member])),
+            }
+        }
+        for sliver in &mut self.draft.slice.slivers {
+            if let Part::Link(link) = &mut sliver.terms.part {
+                let joining = members.extract_if(.., |(name, _)| **name == link.name);
+                let joining = Vec::from_iter(joining.flat_map(|(_, members)| members));
+                link.members.extend(joining);
+            }
+        }
+        let new = members.into_iter().map(|(name, members)| LinkSpec {
+            name: name.clone(),
+            members,
+            ..LinkSpec::default()
+        });
+        new.collect()
+    }
+
+    fn sliver(&mut self, node: SliverId) -> Result<&mut Sliver> {
+        let found = self.draft.slice.slivers.iter_mut().find(|it| it.id == node);
+        Ok(found.ok_or_else(|| Missing::Sliver(self.aggregate.sliver_urn(node).into()))?)
+    }
+
+    fn remove(&mut self, node: SliverId) {
+        self.draft.slice.slivers.retain(|sliver| sliver.id != node);
+        self.sights.insert(node, Seen::Changing.into());
+    }
+
+    fn power(&mut self, node: SliverId, order: &NodeOrder) -> Result<()> {
+        let revision = self.draft.slice.revision + 1;
+        let Some(held) = self.sliver(node)?.held_mut() else {
+            return Ok(());
+        };
+        let (before, booted) = (held.clone(), Power::Started { boot: revision });
+        (held.power, held.rest) = match (order, held.power) {
+            (NodeOrder::Pause, power) => (power, Some(Rest::Paused)),
+            (NodeOrder::Park, _) => (Power::Stopped, Some(Rest::Parked)),
+            (NodeOrder::Stop, _) => (Power::Stopped, None),
+            (NodeOrder::Start, started @ Power::Started { .. }) => (started, None),
+            _ => (booted, None),
+        };
+        held.ordered = revision;
+        if [before.rest, held.rest].contains(&Some(Rest::Parked))
+            && let Err(shortage) = self.check_capacity()
+        {
+            self.sliver(node)?
+                .held_mut()
+                .into_iter()
+                .for_each(|held| *held = before.clone());
+            return Err(shortage);
+        }
+        self.sights.insert(node, Seen::Changing.into());
+        Ok(())
+    }
+
+    fn save(&mut self, node: SliverId, name: &str) -> Result<()> {
+        let node_name = self.sliver(node)?.name().to_owned();
+        self.aggregate
+            .add_snapshot(self.draft, &node_name, Some(name), None)?;
+        self.sights
+            .entry(node)
+            .and_modify(|sight| sight.is_saving = true);
+        Ok(())
+    }
+
+    fn revert(&mut self, node: SliverId, key: &str) -> Result<()> {
+        let (node_name, name) = self.snapshot(node, key)?;
+        self.aggregate.revert_to(self.draft, &node_name, &name)?;
+        self.sights.insert(node, Seen::Changing.into());
+        Ok(())
+    }
+
+    /// The names of a node, and of its newest snapshot that `key` stands for.
+    fn snapshot(&mut self, node: SliverId, key: &str) -> Result<(String, String)> {
+        let sliver = self.sliver(node)?;
+        let snapshots = sliver.lineage().into_iter().flat_map(|it| &it.snapshots);
+        let is_meant = |name: &&String| *name == key || name.splitn(2, '-').any(|part| part == key);
+        let found = snapshots.map(|it| &it.name).rfind(is_meant);
+        Ok((
+            sliver.name().to_owned(),
+            found.map_or(key, String::as_str).to_owned(),
+        ))
+    }
+
+    fn check_capacity(&self) -> Result<()> {
+        let (draft, aggregate) = (&self.draft, self.aggregate);
+        let (old, new) = (draft.usage_before(), draft.slice.usage());
+        capacity::check(draft.txn, aggregate, &draft.slice, old, new)?;
+        aggregate.check_machines(draft.txn, draft.before(), &draft.slice)
+    }
+}
+
+impl Fleet for SliceFleet<'_, '_, '_> {
+    fn limit(&self) -> usize {
+        self.aggregate
+            .settings
+            .limits
+            .nodes_per_slice
+            .try_into()
+            .unwrap_or(usize::MAX)
+    }
+
+    fn template(&self, id: u64) -> Result<Arc<NodeTemplate>, String> {
+        let template = find::<NodeTemplate>(self.aggregate, self.draft.txn, id);
+        let template = template.map_err(|error| error.to_string())?;
+        let (kind, right) = ("node template", Right::Use);
+        match &self.owner {
+            Some(owner) if !owner.admin && !template.header.allows(owner, right) => {
+                Err(Denied::Document { kind, id, right }.to_string())
+            }
+            _ => Ok(template),
+        }
+    }
+
+    fn make(&mut self, nodes: Vec<NodeSpec>) -> Result<Vec<SliverId>, String> {
+        self.attempt(|fleet| fleet.add(nodes))
+    }
+
+    fn remake(&mut self, node: SliverId) -> Result<SliverId, String> {
+        self.attempt(|fleet| {
+            let made = fleet.replace(&[node])?.pop();
+            made.ok_or_else(|| Error::internal("a node that was remade is not in its slice"))
+        })
+    }
+
+    fn should_replace(&mut self, stranded: &[SliverId]) -> Result<bool, String> {
+        let before = (self.draft.slice.clone(), self.sights.clone());
+        let trial = self.replace(stranded);
+        (self.draft.slice, self.sights) = before;
+        // Asked after the trial, which may have found its room on the very machine that is back.
+        let (cluster, mut nodes) = (
+            self.aggregate.cluster(),
+            self.draft.slice.nodes(Stage::Held),
+        );
+        if nodes
+            .any(|(it, node)| stranded.contains(&it.id) && cluster.loss(&node.component).is_none())
+        {
+            return Ok(false);
+        }
+        trial.map(|_| true).map_err(|refusal| refusal.to_string())
+    }
+
+    fn order(&mut self, node: SliverId, order: NodeOrder) -> Result<(), String> {
+        match order {
+            NodeOrder::Remove => {
+                self.remove(node);
+                Ok(())
+            }
+            NodeOrder::Save(name) => self.save(node, &name),
+            NodeOrder::Revert(key) => self.revert(node, &key),
+            NodeOrder::Unsave(key) => self
+                .snapshot(node, &key)
+                .and_then(|(node, name)| drop_snapshot(self.draft, &node, &name)),
+            _ => self.power(node, &order),
+        }
+        .map_err(|refusal| refusal.to_string())
+    }
+
+    fn see(&self, node: SliverId) -> Sight {
+        let sight = self.sights.get(&node).cloned();
+        sight.unwrap_or_else(|| self.removed.clone().into())
+    }
+}
+
+/// An RSpec may come from anywhere, but a node template names what this site has.
+pub(super) fn refuse_substitutes(
+    substitutions: impl IntoIterator<Item = String>,
+) -> Result<(), Invalid> {
+    match substitutions.into_iter().next() {
+        Some(text) => {
+            let lacking = text
+                .rsplit_once(": using")
+                .map_or(&*text, |(lacking, _)| lacking);
+            Err(Invalid::NotOffered(lacking.to_owned()))
+        }
+        None => Ok(()),
+    }
+}
+
+fn sight(report: &Report, node: &Sliver) -> Sight {
+    let seen = match report.status(node) {
+        Status::Changing => Seen::Changing,
+        Status::Ready => Seen::Up,
+        Status::NotReady => Seen::Down,
+        Status::Failed => Seen::Failed(report.error(node).unwrap_or_default().to_owned()),
+    };
+    let snapshots = node.lineage().into_iter().flat_map(|it| &it.snapshots);
+    let snapshots = snapshots.map(|it| report.snapshots.get(&it.id));
+    Sight {
+        seen,
+        is_saving: snapshots
+            .clone()
+            .any(|it| matches!(it, None | Some(SnapshotStatus::Taking))),
+        snapshot_failure: snapshots.clone().find_map(|it| match it? {
+            SnapshotStatus::Failed(cause) => Some(format!("cannot take a snapshot: {cause}")),
+            _ => None,
+        }),
+        is_stranded: matches!(
+            report.conditions.get(&node.id),
+            Some(Condition::Stranded(_))
+        ),
+        died: report.deaths.get(&node.id).copied(),
+        script_failure: report.startup(node).and_then(|it| it.failure.clone()),
+    }
+}

@@ -1,0 +1,322 @@
+//! Volumes: what their owners can do with them.
+//!
+//! An administrator acts for any owner. To anyone else, another owner's volume does not exist.
+//! Every change goes through [`save`], which derives the indexes from the difference.
+
+mod mounts;
+mod reservations;
+mod upkeep;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use tessera_model::user::User;
+use tessera_model::volume::{
+    Claim, Key, Predicate, References, State, UnsettledVolume, Volume, VolumeName, is_name,
+};
+use tessera_store::{Record, Txn, View};
+use uuid::Uuid;
+
+pub(super) use self::mounts::{grant_mounts, track_mounts};
+pub(super) use self::reservations::end_reservation;
+pub use self::upkeep::VolumeOutcome;
+use super::access::Principal;
+use super::{
+    Aggregate, Conflict, Denied, Effect, Error, Invalid, Missing, Result, Shortage, capacity,
+};
+
+/// How many references can be added to one volume by hand.
+const MAX_ADDED_REFERENCES: usize = 1000;
+/// The size of a volume that asks for none, if the site offers it.
+const USUAL_SIZE_MIB: u64 = 10_240;
+
+pub struct NewVolume {
+    pub uuid: Option<Uuid>,
+    pub owner: Uuid,
+    pub name: Option<String>,
+    pub size_mib: Option<u64>,
+    pub networks: Vec<Uuid>,
+    pub labels: BTreeMap<String, String>,
+}
+
+/// Names a volume, and the owner that it must have if one is given.
+#[derive(Clone, Copy)]
+pub struct VolumeRef {
+    pub uuid: Uuid,
+    pub owner: Option<Uuid>,
+}
+
+impl Aggregate {
+    /// The sizes on offer, in MiB.
+    pub fn volume_sizes(&self) -> BTreeSet<u64> {
+        let sizes = self.settings.volumes.sizes_mib.iter();
+        sizes.map(|size| size.get().into()).collect()
+    }
+
+    pub async fn create_volume(&self, by: &Principal, new: NewVolume) -> Result<Arc<Volume>> {
+        require_acts_for(by, new.owner)?;
+        let uuid = new.uuid.unwrap_or_else(Uuid::new_v4);
+        let made_up = || format!("{}{}", uuid.simple(), Uuid::new_v4().simple());
+        let name = new.name.unwrap_or_else(made_up);
+        let key = new_key()?;
+        self.commit(|txn| {
+            require_free_name(txn, new.owner, &name)?;
+            if txn.get::<Volume>(&uuid.to_string())?.is_some() {
+                return Err(Conflict::VolumeExists(uuid.to_string()).into());
+            }
+            let volume = Volume {
+                uuid,
+                owner: new.owner,
+                user: user_of(txn, by, new.owner)?.map(|user| user.urn.clone()),
+                size_mib: self.choose_size(new.size_mib)?,
+                networks: new.networks,
+                labels: new.labels,
+                created: self.clock.now(),
+                state: State::Creating,
+                server: Uuid::new_v4(),
+                key,
+                references: References {
+                    reserved: reservations::claimants(txn, new.owner, &name)?,
+                    ..References::default()
+                },
+                name,
+            };
+            capacity::take(txn, self, volume.scopes(), volume.usage())?;
+            self.volumes_changed.notify_one();
+            save(txn, None, volume)
+        })
+        .await
+    }
+
+    pub fn volume(&self, by: &Principal, which: VolumeRef) -> Result<Arc<Volume>> {
+        self.store.read(|view| find(view, by, which))
+    }
+
+    /// The volumes that `by` may see and that answer `predicate`, of one owner or of all.
+    pub fn volumes(
+        &self,
+        by: &Principal,
+        owner: Option<Uuid>,
+        predicate: &Predicate,
+    ) -> Result<Vec<Arc<Volume>>> {
+        let read = |view: &View<'_>| match confined_to(by).or(owner) {
+            Some(owner) => indexed(view, &format!("{owner}/")),
+            None => Ok(view.scan("")?),
+        };
+        super::blocking(|| {
+            let mut volumes = self.store.read(read)?;
+            volumes.retain(|volume| is_owner(owner, volume.owner) && predicate.holds_for(volume));
+            Ok(volumes)
+        })
+    }
+
+    pub async fn rename_volume(
+        &self,
+        by: &Principal,
+        which: VolumeRef,
+        name: String,
+    ) -> Result<Arc<Volume>> {
+        self.change_volume(by, which, |txn, volume| {
+            if volume.name != name {
+                require_free_name(txn, volume.owner, &name)?;
+                require_unused(volume)?;
+                volume.references.reserved = reservations::claimants(txn, volume.owner, &name)?;
+                volume.name = name;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// With `force`, a volume that is in use is taken from the nodes that mount it.
+    pub async fn delete_volume(&self, by: &Principal, which: VolumeRef, force: bool) -> Result<()> {
+        self.transact(Effect::Real, |changes| {
+            let volume = find(changes.txn, by, which)?;
+            if !force && volume.state != State::Deleting {
+                require_unused(&volume)?;
+            }
+            changes.unmount_everywhere(&volume)?;
+            self.volumes_changed.notify_one();
+            amend(changes.txn, &volume, |volume| {
+                volume.references = References::default();
+                volume.state = State::Deleting;
+            })
+        })
+        .await
+    }
+
+    /// Says that a machine uses a volume, which fulfils that machine's reservation for it.
+    pub async fn add_reference(&self, by: &Principal, to: VolumeRef, machine: Uuid) -> Result<()> {
+        let add = |txn: &mut Txn<'_>, volume: &mut Volume| {
+            let claim = Claim {
+                owner: volume.owner,
+                name: volume.name.clone(),
+                machine,
+            };
+            end_reservation(txn, &claim)?;
+            volume.references.reserved.remove(&machine);
+            volume.references.added.insert(machine);
+            if volume.references.added.len() > MAX_ADDED_REFERENCES {
+                let (what, limit) = ("references to a volume", MAX_ADDED_REFERENCES);
+                return Err(Shortage::Count { what, limit }.into());
+            }
+            Ok(())
+        };
+        self.change_volume(by, to, add).await.map(drop)
+    }
+
+    /// A node's own reference is not affected: it goes with the mount.
+    pub async fn remove_reference(
+        &self,
+        by: &Principal,
+        from: VolumeRef,
+        machine: Uuid,
+    ) -> Result<()> {
+        let remove = |_: &mut Txn<'_>, volume: &mut Volume| {
+            volume.references.added.remove(&machine);
+            volume.references.reserved.remove(&machine);
+            Ok(())
+        };
+        self.change_volume(by, from, remove).await.map(drop)
+    }
+
+    async fn change_volume(
+        &self,
+        by: &Principal,
+        which: VolumeRef,
+        edit: impl FnOnce(&mut Txn<'_>, &mut Volume) -> Result<()>,
+    ) -> Result<Arc<Volume>> {
+        self.commit(|txn| {
+            let before = find(txn, by, which)?;
+            let mut volume = Volume::clone(&before);
+            edit(txn, &mut volume)?;
+            save(txn, Some(&before), volume)
+        })
+        .await
+    }
+
+    fn choose_size(&self, wish: Option<u64>) -> Result<u64, Invalid> {
+        let offered = self.volume_sizes();
+        let chosen = match wish {
+            Some(size) => offered.get(&size),
+            None => offered.get(&USUAL_SIZE_MIB).or(offered.first()),
+        };
+        chosen.copied().ok_or_else(|| Invalid::VolumeSize {
+            offered: offered.into_iter().collect(),
+        })
+    }
+}
+
+fn save(txn: &mut Txn<'_>, before: Option<&Volume>, volume: Volume) -> Result<Arc<Volume>> {
+    if let Some(before) = before {
+        unindex(txn, before);
+    }
+    txn.put(name_entry(&volume))?;
+    if matches!(volume.state, State::Creating | State::Deleting) {
+        txn.put(UnsettledVolume(volume.uuid))?;
+    }
+    Ok(txn.put(volume)?)
+}
+
+/// Saves a changed copy of `before`.
+fn amend(txn: &mut Txn<'_>, before: &Volume, change: impl FnOnce(&mut Volume)) -> Result<()> {
+    let mut volume = before.clone();
+    change(&mut volume);
+    save(txn, Some(before), volume).map(drop)
+}
+
+/// Gives each of a user's volumes a new NFS path, and so ends the old one.
+pub(super) fn change_keys(txn: &mut Txn<'_>, user: &tessera_model::urn::Urn) -> Result<()> {
+    for volume in txn.scan::<Volume>("")? {
+        if volume.user.as_ref() == Some(user) {
+            let key = new_key()?;
+            amend(txn, &volume, |volume| volume.key = key)?;
+        }
+    }
+    Ok(())
+}
+
+fn new_key() -> Result<Key> {
+    let mut key = Key(Default::default());
+    openssl::rand::rand_bytes(&mut key.0).map_err(Error::internal)?;
+    Ok(key)
+}
+
+fn unindex(txn: &mut Txn<'_>, volume: &Volume) {
+    txn.delete::<VolumeName>(&name_entry(volume).key());
+    txn.delete::<UnsettledVolume>(&volume.key());
+}
+
+fn name_entry(volume: &Volume) -> VolumeName {
+    VolumeName {
+        owner: volume.owner,
+        name: volume.name.clone(),
+        volume: volume.uuid,
+    }
+}
+
+fn find(view: &View<'_>, by: &Principal, which: VolumeRef) -> Result<Arc<Volume>> {
+    view.get::<Volume>(&which.uuid.to_string())?
+        .filter(|found| {
+            is_owner(confined_to(by), found.owner) && is_owner(which.owner, found.owner)
+        })
+        .ok_or_else(|| Missing::Volume(which.uuid.to_string()).into())
+}
+
+/// The one volume of an owner that holds this name.
+fn named(view: &View<'_>, owner: Uuid, name: &str) -> Result<Option<Arc<Volume>>> {
+    let namesakes = indexed(view, &format!("{owner}/{name}/"))?;
+    Ok(namesakes.into_iter().find(|volume| volume.holds_name()))
+}
+
+fn indexed(view: &View<'_>, prefix: &str) -> Result<Vec<Arc<Volume>>> {
+    let entries = view.scan::<VolumeName>(prefix)?.into_iter();
+    let volumes = entries.filter_map(|entry| view.get(&entry.volume.to_string()).transpose());
+    Ok(volumes.collect::<Result<_, _>>()?)
+}
+
+fn user_of(view: &View<'_>, by: &Principal, owner: Uuid) -> Result<Option<Arc<User>>> {
+    match by.user().filter(|user| user.uuid == owner) {
+        Some(user) => Ok(Some(Arc::clone(user))),
+        None => Ok((view.scan::<User>("")?.into_iter()).find(|user| user.uuid == owner)),
+    }
+}
+
+/// The only owner that a principal can act for, unless it is an administrator.
+fn confined_to(principal: &Principal) -> Option<Uuid> {
+    let user = principal.user().filter(|_| !principal.is_admin());
+    user.map(|user| user.uuid)
+}
+
+fn is_owner(required: Option<Uuid>, owner: Uuid) -> bool {
+    required.is_none_or(|required| required == owner)
+}
+
+fn require_acts_for(principal: &Principal, owner: Uuid) -> Result<(), Denied> {
+    match confined_to(principal) {
+        Some(own) if own != owner => Err(Denied::OtherOwner { own }),
+        _ => Ok(()),
+    }
+}
+
+fn require_name(name: &str) -> Result<(), Invalid> {
+    is_name(name).then_some(()).ok_or(Invalid::VolumeName)
+}
+
+fn require_free_name(view: &View<'_>, owner: Uuid, name: &str) -> Result<()> {
+    require_name(name)?;
+    match named(view, owner, name)? {
+        Some(_) => Err(Conflict::VolumeExists(name.to_owned()).into()),
+        None => Ok(()),
+    }
+}
+
+fn require_unused(volume: &Volume) -> Result<(), Conflict> {
+    if volume.references.is_empty() {
+        return Ok(());
+    }
+    Err(Conflict::VolumeInUse {
+        name: volume.name.clone(),
+        users: volume.references.machines().into_iter().collect(),
+    })
+}

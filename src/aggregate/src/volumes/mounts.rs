@@ -1,0 +1,170 @@
+//! Volumes and scratch disks in nodes.
+//!
+//! A node's record says what it mounts. A volume's references follow from that wherever a slice is
+//! saved, so they end with the node however the node ends.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use tessera_model::ids::{NodeRef, SliverId};
+use tessera_model::slice::Slice;
+use tessera_model::sliver::{Node, Sliver, Stage};
+use tessera_model::topology::{MountSource, MountSpec};
+use tessera_model::urn::Urn;
+use tessera_model::user::User;
+use tessera_model::volume::{Disk, MAX_MOUNTS, MAX_NAME, State, Volume};
+use tessera_store::{Txn, View};
+use uuid::Uuid;
+
+use super::{amend, named};
+use crate::access::slice_numbered;
+use crate::draft::{Changes, Draft};
+use crate::{Conflict, Invalid, Missing, Result, Shortage};
+
+impl Changes<'_, '_> {
+    /// Takes a volume out of every node that mounts it.
+    pub(super) fn unmount_everywhere(&mut self, volume: &Volume) -> Result<()> {
+        let mounted = volume.references.mounted.iter();
+        for id in mounted.map(|at| at.slice).collect::<BTreeSet<_>>() {
+            let Some(slice) = slice_numbered(self.txn, id)? else {
+                continue;
+            };
+            self.edit(&slice.urn, &slice.owner, |draft| {
+                for node in draft.slice.slivers.iter_mut().flat_map(Sliver::nodes_mut) {
+                    let specs = std::mem::take(&mut node.spec.mounts).into_iter();
+                    (node.spec.mounts, node.disks) = specs
+                        .zip(std::mem::take(&mut node.disks))
+                        .filter(|(_, disk)| disk.volume() != Some(volume.uuid))
+                        .unzip();
+                }
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+}
+
+impl Draft<'_, '_> {
+    /// Adds an empty disk at an absolute `path` to a node, and to any change promised to it.
+    /// Saving the draft charges it to the slice's owner.
+    pub(crate) fn add_scratch(&mut self, node: SliverId, path: &str, size_mib: u64) -> Result<()> {
+        let number = self.txn.next("disk")?;
+        let mut slivers = self.slice.slivers.iter_mut();
+        let sliver = slivers.find(|sliver| sliver.id == node && sliver.is_node());
+        for node in sliver.ok_or(Invalid::Subject)?.nodes_mut() {
+            if node.spec.mounts.iter().any(|mount| mount.path == path) {
+                return Err(Conflict::MountPoint(path.to_owned()).into());
+            }
+            if node.disks.len() >= MAX_MOUNTS {
+                let (what, limit) = ("mounts on a node", MAX_MOUNTS);
+                return Err(Shortage::Count { what, limit }.into());
+            }
+            node.spec.mounts.push(MountSpec {
+                path: path.to_owned(),
+                source: MountSource::Scratch {
+                    size_mib,
+                    name: None,
+                },
+            });
+            node.disks.push(Disk::Scratch { number, size_mib });
+        }
+        Ok(())
+    }
+}
+
+/// The disk for each mount that `user` asks for.
+///
+/// A mount that the node has already stays, whoever made it. A new one can only be of the user's
+/// own volumes: being in a slice gives no one the volumes of its other members.
+/// A blockstore is known by its name, or by its mount point if that name does not single it out.
+pub(crate) fn grant_mounts(
+    txn: &mut Txn<'_>,
+    user: &Urn,
+    wanted: &[MountSpec],
+    earlier: Option<&Node>,
+) -> Result<Vec<Disk>> {
+    let earlier = earlier.into_iter();
+    let earlier = Vec::from_iter(earlier.flat_map(|node| node.spec.mounts.iter().zip(&node.disks)));
+    let namesake = |spec: &MountSpec| {
+        let name = blockstore_name(spec)?;
+        let has_name = |other: &MountSpec| blockstore_name(other) == Some(name);
+        only(wanted.iter().filter(|other| has_name(other)))?;
+        only(earlier.iter().filter(|(other, _)| has_name(other)))
+    };
+    let claimed = Vec::from_iter(wanted.iter().filter_map(namesake));
+    let grant = |spec: &MountSpec| {
+        let mut unclaimed = earlier.iter().filter(|had| !claimed.contains(had));
+        let had = namesake(spec).or_else(|| unclaimed.find(|(had, _)| had.path == spec.path));
+        Ok(match (&spec.source, had.copied()) {
+            (_, Some((had, disk))) if had == spec => *disk,
+            (&MountSource::Scratch { size_mib, .. }, Some((_, &Disk::Scratch { number, .. }))) => {
+                Disk::Scratch { number, size_mib }
+            }
+            (&MountSource::Scratch { size_mib, .. }, _) => Disk::Scratch {
+                number: txn.next("disk")?,
+                size_mib,
+            },
+            (MountSource::Volume { name, read_only }, _) => Disk::Volume {
+                uuid: mountable(txn, user, name)?,
+                read_only: *read_only,
+            },
+        })
+    };
+    wanted.iter().map(grant).collect()
+}
+
+/// Brings volumes' references from what one version of a slice mounts to what the next does.
+pub(crate) fn track_mounts(
+    txn: &mut Txn<'_>,
+    before: Option<&Slice>,
+    after: Option<&Slice>,
+) -> Result<()> {
+    let [old, new] = [before, after].map(|slice| slice.map(mounters).unwrap_or_default());
+    for uuid in old.keys().chain(new.keys()).collect::<BTreeSet<_>>() {
+        let [old, new] = [&old, &new].map(|mounters| mounters.get(uuid));
+        if old != new
+            && let Some(volume) = txn.get::<Volume>(&uuid.to_string())?
+        {
+            amend(txn, &volume, |volume| {
+                let mounted = &mut volume.references.mounted;
+                mounted.retain(|at| old.is_none_or(|old| !old.contains(at)));
+                mounted.extend(new.into_iter().flatten());
+            })?;
+        }
+    }
+    Ok(())
+}
+
+fn mountable(view: &View<'_>, user: &Urn, name: &str) -> Result<Uuid> {
+    let owner = view.get::<User>(&user.key())?;
+    let volume = owner.map(|owner| named(view, owner.uuid, name));
+    match volume.transpose()?.flatten() {
+        Some(volume) if volume.state == State::Ready => Ok(volume.uuid),
+        Some(_) => Err(Conflict::VolumeNotReady(name.to_owned()).into()),
+        None => Err(Missing::Volume(name.chars().take(MAX_NAME).collect()).into()),
+    }
+}
+
+/// The nodes that mount each volume, or have been promised it.
+fn mounters(slice: &Slice) -> BTreeMap<Uuid, BTreeSet<NodeRef>> {
+    let mut mounters = BTreeMap::<_, BTreeSet<_>>::new();
+    for (sliver, node) in slice.nodes(Stage::Held).chain(slice.nodes(Stage::Wanted)) {
+        for uuid in node.disks.iter().filter_map(|disk| disk.volume()) {
+            mounters.entry(uuid).or_default().insert(NodeRef {
+                slice: slice.id,
+                node: sliver.id,
+            });
+        }
+    }
+    mounters
+}
+
+fn blockstore_name(mount: &MountSpec) -> Option<&str> {
+    match &mount.source {
+        MountSource::Scratch { name, .. } => name.as_deref(),
+        MountSource::Volume { .. } => None,
+    }
+}
+
+fn only<T>(mut items: impl Iterator<Item = T>) -> Option<T> {
+    items.next().filter(|_| items.next().is_none())
+}

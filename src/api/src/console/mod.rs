@@ -1,0 +1,57 @@
+//! The web console: a page that calls the JSON APIs like any other client.
+//!
+//! What is served here is only what a page needs beyond those: its own files, a session, news of
+//! changes, and the work that crates do better than a script (layout, plots, a terminal's screen).
+
+mod assets;
+mod layout;
+mod news;
+mod plot;
+mod screen;
+mod session;
+mod socket;
+mod terminal;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::header;
+use axum::middleware::map_response;
+use axum::response::Response;
+use axum::routing::{get, post};
+use tessera_aggregate::Aggregate;
+
+pub use self::session::Loopback;
+use super::Routes;
+use super::json::{self, Problem};
+
+pub(super) fn routes() -> Routes {
+    let routes = Router::new()
+        .route("/console", get(assets::page))
+        .route("/console/", get(assets::page))
+        .route("/console/assets/{name}", get(assets::file))
+        .route(
+            "/console/session",
+            get(session::show)
+                .post(session::open)
+                .delete(session::close),
+        )
+        .route("/console/layout", post(layout::arrange))
+        .route("/console/plot", post(plot::draw))
+        .route("/console/news", get(news::follow))
+        .route("/console/terminal/{slice}/{node}", get(terminal::open))
+        .route("/tessera/v1/console/link", post(session::link))
+        .route("/tessera/v1/console/listener", post(session::listen));
+    json::with_problems(routes).route_layer(map_response(without_prompt))
+}
+
+type App = State<Arc<Aggregate>>;
+type Caller = super::caller::Caller<Problem>;
+type Answer<T> = Result<T, Problem>;
+
+/// Asking for HTTP Basic would put the browser's own prompt over the page.
+async fn without_prompt(mut response: Response) -> Response {
+    response.headers_mut().remove(header::WWW_AUTHENTICATE);
+    response
+}

@@ -1,0 +1,64 @@
+//! The registry: what this federation of one site offers, and where. Any trusted peer may ask.
+
+use serde_json::{Value as Json, json};
+use tessera_aggregate::Aggregate;
+
+use super::Answer;
+use super::query::Query;
+use crate::xmlrpc::{Arg, Members, Value, credentials};
+use crate::{AM_PATH, FEDERATION_PATH};
+
+const SLICE_AUTHORITY: &str = "SLICE_AUTHORITY";
+const MEMBER_AUTHORITY: &str = "MEMBER_AUTHORITY";
+const AGGREGATE_MANAGER: &str = "AGGREGATE_MANAGER";
+
+/// `None` if the call is not the registry's.
+pub(super) fn call(aggregate: &Aggregate, method: &str, params: &[Value]) -> Option<Answer> {
+    let list = |kind, position| lookup(aggregate, kind, Arg::at(params, position, "options"));
+    Some(match (method, params) {
+        ("get_version", _) => Ok(version(aggregate)),
+        ("get_trust_roots", _) => Ok(json!([aggregate.site().root().to_pem()])),
+        ("lookup", [Value::String(kind), ..]) if kind == "SERVICE" => list(None, 2),
+        ("lookup_slice_authorities", _) => list(Some(SLICE_AUTHORITY), 0),
+        ("lookup_member_authorities", _) => list(Some(MEMBER_AUTHORITY), 0),
+        ("lookup_aggregates", _) => list(Some(AGGREGATE_MANAGER), 0),
+        _ => return None,
+    })
+}
+
+fn version(aggregate: &Aggregate) -> Json {
+    json!({
+        "VERSION": "2",
+        "URN": aggregate.site().slice_authority().urn(),
+        "IMPLEMENTATION": {"code_version": env!("CARGO_PKG_VERSION")},
+        "SERVICES": ["SERVICE", "SLICE", "SLICE_MEMBER", "SLIVER_INFO", "MEMBER", "KEY"],
+        "SERVICE_TYPES": [SLICE_AUTHORITY, MEMBER_AUTHORITY, AGGREGATE_MANAGER],
+        "CREDENTIAL_TYPES": credentials::types("type", "version"),
+        "ROLES": ["LEAD", "MEMBER"],
+        "API_VERSIONS": {"2": aggregate.address().url(FEDERATION_PATH)},
+    })
+}
+
+fn lookup(aggregate: &Aggregate, only: Option<&str>, options: Option<Arg<'_>>) -> Answer {
+    let fields = ["SERVICE_URN", "SERVICE_URL", "SERVICE_TYPE"];
+    let query = Query::read(Members::of(options)?, &fields)?;
+    let site = aggregate.site();
+    let services = [
+        (SLICE_AUTHORITY, site.slice_authority(), FEDERATION_PATH),
+        (MEMBER_AUTHORITY, site.slice_authority(), FEDERATION_PATH),
+        (AGGREGATE_MANAGER, site.aggregate(), AM_PATH),
+    ];
+    let records = services
+        .into_iter()
+        .filter(|(kind, ..)| only.is_none_or(|only| only == *kind))
+        .filter_map(|(kind, signer, path)| {
+            query.apply(json!({
+                "SERVICE_TYPE": kind,
+                "SERVICE_URN": signer.urn(),
+                "SERVICE_NAME": signer.urn().hrn(),
+                "SERVICE_URL": aggregate.address().url(path),
+                "SERVICE_CERT": signer.chain().to_pem(),
+            }))
+        });
+    Ok(records.collect())
+}

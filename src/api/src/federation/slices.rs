@@ -1,0 +1,158 @@
+//! Slices and their members.
+//!
+//! There are no projects to create or join. A client that names one gets a slice in the
+//! sub-authority of that name, which is the URN that it expects.
+
+use serde_json::{Value as Json, json};
+use tessera_model::registration::{Description, Registration};
+use tessera_model::time;
+use tessera_model::urn::Urn;
+
+use super::codes::Failure;
+use super::query::{Query, found};
+use super::{Answer, Context};
+use crate::xmlrpc::{Arg, ArgError};
+
+const MATCHED: [&str; 5] = [
+    "SLICE_URN",
+    "SLICE_UID",
+    "SLICE_NAME",
+    "SLICE_EXPIRED",
+    "SLICE_PROJECT_URN",
+];
+
+pub(super) async fn create(cx: &Context<'_>) -> Answer {
+    let fields = cx.fields()?;
+    let name = fields.need("SLICE_NAME")?.text()?;
+    let mut urn = cx.aggregate.slice_urn(&name)?;
+    if let Some(arg) = fields.get("SLICE_PROJECT_URN") {
+        let project: Urn = arg.parse()?;
+        let authority = format!("{}:{}", project.authority(), project.name());
+        urn = Urn::new(&authority, "slice", urn.name()).map_err(|error| arg.invalid(error))?;
+    }
+    let expires = fields.time("SLICE_EXPIRATION")?;
+    let description = description(cx)?.unwrap_or_default();
+    let slice = cx
+        .aggregate
+        .register(&cx.caller, &urn, expires, description)
+        .await?;
+    Ok(record(&slice))
+}
+
+pub(super) async fn update(cx: &Context<'_>) -> Answer {
+    let (urn, description) = (cx.subject()?.parse()?, description(cx)?);
+    if let Some(end) = cx.fields()?.time("SLICE_EXPIRATION")? {
+        cx.aggregate
+            .renew_registration(&cx.caller, &urn, end)
+            .await?;
+    }
+    if let Some(text) = description {
+        cx.aggregate.describe_slice(&cx.caller, &urn, text).await?;
+    }
+    Ok(record(&*cx.aggregate.registration(&cx.caller, &urn)?))
+}
+
+/// Searches the slices that the match names, or else the caller's own.
+pub(super) fn lookup(cx: &Context<'_>) -> Answer {
+    let query = Query::read(cx.options, &MATCHED)?;
+    let mut records = Vec::new();
+    if let Some(urns) = query.urns("SLICE_URN") {
+        for urn in urns {
+            let slice = found(cx.aggregate.registration(&cx.caller, &urn))?;
+            records.extend(slice.map(|slice| (urn.to_string(), record(&slice))));
+        }
+    } else {
+        let own = cx.aggregate.registrations_of(&cx.caller, cx.caller.urn())?;
+        records.extend(
+            own.iter()
+                .map(|slice| (slice.urn.to_string(), record(slice))),
+        );
+    }
+    Ok(query.select(records))
+}
+
+pub(super) fn lookup_members(cx: &Context<'_>) -> Answer {
+    let slice = cx
+        .aggregate
+        .registration(&cx.caller, &cx.subject()?.parse()?)?;
+    let entry = |member| json!({"SLICE_MEMBER": member, "SLICE_ROLE": role(&slice, member)});
+    Ok(slice.members.iter().map(entry).collect())
+}
+
+pub(super) fn lookup_for_member(cx: &Context<'_>) -> Answer {
+    let member = cx.subject()?.parse()?;
+    let slices = cx.aggregate.registrations_of(&cx.caller, &member)?;
+    let entries = slices.iter().map(|slice| {
+        json!({
+            "SLICE_URN": slice.urn,
+            "SLICE_UID": slice.uuid,
+            "SLICE_ROLE": role(slice, &member),
+            "EXPIRED": false,
+        })
+    });
+    Ok(entries.collect())
+}
+
+pub(super) async fn modify_membership(cx: &Context<'_>) -> Answer {
+    let list = |name| {
+        let items = cx.options.get(name).map(Arg::items).transpose()?;
+        Ok::<_, ArgError>(items.into_iter().flatten())
+    };
+    if list("members_to_change")?.next().is_some() {
+        return Err(Failure::not_implemented(
+            "roles cannot be changed, as every member has the same rights: add or remove members",
+        ));
+    }
+    let added: Vec<Urn> = list("members_to_add")?
+        .map(newcomer)
+        .collect::<Result<_, _>>()?;
+    let removed: Vec<Urn> = list("members_to_remove")?
+        .map(Arg::parse)
+        .collect::<Result<_, _>>()?;
+    cx.aggregate
+        .change_members(&cx.caller, &cx.subject()?.parse()?, &added, &removed)
+        .await?;
+    Ok(json!(true))
+}
+
+/// Someone who was meant only to watch must not be given control.
+fn newcomer(entry: Arg<'_>) -> Result<Urn, ArgError> {
+    let entry = entry.members()?;
+    match entry.get("SLICE_ROLE") {
+        Some(role) if !["MEMBER", "ADMIN"].contains(&&*role.text()?.to_ascii_uppercase()) => {
+            Err(role.invalid("every member has full control here, so use MEMBER"))
+        }
+        _ => entry.need("SLICE_MEMBER")?.parse(),
+    }
+}
+
+fn description(cx: &Context<'_>) -> Result<Option<Description>, ArgError> {
+    let Some(arg) = cx.fields()?.get("SLICE_DESCRIPTION") else {
+        return Ok(None);
+    };
+    let description = Description::new(&arg.text()?);
+    description.map(Some).map_err(|error| arg.invalid(error))
+}
+
+fn role(slice: &Registration, member: &Urn) -> &'static str {
+    if slice.creator == *member {
+        "LEAD"
+    } else {
+        "MEMBER"
+    }
+}
+
+/// Only live slices are ever found.
+fn record(slice: &Registration) -> Json {
+    let project = slice.urn.authority().rsplit_once(':');
+    json!({
+        "SLICE_URN": slice.urn,
+        "SLICE_UID": slice.uuid,
+        "SLICE_NAME": slice.urn.name(),
+        "SLICE_CREATION": time::format(slice.created),
+        "SLICE_EXPIRATION": time::format(slice.expires),
+        "SLICE_EXPIRED": false,
+        "SLICE_DESCRIPTION": slice.description,
+        "SLICE_PROJECT_URN": project.and_then(|(top, name)| Urn::new(top, "project", name).ok()),
+    })
+}

@@ -1,0 +1,61 @@
+//! Records of where a slice has slivers.
+//!
+//! Clients report these to the authority. This one reads them from its own aggregate instead, so
+//! they cannot go stale, and it keeps none about other aggregates.
+
+use serde_json::json;
+use tessera_model::time;
+use tessera_model::urn::Urn;
+use tessera_trust::Read;
+
+use super::codes::Failure;
+use super::query::{Query, found};
+use super::{Answer, Context};
+use crate::xmlrpc::ArgError;
+
+const MATCHED: [&str; 4] = [
+    "SLIVER_INFO_URN",
+    "SLIVER_INFO_SLICE_URN",
+    "SLIVER_INFO_AGGREGATE_URN",
+    "SLIVER_INFO_CREATOR_URN",
+];
+
+/// Answers a report that a sliver was made, renewed or deleted.
+pub(super) fn acknowledge(cx: &Context<'_>) -> Answer {
+    let named = match cx.subject {
+        Some(named) => named,
+        None => cx.fields()?.need("SLIVER_INFO_URN")?,
+    };
+    if cx.aggregate.urn().is_authority_over(&named.parse::<Urn>()?) {
+        Ok(json!(true))
+    } else {
+        Err(Failure::not_implemented(
+            "this authority knows only the slivers of its own aggregate: the others need no record",
+        ))
+    }
+}
+
+pub(super) fn lookup(cx: &Context<'_>) -> Answer {
+    let query = Query::read(cx.options, &MATCHED)?;
+    let urns = query.urns("SLIVER_INFO_SLICE_URN");
+    let mut records = Vec::new();
+    for urn in urns.ok_or(ArgError::Missing("SLIVER_INFO_SLICE_URN"))? {
+        let permit = cx.aggregate.permit_as::<Read>(&cx.caller, &urn);
+        let Some(slice) = found(permit.and_then(|permit| cx.aggregate.slice(&permit)))? else {
+            continue;
+        };
+        records.extend(slice.slivers.iter().map(|sliver| {
+            let urn = cx.aggregate.sliver_urn(sliver.id);
+            let record = json!({
+                "SLIVER_INFO_URN": urn,
+                "SLIVER_INFO_SLICE_URN": slice.urn,
+                "SLIVER_INFO_AGGREGATE_URN": cx.aggregate.urn(),
+                "SLIVER_INFO_CREATOR_URN": slice.owner,
+                "SLIVER_INFO_CREATION": time::format(slice.created),
+                "SLIVER_INFO_EXPIRATION": time::format(sliver.expires()),
+            });
+            (urn.to_string(), record)
+        }));
+    }
+    Ok(query.select(records))
+}

@@ -1,0 +1,84 @@
+//! GetVersion and ListResources: what the aggregate speaks, and what it has.
+
+use serde_json::{Value as Json, json};
+use tessera_aggregate::AdvertisementOptions;
+use tessera_model::slice::Selection;
+use tessera_rspec::{self as rspec, Version};
+
+use super::args::Context;
+use super::{Answer, Api, slivers, success};
+use crate::xmlrpc::credentials;
+
+/// The preferred one comes first.
+pub(super) const RSPEC_VERSIONS: [Version; 4] =
+    [Version::V3, Version::V2, Version::V0_2, Version::V0_1];
+
+pub(super) fn family(version: Version) -> &'static str {
+    match version {
+        Version::V3 => "GENI",
+        _ => "ProtoGENI",
+    }
+}
+
+pub(super) fn get_version(cx: &Context<'_>, api: Api) -> Answer {
+    let url = |api: Api| cx.aggregate.address().url(&api.path());
+    let mut version = json!({
+        "geni_api": api as u8,
+        "geni_api_versions": {"2": url(Api::V2), "3": url(Api::V3)},
+        "geni_request_rspec_versions": rspec_versions("request"),
+        "geni_ad_rspec_versions": rspec_versions("ad"),
+        "geni_am_type": ["tessera"],
+        "geni_am_code_version": env!("CARGO_PKG_VERSION"),
+        "geni_handles_speaksfor": true,
+        "urn": cx.aggregate.urn(),
+        "hrn": cx.aggregate.urn().hrn(),
+        "url": url(api),
+    });
+    if api == Api::V3 {
+        version["geni_credential_types"] = credentials::types("geni_type", "geni_version");
+        // A boolean by the API's text, but omni's acceptance suite takes only an integer.
+        version["geni_single_allocation"] = json!(0);
+        version["geni_allocate"] = json!("geni_disjoint");
+    }
+    success(version)
+}
+
+pub(super) fn list_resources(cx: Context<'_>, api: Api) -> Answer {
+    let cx = cx.signature(&["credentials", "options"])?;
+    let version = cx.rspec_version()?;
+    let rspec = match cx.options.get("geni_slice_urn") {
+        Some(slice) if api == Api::V3 => {
+            return Err(slice.invalid("call Describe for a slice's manifest").into());
+        }
+        Some(slice) => {
+            let permit = cx.aggregate.permit(&cx.presented()?, &slice.parse()?)?;
+            match slivers::unless_empty(cx.aggregate.survey(&permit, Selection::All))? {
+                Some(found) => slivers::described(&cx, &found, version),
+                None => cx.aggregate.empty_manifest(version),
+            }
+        }
+        None => {
+            let options = AdvertisementOptions {
+                version,
+                only_available: cx.options.flag("geni_available")?,
+                opstate: api == Api::V3,
+            };
+            let grant = cx.aggregate.any_grant(&cx.presented()?)?;
+            cx.aggregate.advertisement(&grant, options)?
+        }
+    };
+    success(cx.packed(rspec)?)
+}
+
+fn rspec_versions(schema: &str) -> Json {
+    let entry = |version: Version| {
+        json!({
+            "type": family(version),
+            "version": version,
+            "schema": version.schema(schema),
+            "namespace": version.namespace(),
+            "extensions": rspec::extensions(version),
+        })
+    };
+    RSPEC_VERSIONS.into_iter().map(entry).collect()
+}

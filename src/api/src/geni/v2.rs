@@ -1,0 +1,80 @@
+//! Version 2's own calls, in which all that a slice has here is one unit.
+
+use serde_json::{Value as Json, json};
+use tessera_aggregate::{Batch, Effect, Phase, Renewal};
+use tessera_model::account::accounts_for;
+use tessera_model::slice::Selection;
+use tessera_model::sliver::Stage;
+use tessera_model::time;
+
+use super::args::{self, Context};
+use super::{Answer, slivers, success, success_with};
+
+/// A slice has the first of these that any of its slivers has.
+const STATUSES: [&str; 4] = ["failed", "configuring", "unknown", "ready"];
+
+pub(super) async fn create_sliver(cx: Context<'_>) -> Answer {
+    let cx = cx.signature(&["slice_urn", "credentials", "rspec", "users", "options"])?;
+    let (permit, version) = (cx.slice()?, cx.rspec_version_or_default()?);
+    let accounts = accounts_for(args::users(cx.arg("users").ok())?, &[]);
+    let created = cx
+        .aggregate
+        .create_sliver(&permit, cx.request()?, accounts, Effect::Real)
+        .await?;
+    let manifest = cx
+        .aggregate
+        .manifest(&created.slice, &Selection::All, Stage::Held, version);
+    success_with(manifest, &created.warnings)
+}
+
+pub(super) fn sliver_status(cx: Context<'_>) -> Answer {
+    let cx = cx.signature(&["slice_urn", "credentials", "options"])?;
+    let found = cx.aggregate.survey(&cx.slice()?, Selection::All)?;
+    let seen = slivers::seen(&cx, &found);
+    let resources = seen.iter().map(|seen| {
+        json!({
+            "geni_urn": cx.aggregate.sliver_urn(seen.sliver.id),
+            "geni_client_id": seen.sliver.name(),
+            "geni_status": status(seen.phase),
+            "geni_expires": time::format(seen.sliver.expires()),
+            "geni_error": seen.error,
+        })
+    });
+    let is_present = |word: &&str| seen.iter().any(|seen| status(seen.phase) == *word);
+    success(json!({
+        "geni_urn": found.slice.urn,
+        "geni_status": STATUSES.into_iter().find(is_present),
+        "geni_expires": slivers::expiry(&found).map(time::format),
+        "geni_resources": resources.collect::<Json>(),
+    }))
+}
+
+pub(super) async fn renew_sliver(cx: Context<'_>) -> Answer {
+    let cx = cx.signature(&["slice_urn", "credentials", "expiration_time", "options"])?;
+    let (permit, renewal) = (cx.slice()?, cx.renewal()?);
+    let renewed = cx
+        .aggregate
+        .renew_slivers(&permit, &Batch::WHOLE, renewal)
+        .await?;
+    // omni parses the whole of `output` as the time that was granted.
+    let granted = slivers::expiry(&renewed).filter(|_| matches!(renewal, Renewal::AtMost(_)));
+    success_with(true, granted.map(time::format).as_slice())
+}
+
+pub(super) async fn delete_sliver(cx: Context<'_>) -> Answer {
+    let cx = cx.signature(&["slice_urn", "credentials", "options"])?;
+    cx.aggregate
+        .delete_slivers(&cx.slice()?, &Selection::All)
+        .await?;
+    success(true)
+}
+
+pub(super) fn status(phase: Phase) -> &'static str {
+    let [failed, configuring, unknown, ready] = STATUSES;
+    match phase {
+        Phase::Failed => failed,
+        Phase::Reserved | Phase::Starting | Phase::Stopping => configuring,
+        Phase::Stopped => unknown,
+        Phase::Ready | Phase::UpdatingUsers => ready,
+    }
+}

@@ -1,0 +1,127 @@
+//! Version 3's own calls, which take a slice or any of its slivers.
+
+use serde_json::json;
+use tessera_aggregate::Outcome;
+use tessera_model::slice::Action;
+use tessera_model::sliver::Stage;
+use tessera_rspec::Version;
+
+use super::args::{self, Context};
+use super::codes::Failure;
+use super::{Answer, slivers, success, success_with};
+use crate::xmlrpc::Code;
+
+const PLAIN: &[&str] = &["urns", "credentials", "options"];
+
+pub(super) async fn allocate(cx: Context<'_>) -> Answer {
+    let cx = cx.signature(&["slice_urn", "credentials", "rspec", "options"])?;
+    let (permit, version) = (cx.slice()?, cx.rspec_version_or_default()?);
+    let wish = cx.options.time("geni_end_time")?;
+    let outcome = cx.aggregate.allocate(&permit, cx.request()?, wish).await?;
+    with_manifest(&cx, &outcome, Stage::Wanted, version)
+}
+
+pub(super) async fn update(cx: Context<'_>) -> Answer {
+    let cx = cx.signature(&["urns", "credentials", "rspec", "options"])?;
+    let ((permit, batch), version) = (cx.slivers()?, cx.rspec_version_or_default()?);
+    let wish = cx.options.time("geni_end_time")?;
+    let outcome = cx
+        .aggregate
+        .update_slivers(&permit, &batch.selection, cx.request()?, wish)
+        .await?;
+    with_manifest(&cx, &outcome, Stage::Wanted, version)
+}
+
+pub(super) async fn provision(cx: Context<'_>) -> Answer {
+    let cx = cx.signature(PLAIN)?;
+    let ((permit, batch), version) = (cx.slivers()?, cx.rspec_version_or_default()?);
+    let users = args::users(cx.options.get("geni_users"))?;
+    let wish = cx.options.time("geni_end_time")?;
+    let outcome = cx.aggregate.provision(&permit, &batch, users, wish).await?;
+    with_manifest(&cx, &outcome, Stage::Held, version)
+}
+
+pub(super) async fn cancel(cx: Context<'_>) -> Answer {
+    let cx = cx.signature(PLAIN)?;
+    let ((permit, batch), version) = (cx.slivers()?, cx.rspec_version_or_default()?);
+    let outcome = cx.aggregate.cancel(&permit, &batch.selection).await?;
+    with_manifest(&cx, &outcome, Stage::Held, version)
+}
+
+pub(super) fn describe(cx: Context<'_>) -> Answer {
+    let cx = cx.signature(PLAIN)?;
+    let ((permit, batch), version) = (cx.slivers()?, cx.rspec_version()?);
+    let survey = cx.aggregate.survey(&permit, batch.selection);
+    let (rspec, slivers) = match slivers::unless_empty(survey)? {
+        Some(found) => {
+            let mut found = found.unless_shut_down()?;
+            if cx.options.flag("geni_cancelled")? {
+                found = found.without_pending();
+            }
+            let rspec = slivers::described(&cx, &found, version);
+            (rspec, slivers::list(&cx, &found))
+        }
+        None => (cx.aggregate.empty_manifest(version), json!([])),
+    };
+    success(json!({
+        "geni_rspec": cx.packed(rspec)?,
+        "geni_urn": permit.slice(),
+        "geni_slivers": slivers,
+    }))
+}
+
+pub(super) fn status(cx: Context<'_>) -> Answer {
+    let cx = cx.signature(PLAIN)?;
+    let (permit, batch) = cx.slivers()?;
+    let found = cx.aggregate.survey(&permit, batch.selection)?;
+    let slivers = slivers::list(&cx, &found.unless_shut_down()?);
+    success(json!({"geni_urn": permit.slice(), "geni_slivers": slivers}))
+}
+
+pub(super) async fn perform(cx: Context<'_>) -> Answer {
+    let cx = cx.signature(&["urns", "credentials", "action", "options"])?;
+    let (permit, batch) = cx.slivers()?;
+    let order = |action| cx.aggregate.operate(&permit, &batch, action);
+    let update = |users| cx.aggregate.update_users(&permit, &batch, users);
+    let outcome = match &*cx.arg("action")?.text()? {
+        "geni_start" => order(Action::Start).await,
+        "geni_stop" => order(Action::Stop).await,
+        "geni_restart" => order(Action::Restart).await,
+        "geni_update_users" => update(args::users(Some(cx.options.need("geni_users")?))?).await,
+        // The API leaves the keys undefined after this. Here the new ones already count, and stay.
+        "geni_updating_users_cancel" | "geni_update_users_cancel" => update(Vec::new()).await,
+        unknown => {
+            let output = format!(
+                "there is no action \"{unknown:.64}\": \
+                 use geni_start, geni_stop, geni_restart or geni_update_users"
+            );
+            return Err(Failure::new(Code::Unsupported, output));
+        }
+    };
+    success(slivers::list(&cx, &outcome?))
+}
+
+pub(super) async fn renew(cx: Context<'_>) -> Answer {
+    let cx = cx.signature(&["urns", "credentials", "expiration_time", "options"])?;
+    let ((permit, batch), renewal) = (cx.slivers()?, cx.renewal()?);
+    let outcome = cx.aggregate.renew_slivers(&permit, &batch, renewal).await?;
+    success(slivers::list(&cx, &outcome))
+}
+
+pub(super) async fn delete(cx: Context<'_>) -> Answer {
+    let cx = cx.signature(PLAIN)?;
+    let (permit, batch) = cx.slivers()?;
+    let outcome = cx
+        .aggregate
+        .delete_slivers(&permit, &batch.selection)
+        .await?;
+    success(slivers::list(&cx, &outcome))
+}
+
+fn with_manifest(cx: &Context<'_>, outcome: &Outcome, stage: Stage, version: Version) -> Answer {
+    let value = json!({
+        "geni_rspec": cx.aggregate.manifest(&outcome.slice, &outcome.selection, stage, version),
+        "geni_slivers": slivers::list(cx, outcome),
+    });
+    success_with(value, &outcome.warnings)
+}

@@ -1,0 +1,142 @@
+//! Triton's Packages API.
+//!
+//! It sits at the root of the listener, as its client drops any prefix from the URL it is given.
+
+mod ldap;
+mod problem;
+mod query;
+
+use std::sync::Arc;
+
+use axum::extract::{FromRequestParts, Path, Query, State};
+use axum::http::request::Parts;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{any, get};
+use axum::{Json, Router, middleware};
+use semver::Version;
+use serde_json::Value;
+use tessera_aggregate::{Aggregate, Waivers};
+use tessera_model::package::Attributes;
+
+use self::problem::Problem;
+use self::query::Parameters;
+use super::Routes;
+use super::json::{Body, restify};
+
+const DIALECT: restify::Dialect = restify::Dialect {
+    version: Version::new(7, 0, 0),
+    request_id: "request-id",
+    response_time: "response-time",
+};
+
+pub(super) fn routes() -> Routes {
+    Router::new()
+        .route("/packages", get(list).post(create))
+        .route("/packages/{uuid}", get(show).put(update).delete(delete))
+        .method_not_allowed_fallback(restify::no_method)
+        .route("/packages/{uuid}/{*rest}", any(restify::no_route))
+        .route_layer(middleware::from_fn_with_state(DIALECT, restify::headers))
+}
+
+type App = State<Arc<Aggregate>>;
+type Caller = super::caller::Caller<Problem>;
+type Answer = Result<Response, Problem>;
+
+/// The UUID in a path, which nobody has checked.
+struct Id(String);
+
+async fn list(State(aggregate): App, caller: Caller, Query(query): Query<Parameters>) -> Answer {
+    let Some(search) = query.search()? else {
+        return Ok(StatusCode::NOT_FOUND.into_response());
+    };
+    let page = aggregate.search_packages(&caller, &search)?;
+    let packages: Vec<&Attributes> = page.packages.iter().map(|it| &it.attributes).collect();
+    Ok(([("x-resource-count", page.total)], Json(packages)).into_response())
+}
+
+async fn show(
+    State(aggregate): App,
+    caller: Caller,
+    Id(uuid): Id,
+    Query(query): Query<Parameters>,
+) -> Answer {
+    let package = aggregate.package(&caller, &uuid, &query.exact_owners()?)?;
+    Ok(Json(&package.attributes).into_response())
+}
+
+async fn create(
+    State(aggregate): App,
+    caller: Caller,
+    Query(query): Query<Parameters>,
+    body: Body,
+) -> Answer {
+    let admin = caller.admin()?;
+    let (attributes, waivers) = input(query, &body)?;
+    let package = aggregate.add_package(&admin, attributes, waivers).await?;
+    let location = [(header::LOCATION, format!("/packages/{}", package.uuid))];
+    Ok((StatusCode::CREATED, location, Json(&package.attributes)).into_response())
+}
+
+async fn update(
+    State(aggregate): App,
+    caller: Caller,
+    Id(uuid): Id,
+    Query(query): Query<Parameters>,
+    body: Body,
+) -> Answer {
+    let admin = caller.admin()?;
+    let (changes, waivers) = input(query, &body)?;
+    let package = aggregate
+        .update_package(&admin, &uuid, changes, waivers)
+        .await?;
+    Ok(Json(&package.attributes).into_response())
+}
+
+async fn delete(
+    State(aggregate): App,
+    caller: Caller,
+    Id(uuid): Id,
+    Query(query): Query<Parameters>,
+    body: Body,
+) -> Answer {
+    let admin = caller.admin()?;
+    let force = is_set(input_bag(query, &body)?.get("force"));
+    aggregate.delete_package(&admin, &uuid, force).await?;
+    Ok(StatusCode::NO_CONTENT.into_response())
+}
+
+fn input(query: Parameters, body: &Body) -> Result<(Attributes, Waivers), Problem> {
+    let mut bag = input_bag(query, body)?;
+    let waivers = Waivers {
+        immutability: is_set(bag.remove("force").as_ref()),
+        validation: is_set(bag.remove("skip_validation").as_ref()),
+    };
+    Ok((bag, waivers))
+}
+
+/// The query's parameters and the body's members together. The body wins.
+fn input_bag(query: Parameters, body: &Body) -> Result<Attributes, Problem> {
+    let mut bag: Attributes = query
+        .0
+        .into_iter()
+        .map(|(name, text)| (name, text.into()))
+        .collect();
+    bag.append(&mut body.json()?);
+    Ok(bag)
+}
+
+fn is_set(flag: Option<&Value>) -> bool {
+    flag.is_some_and(|flag| flag == true || flag == "true")
+}
+
+impl<S: Send + Sync> FromRequestParts<S> for Id {
+    type Rejection = Response;
+
+    async fn from_request_parts(request: &mut Parts, state: &S) -> Result<Self, Response> {
+        match Path::from_request_parts(request, state).await {
+            Ok(Path(uuid)) => Ok(Self(uuid)),
+            Err(_) => Err(restify::no_route(request.uri.clone()).await),
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! The built-in Clearinghouse, whose federation is this one site.
+
+use serde_json::json;
+
+use super::{Answer, Context, success};
+use crate::{CH_PATH, CM_PATH, SA_PATH};
+
+pub(super) fn call(cx: &Context<'_>, method: &str) -> Option<Answer> {
+    Some(match method {
+        "GetVersion" => get_version(cx),
+        "GetCredential" => get_credential(cx),
+        "ListComponents" => list_components(cx),
+        "WhoAmI" => who_am_i(cx),
+        _ => return None,
+    })
+}
+
+fn get_version(cx: &Context<'_>) -> Answer {
+    let (urn, address) = (
+        cx.aggregate.site().clearinghouse().urn(),
+        cx.aggregate.address(),
+    );
+    success(json!({
+        "api": 1,
+        "urn": urn,
+        "hrn": urn.hrn(),
+        "url": address.url(CH_PATH),
+        "interface": "registry",
+        "hostname": address.hostname,
+        "code_tag": env!("CARGO_PKG_VERSION"),
+        "peers": {cx.aggregate.urn().to_string(): address.url(CM_PATH)},
+    }))
+}
+
+fn get_credential(cx: &Context<'_>) -> Answer {
+    success(
+        cx.aggregate
+            .self_credential(&cx.peer, cx.aggregate.site().clearinghouse().chain())?,
+    )
+}
+
+fn list_components(cx: &Context<'_>) -> Answer {
+    cx.aggregate.any_grant(&cx.presented()?)?;
+    let manager = cx.aggregate.site().aggregate();
+    success(json!([{
+        "urn": manager.urn(),
+        "hrn": manager.urn().hrn(),
+        "url": cx.aggregate.address().url(CM_PATH),
+        "gid": manager.chain().leaf().gid(),
+    }]))
+}
+
+/// Where an outside user's Slice Authority is, this Clearinghouse does not know.
+fn who_am_i(cx: &Context<'_>) -> Answer {
+    let url = if cx.peer.is_local() {
+        cx.aggregate.address().url(SA_PATH)
+    } else {
+        String::new()
+    };
+    success(
+        json!({"urn": cx.peer.urn(), "sa_urn": cx.peer.urn().sibling("authority", "sa"), "sa_url": url}),
+    )
+}

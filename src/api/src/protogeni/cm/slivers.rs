@@ -1,0 +1,90 @@
+//! The life of a sliver, from CreateSliver to DeleteSlice.
+
+use serde_json::json;
+use tessera_aggregate::access::Permit;
+use tessera_model::slice::{Action, Selection, Slice};
+use tessera_trust::{Control, Read};
+
+use crate::protogeni::codes::Failure;
+use crate::protogeni::{Answer, Context, keys, success, success_with};
+use crate::xmlrpc::ArgError;
+
+pub(super) async fn create_sliver(cx: &Context<'_>) -> Answer {
+    let permit = cx.slice_permit()?;
+    let accounts = keys::read(cx.args, permit.user())?;
+    let created = cx
+        .aggregate
+        .create_sliver(&permit, cx.request()?, accounts, cx.effect()?)
+        .await?;
+    credential_and_manifest(cx, &permit, &created.slice, &created.warnings)
+}
+
+pub(super) fn get_sliver(cx: &Context<'_>) -> Answer {
+    let permit = cx.slice_permit::<Read>()?;
+    let slice = cx.aggregate.slice(&permit)?;
+    success(cx.aggregate.sliver_credential(&permit, &slice)?)
+}
+
+pub(super) async fn renew_slice(cx: &Context<'_>) -> Answer {
+    let asked = cx.args.time("valid_until")?.or(cx.args.time("expiration")?);
+    cx.aggregate
+        .renew_slice(&cx.slice_permit()?, asked, cx.effect()?)
+        .await
+        .map_err(Failure::presuming_slice)?;
+    success(0)
+}
+
+pub(super) async fn bind_to_slice(cx: &Context<'_>) -> Answer {
+    let permit = cx.slice_permit()?;
+    let accounts = keys::read(cx.args, permit.user())?;
+    cx.aggregate
+        .bind(&permit, accounts, cx.effect()?)
+        .await
+        .map_err(Failure::presuming_slice)?;
+    success(0)
+}
+
+pub(super) async fn act(cx: &Context<'_>, action: Action) -> Answer {
+    let listed = cx.args.get("sliver_urns").or(cx.args.get("component_urns"));
+    let (permit, selection) = match (cx.args.get("slice_urn"), listed) {
+        (Some(_), _) => (cx.slice_permit()?, Selection::All),
+        (None, Some(urns)) => cx
+            .aggregate
+            .permit_for(&cx.presented()?, &urns.parse_items()?)?,
+        (None, None) => return Err(ArgError::Missing("slice_urn` or `sliver_urns").into()),
+    };
+    cx.aggregate
+        .act(&permit, action, &selection, cx.effect()?)
+        .await
+        .map_err(Failure::presuming_slice)?;
+    success(0)
+}
+
+pub(super) async fn delete_slice(cx: &Context<'_>) -> Answer {
+    let blocking = cx.args.flag("blocking")?;
+    let slice = cx
+        .aggregate
+        .delete_slice(&cx.slice_permit()?, cx.effect()?)
+        .await?;
+    if let Some(slice) = slice.filter(|_| blocking) {
+        cx.aggregate.wait_until_gone(slice).await;
+    }
+    success(0)
+}
+
+/// An array and not a struct, as the stock scripts unpack it by position.
+pub(super) fn credential_and_manifest(
+    cx: &Context<'_>,
+    permit: &Permit<Control>,
+    slice: &Slice,
+    warnings: &[String],
+) -> Answer {
+    let credential = cx.aggregate.sliver_credential(permit, slice)?;
+    success_with(
+        json!([
+            credential,
+            cx.aggregate.held_manifest(slice, &Selection::All)
+        ]),
+        warnings,
+    )
+}

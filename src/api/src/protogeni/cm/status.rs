@@ -1,0 +1,94 @@
+//! SliverStatus and WaitForStatus.
+
+use std::time::Duration;
+
+use serde_json::{Map, json};
+use tessera_aggregate::SliceStatus;
+use tessera_model::status::Status;
+use tessera_trust::Read;
+
+use crate::protogeni::{Answer, Context, success};
+
+/// The wait when `timeout` is 0 or left out, and the longest that is granted.
+const DEFAULT_WAIT: Duration = Duration::from_secs(30);
+const LONGEST_WAIT: Duration = Duration::from_secs(600);
+
+const STATUSES: [&str; 6] = [
+    "changing", "ready", "notready", "failed", "unknown", "mixed",
+];
+
+pub(super) fn sliver_status(cx: &Context<'_>) -> Answer {
+    let slice = cx
+        .aggregate
+        .slice_with_sliver(&cx.slice_permit::<Read>()?)?;
+    report(cx, &cx.aggregate.status_of(slice))
+}
+
+/// A failure ends any wait, as no other status will come of it.
+pub(super) async fn wait_for_status(cx: &Context<'_>) -> Answer {
+    let arg = cx.args.need("status")?;
+    let awaited = arg.text()?;
+    if !STATUSES.contains(&&*awaited) {
+        return Err(arg
+            .invalid(format_args!("use one of {}", STATUSES.join(", ")))
+            .into());
+    }
+    let patience = match cx.args.parse("timeout")? {
+        None | Some(0) => DEFAULT_WAIT,
+        Some(milliseconds) => Duration::from_millis(milliseconds).min(LONGEST_WAIT),
+    };
+    let is_over =
+        |status: &SliceStatus| [&*awaited, "failed"].contains(&status_word(status.summary()));
+    report(
+        cx,
+        &cx.aggregate
+            .wait_for_status(&cx.slice_permit()?, patience, is_over)
+            .await?,
+    )
+}
+
+fn report(cx: &Context<'_>, status: &SliceStatus) -> Answer {
+    let details: Map<_, _> = status
+        .held()
+        .map(|(sliver, own)| {
+            let component = sliver
+                .terms
+                .part
+                .node()
+                .map(|node| cx.aggregate.component_urn(&node.component));
+            let detail = json!({
+                "client_id": sliver.name(),
+                "component_urn": component.map_or_else(|| sliver.name().to_owned(), String::from),
+                "state": state_word(Some(own.started)),
+                "status": status_word(Some(own.status)),
+                "error": own.error.as_deref().unwrap_or_default(),
+            });
+            (cx.aggregate.sliver_urn(sliver.id).into(), detail)
+        })
+        .collect();
+    let mut report = json!({
+        "state": state_word(status.started()),
+        "status": status_word(status.summary()),
+        "error": status.first_error().unwrap_or_default(),
+    });
+    report["details"] = details.into();
+    success(report)
+}
+
+fn state_word(started: Option<bool>) -> &'static str {
+    match started {
+        Some(true) => "started",
+        Some(false) => "stopped",
+        None => "mixed",
+    }
+}
+
+fn status_word(status: Option<Status>) -> &'static str {
+    match status {
+        Some(Status::Changing) => "changing",
+        Some(Status::Ready) => "ready",
+        Some(Status::NotReady) => "notready",
+        Some(Status::Failed) => "failed",
+        None => "mixed",
+    }
+}

@@ -1,0 +1,101 @@
+//! The calls that give or take a ticket.
+
+use tessera_aggregate::access::Permit;
+use tessera_aggregate::{Error, Missing, Reserved};
+use tessera_model::slice::Selection;
+use tessera_model::urn::Urn;
+use tessera_trust::Control;
+
+use super::slivers::credential_and_manifest;
+use crate::protogeni::codes::Failure;
+use crate::protogeni::{Answer, Context, keys, success, success_with};
+use crate::xmlrpc::Code;
+
+pub(super) async fn get_ticket(cx: &Context<'_>) -> Answer {
+    let permit = cx.slice_permit()?;
+    ticket(
+        cx,
+        &cx.aggregate
+            .get_ticket(&permit, cx.request()?, cx.effect()?)
+            .await?,
+    )
+}
+
+pub(super) async fn update_ticket(cx: &Context<'_>) -> Answer {
+    let (permit, old) = (cx.slice_permit()?, cx.args.need("ticket")?.text()?);
+    ticket(
+        cx,
+        &cx.aggregate
+            .update_ticket(&permit, &old, cx.request()?, cx.effect()?)
+            .await?,
+    )
+}
+
+pub(super) async fn update_sliver(cx: &Context<'_>) -> Answer {
+    let permit = top_sliver_permit(cx).map_err(|failure| match failure.code {
+        Code::SearchFailed => Failure {
+            code: Code::BadArgs,
+            ..failure
+        },
+        _ => failure,
+    })?;
+    let updated = cx
+        .aggregate
+        .update_sliver(&permit, cx.request()?, cx.effect()?)
+        .await;
+    ticket(cx, &updated.map_err(Failure::presuming_slice)?)
+}
+
+pub(super) async fn redeem_ticket(cx: &Context<'_>) -> Answer {
+    let (permit, ticket) = (cx.slice_permit()?, cx.args.need("ticket")?.text()?);
+    let accounts = keys::read(cx.args, permit.user())?;
+    let redeemed = cx
+        .aggregate
+        .redeem_ticket(&permit, &ticket, accounts, cx.effect()?)
+        .await;
+    credential_and_manifest(
+        cx,
+        &permit,
+        &*redeemed.map_err(Failure::presuming_slice)?,
+        &[],
+    )
+}
+
+pub(super) async fn release_ticket(cx: &Context<'_>) -> Answer {
+    let (permit, ticket) = (cx.slice_permit()?, cx.args.need("ticket")?.text()?);
+    cx.aggregate
+        .release_ticket(&permit, &ticket, cx.effect()?)
+        .await?;
+    success(0)
+}
+
+pub(super) async fn delete_sliver(cx: &Context<'_>) -> Answer {
+    let slice = cx
+        .aggregate
+        .surrender(&top_sliver_permit(cx)?, cx.effect()?)
+        .await?;
+    success(cx.aggregate.ticket_document(&slice)?)
+}
+
+fn ticket(cx: &Context<'_>, reserved: &Reserved) -> Answer {
+    success_with(
+        cx.aggregate.ticket_document(&reserved.slice)?,
+        &reserved.warnings,
+    )
+}
+
+/// These calls act on a slice's whole sliver, so one of its nodes will not do as their target.
+fn top_sliver_permit(cx: &Context<'_>) -> Result<Permit<Control>, Failure> {
+    let arg = cx.args.need("sliver_urn")?;
+    let urn: Urn = arg.parse()?;
+    match cx
+        .aggregate
+        .permit_for(&cx.presented()?, std::slice::from_ref(&urn))?
+    {
+        _ if !urn.is("sliver") => Err(Error::from(Missing::Sliver(urn.into())).into()),
+        (permit, Selection::All) => Ok(permit),
+        _ => Err(arg
+            .invalid("it names one node or link: give the `sliver_urn` from Resolve of the slice")
+            .into()),
+    }
+}

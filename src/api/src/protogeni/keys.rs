@@ -1,0 +1,63 @@
+//! The `keys` argument: a flat list of the caller's keys, or a list of users with theirs.
+
+use serde_json::{Value as Json, json};
+use tessera_model::account::{Account, Login, SshKey};
+use tessera_model::urn::Urn;
+
+use crate::xmlrpc::{Arg, ArgError, Members};
+
+pub(super) fn read(args: Members<'_>, caller: &Urn) -> Result<Vec<Account>, ArgError> {
+    let Some(entries) = args.get("keys") else {
+        return Ok(Vec::new());
+    };
+    let mut own = Account {
+        login: Login::for_user(caller),
+        user: Some(caller.clone()),
+        keys: Vec::new(),
+    };
+    let mut accounts = Vec::new();
+    for entry in entries.items()? {
+        match entry.members().map(user).ok().transpose()?.flatten() {
+            Some(account) => accounts.push(account),
+            None => own.keys.extend(key(entry)?),
+        }
+    }
+    if !own.keys.is_empty() {
+        accounts.insert(0, own);
+    }
+    Ok(accounts)
+}
+
+pub(super) fn write(keys: &[SshKey]) -> Json {
+    keys.iter()
+        .map(|key| json!({"type": "ssh", "key": key}))
+        .collect()
+}
+
+/// The account that an entry describes, unless the entry is a bare key.
+fn user(entry: Members<'_>) -> Result<Option<Account>, ArgError> {
+    let user: Option<Urn> = entry.parse("urn")?;
+    let Some(login) = entry.parse("login")?.or(user.as_ref().map(Login::for_user)) else {
+        return Ok(None);
+    };
+    let keys = entry
+        .need("keys")?
+        .items()?
+        .filter_map(|entry| key(entry).transpose());
+    Ok(Some(Account {
+        login,
+        user,
+        keys: keys.collect::<Result<_, _>>()?,
+    }))
+}
+
+/// A key, as `{type, key}` or as a string. Keys of a type other than `ssh` are for other uses.
+fn key(entry: Arg<'_>) -> Result<Option<SshKey>, ArgError> {
+    let Ok(members) = entry.members() else {
+        return entry.parse().map(Some);
+    };
+    let is_ssh = members
+        .parse::<String>("type")?
+        .is_none_or(|kind| kind.eq_ignore_ascii_case("ssh"));
+    is_ssh.then(|| members.need("key")?.parse()).transpose()
+}

@@ -1,0 +1,76 @@
+//! The site's machines, for administrators.
+
+use axum::extract::State;
+use axum::routing::get;
+use axum::{Json, Router};
+use tessera_aggregate::access::Admin;
+use tessera_aggregate::{self as aggregate, Aggregate, Machine};
+use tessera_model::cluster::Health;
+use tessera_support::telemetry::metrics::Scrape;
+
+use super::{Answer, App, Caller, Routes, wire};
+
+pub(super) fn routes() -> Routes {
+    Router::new().route("/cluster", get(show))
+}
+
+pub(super) fn measure(
+    scrape: &Scrape,
+    aggregate: &Aggregate,
+    admin: &Admin,
+) -> aggregate::Result<()> {
+    let machines = aggregate.all_machines(admin)?;
+    let count = |word| {
+        let is_so = |it: &&Machine| status(&it.member.health).0 == word;
+        ([word], machines.iter().filter(is_so).count() as u64)
+    };
+    scrape.gauge(
+        "tessera_machines",
+        "The machines that run nodes, as they were last seen",
+        ["status"],
+        ["online", "closed", "offline"].map(count),
+    )?;
+    Ok(scrape.gauge(
+        "tessera_cluster_reachable",
+        "Whether the machines can be reached",
+        [],
+        [([], u64::from(aggregate.cluster().outage.is_none()))],
+    )?)
+}
+
+async fn show(State(aggregate): App, caller: Caller) -> Answer<wire::Cluster> {
+    let machines = aggregate.all_machines(&caller.admin()?)?;
+    Ok(Json(wire::Cluster {
+        outage: aggregate.cluster().outage.clone(),
+        machines: machines.into_iter().map(describe).collect(),
+    }))
+}
+
+fn describe(machine: Machine) -> wire::Machine {
+    let (status, reason) = status(&machine.member.health);
+    wire::Machine {
+        status: status.to_owned(),
+        reason: reason.cloned(),
+        name: machine.name,
+        architecture: machine.member.architecture,
+        cores: machine.member.cores,
+        memory_mib: machine.member.memory_mib,
+        exclusive: machine.held.exclusive > 0,
+        held: wire::Share {
+            nodes: machine.held.nodes,
+            memory_mib: machine.held.memory_mib,
+        },
+        limits: wire::Share {
+            nodes: machine.most_nodes,
+            memory_mib: machine.most_memory_mib,
+        },
+    }
+}
+
+fn status(health: &Health) -> (&'static str, Option<&String>) {
+    match health {
+        Health::Online => ("online", None),
+        Health::Closed(why) => ("closed", Some(why)),
+        Health::Lost(why) => ("offline", Some(why)),
+    }
+}

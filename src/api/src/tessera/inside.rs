@@ -1,0 +1,90 @@
+//! What goes on inside one node: the caller's login, its start-up services, and what it uses.
+
+use std::sync::Arc;
+
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use axum::routing::get;
+use axum::{Extension, Json, Router};
+use serde::Serialize;
+use tessera_aggregate::Error;
+use tessera_model::account::Login;
+use tessera_node::client;
+use tessera_node::{Doorway, Meter};
+use tessera_trust::Read;
+
+use super::{Answer, App, Caller, Problem, Routes};
+
+pub(super) fn routes() -> Routes {
+    Router::new()
+        .route("/slices/{name}/nodes/{node}/login", get(login))
+        .route("/slices/{name}/nodes/{node}/logs", get(logs))
+        .route("/slices/{name}/nodes/{node}/usage", get(usage))
+}
+
+type Names = Path<(String, String)>;
+
+#[derive(Serialize)]
+struct Log {
+    service: String,
+    /// `None` until it has ended.
+    status: Option<u8>,
+    log: String,
+}
+
+/// All but the memory count up from the node's boot.
+#[derive(Serialize)]
+struct Usage {
+    cpu_seconds: f64,
+    memory_bytes: u64,
+    received_bytes: u64,
+    sent_bytes: u64,
+}
+
+async fn login(State(aggregate): App, caller: Caller, Path((slice, node)): Names) -> Answer<Login> {
+    let slice = aggregate.slice_called(&caller, &slice)?;
+    Ok(Json(aggregate.own_login(&caller, &slice, &node)?.1))
+}
+
+/// Whoever may read them is whoever may log in.
+async fn logs(
+    State(aggregate): App,
+    caller: Caller,
+    Path((slice, node)): Names,
+    Extension(doorway): Extension<Arc<dyn Doorway>>,
+) -> Answer<Vec<Log>> {
+    let (node, _) =
+        aggregate.own_login(&caller, &aggregate.slice_called(&caller, &slice)?, &node)?;
+    let stream = doorway.connect(node).await.map_err(|_| not_running())?;
+    let services = client::services(stream).await;
+    let services = services.map_err(|why| Problem(StatusCode::BAD_GATEWAY, why.to_string()))?;
+    let logs = services.outcomes.into_iter().map(|outcome| Log {
+        service: outcome.service,
+        status: outcome.status,
+        log: outcome.log_tail,
+    });
+    Ok(Json(logs.collect()))
+}
+
+async fn usage(
+    State(aggregate): App,
+    caller: Caller,
+    Path((slice, node)): Names,
+    Extension(meter): Extension<Arc<dyn Meter>>,
+) -> Answer<Usage> {
+    let permit = aggregate.permit_called::<Read>(&caller, &slice)?;
+    let node = aggregate.node_called(&permit, &node)?;
+    let readings = meter.read(vec![node]).await.map_err(Error::internal)?;
+    let reading = readings.get(&node).ok_or_else(not_running)?;
+    Ok(Json(Usage {
+        cpu_seconds: reading.cpu.as_secs_f64(),
+        memory_bytes: reading.memory_bytes,
+        received_bytes: reading.received_bytes,
+        sent_bytes: reading.sent_bytes,
+    }))
+}
+
+fn not_running() -> Problem {
+    let why = "the node is not running: wait until it is ready, or restart it";
+    Problem(StatusCode::CONFLICT, why.to_owned())
+}

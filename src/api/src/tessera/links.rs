@@ -1,0 +1,97 @@
+//! Changing a slice's links, and capturing what they carry.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::http::request::Parts;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use futures_util::StreamExt;
+use tessera_aggregate::{Aggregate, Error, Result};
+use tessera_model::ids::{SliceId, SliverId};
+use tessera_model::topology::LinkSpec;
+use tessera_node::Wiretap;
+use tokio::sync::Semaphore;
+use tokio::time::sleep;
+
+use super::{Answer, App, Body, Caller, Problem, slices, wire};
+use crate::caller;
+
+/// How soon a capture ends once its caller may no longer have it.
+const RECHECK: Duration = Duration::from_secs(2);
+const MAX_CAPTURES: usize = 128;
+
+static CAPTURES: Semaphore = Semaphore::const_new(MAX_CAPTURES);
+
+/// Answers with the slice, once the change is in effect.
+pub(super) async fn change(
+    State(aggregate): App,
+    caller: Caller,
+    Path((slice, link)): Path<(String, String)>,
+    body: Body,
+) -> Answer<wire::Slice> {
+    let permit = aggregate.permit_called(&caller, &slice)?;
+    let slice = aggregate.change_link(&permit, &link, &body.json()?).await?;
+    Ok(Json(slices::describe(&aggregate, slice)))
+}
+
+/// Streams pcap until the caller hangs up, loses the right to it, or the link or the server goes.
+pub(super) async fn capture(
+    State(aggregate): App,
+    Path(names): Path<(String, String)>,
+    request: Parts,
+) -> Result<Response, Problem> {
+    let (slice, link) = admit(&aggregate, &request, &names).await?;
+    let busy = |why: String| Problem(StatusCode::SERVICE_UNAVAILABLE, why);
+    let place = CAPTURES.try_acquire().map_err(|_| {
+        busy(format!(
+            "{MAX_CAPTURES} captures are running here, which is the most: end one"
+        ))
+    })?;
+    let wiretap: Option<&Arc<dyn Wiretap>> = request.extensions.get();
+    let wiretap = wiretap.ok_or_else(|| busy("the server is not running: start it".into()))?;
+    let pcap = wiretap.tap(slice, link).await.map_err(Error::internal)?;
+    let pcap =
+        pcap.ok_or_else(|| busy("the link is not built yet: wait until it is ready".into()))?;
+    let is_over = async move {
+        let _place = place;
+        let while_admitted = async {
+            sleep(RECHECK).await;
+            while admit(&aggregate, &request, &names).await.ok() == Some((slice, link)) {
+                sleep(RECHECK).await;
+            }
+        };
+        aggregate.until_stopping(while_admitted).await;
+    };
+    let body = axum::body::Body::from_stream(pcap.take_until(is_over).map(Ok::<_, Infallible>));
+    let kind = [(header::CONTENT_TYPE, "application/vnd.tcpdump.pcap")];
+    Ok((kind, body).into_response())
+}
+
+pub(super) fn describe(link: &LinkSpec) -> wire::Link {
+    let ends = link.members.iter().map(|member| wire::LinkEnd {
+        node: member.node.clone(),
+        interface: member.interface.clone(),
+        outbound: member.outbound,
+        inbound: member.inbound,
+    });
+    wire::Link {
+        id: link.name.clone(),
+        members: link.members.iter().map(|it| it.node.clone()).collect(),
+        down: link.down,
+        shaping: ends.collect(),
+    }
+}
+
+async fn admit(
+    aggregate: &Aggregate,
+    request: &Parts,
+    (slice, link): &(String, String),
+) -> Result<(SliceId, SliverId)> {
+    let caller = caller::principal(aggregate, request).await?;
+    let permit = aggregate.permit_called(&caller, slice)?;
+    aggregate.link_to_capture(&permit, link)
+}

@@ -1,0 +1,141 @@
+//! Slices, whichever API made them.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Path, State};
+use tessera_aggregate::{Aggregate, Effect, SliceStatus};
+use tessera_model::slice::Slice;
+use tessera_model::sliver::{Node, Stage};
+use tessera_model::status::Status;
+use tessera_trust::Read;
+
+use super::{Answer, App, Body, Caller, links, wire};
+
+pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<wire::Slice>> {
+    Ok(Json(
+        aggregate
+            .slices_of(&caller)?
+            .into_iter()
+            .map(|slice| describe(&aggregate, slice))
+            .collect(),
+    ))
+}
+
+pub(super) async fn show(
+    State(aggregate): App,
+    caller: Caller,
+    Path(name): Path<String>,
+) -> Answer<wire::Slice> {
+    let permit = aggregate.permit_called::<Read>(&caller, &name)?;
+    Ok(Json(describe(
+        &aggregate,
+        aggregate.slice_with_sliver(&permit)?,
+    )))
+}
+
+/// Answers once nothing in the slice is changing, or after a few seconds.
+pub(super) async fn settled(
+    State(aggregate): App,
+    caller: Caller,
+    Path(name): Path<String>,
+) -> Answer<wire::Slice> {
+    let permit = aggregate.permit_called::<Read>(&caller, &name)?;
+    let is_settled = |now: &SliceStatus| now.held().all(|(_, it)| it.status != Status::Changing);
+    let status = aggregate.wait_for_status(&permit, super::images::PATIENCE, is_settled);
+    Ok(Json(describe(&aggregate, status.await?.slice)))
+}
+
+/// Answers once the slice's nodes are gone.
+pub(super) async fn delete(
+    State(aggregate): App,
+    caller: Caller,
+    Path(name): Path<String>,
+) -> Answer<()> {
+    let permit = aggregate.permit_called(&caller, &name)?;
+    if let Some(slice) = aggregate.delete_slice(&permit, Effect::Real).await? {
+        aggregate.wait_until_gone(slice).await;
+    }
+    Ok(Json(()))
+}
+
+pub(super) async fn shutdown(
+    State(aggregate): App,
+    caller: Caller,
+    Path(name): Path<String>,
+    body: Body,
+) -> Answer<wire::Shutdown> {
+    let (overseer, body) = (caller.admin()?.overseer(), body.json::<wire::Shutdown>()?);
+    aggregate
+        .impound(
+            &overseer,
+            &aggregate.slice_called(&caller, &name)?,
+            body.clear,
+            Effect::Real,
+        )
+        .await?;
+    Ok(Json(body))
+}
+
+pub(super) fn describe(aggregate: &Aggregate, slice: Arc<Slice>) -> wire::Slice {
+    let status = aggregate.status_of(slice);
+    let slice = &status.slice;
+    let nodes = status.held().filter_map(|(sliver, own)| {
+        let node = sliver.terms.part.node()?;
+        Some(wire::Node {
+            id: sliver.name().to_owned(),
+            status: word(Some(own.status)).to_owned(),
+            booted: own.started && own.caught_up,
+            services: node.spec.services.len(),
+            services_running: own.services_running,
+            error: own.error.clone(),
+            machine: node.component.clone(),
+            port: node.port,
+            hostname: aggregate.node_hostname(slice, node),
+            interfaces: interfaces(node),
+        })
+    });
+    let links = slice
+        .links(Stage::Held)
+        .map(|(_, link)| links::describe(link));
+    wire::Slice {
+        name: slice.urn.name().to_owned(),
+        urn: slice.urn.clone(),
+        owner: slice.owner.clone(),
+        status: summary(&status).to_owned(),
+        expires: slice.expires().or(slice.ticket_expires()),
+        egress: aggregate.has_egress(slice),
+        nodes: nodes.collect(),
+        links: links.collect(),
+    }
+}
+
+fn interfaces(node: &Node) -> Vec<wire::Interface> {
+    node.interfaces()
+        .map(|(spec, granted)| wire::Interface {
+            id: spec.name.clone(),
+            device: format!("eth{}", granted.number),
+            address: spec.fixed_address().map(|address| address.to_string()),
+        })
+        .collect()
+}
+
+fn summary(status: &SliceStatus) -> &'static str {
+    match &*status.slice {
+        Slice {
+            shutdown: Some(_), ..
+        } => "shutdown",
+        Slice { top: None, .. } => "reserved",
+        _ => word(status.summary()),
+    }
+}
+
+fn word(status: Option<Status>) -> &'static str {
+    match status {
+        Some(Status::Changing) => "changing",
+        Some(Status::Ready) => "ready",
+        Some(Status::NotReady) => "stopped",
+        Some(Status::Failed) => "failed",
+        None => "mixed",
+    }
+}

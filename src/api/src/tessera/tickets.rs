@@ -1,0 +1,37 @@
+//! The latest tickets, and what became of them.
+
+use axum::Json;
+use axum::extract::State;
+use serde::Serialize;
+use tessera_model::history::TicketEnd;
+use tessera_model::time::Timestamp;
+use tessera_model::urn::Urn;
+
+use super::{Answer, App, Caller};
+
+const MAX_LISTED: usize = 500;
+
+#[derive(Serialize)]
+pub(super) struct Ticket {
+    serial: u64,
+    slice: Urn,
+    holder: Urn,
+    issued: Timestamp,
+    /// `None` while it is open.
+    outcome: Option<TicketEnd>,
+    ended: Option<Timestamp>,
+}
+
+/// Newest first.
+pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<Ticket>> {
+    let records = aggregate.ticket_history(&caller.admin()?.overseer())?;
+    let tickets = records.iter().rev().take(MAX_LISTED).map(|record| Ticket {
+        serial: record.serial,
+        slice: record.slice.clone(),
+        holder: record.holder.clone(),
+        issued: record.issued,
+        outcome: record.end.map(|(how, _)| how),
+        ended: record.end.map(|(_, at)| at),
+    });
+    Ok(Json(tickets.collect()))
+}

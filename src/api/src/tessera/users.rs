@@ -1,0 +1,92 @@
+//! Enrolled users.
+
+use axum::Json;
+use axum::extract::{Path, State};
+use tessera_aggregate::{Enrolment, Error, Invalid, NewUser, Result};
+use tessera_model::account::SshKey;
+use tessera_model::user::User;
+use tessera_trust::Chain;
+
+use super::{Answer, App, Body, Caller, wire};
+
+pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<wire::User>> {
+    let users = aggregate.users(&caller.admin()?)?;
+    Ok(Json(
+        users
+            .iter()
+            .map(|user| describe(user))
+            .collect::<Result<_>>()?,
+    ))
+}
+
+pub(super) async fn add(
+    State(aggregate): App,
+    caller: Caller,
+    body: Body,
+) -> Answer<wire::Enrolment> {
+    let by = caller.admin()?;
+    let new: wire::NewUser = body.json()?;
+    let new = NewUser {
+        keys: parse_keys(&new.keys)?,
+        name: new.name,
+        admin: new.admin,
+        groups: new.groups,
+    };
+    enrolment(aggregate.add_user(&by, new).await?)
+}
+
+pub(super) async fn renew(
+    State(aggregate): App,
+    caller: Caller,
+    Path(name): Path<String>,
+    body: Body,
+) -> Answer<wire::Enrolment> {
+    let by = caller.admin()?;
+    let keys = parse_keys(&body.json::<wire::Renewal>()?.keys)?;
+    enrolment(aggregate.renew_user(&by, &name, keys).await?)
+}
+
+pub(super) async fn revoke(
+    State(aggregate): App,
+    caller: Caller,
+    Path(name): Path<String>,
+) -> Answer<wire::User> {
+    let user = aggregate.revoke_user(&caller.admin()?, &name).await?;
+    Ok(Json(describe(&user)?))
+}
+
+fn parse_keys(keys: &[String]) -> Result<Vec<SshKey>> {
+    keys.iter()
+        .map(|key| Ok(key.parse().map_err(Invalid::Account)?))
+        .collect()
+}
+
+fn enrolment(
+    Enrolment {
+        user,
+        identity,
+        password,
+    }: Enrolment,
+) -> Answer<wire::Enrolment> {
+    Ok(Json(wire::Enrolment {
+        user: describe(&user)?,
+        identity: identity.into(),
+        password,
+    }))
+}
+
+fn describe(user: &User) -> Result<wire::User> {
+    Ok(wire::User {
+        name: user.urn.name().to_owned(),
+        urn: user.urn.clone(),
+        uuid: user.uuid,
+        number: user.number,
+        admin: user.admin,
+        groups: user.groups.iter().map(|group| group.name.clone()).collect(),
+        certificate_expires: Chain::parse(&user.certificate)
+            .map_err(Error::internal)?
+            .leaf()
+            .not_after(),
+        revoked: user.revoked,
+    })
+}

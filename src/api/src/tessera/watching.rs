@@ -1,0 +1,152 @@
+//! What administrators watch: the audit trail, capacity, and metrics.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, State};
+use axum::http::header;
+use axum::response::IntoResponse;
+use serde::{Deserialize, Serialize};
+use tessera_aggregate::access::Admin;
+use tessera_aggregate::pools::Reader;
+use tessera_aggregate::{self as aggregate, Aggregate, Error};
+use tessera_model::audit::{AuditEntry, CapacitySample};
+use tessera_model::ledger::Usage;
+use tessera_support::telemetry::metrics::{self, Scrape};
+
+use super::{Answer, App, Caller, Problem};
+
+const DEFAULT_PAGE: usize = 100;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Page {
+    limit: Option<usize>,
+    before: Option<u64>,
+    slice: Option<String>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Capacity {
+    limits: Limits,
+    held: Usage,
+    history: Vec<Arc<CapacitySample>>,
+}
+
+#[derive(Serialize)]
+struct Limits {
+    nodes: u64,
+    links: u64,
+    memory_mib: u64,
+    storage_mib: Option<u64>,
+}
+
+pub(super) async fn audit(
+    State(aggregate): App,
+    caller: Caller,
+    page: Result<Query<Page>, QueryRejection>,
+) -> Answer<Vec<Arc<AuditEntry>>> {
+    let admin = caller.admin()?;
+    let page = page.map_err(|refusal| Problem(refusal.status(), refusal.body_text()))?;
+    let limit = page.limit.unwrap_or(DEFAULT_PAGE);
+    let entries = aggregate.audit_trail(&admin, page.slice.as_deref(), page.before, limit)?;
+    Ok(Json(entries))
+}
+
+pub(super) async fn capacity(State(aggregate): App, caller: Caller) -> Answer<Capacity> {
+    let admin = caller.admin()?;
+    Ok(Json(Capacity {
+        limits: limits(&aggregate),
+        held: aggregate.held(&admin)?,
+        history: aggregate.capacity_history(&admin)?,
+    }))
+}
+
+pub(super) async fn metrics(
+    State(aggregate): App,
+    caller: Caller,
+) -> Result<impl IntoResponse, Problem> {
+    let (admin, scrape) = (caller.admin()?, Scrape::default());
+    measure_capacity(&scrape, &aggregate, &admin)?;
+    super::cluster::measure(&scrape, &aggregate, &admin)?;
+    measure_backlog(&scrape, &aggregate, &admin)?;
+    measure_pools(&scrape, &aggregate, &aggregate.pool_reader(Some(&caller))?)?;
+    let text = scrape.finish().map_err(Error::internal)?;
+    Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text))
+}
+
+fn limits(aggregate: &Aggregate) -> Limits {
+    let site = aggregate.site_limits();
+    Limits {
+        nodes: site.nodes,
+        links: site.links,
+        memory_mib: site.memory_mib,
+        storage_mib: aggregate.settings().capacity.storage_mib,
+    }
+}
+
+fn measure_capacity(
+    scrape: &Scrape,
+    aggregate: &Aggregate,
+    admin: &Admin,
+) -> aggregate::Result<()> {
+    let (held, limits) = (aggregate.held(admin)?, limits(aggregate));
+    let resources = [
+        ("slices", held.slices, None),
+        ("nodes", held.nodes, Some(limits.nodes)),
+        ("links", held.links, Some(limits.links)),
+        ("memory_mib", held.memory_mib, Some(limits.memory_mib)),
+        ("storage_mib", held.storage_mib, limits.storage_mib),
+    ];
+    scrape.gauge(
+        "tessera_capacity_held",
+        "What is held or promised, through any API",
+        ["resource"],
+        resources.map(|(name, held, _)| ([name], held)),
+    )?;
+    Ok(scrape.gauge(
+        "tessera_capacity_limit",
+        "What the site admits",
+        ["resource"],
+        (resources.into_iter()).filter_map(|(name, _, limit)| Some(([name], limit?))),
+    )?)
+}
+
+fn measure_backlog(scrape: &Scrape, aggregate: &Aggregate, admin: &Admin) -> aggregate::Result<()> {
+    let backlog = aggregate.backlog(admin)?;
+    scrape.gauge(
+        "tessera_reconciler_backlog",
+        "Slices whose last change has not been carried out yet",
+        [],
+        [([], backlog.slices)],
+    )?;
+    Ok(scrape.gauge(
+        "tessera_failed_slivers",
+        "Nodes and links that failed, and are being tried again",
+        [],
+        [([], backlog.failed_slivers)],
+    )?)
+}
+
+fn measure_pools(scrape: &Scrape, aggregate: &Aggregate, reader: &Reader) -> aggregate::Result<()> {
+    let pools = aggregate.pool_statuses(reader)?;
+    scrape.gauge(
+        "tessera_pool_size",
+        "How many VMs a pool is to keep ready",
+        ["pool"],
+        (pools.iter()).map(|it| ([it.pool.name.as_str()], it.pool.size.into())),
+    )?;
+    let levels = pools.iter().flat_map(|it| {
+        let states = [
+            ("requested", it.stock.requested),
+            ("pending", it.stock.pending),
+            ("ready", it.stock.ready),
+            ("running", it.stock.running),
+            ("completed", it.stock.completed),
+        ];
+        states.map(|(state, count)| ([it.pool.name.as_str(), state], count as u64))
+    });
+    let help = "A pool's VMs in each state";
+    Ok(scrape.gauge("tessera_pool_vms", help, ["pool", "state"], levels)?)
+}

@@ -1,0 +1,290 @@
+//! The bodies of Tessera's own JSON API, shared by the server and the commands.
+
+use serde::{Deserialize, Serialize};
+use tessera_model::time::Timestamp;
+use tessera_model::topology::Shaping;
+use tessera_model::urn::Urn;
+use uuid::Uuid;
+
+#[derive(Serialize, Deserialize)]
+pub struct NodeTemplate {
+    pub id: u64,
+    pub name: String,
+    pub owner: String,
+    pub group: String,
+    pub mode: String,
+    pub image: Option<String>,
+    pub package: Option<String>,
+    pub start_script: Option<String>,
+    pub attributes: std::collections::BTreeMap<String, String>,
+}
+
+/// What is absent stays. An empty image, package or script, and a null attribute, is removed.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct NodeTemplateChange {
+    pub name: Option<String>,
+    pub mode: Option<String>,
+    pub image: Option<String>,
+    pub package: Option<String>,
+    pub start_script: Option<String>,
+    pub attributes: std::collections::BTreeMap<String, Option<String>>,
+}
+
+#[derive(Deserialize)]
+pub struct Problem {
+    pub error: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Cluster {
+    /// Why it cannot be reached. The machines are then as they were last seen.
+    pub outage: Option<String>,
+    pub machines: Vec<Machine>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Machine {
+    pub name: String,
+    /// `online`, `closed` to new nodes, or `offline`.
+    pub status: String,
+    pub reason: Option<String>,
+    pub architecture: String,
+    pub cores: u32,
+    pub memory_mib: u64,
+    /// Whether an exclusive node has it.
+    pub exclusive: bool,
+    pub held: Share,
+    pub limits: Share,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Share {
+    pub nodes: u64,
+    pub memory_mib: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Site {
+    pub authority: String,
+    pub aggregate: Urn,
+    pub hostname: String,
+    pub url: String,
+    /// The URL for clients on the server's own machine.
+    pub local_url: String,
+    /// The root certificate, as PEM.
+    pub root: String,
+    pub host_key: String,
+    /// The gateway's port for `ssh -J`, and what the host names that it takes end in.
+    pub jump_port: Option<u16>,
+    pub domain: String,
+    pub slice_days: i64,
+    /// Whether the caller is an administrator.
+    pub is_admin: bool,
+    /// What the site cannot do on its machine.
+    pub notices: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewUser {
+    pub name: String,
+    #[serde(default)]
+    pub admin: bool,
+    #[serde(default)]
+    pub groups: Vec<String>,
+    #[serde(default)]
+    pub keys: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Renewal {
+    #[serde(default)]
+    pub keys: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewToken {
+    #[serde(default)]
+    pub label: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Token {
+    pub id: String,
+    /// The secret itself, when it has just been made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub token: Option<String>,
+    pub user: String,
+    pub label: String,
+    pub created: Timestamp,
+    pub last_used: Option<Timestamp>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct User {
+    pub name: String,
+    pub urn: Urn,
+    pub uuid: Uuid,
+    pub number: u64,
+    pub admin: bool,
+    pub groups: Vec<String>,
+    pub certificate_expires: Timestamp,
+    pub revoked: Option<Timestamp>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Enrolment {
+    pub user: User,
+    pub identity: Identity,
+    pub password: String,
+}
+
+/// A certificate chain and its private key, as PEM.
+#[derive(Serialize, Deserialize)]
+pub struct Identity {
+    pub certificate: String,
+    pub key: String,
+}
+
+/// A file's contents, as base64.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct File {
+    pub base64: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Image {
+    pub name: String,
+    pub urn: Urn,
+    pub default: bool,
+    pub os: String,
+    pub version: Option<String>,
+    pub source: String,
+    /// The image that it was saved over.
+    pub base: Option<String>,
+    pub created: Timestamp,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewImage {
+    pub name: String,
+    /// The folder in the server's library that `tessera image import` has filled.
+    pub staged: Uuid,
+    pub source: String,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SavedImage {
+    pub name: String,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewSnapshot {
+    pub name: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Snapshot {
+    pub node: String,
+    pub name: String,
+    pub created: Timestamp,
+    /// `taking`, `ready` or `failed`.
+    pub status: String,
+    pub error: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Trusted {
+    /// `root` or `crl`.
+    pub kind: String,
+    pub fingerprint: String,
+    pub authority: Option<Urn>,
+    /// When a root expires, or a CRL is due to be replaced.
+    pub until: Option<Timestamp>,
+    pub note: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Inspection {
+    pub accepted: bool,
+    pub text: String,
+    pub details: serde_json::Value,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Prolongation {
+    pub until: Timestamp,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Shutdown {
+    #[serde(default)]
+    pub clear: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Slice {
+    pub name: String,
+    pub urn: Urn,
+    pub owner: Urn,
+    pub status: String,
+    pub expires: Option<Timestamp>,
+    /// Whether its nodes can reach outside hosts.
+    pub egress: bool,
+    pub nodes: Vec<Node>,
+    pub links: Vec<Link>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Node {
+    pub id: String,
+    pub status: String,
+    /// Whether it is up, which it can be while the slice's start as a whole is still `changing`.
+    pub booted: bool,
+    /// How many start-up services it has.
+    pub services: usize,
+    pub services_running: bool,
+    /// Why it failed, or for a node that is ready, which start-up service did.
+    pub error: Option<String>,
+    /// The machine that it is on.
+    #[serde(default)]
+    pub machine: String,
+    /// The gateway's port for it.
+    pub port: u16,
+    /// The name by which the gateway's jump port knows it.
+    pub hostname: String,
+    pub interfaces: Vec<Interface>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Interface {
+    pub id: String,
+    pub device: String,
+    pub address: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Link {
+    pub id: String,
+    pub members: Vec<String>,
+    pub down: bool,
+    /// One for each of `members`.
+    pub shaping: Vec<LinkEnd>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct LinkEnd {
+    pub node: String,
+    pub interface: String,
+    pub outbound: Shaping,
+    pub inbound: Shaping,
+}

@@ -1,0 +1,199 @@
+//! Volumes, their references and their sizes.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+
+use axum::Json;
+use axum::extract::Path;
+use axum::http::{StatusCode, Uri};
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
+use serde_json::{Value, json};
+use tessera_aggregate::{Aggregate, NewVolume, VolumeRef};
+use tessera_model::volume::{State, Volume};
+use uuid::Uuid;
+
+use super::params::Params;
+use super::values::{self, PHASES, TYPE};
+use super::{Answer, App, Caller, search, timestamp};
+use crate::json::Body;
+
+#[derive(Serialize)]
+struct Shown<'a> {
+    uuid: Uuid,
+    owner_uuid: Uuid,
+    name: &'a str,
+    r#type: &'static str,
+    size: u64,
+    state: Option<&'static str>,
+    create_timestamp: String,
+    networks: &'a [Uuid],
+    labels: &'a BTreeMap<String, String>,
+    vm_uuid: Uuid,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    filesystem_path: Option<String>,
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    refs: BTreeSet<Uuid>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<&'a str>,
+}
+
+pub(super) async fn list(app: App, caller: Caller, uri: Uri) -> Answer<Response> {
+    let mut params = Params::of_query(&uri);
+    let (owner, predicate) = search::read(&mut params);
+    params.finish()?;
+    let volumes = app.volumes(&caller, owner, &predicate)?;
+    let all: Vec<_> = volumes.iter().map(|volume| shown(&app, volume)).collect();
+    Ok(Json(all).into_response())
+}
+
+pub(super) async fn create(app: App, caller: Caller, body: Body) -> Answer<Response> {
+    let mut params = Params::of_body(&body)?;
+    let new = NewVolume {
+        uuid: params.optional("uuid", values::uuid),
+        owner: params.owner(&caller),
+        name: params.optional("name", values::name),
+        size_mib: params.optional("size", values::size),
+        networks: params.required("networks", values::networks),
+        labels: params
+            .optional("labels", values::labels)
+            .unwrap_or_default(),
+    };
+    params.optional("type", values::volume_type);
+    params.optional("affinity", values::array);
+    params.finish()?;
+    let volume = app.create_volume(&caller, new).await?;
+    Ok((StatusCode::CREATED, Json(shown(&app, &volume))).into_response())
+}
+
+pub(super) async fn show(app: App, caller: Caller, id: Path<String>, uri: Uri) -> Answer<Response> {
+    let mut params = Params::of_query(&uri);
+    let which = subject(&mut params, &id);
+    params.finish()?;
+    Ok(Json(shown(&app, &*app.volume(&caller, which)?)).into_response())
+}
+
+pub(super) async fn rename(
+    app: App,
+    caller: Caller,
+    id: Path<String>,
+    body: Body,
+) -> Answer<Response> {
+    let mut params = Params::of_body(&body)?;
+    let which = subject(&mut params, &id);
+    let name = params.optional("name", values::name);
+    params.finish()?;
+    let volume = match name {
+        Some(name) => app.rename_volume(&caller, which, name).await?,
+        None => app.volume(&caller, which)?,
+    };
+    Ok(Json(shown(&app, &volume)).into_response())
+}
+
+/// The answer has no body: given one, Triton's client would poll, and crash on the final 404.
+pub(super) async fn delete(
+    app: App,
+    caller: Caller,
+    id: Path<String>,
+    uri: Uri,
+) -> Answer<StatusCode> {
+    let mut params = Params::of_query(&uri);
+    let which = subject(&mut params, &id);
+    let force = params.optional("force", values::flag).unwrap_or(false);
+    params.finish()?;
+    app.delete_volume(&caller, which, force).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn references(
+    app: App,
+    caller: Caller,
+    id: Path<String>,
+    uri: Uri,
+) -> Answer<Json<BTreeSet<Uuid>>> {
+    let mut params = Params::of_query(&uri);
+    let uuid = params.subject(&id);
+    params.finish()?;
+    let volume = app.volume(&caller, VolumeRef { uuid, owner: None })?;
+    Ok(Json(volume.references.machines()))
+}
+
+pub(super) async fn add_reference(
+    app: App,
+    caller: Caller,
+    id: Path<String>,
+    body: Body,
+) -> Answer<StatusCode> {
+    let (which, machine) = reference(&caller, &id, &body)?;
+    app.add_reference(&caller, which, machine).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn remove_reference(
+    app: App,
+    caller: Caller,
+    id: Path<String>,
+    body: Body,
+) -> Answer<StatusCode> {
+    let (which, machine) = reference(&caller, &id, &body)?;
+    app.remove_reference(&caller, which, machine).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn sizes(app: App, _: Caller, uri: Uri) -> Answer<Json<Value>> {
+    let mut params = Params::of_query(&uri);
+    params.optional("type", values::volume_type);
+    params.finish()?;
+    let sizes = app.volume_sizes().into_iter();
+    Ok(Json(
+        sizes
+            .map(|size| json!({"size": size, "type": TYPE}))
+            .collect(),
+    ))
+}
+
+fn subject(params: &mut Params, id: &str) -> VolumeRef {
+    VolumeRef {
+        uuid: params.subject(id),
+        owner: params.optional("owner_uuid", values::uuid),
+    }
+}
+
+fn reference(caller: &Caller, id: &str, body: &Body) -> Answer<(VolumeRef, Uuid)> {
+    let mut params = Params::of_body(body)?;
+    let (uuid, owner) = (params.subject(id), Some(params.owner(caller)));
+    let machine = params.required("vm_uuid", values::uuid);
+    params.finish()?;
+    Ok((VolumeRef { uuid, owner }, machine))
+}
+
+fn shown<'a>(aggregate: &Aggregate, volume: &'a Volume) -> Shown<'a> {
+    let phase = PHASES.iter().find(|(_, it)| *it == volume.state.phase());
+    let nfs = aggregate.nfs_address();
+    let export = |nfs| server(aggregate, nfs) + &volume.export_path();
+    Shown {
+        uuid: volume.uuid,
+        owner_uuid: volume.owner,
+        name: &volume.name,
+        r#type: TYPE,
+        size: volume.size_mib,
+        state: phase.map(|(name, _)| *name),
+        create_timestamp: timestamp(volume.created),
+        networks: &volume.networks,
+        labels: &volume.labels,
+        vm_uuid: volume.server,
+        filesystem_path: nfs.filter(|_| volume.state == State::Ready).map(export),
+        refs: volume.references.machines(),
+        error: volume.state.error(),
+    }
+}
+
+/// The `host:port` at which clients reach a listener.
+fn server(aggregate: &Aggregate, listener: SocketAddr) -> String {
+    let hostname = &aggregate.address().hostname;
+    match hostname.parse() {
+        _ if !listener.ip().is_unspecified() => listener.to_string(),
+        Ok(ip) => SocketAddr::new(ip, listener.port()).to_string(),
+        Err(_) => format!("{hostname}:{}", listener.port()),
+    }
+}

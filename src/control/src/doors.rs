@@ -1,0 +1,57 @@
+//! The gateway's view of the aggregate: who may log in where, and the way in.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use tessera_aggregate::Aggregate;
+use tessera_gateway::{Directory, Door};
+use tessera_model::ids::NodeRef;
+use tessera_model::time::NEVER;
+use tessera_node::Doorway;
+use tokio::net::UnixStream;
+use tokio::time::timeout;
+
+/// How long a login waits for the node to catch up with a change to its slice.
+const CATCH_UP_PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct Doors {
+    pub aggregate: Arc<Aggregate>,
+    pub doorway: Arc<dyn Doorway>,
+}
+
+impl Directory for Doors {
+    fn door(&self, node: NodeRef) -> Option<Door> {
+        let slice = self.aggregate.current(node.slice).ok()??;
+        let sliver = slice.slivers.iter().find(|sliver| sliver.id == node.node)?;
+        (sliver.is_started() && slice.shutdown.is_none()).then(|| Door {
+            accounts: self.aggregate.admitted_accounts(&slice),
+            slice: slice.urn.name().to_owned(),
+            node: sliver.name().to_owned(),
+            expires: Some(sliver.expires()).filter(|end| *end != NEVER),
+        })
+    }
+
+    fn resolve(&self, host: &str) -> Option<NodeRef> {
+        self.aggregate.node_named(host)
+    }
+}
+
+#[async_trait]
+impl Doorway for Doors {
+    /// A key counts from the moment that it is stored, but its account takes the reconciler a
+    /// moment more. Waiting here makes a login straight after the reply work.
+    async fn connect(&self, node: NodeRef) -> io::Result<UnixStream> {
+        if let Ok(Some(slice)) = self.aggregate.current(node.slice) {
+            drop(
+                timeout(
+                    CATCH_UP_PATIENCE,
+                    self.aggregate.board().settled(slice.id, slice.revision),
+                )
+                .await,
+            );
+        }
+        self.doorway.connect(node).await
+    }
+}

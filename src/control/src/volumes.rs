@@ -1,0 +1,148 @@
+//! Makes and removes volumes' storage, and keeps the NFS gateway open while there is any volume.
+//!
+//! Volumes are taken in batches, so that many cost one flush of the storage and one of the store.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tessera_aggregate::{Aggregate, Result, VolumeOutcome};
+use tessera_gateway::nfs::{Export, Exports, NfsGateway};
+use tessera_model::volume::{State, Volume};
+use tessera_runtime::{Storage, VolumePlan};
+use tokio::time::timeout;
+use tracing::warn;
+use uuid::Uuid;
+
+const BATCH: usize = 256;
+const RETRY: Duration = Duration::from_secs(2);
+
+pub struct VolumeReconciler {
+    pub aggregate: Arc<Aggregate>,
+    pub storage: Arc<dyn Storage>,
+    pub gateway: Option<NfsGateway>,
+}
+
+enum Pass {
+    Idle,
+    Progressed,
+    Stuck,
+}
+
+impl VolumeReconciler {
+    /// Compares the records with the storage that exists, and opens the gateway if it is needed.
+    pub async fn start(&mut self) -> Result<()> {
+        if !self.aggregate.has_volumes()? {
+            return Ok(());
+        }
+        match self.storage.volumes().await {
+            Ok(present) => self.aggregate.take_stock_of_volumes(&present).await?,
+            Err(error) => warn!(%error, "cannot look for volumes; none is taken for lost"),
+        }
+        self.adjust_gateway().await.map(drop)
+    }
+
+    /// Works until it is dropped.
+    pub async fn run(mut self) {
+        loop {
+            let pass = self.pass().await.unwrap_or_else(|error| {
+                warn!(error = error.detail(), "cannot see to volumes");
+                Pass::Stuck
+            });
+            match pass {
+                Pass::Progressed => {}
+                Pass::Idle => self.aggregate.volumes_changed().await,
+                Pass::Stuck => drop(timeout(RETRY, self.aggregate.volumes_changed()).await),
+            }
+        }
+    }
+
+    async fn pass(&mut self) -> Result<Pass> {
+        let volumes = self.aggregate.unsettled_volumes(BATCH).await?;
+        // Before any volume turns ready, so that its export works from that moment.
+        let is_gateway_right = self.adjust_gateway().await?;
+        let (new, old): (Vec<_>, Vec<_>) =
+            (volumes.iter().map(Arc::as_ref)).partition(|volume| volume.state == State::Creating);
+        let mut outcomes = self.make(&new).await;
+        outcomes.extend(self.remove(&old).await);
+        if !outcomes.is_empty() {
+            self.aggregate.settle_volumes(outcomes).await?;
+            Ok(Pass::Progressed)
+        } else if volumes.is_empty() && is_gateway_right {
+            Ok(Pass::Idle)
+        } else {
+            Ok(Pass::Stuck)
+        }
+    }
+
+    async fn make(&self, volumes: &[&Volume]) -> Vec<(Uuid, VolumeOutcome)> {
+        let mut made = Vec::new();
+        for &&Volume { uuid, size_mib, .. } in volumes {
+            let outcome = self.storage.make_volume(VolumePlan { uuid, size_mib });
+            match outcome.await {
+                Err(error) if error.is_absence() => {
+                    warn!(volume = %uuid, %error, "cannot make a volume yet");
+                }
+                outcome => made.push((uuid, outcome.map_err(|error| error.to_string()))),
+            }
+        }
+        let flushed = self.flush(made.len()).await;
+        let outcomes = made.into_iter().map(|(uuid, made)| {
+            let outcome = made.and(flushed.clone()).inspect_err(|reason| {
+                warn!(volume = %uuid, ?reason, "cannot make a volume");
+            });
+            let outcome = outcome.map_or_else(VolumeOutcome::NotMade, |()| VolumeOutcome::Made);
+            (uuid, outcome)
+        });
+        outcomes.collect()
+    }
+
+    /// One that cannot be removed has no outcome, and so is tried again.
+    async fn remove(&self, volumes: &[&Volume]) -> Vec<(Uuid, VolumeOutcome)> {
+        let mut removed = Vec::new();
+        for volume in volumes {
+            match self.storage.remove_volume(volume.uuid).await {
+                Ok(()) => removed.push((volume.uuid, VolumeOutcome::Removed)),
+                Err(error) => warn!(volume = %volume.uuid, %error, "cannot remove a volume yet"),
+            }
+        }
+        if let Err(reason) = self.flush(removed.len()).await {
+            warn!(?reason, "cannot remove volumes yet");
+            removed.clear();
+        }
+        removed
+    }
+
+    async fn flush(&self, changes: usize) -> Result<(), String> {
+        if changes == 0 {
+            return Ok(());
+        }
+        let flushed = self.storage.flush_volumes().await;
+        flushed.map_err(|error| error.to_string())
+    }
+
+    /// False if the gateway should be listening and cannot.
+    async fn adjust_gateway(&mut self) -> Result<bool> {
+        let is_needed = self.aggregate.has_volumes()?;
+        Ok(match &mut self.gateway {
+            Some(gateway) if is_needed => gateway.open(),
+            Some(gateway) => {
+                gateway.close().await;
+                true
+            }
+            None => true,
+        })
+    }
+}
+
+/// Tells the NFS gateway which volumes the aggregate exports.
+pub struct VolumeExports(pub Arc<Aggregate>);
+
+impl Exports for VolumeExports {
+    fn export(&self, volume: Uuid) -> Option<Export> {
+        let volume = self.0.exported_volume(volume).ok()??;
+        Some(Export {
+            key: volume.key,
+            size_mib: volume.size_mib,
+        })
+    }
+}

@@ -1,0 +1,49 @@
+//! Frames over blocking streams, and a queue for bytes bound for streams that must not block.
+
+use std::io::{self, ErrorKind, Read, Write};
+
+use tessera_guest::protocol::{MAX_CHUNK, MAX_REQUEST};
+use tessera_guest::wire::{Wire, frame};
+
+pub fn send(mut stream: impl Write, message: &impl Wire) -> io::Result<()> {
+    stream.write_all(&frame(message))
+}
+
+pub fn receive<T: Wire>(stream: impl Read) -> io::Result<T> {
+    let body = read_frame(stream, MAX_REQUEST)?;
+    T::take(&mut body.as_slice()).ok_or_else(|| ErrorKind::InvalidData.into())
+}
+
+pub fn read_frame(mut stream: impl Read, limit: usize) -> io::Result<Vec<u8>> {
+    let mut length = [0; 4];
+    stream.read_exact(&mut length)?;
+    let length = u32::from_be_bytes(length) as usize;
+    if length > limit {
+        return Err(ErrorKind::InvalidData.into());
+    }
+    let mut body = Vec::new();
+    body.try_reserve_exact(length)?;
+    body.resize(length, 0);
+    stream.read_exact(&mut body)?;
+    Ok(body)
+}
+
+/// Reads what is there, which may be nothing. `None` is the end, however it came.
+pub fn read_some(mut stream: impl Read) -> Option<Vec<u8>> {
+    let mut bytes = [0; MAX_CHUNK];
+    match stream.read(&mut bytes) {
+        Ok(0) => None,
+        Ok(count) => Some(bytes[..count].to_vec()),
+        Err(error) => (error.kind() == ErrorKind::WouldBlock).then(Vec::new),
+    }
+}
+
+/// Writes as much of the queue as the stream takes now, and keeps the rest.
+pub fn write_some(mut stream: impl Write, queue: &mut Vec<u8>) -> io::Result<()> {
+    match stream.write(queue) {
+        Ok(count) => drop(queue.drain(..count)),
+        Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+        Err(error) => return Err(error),
+    }
+    Ok(())
+}

@@ -1,0 +1,256 @@
+//! One login: a program, and the loop that carries its input and output.
+//!
+//! Each direction holds one frame at most, and takes no more until that is delivered. So a slow
+//! reader slows its writer, and neither direction waits on the other.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
+use std::process::{Child, Command, ExitStatus};
+
+use tessera_guest::protocol::{Blob, Input, Output, Program, Reply, Session, Terminal};
+use tessera_guest::wire::{Wire, frame};
+
+use crate::accounts::User;
+use crate::channel::{read_some, send, write_some};
+use crate::sys::{self, HUNG_UP, READABLE, Signals, WRITABLE, watch};
+use crate::{Context, terminal};
+
+/// More than a terminal buffers, in reads. It bounds what is read after the program has ended.
+pub const LAST_READS: usize = 64;
+
+pub fn serve(server: &UnixStream, session: &Session) -> io::Result<()> {
+    let user = User::named(&session.login)?;
+    let signals = Signals::catch(&[sys::SIGCHLD])?;
+    let mut command = command(&user, session);
+    let streams = match &session.terminal {
+        Some(terminal) => attach_terminal(&mut command, &user, terminal)?,
+        None => attach_pipes(&mut command, &user)?,
+    };
+    let child = command.spawn();
+    let child = child.cannot(format_args!("start a program as {}", user.name))?;
+    drop(command);
+    send(server, &Reply::Done)?;
+    let mut relay = Relay {
+        server,
+        child,
+        streams,
+        from_server: Vec::new(),
+        to_server: Vec::new(),
+        to_program: Vec::new(),
+        status: None,
+    };
+    // An error here means that the server has hung up, so there is nobody to tell.
+    let _ = relay.run(&signals);
+    Ok(())
+}
+
+/// Makes a shell a login shell, by the dash before its name.
+pub fn as_login_shell(command: &mut Command) {
+    let name = Path::new(command.get_program()).file_name();
+    let name = format!("-{}", name.unwrap_or_default().display());
+    command.arg0(name);
+}
+
+pub fn ending(status: ExitStatus) -> Output {
+    match status.signal() {
+        Some(signal) => Output::Killed {
+            signal: signal as u8,
+            core_dumped: status.core_dumped(),
+        },
+        None => Output::Exited {
+            status: status.code().unwrap_or(1) as u8,
+        },
+    }
+}
+
+fn command(user: &User, session: &Session) -> Command {
+    let mut command = user.command(match session.program {
+        Program::Sftp => "/.tessera/bin/guest",
+        Program::Shell | Program::Command { .. } => user.shell(),
+    });
+    match &session.program {
+        Program::Shell => as_login_shell(&mut command),
+        Program::Command { line } => _ = command.arg("-c").arg(OsStr::from_bytes(&line.0)),
+        Program::Sftp => _ = command.arg("sftp-server"),
+    }
+    command.current_dir(user.start_folder());
+    command.envs(session.environment.iter().cloned());
+    sys::before_exec(&mut command, sys::new_session);
+    command
+}
+
+/// Our ends of the program's standard streams, each until it closes.
+struct Streams {
+    stdin: Option<File>,
+    stdout: Option<File>,
+    stderr: Option<File>,
+    master: Option<File>,
+}
+
+fn attach_terminal(command: &mut Command, user: &User, asked: &Terminal) -> io::Result<Streams> {
+    let (master, slave) = sys::open_pty().cannot("open a terminal")?;
+    let mut modes = sys::modes(&slave)?;
+    terminal::apply(&mut modes, &asked.modes);
+    sys::set_modes(&slave, &modes)?;
+    sys::resize(&master, &asked.size)?;
+    sys::set_nonblocking(&master)?;
+    user.own_open(&slave)?;
+    if let Ok(name) = std::fs::read_link(format!("/proc/self/fd/{}", slave.as_raw_fd())) {
+        command.env("SSH_TTY", name);
+    }
+    command.env("TERM", &asked.kind);
+    command.stdin(slave.try_clone()?).stdout(slave.try_clone()?);
+    command.stderr(slave);
+    sys::before_exec(command, || sys::control(&io::stdin()));
+    Ok(Streams {
+        stdin: Some(master.try_clone()?),
+        stdout: Some(master.try_clone()?),
+        stderr: None,
+        master: Some(master),
+    })
+}
+
+fn attach_pipes(command: &mut Command, user: &User) -> io::Result<Streams> {
+    let (stdin, stdout, stderr) = (io::pipe()?, io::pipe()?, io::pipe()?);
+    command.stdin(stdin.0).stdout(stdout.1).stderr(stderr.1);
+    let ours = |end: OwnedFd| {
+        // Only a pipe's owner can open it again as /dev/stdout.
+        user.own_open(&end)?;
+        sys::set_nonblocking(&end).map(|()| Some(File::from(end)))
+    };
+    Ok(Streams {
+        stdin: ours(stdin.1.into())?,
+        stdout: ours(stdout.0.into())?,
+        stderr: ours(stderr.0.into())?,
+        master: None,
+    })
+}
+
+struct Relay<'a> {
+    server: &'a UnixStream,
+    child: Child,
+    streams: Streams,
+    from_server: Vec<u8>,
+    to_server: Vec<u8>,
+    to_program: Vec<u8>,
+    status: Option<ExitStatus>,
+}
+
+impl Relay<'_> {
+    /// As with OpenSSH, a session on pipes lasts until they close, and one on a terminal ends with
+    /// its program.
+    fn run(&mut self, signals: &Signals) -> io::Result<()> {
+        self.server.set_nonblocking(true)?;
+        let status = loop {
+            let streams = &self.streams;
+            let closed = streams.stdout.is_none() && streams.stderr.is_none();
+            match self.status {
+                Some(status) if closed || streams.master.is_some() => break status,
+                _ => self.step(signals)?,
+            }
+        };
+        self.server.set_nonblocking(false)?;
+        for _ in 0..LAST_READS {
+            match self.streams.stdout.as_ref().and_then(read_some) {
+                Some(bytes) if !bytes.is_empty() => {
+                    self.queue(Output::Stdout { bytes: Blob(bytes) })
+                }
+                _ => break,
+            }
+        }
+        self.queue(ending(status));
+        io::Write::write_all(&mut self.server, &self.to_server)
+    }
+
+    fn step(&mut self, signals: &Signals) -> io::Result<()> {
+        let (feeding, sending) = (!self.to_program.is_empty(), !self.to_server.is_empty());
+        let server_events = if feeding { 0 } else { READABLE } | if sending { WRITABLE } else { 0 };
+        let [server, stdin, stdout, stderr, signal] = sys::poll([
+            watch(self.server, server_events),
+            watch_if(feeding, &self.streams.stdin, WRITABLE),
+            watch_if(!sending, &self.streams.stdout, READABLE),
+            watch_if(!sending, &self.streams.stderr, READABLE),
+            watch(signals, READABLE),
+        ])?;
+        if server & (READABLE | HUNG_UP) != 0 {
+            let bytes = read_some(self.server).ok_or(io::ErrorKind::UnexpectedEof)?;
+            self.from_server.extend(bytes);
+        }
+        if stdin != 0 {
+            self.feed(stdin & HUNG_UP != 0);
+        }
+        if let Some(bytes) = read_if(stdout != 0, &mut self.streams.stdout) {
+            self.queue(Output::Stdout { bytes });
+        }
+        if let Some(bytes) = read_if(stderr != 0, &mut self.streams.stderr) {
+            self.queue(Output::Stderr { bytes });
+        }
+        if signal != 0 {
+            signals.take()?;
+            self.status = self.child.try_wait()?;
+        }
+        self.obey()?;
+        if !self.to_server.is_empty() {
+            write_some(self.server, &mut self.to_server)?;
+        }
+        Ok(())
+    }
+
+    fn feed(&mut self, hung_up: bool) {
+        let Some(stdin) = &self.streams.stdin else {
+            return;
+        };
+        if hung_up || write_some(stdin, &mut self.to_program).is_err() {
+            self.streams.stdin = None;
+            self.to_program.clear();
+        }
+    }
+
+    /// Acts on the whole frames that have arrived, up to the first that must wait for the program.
+    fn obey(&mut self) -> io::Result<()> {
+        while self.to_program.is_empty() {
+            let mut rest = self.from_server.as_slice();
+            let Some(Blob(body)) = Blob::take(&mut rest) else {
+                break;
+            };
+            self.from_server = rest.to_vec();
+            match Input::take(&mut body.as_slice()).ok_or(io::ErrorKind::InvalidData)? {
+                Input::Data { bytes } if self.streams.stdin.is_some() => self.to_program = bytes.0,
+                Input::Eof => self.streams.stdin = None,
+                Input::Resize { size } => {
+                    if let Some(master) = &self.streams.master {
+                        sys::resize(master, &size)?;
+                    }
+                }
+                Input::Signal { number } if self.status.is_none() => {
+                    let _ = sys::kill(-(self.child.id() as i32), number);
+                }
+                Input::Data { .. } | Input::Signal { .. } => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn queue(&mut self, output: Output) {
+        self.to_server.extend(frame(&output));
+    }
+}
+
+fn watch_if(wanted: bool, stream: &Option<File>, events: i16) -> sys::Watch<'_> {
+    watch(stream.as_ref().filter(|_| wanted)?, events)
+}
+
+/// Reads a stream that is ready, and forgets it at its end.
+fn read_if(ready: bool, stream: &mut Option<File>) -> Option<Blob> {
+    let bytes = read_some(stream.as_ref().filter(|_| ready)?);
+    if bytes.is_none() {
+        *stream = None;
+    }
+    bytes.filter(|bytes| !bytes.is_empty()).map(Blob)
+}

@@ -1,0 +1,71 @@
+//! `sudo`, without setuid, which does nothing on a node's file systems.
+//!
+//! The command asks init to run the program, and hands over its standard streams and its working
+//! folder. It then stands in for the program: signals go one way and the ending comes back.
+
+mod caller;
+mod options;
+mod worker;
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::process::Command;
+
+pub use caller::run;
+use tessera_guest::wire::{Blob, Wire, message};
+pub use worker::{listen, serve};
+
+use crate::accounts::User;
+use crate::{session, sys};
+
+const SOCKET: &str = "/run/tessera/sudo";
+
+message! {
+    /// Followed by the working folder and the three streams. The caller then sends signal numbers.
+    pub struct Order {
+        pub user: String,
+        /// With `login`, the user's shell is run as at a login, in the user's home.
+        pub login: bool,
+        pub program: Blob,
+        pub arguments: Vec<Blob>,
+        pub environment: Vec<(Blob, Blob)>,
+        pub umask: u32,
+        /// Standard input is a new terminal, for the program to control.
+        pub terminal: bool,
+    }
+}
+
+message! {
+    pub enum Event {
+        0 => Failed { reason: String },
+        1 => Started,
+        2 => Stopped,
+        /// As `waitpid` gives it.
+        3 => Ended { status: u32 },
+    }
+}
+
+impl Order {
+    fn command(&self, user: &User) -> Command {
+        fn text(blob: &Blob) -> &OsStr {
+            OsStr::from_bytes(&blob.0)
+        }
+        let mut command = user.command(text(&self.program));
+        command.args(self.arguments.iter().map(text));
+        command.envs(self.environment.iter().map(|(k, v)| (text(k), text(v))));
+        if self.login {
+            session::as_login_shell(&mut command);
+            command.current_dir(user.start_folder());
+        }
+        sys::umask(self.umask | 0o022);
+        command
+    }
+
+    fn failure(&self, error: &std::io::Error) -> String {
+        let program = String::from_utf8_lossy(&self.program.0);
+        match error.kind() {
+            std::io::ErrorKind::NotFound => format!("{program}: command not found"),
+            _ => format!("cannot run {program}: {error}"),
+        }
+    }
+}

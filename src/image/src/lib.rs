@@ -1,0 +1,22 @@
+//! Images as files: the folder that holds them, and bringing them in from outside.
+//!
+//! An import runs in the command's own process, so the server never parses an archive or talks to
+//! a registry. Whatever the source, the result is one flat folder whose files have the ids that
+//! nodes have on the host. Everything here blocks.
+
+mod compression;
+mod debian;
+mod error;
+mod import;
+mod library;
+mod oci;
+mod owners;
+mod reference;
+mod registry;
+pub mod tree;
+mod unpack;
+
+pub use self::debian::{NETWORK_TOOLS, Recipe};
+pub use self::import::{Importer, Source};
+pub use self::library::{Layers, Library, WHOLE_ARCHIVE, host_system};
+pub use self::owners::Owners;

@@ -1,0 +1,197 @@
+//! The folder of images.
+//!
+//! ```text
+//! NAME/files/root/   what lies beneath a node's root; beside it `usr/`, if saved over the host's
+//! NAME/files/whole.tar   instead, for one that was saved on a cluster
+//! NAME/base          the name of the image beneath, for one that was saved from a node
+//! .UUID/             an image being made or removed, locked by whoever is at it
+//! ```
+//!
+//! An image is put together under a dotted name and renamed, so none is ever seen half made. The
+//! store says which images exist, and a folder that it does not know is swept away.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
+use rustix::io::Errno;
+use serde::{Deserialize, Serialize};
+use tessera_model::image::{MAX_LAYERS, System};
+use tessera_model::plan::BUILT_IN_IMAGE;
+use uuid::Uuid;
+
+use crate::tree;
+
+/// All of a saved node, where its driver has no layers to give.
+pub const WHOLE_ARCHIVE: &str = "whole.tar";
+
+const FILES: &str = "files";
+pub(super) const ROOT: &str = "root";
+const BASE: &str = "base";
+const MAX_OS_RELEASE: u64 = 16 << 10;
+/// A lookup is refused whenever anything on the machine is renamed or mounted during it.
+const LOOKUP_ATTEMPTS: usize = 1000;
+
+#[derive(Clone, Debug)]
+pub struct Library(PathBuf);
+
+/// What a node's writable layers lie on.
+#[derive(Serialize, Deserialize)]
+pub struct Layers {
+    /// Topmost first. Each has the shape of a node's own `files`.
+    pub folders: Vec<PathBuf>,
+    /// Whether the built-in image lies beneath them.
+    pub on_host: bool,
+}
+
+/// A folder that is not an image, yet or any more. Dropping it removes it.
+pub struct Staged {
+    id: Uuid,
+    path: PathBuf,
+    lock: File,
+}
+
+impl Library {
+    pub fn new(path: PathBuf) -> Self {
+        Self(path)
+    }
+
+    pub fn layers(&self, image: &str) -> io::Result<Layers> {
+        let (mut folders, mut next) = (Vec::new(), Some(image.to_owned()));
+        while let Some(name) = next.take_if(|name| name != BUILT_IN_IMAGE) {
+            if folders.len() == MAX_LAYERS {
+                return Err(Errno::LOOP.into());
+            }
+            let folder = self.0.join(name);
+            folders.push(folder.join(FILES).canonicalize()?);
+            next = match fs::read_to_string(folder.join(BASE)) {
+                Err(error) if error.kind() == ErrorKind::NotFound => None,
+                base => Some(base?),
+            };
+        }
+        let on_host = next.is_some();
+        Ok(Layers { folders, on_host })
+    }
+
+    pub fn stage(&self) -> io::Result<Staged> {
+        let (_alone, id) = (self.lock()?, Uuid::new_v4());
+        let path = self.staged(id);
+        fs::create_dir(&path)?;
+        let lock = File::open(&path)?;
+        lock.lock()?;
+        Ok(Staged { id, path, lock })
+    }
+
+    /// What a staged image says that it is. `None` if nothing is staged under `id`.
+    pub fn system_of(&self, id: Uuid) -> Option<System> {
+        let root = File::open(self.staged(id).join(FILES).join(ROOT)).ok()?;
+        Some(system(&root))
+    }
+
+    /// Makes a staged folder the image `name`, of which the store has no record.
+    pub fn admit(&self, id: Uuid, name: &str) -> io::Result<()> {
+        tree::remove(&self.0.join(name))?;
+        fs::rename(self.staged(id), self.0.join(name))?;
+        File::open(&self.0)?.sync_all()
+    }
+
+    /// Takes an image's folder away at once, for the caller to drop at leisure.
+    pub fn retire(&self, name: &str) -> io::Result<Staged> {
+        let staged = self.stage()?;
+        match fs::rename(self.0.join(name), staged.path.join(name)) {
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+            _ => Ok(staged),
+        }
+    }
+
+    /// Removes what an import, a save or a removal left when it was cut short.
+    pub fn sweep(&self, is_recorded: impl Fn(&str) -> bool) -> io::Result<()> {
+        let _alone = self.lock()?;
+        for entry in fs::read_dir(&self.0)? {
+            let entry = entry?;
+            let is_idle = || File::open(entry.path()).is_ok_and(|it| it.try_lock().is_ok());
+            if !is_recorded(&entry.file_name().to_string_lossy()) && is_idle() {
+                tree::remove(&entry.path())?;
+            }
+        }
+        Ok(())
+    }
+
+    fn staged(&self, id: Uuid) -> PathBuf {
+        self.0.join(format!(".{id}"))
+    }
+
+    fn lock(&self) -> io::Result<File> {
+        let mut builder = DirBuilder::new();
+        builder.recursive(true).mode(0o700).create(&self.0)?;
+        let folder = File::open(&self.0)?;
+        folder.lock().map(|()| folder)
+    }
+}
+
+impl Layers {
+    /// Whether the topmost is a [`WHOLE_ARCHIVE`], which needs none of the folders beneath it.
+    pub fn is_archive(&self) -> bool {
+        (self.folders.first()).is_some_and(|top| top.join(WHOLE_ARCHIVE).exists())
+    }
+}
+
+impl Staged {
+    pub fn id(&self) -> Uuid {
+        self.id
+    }
+
+    /// Where the image's `files` go. It does not exist yet.
+    pub fn files(&self) -> PathBuf {
+        self.path.join(FILES)
+    }
+
+    /// Notes the image beneath, if any, and waits until all is on disk.
+    pub fn seal(&self, base: Option<&str>) -> io::Result<()> {
+        base.map_or(Ok(()), |base| fs::write(self.path.join(BASE), base))?;
+        Ok(rustix::fs::syncfs(&self.lock)?)
+    }
+}
+
+impl Drop for Staged {
+    fn drop(&mut self) {
+        // Whatever stays is swept when the server next starts.
+        tree::remove(&self.path).ok();
+    }
+}
+
+/// The system of the built-in image.
+pub fn host_system() -> System {
+    File::open("/").map_or_else(|_| System::from_os_release(""), |root| system(&root))
+}
+
+/// Opens `path` as a process whose root is `root` would, so that no link leads out of it.
+pub(super) fn open_in(root: &File, path: impl AsRef<Path>, flags: OFlags) -> io::Result<File> {
+    let within = ResolveFlags::IN_ROOT | ResolveFlags::NO_MAGICLINKS;
+    let (path, flags) = (Path::new("/").join(path), flags | OFlags::CLOEXEC);
+    let attempts = std::iter::repeat_with(|| openat2(root, &path, flags, Mode::empty(), within));
+    let mut attempts = attempts.take(LOOKUP_ATTEMPTS);
+    let opened = attempts.find(|opened| !matches!(opened, Err(Errno::AGAIN)));
+    Ok(opened.unwrap_or(Err(Errno::AGAIN))?.into())
+}
+
+/// Like [`open_in`], to read what must be a plain file: a pipe or a device could block.
+pub(super) fn read_in(root: &File, path: impl AsRef<Path>) -> io::Result<File> {
+    let pinned = open_in(root, path, OFlags::PATH)?;
+    if pinned.metadata()?.is_file() {
+        File::open(tree::path_of(&pinned))
+    } else {
+        Err(io::Error::other("it is not a plain file"))
+    }
+}
+
+fn system(root: &File) -> System {
+    let mut text = Vec::new();
+    read_in(root, "etc/os-release")
+        .or_else(|_| read_in(root, "usr/lib/os-release"))
+        .and_then(|file| file.take(MAX_OS_RELEASE).read_to_end(&mut text))
+        .ok();
+    System::from_os_release(&String::from_utf8_lossy(&text))
+}

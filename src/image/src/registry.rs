@@ -1,0 +1,293 @@
+//! Pulling from a registry, by the OCI distribution protocol.
+//!
+//! A pull is a few GETs, so it is made on the HTTP and TLS libraries that the server already has.
+//! Plain HTTP is for loopback alone, and neither password nor token follows a redirect elsewhere.
+
+use std::io::{self, Read};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::{Buf, Bytes};
+use http_body_util::{BodyExt, Empty};
+use hyper::body::Incoming;
+use hyper::header::{
+    ACCEPT, AUTHORIZATION, HOST, HeaderName, LOCATION, USER_AGENT, WWW_AUTHENTICATE,
+};
+use hyper::{Request, Response, StatusCode, Uri};
+use hyper_util::rt::TokioIo;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::runtime::Handle;
+use tokio_rustls::TlsConnector;
+
+use super::error::{Context, ImportError, Result};
+use super::oci::{self, Blobs, Digest, Document};
+use super::reference::Reference;
+
+const MANIFESTS: &str = "application/vnd.oci.image.index.v1+json, \
+    application/vnd.oci.image.manifest.v1+json, \
+    application/vnd.docker.distribution.manifest.list.v2+json, \
+    application/vnd.docker.distribution.manifest.v2+json, */*;q=0.1";
+/// Where Debian and Alpine, Fedora, and SUSE keep the roots that the system trusts.
+const ROOTS: [&str; 3] = [
+    "/etc/ssl/certs/ca-certificates.crt",
+    "/etc/pki/tls/certs/ca-bundle.crt",
+    "/etc/ssl/ca-bundle.pem",
+];
+const MAX_REDIRECTS: usize = 5;
+const SILENCE: Duration = Duration::from_secs(60);
+
+pub struct Registry<'a> {
+    reference: &'a Reference,
+    is_local: bool,
+    crypto: Arc<CryptoProvider>,
+    /// The `Authorization` for the user's own name and password.
+    login: Option<String>,
+    authorization: Option<String>,
+}
+
+#[derive(serde::Deserialize)]
+struct Grant {
+    token: Option<String>,
+    access_token: Option<String>,
+}
+
+/// A response's body, for a thread that may block.
+struct Body {
+    frames: Incoming,
+    unread: Bytes,
+}
+
+impl<'a> Registry<'a> {
+    /// `login` is `USER:PASSWORD`.
+    pub fn new(reference: &'a Reference, login: Option<&str>, crypto: Arc<CryptoProvider>) -> Self {
+        let uri = format!("http://{}", reference.host).parse();
+        Self {
+            reference,
+            crypto,
+            is_local: uri.is_ok_and(|uri| is_loopback(&uri)),
+            login: login.map(|login| format!("Basic {}", BASE64_STANDARD.encode(login))),
+            authorization: None,
+        }
+    }
+
+    /// The index or manifest that the reference names.
+    pub fn top(&mut self) -> Result<Document> {
+        let Reference { tag, digest, .. } = self.reference;
+        let name = digest.as_ref().map_or(tag.clone(), Digest::to_string);
+        let stream = self.pull(&format!("manifests/{name}"))?;
+        oci::parse(stream, "the manifest", digest.as_ref())
+    }
+
+    fn pull(&mut self, path: &str) -> Result<Box<dyn Read>> {
+        let Reference {
+            host, repository, ..
+        } = self.reference;
+        let scheme = if self.is_local { "http" } else { "https" };
+        let url = format!("{scheme}://{host}/v2/{repository}/{path}");
+        let mut response = self.follow(&url, self.authorization.as_deref())?;
+        // At first, and again whenever a token runs out.
+        if response.status() == StatusCode::UNAUTHORIZED {
+            self.authorization = self.answer(&header(&response, WWW_AUTHENTICATE))?;
+            response = self.follow(&url, self.authorization.as_deref())?;
+        }
+        body(response, &format!("{repository}/{path}"))
+    }
+
+    /// The `Authorization` that a challenge asks for.
+    fn answer(&self, challenge: &str) -> Result<Option<String>> {
+        let is_bearer = challenge.to_ascii_lowercase().starts_with("bearer ");
+        let Some(realm) = parameter(challenge, "realm").filter(|_| is_bearer) else {
+            return Ok(self.login.clone());
+        };
+        let scope = format!("repository:{}:pull", self.reference.repository);
+        let encode = |value| utf8_percent_encode(value, NON_ALPHANUMERIC);
+        let service = encode(parameter(challenge, "service").unwrap_or_default());
+        let joint = if realm.contains('?') { '&' } else { '?' };
+        let url = format!("{realm}{joint}service={service}&scope={}", encode(&scope));
+        let response = self.follow(&url, self.login.as_deref())?;
+        let grant: Grant = oci::parse(body(response, "a token")?, "the token", None)?;
+        let token = grant.token.or(grant.access_token);
+        Ok(token.map(|token| format!("Bearer {token}")))
+    }
+
+    fn follow(&self, url: &str, authorization: Option<&str>) -> Result<Response<Incoming>> {
+        let first = self.permitted(url)?;
+        let mut uri = first.clone();
+        for _ in 0..=MAX_REDIRECTS {
+            let authorization = authorization.filter(|_| origin(&uri) == origin(&first));
+            let response = patiently(get(&uri, authorization, &self.crypto));
+            let response = response.doing(format_args!("reach {}", origin(&uri)))?;
+            if !response.status().is_redirection() {
+                return Ok(response);
+            }
+            uri = match header(&response, LOCATION) {
+                path if path.starts_with('/') => self.permitted(&(origin(&uri) + &path))?,
+                url => self.permitted(&url)?,
+            };
+        }
+        Err(io::Error::other("it redirects without end")).doing("follow the registry")
+    }
+
+    fn permitted(&self, url: &str) -> Result<Uri> {
+        let is_safe = |uri: &Uri| match uri.scheme_str() {
+            Some("http") => self.is_local && is_loopback(uri),
+            scheme => scheme == Some("https"),
+        };
+        let uri = url.parse().ok().filter(is_safe);
+        // A query may hold a signature.
+        uri.ok_or_else(|| ImportError::Insecure(url.split('?').take(1).collect()))
+    }
+}
+
+impl Blobs for Registry<'_> {
+    fn blob(&mut self, digest: &Digest) -> Result<Box<dyn Read>> {
+        self.pull(&format!("blobs/{digest}"))
+    }
+
+    fn manifest(&mut self, digest: &Digest) -> Result<Box<dyn Read>> {
+        self.pull(&format!("manifests/{digest}"))
+    }
+}
+
+impl Read for Body {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.unread.is_empty() {
+            let next = async {
+                self.frames
+                    .frame()
+                    .await
+                    .transpose()
+                    .map_err(io::Error::other)
+            };
+            let Some(frame) = patiently(next)? else {
+                return Ok(0);
+            };
+            self.unread = frame.into_data().unwrap_or_default();
+        }
+        (&mut self.unread).reader().read(buffer)
+    }
+}
+
+fn body(response: Response<Incoming>, what: &str) -> Result<Box<dyn Read>> {
+    let what = what.to_owned();
+    match response.status().as_u16() {
+        200 => Ok(Box::new(Body {
+            frames: response.into_body(),
+            unread: Bytes::new(),
+        })),
+        401 | 403 => Err(ImportError::Unauthorised(what)),
+        status => Err(ImportError::Registry { what, status }),
+    }
+}
+
+fn patiently<T>(work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    Handle::current().block_on(async { tokio::time::timeout(SILENCE, work).await? })
+}
+
+async fn get(
+    uri: &Uri,
+    authorization: Option<&str>,
+    crypto: &Arc<CryptoProvider>,
+) -> io::Result<Response<Incoming>> {
+    let mut request = Request::get(uri.path_and_query().map_or("/", |path| path.as_str()))
+        .header(HOST, uri.authority().map_or("", |host| host.as_str()))
+        .header(USER_AGENT, concat!("tessera/", env!("CARGO_PKG_VERSION")))
+        .header(ACCEPT, MANIFESTS);
+    if let Some(authorization) = authorization {
+        request = request.header(AUTHORIZATION, authorization);
+    }
+    let request = request.body(Empty::new()).map_err(io::Error::other)?;
+    let is_plain = uri.scheme_str() == Some("http");
+    let port = uri.port_u16().unwrap_or(if is_plain { 80 } else { 443 });
+    let stream = TcpStream::connect((host(uri), port)).await?;
+    let response = if is_plain {
+        send(stream, request).await
+    } else {
+        let name = ServerName::try_from(host(uri).to_owned()).map_err(io::Error::other)?;
+        send(tls(crypto)?.connect(name, stream).await?, request).await
+    };
+    response.map_err(io::Error::other)
+}
+
+async fn send(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    request: Request<Empty<Bytes>>,
+) -> hyper::Result<Response<Incoming>> {
+    let (mut sender, connection) =
+        hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+    tokio::spawn(connection);
+    sender.send_request(request).await
+}
+
+fn tls(crypto: &Arc<CryptoProvider>) -> io::Result<TlsConnector> {
+    let named = std::env::var("SSL_CERT_FILE").ok();
+    let mut files = named.as_deref().into_iter().chain(ROOTS);
+    let found = files.find_map(|file| CertificateDer::pem_file_iter(file).ok());
+    let none =
+        || io::Error::other("no root is trusted: install ca-certificates, or set SSL_CERT_FILE");
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add_parsable_certificates(found.ok_or_else(none)?.flatten());
+    let config = rustls::ClientConfig::builder_with_provider(Arc::clone(crypto))
+        .with_safe_default_protocol_versions()
+        .map_err(io::Error::other)?
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    Ok(Arc::new(config).into())
+}
+
+fn header(response: &Response<Incoming>, name: HeaderName) -> String {
+    let value = response.headers().get(name);
+    let text = value.and_then(|value| value.to_str().ok());
+    text.unwrap_or_default().to_owned()
+}
+
+/// The value of `name="value"` in a challenge.
+fn parameter<'a>(challenge: &'a str, name: &str) -> Option<&'a str> {
+    let (_, rest) = challenge.split_once(&format!("{name}=\""))?;
+    rest.split('"').next()
+}
+
+fn origin(uri: &Uri) -> String {
+    let authority = uri.authority().map_or("", |host| host.as_str());
+    format!("{}://{authority}", uri.scheme_str().unwrap_or_default())
+}
+
+fn host(uri: &Uri) -> &str {
+    uri.host().unwrap_or_default().trim_matches(['[', ']'])
+}
+
+fn is_loopback(uri: &Uri) -> bool {
+    host(uri) == "localhost" || host(uri).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    #[expect(deprecated, reason = "the provider is never used")]
+    fn plain_http_leads_only_from_loopback_to_loopback() {
+        let permits = |from, to| {
+            let reference = Reference::parse(from).unwrap();
+            Registry::new(
+                &reference,
+                None,
+                rustls::crypto::ring::default_provider().into(),
+            )
+            .permitted(to)
+            .is_ok()
+        };
+        assert!(permits("localhost:5000/a", "http://127.0.0.1:5001/token"));
+        assert!(permits("r.example/a", "https://blobs.example/b"));
+        assert!(!permits("localhost:5000/a", "http://r.example/token"));
+        assert!(!permits("r.example/a", "http://127.0.0.1/token"));
+        assert!(!permits("r.example/a", "file:///etc/passwd"));
+    }
+}

@@ -1,0 +1,245 @@
+//! Reading what a node sends to the NAT, and writing what it gets back.
+
+use std::io::{self, ErrorKind};
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::sync::Arc;
+
+use smoltcp::phy::ChecksumCapabilities;
+use smoltcp::wire::{Icmpv4DstUnreachable as Reason, Icmpv4Message, Icmpv4Packet};
+use smoltcp::wire::{IpProtocol, Ipv4Packet, Ipv4Repr, TcpPacket, UdpPacket};
+use tessera_model::egress::{GATEWAY, NODE};
+
+use super::Wire;
+use crate::packet::OFFLOADS;
+
+/// The address of every node's end. Without ARP, it is also where the node sends its frames.
+pub const MAC: [u8; 6] = [0x06, 0x7e, 0x55, 0xe6, 0x7e, 0x55];
+pub const MTU: u32 = tessera_guest::protocol::UPLINK_MTU;
+
+const ETHERNET_HEADER: usize = 14;
+const IPV4: [u8; 2] = [0x08, 0x00];
+const IP_HEADER: usize = 20;
+const TCP_HEADER: usize = 20;
+const UDP_HEADER: usize = 8;
+const ICMP_HEADER: usize = 8;
+/// An error quotes the longest IP header and the ports after it.
+const QUOTED: usize = 68;
+const HOPS: u8 = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Flow {
+    pub protocol: Protocol,
+    /// The node's port, or a ping's identifier.
+    pub port: u16,
+    pub to: SocketAddrV4,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Protocol {
+    Tcp,
+    Udp,
+    Ping,
+}
+
+/// The way to a node, for one flow. What cannot be sent is lost, as on a wire.
+pub struct WayBack {
+    wire: Arc<dyn Wire>,
+    device: u32,
+    pub flow: Flow,
+}
+
+/// A frame's flow and its IP packet, if it is one that the NAT carries. Checksums are not looked
+/// at: the node leaves them to its device, and nothing between it and here damages a frame.
+pub fn parse(frame: &[u8]) -> Option<(Flow, &[u8])> {
+    let packet = frame.get(OFFLOADS + ETHERNET_HEADER..)?;
+    let ip = Ipv4Packet::new_checked(packet).ok()?;
+    let is_whole = !ip.more_frags() && ip.frag_offset() == 0;
+    if ip.version() != 4 || !is_whole || ip.src_addr() != NODE.addr() {
+        return None;
+    }
+    let (protocol, port, to) = match ip.next_header() {
+        IpProtocol::Tcp => {
+            let tcp = TcpPacket::new_checked(ip.payload()).ok()?;
+            (Protocol::Tcp, tcp.src_port(), tcp.dst_port())
+        }
+        IpProtocol::Udp => {
+            let udp = UdpPacket::new_checked(ip.payload()).ok()?;
+            (Protocol::Udp, udp.src_port(), udp.dst_port())
+        }
+        IpProtocol::Icmp => {
+            let icmp = Icmpv4Packet::new_checked(ip.payload()).ok();
+            let echo = icmp.filter(|it| it.msg_type() == Icmpv4Message::EchoRequest)?;
+            (Protocol::Ping, echo.echo_ident(), 0)
+        }
+        _ => return None,
+    };
+    let to = SocketAddrV4::new(ip.dst_addr(), to);
+    Some((Flow { protocol, port, to }, packet))
+}
+
+pub fn is_syn(packet: &[u8]) -> bool {
+    TcpPacket::new_checked(ip_payload(packet)).is_ok_and(|tcp| tcp.syn() && !tcp.ack())
+}
+
+/// What a socket must be given to send the same datagram.
+pub fn contents(protocol: Protocol, packet: &[u8]) -> &[u8] {
+    let payload = ip_payload(packet);
+    match protocol {
+        Protocol::Udp => UdpPacket::new_checked(payload).map_or(&[], |udp| udp.payload()),
+        Protocol::Tcp | Protocol::Ping => payload,
+    }
+}
+
+impl WayBack {
+    pub fn new(wire: Arc<dyn Wire>, device: u32, flow: Flow) -> Self {
+        Self { wire, device, flow }
+    }
+
+    /// Sends the IP packet that `fill` writes.
+    pub fn send<R>(&self, length: usize, fill: impl FnOnce(&mut [u8]) -> R) -> R {
+        let mut frame = [&[0; OFFLOADS][..], &MAC, &MAC, &IPV4].concat();
+        let start = frame.len();
+        frame.resize(start + length, 0);
+        let filled = fill(&mut frame[start..]);
+        self.wire.send(self.device, &frame);
+        filled
+    }
+
+    /// Passes on what the flow's socket received.
+    pub fn datagram(&self, contents: &[u8]) {
+        let Flow { protocol, port, to } = self.flow;
+        if protocol == Protocol::Ping {
+            return self.send_ip(*to.ip(), IpProtocol::Icmp, contents.len(), |bytes| {
+                bytes.copy_from_slice(contents);
+                if let Ok(mut echo) = Icmpv4Packet::new_checked(bytes) {
+                    echo.set_echo_ident(port);
+                    echo.fill_checksum();
+                }
+            });
+        }
+        let length = UDP_HEADER + contents.len();
+        self.send_ip(*to.ip(), IpProtocol::Udp, length, |bytes| {
+            let mut udp = UdpPacket::new_unchecked(bytes);
+            udp.set_src_port(to.port());
+            udp.set_dst_port(port);
+            udp.set_len(length as u16);
+            udp.payload_mut().copy_from_slice(contents);
+            udp.fill_checksum(&(*to.ip()).into(), &NODE.addr().into());
+        });
+    }
+
+    /// Says why a packet went nowhere, so that the node's program fails at once.
+    pub fn refuse(&self, packet: &[u8], why: &io::Error) {
+        let reason = match why.kind() {
+            ErrorKind::ConnectionRefused => Reason::PortUnreachable,
+            ErrorKind::PermissionDenied => Reason::CommProhibited,
+            ErrorKind::NetworkUnreachable => Reason::NetUnreachable,
+            _ => Reason::HostUnreachable,
+        };
+        let quoted = packet.get(..QUOTED).unwrap_or(packet);
+        self.send_ip(
+            GATEWAY,
+            IpProtocol::Icmp,
+            ICMP_HEADER + quoted.len(),
+            |bytes| {
+                bytes[ICMP_HEADER..].copy_from_slice(quoted);
+                let mut icmp = Icmpv4Packet::new_unchecked(bytes);
+                icmp.set_msg_type(Icmpv4Message::DstUnreachable);
+                icmp.set_msg_code(reason.into());
+                icmp.fill_checksum();
+            },
+        );
+    }
+
+    /// Answers a segment of a connection that is not known, such as an earlier server's.
+    pub fn reset(&self, packet: &[u8]) {
+        let stray = TcpPacket::new_checked(ip_payload(packet)).ok();
+        let Some(stray) = stray.filter(|stray| stray.ack() && !stray.rst()) else {
+            return;
+        };
+        let from = *self.flow.to.ip();
+        self.send_ip(from, IpProtocol::Tcp, TCP_HEADER, |bytes| {
+            let mut tcp = TcpPacket::new_unchecked(bytes);
+            tcp.set_src_port(stray.dst_port());
+            tcp.set_dst_port(stray.src_port());
+            tcp.set_seq_number(stray.ack_number());
+            tcp.set_header_len(TCP_HEADER as u8);
+            tcp.set_rst(true);
+            tcp.fill_checksum(&from.into(), &NODE.addr().into());
+        });
+    }
+
+    fn send_ip(
+        &self,
+        from: Ipv4Addr,
+        protocol: IpProtocol,
+        length: usize,
+        fill: impl FnOnce(&mut [u8]),
+    ) {
+        if IP_HEADER + length > MTU as usize {
+            return;
+        }
+        let header = Ipv4Repr {
+            src_addr: from,
+            dst_addr: NODE.addr(),
+            next_header: protocol,
+            payload_len: length,
+            hop_limit: HOPS,
+        };
+        self.send(IP_HEADER + length, |bytes| {
+            let mut ip = Ipv4Packet::new_unchecked(bytes);
+            header.emit(&mut ip, &ChecksumCapabilities::default());
+            fill(ip.payload_mut());
+        });
+    }
+}
+
+fn ip_payload(packet: &[u8]) -> &[u8] {
+    Ipv4Packet::new_checked(packet).map_or(&[], |ip| ip.payload())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A datagram from the node's port 7 to 203.0.113.5:53.
+    fn frame() -> Vec<u8> {
+        let ip = [
+            0x45, 0, 0, 30, 0, 0, 0, 0, 64, 17, 0, 0, 192, 0, 0, 2, 203, 0, 113, 5,
+        ];
+        let udp = [0, 7, 0, 53, 0, 10, 0, 0, b'h', b'i'];
+        [&[0; OFFLOADS + ETHERNET_HEADER][..], &ip, &udp].concat()
+    }
+
+    #[test]
+    fn only_a_whole_packet_from_the_nodes_own_address_is_a_flow() {
+        let good = frame();
+        let (flow, packet) = parse(&good).unwrap();
+        assert_eq!((flow.port, flow.to), (7, "203.0.113.5:53".parse().unwrap()));
+        assert_eq!(contents(flow.protocol, packet), b"hi");
+        for (offset, value) in [(6, 0x20), (7, 1), (9, 47), (15, 9)] {
+            let mut other = frame();
+            other[OFFLOADS + ETHERNET_HEADER + offset] = value;
+            assert_eq!(parse(&other), None, "byte {offset}");
+        }
+        assert!((0..good.len()).all(|length| parse(&good[..length]).is_none()));
+    }
+
+    #[test]
+    fn contents_stay_within_a_damaged_frame() {
+        let mut random = fastrand::Rng::with_seed(5);
+        for _ in 0..20_000 {
+            let mut frame = frame();
+            frame[OFFLOADS + ETHERNET_HEADER + 9] = random.choice([1, 6, 17]).unwrap();
+            frame.extend(std::iter::repeat_with(|| random.u8(..)).take(30));
+            for _ in 0..3 {
+                let at = random.usize(OFFLOADS + ETHERNET_HEADER..frame.len());
+                frame[at] = random.u8(..);
+            }
+            if let Some((flow, packet)) = parse(&frame) {
+                assert!(contents(flow.protocol, packet).len() <= packet.len() - IP_HEADER);
+                assert!(!is_syn(packet) || packet.len() >= IP_HEADER + TCP_HEADER);
+            }
+        }
+    }
+}

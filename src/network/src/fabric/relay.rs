@@ -1,0 +1,162 @@
+//! A hold on the fabric's relay, which starts with the first line that needs it.
+//!
+//! Each line is written in the alias of the device that it starts from. So it goes when that
+//! device goes, and the fabric itself says what a new relay must be told. A relay is alive for as
+//! long as its socket takes connections.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+use std::sync::{Arc, Weak};
+use std::thread;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::retry_on_intr;
+use tracing::warn;
+
+use super::Fabric;
+use crate::relay::{Line, Order, tell};
+
+pub const SOCKET: &str = "relay";
+const ANSWER_WITHIN: Duration = Duration::from_secs(60);
+/// A relay that keeps ending is started no more often than this.
+const RESTART_PAUSE: Duration = Duration::from_millis(200);
+
+pub struct Relay {
+    this: Weak<Self>,
+    folder: File,
+    fabric: Arc<Fabric>,
+    start: Start,
+    connection: Mutex<Option<UnixStream>>,
+}
+
+/// Starts a relay in the fabric, given the socket that it is to listen on.
+type Start = Box<dyn Fn(OwnedFd) -> io::Result<()> + Send + Sync>;
+
+impl Relay {
+    /// Takes charge of the relay that an earlier server left, or of the lines that lack one.
+    pub fn adopt(folder: &Path, fabric: Arc<Fabric>, start: Start) -> io::Result<Arc<Self>> {
+        let folder = File::open(folder)?;
+        let relay = Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            folder,
+            fabric,
+            start,
+            connection: Mutex::new(None),
+        });
+        relay.revive()?;
+        Ok(relay)
+    }
+
+    /// Starts, changes or ends the line from a device.
+    pub fn set(&self, from: u32, line: Option<Line>) -> io::Result<()> {
+        let mut connection = self.connection.lock();
+        let alias = line.as_ref().map(serde_json::to_string).transpose()?;
+        self.fabric.set_alias(from, &alias.unwrap_or_default())?;
+        let told = |relay| tell(relay, Order { from, line }).is_ok();
+        let is_done = connection.as_ref().map_or(line.is_none(), told);
+        if is_done {
+            return Ok(());
+        }
+        self.connect(&mut connection)?;
+        let order = Order { from, line };
+        connection.iter().try_for_each(|relay| tell(relay, order))
+    }
+
+    fn revive(&self) -> io::Result<()> {
+        self.connect(&mut self.connection.lock())
+    }
+
+    /// Connects afresh if there is any line, and tells the relay of them all.
+    fn connect(&self, connection: &mut Option<UnixStream>) -> io::Result<()> {
+        hang_up(connection);
+        let orders = self.orders()?;
+        if orders.is_empty() {
+            return Ok(());
+        }
+        let relay = self.reach()?;
+        relay.set_read_timeout(Some(ANSWER_WITHIN))?;
+        for order in orders {
+            // A device may have been deleted since it was listed.
+            if let Err(error) = tell(&relay, order)
+                && self.fabric.numbered(order.from)?.is_some()
+            {
+                return Err(error);
+            }
+        }
+        self.watch(relay.try_clone()?)?;
+        *connection = Some(relay);
+        Ok(())
+    }
+
+    fn orders(&self) -> io::Result<Vec<Order>> {
+        let devices = self.fabric.all()?.into_iter();
+        let orders = devices.filter_map(|device| {
+            Some(Order {
+                from: device.index,
+                line: Some(serde_json::from_str(&device.alias).ok()?),
+            })
+        });
+        Ok(orders.collect())
+    }
+
+    fn reach(&self) -> io::Result<UnixStream> {
+        let path = format!("/proc/self/fd/{}/{SOCKET}", self.folder.as_raw_fd());
+        match UnixStream::connect(&path).map_err(|error| (error.kind(), error)) {
+            Err((ErrorKind::NotFound | ErrorKind::ConnectionRefused, _)) => {
+                fs::remove_file(&path).ok();
+                (self.start)(UnixListener::bind(&path)?.into())?;
+                UnixStream::connect(&path)
+            }
+            reached => reached.map_err(|(_, error)| error),
+        }
+    }
+
+    /// Starts another relay when this connection ends, unless it has been replaced by then.
+    fn watch(&self, connection: UnixStream) -> io::Result<()> {
+        let this = self.this.clone();
+        let watch = move || {
+            has_ended(&connection, None);
+            loop {
+                thread::sleep(RESTART_PAUSE);
+                match this.upgrade().map(|relay| relay.restart()) {
+                    Some(Err(error)) => warn!(%error, "cannot start the relay again yet"),
+                    Some(Ok(())) | None => return,
+                }
+                thread::sleep(RESTART_PAUSE * 20);
+            }
+        };
+        thread::Builder::new().spawn(watch).map(drop)
+    }
+
+    fn restart(&self) -> io::Result<()> {
+        let mut connection = self.connection.lock();
+        let is_lost = |relay| has_ended(relay, Some(&Default::default()));
+        if connection.as_ref().is_none_or(is_lost) {
+            self.connect(&mut connection)?;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        hang_up(self.connection.get_mut());
+    }
+}
+
+/// A relay hears one controller at a time, and the watcher has a copy of the connection.
+fn hang_up(connection: &mut Option<UnixStream>) {
+    if let Some(connection) = connection.take() {
+        connection.shutdown(std::net::Shutdown::Both).ok();
+    }
+}
+
+fn has_ended(connection: &UnixStream, within: Option<&rustix::event::Timespec>) -> bool {
+    let mut hung_up = [PollFd::new(connection, PollFlags::empty())];
+    retry_on_intr(|| poll(&mut hung_up, within)) == Ok(1)
+}

@@ -1,0 +1,367 @@
+//! The server's end of the guest protocol. Each call takes a new connection to a node's init.
+//!
+//! A node's root can replace its init, so nothing from it is trusted: every frame has a greatest
+//! length, every reply a deadline, and its text is cleaned before it reaches a log or a status.
+
+use std::fmt::Write;
+use std::io;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+use tessera_guest::protocol::{
+    self, Answer, MAX_OUTCOMES, MAX_REQUEST, MAX_TAIL, Reply, Request, Step, VERSION,
+};
+pub use tessera_guest::protocol::{
+    Blob, Call, Endpoint, Input, MAX_CHUNK, Outcome, Output, Program, Question, Session, Terminal,
+    WindowSize,
+};
+use tessera_guest::wire::{Wire, frame};
+use tessera_model::account::Login;
+use tessera_model::egress::RESOLVERS;
+use tessera_model::plan::{NodePlan, Route};
+use tessera_model::topology::Service;
+use tessera_model::volume::Mount;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::net::UnixStream;
+use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::time::timeout;
+
+const REPLY_TIME: Duration = Duration::from_secs(30);
+const MAX_QUESTION: usize = 64 << 10;
+const MAX_REPLY: usize = MAX_OUTCOMES * (2 * MAX_TAIL + 16) + 16;
+
+#[derive(Debug, thiserror::Error)]
+pub enum GuestError {
+    #[error("lost the connection to the node's init: {0}")]
+    Io(#[from] io::Error),
+    #[error("the node's init did not answer within {} s", .0.as_secs())]
+    Silent(Duration),
+    #[error("the node's init broke the protocol: restart the node")]
+    Garbled,
+    #[error("{0} bytes are too many to send to a node, which takes {MAX_REQUEST}")]
+    TooLarge(usize),
+    #[error("{0}")]
+    Refused(String),
+}
+
+impl From<GuestError> for io::Error {
+    fn from(error: GuestError) -> Self {
+        Self::other(error)
+    }
+}
+
+/// Makes the plan's accounts, host name and hosts entries. Success means that logins work.
+///
+/// Call it after each boot and whenever those change.
+pub async fn configure(stream: UnixStream, plan: &NodePlan) -> Result<(), GuestError> {
+    let mut hosts = String::new();
+    for entry in &plan.hosts {
+        let _ = write!(hosts, "{}", entry.address);
+        for (index, name) in entry.names.iter().enumerate() {
+            hosts.push(if index == 0 { '\t' } else { ' ' });
+            hosts.push_str(name);
+        }
+        hosts.push('\n');
+    }
+    let resolvers = RESOLVERS.iter().filter(|_| plan.egress);
+    let request = Request::Configure {
+        hostname: plan.hostname.clone(),
+        hosts,
+        resolvers: resolvers.map(|it| format!("nameserver {it}\n")).collect(),
+        logins: plan.logins.iter().map(Login::to_string).collect(),
+        environment: plan.environment.clone().into_iter().collect(),
+    };
+    order(stream, request).await.map(drop)
+}
+
+/// Raises and addresses a container's interfaces, and sets its routes.
+pub async fn wire(stream: UnixStream, plan: &NodePlan, ports: &[Port]) -> Result<(), GuestError> {
+    let subnet = |net: Ipv4Net| (net.addr().into(), net.prefix_len());
+    let interface = |port: &Port| protocol::Interface {
+        name: port.name.clone(),
+        address: port.address.map(subnet),
+        link_local: port.link_local,
+        gateway: port.gateway.map(Into::into),
+    };
+    let route = |route: &Route| protocol::Route {
+        to: subnet(route.to.trunc()),
+        via: route.via.into(),
+    };
+    let network = protocol::Network {
+        interfaces: ports.iter().map(interface).collect(),
+        routes: plan.routes.iter().map(route).collect(),
+        forwarding: plan.forwarding,
+    };
+    order(stream, Request::Wire { network }).await.map(drop)
+}
+
+/// Lets every account write to a container's new volumes.
+pub async fn open_folders(stream: UnixStream, mounts: &[Mount]) -> Result<(), GuestError> {
+    let paths = mounts.iter().map(|mount| mount.path.clone()).collect();
+    order(stream, Request::OpenFolders { paths })
+        .await
+        .map(drop)
+}
+
+/// Asks every process but init to end, and waits for that, for `grace` at most.
+pub async fn terminate(stream: UnixStream, grace: Duration) -> Result<(), GuestError> {
+    let seconds = grace.as_secs_f32().ceil() as u32;
+    let mut stream = order(stream, Request::Terminate { seconds }).await?;
+    let hung_up = timeout(grace, stream.read(&mut [0])).await;
+    Ok(hung_up.map_err(|_| GuestError::Silent(grace))?.map(drop)?)
+}
+
+/// Stops or continues every process but init.
+pub async fn freeze(stream: UnixStream, frozen: bool) -> Result<(), GuestError> {
+    order(stream, Request::Freeze { frozen }).await.map(drop)
+}
+
+/// Offers to take the node's calls, in place of whoever did.
+pub async fn attend(stream: UnixStream) -> Result<Line, GuestError> {
+    order(stream, Request::Attend).await.map(Line)
+}
+
+/// Reads the question of a [`Call::Question`], and sends what `answer` makes of it.
+pub async fn answer<A: Future<Output = Result<String, String>>>(
+    mut caller: UnixStream,
+    answer: impl FnOnce(Question) -> A,
+) -> Result<(), GuestError> {
+    let exchange = async {
+        let answer = match answer(receive(&mut caller, MAX_QUESTION).await?).await {
+            Ok(text) => Answer::Text { text },
+            Err(reason) => Answer::Refused { reason },
+        };
+        Ok(caller.write_all(&frame(&answer)).await?)
+    };
+    let exchanged = timeout(REPLY_TIME, exchange).await;
+    exchanged.unwrap_or(Err(GuestError::Silent(REPLY_TIME)))
+}
+
+/// Starts the plan's services, unless this boot already has, and returns without waiting for them.
+pub async fn start_services(
+    mut stream: UnixStream,
+    plan: &NodePlan,
+) -> Result<Services, GuestError> {
+    let step = |service| match service {
+        Service::Install { url, path } => Step::Install { url, path },
+        Service::Execute { shell, command } => Step::Execute { shell, command },
+    };
+    let login = plan.logins.first().cloned().unwrap_or_else(Login::root);
+    let request = Request::StartServices {
+        login: login.to_string(),
+        steps: plan.services.iter().cloned().map(step).collect(),
+    };
+    Services::of(ask(&mut stream, request).await?)
+}
+
+/// How far this boot's services have come.
+pub async fn services(mut stream: UnixStream) -> Result<Services, GuestError> {
+    Services::of(ask(&mut stream, Request::Services).await?)
+}
+
+/// Starts a program. Dropping both halves hangs up on it.
+pub async fn session(
+    stream: UnixStream,
+    session: Session,
+) -> Result<(SessionInput, SessionOutput), GuestError> {
+    let stream = order(stream, Request::Session { session }).await?;
+    let (output, input) = stream.into_split();
+    Ok((SessionInput(input), SessionOutput(output)))
+}
+
+/// Connects to a TCP port from inside the node. The stream then carries that connection.
+pub async fn dial(stream: UnixStream, host: &str, port: u16) -> Result<UnixStream, GuestError> {
+    let host = host.to_owned();
+    order(stream, Request::Dial { host, port }).await
+}
+
+/// Listens inside the node, with the login's rights, until the result is dropped.
+pub async fn listen(
+    mut stream: UnixStream,
+    login: &Login,
+    endpoint: Endpoint,
+) -> Result<Listener, GuestError> {
+    let login = login.to_string();
+    match ask(&mut stream, Request::Listen { login, endpoint }).await? {
+        Reply::Listening {
+            listener,
+            port,
+            path,
+        } => Ok(Listener {
+            port,
+            path: clean(&path),
+            id: listener,
+            stream,
+        }),
+        _ => Err(GuestError::Garbled),
+    }
+}
+
+/// An interface that a container has been given.
+pub struct Port {
+    pub name: String,
+    pub address: Option<Ipv4Net>,
+    /// Whether it gets a link-local IPv6 address.
+    pub link_local: bool,
+    /// Makes it the way out.
+    pub gateway: Option<Ipv4Addr>,
+}
+
+pub struct Services {
+    pub running: bool,
+    pub outcomes: Vec<Outcome>,
+}
+
+impl Services {
+    /// The command by which a login reads them, with long logs.
+    pub const COMMAND: &str = "/.tessera/bin/guest service-logs";
+
+    /// Reads what [`Self::COMMAND`] prints.
+    pub async fn read(mut printed: impl AsyncRead + Unpin) -> Result<Self, GuestError> {
+        Self::of(receive(&mut printed, 2 * MAX_REQUEST).await?)
+    }
+
+    fn of(reply: Reply) -> Result<Self, GuestError> {
+        let Reply::Services { running, outcomes } = reply else {
+            return Err(GuestError::Garbled);
+        };
+        let cleaned = outcomes.iter().take(MAX_OUTCOMES).map(|outcome| Outcome {
+            service: clean(&outcome.service),
+            status: outcome.status,
+            log_tail: Vec::from_iter(outcome.log_tail.lines().map(clean)).join("\n"),
+        });
+        let outcomes = cleaned.collect();
+        Ok(Self { running, outcomes })
+    }
+}
+
+/// The connection on which a node's init announces callers.
+pub struct Line(UnixStream);
+
+impl Line {
+    /// Waits for a caller. [`Self::take`] must follow.
+    pub async fn next(&mut self) -> Result<Call, GuestError> {
+        receive(&mut self.0, MAX_TAIL).await
+    }
+
+    /// Joins a new connection to init with the caller that was last announced.
+    pub async fn take(&mut self, stream: UnixStream) -> Result<UnixStream, GuestError> {
+        let caller = order(stream, Request::Answer).await?;
+        self.0.write_u8(0).await?;
+        Ok(caller)
+    }
+}
+
+pub struct SessionInput(OwnedWriteHalf);
+
+impl SessionInput {
+    /// Waits while the program is not reading. Data is [`MAX_CHUNK`] bytes at most.
+    pub async fn send(&mut self, input: &Input) -> Result<(), GuestError> {
+        Ok(self.0.write_all(&frame(input)).await?)
+    }
+}
+
+pub struct SessionOutput(OwnedReadHalf);
+
+impl SessionOutput {
+    /// Not safe to cancel.
+    pub async fn next(&mut self) -> Result<Output, GuestError> {
+        receive(&mut self.0, MAX_CHUNK + 16).await
+    }
+}
+
+pub struct Listener {
+    /// Set for [`Endpoint::Tcp`].
+    pub port: u16,
+    /// Set for [`Endpoint::Agent`].
+    pub path: String,
+    id: u32,
+    stream: UnixStream,
+}
+
+impl Listener {
+    /// Waits for a caller and gives its address and port. [`Self::claim`] must follow.
+    pub async fn next(&mut self) -> Result<(String, u16), GuestError> {
+        match receive(&mut self.stream, MAX_TAIL).await? {
+            Reply::Incoming { address, port } => Ok((clean(&address), port)),
+            _ => Err(GuestError::Garbled),
+        }
+    }
+
+    /// Joins a new connection to init with the caller that was last announced.
+    pub async fn claim(&self, stream: UnixStream) -> Result<UnixStream, GuestError> {
+        order(stream, Request::Claim { listener: self.id }).await
+    }
+}
+
+async fn order(mut stream: UnixStream, request: Request) -> Result<UnixStream, GuestError> {
+    match ask(&mut stream, request).await? {
+        Reply::Done => Ok(stream),
+        _ => Err(GuestError::Garbled),
+    }
+}
+
+async fn ask(stream: &mut UnixStream, request: Request) -> Result<Reply, GuestError> {
+    let bytes = frame(&(VERSION, request));
+    if bytes.len() > MAX_REQUEST {
+        return Err(GuestError::TooLarge(bytes.len()));
+    }
+    let exchange = async {
+        stream.write_all(&bytes).await?;
+        receive(stream, MAX_REPLY).await
+    };
+    match timeout(REPLY_TIME, exchange).await {
+        Err(_) => Err(GuestError::Silent(REPLY_TIME)),
+        Ok(Ok(Reply::Refused { reason })) => Err(GuestError::Refused(clean(&reason))),
+        Ok(reply) => reply,
+    }
+}
+
+pub(super) async fn receive<T: Wire>(
+    stream: &mut (impl AsyncRead + Unpin),
+    limit: usize,
+) -> Result<T, GuestError> {
+    let length = stream.read_u32().await? as usize;
+    if length > limit {
+        return Err(GuestError::Garbled);
+    }
+    let mut body = vec![0; length];
+    stream.read_exact(&mut body).await?;
+    T::take(&mut body.as_slice()).ok_or(GuestError::Garbled)
+}
+
+/// One line of bounded length, with nothing that a terminal would obey.
+fn clean(text: &str) -> String {
+    let visible = |c: char| if c.is_control() { ' ' } else { c };
+    text.chars().take(MAX_TAIL).map(visible).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    async fn answered_with(bytes: &[u8]) -> GuestError {
+        let (ours, mut theirs) = UnixStream::pair().unwrap();
+        theirs.write_all(bytes).await.unwrap();
+        freeze(ours, true).await.unwrap_err()
+    }
+
+    #[tokio::test]
+    async fn a_reply_that_is_too_long_unknown_or_out_of_place_is_garbled() {
+        let misplaced = frame(&Reply::Services {
+            running: false,
+            outcomes: vec![],
+        });
+        for bytes in [&[0xff; 4][..], &[0, 0, 0, 1, 99], &misplaced] {
+            assert!(matches!(answered_with(bytes).await, GuestError::Garbled));
+        }
+    }
+
+    #[tokio::test]
+    async fn a_refusal_cannot_forge_a_log_line() {
+        let reason = "no\n\x1b[2Jyes".to_owned();
+        let error = answered_with(&frame(&Reply::Refused { reason })).await;
+        assert_eq!(error.to_string(), "no  [2Jyes");
+    }
+}

@@ -1,0 +1,53 @@
+//! What a runtime offers to the gateways and the APIs. None of these traits can change a node.
+
+use std::collections::HashMap;
+use std::io;
+use std::ops::Range;
+use std::os::fd::OwnedFd;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
+use tessera_model::ids::{NodeRef, SliceId, SliverId};
+use tessera_model::metrics::Reading;
+use tokio::net::UnixStream;
+use uuid::Uuid;
+
+/// Opens connections to running nodes.
+#[async_trait]
+pub trait Doorway: Send + Sync {
+    /// A new connection to the node's init, which speaks the guest protocol.
+    async fn connect(&self, node: NodeRef) -> io::Result<UnixStream>;
+}
+
+/// Captures the frames that links carry.
+#[async_trait]
+pub trait Wiretap: Send + Sync {
+    /// A link's frames from now on, as a little-endian pcap file that ends when the link goes.
+    /// `None` if the link does not exist.
+    async fn tap(
+        &self,
+        slice: SliceId,
+        link: SliverId,
+    ) -> io::Result<Option<BoxStream<'static, Bytes>>>;
+}
+
+/// Opens volumes' folders.
+pub trait VolumeDoorway: Send + Sync {
+    /// Blocks.
+    fn open_volume(&self, volume: Uuid) -> io::Result<VolumeFolder>;
+}
+
+/// A volume's top folder. All that is in it is as untrusted as a node.
+pub struct VolumeFolder {
+    pub folder: OwnedFd,
+    /// What a node's user and group ids, from 0 up, are on this machine. `None` if it has but one.
+    pub ids: Option<Range<u32>>,
+}
+
+/// Measures running nodes.
+#[async_trait]
+pub trait Meter: Send + Sync {
+    /// Leaves out the nodes that are not running.
+    async fn read(&self, nodes: Vec<NodeRef>) -> io::Result<HashMap<NodeRef, Reading>>;
+}

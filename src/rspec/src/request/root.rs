@@ -1,0 +1,58 @@
+//! The root element: which version this is, and which elements are RSpec's own.
+
+use tessera_model::time::{self, Timestamp};
+
+use crate::Version;
+use crate::error::{Fault, RspecError, excerpt};
+use crate::warning::{Warning, Warnings};
+use crate::xml::{Element, Namespace};
+
+/// Moves RSpec's own elements to the core namespace, in lower case.
+pub fn recognise(root: &mut Element, warnings: &mut Warnings) -> Result<Version, RspecError> {
+    if !root.name.eq_ignore_ascii_case("rspec") {
+        return Err(RspecError::of(root, Fault::NotAnRspec));
+    }
+    if has_type(root, "advertisement") {
+        return Err(RspecError::of(root, Fault::Advertisement));
+    }
+    let uri = root.extension_uri().unwrap_or_default().to_owned();
+    mark_core(root, &uri, true);
+    Ok(Version::of_namespace(&uri).unwrap_or_else(|| {
+        let early = root.all("node").any(|n| n.get("virtual_id").is_some());
+        let version = if early { Version::V0_1 } else { Version::V3 };
+        warnings.add(Warning::GuessedVersion(version));
+        version
+    }))
+}
+
+pub fn expiry(root: &Element, warnings: &mut Warnings) -> Option<Timestamp> {
+    let has_sliver = |node: &Element| node.get_any(&["sliver_id", "sliver_urn"]).is_some();
+    if has_type(root, "manifest") || root.all("node").any(has_sliver) {
+        return None;
+    }
+    let text = root.get_any(&["expires", "valid_until"])?;
+    time::parse(text)
+        .inspect_err(|_| warnings.add(Warning::UnreadableExpiry(excerpt(text))))
+        .ok()
+}
+
+fn has_type(root: &Element, kind: &str) -> bool {
+    root.get("type")
+        .is_some_and(|t| t.eq_ignore_ascii_case(kind))
+}
+
+fn mark_core(element: &mut Element, root_uri: &str, parent_is_core: bool) {
+    let is_core = match element.extension_uri().unwrap_or_default() {
+        "" => parent_is_core,
+        uri => uri == root_uri || Version::of_namespace(uri).is_some(),
+    };
+    if is_core {
+        element.namespace = Namespace::Core;
+        if parent_is_core {
+            element.name.make_ascii_lowercase();
+        }
+    }
+    for child in &mut element.children {
+        mark_core(child, root_uri, is_core);
+    }
+}

@@ -1,0 +1,361 @@
+//! Nodes on this machine, made of namespaces, an overlay and cgroups.
+//!
+//! The kernel's side of the work is ordinary blocking code ([`machine`], [`node`]), run on a
+//! bounded number of threads. Only waits on a node's guest are asynchronous, since a node can
+//! drag them out. What cannot be done inside the server is done by [`helper`] processes.
+
+mod backbone;
+mod cgroup;
+mod channel;
+mod crew;
+mod disk;
+mod exits;
+mod folder;
+mod helper;
+mod ids;
+mod machine;
+mod meter;
+mod mounting;
+mod node;
+mod pool;
+mod priority;
+mod process;
+mod record;
+mod rescue;
+mod rewire;
+mod sys;
+mod tree;
+mod uplinks;
+mod volumes;
+mod wiring;
+
+use std::collections::{BTreeMap, HashMap};
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
+use tessera_image::Library;
+use tessera_model::cluster::{Cluster, Health, Member};
+use tessera_model::disk::DiskPlan;
+use tessera_model::egress::Policy;
+use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
+use tessera_model::metrics::Reading;
+use tessera_model::plan::{LinkPlan, NodePlan, Run};
+use tessera_node::client as guest;
+use tessera_node::{Doorway, Wiretap};
+use tokio::net::UnixStream;
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, RwLock, Semaphore, oneshot, watch};
+
+use self::crew::{Crew, Roster};
+use self::error::{Context, Result};
+pub use self::helper::reenter;
+use self::machine::Machine;
+use super::{Driver, DriverError, Found, error};
+
+/// How many calls work in the kernel at once. More would only queue for its locks.
+const WORKERS: usize = 16;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// The most memory that all nodes together may use.
+    pub memory_mib: u64,
+    /// As root, the host's id for a node's root, and the first of its 65,536. Nodes' files keep
+    /// these ids, so it must not change while any node exists.
+    pub first_id: u32,
+    /// Where the nodes that have egress may connect to.
+    pub egress: Policy,
+    /// Whether to keep nodes' files in a pool with quotas, where the machine can.
+    pub quotas: bool,
+    /// The size of that pool. By default, half of the space that is free when it is made.
+    pub pool_mib: Option<u64>,
+}
+
+pub struct LocalDriver {
+    machine: Arc<Machine>,
+    workers: Arc<Semaphore>,
+    roster: Roster,
+    /// Shared by ordinary work, and held alone to dismantle.
+    in_use: Arc<RwLock<()>>,
+    failed: Arc<Notify>,
+}
+
+impl Default for Settings {
+    /// Three quarters of the machine's memory, and ids above those that `useradd` and systemd give.
+    fn default() -> Self {
+        Self {
+            memory_mib: this_machine().memory_mib / 4 * 3,
+            first_id: 0x7e55_0000,
+            egress: Policy::default(),
+            quotas: true,
+            pool_mib: None,
+        }
+    }
+}
+
+impl Settings {
+    /// The host's id for a node's root, if nodes have more ids than the server's own.
+    pub fn id_shift(&self) -> Result<Option<u32>> {
+        let ids = ids::Ids::available(self.first_id)?;
+        Ok((ids != ids::Ids::Single).then(|| ids.root()))
+    }
+}
+
+pub fn this_machine() -> Member {
+    let system = rustix::system::sysinfo();
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    Member {
+        health: Health::Online,
+        memory_mib: (system.totalram as u64).saturating_mul(system.mem_unit.into()) >> 20,
+        cores: cores.try_into().unwrap_or(u32::MAX),
+        architecture: rustix::system::uname()
+            .machine()
+            .to_string_lossy()
+            .into_owned(),
+    }
+}
+
+impl LocalDriver {
+    /// Starts no process: the first link or node does, and the last slice to go ends them.
+    pub async fn open(dir: &Path, library: Library, settings: Settings) -> Result<Self> {
+        let dir = dir.to_owned();
+        let machine = blocking(move || Machine::open(&dir, library, &settings)).await?;
+        let driver = Self {
+            machine: Arc::new(machine),
+            workers: Arc::new(Semaphore::new(WORKERS)),
+            roster: Roster::default(),
+            in_use: Arc::default(),
+            failed: Arc::default(),
+        };
+        driver.work_alone(rescue::at_start).await?;
+        tokio::spawn(rescue::watch(
+            Arc::downgrade(&driver.machine),
+            Arc::clone(&driver.in_use),
+            Arc::clone(&driver.failed),
+        ));
+        Ok(driver)
+    }
+
+    async fn work<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Machine) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let worker = Arc::clone(&self.workers).acquire_owned().await;
+        let in_use = Arc::clone(&self.in_use).read_owned().await;
+        let machine = Arc::clone(&self.machine);
+        blocking(move || {
+            let _held = (worker, in_use);
+            priority::give_way();
+            work(&machine)
+        })
+        .await
+        .inspect_err(|_| self.failed.notify_one())
+    }
+
+    /// Like [`Self::work`], while nothing else is under way.
+    async fn work_alone(&self, work: fn(&Machine) -> Result<()>) -> Result<()> {
+        let alone = Arc::clone(&self.in_use).write_owned().await;
+        let machine = Arc::clone(&self.machine);
+        blocking(move || {
+            let _held = alone;
+            work(&machine)
+        })
+        .await
+    }
+
+    async fn dismantle_if_idle(&self) -> Result<()> {
+        self.work_alone(|machine| {
+            if machine.folder.has_slices()? {
+                Ok(())
+            } else {
+                machine.dismantle()
+            }
+        })
+        .await
+    }
+
+    async fn run(&self, crew: Arc<Crew>, plan: &NodePlan, boot: u64) -> Result<()> {
+        let (at, owned) = (plan.at, plan.clone());
+        let (running, digest) = self
+            .work(move |machine| {
+                Ok((
+                    machine.node(at).run(&crew, &owned, boot)?,
+                    guest_digest(&owned)?,
+                ))
+            })
+            .await?;
+        if running.record.frozen && !self.machine.cgroups.can_freeze() {
+            guest::freeze(self.door(at).await?, false)
+                .await
+                .doing("thaw the node")?;
+        }
+        if running.record.configured.as_ref() != Some(&digest) {
+            guest::configure(self.door(at).await?, plan)
+                .await
+                .doing("set up the node's accounts")?;
+        }
+        self.work(move |machine| machine.node(at).settle(running, digest))
+            .await
+    }
+
+    /// Where no cgroup can freeze a node, its init does.
+    async fn freeze_by_signal(&self, at: NodeRef, is_running: bool) -> Result<()> {
+        if is_running && !self.machine.cgroups.can_freeze() {
+            guest::freeze(self.door(at).await?, true)
+                .await
+                .doing("freeze the node")?;
+        }
+        Ok(())
+    }
+
+    async fn door(&self, at: NodeRef) -> Result<UnixStream> {
+        self.connect(at).await.doing("reach the node's init")
+    }
+}
+
+#[async_trait]
+impl Driver for LocalDriver {
+    fn notices(&self) -> Vec<String> {
+        self.machine.notices()
+    }
+
+    fn cluster(&self) -> watch::Receiver<Arc<Cluster>> {
+        watch::channel(Arc::new(Cluster::of_one(this_machine()))).1
+    }
+
+    async fn inventory(&self) -> Result<BTreeMap<SliceId, Found>> {
+        self.work(|machine| machine.folder.inventory()).await
+    }
+
+    async fn apply_link(&self, link: &LinkPlan) -> Result<()> {
+        let link = link.clone();
+        self.work(move |machine| machine.apply_link(&link)).await
+    }
+
+    async fn apply_node(&self, plan: &NodePlan) -> Result<()> {
+        let at = plan.at;
+        match plan.run {
+            Run::Stopped => self.work(move |machine| machine.node(at).stop()).await,
+            Run::Running { boot } => {
+                let crew = self.roster.join();
+                crew.in_turn(self.run(Arc::clone(&crew), plan, boot)).await
+            }
+            Run::Frozen { .. } => self.freeze(at).await,
+        }
+    }
+
+    /// Takes no worker's place, as all of them may be held by calls that are stuck.
+    async fn halt(&self, at: NodeRef) -> Result<()> {
+        let machine = Arc::clone(&self.machine);
+        let is_running = blocking(move || machine.node(at).halt()).await?;
+        self.freeze_by_signal(at, is_running).await
+    }
+
+    async fn freeze(&self, at: NodeRef) -> Result<()> {
+        let is_running = self.work(move |machine| machine.node(at).freeze()).await?;
+        self.freeze_by_signal(at, is_running).await
+    }
+
+    async fn apply_disk(&self, disk: &DiskPlan) -> Result<Vec<(SnapshotId, DriverError)>> {
+        let disk = disk.clone();
+        self.work(move |machine| machine.node(disk.at).apply_disk(&disk))
+            .await
+    }
+
+    async fn export_snapshot(&self, node: NodeRef, snapshot: SnapshotId, to: &Path) -> Result<()> {
+        let to = to.to_owned();
+        self.work(move |machine| machine.node(node).disk()?.export(snapshot, &to))
+            .await
+    }
+
+    async fn remove_link(&self, slice: SliceId, link: SliverId) -> Result<()> {
+        self.work(move |machine| machine.remove_link(slice, link))
+            .await
+    }
+
+    async fn remove_node(&self, node: NodeRef) -> Result<()> {
+        self.work(move |machine| machine.node(node).remove()).await
+    }
+
+    /// The last slice takes the keeper with it, so a server without slices can simply be killed.
+    async fn remove_slice(&self, slice: SliceId) -> Result<()> {
+        let others = self.work(move |machine| {
+            machine.remove_slice(slice)?;
+            machine.folder.has_slices()
+        });
+        if others.await? {
+            return Ok(());
+        }
+        self.dismantle_if_idle().await
+    }
+
+    async fn dismantle(&self) -> Result<()> {
+        self.work_alone(Machine::dismantle).await
+    }
+
+    async fn next_exit(&self) -> NodeRef {
+        self.machine.exits.next().await
+    }
+}
+
+#[async_trait]
+impl tessera_node::Meter for LocalDriver {
+    async fn read(&self, nodes: Vec<NodeRef>) -> io::Result<HashMap<NodeRef, Reading>> {
+        let readings = self.work(move |machine| meter::read(machine, &nodes)).await;
+        readings.map_err(io::Error::other)
+    }
+}
+
+#[async_trait]
+impl Doorway for LocalDriver {
+    async fn connect(&self, node: NodeRef) -> io::Result<UnixStream> {
+        UnixStream::connect(self.machine.folder.door(node)).await
+    }
+}
+
+#[async_trait]
+impl Wiretap for LocalDriver {
+    async fn tap(
+        &self,
+        _: SliceId,
+        link: SliverId,
+    ) -> io::Result<Option<BoxStream<'static, Bytes>>> {
+        let frames = self.work(move |machine| machine.tap(link)).await;
+        frames.map_err(io::Error::other)
+    }
+}
+
+/// On a new thread: those of the runtime also serve calls, so their priority must stay as it is.
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let (sender, outcome) = oneshot::channel();
+    let runtime = Handle::current();
+    let thread = std::thread::Builder::new().name("tessera-driver".into());
+    let run = move || {
+        let _runtime = runtime.enter();
+        sender.send(work()).ok();
+    };
+    thread.spawn(run).doing("start a thread")?;
+    let panicked = |_| io::Error::other("its thread panicked");
+    (outcome.await.map_err(panicked)).doing("finish the driver's work")?
+}
+
+/// Stands for what the guest is told, so that it is told again only when that changes.
+fn guest_digest(plan: &NodePlan) -> Result<String> {
+    let told = (&plan.hostname, plan.egress, &plan.logins, &plan.environment);
+    let mut told = serde_json::to_vec(&told).doing("describe the node")?;
+    for entry in &plan.hosts {
+        told.extend_from_slice(&entry.address.octets());
+        for name in &entry.names {
+            told.extend_from_slice(name.as_bytes());
+            told.push(b' ');
+        }
+        told.push(b'\n');
+    }
+    Ok(BASE64_STANDARD.encode(openssl::sha::sha256(&told)))
+}

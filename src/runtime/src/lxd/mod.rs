@@ -1,0 +1,361 @@
+//! Nodes as system containers of an LXD or Incus cluster.
+//!
+//! The engine does the membership, the running of instances, the distribution of images and the
+//! storage. No program of Tessera's runs on a member outside an instance, and no file or socket is
+//! shared with one: all goes through the engine's API. A node's init is the same in-node program
+//! as on the local driver, so logins, services and `onegate` do not know the difference.
+
+mod door;
+mod engine;
+mod exits;
+mod images;
+mod instance;
+mod lookout;
+mod members;
+mod meter;
+mod net;
+mod node;
+mod project;
+mod register;
+mod snapshots;
+mod volumes;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
+use futures_util::{StreamExt, stream};
+use rustls::crypto::CryptoProvider;
+use serde::Deserialize;
+use tessera_image::Library;
+use tessera_model::cluster::Cluster;
+use tessera_model::disk::DiskPlan;
+use tessera_model::egress::Policy;
+use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
+use tessera_model::metrics::Reading;
+use tessera_model::plan::{LinkPlan, NodePlan, Run};
+use tessera_node::{Doorway, Meter, VolumeDoorway, VolumeFolder, Wiretap};
+use tokio::net::UnixStream;
+use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
+use uuid::Uuid;
+
+pub use self::engine::Certificates;
+use self::engine::{Address, Config, Engine, route};
+use self::exits::Exits;
+use self::lookout::Lookout;
+use self::members::Silences;
+use self::net::Network;
+pub use self::net::reenter;
+use self::node::Node;
+use self::project::{Project, unreachable};
+use self::register::Register;
+use self::volumes::Volumes;
+use super::error::Result;
+use super::{Driver, DriverError, Found, Storage, VolumePlan};
+
+/// How many nodes one call removes or measures at once.
+const NODES_AT_ONCE: usize = 16;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub endpoint: Endpoint,
+    pub project: String,
+    /// The storage pool for nodes' files.
+    pub pool: String,
+    /// The engine's network over which links cross between members.
+    pub network: Option<String>,
+    /// A pool that all members can mount at once, for volumes.
+    pub shared_pool: Option<String>,
+    pub egress: Policy,
+    /// What marks things as this site's: 12 hexadecimal digits that never change.
+    pub site: String,
+    /// A folder with room for an image's archive.
+    pub scratch: PathBuf,
+    /// The owner of root's files in the library, if their owners are kept.
+    pub id_shift: Option<u32>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Endpoint {
+    Socket(PathBuf),
+    Https {
+        /// `HOST:PORT` of any of the members.
+        addresses: Vec<String>,
+        certificates: Certificates,
+        crypto: Arc<CryptoProvider>,
+    },
+}
+
+pub struct LxdDriver {
+    project: Arc<Project>,
+    register: Register,
+    exits: Arc<Exits>,
+    network: Network,
+    volumes: Volumes,
+    lookout: AbortOnDropHandle<()>,
+}
+
+#[derive(Deserialize)]
+struct Listed {
+    name: String,
+    location: String,
+    /// Empty if its member does not answer.
+    config: Option<Config>,
+}
+
+impl LxdDriver {
+    /// Succeeds even if the engine is out of reach, and then keeps trying.
+    pub async fn open(library: Library, settings: Settings) -> Result<Self> {
+        let engine = Engine::new(settings.endpoint.addresses()?, settings.project.clone());
+        let project = Arc::new(Project::new(engine, library, settings));
+        let exits = Arc::new(Exits::new(Arc::clone(&project)));
+        let lookout = Lookout {
+            project: Arc::clone(&project),
+            exits: Arc::clone(&exits),
+            silences: Silences::default(),
+        };
+        Ok(Self {
+            lookout: lookout.start().await?,
+            network: Network::new(Arc::clone(&project), Arc::clone(&exits)),
+            volumes: Volumes::new(Arc::clone(&project)),
+            project,
+            register: Register::default(),
+            exits,
+        })
+    }
+
+    /// `None` for a node that cannot have an instance.
+    fn node(&self, at: NodeRef) -> Option<Node<'_>> {
+        Some(Node::new(self, at, self.register.member(at)?))
+    }
+}
+
+impl Endpoint {
+    fn addresses(&self) -> Result<Vec<Address>> {
+        match self {
+            Self::Socket(path) => Ok(vec![Address::Socket(path.clone())]),
+            Self::Https {
+                addresses,
+                certificates,
+                crypto,
+            } => {
+                let tls = certificates.connector(Arc::clone(crypto))?;
+                let https = |address: &String| Address::Https(address.clone(), tls.clone());
+                Ok(addresses.iter().map(https).collect())
+            }
+        }
+    }
+}
+
+#[async_trait]
+impl Driver for LxdDriver {
+    fn notices(&self) -> Vec<String> {
+        let pool = &self.project.settings.pool;
+        Vec::from_iter((self.project.server().pool_driver == "dir").then(|| {
+            format!(
+                "disk limits hold in the pool {pool:?} only where its file system has project \
+                 quotas: name a btrfs, ZFS, LVM or Ceph pool in lxd.pool"
+            )
+        }))
+    }
+
+    fn cluster(&self) -> watch::Receiver<Arc<Cluster>> {
+        self.project.cluster.subscribe()
+    }
+
+    async fn inventory(&self) -> Result<BTreeMap<SliceId, Found>> {
+        let (project, server) = (&self.project, self.project.server());
+        if let Some(outage) = project.cluster.borrow().outage.clone() {
+            return Err(DriverError::Unreachable(outage));
+        }
+        let listed = project.engine.get(route(["instances"]).recursive()).await;
+        let listed: Vec<Listed> = listed.map_err(unreachable)?;
+        let mut found = BTreeMap::<_, Found>::new();
+        let mut enter = |at: NodeRef, member: &str| {
+            self.register.enter(at, member);
+            found.entry(at.slice).or_default().nodes.insert(at.node);
+        };
+        for (at, member) in self.volumes.take_stock().await? {
+            enter(at, &member);
+        }
+        for listed in listed {
+            let config = listed.config.filter(|config| !config.is_empty());
+            if config.is_some_and(|config| !project.owns(&config)) {
+                continue;
+            }
+            let member = match server.clustered {
+                true => &listed.location,
+                false => &server.name,
+            };
+            let wired = self.network.take_stock(&listed.name, member).await?;
+            for at in wired.into_iter().chain(instance::node_named(&listed.name)) {
+                enter(at, member);
+            }
+        }
+        Ok(found)
+    }
+
+    async fn apply_link(&self, link: &LinkPlan) -> Result<()> {
+        self.network.apply_link(link).await
+    }
+
+    async fn apply_node(&self, plan: &NodePlan) -> Result<()> {
+        let is_to_run = matches!(plan.run, Run::Running { .. });
+        let is_new = is_to_run && self.register.enter(plan.at, &plan.member);
+        let Some(node) = self.node(plan.at) else {
+            return Ok(());
+        };
+        match plan.run {
+            Run::Stopped | Run::Frozen { .. } => node.while_there(node.rest(plan)).await,
+            Run::Running { boot } => node.while_there(node.run(plan, boot, is_new)).await,
+        }
+    }
+
+    async fn halt(&self, at: NodeRef) -> Result<()> {
+        match self.node(at) {
+            Some(node) => node.while_there(node.halt()).await.map(drop),
+            None => Ok(()),
+        }
+    }
+
+    async fn freeze(&self, at: NodeRef) -> Result<()> {
+        match self.node(at) {
+            Some(node) => node.while_there(node.freeze()).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn apply_disk(&self, disk: &DiskPlan) -> Result<Vec<(SnapshotId, DriverError)>> {
+        let failures = match self.node(disk.at) {
+            Some(node) => (node.while_there(snapshots::apply(&self.project, &node, disk))).await?,
+            None => None,
+        };
+        let early = failures.is_none().then(|| disk.clone());
+        self.register.set_early_disk(disk.at, early);
+        Ok(failures.unwrap_or_default())
+    }
+
+    async fn export_snapshot(&self, at: NodeRef, snapshot: SnapshotId, to: &Path) -> Result<()> {
+        let has_run = self.register.early_disk(at).is_none();
+        let node = self.node(at).filter(|_| has_run);
+        let node = node.ok_or_else(DriverError::never_ran)?;
+        let name = format!("{}/{}", node.instance.name, snapshots::name(snapshot));
+        node.while_there(self.project.images.save(&name, to)).await
+    }
+
+    async fn remove_link(&self, slice: SliceId, link: SliverId) -> Result<()> {
+        self.network.forget_link(slice, link);
+        Ok(())
+    }
+
+    async fn remove_node(&self, at: NodeRef) -> Result<()> {
+        self.exits.forget(at);
+        if let Some(node) = self.node(at) {
+            node.while_there(node.remove()).await?;
+        }
+        self.register.strike(at);
+        Ok(())
+    }
+
+    async fn remove_slice(&self, slice: SliceId) -> Result<()> {
+        self.network.forget_slice(slice);
+        let removals = stream::iter(self.register.nodes(slice)).map(|at| self.remove_node(at));
+        let outcomes: Vec<_> = removals.buffer_unordered(NODES_AT_ONCE).collect().await;
+        // A lost member is named only if nothing else stands in the way.
+        let failures = outcomes.into_iter().filter_map(Result::err);
+        let worst = failures.min_by_key(|it| matches!(it, DriverError::MemberLost { .. }));
+        worst.map_or(Ok(()), Err)
+    }
+
+    async fn dismantle(&self) -> Result<()> {
+        self.network.dismantle().await?;
+        self.project.images.remove_all().await?;
+        // It would make the project again.
+        self.lookout.abort();
+        self.project.give_up().await
+    }
+
+    async fn next_exit(&self) -> NodeRef {
+        self.exits.next().await
+    }
+}
+
+#[async_trait]
+impl Doorway for LxdDriver {
+    async fn connect(&self, at: NodeRef) -> io::Result<UnixStream> {
+        let member = self.register.member(at).ok_or(io::ErrorKind::NotFound)?;
+        let (project, name) = (&self.project, instance::name(at));
+        // A door that is open leads in whatever the engine's state.
+        if project.doors.is_open(&name) {
+            return project.doors.connect(&name).await;
+        }
+        let opened = async { Ok(project.doors.connect(&name).await) };
+        let opened = project.needing(&member, opened).await;
+        opened.map_err(io::Error::other)?
+    }
+}
+
+#[async_trait]
+impl Meter for LxdDriver {
+    /// Also leaves out a node whose member does not answer.
+    async fn read(&self, nodes: Vec<NodeRef>) -> io::Result<HashMap<NodeRef, Reading>> {
+        let readings = stream::iter(nodes).map(|at| async move {
+            let node = self.node(at)?;
+            let reading = node.while_there(meter::read(&self.project, &node.instance));
+            Some((at, reading.await.ok()??))
+        });
+        let readings: Vec<_> = readings.buffer_unordered(NODES_AT_ONCE).collect().await;
+        Ok(readings.into_iter().flatten().collect())
+    }
+}
+
+#[async_trait]
+impl Wiretap for LxdDriver {
+    async fn tap(
+        &self,
+        slice: SliceId,
+        link: SliverId,
+    ) -> io::Result<Option<BoxStream<'static, Bytes>>> {
+        self.network
+            .tap(slice, link)
+            .await
+            .map_err(io::Error::other)
+    }
+}
+
+#[async_trait]
+impl Storage for LxdDriver {
+    async fn volumes(&self) -> Result<BTreeSet<Uuid>> {
+        self.volumes.list().await
+    }
+
+    async fn make_volume(&self, volume: VolumePlan) -> Result<()> {
+        self.volumes.make(volume).await
+    }
+
+    async fn remove_volume(&self, volume: Uuid) -> Result<()> {
+        self.volumes.remove(volume).await
+    }
+
+    /// The engine answers only when a change is in its database.
+    async fn flush_volumes(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+impl VolumeDoorway for LxdDriver {
+    fn open_volume(&self, _: Uuid) -> io::Result<VolumeFolder> {
+        Err(io::Error::new(io::ErrorKind::Unsupported, project::NO_NFS))
+    }
+}
+
+/// Twelve hex digits, for the name of something whose own would not do.
+fn short_digest(text: &str) -> String {
+    let [a, b, c, d, e, f, ..] = openssl::sha::sha256(text.as_bytes());
+    format!("{:012x}", u64::from_be_bytes([0, 0, a, b, c, d, e, f]))
+}

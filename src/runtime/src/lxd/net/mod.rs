@@ -1,0 +1,319 @@
+//! Links, LANs and egress across the members of a cluster.
+//!
+//! The engine makes, changes and deletes no network while any member is lost, and each of its
+//! networks costs a call for every member. So a link is not one of them. Each member has one relay
+//! instance for the site, its switch, with the same fabric as the local driver's. One network of
+//! the engine joins the switches, and a link is a VXLAN on it:
+//!
+//! ```text
+//! node --- port | bridge --- tunnel | === lxd.network === | tunnel --- bridge | port --- node
+//!               |      switch       |                     |      switch       |
+//! ```
+//!
+//! No node is on a bridge of a member's own, so none can reach a member. A link costs no call to
+//! the engine, and leaves no trace but its nodes' ports.
+
+mod capture;
+mod frames;
+mod install;
+mod orders;
+mod ports;
+mod program;
+mod switch;
+mod uplinks;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::stream::{BoxStream, StreamExt};
+use parking_lot::Mutex;
+use tessera_model::egress::{GATEWAY, NODE};
+use tessera_model::ids::{NodeRef, SliceId, SliverId};
+use tessera_model::plan::{InterfacePlan, LinkPlan, NodePlan};
+use tessera_network::egress;
+use tessera_network::fabric::Bridge;
+use tessera_node::client::Port;
+use tokio::sync::OnceCell;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use self::orders::{Joint, Link, Order};
+pub use self::program::reenter;
+use self::switch::Switch;
+use self::uplinks::Uplinks;
+use super::engine::Devices;
+use super::exits::Exits;
+use super::project::Project;
+use crate::DriverError;
+use crate::error::{Context, Result};
+
+const ETHERNET_MTU: u32 = 1500;
+
+pub struct Network {
+    project: Arc<Project>,
+    exits: Arc<Exits>,
+    /// By member.
+    posts: Mutex<HashMap<String, Arc<Post>>>,
+    links: Mutex<BTreeMap<(SliceId, SliverId), KnownLink>>,
+}
+
+/// What a node must be given before it is [connected](Network::connect).
+#[derive(Default)]
+pub struct Attachment {
+    pub devices: Devices,
+    pub ports: Vec<Port>,
+}
+
+/// What the site has on one member.
+struct Post {
+    switch: Arc<Switch>,
+    uplinks: OnceCell<Uplinks>,
+}
+
+struct KnownLink {
+    plan: LinkPlan,
+    /// Ends the link's captures.
+    removal: DropGuard,
+}
+
+impl Network {
+    pub fn new(project: Arc<Project>, exits: Arc<Exits>) -> Self {
+        Self {
+            project,
+            exits,
+            posts: Mutex::default(),
+            links: Mutex::default(),
+        }
+    }
+
+    /// The nodes that have ports on a member, if `instance` is its switch.
+    pub async fn take_stock(&self, instance: &str, member: &str) -> Result<Vec<NodeRef>> {
+        if instance != Switch::name(&self.project, member) {
+            return Ok(Vec::new());
+        }
+        let post = self.post(member);
+        let owners = unless_lost(self.project.needing(member, post.switch.owners()).await)?;
+        Ok(owners.into_values().collect())
+    }
+
+    /// A switch hears of a link with its first port, so only a change is passed on.
+    pub async fn apply_link(&self, plan: &LinkPlan) -> Result<()> {
+        let before = self.link(plan.slice, plan.id);
+        if before.is_ok_and(|before| for_switch(&before) != for_switch(plan)) {
+            for member in &plan.spans {
+                let post = self.post(member);
+                let told = post.switch.tell(Order::Change(for_switch(plan)));
+                unless_lost(self.project.needing(member, told).await)?;
+            }
+        }
+        let mut links = self.links.lock();
+        let known = links.entry((plan.slice, plan.id));
+        known
+            .and_modify(|known| known.plan = plan.clone())
+            .or_insert_with(|| KnownLink {
+                plan: plan.clone(),
+                removal: CancellationToken::new().drop_guard(),
+            });
+        Ok(())
+    }
+
+    /// Its bridges go with their last ports.
+    pub fn forget_link(&self, slice: SliceId, link: SliverId) {
+        self.links.lock().remove(&(slice, link));
+    }
+
+    pub fn forget_slice(&self, slice: SliceId) {
+        let all = (slice, SliverId(0))..=(slice, SliverId(u64::MAX));
+        let mut links = self.links.lock();
+        for key in Vec::from_iter(links.range(all).map(|(key, _)| *key)) {
+            links.remove(&key);
+        }
+    }
+
+    /// Makes a node's ports. They lead nowhere yet, as their other ends are still the member's.
+    pub async fn attach(&self, plan: &NodePlan) -> Result<Attachment> {
+        let (post, wanted) = (self.post(&plan.member), ports_of(plan));
+        let mut attachment = Attachment::default();
+        if wanted.is_empty() && post.switch.ports_of(plan.at).await?.is_empty() {
+            return Ok(attachment);
+        }
+        let survey = post.switch.provide(plan.at, &wanted).await?;
+        let mut add = |id, mac, mtu: u32, port: Port| {
+            let making = survey.ports.get(&id).ok_or(std::io::ErrorKind::NotFound);
+            let making = making.doing(format_args!("make {}", port.name))?;
+            let mut device = ports::node_end(&self.project.settings.site, id, &port.name, mac);
+            device.extend((mtu != ETHERNET_MTU).then(|| ("mtu".to_owned(), mtu.to_string())));
+            // Under a new name, the engine gives a running node the device again.
+            (attachment.devices).insert(format!("{}-{making}", port.name), device);
+            attachment.ports.push(port);
+            Result::Ok(())
+        };
+        let mtu = survey.mtu.unwrap_or(ETHERNET_MTU).min(ETHERNET_MTU);
+        for interface in &plan.interfaces {
+            let link = self.link(plan.at.slice, interface.link)?;
+            add(
+                interface.id,
+                interface.mac.0,
+                mtu,
+                on_link(interface, &link),
+            )?;
+        }
+        if plan.egress {
+            // Init raises its MTU.
+            add(plan.at.node, egress::MAC, ETHERNET_MTU, uplink())?;
+        }
+        Ok(attachment)
+    }
+
+    /// Joins a running node's ports to their links, and removes those that it no longer has.
+    pub async fn connect(&self, plan: &NodePlan) -> Result<()> {
+        let post = self.post(&plan.member);
+        let joint = |interface: &InterfacePlan| {
+            Ok(Joint {
+                port: interface.id,
+                link: for_switch(&self.link(plan.at.slice, interface.link)?),
+                outbound: interface.outbound,
+                inbound: interface.inbound,
+                carrier: interface.carrier,
+            })
+        };
+        let joints: Vec<_> = plan.interfaces.iter().map(joint).collect::<Result<_>>()?;
+        if !joints.is_empty() {
+            post.switch.ask::<()>(Order::Join(joints)).await?;
+        }
+        if plan.egress {
+            let start = || Uplinks::start(Arc::clone(&post.switch));
+            let uplinks = post.uplinks.get_or_try_init(start).await?;
+            let device = post.switch.ask(Order::Raise(plan.at.node)).await?;
+            uplinks.nat.attach(plan.at, device);
+        } else {
+            post.end_egress(plan.at);
+        }
+        post.switch.keep_only(plan.at, &ports_of(plan)).await
+    }
+
+    /// Stops a node's packets, until it is connected again.
+    pub async fn cut(&self, at: NodeRef, member: &str) -> Result<()> {
+        let post = self.post(member);
+        post.end_egress(at);
+        let ports = Vec::from_iter(post.switch.ports_of(at).await?);
+        if ports.is_empty() {
+            return Ok(());
+        }
+        post.switch.tell(Order::Cut(ports)).await
+    }
+
+    /// Call once the node's instance is gone.
+    pub async fn release(&self, at: NodeRef, member: &str) -> Result<()> {
+        let post = self.post(member);
+        post.end_egress(at);
+        post.switch.keep_only(at, &[]).await
+    }
+
+    /// Leaves out a member that is lost.
+    pub async fn tap(
+        &self,
+        slice: SliceId,
+        link: SliverId,
+    ) -> Result<Option<BoxStream<'static, Bytes>>> {
+        let copy = |known: &KnownLink| (known.plan.spans.clone(), known.removal.token().clone());
+        let Some((spans, removed)) = self.links.lock().get(&(slice, link)).map(copy) else {
+            return Ok(None);
+        };
+        let mut switches = Vec::new();
+        for member in &spans {
+            let switch = Arc::clone(&self.post(member).switch);
+            if unless_lost(self.project.needing(member, switch.is_running()).await)? {
+                switches.push(switch);
+            }
+        }
+        let frames = capture::stream(switches, link).await?;
+        Ok(Some(frames.take_until(removed.cancelled_owned()).boxed()))
+    }
+
+    pub async fn dismantle(&self) -> Result<()> {
+        let members = Vec::from_iter(self.project.cluster.borrow().members.keys().cloned());
+        for member in &members {
+            let post = self.post(member);
+            self.posts.lock().remove(member);
+            self.project.needing(member, post.switch.remove()).await?;
+        }
+        Ok(())
+    }
+
+    fn link(&self, slice: SliceId, id: SliverId) -> Result<LinkPlan> {
+        let plan = self
+            .links
+            .lock()
+            .get(&(slice, id))
+            .map(|it| it.plan.clone());
+        plan.ok_or(std::io::ErrorKind::NotFound)
+            .doing("find a link")
+    }
+
+    fn post(&self, member: &str) -> Arc<Post> {
+        let new = || {
+            let (project, exits) = (Arc::clone(&self.project), Arc::clone(&self.exits));
+            Arc::new(Post {
+                switch: Arc::new(Switch::new(project, exits, member)),
+                uplinks: OnceCell::new(),
+            })
+        };
+        Arc::clone(
+            self.posts
+                .lock()
+                .entry(member.to_owned())
+                .or_insert_with(new),
+        )
+    }
+}
+
+impl Post {
+    fn end_egress(&self, at: NodeRef) {
+        if let Some(uplinks) = self.uplinks.get() {
+            uplinks.nat.detach(at);
+        }
+    }
+}
+
+/// The port of `eth0` goes by the id of the node itself.
+fn ports_of(plan: &NodePlan) -> Vec<SliverId> {
+    let interfaces = plan.interfaces.iter().map(|it| it.id);
+    interfaces
+        .chain(plan.egress.then_some(plan.at.node))
+        .collect()
+}
+
+fn for_switch(plan: &LinkPlan) -> Link {
+    Link {
+        id: plan.id,
+        flood: plan.flood,
+        shared_vlan: plan.shared_vlan.clone(),
+    }
+}
+
+fn on_link(interface: &InterfacePlan, link: &LinkPlan) -> Port {
+    Port {
+        name: format!("eth{}", interface.number),
+        address: interface.address,
+        link_local: link.members <= Bridge::MAX_LINK_LOCAL_MEMBERS,
+        gateway: None,
+    }
+}
+
+fn uplink() -> Port {
+    Port {
+        name: "eth0".to_owned(),
+        address: Some(NODE),
+        link_local: false,
+        gateway: Some(GATEWAY),
+    }
+}
+
+/// For what is seen to anyway when a lost member returns.
+fn unless_lost<T: Default>(outcome: Result<T>) -> Result<T> {
+    match outcome {
+        Err(DriverError::MemberLost { .. }) => Ok(T::default()),
+        outcome => outcome,
+    }
+}

@@ -1,0 +1,274 @@
+//! One node's life as an instance.
+//!
+//! What has been applied is kept in the instance's own settings, so each call starts by reading
+//! them, and the first after a crash is like any other. A new node costs three calls: make, start,
+//! and the exec that is its door.
+
+use tessera_guest::protocol;
+use tessera_model::ids::NodeRef;
+use tessera_model::plan::{NodePlan, Run, Size};
+use tessera_node::{self as guest, client};
+
+use super::LxdDriver;
+use super::engine::{Config, Devices, config};
+use super::images::Uploaded;
+use super::instance::{self, Instance, Power, Record};
+use super::net::Attachment;
+use super::snapshots::{self, GENERATION};
+use super::volumes::{self, MOUNT};
+use crate::error::{Context, Result};
+use crate::refused::{CALLS, IOCTLS, SOCKETS};
+
+/// The plan's number for the boot. It is written before the start, while the instance is stopped.
+const BOOT: &str = "user.tessera.boot";
+/// The devices that a node has for as long as it exists.
+pub const ROOT: &str = "root";
+pub const HOST_USR: &str = "host-usr";
+
+pub struct Node<'a> {
+    driver: &'a LxdDriver,
+    at: NodeRef,
+    member: String,
+    pub instance: Instance<'a>,
+}
+
+impl<'a> Node<'a> {
+    pub fn new(driver: &'a LxdDriver, at: NodeRef, member: String) -> Self {
+        Self {
+            driver,
+            at,
+            member,
+            instance: Instance::new(&driver.project, instance::name(at)),
+        }
+    }
+
+    /// Gives `work` up when the node's member is lost, or the engine is.
+    pub async fn while_there<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        self.driver.project.needing(&self.member, work).await
+    }
+
+    pub async fn run(&self, plan: &NodePlan, boot: u64, is_new: bool) -> Result<()> {
+        let LxdDriver {
+            project, network, ..
+        } = self.driver;
+        let Attachment { devices, ports } = network.attach(plan).await?;
+        let init = format!("{} container", guest::PATH);
+        let mut settings = instance::base_config(project, &init, &plan.hostname);
+        settings.extend(project.marks(self.at.slice));
+        settings.extend(limits(plan.size));
+        settings.insert("security.syscalls.deny".to_owned(), refusals());
+        settings.insert(BOOT.to_owned(), boot.to_string());
+        let mut mounted = Devices::new();
+        let found = match is_new {
+            true => None,
+            false => self.instance.find().await?,
+        };
+        match found {
+            None => self.create(plan, settings, devices).await?,
+            Some(found) => mounted = self.revise(found, plan, settings, devices).await?,
+        }
+
+        let door = project.doors.open(&self.instance.name).await;
+        let door = door.doing("reach the node's init")?;
+        let connect = || door.connect().doing("reach the node's init");
+        let (wired, configured) = tokio::join!(
+            client::wire(connect()?, plan, &ports),
+            client::configure(connect()?, plan)
+        );
+        wired.doing("set up the node's network")?;
+        configured.doing("set up the node's accounts")?;
+        network.connect(plan).await?;
+        self.mount(plan, mounted).await?;
+        if !plan.mounts.is_empty() {
+            let opened = client::open_folders(connect()?, &plan.mounts).await;
+            opened.doing("open a disk to the node's accounts")?;
+        }
+        self.driver.exits.watch(self.at, &self.member, Some(door));
+        Ok(())
+    }
+
+    /// Stops or freezes the node. It lets go of mounts that it no longer has, as the engine
+    /// deletes no volume that any instance names.
+    pub async fn rest(&self, plan: &NodePlan) -> Result<()> {
+        match plan.run {
+            Run::Stopped => self.stop().await?,
+            _ => self.freeze().await?,
+        }
+        let wanted = volumes::device_names(&plan.mounts);
+        let keep =
+            |name: &String, _: &mut Config| !name.starts_with(MOUNT) || wanted.contains(name);
+        self.change_devices(|devices| devices.retain(keep)).await?;
+        self.driver.volumes.keep_only(self.at, &plan.mounts).await
+    }
+
+    pub async fn stop(&self) -> Result<()> {
+        self.driver.exits.forget(self.at);
+        match self.instance.find().await? {
+            Some(found) if found.power() != Power::Stopped => self.instance.stop().await,
+            _ => Ok(()),
+        }
+    }
+
+    /// Freezes the node and cuts its network. Returns whether it is running.
+    pub async fn halt(&self) -> Result<bool> {
+        let cut = self.driver.network.cut(self.at, &self.member);
+        let (frozen, cut) = tokio::join!(self.freeze_processes(), cut);
+        cut.and(frozen)
+    }
+
+    pub async fn freeze(&self) -> Result<()> {
+        self.driver.exits.forget(self.at);
+        if self.halt().await? {
+            self.driver.exits.watch(self.at, &self.member, None);
+        }
+        Ok(())
+    }
+
+    pub async fn remove(&self) -> Result<()> {
+        self.driver.exits.forget(self.at);
+        self.instance.remove().await?;
+        self.driver.network.release(self.at, &self.member).await?;
+        self.driver.volumes.keep_only(self.at, &[]).await
+    }
+
+    async fn freeze_processes(&self) -> Result<bool> {
+        match self.instance.find().await?.map(|found| found.power()) {
+            None | Some(Power::Stopped) => Ok(false),
+            Some(Power::Frozen) => Ok(true),
+            Some(Power::Running | Power::Unsettled) => self.instance.freeze().await.map(|()| true),
+        }
+    }
+
+    /// Mounts are made in a running node, so that none is hidden by one that its init makes.
+    async fn mount(&self, plan: &NodePlan, mounted: Devices) -> Result<()> {
+        let volumes = &self.driver.volumes;
+        volumes.prepare(plan).await?;
+        let wanted = volumes.devices(plan).await?;
+        if wanted != mounted {
+            let replace = |devices: &mut Devices| {
+                devices.retain(|name, _| !name.starts_with(MOUNT));
+                devices.extend(wanted);
+            };
+            self.change_devices(replace).await?;
+        }
+        volumes.keep_only(self.at, &plan.mounts).await
+    }
+
+    async fn change_devices(&self, change: impl FnOnce(&mut Devices)) -> Result<()> {
+        let Some(mut found) = self.instance.find().await? else {
+            return Ok(());
+        };
+        let before = found.devices.clone();
+        change(&mut found.devices);
+        if found.devices == before {
+            return Ok(());
+        }
+        self.instance.update(&found).await
+    }
+
+    async fn create(&self, plan: &NodePlan, mut settings: Config, devices: Devices) -> Result<()> {
+        let (project, register) = (&self.driver.project, &self.driver.register);
+        let Uploaded {
+            fingerprint,
+            on_host,
+            has_own_guest,
+        } = project.images.get(&plan.image).await?;
+        let early_disk = register.early_disk(self.at);
+        settings.retain(|_, value| !value.is_empty());
+        if let Some(disk) = &early_disk {
+            settings.insert(GENERATION.to_owned(), disk.generation.to_string());
+        }
+        let devices = self.with_disks(devices, plan.size, on_host);
+        (self.instance)
+            .create(&self.member, &fingerprint, &settings, &devices)
+            .await?;
+        // They are of a node that had never run, which is what the instance now is.
+        let early = early_disk.map(|disk| disk.snapshots).unwrap_or_default();
+        for id in early.keys() {
+            snapshots::take(project, &self.instance, *id).await?;
+        }
+        register.set_early_disk(self.at, None);
+        if has_own_guest {
+            self.instance.renew_guest().await?;
+        }
+        self.instance.start().await
+    }
+
+    /// Returns the devices of the mounts that the node still has.
+    async fn revise(
+        &self,
+        mut found: Record,
+        plan: &NodePlan,
+        settings: Config,
+        mut devices: Devices,
+    ) -> Result<Devices> {
+        let is_this_boot = found.config.get(BOOT) == settings.get(BOOT);
+        let power = found.power();
+        let runs_on = is_this_boot && matches!(power, Power::Running | Power::Frozen);
+        if !runs_on {
+            self.driver.exits.forget(self.at);
+        }
+        if !runs_on && power != Power::Stopped {
+            self.instance.stop().await?;
+            // A stop changes the engine's own settings, which are sent back with the rest.
+            found = self.instance.find().await?.unwrap_or(found);
+        } else if power == Power::Frozen {
+            self.instance.thaw().await?;
+        }
+        let mut mounted = found.devices.clone();
+        mounted.retain(|name, _| runs_on && name.starts_with(MOUNT));
+        devices.extend(mounted.clone());
+        let devices = self.with_disks(devices, plan.size, found.devices.contains_key(HOST_USR));
+        if found.adopt(settings, devices) {
+            self.instance.update(&found).await?;
+        }
+        if !runs_on {
+            self.instance.renew_guest().await?;
+            self.instance.start().await?;
+        }
+        Ok(mounted)
+    }
+
+    fn with_disks(&self, mut devices: Devices, size: Size, on_host: bool) -> Devices {
+        let mut root = instance::root_disk(&self.driver.project);
+        root.insert("size".to_owned(), format!("{}MiB", size.disk_mib));
+        devices.insert(ROOT.to_owned(), root);
+        if on_host {
+            let usr = [
+                ("type", "disk"),
+                ("source", "/usr"),
+                ("path", protocol::HOST_USR),
+                ("readonly", "true"),
+            ];
+            devices.insert(HOST_USR.to_owned(), config(usr));
+        }
+        devices
+    }
+}
+
+/// As lines of an LXC seccomp policy. The kernel heeds only the low half of these arguments.
+fn refusals() -> String {
+    let refuse = |call: &str, condition: &str| format!("{call} errno {}{condition}\n", libc::EPERM);
+    let with_argument = |call, index: u8, value: i32| {
+        let condition = format!(" [{index},{value},SCMP_CMP_MASKED_EQ,{}]", u32::MAX);
+        refuse(call, &condition)
+    };
+    let calls = CALLS
+        .iter()
+        .map(|(name, _)| name.trim_start_matches("SYS_"));
+    (calls.map(|call| refuse(call, "")))
+        .chain(SOCKETS.map(|family| with_argument("socket", 0, family)))
+        .chain(IOCTLS.map(|request| with_argument("ioctl", 1, request)))
+        .collect()
+}
+
+/// LXD can only allow or forbid swap.
+fn limits(size: Size) -> Config {
+    let allowance = size.cpu_percent.map(|percent| format!("{percent}ms/100ms"));
+    config([
+        ("limits.memory", format!("{}MiB", size.memory_mib)),
+        ("limits.memory.swap", (size.swap_mib > 0).to_string()),
+        ("limits.cpu.allowance", allowance.unwrap_or_default()),
+        ("limits.processes", size.processes.to_string()),
+    ])
+}

@@ -1,0 +1,298 @@
+//! The site's own project in the engine, which is all that the driver's parts share.
+//!
+//! The project and everything made for it carry the site's mark, and nothing without that mark is
+//! changed. So two sites, or a site and an operator, can share an engine.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::Deserialize;
+use serde_json::json;
+use tessera_image::Library;
+use tessera_model::cluster::{Cluster, Feature, Health};
+use tessera_model::ids::SliceId;
+use tokio::sync::watch;
+
+use super::Settings;
+use super::door::Doors;
+use super::engine::{Config, Engine, EngineError, Route, config, route};
+use super::images::Images;
+use crate::DriverError;
+use crate::error::{Context, Result};
+
+/// How long the engine has to answer a question that needs only its database.
+pub const PROMPTLY: Duration = Duration::from_secs(10);
+
+pub const NO_NFS: &str = "volumes are on the cluster's members, where only nodes can mount them: \
+                          copy files through a node";
+const NO_NETWORK: &str = "no network joins the cluster's members: name one in lxd.network";
+
+const SITE: &str = "user.tessera.site";
+const SLICE: &str = "user.tessera.slice";
+
+/// LXD 5.0 and every Incus have them all.
+const EXTENSIONS: [&str; 9] = [
+    "clustering_evacuation",
+    "container_cpu_time",
+    "event_lifecycle",
+    "event_project",
+    "image_compression_algorithm",
+    "instances",
+    "projects",
+    "resources_v2",
+    "snapshot_expiry_creation",
+];
+
+pub struct Project {
+    pub engine: Arc<Engine>,
+    pub settings: Settings,
+    pub images: Images,
+    pub doors: Doors,
+    pub cluster: watch::Sender<Arc<Cluster>>,
+    server: Mutex<Arc<Server>>,
+}
+
+/// What the engine said of itself when it was last reached.
+#[derive(Debug, Default)]
+pub struct Server {
+    pub is_incus: bool,
+    pub clustered: bool,
+    /// The member that answered.
+    pub name: String,
+    /// The kind of `lxd.pool`, as in `btrfs`.
+    pub pool_driver: String,
+}
+
+#[derive(Deserialize)]
+struct Greeting {
+    auth: String,
+    api_extensions: Vec<String>,
+    #[serde(default)]
+    environment: Environment,
+}
+
+#[derive(Default, Deserialize)]
+struct Environment {
+    server: String,
+    server_name: String,
+    server_clustered: bool,
+}
+
+#[derive(Deserialize)]
+struct Pool {
+    driver: String,
+}
+
+#[derive(Deserialize)]
+struct Described {
+    config: Config,
+    #[serde(default)]
+    used_by: Option<Vec<String>>,
+}
+
+impl Project {
+    pub fn new(engine: Engine, library: Library, settings: Settings) -> Self {
+        let engine = Arc::new(engine);
+        let mut cluster = Cluster::default();
+        cluster.lacks.insert(Feature::Nfs, NO_NFS.to_owned());
+        if settings.network.is_none() {
+            (cluster.lacks).insert(Feature::LinksBetweenMembers, NO_NETWORK.to_owned());
+        }
+        Self {
+            images: Images::new(Arc::clone(&engine), library, &settings),
+            doors: Doors::new(Arc::clone(&engine)),
+            engine,
+            settings,
+            cluster: watch::Sender::new(Arc::new(cluster)),
+            server: Mutex::default(),
+        }
+    }
+
+    /// Checks that the engine will do, and makes the project. What only the operator can mend is
+    /// [`DriverError::Unsupported`].
+    pub async fn set_up(&self) -> Result<()> {
+        let greeting = self.engine.get_within(route([]).global(), PROMPTLY).await;
+        let environment = check(greeting.map_err(unreachable)?)?;
+        let name = &self.settings.pool;
+        let pool = route(["storage-pools", name]).global();
+        let pool: Option<Pool> = self.engine.find(pool).await.map_err(unreachable)?;
+        let pool = pool.ok_or_else(|| {
+            DriverError::Unsupported(format!(
+                "the engine has no storage pool {name:?}: name one of its pools in lxd.pool"
+            ))
+        })?;
+        self.check_shared(environment.server_clustered).await?;
+        self.claim().await?;
+        *self.server.lock() = Arc::new(Server {
+            is_incus: environment.server == "incus",
+            clustered: environment.server_clustered,
+            name: environment.server_name,
+            pool_driver: pool.driver,
+        });
+        Ok(())
+    }
+
+    /// Deletes the project, unless someone else has put something in it.
+    pub async fn give_up(&self) -> Result<()> {
+        let action = "delete the engine's project";
+        let found: Option<Described> = self.engine.find(self.route()).await.doing(action)?;
+        let is_empty = |found: Described| {
+            let mut users = found.used_by.iter().flatten();
+            self.owns(&found.config) && users.all(|it| it.starts_with("/1.0/profiles/default?"))
+        };
+        if found.is_some_and(is_empty) {
+            self.engine.delete(self.route()).await.doing(action)?;
+        }
+        Ok(())
+    }
+
+    pub fn server(&self) -> Arc<Server> {
+        Arc::clone(&self.server.lock())
+    }
+
+    pub fn publish(&self, change: impl FnOnce(&mut Cluster)) {
+        self.cluster.send_if_modified(|published| {
+            let mut cluster = Cluster::clone(published);
+            change(&mut cluster);
+            let differs = cluster != **published;
+            *published = Arc::new(cluster);
+            differs
+        });
+    }
+
+    /// Aims a call at one member.
+    pub fn on(&self, route: Route, member: &str) -> Route {
+        if self.server().clustered {
+            route.query("target", member)
+        } else {
+            route
+        }
+    }
+
+    /// Gives `work` up as soon as the member is known to be lost, or the engine out of reach.
+    pub async fn needing<T>(
+        &self,
+        member: &str,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let mut cluster = self.cluster.subscribe();
+        let obstacle = async {
+            loop {
+                if let Some(obstacle) = obstacle(&cluster.borrow_and_update(), member) {
+                    return obstacle;
+                }
+                // The sender is a field of `self`.
+                cluster.changed().await.ok();
+            }
+        };
+        tokio::select! {
+            biased;
+            obstacle = obstacle => Err(obstacle),
+            outcome = work => outcome,
+        }
+    }
+
+    /// For what belongs to the site as a whole.
+    pub fn mark(&self) -> Config {
+        config([(SITE, &self.settings.site)])
+    }
+
+    pub fn marks(&self, slice: SliceId) -> Config {
+        let mut marks = self.mark();
+        marks.insert(SLICE.to_owned(), slice.to_string());
+        marks
+    }
+
+    pub fn owns(&self, config: &Config) -> bool {
+        config.get(SITE) == Some(&self.settings.site)
+    }
+
+    /// Of what the members are to share: the network, and the pool for volumes.
+    async fn check_shared(&self, clustered: bool) -> Result<()> {
+        if let Some(name) = &self.settings.network {
+            let found = self
+                .engine
+                .find::<Described>(route(["networks", name]).global());
+            if found.await.map_err(unreachable)?.is_none() {
+                return Err(DriverError::Unsupported(format!(
+                    "the engine has no network {name:?}: name one that spans its members in \
+                     lxd.network"
+                )));
+            }
+        }
+        if let Some(name) = &self.settings.shared_pool {
+            let found = self
+                .engine
+                .find::<Pool>(route(["storage-pools", name]).global());
+            let found = found.await.map_err(unreachable)?;
+            if found.is_none_or(|pool| clustered && pool.driver != "cephfs") {
+                return Err(DriverError::Unsupported(format!(
+                    "the engine has no CephFS pool {name:?}, the only kind that several members \
+                     can mount at once: name one in lxd.shared_pool, or leave that out"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    async fn claim(&self) -> Result<()> {
+        let name = &self.settings.project;
+        let found: Option<Described> = self.engine.find(self.route()).await.map_err(unreachable)?;
+        match found {
+            Some(found) if self.owns(&found.config) => Ok(()),
+            Some(_) => Err(DriverError::Unsupported(format!(
+                "the engine's project {name:?} was not made by this site: set lxd.project to a \
+                 name that is not in use"
+            ))),
+            None => {
+                let own = ["images", "profiles", "storage.volumes"];
+                let mut settings = config(own.map(|it| (format!("features.{it}"), true)));
+                settings.extend(self.mark());
+                let project = json!({"name": name, "description": "Tessera", "config": settings});
+                let made = self.engine.post(route(["projects"]).global(), &project);
+                made.await.map(drop).doing("make the engine's project")
+            }
+        }
+    }
+
+    fn route(&self) -> Route {
+        route(["projects", &self.settings.project]).global()
+    }
+}
+
+pub fn unreachable(error: EngineError) -> DriverError {
+    DriverError::Unreachable(error.to_string())
+}
+
+fn obstacle(cluster: &Cluster, member: &str) -> Option<DriverError> {
+    if let Some(outage) = &cluster.outage {
+        return Some(DriverError::Unreachable(outage.clone()));
+    }
+    match &cluster.members.get(member)?.health {
+        Health::Lost(reason) => Some(DriverError::MemberLost {
+            member: member.to_owned(),
+            reason: reason.clone(),
+        }),
+        Health::Online | Health::Closed(_) => None,
+    }
+}
+
+fn check(greeting: Greeting) -> Result<Environment> {
+    if greeting.auth != "trusted" {
+        return Err(DriverError::Unsupported(
+            "the engine does not trust lxd.certificate: add it with `lxc config trust add` or \
+             `incus config trust add-certificate`"
+                .to_owned(),
+        ));
+    }
+    let has = |needed: &str| greeting.api_extensions.iter().any(|it| it == needed);
+    let missing = Vec::from_iter(EXTENSIONS.into_iter().filter(|it| !has(it)));
+    if missing.is_empty() {
+        return Ok(greeting.environment);
+    }
+    Err(DriverError::Unsupported(format!(
+        "the engine lacks the API extensions {}: use LXD 5.0 or later, or Incus",
+        missing.join(", ")
+    )))
+}

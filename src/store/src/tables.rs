@@ -1,0 +1,135 @@
+//! Every table, with its key. This file and the types that it names are the store's format.
+
+use serde::{Deserialize, Serialize};
+use tessera_model::audit::{AuditEntry, CapacitySample, SliceMention};
+use tessera_model::history::TicketRecord;
+use tessera_model::image::{DefaultImage, Image};
+use tessera_model::index::{Deadline, Membership, PortHolder, SliceName, SliceOwner, SliverHolder};
+use tessera_model::ledger::{Balance, MemberBalance};
+use tessera_model::package::Package;
+use tessera_model::pool::{OpenOrder, Order, PoolDay, PoolRecord, Queued, TagDay, Vm};
+use tessera_model::registration::Registration;
+use tessera_model::service::{NodeTemplate, Service, ServiceTemplate};
+use tessera_model::slice::Slice;
+use tessera_model::token::Token;
+use tessera_model::user::{Group, Revocation, User};
+use tessera_model::volume::{Claim, Reservation, UnsettledVolume, Volume, VolumeName};
+
+use super::Record;
+
+/// The tables that only follow from others, and so are left out of the audit trail.
+pub(super) const DERIVED: &[&str] = &[
+    Balance::TABLE,
+    Counter::TABLE,
+    Deadline::TABLE,
+    MemberBalance::TABLE,
+    OpenOrder::TABLE,
+    PoolDay::TABLE,
+    PortHolder::TABLE,
+    Queued::TABLE,
+    SliceName::TABLE,
+    SliceOwner::TABLE,
+    SliverHolder::TABLE,
+    TagDay::TABLE,
+    UnsettledVolume::TABLE,
+    VolumeName::TABLE,
+];
+
+#[derive(Serialize, Deserialize)]
+pub struct Counter {
+    pub name: String,
+    pub last: u64,
+}
+
+/// A key that sorts as its number does.
+pub fn number_key(number: impl Into<u64>) -> String {
+    format!("{:020}", number.into())
+}
+
+/// The key of the volume reservation that makes this claim.
+pub fn claim_key(claim: &Claim) -> String {
+    format!("{}/{}/{}", claim.owner, claim.name, claim.machine)
+}
+
+/// What the keys of all mentions of slices with this name start with.
+pub fn mention_prefix(name: &str) -> String {
+    format!("{} ", name.to_ascii_lowercase())
+}
+
+macro_rules! table {
+    ($record:ty, $name:literal, |$it:ident| $key:expr $(, cached: $cached:literal)?) => {
+        impl Record for $record {
+            const TABLE: &'static str = $name;
+            $(const CACHED: bool = $cached;)?
+
+            fn key(&self) -> String {
+                let $it = self;
+                $key
+            }
+        }
+    };
+}
+
+table!(Counter, "counter", |it| it.name.clone());
+table!(Deadline, "deadline", |it| format!(
+    "{}/{}",
+    tessera_model::time::format(it.at),
+    it.due
+));
+
+table!(User, "user", |it| it.urn.key());
+table!(Group, "group", |it| it.name.clone());
+table!(Token, "token", |it| it.id.to_string());
+table!(Revocation, "revocation", |it| it.fingerprint.clone());
+table!(Registration, "registration", |it| it.urn.key());
+table!(Membership, "membership", |it| format!(
+    "{} {}",
+    it.user.key(),
+    it.slice.key()
+));
+
+table!(Package, "package", |it| it.uuid.to_string());
+table!(Volume, "volume", |it| it.uuid.to_string());
+table!(VolumeName, "volume-name", |it| format!(
+    "{}/{}/{}",
+    it.owner, it.name, it.volume
+));
+table!(UnsettledVolume, "volume-unsettled", |it| it.0.to_string());
+table!(Reservation, "volume-reservation", |it| claim_key(&it.claim));
+table!(Image, "image", |it| it.name.clone());
+table!(DefaultImage, "default-image", |_it| String::new());
+
+table!(NodeTemplate, "node-template", |it| number_key(it.header.id));
+table!(ServiceTemplate, "service-template", |it| number_key(
+    it.header.id
+));
+table!(Service, "service", |it| number_key(it.header.id));
+
+table!(Slice, "slice", |it| number_key(it.id.0));
+table!(SliceName, "slice-name", |it| it.urn.key());
+table!(SliceOwner, "slice-owner", |it| format!(
+    "{} {}",
+    it.owner.key(),
+    it.slice
+));
+table!(SliverHolder, "sliver", |it| number_key(it.sliver.0), cached: false);
+table!(PortHolder, "port", |it| number_key(it.port), cached: false);
+table!(Balance, "ledger", |it| it.scope.to_string());
+table!(MemberBalance, "member-ledger", |it| it.member.clone());
+table!(TicketRecord, "ticket", |it| number_key(it.serial), cached: false);
+
+table!(AuditEntry, "audit", |it| number_key(it.serial), cached: false);
+table!(SliceMention, "audit-slice", |it| mention_prefix(it.slice.name()) + &number_key(it.serial), cached: false);
+table!(CapacitySample, "capacity", |it| number_key(it.serial), cached: false);
+table!(PoolRecord, "pool", |it| it.name.clone());
+table!(Vm, "vm", |it| it.name.clone(), cached: false);
+table!(Queued, "vm-queue", |it| it.queue.prefix(Some(&it.pool))
+    + &it.vm);
+table!(Order, "order", |it| it.id.clone(), cached: false);
+table!(OpenOrder, "open-order", |it| format!(
+    "{}/{}",
+    it.until.timestamp(),
+    it.id
+));
+table!(PoolDay, "pool-day", |it| format!("{}/{}", it.date, it.pool), cached: false);
+table!(TagDay, "tag-day", |it| format!("{}/{}/{}", it.date, it.key, it.value), cached: false);

@@ -1,0 +1,113 @@
+//! Everything that is trusted, as one immutable snapshot.
+//!
+//! A change of roots, CRLs or policy makes a new snapshot. The caches live inside it, so no
+//! verdict can outlive the facts that it rests on.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use openssl::sha::Sha256;
+use tessera_model::time::Timestamp;
+use tessera_model::urn::Urn;
+use uuid::Uuid;
+
+use super::cache::Cache;
+use super::certificate::{Certificate, CertificateError, Fingerprint};
+use super::chain::Chain;
+use super::folder::{Contents, FolderError, TrustFolder};
+use super::path;
+use super::site::Site;
+use super::verify::Verified;
+
+const VERDICTS_KEPT: usize = 1024;
+
+pub struct Roots {
+    pub(super) own_root: Certificate,
+    /// Completes the chain of a local client that sends only its leaf.
+    pub(super) own_issuers: Vec<Certificate>,
+    pub(super) outside: Arc<Contents>,
+    pub(super) policy: Policy,
+    pub(super) credentials: Cache<Arc<Verified>>,
+    peers: Cache<Peer>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Policy {
+    /// Accept RSA-1024 keys, SHA-1 and MD5 signatures, and version 1 certificates.
+    pub allow_weak_certificates: bool,
+    /// Certificates that this site's administrator has revoked.
+    pub revoked: HashSet<Fingerprint>,
+    /// Each enrolled user's UUID, by the key of their URN. A certificate with another is that of
+    /// an earlier holder of the name, whom a restored site has forgotten.
+    pub enrolled: HashMap<String, Uuid>,
+}
+
+/// The subject of a chain that leads to a trusted root.
+#[derive(Clone, Debug)]
+pub struct Peer {
+    pub(super) chain: Chain,
+    pub(super) local: bool,
+}
+
+impl Roots {
+    pub fn load(site: &Site, folder: &TrustFolder, policy: Policy) -> Result<Self, FolderError> {
+        Ok(Self {
+            own_root: site.root().clone(),
+            own_issuers: site.issuers().cloned().collect(),
+            outside: Arc::new(folder.read()?),
+            policy,
+            credentials: Cache::new(VERDICTS_KEPT),
+            peers: Cache::new(VERDICTS_KEPT),
+        })
+    }
+
+    /// The same roots and CRLs under another policy.
+    pub fn under(&self, policy: Policy) -> Self {
+        Self {
+            own_root: self.own_root.clone(),
+            own_issuers: self.own_issuers.clone(),
+            outside: Arc::clone(&self.outside),
+            policy,
+            credentials: Cache::new(VERDICTS_KEPT),
+            peers: Cache::new(VERDICTS_KEPT),
+        }
+    }
+
+    /// Whether any root's namespace holds this name.
+    pub fn vouch_for(&self, urn: &Urn) -> bool {
+        self.anchors().any(|root| root.urn().namespace_holds(urn))
+    }
+
+    /// Judges the chain of a TLS client, which has proved that it holds the leaf's key.
+    pub fn authenticate(&self, chain: &Chain, now: Timestamp) -> Result<Peer, CertificateError> {
+        let mut key = Sha256::new();
+        for certificate in chain.iter() {
+            key.update(certificate.fingerprint().as_str().as_bytes());
+        }
+        self.peers.get_or_verify(key.finish(), now, || {
+            let pool: Vec<_> = chain.iter().collect();
+            let validated = self.validate(chain.leaf(), &pool, now)?;
+            path::check_client(chain.leaf()).map(|()| validated)
+        })
+    }
+
+    pub(super) fn is_site_name(&self, urn: &Urn) -> bool {
+        self.own_root.urn().namespace_holds(urn)
+    }
+}
+
+impl Peer {
+    pub fn urn(&self) -> &Urn {
+        self.chain.urn()
+    }
+
+    /// The path that was verified, without its root.
+    pub fn chain(&self) -> &Chain {
+        &self.chain
+    }
+
+    /// Whether the chain leads to this site's own root.
+    pub fn is_local(&self) -> bool {
+        self.local
+    }
+}

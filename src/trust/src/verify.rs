@@ -1,0 +1,176 @@
+//! The checks on a credential that hold whoever presents it, and so can be cached.
+
+use std::sync::Arc;
+
+use openssl::sha::sha256;
+use tessera_model::time::Timestamp;
+use tessera_model::urn::Urn;
+
+use super::cache::Window;
+use super::certificate::Certificate;
+use super::chain::Chain;
+use super::credential::{Credential, Level, Privilege, Rights, Statement};
+use super::refusal::Refusal;
+use super::roots::{Peer, Roots};
+
+pub enum Verified {
+    Privileges(Entitlement),
+    SpeaksFor { user: Peer, tool_key: String },
+}
+
+/// What a sound credential gives its outermost owner.
+#[derive(Clone, Debug)]
+pub struct Entitlement {
+    pub owner: Urn,
+    pub target: Chain,
+    /// The authority that signed the innermost credential.
+    pub signer: Urn,
+    pub privileges: Vec<Privilege>,
+    /// When the first of its levels or certificates ends.
+    pub expires: Timestamp,
+}
+
+impl Roots {
+    pub(super) fn verify(&self, text: &str, now: Timestamp) -> Result<Arc<Verified>, Refusal> {
+        self.credentials
+            .get_or_verify(sha256(text.as_bytes()), now, || {
+                let (verified, window) = self.verify_parsed(&Credential::parse(text)?, now)?;
+                Ok((Arc::new(verified), window))
+            })
+    }
+
+    pub(super) fn verify_parsed(
+        &self,
+        credential: &Credential,
+        now: Timestamp,
+    ) -> Result<(Verified, Window), Refusal> {
+        let mut check = Check {
+            roots: self,
+            pool: credential.certificates(),
+            now,
+            window: Window::ALWAYS,
+        };
+        let verified = match credential {
+            Credential::Privileges {
+                original,
+                delegations,
+            } => Verified::Privileges(check.privileges(original, delegations)?),
+            Credential::SpeaksFor(level) => check.speaks_for(level)?,
+        };
+        Ok((verified, check.window))
+    }
+}
+
+/// One verification. Whatever it relies on narrows `window`.
+struct Check<'a> {
+    roots: &'a Roots,
+    pool: Vec<&'a Certificate>,
+    now: Timestamp,
+    window: Window,
+}
+
+impl Check<'_> {
+    fn privileges(
+        &mut self,
+        original: &Level<Rights>,
+        delegations: &[Level<Rights>],
+    ) -> Result<Entitlement, Refusal> {
+        let authority = self.signer(original)?;
+        let target = self.party("target", original.claim.target.leaf())?;
+        if !authority.urn().is_authority_over(target.urn()) || target.local && !authority.local {
+            return Err(Refusal::SignerNotAuthority {
+                signer: authority.chain.leaf().subject(),
+                target: target.chain.leaf().subject(),
+            });
+        }
+        self.party("owner", original.claim.owner.leaf())?;
+        let mut parent = original;
+        for child in delegations {
+            check_delegation(parent, child, &self.signer(child)?)?;
+            self.party("owner", child.claim.owner.leaf())?;
+            parent = child;
+        }
+        Ok(Entitlement {
+            owner: parent.claim.owner.urn().clone(),
+            target: target.chain,
+            signer: authority.urn().clone(),
+            privileges: parent.claim.privileges.clone(),
+            expires: self.window.until,
+        })
+    }
+
+    fn speaks_for(&mut self, level: &Level<Statement>) -> Result<Verified, Refusal> {
+        let user = self.signer(level)?;
+        let (statement, key) = (&level.claim, user.chain.leaf().key_id());
+        if statement.user_key != key {
+            return Err(Refusal::NotSpeaksFor(
+                "has another key in its head than its signer's",
+            ));
+        }
+        if !statement
+            .role
+            .eq_ignore_ascii_case(&format!("speaks_for_{key}"))
+        {
+            return Err(Refusal::NotSpeaksFor(
+                "grants another role than speaking for its signer",
+            ));
+        }
+        let tool_key = statement.tool_key.clone();
+        Ok(Verified::SpeaksFor { user, tool_key })
+    }
+
+    /// Who signed this level, if it is intact and current and the signer is trusted.
+    fn signer<T>(&mut self, level: &Level<T>) -> Result<Peer, Refusal> {
+        if !level.intact {
+            return Err(Refusal::Altered);
+        }
+        let signer = self.party("signer", level.signer().ok_or(Refusal::BadSignature)?)?;
+        if level.expires <= self.now {
+            return Err(Refusal::Expired(level.expires));
+        }
+        self.window = self.window.and(Window::until(level.expires));
+        Ok(signer)
+    }
+
+    fn party(&mut self, role: &'static str, leaf: &Certificate) -> Result<Peer, Refusal> {
+        let validated = self.roots.validate(leaf, &self.pool, self.now);
+        let (peer, window) = validated.map_err(|source| Refusal::Certificate { role, source })?;
+        self.window = self.window.and(window);
+        Ok(peer)
+    }
+}
+
+fn check_delegation(
+    parent: &Level<Rights>,
+    child: &Level<Rights>,
+    signer: &Peer,
+) -> Result<(), Refusal> {
+    if signer.urn() != parent.claim.owner.urn() {
+        return Err(Refusal::DelegatorNotOwner {
+            signer: signer.chain.leaf().subject(),
+            owner: parent.claim.owner.leaf().subject(),
+        });
+    }
+    if child.claim.target.leaf() != parent.claim.target.leaf() {
+        return Err(Refusal::DelegationChangesTarget);
+    }
+    if child.expires > parent.expires {
+        return Err(Refusal::DelegationOutlivesParent(parent.expires));
+    }
+    for Privilege { name, .. } in &child.claim.privileges {
+        let held = || {
+            parent
+                .claim
+                .privileges
+                .iter()
+                .filter(|held| held.covers(name))
+        };
+        if held().next().is_none() {
+            return Err(Refusal::DelegationAddsPrivilege(name.clone()));
+        }
+        if !held().any(|held| held.can_delegate) {
+            return Err(Refusal::NotDelegable(name.clone()));
+        }
+    }
+    Ok(())
+}
