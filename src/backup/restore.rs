@@ -80,7 +80,7 @@ async fn admit_losses(draft: &DataFolder) -> Result<Losses, ServerError> {
     // Opening a folder without keys would quietly make it a new site.
     Site::open(&draft.keys())?;
     let aggregate = Opened::open(draft).await?.into_aggregate()?;
-    Ok(Call::chore("restore")
+    Ok(Call::background("restore")
         .run(aggregate.admit_losses())
         .await
         .0?)

@@ -9,7 +9,7 @@ use tokio::net::UnixStream;
 use super::output::note;
 use crate::server::{self, control};
 
-const STOP_PATIENCE: Timespec = Timespec {
+const STOP_TIMEOUT: Timespec = Timespec {
     tv_sec: 90,
     tv_nsec: 0,
 };
@@ -50,7 +50,7 @@ fn terminate(connection: UnixStream) -> Result<()> {
     pidfd_send_signal(&server, Signal::TERM).context("cannot signal the server")?;
     let ended = poll(
         &mut [PollFd::new(&server, PollFlags::IN)],
-        Some(&STOP_PATIENCE),
+        Some(&STOP_TIMEOUT),
     )?;
     ensure!(ended > 0, "the server has not stopped: its log may say why");
     Ok(())

@@ -16,7 +16,7 @@ use super::client::{Refused, Session, Who};
 use super::output::{Format, counted, note};
 use super::{ls, rspec};
 
-const SERVICES_PATIENCE: Duration = Duration::from_secs(5);
+const SERVICES_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -107,7 +107,7 @@ async fn await_services(
 ) -> Result<wire::Slice> {
     let busy = |slice: &wire::Slice| slice.nodes.iter().filter(|n| n.services_running).count();
     let began = Instant::now();
-    while busy(&slice) > 0 && began.elapsed() < SERVICES_PATIENCE {
+    while busy(&slice) > 0 && began.elapsed() < SERVICES_TIMEOUT {
         tokio::time::sleep(began.elapsed() / 4 + Duration::from_millis(10)).await;
         slice = session.http.get(&["slices", name]).await?;
     }

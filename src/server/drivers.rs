@@ -7,7 +7,7 @@ use rustix::process::{Resource, getrlimit, setrlimit};
 use tessera_aggregate::Aggregate;
 use tessera_image::Library;
 use tessera_model::egress::Policy;
-use tessera_node::{Doorway, Meter, VolumeDoorway, Wiretap};
+use tessera_node::{NodeConnector, PacketCapture, StatsSource, VolumeOpener};
 use tessera_runtime::local::{self, LocalDriver};
 use tessera_runtime::lxd::{self, Certificates, Endpoint, LxdDriver};
 use tessera_runtime::{Driver, DriverError, Storage};
@@ -15,11 +15,11 @@ use tessera_support::config::{DataFolder, Lxd, Settings};
 
 pub(super) struct Drivers {
     pub(super) driver: Arc<dyn Driver>,
-    pub(super) doorway: Arc<dyn Doorway>,
-    pub(super) wiretap: Arc<dyn Wiretap>,
-    pub(super) meter: Arc<dyn Meter>,
+    pub(super) connector: Arc<dyn NodeConnector>,
+    pub(super) capture: Arc<dyn PacketCapture>,
+    pub(super) stats: Arc<dyn StatsSource>,
     pub(super) storage: Arc<dyn Storage>,
-    pub(super) volume_doorway: Arc<dyn VolumeDoorway>,
+    pub(super) volume_opener: Arc<dyn VolumeOpener>,
 }
 
 pub(super) async fn open(data: &DataFolder, aggregate: &Aggregate) -> Result<Drivers, DriverError> {
@@ -95,15 +95,15 @@ fn lxd_settings(
 impl Drivers {
     fn of<D>(driver: D) -> Self
     where
-        D: Driver + Doorway + Wiretap + Meter + Storage + VolumeDoorway + 'static,
+        D: Driver + NodeConnector + PacketCapture + StatsSource + Storage + VolumeOpener + 'static,
     {
         let driver = Arc::new(driver);
         Self {
-            doorway: driver.clone(),
-            wiretap: driver.clone(),
-            meter: driver.clone(),
+            connector: driver.clone(),
+            capture: driver.clone(),
+            stats: driver.clone(),
             storage: driver.clone(),
-            volume_doorway: driver.clone(),
+            volume_opener: driver.clone(),
             driver,
         }
     }

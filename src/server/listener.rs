@@ -15,7 +15,7 @@ use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
 use tessera_api::{self as api, Apis, Origin};
 use tessera_support::config;
-use tessera_support::crowd::{Cores, Crowd, Place, Source};
+use tessera_support::fairness::{FairPool, FairScheduler, Share, Source};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UnixListener};
 use tokio::sync::watch;
@@ -42,8 +42,8 @@ pub(super) struct Listeners {
     /// On a listener without TLS, the name that requests must have for this server.
     hostname: Option<String>,
     limits: Limits,
-    places: Crowd<Source>,
-    cores: Arc<Cores>,
+    places: FairPool<Source>,
+    cores: Arc<FairScheduler>,
     uploads: Arc<Uploads>,
     pub(super) stopping: CancellationToken,
     pub(super) connections: TaskTracker,
@@ -71,7 +71,7 @@ impl Listeners {
                 body: seconds(settings.body_seconds),
                 idle: seconds(settings.idle_seconds),
             },
-            places: Crowd::of_connections(settings.max_connections.get() as usize),
+            places: FairPool::of_connections(settings.max_connections.get() as usize),
             cores: Arc::default(),
             uploads: Arc::new(Uploads::new(settings)),
             stopping,
@@ -111,7 +111,7 @@ impl Listeners {
 
     /// Whoever can open the socket can read the site's keys beside it, and so is its operator.
     pub(super) async fn serve_control(self: Arc<Self>, listener: UnixListener) {
-        let places = Crowd::of_connections(MAX_CONTROL_CONNECTIONS);
+        let places = FairPool::of_connections(MAX_CONTROL_CONNECTIONS);
         while let Some(accepted) = self.stopping.run_until_cancelled(listener.accept()).await {
             let Some((stream, _)) = accepted_or_pause(accepted).await else {
                 continue;
@@ -129,7 +129,7 @@ impl Listeners {
         &self,
         stream: TcpStream,
         tls: Option<TlsAcceptor>,
-        place: Place<Source>,
+        place: Share<Source>,
     ) {
         let Ok(address) = stream.set_nodelay(true).and_then(|()| stream.peer_addr()) else {
             return;
@@ -166,7 +166,7 @@ impl Listeners {
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         origin: Origin,
-        place: Place<Source>,
+        place: Share<Source>,
     ) {
         let pace = Pace::new(place);
         let service = hyper::service::service_fn(|request| async {

@@ -24,9 +24,9 @@ use std::time::Duration;
 use tessera_aggregate as aggregate;
 use tessera_aggregate::Aggregate;
 use tessera_api as api;
-use tessera_control::{self as reconcile, Controller, Doors, Reconciler};
+use tessera_control::{self as reconcile, Controller, LoginGuard, Reconciler};
 use tessera_gateway::Gateway;
-use tessera_node::Doorway;
+use tessera_node::NodeConnector;
 use tessera_runtime::DriverError;
 use tessera_store::StoreError;
 use tessera_support::config::{ConfigError, DataFolder};
@@ -150,25 +150,25 @@ pub async fn serve(data: &DataFolder, flags: Flags) -> Result<(), ServerError> {
     };
     let Drivers {
         driver,
-        doorway: inside,
-        wiretap,
-        meter,
+        connector: inside,
+        capture,
+        stats,
         storage,
-        volume_doorway,
+        volume_opener,
     } = drivers::open(data, &aggregate).await?;
     aggregate.follow_cluster(driver.cluster());
-    let doors = Arc::new(Doors {
+    let doors = Arc::new(LoginGuard {
         aggregate: Arc::clone(&aggregate),
-        doorway: Arc::clone(&inside),
+        connector: Arc::clone(&inside),
     });
-    let doorway: Arc<dyn Doorway> = doors.clone();
+    let connector: Arc<dyn NodeConnector> = doors.clone();
     let gateway = Arc::new(Gateway::new(
         host_key,
         gateway_address,
         doors.clone(),
         doors,
     ));
-    let (mut volumes, nfs_notice) = volumes::assemble(&aggregate, storage, volume_doorway);
+    let (mut volumes, nfs_notice) = volumes::assemble(&aggregate, storage, volume_opener);
     aggregate.set_notices(
         driver
             .notices()
@@ -183,27 +183,27 @@ pub async fn serve(data: &DataFolder, flags: Flags) -> Result<(), ServerError> {
         .for_each(|notice| warn!("{notice}"));
     let controller = Controller {
         aggregate: Arc::clone(&aggregate),
-        doorway: Arc::clone(&inside),
-        meter: Arc::clone(&meter),
+        connector: Arc::clone(&inside),
+        stats: Arc::clone(&stats),
     };
     aggregate.resume().await?;
     volumes.start().await?;
-    let volumes = tokio::spawn(Call::chore("volumes").run(volumes.run()));
+    let volumes = tokio::spawn(Call::background("volumes").run(volumes.run()));
     let reconciler = tokio::spawn(
         Reconciler::start(Arc::clone(&aggregate), driver, inside, gateway)
             .await?
             .run(),
     );
 
-    let controller = tokio::spawn(Call::chore("services").run(controller.run()));
+    let controller = tokio::spawn(Call::background("services").run(controller.run()));
 
     let stopping = CancellationToken::new();
     let (plain, awaited) = plain::Plain::new();
     let listeners = Listeners::new(
         api::Apis::new(Arc::clone(&aggregate))
-            .with(wiretap)
-            .with(doorway)
-            .with(meter)
+            .with(capture)
+            .with(connector)
+            .with(stats)
             .with(Arc::clone(&plain) as Arc<dyn api::Loopback>),
         &aggregate.settings().server,
         stopping.clone(),
@@ -231,8 +231,8 @@ pub async fn serve(data: &DataFolder, flags: Flags) -> Result<(), ServerError> {
     upkeep::announce_ready();
 
     tokio::select! {
-        () = aggregate.keep_time() => {}
-        _ = Call::chore("pools").run(aggregate.keep_pools()) => {}
+        () = aggregate.run_expiry() => {}
+        _ = Call::background("pools").run(aggregate.run_pool_controller()) => {}
         () = upkeep.run(hangups) => {}
         () = heap::keep_trimmed() => {}
         _ = terminate.recv() => {}

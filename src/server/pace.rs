@@ -13,7 +13,7 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tessera_support::crowd::{Place, Source};
+use tessera_support::fairness::{Share, Source};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::sleep;
 
@@ -21,7 +21,7 @@ use tokio::time::sleep;
 pub(super) struct Pace {
     /// The phase, and when it began.
     phase: Arc<Mutex<(Phase, Instant)>>,
-    place: Arc<Place<Source>>,
+    place: Arc<Share<Source>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,7 +43,7 @@ pub(super) struct Observed<S> {
 }
 
 impl Pace {
-    pub(super) fn new(place: Place<Source>) -> Self {
+    pub(super) fn new(place: Share<Source>) -> Self {
         Self {
             phase: Arc::new(Mutex::new((Phase::Heading, Instant::now()))),
             place: Arc::new(place),

@@ -20,7 +20,7 @@ use super::{ServerError, control};
 
 pub const DEFAULT_NAME: &str = "localhost";
 /// How long to wait for a command, or a server that is ending, to let go of the store.
-const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A data folder whose store this process holds.
 pub struct Opened {
@@ -52,7 +52,7 @@ impl Opened {
         data.create()?;
         require_store_of_used_folder(data)?;
         let settings = Settings::load(data)?;
-        let give_up = Instant::now() + LOCK_PATIENCE;
+        let give_up = Instant::now() + LOCK_TIMEOUT;
         let store = loop {
             match Store::open(&data.store()) {
                 Err(StoreError::Locked(_))

@@ -54,7 +54,7 @@ impl Upkeep<'_> {
             block_in_place(|| self.refresh_certificates());
             if is_asked {
                 let reload = async { block_in_place(|| self.reload()) };
-                Call::chore("reload").run(reload).await;
+                Call::background("reload").run(reload).await;
             }
         }
     }

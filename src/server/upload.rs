@@ -12,7 +12,7 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, Limited};
 use hyper::body::{Body, Incoming};
 use tessera_support::config;
-use tessera_support::crowd::{Crowd, Place, Source, Turn, Turns};
+use tessera_support::fairness::{ConcurrencyLimiter, FairPool, LimiterPermit, Share, Source};
 use tokio::time::timeout;
 
 /// A body up to this size is no more than a connection's own buffers.
@@ -25,12 +25,12 @@ const LONGEST_TURN: Duration = Duration::from_secs(1);
 pub(super) struct Uploads {
     max_bytes: usize,
     patience: Duration,
-    memory: Crowd<Source>,
-    turns: Turns,
+    memory: FairPool<Source>,
+    turns: ConcurrencyLimiter,
 }
 
 /// What a large request holds while it is served.
-pub(super) struct Share(Option<(Place<Source>, Turn)>);
+pub(super) struct UploadPermit(Option<(Share<Source>, LimiterPermit)>);
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum UploadError {
@@ -50,8 +50,8 @@ impl Uploads {
         Self {
             max_bytes,
             patience: Duration::from_secs(settings.body_seconds.get().into()),
-            memory: Crowd::new(max_bytes.saturating_mul(LARGEST_AT_ONCE)),
-            turns: Turns::default(),
+            memory: FairPool::new(max_bytes.saturating_mul(LARGEST_AT_ONCE)),
+            turns: ConcurrencyLimiter::default(),
         }
     }
 
@@ -60,7 +60,7 @@ impl Uploads {
         &self,
         mut body: Incoming,
         from: Source,
-    ) -> Result<(Bytes, Share), UploadError> {
+    ) -> Result<(Bytes, UploadPermit), UploadError> {
         let read = timeout(self.patience, self.collect(&mut body, from)).await;
         let (bytes, place) = match read.map_err(|_| UploadError::TooSlow(self.patience))? {
             Ok(read) => read,
@@ -73,18 +73,18 @@ impl Uploads {
             }
         };
         let Some(place) = place else {
-            return Ok((bytes.into(), Share(None)));
+            return Ok((bytes.into(), UploadPermit(None)));
         };
         place.set_busy(true);
         let turn = unless_lost(Some(&place), self.turns.take(from)).await?;
-        Ok((bytes.into(), Share(Some((place, turn)))))
+        Ok((bytes.into(), UploadPermit(Some((place, turn)))))
     }
 
     async fn collect(
         &self,
         body: &mut Incoming,
         from: Source,
-    ) -> Result<(Vec<u8>, Option<Place<Source>>), UploadError> {
+    ) -> Result<(Vec<u8>, Option<Share<Source>>), UploadError> {
         let (mut bytes, mut place) = (Vec::new(), None);
         loop {
             let announced = body.size_hint().lower().saturating_add(bytes.len() as u64);
@@ -105,7 +105,7 @@ impl Uploads {
     }
 }
 
-impl Share {
+impl UploadPermit {
     pub(super) async fn during<T>(self, call: impl Future<Output = T>) -> T {
         let mut call = pin!(call);
         let Some((_memory, turn)) = self.0 else {
@@ -132,7 +132,7 @@ impl IntoResponse for UploadError {
 }
 
 async fn unless_lost<T>(
-    place: Option<&Place<Source>>,
+    place: Option<&Share<Source>>,
     wait: impl Future<Output = T>,
 ) -> Result<T, UploadError> {
     let Some(place) = place else {

@@ -9,7 +9,7 @@ use std::collections::{HashMap, HashSet};
 use tessera_model::addressing;
 use tessera_model::history::{TicketEnd, TicketRecord};
 use tessera_model::slice::{Document, Selection, Slice, Ticket};
-use tessera_model::sliver::{Interface, Node, Part, Sliver, Stage, Tenure, Terms};
+use tessera_model::sliver::{AllocationState, Interface, Node, Part, Sliver, SliverSpec, Stage};
 use tessera_model::time::Timestamp;
 use tessera_model::topology::{NodeSpec, Topology};
 use tessera_model::urn::Urn;
@@ -117,7 +117,7 @@ impl Aggregate {
             replaced,
             parts
                 .into_iter()
-                .map(|part| Terms { part, document })
+                .map(|part| SliverSpec { part, document })
                 .collect(),
             until,
         )?;
@@ -380,7 +380,7 @@ fn keep_document(slice: &mut Slice, source: Source) -> u64 {
 fn replace(
     draft: &mut Draft<'_, '_>,
     replaced: &Selection,
-    wanted: Vec<Terms>,
+    wanted: Vec<SliverSpec>,
     until: Timestamp,
 ) -> Result<()> {
     let key = |part: &Part| (part.node().is_some(), part.name().to_owned());
@@ -389,7 +389,7 @@ fn replace(
         .enumerate()
         .map(|(place, terms)| (key(&terms.part), place))
         .collect();
-    let mut wanted: Vec<Option<Terms>> = wanted.into_iter().map(Some).collect();
+    let mut wanted: Vec<Option<SliverSpec>> = wanted.into_iter().map(Some).collect();
     draft.slice.update(replaced, |sliver| {
         let next = places
             .get(&key(&sliver.terms.part))
@@ -401,7 +401,7 @@ fn replace(
         draft.slice.slivers.push(Sliver {
             id,
             terms,
-            tenure: Tenure::Reserved { until },
+            tenure: AllocationState::Reserved { until },
         });
     }
     Ok(())

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use tessera_model::cluster::{Cluster, LOCAL_MEMBER};
 use tessera_model::plan::Size;
 use tessera_model::sliver::Node;
-use tessera_model::topology::{Topology, Wishes};
+use tessera_model::topology::{Requirements, Topology};
 use tessera_model::urn::Urn;
 use tessera_model::user::User;
 use tessera_store::View;
@@ -145,8 +145,8 @@ impl Aggregate {
 
     /// Whether `wishes` are those that a node was made from, or name what it was given, as its
     /// manifest does.
-    pub(super) fn asks_for_the_same(&self, wishes: &Wishes, node: &Node) -> bool {
-        let granted = Wishes {
+    pub(super) fn asks_for_the_same(&self, wishes: &Requirements, node: &Node) -> bool {
+        let granted = Requirements {
             sliver_type: Some(node.sliver_type.clone()),
             image: Some(self.image_urn(&node.image).into()),
             component: Some(self.component_urn(&node.component).into()),
@@ -175,7 +175,7 @@ impl Catalog<'_> {
     /// `home` is the machine of a node that exists.
     pub(super) fn choose(
         &self,
-        wishes: &Wishes,
+        wishes: &Requirements,
         home: Option<&str>,
         substitutions: &mut Substitutions,
     ) -> Result<Choice> {
@@ -266,7 +266,7 @@ impl Catalog<'_> {
     }
 
     /// A local name wins. After that, hardware says more of a size than a foreign sliver type does.
-    fn sliver_type_for(&self, wishes: &Wishes) -> SliverType {
+    fn sliver_type_for(&self, wishes: &Requirements) -> SliverType {
         let tables = &self.settings.substitute;
         let asked = wishes.sliver_type.as_deref();
         let hardware = wishes
@@ -297,7 +297,7 @@ impl Catalog<'_> {
         }
     }
 
-    fn machine_for<'w>(&'w self, wishes: &'w Wishes) -> Option<&'w str> {
+    fn machine_for<'w>(&'w self, wishes: &'w Requirements) -> Option<&'w str> {
         // The last part of a URN, or a bare name.
         let asked = wishes
             .component
@@ -336,7 +336,12 @@ impl Catalog<'_> {
     }
 
     /// Applies Xen's sizes, each brought within what the site allows.
-    fn resized(&self, size: Size, wishes: &Wishes, substitutions: &mut Substitutions) -> Size {
+    fn resized(
+        &self,
+        size: Size,
+        wishes: &Requirements,
+        substitutions: &mut Substitutions,
+    ) -> Size {
         let mut bounded = |asked: Option<u64>, bounds: RangeInclusive<u64>, unit: &str| {
             let asked = asked?;
             let given = asked.max(*bounds.start()).min(*bounds.end());

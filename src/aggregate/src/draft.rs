@@ -123,7 +123,7 @@ impl Aggregate {
         })?;
         touched
             .into_iter()
-            .for_each(|slice| self.board.touch(slice));
+            .for_each(|slice| self.status_cache.enqueue(slice));
         self.deadlines_changed.notify_one();
         Ok(value)
     }

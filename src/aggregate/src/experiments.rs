@@ -15,7 +15,7 @@ use super::{Aggregate, Conflict, Denied, Effect, Error, Request, Reserved, Resul
 
 impl Aggregate {
     /// What [`Self::launch`] would build now, or why it would not. Nothing is kept.
-    pub async fn rehearse(&self, by: &Principal, request: Request) -> Result<Reserved> {
+    pub async fn dry_run(&self, by: &Principal, request: Request) -> Result<Reserved> {
         let slice = self.managed_slice_urn(&Uuid::new_v4().simple().to_string())?;
         let end = self.now() + self.settings.leases.slice();
         let permit = Permit::managed(slice, by.urn().clone(), end);

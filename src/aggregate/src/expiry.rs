@@ -17,7 +17,7 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(30);
 
 impl Aggregate {
     /// Ends things as they run out, until it is dropped.
-    pub async fn keep_time(&self) {
+    pub async fn run_expiry(&self) {
         loop {
             let wait = match self.expire_due().await {
                 Ok(Some(wait)) => wait.min(LONGEST_SLEEP),
@@ -38,7 +38,7 @@ impl Aggregate {
                 ));
             }
             let met = self.transact(Effect::Real, |changes| self.meet(changes, &deadline));
-            Call::chore("expiry").run(met).await.0?;
+            Call::background("expiry").run(met).await.0?;
         }
         Ok(None)
     }

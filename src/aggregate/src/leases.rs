@@ -1,7 +1,7 @@
 //! How long slivers may last: never past their permit, nor past the site's limit.
 
 use chrono::TimeDelta;
-use tessera_model::sliver::{Sliver, Tenure};
+use tessera_model::sliver::{AllocationState, Sliver};
 use tessera_model::time::Timestamp;
 use tessera_trust::Control;
 
@@ -84,8 +84,8 @@ impl Aggregate {
     ) -> Result<Timestamp, LeaseError> {
         let longest = self.latest_end(now, permit);
         let latest = match sliver.tenure {
-            Tenure::Reserved { .. } => self.latest_reservation(now, permit),
-            Tenure::Held(_) => longest,
+            AllocationState::Reserved { .. } => self.latest_reservation(now, permit),
+            AllocationState::Held(_) => longest,
         };
         let end = match renewal {
             Renewal::Exactly(end) => end,

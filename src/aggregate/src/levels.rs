@@ -38,9 +38,9 @@ impl Aggregate {
 
     pub fn backlog(&self, _: &Admin) -> Result<Backlog> {
         let mut backlog = Backlog::default();
-        for id in self.board.slices() {
+        for id in self.status_cache.slices() {
             let slice = self.store.read(|view| slice_numbered(view, id))?;
-            self.board.with_report(id, |report| {
+            self.status_cache.with_report(id, |report| {
                 let conditions = report.conditions.values();
                 let failed = conditions.filter(|it| it.is_failure());
                 backlog.failed_slivers += failed.count() as u64;

@@ -9,7 +9,6 @@ mod allocation;
 mod audit;
 mod backup;
 mod batch;
-mod board;
 mod capacity;
 mod catalog;
 mod describe;
@@ -39,6 +38,7 @@ mod sign_in;
 mod slivers;
 mod snapshots;
 mod status;
+mod status_cache;
 mod tickets;
 mod tokens;
 mod users;
@@ -65,7 +65,6 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::backup::Losses;
 pub use self::batch::{Batch, Outcome};
-pub use self::board::Board;
 pub use self::describe::AdvertisementOptions;
 pub use self::draft::Effect;
 pub use self::error::{
@@ -80,6 +79,7 @@ pub use self::services::Findings;
 pub use self::sign_in::Secret;
 pub use self::snapshots::SnapshotFacts;
 pub use self::status::SliceStatus;
+pub use self::status_cache::StatusCache;
 pub use self::tickets::Reserved;
 pub use self::tokens::TokenFacts;
 pub use self::users::{Enrolment, NewUser};
@@ -98,7 +98,7 @@ pub struct Aggregate {
     reloading_roots: Mutex<()>,
     clock: Arc<dyn Clock>,
     services: services::Desk,
-    board: Board,
+    status_cache: StatusCache,
     /// Has no member until a driver is followed.
     cluster: RwLock<watch::Receiver<Arc<Cluster>>>,
     guard: sign_in::Guard,
@@ -167,7 +167,7 @@ impl Aggregate {
             reloading_roots: Mutex::default(),
             clock,
             services: services::Desk::default(),
-            board: Board::default(),
+            status_cache: StatusCache::default(),
             cluster: RwLock::new(watch::channel(Arc::default()).1),
             guard: sign_in::Guard::default(),
             sessions: sessions::Sessions::default(),
@@ -189,7 +189,7 @@ impl Aggregate {
         blocking(|| self.sweep_images())?;
         self.resume_services()?;
         for name in self.store.read(|view| view.scan::<SliceName>(""))? {
-            self.board.touch(name.slice);
+            self.status_cache.enqueue(name.slice);
         }
         Ok(())
     }
@@ -218,12 +218,12 @@ impl Aggregate {
     pub fn replace_settings(&self, settings: Settings) -> Result<()> {
         self.settings.replace(settings);
         self.settings_changed.notify_one();
-        self.board.stir();
+        self.status_cache.notify();
         self.audit(["reloaded the settings".to_owned()])
     }
 
-    pub fn board(&self) -> &Board {
-        &self.board
+    pub fn status_cache(&self) -> &StatusCache {
+        &self.status_cache
     }
 
     /// What the site cannot do on this machine, a sentence each.

@@ -16,7 +16,7 @@ use super::draft::{Draft, Effect};
 use super::{Aggregate, Conflict, Denied, Invalid, Missing, Request, Result};
 
 /// How long a reply waits for a change to take effect. It stands either way.
-const CHANGE_PATIENCE: Duration = Duration::from_secs(60);
+const CHANGE_TIMEOUT: Duration = Duration::from_secs(60);
 
 impl Aggregate {
     /// Changes a link as it is held, until the slice is next updated from a request.
@@ -36,8 +36,8 @@ impl Aggregate {
             Ok(())
         };
         let (slice, ()) = self.change(permit, Effect::Real, edit).await?;
-        let applied = self.board.settled(slice.id, slice.revision);
-        self.until_stopping(timeout(CHANGE_PATIENCE, applied)).await;
+        let applied = self.status_cache.settled(slice.id, slice.revision);
+        self.until_stopping(timeout(CHANGE_TIMEOUT, applied)).await;
         Ok(slice)
     }
 

@@ -35,7 +35,7 @@ pub type Phases = HashMap<SliverId, (Phase, Option<String>)>;
 
 impl Aggregate {
     pub fn phases(&self, slice: &Slice) -> Phases {
-        self.board.with_report(slice.id, |report| {
+        self.status_cache.with_report(slice.id, |report| {
             let entry = |sliver: &Sliver| {
                 let (phase, error) = match &slice.shutdown {
                     Some(shutdown) => {
@@ -61,7 +61,7 @@ impl Aggregate {
     ) -> Result<Outcome> {
         self.change_slivers(permit, &batch.selection, |draft| {
             let slice = &draft.slice;
-            let sifted = self.board.with_report(slice.id, |report| {
+            let sifted = self.status_cache.with_report(slice.id, |report| {
                 let check = |sliver: &Sliver| {
                     require_settled_tenure(sliver)?;
                     Phase::of(slice, sliver, report).admit(sliver, action)
@@ -113,7 +113,7 @@ impl Aggregate {
     }
 
     fn sift_running(&self, slice: &Slice, batch: &Batch) -> Result<Sifted> {
-        self.board.with_report(slice.id, |report| {
+        self.status_cache.with_report(slice.id, |report| {
             batch.sift(slice.selected(&batch.selection), |sliver| {
                 require_unchanged(sliver)?;
                 match Phase::of(slice, sliver, report) {

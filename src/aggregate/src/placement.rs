@@ -7,7 +7,7 @@ use std::collections::{BTreeSet, HashMap};
 use tessera_model::cluster::{Cluster, Feature};
 use tessera_model::ledger::Load;
 use tessera_model::slice::Slice;
-use tessera_model::sliver::{Node, Part, Sliver, Stage, Tenure};
+use tessera_model::sliver::{AllocationState, Node, Part, Sliver, Stage};
 
 use super::draft::Draft;
 use super::error::Obstacle;
@@ -21,7 +21,7 @@ impl Newcomers {
     /// The reserved nodes among those that a request names. A node that exists never moves.
     pub(super) fn among(slice: &Slice, is_requested: impl Fn(&str) -> bool) -> Self {
         let is_new = |sliver: &Sliver| {
-            matches!(sliver.tenure, Tenure::Reserved { .. })
+            matches!(sliver.tenure, AllocationState::Reserved { .. })
                 && sliver.is_node()
                 && is_requested(sliver.name())
         };

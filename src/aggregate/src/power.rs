@@ -14,7 +14,7 @@ use super::draft::{Draft, Effect};
 use super::{Aggregate, Conflict, Result};
 
 /// How long a shutdown's reply waits for the nodes to be frozen. It stands either way.
-const FREEZE_PATIENCE: Duration = Duration::from_secs(5);
+const FREEZE_TIMEOUT: Duration = Duration::from_secs(5);
 
 impl Aggregate {
     /// Orders the selected slivers to start, stop or restart. One that is already so is left
@@ -30,7 +30,7 @@ impl Aggregate {
             draft.require_sliver()?;
             self.check_selection(&draft.slice, selection)?;
             let settled = self
-                .board
+                .status_cache
                 .with_report(draft.slice.id, |report| report.settled);
             let is_meant =
                 |sliver: &&Sliver| *selection != Selection::All || sliver.held().is_some();
@@ -131,8 +131,8 @@ impl Aggregate {
         tracing::info!(slice = %slice.urn, %by, shut_down = slice.shutdown.is_some(), "Shutdown was called");
         drop(
             timeout(
-                FREEZE_PATIENCE,
-                self.board.settled(slice.id, slice.revision),
+                FREEZE_TIMEOUT,
+                self.status_cache.settled(slice.id, slice.revision),
             )
             .await,
         );

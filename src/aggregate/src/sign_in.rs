@@ -12,7 +12,7 @@ use std::time::Duration;
 use argon2::{Argon2, PasswordVerifier};
 use parking_lot::Mutex;
 use tessera_model::user::{MAX_USER_NAME, User};
-use tessera_support::crowd::{Source, Turns};
+use tessera_support::fairness::{ConcurrencyLimiter, Source};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until, timeout};
 
@@ -24,7 +24,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 /// A lane with no wrong guess for this long starts afresh.
 const FORGIVEN_AFTER: Duration = Duration::from_secs(60);
 /// How long a guess waits for its turn before it is refused unheard.
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 /// Past either limit, newcomers share one lane.
 const MAX_SOURCES: usize = 4096;
 const MAX_NAMES_FROM_A_SOURCE: usize = 64;
@@ -50,7 +50,7 @@ pub(super) struct Guard {
     /// Shared by all newcomers while `lanes` is full.
     overflow: Arc<Lane>,
     /// A source that guesses at many names still has only one hash in the queue.
-    turns: Turns,
+    turns: ConcurrencyLimiter,
     hashing: Semaphore,
 }
 
@@ -72,7 +72,7 @@ impl Aggregate {
             Secret::Token(_) => "",
         };
         let lane = self.guard.lane(from.into(), name);
-        let turn = timeout(PATIENCE, lane.lock()).await;
+        let turn = timeout(TIMEOUT, lane.lock()).await;
         let mut pause = turn.map_err(|_| Denied::TooManyGuesses)?;
         if let Some(principal) = self.recognise(shown)? {
             return Ok(principal);
@@ -162,7 +162,7 @@ impl Default for Guard {
             proven: Mutex::default(),
             lanes: Mutex::default(),
             overflow: Arc::default(),
-            turns: Turns::default(),
+            turns: ConcurrencyLimiter::default(),
             hashing: Semaphore::new(HASHES_AT_ONCE),
         }
     }

@@ -86,7 +86,7 @@ impl Aggregate {
     ) -> Result<Vec<SnapshotFacts>> {
         let look = || self.slice(permit).map(|slice| self.snapshots_of(&slice));
         let is_taking = |facts: &SnapshotFacts| facts.status == SnapshotStatus::Taking;
-        if let Some(mut changes) = self.board.watch(self.slice(permit)?.id) {
+        if let Some(mut changes) = self.status_cache.watch(self.slice(permit)?.id) {
             let wait = async {
                 while look().is_ok_and(|all| all.iter().any(is_taking))
                     && changes.changed().await.is_ok()
@@ -157,7 +157,7 @@ impl Aggregate {
 
     fn snapshot_status(&self, slice: SliceId, id: SnapshotId) -> SnapshotStatus {
         let reported = self
-            .board
+            .status_cache
             .with_report(slice, |report| report.snapshots.get(&id).cloned());
         reported.unwrap_or(SnapshotStatus::Taking)
     }
@@ -165,7 +165,9 @@ impl Aggregate {
     /// A node that is not in the middle of starting, stopping or reverting.
     fn idle_node<'s>(&self, slice: &'s Slice, node: &str) -> Result<&'s Sliver> {
         let sliver = require_node(slice, node)?;
-        let settled = self.board.with_report(slice.id, |report| report.settled);
+        let settled = self
+            .status_cache
+            .with_report(slice.id, |report| report.settled);
         check_ready_for_orders(sliver, settled)?;
         Ok(sliver)
     }

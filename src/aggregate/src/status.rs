@@ -17,7 +17,7 @@ use super::access::{Overseer, Permit, Principal, slice_named, slice_numbered};
 use super::draft::require_sliver;
 use super::{Aggregate, Missing, Result};
 
-const REMOVAL_PATIENCE: Duration = Duration::from_secs(60);
+const REMOVAL_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A slice and how its slivers were doing, at one moment.
 pub struct SliceStatus {
@@ -60,7 +60,7 @@ impl Aggregate {
     }
 
     pub fn status_of(&self, slice: Arc<Slice>) -> SliceStatus {
-        let statuses = self.board.with_report(slice.id, |report| {
+        let statuses = self.status_cache.with_report(slice.id, |report| {
             slice
                 .slivers
                 .iter()
@@ -81,7 +81,7 @@ impl Aggregate {
             self.slice_with_sliver(permit)
                 .map(|slice| self.status_of(slice))
         };
-        let Some(mut changes) = self.board.watch(self.slice(permit)?.id) else {
+        let Some(mut changes) = self.status_cache.watch(self.slice(permit)?.id) else {
             return look();
         };
         let wait = async {
@@ -103,8 +103,8 @@ impl Aggregate {
     pub async fn wait_until_gone(&self, slice: SliceId) {
         self.stopping
             .run_until_cancelled(timeout(
-                REMOVAL_PATIENCE,
-                self.board.settled(slice, u64::MAX),
+                REMOVAL_TIMEOUT,
+                self.status_cache.settled(slice, u64::MAX),
             ))
             .await;
     }

@@ -320,7 +320,7 @@ impl Rig {
             // In place of the reconciler, whose work is not at stake here.
             if let Some(slice) = record {
                 self.aggregate
-                    .board
+                    .status_cache
                     .post(slice.id, |report| report.settled = slice.revision);
             }
         }

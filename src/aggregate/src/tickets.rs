@@ -8,7 +8,7 @@ use std::sync::Arc;
 use tessera_model::account::Account;
 use tessera_model::history::{TicketEnd, TicketRecord};
 use tessera_model::slice::{Selection, Slice};
-use tessera_model::sliver::{Part, Tenure};
+use tessera_model::sliver::{AllocationState, Part};
 use tessera_model::urn::Urn;
 use tessera_store::number_key;
 use tessera_trust::{Chain, Control, Read};
@@ -129,7 +129,7 @@ impl Aggregate {
             let mut slivers = std::mem::take(&mut draft.slice.slivers);
             for sliver in &mut slivers {
                 sliver.id = draft.new_sliver_id()?;
-                sliver.tenure = Tenure::Reserved { until };
+                sliver.tenure = AllocationState::Reserved { until };
                 if let Part::Node(node) = &mut sliver.terms.part {
                     for interface in &mut node.interfaces {
                         interface.id = draft.new_sliver_id()?;

@@ -44,7 +44,7 @@ impl Observer {
                 Some(Origin::Network { address, .. }) => Some(address.ip()),
                 _ => None,
             },
-            ..Call::chore(UNKNOWN)
+            ..Call::background(UNKNOWN)
         };
         let headers = &request.headers;
         let their_id = headers.get(ID_HEADER).or(headers.get("request-id"));

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 use super::{Http, running};
 use crate::cli::output::note;
 
-const START_PATIENCE: Duration = Duration::from_secs(120);
+const START_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The folder's server, which is started if it is not running.
 pub(super) async fn ensure(data: &DataFolder) -> Result<Http> {
@@ -35,7 +35,7 @@ pub(super) async fn ensure(data: &DataFolder) -> Result<Http> {
         .spawn()
         .context("cannot start the server")?;
 
-    let give_up = Instant::now() + START_PATIENCE;
+    let give_up = Instant::now() + START_TIMEOUT;
     while Instant::now() < give_up {
         // Looked at first, as it may have ended because another command's server won the folder.
         let has_ended = child.try_wait()?.is_some();
@@ -58,7 +58,7 @@ pub(super) async fn ensure(data: &DataFolder) -> Result<Http> {
     }
     bail!(
         "the server has not started in {} seconds: see {}",
-        START_PATIENCE.as_secs(),
+        START_TIMEOUT.as_secs(),
         data.log().display()
     )
 }

@@ -22,7 +22,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-const CONNECT_PATIENCE: Duration = Duration::from_secs(20);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_REPLY: usize = 256 << 20;
 
 pub struct Http(Transport);
@@ -70,7 +70,7 @@ impl Http {
                     .await?,
             )
         };
-        let stream = timeout(CONNECT_PATIENCE, connect)
+        let stream = timeout(CONNECT_TIMEOUT, connect)
             .await
             .unwrap_or_else(|elapsed| Err(elapsed.into()));
         Self::over(

@@ -13,9 +13,9 @@ use futures_util::{StreamExt, stream};
 use tessera_model::ids::{NodeRef, SliceId, SliverId};
 use tessera_model::plan::{NodePlan, Run};
 use tessera_model::status::Startup;
-use tessera_model::topology::Service;
+use tessera_model::topology::StartupService;
+use tessera_node::NodeStream;
 use tessera_node::client::{self, Call, GuestError, Outcome, Question, Services};
-use tokio::net::UnixStream;
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
@@ -38,7 +38,7 @@ pub(super) struct Attendants {
 
 struct Attended {
     run: Run,
-    services: Vec<Service>,
+    services: Vec<StartupService>,
     _task: AbortOnDropHandle<()>,
 }
 
@@ -74,7 +74,7 @@ impl Attendants {
         self.desk
             .shared
             .aggregate
-            .board()
+            .status_cache()
             .post(self.desk.slice, |report| {
                 report
                     .startups
@@ -201,14 +201,17 @@ impl Desk {
         }
     }
 
-    async fn door(&self, node: NodeRef) -> std::io::Result<UnixStream> {
-        self.shared.doorway.connect(node).await
+    async fn door(&self, node: NodeRef) -> std::io::Result<NodeStream> {
+        self.shared.connector.connect(node).await
     }
 
     fn post(&self, node: NodeRef, startup: Startup) {
-        self.shared.aggregate.board().post(self.slice, |report| {
-            report.startups.insert(node.node, startup);
-        });
+        self.shared
+            .aggregate
+            .status_cache()
+            .post(self.slice, |report| {
+                report.startups.insert(node.node, startup);
+            });
     }
 }
 

@@ -25,7 +25,7 @@ pub(super) async fn stand_by(
     nodes: &[NodeRef],
     pass_over: &CancellationToken,
 ) -> bool {
-    let Some(changes) = shared.aggregate.board().watch(slice) else {
+    let Some(changes) = shared.aggregate.status_cache().watch(slice) else {
         return false;
     };
     if pass_over

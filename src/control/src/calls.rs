@@ -15,7 +15,7 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-pub(super) const PATIENCE: Duration = Duration::from_secs(15);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(15);
 /// How many calls run at once, over all slices and within one. The second is lower so that a
 /// small slice is not queued behind all of a large one.
 const AT_ONCE: usize = 48;
@@ -71,7 +71,7 @@ impl Turns {
         }
         .boxed();
         let _turn = self.all.acquire().await;
-        timeout(PATIENCE, &mut work).await.map_err(|_| work)
+        timeout(TIMEOUT, &mut work).await.map_err(|_| work)
     }
 }
 

@@ -15,7 +15,7 @@ use tessera_model::service::Service;
 use tessera_model::status::{Condition, Report};
 use tessera_model::time::Timestamp;
 use tessera_node::client as guest;
-use tessera_node::{Doorway, Meter};
+use tessera_node::{NodeConnector, StatsSource};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
@@ -28,8 +28,8 @@ const RETRY: Duration = Duration::from_secs(5);
 #[derive(Clone)]
 pub struct Controller {
     pub aggregate: Arc<Aggregate>,
-    pub doorway: Arc<dyn Doorway>,
-    pub meter: Arc<dyn Meter>,
+    pub connector: Arc<dyn NodeConnector>,
+    pub stats: Arc<dyn StatsSource>,
 }
 
 /// A node that is shutting down, and the end of its grace.
@@ -125,8 +125,10 @@ impl Steward {
         if self.report.as_ref().map(|(slice, _)| *slice) == service.slice {
             return false;
         }
-        let board = self.controller.aggregate.board();
-        self.report = service.slice.and_then(|it| Some((it, board.watch(it)?)));
+        let status_cache = self.controller.aggregate.status_cache();
+        self.report = service
+            .slice
+            .and_then(|it| Some((it, status_cache.watch(it)?)));
         self.report.is_some() || service.vms().next().is_some()
     }
 
@@ -166,11 +168,13 @@ impl Steward {
         let Some(slice) = service.slice else { return };
         for &(node, until) in draining.iter().filter(|drain| !self.asked.contains(drain)) {
             let Controller {
-                aggregate, doorway, ..
+                aggregate,
+                connector,
+                ..
             } = self.controller.clone();
             self.drains.spawn(async move {
                 let grace = (until - aggregate.exact_now()).to_std().unwrap_or_default();
-                let door = doorway.connect(NodeRef { slice, node });
+                let door = connector.connect(NodeRef { slice, node });
                 // A node that cannot be asked has nothing to gain from waiting.
                 if let Err(error) = async { guest::terminate(door.await?, grace).await }.await {
                     debug!(%slice, %node, %error, "a node did not shut down");
@@ -188,7 +192,7 @@ impl Steward {
                 node,
             })
         });
-        let readings = self.controller.meter.read(nodes.collect()).await;
+        let readings = self.controller.stats.read(nodes.collect()).await;
         let readings = readings.unwrap_or_else(|error| {
             warn!(service = self.id, %error, "cannot measure a service's nodes");
             HashMap::new()

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use tessera_aggregate::Board;
+use tessera_aggregate::StatusCache;
 use tessera_model::disk::{Lineage, Snapshot, SnapshotStatus};
 use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use tessera_model::slice::Slice;
@@ -75,9 +75,9 @@ impl Disks {
         self.wrong.contains(&node)
     }
 
-    pub(super) fn post(&self, board: &Board, slice: SliceId) {
-        if board.with_report(slice, |report| report.snapshots != self.statuses) {
-            board.post(slice, |report| report.snapshots.clone_from(&self.statuses));
+    pub(super) fn post(&self, status_cache: &StatusCache, slice: SliceId) {
+        if status_cache.with_report(slice, |report| report.snapshots != self.statuses) {
+            status_cache.post(slice, |report| report.snapshots.clone_from(&self.statuses));
         }
     }
 }

@@ -12,8 +12,8 @@ mod brake;
 mod calls;
 mod controller;
 mod disks;
-mod doors;
 mod facts;
+mod login_guard;
 mod onegate;
 mod planner;
 mod volumes;
@@ -28,7 +28,7 @@ use tessera_aggregate::Aggregate;
 use tessera_gateway::Gateway;
 use tessera_model::cluster::Cluster;
 use tessera_model::ids::SliceId;
-use tessera_node::Doorway;
+use tessera_node::NodeConnector;
 use tessera_runtime::{Driver, DriverError};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
@@ -37,7 +37,7 @@ use tracing::{info, warn};
 
 use self::calls::Turns;
 pub use self::controller::Controller;
-pub use self::doors::Doors;
+pub use self::login_guard::LoginGuard;
 pub use self::volumes::{VolumeExports, VolumeReconciler};
 use self::worker::{Event, Worker};
 
@@ -55,7 +55,7 @@ pub struct Reconciler {
 struct Shared {
     aggregate: Arc<Aggregate>,
     driver: Arc<dyn Driver>,
-    doorway: Arc<dyn Doorway>,
+    connector: Arc<dyn NodeConnector>,
     gateway: Arc<Gateway>,
     turns: Turns,
     announced: RwLock<Arc<Cluster>>,
@@ -75,7 +75,7 @@ impl Reconciler {
     pub async fn start(
         aggregate: Arc<Aggregate>,
         driver: Arc<dyn Driver>,
-        doorway: Arc<dyn Doorway>,
+        connector: Arc<dyn NodeConnector>,
         gateway: Arc<Gateway>,
     ) -> Result<Self, DriverError> {
         let cluster = driver.cluster();
@@ -83,7 +83,7 @@ impl Reconciler {
             announced: RwLock::new(Arc::clone(&cluster.borrow())),
             aggregate,
             driver,
-            doorway,
+            connector,
             gateway,
             turns: Turns::new(),
         });
@@ -106,7 +106,7 @@ impl Reconciler {
         loop {
             let stocktaking = self.stocktaking.unwrap_or_else(Instant::now);
             tokio::select! {
-                slices = shared.aggregate.board().next_touched() => {
+                slices = shared.aggregate.status_cache().next_queued() => {
                     slices.into_iter().for_each(|slice| self.tell(slice, Event::Touched));
                 }
                 node = shared.driver.next_exit() => self.tell(node.slice, Event::Exited(node.node)),
@@ -141,7 +141,7 @@ impl Reconciler {
 
     async fn take_stock(&mut self) -> Result<(), DriverError> {
         for (slice, found) in self.shared.driver.inventory().await? {
-            self.shared.aggregate.board().touch(slice);
+            self.shared.aggregate.status_cache().enqueue(slice);
             self.tell(slice, Event::Found(found));
         }
         self.stocktaking = None;

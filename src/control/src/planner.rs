@@ -7,7 +7,7 @@ use tessera_model::plan::{InterfacePlan, LinkPlan, Mac, NodePlan, Run};
 use tessera_model::routing::{self, host_name};
 use tessera_model::slice::Slice;
 use tessera_model::sliver::{Node, Power, Rest, Sliver, Stage};
-use tessera_model::topology::{LinkSpec, Member};
+use tessera_model::topology::{LinkEnd, LinkSpec};
 
 #[derive(Default)]
 pub(super) struct SlicePlan {
@@ -24,7 +24,7 @@ pub(super) struct PlannedNode {
 }
 
 /// Each wired interface's link, by the names of its node and itself.
-type Wiring<'a> = HashMap<(&'a str, &'a str), (SliverId, &'a LinkSpec, &'a Member)>;
+type Wiring<'a> = HashMap<(&'a str, &'a str), (SliverId, &'a LinkSpec, &'a LinkEnd)>;
 
 pub(super) fn plan(slice: &Slice, egress: bool) -> SlicePlan {
     let mut topology = slice.topology(Stage::Held);

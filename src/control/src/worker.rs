@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use tessera_aggregate::Board;
+use tessera_aggregate::StatusCache;
 use tessera_model::ids::{NodeRef, SliceId, SliverId};
 use tessera_model::plan::{LinkPlan, Run};
 use tessera_model::status::Condition;
@@ -104,7 +104,7 @@ impl Worker {
             }
             // Boxed, as most workers are idle and a pass is large.
             let again = match Box::pin(self.braked_pass()).await {
-                Outcome::Gone => return self.board().forget(self.slice),
+                Outcome::Gone => return self.status_cache().forget(self.slice),
                 Outcome::Settled => None,
                 Outcome::Unfinished => Some(retry),
             };
@@ -169,7 +169,7 @@ impl Worker {
         self.doubt([node]);
         warn!(slice = %self.slice, %node, "a node ended by itself; starting it again");
         self.conditions.insert(node, Condition::Recovering);
-        self.board().post(self.slice, |report| {
+        self.status_cache().post(self.slice, |report| {
             report.conditions.insert(node, Condition::Recovering);
             report
                 .deaths
@@ -236,8 +236,8 @@ impl Worker {
         outcome
     }
 
-    fn board(&self) -> &Board {
-        self.shared.aggregate.board()
+    fn status_cache(&self) -> &StatusCache {
+        self.shared.aggregate.status_cache()
     }
 
     fn at(&self, node: SliverId) -> NodeRef {

@@ -3,4 +3,4 @@
 pub mod nfs;
 mod ssh;
 
-pub use ssh::{Directory, Door, Gateway, HostKey, new_user_key};
+pub use ssh::{Directory, Gateway, HostKey, LoginPolicy, new_user_key};

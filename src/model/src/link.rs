@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::topology::{LinkSpec, Member, Shaping};
+use super::topology::{LinkEnd, LinkSpec, Shaping};
 
 pub const MAX_LATENCY_US: u64 = 60_000_000;
 
@@ -89,9 +89,9 @@ impl LinkChange {
 fn named<'a>(
     link: &'a mut LinkSpec,
     name: &'a str,
-) -> Result<impl Iterator<Item = &'a mut Member>, LinkChangeError> {
+) -> Result<impl Iterator<Item = &'a mut LinkEnd>, LinkChangeError> {
     let is_named =
-        move |member: &Member| member.node.eq_ignore_ascii_case(name) || member.interface == name;
+        move |member: &LinkEnd| member.node.eq_ignore_ascii_case(name) || member.interface == name;
     if !link.members.iter().any(is_named) {
         return Err(LinkChangeError::NotMember {
             name: name.to_owned(),

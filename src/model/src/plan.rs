@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::account::Login;
 use super::ids::{NodeRef, SliceId, SliverId};
-use super::topology::{Service, Shaping};
+use super::topology::{Shaping, StartupService};
 use super::volume::Mount;
 
 /// The image that needs no download: the host's `/usr` and an `/etc` made for the node.
@@ -37,7 +37,7 @@ pub struct NodePlan {
     pub environment: BTreeMap<String, String>,
     /// Accounts to make, each with a home folder and `sudo`. The list only ever grows at its end.
     pub logins: Vec<Login>,
-    pub services: Vec<Service>,
+    pub services: Vec<StartupService>,
     /// In place before the services start. A scratch disk that is no longer listed is removed.
     pub mounts: Vec<Mount>,
 }

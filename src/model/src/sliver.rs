@@ -23,13 +23,13 @@ use super::volume::{Disk, Mount};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Sliver {
     pub id: SliverId,
-    pub terms: Terms,
-    pub tenure: Tenure,
+    pub terms: SliverSpec,
+    pub tenure: AllocationState,
 }
 
 /// What a sliver is, and the request that says so.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Terms {
+pub struct SliverSpec {
     pub part: Part,
     pub document: Option<u64>,
 }
@@ -71,7 +71,7 @@ pub struct Interface {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Tenure {
+pub enum AllocationState {
     /// Capacity is set aside, and nothing exists yet.
     Reserved {
         until: Timestamp,
@@ -118,7 +118,7 @@ pub enum Rest {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Change {
     /// `None` removes the sliver.
-    pub next: Option<Terms>,
+    pub next: Option<SliverSpec>,
     pub until: Timestamp,
 }
 
@@ -142,15 +142,15 @@ impl Sliver {
 
     pub fn held(&self) -> Option<&Held> {
         match &self.tenure {
-            Tenure::Held(held) => Some(held),
-            Tenure::Reserved { .. } => None,
+            AllocationState::Held(held) => Some(held),
+            AllocationState::Reserved { .. } => None,
         }
     }
 
     pub fn held_mut(&mut self) -> Option<&mut Held> {
         match &mut self.tenure {
-            Tenure::Held(held) => Some(held),
-            Tenure::Reserved { .. } => None,
+            AllocationState::Held(held) => Some(held),
+            AllocationState::Reserved { .. } => None,
         }
     }
 
@@ -166,12 +166,12 @@ impl Sliver {
         self.held()?.rest
     }
 
-    pub fn terms_at(&self, stage: Stage) -> Option<&Terms> {
+    pub fn terms_at(&self, stage: Stage) -> Option<&SliverSpec> {
         match (stage, &self.tenure) {
-            (Stage::Held, Tenure::Reserved { .. }) => None,
+            (Stage::Held, AllocationState::Reserved { .. }) => None,
             (
                 Stage::Wanted,
-                Tenure::Held(Held {
+                AllocationState::Held(Held {
                     change: Some(change),
                     ..
                 }),
@@ -183,8 +183,10 @@ impl Sliver {
     /// The node as it is, and as any change promised to it would leave it.
     pub fn nodes_mut(&mut self) -> impl Iterator<Item = &mut Node> {
         let next = match &mut self.tenure {
-            Tenure::Held(held) => held.change.as_mut().and_then(|change| change.next.as_mut()),
-            Tenure::Reserved { .. } => None,
+            AllocationState::Held(held) => {
+                held.change.as_mut().and_then(|change| change.next.as_mut())
+            }
+            AllocationState::Reserved { .. } => None,
         };
         let terms = std::iter::once(&mut self.terms).chain(next);
         terms.filter_map(|terms| match &mut terms.part {
@@ -196,16 +198,16 @@ impl Sliver {
     /// When the sliver is lost if nothing is done.
     pub fn expires(&self) -> Timestamp {
         match &self.tenure {
-            Tenure::Reserved { until } => *until,
-            Tenure::Held(held) => held.expires,
+            AllocationState::Reserved { until } => *until,
+            AllocationState::Held(held) => held.expires,
         }
     }
 
     /// When the reservation or the change lapses, if there is one.
     pub fn pending_until(&self) -> Option<Timestamp> {
         match &self.tenure {
-            Tenure::Reserved { until } => Some(*until),
-            Tenure::Held(held) => held.change.as_ref().map(|change| change.until),
+            AllocationState::Reserved { until } => Some(*until),
+            AllocationState::Held(held) => held.change.as_ref().map(|change| change.until),
         }
     }
 
@@ -233,32 +235,32 @@ impl Sliver {
 
     pub fn renew(&mut self, to: Timestamp) {
         match &mut self.tenure {
-            Tenure::Reserved { until } => *until = to,
-            Tenure::Held(held) => held.expires = to,
+            AllocationState::Reserved { until } => *until = to,
+            AllocationState::Held(held) => held.expires = to,
         }
     }
 
     /// Sets when the reservation or the change lapses, if there is one.
     pub fn keep_pending(&mut self, to: Timestamp) {
         match &mut self.tenure {
-            Tenure::Reserved { until }
-            | Tenure::Held(Held {
+            AllocationState::Reserved { until }
+            | AllocationState::Held(Held {
                 change: Some(Change { until, .. }),
                 ..
             }) => *until = to,
-            Tenure::Held(_) => {}
+            AllocationState::Held(_) => {}
         }
     }
 
     /// Promises new terms, or removal. A reservation changes at once, as nothing depends on it.
-    pub fn propose(mut self, next: Option<Terms>, until: Timestamp) -> Option<Self> {
+    pub fn propose(mut self, next: Option<SliverSpec>, until: Timestamp) -> Option<Self> {
         match &mut self.tenure {
-            Tenure::Reserved { .. } => Some(Self {
+            AllocationState::Reserved { .. } => Some(Self {
                 id: self.id,
                 terms: next?,
-                tenure: Tenure::Reserved { until },
+                tenure: AllocationState::Reserved { until },
             }),
-            Tenure::Held(held) => {
+            AllocationState::Held(held) => {
                 held.change = Some(Change { next, until });
                 Some(self)
             }
@@ -268,7 +270,7 @@ impl Sliver {
     /// Makes good what is pending. A reservation becomes a stopped sliver that lasts to `expires`.
     pub fn commit(mut self, expires: Timestamp) -> Option<Self> {
         match &mut self.tenure {
-            Tenure::Reserved { .. } => {
+            AllocationState::Reserved { .. } => {
                 let held = Held {
                     expires,
                     power: Power::Stopped,
@@ -277,9 +279,9 @@ impl Sliver {
                     change: None,
                     lineage: None,
                 };
-                self.tenure = Tenure::Held(held);
+                self.tenure = AllocationState::Held(held);
             }
-            Tenure::Held(held) => {
+            AllocationState::Held(held) => {
                 if let Some(change) = held.change.take() {
                     self.terms = change.next?;
                 }

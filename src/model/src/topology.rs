@@ -17,10 +17,10 @@ pub struct Topology {
 pub struct NodeSpec {
     /// The user's name for the node.
     pub name: String,
-    pub wishes: Wishes,
+    pub wishes: Requirements,
     pub interfaces: Vec<InterfaceSpec>,
     /// Run in this order when the node boots.
-    pub services: Vec<Service>,
+    pub services: Vec<StartupService>,
     /// Variables for every login and service.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub environment: BTreeMap<String, String>,
@@ -29,7 +29,7 @@ pub struct NodeSpec {
 
 /// What kind of node was asked for, in the user's words, which may be another testbed's.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Wishes {
+pub struct Requirements {
     pub sliver_type: Option<String>,
     pub hardware_type: Option<String>,
     pub image: Option<String>,
@@ -60,7 +60,7 @@ pub enum Addressing {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Service {
+pub enum StartupService {
     /// Fetches an archive and unpacks it.
     Install {
         url: String,
@@ -96,7 +96,7 @@ pub enum MountSource {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct LinkSpec {
     pub name: String,
-    pub members: Vec<Member>,
+    pub members: Vec<LinkEnd>,
     /// Every frame goes to every member, as on a hub.
     pub flood: bool,
     /// Joins the links of this name in other slices.
@@ -107,7 +107,7 @@ pub struct LinkSpec {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Member {
+pub struct LinkEnd {
     pub node: String,
     pub interface: String,
     /// What happens to frames that the node sends.
@@ -142,7 +142,7 @@ impl Topology {
     }
 }
 
-impl Member {
+impl LinkEnd {
     /// This member's key in [`Topology::interfaces`].
     pub fn end(&self) -> (&str, &str) {
         (&self.node, &self.interface)
@@ -182,10 +182,10 @@ impl Topology {
                     name: link.name.clone(),
                     address: Addressing::Automatic,
                 });
-                link.members.push(Member {
+                link.members.push(LinkEnd {
                     node: node.name.clone(),
                     interface: link.name.clone(),
-                    ..Member::default()
+                    ..LinkEnd::default()
                 });
             }
             topology.links.push(link);

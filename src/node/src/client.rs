@@ -20,7 +20,7 @@ use tessera_guest::wire::{Wire, frame};
 use tessera_model::account::Login;
 use tessera_model::egress::RESOLVERS;
 use tessera_model::plan::{NodePlan, Route};
-use tessera_model::topology::Service;
+use tessera_model::topology::StartupService;
 use tessera_model::volume::Mount;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
@@ -144,8 +144,8 @@ pub async fn start_services(
     plan: &NodePlan,
 ) -> Result<Services, GuestError> {
     let step = |service| match service {
-        Service::Install { url, path } => Step::Install { url, path },
-        Service::Execute { shell, command } => Step::Execute { shell, command },
+        StartupService::Install { url, path } => Step::Install { url, path },
+        StartupService::Execute { shell, command } => Step::Execute { shell, command },
     };
     let login = plan.logins.first().cloned().unwrap_or_else(Login::root);
     let request = Request::StartServices {

@@ -10,7 +10,9 @@ pub mod client;
 mod traits;
 pub mod trunk;
 
-pub use self::traits::{Doorway, Meter, VolumeDoorway, VolumeFolder, Wiretap};
+pub use self::traits::{
+    NodeConnector, NodeStream, PacketCapture, StatsSource, VolumeFolder, VolumeOpener,
+};
 
 /// The in-node executable.
 pub const BINARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/guest"));

@@ -10,19 +10,21 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use tessera_model::ids::{NodeRef, SliceId, SliverId};
 use tessera_model::metrics::Reading;
-use tokio::net::UnixStream;
 use uuid::Uuid;
+
+/// A connection to the agent in a node.
+pub type NodeStream = tokio::net::UnixStream;
 
 /// Opens connections to running nodes.
 #[async_trait]
-pub trait Doorway: Send + Sync {
+pub trait NodeConnector: Send + Sync {
     /// A new connection to the node's init, which speaks the guest protocol.
-    async fn connect(&self, node: NodeRef) -> io::Result<UnixStream>;
+    async fn connect(&self, node: NodeRef) -> io::Result<NodeStream>;
 }
 
 /// Captures the frames that links carry.
 #[async_trait]
-pub trait Wiretap: Send + Sync {
+pub trait PacketCapture: Send + Sync {
     /// A link's frames from now on, as a little-endian pcap file that ends when the link goes.
     /// `None` if the link does not exist.
     async fn tap(
@@ -33,7 +35,7 @@ pub trait Wiretap: Send + Sync {
 }
 
 /// Opens volumes' folders.
-pub trait VolumeDoorway: Send + Sync {
+pub trait VolumeOpener: Send + Sync {
     /// Blocks.
     fn open_volume(&self, volume: Uuid) -> io::Result<VolumeFolder>;
 }
@@ -47,7 +49,7 @@ pub struct VolumeFolder {
 
 /// Measures running nodes.
 #[async_trait]
-pub trait Meter: Send + Sync {
+pub trait StatsSource: Send + Sync {
     /// Leaves out the nodes that are not running.
     async fn read(&self, nodes: Vec<NodeRef>) -> io::Result<HashMap<NodeRef, Reading>>;
 }

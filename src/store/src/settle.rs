@@ -12,7 +12,7 @@ use super::layers::{EVERY_KEY, Layers};
 use super::{Disk, StoreError};
 
 /// How long a change stays in the journal alone, on a site too quiet to fill a file of it.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_secs(1);
 /// A new archive takes two or three times its records' size. It is copied anew at this many times
 /// their size, plus the slack.
@@ -50,7 +50,7 @@ impl Disk {
             std::thread::park();
         }
         let is_urgent = || self.journal.lock().is_crowded() || self.trouble.lock().is_some();
-        self.park_until(Instant::now() + PATIENCE, is_urgent);
+        self.park_until(Instant::now() + TIMEOUT, is_urgent);
         !self.is_closing()
     }
 

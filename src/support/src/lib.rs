@@ -1,5 +1,5 @@
 //! What every layer of the server may use: the settings, telemetry and fair sharing.
 
 pub mod config;
-pub mod crowd;
+pub mod fairness;
 pub mod telemetry;

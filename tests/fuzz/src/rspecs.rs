@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use tessera_model::ids::SliverId;
 use tessera_model::plan::Mac;
-use tessera_model::topology::{LinkSpec, NodeSpec, Topology, Wishes};
+use tessera_model::topology::{LinkSpec, NodeSpec, Requirements, Topology};
 use tessera_model::urn::Urn;
 use tessera_model::{addressing, routing, time};
 use tessera_rspec::{
@@ -50,7 +50,7 @@ fn read(text: &str, adopt: bool) -> Result<rspec::Request, rspec::RspecError> {
 /// Clears the wishes that a manifest replaces with what was granted.
 fn asked(mut topology: Topology) -> Topology {
     for node in &mut topology.nodes {
-        node.wishes = Wishes {
+        node.wishes = Requirements {
             sliver_type: None,
             image: None,
             component: None,

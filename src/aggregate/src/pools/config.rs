@@ -69,7 +69,7 @@ impl Aggregate {
         })
         .await?;
         self.pool_troubles.clear(&names);
-        self.board.stir();
+        self.status_cache.notify();
         Ok(())
     }
 
@@ -199,7 +199,7 @@ impl Aggregate {
                 .collect();
             // The keeper's pass starts with a transaction, so it cannot look before this one lands.
             self.pool_troubles.clear(&names);
-            self.board.stir();
+            self.status_cache.notify();
             pools
         });
         pools.await

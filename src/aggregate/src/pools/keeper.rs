@@ -13,7 +13,7 @@ use tessera_model::pool::{Order, Queue, Queued, Vm, VmState};
 use tessera_model::slice::{Action, Selection};
 use tessera_model::status::Status;
 use tessera_model::time::NEVER;
-use tessera_model::topology::{NodeSpec, Topology, Wishes};
+use tessera_model::topology::{NodeSpec, Requirements, Topology};
 use tessera_store::{Record, View};
 use tokio::time::{sleep, timeout};
 
@@ -57,11 +57,11 @@ struct Notes {
 
 impl Aggregate {
     /// Works until it is dropped.
-    pub async fn keep_pools(&self) {
-        let mut stirred = self.board.stirred();
+    pub async fn run_pool_controller(&self) {
+        let mut subscribe = self.status_cache.subscribe();
         let mut notes = Notes::default();
         loop {
-            stirred.mark_unchanged();
+            subscribe.mark_unchanged();
             // An error is the store's, which has logged it.
             let failed = self.tend_pools(&mut notes).await.is_err();
             if self.settings.pools.is_empty() && !failed && !self.has_vms_leaving() {
@@ -71,8 +71,8 @@ impl Aggregate {
             let unfinished = (failed || notes.owes_inspection).then_some(PAUSE_BETWEEN_INSPECTIONS);
             let waits = self.pool_troubles.next_retry().into_iter();
             match waits.chain(unfinished).min() {
-                Some(wait) => drop(timeout(wait, stirred.changed()).await),
-                None => drop(stirred.changed().await),
+                Some(wait) => drop(timeout(wait, subscribe.changed()).await),
+                None => drop(subscribe.changed().await),
             }
             sleep(PAUSE_BETWEEN_PASSES).await;
         }
@@ -277,7 +277,7 @@ impl Aggregate {
     }
 
     fn has_left(&self, vm: &Vm) -> bool {
-        self.board.watch(vm.slice).is_none()
+        self.status_cache.watch(vm.slice).is_none()
     }
 
     fn has_vms_leaving(&self) -> bool {
@@ -350,11 +350,11 @@ impl Troubles {
     }
 }
 
-fn wishes(pool: &Pool) -> Wishes {
-    Wishes {
+fn wishes(pool: &Pool) -> Requirements {
+    Requirements {
         image: pool.recipe.image().map(str::to_owned),
         sliver_type: pool.recipe.package.clone(),
-        ..Wishes::default()
+        ..Requirements::default()
     }
 }
 
@@ -372,7 +372,7 @@ mod tests {
             let done = Condition::Done {
                 as_of: slice.revision,
             };
-            aggregate.board.post(slice.id, |report| {
+            aggregate.status_cache.post(slice.id, |report| {
                 report.settled = slice.revision;
                 report
                     .conditions

@@ -72,7 +72,7 @@ impl Aggregate {
                 return Err(Denied::OpenOrders(MAX_OPEN_FOR_A_USER).into());
             }
             // The keeper's pass starts with a transaction, so it cannot look before this one lands.
-            self.board.stir();
+            self.status_cache.notify();
             self.save_order(changes.txn, order)
         })
         .await

@@ -74,7 +74,9 @@ impl Aggregate {
             .filter(|facts| facts.status == SnapshotStatus::Ready);
         facts.snapshots = finished.map(|facts| facts.snapshot.name).collect();
         facts.port = slice.nodes(Stage::Held).next().map(|(_, node)| node.port);
-        let settled = self.board.with_report(slice.id, |report| report.settled);
+        let settled = self
+            .status_cache
+            .with_report(slice.id, |report| report.settled);
         let status = self.status_of(slice);
         if status.summary() != Some(Status::Failed) {
             let mounted = facts

@@ -12,7 +12,7 @@ use tessera_model::slice::{Action, Selection};
 use tessera_model::sliver::{Part, Power, Rest, Sliver, Stage};
 use tessera_model::status::{Condition, Report, Status};
 use tessera_model::time::NEVER;
-use tessera_model::topology::{LinkSpec, Member, NodeSpec, Topology};
+use tessera_model::topology::{LinkEnd, LinkSpec, NodeSpec, Topology};
 use tessera_model::user::User;
 
 use super::documents::find;
@@ -43,7 +43,9 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
         } else {
             u64::MAX
         };
-        let watch = service.slice.and_then(|slice| aggregate.board.watch(slice));
+        let watch = service
+            .slice
+            .and_then(|slice| aggregate.status_cache.watch(slice));
         let (sights, removed) = match watch.as_ref().map(|watch| watch.borrow()) {
             None => (HashMap::new(), Seen::Gone),
             Some(report) => {
@@ -169,15 +171,15 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
 
     /// Puts the nodes' interfaces on the links that exist, and gives the links that do not yet.
     fn join_links(&mut self, nodes: &[NodeSpec]) -> Vec<LinkSpec> {
-        let mut members: Vec<(&String, Vec<Member>)> = Vec::new();
+        let mut members: Vec<(&String, Vec<LinkEnd>)> = Vec::new();
         for (node, interface) in nodes
             .iter()
             .flat_map(|n| n.interfaces.iter().map(move |i| (n, i)))
         {
-            let member = Member {
+            let member = LinkEnd {
                 node: node.name.clone(),
                 interface: interface.name.clone(),
-                ..Member::default()
+                ..LinkEnd::default()
             };
             match members
                 .iter_mut()

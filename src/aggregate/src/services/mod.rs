@@ -63,7 +63,7 @@ impl Aggregate {
             let header = self.new_header::<Service>(txn, caller, &spec.outline.name)?;
             let service = Service::new(header, spec, template.registered, self.clock.now());
             let service = txn.put(service.map_err(Invalid::from)?)?;
-            self.services.touch(service.header.id);
+            self.services.enqueue(service.header.id);
             Ok(service)
         })
         .await
@@ -119,7 +119,7 @@ impl Aggregate {
             service.report(vm, set, erase).map_err(Invalid::from)?;
             if service != *stored {
                 txn.put(service)?;
-                self.services.touch(id);
+                self.services.enqueue(id);
             }
             Ok::<_, super::Error>(())
         };
@@ -136,7 +136,7 @@ impl Aggregate {
     ) -> Result<()> {
         self.transact(Effect::Real, |changes| {
             let service: Service = self.relabelled(changes.txn, caller, id, change)?;
-            self.services.touch(id);
+            self.services.enqueue(id);
             self.take_turn(changes, service, |_| Ok(())).map(drop)
         })
         .await
@@ -201,7 +201,7 @@ impl Aggregate {
 
     pub(super) fn resume_services(&self) -> Result<()> {
         for service in self.store.read(|view| view.scan::<Service>(""))? {
-            self.services.touch(service.header.id);
+            self.services.enqueue(service.header.id);
         }
         Ok(())
     }
@@ -226,7 +226,7 @@ impl Aggregate {
         if is_revision {
             self.services.tallies.lock().remove(&id);
         }
-        self.services.touch(id);
+        self.services.enqueue(id);
         Ok(())
     }
 
@@ -308,7 +308,7 @@ impl Aggregate {
 
 impl Desk {
     /// May be called within a transaction: the controller's own will come after it.
-    fn touch(&self, service: u64) {
+    fn enqueue(&self, service: u64) {
         self.touched.lock().insert(service);
         self.wake.notify_one();
     }

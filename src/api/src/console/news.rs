@@ -48,11 +48,11 @@ pub(super) async fn follow(Query(subject): Query<Subject>, offer: Offer) -> Resp
 }
 
 async fn tell(socket: &mut Socket, session: &Session, subject: &Subject) -> Result<()> {
-    let mut stirs = session.aggregate.board().stirred();
+    let mut stirs = session.aggregate.status_cache().subscribe();
     let mut told = None;
     loop {
         let seen = look(session, subject)?;
-        // Nodes come up one by one without a stir, which only marks the end of a pass.
+        // Nodes come up one by one without a notify, which only marks the end of a pass.
         let mut slivers = seen.iter().flat_map(|glimpse| &glimpse.slivers);
         let is_changing = slivers.any(|(status, _)| *status == Status::Changing);
         if told.as_ref() != Some(&seen) {

@@ -15,7 +15,7 @@ use tessera_aggregate::{Denied, Result};
 use tessera_model::account::Login;
 use tessera_model::ids::NodeRef;
 use tessera_model::urn::Urn;
-use tessera_node::Doorway;
+use tessera_node::NodeConnector;
 use tessera_node::client::{
     self, Blob, Input, MAX_CHUNK, Output, Program, SessionInput, SessionOutput, Terminal,
 };
@@ -64,7 +64,7 @@ struct Shell {
 pub(super) async fn open(
     Path((slice, name)): Path<(String, String)>,
     Query(size): Query<Size>,
-    Extension(doorway): Extension<Arc<dyn Doorway>>,
+    Extension(connector): Extension<Arc<dyn NodeConnector>>,
     offer: Offer,
 ) -> Answer<Response> {
     let session = offer.session.clone();
@@ -88,7 +88,7 @@ pub(super) async fn open(
         move |session| seat.admit(session),
         |socket| {
             Box::pin(async move {
-                let outcome = shell.run(socket, &*doorway).await;
+                let outcome = shell.run(socket, &*connector).await;
                 outcome.unwrap_or_else(|error| error.to_string())
             })
         },
@@ -111,7 +111,7 @@ impl Seat {
 
 impl Shell {
     /// Says how it ended.
-    async fn run(&self, socket: &mut Socket, doorway: &dyn Doorway) -> io::Result<String> {
+    async fn run(&self, socket: &mut Socket, connector: &dyn NodeConnector) -> io::Result<String> {
         let wish = client::Session {
             login: self.seat.login.to_string(),
             program: Program::Shell,
@@ -122,7 +122,8 @@ impl Shell {
             }),
             environment: vec![("LANG".to_owned(), "C.UTF-8".to_owned())],
         };
-        let (input, output) = client::session(doorway.connect(self.seat.node).await?, wish).await?;
+        let (input, output) =
+            client::session(connector.connect(self.seat.node).await?, wish).await?;
         let (mut to_page, from_page) = socket.split();
         let ending = tokio::select! {
             ending = self.emulate(output) => ending,

@@ -2,7 +2,7 @@
 
 use serde_json::{Value as Json, json};
 use tessera_aggregate::{Error, Missing, Outcome, Phase, Result};
-use tessera_model::sliver::{Held, Sliver, Stage, Tenure};
+use tessera_model::sliver::{AllocationState, Held, Sliver, Stage};
 use tessera_model::time::{self, Timestamp};
 use tessera_rspec::Version;
 
@@ -84,12 +84,12 @@ pub(super) fn unless_empty(survey: Result<Outcome>) -> Result<Option<Outcome>> {
 /// The state, and the one that Provision would lead to if it has anything to do.
 fn allocation_status(sliver: &Sliver) -> (&'static str, Option<&'static str>) {
     match &sliver.tenure {
-        Tenure::Reserved { .. } => ("geni_allocated", Some(PROVISIONED)),
-        Tenure::Held(Held { change: None, .. }) => (PROVISIONED, None),
-        Tenure::Held(_) if sliver.terms_at(Stage::Wanted).is_some() => {
+        AllocationState::Reserved { .. } => ("geni_allocated", Some(PROVISIONED)),
+        AllocationState::Held(Held { change: None, .. }) => (PROVISIONED, None),
+        AllocationState::Held(_) if sliver.terms_at(Stage::Wanted).is_some() => {
             ("geni_updating", Some(PROVISIONED))
         }
-        Tenure::Held(_) => ("geni_updating", Some(UNALLOCATED)),
+        AllocationState::Held(_) => ("geni_updating", Some(UNALLOCATED)),
     }
 }
 

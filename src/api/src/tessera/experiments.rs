@@ -57,7 +57,7 @@ async fn preview(State(aggregate): App, caller: Caller, body: Body) -> Answer<Bu
     let request = request(&aggregate, &body)?;
     Ok(built(
         &aggregate,
-        aggregate.rehearse(&caller, request).await?,
+        aggregate.dry_run(&caller, request).await?,
     ))
 }
 

@@ -14,7 +14,7 @@ use tessera_trust::Read;
 use super::{Answer, App, Body, Caller, Routes, wire};
 
 /// How long a call waits for a snapshot or a revert before it answers that it is under way.
-pub(super) const PATIENCE: Duration = Duration::from_secs(5);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) fn routes() -> Routes {
     let node = Router::new()
@@ -95,7 +95,7 @@ async fn snapshots(
     Path(slice): Path<String>,
 ) -> Answer<Vec<wire::Snapshot>> {
     let permit = aggregate.permit_called::<Read>(&caller, &slice)?;
-    let snapshots = aggregate.wait_for_snapshots(&permit, PATIENCE).await?;
+    let snapshots = aggregate.wait_for_snapshots(&permit, TIMEOUT).await?;
     Ok(Json(snapshots.into_iter().map(describe).collect()))
 }
 

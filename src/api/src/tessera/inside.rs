@@ -10,7 +10,7 @@ use serde::Serialize;
 use tessera_aggregate::Error;
 use tessera_model::account::Login;
 use tessera_node::client;
-use tessera_node::{Doorway, Meter};
+use tessera_node::{NodeConnector, StatsSource};
 use tessera_trust::Read;
 
 use super::{Answer, App, Caller, Problem, Routes};
@@ -51,11 +51,11 @@ async fn logs(
     State(aggregate): App,
     caller: Caller,
     Path((slice, node)): Names,
-    Extension(doorway): Extension<Arc<dyn Doorway>>,
+    Extension(connector): Extension<Arc<dyn NodeConnector>>,
 ) -> Answer<Vec<Log>> {
     let (node, _) =
         aggregate.own_login(&caller, &aggregate.slice_called(&caller, &slice)?, &node)?;
-    let stream = doorway.connect(node).await.map_err(|_| not_running())?;
+    let stream = connector.connect(node).await.map_err(|_| not_running())?;
     let services = client::services(stream).await;
     let services = services.map_err(|why| Problem(StatusCode::BAD_GATEWAY, why.to_string()))?;
     let logs = services.outcomes.into_iter().map(|outcome| Log {
@@ -70,11 +70,11 @@ async fn usage(
     State(aggregate): App,
     caller: Caller,
     Path((slice, node)): Names,
-    Extension(meter): Extension<Arc<dyn Meter>>,
+    Extension(stats): Extension<Arc<dyn StatsSource>>,
 ) -> Answer<Usage> {
     let permit = aggregate.permit_called::<Read>(&caller, &slice)?;
     let node = aggregate.node_called(&permit, &node)?;
-    let readings = meter.read(vec![node]).await.map_err(Error::internal)?;
+    let readings = stats.read(vec![node]).await.map_err(Error::internal)?;
     let reading = readings.get(&node).ok_or_else(not_running)?;
     Ok(Json(Usage {
         cpu_seconds: reading.cpu.as_secs_f64(),

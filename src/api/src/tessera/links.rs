@@ -13,7 +13,7 @@ use futures_util::StreamExt;
 use tessera_aggregate::{Aggregate, Error, Result};
 use tessera_model::ids::{SliceId, SliverId};
 use tessera_model::topology::LinkSpec;
-use tessera_node::Wiretap;
+use tessera_node::PacketCapture;
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
@@ -51,9 +51,9 @@ pub(super) async fn capture(
             "{MAX_CAPTURES} captures are running here, which is the most: end one"
         ))
     })?;
-    let wiretap: Option<&Arc<dyn Wiretap>> = request.extensions.get();
-    let wiretap = wiretap.ok_or_else(|| busy("the server is not running: start it".into()))?;
-    let pcap = wiretap.tap(slice, link).await.map_err(Error::internal)?;
+    let capture: Option<&Arc<dyn PacketCapture>> = request.extensions.get();
+    let capture = capture.ok_or_else(|| busy("the server is not running: start it".into()))?;
+    let pcap = capture.tap(slice, link).await.map_err(Error::internal)?;
     let pcap =
         pcap.ok_or_else(|| busy("the link is not built yet: wait until it is ready".into()))?;
     let is_over = async move {

@@ -42,7 +42,7 @@ pub(super) async fn settled(
 ) -> Answer<wire::Slice> {
     let permit = aggregate.permit_called::<Read>(&caller, &name)?;
     let is_settled = |now: &SliceStatus| now.held().all(|(_, it)| it.status != Status::Changing);
-    let status = aggregate.wait_for_status(&permit, super::images::PATIENCE, is_settled);
+    let status = aggregate.wait_for_status(&permit, super::images::TIMEOUT, is_settled);
     Ok(Json(describe(&aggregate, status.await?.slice)))
 }
 

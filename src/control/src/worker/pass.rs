@@ -20,7 +20,7 @@ use tracing::warn;
 use super::steps::Step;
 use super::{Known, Outcome, Worker};
 use crate::brake;
-use crate::calls::{Call, PATIENCE};
+use crate::calls::{Call, TIMEOUT};
 use crate::planner::{self, PlannedNode, SlicePlan};
 
 /// How far some of a pass's work came. The worst of several is the greatest.
@@ -57,7 +57,7 @@ impl Worker {
         let applied = self.nodes.values().flatten().map(|node| &node.plan);
         let attended = self.attendants.attend(applied.collect()).await;
 
-        self.board().post(self.slice, |report| {
+        self.status_cache().post(self.slice, |report| {
             report.settled = slice.revision;
             report.has_leftovers = removed == Progress::Failed;
             report.conditions.clone_from(&self.conditions);
@@ -74,7 +74,7 @@ impl Worker {
     async fn wind_up(&mut self, cluster: &Cluster) -> Outcome {
         match self.remove_unplanned(&SlicePlan::default(), cluster).await {
             Progress::Done => return Outcome::Gone,
-            Progress::Deferred => self.board().post(self.slice, |report| {
+            Progress::Deferred => self.status_cache().post(self.slice, |report| {
                 (report.settled, report.has_leftovers) = (u64::MAX, false);
                 report.conditions.clear();
             }),
@@ -184,7 +184,7 @@ impl Worker {
         let calls = calls.collect();
         let progress = self.make(calls).await;
         plan.nodes.retain(|id, _| !self.disks.is_wrong(*id));
-        self.disks.post(self.board(), self.slice);
+        self.disks.post(self.status_cache(), self.slice);
         progress
     }
 
@@ -224,13 +224,13 @@ impl Worker {
             }
         }
         let halts = to_halt.into_iter().map(|at| brake::halt(&self.shared, at));
-        drop(timeout(PATIENCE, join_all(halts)).await);
+        drop(timeout(TIMEOUT, join_all(halts)).await);
         self.make(calls).await
     }
 
     fn confirm(&mut self, sliver: SliverId, as_of: u64) {
         let done = Condition::Done { as_of };
-        self.board().note(self.slice, sliver, done.clone());
+        self.status_cache().note(self.slice, sliver, done.clone());
         self.conditions.insert(sliver, done);
     }
 

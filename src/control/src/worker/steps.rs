@@ -188,8 +188,8 @@ fn note(
             failure(&error)
         }
     };
-    let board = shared.aggregate.board();
-    board.note(slice, sliver, condition.clone());
+    let status_cache = shared.aggregate.status_cache();
+    status_cache.note(slice, sliver, condition.clone());
     condition
 }
 

@@ -41,7 +41,7 @@ pub struct Volume<'a> {
 
 impl<'a> File<'a> {
     pub fn top(server: &'a Server, uuid: Uuid, export: Export) -> Result<Self> {
-        let opened = server.doorway.open_volume(uuid).map_err(|error| {
+        let opened = server.opener.open_volume(uuid).map_err(|error| {
             tracing::warn!(volume = %uuid, %error, "cannot open a volume for NFS");
             Errno::IO
         })?;

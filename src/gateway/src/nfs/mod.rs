@@ -21,8 +21,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tessera_model::volume::Key;
-use tessera_node::VolumeDoorway;
-use tessera_support::crowd::{Crowd, Place, Source};
+use tessera_node::VolumeOpener;
+use tessera_support::fairness::{FairPool, Share, Source};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{JoinSet, spawn_blocking};
@@ -39,9 +39,9 @@ const MAX_STRANGERS: usize = 128;
 const MAX_TRANSFER: u32 = 1 << 20;
 const MAX_MESSAGE: usize = MAX_TRANSFER as usize + 4096;
 /// How long a connection may last before it has shown a volume's key or handle.
-const STRANGER_PATIENCE: Duration = Duration::from_secs(10);
+const STRANGER_TIMEOUT: Duration = Duration::from_secs(10);
 /// Clients connect again by themselves.
-const IDLE_PATIENCE: Duration = Duration::from_secs(360);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(360);
 const LAST_FRAGMENT: u32 = 1 << 31;
 
 /// Says which volumes can be reached now. It is asked at every call, so a deletion acts at once.
@@ -64,7 +64,7 @@ pub struct NfsGateway {
 
 struct Server {
     exports: Arc<dyn Exports>,
-    doorway: Arc<dyn VolumeDoorway>,
+    opener: Arc<dyn VolumeOpener>,
     whereabouts: Whereabouts,
     /// New for each run, which tells clients to send again the writes that they had not committed.
     run: [u8; 8],
@@ -74,11 +74,11 @@ impl NfsGateway {
     pub fn new(
         address: SocketAddr,
         exports: Arc<dyn Exports>,
-        doorway: Arc<dyn VolumeDoorway>,
+        opener: Arc<dyn VolumeOpener>,
     ) -> Self {
         let server = Server {
             exports,
-            doorway,
+            opener,
             whereabouts: Whereabouts::default(),
             run: Uuid::new_v4().as_u64_pair().0.to_be_bytes(),
         };
@@ -129,7 +129,7 @@ fn bind(address: SocketAddr) -> io::Result<TcpListener> {
 }
 
 async fn accept(listener: TcpListener, server: Arc<Server>) {
-    let [strangers, clients] = [MAX_STRANGERS, MAX_CLIENTS].map(Crowd::of_connections);
+    let [strangers, clients] = [MAX_STRANGERS, MAX_CLIENTS].map(FairPool::of_connections);
     let mut connections = JoinSet::new();
     loop {
         let Ok((stream, from)) = listener.accept().await else {
@@ -152,7 +152,7 @@ async fn accept(listener: TcpListener, server: Arc<Server>) {
     }
 }
 
-async fn holding<T>(place: &Place<Source>, talk: impl Future<Output = io::Result<T>>) -> Option<T> {
+async fn holding<T>(place: &Share<Source>, talk: impl Future<Output = io::Result<T>>) -> Option<T> {
     tokio::select! {
         outcome = talk => outcome.ok(),
         () = place.lost() => None,
@@ -167,16 +167,16 @@ async fn introduce(stream: TcpStream, server: &Arc<Server>) -> io::Result<BufRea
         while !exchange(&mut stream, server).await? {}
         Ok(stream)
     };
-    timeout(STRANGER_PATIENCE, introduction).await?
+    timeout(STRANGER_TIMEOUT, introduction).await?
 }
 
 async fn converse(
     mut stream: BufReader<TcpStream>,
     server: &Arc<Server>,
-    place: &Place<Source>,
+    place: &Share<Source>,
 ) -> io::Result<()> {
     loop {
-        timeout(IDLE_PATIENCE, exchange(&mut stream, server)).await??;
+        timeout(IDLE_TIMEOUT, exchange(&mut stream, server)).await??;
         place.set_busy(false);
     }
 }

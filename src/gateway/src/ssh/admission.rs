@@ -6,7 +6,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use tessera_support::crowd::{Cores, Crowd, Place, Source};
+use tessera_support::fairness::{FairPool, FairScheduler, Share, Source};
 use tokio::io::{AsyncRead, ReadBuf};
 use tokio_util::sync::CancellationToken;
 
@@ -16,8 +16,8 @@ const ALLOWANCE: usize = 512 << 10;
 
 #[derive(Clone)]
 pub struct Admission {
-    places: Crowd<Source>,
-    pub cores: Arc<Cores>,
+    places: FairPool<Source>,
+    pub cores: Arc<FairScheduler>,
 }
 
 /// A connection that has yet to log in. It holds a place until it is dropped.
@@ -29,7 +29,7 @@ pub struct Visitor {
     /// The same for the jump connection that carries this one.
     pub carrier: Option<CancellationToken>,
     pub admission: Admission,
-    pub place: Place<Source>,
+    pub place: Share<Source>,
 }
 
 /// What a client sends, which fails if it is over the allowance before the client is known.
@@ -43,7 +43,7 @@ pub struct Rationed<R> {
 impl Admission {
     pub fn new(limit: usize) -> Self {
         Self {
-            places: Crowd::of_connections(limit),
+            places: FairPool::of_connections(limit),
             cores: Arc::default(),
         }
     }

@@ -5,7 +5,7 @@ use std::io;
 use russh::server::{ChannelOpenHandle, Handle, Msg};
 use russh::{Channel, ChannelOpenFailure};
 use tessera_model::ids::NodeRef;
-use tessera_node::Doorway;
+use tessera_node::NodeConnector;
 use tessera_node::client::{self, Input, Listener, MAX_CHUNK};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
@@ -56,7 +56,7 @@ pub fn refusal(reason: String) -> ChannelOpenFailure {
 
 /// Passes a listener's callers to the client, for as long as the listener lasts.
 pub async fn pass_callers(user: &User, client: &Handle, mut listener: Listener, to: Destination) {
-    while let Ok(caller) = next_caller(&mut listener, &*user.shared.doorway, user.node).await {
+    while let Ok(caller) = next_caller(&mut listener, &*user.shared.connector, user.node).await {
         let Ok(place) = user.new_channel() else {
             continue;
         };
@@ -81,11 +81,11 @@ pub async fn pass_callers(user: &User, client: &Handle, mut listener: Listener, 
 
 async fn next_caller(
     listener: &mut Listener,
-    doorway: &dyn Doorway,
+    connector: &dyn NodeConnector,
     node: NodeRef,
 ) -> io::Result<Caller> {
     let (address, port) = listener.next().await?;
-    let stream = listener.claim(doorway.connect(node).await?).await?;
+    let stream = listener.claim(connector.connect(node).await?).await?;
     Ok(Caller {
         stream,
         address,

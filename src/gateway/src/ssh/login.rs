@@ -13,7 +13,7 @@ use russh::server::{
 use russh::{Channel, ChannelId, ChannelOpenFailure, Error, Pty};
 use tessera_model::ids::{NodeRef, SliceId};
 use tessera_node::client::{Blob, Endpoint, Program, Terminal};
-use tessera_support::crowd::Place;
+use tessera_support::fairness::Share;
 use tokio::sync::oneshot;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -76,7 +76,7 @@ struct Connection {
     node: NodeRef,
     ends: [SocketAddr; 2],
     known: CancellationToken,
-    load: Arc<Place<SliceId>>,
+    load: Arc<Share<SliceId>>,
     attempts: usize,
     user: Option<Arc<User>>,
     tell_user: Option<oneshot::Sender<Arc<User>>>,

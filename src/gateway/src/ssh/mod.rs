@@ -28,8 +28,8 @@ use russh::server::Config;
 use tessera_model::account::Account;
 use tessera_model::ids::{NodeRef, SliceId};
 use tessera_model::time::Timestamp;
-use tessera_node::Doorway;
-use tessera_support::crowd::{Crowd, Source};
+use tessera_node::NodeConnector;
+use tessera_support::fairness::{FairPool, Source};
 use tokio::net::{TcpListener, TcpSocket, UnixStream};
 use tokio_util::sync::DropGuard;
 
@@ -51,14 +51,14 @@ const MAX_JUMPS: usize = 4096;
 /// Who may log in where, at this moment.
 pub trait Directory: Send + Sync {
     /// `None` if nobody may log in to the node.
-    fn door(&self, node: NodeRef) -> Option<Door>;
+    fn login_policy(&self, node: NodeRef) -> Option<LoginPolicy>;
 
     /// The node that `ssh -J` means by a host name.
     fn resolve(&self, host: &str) -> Option<NodeRef>;
 }
 
 #[derive(Clone, Debug)]
-pub struct Door {
+pub struct LoginPolicy {
     pub accounts: Vec<Account>,
     /// The names by which a login is greeted.
     pub slice: String,
@@ -79,7 +79,7 @@ impl Gateway {
         host_key: HostKey,
         listen: IpAddr,
         directory: Arc<dyn Directory>,
-        doorway: Arc<dyn Doorway>,
+        connector: Arc<dyn NodeConnector>,
     ) -> Self {
         let scope = Scope::default();
         Self {
@@ -89,11 +89,11 @@ impl Gateway {
             shared: Arc::new(Shared {
                 config: Arc::new(connection::config(host_key)),
                 directory,
-                doorway,
+                connector,
                 scope,
                 nodes: Mutex::default(),
-                load: Crowd::of_connections(MAX_LOAD),
-                jumps: Crowd::of_connections(MAX_JUMPS),
+                load: FairPool::of_connections(MAX_LOAD),
+                jumps: FairPool::of_connections(MAX_JUMPS),
                 backlogs: Backlogs::default(),
             }),
         }
@@ -173,11 +173,11 @@ impl Gateway {
 struct Shared {
     config: Arc<Config>,
     directory: Arc<dyn Directory>,
-    doorway: Arc<dyn Doorway>,
+    connector: Arc<dyn NodeConnector>,
     scope: Scope,
     nodes: Mutex<HashMap<NodeRef, Entry>>,
-    load: Crowd<SliceId>,
-    jumps: Crowd<Source>,
+    load: FairPool<SliceId>,
+    jumps: FairPool<Source>,
     backlogs: Backlogs,
 }
 

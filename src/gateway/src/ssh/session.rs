@@ -11,7 +11,7 @@ use tessera_node::client::{
 };
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::Door;
+use super::LoginPolicy;
 use super::forward::{self, Destination};
 use super::inbox::Inbox;
 use super::user::User;
@@ -32,14 +32,18 @@ pub struct Setup {
     pub terminal: Option<Terminal>,
     pub agent: bool,
     environment: Vec<(String, String)>,
-    door: Door,
+    door: LoginPolicy,
     inbox: Inbox,
     to_client: ChannelWriteHalf<Msg>,
     _place: OwnedSemaphorePermit,
 }
 
 impl Setup {
-    pub fn new(user: &User, channel: Channel<Msg>, place: (Door, OwnedSemaphorePermit)) -> Self {
+    pub fn new(
+        user: &User,
+        channel: Channel<Msg>,
+        place: (LoginPolicy, OwnedSemaphorePermit),
+    ) -> Self {
         let (from_client, to_client) = channel.split();
         let [from, to] = user.ends.map(|end| format!("{} {}", end.ip(), end.port()));
         Self {
@@ -188,7 +192,7 @@ fn signal_name(number: u8) -> Sig {
     Sig::Custom(name.map_or_else(|| format!("{number}@tessera"), |name| name.to_string()))
 }
 
-fn greeting(door: &Door, now: Timestamp) -> String {
+fn greeting(door: &LoginPolicy, now: Timestamp) -> String {
     let mut text = format!("Node {} of slice {}", door.node, door.slice);
     text.retain(|c| !c.is_control());
     if let Some(expires) = door.expires {
@@ -211,7 +215,7 @@ mod tests {
 
     #[test]
     fn the_greeting_gives_the_time_left_and_keeps_names_as_text() {
-        let door = Door {
+        let door = LoginPolicy {
             accounts: vec![],
             slice: "lab".into(),
             node: "a\x1b".into(),

@@ -9,13 +9,13 @@ use russh::ChannelOpenFailure;
 use tessera_model::account::Login;
 use tessera_model::ids::{NodeRef, SliceId};
 use tessera_node::client::{self, Endpoint, Listener};
-use tessera_support::crowd::Place;
+use tessera_support::fairness::Share;
 use tokio::net::UnixStream;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::inbox::Backlog;
 use super::scope::Scope;
-use super::{Door, Shared};
+use super::{LoginPolicy, Shared};
 
 /// Channels on one connection.
 const MAX_CHANNELS: usize = 128;
@@ -41,7 +41,7 @@ pub struct User {
     key: Vec<u8>,
     channels: Arc<Semaphore>,
     /// Its size is the connection and its channels, as of the last one opened.
-    load: Arc<Place<SliceId>>,
+    load: Arc<Share<SliceId>>,
 }
 
 impl User {
@@ -53,7 +53,7 @@ impl User {
         ends: [SocketAddr; 2],
         login: Login,
         key: Vec<u8>,
-        load: Arc<Place<SliceId>>,
+        load: Arc<Share<SliceId>>,
     ) -> Option<Self> {
         let user = Self {
             backlog: shared.backlogs.open(BUDGET),
@@ -70,8 +70,8 @@ impl User {
     }
 
     /// The node's door, if the key still opens it.
-    pub fn door(&self) -> Option<Door> {
-        let door = self.shared.directory.door(self.node)?;
+    pub fn door(&self) -> Option<LoginPolicy> {
+        let door = self.shared.directory.login_policy(self.node)?;
         let own = door
             .accounts
             .iter()
@@ -97,7 +97,7 @@ impl User {
     }
 
     /// Checks the key again, and takes a place that the channel holds while it is open.
-    pub fn new_channel(&self) -> Result<(Door, OwnedSemaphorePermit), ChannelOpenFailure> {
+    pub fn new_channel(&self) -> Result<(LoginPolicy, OwnedSemaphorePermit), ChannelOpenFailure> {
         let door = self.door().ok_or_else(|| ChannelOpenFailure::Other {
             code: 1,
             reason: "this key no longer opens the node".into(),
@@ -111,7 +111,7 @@ impl User {
     /// A new connection to the node's init.
     pub async fn init(&self) -> io::Result<UnixStream> {
         self.shared
-            .doorway
+            .connector
             .connect(self.node)
             .await
             .map_err(|error| {

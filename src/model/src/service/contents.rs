@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::ServiceError;
 use crate::ownership::Header;
-use crate::topology::{Service, Wishes};
+use crate::topology::{Requirements, StartupService};
 
 pub const MAX_ATTRIBUTE_BYTES: usize = 32 << 10;
 const START_SCRIPT: &str = "START_SCRIPT";
@@ -76,7 +76,7 @@ impl Recipe {
         self.attributes.clone().into_iter().chain(script).collect()
     }
 
-    pub fn wishes(&self) -> Result<Wishes, ServiceError> {
+    pub fn wishes(&self) -> Result<Requirements, ServiceError> {
         let size = |name| {
             let Some(value) = self.attributes.get(name) else {
                 return Ok(None);
@@ -87,19 +87,19 @@ impl Recipe {
                 value: value.chars().take(32).collect(),
             })
         };
-        Ok(Wishes {
+        Ok(Requirements {
             sliver_type: self.package.clone(),
             image: self.image.clone(),
             cores: size("VCPU")?,
             memory_mib: size("MEMORY")?.map(u64::from),
-            ..Wishes::default()
+            ..Requirements::default()
         })
     }
 
     /// The script itself travels in the environment, so no user's text is on a command line.
-    pub(super) fn services(&self) -> Vec<Service> {
+    pub(super) fn services(&self) -> Vec<StartupService> {
         let has_work = self.start_script.is_some() || is_yes(self.attributes.get("REPORT_READY"));
-        Vec::from_iter(has_work.then(|| Service::Execute {
+        Vec::from_iter(has_work.then(|| StartupService::Execute {
             shell: "sh".to_owned(),
             command: "sudo onegate start".to_owned(),
         }))

@@ -5,7 +5,7 @@
 use std::collections::{HashMap, HashSet};
 
 use tessera_model::topology::{
-    LinkSpec, Member, MountSource, MountSpec, NodeSpec, Service, Shaping, Wishes,
+    LinkEnd, LinkSpec, MountSource, MountSpec, NodeSpec, Requirements, Shaping, StartupService,
 };
 
 use super::Manifest;
@@ -74,7 +74,7 @@ impl<'a> Synthesiser<'a> {
     }
 
     pub fn link(&self, spec: &LinkSpec, annotator: &Annotator<'_>) -> Element {
-        let reference = |member: &Member| {
+        let reference = |member: &LinkEnd| {
             let mut reference = self.reference(member);
             annotator.member(&mut reference, &member.node, &member.interface);
             reference
@@ -98,7 +98,7 @@ impl<'a> Synthesiser<'a> {
         .with_children(spec.shared_vlan.as_ref().map(vlan))
     }
 
-    fn reference(&self, member: &Member) -> Element {
+    fn reference(&self, member: &LinkEnd) -> Element {
         let reference = Element::new("interface_ref");
         if self.version.is_early() {
             reference
@@ -112,8 +112,8 @@ impl<'a> Synthesiser<'a> {
         }
     }
 
-    fn properties(&self, link: &LinkSpec, member: &Member) -> impl Iterator<Item = Element> {
-        let name = |member: &Member| self.interface_id(&member.node, &member.interface);
+    fn properties(&self, link: &LinkSpec, member: &LinkEnd) -> impl Iterator<Item = Element> {
+        let name = |member: &LinkEnd| self.interface_id(&member.node, &member.interface);
         let destination = match link.members.as_slice() {
             [a, b] => name(if a == member { b } else { a }),
             _ => link.name.clone(),
@@ -144,7 +144,7 @@ pub fn other_extensions(link: Element) -> Vec<Element> {
     link.children.into_iter().filter(is_other).collect()
 }
 
-fn size(wishes: &Wishes) -> Option<Element> {
+fn size(wishes: &Requirements) -> Option<Element> {
     let xen = Element::extension(EMULAB, "xen")
         .with_some("cores", wishes.cores)
         .with_some("ram", wishes.memory_mib)
@@ -152,12 +152,12 @@ fn size(wishes: &Wishes) -> Option<Element> {
     (!xen.attributes.is_empty()).then_some(xen)
 }
 
-fn service(service: &Service) -> Element {
+fn service(service: &StartupService) -> Element {
     match service {
-        Service::Install { url, path } => Element::new("install")
+        StartupService::Install { url, path } => Element::new("install")
             .with("url", url)
             .with("install_path", path),
-        Service::Execute { shell, command } => Element::new("execute")
+        StartupService::Execute { shell, command } => Element::new("execute")
             .with("shell", shell)
             .with("command", command),
     }

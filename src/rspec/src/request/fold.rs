@@ -5,7 +5,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use tessera_model::topology::{LinkSpec, Member, NodeSpec, Shaping, Topology};
+use tessera_model::topology::{LinkEnd, LinkSpec, NodeSpec, Shaping, Topology};
 
 use super::link::DraftLink;
 use super::node::{DraftNode, Kind};
@@ -202,7 +202,7 @@ impl Folding {
 /// A link of a node that is being folded, with that node's end taken off it.
 struct Side {
     link: DraftLink,
-    end: Member,
+    end: LinkEnd,
 }
 
 /// Puts one direction of a delay node on whichever side has a single member.
@@ -222,7 +222,7 @@ fn pipe_through(from: &mut Side, to: &mut Side, pipes: &[Pipe]) {
 
 fn mount(
     store: &DraftNode,
-    clients: &[Member],
+    clients: &[LinkEnd],
     hosts: &mut HashMap<String, &mut NodeSpec>,
 ) -> Result<(), RspecError> {
     for mount in &store.spec.mounts {

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
-use tessera_model::topology::{Addressing, InterfaceSpec, LinkSpec, Member};
+use tessera_model::topology::{Addressing, InterfaceSpec, LinkEnd, LinkSpec};
 
 use super::names::{self, Spare, id};
 use super::node::{DraftNode, Kind, MAX_INTERFACES};
@@ -165,7 +165,7 @@ impl Wiring {
         link: &str,
         hints: &mut HashMap<usize, String>,
         warnings: &mut Warnings,
-    ) -> Result<Member, RspecError> {
+    ) -> Result<LinkEnd, RspecError> {
         let is_early = reference
             .get_any(&["virtual_node_id", "virtual_interface_id"])
             .is_some();
@@ -204,10 +204,10 @@ impl Wiring {
             reference.set("virtual_node_id", &node.spec.name);
         }
         self.ends.insert(reference.position, node.spec.name.clone());
-        Ok(Member {
+        Ok(LinkEnd {
             node: node.spec.name.clone(),
             interface: name,
-            ..Member::default()
+            ..LinkEnd::default()
         })
     }
 

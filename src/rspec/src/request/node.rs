@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use tessera_model::topology::{Addressing, InterfaceSpec, NodeSpec, Service, Wishes};
+use tessera_model::topology::{Addressing, InterfaceSpec, NodeSpec, Requirements, StartupService};
 
 use super::names::{self, Spare, id};
 use super::shaping::{self, Pipe};
@@ -70,7 +70,7 @@ pub fn read(
     })
 }
 
-fn wishes(node: &Element) -> Result<Wishes, RspecError> {
+fn wishes(node: &Element) -> Result<Requirements, RspecError> {
     let sliver_type = node.all("sliver_type").next_back();
     let details = || {
         sliver_type
@@ -80,7 +80,7 @@ fn wishes(node: &Element) -> Result<Wishes, RspecError> {
     };
     let image = details().find(|child| child.is("disk_image"));
     let hardware = details().find(|child| child.is("hardware_type") || child.is("node_type"));
-    let mut wishes = Wishes {
+    let mut wishes = Requirements {
         sliver_type: sliver_type
             .and_then(|element| element.get("name"))
             .or(node.get_any(&["virtualization_subtype", "virtualization_type"]))
@@ -96,7 +96,7 @@ fn wishes(node: &Element) -> Result<Wishes, RspecError> {
             .filter(|&c| c != "*")
             .map(str::to_owned),
         exclusive: values::is_true(node.get("exclusive")),
-        ..Wishes::default()
+        ..Requirements::default()
     };
     if let Some(xen) = details().find(|child| child.is_in(EMULAB, "xen")) {
         read_size(xen, &mut wishes).map_err(|fault| RspecError::of(xen, fault))?;
@@ -104,7 +104,7 @@ fn wishes(node: &Element) -> Result<Wishes, RspecError> {
     Ok(wishes)
 }
 
-fn read_size(xen: &Element, wishes: &mut Wishes) -> Result<(), Fault> {
+fn read_size(xen: &Element, wishes: &mut Requirements) -> Result<(), Fault> {
     let cores = CORES.read_limit("cores", xen.get("cores"))?;
     wishes.cores = cores.and_then(|cores| cores.try_into().ok());
     wishes.memory_mib = MEMORY_MIB.read_limit("ram", xen.get("ram"))?;
@@ -162,12 +162,12 @@ fn services(
     node: &Element,
     name: &str,
     warnings: &mut Warnings,
-) -> Result<Vec<Service>, RspecError> {
-    let install = |url: &str, path: Option<&str>| Service::Install {
+) -> Result<Vec<StartupService>, RspecError> {
+    let install = |url: &str, path: Option<&str>| StartupService::Install {
         url: url.to_owned(),
         path: path.unwrap_or("/").to_owned(),
     };
-    let execute = |command: &str, shell: Option<&str>| Service::Execute {
+    let execute = |command: &str, shell: Option<&str>| StartupService::Execute {
         shell: shell.unwrap_or("sh").to_owned(),
         command: command.to_owned(),
     };
@@ -205,7 +205,7 @@ fn services(
             Fault::too_many("services on a node", MAX_SERVICES),
         ));
     }
-    services.sort_by_key(|service| matches!(service, Service::Execute { .. }));
+    services.sort_by_key(|service| matches!(service, StartupService::Execute { .. }));
     Ok(services)
 }
 

@@ -13,7 +13,7 @@ use std::sync::LazyLock;
 
 use tessera_model::ids::SliverId;
 use tessera_model::plan::Mac;
-use tessera_model::topology::{LinkSpec, NodeSpec, Topology, Wishes};
+use tessera_model::topology::{LinkSpec, NodeSpec, Requirements, Topology};
 use tessera_model::urn::Urn;
 use tessera_model::{addressing, time};
 use tessera_testing::{shared, skip};
@@ -140,7 +140,7 @@ fn manifest_of(text: &str, version: Version, adopt: bool) -> String {
 /// Clears the wishes that a manifest replaces with what was granted.
 fn without_grants(mut topology: Topology) -> Topology {
     for node in &mut topology.nodes {
-        node.wishes = Wishes {
+        node.wishes = Requirements {
             sliver_type: None,
             image: None,
             component: None,

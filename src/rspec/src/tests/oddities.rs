@@ -1,6 +1,6 @@
 //! What published files get wrong or leave out, and what becomes of it.
 
-use tessera_model::topology::{Addressing, Service};
+use tessera_model::topology::{Addressing, StartupService};
 
 use super::*;
 
@@ -96,7 +96,7 @@ fn wishes_are_recorded_in_the_users_words() {
         <node client_id="url"><sliver_type name="x"><disk_image url="http://i.example/a"/><emulab:xen disk="0"/></sliver_type></node>"#,
     ));
     let nodes = &request.topology.nodes;
-    let expected = Wishes {
+    let expected = Requirements {
         sliver_type: Some("XOSmall".into()),
         hardware_type: Some("d430".into()),
         image: Some("ubuntu".into()),
@@ -108,7 +108,7 @@ fn wishes_are_recorded_in_the_users_words() {
     };
     assert_eq!(
         (&nodes[0].wishes, &nodes[1].wishes),
-        (&expected, &Wishes::default())
+        (&expected, &Requirements::default())
     );
     assert_eq!(
         (nodes[2].wishes.image.as_deref(), nodes[2].wishes.disk_mib),
@@ -124,14 +124,14 @@ fn wishes_are_recorded_in_the_users_words() {
 
 #[test]
 fn archives_come_before_commands_in_both_dialects() {
-    let install = |url: &str, path: &str| Service::Install {
+    let install = |url: &str, path: &str| StartupService::Install {
         url: url.into(),
         path: path.into(),
     };
     let expected = [
         install("http://x.example/a?b=1&c", "/local"),
         install("http://x.example/d.tgz", "/"),
-        Service::Execute {
+        StartupService::Execute {
             shell: "sh".into(),
             command: "one\ntwo".into(),
         },

@@ -46,7 +46,7 @@ use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use tessera_model::metrics::Reading;
 use tessera_model::plan::{LinkPlan, NodePlan, Run};
 use tessera_node::client as guest;
-use tessera_node::{Doorway, Wiretap};
+use tessera_node::{NodeConnector, PacketCapture};
 use tokio::net::UnixStream;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, RwLock, Semaphore, oneshot, watch};
@@ -303,7 +303,7 @@ impl Driver for LocalDriver {
 }
 
 #[async_trait]
-impl tessera_node::Meter for LocalDriver {
+impl tessera_node::StatsSource for LocalDriver {
     async fn read(&self, nodes: Vec<NodeRef>) -> io::Result<HashMap<NodeRef, Reading>> {
         let readings = self.work(move |machine| meter::read(machine, &nodes)).await;
         readings.map_err(io::Error::other)
@@ -311,14 +311,14 @@ impl tessera_node::Meter for LocalDriver {
 }
 
 #[async_trait]
-impl Doorway for LocalDriver {
+impl NodeConnector for LocalDriver {
     async fn connect(&self, node: NodeRef) -> io::Result<UnixStream> {
         UnixStream::connect(self.machine.folder.door(node)).await
     }
 }
 
 #[async_trait]
-impl Wiretap for LocalDriver {
+impl PacketCapture for LocalDriver {
     async fn tap(
         &self,
         _: SliceId,

@@ -10,7 +10,7 @@ use std::io;
 use std::os::unix::fs::{PermissionsExt, chown};
 
 use async_trait::async_trait;
-use tessera_node::{VolumeDoorway, VolumeFolder};
+use tessera_node::{VolumeFolder, VolumeOpener};
 use uuid::Uuid;
 
 use super::error::{Context, Result};
@@ -58,7 +58,7 @@ impl Storage for LocalDriver {
     }
 }
 
-impl VolumeDoorway for LocalDriver {
+impl VolumeOpener for LocalDriver {
     fn open_volume(&self, volume: Uuid) -> io::Result<VolumeFolder> {
         let pool = self.machine.pool.existing().map_err(io::Error::other)?;
         let pool = pool.ok_or(io::ErrorKind::NotFound)?;

@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::engine::{Engine, Exec, ExecInput, ExecOutput};
 
-const OPEN_PATIENCE: Duration = Duration::from_secs(60);
+const OPEN_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Doors {
     engine: Arc<Engine>,
@@ -61,7 +61,7 @@ impl Doors {
         // The engine drops an exec whose sockets take over 5 s to connect, as on a crowded member.
         let attempt = || Door::open(&self.engine, instance);
         let opening = cell.get_or_try_init(|| attempt().or_else(|_| attempt()));
-        timeout(OPEN_PATIENCE, opening).await?.cloned()
+        timeout(OPEN_TIMEOUT, opening).await?.cloned()
     }
 
     pub fn is_open(&self, instance: &str) -> bool {

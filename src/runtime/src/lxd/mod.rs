@@ -38,7 +38,7 @@ use tessera_model::egress::Policy;
 use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use tessera_model::metrics::Reading;
 use tessera_model::plan::{LinkPlan, NodePlan, Run};
-use tessera_node::{Doorway, Meter, VolumeDoorway, VolumeFolder, Wiretap};
+use tessera_node::{NodeConnector, PacketCapture, StatsSource, VolumeFolder, VolumeOpener};
 use tokio::net::UnixStream;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
@@ -286,7 +286,7 @@ impl Driver for LxdDriver {
 }
 
 #[async_trait]
-impl Doorway for LxdDriver {
+impl NodeConnector for LxdDriver {
     async fn connect(&self, at: NodeRef) -> io::Result<UnixStream> {
         let member = self.register.member(at).ok_or(io::ErrorKind::NotFound)?;
         let (project, name) = (&self.project, instance::name(at));
@@ -301,7 +301,7 @@ impl Doorway for LxdDriver {
 }
 
 #[async_trait]
-impl Meter for LxdDriver {
+impl StatsSource for LxdDriver {
     /// Also leaves out a node whose member does not answer.
     async fn read(&self, nodes: Vec<NodeRef>) -> io::Result<HashMap<NodeRef, Reading>> {
         let readings = stream::iter(nodes).map(|at| async move {
@@ -315,7 +315,7 @@ impl Meter for LxdDriver {
 }
 
 #[async_trait]
-impl Wiretap for LxdDriver {
+impl PacketCapture for LxdDriver {
     async fn tap(
         &self,
         slice: SliceId,
@@ -348,7 +348,7 @@ impl Storage for LxdDriver {
     }
 }
 
-impl VolumeDoorway for LxdDriver {
+impl VolumeOpener for LxdDriver {
     fn open_volume(&self, _: Uuid) -> io::Result<VolumeFolder> {
         Err(io::Error::new(io::ErrorKind::Unsupported, project::NO_NFS))
     }

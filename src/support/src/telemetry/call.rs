@@ -35,7 +35,7 @@ pub struct Call {
 
 impl Call {
     /// Work that nobody asked for.
-    pub fn chore(name: &str) -> Self {
+    pub fn background(name: &str) -> Self {
         Self {
             id: None,
             api: SERVER,
@@ -58,7 +58,7 @@ impl Call {
 
 pub fn current() -> Call {
     let call = CURRENT.try_with(|call| call.borrow().clone());
-    call.unwrap_or_else(|_| Call::chore("upkeep"))
+    call.unwrap_or_else(|_| Call::background("upkeep"))
 }
 
 pub fn id() -> Option<Uuid> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tessera_model::plan::HostEntry;
-use tessera_model::topology::Service;
+use tessera_model::topology::StartupService;
 use tessera_node::client::{self, Blob, Input, Output, Program, Session, Terminal, WindowSize};
 
 use super::rig::{Ids, Rig};
@@ -121,11 +121,11 @@ async fn services_run_once_with_archives_first_and_carry_on_after_a_failure() {
     Rig::with_each(async |mut rig| {
         rig.sh("alice 'echo packed >file; tar czf /tmp/archive file'")
             .await;
-        let execute = |command: &str| Service::Execute {
+        let execute = |command: &str| StartupService::Execute {
             shell: "sh".into(),
             command: command.into(),
         };
-        let install = |url: &str| Service::Install {
+        let install = |url: &str| StartupService::Install {
             url: url.into(),
             path: "/opt/lab".into(),
         };

@@ -18,11 +18,11 @@ use tessera_model::account::Account;
 use tessera_model::ids::{NodeRef, SliceId, SliverId};
 use tessera_model::plan::{HostEntry, NodePlan, Run, Size};
 use tessera_model::time::{Clock, SystemClock};
-use tessera_node::Doorway;
+use tessera_node::NodeConnector;
 use tessera_node::{self as guest, client};
 use tokio::net::UnixStream;
 
-use super::super::{Directory, Door, Gateway, HostKey, new_user_key};
+use super::super::{Directory, Gateway, HostKey, LoginPolicy, new_user_key};
 
 pub const NODE: NodeRef = NodeRef {
     slice: SliceId(1),
@@ -56,12 +56,12 @@ pub enum Ids {
 }
 
 pub struct Site {
-    pub door: Mutex<Door>,
+    pub door: Mutex<LoginPolicy>,
     socket: PathBuf,
 }
 
 impl Directory for Site {
-    fn door(&self, node: NodeRef) -> Option<Door> {
+    fn login_policy(&self, node: NodeRef) -> Option<LoginPolicy> {
         (node == NODE).then(|| self.door.lock().clone())
     }
 
@@ -71,7 +71,7 @@ impl Directory for Site {
 }
 
 #[async_trait]
-impl Doorway for Site {
+impl NodeConnector for Site {
     async fn connect(&self, _: NodeRef) -> io::Result<UnixStream> {
         UnixStream::connect(&self.socket).await
     }
@@ -113,7 +113,7 @@ impl Rig {
             }
         }));
         let plan = plan(&accounts);
-        let door = Door {
+        let door = LoginPolicy {
             accounts,
             slice: "lab".into(),
             node: "n1".into(),

@@ -19,7 +19,7 @@ use crate::sys::{self, READABLE, Watch, watch};
 use crate::{Context, forward};
 
 const SOCKET: &str = "/run/tessera/questions";
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Switchboard {
     /// Workers pass a new line to init by writing to the second of these.
@@ -52,7 +52,7 @@ pub fn ask(question: &Question) -> io::Result<String> {
 /// Sends a question without waiting for its answer.
 pub fn tell(question: &Question) -> io::Result<UnixStream> {
     let stream = UnixStream::connect(SOCKET)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     send(&stream, question).map(|()| stream)
 }
 

@@ -38,7 +38,7 @@ pub use self::transport::Address;
 use self::transport::Transport;
 
 /// For an answer, which for most changes only names an operation.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const BUSY_PAUSE: Duration = Duration::from_millis(250);
 /// A list of 50,000 instances takes about 100 MiB.
 const MAX_REPLY: usize = 512 << 20;
@@ -89,7 +89,7 @@ impl Engine {
     }
 
     pub async fn get<T: DeserializeOwned>(&self, route: Route) -> Result<T> {
-        when_free(|| self.get_within(route.clone(), PATIENCE)).await
+        when_free(|| self.get_within(route.clone(), TIMEOUT)).await
     }
 
     /// Tries twice, each time for `patience`, the second time at the next address.
@@ -128,7 +128,7 @@ impl Engine {
     pub async fn delete(&self, route: Route) -> Result<()> {
         let delete = || async {
             let request = self.request(Method::DELETE, &route);
-            match self.send(request, Body::empty(), PATIENCE).await {
+            match self.send(request, Body::empty(), TIMEOUT).await {
                 Err(error) if error.is_not_found() => Ok(Value::Null),
                 response => self.settle(decode(response?).await?, &route).await,
             }
@@ -155,7 +155,7 @@ impl Engine {
 
     pub async fn download(&self, route: Route) -> Result<Body> {
         let request = self.request(Method::GET, &route);
-        let response = self.send(request, Body::empty(), PATIENCE).await?;
+        let response = self.send(request, Body::empty(), TIMEOUT).await?;
         Ok(Body::new(response.into_body()))
     }
 
@@ -190,7 +190,7 @@ impl Engine {
         let body = serde_json::to_vec(body).map_err(EngineError::garbled)?;
         let request = self.request(method, route);
         let request = request.header(header::CONTENT_TYPE, "application/json");
-        decode(self.send(request, body.into(), PATIENCE).await?).await
+        decode(self.send(request, body.into(), TIMEOUT).await?).await
     }
 
     async fn websocket(&self, route: Route) -> Result<Socket> {
@@ -200,7 +200,7 @@ impl Engine {
             .header(header::UPGRADE, "websocket")
             .header(header::SEC_WEBSOCKET_VERSION, "13")
             .header(header::SEC_WEBSOCKET_KEY, key);
-        let response = self.send(request, Body::empty(), PATIENCE).await?;
+        let response = self.send(request, Body::empty(), TIMEOUT).await?;
         let upgraded = hyper::upgrade::on(response).await;
         let stream = TokioIo::new(upgraded.map_err(EngineError::garbled)?);
         let config = WebSocketConfig::default()
@@ -253,7 +253,7 @@ async fn when_free<T, F: Future<Output = Result<T>>>(call: impl Fn() -> F) -> Re
     loop {
         match call().await {
             Err(error) if error.is_busy() || error.is_too_early() => {
-                if began.elapsed() > PATIENCE {
+                if began.elapsed() > TIMEOUT {
                     return Err(error);
                 }
             }
@@ -265,7 +265,7 @@ async fn when_free<T, F: Future<Output = Result<T>>>(call: impl Fn() -> F) -> Re
 
 async fn decode<T: DeserializeOwned>(response: Response<Incoming>) -> Result<T> {
     let body = timeout(
-        PATIENCE,
+        TIMEOUT,
         to_bytes(Body::new(response.into_body()), MAX_REPLY),
     )
     .await;

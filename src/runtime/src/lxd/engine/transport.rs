@@ -21,7 +21,7 @@ use tokio_rustls::TlsConnector;
 
 use super::EngineError;
 
-const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Well short of the 30 s after which the engine hangs up, so that no request meets that.
 const KEPT_IDLE: Duration = Duration::from_secs(10);
 const PROBE_EVERY: Duration = Duration::from_secs(5);
@@ -116,7 +116,7 @@ impl Transport {
         let in_turn = self.addresses.iter().enumerate().cycle().skip(first);
         let mut failures = Vec::new();
         for (index, address) in in_turn.take(self.addresses.len()) {
-            let connected = timeout(CONNECT_PATIENCE, address.connect()).await;
+            let connected = timeout(CONNECT_TIMEOUT, address.connect()).await;
             match connected.unwrap_or_else(|elapsed| Err(elapsed.into())) {
                 Ok(connection) => return Ok((index, connection)),
                 Err(error) => failures.push(format!("{address} ({error})")),

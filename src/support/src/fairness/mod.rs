@@ -18,9 +18,9 @@ use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
 use tokio_util::sync::CancellationToken;
 
-pub use self::cores::Cores;
+pub use self::cores::FairScheduler;
 pub use self::source::Source;
-pub use self::turns::{Turn, Turns};
+pub use self::turns::{ConcurrencyLimiter, LimiterPermit};
 
 /// Who holds a place.
 pub trait Party: Copy + Eq + Hash {}
@@ -28,16 +28,16 @@ pub trait Party: Copy + Eq + Hash {}
 impl<P: Copy + Eq + Hash> Party for P {}
 
 #[derive(Clone)]
-pub struct Crowd<P>(Arc<Mutex<Room<P>>>);
+pub struct FairPool<P>(Arc<Mutex<Room<P>>>);
 
-/// A share of what a [`Crowd`] has, until it is dropped or lost.
-pub struct Place<P: Party> {
-    crowd: Crowd<P>,
+/// A share of what a [`FairPool`] has, until it is dropped or lost.
+pub struct Share<P: Party> {
+    crowd: FairPool<P>,
     number: u64,
     lost: CancellationToken,
 }
 
-impl<P: Party> Crowd<P> {
+impl<P: Party> FairPool<P> {
     pub fn new(limit: usize) -> Self {
         Self(Arc::new(Mutex::new(Room {
             limit,
@@ -55,10 +55,10 @@ impl<P: Party> Crowd<P> {
     }
 
     /// A place of size one. `None` if nobody has to give way for it.
-    pub fn admit(&self, party: P) -> Option<Place<P>> {
+    pub fn admit(&self, party: P) -> Option<Share<P>> {
         let lost = CancellationToken::new();
         let number = self.0.lock().seat(party, lost.clone());
-        let place = Place {
+        let place = Share {
             crowd: self.clone(),
             number,
             lost,
@@ -67,7 +67,7 @@ impl<P: Party> Crowd<P> {
     }
 }
 
-impl<P: Party> Place<P> {
+impl<P: Party> Share<P> {
     /// False if the place is lost, or if nobody has to give way for it to grow.
     pub fn resize(&self, size: usize) -> bool {
         self.crowd.0.lock().resize(self.number, size)
@@ -87,7 +87,7 @@ impl<P: Party> Place<P> {
     }
 }
 
-impl<P: Party> Drop for Place<P> {
+impl<P: Party> Drop for Share<P> {
     fn drop(&mut self) {
         self.crowd.0.lock().free(self.number);
     }
@@ -172,20 +172,20 @@ impl<P: Party> Room<P> {
 mod tests {
     use super::*;
 
-    fn lost(places: &[Place<char>]) -> Vec<bool> {
+    fn lost(places: &[Share<char>]) -> Vec<bool> {
         places.iter().map(|it| it.lost.is_cancelled()).collect()
     }
 
     #[test]
     fn a_flood_pushes_out_only_its_own() {
-        let crowd = Crowd::new(3);
+        let crowd = FairPool::new(3);
         let places = ['a', 'b', 'b', 'b', 'b'].map(|party| crowd.admit(party).unwrap());
         assert_eq!(lost(&places), [false, true, true, false, false]);
     }
 
     #[test]
     fn a_busy_place_goes_only_to_a_party_that_holds_less() {
-        let crowd = Crowd::new(2);
+        let crowd = FairPool::new(2);
         let places = ['a', 'a'].map(|party| crowd.admit(party).unwrap());
         places.iter().for_each(|place| place.set_busy(true));
         assert!(crowd.admit('a').is_none());
@@ -197,7 +197,7 @@ mod tests {
 
     #[test]
     fn sizes_count_and_all_is_given_back() {
-        let crowd = Crowd::new(10);
+        let crowd = FairPool::new(10);
         let places = ['a', 'b'].map(|party| crowd.admit(party).unwrap());
         assert!(places[0].resize(8) && !places[0].resize(10));
         assert!(places[1].resize(3) && !places[0].resize(1));

@@ -21,11 +21,11 @@ use super::source::{Queues, Source};
 const AT_ONCE: usize = 64;
 
 #[derive(Default)]
-pub struct Cores(Queues<AT_ONCE>);
+pub struct FairScheduler(Queues<AT_ONCE>);
 
-impl Cores {
+impl FairScheduler {
     pub async fn share<F: Future>(&self, source: Source, mut work: Pin<&mut F>) -> F::Output {
-        let guard = Guard(Arc::new(Usher(Mutex::new(Some(Standing {
+        let guard = Guard(Arc::new(FairWaker(Mutex::new(Some(Standing {
             queue: PollSemaphore::new(self.0.of(source)),
             permit: None,
             task: Waker::noop().clone(),
@@ -40,7 +40,7 @@ impl Cores {
 }
 
 /// The waker that the work sees. It wakes the task once that has a permit.
-struct Usher(Mutex<Option<Standing>>);
+struct FairWaker(Mutex<Option<Standing>>);
 
 struct Standing {
     queue: PollSemaphore,
@@ -49,9 +49,9 @@ struct Standing {
 }
 
 /// Leaves the queue when the work ends, which copies of its waker may outlive.
-struct Guard(Arc<Usher>);
+struct Guard(Arc<FairWaker>);
 
-impl Usher {
+impl FairWaker {
     fn enter(&self, context: &mut Context<'_>) -> Poll<Option<OwnedSemaphorePermit>> {
         let Some(standing) = &mut *self.0.lock() else {
             return Poll::Ready(None);
@@ -64,7 +64,7 @@ impl Usher {
     }
 }
 
-impl Wake for Usher {
+impl Wake for FairWaker {
     fn wake(self: Arc<Self>) {
         let mut standing = self.0.lock();
         if let Some(Standing {
@@ -109,7 +109,11 @@ mod tests {
     }
 
     /// Work that is always ready, and calls `step` until that returns something.
-    async fn busy<T>(cores: Arc<Cores>, host: u8, mut step: impl FnMut(&Waker) -> Option<T>) -> T {
+    async fn busy<T>(
+        cores: Arc<FairScheduler>,
+        host: u8,
+        mut step: impl FnMut(&Waker) -> Option<T>,
+    ) -> T {
         let work = poll_fn(|context| {
             context.waker().wake_by_ref();
             step(context.waker()).map_or(Poll::Pending, Poll::Ready)
@@ -119,7 +123,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_source_waits_behind_only_a_few_of_anothers_connections() {
-        let (cores, mut noise) = (Arc::<Cores>::default(), JoinSet::new());
+        let (cores, mut noise) = (Arc::<FairScheduler>::default(), JoinSet::new());
         let steps = Arc::new(AtomicUsize::new(0));
         for _ in 0..2000 {
             let (steps, mut own) = (Arc::clone(&steps), 0..20);
@@ -144,7 +148,7 @@ mod tests {
 
     #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
     async fn work_that_has_queued_may_spend_its_budget_and_then_block() {
-        let (cores, mut all) = (Arc::<Cores>::default(), JoinSet::new());
+        let (cores, mut all) = (Arc::<FairScheduler>::default(), JoinSet::new());
         let taken = cores.0.of(source(1)).acquire_many_owned(AT_ONCE as u32);
         let taken = taken.await.unwrap();
         all.spawn(async move {
@@ -162,7 +166,7 @@ mod tests {
 
     #[tokio::test]
     async fn work_that_is_dropped_keeps_no_place_though_its_waker_lives_on() {
-        let (cores, mut noise) = (Arc::<Cores>::default(), JoinSet::new());
+        let (cores, mut noise) = (Arc::<FairScheduler>::default(), JoinSet::new());
         let (queue, wakers) = (cores.0.of(source(1)), Arc::new(Mutex::new(Vec::new())));
         for _ in 0..3 * AT_ONCE {
             let wakers = Arc::clone(&wakers);

@@ -11,17 +11,17 @@ use tessera_model::status::{Condition, Report};
 use tokio::sync::{Notify, watch};
 
 #[derive(Default)]
-pub struct Board {
-    /// Has an entry from a slice's first touch until nothing of it is left on the machines.
+pub struct StatusCache {
+    /// Has an entry from a slice's first enqueue until nothing of it is left on the machines.
     reports: Mutex<HashMap<SliceId, watch::Sender<Report>>>,
     touched: Mutex<BTreeSet<SliceId>>,
     wake: Notify,
     stirs: watch::Sender<()>,
 }
 
-impl Board {
+impl StatusCache {
     /// Says that the machines may no longer match the slice's record.
-    pub fn touch(&self, slice: SliceId) {
+    pub fn enqueue(&self, slice: SliceId) {
         self.reports
             .lock()
             .entry(slice)
@@ -29,20 +29,20 @@ impl Board {
             .send_modify(|_| {});
         self.touched.lock().insert(slice);
         self.wake.notify_one();
-        self.stir();
+        self.notify();
     }
 
-    /// Wakes those who watch over many slices, as any touch, post or removal does.
-    pub fn stir(&self) {
+    /// Wakes those who watch over many slices, as any enqueue, post or removal does.
+    pub fn notify(&self) {
         self.stirs.send_replace(());
     }
 
-    pub fn stirred(&self) -> watch::Receiver<()> {
+    pub fn subscribe(&self) -> watch::Receiver<()> {
         self.stirs.subscribe()
     }
 
     /// Waits for slices to be touched. Safe to cancel.
-    pub async fn next_touched(&self) -> BTreeSet<SliceId> {
+    pub async fn next_queued(&self) -> BTreeSet<SliceId> {
         self.wake.notified().await;
         std::mem::take(&mut self.touched.lock())
     }
@@ -62,13 +62,13 @@ impl Board {
         if let Some(report) = self.reports.lock().get(&slice) {
             report.send_modify(change);
         }
-        self.stir();
+        self.notify();
     }
 
     /// Says that nothing is left of a deleted slice.
     pub fn forget(&self, slice: SliceId) {
         self.reports.lock().remove(&slice);
-        self.stir();
+        self.notify();
     }
 
     /// Every slice that the reconciler has been told of, and has not removed.

@@ -5,17 +5,17 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::source::{Queues, Source};
 
 #[derive(Default)]
-pub struct Turns(Queues<1>);
+pub struct ConcurrencyLimiter(Queues<1>);
 
 /// It lasts until it is dropped.
-pub struct Turn {
+pub struct LimiterPermit {
     /// Never `None`, as no queue is ever closed.
     _permit: Option<OwnedSemaphorePermit>,
 }
 
-impl Turns {
-    pub async fn take(&self, source: Source) -> Turn {
-        Turn {
+impl ConcurrencyLimiter {
+    pub async fn take(&self, source: Source) -> LimiterPermit {
+        LimiterPermit {
             _permit: self.0.of(source).acquire_owned().await.ok(),
         }
     }

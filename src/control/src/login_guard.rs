@@ -6,26 +6,26 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use tessera_aggregate::Aggregate;
-use tessera_gateway::{Directory, Door};
+use tessera_gateway::{Directory, LoginPolicy};
 use tessera_model::ids::NodeRef;
 use tessera_model::time::NEVER;
-use tessera_node::Doorway;
-use tokio::net::UnixStream;
+use tessera_node::NodeConnector;
+use tessera_node::NodeStream;
 use tokio::time::timeout;
 
 /// How long a login waits for the node to catch up with a change to its slice.
-const CATCH_UP_PATIENCE: Duration = Duration::from_secs(5);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub struct Doors {
+pub struct LoginGuard {
     pub aggregate: Arc<Aggregate>,
-    pub doorway: Arc<dyn Doorway>,
+    pub connector: Arc<dyn NodeConnector>,
 }
 
-impl Directory for Doors {
-    fn door(&self, node: NodeRef) -> Option<Door> {
+impl Directory for LoginGuard {
+    fn login_policy(&self, node: NodeRef) -> Option<LoginPolicy> {
         let slice = self.aggregate.current(node.slice).ok()??;
         let sliver = slice.slivers.iter().find(|sliver| sliver.id == node.node)?;
-        (sliver.is_started() && slice.shutdown.is_none()).then(|| Door {
+        (sliver.is_started() && slice.shutdown.is_none()).then(|| LoginPolicy {
             accounts: self.aggregate.admitted_accounts(&slice),
             slice: slice.urn.name().to_owned(),
             node: sliver.name().to_owned(),
@@ -39,19 +39,21 @@ impl Directory for Doors {
 }
 
 #[async_trait]
-impl Doorway for Doors {
+impl NodeConnector for LoginGuard {
     /// A key counts from the moment that it is stored, but its account takes the reconciler a
     /// moment more. Waiting here makes a login straight after the reply work.
-    async fn connect(&self, node: NodeRef) -> io::Result<UnixStream> {
+    async fn connect(&self, node: NodeRef) -> io::Result<NodeStream> {
         if let Ok(Some(slice)) = self.aggregate.current(node.slice) {
             drop(
                 timeout(
-                    CATCH_UP_PATIENCE,
-                    self.aggregate.board().settled(slice.id, slice.revision),
+                    CATCH_UP_TIMEOUT,
+                    self.aggregate
+                        .status_cache()
+                        .settled(slice.id, slice.revision),
                 )
                 .await,
             );
         }
-        self.doorway.connect(node).await
+        self.connector.connect(node).await
     }
 }
