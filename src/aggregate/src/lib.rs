@@ -58,6 +58,7 @@ use tessera_model::index::SliceName;
 use tessera_model::time::{Clock, Timestamp};
 use tessera_model::urn::Urn;
 use tessera_store::{Store, Txn};
+use tessera_support::blocking;
 use tessera_support::config::{Live, Settings};
 use tessera_trust::{Roots, Site, TrustFolder};
 use tokio::sync::{Notify, watch};
@@ -283,9 +284,4 @@ impl Address {
             self.url("")
         }
     }
-}
-
-/// Runs work that may take milliseconds without holding up other calls.
-fn blocking<T>(work: impl FnOnce() -> T) -> T {
-    tokio::task::block_in_place(work)
 }

@@ -61,7 +61,7 @@ impl Disk {
     pub(super) fn try_sync(&self) -> bool {
         let rounds = self.rounds.try_lock();
         rounds.is_some_and(|mut rounds| {
-            tokio::task::block_in_place(|| self.round(&mut rounds)) != Outcome::Failed
+            tessera_support::blocking(|| self.round(&mut rounds)) != Outcome::Failed
         })
     }
 

@@ -3,3 +3,15 @@
 pub mod config;
 pub mod fairness;
 pub mod telemetry;
+
+use tokio::runtime::{Handle, RuntimeFlavor};
+
+/// Runs work that may take milliseconds, and moves this thread's other tasks elsewhere meanwhile.
+///
+/// A runtime with one thread, which a test with paused time needs, just runs the work.
+pub fn blocking<T>(work: impl FnOnce() -> T) -> T {
+    match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
+        Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
+        _ => work(),
+    }
+}
