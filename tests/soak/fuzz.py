@@ -9,22 +9,23 @@ import re
 import resource
 import subprocess
 
-from support import ROOT
+from support import ROOT, source
 
 SECONDS = 300
 WORK = ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "fuzzing"
 COVERAGE = ["level=3", "inline-8bit-counters", "pc-table", "trace-compares"]
 
-# Each target's longest input, and the sources whose string literals make its dictionary.
+# Each target's longest input, and the sources whose string literals make its dictionary. A source
+# is a crate's name, and then a file or folder among its modules.
 TARGETS = {
-    "rspec": (6_000, ["src/rspec/src/request", "src/rspec/src/namespaces.rs", "src/rspec/src/version.rs"]),
-    "credential": (24_000, ["src/trust/src/credential.rs", "src/trust/src/dsig.rs", "src/trust/src/xml.rs"]),
-    "urn": (600, ["src/model/src/urn.rs"]),
-    "date": (80, ["src/model/src/time.rs"]),
-    "ldap": (1_000, ["src/api/src/papi/ldap.rs", "src/model/src/package/rules.rs"]),
-    "predicate": (1_000, ["src/api/src/volapi/predicate.rs", "src/api/src/volapi/values.rs"]),
-    "expression": (600, ["src/model/src/service/expression.rs"]),
-    "template": (400, ["src/api/src/oneflow/text.rs"]),
+    "rspec": (6_000, ["rspec/request", "rspec/namespaces.rs", "rspec/version.rs"]),
+    "credential": (24_000, ["trust/credential.rs", "trust/dsig.rs", "trust/xml.rs"]),
+    "urn": (600, ["model/urn.rs"]),
+    "date": (80, ["model/time.rs"]),
+    "ldap": (1_000, ["api/papi/ldap.rs", "model/package/rules.rs"]),
+    "predicate": (1_000, ["api/volapi/predicate.rs", "api/volapi/values.rs"]),
+    "expression": (600, ["model/service/expression.rs"]),
+    "template": (400, ["api/oneflow/text.rs"]),
 }
 
 
@@ -94,8 +95,8 @@ def seeds(target):
 
 def dictionary(target):
     _, sources = TARGETS[target]
-    files = [file for it in sources for file in [ROOT / it, *(ROOT / it).glob("*.rs")]]
-    code = "".join(file.read_text() for file in files if file.is_file())
+    paths = (path.split("/", 1) for path in sources)
+    code = "".join(source.read(source.crate(crate) / module) for crate, module in paths)
     words = set(re.findall(r'"([!#-\[\]-~]{1,60})"', code))
     if target in ("rspec", "credential"):
         names = [word for word in words if word.isidentifier()]

@@ -7,8 +7,7 @@ SRC = ROOT / "src"
 
 def crate(name):
     """The folder with the modules of one of the workspace's crates."""
-    nested = SRC / name / "src"
-    return nested if nested.is_dir() else SRC / name
+    return SRC / name / "src"
 
 
 def read(path):
