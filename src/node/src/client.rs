@@ -22,10 +22,10 @@ use tessera_model::egress::RESOLVERS;
 use tessera_model::plan::{NodePlan, Route};
 use tessera_model::topology::StartupService;
 use tessera_model::volume::Mount;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
-use tokio::net::UnixStream;
-use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::time::timeout;
+
+use crate::{Duplex, NodeStream};
 
 const REPLY_TIME: Duration = Duration::from_secs(30);
 const MAX_QUESTION: usize = 64 << 10;
@@ -54,7 +54,7 @@ impl From<GuestError> for io::Error {
 /// Makes the plan's accounts, host name and hosts entries. Success means that logins work.
 ///
 /// Call it after each boot and whenever those change.
-pub async fn configure(stream: UnixStream, plan: &NodePlan) -> Result<(), GuestError> {
+pub async fn configure(stream: impl Duplex, plan: &NodePlan) -> Result<(), GuestError> {
     let mut hosts = String::new();
     for entry in &plan.hosts {
         let _ = write!(hosts, "{}", entry.address);
@@ -76,7 +76,7 @@ pub async fn configure(stream: UnixStream, plan: &NodePlan) -> Result<(), GuestE
 }
 
 /// Raises and addresses a container's interfaces, and sets its routes.
-pub async fn wire(stream: UnixStream, plan: &NodePlan, ports: &[Port]) -> Result<(), GuestError> {
+pub async fn wire(stream: impl Duplex, plan: &NodePlan, ports: &[Port]) -> Result<(), GuestError> {
     let subnet = |net: Ipv4Net| (net.addr().into(), net.prefix_len());
     let interface = |port: &Port| protocol::Interface {
         name: port.name.clone(),
@@ -97,7 +97,7 @@ pub async fn wire(stream: UnixStream, plan: &NodePlan, ports: &[Port]) -> Result
 }
 
 /// Lets every account write to a container's new volumes.
-pub async fn open_folders(stream: UnixStream, mounts: &[Mount]) -> Result<(), GuestError> {
+pub async fn open_folders(stream: impl Duplex, mounts: &[Mount]) -> Result<(), GuestError> {
     let paths = mounts.iter().map(|mount| mount.path.clone()).collect();
     order(stream, Request::OpenFolders { paths })
         .await
@@ -105,7 +105,7 @@ pub async fn open_folders(stream: UnixStream, mounts: &[Mount]) -> Result<(), Gu
 }
 
 /// Asks every process but init to end, and waits for that, for `grace` at most.
-pub async fn terminate(stream: UnixStream, grace: Duration) -> Result<(), GuestError> {
+pub async fn terminate(stream: impl Duplex, grace: Duration) -> Result<(), GuestError> {
     let seconds = grace.as_secs_f32().ceil() as u32;
     let mut stream = order(stream, Request::Terminate { seconds }).await?;
     let hung_up = timeout(grace, stream.read(&mut [0])).await;
@@ -113,18 +113,18 @@ pub async fn terminate(stream: UnixStream, grace: Duration) -> Result<(), GuestE
 }
 
 /// Stops or continues every process but init.
-pub async fn freeze(stream: UnixStream, frozen: bool) -> Result<(), GuestError> {
+pub async fn freeze(stream: impl Duplex, frozen: bool) -> Result<(), GuestError> {
     order(stream, Request::Freeze { frozen }).await.map(drop)
 }
 
 /// Offers to take the node's calls, in place of whoever did.
-pub async fn attend(stream: UnixStream) -> Result<Line, GuestError> {
+pub async fn attend<S: Duplex>(stream: S) -> Result<Line<S>, GuestError> {
     order(stream, Request::Attend).await.map(Line)
 }
 
 /// Reads the question of a [`Call::Question`], and sends what `answer` makes of it.
 pub async fn answer<A: Future<Output = Result<String, String>>>(
-    mut caller: UnixStream,
+    mut caller: impl Duplex,
     answer: impl FnOnce(Question) -> A,
 ) -> Result<(), GuestError> {
     let exchange = async {
@@ -132,7 +132,7 @@ pub async fn answer<A: Future<Output = Result<String, String>>>(
             Ok(text) => Answer::Text { text },
             Err(reason) => Answer::Refused { reason },
         };
-        Ok(caller.write_all(&frame(&answer)).await?)
+        Ok(write(&mut caller, &frame(&answer)).await?)
     };
     let exchanged = timeout(REPLY_TIME, exchange).await;
     exchanged.unwrap_or(Err(GuestError::Silent(REPLY_TIME)))
@@ -140,7 +140,7 @@ pub async fn answer<A: Future<Output = Result<String, String>>>(
 
 /// Starts the plan's services, unless this boot already has, and returns without waiting for them.
 pub async fn start_services(
-    mut stream: UnixStream,
+    mut stream: impl Duplex,
     plan: &NodePlan,
 ) -> Result<Services, GuestError> {
     let step = |service| match service {
@@ -156,32 +156,32 @@ pub async fn start_services(
 }
 
 /// How far this boot's services have come.
-pub async fn services(mut stream: UnixStream) -> Result<Services, GuestError> {
+pub async fn services(mut stream: impl Duplex) -> Result<Services, GuestError> {
     Services::of(ask(&mut stream, Request::Services).await?)
 }
 
 /// Starts a program. Dropping both halves hangs up on it.
-pub async fn session(
-    stream: UnixStream,
+pub async fn session<S: Duplex>(
+    stream: S,
     session: Session,
-) -> Result<(SessionInput, SessionOutput), GuestError> {
+) -> Result<(SessionInput<S>, SessionOutput<S>), GuestError> {
     let stream = order(stream, Request::Session { session }).await?;
-    let (output, input) = stream.into_split();
+    let (output, input) = tokio::io::split(stream);
     Ok((SessionInput(input), SessionOutput(output)))
 }
 
 /// Connects to a TCP port from inside the node. The stream then carries that connection.
-pub async fn dial(stream: UnixStream, host: &str, port: u16) -> Result<UnixStream, GuestError> {
+pub async fn dial<S: Duplex>(stream: S, host: &str, port: u16) -> Result<S, GuestError> {
     let host = host.to_owned();
     order(stream, Request::Dial { host, port }).await
 }
 
 /// Listens inside the node, with the login's rights, until the result is dropped.
-pub async fn listen(
-    mut stream: UnixStream,
+pub async fn listen<S: Duplex>(
+    mut stream: S,
     login: &Login,
     endpoint: Endpoint,
-) -> Result<Listener, GuestError> {
+) -> Result<Listener<S>, GuestError> {
     let login = login.to_string();
     match ask(&mut stream, Request::Listen { login, endpoint }).await? {
         Reply::Listening {
@@ -237,50 +237,50 @@ impl Services {
 }
 
 /// The connection on which a node's init announces callers.
-pub struct Line(UnixStream);
+pub struct Line<S = NodeStream>(S);
 
-impl Line {
+impl<S: Duplex> Line<S> {
     /// Waits for a caller. [`Self::take`] must follow.
     pub async fn next(&mut self) -> Result<Call, GuestError> {
         receive(&mut self.0, MAX_TAIL).await
     }
 
     /// Joins a new connection to init with the caller that was last announced.
-    pub async fn take(&mut self, stream: UnixStream) -> Result<UnixStream, GuestError> {
+    pub async fn take(&mut self, stream: S) -> Result<S, GuestError> {
         let caller = order(stream, Request::Answer).await?;
-        self.0.write_u8(0).await?;
+        write(&mut self.0, &[0]).await?;
         Ok(caller)
     }
 }
 
-pub struct SessionInput(OwnedWriteHalf);
+pub struct SessionInput<S = NodeStream>(WriteHalf<S>);
 
-impl SessionInput {
+impl<S: Duplex> SessionInput<S> {
     /// Waits while the program is not reading. Data is [`MAX_CHUNK`] bytes at most.
     pub async fn send(&mut self, input: &Input) -> Result<(), GuestError> {
-        Ok(self.0.write_all(&frame(input)).await?)
+        Ok(write(&mut self.0, &frame(input)).await?)
     }
 }
 
-pub struct SessionOutput(OwnedReadHalf);
+pub struct SessionOutput<S = NodeStream>(ReadHalf<S>);
 
-impl SessionOutput {
+impl<S: Duplex> SessionOutput<S> {
     /// Not safe to cancel.
     pub async fn next(&mut self) -> Result<Output, GuestError> {
         receive(&mut self.0, MAX_CHUNK + 16).await
     }
 }
 
-pub struct Listener {
+pub struct Listener<S = NodeStream> {
     /// Set for [`Endpoint::Tcp`].
     pub port: u16,
     /// Set for [`Endpoint::Agent`].
     pub path: String,
     id: u32,
-    stream: UnixStream,
+    stream: S,
 }
 
-impl Listener {
+impl<S: Duplex> Listener<S> {
     /// Waits for a caller and gives its address and port. [`Self::claim`] must follow.
     pub async fn next(&mut self) -> Result<(String, u16), GuestError> {
         match receive(&mut self.stream, MAX_TAIL).await? {
@@ -290,25 +290,25 @@ impl Listener {
     }
 
     /// Joins a new connection to init with the caller that was last announced.
-    pub async fn claim(&self, stream: UnixStream) -> Result<UnixStream, GuestError> {
+    pub async fn claim(&self, stream: S) -> Result<S, GuestError> {
         order(stream, Request::Claim { listener: self.id }).await
     }
 }
 
-async fn order(mut stream: UnixStream, request: Request) -> Result<UnixStream, GuestError> {
+async fn order<S: Duplex>(mut stream: S, request: Request) -> Result<S, GuestError> {
     match ask(&mut stream, request).await? {
         Reply::Done => Ok(stream),
         _ => Err(GuestError::Garbled),
     }
 }
 
-async fn ask(stream: &mut UnixStream, request: Request) -> Result<Reply, GuestError> {
+async fn ask(stream: &mut impl Duplex, request: Request) -> Result<Reply, GuestError> {
     let bytes = frame(&(VERSION, request));
     if bytes.len() > MAX_REQUEST {
         return Err(GuestError::TooLarge(bytes.len()));
     }
     let exchange = async {
-        stream.write_all(&bytes).await?;
+        write(stream, &bytes).await?;
         receive(stream, MAX_REPLY).await
     };
     match timeout(REPLY_TIME, exchange).await {
@@ -316,6 +316,12 @@ async fn ask(stream: &mut UnixStream, request: Request) -> Result<Reply, GuestEr
         Ok(Ok(Reply::Refused { reason })) => Err(GuestError::Refused(clean(&reason))),
         Ok(reply) => reply,
     }
+}
+
+/// Flushes too, because a stream other than a socket may buffer what is written.
+async fn write(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {
+    stream.write_all(bytes).await?;
+    stream.flush().await
 }
 
 pub(super) async fn receive<T: Wire>(
@@ -339,10 +345,66 @@ fn clean(text: &str) -> String {
 
 #[cfg(test)]
 mod tests {
+    use tokio::io::{BufStream, DuplexStream, duplex};
+
     use super::*;
 
+    /// An in-memory connection whose agent has already accepted the request. The server's end
+    /// buffers its writes.
+    async fn accepted() -> (NodeStream, DuplexStream) {
+        let (server, mut agent) = duplex(MAX_CHUNK);
+        agent.write_all(&frame(&Reply::Done)).await.unwrap();
+        (Box::new(BufStream::new(server)), agent)
+    }
+
+    async fn request(agent: &mut DuplexStream) -> Request {
+        let (_version, request): (u8, _) = receive(agent, MAX_REQUEST).await.unwrap();
+        request
+    }
+
+    #[tokio::test]
+    async fn a_session_runs_over_any_stream_and_hangs_up_when_dropped() {
+        let (server, mut agent) = accepted().await;
+        let shell = Session {
+            login: "alice".into(),
+            program: Program::Shell,
+            terminal: None,
+            environment: vec![],
+        };
+        let (mut input, mut output) = session(server, shell.clone()).await.unwrap();
+        assert_eq!(
+            request(&mut agent).await,
+            Request::Session { session: shell }
+        );
+
+        input.send(&Input::Eof).await.unwrap();
+        assert_eq!(receive::<Input>(&mut agent, 16).await.unwrap(), Input::Eof);
+        let exited = Output::Exited { status: 3 };
+        agent.write_all(&frame(&exited)).await.unwrap();
+        assert_eq!(output.next().await.unwrap(), exited);
+
+        drop((input, output));
+        assert_eq!(agent.read(&mut [0]).await.unwrap(), 0);
+        assert!(agent.write_all(b"late").await.is_err());
+    }
+
+    #[tokio::test]
+    async fn a_forwarded_connection_still_reads_after_a_half_close() {
+        let (server, mut agent) = accepted().await;
+        let mut connection = dial(server, "localhost", 80).await.unwrap();
+        assert!(matches!(
+            request(&mut agent).await,
+            Request::Dial { port: 80, .. }
+        ));
+
+        connection.shutdown().await.unwrap();
+        assert_eq!(agent.read(&mut [0]).await.unwrap(), 0);
+        agent.write_all(b"!").await.unwrap();
+        assert_eq!(connection.read_u8().await.unwrap(), b'!');
+    }
+
     async fn answered_with(bytes: &[u8]) -> GuestError {
-        let (ours, mut theirs) = UnixStream::pair().unwrap();
+        let (ours, mut theirs) = duplex(MAX_CHUNK);
         theirs.write_all(bytes).await.unwrap();
         freeze(ours, true).await.unwrap_err()
     }

@@ -7,12 +7,12 @@
 //! PID 1 is `guest container`, which makes that socket itself, and a [`trunk`] leads to it.
 
 pub mod client;
+mod stream;
 mod traits;
 pub mod trunk;
 
-pub use self::traits::{
-    NodeConnector, NodeStream, PacketCapture, StatsSource, VolumeFolder, VolumeOpener,
-};
+pub use self::stream::{Duplex, NodeStream};
+pub use self::traits::{NodeConnector, PacketCapture, StatsSource, VolumeFolder, VolumeOpener};
 
 /// The in-node executable.
 pub const BINARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/guest"));

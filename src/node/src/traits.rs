@@ -12,8 +12,7 @@ use tessera_model::ids::{NodeRef, SliceId, SliverId};
 use tessera_model::metrics::Reading;
 use uuid::Uuid;
 
-/// A connection to the agent in a node.
-pub type NodeStream = tokio::net::UnixStream;
+use crate::NodeStream;
 
 /// Opens connections to running nodes.
 #[async_trait]

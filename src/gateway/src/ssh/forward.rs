@@ -6,9 +6,9 @@ use russh::server::{ChannelOpenHandle, Handle, Msg};
 use russh::{Channel, ChannelOpenFailure};
 use tessera_model::ids::NodeRef;
 use tessera_node::NodeConnector;
+use tessera_node::NodeStream;
 use tessera_node::client::{self, Input, Listener, MAX_CHUNK};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::UnixStream;
 
 use super::connection::Stream;
 use super::inbox::{Backlog, Inbox};
@@ -27,7 +27,7 @@ pub enum Destination {
 
 /// A connection that a listener inside a node has accepted.
 struct Caller {
-    stream: UnixStream,
+    stream: NodeStream,
     address: String,
     port: u16,
 }

@@ -28,9 +28,9 @@ use russh::server::Config;
 use tessera_model::account::Account;
 use tessera_model::ids::{NodeRef, SliceId};
 use tessera_model::time::Timestamp;
-use tessera_node::NodeConnector;
+use tessera_node::{NodeConnector, NodeStream};
 use tessera_support::fairness::{FairPool, Source};
-use tokio::net::{TcpListener, TcpSocket, UnixStream};
+use tokio::net::{TcpListener, TcpSocket};
 use tokio_util::sync::DropGuard;
 
 use self::admission::{Admission, Visitor};
@@ -121,7 +121,7 @@ impl Gateway {
     }
 
     /// Takes a login that came to port 22 inside a node, as its neighbours' do.
-    pub fn admit_inside(&self, node: NodeRef, stream: UnixStream, from: SocketAddr) {
+    pub fn admit_inside(&self, node: NodeRef, stream: NodeStream, from: SocketAddr) {
         let (scope, admission) = self
             .shared
             .with_node(node, |entry| (entry.scope.clone(), entry.inside.clone()));

@@ -8,9 +8,9 @@ use std::time::Duration;
 use russh::ChannelOpenFailure;
 use tessera_model::account::Login;
 use tessera_model::ids::{NodeRef, SliceId};
+use tessera_node::NodeStream;
 use tessera_node::client::{self, Endpoint, Listener};
 use tessera_support::fairness::Share;
-use tokio::net::UnixStream;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::inbox::Backlog;
@@ -109,7 +109,7 @@ impl User {
     }
 
     /// A new connection to the node's init.
-    pub async fn init(&self) -> io::Result<UnixStream> {
+    pub async fn init(&self) -> io::Result<NodeStream> {
         self.shared
             .connector
             .connect(self.node)

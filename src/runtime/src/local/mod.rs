@@ -46,7 +46,7 @@ use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use tessera_model::metrics::Reading;
 use tessera_model::plan::{LinkPlan, NodePlan, Run};
 use tessera_node::client as guest;
-use tessera_node::{NodeConnector, PacketCapture};
+use tessera_node::{NodeConnector, NodeStream, PacketCapture};
 use tokio::net::UnixStream;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, RwLock, Semaphore, oneshot, watch};
@@ -212,7 +212,7 @@ impl LocalDriver {
         Ok(())
     }
 
-    async fn door(&self, at: NodeRef) -> Result<UnixStream> {
+    async fn door(&self, at: NodeRef) -> Result<NodeStream> {
         self.connect(at).await.doing("reach the node's init")
     }
 }
@@ -312,8 +312,10 @@ impl tessera_node::StatsSource for LocalDriver {
 
 #[async_trait]
 impl NodeConnector for LocalDriver {
-    async fn connect(&self, node: NodeRef) -> io::Result<UnixStream> {
-        UnixStream::connect(self.machine.folder.door(node)).await
+    async fn connect(&self, node: NodeRef) -> io::Result<NodeStream> {
+        Ok(Box::new(
+            UnixStream::connect(self.machine.folder.door(node)).await?,
+        ))
     }
 }
 

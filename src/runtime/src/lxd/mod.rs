@@ -38,8 +38,9 @@ use tessera_model::egress::Policy;
 use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use tessera_model::metrics::Reading;
 use tessera_model::plan::{LinkPlan, NodePlan, Run};
-use tessera_node::{NodeConnector, PacketCapture, StatsSource, VolumeFolder, VolumeOpener};
-use tokio::net::UnixStream;
+use tessera_node::{
+    NodeConnector, NodeStream, PacketCapture, StatsSource, VolumeFolder, VolumeOpener,
+};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 use uuid::Uuid;
@@ -287,16 +288,16 @@ impl Driver for LxdDriver {
 
 #[async_trait]
 impl NodeConnector for LxdDriver {
-    async fn connect(&self, at: NodeRef) -> io::Result<UnixStream> {
+    async fn connect(&self, at: NodeRef) -> io::Result<NodeStream> {
         let member = self.register.member(at).ok_or(io::ErrorKind::NotFound)?;
         let (project, name) = (&self.project, instance::name(at));
         // A door that is open leads in whatever the engine's state.
         if project.doors.is_open(&name) {
-            return project.doors.connect(&name).await;
+            return Ok(Box::new(project.doors.connect(&name).await?));
         }
         let opened = async { Ok(project.doors.connect(&name).await) };
         let opened = project.needing(&member, opened).await;
-        opened.map_err(io::Error::other)?
+        Ok(Box::new(opened.map_err(io::Error::other)??))
     }
 }
 

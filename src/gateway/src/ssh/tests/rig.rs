@@ -18,8 +18,8 @@ use tessera_model::account::Account;
 use tessera_model::ids::{NodeRef, SliceId, SliverId};
 use tessera_model::plan::{HostEntry, NodePlan, Run, Size};
 use tessera_model::time::{Clock, SystemClock};
-use tessera_node::NodeConnector;
 use tessera_node::{self as guest, client};
+use tessera_node::{NodeConnector, NodeStream};
 use tokio::net::UnixStream;
 
 use super::super::{Directory, Gateway, HostKey, LoginPolicy, new_user_key};
@@ -72,8 +72,8 @@ impl Directory for Site {
 
 #[async_trait]
 impl NodeConnector for Site {
-    async fn connect(&self, _: NodeRef) -> io::Result<UnixStream> {
-        UnixStream::connect(&self.socket).await
+    async fn connect(&self, _: NodeRef) -> io::Result<NodeStream> {
+        Ok(Box::new(UnixStream::connect(&self.socket).await?))
     }
 }
 
@@ -146,7 +146,7 @@ impl Rig {
         rig
     }
 
-    pub async fn init(&self) -> UnixStream {
+    pub async fn init(&self) -> NodeStream {
         self.site.connect(NODE).await.unwrap()
     }
 
