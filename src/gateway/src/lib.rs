@@ -1,5 +1,6 @@
 //! Ways into nodes and volumes.
 
+mod listener;
 pub mod nfs;
 mod ssh;
 

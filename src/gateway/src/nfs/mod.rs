@@ -25,11 +25,13 @@ use tessera_node::VolumeOpener;
 use tessera_support::fairness::{FairPool, Share, Source};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::SetOnce;
 use tokio::task::{JoinSet, spawn_blocking};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use uuid::Uuid;
 
 use self::whereabouts::Whereabouts;
+use crate::listener;
 
 /// Connections that have shown a volume's key or handle, and those that have not. They are counted
 /// apart, so that no stranger can push a client out.
@@ -59,6 +61,8 @@ pub struct NfsGateway {
     server: Arc<Server>,
     /// The listener's task, while there is one.
     listening: JoinSet<()>,
+    /// Why the listener failed, once it has.
+    failure: Arc<SetOnce<io::Error>>,
     has_complained: bool,
 }
 
@@ -86,6 +90,7 @@ impl NfsGateway {
             address,
             server: Arc::new(server),
             listening: JoinSet::new(),
+            failure: Arc::default(),
             has_complained: false,
         }
     }
@@ -99,8 +104,8 @@ impl NfsGateway {
     /// Listens, if it does not already. False if it cannot.
     pub fn open(&mut self) -> bool {
         if self.listening.is_empty() {
-            match bind(self.address) {
-                Ok(listener) => drop(self.listening.spawn(accept(listener, self.server.clone()))),
+            match listener::bind(self.address) {
+                Ok(socket) => self.spawn_listener(socket),
                 Err(_) if self.has_complained => {}
                 Err(error) => tracing::warn!("{}", self.complaint(&error)),
             }
@@ -114,6 +119,23 @@ impl NfsGateway {
         self.listening.shutdown().await;
     }
 
+    /// Completes if the listener ever fails while the gateway is open, and gives the cause. The
+    /// future does not borrow the gateway, so a supervisor can await it while another task opens
+    /// and closes the gateway.
+    pub fn failure(&self) -> impl Future<Output = io::Error> + use<> {
+        let failure = Arc::clone(&self.failure);
+        async move {
+            let error = failure.wait().await;
+            io::Error::new(error.kind(), error.to_string())
+        }
+    }
+
+    fn spawn_listener(&mut self, socket: TcpListener) {
+        let (server, failure) = (Arc::clone(&self.server), Arc::clone(&self.failure));
+        self.listening
+            .spawn(async move { drop(failure.set(accept(socket, server).await)) });
+    }
+
     fn complaint(&self, error: &io::Error) -> String {
         format!(
             "Volumes cannot be reached over NFS, as {} cannot be used ({error}): set volumes.nfs_port",
@@ -122,25 +144,15 @@ impl NfsGateway {
     }
 }
 
-fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-    let listener = std::net::TcpListener::bind(address)?;
-    listener.set_nonblocking(true)?;
-    TcpListener::from_std(listener)
-}
-
-async fn accept(listener: TcpListener, server: Arc<Server>) {
+/// Serves connections until the listener fails, and returns the cause.
+async fn accept(socket: TcpListener, server: Arc<Server>) -> io::Error {
     let [strangers, clients] = [MAX_STRANGERS, MAX_CLIENTS].map(FairPool::of_connections);
     let mut connections = JoinSet::new();
-    loop {
-        let Ok((stream, from)) = listener.accept().await else {
-            // Most likely out of descriptors, which trying again at once would not mend.
-            sleep(Duration::from_millis(100)).await;
-            continue;
-        };
+    let serve = |stream, from: SocketAddr| {
         while connections.try_join_next().is_some() {}
         let from = Source::from(from.ip());
         let Some(place) = strangers.admit(from) else {
-            continue;
+            return;
         };
         let (server, clients) = (Arc::clone(&server), clients.clone());
         connections.spawn(async move {
@@ -149,7 +161,8 @@ async fn accept(listener: TcpListener, server: Arc<Server>) {
             let place = clients.admit(from)?;
             holding(&place, converse(stream, &server, &place)).await
         });
-    }
+    };
+    listener::run(socket, serve).await
 }
 
 async fn holding<T>(place: &Share<Source>, talk: impl Future<Output = io::Result<T>>) -> Option<T> {
@@ -208,5 +221,44 @@ async fn receive(stream: &mut BufReader<TcpStream>) -> io::Result<Vec<u8>> {
         if mark & LAST_FRAGMENT != 0 {
             return Ok(message);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+
+    use futures_util::FutureExt;
+    use rustix::net::{Shutdown, shutdown};
+    use tessera_node::VolumeFolder;
+
+    use super::*;
+
+    struct NoVolumes;
+
+    impl Exports for NoVolumes {
+        fn export(&self, _: Uuid) -> Option<Export> {
+            None
+        }
+    }
+
+    impl VolumeOpener for NoVolumes {
+        fn open_volume(&self, _: Uuid) -> io::Result<VolumeFolder> {
+            Err(io::ErrorKind::NotFound.into())
+        }
+    }
+
+    #[tokio::test]
+    async fn a_failed_listener_is_reported_and_a_closed_one_is_not() {
+        let address = (Ipv4Addr::LOCALHOST, 0).into();
+        let mut gateway = NfsGateway::new(address, Arc::new(NoVolumes), Arc::new(NoVolumes));
+        assert!(gateway.open());
+        gateway.close().await;
+        assert!(gateway.failure().now_or_never().is_none());
+
+        let socket = listener::bind(address).unwrap();
+        shutdown(&socket, Shutdown::Read).unwrap();
+        gateway.spawn_listener(socket);
+        assert_eq!(gateway.failure().await.kind(), io::ErrorKind::InvalidInput);
     }
 }

@@ -21,7 +21,6 @@ use std::collections::HashMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use russh::server::Config;
@@ -30,7 +29,7 @@ use tessera_model::ids::{NodeRef, SliceId};
 use tessera_model::time::Timestamp;
 use tessera_node::{NodeConnector, NodeStream};
 use tessera_support::fairness::{FairPool, Source};
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::DropGuard;
 
 use self::admission::{Admission, Visitor};
@@ -38,6 +37,7 @@ use self::inbox::Backlogs;
 pub use self::keys::{HostKey, new_user_key};
 use self::prompt::Prompt;
 use self::scope::Scope;
+use crate::listener;
 
 /// Connections that have not logged in yet: on all the host's ports, and inside one node. A login
 /// through the jump port is two, and the largest slice's may all come at once.
@@ -99,22 +99,21 @@ impl Gateway {
         }
     }
 
-    /// Takes logins to a node on a port, instead of on any other that it had.
+    /// Accepts logins to a node on `port`, and closes any other port that the node had. If the
+    /// listener later fails, the gateway reopens it.
     pub fn open(&self, port: u16, node: NodeRef) -> io::Result<()> {
         self.shared.with_node(node, |entry| {
             if entry.port.as_ref().is_some_and(|(open, _)| *open == port) {
                 return Ok(());
             }
-            let listener = self.bind(port)?;
+            let address = SocketAddr::new(self.listen, port);
+            let socket = bind(address)?;
             let (shared, scope) = (self.shared.clone(), entry.scope.clone());
             let listening = entry.scope.child();
-            listening.spawn(accept(
-                listener,
-                self.admission.clone(),
-                move |tcp, visitor| {
-                    login::spawn(&shared, &scope, node, tcp, visitor);
-                },
-            ));
+            let serve = self.admitting(move |tcp, visitor| {
+                login::spawn(&shared, &scope, node, tcp, visitor);
+            });
+            listening.spawn(listener::run_and_reopen(socket, address, serve));
             entry.port = Some((port, listening.guard()));
             Ok(())
         })
@@ -144,30 +143,41 @@ impl Gateway {
         }
     }
 
-    /// Takes `ssh -J` to any node by its host name.
+    /// Binds the port that accepts `ssh -J` to any node, and returns its accept loop for the caller
+    /// to run. The loop ends only if the listener fails, and dropping it closes the port.
+    pub fn bind_jump(&self, port: u16) -> io::Result<impl Future<Output = io::Error> + use<>> {
+        let shared = self.shared.clone();
+        let serve = self.admitting(move |tcp, visitor| jump::spawn(&shared, tcp, visitor));
+        Ok(listener::run(bind((self.listen, port).into())?, serve))
+    }
+
+    // SHIM
     pub fn open_jump(&self, port: u16) -> io::Result<()> {
-        let (listener, shared) = (self.bind(port)?, self.shared.clone());
-        let serve = move |tcp, visitor| jump::spawn(&shared, tcp, visitor);
-        let accepting = accept(listener, self.admission.clone(), serve);
-        self.shared.scope.spawn(accepting);
+        let accepting = self.bind_jump(port)?;
+        self.shared.scope.spawn(async { drop(accepting.await) });
         Ok(())
     }
 
-    fn bind(&self, port: u16) -> io::Result<TcpListener> {
-        let address = SocketAddr::new(self.listen, port);
-        let socket = match address {
-            SocketAddr::V4(_) => TcpSocket::new_v4()?,
-            SocketAddr::V6(_) => TcpSocket::new_v6()?,
-        };
-        socket.set_reuseaddr(true)?;
-        let listener = socket.bind(address).and_then(|()| socket.listen(1024));
-        listener.map_err(|error| {
-            io::Error::new(
-                error.kind(),
-                format!("cannot listen for SSH on {address}: {error}"),
-            )
-        })
+    /// Wraps `serve` so that it gets only the connections that admission control lets in.
+    fn admitting<F: Fn(Prompt, Visitor)>(
+        &self,
+        serve: F,
+    ) -> impl Fn(TcpStream, SocketAddr) + use<F> {
+        let admission = self.admission.clone();
+        move |tcp, from| {
+            let to = tcp.set_nodelay(true).and_then(|()| tcp.local_addr());
+            if let Some(visitor) = to.ok().and_then(|to| admission.admit(from, to)) {
+                serve(Prompt(tcp), visitor);
+            }
+        }
     }
+}
+
+fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    listener::bind(address).map_err(|error| {
+        let message = format!("cannot listen for SSH on {address}: {error}");
+        io::Error::new(error.kind(), message)
+    })
 }
 
 struct Shared {
@@ -202,22 +212,5 @@ impl Shared {
             *entry = fresh();
         }
         act(entry)
-    }
-}
-
-async fn accept(listener: TcpListener, admission: Admission, serve: impl Fn(Prompt, Visitor)) {
-    loop {
-        match listener.accept().await {
-            Ok((tcp, from)) => {
-                let to = tcp.set_nodelay(true).and_then(|()| tcp.local_addr());
-                if let Some(visitor) = to.ok().and_then(|to| admission.admit(from, to)) {
-                    serve(Prompt(tcp), visitor);
-                }
-            }
-            Err(error) => {
-                tracing::warn!(%error, "cannot accept an SSH connection");
-                tokio::time::sleep(Duration::from_millis(250)).await;
-            }
-        }
     }
 }
