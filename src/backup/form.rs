@@ -173,3 +173,28 @@ fn hex(digest: &Sha256) -> String {
     let bytes = digest.clone().finish();
     bytes.map(|byte| format!("{byte:02x}")).concat()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const RELEASED: &str = r#"{"tessera_backup":{"version":1,"store_format":2,"written_by":"0.1.0","created":"2030-01-02T03:04:05Z","left_out":["logs"]}}
+{"file":{"path":"keys/root.pem","base64":"a2V5"}}
+{"record":{"table":"counter","key":"slice","value":{"name":"slice","last":1}}}
+{"end":{"sha256":"e8a75cce33b60bf1ac876e1e2cb6300c19577a678d382ef6fc8e065f1ff43175"}}
+"#;
+
+    #[test]
+    fn a_backup_has_the_released_format() {
+        let advice = "released backups hold these lines: keep their names with #[serde(rename)], \
+                      and give a new field a default that is not written";
+        let (mut reader, header) = Reader::start(RELEASED.as_bytes()).expect(advice);
+        let mut written = Vec::new();
+        let mut writer = Writer::start(&mut written, header).unwrap();
+        while let Some(entry) = reader.next_entry().expect(advice) {
+            writer.add(&entry).unwrap();
+        }
+        writer.finish().unwrap();
+        assert_eq!(str::from_utf8(&written), Ok(RELEASED), "{advice}");
+    }
+}

@@ -123,3 +123,24 @@ fn decode(line: &[u8]) -> Option<Frame> {
         writes: writes.collect(),
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const RELEASED: &str = r#"
+3b98d990{"stamp":{"serial":7,"synced":6,"digest":{"sum":200410768,"bytes":13}},"writes":[["a/new",[{"b":10}]],["a/old",[]]]}
+"#;
+
+    #[test]
+    fn a_frame_has_the_released_format() {
+        let advice = "released journals hold this line: keep its names with #[serde(rename)], \
+                      and give a new field a default that is not written";
+        let (_, frame) = find_all(RELEASED.as_bytes()).next().expect(advice);
+        let mut digest = Digest::default();
+        digest.add("a/new", br#"{"b":10}"#);
+        assert_eq!(frame.stamp.digest, digest, "{advice}");
+        let written = encode(frame.stamp, &frame.writes).unwrap();
+        assert_eq!(str::from_utf8(&written), Ok(RELEASED), "{advice}");
+    }
+}

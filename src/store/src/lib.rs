@@ -29,26 +29,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 
 pub use self::changes::Change;
 use self::disk::{Disk, Threads};
 pub use self::format::VERSION;
 use self::frame::Writes;
-pub use self::tables::{Counter, claim_key, mention_prefix, number_key};
+pub use self::tables::{Counter, Record, claim_key, mention_prefix, number_key};
 pub use self::transfer::RawRecord;
 use self::view::{Cache, decode, full_key};
 pub use self::view::{Txn, View};
-
-/// Something stored as JSON under `<TABLE>/<key>`.
-pub trait Record: Serialize + DeserializeOwned + Send + Sync + 'static {
-    const TABLE: &'static str;
-    /// False for tables that grow with time and not with what is held.
-    const CACHED: bool = true;
-
-    fn key(&self) -> String;
-}
 
 pub struct Store {
     threads: Threads,

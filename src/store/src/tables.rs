@@ -1,5 +1,8 @@
 //! Every table, with its key. This file and the types that it names are the store's format.
+//!
+//! A unit test compares them with `tables/format.txt`, which lists the released format.
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tessera_model::audit::{AuditEntry, CapacitySample, SliceMention};
 use tessera_model::history::TicketRecord;
@@ -11,11 +14,22 @@ use tessera_model::pool::{OpenOrder, Order, PoolDay, PoolRecord, Queued, TagDay,
 use tessera_model::registration::Registration;
 use tessera_model::service::{NodeTemplate, Service, ServiceTemplate};
 use tessera_model::slice::Slice;
+use tessera_model::time;
 use tessera_model::token::Token;
 use tessera_model::user::{Group, Revocation, User};
 use tessera_model::volume::{Claim, Reservation, UnsettledVolume, Volume, VolumeName};
 
-use super::Record;
+/// A type that is stored as JSON under `<TABLE>/<key>`.
+pub trait Record: Sealed + Serialize + DeserializeOwned + Send + Sync + 'static {
+    const TABLE: &'static str;
+    /// False for tables that grow over time, however little the site holds.
+    const CACHED: bool = true;
+
+    fn key(&self) -> String;
+}
+
+/// Other crates cannot name this trait, so they cannot add a table that the format test misses.
+pub trait Sealed {}
 
 /// The tables that only follow from others, and so are left out of the audit trail.
 pub(super) const DERIVED: &[&str] = &[
@@ -56,8 +70,63 @@ pub fn mention_prefix(name: &str) -> String {
     format!("{} ", name.to_ascii_lowercase())
 }
 
-macro_rules! table {
+/// Calls the macro `$table` with each table's record type, name and key.
+macro_rules! for_each_table {
+    ($table:ident) => {
+        $table!(Counter, "counter", |it| it.name.clone());
+        $table!(Deadline, "deadline", |it| format!("{}/{}", time::format(it.at), it.due));
+
+        $table!(User, "user", |it| it.urn.key());
+        $table!(Group, "group", |it| it.name.clone());
+        $table!(Token, "token", |it| it.id.to_string());
+        $table!(Revocation, "revocation", |it| it.fingerprint.clone());
+        $table!(Registration, "registration", |it| it.urn.key());
+        $table!(Membership, "membership", |it| format!("{} {}", it.user.key(), it.slice.key()));
+
+        $table!(Package, "package", |it| it.uuid.to_string());
+        $table!(Volume, "volume", |it| it.uuid.to_string());
+        $table!(VolumeName, "volume-name", |it| {
+            format!("{}/{}/{}", it.owner, it.name, it.volume)
+        });
+        $table!(UnsettledVolume, "volume-unsettled", |it| it.0.to_string());
+        $table!(Reservation, "volume-reservation", |it| claim_key(&it.claim));
+        $table!(Image, "image", |it| it.name.clone());
+        $table!(DefaultImage, "default-image", |_it| String::new());
+
+        $table!(NodeTemplate, "node-template", |it| number_key(it.header.id));
+        $table!(ServiceTemplate, "service-template", |it| number_key(it.header.id));
+        $table!(Service, "service", |it| number_key(it.header.id));
+
+        $table!(Slice, "slice", |it| number_key(it.id.0));
+        $table!(SliceName, "slice-name", |it| it.urn.key());
+        $table!(SliceOwner, "slice-owner", |it| format!("{} {}", it.owner.key(), it.slice));
+        $table!(SliverHolder, "sliver", |it| number_key(it.sliver.0), cached: false);
+        $table!(PortHolder, "port", |it| number_key(it.port), cached: false);
+        $table!(Balance, "ledger", |it| it.scope.to_string());
+        $table!(MemberBalance, "member-ledger", |it| it.member.clone());
+        $table!(TicketRecord, "ticket", |it| number_key(it.serial), cached: false);
+
+        $table!(AuditEntry, "audit", |it| number_key(it.serial), cached: false);
+        $table!(SliceMention, "audit-slice", |it| {
+            mention_prefix(it.slice.name()) + &number_key(it.serial)
+        }, cached: false);
+        $table!(CapacitySample, "capacity", |it| number_key(it.serial), cached: false);
+        $table!(PoolRecord, "pool", |it| it.name.clone());
+        $table!(Vm, "vm", |it| it.name.clone(), cached: false);
+        $table!(Queued, "vm-queue", |it| it.queue.prefix(Some(&it.pool)) + &it.vm);
+        $table!(Order, "order", |it| it.id.clone(), cached: false);
+        $table!(OpenOrder, "open-order", |it| format!("{}/{}", it.until.timestamp(), it.id));
+        $table!(PoolDay, "pool-day", |it| format!("{}/{}", it.date, it.pool), cached: false);
+        $table!(TagDay, "tag-day", |it| {
+            format!("{}/{}/{}", it.date, it.key, it.value)
+        }, cached: false);
+    };
+}
+
+macro_rules! impl_record {
     ($record:ty, $name:literal, |$it:ident| $key:expr $(, cached: $cached:literal)?) => {
+        impl Sealed for $record {}
+
         impl Record for $record {
             const TABLE: &'static str = $name;
             $(const CACHED: bool = $cached;)?
@@ -70,66 +139,9 @@ macro_rules! table {
     };
 }
 
-table!(Counter, "counter", |it| it.name.clone());
-table!(Deadline, "deadline", |it| format!(
-    "{}/{}",
-    tessera_model::time::format(it.at),
-    it.due
-));
+for_each_table!(impl_record);
 
-table!(User, "user", |it| it.urn.key());
-table!(Group, "group", |it| it.name.clone());
-table!(Token, "token", |it| it.id.to_string());
-table!(Revocation, "revocation", |it| it.fingerprint.clone());
-table!(Registration, "registration", |it| it.urn.key());
-table!(Membership, "membership", |it| format!(
-    "{} {}",
-    it.user.key(),
-    it.slice.key()
-));
-
-table!(Package, "package", |it| it.uuid.to_string());
-table!(Volume, "volume", |it| it.uuid.to_string());
-table!(VolumeName, "volume-name", |it| format!(
-    "{}/{}/{}",
-    it.owner, it.name, it.volume
-));
-table!(UnsettledVolume, "volume-unsettled", |it| it.0.to_string());
-table!(Reservation, "volume-reservation", |it| claim_key(&it.claim));
-table!(Image, "image", |it| it.name.clone());
-table!(DefaultImage, "default-image", |_it| String::new());
-
-table!(NodeTemplate, "node-template", |it| number_key(it.header.id));
-table!(ServiceTemplate, "service-template", |it| number_key(
-    it.header.id
-));
-table!(Service, "service", |it| number_key(it.header.id));
-
-table!(Slice, "slice", |it| number_key(it.id.0));
-table!(SliceName, "slice-name", |it| it.urn.key());
-table!(SliceOwner, "slice-owner", |it| format!(
-    "{} {}",
-    it.owner.key(),
-    it.slice
-));
-table!(SliverHolder, "sliver", |it| number_key(it.sliver.0), cached: false);
-table!(PortHolder, "port", |it| number_key(it.port), cached: false);
-table!(Balance, "ledger", |it| it.scope.to_string());
-table!(MemberBalance, "member-ledger", |it| it.member.clone());
-table!(TicketRecord, "ticket", |it| number_key(it.serial), cached: false);
-
-table!(AuditEntry, "audit", |it| number_key(it.serial), cached: false);
-table!(SliceMention, "audit-slice", |it| mention_prefix(it.slice.name()) + &number_key(it.serial), cached: false);
-table!(CapacitySample, "capacity", |it| number_key(it.serial), cached: false);
-table!(PoolRecord, "pool", |it| it.name.clone());
-table!(Vm, "vm", |it| it.name.clone(), cached: false);
-table!(Queued, "vm-queue", |it| it.queue.prefix(Some(&it.pool))
-    + &it.vm);
-table!(Order, "order", |it| it.id.clone(), cached: false);
-table!(OpenOrder, "open-order", |it| format!(
-    "{}/{}",
-    it.until.timestamp(),
-    it.id
-));
-table!(PoolDay, "pool-day", |it| format!("{}/{}", it.date, it.pool), cached: false);
-table!(TagDay, "tag-day", |it| format!("{}/{}/{}", it.date, it.key, it.value), cached: false);
+#[cfg(test)]
+mod tests;
+#[cfg(test)]
+mod tracer;

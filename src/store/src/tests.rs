@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::fs::FileExt;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
 use super::*;
@@ -12,6 +12,8 @@ struct Note<const CACHED: bool> {
     name: String,
     text: String,
 }
+
+impl<const CACHED: bool> tables::Sealed for Note<CACHED> {}
 
 impl<const CACHED: bool> Record for Note<CACHED> {
     const TABLE: &'static str = if CACHED { "note" } else { "cold-note" };
