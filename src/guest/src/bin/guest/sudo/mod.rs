@@ -69,3 +69,37 @@ impl Order {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tessera_guest::wire::frame;
+
+    use super::*;
+
+    /// A node's `sudo` may be of another version than its agent, so these bytes never change.
+    #[test]
+    fn the_messages_have_their_released_bytes() {
+        let blob = |text: &str| Blob(text.into());
+        let request = Order {
+            user: "u".into(),
+            login: true,
+            program: blob("p"),
+            arguments: vec![blob("a")],
+            environment: vec![(blob("k"), blob("v"))],
+            umask: 0o22,
+            terminal: false,
+        };
+        let bytes = b"\0\0\0\x01u\x01\0\0\0\x01p\0\0\0\x01\0\0\0\x01a\
+                      \0\0\0\x01\0\0\0\x01k\0\0\0\x01v\0\0\0\x12\0";
+        assert_eq!(&frame(&request)[4..], bytes);
+        for (event, bytes) in [
+            (Event::Failed { reason: "r".into() }, &b"\0\0\0\0\x01r"[..]),
+            (Event::Started, b"\x01"),
+            (Event::Stopped, b"\x02"),
+            (Event::Ended { status: 9 }, b"\x03\0\0\0\x09"),
+        ] {
+            assert_eq!(&frame(&event)[4..], bytes);
+        }
+        assert_eq!(SOCKET, "/run/tessera/sudo");
+    }
+}
