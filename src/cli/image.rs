@@ -194,7 +194,6 @@ fn importer(data: &DataFolder, shows_progress: bool) -> Result<Importer> {
     Ok(Importer {
         library: Library::new(data.images()),
         owners: shift.map_or(Owners::Flattened, Owners::Shifted),
-        crypto: crate::server::crypto_provider(),
         progress,
     })
 }

@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use tessera_api::{Apis, wire};
+use tessera_http::Connection;
 use tessera_support::config::DataFolder;
 
 pub(super) use self::http::Http;
@@ -27,7 +28,7 @@ pub(super) async fn operator(data: &DataFolder) -> Result<Http> {
         Err(ServerError::AlreadyRunning(_)) => running(data)
             .await?
             .context("the server has just stopped: try again"),
-        opened => Ok(Http::in_process(Apis::new(opened?.into_aggregate()?))),
+        opened => Ok(Http::InProcess(Apis::new(opened?.into_aggregate()?))),
     }
 }
 
@@ -44,7 +45,10 @@ async fn running(data: &DataFolder) -> Result<Option<Http>> {
         .await
         .with_context(|| format!("cannot reach the server of {}", data.path().display()))?
     {
-        Some(stream) => Ok(Some(Http::over(stream, "localhost".to_owned()).await?)),
+        Some(stream) => {
+            let connection = Connection::over(stream).await?;
+            Ok(Some(Http::Remote(connection, "localhost".to_owned())))
+        }
         None => Ok(None),
     }
 }

@@ -15,7 +15,8 @@ use tessera_model::urn::Urn;
 use tessera_model::user::is_user_name;
 use tessera_support::config::DataFolder;
 
-use super::{Http, daemon};
+use super::daemon;
+use super::http::{self, Http};
 use crate::cli::folder::{self, UserFolder};
 
 /// How often a wait reports progress. It still ends the moment that the slice is ready.
@@ -107,10 +108,9 @@ impl Session {
             params: vec![args],
         }
         .to_xml()?;
-        let (status, reply) = self
-            .http
-            .send(Method::POST, path, "text/xml", call.into())
-            .await?;
+        let sent = self.http.send(Method::POST, path, "text/xml", call.into());
+        let response = sent.await?;
+        let (status, reply) = (response.status(), http::read(response).await?);
         let reply = String::from_utf8_lossy(&reply);
         if !status.is_success() {
             bail!("{status}: {reply}");

@@ -3,10 +3,8 @@
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use indicatif::ProgressBar;
-use rustls::crypto::CryptoProvider;
 
 use super::compression::decompress;
 use super::debian::Recipe;
@@ -35,7 +33,6 @@ pub enum Source {
 pub struct Importer {
     pub library: Library,
     pub owners: Owners,
-    pub crypto: Arc<CryptoProvider>,
     /// Counts bytes. It is given a length when one is known.
     pub progress: ProgressBar,
 }
@@ -87,8 +84,7 @@ impl Importer {
             }
             Source::Input => self.archive(io::stdin(), root)?,
             Source::Registry { reference, login } => {
-                let mut registry =
-                    Registry::new(reference, login.as_deref(), Arc::clone(&self.crypto));
+                let mut registry = Registry::new(reference, login.as_deref());
                 let top = registry.top()?;
                 self.target(root)?.fill(&mut registry, top)?;
             }

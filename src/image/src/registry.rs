@@ -1,30 +1,17 @@
 //! Pulling from a registry, by the OCI distribution protocol.
 //!
-//! A pull is a few GETs, so it is made on the HTTP and TLS libraries that the server already has.
-//! Plain HTTP is for loopback alone, and neither password nor token follows a redirect elsewhere.
+//! Plain HTTP is allowed only on loopback. A password or token is never sent to another origin
+//! that a redirect names.
 
 use std::io::{self, Read};
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use bytes::{Buf, Bytes};
-use http_body_util::{BodyExt, Empty};
-use hyper::body::Incoming;
-use hyper::header::{
-    ACCEPT, AUTHORIZATION, HOST, HeaderName, LOCATION, USER_AGENT, WWW_AUTHENTICATE,
-};
+use hyper::header::{self, HeaderName};
 use hyper::{Request, Response, StatusCode, Uri};
-use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use rustls::crypto::CryptoProvider;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName};
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
-use tokio::runtime::Handle;
-use tokio_rustls::TlsConnector;
+use tessera_http::{Address, Body, CertificateDer, PemObject, Tls, Trust, blocking_reader};
 
 use super::error::{Context, ImportError, Result};
 use super::oci::{self, Blobs, Digest, Document};
@@ -41,12 +28,12 @@ const ROOTS: [&str; 3] = [
     "/etc/ssl/ca-bundle.pem",
 ];
 const MAX_REDIRECTS: usize = 5;
-const SILENCE: Duration = Duration::from_secs(60);
+/// The longest wait for the head of a response, or for the next part of its body.
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Registry<'a> {
     reference: &'a Reference,
     is_local: bool,
-    crypto: Arc<CryptoProvider>,
     /// The `Authorization` for the user's own name and password.
     login: Option<String>,
     authorization: Option<String>,
@@ -58,19 +45,12 @@ struct Grant {
     access_token: Option<String>,
 }
 
-/// A response's body, for a thread that may block.
-struct Body {
-    frames: Incoming,
-    unread: Bytes,
-}
-
 impl<'a> Registry<'a> {
     /// `login` is `USER:PASSWORD`.
-    pub fn new(reference: &'a Reference, login: Option<&str>, crypto: Arc<CryptoProvider>) -> Self {
+    pub fn new(reference: &'a Reference, login: Option<&str>) -> Self {
         let uri = format!("http://{}", reference.host).parse();
         Self {
             reference,
-            crypto,
             is_local: uri.is_ok_and(|uri| is_loopback(&uri)),
             login: login.map(|login| format!("Basic {}", BASE64_STANDARD.encode(login))),
             authorization: None,
@@ -94,7 +74,7 @@ impl<'a> Registry<'a> {
         let mut response = self.follow(&url, self.authorization.as_deref())?;
         // At first, and again whenever a token runs out.
         if response.status() == StatusCode::UNAUTHORIZED {
-            self.authorization = self.answer(&header(&response, WWW_AUTHENTICATE))?;
+            self.authorization = self.answer(&header(&response, header::WWW_AUTHENTICATE))?;
             response = self.follow(&url, self.authorization.as_deref())?;
         }
         body(response, &format!("{repository}/{path}"))
@@ -117,17 +97,17 @@ impl<'a> Registry<'a> {
         Ok(token.map(|token| format!("Bearer {token}")))
     }
 
-    fn follow(&self, url: &str, authorization: Option<&str>) -> Result<Response<Incoming>> {
+    fn follow(&self, url: &str, authorization: Option<&str>) -> Result<Response<Body>> {
         let first = self.permitted(url)?;
         let mut uri = first.clone();
         for _ in 0..=MAX_REDIRECTS {
             let authorization = authorization.filter(|_| origin(&uri) == origin(&first));
-            let response = patiently(get(&uri, authorization, &self.crypto));
+            let response = get(&uri, authorization);
             let response = response.doing(format_args!("reach {}", origin(&uri)))?;
             if !response.status().is_redirection() {
                 return Ok(response);
             }
-            uri = match header(&response, LOCATION) {
+            uri = match header(&response, header::LOCATION) {
                 path if path.starts_with('/') => self.permitted(&(origin(&uri) + &path))?,
                 url => self.permitted(&url)?,
             };
@@ -156,93 +136,48 @@ impl Blobs for Registry<'_> {
     }
 }
 
-impl Read for Body {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.unread.is_empty() {
-            let next = async {
-                self.frames
-                    .frame()
-                    .await
-                    .transpose()
-                    .map_err(io::Error::other)
-            };
-            let Some(frame) = patiently(next)? else {
-                return Ok(0);
-            };
-            self.unread = frame.into_data().unwrap_or_default();
-        }
-        (&mut self.unread).reader().read(buffer)
-    }
-}
-
-fn body(response: Response<Incoming>, what: &str) -> Result<Box<dyn Read>> {
+fn body(response: Response<Body>, what: &str) -> Result<Box<dyn Read>> {
     let what = what.to_owned();
     match response.status().as_u16() {
-        200 => Ok(Box::new(Body {
-            frames: response.into_body(),
-            unread: Bytes::new(),
-        })),
+        200 => Ok(Box::new(blocking_reader(response.into_body(), TIMEOUT))),
         401 | 403 => Err(ImportError::Unauthorised(what)),
         status => Err(ImportError::Registry { what, status }),
     }
 }
 
-fn patiently<T>(work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-    Handle::current().block_on(async { tokio::time::timeout(SILENCE, work).await? })
-}
-
-async fn get(
-    uri: &Uri,
-    authorization: Option<&str>,
-    crypto: &Arc<CryptoProvider>,
-) -> io::Result<Response<Incoming>> {
+fn get(uri: &Uri, authorization: Option<&str>) -> io::Result<Response<Body>> {
     let mut request = Request::get(uri.path_and_query().map_or("/", |path| path.as_str()))
-        .header(HOST, uri.authority().map_or("", |host| host.as_str()))
-        .header(USER_AGENT, concat!("tessera/", env!("CARGO_PKG_VERSION")))
-        .header(ACCEPT, MANIFESTS);
+        .header(
+            header::HOST,
+            uri.authority().map_or("", |host| host.as_str()),
+        )
+        .header(
+            header::USER_AGENT,
+            concat!("tessera/", env!("CARGO_PKG_VERSION")),
+        )
+        .header(header::ACCEPT, MANIFESTS);
     if let Some(authorization) = authorization {
-        request = request.header(AUTHORIZATION, authorization);
+        request = request.header(header::AUTHORIZATION, authorization);
     }
-    let request = request.body(Empty::new()).map_err(io::Error::other)?;
-    let is_plain = uri.scheme_str() == Some("http");
-    let port = uri.port_u16().unwrap_or(if is_plain { 80 } else { 443 });
-    let stream = TcpStream::connect((host(uri), port)).await?;
-    let response = if is_plain {
-        send(stream, request).await
-    } else {
-        let name = ServerName::try_from(host(uri).to_owned()).map_err(io::Error::other)?;
-        send(tls(crypto)?.connect(name, stream).await?, request).await
-    };
-    response.map_err(io::Error::other)
+    let request = request.body(Body::empty()).map_err(io::Error::other)?;
+    let tls = (uri.scheme_str() != Some("http")).then(tls).transpose()?;
+    tessera_http::block_on(TIMEOUT, async {
+        let mut connection = Address::of(uri, tls).connect().await?;
+        connection.send(request).await.map_err(io::Error::other)
+    })?
 }
 
-async fn send(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    request: Request<Empty<Bytes>>,
-) -> hyper::Result<Response<Incoming>> {
-    let (mut sender, connection) =
-        hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-    tokio::spawn(connection);
-    sender.send_request(request).await
-}
-
-fn tls(crypto: &Arc<CryptoProvider>) -> io::Result<TlsConnector> {
+fn tls() -> io::Result<Tls> {
     let named = std::env::var("SSL_CERT_FILE").ok();
     let mut files = named.as_deref().into_iter().chain(ROOTS);
     let found = files.find_map(|file| CertificateDer::pem_file_iter(file).ok());
     let none =
         || io::Error::other("no root is trusted: install ca-certificates, or set SSL_CERT_FILE");
-    let mut roots = rustls::RootCertStore::empty();
-    roots.add_parsable_certificates(found.ok_or_else(none)?.flatten());
-    let config = rustls::ClientConfig::builder_with_provider(Arc::clone(crypto))
-        .with_safe_default_protocol_versions()
-        .map_err(io::Error::other)?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-    Ok(Arc::new(config).into())
+    let roots = found.ok_or_else(none)?.flatten().collect();
+    Tls::new(Trust::Roots(roots), None).map_err(io::Error::other)
 }
 
-fn header(response: &Response<Incoming>, name: HeaderName) -> String {
+fn header(response: &Response<Body>, name: HeaderName) -> String {
     let value = response.headers().get(name);
     let text = value.and_then(|value| value.to_str().ok());
     text.unwrap_or_default().to_owned()
@@ -259,12 +194,9 @@ fn origin(uri: &Uri) -> String {
     format!("{}://{authority}", uri.scheme_str().unwrap_or_default())
 }
 
-fn host(uri: &Uri) -> &str {
-    uri.host().unwrap_or_default().trim_matches(['[', ']'])
-}
-
 fn is_loopback(uri: &Uri) -> bool {
-    host(uri) == "localhost" || host(uri).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+    let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+    host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
 }
 
 #[cfg(test)]
@@ -272,17 +204,10 @@ mod tests {
     use super::*;
 
     #[test]
-    #[expect(deprecated, reason = "the provider is never used")]
     fn plain_http_leads_only_from_loopback_to_loopback() {
         let permits = |from, to| {
             let reference = Reference::parse(from).unwrap();
-            Registry::new(
-                &reference,
-                None,
-                rustls::crypto::ring::default_provider().into(),
-            )
-            .permitted(to)
-            .is_ok()
+            Registry::new(&reference, None).permitted(to).is_ok()
         };
         assert!(permits("localhost:5000/a", "http://127.0.0.1:5001/token"));
         assert!(permits("r.example/a", "https://blobs.example/b"));

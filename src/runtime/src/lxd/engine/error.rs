@@ -2,6 +2,8 @@
 
 use std::io;
 
+use tessera_http::SendError;
+
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum EngineError {
     /// Nothing was sent, so nothing was done.
@@ -53,6 +55,15 @@ impl EngineError {
 
     pub(super) fn garbled(cause: impl ToString) -> Self {
         Self::Garbled(cause.to_string())
+    }
+}
+
+impl From<SendError> for EngineError {
+    fn from(error: SendError) -> Self {
+        match error {
+            SendError::Unreachable(addresses) => Self::Unreachable(addresses),
+            SendError::NoResponse(cause) => Self::Unknown(cause),
+        }
     }
 }
 

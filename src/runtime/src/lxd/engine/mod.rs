@@ -9,21 +9,18 @@ mod events;
 mod exec;
 mod route;
 mod tls;
-mod transport;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use axum::body::{Body, to_bytes};
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use hyper::body::Incoming;
 use hyper::http::request::Builder;
-use hyper::upgrade::Upgraded;
 use hyper::{Method, Request, Response, StatusCode, header};
-use hyper_util::rt::TokioIo;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+pub use tessera_http::Address;
+use tessera_http::{Body, Pool, Upgraded, to_bytes, upgrade};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
@@ -34,8 +31,6 @@ use self::events::{LONGEST_OPERATION, Operations};
 pub use self::exec::{Exec, ExecInput, ExecOutput};
 pub use self::route::{Route, route};
 pub use self::tls::Certificates;
-pub use self::transport::Address;
-use self::transport::Transport;
 
 /// For an answer, which for most changes only names an operation.
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -48,10 +43,10 @@ pub type Config = BTreeMap<String, String>;
 pub type Devices = BTreeMap<String, Config>;
 
 type Result<T> = std::result::Result<T, EngineError>;
-type Socket = WebSocketStream<TokioIo<Upgraded>>;
+type Socket = WebSocketStream<Upgraded>;
 
 pub struct Engine {
-    transport: Transport,
+    pool: Pool,
     project: String,
     operations: Operations,
 }
@@ -82,7 +77,7 @@ impl Engine {
     /// Connects to nothing yet.
     pub fn new(addresses: Vec<Address>, project: String) -> Self {
         Self {
-            transport: Transport::new(addresses),
+            pool: Pool::new(addresses),
             project,
             operations: Operations::default(),
         }
@@ -156,7 +151,7 @@ impl Engine {
     pub async fn download(&self, route: Route) -> Result<Body> {
         let request = self.request(Method::GET, &route);
         let response = self.send(request, Body::empty(), TIMEOUT).await?;
-        Ok(Body::new(response.into_body()))
+        Ok(response.into_body())
     }
 
     async fn read<T: DeserializeOwned>(&self, route: &Route, patience: Duration) -> Result<T> {
@@ -201,8 +196,7 @@ impl Engine {
             .header(header::SEC_WEBSOCKET_VERSION, "13")
             .header(header::SEC_WEBSOCKET_KEY, key);
         let response = self.send(request, Body::empty(), TIMEOUT).await?;
-        let upgraded = hyper::upgrade::on(response).await;
-        let stream = TokioIo::new(upgraded.map_err(EngineError::garbled)?);
+        let stream = upgrade(response).await.map_err(EngineError::garbled)?;
         let config = WebSocketConfig::default()
             .read_buffer_size(4096)
             .max_message_size(Some(MAX_MESSAGE))
@@ -224,9 +218,9 @@ impl Engine {
         request: Builder,
         body: Body,
         patience: Duration,
-    ) -> Result<Response<Incoming>> {
+    ) -> Result<Response<Body>> {
         let request = request.body(body).map_err(EngineError::garbled)?;
-        let response = self.transport.send(request, patience).await?;
+        let response = self.pool.send(request, patience).await?;
         let status = response.status();
         if status.is_success() || status == StatusCode::SWITCHING_PROTOCOLS {
             return Ok(response);
@@ -263,12 +257,8 @@ async fn when_free<T, F: Future<Output = Result<T>>>(call: impl Fn() -> F) -> Re
     }
 }
 
-async fn decode<T: DeserializeOwned>(response: Response<Incoming>) -> Result<T> {
-    let body = timeout(
-        TIMEOUT,
-        to_bytes(Body::new(response.into_body()), MAX_REPLY),
-    )
-    .await;
+async fn decode<T: DeserializeOwned>(response: Response<Body>) -> Result<T> {
+    let body = timeout(TIMEOUT, to_bytes(response.into_body(), MAX_REPLY)).await;
     let body = body.map_err(EngineError::unknown)?;
     serde_json::from_slice(&body.map_err(EngineError::unknown)?).map_err(EngineError::garbled)
 }
