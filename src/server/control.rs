@@ -1,7 +1,7 @@
 //! The Unix socket in the data folder, by which commands reach a running server.
 //!
-//! A socket's address holds about a hundred bytes, so it is reached through a descriptor of the
-//! folder, whose path can be of any length.
+//! A socket's address holds about a hundred bytes, but the folder's path can be of any length. So
+//! the socket is addressed through a descriptor of the folder.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -32,7 +32,8 @@ pub async fn connect(data: &DataFolder) -> io::Result<Option<UnixStream>> {
     }
 }
 
-/// Only for the holder of the store's lock, who knows that any socket there is a dead one.
+/// Replaces any existing socket. The caller must hold the store's lock, which proves that no server
+/// is using that socket.
 pub(super) fn bind(data: &DataFolder) -> io::Result<UnixListener> {
     remove(data);
     let folder = File::open(data.path())?;

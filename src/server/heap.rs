@@ -1,7 +1,7 @@
 //! Gives freed memory back to the system.
 //!
-//! glibc has up to eight arenas for each core, and each keeps the most that it ever held. Threads
-//! come and go among them, so a server that holds ever the same would still grow for days.
+//! glibc has up to eight arenas for each core, and each stays at its peak size. Threads move
+//! between arenas, so without trimming a server under constant load would still grow for days.
 
 #![allow(unsafe_code)]
 
@@ -12,8 +12,8 @@ use tokio::time::sleep;
 
 const INTERVAL: Duration = Duration::from_secs(10);
 
-/// Works until it is dropped.
-pub(super) async fn keep_trimmed() {
+/// Runs until it is dropped.
+pub(super) async fn trim_periodically() {
     loop {
         sleep(INTERVAL).await;
         drop(spawn_blocking(trim).await);
@@ -22,7 +22,7 @@ pub(super) async fn keep_trimmed() {
 
 fn trim() {
     #[cfg(target_env = "gnu")]
-    // SAFETY: it takes the allocator's own locks, and touches only memory that is free.
+    // SAFETY: `malloc_trim` takes the allocator's own locks, and touches only memory that is free.
     unsafe {
         libc::malloc_trim(0);
     }

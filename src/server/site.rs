@@ -11,31 +11,34 @@ use tessera_gateway::HostKey;
 use tessera_image::Library;
 use tessera_model::time::{Clock, SystemClock};
 use tessera_store::{Store, StoreError};
+use tessera_support::blocking;
 use tessera_support::config::{DataFolder, Settings};
 use tessera_trust::{Site, SiteError, TrustFolder, files};
-use tokio::task::block_in_place;
 use tokio::time::{Instant, sleep};
 
-use super::{ServerError, control};
+use super::control;
+use super::error::ServerError;
 
 pub const DEFAULT_NAME: &str = "localhost";
-/// How long to wait for a command, or a server that is ending, to let go of the store.
+/// How long to wait for a command, or a server that is ending, to release the store's lock.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A data folder whose store this process holds.
-pub struct Opened {
+pub struct OpenFolder {
     pub(super) data: DataFolder,
     pub(super) settings: Settings,
     pub(super) host_key: HostKey,
     store: Store,
 }
 
+pub use self::OpenFolder as Opened; // SHIM
+
 /// Makes a site's keys, and remembers its host name.
 pub fn init(data: &DataFolder, authority: &str, hostname: &str) -> Result<Site, ServerError> {
     data.create()?;
     let site = Site::create(&data.keys(), authority, hostname, SystemClock.now())?;
     if let Err(error) = files::write(&data.hostname(), &format!("{hostname}\n")) {
-        // Nothing has been signed yet, and keys without their host name would bar another try.
+        // Nothing has been signed yet, and keys without their host name would block a retry.
         drop(fs::remove_file(data.hostname()));
         drop(fs::remove_dir_all(data.keys()));
         return Err(ServerError::doing("save the host name")(error));
@@ -43,7 +46,7 @@ pub fn init(data: &DataFolder, authority: &str, hostname: &str) -> Result<Site, 
     Ok(site)
 }
 
-impl Opened {
+impl OpenFolder {
     /// Opens the folder, making it if need be. Fails at once if a server is running on it.
     pub async fn open(data: &DataFolder) -> Result<Self, ServerError> {
         if data.restoring().path().exists() {
@@ -52,7 +55,7 @@ impl Opened {
         data.create()?;
         require_store_of_used_folder(data)?;
         let settings = Settings::load(data)?;
-        let give_up = Instant::now() + LOCK_TIMEOUT;
+        let deadline = Instant::now() + LOCK_TIMEOUT;
         let store = loop {
             match Store::open(&data.store()) {
                 Err(StoreError::Locked(_))
@@ -60,7 +63,7 @@ impl Opened {
                 {
                     return Err(ServerError::AlreadyRunning(data.path().to_owned()));
                 }
-                Err(StoreError::Locked(_)) if Instant::now() < give_up => {
+                Err(StoreError::Locked(_)) if Instant::now() < deadline => {
                     sleep(Duration::from_millis(20)).await
                 }
                 opened => break opened?,
@@ -89,7 +92,7 @@ impl Opened {
     }
 
     pub(super) fn assemble(self) -> Result<(Arc<Aggregate>, HostKey), ServerError> {
-        let site = block_in_place(|| self.site())?;
+        let site = blocking(|| self.site())?;
         let (hostname, gateway) = (self.hostname()?, self.gateway_address());
         let Self {
             data,
@@ -148,8 +151,8 @@ impl Opened {
     }
 }
 
-/// An empty store would have the reconciler remove every node. The host key is made after the
-/// store, and so shows that there was one.
+/// Refuses a folder that has lost its store, because an empty store would make the reconciler remove
+/// every node. The host key is made after the store, so its presence shows that there was one.
 fn require_store_of_used_folder(data: &DataFolder) -> Result<(), ServerError> {
     let host_key = data.host_key();
     if host_key.exists() && !Store::exists(&data.store())? {

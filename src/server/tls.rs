@@ -1,8 +1,8 @@
 //! The TLS listener's configuration.
 //!
-//! The handshake only proves that the client holds its certificate's key, and that goes to
-//! OpenSSL, as rustls refuses the older certificates that federations still use. The chain is
-//! judged for each request instead: a refusal can then say why, and a revocation reaches
+//! The handshake only proves that the client holds its certificate's key, and OpenSSL checks
+//! that, because rustls refuses the older certificates that federations still use. The chain is
+//! verified for each request instead: a refusal can then say why, and a revocation reaches
 //! connections that are already open.
 
 use std::sync::Arc;
@@ -19,7 +19,7 @@ use tessera_aggregate::Aggregate;
 use tessera_trust::{HANDSHAKE_SCHEMES, TlsIdentity, verify_handshake};
 use tokio_rustls::TlsAcceptor;
 
-use super::ServerError;
+use super::error::ServerError;
 
 #[allow(
     deprecated,
@@ -29,8 +29,8 @@ pub fn crypto_provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-/// Shows the site's own certificate, which is reissued first if it is near its end.
-pub(super) fn of_site(aggregate: &Aggregate) -> Result<TlsAcceptor, ServerError> {
+/// An acceptor with the site's own certificate, which is reissued first if it will expire soon.
+pub(super) fn site_acceptor(aggregate: &Aggregate) -> Result<TlsAcceptor, ServerError> {
     let hostname = &aggregate.address().hostname;
     Ok(acceptor(
         aggregate.site().tls_identity(hostname, aggregate.now())?,
@@ -41,7 +41,7 @@ fn acceptor(identity: TlsIdentity) -> Result<TlsAcceptor, Error> {
     let key = PrivatePkcs8KeyDer::from(identity.key_pkcs8_der);
     let mut config = ServerConfig::builder_with_provider(crypto_provider())
         .with_safe_default_protocol_versions()?
-        .with_client_cert_verifier(Arc::new(KeyHolder))
+        .with_client_cert_verifier(Arc::new(KeyPossessionVerifier))
         .with_single_cert(vec![identity.certificate_der.into()], key.into())?;
     config.alpn_protocols = vec![b"http/1.1".to_vec(), b"http/1.0".to_vec()];
     Ok(TlsAcceptor::from(Arc::new(config)))
@@ -49,11 +49,11 @@ fn acceptor(identity: TlsIdentity) -> Result<TlsAcceptor, Error> {
 
 /// Accepts any client that holds the key of the certificate it shows, or that shows none.
 #[derive(Debug)]
-struct KeyHolder;
+struct KeyPossessionVerifier;
 
-type Proof = Result<HandshakeSignatureValid, Error>;
+type SignatureCheck = Result<HandshakeSignatureValid, Error>;
 
-impl ClientCertVerifier for KeyHolder {
+impl ClientCertVerifier for KeyPossessionVerifier {
     fn client_auth_mandatory(&self) -> bool {
         false
     }
@@ -76,7 +76,7 @@ impl ClientCertVerifier for KeyHolder {
         message: &[u8],
         leaf: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
-    ) -> Proof {
+    ) -> SignatureCheck {
         verify(message, leaf, signed, false)
     }
 
@@ -85,7 +85,7 @@ impl ClientCertVerifier for KeyHolder {
         message: &[u8],
         leaf: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
-    ) -> Proof {
+    ) -> SignatureCheck {
         verify(message, leaf, signed, true)
     }
 
@@ -94,7 +94,12 @@ impl ClientCertVerifier for KeyHolder {
     }
 }
 
-fn verify(message: &[u8], leaf: &[u8], signed: &DigitallySignedStruct, tls13: bool) -> Proof {
+fn verify(
+    message: &[u8],
+    leaf: &[u8],
+    signed: &DigitallySignedStruct,
+    tls13: bool,
+) -> SignatureCheck {
     verify_handshake(
         leaf,
         signed.scheme.into(),

@@ -1,7 +1,8 @@
 //! Reading a request's body, within limits on its size, its time, and the memory of all bodies.
 //!
-//! Anyone may send one, as it is read before its sender is known. So a large body holds a share of
-//! a common budget, counted as its bytes arrive, and a source's large requests are served in turn.
+//! Anyone may send a body, because it is read before its sender is authenticated. So a large body
+//! holds a share of a common memory budget, counted as its bytes arrive, and the number of large
+//! requests that are served at once for one source is limited.
 
 use std::pin::pin;
 use std::time::Duration;
@@ -15,18 +16,19 @@ use tessera_support::config;
 use tessera_support::fairness::{ConcurrencyLimiter, FairPool, LimiterPermit, Share, Source};
 use tokio::time::timeout;
 
-/// A body up to this size is no more than a connection's own buffers.
-const SMALL: usize = 64 << 10;
-/// How many of the largest bodies may be in memory at once: one for each of a class.
-const LARGEST_AT_ONCE: usize = 32;
-/// A call that takes longer is waiting for something, and need not hold up the next.
-const LONGEST_TURN: Duration = Duration::from_secs(1);
+/// A body up to this size is not counted, because a connection's own buffers are as large.
+const SMALL_BODY_BYTES: usize = 64 << 10;
+/// How many of the largest bodies may be in memory at once: one for each student of a class.
+const MAX_LARGEST_BODIES: usize = 32;
+/// A call gives up its concurrency permit after this time. By then it is waiting for something,
+/// and need not hold up the next call.
+const MAX_PERMIT_TIME: Duration = Duration::from_secs(1);
 
 pub(super) struct Uploads {
     max_bytes: usize,
-    patience: Duration,
+    timeout: Duration,
     memory: FairPool<Source>,
-    turns: ConcurrencyLimiter,
+    limiter: ConcurrencyLimiter,
 }
 
 /// What a large request holds while it is served.
@@ -41,7 +43,7 @@ pub(super) enum UploadError {
     #[error("the request's body is broken: {0}")]
     Broken(#[from] hyper::Error),
     #[error("too many large requests are coming from your address at once: send this one again")]
-    Crowded,
+    TooManyUploads,
 }
 
 impl Uploads {
@@ -49,35 +51,36 @@ impl Uploads {
         let max_bytes = (settings.max_body_mib.get() as usize).saturating_mul(1 << 20);
         Self {
             max_bytes,
-            patience: Duration::from_secs(settings.body_seconds.get().into()),
-            memory: FairPool::new(max_bytes.saturating_mul(LARGEST_AT_ONCE)),
-            turns: ConcurrencyLimiter::default(),
+            timeout: Duration::from_secs(settings.body_seconds.get().into()),
+            memory: FairPool::new(max_bytes.saturating_mul(MAX_LARGEST_BODIES)),
+            limiter: ConcurrencyLimiter::default(),
         }
     }
 
-    /// Returns when the body is whole and it is the request's turn.
+    /// Returns when the whole body has arrived and the request may be served.
     pub(super) async fn read(
         &self,
         mut body: Incoming,
         from: Source,
     ) -> Result<(Bytes, UploadPermit), UploadError> {
-        let read = timeout(self.patience, self.collect(&mut body, from)).await;
-        let (bytes, place) = match read.map_err(|_| UploadError::TooSlow(self.patience))? {
+        let read = timeout(self.timeout, self.collect(&mut body, from)).await;
+        let (bytes, share) = match read.map_err(|_| UploadError::TooSlow(self.timeout))? {
             Ok(read) => read,
             Err(refusal) => {
-                // A client that is cut off while sending never reads why, so hear out a little more.
+                // A client that is cut off while sending never reads the refusal, so read a little
+                // more of its body first.
                 let mut rest = Limited::new(body, self.max_bytes.saturating_mul(4));
                 let drain = async { while let Some(Ok(_)) = rest.frame().await {} };
                 drop(timeout(Duration::from_secs(1), drain).await);
                 return Err(refusal);
             }
         };
-        let Some(place) = place else {
+        let Some(share) = share else {
             return Ok((bytes.into(), UploadPermit(None)));
         };
-        place.set_busy(true);
-        let turn = unless_lost(Some(&place), self.turns.take(from)).await?;
-        Ok((bytes.into(), UploadPermit(Some((place, turn)))))
+        share.set_busy(true);
+        let permit = unless_evicted(Some(&share), self.limiter.take(from)).await?;
+        Ok((bytes.into(), UploadPermit(Some((share, permit)))))
     }
 
     async fn collect(
@@ -85,20 +88,20 @@ impl Uploads {
         body: &mut Incoming,
         from: Source,
     ) -> Result<(Vec<u8>, Option<Share<Source>>), UploadError> {
-        let (mut bytes, mut place) = (Vec::new(), None);
+        let (mut bytes, mut share) = (Vec::new(), None);
         loop {
             let announced = body.size_hint().lower().saturating_add(bytes.len() as u64);
             if announced > self.max_bytes as u64 {
                 return Err(UploadError::TooLarge(self.max_bytes));
             }
-            if bytes.len() > SMALL {
-                place = place.or_else(|| self.memory.admit(from));
-                if !place.as_ref().is_some_and(|it| it.resize(bytes.len())) {
-                    return Err(UploadError::Crowded);
+            if bytes.len() > SMALL_BODY_BYTES {
+                share = share.or_else(|| self.memory.admit(from));
+                if !share.as_ref().is_some_and(|it| it.resize(bytes.len())) {
+                    return Err(UploadError::TooManyUploads);
                 }
             }
-            let Some(frame) = unless_lost(place.as_ref(), body.frame()).await? else {
-                return Ok((bytes, place));
+            let Some(frame) = unless_evicted(share.as_ref(), body.frame()).await? else {
+                return Ok((bytes, share));
             };
             bytes.extend_from_slice(&frame?.into_data().unwrap_or_default());
         }
@@ -106,15 +109,15 @@ impl Uploads {
 }
 
 impl UploadPermit {
-    pub(super) async fn during<T>(self, call: impl Future<Output = T>) -> T {
+    pub(super) async fn hold_during<T>(self, call: impl Future<Output = T>) -> T {
         let mut call = pin!(call);
-        let Some((_memory, turn)) = self.0 else {
+        let Some((_memory, permit)) = self.0 else {
             return call.await;
         };
-        if let Ok(reply) = timeout(LONGEST_TURN, &mut call).await {
+        if let Ok(reply) = timeout(MAX_PERMIT_TIME, &mut call).await {
             return reply;
         }
-        drop(turn);
+        drop(permit);
         call.await
     }
 }
@@ -125,21 +128,21 @@ impl IntoResponse for UploadError {
             Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::TooSlow(_) => StatusCode::REQUEST_TIMEOUT,
             Self::Broken(_) => StatusCode::BAD_REQUEST,
-            Self::Crowded => StatusCode::TOO_MANY_REQUESTS,
+            Self::TooManyUploads => StatusCode::TOO_MANY_REQUESTS,
         };
         (status, [(header::CONNECTION, "close")], format!("{self}\n")).into_response()
     }
 }
 
-async fn unless_lost<T>(
-    place: Option<&Share<Source>>,
+async fn unless_evicted<T>(
+    share: Option<&Share<Source>>,
     wait: impl Future<Output = T>,
 ) -> Result<T, UploadError> {
-    let Some(place) = place else {
+    let Some(share) = share else {
         return Ok(wait.await);
     };
     tokio::select! {
         done = wait => Ok(done),
-        () = place.lost() => Err(UploadError::Crowded),
+        () = share.lost() => Err(UploadError::TooManyUploads),
     }
 }

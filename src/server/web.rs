@@ -13,16 +13,18 @@ use tessera_support::config::{self, DataFolder};
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 
-use super::{ServerError, bind, crypto_provider};
+use super::error::ServerError;
+use super::tcp;
+use super::tls::crypto_provider;
 
-pub(super) struct Web {
+pub(super) struct WebListener {
     pub(super) listener: TcpListener,
     /// `None` is plain HTTP, which the settings allow on loopback only.
     pub(super) tls: Option<TlsAcceptor>,
 }
 
-impl Web {
-    pub(super) fn open(
+impl WebListener {
+    pub(super) fn bind(
         data: &DataFolder,
         settings: &config::Web,
     ) -> Result<Option<Self>, ServerError> {
@@ -31,7 +33,7 @@ impl Web {
         };
         let tls = tls(data, settings)?;
         let listener =
-            bind(address).map_err(|source| ServerError::WebListen { address, source })?;
+            tcp::bind(address).map_err(|source| ServerError::WebListen { address, source })?;
         let scheme = if tls.is_some() { "https" } else { "http" };
         tracing::info!("browsers and JSON clients are also served at {scheme}://{address}");
         Ok(Some(Self { listener, tls }))

@@ -16,6 +16,8 @@ mod facts;
 mod login_guard;
 mod onegate;
 mod planner;
+mod recovery;
+mod supervisor;
 mod volumes;
 mod worker;
 
@@ -38,6 +40,7 @@ use tracing::{info, warn};
 use self::calls::Turns;
 pub use self::controller::Controller;
 pub use self::login_guard::LoginGuard;
+pub use self::supervisor::{Supervisor, TaskFailure};
 pub use self::volumes::{VolumeExports, VolumeReconciler};
 use self::worker::{Event, Worker};
 

@@ -1,9 +1,9 @@
-//! Lets a request's target hold `"`, `<` and `>` as they are.
+//! Percent-encodes `"`, `<` and `>` in a request's target before hyper parses it.
 //!
 //! Triton's documents and clients write `?name=["a","b"]` and `(quota>=1024)` unescaped, which hyper
-//! refuses before any route sees them. So they are percent-encoded on the way in. To touch nothing
-//! but request lines this follows the connection's framing, and at any framing but a plain
-//! `Content-Length` it stands aside for good.
+//! refuses before any route sees them. To change nothing but request lines, this module follows the
+//! connection's framing. Once it meets any framing other than a plain `Content-Length`, it passes
+//! the rest of the connection through unchanged.
 
 use std::io;
 use std::pin::Pin;
@@ -12,35 +12,37 @@ use std::task::{Context, Poll, ready};
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-/// Enough of a header to tell whether it bears on framing.
+/// How many bytes of a header line are kept, which is enough to tell whether it affects framing.
 const HEADER_KEPT: usize = 64;
 
-pub(super) fn lenient(stream: impl AsyncRead + AsyncWrite) -> impl AsyncRead + AsyncWrite + Unpin {
+pub(super) fn escape_request_targets(
+    stream: impl AsyncRead + AsyncWrite,
+) -> impl AsyncRead + AsyncWrite + Unpin {
     let (stream, writer) = tokio::io::split(stream);
-    let reader = Reader {
+    let reader = EscapingReader {
         stream,
-        place: Place::Between,
+        state: State::BetweenRequests,
         pending: Bytes::new(),
     };
     tokio::io::join(reader, writer)
 }
 
-struct Reader<S> {
+struct EscapingReader<S> {
     stream: S,
-    place: Place,
+    state: State,
     /// Escaped bytes that did not fit in the caller's buffer.
     pending: Bytes,
 }
 
-enum Place {
-    Between,
+enum State {
+    BetweenRequests,
     RequestLine,
     Headers { line: Vec<u8>, body: u64 },
     Body { left: u64 },
-    Aside,
+    PassThrough,
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Reader<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for EscapingReader<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -49,7 +51,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Reader<S> {
         if self.pending.is_empty() {
             let before = buf.filled().len();
             ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
-            if let Some(escaped) = self.place.escape(&buf.filled()[before..]) {
+            if let Some(escaped) = self.state.escape(&buf.filled()[before..]) {
                 self.pending = escaped.into();
                 buf.set_filled(before);
             }
@@ -61,7 +63,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Reader<S> {
     }
 }
 
-impl Place {
+impl State {
     /// Moves past `bytes`, and returns them escaped if any of them needs it.
     fn escape(&mut self, bytes: &[u8]) -> Option<Vec<u8>> {
         let (mut escaped, mut copied, mut at) = (Vec::new(), 0, 0);
@@ -76,17 +78,17 @@ impl Place {
         (copied > 0).then(|| [&escaped, &bytes[copied..]].concat())
     }
 
-    /// Takes `byte`, or in a body up to `available` bytes, and says how many.
+    /// Consumes `byte`, or in a body up to `available` bytes, and returns how many it consumed.
     fn advance(&mut self, byte: u8, available: usize) -> usize {
         match (&mut *self, byte) {
-            (Self::Aside, _) => return available,
+            (Self::PassThrough, _) => return available,
             (Self::Body { left }, _) => {
                 let taken = (*left).min(available as u64);
                 *self = Self::before_body(*left - taken);
                 return taken as usize;
             }
-            (Self::Between, b'\r' | b'\n') => {}
-            (Self::Between, _) => *self = Self::RequestLine,
+            (Self::BetweenRequests, b'\r' | b'\n') => {}
+            (Self::BetweenRequests, _) => *self = Self::RequestLine,
             (Self::RequestLine, b'\n') => *self = Self::before_header(0),
             (Self::Headers { line, body }, b'\n') => *self = Self::after_header(line, *body),
             (Self::Headers { line, .. }, _) if line.len() < HEADER_KEPT => {
@@ -106,9 +108,9 @@ impl Place {
                 .filter(|_| line.len() < HEADER_KEPT);
             length
                 .and_then(|length| length.trim().parse().ok())
-                .map_or(Self::Aside, Self::before_header)
+                .map_or(Self::PassThrough, Self::before_header)
         } else if line.starts_with(b"transfer-encoding:") || line.starts_with(b"upgrade:") {
-            Self::Aside
+            Self::PassThrough
         } else {
             Self::before_header(body)
         }
@@ -123,7 +125,7 @@ impl Place {
 
     fn before_body(left: u64) -> Self {
         if left == 0 {
-            Self::Between
+            Self::BetweenRequests
         } else {
             Self::Body { left }
         }
@@ -147,9 +149,9 @@ mod tests {
         };
         let sent = stream("/?a=\"<>\"");
         for size in 1..=sent.len() {
-            let mut place = Place::Between;
+            let mut state = State::BetweenRequests;
             let pieces = sent.as_bytes().chunks(size);
-            let read = pieces.flat_map(|piece| place.escape(piece).unwrap_or(piece.to_vec()));
+            let read = pieces.flat_map(|piece| state.escape(piece).unwrap_or(piece.to_vec()));
             assert_eq!(
                 String::from_utf8(read.collect()).unwrap(),
                 stream("/?a=%22%3C%3E%22")

@@ -1,10 +1,10 @@
-//! Telling an idle connection from a slow one.
+//! Tells an idle connection from a slow one, so that each can have its own timeout.
 //!
 //! hyper has one timer for both. But a script that sleeps between calls should find its
 //! connection open minutes later, while a request whose headers trickle in gets only seconds.
 //!
-//! A request only notes the time, and the timer looks now and then. So no request pays for setting
-//! a timer or waking a task.
+//! A request only records the time, and one timer checks it periodically. So no request pays for
+//! setting a timer or waking a task.
 
 use std::io;
 use std::pin::Pin;
@@ -18,79 +18,79 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::sleep;
 
 #[derive(Clone)]
-pub(super) struct Pace {
+pub(super) struct Activity {
     /// The phase, and when it began.
     phase: Arc<Mutex<(Phase, Instant)>>,
-    place: Arc<Share<Source>>,
+    slot: Arc<Share<Source>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
     /// Waiting for the rest of a request's headers.
-    Heading,
+    ReadingHeaders,
     Busy,
     /// Between requests, or sending a reply.
     Idle,
 }
 
 /// Marks the connection busy for as long as it lives.
-pub(super) struct Busy(Pace);
+pub(super) struct BusyGuard(Activity);
 
-/// A stream that tells its [`Pace`] when bytes move.
-pub(super) struct Observed<S> {
+/// A stream that tells its [`Activity`] when bytes move.
+pub(super) struct ObservedStream<S> {
     stream: S,
-    pace: Pace,
+    activity: Activity,
 }
 
-impl Pace {
-    pub(super) fn new(place: Share<Source>) -> Self {
+impl Activity {
+    pub(super) fn new(slot: Share<Source>) -> Self {
         Self {
-            phase: Arc::new(Mutex::new((Phase::Heading, Instant::now()))),
-            place: Arc::new(place),
+            phase: Arc::new(Mutex::new((Phase::ReadingHeaders, Instant::now()))),
+            slot: Arc::new(slot),
         }
     }
 
-    pub(super) fn observe<S>(&self, stream: S) -> Observed<S> {
-        Observed {
+    pub(super) fn observe<S>(&self, stream: S) -> ObservedStream<S> {
+        ObservedStream {
             stream,
-            pace: self.clone(),
+            activity: self.clone(),
         }
     }
 
-    pub(super) fn busy(&self) -> Busy {
+    pub(super) fn busy(&self) -> BusyGuard {
         self.enter(Phase::Busy);
-        self.place.set_busy(false);
-        Busy(self.clone())
+        self.slot.set_busy(false);
+        BusyGuard(self.clone())
     }
 
-    /// The request is whole. Until then it is the client that keeps the server waiting, and that
-    /// gives it no hold on its place.
-    pub(super) fn serving(&self) {
-        self.place.set_busy(true);
+    /// Protects the connection from eviction now that the whole request has arrived. Until then the
+    /// server is waiting for the client, which earns the client no protection.
+    pub(super) fn request_received(&self) {
+        self.slot.set_busy(true);
     }
 
     pub(super) fn is_busy(&self) -> bool {
         self.phase.lock().0 == Phase::Busy
     }
 
-    /// Returns when the connection's place has gone to another.
-    pub(super) async fn displaced(&self) {
-        self.place.lost().await;
+    /// Returns when the connection's slot has been given to another connection.
+    pub(super) async fn evicted(&self) {
+        self.slot.lost().await;
     }
 
-    /// Returns when the connection has had its time.
-    pub(super) async fn stalled(&self, header: Duration, idle: Duration) {
+    /// Returns when the connection has spent too long in its current phase.
+    pub(super) async fn timed_out(&self, header: Duration, idle: Duration) {
         loop {
             let (phase, since) = *self.phase.lock();
             let allowed = match phase {
-                Phase::Heading => header,
+                Phase::ReadingHeaders => header,
                 Phase::Busy => Duration::MAX,
                 Phase::Idle => idle,
             };
             let Some(left) = allowed.checked_sub(since.elapsed()) else {
                 return;
             };
-            // No phase that begins meanwhile can run out sooner than this.
+            // No phase that begins meanwhile can time out sooner than this.
             sleep(left.min(header).min(idle)).await;
         }
     }
@@ -107,14 +107,14 @@ impl Pace {
     }
 }
 
-impl Drop for Busy {
+impl Drop for BusyGuard {
     fn drop(&mut self) {
         self.0.enter(Phase::Idle);
-        self.0.place.set_busy(false);
+        self.0.slot.set_busy(false);
     }
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Observed<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for ObservedStream<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -123,13 +123,13 @@ impl<S: AsyncRead + Unpin> AsyncRead for Observed<S> {
         let before = buf.filled().len();
         let poll = Pin::new(&mut self.stream).poll_read(cx, buf);
         if buf.filled().len() > before {
-            self.pace.leave_idle_for(Phase::Heading);
+            self.activity.leave_idle_for(Phase::ReadingHeaders);
         }
         poll
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Observed<S> {
+impl<S: AsyncWrite + Unpin> AsyncWrite for ObservedStream<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -137,8 +137,8 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Observed<S> {
     ) -> Poll<io::Result<usize>> {
         let poll = Pin::new(&mut self.stream).poll_write(cx, bytes);
         if poll.is_ready() {
-            // Progress on a long reply starts the idle time afresh.
-            self.pace.leave_idle_for(Phase::Idle);
+            // Progress on a long reply restarts the idle timeout.
+            self.activity.leave_idle_for(Phase::Idle);
         }
         poll
     }

@@ -1,6 +1,7 @@
 //! Accepting connections, and the limits that apply before any route sees a request.
 
 use std::convert::Infallible;
+use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr};
 use std::pin::pin;
 use std::sync::Arc;
@@ -25,112 +26,119 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::{debug, warn};
 
-use super::lenient::lenient;
-use super::pace::{Busy, Pace};
-use super::plain::misdirected;
+use super::activity::{Activity, BusyGuard};
+use super::escape::escape_request_targets;
+use super::host_check::misdirected;
 use super::upload::Uploads;
 
 const MAX_HEADER_BYTES: usize = 64 * 1024;
 const MAX_CONTROL_CONNECTIONS: usize = 1024;
-/// What the control socket's clients count as. No client on the network has this address.
+/// The address under which the control socket's clients are counted. No client on the network has this address.
 const OPERATOR: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 
-/// What all connections share.
+/// The APIs, limits and open connections that all HTTP listeners share.
 #[derive(Clone)]
-pub(super) struct Listeners {
+pub(super) struct HttpServer {
     apis: Apis,
-    /// On a listener without TLS, the name that requests must have for this server.
+    /// On a listener without TLS, the host name that requests may use for this server.
     hostname: Option<String>,
-    limits: Limits,
-    places: FairPool<Source>,
-    cores: Arc<FairScheduler>,
+    timeouts: Timeouts,
+    slots: FairPool<Source>,
+    scheduler: Arc<FairScheduler>,
     uploads: Arc<Uploads>,
-    pub(super) stopping: CancellationToken,
-    pub(super) connections: TaskTracker,
+    stopping: CancellationToken,
+    connections: TaskTracker,
 }
 
 #[derive(Clone)]
-struct Limits {
+struct Timeouts {
     header: Duration,
     body: Duration,
     idle: Duration,
 }
 
-impl Listeners {
-    pub(super) fn new(
-        apis: Apis,
-        settings: &config::Server,
-        stopping: CancellationToken,
-    ) -> Arc<Self> {
+impl HttpServer {
+    pub(super) fn new(apis: Apis, settings: &config::Server) -> Arc<Self> {
         let seconds = |count: std::num::NonZeroU32| Duration::from_secs(count.get().into());
         Arc::new(Self {
             apis,
             hostname: None,
-            limits: Limits {
+            timeouts: Timeouts {
                 header: seconds(settings.header_seconds),
                 body: seconds(settings.body_seconds),
                 idle: seconds(settings.idle_seconds),
             },
-            places: FairPool::of_connections(settings.max_connections.get() as usize),
-            cores: Arc::default(),
+            slots: FairPool::of_connections(settings.max_connections.get() as usize),
+            scheduler: Arc::default(),
             uploads: Arc::new(Uploads::new(settings)),
-            stopping,
+            stopping: CancellationToken::new(),
             connections: TaskTracker::new(),
         })
     }
 
-    /// Shares these limits and connections, for a listener without TLS.
-    pub(super) fn known_as(&self, hostname: String) -> Arc<Self> {
+    /// A handle for a listener without TLS. It shares these limits and connections, and also checks
+    /// each request's `Host` header.
+    pub(super) fn with_host_check(&self, hostname: String) -> Arc<Self> {
         Arc::new(Self {
             hostname: Some(hostname),
             ..self.clone()
         })
     }
 
+    /// Closes every listener and idle connection. Calls under way continue.
+    pub(super) fn stop_accepting(&self) {
+        self.stopping.cancel();
+    }
+
+    /// Waits until every connection has closed.
+    pub(super) async fn drain(&self) {
+        self.connections.close();
+        self.connections.wait().await;
+    }
+
+    /// Accepts connections until the server stops or the listener fails.
     pub(super) async fn serve_tcp(
         self: Arc<Self>,
         listener: TcpListener,
         tls: Option<watch::Receiver<TlsAcceptor>>,
-    ) {
+    ) -> io::Result<()> {
         while let Some(accepted) = self.stopping.run_until_cancelled(listener.accept()).await {
-            let Some((stream, address)) = accepted_or_pause(accepted).await else {
+            let Some((stream, address)) = check_accept(accepted).await? else {
                 continue;
             };
-            let Some(place) = self.places.admit(address.ip().into()) else {
+            let Some(slot) = self.slots.admit(address.ip().into()) else {
                 debug!(%address, "turned a connection away, as all are busy");
                 continue;
             };
             let this = Arc::clone(&self);
             let tls = tls.as_ref().map(|newest| newest.borrow().clone());
             self.connections.spawn(async move {
-                let serving = pin!(this.serve_stream(stream, tls, place));
-                this.cores.share(address.ip().into(), serving).await
+                let serving = pin!(this.serve_stream(stream, tls, slot));
+                this.scheduler.share(address.ip().into(), serving).await
             });
         }
+        Ok(())
     }
 
-    /// Whoever can open the socket can read the site's keys beside it, and so is its operator.
-    pub(super) async fn serve_control(self: Arc<Self>, listener: UnixListener) {
-        let places = FairPool::of_connections(MAX_CONTROL_CONNECTIONS);
+    /// Treats every client as the operator, because anyone who can open the socket can also read the
+    /// site's keys beside it.
+    pub(super) async fn serve_control(self: Arc<Self>, listener: UnixListener) -> io::Result<()> {
+        let slots = FairPool::of_connections(MAX_CONTROL_CONNECTIONS);
         while let Some(accepted) = self.stopping.run_until_cancelled(listener.accept()).await {
-            let Some((stream, _)) = accepted_or_pause(accepted).await else {
+            let Some((stream, _)) = check_accept(accepted).await? else {
                 continue;
             };
-            let Some(place) = places.admit(OPERATOR.into()) else {
+            let Some(slot) = slots.admit(OPERATOR.into()) else {
                 continue;
             };
             let this = Arc::clone(&self);
             self.connections
-                .spawn(async move { this.serve_http(stream, Origin::Operator, place).await });
+                .spawn(async move { this.serve_http(stream, Origin::Operator, slot).await });
         }
+        Ok(())
     }
 
-    async fn serve_stream(
-        &self,
-        stream: TcpStream,
-        tls: Option<TlsAcceptor>,
-        place: Share<Source>,
-    ) {
+    async fn serve_stream(&self, stream: TcpStream, tls: Option<TlsAcceptor>, slot: Share<Source>) {
         let Ok(address) = stream.set_nodelay(true).and_then(|()| stream.peer_addr()) else {
             return;
         };
@@ -140,12 +148,12 @@ impl Listeners {
                 address,
                 certificates,
             };
-            return self.serve_http(stream, origin, place).await;
+            return self.serve_http(stream, origin, slot).await;
         };
         let handshake = tokio::select! {
             handshake = tls.accept(stream) => handshake,
-            () = sleep(self.limits.header) => return,
-            () = place.lost() => return,
+            () = sleep(self.timeouts.header) => return,
+            () = slot.lost() => return,
             () = self.stopping.cancelled() => return,
         };
         match handshake {
@@ -156,7 +164,7 @@ impl Listeners {
                     address,
                     certificates,
                 };
-                self.serve_http(stream, origin, place).await;
+                self.serve_http(stream, origin, slot).await;
             }
             Err(error) => debug!(%address, %error, "a TLS handshake failed"),
         }
@@ -166,30 +174,34 @@ impl Listeners {
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         origin: Origin,
-        place: Share<Source>,
+        slot: Share<Source>,
     ) {
-        let pace = Pace::new(place);
+        let activity = Activity::new(slot);
         let service = hyper::service::service_fn(|request| async {
-            let busy = pace.busy();
-            let response = self.answer(request, origin.clone(), &pace).await;
+            let busy = activity.busy();
+            let response = self.handle(request, origin.clone(), &activity).await;
             Ok::<_, Infallible>(response.map(|body| busy_while_streaming(body, busy)))
         });
         let connection = http1::Builder::new()
             .max_buf_size(MAX_HEADER_BYTES)
             .header_read_timeout(None)
             .title_case_headers(true)
-            .serve_connection(TokioIo::new(lenient(pace.observe(stream))), service)
+            .serve_connection(
+                TokioIo::new(escape_request_targets(activity.observe(stream))),
+                service,
+            )
             .with_upgrades();
         tokio::pin!(connection);
         let may_finish = tokio::select! {
             _ = &mut connection => return,
-            () = pace.stalled(self.limits.header, self.limits.idle) => false,
-            () = pace.displaced() => false,
-            () = self.stopping.cancelled() => pace.is_busy(),
+            () = activity.timed_out(self.timeouts.header, self.timeouts.idle) => false,
+            () = activity.evicted() => false,
+            () = self.stopping.cancelled() => activity.is_busy(),
         };
-        // Lets a call under way finish, and ends TLS in a way that clients know to reconnect after.
+        // A graceful shutdown lets a call under way finish, and closes TLS cleanly so that clients
+        // know to reconnect.
         let grace = if may_finish {
-            self.limits.body
+            self.timeouts.body
         } else {
             Duration::from_millis(100)
         };
@@ -197,14 +209,19 @@ impl Listeners {
         drop(timeout(grace, connection).await);
     }
 
-    async fn answer(&self, request: Request<Incoming>, origin: Origin, pace: &Pace) -> Response {
+    async fn handle(
+        &self,
+        request: Request<Incoming>,
+        origin: Origin,
+        activity: &Activity,
+    ) -> Response {
         let (mut head, body) = request.into_parts();
         let from = match &origin {
             Origin::Network { address, .. } => address.ip(),
             Origin::Operator => OPERATOR,
         };
         head.extensions.insert(origin);
-        let (body, share) = match self.uploads.read(body, from.into()).await {
+        let (body, permit) = match self.uploads.read(body, from.into()).await {
             Ok(read) => read,
             Err(refusal) => return api::turn_away(&head, refusal.into_response()).await,
         };
@@ -212,13 +229,15 @@ impl Listeners {
         if let Some(refusal) = hostname.and_then(|own| misdirected(&head.headers, own)) {
             return api::turn_away(&head, refusal).await;
         }
-        pace.serving();
-        share.during(self.apis.answer(head, body.into())).await
+        activity.request_received();
+        permit
+            .hold_during(self.apis.answer(head, body.into()))
+            .await
     }
 }
 
-/// A reply of unknown length may be silent for hours without being idle.
-fn busy_while_streaming(body: Body, busy: Busy) -> Body {
+/// Keeps the connection busy during a reply of unknown length, which may send nothing for hours.
+fn busy_while_streaming(body: Body, busy: BusyGuard) -> Body {
     if body.size_hint().exact().is_some() {
         return body;
     }
@@ -228,11 +247,16 @@ fn busy_while_streaming(body: Body, busy: Busy) -> Body {
     }))
 }
 
-/// Accepting fails while descriptors are short, and trying again at once would only spin.
-async fn accepted_or_pause<T>(accepted: std::io::Result<T>) -> Option<T> {
-    if let Err(error) = &accepted {
-        warn!(%error, "cannot accept a connection");
-        sleep(Duration::from_millis(100)).await;
+/// Returns `None` after a temporary error, and fails if the socket has stopped listening.
+async fn check_accept<T>(accepted: io::Result<T>) -> io::Result<Option<T>> {
+    match accepted {
+        Ok(connection) => Ok(Some(connection)),
+        Err(error) if error.kind() == ErrorKind::InvalidInput => Err(error),
+        // The process is probably out of descriptors, so an immediate retry would only spin.
+        Err(error) => {
+            warn!(%error, "cannot accept a connection");
+            sleep(Duration::from_millis(100)).await;
+            Ok(None)
+        }
     }
-    accepted.ok()
 }
