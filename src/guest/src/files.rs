@@ -1,7 +1,7 @@
 //! The files that are the same in every node.
 //!
-//! Init adds them to an image that lacks them. The built-in image has them already, which spares
-//! each of its nodes half of the writes of a first boot.
+//! The agent adds them to an image that lacks them. The built-in image has them already, which
+//! halves the writes of a first boot.
 
 pub const PROFILE_PATH: &str = "/etc/profile.d/tessera.sh";
 pub const PROFILE: &str = r#"# Tessera's sudo comes first, and every user has the administrator's tools.

@@ -1,6 +1,6 @@
-//! What the server and a node's init say to each other. Both ends compile this file.
+//! The messages between the server and a node's agent. Both ends compile this file.
 //!
-//! A connection opens with one frame holding [`VERSION`] and a [`Request`], which gets one
+//! A connection opens with one frame that holds [`VERSION`] and a [`Request`], which gets one
 //! [`Reply`]. What follows depends on the request.
 //!
 //! Nodes outlive upgrades of the server. A new variant needs no new version, as an older init
@@ -21,13 +21,16 @@ pub const MAX_CHUNK: usize = 32 << 10;
 pub const MAX_OUTCOMES: usize = 128;
 pub const MAX_TAIL: usize = 2048;
 
-/// Where the init of a container listens, and where `guest trunk` connects to.
-pub const DOOR: &str = "/run/tessera.door";
+/// Where the agent listens unless it is passed a socket. The multiplexer connects to it.
+pub const AGENT_SOCKET: &str = "/run/tessera.door";
 
-/// Where a container on the built-in image is shown its machine's `/usr`.
+// SHIM
+pub use self::AGENT_SOCKET as DOOR;
+
+/// Where a container on the built-in image sees its host's `/usr`.
 pub const HOST_USR: &str = "/.tessera/host";
 
-/// The most bytes of one connection that either end of a trunk may have unacknowledged.
+/// The most bytes of one connection that either end of a multiplexer may have unacknowledged.
 pub const WINDOW: usize = 512 << 10;
 
 /// A default route that the user has made stays ahead of the way out.
@@ -55,9 +58,9 @@ message! {
         /// `hosts` is lines for `/etc/hosts`, and `resolvers` for `/etc/resolv.conf`.
         0 => Configure { hostname: String, hosts: String, resolvers: String, logins: Vec<String>, environment: Vec<(String, String)> },
         1 => Freeze { frozen: bool },
-        /// Init keeps this connection, in place of any that it had, and sends a [`Call`] on it for
-        /// each caller. It sends the next only when the server has written a byte.
-        2 => Attend,
+        /// The agent keeps this connection in place of any earlier one, and sends each [`Callback`]
+        /// on it. It sends the next only after the server has acknowledged with one byte.
+        2 => Subscribe,
         3 => StartServices { login: String, steps: Vec<Step> },
         /// Answered with `Services`, as is `StartServices`.
         4 => Services,
@@ -65,17 +68,18 @@ message! {
         5 => Session { session: Session },
         /// The TCP connection's bytes follow, unframed.
         6 => Dial { host: String, port: u16 },
-        /// Answered with `Listening`, then an `Incoming` for each caller, until the server hangs up.
+        /// Answered with `Listening`, then an `Incoming` for each client, until the server
+        /// hangs up.
         7 => Listen { login: String, endpoint: Endpoint },
-        /// Takes the caller that a listener last announced. Its bytes follow, unframed.
-        8 => Claim { listener: u32 },
-        /// Takes the caller that init last announced. Its bytes follow, unframed.
-        9 => Answer,
+        /// Accepts the connection that a listener last reported. Its bytes follow, unframed.
+        8 => AcceptForwarded { listener: u32 },
+        /// Accepts the callback that the agent last reported. Its bytes follow, unframed.
+        9 => AcceptCallback,
         /// Sends SIGTERM to every process, and hangs up when they have ended or the time is up.
         10 => Terminate { seconds: u32 },
         /// Changes what differs from the last such request, for a driver that cannot from outside.
         11 => Wire { network: Network },
-        /// Lets every account write to those of these mounts that are as an engine makes them.
+        /// Makes these mount points world-writable, if they still have the mode that LXD gave them.
         12 => OpenFolders { paths: Vec<String> },
     }
 }
@@ -85,25 +89,26 @@ message! {
         0 => Refused { reason: String },
         1 => Done,
         2 => Services { running: bool, outcomes: Vec<Outcome> },
-        /// A TCP listener has a `port`, and an agent's has a `path`.
+        /// A TCP listener has a `port`, and an SSH agent's listener has a `path`.
         3 => Listening { listener: u32, port: u16, path: String },
         4 => Incoming { address: String, port: u16 },
     }
 }
 
 message! {
-    /// Something in a node, or next to it, that wants the server.
-    pub enum Call {
+    /// A connection in a node that the server must handle.
+    pub enum Callback {
         /// A connection to port 22.
         0 => Ssh { address: String, port: u16 },
-        /// A program that will send one [`Question`], and read one [`Answer`].
-        1 => Question,
+        /// A program that will send one [`Query`], and read one [`QueryReply`].
+        1 => Query,
     }
 }
 
 message! {
-    /// Any program in a node may ask. The server knows the node by the connection, not by its word.
-    pub enum Question {
+    /// Any program in a node may send one. The server identifies the node by the connection.
+    pub enum Query {
+        /// A key of `geni-get`.
         0 => Fact { key: String },
         /// A service has failed, or the last has ended.
         1 => ServicesChanged,
@@ -113,7 +118,7 @@ message! {
 }
 
 message! {
-    pub enum Answer {
+    pub enum QueryReply {
         0 => Refused { reason: String },
         1 => Text { text: String },
     }
@@ -127,7 +132,7 @@ message! {
 }
 
 message! {
-    /// How far one start-up service has come.
+    /// The progress of one start-up service.
     pub struct Outcome {
         /// As in `install URL` or `execute COMMAND`.
         pub service: String,
@@ -175,7 +180,7 @@ message! {
 message! {
     pub enum Endpoint {
         0 => Tcp { address: String, port: u16 },
-        /// A Unix socket that only the login can reach.
+        /// A Unix socket for SSH agent forwarding, which only the login can reach.
         1 => Agent,
     }
 }
@@ -227,18 +232,18 @@ message! {
 }
 
 message! {
-    /// What crosses a trunk: one stream of bytes each way that carries many connections to init.
-    pub enum Carried {
-        /// The node's first frame.
-        0 => Greeting { boot: u64 },
+    /// A frame of the multiplexer, which carries many connections to the agent over one stream.
+    pub enum MuxFrame {
+        /// The node's first frame. `boot` differs for each boot of the node.
+        0 => Hello { boot: u64 },
         /// Only the server opens connections, and it uses no number twice.
         1 => Open { connection: u64 },
         2 => Data { connection: u64, bytes: Blob },
-        /// So many bytes have been passed on, and make room in the [`WINDOW`].
-        3 => Passed { connection: u64, count: u32 },
-        /// The sender's end will write no more.
+        /// The sender has delivered `count` bytes, which frees that much of the [`WINDOW`].
+        3 => WindowUpdate { connection: u64, count: u32 },
+        /// A half-close: the sender will write no more.
         4 => Eof { connection: u64 },
-        /// The sender's end is gone.
+        /// The sender has closed the connection.
         5 => Close { connection: u64 },
     }
 }

@@ -1,7 +1,8 @@
 //! The encoding beneath the guest protocol, compiled into both of its ends.
 //!
-//! It is SSH's own: big-endian numbers, and strings and lists led by a 32-bit length. So the SFTP
-//! server reads its packets with the same code. Decoding allocates only for bytes that are there.
+//! It is SSH's encoding: big-endian numbers, and strings and lists with a 32-bit length prefix. So
+//! the SFTP server reads its packets with the same code. Decoding allocates only for bytes that
+//! have arrived, never for a claimed length.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -17,7 +18,7 @@ pub trait Wire: Sized {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Blob(pub Vec<u8>);
 
-/// A message, led by its length.
+/// Encodes a message with a length prefix.
 pub fn frame(message: &impl Wire) -> Vec<u8> {
     let mut out = vec![0; 4];
     message.put(&mut out);

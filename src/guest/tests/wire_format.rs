@@ -25,7 +25,7 @@ fn blob(text: &str) -> Blob {
 #[test]
 fn constants() {
     assert_eq!(VERSION, 1);
-    assert_eq!(DOOR, "/run/tessera.door");
+    assert_eq!(AGENT_SOCKET, "/run/tessera.door");
     assert_eq!((MAX_CHUNK, WINDOW), (32_768, 524_288));
 }
 
@@ -41,7 +41,7 @@ fn requests() {
     };
     pin(configure, b"\0\0\0\0\x01n\0\0\0\x01h\0\0\0\x01r\0\0\0\x01\0\0\0\x01l\0\0\0\x01\0\0\0\x01k\0\0\0\x01v");
     pin(Request::Freeze { frozen: true }, b"\x01\x01");
-    pin(Request::Attend, b"\x02");
+    pin(Request::Subscribe, b"\x02");
     pin(Request::StartServices { login: text("l"), steps: vec![] }, b"\x03\0\0\0\x01l\0\0\0\0");
     pin(Request::Services, b"\x04");
     let session = Session {
@@ -53,8 +53,8 @@ fn requests() {
     pin(Request::Session { session }, b"\x05\0\0\0\x01l\x02\0\0\0\0\x01\0\0\0\x01k\0\0\0\x01v");
     pin(Request::Dial { host: text("h"), port: 80 }, b"\x06\0\0\0\x01h\0\x50");
     pin(Request::Listen { login: text("l"), endpoint: Endpoint::Agent }, b"\x07\0\0\0\x01l\x01");
-    pin(Request::Claim { listener: 5 }, b"\x08\0\0\0\x05");
-    pin(Request::Answer, b"\x09");
+    pin(Request::AcceptForwarded { listener: 5 }, b"\x08\0\0\0\x05");
+    pin(Request::AcceptCallback, b"\x09");
     pin(Request::Terminate { seconds: 5 }, b"\x0a\0\0\0\x05");
     pin(Request::OpenFolders { paths: vec![text("/")] }, b"\x0c\0\0\0\x01\0\0\0\x01/");
 }
@@ -101,13 +101,13 @@ fn replies() {
 #[test]
 #[rustfmt::skip]
 fn callbacks() {
-    pin(Call::Ssh { address: text("a"), port: 80 }, b"\0\0\0\0\x01a\0\x50");
-    pin(Call::Question, b"\x01");
-    pin(Question::Fact { key: text("k") }, b"\0\0\0\0\x01k");
-    pin(Question::ServicesChanged, b"\x01");
-    pin(Question::Gate { words: vec![text("w")] }, b"\x02\0\0\0\x01\0\0\0\x01w");
-    pin(Answer::Refused { reason: text("r") }, b"\0\0\0\0\x01r");
-    pin(Answer::Text { text: text("t") }, b"\x01\0\0\0\x01t");
+    pin(Callback::Ssh { address: text("a"), port: 80 }, b"\0\0\0\0\x01a\0\x50");
+    pin(Callback::Query, b"\x01");
+    pin(Query::Fact { key: text("k") }, b"\0\0\0\0\x01k");
+    pin(Query::ServicesChanged, b"\x01");
+    pin(Query::Gate { words: vec![text("w")] }, b"\x02\0\0\0\x01\0\0\0\x01w");
+    pin(QueryReply::Refused { reason: text("r") }, b"\0\0\0\0\x01r");
+    pin(QueryReply::Text { text: text("t") }, b"\x01\0\0\0\x01t");
 }
 
 #[test]
@@ -127,10 +127,10 @@ fn session_frames() {
 #[rustfmt::skip]
 fn multiplexer_frames() {
     let connection = 7;
-    pin(Carried::Greeting { boot: 9 }, b"\0\0\0\0\0\0\0\0\x09");
-    pin(Carried::Open { connection }, b"\x01\0\0\0\0\0\0\0\x07");
-    pin(Carried::Data { connection, bytes: blob("d") }, b"\x02\0\0\0\0\0\0\0\x07\0\0\0\x01d");
-    pin(Carried::Passed { connection, count: 5 }, b"\x03\0\0\0\0\0\0\0\x07\0\0\0\x05");
-    pin(Carried::Eof { connection }, b"\x04\0\0\0\0\0\0\0\x07");
-    pin(Carried::Close { connection }, b"\x05\0\0\0\0\0\0\0\x07");
+    pin(MuxFrame::Hello { boot: 9 }, b"\0\0\0\0\0\0\0\0\x09");
+    pin(MuxFrame::Open { connection }, b"\x01\0\0\0\0\0\0\0\x07");
+    pin(MuxFrame::Data { connection, bytes: blob("d") }, b"\x02\0\0\0\0\0\0\0\x07\0\0\0\x01d");
+    pin(MuxFrame::WindowUpdate { connection, count: 5 }, b"\x03\0\0\0\0\0\0\0\x07\0\0\0\x05");
+    pin(MuxFrame::Eof { connection }, b"\x04\0\0\0\0\0\0\0\x07");
+    pin(MuxFrame::Close { connection }, b"\x05\0\0\0\0\0\0\0\x07");
 }

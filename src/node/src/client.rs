@@ -1,7 +1,7 @@
-//! The server's end of the guest protocol. Each call takes a new connection to a node's init.
+//! The client for a node's agent. Each request takes a new connection to the agent.
 //!
-//! A node's root can replace its init, so nothing from it is trusted: every frame has a greatest
-//! length, every reply a deadline, and its text is cleaned before it reaches a log or a status.
+//! A node's root can replace its agent, so nothing from it is trusted. Every frame has a maximum
+//! length, every reply has a deadline, and text is sanitized before it reaches a log or a status.
 
 use std::fmt::Write;
 use std::io;
@@ -10,12 +10,14 @@ use std::time::Duration;
 
 use ipnet::Ipv4Net;
 use tessera_guest::protocol::{
-    self, Answer, MAX_OUTCOMES, MAX_REQUEST, MAX_TAIL, Reply, Request, Step, VERSION,
+    self, MAX_OUTCOMES, MAX_REQUEST, MAX_TAIL, QueryReply, Reply, Request, Step, VERSION,
 };
 pub use tessera_guest::protocol::{
-    Blob, Call, Endpoint, Input, MAX_CHUNK, Outcome, Output, Program, Question, Session, Terminal,
+    Blob, Callback, Endpoint, Input, MAX_CHUNK, Outcome, Output, Program, Query, Session, Terminal,
     WindowSize,
 };
+// SHIM
+pub use tessera_guest::protocol::{Callback as Call, Query as Question};
 use tessera_guest::wire::{Wire, frame};
 use tessera_model::account::Login;
 use tessera_model::egress::RESOLVERS;
@@ -25,10 +27,12 @@ use tessera_model::volume::Mount;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::time::timeout;
 
+// SHIM
+pub use self::subscribe as attend;
 use crate::{Duplex, NodeStream};
 
-const REPLY_TIME: Duration = Duration::from_secs(30);
-const MAX_QUESTION: usize = 64 << 10;
+const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_QUERY: usize = 64 << 10;
 const MAX_REPLY: usize = MAX_OUTCOMES * (2 * MAX_TAIL + 16) + 16;
 
 #[derive(Debug, thiserror::Error)]
@@ -36,9 +40,9 @@ pub enum GuestError {
     #[error("lost the connection to the node's init: {0}")]
     Io(#[from] io::Error),
     #[error("the node's init did not answer within {} s", .0.as_secs())]
-    Silent(Duration),
+    Timeout(Duration),
     #[error("the node's init broke the protocol: restart the node")]
-    Garbled,
+    Protocol,
     #[error("{0} bytes are too many to send to a node, which takes {MAX_REQUEST}")]
     TooLarge(usize),
     #[error("{0}")]
@@ -53,7 +57,7 @@ impl From<GuestError> for io::Error {
 
 /// Makes the plan's accounts, host name and hosts entries. Success means that logins work.
 ///
-/// Call it after each boot and whenever those change.
+/// Callback it after each boot and whenever those change.
 pub async fn configure(stream: impl Duplex, plan: &NodePlan) -> Result<(), GuestError> {
     let mut hosts = String::new();
     for entry in &plan.hosts {
@@ -72,7 +76,7 @@ pub async fn configure(stream: impl Duplex, plan: &NodePlan) -> Result<(), Guest
         logins: plan.logins.iter().map(Login::to_string).collect(),
         environment: plan.environment.clone().into_iter().collect(),
     };
-    order(stream, request).await.map(drop)
+    perform(stream, request).await.map(drop)
 }
 
 /// Raises and addresses a container's interfaces, and sets its routes.
@@ -93,49 +97,49 @@ pub async fn wire(stream: impl Duplex, plan: &NodePlan, ports: &[Port]) -> Resul
         routes: plan.routes.iter().map(route).collect(),
         forwarding: plan.forwarding,
     };
-    order(stream, Request::Wire { network }).await.map(drop)
+    perform(stream, Request::Wire { network }).await.map(drop)
 }
 
 /// Lets every account write to a container's new volumes.
 pub async fn open_folders(stream: impl Duplex, mounts: &[Mount]) -> Result<(), GuestError> {
     let paths = mounts.iter().map(|mount| mount.path.clone()).collect();
-    order(stream, Request::OpenFolders { paths })
+    perform(stream, Request::OpenFolders { paths })
         .await
         .map(drop)
 }
 
-/// Asks every process but init to end, and waits for that, for `grace` at most.
+/// Sends SIGTERM to the node's processes, and waits up to `grace` for them to end.
 pub async fn terminate(stream: impl Duplex, grace: Duration) -> Result<(), GuestError> {
     let seconds = grace.as_secs_f32().ceil() as u32;
-    let mut stream = order(stream, Request::Terminate { seconds }).await?;
+    let mut stream = perform(stream, Request::Terminate { seconds }).await?;
     let hung_up = timeout(grace, stream.read(&mut [0])).await;
-    Ok(hung_up.map_err(|_| GuestError::Silent(grace))?.map(drop)?)
+    Ok(hung_up.map_err(|_| GuestError::Timeout(grace))?.map(drop)?)
 }
 
-/// Stops or continues every process but init.
+/// Stops or continues the node's processes.
 pub async fn freeze(stream: impl Duplex, frozen: bool) -> Result<(), GuestError> {
-    order(stream, Request::Freeze { frozen }).await.map(drop)
+    perform(stream, Request::Freeze { frozen }).await.map(drop)
 }
 
-/// Offers to take the node's calls, in place of whoever did.
-pub async fn attend<S: Duplex>(stream: S) -> Result<Line<S>, GuestError> {
-    order(stream, Request::Attend).await.map(Line)
+/// Subscribes to the node's callbacks, in place of any earlier subscriber.
+pub async fn subscribe<S: Duplex>(stream: S) -> Result<Subscription<S>, GuestError> {
+    perform(stream, Request::Subscribe).await.map(Subscription)
 }
 
-/// Reads the question of a [`Call::Question`], and sends what `answer` makes of it.
+/// Reads the query of a [`Callback::Query`], and replies with the result of `answer`.
 pub async fn answer<A: Future<Output = Result<String, String>>>(
-    mut caller: impl Duplex,
-    answer: impl FnOnce(Question) -> A,
+    mut client: impl Duplex,
+    answer: impl FnOnce(Query) -> A,
 ) -> Result<(), GuestError> {
     let exchange = async {
-        let answer = match answer(receive(&mut caller, MAX_QUESTION).await?).await {
-            Ok(text) => Answer::Text { text },
-            Err(reason) => Answer::Refused { reason },
+        let answer = match answer(receive(&mut client, MAX_QUERY).await?).await {
+            Ok(text) => QueryReply::Text { text },
+            Err(reason) => QueryReply::Refused { reason },
         };
-        Ok(write(&mut caller, &frame(&answer)).await?)
+        Ok(write(&mut client, &frame(&answer)).await?)
     };
-    let exchanged = timeout(REPLY_TIME, exchange).await;
-    exchanged.unwrap_or(Err(GuestError::Silent(REPLY_TIME)))
+    let exchanged = timeout(REPLY_TIMEOUT, exchange).await;
+    exchanged.unwrap_or(Err(GuestError::Timeout(REPLY_TIMEOUT)))
 }
 
 /// Starts the plan's services, unless this boot already has, and returns without waiting for them.
@@ -152,12 +156,12 @@ pub async fn start_services(
         login: login.to_string(),
         steps: plan.services.iter().cloned().map(step).collect(),
     };
-    Services::of(ask(&mut stream, request).await?)
+    Services::from_reply(call(&mut stream, request).await?)
 }
 
-/// How far this boot's services have come.
+/// The progress of this boot's start-up services.
 pub async fn services(mut stream: impl Duplex) -> Result<Services, GuestError> {
-    Services::of(ask(&mut stream, Request::Services).await?)
+    Services::from_reply(call(&mut stream, Request::Services).await?)
 }
 
 /// Starts a program. Dropping both halves hangs up on it.
@@ -165,7 +169,7 @@ pub async fn session<S: Duplex>(
     stream: S,
     session: Session,
 ) -> Result<(SessionInput<S>, SessionOutput<S>), GuestError> {
-    let stream = order(stream, Request::Session { session }).await?;
+    let stream = perform(stream, Request::Session { session }).await?;
     let (output, input) = tokio::io::split(stream);
     Ok((SessionInput(input), SessionOutput(output)))
 }
@@ -173,7 +177,7 @@ pub async fn session<S: Duplex>(
 /// Connects to a TCP port from inside the node. The stream then carries that connection.
 pub async fn dial<S: Duplex>(stream: S, host: &str, port: u16) -> Result<S, GuestError> {
     let host = host.to_owned();
-    order(stream, Request::Dial { host, port }).await
+    perform(stream, Request::Dial { host, port }).await
 }
 
 /// Listens inside the node, with the login's rights, until the result is dropped.
@@ -183,18 +187,18 @@ pub async fn listen<S: Duplex>(
     endpoint: Endpoint,
 ) -> Result<Listener<S>, GuestError> {
     let login = login.to_string();
-    match ask(&mut stream, Request::Listen { login, endpoint }).await? {
+    match call(&mut stream, Request::Listen { login, endpoint }).await? {
         Reply::Listening {
             listener,
             port,
             path,
         } => Ok(Listener {
             port,
-            path: clean(&path),
+            path: sanitize(&path),
             id: listener,
             stream,
         }),
-        _ => Err(GuestError::Garbled),
+        _ => Err(GuestError::Protocol),
     }
 }
 
@@ -214,42 +218,47 @@ pub struct Services {
 }
 
 impl Services {
-    /// The command by which a login reads them, with long logs.
+    /// The command that prints the same report inside a node, with longer logs.
     pub const COMMAND: &str = "/.tessera/bin/guest service-logs";
 
     /// Reads what [`Self::COMMAND`] prints.
     pub async fn read(mut printed: impl AsyncRead + Unpin) -> Result<Self, GuestError> {
-        Self::of(receive(&mut printed, 2 * MAX_REQUEST).await?)
+        Self::from_reply(receive(&mut printed, 2 * MAX_REQUEST).await?)
     }
 
-    fn of(reply: Reply) -> Result<Self, GuestError> {
+    fn from_reply(reply: Reply) -> Result<Self, GuestError> {
         let Reply::Services { running, outcomes } = reply else {
-            return Err(GuestError::Garbled);
+            return Err(GuestError::Protocol);
         };
-        let cleaned = outcomes.iter().take(MAX_OUTCOMES).map(|outcome| Outcome {
-            service: clean(&outcome.service),
+        let sanitized = outcomes.iter().take(MAX_OUTCOMES).map(|outcome| Outcome {
+            service: sanitize(&outcome.service),
             status: outcome.status,
-            log_tail: Vec::from_iter(outcome.log_tail.lines().map(clean)).join("\n"),
+            log_tail: Vec::from_iter(outcome.log_tail.lines().map(sanitize)).join("\n"),
         });
-        let outcomes = cleaned.collect();
+        let outcomes = sanitized.collect();
         Ok(Self { running, outcomes })
     }
 }
 
-/// The connection on which a node's init announces callers.
-pub struct Line<S = NodeStream>(S);
+/// The connection on which a node's agent reports callbacks.
+pub struct Subscription<S = NodeStream>(S);
 
-impl<S: Duplex> Line<S> {
-    /// Waits for a caller. [`Self::take`] must follow.
-    pub async fn next(&mut self) -> Result<Call, GuestError> {
+impl<S: Duplex> Subscription<S> {
+    /// Waits for a callback. [`Self::accept`] must follow.
+    pub async fn next(&mut self) -> Result<Callback, GuestError> {
         receive(&mut self.0, MAX_TAIL).await
     }
 
-    /// Joins a new connection to init with the caller that was last announced.
-    pub async fn take(&mut self, stream: S) -> Result<S, GuestError> {
-        let caller = order(stream, Request::Answer).await?;
+    /// Joins a new connection to the agent with the callback that was last reported.
+    pub async fn accept(&mut self, stream: S) -> Result<S, GuestError> {
+        let client = perform(stream, Request::AcceptCallback).await?;
         write(&mut self.0, &[0]).await?;
-        Ok(caller)
+        Ok(client)
+    }
+
+    // SHIM
+    pub async fn take(&mut self, stream: S) -> Result<S, GuestError> {
+        self.accept(stream).await
     }
 }
 
@@ -265,7 +274,7 @@ impl<S: Duplex> SessionInput<S> {
 pub struct SessionOutput<S = NodeStream>(ReadHalf<S>);
 
 impl<S: Duplex> SessionOutput<S> {
-    /// Not safe to cancel.
+    /// This method is not cancel safe.
     pub async fn next(&mut self) -> Result<Output, GuestError> {
         receive(&mut self.0, MAX_CHUNK + 16).await
     }
@@ -281,28 +290,28 @@ pub struct Listener<S = NodeStream> {
 }
 
 impl<S: Duplex> Listener<S> {
-    /// Waits for a caller and gives its address and port. [`Self::claim`] must follow.
+    /// Waits for a client and returns its address and port. [`Self::accept`] must follow.
     pub async fn next(&mut self) -> Result<(String, u16), GuestError> {
         match receive(&mut self.stream, MAX_TAIL).await? {
-            Reply::Incoming { address, port } => Ok((clean(&address), port)),
-            _ => Err(GuestError::Garbled),
+            Reply::Incoming { address, port } => Ok((sanitize(&address), port)),
+            _ => Err(GuestError::Protocol),
         }
     }
 
-    /// Joins a new connection to init with the caller that was last announced.
-    pub async fn claim(&self, stream: S) -> Result<S, GuestError> {
-        order(stream, Request::Claim { listener: self.id }).await
+    /// Joins a new connection to the agent with the client that was last reported.
+    pub async fn accept(&self, stream: S) -> Result<S, GuestError> {
+        perform(stream, Request::AcceptForwarded { listener: self.id }).await
     }
 }
 
-async fn order<S: Duplex>(mut stream: S, request: Request) -> Result<S, GuestError> {
-    match ask(&mut stream, request).await? {
+async fn perform<S: Duplex>(mut stream: S, request: Request) -> Result<S, GuestError> {
+    match call(&mut stream, request).await? {
         Reply::Done => Ok(stream),
-        _ => Err(GuestError::Garbled),
+        _ => Err(GuestError::Protocol),
     }
 }
 
-async fn ask(stream: &mut impl Duplex, request: Request) -> Result<Reply, GuestError> {
+async fn call(stream: &mut impl Duplex, request: Request) -> Result<Reply, GuestError> {
     let bytes = frame(&(VERSION, request));
     if bytes.len() > MAX_REQUEST {
         return Err(GuestError::TooLarge(bytes.len()));
@@ -311,9 +320,9 @@ async fn ask(stream: &mut impl Duplex, request: Request) -> Result<Reply, GuestE
         write(stream, &bytes).await?;
         receive(stream, MAX_REPLY).await
     };
-    match timeout(REPLY_TIME, exchange).await {
-        Err(_) => Err(GuestError::Silent(REPLY_TIME)),
-        Ok(Ok(Reply::Refused { reason })) => Err(GuestError::Refused(clean(&reason))),
+    match timeout(REPLY_TIMEOUT, exchange).await {
+        Err(_) => Err(GuestError::Timeout(REPLY_TIMEOUT)),
+        Ok(Ok(Reply::Refused { reason })) => Err(GuestError::Refused(sanitize(&reason))),
         Ok(reply) => reply,
     }
 }
@@ -330,15 +339,15 @@ pub(super) async fn receive<T: Wire>(
 ) -> Result<T, GuestError> {
     let length = stream.read_u32().await? as usize;
     if length > limit {
-        return Err(GuestError::Garbled);
+        return Err(GuestError::Protocol);
     }
     let mut body = vec![0; length];
     stream.read_exact(&mut body).await?;
-    T::take(&mut body.as_slice()).ok_or(GuestError::Garbled)
+    T::take(&mut body.as_slice()).ok_or(GuestError::Protocol)
 }
 
-/// One line of bounded length, with nothing that a terminal would obey.
-fn clean(text: &str) -> String {
+/// Makes text one line of bounded length, without control characters.
+fn sanitize(text: &str) -> String {
     let visible = |c: char| if c.is_control() { ' ' } else { c };
     text.chars().take(MAX_TAIL).map(visible).collect()
 }
@@ -410,13 +419,13 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_reply_that_is_too_long_unknown_or_out_of_place_is_garbled() {
+    async fn a_reply_that_is_too_long_unknown_or_out_of_place_is_a_protocol_error() {
         let misplaced = frame(&Reply::Services {
             running: false,
             outcomes: vec![],
         });
         for bytes in [&[0xff; 4][..], &[0, 0, 0, 1, 99], &misplaced] {
-            assert!(matches!(answered_with(bytes).await, GuestError::Garbled));
+            assert!(matches!(answered_with(bytes).await, GuestError::Protocol));
         }
     }
 

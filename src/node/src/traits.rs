@@ -17,7 +17,7 @@ use crate::NodeStream;
 /// Opens connections to running nodes.
 #[async_trait]
 pub trait NodeConnector: Send + Sync {
-    /// A new connection to the node's init, which speaks the guest protocol.
+    /// Opens a new connection to the node's agent.
     async fn connect(&self, node: NodeRef) -> io::Result<NodeStream>;
 }
 
@@ -35,14 +35,15 @@ pub trait PacketCapture: Send + Sync {
 
 /// Opens volumes' folders.
 pub trait VolumeOpener: Send + Sync {
-    /// Blocks.
+    /// This call blocks.
     fn open_volume(&self, volume: Uuid) -> io::Result<VolumeFolder>;
 }
 
 /// A volume's top folder. All that is in it is as untrusted as a node.
 pub struct VolumeFolder {
     pub folder: OwnedFd,
-    /// What a node's user and group ids, from 0 up, are on this machine. `None` if it has but one.
+    /// The host ids that a node's user and group ids map to, from 0 up. `None` if a node has only
+    /// one id.
     pub ids: Option<Range<u32>>,
 }
 

@@ -85,7 +85,7 @@ async fn next_caller(
     node: NodeRef,
 ) -> io::Result<Caller> {
     let (address, port) = listener.next().await?;
-    let stream = listener.claim(connector.connect(node).await?).await?;
+    let stream = listener.accept(connector.connect(node).await?).await?;
     Ok(Caller {
         stream,
         address,

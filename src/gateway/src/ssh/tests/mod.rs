@@ -1,5 +1,6 @@
 //! Stock OpenSSH clients against the gateway and a real init.
 
+mod agent;
 mod node;
 mod rig;
 

@@ -18,8 +18,7 @@ use tessera_model::account::Account;
 use tessera_model::ids::{NodeRef, SliceId, SliverId};
 use tessera_model::plan::{HostEntry, NodePlan, Run, Size};
 use tessera_model::time::{Clock, SystemClock};
-use tessera_node::{self as guest, client};
-use tessera_node::{NodeConnector, NodeStream};
+use tessera_node::{self as guest, NodeConnector, NodeStream, client};
 use tokio::net::UnixStream;
 
 use super::super::{Directory, Gateway, HostKey, LoginPolicy, new_user_key};
@@ -45,8 +44,40 @@ for name in null zero urandom tty; do touch dev/$name; mount --bind /dev/$name d
 mount -t devpts -o newinstance,ptmxmode=666 pts dev/pts; ln -s pts/ptmx dev/ptmx
 mount -t proc proc proc; ip link set lo up
 echo 'PATH=/usr/bin:/bin' > etc/profile
+mount --bind ../run run
 pivot_root . old; umount -l /old; cd /
-exec env -i /.tessera/bin/guest init"#;
+"#;
+
+/// What runs as PID 1 in the node.
+#[derive(Clone, Copy)]
+pub enum Init {
+    /// `guest init`, which contains the agent.
+    Guest,
+    /// A shell that runs one process of its own, and restarts `guest agent` whenever it ends.
+    Other,
+}
+
+impl Init {
+    fn script(self) -> &'static str {
+        match self {
+            Self::Guest => "exec env -i /.tessera/bin/guest init",
+            Self::Other => {
+                "exec 3<&-; sleep 600 & echo $! >/run/bystander.pid
+                for attempt in 1 2 3; do
+                    env -i /.tessera/bin/guest agent & echo $! >/run/agent.pid; wait $! || :
+                done"
+            }
+        }
+    }
+
+    /// The agent's socket, in the test's folder.
+    fn socket(self) -> &'static str {
+        match self {
+            Self::Guest => "init",
+            Self::Other => "run/tessera.door",
+        }
+    }
+}
 
 /// A node has many user ids under a server with root, and one otherwise.
 #[derive(Clone, Copy, PartialEq)]
@@ -98,8 +129,12 @@ impl Rig {
         }
     }
 
-    /// Alice and Bob each have an account and a key, in a file of their name.
     pub async fn new(ids: Ids) -> Self {
+        Self::with_init(ids, Init::Guest).await
+    }
+
+    /// Alice and Bob each have an account, and a key in a file of their name.
+    pub async fn with_init(ids: Ids, init: Init) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let at = |name: &str| folder.path().join(name);
         let accounts = Vec::from(["alice", "bob"].map(|name| {
@@ -121,7 +156,7 @@ impl Rig {
         };
         let site = Arc::new(Site {
             door: Mutex::new(door),
-            socket: at("init"),
+            socket: at(init.socket()),
         });
         let host_key = HostKey::load_or_create(&at("host_key")).unwrap();
         fs::write(at("known_hosts"), format!("* {}\n", host_key.public())).unwrap();
@@ -132,7 +167,7 @@ impl Rig {
                 site.clone(),
                 site.clone(),
             ),
-            init: boot(&folder, ids),
+            init: boot(&folder, ids, init),
             port: free_port(),
             ids,
             site,
@@ -146,8 +181,15 @@ impl Rig {
         rig
     }
 
+    /// Connects to the agent, waiting for it to listen.
     pub async fn init(&self) -> NodeStream {
-        self.site.connect(NODE).await.unwrap()
+        for _ in 0..3000 {
+            if let Ok(stream) = self.site.connect(NODE).await {
+                return stream;
+            }
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        panic!("the agent is not listening");
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -186,9 +228,9 @@ pub fn free_port() -> u16 {
     listener.local_addr().unwrap().port()
 }
 
-fn boot(folder: &TempDir, ids: Ids) -> Child {
+fn boot(folder: &TempDir, ids: Ids, init: Init) -> Child {
     let at = |name: &str| folder.path().join(name);
-    for name in ["bin", "root"] {
+    for name in ["bin", "root", "run"] {
         fs::create_dir(at(name)).unwrap();
     }
     fs::write(at("bin/guest"), guest::BINARY).unwrap();
@@ -200,7 +242,8 @@ fn boot(folder: &TempDir, ids: Ids) -> Child {
     let listener = OwnedFd::from(UnixListener::bind(at("init")).unwrap());
     let mut unshare = Command::new("unshare");
     unshare
-        .args(["--user", "sh", "-c", ENTER, "sh", BOOT])
+        .args(["--user", "sh", "-c", ENTER, "sh"])
+        .arg([BOOT, init.script()].concat())
         .current_dir(folder.path());
     unshare
         .stdin(Stdio::piped())

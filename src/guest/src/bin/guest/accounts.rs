@@ -1,7 +1,7 @@
 //! Users, read straight from `/etc/passwd` and `/etc/group`, and running programs as one.
 //!
 //! A node of a server without root has a single user id. There an account's processes get a user
-//! namespace of their own, in which that id goes by the account's number.
+//! namespace of their own, in which that id is mapped to the account's id.
 
 use std::ffi::OsStr;
 use std::os::fd::AsFd;
@@ -66,7 +66,7 @@ pub fn default_shell() -> &'static str {
     }
 }
 
-/// A file's text; nothing if it cannot be read.
+/// Returns a file's text, or an empty string if it cannot be read.
 pub fn read(path: impl AsRef<Path>) -> String {
     String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned()
 }
@@ -90,7 +90,7 @@ impl User {
         })
     }
 
-    /// The user's shell, unless it is missing or only turns people away: an image's system
+    /// The user's shell, unless it is missing or only refuses logins: an image's system
     /// account may have the name of someone on the slice.
     pub fn shell(&self) -> &str {
         let shell = Path::new(&self.shell);
@@ -122,7 +122,7 @@ impl User {
         fchown(file, Some(self.uid), None)
     }
 
-    /// A command that runs as this user, with a login's environment, wherever the caller is.
+    /// A command that runs as this user, with a login's environment, in the current folder.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         let shared = read(ENVIRONMENT);
@@ -137,7 +137,7 @@ impl User {
         let user = self.clone();
         sys::before_exec(&mut command, move || {
             sys::reset_signals()?;
-            user.assume()
+            user.switch_to()
         });
         command
     }
@@ -151,7 +151,7 @@ impl User {
         }
     }
 
-    fn assume(&self) -> io::Result<()> {
+    fn switch_to(&self) -> io::Result<()> {
         if !has_one_id() {
             let joined = groups().into_iter().filter(|group| group.has(&self.name));
             let gids = Vec::from_iter(joined.map(|group| group.gid).chain([self.gid]));

@@ -1,17 +1,27 @@
-//! Frames over blocking streams, and a queue for bytes bound for streams that must not block.
+//! Frames over blocking streams, and partial reads and writes for non-blocking ones.
 
 use std::io::{self, ErrorKind, Read, Write};
 
-use tessera_guest::protocol::{MAX_CHUNK, MAX_REQUEST};
+use tessera_guest::protocol::{MAX_CHUNK, MAX_REQUEST, Reply};
 use tessera_guest::wire::{Wire, frame};
 
 pub fn send(mut stream: impl Write, message: &impl Wire) -> io::Result<()> {
     stream.write_all(&frame(message))
 }
 
+/// Sends the reply to a request from the server.
+pub fn reply(server: impl Write, reply: Reply) -> io::Result<()> {
+    send(server, &reply)
+}
+
 pub fn receive<T: Wire>(stream: impl Read) -> io::Result<T> {
     let body = read_frame(stream, MAX_REQUEST)?;
-    T::take(&mut body.as_slice()).ok_or_else(|| ErrorKind::InvalidData.into())
+    T::take(&mut body.as_slice()).ok_or_else(version_mismatch)
+}
+
+pub fn version_mismatch() -> io::Error {
+    let message = "another version of Tessera booted this node: restart the node";
+    io::Error::new(ErrorKind::InvalidData, message)
 }
 
 pub fn read_frame(mut stream: impl Read, limit: usize) -> io::Result<Vec<u8>> {
@@ -28,7 +38,7 @@ pub fn read_frame(mut stream: impl Read, limit: usize) -> io::Result<Vec<u8>> {
     Ok(body)
 }
 
-/// Reads what is there, which may be nothing. `None` is the end, however it came.
+/// Reads the available bytes, which may be none. Returns `None` at the end of the stream or on error.
 pub fn read_some(mut stream: impl Read) -> Option<Vec<u8>> {
     let mut bytes = [0; MAX_CHUNK];
     match stream.read(&mut bytes) {

@@ -1,7 +1,7 @@
 //! Accounts, host names and the login `PATH`.
 //!
-//! This is done from inside, so a link that a user plants among the node's files leads nowhere
-//! else. Files are only appended to or changed between markers, so users' own edits last.
+//! This is done from inside the node, so a symbolic link that a user creates cannot lead out of
+//! it. Files are only appended to or changed between markers, so users' own edits are kept.
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
@@ -27,7 +27,7 @@ pub fn apply(hostname: &str, hosts: &str, resolvers: &str, logins: &[String]) ->
     set_resolvers(resolvers)?;
     add_accounts(logins)?;
     replace(format!("{STATE}/logins"), logins.join("\n").as_bytes())?;
-    keep_path()?;
+    install_profile()?;
     replace(SSH_CONFIG_PATH, SSH_CONFIG.as_bytes())?;
     let shell = fs::metadata(accounts::default_shell());
     shell.map(drop).cannot("find /bin/sh in the node's image")
@@ -43,7 +43,7 @@ pub fn is_neighbour(host: &str) -> bool {
     words.any(|word| word.eq_ignore_ascii_case(host))
 }
 
-/// Makes a file, or gives it new contents in one step unless it has them already.
+/// Makes a file, or replaces its contents atomically unless it has them already.
 fn replace(path: impl AsRef<Path>, contents: &[u8]) -> io::Result<()> {
     let path = path.as_ref();
     let write = || match fs::read(path) {
@@ -54,9 +54,9 @@ fn replace(path: impl AsRef<Path>, contents: &[u8]) -> io::Result<()> {
             fs::write(path, contents)
         }
         _ => {
-            let draft = path.with_added_extension("new~");
-            fs::write(&draft, contents)?;
-            fs::rename(&draft, path)
+            let temporary = path.with_added_extension("new~");
+            fs::write(&temporary, contents)?;
+            fs::rename(&temporary, path)
         }
     };
     write().cannot(format_args!("write {}", path.display()))
@@ -64,14 +64,14 @@ fn replace(path: impl AsRef<Path>, contents: &[u8]) -> io::Result<()> {
 
 fn append(path: &str, line: &str) -> io::Result<()> {
     let old = read(path);
-    let unended = !old.is_empty() && !old.ends_with('\n');
-    let text = format!("{}{line}\n", if unended { "\n" } else { "" });
+    let lacks_newline = !old.is_empty() && !old.ends_with('\n');
+    let text = format!("{}{line}\n", if lacks_newline { "\n" } else { "" });
     let file = File::options().append(true).create(true).open(path);
     file.and_then(|mut file| file.write_all(text.as_bytes()))
         .cannot(format_args!("write {path}"))
 }
 
-/// They go first, as an image may name the servers of the machine that it was built on.
+/// The resolvers go first in the file, because an image may name the servers of the machine that it was built on.
 fn set_resolvers(resolvers: &str) -> io::Result<()> {
     const PATH: &str = "/etc/resolv.conf";
     let old = read(PATH);
@@ -124,7 +124,7 @@ fn add_accounts(logins: &[String]) -> io::Result<()> {
     Ok(())
 }
 
-/// The line in `/etc/passwd` comes last, so an attempt that is cut short is made again.
+/// The line in `/etc/passwd` comes last, so an interrupted attempt is repeated.
 fn add_user(
     login: &str,
     wanted: u32,
@@ -166,7 +166,7 @@ fn make_home(user: &User) -> io::Result<()> {
     let home = Path::new(&user.home);
     let found = home.symlink_metadata();
     if home.starts_with("/home") && found.as_ref().is_ok_and(|it| it.is_dir() && it.uid() == 0) {
-        // It was made on the way to a mount point, or is itself a mount, which may be read-only.
+        // The home was created as the parent of a mount point, or is itself a mount, which may be read-only.
         user.own(home).ok();
     }
     if !home.is_absolute() || found.is_ok() {
@@ -183,8 +183,8 @@ fn make_home(user: &User) -> io::Result<()> {
     user.own(home)
 }
 
-/// Most images' `/etc/profile` sets `PATH` afresh.
-fn keep_path() -> io::Result<()> {
+/// Keeps Tessera's tools in `PATH`, which most images' `/etc/profile` resets.
+fn install_profile() -> io::Result<()> {
     replace(PROFILE_PATH, PROFILE.as_bytes())?;
     if !read("/etc/profile").contains("profile.d") {
         append("/etc/profile", &format!(". {PROFILE_PATH}"))?;

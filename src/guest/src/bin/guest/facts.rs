@@ -1,13 +1,13 @@
-//! Commands that print what the server knows. They ask each time, so they are never out of date.
+//! `geni-get` and `known-host`. They query the server each time, so they are never out of date.
 
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use tessera_guest::protocol::Question;
+use tessera_guest::protocol::Query;
 
 use crate::configure;
-use crate::switchboard::ask;
+use crate::query::ask;
 
 pub fn geni_get(arguments: &[OsString]) -> io::Result<ExitCode> {
     let words = arguments.iter().map(|word| word.to_string_lossy());
@@ -16,7 +16,7 @@ pub fn geni_get(arguments: &[OsString]) -> io::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// OpenSSH's `KnownHostsCommand`: it vouches for the slice's nodes, and for no other host.
+/// OpenSSH's `KnownHostsCommand`: prints the host key for the slice's nodes, and for no other host.
 pub fn known_host(arguments: &[OsString]) -> io::Result<ExitCode> {
     let host = arguments.first().and_then(|host| host.to_str());
     if let Some(host) = host.filter(|host| configure::is_neighbour(host)) {
@@ -26,5 +26,5 @@ pub fn known_host(arguments: &[OsString]) -> io::Result<ExitCode> {
 }
 
 fn fact(key: &str) -> io::Result<String> {
-    ask(&Question::Fact { key: key.into() })
+    ask(&Query::Fact { key: key.into() })
 }

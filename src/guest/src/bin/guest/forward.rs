@@ -1,31 +1,31 @@
 //! Connections out of and into the node, for port and agent forwarding.
 //!
-//! Each forwarded connection has a connection from the server to itself, so the kernel does the
-//! flow control. A listener announces a caller, the server connects again to claim it, and the
-//! listener's worker hands the socket to the new worker.
+//! Each forwarded connection has its own connection from the server, so the kernel does the flow
+//! control. A listener reports a client, the server connects again to accept it, and the
+//! listener's worker passes the socket to the new worker.
 
-use std::fs::{self, DirBuilder, File, Permissions};
+use std::fs::{self, DirBuilder, File};
 use std::io::{self, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::net::UnixStream;
 use std::time::Duration;
 use std::{process, thread};
 
 use tessera_guest::protocol::{Endpoint, Reply};
 
 use crate::accounts::{User, read};
-use crate::channel::{read_some, send};
+use crate::channel::{read_some, reply, send};
 use crate::sys::{self, READABLE, watch};
-use crate::{Context, STATE};
+use crate::{Context, STATE, socket};
 
-const CONNECT_TIME: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub fn dial(server: &UnixStream, host: &str, port: u16) -> io::Result<()> {
     let mut result = Err(io::Error::other("the node does not know that name"));
     for address in resolve(host) {
-        result = TcpStream::connect_timeout(&SocketAddr::new(address, port), CONNECT_TIME);
+        result = TcpStream::connect_timeout(&SocketAddr::new(address, port), CONNECT_TIMEOUT);
         if result.is_ok() {
             break;
         }
@@ -38,7 +38,7 @@ pub fn dial(server: &UnixStream, host: &str, port: u16) -> io::Result<()> {
 pub fn listen(server: &UnixStream, login: &str, endpoint: &Endpoint) -> io::Result<()> {
     let user = User::named(login)?;
     let folder = folder(process::id());
-    // A worker that was killed leaves its folder, and process numbers come round again.
+    // A worker that was killed leaves its folder, and process ids are reused.
     let _ = fs::remove_dir_all(&folder);
     DirBuilder::new().mode(0o711).create(&folder)?;
     let result = match endpoint {
@@ -49,7 +49,7 @@ pub fn listen(server: &UnixStream, login: &str, endpoint: &Endpoint) -> io::Resu
     result
 }
 
-pub fn claim(server: &UnixStream, listener: u32) -> io::Result<()> {
+pub fn accept(server: &UnixStream, listener: u32) -> io::Result<()> {
     let handover = UnixStream::connect(handover_path(listener))?;
     join(server, sys::receive_fd(&handover)?)
 }
@@ -66,55 +66,49 @@ fn listen_tcp(server: &UnixStream, user: &User, address: &str, port: u16) -> io:
     let socket = TcpListener::bind(SocketAddr::new(ip, port));
     let socket = socket.cannot(format_args!("listen on port {port}"))?;
     let port = socket.local_addr()?.port();
-    announce(server, &socket, (port, String::new()), || {
-        let (caller, from) = socket.accept()?;
-        caller.set_nodelay(true)?;
-        Ok((caller.into(), from.ip().to_string(), from.port()))
+    report_clients(server, &socket, (port, String::new()), || {
+        let (client, from) = socket.accept()?;
+        client.set_nodelay(true)?;
+        Ok((client.into(), from.ip().to_string(), from.port()))
     })
 }
 
 fn listen_agent(server: &UnixStream, user: &User, path: String) -> io::Result<()> {
-    let socket = bind_private(&path)?;
+    let socket = socket::listen(&path, 0o600)?;
     user.own(&path)?;
-    announce(server, &socket, (0, path), || {
+    report_clients(server, &socket, (0, path), || {
         Ok((socket.accept()?.0.into(), String::new(), 0))
     })
 }
 
-/// Announces callers one at a time until the server hangs up.
-fn announce(
+/// Reports clients one at a time until the server hangs up.
+fn report_clients(
     server: &UnixStream,
     socket: &impl AsFd,
     (port, path): (u16, String),
     accept: impl Fn() -> io::Result<(OwnedFd, String, u16)>,
 ) -> io::Result<()> {
     let listener = process::id();
-    let handover = bind_private(&handover_path(listener))?;
+    let handover = socket::listen(&handover_path(listener), 0o600)?;
     let listening = Reply::Listening {
         listener,
         port,
         path,
     };
-    send(server, &listening)?;
+    reply(server, listening)?;
     let wait_for = |socket| {
         sys::poll([watch(server, READABLE), Some((socket, READABLE))]).map(|[gone, _]| gone == 0)
     };
     while wait_for(socket.as_fd())? {
-        let Ok((caller, address, port)) = accept() else {
+        let Ok((client, address, port)) = accept() else {
             continue;
         };
         send(server, &Reply::Incoming { address, port })?;
         if wait_for(handover.as_fd())? {
-            let _ = sys::send_fd(&handover.accept()?.0, caller.as_fd());
+            let _ = sys::send_fd(&handover.accept()?.0, client.as_fd());
         }
     }
     Ok(())
-}
-
-fn bind_private(path: &str) -> io::Result<UnixListener> {
-    let socket = UnixListener::bind(path).cannot(format_args!("listen on {path}"))?;
-    fs::set_permissions(path, Permissions::from_mode(0o600))?;
-    Ok(socket)
 }
 
 fn folder(listener: u32) -> String {
@@ -129,7 +123,7 @@ fn handover_path(listener: u32) -> String {
 pub fn join(server: &UnixStream, peer: OwnedFd) -> io::Result<()> {
     let (to_server, from_peer) = (server.try_clone()?, File::from(peer.try_clone()?));
     thread::Builder::new().spawn(move || {
-        if send(&to_server, &Reply::Done).is_ok() {
+        if reply(&to_server, Reply::Done).is_ok() {
             copy(&from_peer, &to_server);
         }
         let _ = to_server.shutdown(Shutdown::Write);
@@ -147,7 +141,7 @@ fn copy(mut from: impl Read, mut to: impl Write) {
     while read_some(&mut from).is_some_and(|bytes| to.write_all(&bytes).is_ok()) {}
 }
 
-/// An address, a name in `/etc/hosts`, or failing those whatever the image's `getent` finds.
+/// Parses an address, or looks a name up in `/etc/hosts` and then with the image's `getent`.
 fn resolve(host: &str) -> Vec<IpAddr> {
     if let Ok(address) = host.parse() {
         return vec![address];

@@ -1,25 +1,27 @@
-//! The program inside every node: init, and the commands that must work in any image.
+//! The program inside every node: init, the agent, and the commands that must work in any image.
 //!
 //! It uses the standard library and `sys` alone, and is linked statically. So it never calls the C
 //! library's name services, which would load code from the image.
 
 mod accounts;
+mod agent;
 mod channel;
 mod configure;
 mod container;
 mod facts;
 mod forward;
 mod init;
+mod mux;
 mod network;
 mod onegate;
+mod query;
 mod services;
 mod session;
 mod sftp;
+mod socket;
 mod sudo;
-mod switchboard;
 mod sys;
 mod terminal;
-mod trunk;
 
 use std::ffi::OsString;
 use std::fmt::Display;
@@ -27,7 +29,7 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
-/// Where init keeps what lasts for one boot.
+/// The folder for state that lasts for one boot.
 const STATE: &str = "/run/tessera";
 
 fn main() -> ExitCode {
@@ -41,8 +43,9 @@ fn main() -> ExitCode {
     let arguments: Vec<OsString> = words.collect();
     let result = match name.as_str() {
         "init" => init::run(),
-        "container" => container::run(),
-        "trunk" => trunk::run(),
+        "container" => init::run_in_container(),
+        "agent" => agent::run(),
+        "trunk" => mux::run(),
         "sudo" => sudo::run(&arguments),
         "sftp-server" => sftp::run(),
         "onegate" => onegate::run(&arguments),
@@ -59,7 +62,7 @@ fn main() -> ExitCode {
     })
 }
 
-/// Says what was being attempted when an error arose.
+/// Adds the attempted action to an error.
 trait Context<T> {
     fn cannot(self, action: impl Display) -> io::Result<T>;
 }

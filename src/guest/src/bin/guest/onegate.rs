@@ -1,20 +1,18 @@
-//! `onegate`, by which a VM speaks for its service, and the rest of what a service asks of a node.
+//! The `onegate` command, with which a node reports to its OneFlow service.
 //!
-//! The server reads the arguments, so a node that outlives an upgrade has the new commands too.
+//! The server parses the arguments, so a node that outlives an upgrade has the new commands too.
 
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::process::{self, Command, ExitCode};
-use std::time::{Duration, Instant};
+use std::process::{Command, ExitCode};
+use std::time::Duration;
 use std::{env, fs, thread};
 
-use tessera_guest::protocol::Question;
+use tessera_guest::protocol::Query;
 
-use crate::accounts::{default_shell, read};
-use crate::switchboard::ask;
-use crate::{Context, STATE, sys};
-
-const LOOK_EVERY: Duration = Duration::from_millis(10);
+use crate::accounts::default_shell;
+use crate::query::ask;
+use crate::{Context, STATE};
 
 pub fn run(arguments: &[OsString]) -> io::Result<ExitCode> {
     let words = Vec::from_iter(
@@ -25,34 +23,11 @@ pub fn run(arguments: &[OsString]) -> io::Result<ExitCode> {
     if words == ["start"] {
         return start();
     }
-    let text = ask(&Question::Gate { words })?;
+    let text = ask(&Query::Gate { words })?;
     if !text.is_empty() {
         writeln!(io::stdout(), "{}", text.trim_end())?;
     }
     Ok(ExitCode::SUCCESS)
-}
-
-/// Asks every process but init to end, and waits until they have or `grace` is over.
-pub fn terminate(grace: Duration) {
-    // This fails only when there is no other process.
-    let _ = sys::kill(-1, sys::SIGTERM);
-    let asked = Instant::now();
-    let is_other = |entry: fs::DirEntry| {
-        let pid = entry
-            .file_name()
-            .to_str()
-            .and_then(|name| name.parse().ok());
-        pid.is_some_and(|pid: u32| pid != process::id() && has_parent(pid))
-    };
-    let has_others = || fs::read_dir("/proc").is_ok_and(|all| all.flatten().any(is_other));
-    while has_others() && asked.elapsed() < grace {
-        thread::sleep(LOOK_EVERY);
-    }
-}
-
-/// Init has none in the node, and nor has a trunk.
-fn has_parent(pid: u32) -> bool {
-    !read(format!("/proc/{pid}/status")).contains("\nPPid:\t0\n")
 }
 
 /// Runs `START_SCRIPT`, and if that succeeds and `REPORT_READY` is `YES`, reports that.
@@ -76,9 +51,9 @@ fn start() -> io::Result<ExitCode> {
         let words = ["vm", "update", "--data", "READY=YES"]
             .map(String::from)
             .into();
-        let question = Question::Gate { words };
-        // The service waits for this, so it must outlast a restart of the server.
-        while let Err(error) = ask(&question) {
+        let query = Query::Gate { words };
+        // The service waits for this, so it is retried across a restart of the server.
+        while let Err(error) = ask(&query) {
             writeln!(io::stderr(), "cannot report READY=YES yet: {error}")?;
             thread::sleep(Duration::from_secs(2));
         }

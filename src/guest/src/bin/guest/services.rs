@@ -1,7 +1,7 @@
 //! Start-up services: every archive is installed, then every command is run, once a boot.
 //!
-//! The worker that runs them holds a lock, by which others know that it is at work. Results are
-//! files, for users to read too: `N.service`, `N.log` and `N.status`.
+//! The worker that runs them holds a file lock, which shows other workers that it is running. The
+//! results are files that users can read too: `N.service`, `N.log` and `N.status`.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, SeekFrom, Write};
@@ -10,11 +10,11 @@ use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 
-use tessera_guest::protocol::{MAX_OUTCOMES, MAX_TAIL, Outcome, Question, Reply, Step};
+use tessera_guest::protocol::{MAX_OUTCOMES, MAX_TAIL, Outcome, Query, Reply, Step};
 
 use crate::accounts::{PATH, User, read};
-use crate::channel::send;
-use crate::{Context, STATE, switchboard, sys};
+use crate::channel::{reply, send};
+use crate::{Context, STATE, query, sys};
 
 const RESULTS: &str = "/var/tmp/tessera-services";
 
@@ -25,7 +25,7 @@ const MAX_LOG: usize = 256 << 10;
 const LOCAL: &str = "/local";
 
 pub fn start(server: &UnixStream, login: &str, mut steps: Vec<Step>) -> io::Result<()> {
-    if steps.is_empty() || started().exists() {
+    if steps.is_empty() || started_marker().exists() {
         return report(server);
     }
     let user = User::named(login)?;
@@ -33,24 +33,24 @@ pub fn start(server: &UnixStream, login: &str, mut steps: Vec<Step>) -> io::Resu
     lock.lock()?;
     steps.sort_by_key(|step| matches!(step, Step::Execute { .. }));
     prepare(&steps).cannot(format_args!("write to {RESULTS}"))?;
-    File::create_new(started())?;
-    // The services run whether or not the server stays to hear so.
+    File::create_new(started_marker())?;
+    // The services run whether or not the server waits for the reply.
     let _ = report(server);
     let _ = make_folder(&user, Path::new(LOCAL));
     for (number, step) in (1..).zip(&steps) {
         let status = run(&user, number, step).unwrap_or(1);
         let _ = fs::write(result(number, "status"), format!("{status}\n"));
         if status != 0 {
-            let _ = switchboard::tell(&Question::ServicesChanged);
+            let _ = query::notify(&Query::ServicesChanged);
         }
     }
     drop(lock);
-    let _ = switchboard::tell(&Question::ServicesChanged);
+    let _ = query::notify(&Query::ServicesChanged);
     Ok(())
 }
 
 pub fn report(server: &UnixStream) -> io::Result<()> {
-    send(server, &progress(MAX_TAIL))
+    reply(server, progress(MAX_TAIL))
 }
 
 /// For `tessera logs`, which reads the frame over SSH.
@@ -61,8 +61,8 @@ pub fn print_logs() -> io::Result<ExitCode> {
 
 fn progress(log_length: usize) -> Reply {
     let running = File::open(lock_path()).is_ok_and(|lock| lock.try_lock_shared().is_err());
-    let numbers =
-        (1..).take_while(|&n| started().exists() && Path::new(&result(n, "service")).exists());
+    let numbers = (1..)
+        .take_while(|&n| started_marker().exists() && Path::new(&result(n, "service")).exists());
     let mut outcomes = Vec::from_iter(numbers.map(|number| outcome(number, running, log_length)));
     if outcomes.len() > MAX_OUTCOMES {
         outcomes.sort_by_key(|outcome| outcome.status.unwrap_or(0) == 0);
@@ -75,7 +75,7 @@ fn lock_path() -> PathBuf {
     Path::new(STATE).join("services.lock")
 }
 
-fn started() -> PathBuf {
+fn started_marker() -> PathBuf {
     Path::new(STATE).join("services.started")
 }
 
@@ -95,7 +95,7 @@ fn prepare(steps: &[Step]) -> io::Result<()> {
     })
 }
 
-/// A service that is left with no status was cut short, which counts as a failure.
+/// A service that is left with no status was interrupted, which counts as a failure.
 fn outcome(number: usize, running: bool, log_length: usize) -> Outcome {
     let service = read(result(number, "service"));
     let service = service.trim_end();
@@ -134,10 +134,10 @@ fn run(user: &User, number: usize, step: &Step) -> io::Result<u8> {
                 .arg("-c")
                 .arg(command)
                 .current_dir(user.start_folder());
-            logged(&mut shell, &log).and_then(|status| {
-                let said = tail(&path, MAX_TAIL as u64).unwrap_or_default();
-                if status != 0 && sounds_offline(&said) {
-                    mention_egress(&log)?;
+            run_logged(&mut shell, &log).and_then(|status| {
+                let output = tail(&path, MAX_TAIL as u64).unwrap_or_default();
+                if status != 0 && shows_network_failure(&output) {
+                    add_egress_hint(&log)?;
                 }
                 Ok(status)
             })
@@ -160,7 +160,7 @@ fn find(program: &str) -> Option<PathBuf> {
     paths.find(|path| path.is_file())
 }
 
-fn logged(command: &mut Command, log: &File) -> io::Result<u8> {
+fn run_logged(command: &mut Command, log: &File) -> io::Result<u8> {
     command.stdin(Stdio::null());
     command.stdout(log.try_clone()?).stderr(log.try_clone()?);
     sys::before_exec(command, sys::new_session);
@@ -170,7 +170,7 @@ fn logged(command: &mut Command, log: &File) -> io::Result<u8> {
     Ok(status.code().or(signalled).unwrap_or(1) as u8)
 }
 
-/// Root unpacks, as the folder may be anywhere, and what is new then belongs to the user.
+/// Unpacks as root, because the folder may be anywhere, then gives the new files to the user.
 fn install(user: &User, url: &str, folder: &Path, archive: &str, log: &File) -> io::Result<u8> {
     let root = User::named("root")?;
     let status = fetch(&root, url, archive, log)?;
@@ -204,7 +204,7 @@ fn install(user: &User, url: &str, folder: &Path, archive: &str, log: &File) -> 
     };
     let modes = Vec::from_iter(paths.clone().filter_map(mode));
     let new = Vec::from_iter(paths.filter(|path| path.symlink_metadata().is_err()));
-    let status = logged(&mut tar("-xo"), log)?;
+    let status = run_logged(&mut tar("-xo"), log)?;
     for (mode, path) in modes {
         let _ = fs::set_permissions(path, mode);
     }
@@ -226,15 +226,15 @@ fn fetch(root: &User, url: &str, archive: &str, log: &File) -> io::Result<u8> {
         }
     };
     let mut command = root.command(program);
-    let status = logged(command.args(options).args([archive, "--", url]), log)?;
+    let status = run_logged(command.args(options).args([archive, "--", url]), log)?;
     if status != 0 {
-        mention_egress(log)?;
+        add_egress_hint(log)?;
     }
     Ok(status)
 }
 
-/// Whether a log has the words in which curl, wget, apt, git or pip fail to reach a host.
-fn sounds_offline(log: &str) -> bool {
+/// Whether a log has a message that curl, wget, apt, git or pip prints when it cannot reach a host.
+fn shows_network_failure(log: &str) -> bool {
     let log = log.to_ascii_lowercase();
     let signs = [
         "resolv",
@@ -249,7 +249,7 @@ fn sounds_offline(log: &str) -> bool {
     signs.iter().any(|sign| log.contains(sign))
 }
 
-fn mention_egress(mut log: &File) -> io::Result<()> {
+fn add_egress_hint(mut log: &File) -> io::Result<()> {
     if !has_default_route(&read("/proc/net/route")) {
         writeln!(
             log,
@@ -273,7 +273,7 @@ fn make_folder(user: &User, folder: &Path) -> io::Result<()> {
     user.own(folder)
 }
 
-/// Tar's option for an archive that starts with these bytes. A URL's ending often misleads.
+/// Tar's option for an archive that starts with these bytes. A URL's extension is often wrong.
 fn compression(magic: &[u8]) -> Option<&'static str> {
     match magic {
         [0x1f, 0x8b, ..] => Some("-z"),
@@ -289,7 +289,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_route_to_everywhere_is_a_way_out() {
+    fn only_a_route_with_an_empty_mask_is_a_default_route() {
         let local = "eth1\t00010A0A\t00000000\t0001\t0\t0\t0\t00FFFFFF\t0\t0\t0\n";
         let default = "eth0\t00000000\t0202000A\t0003\t0\t0\t0\t00000000\t0\t0\t0\n";
         assert!(!has_default_route(local));

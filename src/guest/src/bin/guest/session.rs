@@ -17,12 +17,12 @@ use tessera_guest::protocol::{Blob, Input, Output, Program, Reply, Session, Term
 use tessera_guest::wire::{Wire, frame};
 
 use crate::accounts::User;
-use crate::channel::{read_some, send, write_some};
+use crate::channel::{read_some, reply, write_some};
 use crate::sys::{self, HUNG_UP, READABLE, Signals, WRITABLE, watch};
 use crate::{Context, terminal};
 
-/// More than a terminal buffers, in reads. It bounds what is read after the program has ended.
-pub const LAST_READS: usize = 64;
+/// The most reads of a terminal after its program has ended. They cover more than its buffer holds.
+pub const MAX_DRAIN_READS: usize = 64;
 
 pub fn serve(server: &UnixStream, session: &Session) -> io::Result<()> {
     let user = User::named(&session.login)?;
@@ -35,8 +35,8 @@ pub fn serve(server: &UnixStream, session: &Session) -> io::Result<()> {
     let child = command.spawn();
     let child = child.cannot(format_args!("start a program as {}", user.name))?;
     drop(command);
-    send(server, &Reply::Done)?;
-    let mut relay = Relay {
+    reply(server, Reply::Done)?;
+    let mut session = SessionLoop {
         server,
         child,
         streams,
@@ -45,8 +45,8 @@ pub fn serve(server: &UnixStream, session: &Session) -> io::Result<()> {
         to_program: Vec::new(),
         status: None,
     };
-    // An error here means that the server has hung up, so there is nobody to tell.
-    let _ = relay.run(&signals);
+    // An error here means that the server has hung up, so it cannot be reported.
+    let _ = session.run(&signals);
     Ok(())
 }
 
@@ -57,7 +57,7 @@ pub fn as_login_shell(command: &mut Command) {
     command.arg0(name);
 }
 
-pub fn ending(status: ExitStatus) -> Output {
+fn exit_frame(status: ExitStatus) -> Output {
     match status.signal() {
         Some(signal) => Output::Killed {
             signal: signal as u8,
@@ -85,7 +85,7 @@ fn command(user: &User, session: &Session) -> Command {
     command
 }
 
-/// Our ends of the program's standard streams, each until it closes.
+/// The worker's ends of the program's standard streams. Each is `None` once it has closed.
 struct Streams {
     stdin: Option<File>,
     stdout: Option<File>,
@@ -93,21 +93,21 @@ struct Streams {
     master: Option<File>,
 }
 
-fn attach_terminal(command: &mut Command, user: &User, asked: &Terminal) -> io::Result<Streams> {
+fn attach_terminal(command: &mut Command, user: &User, terminal: &Terminal) -> io::Result<Streams> {
     let (master, slave) = sys::open_pty().cannot("open a terminal")?;
     let mut modes = sys::modes(&slave)?;
-    terminal::apply(&mut modes, &asked.modes);
+    terminal::apply(&mut modes, &terminal.modes);
     sys::set_modes(&slave, &modes)?;
-    sys::resize(&master, &asked.size)?;
+    sys::resize(&master, &terminal.size)?;
     sys::set_nonblocking(&master)?;
     user.own_open(&slave)?;
     if let Ok(name) = std::fs::read_link(format!("/proc/self/fd/{}", slave.as_raw_fd())) {
         command.env("SSH_TTY", name);
     }
-    command.env("TERM", &asked.kind);
+    command.env("TERM", &terminal.kind);
     command.stdin(slave.try_clone()?).stdout(slave.try_clone()?);
     command.stderr(slave);
-    sys::before_exec(command, || sys::control(&io::stdin()));
+    sys::before_exec(command, || sys::set_controlling_terminal(&io::stdin()));
     Ok(Streams {
         stdin: Some(master.try_clone()?),
         stdout: Some(master.try_clone()?),
@@ -132,7 +132,7 @@ fn attach_pipes(command: &mut Command, user: &User) -> io::Result<Streams> {
     })
 }
 
-struct Relay<'a> {
+struct SessionLoop<'a> {
     server: &'a UnixStream,
     child: Child,
     streams: Streams,
@@ -142,7 +142,7 @@ struct Relay<'a> {
     status: Option<ExitStatus>,
 }
 
-impl Relay<'_> {
+impl SessionLoop<'_> {
     /// As with OpenSSH, a session on pipes lasts until they close, and one on a terminal ends with
     /// its program.
     fn run(&mut self, signals: &Signals) -> io::Result<()> {
@@ -156,7 +156,7 @@ impl Relay<'_> {
             }
         };
         self.server.set_nonblocking(false)?;
-        for _ in 0..LAST_READS {
+        for _ in 0..MAX_DRAIN_READS {
             match self.streams.stdout.as_ref().and_then(read_some) {
                 Some(bytes) if !bytes.is_empty() => {
                     self.queue(Output::Stdout { bytes: Blob(bytes) })
@@ -164,18 +164,19 @@ impl Relay<'_> {
                 _ => break,
             }
         }
-        self.queue(ending(status));
+        self.queue(exit_frame(status));
         io::Write::write_all(&mut self.server, &self.to_server)
     }
 
     fn step(&mut self, signals: &Signals) -> io::Result<()> {
-        let (feeding, sending) = (!self.to_program.is_empty(), !self.to_server.is_empty());
-        let server_events = if feeding { 0 } else { READABLE } | if sending { WRITABLE } else { 0 };
+        let (has_input, has_output) = (!self.to_program.is_empty(), !self.to_server.is_empty());
+        let server_events =
+            if has_input { 0 } else { READABLE } | if has_output { WRITABLE } else { 0 };
         let [server, stdin, stdout, stderr, signal] = sys::poll([
             watch(self.server, server_events),
-            watch_if(feeding, &self.streams.stdin, WRITABLE),
-            watch_if(!sending, &self.streams.stdout, READABLE),
-            watch_if(!sending, &self.streams.stderr, READABLE),
+            watch_if(has_input, &self.streams.stdin, WRITABLE),
+            watch_if(!has_output, &self.streams.stdout, READABLE),
+            watch_if(!has_output, &self.streams.stderr, READABLE),
             watch(signals, READABLE),
         ])?;
         if server & (READABLE | HUNG_UP) != 0 {
@@ -183,7 +184,7 @@ impl Relay<'_> {
             self.from_server.extend(bytes);
         }
         if stdin != 0 {
-            self.feed(stdin & HUNG_UP != 0);
+            self.write_stdin(stdin & HUNG_UP != 0);
         }
         if let Some(bytes) = read_if(stdout != 0, &mut self.streams.stdout) {
             self.queue(Output::Stdout { bytes });
@@ -195,14 +196,14 @@ impl Relay<'_> {
             signals.take()?;
             self.status = self.child.try_wait()?;
         }
-        self.obey()?;
+        self.handle_input()?;
         if !self.to_server.is_empty() {
             write_some(self.server, &mut self.to_server)?;
         }
         Ok(())
     }
 
-    fn feed(&mut self, hung_up: bool) {
+    fn write_stdin(&mut self, hung_up: bool) {
         let Some(stdin) = &self.streams.stdin else {
             return;
         };
@@ -213,7 +214,7 @@ impl Relay<'_> {
     }
 
     /// Acts on the whole frames that have arrived, up to the first that must wait for the program.
-    fn obey(&mut self) -> io::Result<()> {
+    fn handle_input(&mut self) -> io::Result<()> {
         while self.to_program.is_empty() {
             let mut rest = self.from_server.as_slice();
             let Some(Blob(body)) = Blob::take(&mut rest) else {
@@ -246,7 +247,7 @@ fn watch_if(wanted: bool, stream: &Option<File>, events: i16) -> sys::Watch<'_> 
     watch(stream.as_ref().filter(|_| wanted)?, events)
 }
 
-/// Reads a stream that is ready, and forgets it at its end.
+/// Reads a stream that is ready, and closes it at end of file.
 fn read_if(ready: bool, stream: &mut Option<File>) -> Option<Blob> {
     let bytes = read_some(stream.as_ref().filter(|_| ready)?);
     if bytes.is_none() {

@@ -21,7 +21,7 @@ use crate::channel::{read_frame, send};
 const MAX_PACKET: usize = 260 << 10;
 const MAX_READ: u32 = 255 << 10;
 const MAX_HANDLES: usize = 512;
-const NAMES_A_REPLY: usize = 100;
+const NAMES_PER_REPLY: usize = 100;
 const EXTENSIONS: [&str; 3] = [
     "posix-rename@openssh.com",
     "hardlink@openssh.com",
@@ -129,11 +129,15 @@ impl Server {
                 path,
                 flags,
                 attributes,
-            } => self.keep(id, Open::File(open(&path, flags, &attributes)?)),
-            Request::Opendir { id, path } => self.keep(id, Open::Folder(fs::read_dir(path)?)),
-            Request::Close { id, handle } => {
-                done(id, self.handles.remove(&handle).map(drop).ok_or_else(stale))
-            }
+            } => self.add_handle(id, Open::File(open(&path, flags, &attributes)?)),
+            Request::Opendir { id, path } => self.add_handle(id, Open::Folder(fs::read_dir(path)?)),
+            Request::Close { id, handle } => done(
+                id,
+                self.handles
+                    .remove(&handle)
+                    .map(drop)
+                    .ok_or_else(invalid_handle),
+            ),
             Request::Read {
                 id,
                 handle,
@@ -147,9 +151,9 @@ impl Server {
                 data,
             } => done(id, self.file(&handle)?.write_all_at(&data.0, offset)),
             Request::Readdir { id, handle } => self.list(id, &handle),
-            Request::Stat { id, path } => described(id, fs::metadata(path)),
-            Request::Lstat { id, path } => described(id, fs::symlink_metadata(path)),
-            Request::Fstat { id, handle } => described(id, self.file(&handle)?.metadata()),
+            Request::Stat { id, path } => attributes_reply(id, fs::metadata(path)),
+            Request::Lstat { id, path } => attributes_reply(id, fs::symlink_metadata(path)),
+            Request::Fstat { id, handle } => attributes_reply(id, self.file(&handle)?.metadata()),
             Request::Setstat {
                 id,
                 path,
@@ -173,8 +177,8 @@ impl Server {
                 done(id, DirBuilder::new().mode(mode).create(path))
             }
             Request::Rmdir { id, path } => done(id, fs::remove_dir(path)),
-            Request::Realpath { id, path } => Ok(named(id, real_path(&path)?)),
-            Request::Readlink { id, path } => Ok(named(id, fs::read_link(path)?)),
+            Request::Realpath { id, path } => Ok(name_reply(id, real_path(&path)?)),
+            Request::Readlink { id, path } => Ok(name_reply(id, fs::read_link(path)?)),
             Request::Rename { to, .. } if to.symlink_metadata().is_ok() => {
                 Err(ErrorKind::AlreadyExists.into())
             }
@@ -196,7 +200,7 @@ impl Server {
         }
     }
 
-    fn keep(&mut self, id: u32, open: Open) -> io::Result<Response> {
+    fn add_handle(&mut self, id: u32, open: Open) -> io::Result<Response> {
         if self.handles.len() >= MAX_HANDLES {
             return Err(io::Error::other("too many open files"));
         }
@@ -209,13 +213,13 @@ impl Server {
     fn file(&self, handle: &str) -> io::Result<&File> {
         match self.handles.get(handle) {
             Some(Open::File(file)) => Ok(file),
-            _ => Err(stale()),
+            _ => Err(invalid_handle()),
         }
     }
 
     fn list(&mut self, id: u32, handle: &str) -> io::Result<Response> {
         let Some(Open::Folder(folder)) = self.handles.get_mut(handle) else {
-            return Err(stale());
+            return Err(invalid_handle());
         };
         let owners = Owners::load();
         let present = folder.map_while(Result::ok).filter_map(|entry| {
@@ -226,7 +230,7 @@ impl Server {
                 name,
             })
         });
-        let names = Vec::from_iter(present.take(NAMES_A_REPLY));
+        let names = Vec::from_iter(present.take(NAMES_PER_REPLY));
         if names.is_empty() {
             return Err(ErrorKind::UnexpectedEof.into());
         }
@@ -266,7 +270,7 @@ fn real_path(path: &Path) -> io::Result<PathBuf> {
     })
 }
 
-fn stale() -> io::Error {
+fn invalid_handle() -> io::Error {
     io::Error::other("not an open handle")
 }
 
@@ -284,12 +288,12 @@ fn done(id: u32, result: io::Result<()>) -> io::Result<Response> {
     result.map(|()| status(id, 0, "Success".into()))
 }
 
-fn described(id: u32, metadata: io::Result<fs::Metadata>) -> io::Result<Response> {
+fn attributes_reply(id: u32, metadata: io::Result<fs::Metadata>) -> io::Result<Response> {
     let attributes = Attributes::of(&metadata?);
     Ok(Response::Attributes { id, attributes })
 }
 
-fn named(id: u32, name: PathBuf) -> Response {
+fn name_reply(id: u32, name: PathBuf) -> Response {
     let names = vec![Name {
         listing: name.display().to_string(),
         attributes: Attributes::default(),

@@ -1,9 +1,9 @@
-//! `sudo`, without setuid, which does nothing on a node's file systems.
+//! `sudo`, without setuid, which a node's file systems ignore.
 //!
-//! The command asks init to run the program, and hands over its standard streams and its working
-//! folder. It then stands in for the program: signals go one way and the ending comes back.
+//! The command asks the agent to run the program, and passes its standard streams and working
+//! folder. It then acts as the program's proxy: it forwards signals, and exits as the program did.
 
-mod caller;
+mod client;
 mod options;
 mod worker;
 
@@ -11,9 +11,9 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::process::Command;
 
-pub use caller::run;
+pub use client::run;
 use tessera_guest::wire::{Blob, Wire, message};
-pub use worker::{listen, serve};
+pub use worker::{listen, refuse, serve};
 
 use crate::accounts::User;
 use crate::{session, sys};
@@ -21,8 +21,8 @@ use crate::{session, sys};
 const SOCKET: &str = "/run/tessera/sudo";
 
 message! {
-    /// Followed by the working folder and the three streams. The caller then sends signal numbers.
-    pub struct Order {
+    /// Followed by the working folder and the three streams. The client then sends signal numbers.
+    pub struct SudoRequest {
         pub user: String,
         /// With `login`, the user's shell is run as at a login, in the user's home.
         pub login: bool,
@@ -36,7 +36,7 @@ message! {
 }
 
 message! {
-    pub enum Event {
+    pub enum SudoEvent {
         0 => Failed { reason: String },
         1 => Started,
         2 => Stopped,
@@ -45,7 +45,7 @@ message! {
     }
 }
 
-impl Order {
+impl SudoRequest {
     fn command(&self, user: &User) -> Command {
         fn text(blob: &Blob) -> &OsStr {
             OsStr::from_bytes(&blob.0)
@@ -80,7 +80,7 @@ mod tests {
     #[test]
     fn the_messages_have_their_released_bytes() {
         let blob = |text: &str| Blob(text.into());
-        let request = Order {
+        let request = SudoRequest {
             user: "u".into(),
             login: true,
             program: blob("p"),
@@ -93,10 +93,13 @@ mod tests {
                       \0\0\0\x01\0\0\0\x01k\0\0\0\x01v\0\0\0\x12\0";
         assert_eq!(&frame(&request)[4..], bytes);
         for (event, bytes) in [
-            (Event::Failed { reason: "r".into() }, &b"\0\0\0\0\x01r"[..]),
-            (Event::Started, b"\x01"),
-            (Event::Stopped, b"\x02"),
-            (Event::Ended { status: 9 }, b"\x03\0\0\0\x09"),
+            (
+                SudoEvent::Failed { reason: "r".into() },
+                &b"\0\0\0\0\x01r"[..],
+            ),
+            (SudoEvent::Started, b"\x01"),
+            (SudoEvent::Stopped, b"\x02"),
+            (SudoEvent::Ended { status: 9 }, b"\x03\0\0\0\x09"),
         ] {
             assert_eq!(&frame(&event)[4..], bytes);
         }

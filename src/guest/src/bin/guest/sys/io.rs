@@ -2,13 +2,12 @@
 
 use std::ffi::{CString, c_void};
 use std::fs::File;
-use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
-use std::ptr;
+use std::{io, ptr};
 
 use super::check;
 
@@ -44,13 +43,13 @@ pub fn watch(fd: &impl AsFd, events: i16) -> Watch<'_> {
 /// Waits until something happens, and returns the events of each watch.
 pub fn poll<const N: usize>(watches: [Watch; N]) -> io::Result<[i16; N]> {
     let mut fds = watches.map(PollFd::new);
-    wait_on(&mut fds).map(|()| fds.map(|fd| fd.happened))
+    wait_on(&mut fds).map(|()| fds.map(|fd| fd.returned))
 }
 
 /// Like [`poll`], for any number.
 pub fn poll_all<'a>(watches: impl Iterator<Item = Watch<'a>>) -> io::Result<Vec<i16>> {
     let mut fds = Vec::from_iter(watches.map(PollFd::new));
-    wait_on(&mut fds).map(|()| fds.iter().map(|fd| fd.happened).collect())
+    wait_on(&mut fds).map(|()| fds.iter().map(|fd| fd.returned).collect())
 }
 
 fn wait_on(fds: &mut [PollFd]) -> io::Result<()> {
@@ -63,12 +62,12 @@ fn wait_on(fds: &mut [PollFd]) -> io::Result<()> {
     }
 }
 
-/// False if nothing comes in that time.
+/// Waits up to `milliseconds` for the descriptor to become readable.
 pub fn is_readable_within(fd: &impl AsFd, milliseconds: i32) -> bool {
     let mut watched = PollFd {
         fd: fd.as_fd().as_raw_fd(),
         events: READABLE,
-        happened: 0,
+        returned: 0,
     };
     // SAFETY: the pointer is to one entry.
     unsafe { c::poll(&raw mut watched, 1, milliseconds) == 1 }
@@ -80,7 +79,7 @@ pub fn set_nonblocking(fd: &impl AsFd) -> io::Result<()> {
     check(unsafe { c::fcntl(fd.as_fd().as_raw_fd(), F_SETFL, O_NONBLOCK) }).map(drop)
 }
 
-/// Takes descriptor 3, which the driver left open, and closes any above it that came by accident.
+/// Takes descriptor 3, which the runtime left open, and closes any above it that were leaked.
 ///
 /// Init calls this once, before it opens anything.
 pub fn inherited_listener() -> io::Result<UnixListener> {
@@ -110,7 +109,7 @@ pub fn set_times(path: &Path, (accessed, modified): (u32, u32)) -> io::Result<()
     check(unsafe { c::utime(path.as_ptr(), &[accessed.into(), modified.into()]) }).map(drop)
 }
 
-/// The user who connected, on the kernel's word.
+/// The user id of the peer, as the kernel reports it.
 pub fn peer_uid(socket: &UnixStream) -> io::Result<u32> {
     const SO_PEERCRED: i32 = 17;
     let (fd, mut ids, mut size) = (socket.as_raw_fd(), [u32::MAX; 3], 12);
@@ -122,8 +121,8 @@ pub fn peer_uid(socket: &UnixStream) -> io::Result<u32> {
 /// Sends a descriptor, with one byte to carry it.
 pub fn send_fd(socket: &UnixStream, fd: BorrowedFd) -> io::Result<()> {
     let (mut byte, mut rights) = (0, Rights::new(fd.as_raw_fd()));
-    let mut span = Span(&raw mut byte, 1);
-    let message = Message::new(&mut span, &mut rights);
+    let mut iovec = IoVec(&raw mut byte, 1);
+    let message = Message::new(&mut iovec, &mut rights);
     // SAFETY: all that the message points to outlives the call.
     check(unsafe { c::sendmsg(socket.as_raw_fd(), &message, 0) }).map(drop)
 }
@@ -131,8 +130,8 @@ pub fn send_fd(socket: &UnixStream, fd: BorrowedFd) -> io::Result<()> {
 pub fn receive_fd(socket: &UnixStream) -> io::Result<OwnedFd> {
     const MSG_CMSG_CLOEXEC: i32 = 0x4000_0000;
     let (mut byte, mut rights) = (0, Rights::new(-1));
-    let mut span = Span(&raw mut byte, 1);
-    let mut message = Message::new(&mut span, &mut rights);
+    let mut iovec = IoVec(&raw mut byte, 1);
+    let mut message = Message::new(&mut iovec, &mut rights);
     // SAFETY: all that the message points to outlives the call, and has the lengths given.
     check(unsafe { c::recvmsg(socket.as_raw_fd(), &mut message, MSG_CMSG_CLOEXEC) })?;
     if rights.fd < 0 || rights != Rights::new(rights.fd) {
@@ -146,7 +145,7 @@ pub fn receive_fd(socket: &UnixStream) -> io::Result<OwnedFd> {
 struct PollFd {
     fd: i32,
     events: i16,
-    happened: i16,
+    returned: i16,
 }
 
 impl PollFd {
@@ -154,14 +153,14 @@ impl PollFd {
         Self {
             fd: watch.map_or(-1, |(fd, _)| fd.as_raw_fd()),
             events: watch.map_or(0, |(_, events)| events),
-            happened: 0,
+            returned: 0,
         }
     }
 }
 
 /// `struct iovec`.
 #[repr(C)]
-struct Span(*mut u8, usize);
+struct IoVec(*mut u8, usize);
 
 /// `struct cmsghdr` of type `SCM_RIGHTS`, with one descriptor.
 #[repr(C)]
@@ -189,20 +188,20 @@ impl Rights {
 struct Message {
     name: *mut c_void,
     name_length: u32,
-    spans: *mut Span,
-    span_count: usize,
+    iovecs: *mut IoVec,
+    iovec_count: usize,
     control: *mut Rights,
     control_length: usize,
     flags: i32,
 }
 
 impl Message {
-    fn new(span: &mut Span, rights: &mut Rights) -> Self {
+    fn new(iovec: &mut IoVec, rights: &mut Rights) -> Self {
         Self {
             name: ptr::null_mut(),
             name_length: 0,
-            spans: span,
-            span_count: 1,
+            iovecs: iovec,
+            iovec_count: 1,
             control: rights,
             control_length: size_of::<Rights>(),
             flags: 0,

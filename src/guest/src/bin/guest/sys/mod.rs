@@ -14,12 +14,12 @@
 compile_error!("the in-node program supports x86-64, AArch64, RISC-V and LoongArch");
 
 mod io;
-mod machine;
+mod mount;
 mod process;
 mod tty;
 
 pub use io::*;
-pub use machine::*;
+pub use mount::*;
 pub use process::*;
 pub use tty::*;
 

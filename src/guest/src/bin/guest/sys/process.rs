@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::fd::{AsFd, BorrowedFd, FromRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, ExitStatus};
 use std::ptr;
@@ -28,6 +28,8 @@ mod c {
 
     unsafe extern "C" {
         pub fn fork() -> i32;
+        pub fn prctl(option: i32, ...) -> i32;
+        pub fn syscall(number: i64, ...) -> i64;
         pub fn signal(number: i32, handler: usize) -> usize;
         pub fn sigprocmask(how: i32, set: *const SignalSet, old: *mut SignalSet) -> i32;
         pub fn signalfd(fd: i32, set: *const SignalSet, flags: i32) -> i32;
@@ -44,13 +46,13 @@ mod c {
     }
 }
 
-/// Returns true in the child. Only init calls this, and it has one thread.
+/// Returns true in the child. Only the agent calls this, and it has one thread.
 pub fn fork() -> io::Result<bool> {
     // SAFETY: with one thread, no lock can be held by a thread that the child lacks.
     check(unsafe { c::fork() }).map(|pid| pid == 0)
 }
 
-/// Runs `prepare` in the child, before the program. No process with a second thread spawns.
+/// Runs `prepare` in the child, before the program. The caller must have only one thread.
 pub fn before_exec(
     command: &mut Command,
     prepare: impl FnMut() -> io::Result<()> + Send + Sync + 'static,
@@ -64,7 +66,27 @@ pub fn kill(pid: i32, signal: u8) -> io::Result<()> {
     check(c::kill(pid, signal.into())).map(drop)
 }
 
-/// How a child has ended or stopped, if it has.
+/// Signals the process whose folder in `/proc` is open as `process`. It fails if that has ended.
+pub fn signal_process(process: &File, signal: u8) -> io::Result<()> {
+    const SYS_PIDFD_SEND_SIGNAL: i64 = 424;
+    let (fd, signal) = (i64::from(process.as_raw_fd()), i64::from(signal));
+    // SAFETY: the `siginfo_t` pointer may be null, and the other arguments are integers.
+    check(unsafe { c::syscall(SYS_PIDFD_SEND_SIGNAL, fd, signal, 0i64, 0i64) }).map(drop)
+}
+
+/// Has the kernel reap this process's children, adopted ones included, as soon as they end.
+pub fn reap_children_automatically() {
+    ignore(SIGCHLD, true);
+}
+
+/// Makes this process, and not init, the new parent of its orphaned descendants.
+pub fn become_subreaper() -> io::Result<()> {
+    const PR_SET_CHILD_SUBREAPER: i32 = 36;
+    // SAFETY: the option takes integers.
+    check(unsafe { c::prctl(PR_SET_CHILD_SUBREAPER, 1u64, 0u64, 0u64, 0u64) }).map(drop)
+}
+
+/// Returns a child's status if it has ended or stopped, without blocking.
 pub fn try_wait(pid: i32) -> io::Result<Option<ExitStatus>> {
     const WNOHANG_AND_WUNTRACED: i32 = 3;
     let mut status = 0;

@@ -1,4 +1,4 @@
-//! Terminals, through the kernel's own requests, whose layouts no C library changes.
+//! Terminals, through ioctls directly, because the kernel's layouts do not depend on the C library.
 
 use std::fs::File;
 use std::io;
@@ -66,7 +66,7 @@ pub fn open_pty() -> io::Result<(File, File)> {
 }
 
 /// Makes this the controlling terminal of the session that the caller leads.
-pub fn control(terminal: &impl AsFd) -> io::Result<()> {
+pub fn set_controlling_terminal(terminal: &impl AsFd) -> io::Result<()> {
     // SAFETY: the request takes an integer by value.
     check(unsafe { ioctl(raw(terminal), TIOCSCTTY, 0) }).map(drop)
 }

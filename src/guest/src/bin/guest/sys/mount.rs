@@ -1,4 +1,4 @@
-//! Mounts and netlink, for a container that has to set itself up.
+//! Mounts and the netlink socket, for a container that has to set itself up.
 
 use std::ffi::{CString, c_char};
 use std::fs::File;
@@ -35,7 +35,7 @@ pub fn bind(source: &str, target: &str) -> io::Result<()> {
     call([source, target, "", ""], BIND)
 }
 
-/// `target` must have been bound.
+/// `target` must be a bind mount.
 pub fn make_read_only(target: &str) -> io::Result<()> {
     call(
         ["", target, "", ""],

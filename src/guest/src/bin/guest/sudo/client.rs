@@ -15,11 +15,11 @@ use std::process::{self, ExitCode, ExitStatus};
 use tessera_guest::wire::Blob;
 
 use super::options::{Options, Shell};
-use super::{Event, Order, SOCKET};
+use super::{SOCKET, SudoEvent, SudoRequest};
 use crate::Context;
 use crate::accounts::{self, User};
 use crate::channel::{read_some, receive, send, write_some};
-use crate::session::LAST_READS;
+use crate::session::MAX_DRAIN_READS;
 use crate::sys::{self, Modes, READABLE, Signals, WRITABLE, watch};
 
 /// HUP, INT, QUIT, USR1, USR2, ALRM, TERM, CONT, TSTP and WINCH.
@@ -36,25 +36,25 @@ pub fn run(arguments: &[OsString]) -> io::Result<ExitCode> {
         options.command = vec!["true".into()];
     }
     let user = target(options.user.as_deref().unwrap_or("root"))?;
-    let mut order = order(&options, &user);
+    let mut request = build_request(&options, &user);
     if sys::ids().0 == 0 && !options.background {
-        // Root needs no help, and so stays in whatever namespaces it has entered.
-        let error = order.command(&user).exec();
-        return Err(io::Error::other(order.failure(&error)));
+        // Root runs the program directly, and so stays in whatever namespaces it has entered.
+        let error = request.command(&user).exec();
+        return Err(io::Error::other(request.failure(&error)));
     }
-    let relay = (!options.background).then(Relay::open).flatten();
-    order.terminal = relay.is_some();
+    let proxy = (!options.background).then(TerminalProxy::open).flatten();
+    request.terminal = proxy.is_some();
     let signals = catch_signals()?;
-    let init = UnixStream::connect(SOCKET).cannot("reach the node's init")?;
-    // A refusal may cut the sending short, and is then what there is to say.
-    let sent = hand_over(&init, &order, relay.as_ref().map(|relay| &relay.slave));
-    if let Event::Failed { reason } = receive(&init).or_else(|error| sent.and(Err(error)))? {
+    let agent = UnixStream::connect(SOCKET).cannot("reach the node's init")?;
+    // A refusal can make the sending fail, so the refusal is reported in preference to that error.
+    let sent = send_request(&agent, &request, proxy.as_ref().map(|proxy| &proxy.slave));
+    if let SudoEvent::Failed { reason } = receive(&agent).or_else(|error| sent.and(Err(error)))? {
         return Err(io::Error::other(reason));
     }
     if options.background {
         return Ok(ExitCode::SUCCESS);
     }
-    Ok(end_like(stand_in(&init, &signals, relay)?))
+    Ok(exit_like(wait_for_program(&agent, &signals, proxy)?))
 }
 
 fn target(name: &str) -> io::Result<User> {
@@ -66,7 +66,7 @@ fn numbered(uid: u32) -> Option<User> {
     accounts::users().into_iter().find(|user| user.uid == uid)
 }
 
-fn order(options: &Options, user: &User) -> Order {
+fn build_request(options: &Options, user: &User) -> SudoRequest {
     let blob = |text: &OsStr| Blob(text.as_bytes().to_vec());
     let shell = options.shell.map(|_| OsString::from(user.shell()));
     let words = Vec::from_iter(shell.iter().chain(&options.command).cloned());
@@ -80,7 +80,7 @@ fn order(options: &Options, user: &User) -> Order {
     ]);
     environment.extend(options.variables.iter().cloned());
     let mut words = words.iter().map(|word| blob(word));
-    Order {
+    SudoRequest {
         user: user.name.clone(),
         login: options.shell == Some(Shell::Login),
         program: words.next().unwrap_or_default(),
@@ -103,69 +103,69 @@ fn keeps(options: &Options, name: &OsStr) -> bool {
 
 /// A signal that the caller ignores, as `nohup` makes it do, is not passed on.
 fn catch_signals() -> io::Result<Signals> {
-    let heeded = FORWARDED.into_iter().filter(|&signal| {
+    let forwarded = FORWARDED.into_iter().filter(|&signal| {
         let ignored = sys::ignore(signal, true);
         sys::ignore(signal, ignored);
         !ignored
     });
-    Signals::catch(&Vec::from_iter(heeded))
+    Signals::catch(&Vec::from_iter(forwarded))
 }
 
-fn hand_over(init: &UnixStream, order: &Order, slave: Option<&File>) -> io::Result<()> {
-    send(init, order)?;
-    sys::send_fd(init, sys::working_folder()?.as_fd())?;
+fn send_request(agent: &UnixStream, request: &SudoRequest, slave: Option<&File>) -> io::Result<()> {
+    send(agent, request)?;
+    sys::send_fd(agent, sys::working_folder()?.as_fd())?;
     for stream in [
         io::stdin().as_fd(),
         io::stdout().as_fd(),
         io::stderr().as_fd(),
     ] {
         let relayed = slave.filter(|_| stream.is_terminal());
-        sys::send_fd(init, relayed.map_or(stream, File::as_fd))?;
+        sys::send_fd(agent, relayed.map_or(stream, File::as_fd))?;
     }
     Ok(())
 }
 
-fn stand_in(
-    mut init: &UnixStream,
+fn wait_for_program(
+    mut agent: &UnixStream,
     signals: &Signals,
-    mut relay: Option<Relay>,
+    mut proxy: Option<TerminalProxy>,
 ) -> io::Result<ExitStatus> {
     loop {
-        relay.iter_mut().for_each(Relay::claim_keyboard);
-        let [keyboard, master] = relay.as_ref().map_or([None; 2], Relay::watches);
+        proxy.iter_mut().for_each(TerminalProxy::enter_raw_mode);
+        let [terminal, master] = proxy.as_ref().map_or([None; 2], TerminalProxy::watches);
         let watches = [
-            watch(init, READABLE),
+            watch(agent, READABLE),
             watch(signals, READABLE),
-            keyboard,
+            terminal,
             master,
         ];
-        let [event, signal, typed, shown] = sys::poll(watches)?;
-        if let Some(relay) = &mut relay {
-            relay.carry(typed != 0, shown != 0);
+        let [event, signal, input, output] = sys::poll(watches)?;
+        if let Some(proxy) = &mut proxy {
+            proxy.copy(input != 0, output != 0);
         }
         if signal != 0 {
-            match (signals.take()?, &relay) {
-                (sys::SIGWINCH, Some(relay)) => relay.copy_size(),
+            match (signals.take()?, &proxy) {
+                (sys::SIGWINCH, Some(proxy)) => proxy.copy_size(),
                 // If the program has just ended, the next event says so.
-                (signal, _) => _ = init.write_all(&[signal]),
+                (signal, _) => _ = agent.write_all(&[signal]),
             }
         }
         if event == 0 {
             continue;
         }
-        let event = receive(init);
-        relay.iter_mut().for_each(Relay::release);
+        let event = receive(agent);
+        proxy.iter_mut().for_each(TerminalProxy::restore);
         match event.cannot("hear from the node's init")? {
-            Event::Ended { status } => return Ok(ExitStatus::from_raw(status as i32)),
-            Event::Failed { reason } => return Err(io::Error::other(reason)),
-            Event::Stopped => sys::kill(process::id() as i32, sys::SIGSTOP)?,
-            Event::Started => {}
+            SudoEvent::Ended { status } => return Ok(ExitStatus::from_raw(status as i32)),
+            SudoEvent::Failed { reason } => return Err(io::Error::other(reason)),
+            SudoEvent::Stopped => sys::kill(process::id() as i32, sys::SIGSTOP)?,
+            SudoEvent::Started => {}
         }
     }
 }
 
-/// Dies of the program's signal, if it had one: a shell ends a loop only on seeing that.
-fn end_like(status: ExitStatus) -> ExitCode {
+/// Raises the signal that killed the program, if any, because a shell ends a loop only on that.
+fn exit_like(status: ExitStatus) -> ExitCode {
     if let Some(signal) = status.signal() {
         if !status.core_dumped() && sys::reset_signals().is_ok() {
             let _ = sys::kill(process::id() as i32, signal as u8);
@@ -175,94 +175,94 @@ fn end_like(status: ExitStatus) -> ExitCode {
     ExitCode::from(status.code().unwrap_or(1) as u8)
 }
 
-/// Joins the caller's terminal to the program's.
-struct Relay {
-    keyboard: File,
+/// Copies between the caller's terminal and the program's.
+struct TerminalProxy {
+    terminal: File,
     master: File,
     slave: File,
     /// The modes to go back to, while the caller's terminal is raw.
     saved: Option<Modes>,
-    typed: Vec<u8>,
+    input: Vec<u8>,
     hung_up: bool,
 }
 
-impl Relay {
+impl TerminalProxy {
     fn open() -> Option<Self> {
-        let keyboard = File::from(io::stdin().as_fd().try_clone_to_owned().ok()?);
-        if !io::stdout().is_terminal() || !sys::is_foreground(&keyboard) {
+        let terminal = File::from(io::stdin().as_fd().try_clone_to_owned().ok()?);
+        if !io::stdout().is_terminal() || !sys::is_foreground(&terminal) {
             return None;
         }
         let (master, slave) = sys::open_pty().ok()?;
-        sys::set_modes(&slave, &sys::modes(&keyboard).ok()?).ok()?;
+        sys::set_modes(&slave, &sys::modes(&terminal).ok()?).ok()?;
         sys::set_nonblocking(&master).ok()?;
-        let relay = Self {
-            keyboard,
+        let proxy = Self {
+            terminal,
             master,
             slave,
             saved: None,
-            typed: Vec::new(),
+            input: Vec::new(),
             hung_up: false,
         };
-        relay.copy_size();
-        Some(relay)
+        proxy.copy_size();
+        Some(proxy)
     }
 
     fn copy_size(&self) {
-        let _ = sys::size(&self.keyboard).and_then(|size| sys::resize(&self.master, &size));
+        let _ = sys::size(&self.terminal).and_then(|size| sys::resize(&self.master, &size));
     }
 
     /// Makes the caller's terminal raw, unless it has been given to another job.
-    fn claim_keyboard(&mut self) {
-        if self.saved.is_some() || self.hung_up || !sys::is_foreground(&self.keyboard) {
+    fn enter_raw_mode(&mut self) {
+        if self.saved.is_some() || self.hung_up || !sys::is_foreground(&self.terminal) {
             return;
         }
-        self.saved = sys::modes(&self.keyboard).ok();
+        self.saved = sys::modes(&self.terminal).ok();
         if let Some(modes) = self.saved {
-            let _ = sys::set_modes(&self.keyboard, &modes.raw());
+            let _ = sys::set_modes(&self.terminal, &modes.raw());
         }
     }
 
     fn watches(&self) -> [sys::Watch<'_>; 2] {
-        let reading = self.saved.is_some() && self.typed.is_empty() && !self.hung_up;
-        let writing = if self.typed.is_empty() { 0 } else { WRITABLE };
+        let reading = self.saved.is_some() && self.input.is_empty() && !self.hung_up;
+        let writing = if self.input.is_empty() { 0 } else { WRITABLE };
         [
-            watch(&self.keyboard, READABLE).filter(|_| reading),
+            watch(&self.terminal, READABLE).filter(|_| reading),
             watch(&self.master, READABLE | writing),
         ]
     }
 
-    fn carry(&mut self, typed: bool, shown: bool) {
-        if typed {
-            let bytes = read_some(&self.keyboard);
+    fn copy(&mut self, has_input: bool, has_output: bool) {
+        if has_input {
+            let bytes = read_some(&self.terminal);
             self.hung_up = bytes.is_none();
-            self.typed = bytes.unwrap_or_default();
+            self.input = bytes.unwrap_or_default();
         }
-        if !self.typed.is_empty() && write_some(&self.master, &mut self.typed).is_err() {
-            self.typed.clear();
+        if !self.input.is_empty() && write_some(&self.master, &mut self.input).is_err() {
+            self.input.clear();
         }
-        if shown {
-            self.show();
+        if has_output {
+            self.copy_output();
         }
     }
 
     /// Copies some of the program's output, and says whether there was any.
-    fn show(&self) -> bool {
+    fn copy_output(&self) -> bool {
         let bytes = read_some(&self.master).unwrap_or_default();
         let _ = io::stdout().write_all(&bytes).and(io::stdout().flush());
         !bytes.is_empty()
     }
 
-    /// Shows what is left and gives the caller's terminal back as it was.
-    fn release(&mut self) {
-        let _ = (0..LAST_READS).all(|_| self.show());
+    /// Copies the remaining output, and restores the modes of the caller's terminal.
+    fn restore(&mut self) {
+        let _ = (0..MAX_DRAIN_READS).all(|_| self.copy_output());
         if let Some(modes) = self.saved.take() {
-            let _ = sys::set_modes(&self.keyboard, &modes);
+            let _ = sys::set_modes(&self.terminal, &modes);
         }
     }
 }
 
-impl Drop for Relay {
+impl Drop for TerminalProxy {
     fn drop(&mut self) {
-        self.release();
+        self.restore();
     }
 }
