@@ -4,6 +4,7 @@
 //! The program itself is in `bin/guest`. This crate has no dependencies, because `tessera-node`'s
 //! build script compiles it with `rustc` alone.
 
+pub mod capabilities;
 pub mod files;
 pub mod protocol;
 pub mod wire;

@@ -1,14 +1,18 @@
 //! The messages between the server and a node's agent. Both ends compile this file.
 //!
 //! A connection opens with one frame that holds [`VERSION`] and a [`Request`], which gets one
-//! [`Reply`]. What follows depends on the request.
+//! [`Reply`]. Each is followed by its sender's [capabilities](crate::capabilities). What comes next
+//! depends on the request.
 //!
-//! Nodes outlive upgrades of the server. A new variant needs no new version, as an older init
-//! refuses it by name; a change to an existing one does. `Reply::Refused` never changes.
+//! Nodes outlive upgrades of the server, so an existing message never changes. In particular it
+//! never gains a field, which an agent of the first release would ignore and still acknowledge.
+//! Add a variant instead: every agent refuses one that it does not know. The multiplexer has no
+//! capabilities, and ends on a [`MuxFrame`] that it does not know.
 
 pub use super::wire::Blob;
 use super::wire::{Wire, message};
 
+/// Changing this would cut the server off from every running node.
 pub const VERSION: u8 = 1;
 
 /// The longest frame that a node reads. A manifest is the largest thing that it is sent.

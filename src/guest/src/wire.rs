@@ -14,6 +14,12 @@ pub trait Wire: Sized {
     fn take(input: &mut &[u8]) -> Option<Self>;
 }
 
+/// An enum whose variants are identified by a leading byte.
+pub trait Tagged {
+    const TAGS: &[u8];
+    fn tag(&self) -> u8;
+}
+
 /// Bytes that need not be text.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Blob(pub Vec<u8>);
@@ -25,6 +31,12 @@ pub fn frame(message: &impl Wire) -> Vec<u8> {
     let length = (out.len() - 4) as u32;
     out[..4].copy_from_slice(&length.to_be_bytes());
     out
+}
+
+/// Decodes the whole body of a frame. Bytes left over are an error: they would be a field from a
+/// later version, and the receiver must not acknowledge a message of which it has ignored a part.
+pub fn decode<T: Wire>(mut body: &[u8]) -> Option<T> {
+    T::take(&mut body).filter(|_| body.is_empty())
 }
 
 /// Declares a struct, or an enum with a tag for each variant, that is sent field by field.
@@ -54,6 +66,16 @@ macro_rules! message {
         $(#[$doc])*
         #[derive(Clone, Debug, PartialEq, Eq)]
         pub enum $name { $($(#[$variant_doc])* $variant $({ $($field: $type),* })?,)* }
+
+        impl $crate::wire::Tagged for $name {
+            const TAGS: &[u8] = &[$($tag),*];
+
+            fn tag(&self) -> u8 {
+                match self {
+                    $(Self::$variant { .. } => $tag,)*
+                }
+            }
+        }
 
         impl Wire for $name {
             fn put(&self, out: &mut Vec<u8>) {
@@ -187,6 +209,12 @@ mod tests {
         for end in 4..bytes.len() {
             assert_eq!(Sample::take(&mut &bytes[4..end]), None);
         }
+    }
+
+    #[test]
+    fn bytes_after_a_message_are_refused() {
+        assert_eq!(decode(b"\0\x07"), Some(7u16));
+        assert_eq!(decode::<u16>(b"\0\x07\x01"), None);
     }
 
     #[test]

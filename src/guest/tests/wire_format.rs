@@ -5,13 +5,14 @@
 
 use std::fmt::Debug;
 
+use tessera_guest::capabilities::{Capabilities, Handshake};
 use tessera_guest::protocol::*;
-use tessera_guest::wire::{Wire, frame};
+use tessera_guest::wire::{Wire, decode, frame};
 
 #[track_caller]
 fn pin<T: Wire + PartialEq + Debug>(message: T, bytes: &[u8]) {
     assert_eq!(&frame(&message)[4..], bytes);
-    assert_eq!(T::take(&mut &*bytes), Some(message));
+    assert_eq!(decode(bytes), Some(message));
 }
 
 fn text(text: &str) -> String {
@@ -60,6 +61,25 @@ fn requests() {
 }
 
 #[test]
+#[rustfmt::skip]
+fn capabilities_follow_the_first_message_or_are_absent() {
+    let done = |capabilities| Handshake { message: Reply::Done, capabilities };
+    pin(done(None), b"\x01");
+    pin(done(Some(Capabilities::BASE_AGENT)), b"\x01\0\0\0\0\0\0\x1f\xff");
+}
+
+#[test]
+fn this_version_has_the_base_capabilities() {
+    for (own, base) in [
+        (Capabilities::all::<Request>(), Capabilities::BASE_AGENT),
+        (Capabilities::all::<Callback>(), Capabilities::BASE_SERVER),
+    ] {
+        assert_eq!(own.0 & base.0, base.0);
+        assert!(own.contains(1) && !own.contains(u8::MAX));
+    }
+}
+
+#[test]
 fn the_network_request() {
     let interface = b"\0\0\0\x01e\x01\x0a\0\0\x01\x18\x01\x01\x0a\0\0\x02";
     let route = b"\x0a\x01\0\0\x10\x0a\0\0\x03";
@@ -71,7 +91,7 @@ fn the_network_request() {
         b"\x01",
     ]
     .concat();
-    pin(Request::take(&mut &*bytes).unwrap(), &bytes);
+    pin(decode::<Request>(&bytes).unwrap(), &bytes);
 }
 
 #[test]

@@ -9,6 +9,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use ipnet::Ipv4Net;
+use tessera_guest::capabilities::{Capabilities, Handshake};
 use tessera_guest::protocol::{
     self, MAX_OUTCOMES, MAX_REQUEST, MAX_TAIL, QueryReply, Reply, Request, Step, VERSION,
 };
@@ -18,7 +19,7 @@ pub use tessera_guest::protocol::{
 };
 // SHIM
 pub use tessera_guest::protocol::{Callback as Call, Query as Question};
-use tessera_guest::wire::{Wire, frame};
+use tessera_guest::wire::{Tagged, Wire, decode, frame};
 use tessera_model::account::Login;
 use tessera_model::egress::RESOLVERS;
 use tessera_model::plan::{NodePlan, Route};
@@ -33,6 +34,7 @@ use crate::{Duplex, NodeStream};
 
 const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_QUERY: usize = 64 << 10;
+const UNKNOWN_QUERY: &str = "the server does not know this request, which is too long or comes from another version of Tessera: restart the node";
 const MAX_REPLY: usize = MAX_OUTCOMES * (2 * MAX_TAIL + 16) + 16;
 
 #[derive(Debug, thiserror::Error)]
@@ -45,6 +47,9 @@ pub enum GuestError {
     Protocol,
     #[error("{0} bytes are too many to send to a node, which takes {MAX_REQUEST}")]
     TooLarge(usize),
+    /// The agent lacks the request, and has done nothing. The caller may fall back on an older one.
+    #[error("the node was booted by a version of Tessera that cannot do this: restart the node")]
+    Unsupported,
     #[error("{0}")]
     Refused(String),
 }
@@ -132,7 +137,12 @@ pub async fn answer<A: Future<Output = Result<String, String>>>(
     answer: impl FnOnce(Query) -> A,
 ) -> Result<(), GuestError> {
     let exchange = async {
-        let answer = match answer(receive(&mut client, MAX_QUERY).await?).await {
+        let result = match receive(&mut client, MAX_QUERY).await {
+            Ok(query) => answer(query).await,
+            Err(GuestError::Protocol) => Err(UNKNOWN_QUERY.to_owned()),
+            Err(error) => return Err(error),
+        };
+        let answer = match result {
             Ok(text) => QueryReply::Text { text },
             Err(reason) => QueryReply::Refused { reason },
         };
@@ -311,19 +321,28 @@ async fn perform<S: Duplex>(mut stream: S, request: Request) -> Result<S, GuestE
     }
 }
 
+/// Sends a request and reads its reply. Each carries its sender's capabilities.
 async fn call(stream: &mut impl Duplex, request: Request) -> Result<Reply, GuestError> {
+    let tag = request.tag();
+    let request = Handshake {
+        message: request,
+        capabilities: Some(Capabilities::all::<Callback>()),
+    };
     let bytes = frame(&(VERSION, request));
     if bytes.len() > MAX_REQUEST {
         return Err(GuestError::TooLarge(bytes.len()));
     }
     let exchange = async {
         write(stream, &bytes).await?;
-        receive(stream, MAX_REPLY).await
+        receive::<Handshake<Reply>>(stream, MAX_REPLY).await
     };
-    match timeout(REPLY_TIMEOUT, exchange).await {
-        Err(_) => Err(GuestError::Timeout(REPLY_TIMEOUT)),
-        Ok(Ok(Reply::Refused { reason })) => Err(GuestError::Refused(sanitize(&reason))),
-        Ok(reply) => reply,
+    let reply = timeout(REPLY_TIMEOUT, exchange).await;
+    let reply = reply.map_err(|_| GuestError::Timeout(REPLY_TIMEOUT))??;
+    let capabilities = reply.capabilities.unwrap_or(Capabilities::BASE_AGENT);
+    match reply.message {
+        _ if !capabilities.contains(tag) => Err(GuestError::Unsupported),
+        Reply::Refused { reason } => Err(GuestError::Refused(sanitize(&reason))),
+        reply => Ok(reply),
     }
 }
 
@@ -343,7 +362,7 @@ pub(super) async fn receive<T: Wire>(
     }
     let mut body = vec![0; length];
     stream.read_exact(&mut body).await?;
-    T::take(&mut body.as_slice()).ok_or(GuestError::Protocol)
+    decode(&body).ok_or(GuestError::Protocol)
 }
 
 /// Makes text one line of bounded length, without control characters.
@@ -367,8 +386,8 @@ mod tests {
     }
 
     async fn request(agent: &mut DuplexStream) -> Request {
-        let (_version, request): (u8, _) = receive(agent, MAX_REQUEST).await.unwrap();
-        request
+        let (_version, request): (u8, Handshake<_>) = receive(agent, MAX_REQUEST).await.unwrap();
+        request.message
     }
 
     #[tokio::test]
@@ -426,6 +445,48 @@ mod tests {
         });
         for bytes in [&[0xff; 4][..], &[0, 0, 0, 1, 99], &misplaced] {
             assert!(matches!(answered_with(bytes).await, GuestError::Protocol));
+        }
+    }
+
+    #[tokio::test]
+    async fn an_agent_of_the_first_release_can_read_a_request_and_has_the_base_set() {
+        let (server, mut agent) = accepted().await;
+        freeze(server, true).await.unwrap();
+        let mut sent = Vec::new();
+        agent.read_to_end(&mut sent).await.unwrap();
+        assert_eq!(sent[4..7], *b"\x01\x01\x01");
+        assert_eq!(sent[7..], Capabilities::all::<Callback>().0.to_be_bytes());
+    }
+
+    #[tokio::test]
+    async fn a_request_that_the_agent_lacks_is_unsupported_whatever_it_replies() {
+        let lacking_freeze = Capabilities(Capabilities::BASE_AGENT.0 & !0b10);
+        for message in [Reply::Done, Reply::Refused { reason: "?".into() }] {
+            let capabilities = Some(lacking_freeze);
+            let error = answered_with(&frame(&Handshake {
+                message,
+                capabilities,
+            }))
+            .await;
+            assert!(matches!(error, GuestError::Unsupported), "{error}");
+            assert!(error.to_string().ends_with("restart the node"));
+        }
+    }
+
+    #[tokio::test]
+    async fn a_query_of_another_version_is_refused_with_the_fix() {
+        // The first has an unknown tag, and the second is `ServicesChanged` with a new field.
+        for query in [(99u8, 0u8), (1, 7)] {
+            let (server, mut program) = duplex(MAX_CHUNK);
+            program.write_all(&frame(&query)).await.unwrap();
+            answer(server, async |_| Ok("done".into())).await.unwrap();
+            let reply: QueryReply = receive(&mut program, MAX_TAIL).await.unwrap();
+            assert_eq!(
+                reply,
+                QueryReply::Refused {
+                    reason: UNKNOWN_QUERY.into()
+                }
+            );
         }
     }
 

@@ -3,6 +3,7 @@
 mod agent;
 mod node;
 mod rig;
+mod versions;
 
 use self::rig::{Ids, NODE, Rig, free_port};
 

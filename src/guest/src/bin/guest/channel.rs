@@ -2,23 +2,31 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 
-use tessera_guest::protocol::{MAX_CHUNK, MAX_REQUEST, Reply};
-use tessera_guest::wire::{Wire, frame};
+use tessera_guest::capabilities::{Capabilities, Handshake};
+use tessera_guest::protocol::{MAX_CHUNK, MAX_REQUEST, Reply, Request};
+use tessera_guest::wire::{Wire, decode, frame};
 
 pub fn send(mut stream: impl Write, message: &impl Wire) -> io::Result<()> {
     stream.write_all(&frame(message))
 }
 
-/// Sends the reply to a request from the server.
-pub fn reply(server: impl Write, reply: Reply) -> io::Result<()> {
-    send(server, &reply)
+/// Sends the reply to a request from the server, with the agent's capabilities.
+pub fn reply(server: impl Write, message: Reply) -> io::Result<()> {
+    let capabilities = Some(Capabilities::all::<Request>());
+    send(
+        server,
+        &Handshake {
+            message,
+            capabilities,
+        },
+    )
 }
 
 pub fn receive<T: Wire>(stream: impl Read) -> io::Result<T> {
-    let body = read_frame(stream, MAX_REQUEST)?;
-    T::take(&mut body.as_slice()).ok_or_else(version_mismatch)
+    decode(&read_frame(stream, MAX_REQUEST)?).ok_or_else(version_mismatch)
 }
 
+/// The error for a message that this version does not understand.
 pub fn version_mismatch() -> io::Error {
     let message = "another version of Tessera booted this node: restart the node";
     io::Error::new(ErrorKind::InvalidData, message)

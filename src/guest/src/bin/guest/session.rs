@@ -14,7 +14,7 @@ use std::path::Path;
 use std::process::{Child, Command, ExitStatus};
 
 use tessera_guest::protocol::{Blob, Input, Output, Program, Reply, Session, Terminal};
-use tessera_guest::wire::{Wire, frame};
+use tessera_guest::wire::{Wire, decode, frame};
 
 use crate::accounts::User;
 use crate::channel::{read_some, reply, write_some};
@@ -221,7 +221,7 @@ impl SessionLoop<'_> {
                 break;
             };
             self.from_server = rest.to_vec();
-            match Input::take(&mut body.as_slice()).ok_or(io::ErrorKind::InvalidData)? {
+            match decode(&body).ok_or(io::ErrorKind::InvalidData)? {
                 Input::Data { bytes } if self.streams.stdin.is_some() => self.to_program = bytes.0,
                 Input::Eof => self.streams.stdin = None,
                 Input::Resize { size } => {

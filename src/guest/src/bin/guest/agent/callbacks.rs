@@ -10,7 +10,9 @@ use std::net::{Ipv4Addr, TcpListener};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 
+use tessera_guest::capabilities::Capabilities;
 use tessera_guest::protocol::{Callback, Reply};
+use tessera_guest::wire::Tagged;
 
 use crate::channel::{read_some, reply, send};
 use crate::sys::{self, READABLE, Watch, watch};
@@ -20,6 +22,8 @@ pub struct CallbackListener {
     /// A worker passes a new subscription to the agent by writing to the second of these sockets.
     handover: (UnixStream, UnixStream),
     subscription: Option<UnixStream>,
+    /// The callbacks that the subscribed server handles.
+    capabilities: Capabilities,
     /// `None` if another program had port 22 first.
     ssh: Option<TcpListener>,
     queries: UnixListener,
@@ -41,6 +45,7 @@ impl CallbackListener {
         Ok(Self {
             handover: UnixStream::pair()?,
             subscription: None,
+            capabilities: Capabilities::BASE_SERVER,
             ssh,
             queries,
             pending: None,
@@ -64,7 +69,8 @@ impl CallbackListener {
     pub fn handle(&mut self, events: [i16; 4]) -> io::Result<()> {
         match (events.map(|event| event != 0), &self.ssh) {
             ([true, ..], _) => {
-                self.subscribe(sys::receive_fd(&self.handover.0)?.into())?;
+                let (server, bits) = sys::receive_fd_with(&self.handover.0)?;
+                self.subscribe(server.into(), Capabilities(u64::from_ne_bytes(bits)))?;
             }
             ([_, true, ..], _) => {
                 self.subscription.take_if(|it| read_some(it).is_none());
@@ -85,9 +91,10 @@ impl CallbackListener {
     }
 
     /// Makes this connection the subscription, in place of any earlier one.
-    pub fn subscribe(&mut self, server: UnixStream) -> io::Result<()> {
+    pub fn subscribe(&mut self, server: UnixStream, capabilities: Capabilities) -> io::Result<()> {
         reply(&server, Reply::Done)?;
         self.subscription = Some(server);
+        self.capabilities = capabilities;
         self.pending = None;
         Ok(())
     }
@@ -99,7 +106,11 @@ impl CallbackListener {
         }
     }
 
+    /// Closes the connection instead if the server is too old for this kind of callback.
     fn report(&mut self, client: OwnedFd, callback: &Callback) -> io::Result<()> {
+        if !self.capabilities.contains(callback.tag()) {
+            return Ok(());
+        }
         self.pending = Some(client);
         self.subscription
             .iter()
@@ -109,8 +120,8 @@ impl CallbackListener {
 
 impl WorkerHandle {
     /// Passes this connection to the agent as its subscription. The agent sends the reply.
-    pub fn subscribe(self, server: &UnixStream) -> io::Result<()> {
-        sys::send_fd(&self.handover, server.as_fd())
+    pub fn subscribe(self, server: &UnixStream, capabilities: Capabilities) -> io::Result<()> {
+        sys::send_fd_with(&self.handover, server.as_fd(), capabilities.0.to_ne_bytes())
     }
 
     /// Joins this connection to the pending callback's.

@@ -4,6 +4,7 @@ use std::io;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
+use tessera_guest::capabilities::{Capabilities, Handshake};
 use tessera_guest::protocol::{Reply, Request, VERSION};
 
 use super::callbacks::WorkerHandle;
@@ -11,11 +12,19 @@ use super::processes::ProcessScope;
 use crate::channel::{receive, reply, version_mismatch};
 use crate::{accounts, configure, container, forward, network, services, session};
 
-pub fn read_request(server: &UnixStream) -> io::Result<Request> {
-    match receive(server)? {
-        (VERSION, request) => Ok(request),
-        _ => Err(version_mismatch()),
-    }
+/// Returns the request, and the capabilities of the server.
+pub fn read_request(server: &UnixStream) -> io::Result<(Request, Capabilities)> {
+    let (
+        VERSION,
+        Handshake {
+            message,
+            capabilities,
+        },
+    ) = receive(server)?
+    else {
+        return Err(version_mismatch());
+    };
+    Ok((message, capabilities.unwrap_or(Capabilities::BASE_SERVER)))
 }
 
 /// Sends the handler's error as a refusal. A handler may fail only before it has replied.
@@ -29,7 +38,7 @@ pub fn refuse_on_error(server: &UnixStream, handler: impl FnOnce() -> io::Result
 /// `callbacks` is `None` when the agent serves the request itself.
 pub fn serve(
     server: &UnixStream,
-    request: Request,
+    (request, capabilities): (Request, Capabilities),
     processes: ProcessScope,
     callbacks: Option<WorkerHandle>,
 ) -> io::Result<()> {
@@ -39,7 +48,7 @@ pub fn serve(
     let callbacks = callbacks.filter(|_| is_for_callbacks);
     let callbacks = callbacks.ok_or(io::ErrorKind::InvalidInput);
     match request {
-        Request::Subscribe => callbacks?.subscribe(server),
+        Request::Subscribe => callbacks?.subscribe(server, capabilities),
         Request::AcceptCallback => callbacks?.accept(server),
         Request::Configure {
             hostname,
@@ -70,11 +79,11 @@ pub fn serve(
 /// that has used up its processes is the one that most needs freezing.
 pub fn serve_without_worker(
     server: &UnixStream,
-    request: Request,
+    request: (Request, Capabilities),
     processes: ProcessScope,
     cause: &io::Error,
 ) -> io::Result<()> {
-    match request {
+    match request.0 {
         Request::Freeze { .. } => serve(server, request, processes, None),
         _ => Err(io::Error::other(format!(
             "the node has run out of processes or memory ({cause}): restart it"

@@ -96,11 +96,11 @@ impl Agent {
             };
             let is_ready = sys::is_readable_within(&stream, EARLY_READ_TIMEOUT_MS);
             let early = match is_ready.then(|| read_request(&stream)) {
-                Some(Ok(Request::Subscribe)) => {
-                    let _ = self.callbacks.subscribe(stream);
+                Some(Ok((Request::Subscribe, capabilities))) => {
+                    let _ = self.callbacks.subscribe(stream, capabilities);
                     continue;
                 }
-                Some(Ok(request @ Request::Configure { .. })) if is_first => {
+                Some(Ok(request @ (Request::Configure { .. }, _))) if is_first => {
                     refuse_on_error(&stream, || {
                         dispatch::serve(&stream, request, processes, None)
                     });

@@ -2,6 +2,9 @@
 //!
 //! The command asks the agent to run the program, and passes its standard streams and working
 //! folder. It then acts as the program's proxy: it forwards signals, and exits as the program did.
+//!
+//! The command may be of another version than the running agent, so these messages never change.
+//! A different request needs a socket of its own, which an older agent then lacks.
 
 mod client;
 mod options;
@@ -76,7 +79,6 @@ mod tests {
 
     use super::*;
 
-    /// A node's `sudo` may be of another version than its agent, so these bytes never change.
     #[test]
     fn the_messages_have_their_released_bytes() {
         let blob = |text: &str| Blob(text.into());

@@ -120,17 +120,30 @@ pub fn peer_uid(socket: &UnixStream) -> io::Result<u32> {
 
 /// Sends a descriptor, with one byte to carry it.
 pub fn send_fd(socket: &UnixStream, fd: BorrowedFd) -> io::Result<()> {
-    let (mut byte, mut rights) = (0, Rights::new(fd.as_raw_fd()));
-    let mut iovec = IoVec(&raw mut byte, 1);
+    send_fd_with(socket, fd, [0])
+}
+
+/// Sends a descriptor and a few bytes as one message.
+pub fn send_fd_with<const N: usize>(
+    socket: &UnixStream,
+    fd: BorrowedFd,
+    mut bytes: [u8; N],
+) -> io::Result<()> {
+    let mut rights = Rights::new(fd.as_raw_fd());
+    let mut iovec = IoVec(bytes.as_mut_ptr(), N);
     let message = Message::new(&mut iovec, &mut rights);
     // SAFETY: all that the message points to outlives the call.
     check(unsafe { c::sendmsg(socket.as_raw_fd(), &message, 0) }).map(drop)
 }
 
 pub fn receive_fd(socket: &UnixStream) -> io::Result<OwnedFd> {
+    receive_fd_with::<1>(socket).map(|(fd, _)| fd)
+}
+
+pub fn receive_fd_with<const N: usize>(socket: &UnixStream) -> io::Result<(OwnedFd, [u8; N])> {
     const MSG_CMSG_CLOEXEC: i32 = 0x4000_0000;
-    let (mut byte, mut rights) = (0, Rights::new(-1));
-    let mut iovec = IoVec(&raw mut byte, 1);
+    let (mut bytes, mut rights) = ([0; N], Rights::new(-1));
+    let mut iovec = IoVec(bytes.as_mut_ptr(), N);
     let mut message = Message::new(&mut iovec, &mut rights);
     // SAFETY: all that the message points to outlives the call, and has the lengths given.
     check(unsafe { c::recvmsg(socket.as_raw_fd(), &mut message, MSG_CMSG_CLOEXEC) })?;
@@ -138,7 +151,7 @@ pub fn receive_fd(socket: &UnixStream) -> io::Result<OwnedFd> {
         return Err(io::ErrorKind::UnexpectedEof.into());
     }
     // SAFETY: the kernel has just opened this descriptor for us.
-    Ok(unsafe { OwnedFd::from_raw_fd(rights.fd) })
+    Ok((unsafe { OwnedFd::from_raw_fd(rights.fd) }, bytes))
 }
 
 #[repr(C)]
