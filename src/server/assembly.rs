@@ -30,7 +30,7 @@ pub(super) async fn start(
     host_key: HostKey,
     gateway_address: IpAddr,
 ) -> Result<Apis, ServerError> {
-    aggregate.follow_cluster(drivers.driver.cluster());
+    aggregate.follow_cluster(drivers.driver.site.cluster());
     let logins = Arc::new(LoginGuard {
         aggregate: Arc::clone(aggregate),
         connector: Arc::clone(&drivers.connector),
@@ -39,7 +39,7 @@ pub(super) async fn start(
     let ssh = Arc::new(ssh);
     let nfs = nfs_gateway(tasks, aggregate, Arc::clone(&drivers.volume_opener));
 
-    let mut notices = drivers.driver.notices();
+    let mut notices = drivers.driver.site.notices();
     notices.extend(serve_jump_port(tasks, aggregate, &ssh));
     // Nodes mount volumes without NFS, so an NFS port that is in use is only a notice.
     notices.extend(nfs.as_ref().and_then(NfsGateway::notice));
@@ -70,7 +70,7 @@ async fn start_loops(
     volumes.start().await?;
     tasks.spawn("volumes", Call::background("volumes").run(volumes.run()));
 
-    let (driver, connector) = (Arc::clone(&drivers.driver), Arc::clone(&drivers.connector));
+    let (driver, connector) = (drivers.driver.clone(), Arc::clone(&drivers.connector));
     let reconciler = Reconciler::start(Arc::clone(aggregate), driver, connector, ssh).await?;
     tasks.spawn("reconciler", reconciler.run());
 

@@ -10,15 +10,17 @@ use tessera_model::egress::Policy;
 use tessera_node::{NodeConnector, PacketCapture, StatsSource, VolumeOpener};
 use tessera_runtime::local::{self, LocalDriver};
 use tessera_runtime::lxd::{self, Certificates, Endpoint, LxdDriver};
-use tessera_runtime::{Driver, DriverError, Storage};
+use tessera_runtime::{
+    DiskDriver, Driver, DriverError, LinkDriver, NodeDriver, SiteDriver, VolumeDriver,
+};
 use tessera_support::config::{DataFolder, Lxd, Settings};
 
 pub(super) struct Drivers {
-    pub(super) driver: Arc<dyn Driver>,
+    pub(super) driver: Driver,
     pub(super) connector: Arc<dyn NodeConnector>,
     pub(super) capture: Arc<dyn PacketCapture>,
     pub(super) stats: Arc<dyn StatsSource>,
-    pub(super) storage: Arc<dyn Storage>,
+    pub(super) storage: Arc<dyn VolumeDriver>,
     pub(super) volume_opener: Arc<dyn VolumeOpener>,
 }
 
@@ -95,7 +97,8 @@ fn lxd_settings(
 impl Drivers {
     fn of<D>(driver: D) -> Self
     where
-        D: Driver + NodeConnector + PacketCapture + StatsSource + Storage + VolumeOpener + 'static,
+        D: SiteDriver + LinkDriver + NodeDriver + DiskDriver + VolumeDriver,
+        D: NodeConnector + PacketCapture + StatsSource + VolumeOpener + 'static,
     {
         let driver = Arc::new(driver);
         Self {
@@ -104,7 +107,7 @@ impl Drivers {
             stats: driver.clone(),
             storage: driver.clone(),
             volume_opener: driver.clone(),
-            driver,
+            driver: Driver::new(driver),
         }
     }
 }

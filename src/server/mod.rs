@@ -91,7 +91,7 @@ pub async fn destroy(data: &DataFolder) -> Result<(), ServerError> {
         .delete_everything(&aggregate.operator().admin()?)
         .await?;
     let Drivers { driver, .. } = drivers::open(data, &aggregate).await?;
-    Ok(tessera_control::clear(&*driver).await?)
+    Ok(tessera_control::clear(&driver).await?)
 }
 
 fn watch_signal(kind: SignalKind) -> Result<Signal, ServerError> {

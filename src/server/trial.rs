@@ -2,12 +2,15 @@
 
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
 
 use tessera_control as reconcile;
 use tessera_image::Library;
 use tessera_model::cluster::LOCAL_MEMBER;
 use tessera_model::ids::{NodeRef, SliceId, SliverId};
-use tessera_model::plan::{BUILT_IN_IMAGE, InterfacePlan, LinkPlan, Mac, NodePlan, Run};
+use tessera_model::plan::{
+    BUILT_IN_IMAGE, EndPlan, Endpoint, InterfacePlan, LinkPlan, Mac, NodePlan, Run, RuntimeKind,
+};
 use tessera_runtime::Driver;
 use tessera_runtime::local::{self, LocalDriver};
 use tessera_support::config::Settings;
@@ -32,10 +35,11 @@ pub async fn try_node(parent: &Path, settings: &Settings) -> Result<Vec<String>,
         ..local_settings(settings)
     };
     let driver = LocalDriver::open(&scratch.path().join("nodes"), library, small).await?;
+    let driver = Driver::new(Arc::new(driver));
     let boot = async {
-        driver.apply_link(&link()).await?;
+        driver.links.apply_link(&link()).await?;
         driver.apply_node(&node(settings)).await?;
-        Ok(driver.notices())
+        Ok(driver.site.notices())
     };
     // Ctrl-C must not end the process here, as a node outlives whoever started it.
     let booted = tokio::select! {
@@ -53,8 +57,16 @@ fn link() -> LinkPlan {
     LinkPlan {
         slice: SLICE,
         id: LINK,
-        members: 1,
-        spans: [LOCAL_MEMBER.to_owned()].into(),
+        ends: vec![EndPlan {
+            endpoint: Endpoint::Node {
+                node: NODE,
+                interface: INTERFACE,
+                member: LOCAL_MEMBER.to_owned(),
+            },
+            outbound: Default::default(),
+            inbound: Default::default(),
+        }],
+        carrier: true,
         flood: false,
         shared_vlan: None,
     }
@@ -66,6 +78,7 @@ fn node(settings: &Settings) -> NodePlan {
             slice: SLICE,
             node: NODE,
         },
+        runtime: RuntimeKind::Container,
         member: LOCAL_MEMBER.to_owned(),
         hostname: "trial".to_owned(),
         image: BUILT_IN_IMAGE.to_owned(),
@@ -77,9 +90,6 @@ fn node(settings: &Settings) -> NodePlan {
             mac: Mac::of(INTERFACE),
             address: None,
             link: LINK,
-            outbound: Default::default(),
-            inbound: Default::default(),
-            carrier: true,
         }],
         routes: Vec::new(),
         forwarding: false,

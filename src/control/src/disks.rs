@@ -12,6 +12,7 @@ use tokio::task::block_in_place;
 use tracing::warn;
 
 use super::Shared;
+use crate::planner::runtime_of;
 
 #[derive(Default)]
 pub(super) struct Disks {
@@ -91,7 +92,8 @@ fn done(snapshot: &Snapshot) -> SnapshotStatus {
 }
 
 pub(super) async fn apply(shared: &Shared, slice: &Slice, at: NodeRef, disk: &Lineage) -> Outcome {
-    let failures = shared.driver.apply_disk(&disk.plan(at)).await?.into_iter();
+    let disks = &shared.driver.runtime(runtime_of(slice, at.node)).disks;
+    let failures = disks.apply_disk(&disk.plan(at)).await?.into_iter();
     let mut failures: HashMap<_, _> = failures.map(|(id, why)| (id, why.to_string())).collect();
     for snapshot in &disk.snapshots {
         if let Some(image) = &snapshot.image
@@ -116,7 +118,7 @@ async fn save(
     let found = slice.nodes(Stage::Held).find(|(it, _)| it.id == at.node);
     let (_, node) = found.ok_or("the node is not in its slice")?;
     let staged = block_in_place(|| aggregate.library().stage())?;
-    driver
+    (driver.runtime(runtime_of(slice, at.node)).disks)
         .export_snapshot(at, snapshot.id, &staged.files())
         .await?;
     block_in_place(|| staged.seal(Some(&node.image)))?;

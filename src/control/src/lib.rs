@@ -57,7 +57,7 @@ pub struct Reconciler {
 
 struct Shared {
     aggregate: Arc<Aggregate>,
-    driver: Arc<dyn Driver>,
+    driver: Driver,
     connector: Arc<dyn NodeConnector>,
     gateway: Arc<Gateway>,
     turns: Turns,
@@ -65,11 +65,11 @@ struct Shared {
 }
 
 /// Removes all that the driver has made, for a site that no longer has any slice.
-pub async fn clear(driver: &dyn Driver) -> Result<(), DriverError> {
-    for slice in driver.inventory().await?.into_keys() {
-        driver.remove_slice(slice).await?;
+pub async fn clear(driver: &Driver) -> Result<(), DriverError> {
+    for slice in driver.site.inventory().await?.into_keys() {
+        driver.site.remove_slice(slice).await?;
     }
-    driver.dismantle().await
+    driver.site.dismantle().await
 }
 
 impl Reconciler {
@@ -77,11 +77,11 @@ impl Reconciler {
     /// reached, it does so when they can.
     pub async fn start(
         aggregate: Arc<Aggregate>,
-        driver: Arc<dyn Driver>,
+        driver: Driver,
         connector: Arc<dyn NodeConnector>,
         gateway: Arc<Gateway>,
     ) -> Result<Self, DriverError> {
-        let cluster = driver.cluster();
+        let cluster = driver.site.cluster();
         let shared = Arc::new(Shared {
             announced: RwLock::new(Arc::clone(&cluster.borrow())),
             aggregate,
@@ -143,7 +143,7 @@ impl Reconciler {
     }
 
     async fn take_stock(&mut self) -> Result<(), DriverError> {
-        for (slice, found) in self.shared.driver.inventory().await? {
+        for (slice, found) in self.shared.driver.site.inventory().await? {
             self.shared.aggregate.status_cache().enqueue(slice);
             self.tell(slice, Event::Found(found));
         }

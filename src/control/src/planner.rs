@@ -3,11 +3,13 @@
 use std::collections::{BTreeMap, HashMap};
 
 use tessera_model::ids::{NodeRef, SliverId};
-use tessera_model::plan::{InterfacePlan, LinkPlan, Mac, NodePlan, Run};
+use tessera_model::plan::{
+    EndPlan, Endpoint, InterfacePlan, LinkPlan, Mac, NodePlan, Run, RuntimeKind,
+};
 use tessera_model::routing::{self, host_name};
 use tessera_model::slice::Slice;
 use tessera_model::sliver::{Node, Power, Rest, Sliver, Stage};
-use tessera_model::topology::{LinkEnd, LinkSpec};
+use tessera_model::topology::LinkSpec;
 
 #[derive(Default)]
 pub(super) struct SlicePlan {
@@ -23,8 +25,8 @@ pub(super) struct PlannedNode {
     pub(super) port: u16,
 }
 
-/// Each wired interface's link, by the names of its node and itself.
-type Wiring<'a> = HashMap<(&'a str, &'a str), (SliverId, &'a LinkSpec, &'a LinkEnd)>;
+/// An interface, by its node's name and its own.
+type InterfaceName<'a> = (&'a str, &'a str);
 
 pub(super) fn plan(slice: &Slice, egress: bool) -> SlicePlan {
     let mut topology = slice.topology(Stage::Held);
@@ -39,12 +41,8 @@ pub(super) fn plan(slice: &Slice, egress: bool) -> SlicePlan {
         .unzip();
     let links = || ids.iter().copied().zip(&topology.links);
 
-    let wiring: Wiring<'_> = links()
-        .flat_map(|(id, link)| {
-            link.members
-                .iter()
-                .map(move |member| (member.end(), (id, link, member)))
-        })
+    let link_of: HashMap<InterfaceName<'_>, SliverId> = links()
+        .flat_map(|(id, link)| link.members.iter().map(move |end| (end.end(), id)))
         .collect();
     let nodes = slice
         .nodes(Stage::Held)
@@ -55,12 +53,13 @@ pub(super) fn plan(slice: &Slice, egress: bool) -> SlicePlan {
                     slice: slice.id,
                     node: sliver.id,
                 },
+                runtime: runtime_of(slice, sliver.id),
                 member: node.component.clone(),
                 hostname: host_name(&node.spec.name),
                 image: node.image.clone(),
                 size: node.size,
                 run: run(slice, sliver),
-                interfaces: interfaces(node, &wiring),
+                interfaces: interfaces(node, &link_of),
                 routes: network.routes,
                 forwarding: network.forwarding,
                 egress,
@@ -74,26 +73,16 @@ pub(super) fn plan(slice: &Slice, egress: bool) -> SlicePlan {
                 services: node.spec.services.clone(),
                 mounts: node.mounts().collect(),
             };
-            (
-                sliver.id,
-                PlannedNode {
-                    plan,
-                    port: node.port,
-                },
-            )
+            let port = node.port;
+            (sliver.id, PlannedNode { plan, port })
         });
-    let places: HashMap<&str, &str> = slice
-        .nodes(Stage::Held)
-        .map(|(sliver, node)| (sliver.name(), node.component.as_str()))
-        .collect();
+    let endpoints = endpoints(slice);
     let link_plans = links().map(|(id, link)| {
-        let ends = link.members.iter();
-        let spans = ends.filter_map(|end| places.get(end.node.as_str()).copied());
         let plan = LinkPlan {
             slice: slice.id,
             id,
-            members: link.members.len(),
-            spans: spans.map(str::to_owned).collect(),
+            ends: ends(link, &endpoints),
+            carrier: !link.down,
             flood: link.flood,
             shared_vlan: link.shared_vlan.clone(),
         };
@@ -103,6 +92,11 @@ pub(super) fn plan(slice: &Slice, egress: bool) -> SlicePlan {
         nodes: nodes.collect(),
         links: link_plans.collect(),
     }
+}
+
+/// The runtime that runs a node and keeps its disk. Every sliver type is a container.
+pub(super) fn runtime_of(_slice: &Slice, _node: SliverId) -> RuntimeKind {
+    RuntimeKind::Container
 }
 
 fn run(slice: &Slice, sliver: &Sliver) -> Run {
@@ -117,19 +111,41 @@ fn run(slice: &Slice, sliver: &Sliver) -> Run {
     }
 }
 
-fn interfaces(node: &Node, wiring: &Wiring<'_>) -> Vec<InterfacePlan> {
+fn interfaces(node: &Node, link_of: &HashMap<InterfaceName<'_>, SliverId>) -> Vec<InterfacePlan> {
     let wired = node.interfaces().filter_map(|(spec, granted)| {
-        let (id, link, member) = wiring.get(&(node.spec.name.as_str(), spec.name.as_str()))?;
         Some(InterfacePlan {
             id: granted.id,
             number: granted.number,
             mac: Mac::of(granted.id),
             address: spec.fixed_address(),
-            link: *id,
-            outbound: member.outbound,
-            inbound: member.inbound,
-            carrier: !link.down,
+            link: *link_of.get(&(node.spec.name.as_str(), spec.name.as_str()))?,
         })
     });
     wired.collect()
+}
+
+fn endpoints(slice: &Slice) -> HashMap<InterfaceName<'_>, Endpoint> {
+    let mut endpoints = HashMap::new();
+    for (sliver, node) in slice.nodes(Stage::Held) {
+        for (spec, granted) in node.interfaces() {
+            let endpoint = Endpoint::Node {
+                node: sliver.id,
+                interface: granted.id,
+                member: node.component.clone(),
+            };
+            endpoints.insert((node.spec.name.as_str(), spec.name.as_str()), endpoint);
+        }
+    }
+    endpoints
+}
+
+fn ends(link: &LinkSpec, endpoints: &HashMap<InterfaceName<'_>, Endpoint>) -> Vec<EndPlan> {
+    let ends = link.members.iter().filter_map(|end| {
+        Some(EndPlan {
+            endpoint: endpoints.get(&end.end())?.clone(),
+            outbound: end.outbound,
+            inbound: end.inbound,
+        })
+    });
+    ends.collect()
 }

@@ -1,6 +1,6 @@
 //! What a driver is told to make: every choice already made, nothing left to look up.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fmt;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
@@ -19,6 +19,7 @@ pub const BUILT_IN_IMAGE: &str = "host";
 #[derive(Clone, Debug, PartialEq)]
 pub struct NodePlan {
     pub at: NodeRef,
+    pub runtime: RuntimeKind,
     /// The member of the cluster that it is on, for as long as it exists.
     pub member: String,
     /// A legal host name.
@@ -40,6 +41,12 @@ pub struct NodePlan {
     pub services: Vec<StartupService>,
     /// In place before the services start. A scratch disk that is no longer listed is removed.
     pub mounts: Vec<Mount>,
+}
+
+/// The technology that runs a node and keeps its disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RuntimeKind {
+    Container,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,11 +78,8 @@ pub struct InterfacePlan {
     pub number: u16,
     pub mac: Mac,
     pub address: Option<Ipv4Net>,
+    /// The link's plan says how the interface is shaped and whether it has carrier.
     pub link: SliverId,
-    pub outbound: Shaping,
-    pub inbound: Shaping,
-    /// False while its link is down.
-    pub carrier: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -90,16 +94,38 @@ pub struct HostEntry {
     pub names: Vec<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct LinkPlan {
     pub slice: SliceId,
     pub id: SliverId,
-    /// How many interfaces the link is meant to have.
-    pub members: usize,
-    /// The members of the cluster that its nodes are on, lost ones included.
-    pub spans: BTreeSet<String>,
+    /// Every end, including those of nodes that are stopped or on a lost member.
+    pub ends: Vec<EndPlan>,
+    /// False while the link is down.
+    pub carrier: bool,
+    /// Whether every frame goes to every end, as on a hub.
     pub flood: bool,
     pub shared_vlan: Option<String>,
+}
+
+/// One end of a link, and how its traffic is shaped.
+#[derive(Clone, Debug, PartialEq)]
+pub struct EndPlan {
+    pub endpoint: Endpoint,
+    /// Applies to what this end sends.
+    pub outbound: Shaping,
+    /// Applies to what this end receives.
+    pub inbound: Shaping,
+}
+
+/// What is attached to an end of a link.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Endpoint {
+    Node {
+        node: SliverId,
+        interface: SliverId,
+        /// The member of the cluster that the node is on.
+        member: String,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

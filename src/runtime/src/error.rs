@@ -1,11 +1,45 @@
-//! Naming the step that failed, so that a node's `error` reads as a sentence.
+//! A driver's errors. Each names the step that failed, so that a node's `error` reads as a sentence.
 
 use std::fmt::Display;
 use std::io;
 
-use crate::DriverError;
-
 pub type Result<T> = std::result::Result<T, DriverError>;
+
+/// Its text becomes the sliver's `error`, so it says what failed and, if known, how to fix it.
+#[derive(Debug, thiserror::Error)]
+pub enum DriverError {
+    #[error("cannot {action}: {source}")]
+    System { action: String, source: io::Error },
+    #[error("{0}")]
+    Unsupported(String),
+    /// All of the call that could be done without that member has been done.
+    #[error("the machine {member} is offline: {reason}")]
+    MemberLost { member: String, reason: String },
+    #[error("the cluster cannot be reached: {0}")]
+    Unreachable(String),
+    /// The call was cut short by `halt`. Nothing is wrong with the node, and its next plan applies.
+    #[error("the node was halted while it was starting")]
+    Halted,
+}
+
+impl DriverError {
+    /// Whether the call failed only because a machine could not be reached.
+    pub fn is_absence(&self) -> bool {
+        matches!(self, Self::MemberLost { .. } | Self::Unreachable(_))
+    }
+
+    pub(crate) fn saved_elsewhere(image: &str) -> Self {
+        Self::Unsupported(format!(
+            "the image {image:?} was saved under the other driver, and runs only there: save it \
+             again from a node here"
+        ))
+    }
+
+    pub(crate) fn never_ran() -> Self {
+        let text = "the node has never run, so it has no files to save: start it first";
+        Self::Unsupported(text.to_owned())
+    }
+}
 
 pub trait Context<T> {
     /// `action` completes "cannot ...".

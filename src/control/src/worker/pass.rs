@@ -118,7 +118,7 @@ impl Worker {
     }
 
     async fn remove_all(&mut self) -> Progress {
-        let (driver, slice) = (Arc::clone(&self.shared.driver), self.slice);
+        let (driver, slice) = (Arc::clone(&self.shared.driver.site), self.slice);
         let work = async move { driver.remove_slice(slice).await };
         let removed = match self.shared.turns.take(None, work.boxed()).await {
             Ok(removed) => removed,

@@ -33,11 +33,11 @@ pub(super) enum Step {
 
 impl Worker {
     pub(super) fn removal(&self, id: SliverId, is_node: bool) -> Call<Step> {
-        let (driver, at) = (Arc::clone(&self.shared.driver), self.at(id));
+        let (driver, at) = (self.shared.driver.clone(), self.at(id));
         self.call(id, async move {
             Step::Removal(match is_node {
                 true => driver.remove_node(at).await,
-                false => driver.remove_link(at.slice, id).await,
+                false => driver.links.remove_link(at.slice, id).await,
             })
         })
     }
@@ -58,7 +58,7 @@ impl Worker {
     pub(super) fn link_change(&self, plan: LinkPlan, as_of: u64) -> Call<Step> {
         let shared = Arc::clone(&self.shared);
         self.call(plan.id, async move {
-            let outcome = shared.driver.apply_link(&plan).await;
+            let outcome = shared.driver.links.apply_link(&plan).await;
             let condition = note(&shared, plan.slice, plan.id, outcome, as_of);
             Step::Link(plan, condition)
         })
@@ -197,6 +197,7 @@ fn note(
 fn failure(error: &DriverError) -> Condition {
     match error {
         DriverError::Unreachable(_) => Condition::Unknown(error.to_string()),
+        DriverError::Halted => Condition::Recovering,
         _ => Condition::Failed(error.to_string()),
     }
 }

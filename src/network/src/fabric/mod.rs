@@ -4,6 +4,7 @@
 //! the other end in the node. Devices are named after their slivers, so the kernel itself says
 //! what exists.
 
+mod config;
 pub mod netlink;
 mod relay;
 mod shaper;
@@ -12,12 +13,15 @@ mod tc;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
-use libc::{IFLA_GROUP, IFLA_IFNAME, IFLA_INFO_DATA, IFLA_INFO_KIND, IFLA_LINKINFO, IFLA_MASTER};
-use libc::{NLM_F_CREATE, NLM_F_EXCL, RTM_DELLINK, RTM_GETLINK, RTM_NEWLINK};
+use libc::{
+    IFLA_GROUP, IFLA_IFNAME, IFLA_INFO_DATA, IFLA_INFO_KIND, IFLA_LINKINFO, IFLA_MASTER,
+    NLM_F_CREATE, NLM_F_EXCL, RTM_DELLINK, RTM_GETLINK, RTM_NEWLINK,
+};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use tessera_model::ids::SliverId;
 
+pub use self::config::{BridgeConfig, PortConfig};
 use self::netlink::{Device, Netlink, Request, device_header};
 pub use self::relay::{Relay, SOCKET as RELAY_SOCKET};
 pub use self::shaper::Shaper;
@@ -25,6 +29,7 @@ pub use self::shaper::Shaper;
 const IFLA_BR_AGEING_TIME: u16 = 4;
 const IFLA_BR_MCAST_SNOOPING: u16 = 23;
 const IFLA_BRPORT_GROUP_FWD_MASK: u16 = 31;
+const IFLA_TARGET_NETNSID: u16 = 46;
 const VETH_INFO_PEER: u16 = 1;
 
 /// Every link-local group address but that of pause frames, which no bridge may forward.
@@ -108,13 +113,9 @@ impl Fabric {
         Ok(fabric)
     }
 
-    pub fn set_bridge(&self, link: SliverId, flood: bool) -> io::Result<()> {
-        self.run([set_bridge(&bridge_name(link), flood)])
-    }
-
     /// Joins a link's bridge by a trunk to that of a shared VLAN, or to none. A VLAN's bridge
     /// lasts as long as the fabric.
-    pub fn share(&self, link: SliverId, vlan: Option<&str>) -> io::Result<()> {
+    fn share(&self, link: SliverId, vlan: Option<&str>) -> io::Result<()> {
         let (near, far) = (trunk_name(link), format!("u{link}"));
         let Some(vlan) = vlan.map(vlan_name) else {
             return self.delete_named([near]);
@@ -128,6 +129,49 @@ impl Fabric {
             ))?;
         }
         Ok(())
+    }
+
+    /// Makes or changes a link's bridge, and joins it to its shared VLAN if it has one.
+    pub fn apply_bridge(&self, link: &BridgeConfig) -> io::Result<()> {
+        self.run([set_bridge(&bridge_name(link.id), link.flood)])?;
+        self.share(link.id, link.shared_vlan.as_deref())
+    }
+
+    /// Whether the kernel has yet to act on the carrier of an interface that is up at both ends.
+    ///
+    /// It acts up to a second late, and drops frames until it has. Recent kernels catch up when
+    /// asked about a device, so there the first call returns false.
+    pub fn is_carrier_pending(&self, interface: SliverId) -> io::Result<bool> {
+        let Some(port) = self.port(interface)?.filter(|port| port.up) else {
+            return Ok(false);
+        };
+        let Some(end) = self.peer_of(&port)?.filter(|end| end.up) else {
+            return Ok(false);
+        };
+        let mut pending = !end.operational || !port.operational;
+        if self.device(&Part::Outer.of(interface))?.is_some() {
+            for part in Part::ALL {
+                let device = self.device(&part.of(interface))?;
+                pending |= device.is_some_and(|device| !device.operational);
+            }
+        }
+        Ok(pending)
+    }
+
+    /// The other end of a port, in its node's namespace.
+    fn peer_of(&self, port: &Device) -> io::Result<Option<Device>> {
+        let Some(namespace) = port.peer_namespace else {
+            return Ok(None);
+        };
+        let ask = Request::new(RTM_GETLINK, 0, &device_header(port.peer, None));
+        match self
+            .netlink
+            .devices(ask.u32(IFLA_TARGET_NETNSID, namespace))
+        {
+            // The namespace has just ended.
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(None),
+            found => Ok(found?.pop()),
+        }
     }
 
     pub fn bridge(&self, link: SliverId) -> io::Result<Option<Device>> {

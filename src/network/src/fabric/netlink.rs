@@ -41,6 +41,8 @@ pub struct Device {
     pub alias: String,
     /// The index of a veth's other end, in that end's namespace.
     pub peer: u32,
+    /// The number by which this namespace knows that of the other end, if it is another.
+    pub peer_namespace: Option<u32>,
     pub up: bool,
     /// The kernel has seen its carrier and acted on it.
     pub operational: bool,
@@ -200,6 +202,7 @@ impl Device {
             name: String::new(),
             alias: String::new(),
             peer: index,
+            peer_namespace: None,
             up,
             operational: false,
         };
@@ -208,6 +211,9 @@ impl Device {
                 libc::IFLA_IFNAME => device.name = text(value),
                 libc::IFLA_IFALIAS => device.alias = text(value),
                 libc::IFLA_LINK => device.peer = u32::from_ne_bytes(field(value, 0)?),
+                libc::IFLA_LINK_NETNSID => {
+                    device.peer_namespace = field(value, 0).map(u32::from_ne_bytes);
+                }
                 libc::IFLA_OPERSTATE => device.operational = value == [libc::IF_OPER_UP as u8],
                 _ => {}
             }

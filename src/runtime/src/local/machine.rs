@@ -1,11 +1,10 @@
 //! The driver's work on links, slices and what they share. Everything here blocks.
 
 use std::collections::BTreeSet;
-use std::fs;
-use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::thread::{self, Scope};
+use std::{fs, io};
 
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
@@ -27,8 +26,9 @@ use super::node::Node;
 use super::pool::Pool;
 use super::process::Process;
 use super::uplinks::Uplinks;
-use super::{Settings, disk, helper, priority, record, tree};
+use super::{Settings, disk, helper, ports, priority, record, tree};
 use crate::DriverError;
+use crate::links::{End, LinkTable, LinkUpdate, bridge_config};
 
 /// How many threads remove a slice's nodes. They mostly wait for the disk and the kernel.
 const REMOVERS: usize = 16;
@@ -37,6 +37,7 @@ pub struct Machine {
     pub folder: Folder,
     pub cgroups: Cgroups,
     pub exits: Exits,
+    pub links: LinkTable,
     pub ids: Ids,
     pub uplinks: Uplinks,
     pub pool: Pool,
@@ -62,6 +63,7 @@ impl Machine {
             cgroups: Cgroups::open(folder.path())?,
             folder,
             exits: Exits::new(),
+            links: LinkTable::default(),
             uplinks: Uplinks::new(settings.egress.clone()),
             ids,
             library,
@@ -98,17 +100,10 @@ impl Machine {
         self.revive(&mut self.backbone.lock())
     }
 
-    pub fn apply_link(&self, plan: &LinkPlan) -> Result<()> {
-        if plan.members > Bridge::MAX_PORTS {
-            return Err(DriverError::Unsupported(format!(
-                "a link can have {} members, and this one has {}: split it, and join the parts with a router",
-                Bridge::MAX_PORTS,
-                plan.members
-            )));
-        }
+    pub fn make_bridge(&self, plan: &LinkPlan) -> Result<()> {
         let bridge = Bridge {
             flood: plan.flood,
-            members: plan.members,
+            members: plan.ends.len(),
         };
         let path = self.folder.link(plan.slice, plan.id);
         if record::read(&path)? != Some(bridge) {
@@ -116,17 +111,27 @@ impl Machine {
             record::write(&path, &bridge)?;
         }
         let fabric = &self.backbone()?.fabric;
-        fabric
-            .set_bridge(plan.id, plan.flood)
-            .and_then(|()| fabric.share(plan.id, plan.shared_vlan.as_deref()))
-            .doing("make a link's bridge")
+        (fabric.apply_bridge(&bridge_config(plan))).doing("make a link's bridge")
     }
 
-    pub fn bridge_of(&self, slice: SliceId, link: SliverId) -> Result<Bridge> {
-        let bridge = record::read(&self.folder.link(slice, link))?;
-        bridge
-            .ok_or(io::ErrorKind::NotFound)
-            .doing(format_args!("find link {link}"))
+    /// Gives the ends that an update has changed their settings.
+    pub fn configure_ends(&self, update: LinkUpdate) -> Result<()> {
+        let helpers = self.backbone()?;
+        let configure = |end: &End| {
+            ports::configure(&helpers, &end.port)?;
+            // The node may have been halted meanwhile.
+            if !self.links.is_connected(end.node) {
+                helpers.fabric.set_carrier([end.port.id], false)?;
+            }
+            io::Result::Ok(())
+        };
+        // One end that fails must not keep the others from their settings.
+        let outcomes = Vec::from_iter(update.changed.iter().map(configure));
+        (outcomes.into_iter().collect::<io::Result<()>>()).doing("change a link")?;
+        let changed = update.changed.iter().map(|end| end.port.id);
+        ports::await_carrier(&helpers.fabric, changed)?;
+        update.finish();
+        Ok(())
     }
 
     pub fn tap(&self, link: SliverId) -> Result<Option<BoxStream<'static, Bytes>>> {
@@ -147,11 +152,13 @@ impl Machine {
                 .delete_with_ports(link)
                 .doing("remove a link's bridge")?;
         }
+        self.links.remove_link(slice, link);
         record::remove(&self.folder.link(slice, link))
     }
 
     /// Takes each step for all nodes together, so that the kernel's waits overlap.
     pub fn remove_slice(&self, slice: SliceId) -> Result<()> {
+        self.links.remove_slice(slice);
         let found = self.folder.found(slice)?;
         let nodes: Vec<_> = found
             .nodes

@@ -18,6 +18,7 @@ mod meter;
 mod mounting;
 mod node;
 mod pool;
+mod ports;
 mod priority;
 mod process;
 mod record;
@@ -29,7 +30,7 @@ mod uplinks;
 mod volumes;
 mod wiring;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
@@ -45,8 +46,8 @@ use tessera_model::egress::Policy;
 use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use tessera_model::metrics::Reading;
 use tessera_model::plan::{LinkPlan, NodePlan, Run};
-use tessera_node::client as guest;
-use tessera_node::{NodeConnector, NodeStream, PacketCapture};
+use tessera_network::fabric::Bridge;
+use tessera_node::{NodeConnector, NodeStream, PacketCapture, client as guest};
 use tokio::net::UnixStream;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, RwLock, Semaphore, oneshot, watch};
@@ -55,7 +56,7 @@ use self::crew::{Crew, Roster};
 use self::error::{Context, Result};
 pub use self::helper::reenter;
 use self::machine::Machine;
-use super::{Driver, DriverError, Found, error};
+use super::{DiskDriver, DriverError, Found, LinkDriver, NodeDriver, SiteDriver, error};
 
 /// How many calls work in the kernel at once. More would only queue for its locks.
 const WORKERS: usize = 16;
@@ -180,26 +181,42 @@ impl LocalDriver {
 
     async fn run(&self, crew: Arc<Crew>, plan: &NodePlan, boot: u64) -> Result<()> {
         let (at, owned) = (plan.at, plan.clone());
+        let mut large_links = BTreeSet::new();
+        for link in plan.interfaces.iter().map(|it| it.link) {
+            if self.machine.links.size(at.slice, link).await? > Bridge::MAX_LINK_LOCAL_MEMBERS {
+                large_links.insert(link);
+            }
+        }
         let (running, digest) = self
             .work(move |machine| {
                 Ok((
-                    machine.node(at).run(&crew, &owned, boot)?,
+                    machine.node(at).run(&crew, &owned, boot, &large_links)?,
                     guest_digest(&owned)?,
                 ))
             })
             .await?;
-        if running.record.frozen && !self.machine.cgroups.can_freeze() {
-            guest::freeze(self.door(at).await?, false)
-                .await
-                .doing("thaw the node")?;
-        }
-        if running.record.configured.as_ref() != Some(&digest) {
-            guest::configure(self.door(at).await?, plan)
-                .await
-                .doing("set up the node's accounts")?;
-        }
-        self.work(move |machine| machine.node(at).settle(running, digest))
-            .await
+        let configure = async {
+            if running.record.frozen && !self.machine.cgroups.can_freeze() {
+                guest::freeze(self.door(at).await?, false)
+                    .await
+                    .doing("thaw the node")?;
+            }
+            if running.record.configured.as_ref() != Some(&digest) {
+                guest::configure(self.door(at).await?, plan)
+                    .await
+                    .doing("set up the node's accounts")?;
+            }
+            Result::Ok(())
+        };
+        let configured = configure.await;
+        // The node's links must work, and follow their plans, even if its init does not answer.
+        let connecting = self.machine.links.connect(plan).await?;
+        self.work(move |machine| {
+            let node = machine.node(at);
+            node.connect(&running, connecting)?;
+            configured.and_then(|()| node.settle(running, digest))
+        })
+        .await
     }
 
     /// Where no cgroup can freeze a node, its init does.
@@ -218,7 +235,7 @@ impl LocalDriver {
 }
 
 #[async_trait]
-impl Driver for LocalDriver {
+impl SiteDriver for LocalDriver {
     fn notices(&self) -> Vec<String> {
         self.machine.notices()
     }
@@ -231,11 +248,25 @@ impl Driver for LocalDriver {
         self.work(|machine| machine.folder.inventory()).await
     }
 
-    async fn apply_link(&self, link: &LinkPlan) -> Result<()> {
-        let link = link.clone();
-        self.work(move |machine| machine.apply_link(&link)).await
+    /// The last slice takes the keeper with it, so a server without slices can simply be killed.
+    async fn remove_slice(&self, slice: SliceId) -> Result<()> {
+        let others = self.work(move |machine| {
+            machine.remove_slice(slice)?;
+            machine.folder.has_slices()
+        });
+        if others.await? {
+            return Ok(());
+        }
+        self.dismantle_if_idle().await
     }
 
+    async fn dismantle(&self) -> Result<()> {
+        self.work_alone(Machine::dismantle).await
+    }
+}
+
+#[async_trait]
+impl NodeDriver for LocalDriver {
     async fn apply_node(&self, plan: &NodePlan) -> Result<()> {
         let at = plan.at;
         match plan.run {
@@ -260,6 +291,42 @@ impl Driver for LocalDriver {
         self.freeze_by_signal(at, is_running).await
     }
 
+    async fn remove_node(&self, node: NodeRef) -> Result<()> {
+        self.work(move |machine| machine.node(node).remove()).await
+    }
+
+    async fn next_exit(&self) -> NodeRef {
+        self.machine.exits.next().await
+    }
+}
+
+#[async_trait]
+impl LinkDriver for LocalDriver {
+    async fn apply_link(&self, link: &LinkPlan) -> Result<()> {
+        if link.ends.len() > Bridge::MAX_PORTS {
+            return Err(DriverError::Unsupported(format!(
+                "a link can have {} members, and this one has {}: split it, and join the parts \
+                 with a router",
+                Bridge::MAX_PORTS,
+                link.ends.len()
+            )));
+        }
+        let (update, link) = (self.machine.links.update(link).await, link.clone());
+        self.work(move |machine| {
+            machine.make_bridge(&link)?;
+            machine.configure_ends(update)
+        })
+        .await
+    }
+
+    async fn remove_link(&self, slice: SliceId, link: SliverId) -> Result<()> {
+        self.work(move |machine| machine.remove_link(slice, link))
+            .await
+    }
+}
+
+#[async_trait]
+impl DiskDriver for LocalDriver {
     async fn apply_disk(&self, disk: &DiskPlan) -> Result<Vec<(SnapshotId, DriverError)>> {
         let disk = disk.clone();
         self.work(move |machine| machine.node(disk.at).apply_disk(&disk))
@@ -270,35 +337,6 @@ impl Driver for LocalDriver {
         let to = to.to_owned();
         self.work(move |machine| machine.node(node).disk()?.export(snapshot, &to))
             .await
-    }
-
-    async fn remove_link(&self, slice: SliceId, link: SliverId) -> Result<()> {
-        self.work(move |machine| machine.remove_link(slice, link))
-            .await
-    }
-
-    async fn remove_node(&self, node: NodeRef) -> Result<()> {
-        self.work(move |machine| machine.node(node).remove()).await
-    }
-
-    /// The last slice takes the keeper with it, so a server without slices can simply be killed.
-    async fn remove_slice(&self, slice: SliceId) -> Result<()> {
-        let others = self.work(move |machine| {
-            machine.remove_slice(slice)?;
-            machine.folder.has_slices()
-        });
-        if others.await? {
-            return Ok(());
-        }
-        self.dismantle_if_idle().await
-    }
-
-    async fn dismantle(&self) -> Result<()> {
-        self.work_alone(Machine::dismantle).await
-    }
-
-    async fn next_exit(&self) -> NodeRef {
-        self.machine.exits.next().await
     }
 }
 

@@ -20,8 +20,9 @@ use super::machine::Machine;
 use super::process::{Identity, Process};
 use super::rewire::Rewiring;
 use super::wiring::Wiring;
-use super::{folder, mounting, record, tree};
+use super::{folder, mounting, ports, record, tree};
 use crate::DriverError;
+use crate::links::Connecting;
 
 pub struct Node<'a> {
     machine: &'a Machine,
@@ -32,6 +33,8 @@ pub struct Node<'a> {
 pub struct Running {
     init: Process,
     pub record: Record,
+    /// The ports that this call has made, which are on no bridge yet.
+    new_ports: BTreeSet<SliverId>,
 }
 
 /// What has been applied since the node booted. It is written before the node can run.
@@ -61,20 +64,42 @@ impl<'a> Node<'a> {
     }
 
     /// Does all that a running node needs from outside. [`Self::settle`] follows the guest's part.
-    pub fn run(&self, crew: &Crew, plan: &NodePlan, boot: u64) -> Result<Running> {
+    pub fn run(
+        &self,
+        crew: &Crew,
+        plan: &NodePlan,
+        boot: u64,
+        large_links: &BTreeSet<SliverId>,
+    ) -> Result<Running> {
         folder::make(&self.dir)?;
         let backbone = self.machine.backbone()?;
         self.disk()?.prepare(plan.size.disk_mib)?;
         let running = match self.running(&backbone)? {
-            Some(running) if running.record.boot == boot => self.update(&backbone, running, plan),
+            Some(running) if running.record.boot == boot => {
+                self.update(&backbone, running, plan, large_links)
+            }
             _ => {
                 self.stop()?;
-                self.boot(&backbone, crew, plan, boot)
+                self.boot(&backbone, crew, plan, boot, large_links)
             }
         }?;
         self.machine.uplinks.serve(&backbone, self.at)?;
         mounting::apply(self.machine, &backbone, &running.init, plan)?;
         Ok(running)
+    }
+
+    /// Joins the node's ports to their links, and waits until they pass frames.
+    pub fn connect(&self, running: &Running, connecting: Connecting) -> Result<()> {
+        let helpers = self.machine.backbone()?;
+        for port in &connecting.ports {
+            let configured = match running.new_ports.contains(&port.id) {
+                true => ports::configure_new(&helpers, port),
+                false => ports::configure(&helpers, port),
+            };
+            configured.doing("join an interface to its link")?;
+        }
+        drop(connecting);
+        ports::await_carrier(&helpers.fabric, running.record.ports.iter().copied())
     }
 
     /// Records that the guest has done its part, and watches for the node's end.
@@ -106,6 +131,7 @@ impl<'a> Node<'a> {
 
     /// Freezes the node and cuts its network, writing nothing. Returns whether it is running.
     pub fn halt(&self) -> Result<bool> {
+        self.machine.links.disconnect(self.at);
         let (Some(backbone), Some(record)) = (self.machine.live_backbone()?, self.read()?) else {
             return Ok(false);
         };
@@ -159,6 +185,7 @@ impl<'a> Node<'a> {
 
     /// As [`Self::kill`], but the node's end is reported as if it had died.
     pub fn abort(&self) -> Result<BTreeSet<SliverId>> {
+        self.machine.links.disconnect(self.at);
         self.machine.uplinks.cut(self.at);
         let Some(record) = self.read()? else {
             return Ok(BTreeSet::new());
@@ -212,7 +239,11 @@ impl<'a> Node<'a> {
         Ok(init
             .is_alive()
             .doing("look at the node")?
-            .then_some(Running { init, record }))
+            .then_some(Running {
+                init,
+                record,
+                new_ports: BTreeSet::new(),
+            }))
     }
 
     fn boot(
@@ -221,6 +252,7 @@ impl<'a> Node<'a> {
         crew: &Crew,
         plan: &NodePlan,
         boot: u64,
+        large_links: &BTreeSet<SliverId>,
     ) -> Result<Running> {
         let layers = self.machine.library.layers(&plan.image);
         let layers = layers.doing(format_args!("find the files of the image {:?}", plan.image))?;
@@ -255,17 +287,31 @@ impl<'a> Node<'a> {
         self.write(&record)?;
         let rewiring = Rewiring {
             fabric: &backbone.fabric,
-            relay: &backbone.relay,
+            large_links,
             node: &newborn.release()?,
         };
         let wired = rewiring.raise_loopback();
         let wired = wired.and_then(|()| self.rewire(&rewiring, &mut record, wanted));
         let init = newborn.started()?;
-        wired.map(|()| Running { init, record })
+        wired.map(|new_ports| Running {
+            init,
+            record,
+            new_ports,
+        })
     }
 
-    fn update(&self, backbone: &Backbone, running: Running, plan: &NodePlan) -> Result<Running> {
-        let Running { init, mut record } = running;
+    fn update(
+        &self,
+        backbone: &Backbone,
+        running: Running,
+        plan: &NodePlan,
+        large_links: &BTreeSet<SliverId>,
+    ) -> Result<Running> {
+        let Running {
+            init,
+            mut record,
+            new_ports,
+        } = running;
         if record.size != plan.size {
             self.machine.cgroups.resize(self.at, plan.size)?;
             record.size = plan.size;
@@ -285,43 +331,49 @@ impl<'a> Node<'a> {
         }
         let settled = record.wiring == wanted && record.ports == wanted.ports();
         if settled && !record.frozen {
-            return Ok(Running { init, record });
+            return Ok(Running {
+                init,
+                record,
+                new_ports,
+            });
         }
 
         let forwarding = Some(wanted.forwarding).filter(|on| *on != record.wiring.forwarding);
         let network = backbone.open_network(&init, forwarding)?;
         let rewiring = Rewiring {
             fabric: &backbone.fabric,
-            relay: &backbone.relay,
+            large_links,
             node: &network,
         };
         record.ports.extend(wanted.ports());
         self.write(&record)?;
         if record.frozen {
-            let ports = record.wiring.with_carrier();
+            let ports = record.wiring.uplink;
             backbone
                 .fabric
-                .set_carrier(ports.clone(), true)
+                .set_carrier(ports, true)
                 .doing("restore the node's links")?;
-            rewiring.await_carrier(ports)?;
             self.machine.cgroups.freeze(self.at, false)?;
         }
-        self.rewire(&rewiring, &mut record, wanted)?;
-        Ok(Running { init, record })
+        let new_ports = self.rewire(&rewiring, &mut record, wanted)?;
+        Ok(Running {
+            init,
+            record,
+            new_ports,
+        })
     }
 
-    fn rewire(&self, rewiring: &Rewiring, record: &mut Record, wanted: Wiring) -> Result<()> {
-        let links = wanted.interfaces.values().map(|wire| wire.link);
-        let links = links.map(|link| Ok((link, self.machine.bridge_of(self.at.slice, link)?)));
-        rewiring.run(
-            &record.wiring,
-            &wanted,
-            &record.ports,
-            &links.collect::<Result<_>>()?,
-        )?;
+    /// Returns the ports that it made.
+    fn rewire(
+        &self,
+        rewiring: &Rewiring,
+        record: &mut Record,
+        wanted: Wiring,
+    ) -> Result<BTreeSet<SliverId>> {
+        let new_ports = rewiring.run(&record.wiring, &wanted, &record.ports)?;
         record.ports = wanted.ports();
         record.wiring = wanted;
-        self.write(record)
+        self.write(record).map(|()| new_ports)
     }
 
     fn watch(&self, running: &Running) -> Result<()> {

@@ -2,11 +2,9 @@
 //!
 //! Each step can be repeated, so a change that a crash cut short is simply made again.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::io;
 use std::os::fd::AsFd;
-use std::thread::sleep;
-use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
 use libc::{NLM_F_CREATE, NLM_F_REPLACE};
@@ -16,8 +14,8 @@ use tessera_model::egress::{GATEWAY, NODE};
 use tessera_model::ids::SliverId;
 use tessera_model::plan::Route;
 use tessera_network::egress::{MAC, MTU};
-use tessera_network::fabric::netlink::{Device, Netlink, Request, device_header};
-use tessera_network::fabric::{Bridge, Fabric, Part, Relay, Shaper, attach, named};
+use tessera_network::fabric::netlink::{Netlink, Request, device_header};
+use tessera_network::fabric::{Fabric, Part, named};
 
 use super::wiring::{Change, Wire, Wiring};
 use crate::local::error::{Context, Result};
@@ -26,11 +24,10 @@ use crate::local::sys;
 const LOOPBACK: u32 = 1;
 const IFLA_INET6_ADDR_GEN_MODE: u16 = 8;
 const IN6_ADDR_GEN_MODE_NONE: u8 = 1;
-const CARRIER_WITHIN: Duration = Duration::from_secs(10);
 
 pub struct Rewiring<'a> {
     pub fabric: &'a Fabric,
-    pub relay: &'a Relay,
+    pub large_links: &'a BTreeSet<SliverId>,
     pub node: &'a Netlink,
 }
 
@@ -47,8 +44,7 @@ impl Rewiring<'_> {
         have: &Wiring,
         want: &Wiring,
         ports: &BTreeSet<SliverId>,
-        links: &BTreeMap<SliverId, Bridge>,
-    ) -> Result<()> {
+    ) -> Result<BTreeSet<SliverId>> {
         let changes = have.changes(want);
         let mut stale = Vec::new();
         for &id in ports {
@@ -68,14 +64,9 @@ impl Rewiring<'_> {
             .run(dropped.map(delete_route))
             .doing("remove a route")?;
         for (&id, change) in &changes {
-            let (Change::Plug(wire) | Change::Alter { to: wire, .. }) = change;
-            let link = links
-                .get(&wire.link)
-                .ok_or(io::ErrorKind::NotFound)
-                .doing("find a link")?;
             match change {
-                Change::Plug(wire) => self.plug(id, wire, *link)?,
-                Change::Alter { from, to } => self.alter(id, from, to, *link)?,
+                Change::Plug(wire) => self.plug(id, wire)?,
+                Change::Alter { from, to } => self.alter(id, from, to)?,
             }
         }
         let uplink = want.uplink.filter(|_| have.uplink.is_none());
@@ -91,72 +82,23 @@ impl Rewiring<'_> {
         self.node
             .run(have.routes_to_add(want).iter().map(add))
             .doing("add a route")?;
-        self.await_carrier(
-            want.with_carrier()
-                .filter(|id| changes.contains_key(id) || uplink == Some(*id)),
-        )
+        let made = changes.iter().filter(|it| matches!(it.1, Change::Plug(_)));
+        Ok(made.map(|(id, _)| *id).collect())
     }
 
-    /// The kernel acts on a new carrier up to a second late, and drops frames until it has.
-    /// Recent kernels catch up when asked about the device, so there the first look succeeds.
-    pub fn await_carrier(&self, ports: impl IntoIterator<Item = SliverId>) -> Result<()> {
-        let deadline = Instant::now() + CARRIER_WITHIN;
-        for id in ports {
-            while self.carrier_is_pending(id).doing("look at an interface")? {
-                if Instant::now() > deadline {
-                    return Err(io::ErrorKind::TimedOut).doing("get carrier on an interface");
-                }
-                sleep(Duration::from_millis(1));
-            }
-        }
-        Ok(())
-    }
-
-    fn carrier_is_pending(&self, id: SliverId) -> io::Result<bool> {
-        let Some(port) = self.fabric.port(id)? else {
-            return Ok(false);
-        };
-        let ask = Request::new(libc::RTM_GETLINK, 0, &device_header(port.peer, None));
-        let end = self.node.devices(ask)?.pop();
-        let Some(end) = end.filter(|end| end.up) else {
-            return Ok(false);
-        };
-        let mut pending = !end.operational || !port.operational;
-        if self.fabric.device(&Part::Outer.of(id))?.is_some() {
-            for part in Part::ALL {
-                let device = self.fabric.device(&part.of(id))?;
-                pending |= device.is_some_and(|device| !device.operational);
-            }
-        }
-        Ok(pending)
-    }
-
-    fn plug(&self, id: SliverId, wire: &Wire, record: Bridge) -> Result<()> {
-        let bridge = self.bridge(wire.link, record)?;
+    fn plug(&self, id: SliverId, wire: &Wire) -> Result<()> {
         let plug = || {
             let namespace = sys::network_namespace_of(self.node.as_fd())?;
             self.fabric
                 .plug(id, (&wire.name(), wire.mac), namespace.as_fd())?;
-            if wire.is_shaped() {
-                self.shaper(id)
-                    .join(wire.outbound, wire.inbound, bridge.index)?;
-            }
-            if !wire.carrier {
-                self.fabric.set_carrier([id], false)?;
-            }
             let index = self.node_end(id)?;
-            let quiet =
-                (record.members > Bridge::MAX_LINK_LOCAL_MEMBERS).then(|| no_link_local(index));
+            let quiet = self
+                .large_links
+                .contains(&wire.link)
+                .then(|| no_link_local(index));
             let address = wire.address.map(|address| add_address(index, address));
             self.node
-                .run([quiet, address, Some(raise(index))].into_iter().flatten())?;
-            if wire.is_shaped() {
-                return Ok(());
-            }
-            // A bridge goes through all its ports whenever the carrier of one changes. So the
-            // port joins last, after a look that has the kernel act on its carrier.
-            self.fabric.port(id)?;
-            self.fabric.run(attach(&Part::Port.of(id), bridge.index))
+                .run([quiet, address, Some(raise(index))].into_iter().flatten())
         };
         plug().doing(format_args!("make {}", wire.name()))
     }
@@ -185,15 +127,7 @@ impl Rewiring<'_> {
         ])
     }
 
-    fn alter(&self, id: SliverId, from: &Wire, to: &Wire, record: Bridge) -> Result<()> {
-        if (from.link, from.outbound, from.inbound) != (to.link, to.outbound, to.inbound) {
-            let joined =
-                self.shaper(id)
-                    .join(to.outbound, to.inbound, self.bridge(to.link, record)?.index);
-            joined.doing(format_args!("change the link of {}", to.name()))?;
-        }
-        let carrier = self.fabric.set_carrier([id], to.carrier);
-        carrier.doing(format_args!("set the carrier of {}", to.name()))?;
+    fn alter(&self, id: SliverId, from: &Wire, to: &Wire) -> Result<()> {
         if from.address == to.address {
             return Ok(());
         }
@@ -205,26 +139,6 @@ impl Rewiring<'_> {
         };
         let changed = self.node_end(id).and_then(readdress);
         changed.doing(format_args!("change the address of {}", to.name()))
-    }
-
-    fn shaper(&self, interface: SliverId) -> Shaper<'_> {
-        Shaper {
-            fabric: self.fabric,
-            relay: self.relay,
-            interface,
-        }
-    }
-
-    /// A link's bridge, made again if it went with an earlier fabric.
-    fn bridge(&self, link: SliverId, record: Bridge) -> Result<Device> {
-        let find = || {
-            if let Some(bridge) = self.fabric.bridge(link)? {
-                return io::Result::Ok(bridge);
-            }
-            self.fabric.set_bridge(link, record.flood)?;
-            Ok(self.fabric.bridge(link)?.ok_or(Errno::NODEV)?)
-        };
-        find().doing("make a link's bridge")
     }
 
     /// Found through the port, as the user may have renamed it.

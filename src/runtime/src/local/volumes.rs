@@ -18,12 +18,12 @@ use super::ids::Ids;
 use super::machine::Machine;
 use super::pool::OpenPool;
 use super::{LocalDriver, folder};
-use crate::{Storage, VolumePlan};
+use crate::{VolumeDriver, VolumePlan};
 
 const VOLUMES: &str = "volumes";
 
 #[async_trait]
-impl Storage for LocalDriver {
+impl VolumeDriver for LocalDriver {
     async fn volumes(&self) -> Result<BTreeSet<Uuid>> {
         self.work(|machine| match machine.pool.existing()? {
             Some(pool) => folder::numbered(&pool.path(VOLUMES)),

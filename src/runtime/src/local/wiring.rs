@@ -52,9 +52,9 @@ impl Wiring {
                     mac: it.mac.0,
                     link: it.link,
                     address: it.address,
-                    outbound: it.outbound,
-                    inbound: it.inbound,
-                    carrier: it.carrier,
+                    outbound: Shaping::default(),
+                    inbound: Shaping::default(),
+                    carrier: true,
                 },
             )
         });
@@ -74,13 +74,6 @@ impl Wiring {
     pub fn forget(&mut self, port: SliverId) {
         self.interfaces.remove(&port);
         self.uplink.take_if(|uplink| *uplink == port);
-    }
-
-    /// The ports whose links are not down.
-    pub fn with_carrier(&self) -> impl Iterator<Item = SliverId> + Clone {
-        let interfaces = self.interfaces.iter();
-        let up = interfaces.filter_map(|(id, wire)| wire.carrier.then_some(*id));
-        up.chain(self.uplink)
     }
 
     /// The wanted interfaces that are not yet as wanted.
@@ -116,10 +109,6 @@ impl Wiring {
 impl Wire {
     pub fn name(&self) -> String {
         format!("eth{}", self.number)
-    }
-
-    pub fn is_shaped(&self) -> bool {
-        [self.outbound, self.inbound] != [Shaping::default(); 2]
     }
 }
 

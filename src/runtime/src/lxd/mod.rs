@@ -57,7 +57,9 @@ use self::project::{Project, unreachable};
 use self::register::Register;
 use self::volumes::Volumes;
 use super::error::Result;
-use super::{Driver, DriverError, Found, Storage, VolumePlan};
+use super::{
+    DiskDriver, DriverError, Found, LinkDriver, NodeDriver, SiteDriver, VolumeDriver, VolumePlan,
+};
 
 /// How many nodes one call removes or measures at once.
 const NODES_AT_ONCE: usize = 16;
@@ -154,7 +156,7 @@ impl Endpoint {
 }
 
 #[async_trait]
-impl Driver for LxdDriver {
+impl SiteDriver for LxdDriver {
     fn notices(&self) -> Vec<String> {
         let pool = &self.project.settings.pool;
         Vec::from_iter((self.project.server().pool_driver == "dir").then(|| {
@@ -201,10 +203,27 @@ impl Driver for LxdDriver {
         Ok(found)
     }
 
-    async fn apply_link(&self, link: &LinkPlan) -> Result<()> {
-        self.network.apply_link(link).await
+    async fn remove_slice(&self, slice: SliceId) -> Result<()> {
+        self.network.forget_slice(slice);
+        let removals = stream::iter(self.register.nodes(slice)).map(|at| self.remove_node(at));
+        let outcomes: Vec<_> = removals.buffer_unordered(NODES_AT_ONCE).collect().await;
+        // A lost member is named only if nothing else stands in the way.
+        let failures = outcomes.into_iter().filter_map(Result::err);
+        let worst = failures.min_by_key(|it| matches!(it, DriverError::MemberLost { .. }));
+        worst.map_or(Ok(()), Err)
     }
 
+    async fn dismantle(&self) -> Result<()> {
+        self.network.dismantle().await?;
+        self.project.images.remove_all().await?;
+        // It would make the project again.
+        self.lookout.abort();
+        self.project.give_up().await
+    }
+}
+
+#[async_trait]
+impl NodeDriver for LxdDriver {
     async fn apply_node(&self, plan: &NodePlan) -> Result<()> {
         let is_to_run = matches!(plan.run, Run::Running { .. });
         let is_new = is_to_run && self.register.enter(plan.at, &plan.member);
@@ -231,6 +250,34 @@ impl Driver for LxdDriver {
         }
     }
 
+    async fn remove_node(&self, at: NodeRef) -> Result<()> {
+        self.exits.forget(at);
+        if let Some(node) = self.node(at) {
+            node.while_there(node.remove()).await?;
+        }
+        self.register.strike(at);
+        Ok(())
+    }
+
+    async fn next_exit(&self) -> NodeRef {
+        self.exits.next().await
+    }
+}
+
+#[async_trait]
+impl LinkDriver for LxdDriver {
+    async fn apply_link(&self, link: &LinkPlan) -> Result<()> {
+        self.network.apply_link(link).await
+    }
+
+    async fn remove_link(&self, slice: SliceId, link: SliverId) -> Result<()> {
+        self.network.forget_link(slice, link);
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl DiskDriver for LxdDriver {
     async fn apply_disk(&self, disk: &DiskPlan) -> Result<Vec<(SnapshotId, DriverError)>> {
         let failures = match self.node(disk.at) {
             Some(node) => (node.while_there(snapshots::apply(&self.project, &node, disk))).await?,
@@ -247,42 +294,6 @@ impl Driver for LxdDriver {
         let node = node.ok_or_else(DriverError::never_ran)?;
         let name = format!("{}/{}", node.instance.name, snapshots::name(snapshot));
         node.while_there(self.project.images.save(&name, to)).await
-    }
-
-    async fn remove_link(&self, slice: SliceId, link: SliverId) -> Result<()> {
-        self.network.forget_link(slice, link);
-        Ok(())
-    }
-
-    async fn remove_node(&self, at: NodeRef) -> Result<()> {
-        self.exits.forget(at);
-        if let Some(node) = self.node(at) {
-            node.while_there(node.remove()).await?;
-        }
-        self.register.strike(at);
-        Ok(())
-    }
-
-    async fn remove_slice(&self, slice: SliceId) -> Result<()> {
-        self.network.forget_slice(slice);
-        let removals = stream::iter(self.register.nodes(slice)).map(|at| self.remove_node(at));
-        let outcomes: Vec<_> = removals.buffer_unordered(NODES_AT_ONCE).collect().await;
-        // A lost member is named only if nothing else stands in the way.
-        let failures = outcomes.into_iter().filter_map(Result::err);
-        let worst = failures.min_by_key(|it| matches!(it, DriverError::MemberLost { .. }));
-        worst.map_or(Ok(()), Err)
-    }
-
-    async fn dismantle(&self) -> Result<()> {
-        self.network.dismantle().await?;
-        self.project.images.remove_all().await?;
-        // It would make the project again.
-        self.lookout.abort();
-        self.project.give_up().await
-    }
-
-    async fn next_exit(&self) -> NodeRef {
-        self.exits.next().await
     }
 }
 
@@ -330,7 +341,7 @@ impl PacketCapture for LxdDriver {
 }
 
 #[async_trait]
-impl Storage for LxdDriver {
+impl VolumeDriver for LxdDriver {
     async fn volumes(&self) -> Result<BTreeSet<Uuid>> {
         self.volumes.list().await
     }

@@ -75,9 +75,11 @@ impl<'a> Node<'a> {
             client::wire(connect()?, plan, &ports),
             client::configure(connect()?, plan)
         );
+        // The node's links must work, and follow their plans, even if its init does not answer.
+        let connected = network.connect(plan).await;
         wired.doing("set up the node's network")?;
         configured.doing("set up the node's accounts")?;
-        network.connect(plan).await?;
+        connected?;
         self.mount(plan, mounted).await?;
         if !plan.mounts.is_empty() {
             let opened = client::open_folders(connect()?, &plan.mounts).await;
@@ -102,6 +104,7 @@ impl<'a> Node<'a> {
     }
 
     pub async fn stop(&self) -> Result<()> {
+        self.driver.network.disconnect(self.at);
         self.driver.exits.forget(self.at);
         match self.instance.find().await? {
             Some(found) if found.power() != Power::Stopped => self.instance.stop().await,

@@ -279,6 +279,7 @@ fn boot(folder: &TempDir, ids: Ids, init: Init) -> Child {
 
 fn plan(accounts: &[Account]) -> NodePlan {
     NodePlan {
+        runtime: tessera_model::plan::RuntimeKind::Container,
         member: tessera_model::cluster::LOCAL_MEMBER.to_owned(),
         mounts: Vec::new(),
         at: NODE,

@@ -26,6 +26,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::join_all;
 use futures_util::stream::{BoxStream, StreamExt};
 use parking_lot::Mutex;
 use tessera_model::egress::{GATEWAY, NODE};
@@ -37,7 +38,7 @@ use tessera_node::client::Port;
 use tokio::sync::OnceCell;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use self::orders::{Joint, Link, Order};
+use self::orders::{Order, Survey};
 pub use self::program::reenter;
 use self::switch::Switch;
 use self::uplinks::Uplinks;
@@ -46,6 +47,7 @@ use super::exits::Exits;
 use super::project::Project;
 use crate::DriverError;
 use crate::error::{Context, Result};
+use crate::links::{End, LinkTable};
 
 const ETHERNET_MTU: u32 = 1500;
 
@@ -54,7 +56,9 @@ pub struct Network {
     exits: Arc<Exits>,
     /// By member.
     posts: Mutex<HashMap<String, Arc<Post>>>,
-    links: Mutex<BTreeMap<(SliceId, SliverId), KnownLink>>,
+    links: LinkTable,
+    /// For each link that has been captured, what ends its captures when the link is removed.
+    captures: Mutex<HashMap<(SliceId, SliverId), DropGuard>>,
 }
 
 /// What a node must be given before it is [connected](Network::connect).
@@ -70,19 +74,14 @@ struct Post {
     uplinks: OnceCell<Uplinks>,
 }
 
-struct KnownLink {
-    plan: LinkPlan,
-    /// Ends the link's captures.
-    removal: DropGuard,
-}
-
 impl Network {
     pub fn new(project: Arc<Project>, exits: Arc<Exits>) -> Self {
         Self {
             project,
             exits,
             posts: Mutex::default(),
-            links: Mutex::default(),
+            links: LinkTable::default(),
+            captures: Mutex::default(),
         }
     }
 
@@ -96,38 +95,52 @@ impl Network {
         Ok(owners.into_values().collect())
     }
 
-    /// A switch hears of a link with its first port, so only a change is passed on.
+    /// A switch learns of a link from its ports, so only switches with a changed port are told.
+    /// The nodes of a lost member are connected again when it returns.
     pub async fn apply_link(&self, plan: &LinkPlan) -> Result<()> {
-        let before = self.link(plan.slice, plan.id);
-        if before.is_ok_and(|before| for_switch(&before) != for_switch(plan)) {
-            for member in &plan.spans {
-                let post = self.post(member);
-                let told = post.switch.tell(Order::Change(for_switch(plan)));
-                unless_lost(self.project.needing(member, told).await)?;
-            }
+        let update = self.links.update(plan).await;
+        let mut by_member = BTreeMap::<&str, Vec<&End>>::new();
+        for end in &update.changed {
+            by_member.entry(&end.member).or_default().push(end);
         }
-        let mut links = self.links.lock();
-        let known = links.entry((plan.slice, plan.id));
-        known
-            .and_modify(|known| known.plan = plan.clone())
-            .or_insert_with(|| KnownLink {
-                plan: plan.clone(),
-                removal: CancellationToken::new().drop_guard(),
-            });
+        let mut changes = Vec::new();
+        for (member, ends) in &by_member {
+            changes.push((self.project).needing(member, self.configure_ends(member, ends)));
+        }
+        (join_all(changes).await.into_iter()).try_for_each(unless_lost)?;
+        update.finish();
         Ok(())
+    }
+
+    async fn configure_ends(&self, member: &str, ends: &[&End]) -> Result<()> {
+        let switch = &self.post(member).switch;
+        // A node's root can delete its interface, and a switch that is not running has no ports.
+        let ids = ends.iter().map(|end| end.port.id).collect();
+        let survey = match switch.ask::<Survey>(Order::Survey(ids)).await {
+            Err(_) if !switch.is_running().await? => return Ok(()),
+            survey => survey?,
+        };
+        let ports = ends.iter().map(|end| &end.port);
+        let present = ports.filter(|port| survey.ports.contains_key(&port.id));
+        switch.tell(Order::Join(present.cloned().collect())).await?;
+        // A node may have been halted meanwhile.
+        let halted = ends.iter().filter(|end| !self.links.is_connected(end.node));
+        let halted = Vec::from_iter(halted.map(|end| end.port.id));
+        if halted.is_empty() {
+            return Ok(());
+        }
+        switch.tell(Order::Cut(halted)).await
     }
 
     /// Its bridges go with their last ports.
     pub fn forget_link(&self, slice: SliceId, link: SliverId) {
-        self.links.lock().remove(&(slice, link));
+        self.links.remove_link(slice, link);
+        self.captures.lock().remove(&(slice, link));
     }
 
     pub fn forget_slice(&self, slice: SliceId) {
-        let all = (slice, SliverId(0))..=(slice, SliverId(u64::MAX));
-        let mut links = self.links.lock();
-        for key in Vec::from_iter(links.range(all).map(|(key, _)| *key)) {
-            links.remove(&key);
-        }
+        self.links.remove_slice(slice);
+        self.captures.lock().retain(|(of, _), _| *of != slice);
     }
 
     /// Makes a node's ports. They lead nowhere yet, as their other ends are still the member's.
@@ -150,13 +163,8 @@ impl Network {
         };
         let mtu = survey.mtu.unwrap_or(ETHERNET_MTU).min(ETHERNET_MTU);
         for interface in &plan.interfaces {
-            let link = self.link(plan.at.slice, interface.link)?;
-            add(
-                interface.id,
-                interface.mac.0,
-                mtu,
-                on_link(interface, &link),
-            )?;
+            let ends = self.links.size(plan.at.slice, interface.link).await?;
+            add(interface.id, interface.mac.0, mtu, on_link(interface, ends))?;
         }
         if plan.egress {
             // Init raises its MTU.
@@ -168,19 +176,12 @@ impl Network {
     /// Joins a running node's ports to their links, and removes those that it no longer has.
     pub async fn connect(&self, plan: &NodePlan) -> Result<()> {
         let post = self.post(&plan.member);
-        let joint = |interface: &InterfacePlan| {
-            Ok(Joint {
-                port: interface.id,
-                link: for_switch(&self.link(plan.at.slice, interface.link)?),
-                outbound: interface.outbound,
-                inbound: interface.inbound,
-                carrier: interface.carrier,
-            })
-        };
-        let joints: Vec<_> = plan.interfaces.iter().map(joint).collect::<Result<_>>()?;
-        if !joints.is_empty() {
-            post.switch.ask::<()>(Order::Join(joints)).await?;
+        let connecting = self.links.connect(plan).await?;
+        if !connecting.ports.is_empty() {
+            let join = Order::Join(connecting.ports.clone());
+            post.switch.ask::<()>(join).await?;
         }
+        drop(connecting);
         if plan.egress {
             let start = || Uplinks::start(Arc::clone(&post.switch));
             let uplinks = post.uplinks.get_or_try_init(start).await?;
@@ -192,8 +193,14 @@ impl Network {
         post.switch.keep_only(plan.at, &ports_of(plan)).await
     }
 
+    /// Keeps changes of links away from a node's ports, until it is connected again.
+    pub fn disconnect(&self, at: NodeRef) {
+        self.links.disconnect(at);
+    }
+
     /// Stops a node's packets, until it is connected again.
     pub async fn cut(&self, at: NodeRef, member: &str) -> Result<()> {
+        self.disconnect(at);
         let post = self.post(member);
         post.end_egress(at);
         let ports = Vec::from_iter(post.switch.ports_of(at).await?);
@@ -205,6 +212,7 @@ impl Network {
 
     /// Call once the node's instance is gone.
     pub async fn release(&self, at: NodeRef, member: &str) -> Result<()> {
+        self.disconnect(at);
         let post = self.post(member);
         post.end_egress(at);
         post.switch.keep_only(at, &[]).await
@@ -216,10 +224,13 @@ impl Network {
         slice: SliceId,
         link: SliverId,
     ) -> Result<Option<BoxStream<'static, Bytes>>> {
-        let copy = |known: &KnownLink| (known.plan.spans.clone(), known.removal.token().clone());
-        let Some((spans, removed)) = self.links.lock().get(&(slice, link)).map(copy) else {
+        let Some(spans) = self.links.members(slice, link).await else {
             return Ok(None);
         };
+        let removed = (self.captures.lock().entry((slice, link)))
+            .or_insert_with(|| CancellationToken::new().drop_guard())
+            .token()
+            .clone();
         let mut switches = Vec::new();
         for member in &spans {
             let switch = Arc::clone(&self.post(member).switch);
@@ -239,16 +250,6 @@ impl Network {
             self.project.needing(member, post.switch.remove()).await?;
         }
         Ok(())
-    }
-
-    fn link(&self, slice: SliceId, id: SliverId) -> Result<LinkPlan> {
-        let plan = self
-            .links
-            .lock()
-            .get(&(slice, id))
-            .map(|it| it.plan.clone());
-        plan.ok_or(std::io::ErrorKind::NotFound)
-            .doing("find a link")
     }
 
     fn post(&self, member: &str) -> Arc<Post> {
@@ -284,19 +285,11 @@ fn ports_of(plan: &NodePlan) -> Vec<SliverId> {
         .collect()
 }
 
-fn for_switch(plan: &LinkPlan) -> Link {
-    Link {
-        id: plan.id,
-        flood: plan.flood,
-        shared_vlan: plan.shared_vlan.clone(),
-    }
-}
-
-fn on_link(interface: &InterfacePlan, link: &LinkPlan) -> Port {
+fn on_link(interface: &InterfacePlan, ends: usize) -> Port {
     Port {
         name: format!("eth{}", interface.number),
         address: interface.address,
-        link_local: link.members <= Bridge::MAX_LINK_LOCAL_MEMBERS,
+        link_local: ends <= Bridge::MAX_LINK_LOCAL_MEMBERS,
         gateway: None,
     }
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use tessera_model::ids::SliverId;
-use tessera_model::topology::Shaping;
+use tessera_network::fabric::{BridgeConfig, PortConfig};
 
 /// The switch's interface on the engine's network.
 pub const TRUNK: &str = "eth0";
@@ -19,7 +19,7 @@ pub const SITE: &str = "TESSERA_SITE";
 pub enum Order {
     /// Answered with a [`Survey`].
     Survey(Vec<SliverId>),
-    Join(Vec<Joint>),
+    Join(Vec<PortConfig>),
     /// Gives carrier to a node's way out, and is answered with the port's index.
     Raise(SliverId),
     /// Takes carrier from these ports, until they are joined again.
@@ -27,7 +27,7 @@ pub enum Order {
     /// Deletes these ports, and so their other ends too.
     Remove(Vec<SliverId>),
     /// Changes a link, if it has a port here.
-    Change(Link),
+    Change(BridgeConfig),
     /// What the link's ports here send follows the answer, as a pcap file.
     Tap(SliverId),
     /// The frames of every way out follow the answer, both ways, as [`super::frames`] has them.
@@ -40,20 +40,4 @@ pub struct Survey {
     pub mtu: Option<u32>,
     /// The ports that exist, each with a word that changes when it is made again.
     pub ports: BTreeMap<SliverId, String>,
-}
-
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Joint {
-    pub port: SliverId,
-    pub link: Link,
-    pub outbound: Shaping,
-    pub inbound: Shaping,
-    pub carrier: bool,
-}
-
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Link {
-    pub id: SliverId,
-    pub flood: bool,
-    pub shared_vlan: Option<String>,
 }

@@ -10,14 +10,15 @@ use std::{fs, io};
 use libc::RTM_NEWLINK;
 use rustix::io::Errno;
 use tessera_model::ids::SliverId;
-use tessera_model::topology::Shaping;
 use tessera_network::egress;
-use tessera_network::fabric::{Fabric, PORT_MTU, Part, Relay, Shaper};
-use tessera_network::fabric::{bridge_name, named, trunk_name, vlan_name};
+use tessera_network::fabric::{
+    BridgeConfig, Fabric, PORT_MTU, Part, PortConfig, Relay, Shaper, bridge_name, named,
+    trunk_name, vlan_name,
+};
 use tessera_network::packet::PacketSocket;
 
 use super::tunnel::{self, Channel, Trunk};
-use crate::lxd::net::orders::{Joint, Link, Survey};
+use crate::lxd::net::orders::Survey;
 
 pub struct Patchbay {
     fabric: Arc<Fabric>,
@@ -28,9 +29,9 @@ pub struct Patchbay {
     /// The devices that the switch started with. LXC hands such a port back to the member when the
     /// switch stops, where it would be in the way of the next. So it counts as gone.
     inherited: BTreeSet<String>,
-    links: BTreeMap<SliverId, Link>,
+    links: BTreeMap<SliverId, BridgeConfig>,
     /// Each with the index that its port had.
-    joints: BTreeMap<SliverId, (u32, Joint)>,
+    joints: BTreeMap<SliverId, (u32, PortConfig)>,
     taps: Vec<(SliverId, Weak<PacketSocket>)>,
 }
 
@@ -66,17 +67,17 @@ impl Patchbay {
     }
 
     /// Returns the ports that were changed and should now get carrier.
-    pub fn join(&mut self, joints: Vec<Joint>) -> io::Result<Vec<SliverId>> {
+    pub fn join(&mut self, joints: Vec<PortConfig>) -> io::Result<Vec<SliverId>> {
         let mut raised = Vec::new();
         for joint in joints {
             self.set_link(&joint.link)?;
-            let port = self.fabric.port(joint.port)?.ok_or(Errno::NODEV)?;
+            let port = self.fabric.port(joint.id)?.ok_or(Errno::NODEV)?;
             let joined = (port.index, joint);
-            if self.joints.get(&joined.1.port) != Some(&joined) {
-                self.joints.remove(&joined.1.port);
+            if self.joints.get(&joined.1.id) != Some(&joined) {
+                self.joints.remove(&joined.1.id);
                 self.join_port(&joined.1)?;
-                raised.extend(joined.1.carrier.then_some(joined.1.port));
-                self.joints.insert(joined.1.port, joined);
+                raised.extend(joined.1.carrier.then_some(joined.1.id));
+                self.joints.insert(joined.1.id, joined);
             }
         }
         self.tidy()?;
@@ -107,7 +108,7 @@ impl Patchbay {
         self.tidy()
     }
 
-    pub fn change(&mut self, link: &Link) -> io::Result<()> {
+    pub fn change(&mut self, link: &BridgeConfig) -> io::Result<()> {
         if self.links.contains_key(&link.id) {
             self.set_link(link)?;
         }
@@ -120,28 +121,27 @@ impl Patchbay {
         self.aim_taps()
     }
 
-    fn join_port(&self, joint: &Joint) -> io::Result<()> {
-        let port = named(RTM_NEWLINK, 0, &Part::Port.of(joint.port), None);
+    fn join_port(&self, joint: &PortConfig) -> io::Result<()> {
+        let port = named(RTM_NEWLINK, 0, &Part::Port.of(joint.id), None);
         self.fabric.run([port.u32(libc::IFLA_MTU, PORT_MTU)])?;
         let bridge = self.fabric.bridge(joint.link.id)?.ok_or(Errno::NODEV)?;
         let shaper = Shaper {
             fabric: &self.fabric,
             relay: &self.relay,
-            interface: joint.port,
+            interface: joint.id,
         };
         shaper.join(joint.outbound, joint.inbound, bridge.index)?;
-        self.fabric.set_carrier([joint.port], joint.carrier)
+        self.fabric.set_carrier([joint.id], joint.carrier)
     }
 
     /// A link on a shared VLAN uses that VLAN's tunnel, since one of its own would make a loop.
-    fn set_link(&mut self, link: &Link) -> io::Result<()> {
+    fn set_link(&mut self, link: &BridgeConfig) -> io::Result<()> {
         if self.links.get(&link.id) == Some(link) {
             return Ok(());
         }
         let (fabric, bridge) = (&self.fabric, bridge_name(link.id));
         fabric.delete_named([tunnel::name(&bridge)])?;
-        fabric.set_bridge(link.id, link.flood)?;
-        fabric.share(link.id, link.shared_vlan.as_deref())?;
+        fabric.apply_bridge(link)?;
         match (&self.trunk, &link.shared_vlan) {
             (None, _) => {}
             (Some(trunk), None) => {
@@ -186,7 +186,11 @@ impl Patchbay {
 }
 
 /// The device by which a port's frames enter its bridge.
-fn on_bridge(joint: &Joint) -> String {
-    let is_plain = [joint.outbound, joint.inbound] == [Shaping::default(); 2];
-    if is_plain { Part::Port } else { Part::Outer }.of(joint.port)
+fn on_bridge(joint: &PortConfig) -> String {
+    let part = if joint.is_shaped() {
+        Part::Outer
+    } else {
+        Part::Port
+    };
+    part.of(joint.id)
 }

@@ -1,0 +1,68 @@
+//! Joins nodes' ports to their links' bridges, with their shaping and carrier. Everything here blocks.
+
+use std::io;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use rustix::io::Errno;
+use tessera_model::ids::SliverId;
+use tessera_network::fabric::{Fabric, Part, PortConfig, Shaper, attach};
+
+use super::backbone::Backbone;
+use crate::error::{Context, Result};
+
+const CARRIER_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Gives a port its settings, from whatever state it is in. A port that is gone needs none.
+pub fn configure(helpers: &Backbone, port: &PortConfig) -> io::Result<()> {
+    let (fabric, relay) = (&*helpers.fabric, &*helpers.relay);
+    let configure = || {
+        let shaper = Shaper {
+            fabric,
+            relay,
+            interface: port.id,
+        };
+        shaper.join(port.outbound, port.inbound, bridge(fabric, port)?)?;
+        fabric.set_carrier([port.id], port.carrier)
+    };
+    match configure() {
+        // The node has ended, or its root has deleted the interface.
+        Err(_) if fabric.port(port.id)?.is_none() => Ok(()),
+        outcome => outcome,
+    }
+}
+
+/// Like [`configure`], in fewer steps, for a port that has just been made.
+pub fn configure_new(helpers: &Backbone, port: &PortConfig) -> io::Result<()> {
+    if port.is_shaped() || !port.carrier {
+        return configure(helpers, port);
+    }
+    // A bridge goes through all its ports whenever the carrier of one changes. Asking about the
+    // port first makes the kernel act on its carrier before it is on the bridge.
+    let fabric = &helpers.fabric;
+    fabric.port(port.id)?;
+    fabric.run(attach(&Part::Port.of(port.id), bridge(fabric, port)?))
+}
+
+/// Waits until those of these ports that are up pass frames.
+pub fn await_carrier(fabric: &Fabric, ports: impl IntoIterator<Item = SliverId>) -> Result<()> {
+    let deadline = Instant::now() + CARRIER_TIMEOUT;
+    for id in ports {
+        while (fabric.is_carrier_pending(id)).doing("look at an interface")? {
+            if Instant::now() > deadline {
+                return Err(io::ErrorKind::TimedOut).doing("get carrier on an interface");
+            }
+            sleep(Duration::from_millis(1));
+        }
+    }
+    Ok(())
+}
+
+/// The index of the port's bridge, which is made again if it ended with an earlier fabric.
+fn bridge(fabric: &Fabric, port: &PortConfig) -> io::Result<u32> {
+    if let Some(bridge) = fabric.bridge(port.link.id)? {
+        return Ok(bridge.index);
+    }
+    fabric.apply_bridge(&port.link)?;
+    Ok(fabric.bridge(port.link.id)?.ok_or(Errno::NODEV)?.index)
+}
