@@ -1,9 +1,7 @@
 //! `tessera link`: shows a slice's links, or changes one while it is in use.
 
 use anyhow::{Result, bail};
-use tessera_api::wire;
-use tessera_model::link::LinkChange;
-use tessera_model::topology::Shaping;
+use tessera_api::wire::{self, LinkChange, Shaping};
 use tessera_rspec::{FRACTION, Fault, KBIT, MICROSECONDS};
 use tessera_support::config::DataFolder;
 
@@ -55,20 +53,11 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
         down: args.state.map(|state| state == State::Down),
     };
     let mut http = args.who.session(data).await?.http;
+    let is_change = change != LinkChange::default();
     let mut slice: wire::Slice = match &args.link {
-        Some(link) if change != LinkChange::default() => {
-            let path = ["slices", &args.slice, "links", link];
-            let slice: wire::Slice = http.post(&path, &change).await?;
-            let failed = slice.nodes.iter().find(|node| node.status == "failed");
-            if let Some(wire::Node {
-                id,
-                error: Some(error),
-                ..
-            }) = failed
-            {
-                bail!("the change is stored, but node {id} has failed: {error}");
-            }
-            slice
+        Some(link) if is_change => {
+            http.post(&["slices", &args.slice, "links", link], &change)
+                .await?
         }
         _ => http.get(&["slices", &args.slice]).await?,
     };
@@ -80,7 +69,25 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
             bail!("the slice has no link {name:?}: `tessera link SLICE` lists its links");
         }
     }
+    if is_change {
+        slice.links.iter().try_for_each(require_in_effect)?;
+    }
     args.format.print(&slice.links, |links| listing(links))
+}
+
+fn require_in_effect(link: &wire::Link) -> Result<()> {
+    let (name, why) = (&link.id, link.error.as_deref());
+    match link.status.as_str() {
+        "failed" => bail!(
+            "the change is stored, but the link {name} has failed: {}",
+            why.unwrap_or("the server's log says why")
+        ),
+        "changing" => bail!(
+            "the change is stored, but is not in effect on the link {name} yet: {}",
+            why.unwrap_or("the server is still working on it")
+        ),
+        _ => Ok(()),
+    }
 }
 
 /// The links that are down or shaped, as a table after a blank line; nothing if there is none.

@@ -23,8 +23,9 @@ use tessera_support::config::Settings;
 use tessera_trust::{Control, Site, TrustFolder};
 use tokio::sync::watch;
 
-use super::access::Permit;
-use super::{Address, Aggregate, Effect, Error, Parts, Request, Result, capacity};
+use crate::access::Permit;
+use crate::site::capacity;
+use crate::{Address, Effect, Error, Parts, Privileged, Request, Result};
 
 const SLICES: usize = 3;
 const CAPACITY: usize = 7;
@@ -105,7 +106,7 @@ impl Model {
 }
 
 struct Rig {
-    aggregate: Aggregate,
+    aggregate: Privileged,
     clock: Arc<HandClock>,
     models: [Model; SLICES],
     /// The last ticket that each slice was given, dead or alive.
@@ -113,7 +114,7 @@ struct Rig {
     minute: i64,
 }
 
-pub(super) struct HandClock(pub Mutex<Timestamp>);
+pub(crate) struct HandClock(pub Mutex<Timestamp>);
 
 impl Clock for HandClock {
     fn now(&self) -> Timestamp {
@@ -122,7 +123,7 @@ impl Clock for HandClock {
 }
 
 /// An aggregate with no reconciler, whose clock stands still unless it is moved.
-pub(super) fn open(folder: &std::path::Path, settings: Settings) -> (Aggregate, Arc<HandClock>) {
+pub(crate) fn open(folder: &std::path::Path, settings: Settings) -> (Privileged, Arc<HandClock>) {
     let clock = Arc::new(HandClock(Mutex::new(SystemClock.now())));
     let parts = Parts {
         library: Library::new(folder.join("images")),
@@ -144,7 +145,7 @@ pub(super) fn open(folder: &std::path::Path, settings: Settings) -> (Aggregate, 
         clock: clock.clone(),
         port_is_free: Box::new(|_| true),
     };
-    let aggregate = Aggregate::open(parts).unwrap();
+    let aggregate = Privileged::open(parts).unwrap();
     let cluster = Cluster::of_one(Member {
         health: Health::Online,
         memory_mib: 16 << 10,
@@ -171,8 +172,8 @@ impl Rig {
     }
 
     fn permit(&self, slice: usize) -> Permit<Control> {
-        let urn = self.aggregate.urn();
-        let expires = self.aggregate.now() + TimeDelta::minutes(LEASE_MINUTES);
+        let urn = self.aggregate.site.urn();
+        let expires = self.aggregate.site.now() + TimeDelta::minutes(LEASE_MINUTES);
         Permit::managed(
             urn.sibling("slice", slice),
             urn.sibling("user", slice % 2),
@@ -181,7 +182,7 @@ impl Rig {
     }
 
     fn record(&self, slice: usize) -> Option<Arc<Slice>> {
-        self.aggregate.slice(&self.permit(slice)).ok()
+        self.aggregate.slices.slice(&self.permit(slice)).ok()
     }
 
     async fn step(&mut self, slice: usize, call: Call, effect: Effect) {
@@ -232,46 +233,57 @@ impl Rig {
     async fn call(&self, slice: usize, call: &Call, effect: Effect) -> Result<Option<String>> {
         let (am, permit, ticket) = (&self.aggregate, &self.permit(slice), &self.tickets[slice]);
         let promised = match call {
-            Call::GetTicket(names) => am.get_ticket(permit, request(names), effect).await?.slice,
+            Call::GetTicket(names) => {
+                am.slices
+                    .get_ticket(permit, request(names), effect)
+                    .await?
+                    .slice
+            }
             Call::UpdateTicket(names) => {
-                am.update_ticket(permit, ticket, request(names), effect)
+                am.slices
+                    .update_ticket(permit, ticket, request(names), effect)
                     .await?
                     .slice
             }
             Call::UpdateSliver(names) => {
-                am.update_sliver(permit, request(names), effect)
+                am.slices
+                    .update_sliver(permit, request(names), effect)
                     .await?
                     .slice
             }
-            Call::DeleteSliver => am.surrender(permit, effect).await?,
+            Call::DeleteSliver => am.slices.surrender(permit, effect).await?,
             Call::Create(names) => {
                 return am
+                    .slices
                     .create_sliver(permit, request(names), Vec::new(), effect)
                     .await
                     .map(|_| None);
             }
             Call::Redeem => {
                 return am
+                    .slices
                     .redeem_ticket(permit, ticket, Vec::new(), effect)
                     .await
                     .map(|_| None);
             }
             Call::Release => {
                 return am
+                    .slices
                     .release_ticket(permit, ticket, effect)
                     .await
                     .map(|()| None);
             }
-            Call::DeleteSlice => return am.delete_slice(permit, effect).await.map(|_| None),
+            Call::DeleteSlice => return am.slices.delete_slice(permit, effect).await.map(|_| None),
             Call::Act(action) => {
                 return am
+                    .slices
                     .act(permit, *action, &Selection::All, effect)
                     .await
                     .map(|_| None);
             }
             Call::Wait { .. } => return Ok(None),
         };
-        am.ticket_document(&promised).map(Some)
+        am.slices.ticket_document(permit, &promised).map(Some)
     }
 
     async fn wait(&mut self, minutes: i64) {
@@ -291,7 +303,7 @@ impl Rig {
     fn check(&self) {
         let charged: usize = self.models.iter().map(Model::charged).sum();
         assert!(charged <= CAPACITY);
-        self.aggregate.store.read(|view| {
+        self.aggregate.site.store.read(|view| {
             assert_eq!(
                 capacity::held_by(view, &Scope::Site).unwrap().nodes,
                 charged as u64,
@@ -320,6 +332,7 @@ impl Rig {
             // In place of the reconciler, whose work is not at stake here.
             if let Some(slice) = record {
                 self.aggregate
+                    .site
                     .status_cache
                     .post(slice.id, |report| report.settled = slice.revision);
             }
@@ -330,7 +343,7 @@ impl Rig {
     async fn drain(&mut self) {
         self.wait(LEASE_MINUTES + TICKET_MINUTES).await;
         self.wait(24 * 60).await;
-        self.aggregate.store.read(|view| {
+        self.aggregate.site.store.read(|view| {
             assert_eq!(view.scan::<Slice>("").unwrap().len(), 0);
             assert_eq!(view.scan::<Balance>("").unwrap().len(), 0);
             assert_eq!(view.scan::<SliverHolder>("").unwrap().len(), 0);

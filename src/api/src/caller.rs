@@ -11,7 +11,8 @@ use axum::response::IntoResponse;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
 use tessera_aggregate::access::Principal;
-use tessera_aggregate::{Aggregate, Denied, Error, Result, Secret};
+use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::{Denied, Error, Result, Secret};
 use tessera_model::urn::Urn;
 use tessera_support::telemetry::call;
 use tessera_trust::Peer;
@@ -32,6 +33,7 @@ pub(super) fn peer(aggregate: &Aggregate, origin: Option<&Origin>) -> Result<Pee
             address,
             certificates,
         }) if !certificates.is_empty() => aggregate
+            .authority
             .authenticate(certificates)
             .inspect(|peer| note_actor(peer.urn()))
             .inspect_err(
@@ -52,7 +54,14 @@ pub(super) async fn principal(aggregate: &Aggregate, request: &Parts) -> Result<
 async fn identify(aggregate: &Aggregate, request: &Parts) -> Result<Principal> {
     let origin = request.extensions.get();
     let (from, certificates) = match origin {
-        Some(Origin::Operator) => return Ok(aggregate.operator()),
+        // SHIM
+        Some(Origin::Operator) => {
+            return Ok(request
+                .extensions
+                .get::<Principal>()
+                .ok_or(Denied::SignedOut)?
+                .clone());
+        }
         Some(Origin::Network {
             address,
             certificates,
@@ -63,15 +72,19 @@ async fn identify(aggregate: &Aggregate, request: &Parts) -> Result<Principal> {
     if let Some(value) = shown(header::AUTHORIZATION.as_str()) {
         let (user, secret) = &basic(value).ok_or(Denied::NotBasic)?;
         aggregate
+            .authority
             .sign_in(Secret::Named { user, secret }, from)
             .await
     } else if let Some(value) = shown(TOKEN_HEADER) {
         let token = value.to_str().unwrap_or_default();
-        aggregate.sign_in(Secret::Token(token), from).await
+        aggregate
+            .authority
+            .sign_in(Secret::Token(token), from)
+            .await
     } else if certificates.is_empty() {
         Err(Denied::SignedOut.into())
     } else {
-        aggregate.principal(&peer(aggregate, origin)?)
+        aggregate.authority.principal(&peer(aggregate, origin)?)
     }
 }
 

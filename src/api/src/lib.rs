@@ -7,6 +7,7 @@ mod console;
 mod federation;
 mod geni;
 mod json;
+mod nodes;
 mod observe;
 mod oneflow;
 mod papi;
@@ -27,7 +28,7 @@ use axum::http::{Extensions, StatusCode, Uri};
 use axum::middleware::map_request_with_state;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use tessera_aggregate::Aggregate;
+use tessera_aggregate::handles::Aggregate;
 use tower_service::Service;
 
 pub use self::console::Loopback;
@@ -63,7 +64,9 @@ pub struct Apis {
 }
 
 impl Apis {
-    pub fn new(aggregate: Arc<Aggregate>) -> Self {
+    pub fn new(aggregate: Arc<tessera_aggregate::Privileged>) -> Self {
+        // SHIM
+        let (operator, aggregate) = (aggregate.operator(), aggregate.handles());
         let health = Router::new()
             .route("/healthz", get(async || "ok\n"))
             .route("/ping", get(json::ping));
@@ -89,6 +92,7 @@ impl Apis {
             router,
             parts: Extensions::new(),
         }
+        .with(operator)
     }
 
     /// Puts `part` in the extensions of every request.

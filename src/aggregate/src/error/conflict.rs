@@ -54,6 +54,14 @@ pub enum Conflict {
     ImageInUse { image: String, user: String },
     #[error("the slice {0} already exists: choose another name")]
     SliceExists(Box<Urn>),
+    #[error(
+        "the slice {0} is already up: delete it with `tessera down {0}`, or choose another name"
+    )]
+    SliceIsUp(String),
+    #[error(
+        "the slice {0} already exists, and you are not a member: ask one of its members to add you, or choose another name"
+    )]
+    SliceOfOthers(Box<Urn>),
     #[error("the name {0} is kept for a service or a pool's VM: choose another")]
     NameReserved(String),
     #[error(

@@ -17,7 +17,7 @@ use tessera_trust::FolderError;
 
 use super::LeaseError;
 use crate::pools::PoolInput;
-use crate::snapshots::MAX_SNAPSHOT_NAME;
+use crate::slices::snapshots::MAX_SNAPSHOT_NAME;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Invalid {

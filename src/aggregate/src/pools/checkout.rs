@@ -10,14 +10,15 @@ use tessera_model::urn::Urn;
 use tessera_model::user::User;
 use tessera_store::View;
 
-use super::{PoolInput, find, holder, require_sign_in, set_state};
-use crate::access::{Principal, slice_numbered};
-use crate::draft::Changes;
-use crate::{Aggregate, Effect, Invalid, Result, Shortage};
+use super::{PoolInput, Pools, find, holder, require_sign_in, set_state};
+use crate::access::Principal;
+use crate::site::draft::Changes;
+use crate::site::slices::slice_numbered;
+use crate::{Effect, Invalid, Result, Shortage};
 
 const MAX_COUNT: u32 = 100;
 
-impl Aggregate {
+impl Pools {
     /// Takes `count` ready VMs for each name, which may be an alias. Returns their names.
     pub async fn check_out(
         &self,
@@ -28,35 +29,38 @@ impl Aggregate {
         if !wanted.values().all(|count| (1..=MAX_COUNT).contains(count)) {
             return Err(Invalid::from(PoolInput::Count(MAX_COUNT)).into());
         }
-        require_sign_in(caller, self.settings.vmpooler.anonymous_checkout)?;
+        require_sign_in(caller, self.site.settings().vmpooler.anonymous_checkout)?;
         let holder = holder(caller);
 
         // Names with the fewest pools choose first, so that an alias does not empty another's.
         let mut lines: Vec<_> = wanted.into_iter().zip(pools).collect();
         lines.sort_by_key(|(_, pools)| pools.len());
-        self.transact(Effect::Real, |changes| {
-            let mut taken = BTreeMap::new();
-            for ((asked, count), pools) in lines {
-                let mut names = Vec::new();
-                for pool in pools {
-                    for vm in self.ready_vms(changes.txn, pool, count as usize - names.len())? {
-                        self.hand_over(changes, &vm, &holder)?;
-                        names.push(vm.name.clone());
+        self.site
+            .transact(Effect::Real, |changes| {
+                let mut taken = BTreeMap::new();
+                for ((asked, count), pools) in lines {
+                    let mut names = Vec::new();
+                    for pool in pools {
+                        for vm in
+                            self.ready_vms(changes.txn, &pool, count as usize - names.len())?
+                        {
+                            self.hand_over(changes, &vm, &holder)?;
+                            names.push(vm.name.clone());
+                        }
                     }
-                }
-                if names.len() < count as usize {
-                    return Err(Shortage::Pool {
-                        pool: asked,
-                        wanted: count,
-                        ready: names.len(),
+                    if names.len() < count as usize {
+                        return Err(Shortage::Pool {
+                            pool: asked,
+                            wanted: count,
+                            ready: names.len(),
+                        }
+                        .into());
                     }
-                    .into());
+                    taken.insert(asked, names);
                 }
-                taken.insert(asked, names);
-            }
-            Ok(taken)
-        })
-        .await
+                Ok(taken)
+            })
+            .await
     }
 
     /// Makes a booted VM the holder's: their slice, with their keys, for the pool's lifetime.
@@ -69,14 +73,14 @@ impl Aggregate {
         let hours = self.pool(changes.txn, &vm.pool)?.lifetime_hours;
         let lease = Lease {
             holder: holder.clone(),
-            start: self.now(),
+            start: self.site.now(),
             hours,
         };
         let (owner, accounts) = (
             self.owner_for(holder)?,
             self.accounts_for(changes.txn, holder)?,
         );
-        changes.edit(&self.managed_slice_urn(&vm.name)?, &owner, |draft| {
+        changes.edit(&self.site.managed_slice_urn(&vm.name)?, &owner, |draft| {
             draft.slice.owner = owner.clone();
             draft
                 .slice
@@ -92,7 +96,10 @@ impl Aggregate {
     pub(super) fn owner_for(&self, holder: &Holder) -> Result<Urn> {
         match &holder.user {
             Some(user) => Ok(user.clone()),
-            None => Ok(self.managed_slice_urn("any")?.sibling("user", "anonymous")),
+            None => Ok(self
+                .site
+                .managed_slice_urn("any")?
+                .sibling("user", "anonymous")),
         }
     }
 
@@ -101,7 +108,7 @@ impl Aggregate {
         let Some(slice) = slice_numbered(view, vm.slice)? else {
             return Ok((Status::NotReady, None));
         };
-        let status = self.status_of(slice);
+        let status = self.slices.status_of(slice);
         Ok((
             status.summary().unwrap_or(Status::Changing),
             status.first_error(),
@@ -141,7 +148,7 @@ impl Aggregate {
                 .get::<User>(&urn.key())?
                 .map(|user| user.keys.clone())
                 .unwrap_or_default(),
-            None => self.settings.vmpooler.anonymous_keys.clone(),
+            None => self.site.settings().vmpooler.anonymous_keys.clone(),
         };
         let logins = holder
             .user

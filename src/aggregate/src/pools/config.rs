@@ -7,9 +7,9 @@ use tessera_model::pool::{PoolRecord, Queue, Recipe};
 use tessera_store::{Txn, View};
 use tessera_support::config;
 
-use super::{PoolInput, Reader, queue};
+use super::{PoolInput, Pools, Reader, queue};
 use crate::access::Admin;
-use crate::{Aggregate, Effect, Invalid, Missing, Result};
+use crate::{Effect, Invalid, Missing, Result};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pool {
@@ -21,9 +21,15 @@ pub struct Pool {
     pub max_lifetime_hours: u32,
 }
 
-impl Aggregate {
+impl Pools {
     pub fn pools(&self, _: &Reader) -> Result<Vec<Pool>> {
-        self.store.read(|view| self.all_pools(view))
+        self.site.store.read(|view| self.all_pools(view))
+    }
+
+    /// The template that a pool's VMs are made from: its own, or else the default image.
+    pub fn template_of(&self, pool: &Pool) -> Option<String> {
+        let default_image = || Some(self.catalog.all_images().ok()?.first()?.name.clone());
+        pool.recipe.template.clone().or_else(default_image)
     }
 
     /// Overrides pools' sizes; `None` goes back to the settings. Returns each pool before and after.
@@ -36,7 +42,7 @@ impl Aggregate {
             .await
     }
 
-    /// As [`Aggregate::set_pool_sizes`], for templates. Stock of another template is replaced.
+    /// As [`Pools::set_pool_sizes`], for templates. Stock of another template is replaced.
     pub async fn set_pool_templates(
         &self,
         _: &Admin,
@@ -45,7 +51,7 @@ impl Aggregate {
         self.require_pools(templates.keys())?;
         // A mistyped template must not cost a pool its stock.
         for (name, template) in templates.iter().filter(|(_, template)| template.is_some()) {
-            let mut pool = self.store.read(|view| self.pool(view, name))?;
+            let mut pool = self.site.store.read(|view| self.pool(view, name))?;
             pool.recipe.template.clone_from(template);
             self.check_recipe(&pool)?;
         }
@@ -56,20 +62,21 @@ impl Aggregate {
     /// Destroys the pools' stock, which is then made afresh.
     pub async fn reset_pools(&self, _: &Admin, names: Vec<String>) -> Result<()> {
         self.require_pools(&names)?;
-        self.transact(Effect::Real, |changes| {
-            for name in &names {
-                for stage in [Queue::Pending, Queue::Ready] {
-                    let stock = queue(changes.txn, stage, Some(name))?;
-                    stock
-                        .iter()
-                        .try_for_each(|vm| self.discard_vm(changes, vm))?;
+        self.site
+            .transact(Effect::Real, |changes| {
+                for name in &names {
+                    for stage in [Queue::Pending, Queue::Ready] {
+                        let stock = queue(changes.txn, stage, Some(name))?;
+                        stock
+                            .iter()
+                            .try_for_each(|vm| self.discard_vm(changes, vm))?;
+                    }
                 }
-            }
-            Ok(())
-        })
-        .await?;
+                Ok(())
+            })
+            .await?;
         self.pool_troubles.clear(&names);
-        self.status_cache.notify();
+        self.site.status_cache.notify();
         Ok(())
     }
 
@@ -83,12 +90,12 @@ impl Aggregate {
             })
             .into())
         };
-        let images = self.images()?;
+        let images = self.catalog.all_images()?;
         match (pool.recipe.image(), &pool.recipe.package) {
             (Some(name), _) if !images.iter().any(|image| image.name == name) => {
                 lacking("image", name)
             }
-            (_, Some(name)) if self.sliver_type(self.urn(), name).is_err() => {
+            (_, Some(name)) if self.catalog.sliver_type(self.site.urn(), name).is_err() => {
                 lacking("public package", name)
             }
             _ => Ok(()),
@@ -96,7 +103,8 @@ impl Aggregate {
     }
 
     pub(super) fn all_pools(&self, view: &View<'_>) -> Result<Vec<Pool>> {
-        self.settings
+        self.site
+            .settings()
             .pools
             .keys()
             .map(|name| self.pool(view, name))
@@ -104,8 +112,8 @@ impl Aggregate {
     }
 
     pub(super) fn pool(&self, view: &View<'_>, name: &str) -> Result<Pool> {
-        let settings = self
-            .settings
+        let all = self.site.settings();
+        let settings = all
             .pools
             .get(name)
             .ok_or_else(|| Missing::Pools(vec![name.to_owned()]))?;
@@ -113,7 +121,7 @@ impl Aggregate {
         let max_lifetime_hours = self.max_lifetime(Some(settings));
         let lifetime = settings
             .lifetime_hours
-            .unwrap_or(self.settings.vmpooler.lifetime_hours);
+            .unwrap_or(all.vmpooler.lifetime_hours);
         Ok(Pool {
             name: name.to_owned(),
             size: record.size.unwrap_or(settings.size),
@@ -129,10 +137,18 @@ impl Aggregate {
 
     /// For a pool that may since have left the settings.
     pub(super) fn max_lifetime(&self, pool: Option<&config::Pool>) -> u32 {
-        let site = self.settings.leases.max_days.get().saturating_mul(24);
-        let own = pool
-            .and_then(|pool| pool.max_lifetime_hours)
-            .or(self.settings.vmpooler.max_lifetime_hours);
+        let site = self
+            .site
+            .settings()
+            .leases
+            .max_days
+            .get()
+            .saturating_mul(24);
+        let own = pool.and_then(|pool| pool.max_lifetime_hours).or(self
+            .site
+            .settings()
+            .vmpooler
+            .max_lifetime_hours);
         own.map_or(site, |hours| hours.get().min(site))
     }
 
@@ -140,19 +156,18 @@ impl Aggregate {
     pub(super) fn resolve_pools<'a>(
         &self,
         names: impl IntoIterator<Item = &'a String>,
-    ) -> Result<Vec<Vec<&str>>> {
-        let mut unknown = Vec::new();
+    ) -> Result<Vec<Vec<String>>> {
+        let (settings, mut unknown) = (self.site.settings(), Vec::new());
         let resolve = |name: &String| {
-            let own = self.settings.pools.get_key_value(name);
-            let aliased = self
-                .settings
+            let own = settings.pools.get_key_value(name);
+            let aliased = settings
                 .pools
                 .iter()
                 .filter(|(other, pool)| *other != name && pool.aliases.contains(name));
-            let pools: Vec<&str> = own
+            let pools: Vec<String> = own
                 .into_iter()
                 .chain(aliased)
-                .map(|(name, _)| name.as_str())
+                .map(|(name, _)| name.clone())
                 .collect();
             if pools.is_empty() {
                 unknown.push(name.clone());
@@ -170,7 +185,7 @@ impl Aggregate {
     fn require_pools<'a>(&self, names: impl IntoIterator<Item = &'a String>) -> Result<()> {
         let unknown: Vec<String> = names
             .into_iter()
-            .filter(|name| !self.settings.pools.contains_key(*name))
+            .filter(|name| !self.site.settings().pools.contains_key(*name))
             .cloned()
             .collect();
         if unknown.is_empty() {
@@ -192,14 +207,14 @@ impl Aggregate {
             edit_record(txn, &name, |record| set(record, value))?;
             Ok((before, self.pool(txn, &name)?))
         };
-        let pools = self.commit(|txn| {
+        let pools = self.site.commit(|txn| {
             let pools = values
                 .into_iter()
                 .map(|(name, value)| change(txn, name, value))
                 .collect();
             // The keeper's pass starts with a transaction, so it cannot look before this one lands.
             self.pool_troubles.clear(&names);
-            self.status_cache.notify();
+            self.site.status_cache.notify();
             pools
         });
         pools.await

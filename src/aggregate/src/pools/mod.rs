@@ -1,12 +1,12 @@
 //! Warm pools.
 //!
 //! A VM's record and its slice always change in one transaction. However the slice ends, by
-//! expiry or through any API, [`follow`] ends the VM with it. The [`keeper`] does the rest in the
+//! expiry or through any API, [`follow`] ends the VM with it. The [`controller`] does the rest in the
 //! background: it makes VMs, sees them boot, and fills orders.
 
 mod checkout;
 mod config;
-mod keeper;
+mod controller;
 mod orders;
 mod reports;
 mod vms;
@@ -14,20 +14,23 @@ mod vms;
 use std::sync::Arc;
 
 use chrono::TimeDelta;
-use tessera_model::ids::NodeRef;
 use tessera_model::index::{Deadline, Due};
 use tessera_model::pool::{Holder, Lease, Queue, Queued, Vm, VmState};
 use tessera_model::slice::Slice;
 use tessera_model::time::Timestamp;
 use tessera_store::{Record, Txn, View};
+use tokio::sync::Notify;
 
 pub use self::config::Pool;
-pub(super) use self::keeper::Troubles;
+use self::controller::Troubles;
 pub use self::reports::{Day, PoolStatus, Stock};
 pub use self::vms::{VmChange, VmFacts};
-use super::access::{Principal, SignIn};
-use super::draft::Changes;
-use super::{Aggregate, Denied, Error, Missing, Result};
+use crate::access::{Action, Principal, Resource, SignIn, authorize};
+use crate::catalog::Catalog;
+use crate::site::Site;
+use crate::site::draft::Changes;
+use crate::slices::Slices;
+use crate::{Denied, Error, Missing, Result};
 
 /// How long the record of a VM that someone had stays readable.
 const RECORD_LIFE: TimeDelta = TimeDelta::days(7);
@@ -62,29 +65,37 @@ pub enum PoolInput {
     DateRange(i64),
 }
 
-impl Aggregate {
+pub struct Pools {
+    site: Arc<Site>,
+    catalog: Arc<Catalog>,
+    slices: Arc<Slices>,
+    pool_troubles: Troubles,
+    pub(crate) settings_changed: Notify,
+}
+
+impl Pools {
+    pub(crate) fn new(slices: Arc<Slices>) -> Self {
+        Self {
+            site: Arc::clone(&slices.site),
+            catalog: Arc::clone(&slices.catalog),
+            slices,
+            pool_troubles: Troubles::default(),
+            settings_changed: Notify::new(),
+        }
+    }
+
     pub fn pool_reader(&self, caller: Option<&Principal>) -> Result<Reader> {
-        require_sign_in(caller, self.settings.vmpooler.anonymous_reads).map(|()| Reader(()))
+        require_sign_in(caller, self.site.settings().vmpooler.anonymous_reads).map(|()| Reader(()))
     }
 
     /// A VM's full name. All after its first dot is for `ssh` to know it by, and is not checked.
     pub fn vm_hostname(&self, vm: &str) -> String {
-        format!("{vm}.vm.{}", self.domain())
-    }
-
-    /// The node of a VM that is checked out, by its short or its full name.
-    pub(super) fn vm_node(&self, hostname: &str) -> Option<NodeRef> {
-        let (vm, _) = self.store.read(|view| checked_out(view, hostname)).ok()?;
-        let slice = self.current(vm.slice).ok()??;
-        Some(NodeRef {
-            slice: slice.id,
-            node: slice.slivers.first()?.id,
-        })
+        format!("{vm}.vm.{}", self.site.domain())
     }
 
     /// Deletes a VM's slice, which [`follow`] takes note of.
     fn destroy_vm(&self, changes: &mut Changes<'_, '_>, vm: &str) -> Result<()> {
-        let urn = self.managed_slice_urn(vm)?;
+        let urn = self.site.managed_slice_urn(vm)?;
         let erased = changes.edit(&urn, &urn, |draft| {
             draft.require_not_impounded()?;
             draft.erase();
@@ -95,7 +106,7 @@ impl Aggregate {
 }
 
 /// Marks the VM destroyed whose slice has just lost its node, if the slice is a VM's.
-pub(super) fn follow(
+pub(crate) fn follow(
     txn: &mut Txn<'_>,
     before: Option<&Slice>,
     after: Option<&Slice>,
@@ -121,7 +132,7 @@ pub(super) fn follow(
 }
 
 /// Drops the record of a VM that was destroyed long ago.
-pub(super) fn forget(txn: &mut Txn<'_>, name: &str) -> Result<()> {
+pub(crate) fn forget(txn: &mut Txn<'_>, name: &str) -> Result<()> {
     if let Some(vm) = txn.get::<Vm>(name)? {
         txn.delete::<Queued>(&vm.queued().key());
         txn.delete::<Vm>(name);
@@ -153,7 +164,7 @@ fn find(view: &View<'_>, hostname: &str) -> Result<Arc<Vm>> {
     view.get(name)?.ok_or_else(|| no_such_vm(name))
 }
 
-fn checked_out(view: &View<'_>, hostname: &str) -> Result<(Arc<Vm>, Lease)> {
+pub(crate) fn checked_out(view: &View<'_>, hostname: &str) -> Result<(Arc<Vm>, Lease)> {
     let vm = find(view, hostname)?;
     match vm.state.clone() {
         VmState::Running(lease) => Ok((vm, lease)),
@@ -184,14 +195,12 @@ fn holder(caller: Option<&Principal>) -> Holder {
     }
 }
 
-/// What was taken anonymously is anyone's. The rest is its holder's, and administrators'.
+/// A caller who has not signed in may change only what was checked out anonymously.
 fn require_holder(holder: &Holder, caller: Option<&Principal>) -> Result<()> {
-    match (&holder.user, caller) {
-        (None, _) => Ok(()),
-        (Some(_), None) => Err(Denied::SignedOut.into()),
-        (Some(user), Some(caller)) if caller.urn() == user || caller.is_admin() => Ok(()),
-        (Some(_), Some(_)) => Err(Denied::NotHolder.into()),
-    }
+    require_sign_in(caller, holder.user.is_none())?;
+    Ok(caller.map_or(Ok(()), |caller| {
+        authorize(caller, Action::Control, Resource::Checkout(holder))
+    })?)
 }
 
 /// Lower-case letters and digits, a letter first.

@@ -9,16 +9,16 @@ use tessera_model::pool::{OpenOrder, Order, OrderLine, OrderState, Queue, Vm, Vm
 use tessera_store::{Record, Txn, View};
 use uuid::Uuid;
 
-use super::{PoolInput, Reader, holder, queue, require_holder};
+use super::{PoolInput, Pools, Reader, holder, queue, require_holder};
 use crate::access::Principal;
-use crate::draft::Changes;
-use crate::{Aggregate, Conflict, Denied, Effect, Invalid, Missing, Result};
+use crate::site::draft::Changes;
+use crate::{Conflict, Denied, Effect, Invalid, Missing, Result};
 
 /// How long an order that is no longer open stays readable.
 const RECORD_LIFE: TimeDelta = TimeDelta::days(15);
 const MAX_OPEN_FOR_A_USER: usize = 1000;
 
-impl Aggregate {
+impl Pools {
     /// Orders VMs, under the caller's own id for the order or a new one.
     pub async fn place_order(
         &self,
@@ -35,7 +35,7 @@ impl Aggregate {
         } else {
             self.resolve_pools(wanted.keys())?
         };
-        let settings = &self.settings.vmpooler;
+        let settings = &self.site.settings().vmpooler;
         if wanted.values().any(|count| *count > settings.max_on_demand) {
             return Err(Denied::OrderSize(settings.max_on_demand).into());
         }
@@ -45,12 +45,12 @@ impl Aggregate {
             .filter_map(|((asked, count), pools)| {
                 Some(OrderLine {
                     asked,
-                    pool: (*pools.first()?).to_owned(),
+                    pool: pools.into_iter().next()?,
                     count,
                     vms: Vec::new(),
                 })
             });
-        let until = self.now() + TimeDelta::seconds(settings.on_demand_seconds.get().into());
+        let until = self.site.now() + TimeDelta::seconds(settings.on_demand_seconds.get().into());
         let order = Order {
             id,
             holder: holder(Some(caller)),
@@ -59,41 +59,43 @@ impl Aggregate {
             until,
         };
 
-        self.transact(Effect::Real, |changes| {
-            if changes.txn.get::<Order>(&order.id)?.is_some() {
-                return Err(Conflict::OrderExists(order.id).into());
-            }
-            if open(changes.txn)?
-                .iter()
-                .filter(|other| other.holder.user == order.holder.user)
-                .count()
-                >= MAX_OPEN_FOR_A_USER
-            {
-                return Err(Denied::OpenOrders(MAX_OPEN_FOR_A_USER).into());
-            }
-            // The keeper's pass starts with a transaction, so it cannot look before this one lands.
-            self.status_cache.notify();
-            self.save_order(changes.txn, order)
-        })
-        .await
+        self.site
+            .transact(Effect::Real, |changes| {
+                if changes.txn.get::<Order>(&order.id)?.is_some() {
+                    return Err(Conflict::OrderExists(order.id).into());
+                }
+                if open(changes.txn)?
+                    .iter()
+                    .filter(|other| other.holder.user == order.holder.user)
+                    .count()
+                    >= MAX_OPEN_FOR_A_USER
+                {
+                    return Err(Denied::OpenOrders(MAX_OPEN_FOR_A_USER).into());
+                }
+                // The keeper's pass starts with a transaction, so it cannot look before this one lands.
+                self.site.status_cache.notify();
+                self.save_order(changes.txn, order)
+            })
+            .await
     }
 
     pub fn order(&self, _: &Reader, id: &str) -> Result<Arc<Order>> {
-        self.store.read(|view| find(view, id))
+        self.site.store.read(|view| find(view, id))
     }
 
     /// Withdraws an order and destroys its VMs. Says whether that had been done already.
     pub async fn cancel_order(&self, caller: &Principal, id: &str) -> Result<bool> {
-        self.transact(Effect::Real, |changes| {
-            let order = find(changes.txn, id)?;
-            require_holder(&order.holder, Some(caller))?;
-            let is_repeat = order.state == OrderState::Cancelled;
-            if !is_repeat {
-                self.end_order(changes, &order, OrderState::Cancelled)?;
-            }
-            Ok(is_repeat)
-        })
-        .await
+        self.site
+            .transact(Effect::Real, |changes| {
+                let order = find(changes.txn, id)?;
+                require_holder(&order.holder, Some(caller))?;
+                let is_repeat = order.state == OrderState::Cancelled;
+                if !is_repeat {
+                    self.end_order(changes, &order, OrderState::Cancelled)?;
+                }
+                Ok(is_repeat)
+            })
+            .await
     }
 
     /// Gives a VM that has booted to the order that it was made for, if that still wants it.
@@ -156,7 +158,7 @@ impl Aggregate {
             changes.txn,
             Order {
                 state,
-                until: self.now() + RECORD_LIFE,
+                until: self.site.now() + RECORD_LIFE,
                 ..order.clone()
             },
         )
@@ -167,7 +169,7 @@ impl Aggregate {
         remove(txn, &order.id)?;
         if order.state == OrderState::Open {
             if order.lines.iter().all(|line| line.missing() == 0) {
-                (order.state, order.until) = (OrderState::Filled, self.now() + RECORD_LIFE);
+                (order.state, order.until) = (OrderState::Filled, self.site.now() + RECORD_LIFE);
             } else {
                 txn.put(open_entry(&order))?;
             }

@@ -10,8 +10,8 @@ use tessera_store::{Record, Txn, View};
 use tessera_support::config;
 
 use super::config::{Pool, record};
-use super::{PoolInput, Reader, orders};
-use crate::{Aggregate, Invalid, Result};
+use super::{PoolInput, Pools, Reader, orders};
+use crate::{Invalid, Result};
 
 const MAX_RANGE_DAYS: i64 = 3660;
 
@@ -40,9 +40,9 @@ pub struct Day {
     pub tags: Vec<Arc<TagDay>>,
 }
 
-impl Aggregate {
+impl Pools {
     pub fn pool_statuses(&self, _: &Reader) -> Result<Vec<PoolStatus>> {
-        self.store.read(|view| {
+        self.site.store.read(|view| {
             let status = |pool: Pool| {
                 Ok(PoolStatus {
                     stock: stock(view, Some(&pool.name))?,
@@ -57,7 +57,7 @@ impl Aggregate {
 
     /// Of all pools, including those that have left the settings and still have VMs running.
     pub fn total_stock(&self, _: &Reader) -> Result<Stock> {
-        self.store.read(|view| stock(view, None))
+        self.site.store.read(|view| stock(view, None))
     }
 
     /// Every day from `from` to `to`, each of which is today unless given.
@@ -67,12 +67,12 @@ impl Aggregate {
         from: Option<NaiveDate>,
         to: Option<NaiveDate>,
     ) -> Result<Vec<Day>> {
-        let today = self.now().date_naive();
+        let today = self.site.now().date_naive();
         let (from, to) = (from.unwrap_or(today), to.unwrap_or(today));
         if from > to.min(today) || (to - from).num_days() > MAX_RANGE_DAYS {
             return Err(Invalid::from(PoolInput::DateRange(MAX_RANGE_DAYS)).into());
         }
-        self.store.read(|view| {
+        self.site.store.read(|view| {
             let day = |date: NaiveDate| {
                 let prefix = format!("{date}/");
                 Ok(Day {
@@ -150,7 +150,7 @@ fn prune<R: Record>(
 }
 
 fn stock(view: &View<'_>, pool: Option<&str>) -> Result<Stock> {
-    let count = |queue| super::count(view, queue, pool);
+    let count = |queue| crate::pools::count(view, queue, pool);
     let orders = orders::open(view)?;
     let lines = orders
         .iter()

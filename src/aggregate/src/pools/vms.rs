@@ -10,12 +10,12 @@ use tessera_model::status::Status;
 use tessera_trust::Control;
 
 use super::{
-    PoolInput, Reader, checked_out, find, no_such_vm, queue, random_name, reports, require_holder,
-    require_sign_in,
+    PoolInput, Pools, Reader, checked_out, find, no_such_vm, queue, random_name, reports,
+    require_holder, require_sign_in,
 };
 use crate::access::{Permit, Principal};
-use crate::draft::{Changes, Draft, require_open};
-use crate::{Aggregate, Effect, Invalid, Result, TokenFacts};
+use crate::site::draft::{Changes, Draft, require_open};
+use crate::{Effect, Invalid, Result, TokenFacts};
 
 const MAX_DISK_GIGABYTES: u32 = 2048;
 const MAX_TAGS: usize = 64;
@@ -45,9 +45,9 @@ pub struct VmFacts {
     pub error: Option<String>,
 }
 
-impl Aggregate {
+impl Pools {
     pub fn vm(&self, _: &Reader, hostname: &str) -> Result<VmFacts> {
-        let (vm, pool) = self.store.read(|view| {
+        let (vm, pool) = self.site.store.read(|view| {
             let vm = find(view, hostname)?;
             Ok::<_, crate::Error>((Arc::clone(&vm), self.pool(view, &vm.pool).ok()))
         })?;
@@ -64,20 +64,22 @@ impl Aggregate {
             port: None,
             error: None,
         };
-        let Some(slice) = self.current(facts.vm.slice)? else {
+        let Some(slice) = self.site.current(facts.vm.slice)? else {
             return Ok(facts);
         };
 
         let finished = self
+            .slices
             .snapshots_of(&slice)
             .into_iter()
             .filter(|facts| facts.status == SnapshotStatus::Ready);
         facts.snapshots = finished.map(|facts| facts.snapshot.name).collect();
         facts.port = slice.nodes(Stage::Held).next().map(|(_, node)| node.port);
         let settled = self
+            .site
             .status_cache
             .with_report(slice.id, |report| report.settled);
-        let status = self.status_of(slice);
+        let status = self.slices.status_of(slice);
         if status.summary() != Some(Status::Failed) {
             let mounted = facts
                 .vm
@@ -92,7 +94,10 @@ impl Aggregate {
 
     /// The names of the running VMs that were checked out with a token.
     pub fn vms_under(&self, token: &TokenFacts) -> Result<Vec<String>> {
-        let running = self.store.read(|view| queue(view, Queue::Running, None))?;
+        let running = self
+            .site
+            .store
+            .read(|view| queue(view, Queue::Running, None))?;
         let is_under = |vm: &&Arc<Vm>| {
             vm.lease()
                 .is_some_and(|lease| lease.holder.token.as_ref() == Some(&token.id))
@@ -118,40 +123,45 @@ impl Aggregate {
             return Err(Invalid::from(PoolInput::DiskSize(MAX_DISK_GIGABYTES)).into());
         }
         let only_tags = change.lifetime_hours.is_none() && change.disk_gigabytes.is_none();
-        self.transact(Effect::Real, |changes| {
-            let (vm, mut lease) = checked_out(changes.txn, hostname)?;
-            require_sign_in(caller, only_tags && self.settings.vmpooler.anonymous_tags)?;
-            if caller.is_some() {
-                require_holder(&lease.holder, caller)?;
-            }
-            let mut vm = Arc::unwrap_or_clone(vm);
-            self.tag(changes, &mut vm, change.tags)?;
-            if let Some(hours) = change.lifetime_hours {
-                lease.hours = hours;
-                self.set_lease(changes, &mut vm, lease)?;
-            }
-            if let Some(gigabytes) = change.disk_gigabytes {
-                self.mount_disk(changes, &mut vm, gigabytes)?;
-            }
-            Ok(changes.txn.put(vm)?.name.clone())
-        })
-        .await
+        self.site
+            .transact(Effect::Real, |changes| {
+                let (vm, mut lease) = checked_out(changes.txn, hostname)?;
+                require_sign_in(
+                    caller,
+                    only_tags && self.site.settings().vmpooler.anonymous_tags,
+                )?;
+                if caller.is_some() {
+                    require_holder(&lease.holder, caller)?;
+                }
+                let mut vm = Arc::unwrap_or_clone(vm);
+                self.tag(changes, &mut vm, change.tags)?;
+                if let Some(hours) = change.lifetime_hours {
+                    lease.hours = hours;
+                    self.set_lease(changes, &mut vm, lease)?;
+                }
+                if let Some(gigabytes) = change.disk_gigabytes {
+                    self.mount_disk(changes, &mut vm, gigabytes)?;
+                }
+                Ok(changes.txn.put(vm)?.name.clone())
+            })
+            .await
     }
 
     /// Destroys a VM that was checked out. Doing so again changes nothing.
     pub async fn give_back(&self, caller: Option<&Principal>, hostname: &str) -> Result<()> {
-        self.transact(Effect::Real, |changes| {
-            let vm = find(changes.txn, hostname)?;
-            require_holder(
-                &vm.lease().ok_or_else(|| no_such_vm(&vm.name))?.holder,
-                caller,
-            )?;
-            match vm.state {
-                VmState::Running(_) => self.destroy_vm(changes, &vm.name),
-                _ => Ok(()),
-            }
-        })
-        .await
+        self.site
+            .transact(Effect::Real, |changes| {
+                let vm = find(changes.txn, hostname)?;
+                require_holder(
+                    &vm.lease().ok_or_else(|| no_such_vm(&vm.name))?.holder,
+                    caller,
+                )?;
+                match vm.state {
+                    VmState::Running(_) => self.destroy_vm(changes, &vm.name),
+                    _ => Ok(()),
+                }
+            })
+            .await
     }
 
     /// Orders a snapshot under the caller's name for it or a new one. Returns the VM's and that.
@@ -168,7 +178,9 @@ impl Aggregate {
                 Invalid::from(PoolInput::SnapshotName(name.chars().take(64).collect())).into(),
             );
         }
-        self.take_snapshot(&permit, &node, Some(&name)).await?;
+        self.slices
+            .take_snapshot(&permit, &node, Some(&name))
+            .await?;
         Ok((node, name))
     }
 
@@ -178,11 +190,11 @@ impl Aggregate {
         caller: &Principal,
         hostname: &str,
     ) -> Result<(Permit<Control>, String)> {
-        let (vm, lease) = self.store.read(|view| checked_out(view, hostname))?;
+        let (vm, lease) = self.site.store.read(|view| checked_out(view, hostname))?;
         require_holder(&lease.holder, Some(caller))?;
         Ok((
             Permit::managed(
-                self.managed_slice_urn(&vm.name)?,
+                self.site.managed_slice_urn(&vm.name)?,
                 caller.urn().clone(),
                 lease.end(),
             ),
@@ -208,8 +220,8 @@ impl Aggregate {
             if vm.tags.get(&key) != Some(&value) {
                 reports::count_tag(
                     changes.txn,
-                    &self.settings.history,
-                    self.now(),
+                    &self.site.settings().history,
+                    self.site.now(),
                     &key,
                     &value,
                 )?;
@@ -224,7 +236,7 @@ impl Aggregate {
 
     /// A lifetime that is already over ends the VM, as soon as the timer sees it.
     fn set_lease(&self, changes: &mut Changes<'_, '_>, vm: &mut Vm, lease: Lease) -> Result<()> {
-        let longest = self.max_lifetime(self.settings.pools.get(&vm.pool));
+        let longest = self.max_lifetime(self.site.settings().pools.get(&vm.pool));
         if !(1..=longest).contains(&lease.hours) {
             return Err(Invalid::from(PoolInput::Lifetime(longest)).into());
         }
@@ -265,7 +277,7 @@ impl Aggregate {
         vm: &Vm,
         edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<()>,
     ) -> Result<u64> {
-        let urn = self.managed_slice_urn(&vm.name)?;
+        let urn = self.site.managed_slice_urn(&vm.name)?;
         let (slice, ()) = changes.edit(&urn, &urn, |draft| {
             require_open(&draft.slice)?;
             draft.require_sliver().map_err(|_| no_such_vm(&vm.name))?;

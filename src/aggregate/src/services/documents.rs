@@ -8,8 +8,10 @@ use tessera_model::user::{Group, User};
 use tessera_store::{Record, Txn, View, number_key};
 use tessera_support::config::Settings;
 
-use crate::access::Principal;
-use crate::{Aggregate, Denied, Invalid, Missing, Result};
+use super::Services;
+use crate::access::{Action, Principal, Resource, authorize};
+use crate::site::Site;
+use crate::{Invalid, Missing, Result};
 
 pub trait Document: Record + Clone {
     const KIND: &'static str;
@@ -23,7 +25,7 @@ pub trait Document: Record + Clone {
     fn limit(settings: &Settings) -> usize;
 
     /// Document 0, as it is until somebody changes it. The others are numbered from 1.
-    fn built_in(_: &Aggregate) -> Option<Self> {
+    fn built_in(_: &Site) -> Option<Self> {
         None
     }
 }
@@ -57,8 +59,8 @@ document!(
     NodeTemplate,
     "node template",
     templates_per_user,
-    fn built_in(aggregate: &Aggregate) -> Option<Self> {
-        let (owner, group) = standing(&aggregate.operator());
+    fn built_in(site: &Site) -> Option<Self> {
+        let (owner, group) = standing(&site.operator());
         let header = Header {
             id: 0,
             name: "default".to_owned(),
@@ -71,20 +73,23 @@ document!(
     }
 );
 
-impl Aggregate {
+impl Services {
     /// The documents of one kind that the caller may use, oldest first.
     pub fn documents<D: Document>(&self, caller: &Principal) -> Result<Vec<Arc<D>>> {
-        let mut all = self.store.read(|view| view.scan::<D>(""))?;
+        let mut all = self.site.store.read(|view| view.scan::<D>(""))?;
         if all.first().is_none_or(|first| first.header().id != 0) {
-            all.splice(..0, D::built_in(self).map(Arc::new));
+            all.splice(..0, D::built_in(&self.site).map(Arc::new));
         }
-        all.retain(|document| allows(document.header(), caller, Right::Use));
+        all.retain(|document| {
+            caller.may(Action::Read, Resource::Document(D::KIND, document.header()))
+        });
         Ok(all)
     }
 
     pub fn document<D: Document>(&self, caller: &Principal, id: u64) -> Result<Arc<D>> {
-        self.store
-            .read(|view| permitted(self, view, caller, id, Right::Use))
+        self.site
+            .store
+            .read(|view| permitted(&self.site, view, caller, id, Right::Use))
     }
 
     pub(super) fn new_header<D: Document>(
@@ -94,7 +99,7 @@ impl Aggregate {
         name: &str,
     ) -> Result<Header> {
         let (owner, group) = standing(caller);
-        check_room::<D>(self, txn, owner.number)?;
+        check_room::<D>(&self.site, txn, owner.number)?;
         let mut header = Header {
             id: txn.next(D::TABLE)?,
             name: String::new(),
@@ -115,18 +120,24 @@ impl Aggregate {
         change: Relabel,
     ) -> Result<D> {
         let mut document =
-            Arc::unwrap_or_clone(permitted::<D>(self, view, caller, id, Right::Manage)?);
+            Arc::unwrap_or_clone(permitted::<D>(&self.site, view, caller, id, Right::Manage)?);
         let header = document.header_mut();
         match change {
             Relabel::Name(name) => header.rename(&name).map_err(Invalid::from)?,
             Relabel::Mode(mode) => {
-                permitted::<D>(self, view, caller, id, header.mode.right_to_become(mode))?;
+                permitted::<D>(
+                    &self.site,
+                    view,
+                    caller,
+                    id,
+                    header.mode.right_to_become(mode),
+                )?;
                 header.mode = mode;
             }
             Relabel::Owner { user, group } => {
                 if let Some(user) = user.filter(|user| *user != header.owner.number) {
                     header.owner = self.new_owner(view, caller, user)?;
-                    check_room::<D>(self, view, user)?;
+                    check_room::<D>(&self.site, view, user)?;
                 }
                 if let Some(group) = group.filter(|group| *group != header.group.number) {
                     header.group = self.new_group(view, caller, group)?;
@@ -141,7 +152,7 @@ impl Aggregate {
             caller.admin()?;
         }
         if number == OPERATOR {
-            return Ok(standing(&self.operator()).0);
+            return Ok(standing(&self.site.operator()).0);
         }
         let user = view
             .scan::<User>("")?
@@ -155,12 +166,9 @@ impl Aggregate {
     }
 
     fn new_group(&self, view: &View<'_>, caller: &Principal, number: u64) -> Result<Group> {
-        let mut own = caller.user().into_iter().flat_map(|user| &user.groups);
-        if own.all(|group| group.number != number) {
-            caller.admin()?;
-        }
+        authorize(caller, Action::Control, Resource::Group(number))?;
         if number == OPERATOR {
-            return Ok(standing(&self.operator()).1);
+            return Ok(standing(&self.site.operator()).1);
         }
         let group = view
             .scan::<Group>("")?
@@ -173,44 +181,36 @@ impl Aggregate {
     }
 }
 
-pub(super) fn find<D: Document>(aggregate: &Aggregate, view: &View<'_>, id: u64) -> Result<Arc<D>> {
-    let built_in = || D::built_in(aggregate).filter(|_| id == 0).map(Arc::new);
+pub(crate) fn find<D: Document>(site: &Site, view: &View<'_>, id: u64) -> Result<Arc<D>> {
+    let built_in = || D::built_in(site).filter(|_| id == 0).map(Arc::new);
     let found = view.get::<D>(&number_key(id))?.or_else(built_in);
     Ok(found.ok_or(Missing::Document { kind: D::KIND, id })?)
 }
 
 pub(super) fn permitted<D: Document>(
-    aggregate: &Aggregate,
+    site: &Site,
     view: &View<'_>,
     caller: &Principal,
     id: u64,
     right: Right,
 ) -> Result<Arc<D>> {
-    let document = find::<D>(aggregate, view, id)?;
-    if allows(document.header(), caller, right) {
-        Ok(document)
-    } else {
-        Err(Denied::Document {
-            kind: D::KIND,
-            id,
-            right,
-        }
-        .into())
-    }
+    let document = find::<D>(site, view, id)?;
+    authorize(
+        caller,
+        right.into(),
+        Resource::Document(D::KIND, document.header()),
+    )?;
+    Ok(document)
 }
 
 /// Refuses one more document for an owner who has all that they may.
-fn check_room<D: Document>(aggregate: &Aggregate, view: &View<'_>, owner: u64) -> Result<()> {
+fn check_room<D: Document>(site: &Site, view: &View<'_>, owner: u64) -> Result<()> {
     let all = view.scan::<D>("")?;
     let owned = all.iter().filter(|it| it.header().owner.number == owner);
     Ok(
-        at_most(owned.count() + 1, D::limit(&aggregate.settings), D::LIMITED)
+        at_most(owned.count() + 1, D::limit(&site.settings()), D::LIMITED)
             .map_err(Invalid::from)?,
     )
-}
-
-fn allows(header: &Header, caller: &Principal, right: Right) -> bool {
-    caller.is_admin() || caller.user().is_some_and(|user| header.allows(user, right))
 }
 
 /// The owner and the group of what a principal makes.

@@ -15,14 +15,16 @@ use tessera_model::time::NEVER;
 use tessera_model::topology::{LinkEnd, LinkSpec, NodeSpec, Topology};
 use tessera_model::user::User;
 
-use super::documents::find;
-use crate::access::Permit;
-use crate::draft::Draft;
-use crate::snapshots::drop_snapshot;
-use crate::{Aggregate, Denied, Error, Invalid, Missing, Result, capacity};
+use super::Services;
+use super::documents::{Document, find};
+use crate::access::{Permit, Principal, Resource, SignIn, authorize};
+use crate::site::capacity;
+use crate::site::draft::Draft;
+use crate::slices::snapshots::drop_snapshot;
+use crate::{Error, Invalid, Missing, Result};
 
 pub(super) struct SliceFleet<'a, 't, 's> {
-    aggregate: &'a Aggregate,
+    services: &'a Services,
     draft: &'a mut Draft<'t, 's>,
     /// `None` is the operator.
     owner: Option<Arc<User>>,
@@ -33,7 +35,7 @@ pub(super) struct SliceFleet<'a, 't, 's> {
 
 impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
     pub(super) fn open(
-        aggregate: &'a Aggregate,
+        services: &'a Services,
         draft: &'a mut Draft<'t, 's>,
         service: &Service,
     ) -> Result<Self> {
@@ -45,7 +47,7 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
         };
         let watch = service
             .slice
-            .and_then(|slice| aggregate.status_cache.watch(slice));
+            .and_then(|slice| services.site.status_cache.watch(slice));
         let (sights, removed) = match watch.as_ref().map(|watch| watch.borrow()) {
             None => (HashMap::new(), Seen::Gone),
             Some(report) => {
@@ -60,7 +62,7 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
             }
         };
         let mut fleet = Self {
-            aggregate,
+            services,
             owner: draft.txn.get::<User>(&owner.key())?,
             draft,
             sights,
@@ -72,7 +74,7 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
         }
         if fleet.draft.slice.owner != *owner {
             fleet.draft.slice.owner = owner.clone();
-            capacity::check_transfer(fleet.draft.txn, aggregate, &fleet.draft.slice)?;
+            capacity::check_transfer(fleet.draft.txn, &services.site, &fleet.draft.slice)?;
         }
         Ok(fleet)
     }
@@ -127,7 +129,8 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
             Selection::Only(BTreeSet::new()),
         );
         refuse_substitutes(
-            self.aggregate
+            self.services
+                .slices
                 .hold(self.draft, &permit, request, &nothing)?,
         )?;
 
@@ -206,7 +209,7 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
 
     fn sliver(&mut self, node: SliverId) -> Result<&mut Sliver> {
         let found = self.draft.slice.slivers.iter_mut().find(|it| it.id == node);
-        Ok(found.ok_or_else(|| Missing::Sliver(self.aggregate.sliver_urn(node).into()))?)
+        Ok(found.ok_or_else(|| Missing::Sliver(self.services.site.sliver_urn(node).into()))?)
     }
 
     fn remove(&mut self, node: SliverId) {
@@ -243,7 +246,8 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
 
     fn save(&mut self, node: SliverId, name: &str) -> Result<()> {
         let node_name = self.sliver(node)?.name().to_owned();
-        self.aggregate
+        self.services
+            .slices
             .add_snapshot(self.draft, &node_name, Some(name), None)?;
         self.sights
             .entry(node)
@@ -253,7 +257,9 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
 
     fn revert(&mut self, node: SliverId, key: &str) -> Result<()> {
         let (node_name, name) = self.snapshot(node, key)?;
-        self.aggregate.revert_to(self.draft, &node_name, &name)?;
+        self.services
+            .slices
+            .revert_to(self.draft, &node_name, &name)?;
         self.sights.insert(node, Seen::Changing.into());
         Ok(())
     }
@@ -271,17 +277,20 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
     }
 
     fn check_capacity(&self) -> Result<()> {
-        let (draft, aggregate) = (&self.draft, self.aggregate);
+        let (draft, services) = (&self.draft, self.services);
         let (old, new) = (draft.usage_before(), draft.slice.usage());
-        capacity::check(draft.txn, aggregate, &draft.slice, old, new)?;
-        aggregate.check_machines(draft.txn, draft.before(), &draft.slice)
+        capacity::check(draft.txn, &services.site, &draft.slice, old, new)?;
+        services
+            .site
+            .check_machines(draft.txn, draft.before(), &draft.slice)
     }
 }
 
 impl Fleet for SliceFleet<'_, '_, '_> {
     fn limit(&self) -> usize {
-        self.aggregate
-            .settings
+        self.services
+            .site
+            .settings()
             .limits
             .nodes_per_slice
             .try_into()
@@ -289,15 +298,17 @@ impl Fleet for SliceFleet<'_, '_, '_> {
     }
 
     fn template(&self, id: u64) -> Result<Arc<NodeTemplate>, String> {
-        let template = find::<NodeTemplate>(self.aggregate, self.draft.txn, id);
+        let template = find::<NodeTemplate>(&self.services.site, self.draft.txn, id);
         let template = template.map_err(|error| error.to_string())?;
-        let (kind, right) = ("node template", Right::Use);
-        match &self.owner {
-            Some(owner) if !owner.admin && !template.header.allows(owner, right) => {
-                Err(Denied::Document { kind, id, right }.to_string())
-            }
-            _ => Ok(template),
+        if let Some(owner) = self.owner.clone() {
+            let (owner, resource) = (
+                Principal::of(owner, SignIn::Service),
+                Resource::Document(NodeTemplate::KIND, &template.header),
+            );
+            authorize(&owner, Right::Use.into(), resource)
+                .map_err(|refusal| refusal.to_string())?;
         }
+        Ok(template)
     }
 
     fn make(&mut self, nodes: Vec<NodeSpec>) -> Result<Vec<SliverId>, String> {
@@ -317,7 +328,7 @@ impl Fleet for SliceFleet<'_, '_, '_> {
         (self.draft.slice, self.sights) = before;
         // Asked after the trial, which may have found its room on the very machine that is back.
         let (cluster, mut nodes) = (
-            self.aggregate.cluster(),
+            self.services.site.cluster(),
             self.draft.slice.nodes(Stage::Held),
         );
         if nodes

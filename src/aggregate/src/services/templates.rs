@@ -7,12 +7,13 @@ use tessera_model::ownership::{Mode, Relabel, Right};
 use tessera_model::service::{NodeTemplate, Recipe, ServiceError, ServiceSpec, ServiceTemplate};
 use tessera_store::{Txn, View, number_key};
 
+use super::Services;
 use super::documents::{Document, permitted};
 use crate::access::Principal;
-use crate::catalog::Substitutions;
-use crate::{Aggregate, Error, Invalid, Result};
+use crate::catalog::offer::Substitutions;
+use crate::{Error, Invalid, Result};
 
-impl Aggregate {
+impl Services {
     pub async fn add_node_template(
         &self,
         caller: &Principal,
@@ -20,13 +21,14 @@ impl Aggregate {
         mode: Option<Mode>,
         mut recipe: Recipe,
     ) -> Result<Arc<NodeTemplate>> {
-        self.commit(|txn| {
-            self.check_node_recipe(txn, caller, &mut recipe)?;
-            let header = self.new_header::<NodeTemplate>(txn, caller, name)?;
-            let template = txn.put(NodeTemplate { header, recipe })?;
-            self.relabel_in(txn, caller, template.header.id, mode.map(Relabel::Mode))
-        })
-        .await
+        self.site
+            .commit(|txn| {
+                self.check_node_recipe(txn, caller, &mut recipe)?;
+                let header = self.new_header::<NodeTemplate>(txn, caller, name)?;
+                let template = txn.put(NodeTemplate { header, recipe })?;
+                self.relabel_in(txn, caller, template.header.id, mode.map(Relabel::Mode))
+            })
+            .await
     }
 
     /// VMs that exist stay as they are.
@@ -37,15 +39,16 @@ impl Aggregate {
         labels: Vec<Relabel>,
         edit: impl FnOnce(&mut Recipe),
     ) -> Result<Arc<NodeTemplate>> {
-        self.commit(|txn| {
-            let known = permitted::<NodeTemplate>(self, txn, caller, id, Right::Manage)?;
-            let mut template = Arc::unwrap_or_clone(known);
-            edit(&mut template.recipe);
-            self.check_node_recipe(txn, caller, &mut template.recipe)?;
-            txn.put(template)?;
-            self.relabel_in(txn, caller, id, labels)
-        })
-        .await
+        self.site
+            .commit(|txn| {
+                let known = permitted::<NodeTemplate>(&self.site, txn, caller, id, Right::Manage)?;
+                let mut template = Arc::unwrap_or_clone(known);
+                edit(&mut template.recipe);
+                self.check_node_recipe(txn, caller, &mut template.recipe)?;
+                txn.put(template)?;
+                self.relabel_in(txn, caller, id, labels)
+            })
+            .await
     }
 
     pub async fn delete_node_template(
@@ -56,7 +59,7 @@ impl Aggregate {
         if id == 0 {
             return Err(Invalid::from(ServiceError::BuiltInTemplate).into());
         }
-        self.commit(|txn| self.remove(txn, caller, id)).await
+        self.site.commit(|txn| self.remove(txn, caller, id)).await
     }
 
     pub async fn add_service_template(
@@ -65,7 +68,8 @@ impl Aggregate {
         spec: ServiceSpec,
     ) -> Result<Arc<ServiceTemplate>> {
         let name = spec.outline.name.clone();
-        self.commit(|txn| self.put_template(txn, caller, &name, spec))
+        self.site
+            .commit(|txn| self.put_template(txn, caller, &name, spec))
             .await
     }
 
@@ -76,16 +80,18 @@ impl Aggregate {
         id: u64,
         revise: impl FnOnce(&ServiceTemplate) -> Result<ServiceSpec>,
     ) -> Result<Arc<ServiceTemplate>> {
-        self.commit(|txn| {
-            let known = permitted::<ServiceTemplate>(self, txn, caller, id, Right::Manage)?;
-            let spec = revise(&known)?;
-            spec.check().map_err(Invalid::from)?;
-            Ok(txn.put(ServiceTemplate {
-                spec,
-                ..Arc::unwrap_or_clone(known)
-            })?)
-        })
-        .await
+        self.site
+            .commit(|txn| {
+                let known =
+                    permitted::<ServiceTemplate>(&self.site, txn, caller, id, Right::Manage)?;
+                let spec = revise(&known)?;
+                spec.check().map_err(Invalid::from)?;
+                Ok(txn.put(ServiceTemplate {
+                    spec,
+                    ..Arc::unwrap_or_clone(known)
+                })?)
+            })
+            .await
     }
 
     /// With `deep`, the copy's roles name copies of their node templates.
@@ -96,23 +102,25 @@ impl Aggregate {
         name: &str,
         deep: bool,
     ) -> Result<Arc<ServiceTemplate>> {
-        self.commit(|txn| {
-            let mut spec = permitted::<ServiceTemplate>(self, txn, caller, id, Right::Use)?
-                .spec
-                .clone();
-            name.clone_into(&mut spec.outline.name);
-            let mut copies = BTreeMap::new();
-            for role in spec.roles.iter_mut().filter(|_| deep) {
-                let original = role.template;
-                role.template = match copies.get(&original) {
-                    Some(copy) => *copy,
-                    None => self.copy_node_template(txn, caller, original)?,
-                };
-                copies.insert(original, role.template);
-            }
-            self.put_template(txn, caller, name, spec)
-        })
-        .await
+        self.site
+            .commit(|txn| {
+                let mut spec =
+                    permitted::<ServiceTemplate>(&self.site, txn, caller, id, Right::Use)?
+                        .spec
+                        .clone();
+                name.clone_into(&mut spec.outline.name);
+                let mut copies = BTreeMap::new();
+                for role in spec.roles.iter_mut().filter(|_| deep) {
+                    let original = role.template;
+                    role.template = match copies.get(&original) {
+                        Some(copy) => *copy,
+                        None => self.copy_node_template(txn, caller, original)?,
+                    };
+                    copies.insert(original, role.template);
+                }
+                self.put_template(txn, caller, name, spec)
+            })
+            .await
     }
 
     /// With `deep`, its roles' node templates go too, but for the built-in one.
@@ -122,22 +130,23 @@ impl Aggregate {
         id: u64,
         deep: bool,
     ) -> Result<()> {
-        self.commit(|txn| {
-            let template: Arc<ServiceTemplate> = self.remove(txn, caller, id)?;
-            for role in template
-                .spec
-                .roles
-                .iter()
-                .filter(|it| deep && it.template != 0)
-            {
-                match self.remove::<NodeTemplate>(txn, caller, role.template) {
-                    Ok(_) | Err(Error::Missing(_)) => {}
-                    Err(refusal) => return Err(refusal),
+        self.site
+            .commit(|txn| {
+                let template: Arc<ServiceTemplate> = self.remove(txn, caller, id)?;
+                for role in template
+                    .spec
+                    .roles
+                    .iter()
+                    .filter(|it| deep && it.template != 0)
+                {
+                    match self.remove::<NodeTemplate>(txn, caller, role.template) {
+                        Ok(_) | Err(Error::Missing(_)) => {}
+                        Err(refusal) => return Err(refusal),
+                    }
                 }
-            }
-            Ok(())
-        })
-        .await
+                Ok(())
+            })
+            .await
     }
 
     pub async fn relabel_service_template(
@@ -148,7 +157,7 @@ impl Aggregate {
     ) -> Result<()> {
         let relabel =
             |txn: &mut Txn<'_>| self.relabel_in::<ServiceTemplate>(txn, caller, id, [change]);
-        self.commit(relabel).await.map(drop)
+        self.site.commit(relabel).await.map(drop)
     }
 
     fn relabel_in<D: Document>(
@@ -158,7 +167,7 @@ impl Aggregate {
         id: u64,
         changes: impl IntoIterator<Item = Relabel>,
     ) -> Result<Arc<D>> {
-        let mut document = permitted::<D>(self, txn, caller, id, Right::Manage)?;
+        let mut document = permitted::<D>(&self.site, txn, caller, id, Right::Manage)?;
         for change in changes {
             document = txn.put(self.relabelled::<D>(txn, caller, id, change)?)?;
         }
@@ -174,7 +183,7 @@ impl Aggregate {
     ) -> Result<Arc<ServiceTemplate>> {
         spec.check().map_err(Invalid::from)?;
         let header = self.new_header::<ServiceTemplate>(txn, caller, name)?;
-        let registered = self.now();
+        let registered = self.site.now();
         Ok(txn.put(ServiceTemplate {
             header,
             registered,
@@ -183,7 +192,7 @@ impl Aggregate {
     }
 
     fn copy_node_template(&self, txn: &mut Txn<'_>, caller: &Principal, id: u64) -> Result<u64> {
-        let original = permitted::<NodeTemplate>(self, txn, caller, id, Right::Use)?;
+        let original = permitted::<NodeTemplate>(&self.site, txn, caller, id, Right::Use)?;
         let header = self.new_header::<NodeTemplate>(txn, caller, &original.header.name)?;
         let recipe = original.recipe.clone();
         Ok(txn.put(NodeTemplate { header, recipe })?.header.id)
@@ -195,7 +204,7 @@ impl Aggregate {
         caller: &Principal,
         id: u64,
     ) -> Result<Arc<D>> {
-        let document = permitted::<D>(self, txn, caller, id, Right::Manage)?;
+        let document = permitted::<D>(&self.site, txn, caller, id, Right::Manage)?;
         txn.delete::<D>(&number_key(id));
         Ok(document)
     }
@@ -210,7 +219,8 @@ impl Aggregate {
         recipe.check().map_err(Invalid::from)?;
         let wishes = recipe.wishes().map_err(Invalid::from)?;
         let mut substitutions = Substitutions::new();
-        self.catalog(view, caller.urn())?
+        self.catalog
+            .offer(view, &self.site.settings(), caller.urn())?
             .choose(&wishes, None, &mut substitutions)?;
         Ok(super::fleet::refuse_substitutes(substitutions)?)
     }

@@ -5,7 +5,6 @@
 
 mod mounts;
 mod reservations;
-mod upkeep;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -15,15 +14,15 @@ use tessera_model::volume::{
     Claim, Key, Predicate, References, State, UnsettledVolume, Volume, VolumeName, is_name,
 };
 use tessera_store::{Record, Txn, View};
+use tessera_support::blocking;
+use tokio::sync::Notify;
 use uuid::Uuid;
 
-pub(super) use self::mounts::{grant_mounts, track_mounts};
-pub(super) use self::reservations::end_reservation;
-pub use self::upkeep::VolumeOutcome;
-use super::access::Principal;
-use super::{
-    Aggregate, Conflict, Denied, Effect, Error, Invalid, Missing, Result, Shortage, capacity,
-};
+pub(crate) use self::mounts::{grant_mounts, track_mounts};
+pub(crate) use self::reservations::end_reservation;
+use crate::access::{Action, Principal, Resource, authorize};
+use crate::site::{Site, capacity};
+use crate::{Conflict, Effect, Error, Invalid, Missing, Result, Shortage};
 
 /// How many references can be added to one volume by hand.
 const MAX_ADDED_REFERENCES: usize = 1000;
@@ -46,71 +45,88 @@ pub struct VolumeRef {
     pub owner: Option<Uuid>,
 }
 
-impl Aggregate {
+pub struct Volumes {
+    site: Arc<Site>,
+    /// Wakes the volumes' reconciler.
+    pub(crate) changed: Notify,
+}
+
+impl Volumes {
+    pub(crate) fn new(site: Arc<Site>) -> Self {
+        Self {
+            site,
+            changed: Notify::new(),
+        }
+    }
+
     /// The sizes on offer, in MiB.
-    pub fn volume_sizes(&self) -> BTreeSet<u64> {
-        let sizes = self.settings.volumes.sizes_mib.iter();
+    pub fn sizes(&self) -> BTreeSet<u64> {
+        let settings = self.site.settings();
+        let sizes = settings.volumes.sizes_mib.iter();
         sizes.map(|size| size.get().into()).collect()
     }
 
-    pub async fn create_volume(&self, by: &Principal, new: NewVolume) -> Result<Arc<Volume>> {
-        require_acts_for(by, new.owner)?;
+    pub async fn create(&self, by: &Principal, new: NewVolume) -> Result<Arc<Volume>> {
+        authorize(by, Action::Control, Resource::Volumes(new.owner))?;
         let uuid = new.uuid.unwrap_or_else(Uuid::new_v4);
         let made_up = || format!("{}{}", uuid.simple(), Uuid::new_v4().simple());
         let name = new.name.unwrap_or_else(made_up);
         let key = new_key()?;
-        self.commit(|txn| {
-            require_free_name(txn, new.owner, &name)?;
-            if txn.get::<Volume>(&uuid.to_string())?.is_some() {
-                return Err(Conflict::VolumeExists(uuid.to_string()).into());
-            }
-            let volume = Volume {
-                uuid,
-                owner: new.owner,
-                user: user_of(txn, by, new.owner)?.map(|user| user.urn.clone()),
-                size_mib: self.choose_size(new.size_mib)?,
-                networks: new.networks,
-                labels: new.labels,
-                created: self.clock.now(),
-                state: State::Creating,
-                server: Uuid::new_v4(),
-                key,
-                references: References {
-                    reserved: reservations::claimants(txn, new.owner, &name)?,
-                    ..References::default()
-                },
-                name,
-            };
-            capacity::take(txn, self, volume.scopes(), volume.usage())?;
-            self.volumes_changed.notify_one();
-            save(txn, None, volume)
-        })
-        .await
+        self.site
+            .commit(|txn| {
+                require_free_name(txn, new.owner, &name)?;
+                if txn.get::<Volume>(&uuid.to_string())?.is_some() {
+                    return Err(Conflict::VolumeExists(uuid.to_string()).into());
+                }
+                let volume = Volume {
+                    uuid,
+                    owner: new.owner,
+                    user: user_of(txn, by, new.owner)?.map(|user| user.urn.clone()),
+                    size_mib: self.choose_size(new.size_mib)?,
+                    networks: new.networks,
+                    labels: new.labels,
+                    created: self.site.clock.now(),
+                    state: State::Creating,
+                    server: Uuid::new_v4(),
+                    key,
+                    references: References {
+                        reserved: reservations::claimants(txn, new.owner, &name)?,
+                        ..References::default()
+                    },
+                    name,
+                };
+                capacity::take(txn, &self.site, volume.scopes(), volume.usage())?;
+                self.changed.notify_one();
+                save(txn, None, volume)
+            })
+            .await
     }
 
-    pub fn volume(&self, by: &Principal, which: VolumeRef) -> Result<Arc<Volume>> {
-        self.store.read(|view| find(view, by, which))
+    pub fn get(&self, by: &Principal, which: VolumeRef) -> Result<Arc<Volume>> {
+        self.site
+            .store
+            .read(|view| find(view, by, Action::Read, which))
     }
 
     /// The volumes that `by` may see and that answer `predicate`, of one owner or of all.
-    pub fn volumes(
+    pub fn list(
         &self,
         by: &Principal,
         owner: Option<Uuid>,
         predicate: &Predicate,
     ) -> Result<Vec<Arc<Volume>>> {
-        let read = |view: &View<'_>| match confined_to(by).or(owner) {
+        let read = |view: &View<'_>| match by.confined_to().or(owner) {
             Some(owner) => indexed(view, &format!("{owner}/")),
             None => Ok(view.scan("")?),
         };
-        super::blocking(|| {
-            let mut volumes = self.store.read(read)?;
+        blocking(|| {
+            let mut volumes = self.site.store.read(read)?;
             volumes.retain(|volume| is_owner(owner, volume.owner) && predicate.holds_for(volume));
             Ok(volumes)
         })
     }
 
-    pub async fn rename_volume(
+    pub async fn rename(
         &self,
         by: &Principal,
         which: VolumeRef,
@@ -129,20 +145,21 @@ impl Aggregate {
     }
 
     /// With `force`, a volume that is in use is taken from the nodes that mount it.
-    pub async fn delete_volume(&self, by: &Principal, which: VolumeRef, force: bool) -> Result<()> {
-        self.transact(Effect::Real, |changes| {
-            let volume = find(changes.txn, by, which)?;
-            if !force && volume.state != State::Deleting {
-                require_unused(&volume)?;
-            }
-            changes.unmount_everywhere(&volume)?;
-            self.volumes_changed.notify_one();
-            amend(changes.txn, &volume, |volume| {
-                volume.references = References::default();
-                volume.state = State::Deleting;
+    pub async fn delete(&self, by: &Principal, which: VolumeRef, force: bool) -> Result<()> {
+        self.site
+            .transact(Effect::Real, |changes| {
+                let volume = find(changes.txn, by, Action::Control, which)?;
+                if !force && volume.state != State::Deleting {
+                    require_unused(&volume)?;
+                }
+                changes.unmount_everywhere(&volume)?;
+                self.changed.notify_one();
+                amend(changes.txn, &volume, |volume| {
+                    volume.references = References::default();
+                    volume.state = State::Deleting;
+                })
             })
-        })
-        .await
+            .await
     }
 
     /// Says that a machine uses a volume, which fulfils that machine's reservation for it.
@@ -186,17 +203,18 @@ impl Aggregate {
         which: VolumeRef,
         edit: impl FnOnce(&mut Txn<'_>, &mut Volume) -> Result<()>,
     ) -> Result<Arc<Volume>> {
-        self.commit(|txn| {
-            let before = find(txn, by, which)?;
-            let mut volume = Volume::clone(&before);
-            edit(txn, &mut volume)?;
-            save(txn, Some(&before), volume)
-        })
-        .await
+        self.site
+            .commit(|txn| {
+                let before = find(txn, by, Action::Control, which)?;
+                let mut volume = Volume::clone(&before);
+                edit(txn, &mut volume)?;
+                save(txn, Some(&before), volume)
+            })
+            .await
     }
 
     fn choose_size(&self, wish: Option<u64>) -> Result<u64, Invalid> {
-        let offered = self.volume_sizes();
+        let offered = self.sizes();
         let chosen = match wish {
             Some(size) => offered.get(&size),
             None => offered.get(&USUAL_SIZE_MIB).or(offered.first()),
@@ -219,14 +237,18 @@ fn save(txn: &mut Txn<'_>, before: Option<&Volume>, volume: Volume) -> Result<Ar
 }
 
 /// Saves a changed copy of `before`.
-fn amend(txn: &mut Txn<'_>, before: &Volume, change: impl FnOnce(&mut Volume)) -> Result<()> {
+pub(crate) fn amend(
+    txn: &mut Txn<'_>,
+    before: &Volume,
+    change: impl FnOnce(&mut Volume),
+) -> Result<()> {
     let mut volume = before.clone();
     change(&mut volume);
     save(txn, Some(before), volume).map(drop)
 }
 
 /// Gives each of a user's volumes a new NFS path, and so ends the old one.
-pub(super) fn change_keys(txn: &mut Txn<'_>, user: &tessera_model::urn::Urn) -> Result<()> {
+pub(crate) fn change_keys(txn: &mut Txn<'_>, user: &tessera_model::urn::Urn) -> Result<()> {
     for volume in txn.scan::<Volume>("")? {
         if volume.user.as_ref() == Some(user) {
             let key = new_key()?;
@@ -242,7 +264,7 @@ fn new_key() -> Result<Key> {
     Ok(key)
 }
 
-fn unindex(txn: &mut Txn<'_>, volume: &Volume) {
+pub(crate) fn unindex(txn: &mut Txn<'_>, volume: &Volume) {
     txn.delete::<VolumeName>(&name_entry(volume).key());
     txn.delete::<UnsettledVolume>(&volume.key());
 }
@@ -255,16 +277,16 @@ fn name_entry(volume: &Volume) -> VolumeName {
     }
 }
 
-fn find(view: &View<'_>, by: &Principal, which: VolumeRef) -> Result<Arc<Volume>> {
+fn find(view: &View<'_>, by: &Principal, action: Action, which: VolumeRef) -> Result<Arc<Volume>> {
     view.get::<Volume>(&which.uuid.to_string())?
         .filter(|found| {
-            is_owner(confined_to(by), found.owner) && is_owner(which.owner, found.owner)
+            by.may(action, Resource::Volumes(found.owner)) && is_owner(which.owner, found.owner)
         })
         .ok_or_else(|| Missing::Volume(which.uuid.to_string()).into())
 }
 
 /// The one volume of an owner that holds this name.
-fn named(view: &View<'_>, owner: Uuid, name: &str) -> Result<Option<Arc<Volume>>> {
+pub(crate) fn named(view: &View<'_>, owner: Uuid, name: &str) -> Result<Option<Arc<Volume>>> {
     let namesakes = indexed(view, &format!("{owner}/{name}/"))?;
     Ok(namesakes.into_iter().find(|volume| volume.holds_name()))
 }
@@ -282,21 +304,8 @@ fn user_of(view: &View<'_>, by: &Principal, owner: Uuid) -> Result<Option<Arc<Us
     }
 }
 
-/// The only owner that a principal can act for, unless it is an administrator.
-fn confined_to(principal: &Principal) -> Option<Uuid> {
-    let user = principal.user().filter(|_| !principal.is_admin());
-    user.map(|user| user.uuid)
-}
-
 fn is_owner(required: Option<Uuid>, owner: Uuid) -> bool {
     required.is_none_or(|required| required == owner)
-}
-
-fn require_acts_for(principal: &Principal, owner: Uuid) -> Result<(), Denied> {
-    match confined_to(principal) {
-        Some(own) if own != owner => Err(Denied::OtherOwner { own }),
-        _ => Ok(()),
-    }
 }
 
 fn require_name(name: &str) -> Result<(), Invalid> {

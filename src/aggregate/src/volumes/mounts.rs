@@ -16,8 +16,8 @@ use tessera_store::{Txn, View};
 use uuid::Uuid;
 
 use super::{amend, named};
-use crate::access::slice_numbered;
-use crate::draft::{Changes, Draft};
+use crate::site::draft::{Changes, Draft};
+use crate::site::slices::slice_numbered;
 use crate::{Conflict, Invalid, Missing, Result, Shortage};
 
 impl Changes<'_, '_> {

@@ -12,30 +12,37 @@ use tessera_model::volume::{Claim, Reservation};
 use tessera_store::{Record, Txn, View, claim_key};
 use uuid::Uuid;
 
-use super::{amend, confined_to, indexed, is_owner, named, require_acts_for, require_name};
-use crate::access::Principal;
-use crate::{Aggregate, Missing, Result, Shortage};
+use super::{Volumes, amend, indexed, is_owner, named, require_name};
+use crate::access::{Action, Principal, Resource, authorize};
+use crate::{Missing, Result, Shortage};
 
 /// For each owner.
 const MAX_RESERVATIONS: usize = 1000;
 
-impl Aggregate {
+impl Volumes {
     /// Replaces any earlier reservation with the same claim. The volume need not exist yet.
-    pub async fn reserve_volume(
+    pub async fn reserve(
         &self,
         by: &Principal,
         claim: Claim,
         job: Uuid,
     ) -> Result<Arc<Reservation>> {
-        require_acts_for(by, claim.owner)?;
+        authorize(by, Action::Control, Resource::Volumes(claim.owner))?;
         require_name(&claim.name)?;
-        let lasts = TimeDelta::seconds(self.settings.volumes.reservation_seconds.get().into());
+        let lasts = TimeDelta::seconds(
+            self.site
+                .settings()
+                .volumes
+                .reservation_seconds
+                .get()
+                .into(),
+        );
         let reservation = Reservation {
             uuid: Uuid::new_v4(),
             claim,
             job,
-            created: self.clock.now(),
-            expires: self.now() + lasts,
+            created: self.site.clock.now(),
+            expires: self.site.now() + lasts,
         };
         let reserve = |txn: &mut Txn<'_>| {
             let claim = &reservation.claim;
@@ -52,27 +59,28 @@ impl Aggregate {
             txn.put(deadline(&reservation))?;
             Ok(txn.put(reservation)?)
         };
-        let reserved = self.commit(reserve).await;
-        self.deadlines_changed.notify_one();
+        let reserved = self.site.commit(reserve).await;
+        self.site.deadlines_changed.notify_one();
         reserved
     }
 
     /// The reservations that `by` may see, of one owner or of all.
-    pub fn volume_reservations(
+    pub fn reservations(
         &self,
         by: &Principal,
         owner: Option<Uuid>,
     ) -> Result<Vec<Arc<Reservation>>> {
-        self.store.read(|view| visible(view, by, owner))
+        self.site.store.read(|view| visible(view, by, owner))
     }
 
-    pub async fn release_volume(&self, by: &Principal, owner: Uuid, uuid: Uuid) -> Result<()> {
-        self.commit(|txn| {
-            let mut held = visible(txn, by, Some(owner))?.into_iter();
-            let found = held.find(|reservation| reservation.uuid == uuid);
-            end_reservation(txn, &found.ok_or(Missing::VolumeReservation(uuid))?.claim)
-        })
-        .await
+    pub async fn release(&self, by: &Principal, owner: Uuid, uuid: Uuid) -> Result<()> {
+        self.site
+            .commit(|txn| {
+                let mut held = visible(txn, by, Some(owner))?.into_iter();
+                let found = held.find(|reservation| reservation.uuid == uuid);
+                end_reservation(txn, &found.ok_or(Missing::VolumeReservation(uuid))?.claim)
+            })
+            .await
     }
 }
 
@@ -98,7 +106,7 @@ pub(super) fn claimants(view: &View<'_>, owner: Uuid, name: &str) -> Result<BTre
 }
 
 fn visible(view: &View<'_>, by: &Principal, owner: Option<Uuid>) -> Result<Vec<Arc<Reservation>>> {
-    let mut reservations = of_owner(view, confined_to(by).or(owner))?;
+    let mut reservations = of_owner(view, by.confined_to().or(owner))?;
     reservations.retain(|reservation| is_owner(owner, reservation.claim.owner));
     Ok(reservations)
 }

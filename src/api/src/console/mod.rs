@@ -20,7 +20,7 @@ use axum::http::header;
 use axum::middleware::map_response;
 use axum::response::Response;
 use axum::routing::{get, post};
-use tessera_aggregate::Aggregate;
+use tessera_aggregate::handles::Aggregate;
 
 pub use self::session::Loopback;
 use super::Routes;

@@ -48,7 +48,7 @@ pub(super) async fn follow(Query(subject): Query<Subject>, offer: Offer) -> Resp
 }
 
 async fn tell(socket: &mut Socket, session: &Session, subject: &Subject) -> Result<()> {
-    let mut stirs = session.aggregate.status_cache().subscribe();
+    let mut stirs = session.aggregate.slices.changes();
     let mut told = None;
     loop {
         let seen = look(session, subject)?;
@@ -74,14 +74,18 @@ async fn tell(socket: &mut Socket, session: &Session, subject: &Subject) -> Resu
 
 fn look(session: &Session, subject: &Subject) -> Result<Vec<Glimpse>> {
     let (aggregate, user) = (&session.aggregate, session.user()?);
-    let one = |name: &str| aggregate.slice(&aggregate.permit_called::<Read>(&user, name)?);
+    let one = |name: &str| {
+        aggregate
+            .slices
+            .slice(&aggregate.authority.permit_called::<Read>(&user, name)?)
+    };
     let slices = match subject.slice.as_deref().map(one) {
-        None => aggregate.slices_of(&user)?,
+        None => aggregate.slices.slices_of(&user)?,
         Some(Err(Error::Missing(_))) => Vec::new(),
         Some(slice) => vec![slice?],
     };
     let glimpses = slices.into_iter().map(|slice| {
-        let status = aggregate.status_of(slice);
+        let status = aggregate.slices.status_of(slice);
         let slivers = status.slivers().map(|(_, own)| {
             let flags = [own.caught_up, own.services_running, own.error.is_some()];
             (own.status, flags)

@@ -13,7 +13,6 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use tessera_aggregate::Error;
-use tessera_aggregate::access::SignIn;
 use tessera_model::urn::Urn;
 
 use super::{Answer, App, Caller, Problem};
@@ -45,8 +44,10 @@ pub(super) async fn open(
     body: json::Body,
 ) -> Answer<Json<String>> {
     Ok(Json(match body.json::<Opening>()?.link {
-        Some(link) => aggregate.follow_sign_in_link(&link)?,
-        None => aggregate.open_session(&caller::principal(&aggregate, &request).await?)?,
+        Some(link) => aggregate.authority.follow_sign_in_link(&link)?,
+        None => aggregate
+            .authority
+            .open_session(&caller::principal(&aggregate, &request).await?)?,
     }))
 }
 
@@ -54,19 +55,21 @@ pub(super) async fn show(caller: Caller) -> Json<User> {
     Json(User {
         name: caller.urn().name().to_owned(),
         urn: caller.urn().clone(),
-        admin: caller.is_admin(),
+        admin: caller.admin().is_ok(),
     })
 }
 
 pub(super) async fn close(State(aggregate): App, headers: HeaderMap) -> Json<()> {
     let secret = headers.get(caller::TOKEN_HEADER);
-    aggregate.close_session(secret.and_then(|it| it.to_str().ok()).unwrap_or_default());
+    aggregate
+        .authority
+        .close_session(secret.and_then(|it| it.to_str().ok()).unwrap_or_default());
     Json(())
 }
 
 /// The secret is in the fragment, which a browser sends to no server and puts in no `Referer`.
 pub(super) async fn link(State(aggregate): App, caller: Caller) -> Answer<Json<String>> {
-    let secret = aggregate.new_sign_in_link(&caller)?;
+    let secret = aggregate.authority.new_sign_in_link(&caller)?;
     Ok(Json(format!("/console#link={secret}")))
 }
 
@@ -74,7 +77,7 @@ pub(super) async fn listen(
     caller: Caller,
     Extension(loopback): Extension<Arc<dyn Loopback>>,
 ) -> Answer<Json<String>> {
-    if *caller.sign_in() != SignIn::DataFolder {
+    if caller.as_operator().is_err() {
         let why = "only the server's own machine can open a listener: run `tessera console` there";
         return Err(Problem(StatusCode::FORBIDDEN, why.to_owned()));
     }

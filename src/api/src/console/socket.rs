@@ -18,7 +18,8 @@ use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tessera_aggregate::access::Principal;
-use tessera_aggregate::{Aggregate, Denied, Result};
+use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::{Denied, Result};
 use tessera_model::urn::Urn;
 use tokio::time::{sleep, timeout};
 use tokio_tungstenite::WebSocketStream;
@@ -107,7 +108,7 @@ pub(super) fn message(body: &impl Serialize) -> Message {
 
 impl Session {
     pub fn user(&self) -> Result<Principal> {
-        let holder = self.aggregate.session_holder(&self.secret)?;
+        let holder = self.aggregate.authority.session_holder(&self.secret)?;
         holder.ok_or_else(|| Denied::SessionOver.into())
     }
 
@@ -121,7 +122,7 @@ impl Session {
                 }
             };
         };
-        self.aggregate.until_stopping(watch).await;
+        self.aggregate.site.until_stopping(watch).await;
         why
     }
 }

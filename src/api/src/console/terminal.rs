@@ -2,20 +2,16 @@
 
 use std::future::pending;
 use std::io;
-use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Extension;
 use axum::extract::{Path, Query};
 use axum::response::Response;
 use futures_util::{Sink, SinkExt, Stream, StreamExt};
 use parking_lot::Mutex;
 use serde::Deserialize;
+use tessera_aggregate::access::LoginPermit;
 use tessera_aggregate::{Denied, Result};
-use tessera_model::account::Login;
-use tessera_model::ids::NodeRef;
 use tessera_model::urn::Urn;
-use tessera_node::NodeConnector;
 use tessera_node::client::{
     self, Blob, Input, MAX_CHUNK, Output, Program, SessionInput, SessionOutput, Terminal,
 };
@@ -26,6 +22,7 @@ use tokio_tungstenite::tungstenite::{self, Message};
 use super::Answer;
 use super::screen::{Screen, Size};
 use super::socket::{self, Offer, Session, Socket};
+use crate::nodes::{Nodes, Running};
 
 /// The least time between two pictures of the screen.
 const FRAME: Duration = Duration::from_millis(20);
@@ -50,8 +47,7 @@ enum Order {
 struct Seat {
     slice: Urn,
     name: String,
-    node: NodeRef,
-    login: Login,
+    permit: LoginPermit,
 }
 
 struct Shell {
@@ -64,19 +60,18 @@ struct Shell {
 pub(super) async fn open(
     Path((slice, name)): Path<(String, String)>,
     Query(size): Query<Size>,
-    Extension(connector): Extension<Arc<dyn NodeConnector>>,
     offer: Offer,
+    Running(nodes): Running,
 ) -> Answer<Response> {
     let session = offer.session.clone();
     let user = session.user()?;
-    let slice = session.aggregate.slice_called(&user, &slice)?;
-    let (node, login) = session.aggregate.own_login(&user, &slice, &name)?;
+    let slice = session.aggregate.authority.slice_called(&user, &slice)?;
+    let permit = session.aggregate.slices.own_login(&user, &slice, &name)?;
     tracing::info!(user = %user.urn(), %slice, node = ?name, "opened a terminal in the console");
     let seat = Seat {
         slice,
         name,
-        node,
-        login,
+        permit,
     };
     let shell = Shell {
         session,
@@ -88,7 +83,7 @@ pub(super) async fn open(
         move |session| seat.admit(session),
         |socket| {
             Box::pin(async move {
-                let outcome = shell.run(socket, &*connector).await;
+                let outcome = shell.run(socket, &nodes).await;
                 outcome.unwrap_or_else(|error| error.to_string())
             })
         },
@@ -98,10 +93,11 @@ pub(super) async fn open(
 impl Seat {
     fn admit(&self, session: &Session) -> Result<()> {
         let user = session.user()?;
-        let (node, login) = session
+        let permit = session
             .aggregate
+            .slices
             .own_login(&user, &self.slice, &self.name)?;
-        if node == self.node && login == self.login {
+        if permit == self.permit {
             Ok(())
         } else {
             Err(Denied::NoLogin(self.slice.name().to_owned()).into())
@@ -111,9 +107,9 @@ impl Seat {
 
 impl Shell {
     /// Says how it ended.
-    async fn run(&self, socket: &mut Socket, connector: &dyn NodeConnector) -> io::Result<String> {
+    async fn run(&self, socket: &mut Socket, nodes: &Nodes) -> io::Result<String> {
         let wish = client::Session {
-            login: self.seat.login.to_string(),
+            login: self.seat.permit.login().to_string(),
             program: Program::Shell,
             terminal: Some(Terminal {
                 kind: "xterm-256color".to_owned(),
@@ -123,7 +119,7 @@ impl Shell {
             environment: vec![("LANG".to_owned(), "C.UTF-8".to_owned())],
         };
         let (input, output) =
-            client::session(connector.connect(self.seat.node).await?, wish).await?;
+            client::session(nodes.connect(&self.seat.permit).await?, wish).await?;
         let (mut to_page, from_page) = socket.split();
         let ending = tokio::select! {
             ending = self.emulate(output) => ending,

@@ -67,7 +67,10 @@ pub(super) async fn create_key(cx: &Context<'_>) -> Answer {
     let owner = owner.as_ref().unwrap_or(cx.caller.urn());
     let key = fields.need("KEY_PUBLIC")?.parse()?;
     let record = key_record(cx.caller.urn(), &key);
-    cx.aggregate.add_key(&cx.caller, owner, key).await?;
+    cx.aggregate
+        .authority
+        .add_key(&cx.caller, owner, key)
+        .await?;
     Ok(record)
 }
 
@@ -77,19 +80,19 @@ pub(super) async fn delete_key(cx: &Context<'_>) -> Answer {
     let mut own = cx.caller.user().into_iter().flat_map(|user| &user.keys);
     let key = own.find(|key| key_id(cx.caller.urn(), key) == id);
     let key = key.ok_or_else(|| arg.invalid("give the KEY_ID of one of your own keys"))?;
-    cx.aggregate.remove_key(&cx.caller, key).await?;
+    cx.aggregate.authority.remove_key(&cx.caller, key).await?;
     Ok(json!(true))
 }
 
 /// The users that `field` names, or else all, each with their URN as it was asked for.
 fn candidates(cx: &Context<'_>, query: &Query, field: &str) -> Result<Vec<(String, Arc<User>)>> {
     let Some(urns) = query.urns(field) else {
-        let all = cx.aggregate.members(&cx.caller)?.into_iter();
+        let all = cx.aggregate.authority.members(&cx.caller)?.into_iter();
         return Ok(all.map(|user| (user.urn.to_string(), user)).collect());
     };
     let mut users = Vec::new();
     for asked in urns.iter().map(Urn::to_string) {
-        let user = found(cx.aggregate.user(&cx.caller, &asked))?;
+        let user = found(cx.aggregate.authority.user(&cx.caller, &asked))?;
         users.extend(user.map(|user| (asked, user)));
     }
     Ok(users)

@@ -17,8 +17,8 @@ use axum::Router;
 use axum::extract::State;
 use axum::routing::post;
 use serde_json::{Value as Json, json};
-use tessera_aggregate::Aggregate;
 use tessera_aggregate::access::{Presented, Principal};
+use tessera_aggregate::handles::Aggregate;
 use tessera_trust::Peer;
 
 use self::codes::Failure;
@@ -139,6 +139,7 @@ async fn act(cx: &Context<'_>, verb: &str, kind: &str) -> Answer {
 fn get_credentials(cx: &Context<'_>) -> Answer {
     let document = cx
         .aggregate
+        .authority
         .credential_for(&cx.user, &cx.subject()?.parse()?)?;
     Ok(json!([credentials::labelled(&document)]))
 }
@@ -156,14 +157,14 @@ impl<'a> Context<'a> {
         let options = Members::of(Arg::at(params, first + 1, "options"))?;
         let given = Arg::at(params, first, "credentials").map(credentials::read);
         let speaking_for = options.parse("speaking_for")?;
-        let user = aggregate.acting_user(&Presented {
+        let user = aggregate.authority.acting_user(&Presented {
             peer,
             credentials: given.transpose()?.unwrap_or_default().documents,
             speaking_for: speaking_for.or(options.parse("geni_speaking_for")?),
         })?;
         Ok(Self {
             aggregate,
-            caller: aggregate.principal(&user)?,
+            caller: aggregate.authority.principal(&user)?,
             user,
             subject: Arg::at(params, 0, "urn").filter(|_| has_subject),
             options,

@@ -1,7 +1,7 @@
 //! The registry: what this federation of one site offers, and where. Any trusted peer may ask.
 
 use serde_json::{Value as Json, json};
-use tessera_aggregate::Aggregate;
+use tessera_aggregate::handles::Aggregate;
 
 use super::Answer;
 use super::query::Query;
@@ -17,7 +17,7 @@ pub(super) fn call(aggregate: &Aggregate, method: &str, params: &[Value]) -> Opt
     let list = |kind, position| lookup(aggregate, kind, Arg::at(params, position, "options"));
     Some(match (method, params) {
         ("get_version", _) => Ok(version(aggregate)),
-        ("get_trust_roots", _) => Ok(json!([aggregate.site().root().to_pem()])),
+        ("get_trust_roots", _) => Ok(json!([aggregate.authority.root_pem()])),
         ("lookup", [Value::String(kind), ..]) if kind == "SERVICE" => list(None, 2),
         ("lookup_slice_authorities", _) => list(Some(SLICE_AUTHORITY), 0),
         ("lookup_member_authorities", _) => list(Some(MEMBER_AUTHORITY), 0),
@@ -29,24 +29,24 @@ pub(super) fn call(aggregate: &Aggregate, method: &str, params: &[Value]) -> Opt
 fn version(aggregate: &Aggregate) -> Json {
     json!({
         "VERSION": "2",
-        "URN": aggregate.site().slice_authority().urn(),
+        "URN": aggregate.authority.certificates().slice_authority.urn(),
         "IMPLEMENTATION": {"code_version": env!("CARGO_PKG_VERSION")},
         "SERVICES": ["SERVICE", "SLICE", "SLICE_MEMBER", "SLIVER_INFO", "MEMBER", "KEY"],
         "SERVICE_TYPES": [SLICE_AUTHORITY, MEMBER_AUTHORITY, AGGREGATE_MANAGER],
         "CREDENTIAL_TYPES": credentials::types("type", "version"),
         "ROLES": ["LEAD", "MEMBER"],
-        "API_VERSIONS": {"2": aggregate.address().url(FEDERATION_PATH)},
+        "API_VERSIONS": {"2": aggregate.site.address().url(FEDERATION_PATH)},
     })
 }
 
 fn lookup(aggregate: &Aggregate, only: Option<&str>, options: Option<Arg<'_>>) -> Answer {
     let fields = ["SERVICE_URN", "SERVICE_URL", "SERVICE_TYPE"];
     let query = Query::read(Members::of(options)?, &fields)?;
-    let site = aggregate.site();
+    let site = aggregate.authority.certificates();
     let services = [
-        (SLICE_AUTHORITY, site.slice_authority(), FEDERATION_PATH),
-        (MEMBER_AUTHORITY, site.slice_authority(), FEDERATION_PATH),
-        (AGGREGATE_MANAGER, site.aggregate(), AM_PATH),
+        (SLICE_AUTHORITY, site.slice_authority, FEDERATION_PATH),
+        (MEMBER_AUTHORITY, site.slice_authority, FEDERATION_PATH),
+        (AGGREGATE_MANAGER, site.aggregate, AM_PATH),
     ];
     let records = services
         .into_iter()
@@ -56,8 +56,8 @@ fn lookup(aggregate: &Aggregate, only: Option<&str>, options: Option<Arg<'_>>) -
                 "SERVICE_TYPE": kind,
                 "SERVICE_URN": signer.urn(),
                 "SERVICE_NAME": signer.urn().hrn(),
-                "SERVICE_URL": aggregate.address().url(path),
-                "SERVICE_CERT": signer.chain().to_pem(),
+                "SERVICE_URL": aggregate.site.address().url(path),
+                "SERVICE_CERT": signer.to_pem(),
             }))
         });
     Ok(records.collect())

@@ -24,7 +24,7 @@ const MATCHED: [&str; 5] = [
 pub(super) async fn create(cx: &Context<'_>) -> Answer {
     let fields = cx.fields()?;
     let name = fields.need("SLICE_NAME")?.text()?;
-    let mut urn = cx.aggregate.slice_urn(&name)?;
+    let mut urn = cx.aggregate.authority.slice_urn(&name)?;
     if let Some(arg) = fields.get("SLICE_PROJECT_URN") {
         let project: Urn = arg.parse()?;
         let authority = format!("{}:{}", project.authority(), project.name());
@@ -34,6 +34,7 @@ pub(super) async fn create(cx: &Context<'_>) -> Answer {
     let description = description(cx)?.unwrap_or_default();
     let slice = cx
         .aggregate
+        .authority
         .register(&cx.caller, &urn, expires, description)
         .await?;
     Ok(record(&slice))
@@ -43,13 +44,19 @@ pub(super) async fn update(cx: &Context<'_>) -> Answer {
     let (urn, description) = (cx.subject()?.parse()?, description(cx)?);
     if let Some(end) = cx.fields()?.time("SLICE_EXPIRATION")? {
         cx.aggregate
+            .authority
             .renew_registration(&cx.caller, &urn, end)
             .await?;
     }
     if let Some(text) = description {
-        cx.aggregate.describe_slice(&cx.caller, &urn, text).await?;
+        cx.aggregate
+            .authority
+            .describe_slice(&cx.caller, &urn, text)
+            .await?;
     }
-    Ok(record(&*cx.aggregate.registration(&cx.caller, &urn)?))
+    Ok(record(
+        &*cx.aggregate.authority.registration(&cx.caller, &urn)?,
+    ))
 }
 
 /// Searches the slices that the match names, or else the caller's own.
@@ -58,11 +65,14 @@ pub(super) fn lookup(cx: &Context<'_>) -> Answer {
     let mut records = Vec::new();
     if let Some(urns) = query.urns("SLICE_URN") {
         for urn in urns {
-            let slice = found(cx.aggregate.registration(&cx.caller, &urn))?;
+            let slice = found(cx.aggregate.authority.registration(&cx.caller, &urn))?;
             records.extend(slice.map(|slice| (urn.to_string(), record(&slice))));
         }
     } else {
-        let own = cx.aggregate.registrations_of(&cx.caller, cx.caller.urn())?;
+        let own = cx
+            .aggregate
+            .authority
+            .registrations_of(&cx.caller, cx.caller.urn())?;
         records.extend(
             own.iter()
                 .map(|slice| (slice.urn.to_string(), record(slice))),
@@ -74,6 +84,7 @@ pub(super) fn lookup(cx: &Context<'_>) -> Answer {
 pub(super) fn lookup_members(cx: &Context<'_>) -> Answer {
     let slice = cx
         .aggregate
+        .authority
         .registration(&cx.caller, &cx.subject()?.parse()?)?;
     let entry = |member| json!({"SLICE_MEMBER": member, "SLICE_ROLE": role(&slice, member)});
     Ok(slice.members.iter().map(entry).collect())
@@ -81,7 +92,10 @@ pub(super) fn lookup_members(cx: &Context<'_>) -> Answer {
 
 pub(super) fn lookup_for_member(cx: &Context<'_>) -> Answer {
     let member = cx.subject()?.parse()?;
-    let slices = cx.aggregate.registrations_of(&cx.caller, &member)?;
+    let slices = cx
+        .aggregate
+        .authority
+        .registrations_of(&cx.caller, &member)?;
     let entries = slices.iter().map(|slice| {
         json!({
             "SLICE_URN": slice.urn,
@@ -110,6 +124,7 @@ pub(super) async fn modify_membership(cx: &Context<'_>) -> Answer {
         .map(Arg::parse)
         .collect::<Result<_, _>>()?;
     cx.aggregate
+        .authority
         .change_members(&cx.caller, &cx.subject()?.parse()?, &added, &removed)
         .await?;
     Ok(json!(true))

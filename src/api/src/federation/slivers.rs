@@ -26,7 +26,12 @@ pub(super) fn acknowledge(cx: &Context<'_>) -> Answer {
         Some(named) => named,
         None => cx.fields()?.need("SLIVER_INFO_URN")?,
     };
-    if cx.aggregate.urn().is_authority_over(&named.parse::<Urn>()?) {
+    if cx
+        .aggregate
+        .site
+        .urn()
+        .is_authority_over(&named.parse::<Urn>()?)
+    {
         Ok(json!(true))
     } else {
         Err(Failure::not_implemented(
@@ -40,16 +45,17 @@ pub(super) fn lookup(cx: &Context<'_>) -> Answer {
     let urns = query.urns("SLIVER_INFO_SLICE_URN");
     let mut records = Vec::new();
     for urn in urns.ok_or(ArgError::Missing("SLIVER_INFO_SLICE_URN"))? {
-        let permit = cx.aggregate.permit_as::<Read>(&cx.caller, &urn);
-        let Some(slice) = found(permit.and_then(|permit| cx.aggregate.slice(&permit)))? else {
+        let permit = cx.aggregate.authority.permit_as::<Read>(&cx.caller, &urn);
+        let Some(slice) = found(permit.and_then(|permit| cx.aggregate.slices.slice(&permit)))?
+        else {
             continue;
         };
         records.extend(slice.slivers.iter().map(|sliver| {
-            let urn = cx.aggregate.sliver_urn(sliver.id);
+            let urn = cx.aggregate.site.sliver_urn(sliver.id);
             let record = json!({
                 "SLIVER_INFO_URN": urn,
                 "SLIVER_INFO_SLICE_URN": slice.urn,
-                "SLIVER_INFO_AGGREGATE_URN": cx.aggregate.urn(),
+                "SLIVER_INFO_AGGREGATE_URN": cx.aggregate.site.urn(),
                 "SLIVER_INFO_CREATOR_URN": slice.owner,
                 "SLIVER_INFO_CREATION": time::format(slice.created),
                 "SLIVER_INFO_EXPIRATION": time::format(sliver.expires()),

@@ -2,11 +2,12 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use tessera_aggregate::access::{Permit, Presented};
-use tessera_aggregate::{Aggregate, Batch, Error, ReadOptions, Renewal, Request};
+use tessera_aggregate::access::{Permit, Presented, SliceNeed};
+use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::{Batch, Error, ReadOptions, Renewal, Request};
 use tessera_model::account::UserKeys;
 use tessera_rspec::Version;
-use tessera_trust::{Need, Peer};
+use tessera_trust::Peer;
 
 use super::codes::Failure;
 use super::discovery::{RSPEC_VERSIONS, family};
@@ -62,15 +63,21 @@ impl<'a> Context<'a> {
     }
 
     /// A permit for `slice_urn`.
-    pub(super) fn slice<P: Need>(&self) -> Result<Permit<P>, Failure> {
+    pub(super) fn slice<P: SliceNeed>(&self) -> Result<Permit<P>, Failure> {
         let slice = self.arg("slice_urn")?.parse()?;
-        Ok(self.aggregate.permit(&self.presented()?, &slice)?)
+        Ok(self
+            .aggregate
+            .authority
+            .permit(&self.presented()?, &slice)?)
     }
 
     /// A permit for `urns`, and the slivers that they name.
-    pub(super) fn slivers<P: Need>(&self) -> Result<(Permit<P>, Batch), Failure> {
+    pub(super) fn slivers<P: SliceNeed>(&self) -> Result<(Permit<P>, Batch), Failure> {
         let urns = self.arg("urns")?.parse_items()?;
-        let (permit, selection) = self.aggregate.permit_for(&self.presented()?, &urns)?;
+        let (permit, selection) = self
+            .aggregate
+            .authority
+            .permit_for(&self.presented()?, &urns)?;
         let batch = Batch {
             selection,
             best_effort: self.options.flag("geni_best_effort")?,
@@ -80,7 +87,10 @@ impl<'a> Context<'a> {
 
     pub(super) fn request(&self) -> Result<Request, Failure> {
         let text = self.arg("rspec")?.text()?;
-        Ok(self.aggregate.read_request(&text, ReadOptions::default())?)
+        Ok(self
+            .aggregate
+            .slices
+            .read_request(&text, ReadOptions::default())?)
     }
 
     pub(super) fn renewal(&self) -> Result<Renewal, ArgError> {

@@ -21,7 +21,7 @@ pub(super) fn family(version: Version) -> &'static str {
 }
 
 pub(super) fn get_version(cx: &Context<'_>, api: Api) -> Answer {
-    let url = |api: Api| cx.aggregate.address().url(&api.path());
+    let url = |api: Api| cx.aggregate.site.address().url(&api.path());
     let mut version = json!({
         "geni_api": api as u8,
         "geni_api_versions": {"2": url(Api::V2), "3": url(Api::V3)},
@@ -30,8 +30,8 @@ pub(super) fn get_version(cx: &Context<'_>, api: Api) -> Answer {
         "geni_am_type": ["tessera"],
         "geni_am_code_version": env!("CARGO_PKG_VERSION"),
         "geni_handles_speaksfor": true,
-        "urn": cx.aggregate.urn(),
-        "hrn": cx.aggregate.urn().hrn(),
+        "urn": cx.aggregate.site.urn(),
+        "hrn": cx.aggregate.site.urn().hrn(),
         "url": url(api),
     });
     if api == Api::V3 {
@@ -51,10 +51,13 @@ pub(super) fn list_resources(cx: Context<'_>, api: Api) -> Answer {
             return Err(slice.invalid("call Describe for a slice's manifest").into());
         }
         Some(slice) => {
-            let permit = cx.aggregate.permit(&cx.presented()?, &slice.parse()?)?;
-            match slivers::unless_empty(cx.aggregate.survey(&permit, Selection::All))? {
+            let permit = cx
+                .aggregate
+                .authority
+                .permit(&cx.presented()?, &slice.parse()?)?;
+            match slivers::unless_empty(cx.aggregate.slices.survey(&permit, Selection::All))? {
                 Some(found) => slivers::described(&cx, &found, version),
-                None => cx.aggregate.empty_manifest(version),
+                None => cx.aggregate.slices.empty_manifest(version),
             }
         }
         None => {
@@ -63,8 +66,8 @@ pub(super) fn list_resources(cx: Context<'_>, api: Api) -> Answer {
                 only_available: cx.options.flag("geni_available")?,
                 opstate: api == Api::V3,
             };
-            let grant = cx.aggregate.any_grant(&cx.presented()?)?;
-            cx.aggregate.advertisement(&grant, options)?
+            let grant = cx.aggregate.authority.any_grant(&cx.presented()?)?;
+            cx.aggregate.slices.advertisement(&grant, options)?
         }
     };
     success(cx.packed(rspec)?)

@@ -16,7 +16,8 @@ use axum::Router;
 use axum::extract::State;
 use axum::routing::{MethodRouter, post};
 use serde_json::{Value as Json, json};
-use tessera_aggregate::{Aggregate, Effect};
+use tessera_aggregate::Effect;
+use tessera_aggregate::handles::Aggregate;
 use tessera_support::telemetry;
 
 use self::args::Context;
@@ -108,6 +109,7 @@ async fn shutdown(cx: Context<'_>) -> Answer {
     let cx = cx.signature(&["slice_urn", "credentials", "options"])?;
     let (slice, clear) = (cx.arg("slice_urn")?.parse()?, cx.options.flag("clear")?);
     cx.aggregate
+        .slices
         .shut_down(&cx.presented()?, &slice, clear, Effect::Real)
         .await?;
     success(true)

@@ -21,7 +21,7 @@ pub(super) struct Seen<'a> {
 }
 
 pub(super) fn seen<'a>(cx: &Context<'_>, outcome: &'a Outcome) -> Vec<Seen<'a>> {
-    let mut phases = cx.aggregate.phases(&outcome.slice);
+    let mut phases = cx.aggregate.slices.phases(&outcome.slice);
     let see = |sliver: &'a Sliver| {
         let (phase, failure) = phases.remove(&sliver.id)?;
         let refusal = outcome.refused.get(&sliver.id).map(Error::to_string);
@@ -39,7 +39,7 @@ pub(super) fn seen<'a>(cx: &Context<'_>, outcome: &'a Outcome) -> Vec<Seen<'a>> 
 pub(super) fn list(cx: &Context<'_>, outcome: &Outcome) -> Json {
     let entry = |sliver: &Sliver, allocation: &str, phase: Phase, error: &str| {
         json!({
-            "geni_sliver_urn": cx.aggregate.sliver_urn(sliver.id),
+            "geni_sliver_urn": cx.aggregate.site.sliver_urn(sliver.id),
             "geni_client_id": sliver.name(),
             "geni_expires": time::format(sliver.expires()),
             "geni_allocation_status": allocation,
@@ -64,6 +64,7 @@ pub(super) fn list(cx: &Context<'_>, outcome: &Outcome) -> Json {
 /// A manifest for a call that only looks, which also says how each node is doing.
 pub(super) fn described(cx: &Context<'_>, found: &Outcome, version: Version) -> String {
     cx.aggregate
+        .slices
         .manifest_with_states(&found.slice, &found.selection, version, v2::status)
 }
 

@@ -19,21 +19,23 @@ pub(super) async fn create_sliver(cx: Context<'_>) -> Answer {
     let accounts = accounts_for(args::users(cx.arg("users").ok())?, &[]);
     let created = cx
         .aggregate
+        .slices
         .create_sliver(&permit, cx.request()?, accounts, Effect::Real)
         .await?;
-    let manifest = cx
-        .aggregate
-        .manifest(&created.slice, &Selection::All, Stage::Held, version);
+    let manifest =
+        cx.aggregate
+            .slices
+            .manifest(&created.slice, &Selection::All, Stage::Held, version);
     success_with(manifest, &created.warnings)
 }
 
 pub(super) fn sliver_status(cx: Context<'_>) -> Answer {
     let cx = cx.signature(&["slice_urn", "credentials", "options"])?;
-    let found = cx.aggregate.survey(&cx.slice()?, Selection::All)?;
+    let found = cx.aggregate.slices.survey(&cx.slice()?, Selection::All)?;
     let seen = slivers::seen(&cx, &found);
     let resources = seen.iter().map(|seen| {
         json!({
-            "geni_urn": cx.aggregate.sliver_urn(seen.sliver.id),
+            "geni_urn": cx.aggregate.site.sliver_urn(seen.sliver.id),
             "geni_client_id": seen.sliver.name(),
             "geni_status": status(seen.phase),
             "geni_expires": time::format(seen.sliver.expires()),
@@ -54,6 +56,7 @@ pub(super) async fn renew_sliver(cx: Context<'_>) -> Answer {
     let (permit, renewal) = (cx.slice()?, cx.renewal()?);
     let renewed = cx
         .aggregate
+        .slices
         .renew_slivers(&permit, &Batch::WHOLE, renewal)
         .await?;
     // omni parses the whole of `output` as the time that was granted.
@@ -64,6 +67,7 @@ pub(super) async fn renew_sliver(cx: Context<'_>) -> Answer {
 pub(super) async fn delete_sliver(cx: Context<'_>) -> Answer {
     let cx = cx.signature(&["slice_urn", "credentials", "options"])?;
     cx.aggregate
+        .slices
         .delete_slivers(&cx.slice()?, &Selection::All)
         .await?;
     success(true)

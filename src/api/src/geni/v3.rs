@@ -17,7 +17,11 @@ pub(super) async fn allocate(cx: Context<'_>) -> Answer {
     let cx = cx.signature(&["slice_urn", "credentials", "rspec", "options"])?;
     let (permit, version) = (cx.slice()?, cx.rspec_version_or_default()?);
     let wish = cx.options.time("geni_end_time")?;
-    let outcome = cx.aggregate.allocate(&permit, cx.request()?, wish).await?;
+    let outcome = cx
+        .aggregate
+        .slices
+        .allocate(&permit, cx.request()?, wish)
+        .await?;
     with_manifest(&cx, &outcome, Stage::Wanted, version)
 }
 
@@ -27,6 +31,7 @@ pub(super) async fn update(cx: Context<'_>) -> Answer {
     let wish = cx.options.time("geni_end_time")?;
     let outcome = cx
         .aggregate
+        .slices
         .update_slivers(&permit, &batch.selection, cx.request()?, wish)
         .await?;
     with_manifest(&cx, &outcome, Stage::Wanted, version)
@@ -37,21 +42,29 @@ pub(super) async fn provision(cx: Context<'_>) -> Answer {
     let ((permit, batch), version) = (cx.slivers()?, cx.rspec_version_or_default()?);
     let users = args::users(cx.options.get("geni_users"))?;
     let wish = cx.options.time("geni_end_time")?;
-    let outcome = cx.aggregate.provision(&permit, &batch, users, wish).await?;
+    let outcome = cx
+        .aggregate
+        .slices
+        .provision(&permit, &batch, users, wish)
+        .await?;
     with_manifest(&cx, &outcome, Stage::Held, version)
 }
 
 pub(super) async fn cancel(cx: Context<'_>) -> Answer {
     let cx = cx.signature(PLAIN)?;
     let ((permit, batch), version) = (cx.slivers()?, cx.rspec_version_or_default()?);
-    let outcome = cx.aggregate.cancel(&permit, &batch.selection).await?;
+    let outcome = cx
+        .aggregate
+        .slices
+        .cancel(&permit, &batch.selection)
+        .await?;
     with_manifest(&cx, &outcome, Stage::Held, version)
 }
 
 pub(super) fn describe(cx: Context<'_>) -> Answer {
     let cx = cx.signature(PLAIN)?;
     let ((permit, batch), version) = (cx.slivers()?, cx.rspec_version()?);
-    let survey = cx.aggregate.survey(&permit, batch.selection);
+    let survey = cx.aggregate.slices.survey(&permit, batch.selection);
     let (rspec, slivers) = match slivers::unless_empty(survey)? {
         Some(found) => {
             let mut found = found.unless_shut_down()?;
@@ -61,7 +74,7 @@ pub(super) fn describe(cx: Context<'_>) -> Answer {
             let rspec = slivers::described(&cx, &found, version);
             (rspec, slivers::list(&cx, &found))
         }
-        None => (cx.aggregate.empty_manifest(version), json!([])),
+        None => (cx.aggregate.slices.empty_manifest(version), json!([])),
     };
     success(json!({
         "geni_rspec": cx.packed(rspec)?,
@@ -73,7 +86,7 @@ pub(super) fn describe(cx: Context<'_>) -> Answer {
 pub(super) fn status(cx: Context<'_>) -> Answer {
     let cx = cx.signature(PLAIN)?;
     let (permit, batch) = cx.slivers()?;
-    let found = cx.aggregate.survey(&permit, batch.selection)?;
+    let found = cx.aggregate.slices.survey(&permit, batch.selection)?;
     let slivers = slivers::list(&cx, &found.unless_shut_down()?);
     success(json!({"geni_urn": permit.slice(), "geni_slivers": slivers}))
 }
@@ -81,8 +94,8 @@ pub(super) fn status(cx: Context<'_>) -> Answer {
 pub(super) async fn perform(cx: Context<'_>) -> Answer {
     let cx = cx.signature(&["urns", "credentials", "action", "options"])?;
     let (permit, batch) = cx.slivers()?;
-    let order = |action| cx.aggregate.operate(&permit, &batch, action);
-    let update = |users| cx.aggregate.update_users(&permit, &batch, users);
+    let order = |action| cx.aggregate.slices.operate(&permit, &batch, action);
+    let update = |users| cx.aggregate.slices.update_users(&permit, &batch, users);
     let outcome = match &*cx.arg("action")?.text()? {
         "geni_start" => order(Action::Start).await,
         "geni_stop" => order(Action::Stop).await,
@@ -104,7 +117,11 @@ pub(super) async fn perform(cx: Context<'_>) -> Answer {
 pub(super) async fn renew(cx: Context<'_>) -> Answer {
     let cx = cx.signature(&["urns", "credentials", "expiration_time", "options"])?;
     let ((permit, batch), renewal) = (cx.slivers()?, cx.renewal()?);
-    let outcome = cx.aggregate.renew_slivers(&permit, &batch, renewal).await?;
+    let outcome = cx
+        .aggregate
+        .slices
+        .renew_slivers(&permit, &batch, renewal)
+        .await?;
     success(slivers::list(&cx, &outcome))
 }
 
@@ -113,6 +130,7 @@ pub(super) async fn delete(cx: Context<'_>) -> Answer {
     let (permit, batch) = cx.slivers()?;
     let outcome = cx
         .aggregate
+        .slices
         .delete_slivers(&permit, &batch.selection)
         .await?;
     success(slivers::list(&cx, &outcome))
@@ -120,7 +138,7 @@ pub(super) async fn delete(cx: Context<'_>) -> Answer {
 
 fn with_manifest(cx: &Context<'_>, outcome: &Outcome, stage: Stage, version: Version) -> Answer {
     let value = json!({
-        "geni_rspec": cx.aggregate.manifest(&outcome.slice, &outcome.selection, stage, version),
+        "geni_rspec": cx.aggregate.slices.manifest(&outcome.slice, &outcome.selection, stage, version),
         "geni_slivers": slivers::list(cx, outcome),
     });
     success_with(value, &outcome.warnings)

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use serde_json::{Value, json};
-use tessera_aggregate::Aggregate;
+use tessera_aggregate::handles::Aggregate;
 
 pub(crate) async fn ping(State(aggregate): State<Arc<Aggregate>>) -> Json<Value> {
     let pid = std::process::id();
-    Json(match aggregate.check_store().await {
+    Json(match aggregate.site.check_store().await {
         Ok(()) => json!({"pid": pid, "backend": "up", "status": "OK", "healthy": true}),
         Err(error) => json!({
             "pid": pid,

@@ -17,7 +17,8 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, post, put};
 use axum::{Json, Router};
 use serde_json::{Value, json};
-use tessera_aggregate::{Aggregate, Error, Invalid, Missing, Result};
+use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::{Error, Invalid, Missing, Result};
 use tessera_model::ownership::Relabel;
 
 use self::fields::{Fields, malformed};

@@ -3,7 +3,8 @@
 use axum::Json;
 use axum::extract::State;
 use serde_json::{Value, json};
-use tessera_aggregate::{Aggregate, Invalid, Result};
+use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::{Invalid, Result};
 use tessera_model::service::{Action, Order, Pace, Service, ServiceSpec, Tallies};
 
 use super::fields::{Fields, malformed};
@@ -13,18 +14,18 @@ use super::{
 use crate::json::scalar;
 
 pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Json<Value>> {
-    let services = aggregate.documents::<Service>(&caller)?;
+    let services = aggregate.services.documents::<Service>(&caller)?;
     let shown = services
         .iter()
-        .map(|it| render::service(it, &aggregate.tallies(it)));
+        .map(|it| render::service(it, &aggregate.services.tallies(it)));
     Ok(Json(render::pool(shown.collect())))
 }
 
 pub(super) async fn show(State(aggregate): App, caller: Caller, at: Target) -> Answer<Json<Value>> {
-    let service = aggregate.document(&caller, at.id)?;
+    let service = aggregate.services.document(&caller, at.id)?;
     Ok(document(render::service(
         &service,
-        &aggregate.tallies(&service),
+        &aggregate.services.tallies(&service),
     )))
 }
 
@@ -68,7 +69,10 @@ pub(super) async fn scale(State(aggregate): App, caller: Caller, at: Target, bod
 pub(super) async fn act(State(aggregate): App, caller: Caller, at: Target, body: Body) -> Answer {
     let mut call = Call::read(&body)?;
     if let Some(change) = call.relabel()?.filter(|_| at.role.is_none()) {
-        aggregate.relabel_service(&caller, at.id, change).await?;
+        aggregate
+            .services
+            .relabel_service(&caller, at.id, change)
+            .await?;
         return DONE;
     }
     let Call {
@@ -122,7 +126,7 @@ pub(super) async fn pending(
     caller: Caller,
     at: Target,
 ) -> Answer<Json<Value>> {
-    let service = aggregate.document::<Service>(&caller, at.id)?;
+    let service = aggregate.services.document::<Service>(&caller, at.id)?;
     let batches = service.batches.iter().map(render::batch);
     Ok(Json(json!({"sched_actions": Value::from_iter(batches)})))
 }
@@ -140,7 +144,7 @@ pub(super) async fn cancel(State(aggregate): App, caller: Caller, at: Target) ->
 }
 
 pub(super) async fn purge(State(aggregate): App, caller: Caller) -> Answer {
-    aggregate.purge_services(&caller).await?;
+    aggregate.services.purge_services(&caller).await?;
     DONE
 }
 
@@ -152,7 +156,7 @@ async fn order(
     id: u64,
     order: impl FnOnce(&Service) -> Result<Order>,
 ) -> Answer {
-    aggregate.order_service(caller, id, order).await?;
+    aggregate.services.order_service(caller, id, order).await?;
     DONE
 }
 

@@ -5,7 +5,8 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde_json::Value;
-use tessera_aggregate::{Aggregate, Result};
+use tessera_aggregate::Result;
+use tessera_aggregate::handles::Aggregate;
 use tessera_model::service::{ServiceSpec, ServiceTemplate, Source};
 
 use super::fields::{Fields, malformed};
@@ -14,7 +15,7 @@ use super::{
 };
 
 pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Json<Value>> {
-    let templates = aggregate.documents::<ServiceTemplate>(&caller)?;
+    let templates = aggregate.services.documents::<ServiceTemplate>(&caller)?;
     Ok(Json(render::pool(
         templates.iter().map(|it| render::template(it)).collect(),
     )))
@@ -22,13 +23,16 @@ pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Json<V
 
 pub(super) async fn show(State(aggregate): App, caller: Caller, at: Target) -> Answer<Json<Value>> {
     Ok(document(render::template(
-        &*aggregate.document(&caller, at.id)?,
+        &*aggregate.services.document(&caller, at.id)?,
     )))
 }
 
 pub(super) async fn create(State(aggregate): App, caller: Caller, body: Body) -> Answer<Response> {
     let spec = schema::service(object(&body)?.source)?;
-    let template = aggregate.add_service_template(&caller, spec).await?;
+    let template = aggregate
+        .services
+        .add_service_template(&caller, spec)
+        .await?;
     Ok(created(render::template(&template)))
 }
 
@@ -41,6 +45,7 @@ pub(super) async fn replace(
     let body = object(&body);
     let revise = |old: &ServiceTemplate| revised(old, body?.source, false);
     let template = aggregate
+        .services
         .revise_service_template(&caller, at.id, revise)
         .await?;
     Ok(document(render::template(&template)))
@@ -55,6 +60,7 @@ pub(super) async fn delete(
     let kind = object(&body)?.choice("delete_type", &["none", "templates", "all"])?;
     let deep = kind.is_some_and(|kind| kind != "none");
     aggregate
+        .services
         .delete_service_template(&caller, at.id, deep)
         .await?;
     DONE
@@ -69,6 +75,7 @@ pub(super) async fn act(
     let mut call = Call::read(&body)?;
     if let Some(change) = call.relabel()? {
         aggregate
+            .services
             .relabel_service_template(&caller, at.id, change)
             .await?;
         return Ok(DONE.into_response());
@@ -81,14 +88,14 @@ pub(super) async fn act(
             // OneFlow's own command misspells the key.
             let deep = params.get(params.spelling(["recursive", "recurisve"]));
             let deep = deep.is_some_and(|how| how != "none");
-            let copy = aggregate.clone_service_template(&caller, at.id, &name, deep).await?;
+            let copy = aggregate.services.clone_service_template(&caller, at.id, &name, deep).await?;
             Ok(created(render::template(&copy)))
         }
         "update" => {
             let new = params.required("template_json", params.embedded("template_json")?)?;
             let append = params.flag("append")?;
             let revise = |old: &ServiceTemplate| revised(old, new, append);
-            aggregate.revise_service_template(&caller, at.id, revise).await?;
+            aggregate.services.revise_service_template(&caller, at.id, revise).await?;
             Ok(DONE.into_response())
         }
         other => Err(malformed(format_args!(
@@ -103,15 +110,19 @@ async fn instantiate(
     id: u64,
     params: &Fields,
 ) -> Result<Value> {
-    let mut body = render::template_body(&*aggregate.document(caller, id)?);
+    let mut body = render::template_body(&*aggregate.services.document(caller, id)?);
     merge::merge_template(
         &mut body,
         params.embedded("merge_template")?.unwrap_or_default(),
     )?;
     let service = aggregate
+        .services
         .instantiate(caller, id, schema::service(body)?)
         .await?;
-    Ok(render::service(&service, &aggregate.tallies(&service)))
+    Ok(render::service(
+        &service,
+        &aggregate.services.tallies(&service),
+    ))
 }
 
 fn revised(old: &ServiceTemplate, new: Source, append: bool) -> Result<ServiceSpec> {

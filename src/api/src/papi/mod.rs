@@ -16,7 +16,8 @@ use axum::routing::{any, get};
 use axum::{Json, Router, middleware};
 use semver::Version;
 use serde_json::Value;
-use tessera_aggregate::{Aggregate, Waivers};
+use tessera_aggregate::Waivers;
+use tessera_aggregate::handles::Aggregate;
 use tessera_model::package::Attributes;
 
 use self::problem::Problem;
@@ -50,7 +51,7 @@ async fn list(State(aggregate): App, caller: Caller, Query(query): Query<Paramet
     let Some(search) = query.search()? else {
         return Ok(StatusCode::NOT_FOUND.into_response());
     };
-    let page = aggregate.search_packages(&caller, &search)?;
+    let page = aggregate.catalog.search_packages(&caller, &search)?;
     let packages: Vec<&Attributes> = page.packages.iter().map(|it| &it.attributes).collect();
     Ok(([("x-resource-count", page.total)], Json(packages)).into_response())
 }
@@ -61,7 +62,9 @@ async fn show(
     Id(uuid): Id,
     Query(query): Query<Parameters>,
 ) -> Answer {
-    let package = aggregate.package(&caller, &uuid, &query.exact_owners()?)?;
+    let package = aggregate
+        .catalog
+        .package(&caller, &uuid, &query.exact_owners()?)?;
     Ok(Json(&package.attributes).into_response())
 }
 
@@ -73,7 +76,10 @@ async fn create(
 ) -> Answer {
     let admin = caller.admin()?;
     let (attributes, waivers) = input(query, &body)?;
-    let package = aggregate.add_package(&admin, attributes, waivers).await?;
+    let package = aggregate
+        .catalog
+        .add_package(&admin, attributes, waivers)
+        .await?;
     let location = [(header::LOCATION, format!("/packages/{}", package.uuid))];
     Ok((StatusCode::CREATED, location, Json(&package.attributes)).into_response())
 }
@@ -88,6 +94,7 @@ async fn update(
     let admin = caller.admin()?;
     let (changes, waivers) = input(query, &body)?;
     let package = aggregate
+        .catalog
         .update_package(&admin, &uuid, changes, waivers)
         .await?;
     Ok(Json(&package.attributes).into_response())
@@ -102,7 +109,10 @@ async fn delete(
 ) -> Answer {
     let admin = caller.admin()?;
     let force = is_set(input_bag(query, &body)?.get("force"));
-    aggregate.delete_package(&admin, &uuid, force).await?;
+    aggregate
+        .catalog
+        .delete_package(&admin, &uuid, force)
+        .await?;
     Ok(StatusCode::NO_CONTENT.into_response())
 }
 

@@ -17,8 +17,8 @@ pub(super) fn call(cx: &Context<'_>, method: &str) -> Option<Answer> {
 
 fn get_version(cx: &Context<'_>) -> Answer {
     let (urn, address) = (
-        cx.aggregate.site().clearinghouse().urn(),
-        cx.aggregate.address(),
+        cx.aggregate.authority.certificates().clearinghouse.urn(),
+        cx.aggregate.site.address(),
     );
     success(json!({
         "api": 1,
@@ -28,32 +28,32 @@ fn get_version(cx: &Context<'_>) -> Answer {
         "interface": "registry",
         "hostname": address.hostname,
         "code_tag": env!("CARGO_PKG_VERSION"),
-        "peers": {cx.aggregate.urn().to_string(): address.url(CM_PATH)},
+        "peers": {cx.aggregate.site.urn().to_string(): address.url(CM_PATH)},
     }))
 }
 
 fn get_credential(cx: &Context<'_>) -> Answer {
-    success(
-        cx.aggregate
-            .self_credential(&cx.peer, cx.aggregate.site().clearinghouse().chain())?,
-    )
+    success(cx.aggregate.authority.self_credential(
+        &cx.peer,
+        cx.aggregate.authority.certificates().clearinghouse,
+    )?)
 }
 
 fn list_components(cx: &Context<'_>) -> Answer {
-    cx.aggregate.any_grant(&cx.presented()?)?;
-    let manager = cx.aggregate.site().aggregate();
+    cx.aggregate.authority.any_grant(&cx.presented()?)?;
+    let manager = cx.aggregate.authority.certificates().aggregate;
     success(json!([{
         "urn": manager.urn(),
         "hrn": manager.urn().hrn(),
-        "url": cx.aggregate.address().url(CM_PATH),
-        "gid": manager.chain().leaf().gid(),
+        "url": cx.aggregate.site.address().url(CM_PATH),
+        "gid": manager.leaf().gid(),
     }]))
 }
 
 /// Where an outside user's Slice Authority is, this Clearinghouse does not know.
 fn who_am_i(cx: &Context<'_>) -> Answer {
     let url = if cx.peer.is_local() {
-        cx.aggregate.address().url(SA_PATH)
+        cx.aggregate.site.address().url(SA_PATH)
     } else {
         String::new()
     };

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 use tessera_aggregate::access::Principal;
-use tessera_aggregate::{Aggregate, Effect};
+use tessera_aggregate::{Authority, Effect};
 use tessera_model::registration::Description;
 use tessera_model::time;
 use tessera_model::urn::Urn;
@@ -31,17 +31,26 @@ fn get_credential(cx: &Context<'_>) -> Answer {
         .into_iter()
         .all(|name| cx.args.get(name).is_none())
     {
-        let authority = cx.aggregate.site().slice_authority();
-        return success(cx.aggregate.self_credential(&cx.peer, authority.chain())?);
+        let authority = cx.aggregate.authority.certificates().slice_authority;
+        return success(
+            cx.aggregate
+                .authority
+                .self_credential(&cx.peer, authority)?,
+        );
     }
     caller(cx)?;
-    success(cx.aggregate.slice_credential(&cx.peer, &named_slice(cx)?)?)
+    success(
+        cx.aggregate
+            .authority
+            .slice_credential(&cx.peer, &named_slice(cx)?)?,
+    )
 }
 
 async fn register(cx: &Context<'_>) -> Answer {
     let (caller, urn) = (caller(cx)?, named_slice(cx)?);
     let registered = cx
         .aggregate
+        .authority
         .register(
             &caller,
             &urn,
@@ -50,7 +59,7 @@ async fn register(cx: &Context<'_>) -> Answer {
         )
         .await;
     registered.map_err(Failure::of_authority)?;
-    success(cx.aggregate.slice_credential(&cx.peer, &urn)?)
+    success(cx.aggregate.authority.slice_credential(&cx.peer, &urn)?)
 }
 
 fn resolve(cx: &Context<'_>) -> Answer {
@@ -69,17 +78,24 @@ fn resolve(cx: &Context<'_>) -> Answer {
 }
 
 fn resolve_slice(cx: &Context<'_>, caller: &Principal) -> Answer {
-    let slice = cx.aggregate.registration(caller, &named_slice(cx)?)?;
-    let creator = cx.aggregate.user(caller, &slice.creator.to_string())?;
+    let slice = cx
+        .aggregate
+        .authority
+        .registration(caller, &named_slice(cx)?)?;
+    let creator = cx
+        .aggregate
+        .authority
+        .user(caller, &slice.creator.to_string())?;
     let managers = cx
         .aggregate
-        .holds_anything(&slice.urn)?
-        .then(|| cx.aggregate.urn());
+        .slices
+        .holds_anything(caller, &slice.urn)?
+        .then(|| cx.aggregate.site.urn());
     success(json!({
         "urn": slice.urn,
         "hrn": slice.urn.hrn(),
         "uuid": slice.uuid,
-        "gid": Aggregate::gid(&slice.certificate)?,
+        "gid": Authority::gid(&slice.certificate)?,
         "creator_urn": creator.urn,
         "creator_uuid": creator.uuid,
         "expires": time::format(slice.expires),
@@ -88,8 +104,8 @@ fn resolve_slice(cx: &Context<'_>, caller: &Principal) -> Answer {
 }
 
 fn resolve_user(cx: &Context<'_>, caller: &Principal, name: &str) -> Answer {
-    let user = cx.aggregate.user(caller, name)?;
-    let slices = cx.aggregate.registrations_of(caller, &user.urn)?;
+    let user = cx.aggregate.authority.user(caller, name)?;
+    let slices = cx.aggregate.authority.registrations_of(caller, &user.urn)?;
     success(json!({
         "uid": user.urn.name(),
         "name": user.urn.name(),
@@ -97,7 +113,7 @@ fn resolve_user(cx: &Context<'_>, caller: &Principal, name: &str) -> Answer {
         "hrn": user.urn.hrn(),
         "uuid": user.uuid,
         "email": user.email,
-        "gid": Aggregate::gid(&user.certificate)?,
+        "gid": Authority::gid(&user.certificate)?,
         "slices": slices.iter().map(|slice| &slice.urn).collect::<Vec<_>>(),
         "subauthorities": {},
     }))
@@ -109,7 +125,7 @@ fn get_keys(cx: &Context<'_>) -> Answer {
         .args
         .parse("member_urn")?
         .unwrap_or_else(|| caller.urn().to_string());
-    let user = cx.aggregate.user(&caller, &member)?;
+    let user = cx.aggregate.authority.user(&caller, &member)?;
     let keys = keys::write(&user.keys);
     match cx.args.parse::<f64>("version")? {
         Some(2.0..) => success(json!([{"urn": user.urn, "login": user.urn.name(), "keys": keys}])),
@@ -121,23 +137,33 @@ async fn renew_slice(cx: &Context<'_>) -> Answer {
     let to = cx.args.need("expiration")?.time()?;
     let (caller, slice) = (
         caller(cx)?,
-        cx.aggregate.credentialed_slice(&cx.presented()?)?,
+        cx.aggregate
+            .authority
+            .credentialed_slice(&cx.presented()?)?,
     );
     cx.aggregate
+        .authority
         .renew_registration(&caller, &slice.urn, to)
         .await
         .map_err(Failure::of_authority)?;
-    success(cx.aggregate.slice_credential(&cx.peer, &slice.urn)?)
+    success(
+        cx.aggregate
+            .authority
+            .slice_credential(&cx.peer, &slice.urn)?,
+    )
 }
 
 async fn bind_to_slice(cx: &Context<'_>) -> Answer {
     let newcomer = name(cx)?.text()?;
     let (caller, slice) = (
         caller(cx)?,
-        cx.aggregate.credentialed_slice(&cx.presented()?)?,
+        cx.aggregate
+            .authority
+            .credentialed_slice(&cx.presented()?)?,
     );
-    let newcomer = cx.aggregate.user(&caller, &newcomer)?.urn.clone();
+    let newcomer = cx.aggregate.authority.user(&caller, &newcomer)?.urn.clone();
     cx.aggregate
+        .authority
         .change_members(&caller, &slice.urn, &[newcomer], &[])
         .await?;
     success(0)
@@ -145,6 +171,7 @@ async fn bind_to_slice(cx: &Context<'_>) -> Answer {
 
 async fn remove(cx: &Context<'_>) -> Answer {
     cx.aggregate
+        .authority
         .unregister(&caller(cx)?, &named_slice(cx)?)
         .await?;
     success(0)
@@ -152,8 +179,9 @@ async fn remove(cx: &Context<'_>) -> Answer {
 
 async fn shutdown(cx: &Context<'_>) -> Answer {
     let presented = cx.presented()?;
-    let slice = cx.aggregate.credentialed_slice(&presented)?;
+    let slice = cx.aggregate.authority.credentialed_slice(&presented)?;
     cx.aggregate
+        .slices
         .shut_down(&presented, &slice.urn, false, Effect::Real)
         .await?;
     success(0)
@@ -164,7 +192,7 @@ fn caller(cx: &Context<'_>) -> Result<Principal, Failure> {
         ArgError::Missing(_) => ArgError::Missing("credential"),
         other => other,
     })?;
-    Ok(cx.aggregate.credentialed(&presented)?)
+    Ok(cx.aggregate.authority.credentialed(&presented)?)
 }
 
 fn name<'a>(cx: &Context<'a>) -> Result<Arg<'a>, ArgError> {
@@ -175,5 +203,5 @@ fn name<'a>(cx: &Context<'a>) -> Result<Arg<'a>, ArgError> {
 }
 
 fn named_slice(cx: &Context<'_>) -> Result<Urn, Failure> {
-    Ok(cx.aggregate.slice_urn(name(cx)?.text()?.trim())?)
+    Ok(cx.aggregate.authority.slice_urn(name(cx)?.text()?.trim())?)
 }

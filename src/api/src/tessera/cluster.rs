@@ -4,7 +4,8 @@ use axum::extract::State;
 use axum::routing::get;
 use axum::{Json, Router};
 use tessera_aggregate::access::Admin;
-use tessera_aggregate::{self as aggregate, Aggregate, Machine};
+use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::{self as aggregate, Machine};
 use tessera_model::cluster::Health;
 use tessera_support::telemetry::metrics::Scrape;
 
@@ -19,7 +20,7 @@ pub(super) fn measure(
     aggregate: &Aggregate,
     admin: &Admin,
 ) -> aggregate::Result<()> {
-    let machines = aggregate.all_machines(admin)?;
+    let machines = aggregate.site.all_machines(admin)?;
     let count = |word| {
         let is_so = |it: &&Machine| status(&it.member.health).0 == word;
         ([word], machines.iter().filter(is_so).count() as u64)
@@ -34,14 +35,14 @@ pub(super) fn measure(
         "tessera_cluster_reachable",
         "Whether the machines can be reached",
         [],
-        [([], u64::from(aggregate.cluster().outage.is_none()))],
+        [([], u64::from(aggregate.site.cluster().outage.is_none()))],
     )?)
 }
 
 async fn show(State(aggregate): App, caller: Caller) -> Answer<wire::Cluster> {
-    let machines = aggregate.all_machines(&caller.admin()?)?;
+    let machines = aggregate.site.all_machines(&caller.admin()?)?;
     Ok(Json(wire::Cluster {
-        outage: aggregate.cluster().outage.clone(),
+        outage: aggregate.site.cluster().outage.clone(),
         machines: machines.into_iter().map(describe).collect(),
     }))
 }

@@ -6,7 +6,8 @@ use axum::{Json, Router};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
-use tessera_aggregate::{Aggregate, Effect, Error, ReadOptions, Request, Reserved};
+use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::{ApplyOptions, Effect, Error, Reserved};
 use tessera_model::slice::{Action, Selection};
 use tessera_rspec as rspec;
 
@@ -28,12 +29,6 @@ struct Example {
     base64: String,
 }
 
-#[derive(Serialize)]
-struct Built {
-    slice: wire::Slice,
-    warnings: Vec<String>,
-}
-
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Restart {
@@ -53,11 +48,11 @@ async fn examples(_: Caller) -> Json<Vec<Example>> {
     Json(rspec::example_names().filter_map(describe).collect())
 }
 
-async fn preview(State(aggregate): App, caller: Caller, body: Body) -> Answer<Built> {
-    let request = request(&aggregate, &body)?;
-    Ok(built(
+async fn preview(State(aggregate): App, caller: Caller, body: Body) -> Answer<wire::Started> {
+    let (rspec, options) = read_start(&body)?;
+    Ok(started(
         &aggregate,
-        aggregate.dry_run(&caller, request).await?,
+        aggregate.slices.preview(&caller, &rspec, options).await?,
     ))
 }
 
@@ -66,10 +61,16 @@ async fn start(
     caller: Caller,
     Path(name): Path<String>,
     body: Body,
-) -> Answer<Built> {
-    let (slice, request) = (aggregate.slice_urn(&name)?, request(&aggregate, &body)?);
-    let launched = aggregate.launch(&caller, &slice, request).await?;
-    Ok(built(&aggregate, launched))
+) -> Answer<wire::Started> {
+    let slice = aggregate.authority.slice_urn(&name)?;
+    let (rspec, options) = read_start(&body)?;
+    Ok(started(
+        &aggregate,
+        aggregate
+            .slices
+            .apply(&caller, &slice, &rspec, options)
+            .await?,
+    ))
 }
 
 async fn renew(
@@ -78,9 +79,13 @@ async fn renew(
     Path(name): Path<String>,
     body: Body,
 ) -> Answer<()> {
-    let (slice, wire::Prolongation { until }) =
-        (aggregate.slice_called(&caller, &name)?, body.json()?);
-    Ok(Json(aggregate.prolong(&caller, &slice, until).await?))
+    let (slice, wire::Prolongation { until }) = (
+        aggregate.authority.slice_called(&caller, &name)?,
+        body.json()?,
+    );
+    Ok(Json(
+        aggregate.slices.prolong(&caller, &slice, until).await?,
+    ))
 }
 
 async fn restart(
@@ -89,30 +94,33 @@ async fn restart(
     Path(name): Path<String>,
     body: Body,
 ) -> Answer<()> {
-    let permit = aggregate.permit_called(&caller, &name)?;
+    let permit = aggregate.authority.permit_called(&caller, &name)?;
     let selection = match body.json::<Restart>()?.node {
-        Some(node) => Selection::Only([aggregate.node_called(&permit, &node)?.node].into()),
+        Some(node) => {
+            Selection::Only([aggregate.slices.node_called(&permit, &node)?.node().node].into())
+        }
         None => Selection::All,
     };
     aggregate
+        .slices
         .act(&permit, Action::Restart, &selection, Effect::Real)
         .await?;
     Ok(Json(()))
 }
 
-/// Read as `tessera up` reads a file: whatever aggregate it was written for.
-fn request(aggregate: &Aggregate, body: &Body) -> Result<Request, Problem> {
-    let bytes = site::contents(body)?;
-    let text = rspec::decode(&bytes).map_err(Error::from)?;
-    let options = ReadOptions {
-        adopt: true,
-        ..ReadOptions::default()
+fn read_start(body: &Body) -> Result<(String, ApplyOptions), Problem> {
+    let start: wire::Start = body.json()?;
+    let bytes = site::from_base64(&start.base64)?;
+    let options = ApplyOptions {
+        egress: start.egress,
+        skip_services: start.no_services,
+        rename_if_taken: start.rename_if_taken,
     };
-    Ok(aggregate.read_request(&text, options)?)
+    Ok((rspec::decode(&bytes).map_err(Error::from)?.into(), options))
 }
 
-fn built(aggregate: &Aggregate, reserved: Reserved) -> Json<Built> {
-    Json(Built {
+fn started(aggregate: &Aggregate, reserved: Reserved) -> Json<wire::Started> {
+    Json(wire::Started {
         slice: slices::describe(aggregate, reserved.slice),
         warnings: reserved.warnings,
     })

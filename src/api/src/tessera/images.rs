@@ -30,10 +30,10 @@ pub(super) fn routes() -> Routes {
         .nest("/slices/{name}/nodes/{node}", node)
 }
 
-async fn list(State(aggregate): App, _: Caller) -> Answer<Vec<wire::Image>> {
+async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<wire::Image>> {
     let describe = |(index, image): (usize, Arc<Image>)| wire::Image {
         name: image.name.clone(),
-        urn: aggregate.image_urn(&image.name),
+        urn: aggregate.site.image_urn(&image.name),
         default: index == 0,
         os: image.system.os.clone(),
         version: image.system.version.clone(),
@@ -41,19 +41,26 @@ async fn list(State(aggregate): App, _: Caller) -> Answer<Vec<wire::Image>> {
         base: image.base.clone(),
         created: image.created,
     };
-    let images = aggregate.images()?.into_iter().enumerate();
+    let images = aggregate.catalog.images(&caller)?.into_iter().enumerate();
     Ok(Json(images.map(describe).collect()))
 }
 
 async fn add(State(aggregate): App, caller: Caller, body: Body) -> Answer<()> {
     let (admin, new) = (caller.admin()?, body.json::<wire::NewImage>()?);
-    let added = aggregate.add_image(&admin, &new.name, new.staged, &new.source);
+    let added = aggregate
+        .catalog
+        .add_image(&admin, &new.name, new.staged, &new.source);
     added.await?;
     Ok(Json(()))
 }
 
 async fn remove(State(aggregate): App, caller: Caller, Path(name): Path<String>) -> Answer<()> {
-    Ok(Json(aggregate.remove_image(&caller.admin()?, &name).await?))
+    Ok(Json(
+        aggregate
+            .catalog
+            .remove_image(&caller.admin()?, &name)
+            .await?,
+    ))
 }
 
 async fn make_default(
@@ -62,7 +69,9 @@ async fn make_default(
     Path(name): Path<String>,
 ) -> Answer<()> {
     let admin = caller.admin()?;
-    Ok(Json(aggregate.set_default_image(&admin, &name).await?))
+    Ok(Json(
+        aggregate.catalog.set_default_image(&admin, &name).await?,
+    ))
 }
 
 async fn save(
@@ -72,8 +81,10 @@ async fn save(
     body: Body,
 ) -> Answer<wire::Snapshot> {
     let (admin, image) = (caller.admin()?, body.json::<wire::SavedImage>()?);
-    let permit = aggregate.permit_called(&caller, &slice)?;
-    let snapshot = aggregate.save_image(&admin, &permit, &node, &image.name);
+    let permit = aggregate.authority.permit_called(&caller, &slice)?;
+    let snapshot = aggregate
+        .slices
+        .save_image(&admin, &permit, &node, &image.name);
     Ok(ordered(snapshot.await?, node))
 }
 
@@ -83,9 +94,11 @@ async fn take(
     Path((slice, node)): Path<(String, String)>,
     body: Body,
 ) -> Answer<wire::Snapshot> {
-    let permit = aggregate.permit_called(&caller, &slice)?;
+    let permit = aggregate.authority.permit_called(&caller, &slice)?;
     let wire::NewSnapshot { name } = body.json()?;
-    let snapshot = aggregate.take_snapshot(&permit, &node, name.as_deref());
+    let snapshot = aggregate
+        .slices
+        .take_snapshot(&permit, &node, name.as_deref());
     Ok(ordered(snapshot.await?, node))
 }
 
@@ -94,8 +107,11 @@ async fn snapshots(
     caller: Caller,
     Path(slice): Path<String>,
 ) -> Answer<Vec<wire::Snapshot>> {
-    let permit = aggregate.permit_called::<Read>(&caller, &slice)?;
-    let snapshots = aggregate.wait_for_snapshots(&permit, TIMEOUT).await?;
+    let permit = aggregate.authority.permit_called::<Read>(&caller, &slice)?;
+    let snapshots = aggregate
+        .slices
+        .wait_for_snapshots(&permit, TIMEOUT)
+        .await?;
     Ok(Json(snapshots.into_iter().map(describe).collect()))
 }
 
@@ -104,8 +120,11 @@ async fn discard(
     caller: Caller,
     Path((slice, node, name)): Path<(String, String, String)>,
 ) -> Answer<()> {
-    let permit = aggregate.permit_called(&caller, &slice)?;
-    aggregate.delete_snapshot(&permit, &node, &name).await?;
+    let permit = aggregate.authority.permit_called(&caller, &slice)?;
+    aggregate
+        .slices
+        .delete_snapshot(&permit, &node, &name)
+        .await?;
     Ok(Json(()))
 }
 
@@ -114,8 +133,8 @@ async fn revert(
     caller: Caller,
     Path((slice, node, name)): Path<(String, String, String)>,
 ) -> Answer<()> {
-    let permit = aggregate.permit_called(&caller, &slice)?;
-    aggregate.revert(&permit, &node, &name).await?;
+    let permit = aggregate.authority.permit_called(&caller, &slice)?;
+    aggregate.slices.revert(&permit, &node, &name).await?;
     Ok(Json(()))
 }
 

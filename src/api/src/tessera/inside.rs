@@ -1,19 +1,16 @@
 //! What goes on inside one node: the caller's login, its start-up services, and what it uses.
 
-use std::sync::Arc;
-
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::routing::get;
-use axum::{Extension, Json, Router};
+use axum::{Json, Router};
 use serde::Serialize;
 use tessera_aggregate::Error;
-use tessera_model::account::Login;
 use tessera_node::client;
-use tessera_node::{NodeConnector, StatsSource};
 use tessera_trust::Read;
 
 use super::{Answer, App, Caller, Problem, Routes};
+use crate::nodes::Running;
 
 pub(super) fn routes() -> Routes {
     Router::new()
@@ -41,9 +38,19 @@ struct Usage {
     sent_bytes: u64,
 }
 
-async fn login(State(aggregate): App, caller: Caller, Path((slice, node)): Names) -> Answer<Login> {
-    let slice = aggregate.slice_called(&caller, &slice)?;
-    Ok(Json(aggregate.own_login(&caller, &slice, &node)?.1))
+async fn login(
+    State(aggregate): App,
+    caller: Caller,
+    Path((slice, node)): Names,
+) -> Answer<String> {
+    let slice = aggregate.authority.slice_called(&caller, &slice)?;
+    Ok(Json(
+        aggregate
+            .slices
+            .own_login(&caller, &slice, &node)?
+            .login()
+            .to_string(),
+    ))
 }
 
 /// Whoever may read them is whoever may log in.
@@ -51,11 +58,14 @@ async fn logs(
     State(aggregate): App,
     caller: Caller,
     Path((slice, node)): Names,
-    Extension(connector): Extension<Arc<dyn NodeConnector>>,
+    Running(nodes): Running,
 ) -> Answer<Vec<Log>> {
-    let (node, _) =
-        aggregate.own_login(&caller, &aggregate.slice_called(&caller, &slice)?, &node)?;
-    let stream = connector.connect(node).await.map_err(|_| not_running())?;
+    let permit = aggregate.slices.own_login(
+        &caller,
+        &aggregate.authority.slice_called(&caller, &slice)?,
+        &node,
+    )?;
+    let stream = nodes.connect(&permit).await.map_err(|_| not_running())?;
     let services = client::services(stream).await;
     let services = services.map_err(|why| Problem(StatusCode::BAD_GATEWAY, why.to_string()))?;
     let logs = services.outcomes.into_iter().map(|outcome| Log {
@@ -70,12 +80,12 @@ async fn usage(
     State(aggregate): App,
     caller: Caller,
     Path((slice, node)): Names,
-    Extension(stats): Extension<Arc<dyn StatsSource>>,
+    Running(nodes): Running,
 ) -> Answer<Usage> {
-    let permit = aggregate.permit_called::<Read>(&caller, &slice)?;
-    let node = aggregate.node_called(&permit, &node)?;
-    let readings = stats.read(vec![node]).await.map_err(Error::internal)?;
-    let reading = readings.get(&node).ok_or_else(not_running)?;
+    let permit = aggregate.authority.permit_called::<Read>(&caller, &slice)?;
+    let node = aggregate.slices.node_called(&permit, &node)?;
+    let reading = nodes.usage(&node).await.map_err(Error::internal)?;
+    let reading = reading.ok_or_else(not_running)?;
     Ok(Json(Usage {
         cpu_seconds: reading.cpu.as_secs_f64(),
         memory_bytes: reading.memory_bytes,

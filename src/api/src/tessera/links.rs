@@ -1,7 +1,6 @@
 //! Changing a slice's links, and capturing what they carry.
 
 use std::convert::Infallible;
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
@@ -10,15 +9,17 @@ use axum::http::request::Parts;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures_util::StreamExt;
-use tessera_aggregate::{Aggregate, Error, Result};
-use tessera_model::ids::{SliceId, SliverId};
-use tessera_model::topology::LinkSpec;
-use tessera_node::PacketCapture;
+use tessera_aggregate::access::CapturePermit;
+use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::{Error, Result};
+use tessera_model::link::LinkChange;
+use tessera_model::topology::{LinkSpec, Shaping};
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
 use super::{Answer, App, Body, Caller, Problem, slices, wire};
 use crate::caller;
+use crate::nodes::Running;
 
 /// How soon a capture ends once its caller may no longer have it.
 const RECHECK: Duration = Duration::from_secs(2);
@@ -33,8 +34,12 @@ pub(super) async fn change(
     Path((slice, link)): Path<(String, String)>,
     body: Body,
 ) -> Answer<wire::Slice> {
-    let permit = aggregate.permit_called(&caller, &slice)?;
-    let slice = aggregate.change_link(&permit, &link, &body.json()?).await?;
+    let permit = aggregate.authority.permit_called(&caller, &slice)?;
+    let change = body.json::<wire::LinkChange>()?.into();
+    let slice = aggregate
+        .slices
+        .change_link(&permit, &link, &change)
+        .await?;
     Ok(Json(slices::describe(&aggregate, slice)))
 }
 
@@ -42,45 +47,49 @@ pub(super) async fn change(
 pub(super) async fn capture(
     State(aggregate): App,
     Path(names): Path<(String, String)>,
+    Running(nodes): Running,
     request: Parts,
 ) -> Result<Response, Problem> {
-    let (slice, link) = admit(&aggregate, &request, &names).await?;
+    let permit = admit(&aggregate, &request, &names).await?;
     let busy = |why: String| Problem(StatusCode::SERVICE_UNAVAILABLE, why);
     let place = CAPTURES.try_acquire().map_err(|_| {
         busy(format!(
             "{MAX_CAPTURES} captures are running here, which is the most: end one"
         ))
     })?;
-    let capture: Option<&Arc<dyn PacketCapture>> = request.extensions.get();
-    let capture = capture.ok_or_else(|| busy("the server is not running: start it".into()))?;
-    let pcap = capture.tap(slice, link).await.map_err(Error::internal)?;
+    let pcap = nodes.capture(&permit).await.map_err(Error::internal)?;
     let pcap =
         pcap.ok_or_else(|| busy("the link is not built yet: wait until it is ready".into()))?;
     let is_over = async move {
         let _place = place;
         let while_admitted = async {
             sleep(RECHECK).await;
-            while admit(&aggregate, &request, &names).await.ok() == Some((slice, link)) {
+            while admit(&aggregate, &request, &names)
+                .await
+                .is_ok_and(|now| now == permit)
+            {
                 sleep(RECHECK).await;
             }
         };
-        aggregate.until_stopping(while_admitted).await;
+        aggregate.site.until_stopping(while_admitted).await;
     };
     let body = axum::body::Body::from_stream(pcap.take_until(is_over).map(Ok::<_, Infallible>));
     let kind = [(header::CONTENT_TYPE, "application/vnd.tcpdump.pcap")];
     Ok((kind, body).into_response())
 }
 
-pub(super) fn describe(link: &LinkSpec) -> wire::Link {
+pub(super) fn describe(link: &LinkSpec, status: &str, error: Option<String>) -> wire::Link {
     let ends = link.members.iter().map(|member| wire::LinkEnd {
         node: member.node.clone(),
         interface: member.interface.clone(),
-        outbound: member.outbound,
-        inbound: member.inbound,
+        outbound: member.outbound.into(),
+        inbound: member.inbound.into(),
     });
     wire::Link {
         id: link.name.clone(),
         members: link.members.iter().map(|it| it.node.clone()).collect(),
+        status: status.to_owned(),
+        error,
         down: link.down,
         shaping: ends.collect(),
     }
@@ -90,8 +99,31 @@ async fn admit(
     aggregate: &Aggregate,
     request: &Parts,
     (slice, link): &(String, String),
-) -> Result<(SliceId, SliverId)> {
+) -> Result<CapturePermit> {
     let caller = caller::principal(aggregate, request).await?;
-    let permit = aggregate.permit_called(&caller, slice)?;
-    aggregate.link_to_capture(&permit, link)
+    let permit = aggregate.authority.permit_called(&caller, slice)?;
+    aggregate.slices.link_to_capture(&permit, link)
+}
+
+impl From<Shaping> for wire::Shaping {
+    fn from(shaping: Shaping) -> Self {
+        Self {
+            capacity_kbit: shaping.capacity_kbit,
+            latency_us: shaping.latency_us,
+            loss: shaping.loss,
+        }
+    }
+}
+
+impl From<wire::LinkChange> for LinkChange {
+    fn from(change: wire::LinkChange) -> Self {
+        Self {
+            from: change.from,
+            to: change.to,
+            capacity_kbit: change.capacity_kbit,
+            latency_us: change.latency_us,
+            loss: change.loss,
+            down: change.down,
+        }
+    }
 }

@@ -19,7 +19,7 @@ use std::sync::Arc;
 use axum::extract::State;
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
-use tessera_aggregate::Aggregate;
+use tessera_aggregate::handles::Aggregate;
 
 use super::json::{self, Body, Problem};
 use super::{Routes, caller};

@@ -11,32 +11,33 @@ use tessera_trust::{Entry, Identity};
 use super::{Answer, App, Body, Caller, Problem, wire};
 
 pub(super) async fn show(State(aggregate): App, caller: Caller) -> Json<wire::Site> {
-    let (root, address) = (aggregate.site().root(), aggregate.address());
+    let address = aggregate.site.address();
     Json(wire::Site {
-        authority: root.urn().authority().to_owned(),
-        aggregate: aggregate.urn().clone(),
+        authority: aggregate.authority.name().to_owned(),
+        aggregate: aggregate.site.urn().clone(),
         hostname: address.hostname.clone(),
         local_url: address.local_url(),
-        is_admin: caller.is_admin(),
-        notices: aggregate.notices().to_vec(),
+        is_admin: caller.admin().is_ok(),
+        notices: aggregate.site.notices().to_vec(),
         url: address.url(""),
-        root: root.to_pem(),
-        jump_port: Some(aggregate.settings().gateway.jump_port).filter(|port| *port != 0),
-        domain: aggregate.domain(),
+        root: aggregate.authority.root_pem(),
+        jump_port: Some(aggregate.site.settings().gateway.jump_port).filter(|port| *port != 0),
+        features: vec![wire::START_OPTIONS.to_owned()],
+        domain: aggregate.site.domain(),
         host_key: address.host_key.clone(),
-        slice_days: aggregate.settings().leases.slice().num_days(),
+        slice_days: aggregate.site.settings().leases.slice().num_days(),
     })
 }
 
 pub(super) async fn records(State(aggregate): App, caller: Caller) -> Answer<Vec<RawRecord>> {
-    Ok(Json(aggregate.export(&caller)?))
+    Ok(Json(aggregate.site.export(&caller.as_operator()?)?))
 }
 
 pub(super) async fn list_trust(
     State(aggregate): App,
     caller: Caller,
 ) -> Answer<Vec<wire::Trusted>> {
-    Ok(trusted(aggregate.trusted(&caller.admin()?)?))
+    Ok(trusted(aggregate.authority.trusted(&caller.admin()?)?))
 }
 
 pub(super) async fn add_trust(
@@ -45,7 +46,9 @@ pub(super) async fn add_trust(
     body: Body,
 ) -> Answer<Vec<wire::Trusted>> {
     Ok(trusted(
-        aggregate.add_trust(&caller.admin()?, &contents(&body)?)?,
+        aggregate
+            .authority
+            .add_trust(&caller.admin()?, &contents(&body)?)?,
     ))
 }
 
@@ -54,22 +57,27 @@ pub(super) async fn remove_trust(
     caller: Caller,
     Path(name): Path<String>,
 ) -> Answer<Vec<wire::Trusted>> {
-    Ok(trusted(aggregate.remove_trust(&caller.admin()?, &name)?))
+    Ok(trusted(
+        aggregate.authority.remove_trust(&caller.admin()?, &name)?,
+    ))
 }
 
 pub(super) async fn clearinghouse(State(aggregate): App, caller: Caller) -> Answer<wire::Identity> {
     Ok(Json(
-        aggregate.clearinghouse_identity(&caller.admin()?)?.into(),
+        aggregate
+            .authority
+            .clearinghouse_identity(&caller.admin()?)?
+            .into(),
     ))
 }
 
 pub(super) async fn inspect(
     State(aggregate): App,
-    _: Caller,
+    caller: Caller,
     body: Body,
 ) -> Answer<wire::Inspection> {
     let document = tessera_rspec::decode(&contents(&body)?).map_err(Error::from)?;
-    let report = aggregate.inspect_credential(&document);
+    let report = aggregate.authority.inspect_credential(&caller, &document);
     let details = serde_json::to_value(&report).map_err(Error::internal)?;
     Ok(Json(wire::Inspection {
         accepted: report.is_accepted(),
@@ -88,8 +96,12 @@ impl From<Identity> for wire::Identity {
 }
 
 /// The file that a body carries.
-pub(super) fn contents(body: &Body) -> Result<Vec<u8>, Problem> {
-    let decoded = STANDARD.decode(body.json::<wire::File>()?.base64);
+fn contents(body: &Body) -> Result<Vec<u8>, Problem> {
+    from_base64(&body.json::<wire::File>()?.base64)
+}
+
+pub(super) fn from_base64(text: &str) -> Result<Vec<u8>, Problem> {
+    let decoded = STANDARD.decode(text);
     decoded.map_err(|error| Problem::bad_request(format_args!("`base64` is not base64: {error}")))
 }
 

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::{Path, State};
-use tessera_aggregate::{Aggregate, Effect, SliceStatus};
+use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::{Effect, SliceStatus};
 use tessera_model::slice::Slice;
-use tessera_model::sliver::{Node, Stage};
+use tessera_model::sliver::Node;
 use tessera_model::status::Status;
 use tessera_trust::Read;
 
@@ -15,6 +16,7 @@ use super::{Answer, App, Body, Caller, links, wire};
 pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<wire::Slice>> {
     Ok(Json(
         aggregate
+            .slices
             .slices_of(&caller)?
             .into_iter()
             .map(|slice| describe(&aggregate, slice))
@@ -27,10 +29,10 @@ pub(super) async fn show(
     caller: Caller,
     Path(name): Path<String>,
 ) -> Answer<wire::Slice> {
-    let permit = aggregate.permit_called::<Read>(&caller, &name)?;
+    let permit = aggregate.authority.permit_called::<Read>(&caller, &name)?;
     Ok(Json(describe(
         &aggregate,
-        aggregate.slice_with_sliver(&permit)?,
+        aggregate.slices.slice_with_sliver(&permit)?,
     )))
 }
 
@@ -40,9 +42,11 @@ pub(super) async fn settled(
     caller: Caller,
     Path(name): Path<String>,
 ) -> Answer<wire::Slice> {
-    let permit = aggregate.permit_called::<Read>(&caller, &name)?;
+    let permit = aggregate.authority.permit_called::<Read>(&caller, &name)?;
     let is_settled = |now: &SliceStatus| now.held().all(|(_, it)| it.status != Status::Changing);
-    let status = aggregate.wait_for_status(&permit, super::images::TIMEOUT, is_settled);
+    let status = aggregate
+        .slices
+        .wait_for_status(&permit, super::images::TIMEOUT, is_settled);
     Ok(Json(describe(&aggregate, status.await?.slice)))
 }
 
@@ -52,9 +56,9 @@ pub(super) async fn delete(
     caller: Caller,
     Path(name): Path<String>,
 ) -> Answer<()> {
-    let permit = aggregate.permit_called(&caller, &name)?;
-    if let Some(slice) = aggregate.delete_slice(&permit, Effect::Real).await? {
-        aggregate.wait_until_gone(slice).await;
+    let permit = aggregate.authority.permit_called(&caller, &name)?;
+    if let Some(slice) = aggregate.slices.delete_slice(&permit, Effect::Real).await? {
+        aggregate.slices.wait_until_gone(slice).await;
     }
     Ok(Json(()))
 }
@@ -67,9 +71,10 @@ pub(super) async fn shutdown(
 ) -> Answer<wire::Shutdown> {
     let (overseer, body) = (caller.admin()?.overseer(), body.json::<wire::Shutdown>()?);
     aggregate
+        .slices
         .impound(
             &overseer,
-            &aggregate.slice_called(&caller, &name)?,
+            &aggregate.authority.slice_called(&caller, &name)?,
             body.clear,
             Effect::Real,
         )
@@ -78,7 +83,7 @@ pub(super) async fn shutdown(
 }
 
 pub(super) fn describe(aggregate: &Aggregate, slice: Arc<Slice>) -> wire::Slice {
-    let status = aggregate.status_of(slice);
+    let status = aggregate.slices.status_of(slice);
     let slice = &status.slice;
     let nodes = status.held().filter_map(|(sliver, own)| {
         let node = sliver.terms.part.node()?;
@@ -91,20 +96,25 @@ pub(super) fn describe(aggregate: &Aggregate, slice: Arc<Slice>) -> wire::Slice 
             error: own.error.clone(),
             machine: node.component.clone(),
             port: node.port,
-            hostname: aggregate.node_hostname(slice, node),
+            hostname: aggregate.slices.node_hostname(slice, node),
             interfaces: interfaces(node),
         })
     });
-    let links = slice
-        .links(Stage::Held)
-        .map(|(_, link)| links::describe(link));
+    let links = status.held().filter_map(|(sliver, own)| {
+        let link = sliver.terms.part.link()?;
+        Some(links::describe(
+            link,
+            word(Some(own.status)),
+            own.error.clone(),
+        ))
+    });
     wire::Slice {
         name: slice.urn.name().to_owned(),
         urn: slice.urn.clone(),
         owner: slice.owner.clone(),
         status: summary(&status).to_owned(),
         expires: slice.expires().or(slice.ticket_expires()),
-        egress: aggregate.has_egress(slice),
+        egress: aggregate.slices.has_egress(slice),
         nodes: nodes.collect(),
         links: links.collect(),
     }

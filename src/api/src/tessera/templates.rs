@@ -9,7 +9,7 @@ use tessera_model::service::{NodeTemplate, Recipe};
 use super::{Answer, App, Body, Caller, wire};
 
 pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<wire::NodeTemplate>> {
-    let templates = aggregate.documents::<NodeTemplate>(&caller)?;
+    let templates = aggregate.services.documents::<NodeTemplate>(&caller)?;
     Ok(Json(templates.iter().map(|it| describe(it)).collect()))
 }
 
@@ -18,7 +18,7 @@ pub(super) async fn show(
     caller: Caller,
     Path(id): Path<u64>,
 ) -> Answer<wire::NodeTemplate> {
-    Ok(Json(describe(&*aggregate.document(&caller, id)?)))
+    Ok(Json(describe(&*aggregate.services.document(&caller, id)?)))
 }
 
 pub(super) async fn add(
@@ -31,6 +31,7 @@ pub(super) async fn add(
     let mut recipe = Recipe::default();
     apply(change, &mut recipe);
     let template = aggregate
+        .services
         .add_node_template(&caller, &name, mode, recipe)
         .await?;
     Ok(Json(describe(&template)))
@@ -51,6 +52,7 @@ pub(super) async fn edit(
     let edit = |recipe: &mut Recipe| apply(change, recipe);
     Ok(Json(describe(
         &*aggregate
+            .services
             .edit_node_template(&caller, id, labels, edit)
             .await?,
     )))
@@ -62,7 +64,7 @@ pub(super) async fn remove(
     Path(id): Path<u64>,
 ) -> Answer<wire::NodeTemplate> {
     Ok(Json(describe(
-        &*aggregate.delete_node_template(&caller, id).await?,
+        &*aggregate.services.delete_node_template(&caller, id).await?,
     )))
 }
 

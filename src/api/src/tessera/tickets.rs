@@ -18,19 +18,23 @@ pub(super) struct Ticket {
     holder: Urn,
     issued: Timestamp,
     /// `None` while it is open.
-    outcome: Option<TicketEnd>,
+    outcome: Option<&'static str>,
     ended: Option<Timestamp>,
 }
 
 /// Newest first.
 pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<Ticket>> {
-    let records = aggregate.ticket_history(&caller.admin()?.overseer())?;
+    let records = aggregate.site.ticket_history(&caller.admin()?.overseer())?;
     let tickets = records.iter().rev().take(MAX_LISTED).map(|record| Ticket {
         serial: record.serial,
         slice: record.slice.clone(),
         holder: record.holder.clone(),
         issued: record.issued,
-        outcome: record.end.map(|(how, _)| how),
+        outcome: record.end.map(|(how, _)| match how {
+            TicketEnd::Redeemed => "redeemed",
+            TicketEnd::Released => "released",
+            TicketEnd::Expired => "expired",
+        }),
         ended: record.end.map(|(_, at)| at),
     });
     Ok(Json(tickets.collect()))

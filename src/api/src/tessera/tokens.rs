@@ -13,7 +13,7 @@ pub(super) async fn list(
     caller: Caller,
     owner: Owner,
 ) -> Answer<Vec<wire::Token>> {
-    let tokens = aggregate.tokens(&caller, name(&owner))?;
+    let tokens = aggregate.authority.tokens(&caller, name(&owner))?;
     Ok(Json(tokens.into_iter().map(describe).collect()))
 }
 
@@ -24,7 +24,10 @@ pub(super) async fn add(
     body: Body,
 ) -> Answer<wire::Token> {
     let wire::NewToken { label } = body.json()?;
-    let mut token = aggregate.add_token(&caller, name(&owner), &label).await?;
+    let mut token = aggregate
+        .authority
+        .add_token(&caller, name(&owner), &label)
+        .await?;
     Ok(Json(wire::Token {
         token: token.secret.take(),
         ..describe(token)
@@ -36,7 +39,9 @@ pub(super) async fn remove(
     caller: Caller,
     Path(id): Path<String>,
 ) -> Answer<wire::Token> {
-    Ok(Json(describe(aggregate.remove_token(&caller, &id).await?)))
+    Ok(Json(describe(
+        aggregate.authority.remove_token(&caller, &id).await?,
+    )))
 }
 
 fn name(owner: &Owner) -> Option<&str> {

@@ -10,7 +10,7 @@ use tessera_trust::Chain;
 use super::{Answer, App, Body, Caller, wire};
 
 pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<wire::User>> {
-    let users = aggregate.users(&caller.admin()?)?;
+    let users = aggregate.authority.users(&caller.admin()?)?;
     Ok(Json(
         users
             .iter()
@@ -32,7 +32,7 @@ pub(super) async fn add(
         admin: new.admin,
         groups: new.groups,
     };
-    enrolment(aggregate.add_user(&by, new).await?)
+    enrolment(aggregate.authority.add_user(&by, new).await?)
 }
 
 pub(super) async fn renew(
@@ -43,7 +43,7 @@ pub(super) async fn renew(
 ) -> Answer<wire::Enrolment> {
     let by = caller.admin()?;
     let keys = parse_keys(&body.json::<wire::Renewal>()?.keys)?;
-    enrolment(aggregate.renew_user(&by, &name, keys).await?)
+    enrolment(aggregate.authority.renew_user(&by, &name, keys).await?)
 }
 
 pub(super) async fn revoke(
@@ -51,7 +51,10 @@ pub(super) async fn revoke(
     caller: Caller,
     Path(name): Path<String>,
 ) -> Answer<wire::User> {
-    let user = aggregate.revoke_user(&caller.admin()?, &name).await?;
+    let user = aggregate
+        .authority
+        .revoke_user(&caller.admin()?, &name)
+        .await?;
     Ok(Json(describe(&user)?))
 }
 

@@ -9,13 +9,15 @@ use axum::http::header;
 use axum::response::IntoResponse;
 use serde::{Deserialize, Serialize};
 use tessera_aggregate::access::Admin;
+use tessera_aggregate::handles::Aggregate;
 use tessera_aggregate::pools::Reader;
-use tessera_aggregate::{self as aggregate, Aggregate, Error};
+use tessera_aggregate::{self as aggregate, Error};
 use tessera_model::audit::{AuditEntry, CapacitySample};
 use tessera_model::ledger::Usage;
+use tessera_model::time::Timestamp;
 use tessera_support::telemetry::metrics::{self, Scrape};
 
-use super::{Answer, App, Caller, Problem};
+use super::{Answer, App, Caller, Problem, wire};
 
 const DEFAULT_PAGE: usize = 100;
 
@@ -30,8 +32,27 @@ pub(super) struct Page {
 #[derive(Serialize)]
 pub(super) struct Capacity {
     limits: Limits,
-    held: Usage,
-    history: Vec<Arc<CapacitySample>>,
+    held: Held,
+    history: Vec<Sample>,
+}
+
+#[derive(Serialize)]
+struct Sample {
+    serial: u64,
+    at: Timestamp,
+    peak: Held,
+    held: Held,
+}
+
+#[derive(Serialize)]
+struct Held {
+    slices: u64,
+    nodes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    parked: Option<u64>,
+    links: u64,
+    memory_mib: u64,
+    storage_mib: u64,
 }
 
 #[derive(Serialize)]
@@ -46,20 +67,35 @@ pub(super) async fn audit(
     State(aggregate): App,
     caller: Caller,
     page: Result<Query<Page>, QueryRejection>,
-) -> Answer<Vec<Arc<AuditEntry>>> {
+) -> Answer<Vec<wire::AuditEntry>> {
     let admin = caller.admin()?;
     let page = page.map_err(|refusal| Problem(refusal.status(), refusal.body_text()))?;
     let limit = page.limit.unwrap_or(DEFAULT_PAGE);
-    let entries = aggregate.audit_trail(&admin, page.slice.as_deref(), page.before, limit)?;
-    Ok(Json(entries))
+    let entries = aggregate
+        .site
+        .audit_trail(&admin, page.slice.as_deref(), page.before, limit)?;
+    Ok(Json(
+        entries
+            .into_iter()
+            .map(Arc::unwrap_or_clone)
+            .map(describe_entry)
+            .collect(),
+    ))
 }
 
 pub(super) async fn capacity(State(aggregate): App, caller: Caller) -> Answer<Capacity> {
     let admin = caller.admin()?;
+    let history = aggregate.site.capacity_history(&admin)?;
+    let sample = |it: &Arc<CapacitySample>| Sample {
+        serial: it.serial,
+        at: it.at,
+        peak: it.peak.into(),
+        held: it.held.into(),
+    };
     Ok(Json(Capacity {
         limits: limits(&aggregate),
-        held: aggregate.held(&admin)?,
-        history: aggregate.capacity_history(&admin)?,
+        held: aggregate.site.held(&admin)?.into(),
+        history: history.iter().map(sample).collect(),
     }))
 }
 
@@ -71,18 +107,50 @@ pub(super) async fn metrics(
     measure_capacity(&scrape, &aggregate, &admin)?;
     super::cluster::measure(&scrape, &aggregate, &admin)?;
     measure_backlog(&scrape, &aggregate, &admin)?;
-    measure_pools(&scrape, &aggregate, &aggregate.pool_reader(Some(&caller))?)?;
+    measure_pools(
+        &scrape,
+        &aggregate,
+        &aggregate.pools.pool_reader(Some(&caller))?,
+    )?;
     let text = scrape.finish().map_err(Error::internal)?;
     Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text))
 }
 
+impl From<Usage> for Held {
+    fn from(usage: Usage) -> Self {
+        Self {
+            slices: usage.slices,
+            nodes: usage.nodes,
+            parked: Some(usage.parked).filter(|parked| *parked > 0),
+            links: usage.links,
+            memory_mib: usage.memory_mib,
+            storage_mib: usage.storage_mib,
+        }
+    }
+}
+
+fn describe_entry(entry: AuditEntry) -> wire::AuditEntry {
+    wire::AuditEntry {
+        serial: entry.serial,
+        at: entry.at,
+        request_id: entry.request_id,
+        actor: entry.actor,
+        on_behalf_of: entry.on_behalf_of,
+        from: entry.from,
+        api: entry.api,
+        call: entry.call,
+        slice: entry.slice,
+        changes: entry.changes,
+    }
+}
+
 fn limits(aggregate: &Aggregate) -> Limits {
-    let site = aggregate.site_limits();
+    let site = aggregate.site.site_limits();
     Limits {
         nodes: site.nodes,
         links: site.links,
         memory_mib: site.memory_mib,
-        storage_mib: aggregate.settings().capacity.storage_mib,
+        storage_mib: aggregate.site.settings().capacity.storage_mib,
     }
 }
 
@@ -91,7 +159,7 @@ fn measure_capacity(
     aggregate: &Aggregate,
     admin: &Admin,
 ) -> aggregate::Result<()> {
-    let (held, limits) = (aggregate.held(admin)?, limits(aggregate));
+    let (held, limits) = (aggregate.site.held(admin)?, limits(aggregate));
     let resources = [
         ("slices", held.slices, None),
         ("nodes", held.nodes, Some(limits.nodes)),
@@ -114,7 +182,7 @@ fn measure_capacity(
 }
 
 fn measure_backlog(scrape: &Scrape, aggregate: &Aggregate, admin: &Admin) -> aggregate::Result<()> {
-    let backlog = aggregate.backlog(admin)?;
+    let backlog = aggregate.site.backlog(admin)?;
     scrape.gauge(
         "tessera_reconciler_backlog",
         "Slices whose last change has not been carried out yet",
@@ -130,7 +198,7 @@ fn measure_backlog(scrape: &Scrape, aggregate: &Aggregate, admin: &Admin) -> agg
 }
 
 fn measure_pools(scrape: &Scrape, aggregate: &Aggregate, reader: &Reader) -> aggregate::Result<()> {
-    let pools = aggregate.pool_statuses(reader)?;
+    let pools = aggregate.pools.pool_statuses(reader)?;
     scrape.gauge(
         "tessera_pool_size",
         "How many VMs a pool is to keep ready",

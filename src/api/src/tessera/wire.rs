@@ -1,8 +1,12 @@
 //! The bodies of Tessera's own JSON API, shared by the server and the commands.
+//!
+//! They are separate from the stored records, so that either can change without the other. A member
+//! that is added needs a default, as a command may be talking to an older server.
+
+use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 use tessera_model::time::Timestamp;
-use tessera_model::topology::Shaping;
 use tessera_model::urn::Urn;
 use uuid::Uuid;
 
@@ -83,6 +87,33 @@ pub struct Site {
     pub is_admin: bool,
     /// What the site cannot do on its machine.
     pub notices: Vec<String>,
+    /// What this server can do that an older one cannot, such as [`START_OPTIONS`].
+    #[serde(default)]
+    pub features: Vec<String>,
+}
+
+/// The feature of a server that takes every member of [`Start`].
+pub const START_OPTIONS: &str = "start-options";
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Start {
+    /// The RSpec.
+    pub base64: String,
+    #[serde(default)]
+    pub egress: bool,
+    #[serde(default)]
+    pub no_services: bool,
+    /// Adds the caller's name to the slice's name if another user has that.
+    #[serde(default)]
+    pub rename_if_taken: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Started {
+    pub slice: Slice,
+    /// What was substituted or ignored.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -276,6 +307,11 @@ pub struct Interface {
 pub struct Link {
     pub id: String,
     pub members: Vec<String>,
+    /// One of the words that a node's status can be.
+    #[serde(default)]
+    pub status: String,
+    /// Why it failed.
+    pub error: Option<String>,
     pub down: bool,
     /// One for each of `members`.
     pub shaping: Vec<LinkEnd>,
@@ -287,4 +323,38 @@ pub struct LinkEnd {
     pub interface: String,
     pub outbound: Shaping,
     pub inbound: Shaping,
+}
+
+/// What happens to the frames in one direction of a link.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Shaping {
+    pub capacity_kbit: Option<u64>,
+    pub latency_us: u64,
+    pub loss: f64,
+}
+
+/// What is absent stays as it is.
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct LinkChange {
+    pub from: Option<String>,
+    pub to: Option<String>,
+    pub capacity_kbit: Option<u64>,
+    pub latency_us: Option<u64>,
+    pub loss: Option<f64>,
+    pub down: Option<bool>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct AuditEntry {
+    pub serial: u64,
+    pub at: Timestamp,
+    pub request_id: Option<Uuid>,
+    pub actor: Option<Urn>,
+    pub on_behalf_of: Option<Urn>,
+    pub from: Option<IpAddr>,
+    pub api: String,
+    pub call: String,
+    pub slice: Option<Urn>,
+    pub changes: Vec<String>,
 }

@@ -6,26 +6,30 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use serde_json::{Map, Value, json};
 use tessera_aggregate::pools::{Pool, PoolInput};
-use tessera_aggregate::{Aggregate, Error, Invalid, Missing};
+use tessera_aggregate::{Error, Invalid, Missing};
 
 use super::{Answer, App, Caller, Reading, Refusal, Segments, bare, ok, whole};
 use crate::json::Body;
 
 pub(super) async fn show(State(aggregate): App, Reading(reader): Reading) -> Answer {
-    let pools = aggregate.pool_statuses(&reader)?.into_iter().map(|status| {
-        let pool = status.pool;
-        json!({
-            "template": template(&aggregate, &pool),
-            "name": pool.name,
-            "size": pool.size,
-            "package": pool.recipe.package,
-            "alias": pool.aliases,
-            "lifetime": pool.lifetime_hours,
-            "max_lifetime": pool.max_lifetime_hours,
-            "provider": "tessera",
-            "template_ready": status.trouble.is_none(),
-        })
-    });
+    let pools = aggregate
+        .pools
+        .pool_statuses(&reader)?
+        .into_iter()
+        .map(|status| {
+            let pool = status.pool;
+            json!({
+                "template": aggregate.pools.template_of(&pool),
+                "name": pool.name,
+                "size": pool.size,
+                "package": pool.recipe.package,
+                "alias": pool.aliases,
+                "lifetime": pool.lifetime_hours,
+                "max_lifetime": pool.max_lifetime_hours,
+                "provider": "tessera",
+                "template_ready": status.trouble.is_none(),
+            })
+        });
     bare(json!({"pool_configuration": pools.collect::<Value>(), "status": {"ok": true}}))
 }
 
@@ -39,6 +43,7 @@ pub(super) async fn set_sizes(State(aggregate): App, caller: Caller, body: Body)
         "a size must be a whole number, 0 or more",
     )?;
     let pools = aggregate
+        .pools
         .set_pool_sizes(&admin, sizes)
         .await
         .map_err(naming(CULPRITS))?;
@@ -61,6 +66,7 @@ pub(super) async fn set_templates(State(aggregate): App, caller: Caller, body: B
         "a template must be an image's name, or FOLDER/NAME",
     )?;
     let pools = aggregate
+        .pools
         .set_pool_templates(&admin, templates)
         .await
         .map_err(naming(CULPRITS))?;
@@ -74,6 +80,7 @@ pub(super) async fn reset_size(
 ) -> Answer {
     let admin = caller.admin()?;
     let pools = aggregate
+        .pools
         .set_pool_sizes(&admin, BTreeMap::from([(pool, None)]))
         .await?;
     reset(&pools, "pool_size", |pool| pool.size.into())
@@ -86,9 +93,12 @@ pub(super) async fn reset_template(
 ) -> Answer {
     let admin = caller.admin()?;
     let pools = aggregate
+        .pools
         .set_pool_templates(&admin, BTreeMap::from([(pool, None)]))
         .await?;
-    reset(&pools, "template", |pool| template(&aggregate, pool).into())
+    reset(&pools, "template", |pool| {
+        aggregate.pools.template_of(pool).into()
+    })
 }
 
 pub(super) async fn reset_pools(State(aggregate): App, caller: Caller, body: Body) -> Answer {
@@ -99,6 +109,7 @@ pub(super) async fn reset_pools(State(aggregate): App, caller: Caller, body: Bod
         .map(|(name, _)| name)
         .collect();
     aggregate
+        .pools
         .reset_pools(&admin, names)
         .await
         .map_err(naming("bad_pools"))?;
@@ -156,9 +167,4 @@ fn reset(pools: &[(Pool, Pool)], what: &str, show: impl Fn(&Pool) -> Value) -> A
         ]
     });
     ok(changed(pools), members.collect())
-}
-
-fn template(aggregate: &Aggregate, pool: &Pool) -> Option<String> {
-    let default_image = || Some(aggregate.images().ok()?.first()?.name.clone());
-    pool.recipe.template.clone().or_else(default_image)
 }

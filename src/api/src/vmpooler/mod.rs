@@ -19,8 +19,9 @@ use axum::routing::{MethodRouter, any, delete, get, post};
 use axum::{Json, Router};
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
+use tessera_aggregate::Error;
+use tessera_aggregate::handles::Aggregate;
 use tessera_aggregate::pools::Reader;
-use tessera_aggregate::{Aggregate, Error};
 use tessera_model::time::Timestamp;
 
 use super::json::{self, BodyError};
@@ -165,11 +166,13 @@ impl FromRequestParts<Arc<Aggregate>> for Reading {
         request: &mut Parts,
         aggregate: &Arc<Aggregate>,
     ) -> Result<Self, Refusal> {
-        match aggregate.pool_reader(None) {
+        match aggregate.pools.pool_reader(None) {
             Ok(reader) => Ok(Self(reader)),
-            Err(_) => Ok(Self(
-                aggregate.pool_reader(Some(&caller::principal(aggregate, request).await?))?,
-            )),
+            Err(_) => {
+                Ok(Self(aggregate.pools.pool_reader(Some(
+                    &caller::principal(aggregate, request).await?,
+                ))?))
+            }
         }
     }
 }

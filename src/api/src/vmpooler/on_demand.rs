@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use axum::extract::State;
 use axum::http::StatusCode;
 use serde_json::{Map, Value, json};
-use tessera_aggregate::{Aggregate, Conflict, Error, Missing};
+use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::{Conflict, Error, Missing};
 use tessera_model::pool::OrderState;
 
 use super::{Answer, App, Caller, Reading, Refusal, Segments, counts, counts_in_path, ok};
@@ -39,7 +40,7 @@ pub(super) async fn show(
     Reading(reader): Reading,
     Segments(id): Segments<String>,
 ) -> Answer {
-    let order = aggregate.order(&reader, &id).map_err(refusal)?;
+    let order = aggregate.pools.order(&reader, &id).map_err(refusal)?;
     let mut body = json!({"request_id": id, "ready": order.state == OrderState::Filled});
     match &order.state {
         OrderState::Open => {
@@ -50,7 +51,7 @@ pub(super) async fn show(
         }
         OrderState::Filled => {
             for line in &order.lines {
-                body[&line.asked] = json!({"hostname": line.vms.iter().map(|vm| aggregate.vm_hostname(vm)).collect::<Value>()});
+                body[&line.asked] = json!({"hostname": line.vms.iter().map(|vm| aggregate.pools.vm_hostname(vm)).collect::<Value>()});
             }
         }
         OrderState::Failed(reason) => {
@@ -67,6 +68,7 @@ pub(super) async fn cancel(
     Segments(id): Segments<String>,
 ) -> Answer {
     let is_repeat = aggregate
+        .pools
         .cancel_order(&caller, &id)
         .await
         .map_err(refusal)?;
@@ -87,6 +89,7 @@ async fn place(
     wanted: BTreeMap<String, u32>,
 ) -> Answer {
     let order = aggregate
+        .pools
         .place_order(caller, id, wanted)
         .await
         .map_err(refusal)?;

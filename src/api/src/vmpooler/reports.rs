@@ -13,12 +13,12 @@ pub(super) async fn status(
     options: Options,
 ) -> Answer {
     let (pools, today) = (
-        aggregate.pool_statuses(&reader)?,
-        aggregate.pool_history(&reader, None, None)?,
+        aggregate.pools.pool_statuses(&reader)?,
+        aggregate.pools.pool_history(&reader, None, None)?,
     );
     let mut body = json!({
         "capacity": capacity(&pools),
-        "queue": queue(&aggregate.total_stock(&reader)?),
+        "queue": queue(&aggregate.pools.total_stock(&reader)?),
         "clone": task(&today, Task::Clone),
         "boot": task(&today, Task::Boot),
         "pools": pools.iter().map(|status| (&status.pool.name, pool(status))).collect::<Value>(),
@@ -27,7 +27,7 @@ pub(super) async fn status(
         sections.retain(|section, _| view.contains(&section.as_str()));
     }
     body["status"] = health(&pools);
-    body["status"]["uptime"] = rounded(aggregate.uptime().as_secs_f64(), 1).into();
+    body["status"]["uptime"] = rounded(aggregate.site.uptime().as_secs_f64(), 1).into();
     bare(body)
 }
 
@@ -37,7 +37,7 @@ pub(super) async fn poolstat(
     options: Options,
 ) -> Answer {
     let asked = options.list("pool").unwrap_or_default();
-    let pools = aggregate.pool_statuses(&reader)?;
+    let pools = aggregate.pools.pool_statuses(&reader)?;
     let is_asked = |status: &&PoolStatus| {
         let mut names = status.pool.aliases.iter().chain([&status.pool.name]);
         names.any(|name| asked.contains(&name.as_str()))
@@ -50,7 +50,7 @@ pub(super) async fn poolstat(
 }
 
 pub(super) async fn total_running(State(aggregate): App, Reading(reader): Reading) -> Answer {
-    bare(json!({"running": aggregate.total_stock(&reader)?.running}))
+    bare(json!({"running": aggregate.pools.total_stock(&reader)?.running}))
 }
 
 fn capacity(pools: &[PoolStatus]) -> Value {

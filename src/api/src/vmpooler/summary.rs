@@ -42,7 +42,10 @@ pub(super) async fn show(
             "the sections are boot, clone and tag",
         ));
     }
-    let days = aggregate.pool_history(&reader, date(&options, "from")?, date(&options, "to")?)?;
+    let days =
+        aggregate
+            .pools
+            .pool_history(&reader, date(&options, "from")?, date(&options, "to")?)?;
     let daily = days.iter().map(|day| {
         let mut entry = sections(std::slice::from_ref(day), &part);
         entry["date"] = json!(day.date);

@@ -9,12 +9,13 @@ use super::{Answer, App, Caller, Refusal, Segments, ok, stamp};
 pub(super) async fn add(State(aggregate): App, caller: Caller) -> Answer {
     ok(
         StatusCode::OK,
-        json!({"token": aggregate.add_token(&caller, None, "vmpooler").await?.secret}),
+        json!({"token": aggregate.authority.add_token(&caller, None, "vmpooler").await?.secret}),
     )
 }
 
 pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer {
     let own = aggregate
+        .authority
         .tokens(&caller, None)?
         .into_iter()
         .filter(|token| token.user == *caller.urn());
@@ -37,12 +38,12 @@ pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer {
 
 /// Knowing the token is all the proof that this needs.
 pub(super) async fn show(State(aggregate): App, Segments(secret): Segments<String>) -> Answer {
-    let token = aggregate.token(&secret)?;
+    let token = aggregate.authority.token(&secret)?;
     let mut entry = json!({"user": token.user.name(), "created": stamp(token.created)});
     if let Some(last) = token.last_used {
         entry["last"] = stamp(last).into();
     }
-    let running = aggregate.vms_under(&token)?;
+    let running = aggregate.pools.vms_under(&token)?;
     if !running.is_empty() {
         entry["vms"] = json!({"running": running});
     }
@@ -54,6 +55,6 @@ pub(super) async fn remove(
     caller: Caller,
     Segments(secret): Segments<String>,
 ) -> Answer {
-    aggregate.remove_token(&caller, &secret).await?;
+    aggregate.authority.remove_token(&caller, &secret).await?;
     ok(StatusCode::OK, json!({}))
 }

@@ -7,8 +7,9 @@ use axum::http::StatusCode;
 use chrono::TimeDelta;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
+use tessera_aggregate::handles::Aggregate;
 use tessera_aggregate::pools::{VmChange, VmFacts};
-use tessera_aggregate::{Aggregate, Conflict, Error};
+use tessera_aggregate::{Conflict, Error};
 use tessera_model::pool::VmState;
 
 use super::{
@@ -20,6 +21,7 @@ use crate::json::{Body, scalar};
 pub(super) async fn pools(State(aggregate): App, Reading(reader): Reading) -> Answer {
     bare(
         aggregate
+            .pools
             .pools(&reader)?
             .into_iter()
             .map(|pool| pool.name)
@@ -48,7 +50,7 @@ pub(super) async fn show(
     Reading(reader): Reading,
     Segments(name): Segments<String>,
 ) -> Answer {
-    let facts = aggregate.vm(&reader, &name)?;
+    let facts = aggregate.pools.vm(&reader, &name)?;
     ok(
         StatusCode::OK,
         json!({&facts.vm.name: describe(&aggregate, &facts)}),
@@ -63,6 +65,7 @@ pub(super) async fn change(
 ) -> Answer {
     let changed = async {
         Ok(aggregate
+            .pools
             .change_vm(caller.as_deref(), &name, read_change(&body)?)
             .await?)
     };
@@ -77,7 +80,7 @@ pub(super) async fn destroy(
     caller: Option<Caller>,
     Segments(name): Segments<String>,
 ) -> Answer {
-    aggregate.give_back(caller.as_deref(), &name).await?;
+    aggregate.pools.give_back(caller.as_deref(), &name).await?;
     ok(StatusCode::OK, json!({}))
 }
 
@@ -91,7 +94,10 @@ pub(super) async fn add_disk(
         disk_gigabytes: Some(gigabytes),
         ..VmChange::default()
     };
-    let name = aggregate.change_vm(Some(&caller), &name, change).await?;
+    let name = aggregate
+        .pools
+        .change_vm(Some(&caller), &name, change)
+        .await?;
     ok(
         StatusCode::ACCEPTED,
         json!({name: {"disk": disk(gigabytes)}}),
@@ -113,7 +119,7 @@ pub(super) async fn snapshot(
     let label = sent
         .get("name")
         .map(|name| scalar(name).unwrap_or_default());
-    let (name, id) = aggregate.snapshot_vm(&caller, &name, label).await?;
+    let (name, id) = aggregate.pools.snapshot_vm(&caller, &name, label).await?;
     ok(StatusCode::ACCEPTED, json!({name: {"snapshot": id}}))
 }
 
@@ -122,8 +128,9 @@ pub(super) async fn revert(
     caller: Caller,
     Segments((name, snapshot)): Segments<(String, String)>,
 ) -> Answer {
-    let (permit, node) = aggregate.vm_permit(&caller, &name)?;
+    let (permit, node) = aggregate.pools.vm_permit(&caller, &name)?;
     aggregate
+        .slices
         .revert(&permit, &node, &snapshot)
         .await
         .map_err(|error| match error {
@@ -140,8 +147,11 @@ pub(super) async fn delete_snapshot(
     caller: Caller,
     Segments((name, snapshot)): Segments<(String, String)>,
 ) -> Answer {
-    let (permit, node) = aggregate.vm_permit(&caller, &name)?;
-    aggregate.delete_snapshot(&permit, &node, &snapshot).await?;
+    let (permit, node) = aggregate.pools.vm_permit(&caller, &name)?;
+    aggregate
+        .slices
+        .delete_snapshot(&permit, &node, &snapshot)
+        .await?;
     ok(StatusCode::OK, json!({}))
 }
 
@@ -151,13 +161,13 @@ async fn check_out(
     caller: Option<Caller>,
     wanted: BTreeMap<String, u32>,
 ) -> Answer {
-    let taken = aggregate.check_out(caller.as_deref(), wanted).await?;
+    let taken = aggregate.pools.check_out(caller.as_deref(), wanted).await?;
     let entries = taken.into_iter().map(|(asked, vms)| {
         let hostname = match &vms[..] {
-            [only] => aggregate.vm_hostname(only).into(),
+            [only] => aggregate.pools.vm_hostname(only).into(),
             several => several
                 .iter()
-                .map(|vm| aggregate.vm_hostname(vm))
+                .map(|vm| aggregate.pools.vm_hostname(vm))
                 .collect::<Value>(),
         };
         (asked, json!({"hostname": hostname}))
@@ -201,10 +211,10 @@ fn read_change(body: &Body) -> Result<VmChange, Refusal> {
 }
 
 fn describe(aggregate: &Aggregate, facts: &VmFacts) -> Value {
-    let (vm, now) = (&facts.vm, aggregate.now());
+    let (vm, now) = (&facts.vm, aggregate.site.now());
     let hours = |span: TimeDelta| rounded(span.num_seconds().max(0) as f64 / 3600.0, 2);
     // A node has no address that its user could reach: the way in is the gateway.
-    let mut record = json!({"template": vm.pool, "lifetime": facts.lifetime_hours, "ip": "", "fqdn": aggregate.vm_hostname(&vm.name)});
+    let mut record = json!({"template": vm.pool, "lifetime": facts.lifetime_hours, "ip": "", "fqdn": aggregate.pools.vm_hostname(&vm.name)});
     record["state"] = match &vm.state {
         VmState::Pending { .. } => "pending",
         VmState::Ready => "ready",

@@ -7,8 +7,7 @@ use serde_json::{Value, json};
 use tessera_model::volume::{Claim, Reservation};
 
 use super::params::Params;
-use super::values;
-use super::{Answer, App, Caller, timestamp};
+use super::{Answer, App, Caller, timestamp, values};
 use crate::json::Body;
 
 pub(super) async fn create(
@@ -24,7 +23,7 @@ pub(super) async fn create(
     };
     let job = params.required("job_uuid", values::uuid);
     params.finish()?;
-    let reservation = app.reserve_volume(&caller, claim, job).await?;
+    let reservation = app.volumes.reserve(&caller, claim, job).await?;
     Ok((StatusCode::CREATED, Json(shown(&reservation))))
 }
 
@@ -34,7 +33,7 @@ pub(super) async fn list(app: App, caller: Caller, uri: Uri) -> Answer<Json<Valu
     let [owner, machine, job] =
         ["owner_uuid", "vm_uuid", "job_uuid"].map(|name| params.optional(name, values::uuid));
     params.finish()?;
-    let mut found = app.volume_reservations(&caller, owner)?;
+    let mut found = app.volumes.reservations(&caller, owner)?;
     found.retain(|it| {
         name.as_ref().is_none_or(|name| it.claim.name == *name)
             && machine.is_none_or(|machine| it.claim.machine == machine)
@@ -52,7 +51,7 @@ pub(super) async fn delete(
     let mut params = Params::of_query(&uri);
     let (uuid, owner) = (params.subject(&id), params.owner(&caller));
     params.finish()?;
-    app.release_volume(&caller, owner, uuid).await?;
+    app.volumes.release(&caller, owner, uuid).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

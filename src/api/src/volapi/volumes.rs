@@ -9,7 +9,8 @@ use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use serde_json::{Value, json};
-use tessera_aggregate::{Aggregate, NewVolume, VolumeRef};
+use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::{NewVolume, VolumeRef};
 use tessera_model::volume::{State, Volume};
 use uuid::Uuid;
 
@@ -42,7 +43,7 @@ pub(super) async fn list(app: App, caller: Caller, uri: Uri) -> Answer<Response>
     let mut params = Params::of_query(&uri);
     let (owner, predicate) = search::read(&mut params);
     params.finish()?;
-    let volumes = app.volumes(&caller, owner, &predicate)?;
+    let volumes = app.volumes.list(&caller, owner, &predicate)?;
     let all: Vec<_> = volumes.iter().map(|volume| shown(&app, volume)).collect();
     Ok(Json(all).into_response())
 }
@@ -62,7 +63,7 @@ pub(super) async fn create(app: App, caller: Caller, body: Body) -> Answer<Respo
     params.optional("type", values::volume_type);
     params.optional("affinity", values::array);
     params.finish()?;
-    let volume = app.create_volume(&caller, new).await?;
+    let volume = app.volumes.create(&caller, new).await?;
     Ok((StatusCode::CREATED, Json(shown(&app, &volume))).into_response())
 }
 
@@ -70,7 +71,7 @@ pub(super) async fn show(app: App, caller: Caller, id: Path<String>, uri: Uri) -
     let mut params = Params::of_query(&uri);
     let which = subject(&mut params, &id);
     params.finish()?;
-    Ok(Json(shown(&app, &*app.volume(&caller, which)?)).into_response())
+    Ok(Json(shown(&app, &*app.volumes.get(&caller, which)?)).into_response())
 }
 
 pub(super) async fn rename(
@@ -84,8 +85,8 @@ pub(super) async fn rename(
     let name = params.optional("name", values::name);
     params.finish()?;
     let volume = match name {
-        Some(name) => app.rename_volume(&caller, which, name).await?,
-        None => app.volume(&caller, which)?,
+        Some(name) => app.volumes.rename(&caller, which, name).await?,
+        None => app.volumes.get(&caller, which)?,
     };
     Ok(Json(shown(&app, &volume)).into_response())
 }
@@ -101,7 +102,7 @@ pub(super) async fn delete(
     let which = subject(&mut params, &id);
     let force = params.optional("force", values::flag).unwrap_or(false);
     params.finish()?;
-    app.delete_volume(&caller, which, force).await?;
+    app.volumes.delete(&caller, which, force).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -114,7 +115,7 @@ pub(super) async fn references(
     let mut params = Params::of_query(&uri);
     let uuid = params.subject(&id);
     params.finish()?;
-    let volume = app.volume(&caller, VolumeRef { uuid, owner: None })?;
+    let volume = app.volumes.get(&caller, VolumeRef { uuid, owner: None })?;
     Ok(Json(volume.references.machines()))
 }
 
@@ -125,7 +126,7 @@ pub(super) async fn add_reference(
     body: Body,
 ) -> Answer<StatusCode> {
     let (which, machine) = reference(&caller, &id, &body)?;
-    app.add_reference(&caller, which, machine).await?;
+    app.volumes.add_reference(&caller, which, machine).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -136,7 +137,9 @@ pub(super) async fn remove_reference(
     body: Body,
 ) -> Answer<StatusCode> {
     let (which, machine) = reference(&caller, &id, &body)?;
-    app.remove_reference(&caller, which, machine).await?;
+    app.volumes
+        .remove_reference(&caller, which, machine)
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -144,7 +147,7 @@ pub(super) async fn sizes(app: App, _: Caller, uri: Uri) -> Answer<Json<Value>> 
     let mut params = Params::of_query(&uri);
     params.optional("type", values::volume_type);
     params.finish()?;
-    let sizes = app.volume_sizes().into_iter();
+    let sizes = app.volumes.sizes().into_iter();
     Ok(Json(
         sizes
             .map(|size| json!({"size": size, "type": TYPE}))
@@ -169,7 +172,7 @@ fn reference(caller: &Caller, id: &str, body: &Body) -> Answer<(VolumeRef, Uuid)
 
 fn shown<'a>(aggregate: &Aggregate, volume: &'a Volume) -> Shown<'a> {
     let phase = PHASES.iter().find(|(_, it)| *it == volume.state.phase());
-    let nfs = aggregate.nfs_address();
+    let nfs = aggregate.site.nfs_address();
     let export = |nfs| server(aggregate, nfs) + &volume.export_path();
     Shown {
         uuid: volume.uuid,
@@ -190,7 +193,7 @@ fn shown<'a>(aggregate: &Aggregate, volume: &'a Volume) -> Shown<'a> {
 
 /// The `host:port` at which clients reach a listener.
 fn server(aggregate: &Aggregate, listener: SocketAddr) -> String {
-    let hostname = &aggregate.address().hostname;
+    let hostname = &aggregate.site.address().hostname;
     match hostname.parse() {
         _ if !listener.ip().is_unspecified() => listener.to_string(),
         Ok(ip) => SocketAddr::new(ip, listener.port()).to_string(),

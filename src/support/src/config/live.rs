@@ -1,32 +1,25 @@
 //! Settings that can be replaced while the server runs.
 
-use std::ops::Deref;
+use std::sync::Arc;
 
-use parking_lot::RwLock;
+use arc_swap::ArcSwap;
 
 use super::Settings;
 
-/// Dereferences to the settings of the moment.
-///
-/// Those that it replaces are never freed, as a call may still be reading them. That costs about a
-/// kilobyte for each reload, and spares every reader a guard to hold.
-pub struct Live(RwLock<&'static Settings>);
+/// The current settings. Replaced ones are freed when their last reader is done with them.
+pub struct Live(ArcSwap<Settings>);
 
 impl Live {
     pub fn new(settings: Settings) -> Self {
-        Self(RwLock::new(Box::leak(Box::new(settings))))
+        Self(ArcSwap::from_pointee(settings))
+    }
+
+    pub fn get(&self) -> Arc<Settings> {
+        self.0.load_full()
     }
 
     pub fn replace(&self, settings: Settings) {
-        *self.0.write() = Box::leak(Box::new(settings));
-    }
-}
-
-impl Deref for Live {
-    type Target = Settings;
-
-    fn deref(&self) -> &Settings {
-        *self.0.read()
+        self.0.store(Arc::new(settings));
     }
 }
 
@@ -59,5 +52,21 @@ impl Settings {
             differing.push("lxd");
         }
         differing
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn replaced_settings_are_freed_after_their_last_reader() {
+        let live = Live::new(Settings::default());
+        let reader = live.get();
+        let old = Arc::downgrade(&reader);
+        live.replace(Settings::default());
+        assert!(old.upgrade().is_some());
+        drop(reader);
+        assert!(old.upgrade().is_none());
     }
 }

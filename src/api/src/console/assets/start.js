@@ -91,7 +91,8 @@ async function preview(source, read, signal) {
     event.preventDefault();
     start.disabled = true;
     try {
-      const started = await post(V1 + path`/slices/${name.value}/start`, file);
+      const body = { ...file, rename_if_taken: name.value === name.defaultValue };
+      const started = await post(V1 + path`/slices/${name.value}/start`, body);
       location.hash = path`#/slices/${started.slice.urn}`;
     } catch (error) {
       fill(refusal, problem(error));

@@ -21,8 +21,8 @@ pub(super) fn get_version(cx: &Context<'_>) -> Answer {
         "input_rspec": RSPEC_VERSIONS,
         "ad_rspec": RSPEC_VERSIONS,
         "output_rspec": "2",
-        "urn": cx.aggregate.urn(),
-        "url": cx.aggregate.address().url(CM_PATH),
+        "urn": cx.aggregate.site.urn(),
+        "url": cx.aggregate.site.address().url(CM_PATH),
     }))
 }
 
@@ -32,8 +32,8 @@ pub(super) fn discover_resources(cx: &Context<'_>) -> Answer {
         only_available: cx.args.flag("available")?,
         opstate: false,
     };
-    let grant = cx.aggregate.any_grant(&cx.presented()?)?;
-    let advertisement = cx.aggregate.advertisement(&grant, options)?;
+    let grant = cx.aggregate.authority.any_grant(&cx.presented()?)?;
+    let advertisement = cx.aggregate.slices.advertisement(&grant, options)?;
     if !cx.args.flag("compress")? {
         return success(advertisement);
     }
@@ -49,10 +49,10 @@ pub(super) fn resolve(cx: &Context<'_>) -> Answer {
     if urn.is("slice") {
         return resolve_slice(cx, &urn);
     }
-    let grant = cx.aggregate.any_grant(&cx.presented()?)?;
+    let grant = cx.aggregate.authority.any_grant(&cx.presented()?)?;
     if !urn
         .authority()
-        .eq_ignore_ascii_case(cx.aggregate.urn().authority())
+        .eq_ignore_ascii_case(cx.aggregate.site.urn().authority())
     {
         let output = Invalid::ForeignName(urn.into()).to_string();
         return Err(Failure {
@@ -63,10 +63,11 @@ pub(super) fn resolve(cx: &Context<'_>) -> Answer {
     match urn.kind().to_ascii_lowercase().as_str() {
         "sliver" => resolve_sliver(cx, urn),
         "ticket" => {
-            let permit = cx
-                .aggregate
-                .permit(&cx.presented()?, &cx.aggregate.slice_of_ticket(&urn)?)?;
-            success(cx.aggregate.copy_ticket(&permit, &urn)?)
+            let permit = cx.aggregate.authority.permit(
+                &cx.presented()?,
+                &cx.aggregate.slices.slice_of_ticket(&grant, &urn)?,
+            )?;
+            success(cx.aggregate.slices.copy_ticket(&permit, &urn)?)
         }
         "node" => {
             let options = AdvertisementOptions {
@@ -75,11 +76,11 @@ pub(super) fn resolve(cx: &Context<'_>) -> Answer {
                 opstate: false,
             };
             success(json!({
-                "rspec": cx.aggregate.component_advertisement(&grant, &urn, options)?,
+                "rspec": cx.aggregate.slices.component_advertisement(&grant, &urn, options)?,
                 "hrn": urn.hrn(),
                 "role": "testnode",
-                "hostname": cx.aggregate.address().hostname,
-                "url": cx.aggregate.address().url(CM_PATH),
+                "hostname": cx.aggregate.site.address().hostname,
+                "url": cx.aggregate.site.address().url(CM_PATH),
                 "urn": urn,
             }))
         }
@@ -93,25 +94,28 @@ pub(super) fn resolve(cx: &Context<'_>) -> Answer {
 }
 
 fn resolve_slice(cx: &Context<'_>, urn: &Urn) -> Answer {
-    let slice = cx
-        .aggregate
-        .slice(&cx.aggregate.permit::<Read>(&cx.presented()?, urn)?)?;
+    let slice = cx.aggregate.slices.slice(
+        &cx.aggregate
+            .authority
+            .permit::<Read>(&cx.presented()?, urn)?,
+    )?;
     let manifest = slice
         .top
-        .map(|_| cx.aggregate.held_manifest(&slice, &Selection::All));
+        .map(|_| cx.aggregate.slices.held_manifest(&slice, &Selection::All));
     success(json!({
         "urn": slice.urn,
-        "sliver_urn": slice.top.map(|id| cx.aggregate.sliver_urn(id)),
+        "sliver_urn": slice.top.map(|id| cx.aggregate.site.sliver_urn(id)),
         "manifest": manifest,
-        "ticket_urn": cx.aggregate.ticket_urn(&slice),
+        "ticket_urn": cx.aggregate.slices.ticket_urn(&slice),
     }))
 }
 
 fn resolve_sliver(cx: &Context<'_>, urn: Urn) -> Answer {
     let (permit, selection) = cx
         .aggregate
+        .authority
         .permit_for::<Read>(&cx.presented()?, std::slice::from_ref(&urn))?;
-    let slice = cx.aggregate.slice(&permit)?;
+    let slice = cx.aggregate.slices.slice(&permit)?;
     let selection = slice.with_interfaces_as_nodes(selection);
     if !slice
         .selected(&selection)
@@ -119,5 +123,5 @@ fn resolve_sliver(cx: &Context<'_>, urn: Urn) -> Answer {
     {
         return Err(Error::from(Missing::Sliver(urn.into())).into());
     }
-    success(json!({"urn": urn, "manifest": cx.aggregate.held_manifest(&slice, &selection)}))
+    success(json!({"urn": urn, "manifest": cx.aggregate.slices.held_manifest(&slice, &selection)}))
 }

@@ -6,10 +6,9 @@ mod slivers;
 mod status;
 mod tickets;
 
-use tessera_aggregate::access::Permit;
+use tessera_aggregate::access::{Permit, SliceNeed};
 use tessera_aggregate::{Effect, ReadOptions, Request};
 use tessera_model::slice::Action;
-use tessera_trust::Need;
 
 use super::codes::Failure;
 use super::{Answer, Context};
@@ -44,9 +43,12 @@ pub(super) async fn call(cx: &Context<'_>, method: &str) -> Option<Answer> {
 }
 
 impl Context<'_> {
-    fn slice_permit<P: Need>(&self) -> Result<Permit<P>, Failure> {
+    fn slice_permit<P: SliceNeed>(&self) -> Result<Permit<P>, Failure> {
         let slice = self.args.need("slice_urn")?.parse()?;
-        Ok(self.aggregate.permit(&self.presented()?, &slice)?)
+        Ok(self
+            .aggregate
+            .authority
+            .permit(&self.presented()?, &slice)?)
     }
 
     fn effect(&self) -> Result<Effect, ArgError> {
@@ -64,9 +66,12 @@ impl Context<'_> {
             skip_services: self.args.flag("tessera_no_services")?,
         };
         let text = self.args.need("rspec")?.text()?;
-        let request = self.aggregate.read_request(&text, options)?;
+        let request = self.aggregate.slices.read_request(&text, options)?;
         if self.args.flag("tessera_egress")? {
-            return Ok(self.aggregate.with_egress(request, &self.presented()?)?);
+            return Ok(self
+                .aggregate
+                .slices
+                .with_egress(request, &self.presented()?)?);
         }
         Ok(request)
     }

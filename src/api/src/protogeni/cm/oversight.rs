@@ -11,6 +11,7 @@ use crate::protogeni::{Answer, Context, success};
 pub(super) async fn shutdown(cx: &Context<'_>) -> Answer {
     let slice = cx.args.need("slice_urn")?.parse()?;
     cx.aggregate
+        .slices
         .shut_down(
             &cx.presented()?,
             &slice,
@@ -24,7 +25,8 @@ pub(super) async fn shutdown(cx: &Context<'_>) -> Answer {
 pub(super) fn list_usage(cx: &Context<'_>) -> Answer {
     let slices = cx
         .aggregate
-        .all_slices(&cx.aggregate.clearinghouse(&cx.presented()?)?)?;
+        .slices
+        .all_slices(&cx.aggregate.authority.clearinghouse(&cx.presented()?)?)?;
     success(
         slices
             .iter()
@@ -37,7 +39,8 @@ pub(super) fn list_usage(cx: &Context<'_>) -> Answer {
 pub(super) fn list_history(cx: &Context<'_>) -> Answer {
     let records = cx
         .aggregate
-        .ticket_history(&cx.aggregate.clearinghouse(&cx.presented()?)?)?;
+        .site
+        .ticket_history(&cx.aggregate.authority.clearinghouse(&cx.presented()?)?)?;
     let history = records.iter().map(|record| {
         let when = |how| record.ended(how).map(time::format).unwrap_or_default();
         json!({
@@ -59,8 +62,8 @@ pub(super) fn list_history(cx: &Context<'_>) -> Answer {
 fn usage(cx: &Context<'_>, slice: &Slice) -> Json {
     let slivers = slice.nodes(Stage::Held).map(|(sliver, node)| {
         let (urn, component) = (
-            cx.aggregate.sliver_urn(sliver.id),
-            cx.aggregate.component_urn(&node.component),
+            cx.aggregate.site.sliver_urn(sliver.id),
+            cx.aggregate.site.component_urn(&node.component),
         );
         json!({
             "client_id": sliver.name(),

@@ -14,6 +14,7 @@ pub(super) async fn create_sliver(cx: &Context<'_>) -> Answer {
     let accounts = keys::read(cx.args, permit.user())?;
     let created = cx
         .aggregate
+        .slices
         .create_sliver(&permit, cx.request()?, accounts, cx.effect()?)
         .await?;
     credential_and_manifest(cx, &permit, &created.slice, &created.warnings)
@@ -21,13 +22,14 @@ pub(super) async fn create_sliver(cx: &Context<'_>) -> Answer {
 
 pub(super) fn get_sliver(cx: &Context<'_>) -> Answer {
     let permit = cx.slice_permit::<Read>()?;
-    let slice = cx.aggregate.slice(&permit)?;
-    success(cx.aggregate.sliver_credential(&permit, &slice)?)
+    let slice = cx.aggregate.slices.slice(&permit)?;
+    success(cx.aggregate.slices.sliver_credential(&permit, &slice)?)
 }
 
 pub(super) async fn renew_slice(cx: &Context<'_>) -> Answer {
     let asked = cx.args.time("valid_until")?.or(cx.args.time("expiration")?);
     cx.aggregate
+        .slices
         .renew_slice(&cx.slice_permit()?, asked, cx.effect()?)
         .await
         .map_err(Failure::presuming_slice)?;
@@ -38,6 +40,7 @@ pub(super) async fn bind_to_slice(cx: &Context<'_>) -> Answer {
     let permit = cx.slice_permit()?;
     let accounts = keys::read(cx.args, permit.user())?;
     cx.aggregate
+        .slices
         .bind(&permit, accounts, cx.effect()?)
         .await
         .map_err(Failure::presuming_slice)?;
@@ -50,10 +53,12 @@ pub(super) async fn act(cx: &Context<'_>, action: Action) -> Answer {
         (Some(_), _) => (cx.slice_permit()?, Selection::All),
         (None, Some(urns)) => cx
             .aggregate
+            .authority
             .permit_for(&cx.presented()?, &urns.parse_items()?)?,
         (None, None) => return Err(ArgError::Missing("slice_urn` or `sliver_urns").into()),
     };
     cx.aggregate
+        .slices
         .act(&permit, action, &selection, cx.effect()?)
         .await
         .map_err(Failure::presuming_slice)?;
@@ -64,10 +69,11 @@ pub(super) async fn delete_slice(cx: &Context<'_>) -> Answer {
     let blocking = cx.args.flag("blocking")?;
     let slice = cx
         .aggregate
+        .slices
         .delete_slice(&cx.slice_permit()?, cx.effect()?)
         .await?;
     if let Some(slice) = slice.filter(|_| blocking) {
-        cx.aggregate.wait_until_gone(slice).await;
+        cx.aggregate.slices.wait_until_gone(slice).await;
     }
     success(0)
 }
@@ -79,11 +85,11 @@ pub(super) fn credential_and_manifest(
     slice: &Slice,
     warnings: &[String],
 ) -> Answer {
-    let credential = cx.aggregate.sliver_credential(permit, slice)?;
+    let credential = cx.aggregate.slices.sliver_credential(permit, slice)?;
     success_with(
         json!([
             credential,
-            cx.aggregate.held_manifest(slice, &Selection::All)
+            cx.aggregate.slices.held_manifest(slice, &Selection::All)
         ]),
         warnings,
     )

@@ -20,8 +20,9 @@ const STATUSES: [&str; 6] = [
 pub(super) fn sliver_status(cx: &Context<'_>) -> Answer {
     let slice = cx
         .aggregate
+        .slices
         .slice_with_sliver(&cx.slice_permit::<Read>()?)?;
-    report(cx, &cx.aggregate.status_of(slice))
+    report(cx, &cx.aggregate.slices.status_of(slice))
 }
 
 /// A failure ends any wait, as no other status will come of it.
@@ -42,6 +43,7 @@ pub(super) async fn wait_for_status(cx: &Context<'_>) -> Answer {
     report(
         cx,
         &cx.aggregate
+            .slices
             .wait_for_status(&cx.slice_permit()?, patience, is_over)
             .await?,
     )
@@ -55,7 +57,7 @@ fn report(cx: &Context<'_>, status: &SliceStatus) -> Answer {
                 .terms
                 .part
                 .node()
-                .map(|node| cx.aggregate.component_urn(&node.component));
+                .map(|node| cx.aggregate.site.component_urn(&node.component));
             let detail = json!({
                 "client_id": sliver.name(),
                 "component_urn": component.map_or_else(|| sliver.name().to_owned(), String::from),
@@ -63,7 +65,7 @@ fn report(cx: &Context<'_>, status: &SliceStatus) -> Answer {
                 "status": status_word(Some(own.status)),
                 "error": own.error.as_deref().unwrap_or_default(),
             });
-            (cx.aggregate.sliver_urn(sliver.id).into(), detail)
+            (cx.aggregate.site.sliver_urn(sliver.id).into(), detail)
         })
         .collect();
     let mut report = json!({

@@ -15,7 +15,9 @@ pub(super) async fn get_ticket(cx: &Context<'_>) -> Answer {
     let permit = cx.slice_permit()?;
     ticket(
         cx,
+        &permit,
         &cx.aggregate
+            .slices
             .get_ticket(&permit, cx.request()?, cx.effect()?)
             .await?,
     )
@@ -25,7 +27,9 @@ pub(super) async fn update_ticket(cx: &Context<'_>) -> Answer {
     let (permit, old) = (cx.slice_permit()?, cx.args.need("ticket")?.text()?);
     ticket(
         cx,
+        &permit,
         &cx.aggregate
+            .slices
             .update_ticket(&permit, &old, cx.request()?, cx.effect()?)
             .await?,
     )
@@ -41,9 +45,10 @@ pub(super) async fn update_sliver(cx: &Context<'_>) -> Answer {
     })?;
     let updated = cx
         .aggregate
+        .slices
         .update_sliver(&permit, cx.request()?, cx.effect()?)
         .await;
-    ticket(cx, &updated.map_err(Failure::presuming_slice)?)
+    ticket(cx, &permit, &updated.map_err(Failure::presuming_slice)?)
 }
 
 pub(super) async fn redeem_ticket(cx: &Context<'_>) -> Answer {
@@ -51,6 +56,7 @@ pub(super) async fn redeem_ticket(cx: &Context<'_>) -> Answer {
     let accounts = keys::read(cx.args, permit.user())?;
     let redeemed = cx
         .aggregate
+        .slices
         .redeem_ticket(&permit, &ticket, accounts, cx.effect()?)
         .await;
     credential_and_manifest(
@@ -64,22 +70,23 @@ pub(super) async fn redeem_ticket(cx: &Context<'_>) -> Answer {
 pub(super) async fn release_ticket(cx: &Context<'_>) -> Answer {
     let (permit, ticket) = (cx.slice_permit()?, cx.args.need("ticket")?.text()?);
     cx.aggregate
+        .slices
         .release_ticket(&permit, &ticket, cx.effect()?)
         .await?;
     success(0)
 }
 
 pub(super) async fn delete_sliver(cx: &Context<'_>) -> Answer {
-    let slice = cx
-        .aggregate
-        .surrender(&top_sliver_permit(cx)?, cx.effect()?)
-        .await?;
-    success(cx.aggregate.ticket_document(&slice)?)
+    let permit = top_sliver_permit(cx)?;
+    let slice = cx.aggregate.slices.surrender(&permit, cx.effect()?).await?;
+    success(cx.aggregate.slices.ticket_document(&permit, &slice)?)
 }
 
-fn ticket(cx: &Context<'_>, reserved: &Reserved) -> Answer {
+fn ticket(cx: &Context<'_>, permit: &Permit<Control>, reserved: &Reserved) -> Answer {
     success_with(
-        cx.aggregate.ticket_document(&reserved.slice)?,
+        cx.aggregate
+            .slices
+            .ticket_document(permit, &reserved.slice)?,
         &reserved.warnings,
     )
 }
@@ -90,6 +97,7 @@ fn top_sliver_permit(cx: &Context<'_>) -> Result<Permit<Control>, Failure> {
     let urn: Urn = arg.parse()?;
     match cx
         .aggregate
+        .authority
         .permit_for(&cx.presented()?, std::slice::from_ref(&urn))?
     {
         _ if !urn.is("sliver") => Err(Error::from(Missing::Sliver(urn.into())).into()),

@@ -1,0 +1,140 @@
+//! Proofs that concern one slice, or one node or link of it.
+
+use std::marker::PhantomData;
+
+use tessera_model::account::Login;
+use tessera_model::ids::{NodeRef, SliceId, SliverId};
+use tessera_model::registration::Registration;
+use tessera_model::slice::Slice;
+use tessera_model::time::Timestamp;
+use tessera_model::urn::Urn;
+use tessera_trust::{Chain, Control, Need, Peer, Privilege, Read};
+use uuid::Uuid;
+
+use super::policy::Action;
+use crate::{Error, Invalid, Result};
+
+/// What a federated caller brings to a call.
+pub struct Presented {
+    pub peer: Peer,
+    pub credentials: Vec<String>,
+    pub speaking_for: Option<Urn>,
+}
+
+/// Permission to act on one slice with the need `P`.
+pub struct Permit<P> {
+    pub(crate) slice: Urn,
+    pub(crate) uuid: Option<Uuid>,
+    pub(crate) certificate: Option<String>,
+    pub(crate) user: Urn,
+    /// The user's certificate and privileges, if the permit came from a credential.
+    pub(crate) holder: Option<(Chain, Vec<Privilege>)>,
+    /// Nothing granted under the permit outlasts this.
+    pub(crate) expires: Timestamp,
+    pub(crate) need: PhantomData<P>,
+}
+
+/// What a permit is for. A credential shows it by a privilege, and a principal by a role.
+pub trait SliceNeed: Need {
+    const ACTION: Action;
+}
+
+impl SliceNeed for Read {
+    const ACTION: Action = Action::Read;
+}
+
+impl SliceNeed for Control {
+    const ACTION: Action = Action::Control;
+}
+
+/// Permission to see what one node uses.
+pub struct NodePermit(pub(crate) NodeRef);
+
+/// Permission to connect to one node, as one login.
+#[derive(Clone, PartialEq)]
+pub struct LoginPermit {
+    pub(crate) node: NodeRef,
+    pub(crate) login: Login,
+}
+
+/// Permission to see the frames on one link.
+#[derive(PartialEq)]
+pub struct CapturePermit(pub(crate) SliceId, pub(crate) SliverId);
+
+impl<P> Permit<P> {
+    pub fn slice(&self) -> &Urn {
+        &self.slice
+    }
+
+    /// For a slice that the aggregate runs itself, whose own rules have already let `user` in.
+    pub(crate) fn managed(slice: Urn, user: Urn, expires: Timestamp) -> Self {
+        Self {
+            slice,
+            uuid: None,
+            certificate: None,
+            user,
+            holder: None,
+            expires,
+            need: PhantomData,
+        }
+    }
+
+    pub fn user(&self) -> &Urn {
+        &self.user
+    }
+
+    /// Refuses a record that a different slice of the same name left behind.
+    pub(crate) fn covers(&self, slice: &Slice) -> Result<()> {
+        if slice.uuid == self.uuid || slice.slivers.is_empty() {
+            Ok(())
+        } else {
+            Err(Invalid::SliceReused(slice.urn.clone().into()).into())
+        }
+    }
+}
+
+impl Permit<Control> {
+    /// What the built-in authority's credential for a slice would give one of its members.
+    pub(crate) fn of_member(registration: &Registration, member: Urn) -> Result<Self> {
+        let chain = Chain::parse(&registration.certificate).map_err(Error::internal)?;
+        Ok(Self {
+            uuid: Some(registration.uuid),
+            certificate: Some(chain.leaf().gid()),
+            ..Self::managed(registration.urn.clone(), member, registration.expires)
+        })
+    }
+}
+
+impl NodePermit {
+    pub fn node(&self) -> NodeRef {
+        self.0
+    }
+}
+
+impl LoginPermit {
+    pub fn node(&self) -> NodeRef {
+        self.node
+    }
+
+    pub fn login(&self) -> &Login {
+        &self.login
+    }
+}
+
+impl CapturePermit {
+    pub fn link(&self) -> (SliceId, SliverId) {
+        (self.0, self.1)
+    }
+}
+
+pub(crate) fn expect_kind(urn: &Urn, expected: &'static str) -> Result<()> {
+    if urn.is(expected) {
+        Ok(())
+    } else {
+        Err(Invalid::UrnType {
+            urn: urn.clone().into(),
+            expected,
+        }
+        .into())
+    }
+}

@@ -1,0 +1,220 @@
+//! The one permission check: may this principal take this action on this resource?
+//!
+//! A principal has roles on a resource, and each role allows some actions. A new kind of member,
+//! such as one who may only read or a group's staff, is a variant of [`Role`], a line in [`roles`]
+//! and a line in [`Role::allows`].
+
+use tessera_model::ownership::{Header, Right};
+use tessera_model::package::Package;
+use tessera_model::pool::Holder;
+use tessera_model::registration::Registration;
+use tessera_model::slice::Slice;
+use tessera_model::urn::Urn;
+use uuid::Uuid;
+
+use super::principal::{Principal, SignIn};
+use crate::{Denied, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Read,
+    /// Change the resource, or delete it.
+    Control,
+    /// Change who else may do what with a document.
+    Administer,
+    /// Obtain a slice's credential or a user's secrets, or change its members or their keys.
+    /// Being an administrator does not allow this.
+    ActAsOwner,
+    /// Hand out a new way to sign in. A token may not, as the new one would outlast it.
+    IssueSecrets,
+    /// Read the stored records, or open a listener.
+    Operate,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Resource<'a> {
+    /// The site, and so all that is on it.
+    Site,
+    /// A slice that is held here, with its live registration at the built-in authority, if any.
+    Slice(&'a Slice, Option<&'a Registration>),
+    Registration(&'a Registration),
+    /// A user's keys, tokens and sessions.
+    User(&'a Urn),
+    /// A group, by its number.
+    Group(u64),
+    /// The volumes and volume reservations of the owner with this UUID.
+    Volumes(Uuid),
+    Package(&'a Package),
+    /// A VM that is checked out of a pool, or a request for VMs.
+    Checkout(&'a Holder),
+    /// A service or a template, with the word for its kind.
+    Document(&'static str, &'a Header),
+}
+
+/// Permission to change the site.
+pub struct Admin(Principal);
+
+/// Permission that only comes with access to the data folder.
+pub struct Operator(());
+
+/// Permission to see every slice and to shut any down.
+pub struct Overseer(pub(crate) Urn);
+
+#[derive(Clone, Copy)]
+enum Role {
+    /// Whoever can open the data folder.
+    Operator,
+    Administrator,
+    /// The resource's owner, or one of its members, who are all equal.
+    Member,
+    /// Someone whom the resource's own settings give one right.
+    Grantee(Right),
+}
+
+pub(crate) fn authorize(
+    principal: &Principal,
+    action: Action,
+    resource: Resource<'_>,
+) -> Result<(), Denied> {
+    let is_delegated = matches!(
+        principal.sign_in(),
+        SignIn::Token(_) | SignIn::Session | SignIn::Service
+    );
+    if action == Action::IssueSecrets && is_delegated {
+        Err(Denied::TokenNotEnough)
+    } else if roles(principal, resource).any(|role| role.allows(action)) {
+        Ok(())
+    } else {
+        Err(refusal(principal, action, resource))
+    }
+}
+
+impl Principal {
+    pub(crate) fn may(&self, action: Action, resource: Resource<'_>) -> bool {
+        authorize(self, action, resource).is_ok()
+    }
+
+    /// The owner whose records a search must keep to, or `None` if the principal may read all.
+    pub(crate) fn confined_to(&self) -> Option<Uuid> {
+        let user = self
+            .user()
+            .filter(|_| !self.may(Action::Read, Resource::Site));
+        user.map(|user| user.uuid)
+    }
+
+    pub fn admin(&self) -> Result<Admin> {
+        authorize(self, Action::Control, Resource::Site)?;
+        Ok(Admin(self.clone()))
+    }
+
+    pub fn as_operator(&self) -> Result<Operator> {
+        authorize(self, Action::Operate, Resource::Site)?;
+        Ok(Operator(()))
+    }
+}
+
+impl Admin {
+    pub(crate) fn may_issue_secrets(&self) -> Result<(), Denied> {
+        authorize(&self.0, Action::IssueSecrets, Resource::Site)
+    }
+
+    pub fn urn(&self) -> &Urn {
+        self.0.urn()
+    }
+
+    pub fn overseer(self) -> Overseer {
+        Overseer(self.urn().clone())
+    }
+}
+
+impl Overseer {
+    pub fn urn(&self) -> &Urn {
+        &self.0
+    }
+}
+
+impl From<Right> for Action {
+    fn from(right: Right) -> Self {
+        match right {
+            Right::Use => Self::Read,
+            Right::Manage => Self::Control,
+            Right::Admin => Self::Administer,
+        }
+    }
+}
+
+impl Role {
+    fn allows(self, action: Action) -> bool {
+        match self {
+            Self::Operator => action != Action::ActAsOwner,
+            Self::Administrator => !matches!(action, Action::ActAsOwner | Action::Operate),
+            Self::Member => !matches!(action, Action::Administer | Action::Operate),
+            Self::Grantee(right) => action == right.into(),
+        }
+    }
+}
+
+fn roles(principal: &Principal, resource: Resource<'_>) -> impl Iterator<Item = Role> {
+    let (urn, user) = (principal.urn(), principal.user());
+    let on_site = match user {
+        None => Some(Role::Operator),
+        Some(user) => user.admin.then_some(Role::Administrator),
+    };
+    let is_member = match resource {
+        // The member who brought a registered slice here can be removed from it like any other.
+        Resource::Slice(_, Some(registration)) | Resource::Registration(registration) => {
+            registration.members.contains(urn)
+        }
+        Resource::Slice(slice, None) => slice.owner == *urn,
+        Resource::User(owner) => owner == urn,
+        Resource::Group(number) => {
+            user.is_some_and(|user| user.groups.iter().any(|group| group.number == number))
+        }
+        Resource::Volumes(owner) => user.is_some_and(|user| user.uuid == owner),
+        // What was checked out anonymously is anyone's.
+        Resource::Checkout(holder) => holder.user.as_ref().is_none_or(|holder| holder == urn),
+        Resource::Site | Resource::Package(_) | Resource::Document(..) => false,
+    };
+    let is_granted = move |right: &Right| match (resource, user) {
+        (Resource::Document(_, header), Some(user)) => header.allows(user, *right),
+        (Resource::Package(package), Some(user)) => {
+            *right == Right::Use && package.is_open_to(Some(&user.uuid.to_string()))
+        }
+        _ => false,
+    };
+    let granted = [Right::Use, Right::Manage, Right::Admin]
+        .into_iter()
+        .filter(is_granted);
+    on_site
+        .into_iter()
+        .chain(is_member.then_some(Role::Member))
+        .chain(granted.map(Role::Grantee))
+}
+
+fn refusal(principal: &Principal, action: Action, resource: Resource<'_>) -> Denied {
+    match (resource, action) {
+        (_, Action::Operate) => Denied::NotOperator,
+        (
+            Resource::Slice(Slice { urn, .. }, _)
+            | Resource::Registration(Registration { urn, .. }),
+            _,
+        ) => Denied::NotMember(urn.clone().into()),
+        (Resource::User(owner), Action::ActAsOwner) => Denied::OtherUser(owner.clone().into()),
+        (Resource::Volumes(_), _) => Denied::OtherOwner {
+            own: principal.user().map(|user| user.uuid).unwrap_or_default(),
+        },
+        (Resource::Checkout(_), _) => Denied::NotHolder,
+        (Resource::Document(kind, header), _) => Denied::Document {
+            kind,
+            id: header.id,
+            right: match action {
+                Action::Read => Right::Use,
+                Action::Control => Right::Manage,
+                _ => Right::Admin,
+            },
+        },
+        (Resource::Site | Resource::User(_) | Resource::Group(_) | Resource::Package(_), _) => {
+            Denied::NotAdministrator
+        }
+    }
+}

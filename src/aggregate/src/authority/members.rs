@@ -1,0 +1,117 @@
+//! What enrolled users manage for themselves: their SSH keys, and who shares their slices.
+
+use std::sync::Arc;
+
+use tessera_model::account::SshKey;
+use tessera_model::registration::Description;
+use tessera_model::urn::Urn;
+use tessera_model::user::User;
+use tessera_support::telemetry::call;
+use tessera_trust::Peer;
+
+use super::Authority;
+use crate::access::{Action, Presented, Principal, Resource, authorize};
+use crate::slices::slivers::{MAX_KEYS, MAX_LOGINS};
+use crate::{Conflict, Invalid, Result};
+
+impl Authority {
+    /// The caller, or the user that it proves it speaks for.
+    pub fn acting_user(&self, presented: &Presented) -> Result<Peer> {
+        let Presented {
+            peer,
+            credentials,
+            speaking_for,
+        } = presented;
+        let roots = self.roots();
+        let user = roots.acting_user(peer, credentials, speaking_for.as_ref(), self.site.now())?;
+        call::note_user(user.urn());
+        Ok(user)
+    }
+
+    /// Everyone who is enrolled and not revoked. Enrolled users may look each other up.
+    pub fn members(&self, _: &Principal) -> Result<Vec<Arc<User>>> {
+        let mut users = self.site.store.read(|view| view.scan::<User>(""))?;
+        users.retain(|user| user.revoked.is_none());
+        Ok(users)
+    }
+
+    /// Adds to the keys that tools put on a user's new nodes.
+    pub async fn add_key(&self, by: &Principal, owner: &Urn, key: SshKey) -> Result<()> {
+        self.edit_keys(by, owner, |keys| {
+            if keys.iter().any(|known| known.blob() == key.blob()) {
+                return Err(Conflict::KeyExists.into());
+            }
+            if keys.len() >= MAX_KEYS {
+                return Err(Invalid::TooManyKeys {
+                    logins: MAX_LOGINS,
+                    keys: MAX_KEYS,
+                }
+                .into());
+            }
+            keys.push(key);
+            Ok(())
+        })
+        .await
+    }
+
+    /// Takes a key from the caller's own. Nodes that already have it keep it.
+    pub async fn remove_key(&self, by: &Principal, key: &SshKey) -> Result<()> {
+        self.edit_keys(by, by.urn(), |keys| {
+            keys.retain(|known| known != key);
+            Ok(())
+        })
+        .await
+    }
+
+    /// Adds and removes a slice's members, all or none. Its creator stays.
+    pub async fn change_members(
+        &self,
+        by: &Principal,
+        slice: &Urn,
+        added: &[Urn],
+        removed: &[Urn],
+    ) -> Result<()> {
+        let enrolled = |urn: &Urn| Ok(self.user(by, &urn.to_string())?.urn.clone());
+        let added = added.iter().map(enrolled).collect::<Result<Vec<Urn>>>()?;
+        self.edit_registration(by, slice, |slice| {
+            if removed.contains(&slice.creator) {
+                return Err(Invalid::RemovesCreator(slice.creator.clone().into()).into());
+            }
+            slice.members.retain(|member| !removed.contains(member));
+            for newcomer in added {
+                if !slice.members.contains(&newcomer) {
+                    slice.members.push(newcomer);
+                }
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    pub async fn describe_slice(
+        &self,
+        by: &Principal,
+        slice: &Urn,
+        text: Description,
+    ) -> Result<()> {
+        self.edit_registration(by, slice, |slice| {
+            slice.description = text;
+            Ok(())
+        })
+        .await
+    }
+
+    async fn edit_keys(
+        &self,
+        by: &Principal,
+        owner: &Urn,
+        edit: impl FnOnce(&mut Vec<SshKey>) -> Result<()>,
+    ) -> Result<()> {
+        authorize(by, Action::ActAsOwner, Resource::User(owner))?;
+        let name = owner.to_string();
+        self.site
+            .commit(|txn| self.write_user(txn, &name, |_, user| edit(&mut user.keys)))
+            .await
+            .map(drop)
+    }
+}

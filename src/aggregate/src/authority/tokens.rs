@@ -1,0 +1,214 @@
+//! API tokens: one set for every JSON API.
+//!
+//! A token cannot make or list tokens, so a leaked one is ended by removing it. When each was last
+//! used is kept in memory and written down now and then, so that a request costs no disk write.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use chrono::TimeDelta;
+use openssl::error::ErrorStack;
+use parking_lot::Mutex;
+use tessera_model::time::Timestamp;
+use tessera_model::token::{MAX_TOKEN_LABEL, Token, TokenId};
+use tessera_model::urn::Urn;
+use tessera_model::user::User;
+use tessera_store::{StoreError, Txn, View};
+use tessera_support::blocking;
+use tessera_trust::Vault;
+
+use super::Authority;
+use crate::access::{Action, Principal, Resource, authorize};
+use crate::{Denied, Error, Invalid, Missing, Result, Shortage};
+
+/// How stale the stored time of a token's last use may grow.
+const USE_RECORDED_EVERY: TimeDelta = TimeDelta::minutes(10);
+const SECRET_LENGTH: usize = 32;
+
+/// What can be told of a token.
+pub struct TokenFacts {
+    pub id: TokenId,
+    /// Only for its owner, for whoever made it, and for a caller who showed it.
+    pub secret: Option<String>,
+    pub user: Urn,
+    pub label: String,
+    pub created: Timestamp,
+    pub last_used: Option<Timestamp>,
+}
+
+pub(crate) struct Tokens {
+    vault: Vault,
+    last_used: Mutex<HashMap<TokenId, Timestamp>>,
+}
+
+impl Authority {
+    /// Makes a token for the caller, or as an administrator for the user `owner`.
+    pub async fn add_token(
+        &self,
+        by: &Principal,
+        owner: Option<&str>,
+        label: &str,
+    ) -> Result<TokenFacts> {
+        if label.chars().count() > MAX_TOKEN_LABEL || label.contains(char::is_control) {
+            return Err(Invalid::TokenLabel.into());
+        }
+        let secret = new_secret().map_err(Error::internal)?;
+        let digest = digest(&secret);
+        let token = self.site.commit(|txn| {
+            let owner = self.token_owner(txn, by, owner)?;
+            if owner.revoked.is_some() {
+                return Err(Denied::NotEnrolled(owner.urn.clone().into()).into());
+            }
+            let limit = self.site.settings().limits.tokens_per_user;
+            if tokens_of(txn, &owner.urn)?.len() as u64 >= limit {
+                return Err(Shortage::Tokens { limit }.into());
+            }
+            let sealed = self.tokens.vault.seal(&secret, &owner.urn.key());
+            Ok(txn.put(Token {
+                id: TokenId::of_digest(&digest),
+                digest,
+                sealed: sealed.map_err(Error::internal)?,
+                user: owner.urn.clone(),
+                label: label.to_owned(),
+                created: self.site.now(),
+                last_used: None,
+            })?)
+        });
+        Ok(self.tokens.facts(&*token.await?, Some(secret)))
+    }
+
+    /// The caller's tokens, or as an administrator those of the user `owner`, oldest first.
+    pub fn tokens(&self, by: &Principal, owner: Option<&str>) -> Result<Vec<TokenFacts>> {
+        let mut tokens = self
+            .site
+            .store
+            .read(|view| tokens_of(view, &self.token_owner(view, by, owner)?.urn))?;
+        tokens.sort_by_key(|token| token.created);
+        let facts = tokens.iter().map(|token| {
+            let secret = self.tokens.vault.open(&token.sealed, &token.user.key());
+            self.tokens.facts(
+                token,
+                secret.filter(|_| by.may(Action::ActAsOwner, Resource::User(&token.user))),
+            )
+        });
+        Ok(facts.collect())
+    }
+
+    /// Tells whoever holds a token about it. This does not count as a use.
+    pub fn token(&self, secret: &str) -> Result<TokenFacts> {
+        let token = self.site.store.read(|view| with_secret(view, secret))?;
+        let token = token.ok_or(Missing::Token)?;
+        Ok(self.tokens.facts(&token, Some(secret.to_owned())))
+    }
+
+    /// Ends one of the caller's tokens, or as an administrator anyone's. `name` is the token or its id.
+    pub async fn remove_token(&self, by: &Principal, name: &str) -> Result<TokenFacts> {
+        let token = self.site.commit(|txn| {
+            let token = with_secret(txn, name)?.or(txn.get::<Token>(name)?);
+            let token = token.filter(|token| by.may(Action::Control, Resource::User(&token.user)));
+            let token = token.ok_or(Missing::Token)?;
+            txn.delete::<Token>(&token.id.to_string());
+            Ok(token)
+        });
+        let facts = self.tokens.facts(&*token.await?, None);
+        self.tokens.last_used.lock().remove(&facts.id);
+        Ok(facts)
+    }
+
+    /// A store that cannot be written to does not keep the token's holder out.
+    pub(crate) fn note_use(&self, token: &Token) {
+        let now = self.site.now();
+        self.tokens.last_used.lock().insert(token.id.clone(), now);
+        let is_stale = |token: &Token| {
+            token
+                .last_used
+                .is_none_or(|at| now - at >= USE_RECORDED_EVERY)
+        };
+        if !is_stale(token) {
+            return;
+        }
+        let record = |txn: &mut Txn<'_>| {
+            // Read again, so as not to bring back a token that was removed meanwhile.
+            let token = txn.get::<Token>(&token.id.to_string())?;
+            if let Some(token) = token.filter(|token| is_stale(token)) {
+                txn.put(Token {
+                    last_used: Some(now),
+                    ..Token::clone(&token)
+                })?;
+            }
+            Ok::<_, StoreError>(())
+        };
+        drop(blocking(|| self.site.store.write(record)));
+    }
+
+    fn token_owner(
+        &self,
+        view: &View<'_>,
+        by: &Principal,
+        name: Option<&str>,
+    ) -> Result<Arc<User>> {
+        authorize(by, Action::IssueSecrets, Resource::User(by.urn()))?;
+        let owner = self.find_user(view, name.unwrap_or(&by.urn().to_string()))?;
+        authorize(by, Action::Control, Resource::User(&owner.urn))?;
+        Ok(owner)
+    }
+}
+
+impl Tokens {
+    pub(crate) fn new(vault: Vault) -> Self {
+        Self {
+            vault,
+            last_used: Mutex::default(),
+        }
+    }
+
+    fn facts(&self, token: &Token, secret: Option<String>) -> TokenFacts {
+        TokenFacts {
+            id: token.id.clone(),
+            secret,
+            user: token.user.clone(),
+            label: token.label.clone(),
+            created: token.created,
+            last_used: self
+                .last_used
+                .lock()
+                .get(&token.id)
+                .copied()
+                .or(token.last_used),
+        }
+    }
+}
+
+pub(crate) fn with_secret(view: &View<'_>, secret: &str) -> Result<Option<Arc<Token>>> {
+    let digest = digest(secret);
+    let token = view.get::<Token>(&TokenId::of_digest(&digest).to_string())?;
+    Ok(token.filter(|token| token.digest == digest))
+}
+
+pub(crate) fn remove_all(txn: &mut Txn<'_>, user: &Urn) -> Result<()> {
+    for token in tokens_of(txn, user)? {
+        txn.delete::<Token>(&token.id.to_string());
+    }
+    Ok(())
+}
+
+pub(crate) fn digest(secret: &str) -> String {
+    let digest = openssl::sha::sha256(secret.as_bytes());
+    digest.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn tokens_of(view: &View<'_>, user: &Urn) -> Result<Vec<Arc<Token>>> {
+    let mut tokens = view.scan::<Token>("")?;
+    tokens.retain(|token| token.user == *user);
+    Ok(tokens)
+}
+
+/// In vmpooler's form: lower-case letters and digits, the first a letter. It holds 159 bits.
+pub(crate) fn new_secret() -> Result<String, ErrorStack> {
+    const SYMBOLS: &[u8; 32] = b"abcdefghijklmnopqrstuvwxyz234567";
+    let mut random = [0; SECRET_LENGTH];
+    openssl::rand::rand_bytes(&mut random)?;
+    random[0] %= 16;
+    let symbol = |byte: u8| char::from(SYMBOLS[usize::from(byte) % SYMBOLS.len()]);
+    Ok(random.into_iter().map(symbol).collect())
+}

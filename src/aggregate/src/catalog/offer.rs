@@ -1,0 +1,388 @@
+//! What this site has to offer, and what it gives for the names of other testbeds.
+//!
+//! A [`Offer`] is the offer to one user at one moment. It needs no store, so the same rules also
+//! answer `tessera rspec check`.
+
+use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use tessera_model::cluster::{Cluster, LOCAL_MEMBER};
+use tessera_model::plan::Size;
+use tessera_model::sliver::Node;
+use tessera_model::topology::{Requirements, Topology};
+use tessera_model::urn::Urn;
+use tessera_model::user::User;
+use tessera_store::View;
+use tessera_support::config::Settings;
+
+use super::Catalog;
+use super::images::ImageOffer;
+use super::packages::Shelf;
+use crate::{Invalid, Missing, Result};
+
+/// The name that GENI racks and geni-lib use for whatever a site's usual node is.
+pub(crate) const DEFAULT_SLIVER_TYPE: &str = "default-vm";
+/// Emulab's name for a machine that holds virtual nodes, and so no wish for any size.
+const HARDWARE_TYPE: &str = "pcvm";
+/// Nodes share the host's kernel, so this is the `os` of every image.
+const IMAGE_OS: &str = "linux";
+const LEAST_MEMORY_MIB: u64 = 32;
+const LEAST_DISK_MIB: u64 = 16;
+
+/// OpenStack's and ExoGENI's sizes. Types that name no size, such as `raw-pc`, get the default.
+const SLIVER_TYPES: &[(&str, &str)] = &[
+    ("*.nano", "tiny"),
+    ("*.micro", "tiny"),
+    ("*.tiny", "tiny"),
+    ("*.small", "small"),
+    ("*.medium", "medium"),
+    ("*.*large", "large"),
+    ("xosmall", "small"),
+    ("xomedium", "medium"),
+    ("xo*large", "large"),
+    ("exogeni-m4", "large"),
+];
+/// Emulab's and CloudLab's servers.
+const HARDWARE_TYPES: &[(&str, &str)] = &[
+    ("pc3000", "small"),
+    ("c220g*", "medium"),
+    ("c6*", "medium"),
+    ("c8220*", "medium"),
+    ("d430", "medium"),
+    ("d710", "medium"),
+    ("d820", "medium"),
+    ("dl360", "medium"),
+    ("m400", "medium"),
+    ("m510", "medium"),
+    ("xl170", "medium"),
+];
+
+/// A size of node that can be asked for by name: a package, or `default-vm`.
+pub struct SliverType {
+    pub name: String,
+    pub size: Size,
+    os: Option<String>,
+}
+
+pub(crate) struct Offer<'a> {
+    aggregate: &'a Urn,
+    settings: &'a Settings,
+    shelf: Arc<Shelf>,
+    images: ImageOffer,
+    cluster: Arc<Cluster>,
+    /// The UUID of the user, if they are enrolled here.
+    user: Option<String>,
+    /// With no store to ask, a package that the settings name is taken to exist.
+    offline: bool,
+}
+
+/// What a node gets for its wishes.
+pub(crate) struct Choice {
+    pub(crate) sliver_type: String,
+    pub(crate) image: String,
+    pub(crate) size: Size,
+    /// The machine that it asks for. With none, the ledger chooses.
+    pub(crate) component: Option<String>,
+    pub(crate) exclusive: bool,
+}
+
+/// Sentences that each say what was given in place of what, however many nodes it applies to.
+pub(crate) type Substitutions = BTreeSet<String>;
+
+/// What a site with these settings and the starter packages would substitute in `topology`.
+pub(crate) fn preview_substitutions(
+    aggregate: &Urn,
+    settings: &Settings,
+    topology: &Topology,
+) -> Result<Vec<String>> {
+    let catalog = Offer {
+        aggregate,
+        settings,
+        shelf: Arc::new(Shelf::of_starters()),
+        images: ImageOffer::offline(),
+        cluster: Arc::default(),
+        user: None,
+        offline: true,
+    };
+    let mut substitutions = Substitutions::new();
+    for node in &topology.nodes {
+        catalog.choose(&node.wishes, None, &mut substitutions)?;
+    }
+    catalog.allow(substitutions)
+}
+
+impl Catalog {
+    /// The newest active package of this name that `user` may use. Nothing is substituted.
+    pub(crate) fn sliver_type(&self, user: &Urn, name: &str) -> Result<SliverType> {
+        let settings = self.site.settings();
+        let found = self
+            .site
+            .store
+            .read(|view| self.offer(view, &settings, user))?
+            .sliver_type(name);
+        Ok(found.ok_or_else(|| Missing::SliverType(name.chars().take(128).collect()))?)
+    }
+
+    pub(crate) fn offer<'a>(
+        &'a self,
+        view: &View<'_>,
+        settings: &'a Settings,
+        user: &Urn,
+    ) -> Result<Offer<'a>> {
+        Ok(Offer {
+            aggregate: self.site.urn(),
+            settings,
+            shelf: self.shelf(view)?,
+            images: ImageOffer::of(view)?,
+            cluster: self.site.cluster(),
+            user: view
+                .get::<User>(&user.key())?
+                .map(|user| user.uuid.to_string()),
+            offline: false,
+        })
+    }
+
+    /// Whether `wishes` are those that a node was made from, or name what it was given, as its
+    /// manifest does.
+    pub(crate) fn asks_for_the_same(&self, wishes: &Requirements, node: &Node) -> bool {
+        let granted = Requirements {
+            sliver_type: Some(node.sliver_type.clone()),
+            image: Some(self.site.image_urn(&node.image).into()),
+            component: Some(self.site.component_urn(&node.component).into()),
+            exclusive: node.exclusive,
+            ..node.spec.wishes.clone()
+        };
+        *wishes == node.spec.wishes || *wishes == granted
+    }
+}
+
+impl Offer<'_> {
+    /// Every sliver type, the default first.
+    pub(crate) fn sliver_types(&self) -> impl Iterator<Item = SliverType> {
+        let packages = self
+            .shelf
+            .names()
+            .filter(|name| *name != DEFAULT_SLIVER_TYPE);
+        let names = std::iter::once(DEFAULT_SLIVER_TYPE).chain(packages);
+        names.filter_map(|name| self.sliver_type(name))
+    }
+
+    pub(crate) fn cluster(&self) -> &Cluster {
+        &self.cluster
+    }
+
+    /// `home` is the machine of a node that exists.
+    pub(crate) fn choose(
+        &self,
+        wishes: &Requirements,
+        home: Option<&str>,
+        substitutions: &mut Substitutions,
+    ) -> Result<Choice> {
+        let sliver_type = self.sliver_type_for(wishes);
+        if let Some(os) = sliver_type
+            .os
+            .clone()
+            .filter(|_| !sliver_type.takes_images())
+        {
+            return Err(Invalid::PackageOs {
+                package: sliver_type.name,
+                os,
+                image_os: IMAGE_OS,
+            }
+            .into());
+        }
+        let image = self
+            .images
+            .choose(self.aggregate, self.settings, wishes.image.as_deref());
+        let component = self.machine_for(wishes);
+        let machine = component.or(home).or(self.only_machine());
+        let hardware = wishes
+            .hardware_type
+            .as_deref()
+            .filter(|name| *name != HARDWARE_TYPE);
+        let urn = |kind, name| Some(self.aggregate.sibling(kind, name));
+        for (what, asked, given, urn) in [
+            (
+                "sliver type",
+                wishes.sliver_type.as_deref(),
+                sliver_type.name.as_str(),
+                None,
+            ),
+            ("hardware type", hardware, &sliver_type.name, None),
+            ("image", wishes.image.as_deref(), image, urn("image", image)),
+            (
+                "machine",
+                wishes.component.as_deref().filter(|_| machine.is_some()),
+                machine.unwrap_or_default(),
+                machine.and_then(|name| urn("node", name)),
+            ),
+        ] {
+            let is_given =
+                |asked: &str| asked == given || (urn.is_some() && asked.parse().ok() == urn);
+            if let Some(asked) = asked.filter(|asked| !is_given(asked)) {
+                substitutions.insert(format!(
+                    "{what} {asked:?} is not offered here: using {given:?}"
+                ));
+            }
+        }
+        if let Some(asked) = wishes.component.as_ref().filter(|_| machine.is_none()) {
+            substitutions.insert(format!(
+                "machine {asked:?} is not offered here: using any that has room"
+            ));
+        }
+        Ok(Choice {
+            size: self.resized(sliver_type.size, wishes, substitutions),
+            sliver_type: sliver_type.name,
+            image: image.to_owned(),
+            component: component.map(str::to_owned),
+            exclusive: wishes.exclusive && self.offers_whole(machine, substitutions),
+        })
+    }
+
+    /// The substitutions as warnings, unless the site is strict and there are any.
+    pub(crate) fn allow(&self, substitutions: Substitutions) -> Result<Vec<String>> {
+        match substitutions.first().filter(|_| self.settings.rspec.strict) {
+            Some(first) => Err(Invalid::Strict(first.clone()).into()),
+            None => Ok(substitutions.into_iter().collect()),
+        }
+    }
+
+    fn sliver_type(&self, name: &str) -> Option<SliverType> {
+        let Some(package) = self.shelf.newest(name, self.user.as_deref()) else {
+            let tables = &self.settings.substitute;
+            let is_assumed = self.offline
+                && (tables.sliver_types.maps_to(name) || tables.hardware_types.maps_to(name));
+            return (is_assumed || name == DEFAULT_SLIVER_TYPE).then(|| self.of_default_size(name));
+        };
+        Some(SliverType {
+            name: name.to_owned(),
+            size: package.size()?,
+            os: package
+                .text("os")
+                .filter(|os| !os.is_empty())
+                .map(str::to_owned),
+        })
+    }
+
+    /// A local name wins. After that, hardware says more of a size than a foreign sliver type does.
+    fn sliver_type_for(&self, wishes: &Requirements) -> SliverType {
+        let tables = &self.settings.substitute;
+        let asked = wishes.sliver_type.as_deref();
+        let hardware = wishes
+            .hardware_type
+            .as_deref()
+            .filter(|name| *name != HARDWARE_TYPE);
+        let by_hardware = hardware
+            .into_iter()
+            .flat_map(|name| tables.hardware_types.lookup(name, HARDWARE_TYPES));
+        let by_type = asked
+            .into_iter()
+            .flat_map(|name| tables.sliver_types.lookup(name, SLIVER_TYPES));
+        let mut names = asked
+            .into_iter()
+            .chain(hardware)
+            .chain(by_hardware)
+            .chain(by_type)
+            .chain([DEFAULT_SLIVER_TYPE]);
+        let found = names.find_map(|name| self.sliver_type(name));
+        found.unwrap_or_else(|| self.of_default_size(DEFAULT_SLIVER_TYPE))
+    }
+
+    fn of_default_size(&self, name: &str) -> SliverType {
+        SliverType {
+            name: name.to_owned(),
+            size: self.settings.nodes.size(),
+            os: None,
+        }
+    }
+
+    fn machine_for<'w>(&'w self, wishes: &'w Requirements) -> Option<&'w str> {
+        // The last part of a URN, or a bare name.
+        let asked = wishes
+            .component
+            .as_deref()
+            .and_then(|name| name.rsplit('+').next());
+        let mapped = asked
+            .into_iter()
+            .flat_map(|name| self.settings.substitute.machines.lookup(name, &[]));
+        let mut names = asked.into_iter().chain(mapped);
+        names.find(|name| self.cluster.members.contains_key(*name))
+    }
+
+    fn only_machine(&self) -> Option<&str> {
+        let mut names = self.cluster.members.keys();
+        match (names.next(), names.next()) {
+            _ if self.offline => Some(LOCAL_MEMBER),
+            (Some(only), None) => Some(only),
+            _ => None,
+        }
+    }
+
+    /// Whether an exclusive node may have `machine` to itself, or with none named, any.
+    fn offers_whole(&self, machine: Option<&str>, substitutions: &mut Substitutions) -> bool {
+        let capacity = &self.settings.capacity;
+        let offers_any = || (self.cluster.members.keys()).any(|it| capacity.offers_whole(it));
+        let lack = match machine {
+            Some(name) if capacity.offers_whole(name) => return true,
+            None if offers_any() => return true,
+            Some(name) if offers_any() => {
+                format!("machine {name:?} is not offered whole: exclusive nodes share it")
+            }
+            _ => "whole machines are not offered here: exclusive nodes share one".to_owned(),
+        };
+        substitutions.insert(lack);
+        false
+    }
+
+    /// Applies Xen's sizes, each brought within what the site allows.
+    fn resized(
+        &self,
+        size: Size,
+        wishes: &Requirements,
+        substitutions: &mut Substitutions,
+    ) -> Size {
+        let mut bounded = |asked: Option<u64>, bounds: RangeInclusive<u64>, unit: &str| {
+            let asked = asked?;
+            let given = asked.max(*bounds.start()).min(*bounds.end());
+            if given != asked {
+                substitutions.insert(format!(
+                    "a node with {asked} {unit} is not offered here: using {given}"
+                ));
+            }
+            Some(given)
+        };
+        let most = &self.settings.nodes;
+        let memory = bounded(
+            wishes.memory_mib,
+            LEAST_MEMORY_MIB..=most.max_memory_mib.get().into(),
+            "MiB of memory",
+        );
+        let disk = bounded(
+            wishes.disk_mib,
+            LEAST_DISK_MIB..=most.max_disk_mib.get().into(),
+            "MiB of disk",
+        );
+        let cores = bounded(
+            wishes.cores.map(u64::from),
+            1..=most.max_cores.get().into(),
+            "cores",
+        );
+        Size {
+            memory_mib: memory.unwrap_or(size.memory_mib),
+            cpu_percent: cores
+                .and_then(|cores| (cores * 100).try_into().ok())
+                .or(size.cpu_percent),
+            // Xen's `disk` is a further disk, beside the one that the system is on.
+            disk_mib: size.disk_mib.saturating_add(disk.unwrap_or(0)),
+            ..size
+        }
+    }
+}
+
+impl SliverType {
+    /// False for a package whose `os` is not that of the images.
+    pub(crate) fn takes_images(&self) -> bool {
+        self.os.as_deref().is_none_or(|os| os == IMAGE_OS)
+    }
+}

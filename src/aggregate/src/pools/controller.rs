@@ -1,0 +1,437 @@
+//! Keeps the pools full and fills orders, in the background.
+//!
+//! Like the reconciler it is level-triggered: each pass looks at how things stand, so a restart is
+//! just another pass.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tessera_model::ledger::Scope;
+use tessera_model::pool::{Order, Queue, Queued, Vm, VmState};
+use tessera_model::slice::{Action, Selection};
+use tessera_model::status::Status;
+use tessera_model::time::NEVER;
+use tessera_model::topology::{NodeSpec, Requirements, Topology};
+use tessera_store::{Record, View};
+use tokio::time::{sleep, timeout};
+
+use super::config::{Pool, edit_record};
+use super::{Pools, count, queue, random_name, reports, set_state};
+use crate::access::Permit;
+use crate::site::draft::Changes;
+use crate::{Effect, Error, Result, Shortage};
+
+/// Refilling is never so eager that it takes the machine from those who are checking out.
+const BOOTS_AT_ONCE: usize = 4;
+/// Lets a burst of changes be one pass.
+const PAUSE_BETWEEN_PASSES: Duration = Duration::from_millis(10);
+/// Looking over the ready VMs costs as much as they are many, so not every pass does it. A
+/// checkout does not rely on it, and looks at each VM that it takes.
+const PAUSE_BETWEEN_INSPECTIONS: Duration = Duration::from_secs(1);
+const FIRST_BACK_OFF: Duration = Duration::from_secs(1);
+const LONGEST_BACK_OFF: Duration = Duration::from_secs(60);
+const NAME_LENGTH: usize = 15;
+
+/// Why pools cannot make VMs, and when each may try again.
+#[derive(Default)]
+pub(crate) struct Troubles(Mutex<HashMap<String, Trouble>>);
+
+struct Trouble {
+    reason: String,
+    back_off: Duration,
+    retry_at: Instant,
+}
+
+/// What one pass leaves for the next. Without it a pass is only slower.
+#[derive(Default)]
+struct Notes {
+    /// How long it took to put each pending VM on disk.
+    clone_times: HashMap<String, Duration>,
+    /// When the ready VMs were last looked over, and for which pools.
+    inspected: Option<(Instant, Vec<Pool>)>,
+    /// Whether a pass has gone without that since.
+    owes_inspection: bool,
+}
+
+impl Pools {
+    /// Works until it is dropped.
+    pub(crate) async fn run_pool_controller(&self) {
+        let mut changes = self.site.status_cache.subscribe();
+        let mut notes = Notes::default();
+        loop {
+            changes.mark_unchanged();
+            // An error is the store's, which has logged it.
+            let failed = self.tend_pools(&mut notes).await.is_err();
+            if self.site.settings().pools.is_empty() && !failed && !self.has_vms_leaving() {
+                self.settings_changed.notified().await;
+                continue;
+            }
+            let unfinished = (failed || notes.owes_inspection).then_some(PAUSE_BETWEEN_INSPECTIONS);
+            let waits = self.pool_troubles.next_retry().into_iter();
+            match waits.chain(unfinished).min() {
+                Some(wait) => drop(timeout(wait, changes.changed()).await),
+                None => drop(changes.changed().await),
+            }
+            sleep(PAUSE_BETWEEN_PASSES).await;
+        }
+    }
+
+    async fn tend_pools(&self, notes: &mut Notes) -> Result<()> {
+        let (pools, orders) = self.site.land(Effect::Real, |changes| {
+            let pools = self.all_pools(changes.txn)?;
+            self.take_stock(changes, &pools, notes)?;
+            Ok((pools, crate::pools::orders::open(changes.txn)?))
+        })?;
+        for pool in &pools {
+            for order in self
+                .site
+                .store
+                .read(|view| self.vms_to_make(view, pool, &orders))?
+            {
+                if self.pool_troubles.is_backing_off(&pool.name) {
+                    break;
+                }
+                let started = Instant::now();
+                let made = async {
+                    self.check_recipe(pool)?;
+                    self.site
+                        .transact(Effect::Real, |changes| self.make_vm(changes, pool, order))
+                        .await
+                };
+                match made.await {
+                    Ok(name) => drop(notes.clone_times.insert(name, started.elapsed())),
+                    Err(fault @ Error::Internal(_)) => return Err(fault),
+                    // One user being at their limit is no fault of the pool's.
+                    Err(Error::Shortage(Shortage::Capacity { scope, .. }))
+                        if scope != Scope::Site => {}
+                    Err(refusal) => self.pool_troubles.add(&pool.name, refusal.to_string()),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves on the VMs that have booted, and destroys those that failed or are not wanted.
+    fn take_stock(
+        &self,
+        changes: &mut Changes<'_, '_>,
+        pools: &[Pool],
+        notes: &mut Notes,
+    ) -> Result<()> {
+        let mut kept: HashMap<&str, u32> = HashMap::new();
+        let stages = if notes.take_inspection(pools) {
+            &[Queue::Ready, Queue::Pending, Queue::Ordered][..]
+        } else {
+            for pool in pools {
+                let ready = count(changes.txn, Queue::Ready, Some(&pool.name))?;
+                kept.insert(&pool.name, ready as u32);
+            }
+            &[Queue::Pending, Queue::Ordered]
+        };
+        let clone_times = &mut notes.clone_times;
+        for &stage in stages {
+            for vm in queue(changes.txn, stage, None)? {
+                let pool = pools
+                    .iter()
+                    .find(|pool| pool.name == vm.pool && pool.recipe == vm.recipe);
+                let is_wanted = pool.is_some_and(|pool| {
+                    let kept = kept.entry(&pool.name).or_default();
+                    *kept += u32::from(stage != Queue::Ordered);
+                    stage == Queue::Ordered || *kept <= pool.size
+                });
+                match self.vm_status(changes.txn, &vm)? {
+                    (Status::Changing, _) if is_wanted => continue,
+                    (Status::Ready, _) if is_wanted && stage == Queue::Ready => {}
+                    (Status::Ready, _) if is_wanted => {
+                        self.booted(changes, &vm, clone_times.get(&vm.name))?
+                    }
+                    (Status::Failed, Some(reason)) => {
+                        self.pool_troubles.add(&vm.pool, reason);
+                        self.discard_vm(changes, &vm)?;
+                    }
+                    _ => self.discard_vm(changes, &vm)?,
+                }
+                clone_times.remove(&vm.name);
+            }
+        }
+        for vm in queue(changes.txn, Queue::Completed, None)? {
+            clone_times.remove(&vm.name);
+            if self.has_left(&vm) {
+                changes.txn.delete::<Queued>(&vm.queued().key());
+            }
+        }
+        Ok(())
+    }
+
+    /// A VM that an administrator has shut down leaves the pool, and its slice stays for inspection.
+    pub(crate) fn discard_vm(&self, changes: &mut Changes<'_, '_>, vm: &Vm) -> Result<()> {
+        match self.destroy_vm(changes, &vm.name) {
+            Err(Error::Denied(_)) => {
+                let (at, lease) = (self.site.now(), vm.lease().cloned());
+                set_state(changes.txn, vm, VmState::Destroyed { at, lease }).map(drop)
+            }
+            destroyed => destroyed,
+        }
+    }
+
+    fn booted(
+        &self,
+        changes: &mut Changes<'_, '_>,
+        vm: &Vm,
+        clone_time: Option<&Duration>,
+    ) -> Result<()> {
+        let now = self.site.clock.now();
+        self.pool_troubles.clear(std::slice::from_ref(&vm.pool));
+        edit_record(changes.txn, &vm.pool, |record| record.last_boot = Some(now))?;
+        // A boot that a restart of the server interrupted says nothing about how long boots take.
+        if let Some(clone_time) = clone_time {
+            let boot_time = (now - vm.created).to_std().unwrap_or_default();
+            reports::count_boot(
+                changes.txn,
+                &self.site.settings().history,
+                now,
+                &vm.pool,
+                *clone_time,
+                boot_time,
+            )?;
+        }
+        match &vm.state {
+            VmState::Pending { order: Some(order) } => self.deliver(changes, order, vm),
+            _ => set_state(changes.txn, vm, VmState::Ready).map(drop),
+        }
+    }
+
+    /// What each VM that a pool should now start is for: an order, or with `None` its stock.
+    fn vms_to_make<'a>(
+        &self,
+        view: &View<'_>,
+        pool: &Pool,
+        orders: &'a [Arc<Order>],
+    ) -> Result<Vec<Option<&'a Order>>> {
+        let of_pool = |stage| queue(view, stage, Some(&pool.name));
+        let (ordered, pending) = (of_pool(Queue::Ordered)?, of_pool(Queue::Pending)?.len());
+        let for_orders = orders.iter().flat_map(|order| {
+            let missing: usize = order
+                .lines
+                .iter()
+                .filter(|line| line.pool == pool.name)
+                .map(|line| line.missing())
+                .sum();
+            let booting = ordered.iter().filter(|vm| vm.is_for(&order.id)).count();
+            std::iter::repeat_n(
+                Some(&**order),
+                missing.min(BOOTS_AT_ONCE).saturating_sub(booting),
+            )
+        });
+        let ready = count(view, Queue::Ready, Some(&pool.name))?;
+        let missing = (pool.size as usize).saturating_sub(ready);
+        Ok(for_orders
+            .chain(std::iter::repeat_n(
+                None,
+                missing.min(BOOTS_AT_ONCE).saturating_sub(pending),
+            ))
+            .collect())
+    }
+
+    fn make_vm(
+        &self,
+        changes: &mut Changes<'_, '_>,
+        pool: &Pool,
+        order: Option<&Order>,
+    ) -> Result<String> {
+        let (name, created) = (random_name(NAME_LENGTH)?, self.site.clock.now());
+        let urn = self.site.managed_slice_urn(&name)?;
+        // Stock is its own owner, and so counts against no user.
+        let owner = order.map_or(Ok(urn.clone()), |order| self.owner_for(&order.holder))?;
+        let permit = Permit::managed(urn.clone(), owner.clone(), NEVER);
+        let node = NodeSpec {
+            name: name.clone(),
+            wishes: wishes(pool),
+            ..NodeSpec::default()
+        };
+        let (slice, ()) = changes.edit(&urn, &owner, |draft| {
+            let request = Topology {
+                nodes: vec![node],
+                links: Vec::new(),
+            }
+            .into();
+            self.slices.hold(draft, &permit, request, &Selection::All)?;
+            draft.slice.order(Action::Start, &Selection::All);
+            Ok(())
+        })?;
+        let vm = Vm {
+            name: name.clone(),
+            slice: slice.id,
+            pool: pool.name.clone(),
+            recipe: pool.recipe.clone(),
+            created,
+            state: VmState::Pending {
+                order: order.map(|order| order.id.clone()),
+            },
+            tags: BTreeMap::new(),
+            disks: Vec::new(),
+        };
+        changes.txn.put(vm.queued())?;
+        changes.txn.put(vm)?;
+        Ok(name)
+    }
+
+    fn has_left(&self, vm: &Vm) -> bool {
+        self.site.status_cache.watch(vm.slice).is_none()
+    }
+
+    fn has_vms_leaving(&self) -> bool {
+        let first = self
+            .site
+            .store
+            .read(|view| view.first::<Queued>(&Queue::Completed.prefix(None), 1));
+        first.is_ok_and(|entries| !entries.is_empty())
+    }
+}
+
+impl Notes {
+    /// Whether this pass is to look over the ready VMs.
+    fn take_inspection(&mut self, pools: &[Pool]) -> bool {
+        let is_fresh = |(at, then): &(Instant, Vec<Pool>)| {
+            then == pools && at.elapsed() < PAUSE_BETWEEN_INSPECTIONS
+        };
+        self.owes_inspection = self.inspected.as_ref().is_some_and(is_fresh);
+        if !self.owes_inspection {
+            self.inspected = Some((Instant::now(), pools.to_vec()));
+        }
+        !self.owes_inspection
+    }
+}
+
+impl Troubles {
+    pub(crate) fn reason(&self, pool: &str) -> Option<String> {
+        self.0
+            .lock()
+            .get(pool)
+            .map(|trouble| trouble.reason.clone())
+    }
+
+    pub(crate) fn clear(&self, pools: &[String]) {
+        self.0.lock().retain(|pool, _| !pools.contains(pool));
+    }
+
+    /// Failures of VMs that were started together count as one.
+    fn add(&self, pool: &str, reason: String) {
+        let (mut troubles, now) = (self.0.lock(), Instant::now());
+        let back_off = match troubles.get(pool) {
+            Some(trouble) if trouble.retry_at > now => return,
+            Some(trouble) => (trouble.back_off * 2).min(LONGEST_BACK_OFF),
+            None => FIRST_BACK_OFF,
+        };
+        tracing::warn!(pool, ?reason, ?back_off, "a pool cannot make a VM");
+        troubles.insert(
+            pool.to_owned(),
+            Trouble {
+                reason,
+                back_off,
+                retry_at: now + back_off,
+            },
+        );
+    }
+
+    fn is_backing_off(&self, pool: &str) -> bool {
+        self.0
+            .lock()
+            .get(pool)
+            .is_some_and(|trouble| trouble.retry_at > Instant::now())
+    }
+
+    fn next_retry(&self) -> Option<Duration> {
+        let now = Instant::now();
+        self.0
+            .lock()
+            .values()
+            .filter_map(|trouble| trouble.retry_at.checked_duration_since(now))
+            .min()
+    }
+}
+
+fn wishes(pool: &Pool) -> Requirements {
+    Requirements {
+        image: pool.recipe.image().map(str::to_owned),
+        sliver_type: pool.recipe.package.clone(),
+        ..Requirements::default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use chrono::TimeDelta;
+    use tessera_model::status::Condition;
+    use tessera_support::config::{self, Settings};
+
+    use super::*;
+
+    /// Does the reconciler's part: reports every slice's slivers as they were ordered.
+    fn boot_all(aggregate: &crate::Privileged) {
+        for slice in aggregate.slices.slices_of(&aggregate.operator()).unwrap() {
+            let done = Condition::Done {
+                as_of: slice.revision,
+            };
+            aggregate.site.status_cache.post(slice.id, |report| {
+                report.settled = slice.revision;
+                report
+                    .conditions
+                    .extend(slice.slivers.iter().map(|sliver| (sliver.id, done.clone())));
+            });
+        }
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_vm_ends_with_its_lifetime_and_its_record_a_week_later() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut settings = Settings::default();
+        settings.vmpooler.anonymous_checkout = true;
+        settings.pools.insert(
+            "p".into(),
+            config::Pool {
+                size: 1,
+                ..config::Pool::default()
+            },
+        );
+        let (aggregate, clock) = crate::tests::open(folder.path(), settings);
+        for _ in 0..2 {
+            aggregate
+                .pools
+                .tend_pools(&mut Notes::default())
+                .await
+                .unwrap();
+            boot_all(&aggregate);
+        }
+        let taken = aggregate
+            .pools
+            .check_out(None, [("p".into(), 1)].into())
+            .await
+            .unwrap();
+        let state_after = async |wait| {
+            *clock.0.lock() += wait;
+            aggregate.expire_due().await.unwrap();
+            let found = aggregate
+                .pools
+                .vm(&aggregate.pools.pool_reader(None).unwrap(), &taken["p"][0]);
+            found.ok().map(|facts| facts.vm.queued().queue)
+        };
+
+        let second = TimeDelta::seconds(1);
+        assert_eq!(
+            state_after(TimeDelta::hours(24) - second).await,
+            Some(Queue::Running)
+        );
+        assert_eq!(state_after(second).await, Some(Queue::Completed));
+        assert!(
+            aggregate
+                .slices
+                .slices_of(&aggregate.operator())
+                .unwrap()
+                .is_empty()
+        );
+        assert_eq!(state_after(TimeDelta::days(7)).await, None);
+    }
+}

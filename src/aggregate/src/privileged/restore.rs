@@ -1,0 +1,56 @@
+//! The aggregate's side of a backup: giving out its records, and owning up after a restore.
+
+use std::collections::BTreeSet;
+
+use tessera_model::image::{DefaultImage, Image};
+use tessera_model::slice::Slice;
+use tessera_model::sliver::Sliver;
+use tessera_model::volume::{State, Volume};
+
+use super::Privileged;
+use crate::Result;
+use crate::site::draft::{Changes, Effect};
+
+/// What a restored site had, and has no data for.
+#[derive(Default)]
+pub struct Losses {
+    pub images: Vec<String>,
+    pub snapshots: usize,
+    pub volumes: usize,
+}
+
+impl Privileged {
+    /// Makes the records true of a data folder that has no images, snapshots or volumes in it.
+    pub async fn admit_losses(&self) -> Result<Losses> {
+        let losses = self.site.transact(Effect::Real, forget_files).await?;
+        self.take_stock_of_volumes(&BTreeSet::new()).await?;
+        self.site
+            .audit(["restored the site from a backup".to_owned()])?;
+        Ok(losses)
+    }
+}
+
+fn forget_files(changes: &mut Changes<'_, '_>) -> Result<Losses> {
+    let volumes = changes.txn.scan::<Volume>("")?;
+    let mut losses = Losses {
+        volumes: volumes.iter().filter(|it| it.state == State::Ready).count(),
+        ..Losses::default()
+    };
+    changes.txn.delete::<DefaultImage>("");
+    for image in changes.txn.scan::<Image>("")? {
+        changes.txn.delete::<Image>(&image.name);
+        losses.images.push(image.name.clone());
+    }
+    for slice in changes.txn.scan::<Slice>("")? {
+        let mut held = slice.slivers.iter().filter_map(Sliver::held);
+        if held.any(|held| held.lineage.is_some()) {
+            changes.edit(&slice.urn, &slice.owner, |draft| {
+                let held = draft.slice.slivers.iter_mut().filter_map(Sliver::held_mut);
+                let lineages = held.filter_map(|held| held.lineage.take());
+                losses.snapshots += lineages.map(|it| it.snapshots.len()).sum::<usize>();
+                Ok(())
+            })?;
+        }
+    }
+    Ok(losses)
+}

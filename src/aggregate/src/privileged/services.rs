@@ -1,0 +1,126 @@
+//! What the services' controller, and `onegate` in a node, need of services.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use tessera_model::ids::NodeRef;
+use tessera_model::service::{Attributes, Order, Service};
+use tessera_store::{Txn, View, number_key};
+use tessera_support::blocking;
+
+use super::Privileged;
+use crate::services::documents::find;
+use crate::services::{Findings, SLICE_PREFIX};
+use crate::site::draft::Effect;
+use crate::site::slices::slice_numbered;
+use crate::{Invalid, Missing, Result};
+
+impl Privileged {
+    /// Moves a service on, and returns it as it then is, or `None` if it is gone.
+    pub async fn advance_service(
+        &self,
+        id: u64,
+        findings: &Findings,
+    ) -> Result<Option<Arc<Service>>> {
+        self.services.advance_service(id, findings).await
+    }
+
+    /// The service that a node is a VM of, and the VM's id.
+    pub fn service_of(&self, node: NodeRef) -> Result<(Arc<Service>, u64)> {
+        self.site
+            .store
+            .read(|view| self.find_service_of(view, node))
+    }
+
+    /// Gives an order to the service that `node` is a VM of. A node can reach no other.
+    pub async fn order_own_service(&self, node: NodeRef, order: Order) -> Result<()> {
+        self.site
+            .transact(Effect::Real, |changes| {
+                let (service, _) = self.find_service_of(changes.txn, node)?;
+                self.services
+                    .obey(changes, Arc::unwrap_or_clone(service), order)
+            })
+            .await
+    }
+
+    /// Records attributes of a VM of `node`'s service. A node may report every second, so this is
+    /// kept out of the audit trail.
+    pub async fn report_attributes(
+        &self,
+        node: NodeRef,
+        vm: u64,
+        set: &Attributes,
+        erase: &[String],
+    ) -> Result<()> {
+        let id = self.service_of(node)?.0.header.id;
+        // A death that is noticed only afterwards would take the new boot's readiness for the old.
+        self.services
+            .advance_service(id, &Findings::default())
+            .await?;
+        let record = |txn: &mut Txn<'_>| {
+            let stored = find::<Service>(&self.site, txn, id)?;
+            let mut service = Service::clone(&stored);
+            service.report(vm, set, erase).map_err(Invalid::from)?;
+            if service != *stored {
+                txn.put(service)?;
+                self.services.queue.enqueue(id);
+            }
+            Ok::<_, crate::Error>(())
+        };
+        blocking(|| self.site.store.write(record))?;
+        Ok(self.site.store.durable().await?)
+    }
+
+    /// Whether the service's slice is shut down, which also stops the service's clock.
+    pub fn is_suspended(&self, service: &Service) -> bool {
+        self.site
+            .store
+            .read(|view| self.services.is_shut_down(view, service))
+            .unwrap_or(false)
+    }
+
+    /// Waits for services to be made or given orders. Safe to cancel.
+    pub async fn next_touched_services(&self) -> BTreeSet<u64> {
+        self.services.queue.wake.notified().await;
+        std::mem::take(&mut self.services.queue.touched.lock())
+    }
+
+    pub(crate) fn resume_services(&self) -> Result<()> {
+        for service in self.site.store.read(|view| view.scan::<Service>(""))? {
+            self.services.queue.enqueue(service.header.id);
+        }
+        Ok(())
+    }
+
+    /// Forgets every service, for a caller that is about to delete every slice.
+    pub(crate) async fn forget_services(&self) -> Result<()> {
+        self.site
+            .commit(|txn| {
+                for service in txn.scan::<Service>("")? {
+                    self.services.forget_service(txn, service.header.id);
+                }
+                Ok(())
+            })
+            .await
+    }
+
+    fn find_service_of(&self, view: &View<'_>, node: NodeRef) -> Result<(Arc<Service>, u64)> {
+        let slice = slice_numbered(view, node.slice)?;
+        let id = slice.and_then(|it| {
+            it.urn
+                .name()
+                .strip_prefix(SLICE_PREFIX)?
+                .parse::<u64>()
+                .ok()
+        });
+        let service = id
+            .map(|id| view.get::<Service>(&number_key(id)))
+            .transpose()?;
+        // Anyone can give a slice such a name, but nobody can give a node another's number.
+        let found = service.flatten().and_then(|service| {
+            let vm = service.vms().find(|(_, vm)| vm.node == node.node)?.1.id;
+            Some((service, vm))
+        });
+        Ok(found.ok_or(Missing::ServiceOfNode)?)
+    }
+}

@@ -1,0 +1,132 @@
+//! What the reconciler and the SSH gateway need of slices.
+
+use std::sync::Arc;
+
+use tessera_image::Library;
+use tessera_model::account::Account;
+use tessera_model::disk::Snapshot;
+use tessera_model::ids::{NodeRef, SliceId};
+use tessera_model::image::Image;
+use tessera_model::index::SliceName;
+use tessera_model::slice::Slice;
+use tessera_model::sliver::{Node, Sliver, Stage};
+use uuid::Uuid;
+
+use super::Privileged;
+use crate::Result;
+use crate::access::Admin;
+use crate::catalog::images::named;
+use crate::pools::checked_out;
+use crate::site::draft::{Draft, Effect};
+use crate::site::slices::slice_numbered;
+use crate::slices::snapshots::lineage_mut;
+
+impl Privileged {
+    /// A slice without the slivers that have expired.
+    pub fn current(&self, id: SliceId) -> Result<Option<Arc<Slice>>> {
+        self.site.current(id)
+    }
+
+    /// The accounts of a slice that may log in now.
+    pub fn admitted_accounts(&self, slice: &Slice) -> Vec<Account> {
+        self.authority.admitted_accounts(slice)
+    }
+
+    /// The node that [`Slices::node_hostname`] gave a name to, or the VM of that name.
+    pub fn node_named(&self, hostname: &str) -> Option<NodeRef> {
+        if let Some(node) = self.vm_node(hostname) {
+            return Some(node);
+        }
+        let id: SliceId = hostname
+            .split('.')
+            .nth(1)?
+            .rsplit('-')
+            .next()?
+            .parse()
+            .ok()?;
+        let slice = self.site.current(id).ok()??;
+        let is_meant = |(_, node): &(&Sliver, &Node)| {
+            self.slices
+                .node_hostname(&slice, node)
+                .eq_ignore_ascii_case(hostname)
+        };
+        slice
+            .nodes(Stage::Held)
+            .find(is_meant)
+            .map(|(sliver, _)| NodeRef {
+                slice: id,
+                node: sliver.id,
+            })
+    }
+
+    pub fn library(&self) -> &Library {
+        &self.catalog.library
+    }
+
+    /// For the reconciler: puts the image `name`, which it has staged from a node that runs on
+    /// `base`, in the place of the snapshot that stood for it.
+    pub async fn finish_saving(
+        &self,
+        slice: &Slice,
+        (node, base): (&str, &str),
+        (snapshot, name): (&Snapshot, &str),
+        staged: Uuid,
+    ) -> Result<()> {
+        let finish = |draft: &mut Draft<'_, '_>| {
+            let snapshots = &mut lineage_mut(&mut draft.slice, node)?.snapshots;
+            let Some(index) = snapshots.iter().position(|it| it.id == snapshot.id) else {
+                return Ok(());
+            };
+            snapshots.remove(index);
+            let image = Image {
+                name: name.to_owned(),
+                system: named(draft.txn, base)?.system.clone(),
+                source: format!("node {node} of {}", slice.urn.name()),
+                base: Some(base.to_owned()),
+                created: draft.now,
+            };
+            self.catalog.admit_image(draft.txn, image, staged).map(drop)
+        };
+        let saved = self
+            .site
+            .edit(&slice.urn, &slice.owner, Effect::Real, finish);
+        saved.await.map(drop)
+    }
+
+    /// The node of a VM that is checked out, by its short or its full name.
+    pub(crate) fn vm_node(&self, hostname: &str) -> Option<NodeRef> {
+        let (vm, _) = self
+            .site
+            .store
+            .read(|view| checked_out(view, hostname))
+            .ok()?;
+        let slice = self.site.current(vm.slice).ok()??;
+        Some(NodeRef {
+            slice: slice.id,
+            node: slice.slivers.first()?.id,
+        })
+    }
+
+    /// Deletes every slice, whatever state it is in.
+    pub async fn delete_everything(&self, admin: &Admin) -> Result<()> {
+        self.forget_services().await?;
+        for name in self.site.store.read(|view| view.scan::<SliceName>(""))? {
+            let erase = |draft: &mut Draft<'_, '_>| {
+                draft.erase();
+                Ok(())
+            };
+            self.site
+                .edit(&name.urn, admin.urn(), Effect::Real, erase)
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// A slice as it is on disk, for the reconciler: nothing is destroyed on the strength of a
+    /// change that a power cut could still undo.
+    pub async fn wanted(&self, id: SliceId) -> Result<Option<Arc<Slice>>> {
+        let slice = self.site.store.read(|view| slice_numbered(view, id))?;
+        self.site.store.durable().await?;
+        Ok(slice)
+    }
+}

@@ -1,0 +1,107 @@
+//! The reconciler's side of volumes: what waits for it, and what it reports back.
+//!
+//! A record is on disk before its storage is made, and goes only after its storage has. So a crash
+//! at any moment leaves work that is simply done again, and never storage without a record.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use tessera_model::user::User;
+use tessera_model::volume::{State, UnsettledVolume, Volume, VolumeName};
+use tessera_store::{Record, Txn};
+use tessera_support::blocking;
+use uuid::Uuid;
+
+use super::Privileged;
+use crate::Result;
+use crate::site::capacity;
+use crate::volumes::{amend, named, unindex};
+
+/// What a driver did about one volume.
+pub enum VolumeOutcome {
+    Made,
+    NotMade(String),
+    Removed,
+}
+
+impl Privileged {
+    /// Waits until a volume may need making or removing. Safe to cancel.
+    pub async fn volumes_changed(&self) {
+        self.volumes.changed.notified().await;
+    }
+
+    /// Up to `count` volumes that are being created or deleted, as they are on disk.
+    pub async fn unsettled_volumes(&self, count: usize) -> Result<Vec<Arc<Volume>>> {
+        // A transaction, not a view: it waits for the one that has just announced a change.
+        self.site
+            .commit(|txn| {
+                let entries = txn.first::<UnsettledVolume>("", count)?.into_iter();
+                let volumes = entries.filter_map(|entry| txn.get(&entry.key()).transpose());
+                Ok(volumes.collect::<Result<_, _>>()?)
+            })
+            .await
+    }
+
+    pub async fn settle_volumes(&self, outcomes: Vec<(Uuid, VolumeOutcome)>) -> Result<()> {
+        self.site
+            .commit(|txn| {
+                let mut outcomes = outcomes.into_iter();
+                outcomes.try_for_each(|(uuid, outcome)| settle(txn, uuid, outcome))
+            })
+            .await
+    }
+
+    /// Marks as lost the ready volumes that are not among `present`, and as ready the lost ones
+    /// that are back.
+    pub async fn take_stock_of_volumes(&self, present: &BTreeSet<Uuid>) -> Result<()> {
+        self.site.commit(|txn| {
+            for volume in txn.scan::<Volume>("")? {
+                let state = match (&volume.state, present.contains(&volume.uuid)) {
+                    (State::Ready, false) => State::Lost,
+                    (State::Lost, true) if named(txn, volume.owner, &volume.name)?.is_none() => {
+                        State::Ready
+                    }
+                    _ => continue,
+                };
+                tracing::warn!(volume = %volume.uuid, ?state, "a volume's storage went or came back");
+                amend(txn, &volume, |volume| volume.state = state)?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    pub fn has_volumes(&self) -> Result<bool> {
+        let first = blocking(|| self.site.store.read(|view| view.first::<VolumeName>("", 1)))?;
+        Ok(!first.is_empty())
+    }
+
+    /// A volume that NFS may serve now. A revoked owner may still know its key.
+    pub fn exported_volume(&self, uuid: Uuid) -> Result<Option<Arc<Volume>>> {
+        self.site.store.read(|view| {
+            let volume = view.get::<Volume>(&uuid.to_string())?;
+            let user = volume.as_ref().and_then(|volume| volume.user.as_ref());
+            let user = user.map(|urn| view.get::<User>(&urn.key())).transpose()?;
+            let is_revoked = user.flatten().is_some_and(|user| user.revoked.is_some());
+            Ok(volume.filter(|volume| volume.state == State::Ready && !is_revoked))
+        })
+    }
+}
+
+fn settle(txn: &mut Txn<'_>, uuid: Uuid, outcome: VolumeOutcome) -> Result<()> {
+    let Some(volume) = txn.get::<Volume>(&uuid.to_string())? else {
+        return Ok(());
+    };
+    let state = match (&volume.state, outcome) {
+        (State::Creating, VolumeOutcome::Made) => State::Ready,
+        (State::Creating, VolumeOutcome::NotMade(reason)) => State::Failed(reason),
+        (State::Deleting, VolumeOutcome::Removed) => {
+            unindex(txn, &volume);
+            txn.delete::<Volume>(&volume.key());
+            return capacity::give_back(txn, volume.scopes(), volume.usage());
+        }
+        // It was deleted while it was being made.
+        _ => return Ok(()),
+    };
+    amend(txn, &volume, |volume| volume.state = state)
+}

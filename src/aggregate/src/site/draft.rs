@@ -1,0 +1,457 @@
+//! The one path by which a slice changes.
+//!
+//! An operation edits a [`Draft`]. Saving it derives the ledger's entries, the indexes and the
+//! slice's deadline from the difference, in the same transaction, so no operation can forget one
+//! and none can drift.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use chrono::TimeDelta;
+use tessera_model::history::TicketEnd;
+use tessera_model::ids::{SliceId, SliverId};
+use tessera_model::index::{Deadline, Due, PortHolder, SliceName, SliceOwner, SliverHolder};
+use tessera_model::ledger::{MemberBalance, Scope, Usage};
+use tessera_model::slice::{Selection, Slice};
+use tessera_model::sliver::{Sliver, Stage};
+use tessera_model::time::Timestamp;
+use tessera_model::urn::Urn;
+use tessera_store::{Record, Store, Txn, number_key};
+use tessera_support::blocking;
+use tessera_trust::Control;
+
+use super::slices::slice_named;
+use super::{Site, capacity, history, machines};
+use crate::access::Permit;
+use crate::{Denied, Missing, Result};
+
+/// How long a slice that holds nothing is still known, so that a late call learns what happened.
+const LINGER: TimeDelta = TimeDelta::hours(1);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effect {
+    Real,
+    /// Every check is made and the reply is what it would have been, but nothing changes.
+    DryRun,
+}
+
+/// A transaction, with the slices that the reconciler must hear of once it has landed.
+pub(crate) struct Changes<'t, 's> {
+    pub(crate) txn: &'t mut Txn<'s>,
+    site: &'t Site,
+    touched: Vec<SliceId>,
+}
+
+/// A slice being changed within a transaction.
+pub(crate) struct Draft<'t, 's> {
+    pub(crate) slice: Slice,
+    pub(crate) txn: &'t mut Txn<'s>,
+    pub(crate) now: Timestamp,
+    before: Option<Arc<Slice>>,
+}
+
+impl Site {
+    /// Changes the permit's slice, which must be known here and not shut down.
+    pub(crate) async fn change<T>(
+        &self,
+        permit: &Permit<Control>,
+        effect: Effect,
+        edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<T>,
+    ) -> Result<(Arc<Slice>, T)> {
+        self.change_or_create(permit, effect, |draft| {
+            draft.require_known()?;
+            edit(draft)
+        })
+        .await
+    }
+
+    /// As [`Site::change`], for operations that may be the first to bring a slice here.
+    pub(crate) async fn change_or_create<T>(
+        &self,
+        permit: &Permit<Control>,
+        effect: Effect,
+        edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<T>,
+    ) -> Result<(Arc<Slice>, T)> {
+        self.transact(effect, |changes| changes.edit_or_create(permit, edit))
+            .await
+    }
+
+    /// A transaction that is one [`Changes::edit`].
+    pub(crate) async fn edit<T>(
+        &self,
+        slice: &Urn,
+        by: &Urn,
+        effect: Effect,
+        edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<T>,
+    ) -> Result<(Arc<Slice>, T)> {
+        self.transact(effect, |changes| changes.edit(slice, by, edit))
+            .await
+    }
+
+    /// One transaction over any number of slices and other records, on disk when it returns.
+    pub(crate) async fn transact<T>(
+        &self,
+        effect: Effect,
+        change: impl FnOnce(&mut Changes<'_, '_>) -> Result<T>,
+    ) -> Result<T> {
+        let value = self.land(effect, change)?;
+        self.store.durable().await?;
+        Ok(value)
+    }
+
+    /// All of [`Site::transact`] but the wait. It cannot be cut short by a caller who hangs up.
+    pub(crate) fn land<T>(
+        &self,
+        effect: Effect,
+        change: impl FnOnce(&mut Changes<'_, '_>) -> Result<T>,
+    ) -> Result<T> {
+        let (value, touched) = blocking(|| {
+            self.write(|txn| {
+                let mut changes = Changes {
+                    site: self,
+                    txn,
+                    touched: Vec::new(),
+                };
+                let value = change(&mut changes)?;
+                if effect == Effect::DryRun {
+                    changes.txn.discard();
+                    changes.touched.clear();
+                }
+                Ok::<_, crate::Error>((value, changes.touched))
+            })
+        })?;
+        touched
+            .into_iter()
+            .for_each(|slice| self.status_cache.enqueue(slice));
+        self.deadlines_changed.notify_one();
+        Ok(value)
+    }
+
+    pub(crate) fn save(&self, mut draft: Draft<'_, '_>) -> Result<Arc<Slice>> {
+        draft.tidy(TicketEnd::Released)?;
+        let Draft {
+            mut slice,
+            txn,
+            now,
+            before,
+        } = draft;
+        slice.revision += 1;
+        let is_spent = slice.slivers.is_empty() && !slice.is_impounded();
+        slice.forget_at = is_spent.then(|| slice.forget_at.unwrap_or(now + LINGER));
+
+        let is_kept = slice.forget_at.is_none_or(|at| at > now);
+        let (before, after) = (before.as_deref(), is_kept.then_some(&slice));
+        capacity::charge(txn, self, before, after)?;
+        crate::volumes::track_mounts(txn, before, after)?;
+        crate::pools::follow(txn, before, after, now)?;
+        index_owner(txn, before, after)?;
+        let id = slice.id;
+        reindex(txn, before, after, sliver_ids, |sliver| SliverHolder {
+            sliver,
+            slice: id,
+        })?;
+        reindex(
+            txn,
+            before,
+            after,
+            |s| s.ports().collect(),
+            |port| PortHolder { port, slice: id },
+        )?;
+        reindex(
+            txn,
+            before,
+            after,
+            |s| s.next_deadline().into_iter().collect(),
+            |at| Deadline {
+                at,
+                due: Due::Slice(id),
+            },
+        )?;
+        reindex(
+            txn,
+            before,
+            after,
+            |_| BTreeSet::from([()]),
+            |()| SliceName {
+                urn: slice.urn.clone(),
+                slice: id,
+            },
+        )?;
+
+        if is_kept {
+            return Ok(txn.put(slice)?);
+        }
+        txn.delete::<Slice>(&number_key(id.0));
+        Ok(Arc::new(slice))
+    }
+
+    /// Refuses a selection that names anything but the slice's present nodes and links.
+    pub(crate) fn check_selection(&self, slice: &Slice, selection: &Selection) -> Result<()> {
+        let Selection::Only(ids) = selection else {
+            return Ok(());
+        };
+        let present: BTreeSet<SliverId> = slice.slivers.iter().map(|sliver| sliver.id).collect();
+        match ids.difference(&present).next() {
+            Some(id) => Err(Missing::Sliver(self.sliver_urn(*id).into()).into()),
+            None => Ok(()),
+        }
+    }
+}
+
+impl Changes<'_, '_> {
+    /// Edits the permit's slice, which may be new here but must not be shut down.
+    pub(crate) fn edit_or_create<T>(
+        &mut self,
+        permit: &Permit<Control>,
+        edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<T>,
+    ) -> Result<(Arc<Slice>, T)> {
+        self.edit(&permit.slice, &permit.user, |draft| {
+            draft.take_up(permit)?;
+            require_open(&draft.slice)?;
+            edit(draft)
+        })
+    }
+
+    /// Edits a slice with no check of who may. One that is not known starts empty, owned by `by`.
+    pub(crate) fn edit<T>(
+        &mut self,
+        slice: &Urn,
+        by: &Urn,
+        edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<T>,
+    ) -> Result<(Arc<Slice>, T)> {
+        let now = self.site.now();
+        let mut draft = match slice_named(self.txn, slice)? {
+            Some(known) => Draft::of(self.txn, known, now)?,
+            None => Draft::new(self.txn, slice, by, now)?,
+        };
+        let value = edit(&mut draft)?;
+        let slice = self.site.save(draft)?;
+        self.touched.push(slice.id);
+        Ok((slice, value))
+    }
+
+    /// As [`Changes::edit`], but a slice that is left as it was is neither saved nor touched.
+    /// Gives the slice's id if it is on record.
+    pub(crate) fn amend(
+        &mut self,
+        slice: &Urn,
+        by: &Urn,
+        edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<()>,
+    ) -> Result<Option<SliceId>> {
+        let now = self.site.now();
+        let mut draft = match slice_named(self.txn, slice)? {
+            Some(known) => Draft::of(self.txn, known, now)?,
+            None => Draft {
+                slice: Slice::new(SliceId(0), slice.clone(), by.clone(), now),
+                txn: self.txn,
+                now,
+                before: None,
+            },
+        };
+        edit(&mut draft)?;
+        match &draft.before {
+            Some(before) if **before == draft.slice => return Ok(Some(before.id)),
+            Some(_) => {}
+            None if draft.slice.slivers.is_empty() => return Ok(None),
+            None => draft.slice.id = SliceId(draft.txn.next("slice")?),
+        }
+        let id = self.site.save(draft)?.id;
+        self.touched.push(id);
+        Ok(Some(id))
+    }
+}
+
+impl<'t, 's> Draft<'t, 's> {
+    /// Starts from the slice less whatever has run out, so that no rule relies on the timer.
+    pub(crate) fn of(txn: &'t mut Txn<'s>, known: Arc<Slice>, now: Timestamp) -> Result<Self> {
+        let mut draft = Self {
+            slice: Slice::clone(&known),
+            txn,
+            now,
+            before: Some(known),
+        };
+        draft.slice.expire(now);
+        draft.tidy(TicketEnd::Expired)?;
+        Ok(draft)
+    }
+
+    fn new(txn: &'t mut Txn<'s>, urn: &Urn, owner: &Urn, now: Timestamp) -> Result<Self> {
+        let slice = Slice::new(SliceId(txn.next("slice")?), urn.clone(), owner.clone(), now);
+        Ok(Self {
+            slice,
+            txn,
+            now,
+            before: None,
+        })
+    }
+
+    /// Refuses a record that another slice of the name still fills, and makes an empty one the
+    /// permit's own. Only an imposed shutdown, which is a ban on the name, passes to a later slice.
+    pub(crate) fn take_up(&mut self, permit: &Permit<Control>) -> Result<()> {
+        permit.covers(&self.slice)?;
+        let slice = &mut self.slice;
+        if !slice.slivers.is_empty() {
+            return Ok(());
+        }
+        if slice.uuid != permit.uuid {
+            slice.shutdown.take_if(|shutdown| !shutdown.imposed);
+            slice.created = self.now;
+        }
+        slice.uuid = permit.uuid;
+        slice.certificate.clone_from(&permit.certificate);
+        slice.owner.clone_from(&permit.user);
+        Ok(())
+    }
+
+    pub(crate) fn new_sliver_id(&mut self) -> Result<SliverId> {
+        Ok(SliverId(self.txn.next("sliver")?))
+    }
+
+    /// Drops what no sliver needs any more. If that includes the ticket, it ended as `how` says.
+    pub(crate) fn tidy(&mut self, how: TicketEnd) -> Result<()> {
+        if self.slice.ticket_expires().is_none() {
+            self.end_ticket(how)?;
+        }
+        self.slice.tidy();
+        Ok(())
+    }
+
+    pub(crate) fn end_ticket(&mut self, how: TicketEnd) -> Result<()> {
+        match self.slice.ticket.take() {
+            Some(ticket) => history::close(self.txn, ticket.serial, how, self.now),
+            None => Ok(()),
+        }
+    }
+
+    /// Removes everything, the record included.
+    pub(crate) fn erase(&mut self) {
+        self.slice.slivers.clear();
+        self.slice.shutdown = None;
+        self.slice.forget_at = Some(self.now);
+    }
+
+    /// The slice as the ledger has it down.
+    pub(crate) fn before(&self) -> Option<&Slice> {
+        self.before.as_deref()
+    }
+
+    /// What the ledger has the slice down for.
+    pub(crate) fn usage_before(&self) -> Usage {
+        self.before.as_deref().map(Slice::usage).unwrap_or_default()
+    }
+
+    pub(crate) fn is_known(&self) -> bool {
+        self.before.is_some()
+    }
+
+    pub(crate) fn require_known(&self) -> Result<()> {
+        if self.is_known() {
+            Ok(())
+        } else {
+            Err(Missing::Slice(self.slice.urn.clone().into()).into())
+        }
+    }
+
+    pub(crate) fn require_sliver(&self) -> Result<()> {
+        require_sliver(&self.slice).map(drop)
+    }
+
+    pub(crate) fn require_not_impounded(&self) -> Result<()> {
+        match &self.slice.shutdown {
+            Some(shutdown) if shutdown.imposed => {
+                Err(Denied::Impounded(shutdown.by.clone().into()).into())
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Refuses a slice that is shut down.
+pub(crate) fn require_open(slice: &Slice) -> Result<()> {
+    match &slice.shutdown {
+        Some(shutdown) if shutdown.imposed => {
+            Err(Denied::Impounded(shutdown.by.clone().into()).into())
+        }
+        Some(shutdown) => Err(Denied::ShutDown(shutdown.at).into()),
+        None => Ok(()),
+    }
+}
+
+/// The top-level sliver of a slice that must hold something.
+pub(crate) fn require_sliver(slice: &Slice) -> Result<SliverId> {
+    slice
+        .top
+        .ok_or_else(|| Missing::Slivers(slice.urn.clone().into()).into())
+}
+
+pub(crate) fn require_node<'s>(slice: &'s Slice, name: &str) -> Result<&'s Sliver, Missing> {
+    let found = slice.node_called(name);
+    found.ok_or_else(|| Missing::Node(name.chars().take(64).collect()))
+}
+
+/// Derives from the slices what a store lacks that was restored from a backup of format 1.
+pub(crate) fn derive_missing(store: &Store) -> Result<()> {
+    store.write(|txn| {
+        let has_nodes = capacity::held_by(txn, &Scope::Site)?.nodes > 0;
+        let lacks_balances = has_nodes && txn.first::<MemberBalance>("", 1)?.is_empty();
+        let lacks_owners = txn.first::<SliceOwner>("", 1)?.is_empty();
+        if lacks_balances || lacks_owners {
+            for slice in txn.scan::<Slice>("")? {
+                machines::charge(txn, None, lacks_balances.then_some(&slice))?;
+                index_owner(txn, None, lacks_owners.then_some(&slice))?;
+            }
+        }
+        Ok(())
+    })
+}
+
+/// A slice that is its own owner, as a pool's stock is, has no entry.
+fn index_owner(txn: &mut Txn<'_>, before: Option<&Slice>, after: Option<&Slice>) -> Result<()> {
+    if before.map(|it| &it.owner) == after.map(|it| &it.owner) {
+        return Ok(());
+    }
+    let entry = |slice: &Slice| {
+        (slice.owner != slice.urn).then(|| SliceOwner {
+            owner: slice.owner.clone(),
+            slice: slice.id,
+        })
+    };
+    if let Some(old) = before.and_then(entry) {
+        txn.delete::<SliceOwner>(&old.key());
+    }
+    if let Some(new) = after.and_then(entry) {
+        txn.put(new)?;
+    }
+    Ok(())
+}
+
+/// Brings one index from what `before` needed to what `after` does.
+fn reindex<K: Ord + Copy, R: Record>(
+    txn: &mut Txn<'_>,
+    before: Option<&Slice>,
+    after: Option<&Slice>,
+    keys: impl Fn(&Slice) -> BTreeSet<K>,
+    entry: impl Fn(K) -> R,
+) -> Result<()> {
+    let [old, new] = [before, after].map(|slice| slice.map(&keys).unwrap_or_default());
+    for key in old.difference(&new) {
+        txn.delete::<R>(&entry(*key).key());
+    }
+    for key in new.difference(&old) {
+        txn.put(entry(*key))?;
+    }
+    Ok(())
+}
+
+fn sliver_ids(slice: &Slice) -> BTreeSet<SliverId> {
+    let nodes = slice.nodes(Stage::Held).chain(slice.nodes(Stage::Wanted));
+    let interfaces =
+        nodes.flat_map(|(_, node)| node.interfaces.iter().map(|interface| interface.id));
+    slice
+        .slivers
+        .iter()
+        .map(|sliver| sliver.id)
+        .chain(interfaces)
+        .chain(slice.top)
+        .collect()
+}

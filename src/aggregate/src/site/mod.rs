@@ -1,0 +1,152 @@
+//! What every subject shares: the store, the settings, the clock, the machines and the ledger.
+
+pub(crate) mod audit;
+pub(crate) mod capacity;
+pub(crate) mod draft;
+pub(crate) mod history;
+pub(crate) mod machines;
+mod names;
+pub(crate) mod slices;
+mod usage;
+
+use std::net::SocketAddr;
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use chrono::SubsecRound;
+use parking_lot::RwLock;
+use tessera_model::cluster::Cluster;
+use tessera_model::time::{Clock, Timestamp};
+use tessera_model::urn::Urn;
+use tessera_store::Store;
+use tessera_support::config::{Live, Settings};
+use tokio::sync::{Notify, watch};
+use tokio_util::sync::CancellationToken;
+
+use crate::Result;
+use crate::access::Principal;
+use crate::status_cache::StatusCache;
+
+pub struct Site {
+    pub(crate) store: Store,
+    pub(crate) live_settings: Live,
+    pub(crate) clock: Arc<dyn Clock>,
+    pub(crate) status_cache: StatusCache,
+    /// It has no member until the server passes on the driver's view.
+    pub(crate) cluster: RwLock<watch::Receiver<Arc<Cluster>>>,
+    pub(crate) deadlines_changed: Notify,
+    pub(crate) notices: OnceLock<Vec<String>>,
+    pub(crate) stopping: CancellationToken,
+    pub(crate) urns: Urns,
+    address: Address,
+    opened: Instant,
+}
+
+/// The names in the site's own certificates.
+pub(crate) struct Urns {
+    pub(crate) root: Urn,
+    pub(crate) aggregate: Urn,
+    pub(crate) slice_authority: Urn,
+}
+
+/// How users reach this site.
+#[derive(Clone, Debug)]
+pub struct Address {
+    pub hostname: String,
+    pub listen: SocketAddr,
+    /// The SSH gateway's public key, as OpenSSH writes it.
+    pub host_key: String,
+}
+
+impl Site {
+    pub(crate) fn new(
+        store: Store,
+        settings: Settings,
+        clock: Arc<dyn Clock>,
+        urns: Urns,
+        address: Address,
+    ) -> Self {
+        Self {
+            store,
+            live_settings: Live::new(settings),
+            clock,
+            status_cache: StatusCache::default(),
+            cluster: RwLock::new(watch::channel(Arc::default()).1),
+            deadlines_changed: Notify::new(),
+            notices: OnceLock::new(),
+            stopping: CancellationToken::new(),
+            urns,
+            address,
+            opened: Instant::now(),
+        }
+    }
+
+    pub(crate) fn operator(&self) -> Principal {
+        Principal::operator(self.urns.root.clone())
+    }
+
+    /// The URN of the aggregate manager.
+    pub fn urn(&self) -> &Urn {
+        &self.urns.aggregate
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    /// The settings as they are now. A reload does not change the ones that were returned.
+    pub fn settings(&self) -> Arc<Settings> {
+        self.live_settings.get()
+    }
+
+    pub fn uptime(&self) -> std::time::Duration {
+        self.opened.elapsed()
+    }
+
+    /// What the site cannot do on this machine, a sentence each.
+    pub fn notices(&self) -> &[String] {
+        self.notices.get().map_or(&[], Vec::as_slice)
+    }
+
+    /// Runs `work` to its end, unless the server is told to stop first.
+    pub async fn until_stopping(&self, work: impl Future) {
+        self.stopping.run_until_cancelled(work).await;
+    }
+
+    /// In whole seconds, as every time on the wire is.
+    pub fn now(&self) -> Timestamp {
+        self.clock.now().trunc_subsecs(0)
+    }
+
+    /// Fails while the store cannot be written to disk.
+    pub async fn check_store(&self) -> Result<()> {
+        Ok(self.store.check().await?)
+    }
+
+    /// The time by which services go. Unlike [`Site::now`], it has fractions of a second.
+    pub fn exact_now(&self) -> Timestamp {
+        self.clock.now()
+    }
+}
+
+impl Address {
+    /// The URL of `path`, which starts with a slash.
+    pub fn url(&self, path: &str) -> String {
+        let (hostname, port) = (&self.hostname, self.listen.port());
+        if hostname.contains(':') {
+            format!("https://[{hostname}]:{port}{path}")
+        } else {
+            format!("https://{hostname}:{port}{path}")
+        }
+    }
+
+    /// A URL that works on the server's own machine, even before its name resolves.
+    pub fn local_url(&self) -> String {
+        let ip = self.listen.ip();
+        if ip.is_unspecified() || ip.is_loopback() && self.hostname.parse() != Ok(ip) {
+            format!("https://localhost:{}", self.listen.port())
+        } else {
+            self.url("")
+        }
+    }
+}

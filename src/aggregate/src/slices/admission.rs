@@ -1,0 +1,413 @@
+//! Turning a request into reserved slivers and promised changes. Every way in goes through here.
+//!
+//! A request is the wanted end state of the slivers that it replaces. They are matched by name,
+//! and one that stays keeps its id, port, interface numbers and addresses, which is what lets the
+//! reconciler leave it running.
+
+use std::collections::{HashMap, HashSet};
+
+use tessera_model::addressing;
+use tessera_model::history::{TicketEnd, TicketRecord};
+use tessera_model::slice::{Document, Selection, Slice, Ticket};
+use tessera_model::sliver::{AllocationState, Interface, Node, Part, Sliver, SliverSpec, Stage};
+use tessera_model::time::Timestamp;
+use tessera_model::topology::{NodeSpec, Topology};
+use tessera_model::urn::Urn;
+use tessera_model::volume::Disk;
+use tessera_trust::Control;
+use uuid::Uuid;
+
+use super::Slices;
+use super::placement::Newcomers;
+use super::request::Source;
+use crate::access::Permit;
+use crate::catalog::offer::{Offer, Substitutions};
+use crate::site::draft::Draft;
+use crate::site::history::MAX_KEPT_RSPEC;
+use crate::site::{capacity, history};
+use crate::{Conflict, Invalid, Request, Result, Shortage};
+
+/// The port of a node that has yet to be given one.
+const NO_PORT: u16 = 0;
+/// A slice keeps each request that a sliver came from, and every manifest reads them all.
+const MAX_DOCUMENTS_MIB: usize = 16;
+
+impl Slices {
+    /// Reserves `request` in place of the `replaced` slivers, under a new ticket, and says what it
+    /// substituted or ignored.
+    pub(crate) fn reserve(
+        &self,
+        draft: &mut Draft<'_, '_>,
+        permit: &Permit<Control>,
+        mut request: Request,
+        replaced: &Selection,
+    ) -> Result<Vec<String>> {
+        let lease_wish = self.lease_wish(draft, permit, &mut request)?;
+        let warnings = self.admit(draft, permit, request, replaced)?;
+        self.issue_ticket(draft, permit, lease_wish)?;
+        Ok(warnings)
+    }
+
+    /// For slices that the aggregate runs itself: makes `request` so at once, with no ticket. New
+    /// slivers are stopped, and last as long as the permit whatever the site's limit on leases.
+    pub(crate) fn hold(
+        &self,
+        draft: &mut Draft<'_, '_>,
+        permit: &Permit<Control>,
+        request: Request,
+        replaced: &Selection,
+    ) -> Result<Vec<String>> {
+        let warnings = self.admit(draft, permit, request, replaced)?;
+        draft.commit(&Selection::All, permit.expires)?;
+        Ok(warnings)
+    }
+
+    fn admit(
+        &self,
+        draft: &mut Draft<'_, '_>,
+        permit: &Permit<Control>,
+        request: Request,
+        replaced: &Selection,
+    ) -> Result<Vec<String>> {
+        let Request {
+            mut topology,
+            source,
+            mut warnings,
+            egress,
+            skip_services,
+            ..
+        } = request;
+        if topology.nodes.is_empty() {
+            return Err(Invalid::NothingRequested(self.site.urn().clone().into()).into());
+        }
+        check_names(&draft.slice, &topology, replaced)?;
+
+        // Both hold until the slice is empty, as its manifest may come back without them.
+        let slice = &mut draft.slice;
+        slice.egress = egress || slice.egress && !slice.slivers.is_empty();
+        slice.skips_services = skip_services || slice.skips_services && !slice.slivers.is_empty();
+        if slice.skips_services {
+            topology
+                .nodes
+                .iter_mut()
+                .for_each(|node| node.services.clear());
+        }
+        addressing::assign(&mut topology, &draft.slice.topology(Stage::Wanted))
+            .map_err(Invalid::from)?;
+
+        let names: HashSet<String> = topology.nodes.iter().map(|it| it.name.clone()).collect();
+        let mut substitutions = Substitutions::new();
+        let settings = self.site.settings();
+        let catalog = self.catalog.offer(draft.txn, &settings, &permit.user)?;
+        let parts = self.grant_parts(
+            draft,
+            &catalog,
+            &permit.user,
+            topology,
+            replaced,
+            &mut substitutions,
+        )?;
+        warnings.extend(catalog.allow(substitutions)?);
+
+        let document = source.map(|source| keep_document(&mut draft.slice, source));
+        let mut until = self.ticket_end(draft.now, permit);
+        // A promise to change slivers is void once they are gone, and so is all that it added.
+        for held in draft.slice.selected(replaced).filter_map(Sliver::held) {
+            until = until.min(held.expires);
+        }
+        replace(
+            draft,
+            replaced,
+            parts
+                .into_iter()
+                .map(|part| SliverSpec { part, document })
+                .collect(),
+            until,
+        )?;
+        check_documents(&draft.slice)?;
+        let newcomers = Newcomers::among(&draft.slice, |name| names.contains(name));
+        newcomers.require_reachable(catalog.cluster())?;
+        // Saving checks this too, but a want of machines or ports would hide what is really short.
+        capacity::check(
+            draft.txn,
+            &self.site,
+            &draft.slice,
+            draft.usage_before(),
+            draft.slice.usage(),
+        )?;
+        self.place(draft, catalog.cluster(), newcomers)?;
+        self.give_ports(draft)?;
+        Ok(warnings)
+    }
+
+    /// Puts what is pending under a new ticket, which ends any earlier one.
+    pub(crate) fn issue_ticket(
+        &self,
+        draft: &mut Draft<'_, '_>,
+        permit: &Permit<Control>,
+        lease_wish: Option<Timestamp>,
+    ) -> Result<()> {
+        draft.end_ticket(TicketEnd::Released)?;
+        let serial = draft.txn.next("ticket")?;
+        let rspec = draft
+            .slice
+            .documents
+            .last()
+            .filter(|document| document.text.len() <= MAX_KEPT_RSPEC);
+        let record = TicketRecord {
+            serial,
+            slice: draft.slice.urn.clone(),
+            holder: permit.user.clone(),
+            issued: draft.now,
+            rspec: rspec.map(|document| document.text.to_string()),
+            end: None,
+        };
+        history::open(draft.txn, &self.site.settings().history, record)?;
+        let holder = permit.holder.as_ref().map(|(chain, _)| chain.to_pem());
+        draft.slice.ticket = Some(Ticket {
+            serial,
+            uuid: Uuid::new_v4(),
+            holder,
+            issued: draft.now,
+            lease_wish,
+        });
+        Ok(())
+    }
+
+    pub(crate) fn ticket_end(&self, now: Timestamp, permit: &Permit<Control>) -> Timestamp {
+        permit
+            .expires
+            .min(now + self.site.settings().leases.ticket())
+    }
+
+    fn grant_parts(
+        &self,
+        draft: &mut Draft<'_, '_>,
+        catalog: &Offer<'_>,
+        user: &Urn,
+        topology: Topology,
+        replaced: &Selection,
+        substitutions: &mut Substitutions,
+    ) -> Result<Vec<Part>> {
+        let earlier = draft.slice.selected(replaced).filter_map(|sliver| {
+            let node = sliver.terms.part.node()?.clone();
+            Some((
+                sliver.name().to_owned(),
+                Earlier {
+                    node,
+                    exists: sliver.held().is_some(),
+                },
+            ))
+        });
+        let mut earlier: HashMap<String, Earlier> = earlier.collect();
+        let mut parts = Vec::new();
+        for spec in topology.nodes {
+            let earlier = earlier.remove(&spec.name);
+            let had = earlier.as_ref().map(|earlier| &earlier.node);
+            let disks = crate::volumes::grant_mounts(draft.txn, user, &spec.mounts, had)?;
+            parts.push(Part::Node(
+                self.grant_node(draft, catalog, spec, disks, earlier, substitutions)?
+                    .into(),
+            ));
+        }
+        parts.extend(topology.links.into_iter().map(Part::Link));
+        Ok(parts)
+    }
+
+    fn grant_node(
+        &self,
+        draft: &mut Draft<'_, '_>,
+        catalog: &Offer<'_>,
+        spec: NodeSpec,
+        disks: Vec<Disk>,
+        earlier: Option<Earlier>,
+        substitutions: &mut Substitutions,
+    ) -> Result<Node> {
+        let interfaces =
+            number_interfaces(draft, &spec, earlier.as_ref().map(|earlier| &earlier.node))?;
+        let port = earlier
+            .as_ref()
+            .map_or(NO_PORT, |earlier| earlier.node.port);
+        let existing = earlier
+            .filter(|earlier| earlier.exists)
+            .map(|earlier| earlier.node);
+        if let Some(node) = existing
+            .as_ref()
+            .filter(|node| self.catalog.asks_for_the_same(&spec.wishes, node))
+        {
+            // What the site offers may have changed since, and must not change a running node.
+            let spec = NodeSpec {
+                wishes: node.spec.wishes.clone(),
+                ..spec
+            };
+            return Ok(Node {
+                spec,
+                interfaces,
+                disks,
+                ..node.clone()
+            });
+        }
+        let mut wishes = spec.wishes.clone();
+        if let Some(node) = existing
+            .as_ref()
+            .filter(|it| it.spec.wishes.image == wishes.image)
+        {
+            // Nor must a new default.
+            wishes.image = Some(node.image.clone());
+        }
+        let home = existing.as_ref().map(|node| node.component.as_str());
+        let choice = catalog.choose(&wishes, home, substitutions)?;
+        if existing
+            .as_ref()
+            .is_some_and(|node| node.image != choice.image)
+        {
+            return Err(Invalid::ImageChange(spec.name).into());
+        }
+        let crate::catalog::offer::Choice {
+            sliver_type,
+            image,
+            size,
+            component,
+            exclusive,
+        } = choice;
+        let component = match (existing.map(|node| node.component), component) {
+            (Some(machine), Some(asked)) if asked != machine => {
+                let node = spec.name;
+                return Err(Invalid::MachineChange { node, machine }.into());
+            }
+            (had, asked) => had.or(asked).unwrap_or_default(),
+        };
+        Ok(Node {
+            spec,
+            sliver_type,
+            image,
+            size,
+            component,
+            exclusive,
+            port,
+            interfaces,
+            disks,
+        })
+    }
+
+    fn give_ports(&self, draft: &mut Draft<'_, '_>) -> Result<()> {
+        let mut chosen = draft.slice.ports().collect();
+        for sliver in &mut draft.slice.slivers {
+            if let Part::Node(node) = &mut sliver.terms.part
+                && node.port == NO_PORT
+            {
+                node.port = self.choose_port(draft.txn, draft.slice.id, &mut chosen)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The node that a request's node of the same name takes the place of.
+struct Earlier {
+    node: Node,
+    /// False if it was only reserved.
+    exists: bool,
+}
+
+/// Refuses a name that a sliver outside the replaced ones already has.
+fn check_names(slice: &Slice, topology: &Topology, replaced: &Selection) -> Result<()> {
+    let staying = slice.slivers.iter().filter(|sliver| !replaced.has(sliver));
+    let taken: HashSet<(bool, String)> = staying
+        .map(|sliver| (sliver.is_node(), sliver.name().to_lowercase()))
+        .collect();
+    let nodes = topology.nodes.iter().map(|node| (true, &node.name));
+    let mut names = nodes.chain(topology.links.iter().map(|link| (false, &link.name)));
+    match names.find(|(is_node, name)| taken.contains(&(*is_node, name.to_lowercase()))) {
+        Some((_, name)) => Err(Conflict::NameTaken(name.clone()).into()),
+        None => Ok(()),
+    }
+}
+
+/// An interface that stays keeps its id and number; a new one takes the lowest number unused.
+fn number_interfaces(
+    draft: &mut Draft<'_, '_>,
+    spec: &NodeSpec,
+    earlier: Option<&Node>,
+) -> Result<Vec<Interface>> {
+    let had: HashMap<&str, Interface> = earlier
+        .into_iter()
+        .flat_map(Node::interfaces)
+        .map(|(spec, granted)| (spec.name.as_str(), granted))
+        .collect();
+    let taken: HashSet<u16> = had.values().map(|interface| interface.number).collect();
+    let mut unused = (1..=u16::MAX).filter(|number| !taken.contains(number));
+    let interfaces =
+        spec.interfaces
+            .iter()
+            .map(|interface| match had.get(interface.name.as_str()) {
+                Some(kept) => Ok(*kept),
+                None => {
+                    let number = unused
+                        .next()
+                        .ok_or_else(|| Invalid::TooManyInterfaces(spec.name.clone()))?;
+                    Ok(Interface {
+                        id: draft.new_sliver_id()?,
+                        number,
+                    })
+                }
+            });
+    interfaces.collect()
+}
+
+fn check_documents(slice: &Slice) -> Result<(), Shortage> {
+    let kept = slice.documents_at(Stage::Wanted);
+    if kept.map(|it| it.text.len()).sum::<usize>() > MAX_DOCUMENTS_MIB << 20 {
+        let (what, limit) = ("MiB of RSpecs behind a slice's slivers", MAX_DOCUMENTS_MIB);
+        return Err(Shortage::Count { what, limit });
+    }
+    Ok(())
+}
+
+fn keep_document(slice: &mut Slice, source: Source) -> u64 {
+    let id = slice.revision + 1;
+    let Source {
+        text,
+        version,
+        adopted,
+    } = source;
+    slice.documents.push(Document {
+        id,
+        text,
+        version: version.to_string(),
+        adopted,
+    });
+    id
+}
+
+/// Proposes `wanted` to the replaced slivers of the same names, removal to the other replaced
+/// ones, and reserves what is left over.
+fn replace(
+    draft: &mut Draft<'_, '_>,
+    replaced: &Selection,
+    wanted: Vec<SliverSpec>,
+    until: Timestamp,
+) -> Result<()> {
+    let key = |part: &Part| (part.node().is_some(), part.name().to_owned());
+    let places: HashMap<_, usize> = wanted
+        .iter()
+        .enumerate()
+        .map(|(place, terms)| (key(&terms.part), place))
+        .collect();
+    let mut wanted: Vec<Option<SliverSpec>> = wanted.into_iter().map(Some).collect();
+    draft.slice.update(replaced, |sliver| {
+        let next = places
+            .get(&key(&sliver.terms.part))
+            .and_then(|place| wanted.get_mut(*place)?.take());
+        sliver.propose(next, until)
+    });
+    for terms in wanted.into_iter().flatten() {
+        let id = draft.new_sliver_id()?;
+        draft.slice.slivers.push(Sliver {
+            id,
+            terms,
+            tenure: AllocationState::Reserved { until },
+        });
+    }
+    Ok(())
+}

@@ -1,0 +1,158 @@
+//! Starts and renews an enrolled user's lab, with no credential. `tessera up` and the console both
+//! come here, and take in one step what a federated client does at the authority and the aggregate.
+
+use tessera_model::account::{UserKeys, accounts_for};
+use tessera_model::registration::{Description, MAX_SLICE_NAME};
+use tessera_model::time::Timestamp;
+use tessera_model::urn::Urn;
+use tessera_trust::Control;
+use uuid::Uuid;
+
+use super::Slices;
+use super::request::{ReadOptions, Request};
+use super::tickets::Reserved;
+use crate::access::{Permit, Principal};
+use crate::site::draft::Effect;
+use crate::{Conflict, Denied, Error, Result};
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ApplyOptions {
+    /// Lets the nodes reach outside hosts.
+    pub egress: bool,
+    /// Leaves out the request's `install` and `execute` services.
+    pub skip_services: bool,
+    /// Adds the caller's name to the slice's name if another user has that.
+    pub rename_if_taken: bool,
+}
+
+impl Slices {
+    /// Registers a slice, or takes up an empty one of the caller's, and starts an RSpec in it,
+    /// whatever aggregate that was written for. This is one transaction, so a refusal leaves the
+    /// name free.
+    pub async fn apply(
+        &self,
+        by: &Principal,
+        slice: &Urn,
+        rspec: &str,
+        options: ApplyOptions,
+    ) -> Result<Reserved> {
+        let request = || self.adopt(by, rspec, options);
+        match self.start_in(by, slice, request()?).await {
+            Err(Error::Denied(Denied::NotMember(_))) if options.rename_if_taken => {
+                let name = slice_name(slice.name(), &format!("-{}", by.urn().name()));
+                self.start_in(by, &slice.sibling("slice", name), request()?)
+                    .await
+            }
+            Err(Error::Denied(Denied::NotMember(_))) if self.site.holds_anything(slice)? => {
+                Err(Conflict::SliceOfOthers(slice.clone().into()).into())
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// What [`Self::apply`] would build now, or why it would not. Nothing is kept.
+    pub async fn preview(
+        &self,
+        by: &Principal,
+        rspec: &str,
+        options: ApplyOptions,
+    ) -> Result<Reserved> {
+        let request = self.adopt(by, rspec, options)?;
+        let slice = self
+            .site
+            .managed_slice_urn(&Uuid::new_v4().simple().to_string())?;
+        let end = self.site.now() + self.site.settings().leases.slice();
+        let permit = Permit::managed(slice, by.urn().clone(), end);
+        self.create_sliver(&permit, request, Vec::new(), Effect::DryRun)
+            .await
+    }
+
+    /// Moves the end of a slice's slivers, and first of the slice itself if that is in the way.
+    /// Only for a slice of the built-in authority: a pool or a service keeps its own time.
+    pub async fn prolong(&self, by: &Principal, slice: &Urn, to: Timestamp) -> Result<()> {
+        self.authority.permit_as::<Control>(by, slice)?;
+        if self.authority.registration(by, slice)?.expires < to {
+            self.authority.renew_registration(by, slice, to).await?;
+        }
+        self.renew_slice(
+            &self.authority.permit_as(by, slice)?,
+            Some(to),
+            Effect::Real,
+        )
+        .await
+    }
+
+    fn adopt(&self, by: &Principal, rspec: &str, options: ApplyOptions) -> Result<Request> {
+        let reading = ReadOptions {
+            adopt: true,
+            skip_services: options.skip_services,
+        };
+        let request = self.read_request(rspec, reading)?;
+        if options.egress {
+            self.grant_egress(request, Some(by))
+        } else {
+            Ok(request)
+        }
+    }
+
+    async fn start_in(&self, by: &Principal, slice: &Urn, request: Request) -> Result<Reserved> {
+        let new = self
+            .authority
+            .new_registration(by, slice, None, Description::default())?;
+        let own = by.user().map(|user| UserKeys {
+            user: user.urn.clone(),
+            keys: user.keys.clone(),
+        });
+        let accounts = accounts_for(own.into_iter().collect(), &[]);
+        let started = self.site.transact(Effect::Real, |changes| {
+            let registration = self.authority.register_or_extend(changes.txn, by, new)?;
+            let permit = Permit::of_member(&registration, by.urn().clone())?;
+            changes.edit_or_create(&permit, |draft| {
+                if draft.slice.top.is_some() {
+                    return Err(Conflict::SliceIsUp(slice.name().to_owned()).into());
+                }
+                self.create_in(draft, &permit, request, accounts)
+            })
+        });
+        started.await.map(Reserved::from)
+    }
+}
+
+/// A legal slice name that is as much of `stem` as fits before `suffix`.
+pub fn slice_name(stem: &str, suffix: &str) -> String {
+    let legal = |text: &str| text.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
+    let stem = legal(stem);
+    let stem: String = stem
+        .trim_matches('-')
+        .chars()
+        .take(MAX_SLICE_NAME.saturating_sub(suffix.len()))
+        .collect();
+    format!(
+        "{}{}",
+        if stem.is_empty() {
+            "slice"
+        } else {
+            stem.trim_end_matches('-')
+        },
+        legal(suffix)
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_file_name_gives_a_slice_name() {
+        assert_eq!(slice_name("triangle", ""), "triangle");
+        assert_eq!(
+            slice_name("v3-course-four-hosts-one-router", ""),
+            "v3-course-four-host"
+        );
+        assert_eq!(
+            slice_name("_my lab (final) copy", "-a_b"),
+            "my-lab--final-a-b"
+        );
+        assert_eq!(slice_name("実験", ""), "slice");
+    }
+}

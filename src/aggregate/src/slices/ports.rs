@@ -1,0 +1,62 @@
+//! Chooses the gateway's port for each node.
+
+use std::collections::HashSet;
+
+use tessera_model::ids::SliceId;
+use tessera_model::index::PortHolder;
+use tessera_model::ledger::Scope;
+use tessera_store::{Txn, View, number_key};
+
+use super::Slices;
+use crate::site::capacity::held_by;
+use crate::{Result, Shortage};
+
+impl Slices {
+    /// How many more nodes the gateway has ports for, and how many in all.
+    pub(crate) fn port_slots(&self, view: &View<'_>) -> Result<(u64, u64)> {
+        let (first, last) = self.site.settings().gateway.ports;
+        let span = u64::from(last - first) + 1;
+        Ok((
+            span.saturating_sub(held_by(view, &Scope::Site)?.nodes),
+            span,
+        ))
+    }
+
+    /// Picks a gateway port that no other slice has and that is not among this one's `chosen`.
+    ///
+    /// Ports go round in turn, so one is not soon given out again. From one that is taken the search
+    /// leaps, since its neighbours are likely taken too. One that some other program listens on is
+    /// a last resort, as that may be a deleted node on its way out.
+    pub(crate) fn choose_port(
+        &self,
+        txn: &mut Txn<'_>,
+        slice: SliceId,
+        chosen: &mut HashSet<u16>,
+    ) -> Result<u16> {
+        let (first, last) = self.site.settings().gateway.ports;
+        let span = u64::from(last - first) + 1;
+        let mut busy = None;
+        let turn = (txn.next("port")? - 1) % span;
+        for leaps in 0..span {
+            let port = first + ((turn + leaps * PORT_STRIDE) % span) as u16;
+            if chosen.contains(&port)
+                || txn
+                    .get::<PortHolder>(&number_key(port))?
+                    .is_some_and(|holder| holder.slice != slice)
+            {
+                continue;
+            }
+            if (self.port_is_free)(port) {
+                chosen.insert(port);
+                return Ok(port);
+            }
+            busy = busy.or(Some(port));
+        }
+        let port = busy.ok_or(Shortage::Ports)?;
+        chosen.insert(port);
+        Ok(port)
+    }
+}
+
+/// A prime above the size of any range of ports, so that steps of it come to each port once.
+const PORT_STRIDE: u64 = 2_654_435_761;

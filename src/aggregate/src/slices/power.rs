@@ -1,0 +1,171 @@
+//! Starting, stopping and restarting slivers, and the emergency stop.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tessera_model::slice::{Action, Selection, Shutdown, Slice};
+use tessera_model::sliver::Sliver;
+use tessera_model::urn::Urn;
+use tessera_trust::Control;
+use tokio::time::timeout;
+
+use super::Slices;
+use crate::access::{Overseer, Permit, Presented, expect_kind};
+use crate::site::draft::{Draft, Effect};
+use crate::{Conflict, Result};
+
+/// How long a shutdown's reply waits for the nodes to be frozen. It stands either way.
+const FREEZE_TIMEOUT: Duration = Duration::from_secs(5);
+
+impl Slices {
+    /// Orders the selected slivers to start, stop or restart. One that is already so is left
+    /// alone; one that is still carrying out an earlier order refuses the whole call.
+    pub async fn act(
+        &self,
+        permit: &Permit<Control>,
+        action: Action,
+        selection: &Selection,
+        effect: Effect,
+    ) -> Result<Arc<Slice>> {
+        let act = |draft: &mut Draft<'_, '_>| {
+            draft.require_sliver()?;
+            self.site.check_selection(&draft.slice, selection)?;
+            let settled = self
+                .site
+                .status_cache
+                .with_report(draft.slice.id, |report| report.settled);
+            let is_meant =
+                |sliver: &&Sliver| *selection != Selection::All || sliver.held().is_some();
+            for sliver in draft.slice.selected(selection).filter(is_meant) {
+                check_ready_for_orders(sliver, settled)?;
+            }
+            draft.slice.order(action, selection);
+            Ok(())
+        };
+        Ok(self.site.change(permit, effect, act).await?.0)
+    }
+
+    /// Shuts a slice down, or with `clear` ends that, with whatever standing the caller has.
+    ///
+    /// An administrator who holds the slice's credential shuts it down as one of its users.
+    pub async fn shut_down(
+        &self,
+        presented: &Presented,
+        slice: &Urn,
+        clear: bool,
+        effect: Effect,
+    ) -> Result<()> {
+        let as_admin = || {
+            Ok(self
+                .authority
+                .principal(self.authority.any_grant(presented)?.user())?
+                .admin()?
+                .overseer())
+        };
+        let overseer: Result<Overseer> = self
+            .authority
+            .clearinghouse(presented)
+            .or_else(|_| as_admin());
+        match (self.authority.permit(presented, slice), overseer) {
+            (Ok(_), Ok(overseer)) if clear => self.impound(&overseer, slice, clear, effect).await,
+            (Ok(permit), _) => self.shut_down_own(&permit, clear, effect).await,
+            (Err(_), Ok(overseer)) => self.impound(&overseer, slice, clear, effect).await,
+            (Err(refusal), Err(_)) => Err(refusal),
+        }
+    }
+
+    async fn shut_down_own(
+        &self,
+        permit: &Permit<Control>,
+        clear: bool,
+        effect: Effect,
+    ) -> Result<()> {
+        let edit = |draft: &mut Draft<'_, '_>| {
+            draft.take_up(permit)?;
+            if !draft.is_known() {
+                draft.erase();
+            } else if clear {
+                draft.require_not_impounded()?;
+                draft.set_shutdown(None);
+            } else if draft.slice.shutdown.is_none() {
+                draft.set_shutdown(Some(Shutdown {
+                    at: draft.now,
+                    by: permit.user.clone(),
+                    imposed: false,
+                }));
+            }
+            Ok(())
+        };
+        self.edit_and_wait(&permit.slice, &permit.user, effect, edit)
+            .await
+    }
+
+    /// A shutdown that the slice's users cannot clear. It also holds for a slice that has nothing
+    /// here yet.
+    pub async fn impound(
+        &self,
+        overseer: &Overseer,
+        slice: &Urn,
+        clear: bool,
+        effect: Effect,
+    ) -> Result<()> {
+        expect_kind(slice, "slice")?;
+        let edit = |draft: &mut Draft<'_, '_>| {
+            let shutdown = Shutdown {
+                at: draft.now,
+                by: overseer.urn().clone(),
+                imposed: true,
+            };
+            draft.set_shutdown((!clear).then_some(shutdown));
+            Ok(())
+        };
+        self.edit_and_wait(slice, overseer.urn(), effect, edit)
+            .await
+    }
+
+    async fn edit_and_wait(
+        &self,
+        slice: &Urn,
+        by: &Urn,
+        effect: Effect,
+        edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<()>,
+    ) -> Result<()> {
+        let (slice, ()) = self.site.edit(slice, by, effect, edit).await?;
+        if effect == Effect::DryRun {
+            return Ok(());
+        }
+        tracing::info!(slice = %slice.urn, %by, shut_down = slice.shutdown.is_some(), "Shutdown was called");
+        drop(
+            timeout(
+                FREEZE_TIMEOUT,
+                self.site.status_cache.settled(slice.id, slice.revision),
+            )
+            .await,
+        );
+        Ok(())
+    }
+}
+
+impl Draft<'_, '_> {
+    fn set_shutdown(&mut self, shutdown: Option<Shutdown>) {
+        if shutdown.is_some() != self.slice.shutdown.is_some() {
+            let revision = self.slice.revision + 1;
+            self.slice.update(&Selection::All, |sliver| {
+                let mut sliver = sliver.cancel()?;
+                sliver.held_mut()?.ordered = revision;
+                Some(sliver)
+            });
+        }
+        self.slice.shutdown = shutdown;
+    }
+}
+
+pub(crate) fn check_ready_for_orders(sliver: &Sliver, settled: u64) -> Result<(), Conflict> {
+    match sliver.held() {
+        None => Err(Conflict::NotProvisioned(sliver.name().to_owned())),
+        Some(held) if held.ordered > settled => {
+            Err(Conflict::InTransition(sliver.name().to_owned()))
+        }
+        Some(_) => Ok(()),
+    }
+}

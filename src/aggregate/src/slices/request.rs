@@ -1,0 +1,121 @@
+//! A request for nodes and links, read and ready for admission.
+
+use std::sync::Arc;
+
+use tessera_model::time::Timestamp;
+use tessera_model::topology::Topology;
+use tessera_model::urn::Urn;
+use tessera_rspec as rspec;
+use tessera_rspec::Version;
+use tessera_support::blocking;
+use tessera_support::config::Settings;
+
+use super::Slices;
+use crate::catalog::offer::preview_substitutions;
+use crate::{Invalid, Result};
+
+pub struct Request {
+    pub(crate) topology: Topology,
+    /// The RSpec that it came from, if any.
+    pub(crate) source: Option<Source>,
+    pub(crate) lease_wish: Option<Timestamp>,
+    pub(crate) warnings: Vec<String>,
+    /// See [`Slices::with_egress`].
+    pub(crate) egress: bool,
+    pub(crate) skip_services: bool,
+}
+
+pub(crate) struct Source {
+    pub(crate) text: Arc<str>,
+    pub(crate) version: Version,
+    pub(crate) adopted: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ReadOptions {
+    /// Build the nodes that name other aggregates too.
+    pub adopt: bool,
+    pub skip_services: bool,
+}
+
+/// For the APIs that do not speak in RSpecs.
+impl From<Topology> for Request {
+    fn from(topology: Topology) -> Self {
+        Self {
+            topology,
+            source: None,
+            lease_wish: None,
+            warnings: Vec::new(),
+            egress: false,
+            skip_services: false,
+        }
+    }
+}
+
+impl Slices {
+    pub fn read_request(&self, text: &str, options: ReadOptions) -> Result<Request> {
+        let adopted = options.adopt || self.site.settings().rspec.adopt;
+        let reading = rspec::Options {
+            aggregate: self.site.urn(),
+            adopt: adopted,
+        };
+        let mut read = blocking(|| rspec::parse(text, &reading))?;
+        let notes = review(&self.site.settings(), &mut read, adopted)?;
+        let warnings = read.warnings.iter().map(ToString::to_string);
+        let source = Source {
+            text: text.into(),
+            version: read.version,
+            adopted,
+        };
+        Ok(Request {
+            topology: read.topology,
+            source: Some(source),
+            lease_wish: read.expires,
+            egress: false,
+            skip_services: options.skip_services,
+            warnings: warnings.chain(notes).collect(),
+        })
+    }
+}
+
+/// What a site with these settings would change in an adopted request, beyond the request's own
+/// warnings, or why it would refuse it. It needs no store.
+pub fn preview_request(
+    aggregate: &Urn,
+    settings: &Settings,
+    request: &mut rspec::Request,
+) -> Result<Vec<String>> {
+    let mut notes = review(settings, request, true)?;
+    notes.extend(preview_substitutions(
+        aggregate,
+        settings,
+        &request.topology,
+    )?);
+    Ok(notes)
+}
+
+/// Holds a request to the settings, and says what it changed to fit them.
+fn review(settings: &Settings, request: &mut rspec::Request, adopted: bool) -> Result<Vec<String>> {
+    let is_strict = settings.rspec.strict;
+    if let Some(warning) = request
+        .warnings
+        .iter()
+        .find(|it| is_strict && it.fails_strict())
+    {
+        return Err(Invalid::Strict(warning.to_string()).into());
+    }
+    let (offered, mut notes) = (&settings.links.shared_vlans, Vec::new());
+    for link in &mut request.topology.links {
+        let Some(vlan) = link.shared_vlan.take_if(|vlan| !offered.contains(vlan)) else {
+            continue;
+        };
+        let link = link.name.clone();
+        if is_strict || !adopted {
+            return Err(Invalid::SharedVlan { link, vlan }.into());
+        }
+        notes.push(format!(
+            "the shared VLAN {vlan:?} is not in the setting links.shared_vlans, so link {link:?} is private"
+        ));
+    }
+    Ok(notes)
+}

@@ -1,0 +1,186 @@
+//! Making, renewing and deleting slivers, and who can log in to them.
+
+use tessera_model::account::Account;
+use tessera_model::history::TicketEnd;
+use tessera_model::ids::SliceId;
+use tessera_model::slice::{Action, Selection, Slice};
+use tessera_model::sliver::Sliver;
+use tessera_model::time::Timestamp;
+use tessera_support::blocking;
+use tessera_trust::Control;
+use uuid::Uuid;
+
+use super::Slices;
+use super::tickets::Reserved;
+use crate::access::Permit;
+use crate::site::draft::{Draft, Effect, require_sliver};
+use crate::{Denied, Invalid, Request, Result};
+
+pub(crate) const MAX_LOGINS: usize = 256;
+pub(crate) const MAX_KEYS: usize = 64;
+
+impl Slices {
+    /// Reserves, provisions and starts a request in one step.
+    pub async fn create_sliver(
+        &self,
+        permit: &Permit<Control>,
+        request: Request,
+        accounts: Vec<Account>,
+        effect: Effect,
+    ) -> Result<Reserved> {
+        let create = |draft: &mut Draft<'_, '_>| self.create_in(draft, permit, request, accounts);
+        self.site
+            .change_or_create(permit, effect, create)
+            .await
+            .map(Reserved::from)
+    }
+
+    /// Sets when all of a slice's held slivers end: at `to`, or as late as the permit allows.
+    pub async fn renew_slice(
+        &self,
+        permit: &Permit<Control>,
+        to: Option<Timestamp>,
+        effect: Effect,
+    ) -> Result<()> {
+        let renew = |draft: &mut Draft<'_, '_>| {
+            draft.require_sliver()?;
+            let to = to.unwrap_or_else(|| self.latest_end(draft.now, permit));
+            self.check_lease(draft.now, permit, to, self.site.settings().leases.min())?;
+            for sliver in draft
+                .slice
+                .slivers
+                .iter_mut()
+                .filter(|sliver| sliver.held().is_some())
+            {
+                sliver.renew(to);
+            }
+            Ok(())
+        };
+        self.site.change(permit, effect, renew).await.map(drop)
+    }
+
+    /// Puts more users' keys on a slice's nodes, running or not.
+    pub async fn bind(
+        &self,
+        permit: &Permit<Control>,
+        accounts: Vec<Account>,
+        effect: Effect,
+    ) -> Result<()> {
+        let bind = |draft: &mut Draft<'_, '_>| {
+            if draft.slice.slivers.is_empty() {
+                draft.require_sliver()?;
+            }
+            draft.add_accounts(accounts)
+        };
+        self.site.change(permit, effect, bind).await.map(drop)
+    }
+
+    /// Frees all that a slice holds or was promised. Its users may do so after their own shutdown.
+    ///
+    /// Names the slice that is now being taken down, unless this was a dry run.
+    pub async fn delete_slice(
+        &self,
+        permit: &Permit<Control>,
+        effect: Effect,
+    ) -> Result<Option<SliceId>> {
+        let delete = |draft: &mut Draft<'_, '_>| {
+            draft.require_known()?;
+            permit.covers(&draft.slice)?;
+            draft.require_not_impounded()?;
+            draft.erase();
+            Ok(())
+        };
+        let (slice, ()) = self
+            .site
+            .edit(&permit.slice, &permit.user, effect, delete)
+            .await?;
+        Ok((effect == Effect::Real).then_some(slice.id))
+    }
+
+    /// A credential for the slice's top-level sliver, which grants no more than the permit did.
+    pub fn sliver_credential<P>(&self, permit: &Permit<P>, slice: &Slice) -> Result<String> {
+        let urn = self.site.sliver_urn(require_sliver(slice)?);
+        let (owner, privileges) = permit
+            .holder
+            .as_ref()
+            .ok_or_else(|| Denied::NotMember(slice.urn.clone().into()))?;
+        let expires = slice
+            .expires()
+            .map_or(permit.expires, |end| end.min(permit.expires));
+        let signer = self.authority.keys.aggregate();
+        blocking(|| {
+            let target = signer.name(&urn, Uuid::new_v4(), self.site.now())?;
+            Ok(signer.credential(owner, &target, privileges, expires)?)
+        })
+    }
+
+    pub(crate) fn create_in(
+        &self,
+        draft: &mut Draft<'_, '_>,
+        permit: &Permit<Control>,
+        request: Request,
+        accounts: Vec<Account>,
+    ) -> Result<Vec<String>> {
+        draft.require_no_sliver()?;
+        draft.require_no_ticket()?;
+        let warnings = self.reserve(draft, permit, request, &Selection::All)?;
+        draft.add_accounts(accounts)?;
+        self.provision_pending(draft, permit, &Selection::All, None)?;
+        draft.slice.order(Action::Start, &Selection::All);
+        Ok(warnings)
+    }
+
+    /// Commits what the selected slivers have pending. New ones end at `wish`, or when their
+    /// request asked to, or else as late as they may.
+    pub(crate) fn provision_pending(
+        &self,
+        draft: &mut Draft<'_, '_>,
+        permit: &Permit<Control>,
+        selection: &Selection,
+        wish: Option<Timestamp>,
+    ) -> Result<()> {
+        let latest = self.latest_end(draft.now, permit);
+        let asked = draft
+            .slice
+            .ticket
+            .as_ref()
+            .and_then(|ticket| ticket.lease_wish);
+        let expires = wish
+            .or(asked)
+            .filter(|wish| *wish > draft.now)
+            .map_or(latest, |wish| wish.min(latest));
+        draft.commit(selection, expires)
+    }
+}
+
+impl Draft<'_, '_> {
+    /// Makes good what the selected slivers have pending. New ones end at `expires`.
+    pub(crate) fn commit(&mut self, selection: &Selection, expires: Timestamp) -> Result<()> {
+        let has_change = |sliver: &Sliver| sliver.held().is_some_and(|it| it.change.is_some());
+        let is_update = self.slice.selected(selection).any(has_change);
+        self.slice.is_updated |= is_update;
+        self.slice
+            .update(selection, |sliver| sliver.commit(expires));
+        if self.slice.top.is_none() {
+            self.slice.top = Some(self.new_sliver_id()?);
+        }
+        self.tidy(TicketEnd::Redeemed)
+    }
+
+    pub(crate) fn add_accounts(&mut self, accounts: Vec<Account>) -> Result<()> {
+        check_accounts(&accounts)?;
+        self.slice.add_accounts(accounts);
+        check_accounts(&self.slice.accounts)
+    }
+}
+
+pub(crate) fn check_accounts(accounts: &[Account]) -> Result<()> {
+    if accounts.len() > MAX_LOGINS || accounts.iter().any(|account| account.keys.len() > MAX_KEYS) {
+        return Err(Invalid::TooManyKeys {
+            logins: MAX_LOGINS,
+            keys: MAX_KEYS,
+        }
+        .into());
+    }
+    Ok(())
+}

@@ -1,0 +1,253 @@
+//! Tickets: signed promises of the slivers and changes that a slice has pending.
+//!
+//! The store says whether a ticket is good; the document only names it by its serial number. It
+//! is rebuilt from the slice whenever it is asked for, and says the same each time.
+
+use std::sync::Arc;
+
+use tessera_model::account::Account;
+use tessera_model::history::{TicketEnd, TicketRecord};
+use tessera_model::slice::{Selection, Slice};
+use tessera_model::sliver::{AllocationState, Part};
+use tessera_model::urn::Urn;
+use tessera_store::number_key;
+use tessera_support::blocking;
+use tessera_trust::{Any, Chain, Control, Grant, Read};
+
+use super::Slices;
+use crate::access::Permit;
+use crate::site::draft::{Draft, Effect};
+use crate::{BadTicket, Conflict, Error, Missing, Request, Result};
+
+/// A slice with a new ticket, and what was changed or ignored in the request for it.
+pub struct Reserved {
+    pub slice: Arc<Slice>,
+    pub warnings: Vec<String>,
+}
+
+impl Slices {
+    /// Reserves a request for a slice that has nothing here.
+    pub async fn get_ticket(
+        &self,
+        permit: &Permit<Control>,
+        request: Request,
+        effect: Effect,
+    ) -> Result<Reserved> {
+        let reserve = |draft: &mut Draft<'_, '_>| {
+            draft.require_no_sliver()?;
+            draft.require_no_ticket()?;
+            self.reserve(draft, permit, request, &Selection::All)
+        };
+        self.site
+            .change_or_create(permit, effect, reserve)
+            .await
+            .map(Reserved::from)
+    }
+
+    /// Swaps an unredeemed ticket for one that promises something else.
+    pub async fn update_ticket(
+        &self,
+        permit: &Permit<Control>,
+        ticket: &str,
+        request: Request,
+        effect: Effect,
+    ) -> Result<Reserved> {
+        let serial = self.read_ticket(ticket)?;
+        let reserve = |draft: &mut Draft<'_, '_>| {
+            draft.require_no_sliver()?;
+            draft.require_ticket(serial)?;
+            self.reserve(draft, permit, request, &Selection::All)
+        };
+        self.site
+            .change(permit, effect, reserve)
+            .await
+            .map(Reserved::from)
+    }
+
+    /// Promises to turn a slice's sliver into `request`. Nothing changes until that is redeemed.
+    pub async fn update_sliver(
+        &self,
+        permit: &Permit<Control>,
+        request: Request,
+        effect: Effect,
+    ) -> Result<Reserved> {
+        let reserve = |draft: &mut Draft<'_, '_>| {
+            draft.require_sliver()?;
+            draft.require_no_ticket()?;
+            self.reserve(draft, permit, request, &Selection::All)
+        };
+        self.site
+            .change(permit, effect, reserve)
+            .await
+            .map(Reserved::from)
+    }
+
+    /// Makes good a ticket. New slivers are not started, and end when the slice's others do.
+    pub async fn redeem_ticket(
+        &self,
+        permit: &Permit<Control>,
+        ticket: &str,
+        accounts: Vec<Account>,
+        effect: Effect,
+    ) -> Result<Arc<Slice>> {
+        let serial = self.read_ticket(ticket)?;
+        let redeem = |draft: &mut Draft<'_, '_>| {
+            draft.require_ticket(serial)?;
+            draft.add_accounts(accounts)?;
+            let wish = draft.slice.expires();
+            self.provision_pending(draft, permit, &Selection::All, wish)
+        };
+        Ok(self.site.change(permit, effect, redeem).await?.0)
+    }
+
+    /// Gives up what a ticket added. Releasing one that is already dead changes nothing.
+    pub async fn release_ticket(
+        &self,
+        permit: &Permit<Control>,
+        ticket: &str,
+        effect: Effect,
+    ) -> Result<()> {
+        let serial = self.read_ticket(ticket)?;
+        let release = |draft: &mut Draft<'_, '_>| match draft.require_ticket(serial) {
+            Ok(()) => {
+                draft
+                    .slice
+                    .update(&Selection::All, |sliver| sliver.cancel());
+                Ok(())
+            }
+            Err(Error::Ticket(BadTicket::Dead | BadTicket::Expired(_))) => Ok(()),
+            Err(refusal) => Err(refusal),
+        };
+        self.site.change(permit, effect, release).await.map(drop)
+    }
+
+    /// Destroys a slice's nodes and links, and keeps their capacity under a new ticket.
+    pub async fn surrender(&self, permit: &Permit<Control>, effect: Effect) -> Result<Arc<Slice>> {
+        let surrender = |draft: &mut Draft<'_, '_>| {
+            draft.require_sliver()?;
+            let lease_wish = draft.slice.expires();
+            let until = self.ticket_end(draft.now, permit);
+            draft
+                .slice
+                .update(&Selection::All, |sliver| sliver.cancel());
+            // New ids, so that nothing of the old nodes can be taken for the new ones.
+            let mut slivers = std::mem::take(&mut draft.slice.slivers);
+            for sliver in &mut slivers {
+                sliver.id = draft.new_sliver_id()?;
+                sliver.tenure = AllocationState::Reserved { until };
+                if let Part::Node(node) = &mut sliver.terms.part {
+                    for interface in &mut node.interfaces {
+                        interface.id = draft.new_sliver_id()?;
+                    }
+                }
+            }
+            draft.slice.slivers = slivers;
+            self.issue_ticket(draft, permit, lease_wish)
+        };
+        Ok(self.site.change(permit, effect, surrender).await?.0)
+    }
+
+    pub fn ticket_urn(&self, slice: &Slice) -> Option<Urn> {
+        Some(
+            self.site
+                .urn()
+                .sibling("ticket", slice.ticket.as_ref()?.serial),
+        )
+    }
+
+    /// The slice that was given the ticket `urn`.
+    pub fn slice_of_ticket(&self, _: &Grant<Any>, urn: &Urn) -> Result<Urn> {
+        let serial = urn.name().parse::<u64>().ok();
+        let record = self.site.store.read(|view| {
+            serial
+                .map(|n| view.get::<TicketRecord>(&number_key(n)))
+                .transpose()
+        })?;
+        Ok(record
+            .flatten()
+            .ok_or_else(|| Missing::Ticket(urn.clone().into()))?
+            .slice
+            .clone())
+    }
+
+    /// A copy of the ticket `urn`, while it is the slice's outstanding one.
+    pub fn copy_ticket(&self, permit: &Permit<Read>, urn: &Urn) -> Result<String> {
+        let slice = self.slice(permit)?;
+        if self.ticket_urn(&slice).as_ref() != Some(urn) {
+            return Err(Missing::Ticket(urn.clone().into()).into());
+        }
+        self.ticket_document(permit, &slice)
+    }
+
+    /// The signed form of a slice's outstanding ticket.
+    pub fn ticket_document<P>(&self, permit: &Permit<P>, slice: &Slice) -> Result<String> {
+        permit.covers(slice)?;
+        let (ticket, expires) = slice
+            .ticket
+            .as_ref()
+            .zip(slice.ticket_expires())
+            .ok_or(BadTicket::Dead)?;
+        let signer = self.authority.keys.aggregate();
+        let holder = ticket
+            .holder
+            .as_deref()
+            .map(Chain::parse)
+            .transpose()
+            .map_err(Error::internal)?;
+        let rspec = self.promised_rspec(slice, ticket.issued, expires);
+        let holder = holder.as_ref().unwrap_or(signer.chain());
+        Ok(blocking(|| {
+            signer.ticket(ticket.serial, ticket.uuid, holder, expires, &rspec)
+        })?)
+    }
+
+    fn read_ticket(&self, ticket: &str) -> Result<u64> {
+        Ok(
+            blocking(|| self.authority.keys.aggregate().read_ticket(ticket))
+                .map_err(BadTicket::from)?,
+        )
+    }
+}
+
+impl Draft<'_, '_> {
+    pub(crate) fn require_no_sliver(&self) -> Result<()> {
+        if self.slice.top.is_some() {
+            Err(Conflict::SliverExists.into())
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(crate) fn require_no_ticket(&self) -> Result<()> {
+        if self.slice.ticket.is_some() {
+            Err(Conflict::TicketOutstanding.into())
+        } else {
+            Ok(())
+        }
+    }
+
+    fn require_ticket(&self, serial: u64) -> Result<()> {
+        if self
+            .slice
+            .ticket
+            .as_ref()
+            .is_some_and(|ticket| ticket.serial == serial)
+        {
+            return Ok(());
+        }
+        let refusal = match self.txn.get::<TicketRecord>(&number_key(serial))? {
+            Some(record) if record.slice != self.slice.urn => BadTicket::OtherSlice,
+            Some(record) => record
+                .ended(TicketEnd::Expired)
+                .map_or(BadTicket::Dead, BadTicket::Expired),
+            None => BadTicket::Dead,
+        };
+        Err(refusal.into())
+    }
+}
+
+impl From<(Arc<Slice>, Vec<String>)> for Reserved {
+    fn from((slice, warnings): (Arc<Slice>, Vec<String>)) -> Self {
+        Self { slice, warnings }
+    }
+}

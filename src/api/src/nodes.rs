@@ -1,0 +1,81 @@
+//! The adapters' only way into running nodes and links. Each method demands a proof.
+
+use std::io;
+use std::sync::Arc;
+
+use axum::extract::FromRequestParts;
+use axum::http::StatusCode;
+use axum::http::request::Parts;
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
+use tessera_aggregate::access::{CapturePermit, LoginPermit, NodePermit};
+use tessera_model::metrics::Reading;
+use tessera_node::{NodeConnector, NodeStream, PacketCapture, StatsSource};
+
+use crate::json::Problem;
+
+#[derive(Clone)]
+pub struct Nodes {
+    connector: Arc<dyn NodeConnector>,
+    stats: Arc<dyn StatsSource>,
+    capture: Arc<dyn PacketCapture>,
+}
+
+impl Nodes {
+    pub fn new(
+        connector: Arc<dyn NodeConnector>,
+        stats: Arc<dyn StatsSource>,
+        capture: Arc<dyn PacketCapture>,
+    ) -> Self {
+        Self {
+            connector,
+            stats,
+            capture,
+        }
+    }
+
+    pub(crate) async fn connect(&self, permit: &LoginPermit) -> io::Result<NodeStream> {
+        self.connector.connect(permit.node()).await
+    }
+
+    /// What the node uses, or `None` if it is not running.
+    pub(crate) async fn usage(&self, permit: &NodePermit) -> io::Result<Option<Reading>> {
+        Ok(self
+            .stats
+            .read(vec![permit.node()])
+            .await?
+            .remove(&permit.node()))
+    }
+
+    /// The link's frames as a pcap file, or `None` if the link is not built yet.
+    pub(crate) async fn capture(
+        &self,
+        permit: &CapturePermit,
+    ) -> io::Result<Option<BoxStream<'static, Bytes>>> {
+        let (slice, link) = permit.link();
+        self.capture.tap(slice, link).await
+    }
+}
+
+/// Extracts the [`Nodes`], which only a running server has.
+pub(crate) struct Running(pub Nodes);
+
+impl<S: Sync> FromRequestParts<S> for Running {
+    type Rejection = Problem;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Problem> {
+        // SHIM
+        let parts = &request.extensions;
+        let nodes = (|| {
+            Some(Nodes::new(
+                Arc::clone(parts.get()?),
+                Arc::clone(parts.get()?),
+                Arc::clone(parts.get()?),
+            ))
+        })();
+        let why = "the server is not running: start it";
+        nodes
+            .map(Self)
+            .ok_or_else(|| Problem(StatusCode::SERVICE_UNAVAILABLE, why.to_owned()))
+    }
+}
