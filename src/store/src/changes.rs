@@ -1,8 +1,11 @@
-//! What a transaction is about to do, whatever the tables, for those who keep a record of it.
+//! Lists the pending writes of a transaction, in any table, for the audit trail.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Record, StoreError, Txn, tables};
+use super::error::StoreError;
+use super::tables::{self, Record};
+use super::view::{Txn, View};
 
 /// One record that is written or deleted.
 pub struct Change<'t> {
@@ -27,14 +30,15 @@ impl Txn<'_> {
 }
 
 impl Change<'_> {
-    /// Whether it only follows from other changes, as an index's do.
+    /// Whether the record is derived from other records, as an index entry is.
     pub fn is_derived(&self) -> bool {
         tables::DERIVED.contains(&self.table)
     }
 
-    /// `None` if nothing happens, as when a record that never existed is deleted.
+    /// Describes the change. It is `None` if the write has no effect, as when it deletes a record
+    /// that never existed.
     pub fn verb(&self) -> Result<Option<&'static str>, StoreError> {
-        let before = self.txn.store.disk.layers.read().get(self.full_key)?;
+        let before = self.txn.layers.read().get(self.full_key)?;
         let after = self.txn.writes.get(self.full_key).and_then(Option::as_ref);
         Ok(match (before, after) {
             (None, Some(_)) => Some("created"),
@@ -44,13 +48,20 @@ impl Change<'_> {
         })
     }
 
-    /// The record, if it is an `R`: as it will be, or as it was if it is being deleted.
+    /// Returns the record if it is an `R`: the new value, or the old one if it is being deleted.
     pub fn record<R: Record>(&self) -> Result<Option<Arc<R>>, StoreError> {
         if self.table != R::TABLE {
             return Ok(None);
         }
         match self.txn.get(self.key)? {
-            None => self.txn.store.view().get(self.key),
+            None => {
+                let writes = BTreeMap::new();
+                View {
+                    writes,
+                    ..self.txn.0
+                }
+                .get(self.key)
+            }
             written => Ok(written),
         }
     }

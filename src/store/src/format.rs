@@ -1,14 +1,14 @@
 //! The store's format version: making a new store, and refusing one of another version.
 //!
-//! The version file is written last. Until it is, whatever a crash cut short is done again.
+//! The version file is written last, so the next start redoes a creation that a crash interrupted.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 
-use super::StoreError;
-use super::archive::Archive;
-use super::frame::{Stamp, Writes};
+use super::base::BaseStore;
+use super::error::StoreError;
+use super::frame::{FrameHeader, Writes};
 use super::generation::Generation;
 use super::journal::{self, Journal};
 use super::layers::Layers;
@@ -21,7 +21,8 @@ pub(super) const VERSION_FILE: &str = "FORMAT";
 pub(super) struct Lock(pub(super) File);
 
 impl Drop for Lock {
-    /// Closing would not do: a child that any thread has just forked shares the lock until it execs.
+    /// Closing the file is not enough: a child that any thread has just forked shares the lock
+    /// until it calls `exec`.
     fn drop(&mut self) {
         drop(self.0.unlock());
     }
@@ -54,15 +55,15 @@ pub(super) fn prepare(folder: &Path) -> Result<Lock, StoreError> {
     Ok(lock)
 }
 
-/// Does what a crash kept [`prepare`] from doing, once the store is known to be sound.
+/// Writes the version file if a crash prevented that. The store must have been verified first.
 pub(super) fn finish(folder: &Path) -> io::Result<()> {
     if !folder.join(VERSION_FILE).exists() {
-        mark(folder)?;
+        write_version(folder)?;
     }
     Ok(())
 }
 
-/// Whether [`prepare`] would find a store in `folder`, sound or not, and so make no new one.
+/// Whether `folder` holds a store, even a damaged one. If so, [`prepare`] creates no new one.
 pub(super) fn exists(folder: &Path) -> io::Result<bool> {
     for name in [VERSION_FILE, journal::FILES[0]] {
         if folder.join(name).try_exists()? {
@@ -83,23 +84,25 @@ fn version(folder: &Path) -> Result<Option<u32>, StoreError> {
 }
 
 fn create(folder: &Path) -> Result<(), StoreError> {
-    // A first start that was cut short leaves an empty archive at the most.
+    // An interrupted first start leaves at most an empty base store.
     if Generation::current(folder)?.is_some() {
-        Layers::open(folder, Stamp::default(), Writes::new()).map_err(|error| match error {
-            StoreError::Damaged { .. } => StoreError::damaged(folder, "its journal is missing"),
-            other => other,
-        })?;
+        Layers::open(folder, FrameHeader::default(), Writes::new()).map_err(
+            |error| match error {
+                StoreError::Damaged { .. } => StoreError::damaged(folder, "its journal is missing"),
+                other => other,
+            },
+        )?;
     }
-    Generation::sweep(folder, None)?;
-    drop(Archive::create(
+    Generation::remove_all_except(folder, None)?;
+    drop(BaseStore::create(
         &Generation::first(folder),
         std::iter::empty(),
     )?);
     Journal::create(folder)?;
-    Ok(mark(folder)?)
+    Ok(write_version(folder)?)
 }
 
-fn mark(folder: &Path) -> io::Result<()> {
+fn write_version(folder: &Path) -> io::Result<()> {
     let mut file = tempfile::NamedTempFile::new_in(folder)?;
     writeln!(file, "{VERSION}")?;
     file.as_file().sync_all()?;

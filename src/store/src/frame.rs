@@ -1,7 +1,7 @@
-//! A transaction as the journal holds it: one line, of a CRC and then JSON.
+//! The journal's format: each transaction is one frame, a line that holds a CRC and then JSON.
 //!
-//! JSON has no bare line break, so a frame can be found wherever it lies, among torn and
-//! overwritten ones, and no user's text can pass for one.
+//! Compact JSON contains no line break. So a frame can be found at any offset, among torn and
+//! overwritten frames, and a user's text can never be mistaken for one.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -15,16 +15,16 @@ use serde_json::value::RawValue;
 pub(super) type Writes = BTreeMap<String, Option<Bytes>>;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Stamp {
+pub(super) struct FrameHeader {
     /// Transactions are numbered from 1, with no gaps.
     pub(super) serial: u64,
-    /// The last one that was known to be on disk when this one was written.
+    /// The last transaction that was known to be on disk when this one was written.
     pub(super) synced: u64,
-    /// Of all the store's records, once this transaction has landed.
+    /// The digest of all records after this transaction is applied.
     pub(super) digest: Digest,
 }
 
-/// A checksum of a set of records, which can be kept up one record at a time.
+/// A checksum of a set of records, which can be updated one record at a time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Digest {
     sum: u64,
@@ -32,13 +32,13 @@ pub(super) struct Digest {
 }
 
 pub(super) struct Frame {
-    pub(super) stamp: Stamp,
+    pub(super) header: FrameHeader,
     pub(super) writes: Writes,
 }
 
-impl Stamp {
-    /// That of a *receipt*: a frame which is no transaction, and only says that one is on disk.
-    pub(super) fn receipt(serial: u64) -> Self {
+impl FrameHeader {
+    /// The header of a sync marker: a frame that only says that transaction `serial` is on disk.
+    pub(super) fn sync_marker(serial: u64) -> Self {
         Self {
             serial,
             synced: serial,
@@ -46,8 +46,9 @@ impl Stamp {
         }
     }
 
-    /// No transaction is on disk before it is written. Frame 0 starts the journal.
-    pub(super) fn is_receipt(&self) -> bool {
+    /// A transaction cannot be synced before it is written, so only a marker has equal numbers. The
+    /// exception is frame 0, which starts the journal.
+    pub(super) fn is_sync_marker(&self) -> bool {
         self.serial > 0 && self.serial == self.synced
     }
 }
@@ -70,11 +71,11 @@ impl Digest {
     }
 }
 
-/// The line, with a break at each end, as what comes before it may be torn.
-pub(super) fn encode(stamp: Stamp, writes: &Writes) -> serde_json::Result<Vec<u8>> {
+/// Encodes a frame. The line has a break at each end, because the data before it may be torn.
+pub(super) fn encode(header: FrameHeader, writes: &Writes) -> serde_json::Result<Vec<u8>> {
     const CRC: Range<usize> = 1..9;
     let mut line = b"\n00000000{\"stamp\":".to_vec();
-    serde_json::to_writer(&mut line, &stamp)?;
+    serde_json::to_writer(&mut line, &header)?;
     line.extend(b",\"writes\":[");
     for (index, (key, json)) in writes.iter().enumerate() {
         line.extend(if index == 0 { &b"["[..] } else { b",[" });
@@ -90,7 +91,7 @@ pub(super) fn encode(stamp: Stamp, writes: &Writes) -> serde_json::Result<Vec<u8
     Ok(line)
 }
 
-/// Every whole frame in a journal file, with where its line lies.
+/// Finds every intact frame in a journal file, with its byte range.
 pub(super) fn find_all(file: &[u8]) -> impl Iterator<Item = (Range<u64>, Frame)> {
     let mut end = 0;
     file.split_inclusive(|byte| *byte == b'\n')
@@ -102,10 +103,11 @@ pub(super) fn find_all(file: &[u8]) -> impl Iterator<Item = (Range<u64>, Frame)>
 }
 
 fn decode(line: &[u8]) -> Option<Frame> {
-    /// A write is a key and a list of its JSON, which for a deletion is empty.
+    /// A write is a key and a list that holds the record's JSON. The list is empty for a deletion.
     #[derive(Deserialize)]
     struct Line<'a> {
-        stamp: Stamp,
+        #[serde(rename = "stamp")]
+        header: FrameHeader,
         #[serde(borrow)]
         writes: Vec<(Cow<'a, str>, Vec<&'a RawValue>)>,
     }
@@ -113,13 +115,13 @@ fn decode(line: &[u8]) -> Option<Frame> {
     let (crc, json) = line.split_at_checked(8)?;
     let crc = u32::from_str_radix(str::from_utf8(crc).ok()?, 16).ok()?;
     let json = Some(json).filter(|json| crc32fast::hash(json) == crc)?;
-    let Line { stamp, writes } = serde_json::from_slice(json).ok()?;
+    let Line { header, writes } = serde_json::from_slice(json).ok()?;
     let owned = |json: &&RawValue| Bytes::copy_from_slice(json.get().as_bytes());
     let writes = writes
         .into_iter()
         .map(|(key, json)| (key.into_owned(), json.first().map(owned)));
     Some(Frame {
-        stamp,
+        header,
         writes: writes.collect(),
     })
 }
@@ -139,8 +141,8 @@ mod tests {
         let (_, frame) = find_all(RELEASED.as_bytes()).next().expect(advice);
         let mut digest = Digest::default();
         digest.add("a/new", br#"{"b":10}"#);
-        assert_eq!(frame.stamp.digest, digest, "{advice}");
-        let written = encode(frame.stamp, &frame.writes).unwrap();
+        assert_eq!(frame.header.digest, digest, "{advice}");
+        let written = encode(frame.header, &frame.writes).unwrap();
         assert_eq!(str::from_utf8(&written), Ok(RELEASED), "{advice}");
     }
 }

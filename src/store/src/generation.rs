@@ -1,20 +1,20 @@
-//! The folders that the archive has been kept in. The last that is *whole* is the one that counts.
+//! The numbered folders that hold the base store. The last complete one is the current one.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::StoreError;
-use super::panics::contained;
+use super::error::StoreError;
+use super::panics::catch_as_damage;
 
 const PREFIX: &str = "records-";
-/// The file whose presence says that a generation was copied to its end.
-const WHOLE: &str = "whole";
+/// The file that marks a generation as completely written.
+const COMPLETE_MARKER: &str = "whole";
 
 #[derive(Clone)]
 pub(super) struct Generation {
-    /// The store's.
+    /// The store's folder.
     pub(super) folder: PathBuf,
     number: u64,
 }
@@ -25,20 +25,21 @@ impl Generation {
         Self { folder, number: 1 }
     }
 
-    /// The one that counts, unless it has lost its records.
+    /// Finds the current generation. Returns `None` if there is none or its database file is
+    /// missing.
     pub(super) fn current(folder: &Path) -> io::Result<Option<Self>> {
         let mut all = Self::all(folder)?;
         all.sort_by_key(|it| it.number);
         while let Some(last) = all.pop() {
-            if last.path().join(WHOLE).try_exists()? {
+            if last.path().join(COMPLETE_MARKER).try_exists()? {
                 return Ok(last.path().join("db").try_exists()?.then_some(last));
             }
         }
         Ok(None)
     }
 
-    /// Removes the generations in `folder`, but for the one to `keep`.
-    pub(super) fn sweep(folder: &Path, keep: Option<&Self>) -> io::Result<()> {
+    /// Removes every generation in `folder` except `keep`.
+    pub(super) fn remove_all_except(folder: &Path, keep: Option<&Self>) -> io::Result<()> {
         let mut all = Self::all(folder)?;
         all.retain(|it| keep.is_none_or(|kept| kept.number != it.number));
         all.iter().try_for_each(Self::remove)
@@ -55,18 +56,18 @@ impl Generation {
         self.folder.join(format!("{PREFIX}{}", self.number))
     }
 
-    /// Puts it on disk, and then makes it count.
-    pub(super) fn seal(&self) -> io::Result<()> {
+    /// Syncs the generation's files, and then marks it complete.
+    pub(super) fn mark_complete(&self) -> io::Result<()> {
         let path = self.path();
         sync_tree(&path)?;
-        File::create(path.join(WHOLE))?;
+        File::create(path.join(COMPLETE_MARKER))?;
         File::open(path)?.sync_all()?;
         File::open(&self.folder)?.sync_all()
     }
 
     pub(super) fn remove(&self) -> io::Result<()> {
-        // The mark goes first, and by a call that needs no descriptor.
-        drop(fs::remove_file(self.path().join(WHOLE)));
+        // The marker is removed first, by a call that works even without a free file descriptor.
+        drop(fs::remove_file(self.path().join(COMPLETE_MARKER)));
         match fs::remove_dir_all(self.path()) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             removed => removed,
@@ -75,35 +76,38 @@ impl Generation {
 
     /// Runs `open`, and puts the files back as they were if it fails.
     ///
-    /// sled cannot open without repairing: it takes damage for the torn end of its log, and
+    /// sled always repairs when it opens: it mistakes damage for the torn end of its log, and
     /// overwrites all that follows. So a copy is kept meanwhile, if the disk has room for one.
-    pub(super) fn guard<T>(
+    pub(super) fn open_with_rollback<T>(
         &self,
         open: impl FnOnce() -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
-        self.await_closing()?;
+        self.wait_until_unlocked()?;
         let copy = self.next();
         copy.remove()?;
         if let Err(error) = copy_tree(&self.path(), &copy.path()) {
             copy.remove()?;
             return match error.kind() {
-                ErrorKind::StorageFull | ErrorKind::QuotaExceeded => contained(&self.folder, open),
+                ErrorKind::StorageFull | ErrorKind::QuotaExceeded => {
+                    catch_as_damage(&self.folder, open)
+                }
                 _ => Err(error.into()),
             };
         }
-        let opened = contained(&self.folder, open);
-        if opened.is_ok() || copy.seal().is_err() {
+        let opened = catch_as_damage(&self.folder, open);
+        if opened.is_ok() || copy.mark_complete().is_err() {
             copy.remove()?;
         } else {
-            // The copy counts from here on, under either name.
+            // The copy is now the current generation, whether or not the rename succeeds.
             let renamed = || fs::rename(copy.path(), self.path());
             drop(self.remove().and_then(|()| renamed()));
         }
         opened
     }
 
-    /// A database that was just dropped ends its writes, and lets go of its lock, in the background.
-    fn await_closing(&self) -> Result<(), StoreError> {
+    /// A database that was just dropped finishes its writes and releases its lock in the
+    /// background.
+    fn wait_until_unlocked(&self) -> Result<(), StoreError> {
         let file = File::open(self.path().join("db"))?;
         for _ in 0..1000 {
             match file.try_lock() {
@@ -128,7 +132,7 @@ impl Generation {
     }
 }
 
-/// Leaves out the mark, so the copy does not count.
+/// Copies everything except the marker, so that the copy is not yet complete.
 fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
     fs::create_dir(to)?;
     for entry in fs::read_dir(from)? {
@@ -136,7 +140,7 @@ fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
         let copy = to.join(entry.file_name());
         if entry.file_type()?.is_dir() {
             copy_tree(&entry.path(), &copy)?;
-        } else if entry.file_name() != WHOLE {
+        } else if entry.file_name() != COMPLETE_MARKER {
             fs::copy(entry.path(), copy)?;
         }
     }

@@ -1,12 +1,13 @@
-//! The journal: where a transaction is written, and synced, before anyone is told of it.
+//! The journal, a write-ahead log: a transaction is written and synced here before it is
+//! acknowledged.
 //!
-//! It is two files that take turns. Both are filled with zeros beforehand, so a sync has no
-//! metadata to commit, and a full disk still takes the deletions that would free it. One is
-//! overwritten only when all that it holds has settled in the archive.
+//! Two files are used in rotation. Both are filled with zeros in advance, so a sync has no metadata
+//! to commit, and a full disk still accepts the deletions that would free it. A file is overwritten
+//! only after a checkpoint has moved all of its changes to the base store.
 //!
-//! A frame that cannot be read was either torn by a crash, or damaged after it was acknowledged.
-//! What follows it tells which: each frame names the last that was synced, and each sync leaves a
-//! receipt where the next frame will go.
+//! An unreadable frame was either torn by a crash or damaged after it was acknowledged. Later
+//! frames show which: each names the last synced transaction, and each sync writes a marker where
+//! the next frame will go.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -15,13 +16,13 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::StoreError;
-use super::frame::{self, Digest, Frame, Stamp, Writes};
+use super::error::StoreError;
+use super::frame::{self, Digest, Frame, FrameHeader, Writes};
 
-/// The first is made last, and so says that the journal exists.
+/// The first file is created last, so its presence means that the journal is complete.
 pub(super) const FILES: [&str; 2] = ["journal-a", "journal-b"];
-const HEADER: &[u8] = b"Tessera's journal\n";
-/// The header has a block to itself, which is never written again.
+const MAGIC: &[u8] = b"Tessera's journal\n";
+/// The magic line has a block to itself, which is never written again.
 const BLOCK: u64 = 4096;
 const FILE_BYTES: u64 = 512 << 10;
 
@@ -32,21 +33,22 @@ pub(super) struct Journal {
     offset: u64,
     /// No frame in the spare file is later than this.
     spare_until: u64,
-    pub(super) last: Stamp,
+    pub(super) last: FrameHeader,
     synced: u64,
-    /// The archive holds, for good, all up to this.
-    pub(super) settled: u64,
+    /// The base store durably holds every transaction up to this one.
+    pub(super) checkpointed: u64,
     unsynced: Vec<Entry>,
 }
 
-/// A journal as a crash may have left it.
-pub(super) struct Unmended {
+/// A journal that has been read, but not yet repaired after a possible crash.
+pub(super) struct UnrecoveredLog {
     journal: Journal,
-    /// What must be written, and where, before it takes more frames.
+    /// The writes that must be made, each with its file and offset, before more frames are
+    /// appended.
     patches: Vec<(Arc<File>, u64, Vec<u8>)>,
 }
 
-/// A frame in its place.
+/// An encoded frame, with its file and offset.
 #[derive(Clone)]
 pub(super) struct Entry {
     pub(super) serial: u64,
@@ -56,11 +58,11 @@ pub(super) struct Entry {
 }
 
 impl Journal {
-    /// Starts the journal of an empty archive.
+    /// Creates the journal of an empty store.
     pub(super) fn create(folder: &Path) -> io::Result<()> {
-        let first = frame::encode(Stamp::default(), &Writes::new())?;
+        let first = frame::encode(FrameHeader::default(), &Writes::new())?;
         for (name, frames) in FILES.into_iter().zip([first, Vec::new()]).rev() {
-            let mut contents = HEADER.to_vec();
+            let mut contents = MAGIC.to_vec();
             contents.resize(BLOCK as usize, 0);
             contents.extend(frames);
             contents.resize(FILE_BYTES as usize, 0);
@@ -73,47 +75,50 @@ impl Journal {
         Ok(())
     }
 
-    /// Also gives what the frames still on file wrote, which the archive may or may not have.
-    pub(super) fn open(folder: &Path) -> Result<(Unmended, Writes), StoreError> {
+    /// Reads the journal. Also returns its frames' writes, which the base store may or may not
+    /// have.
+    pub(super) fn open(folder: &Path) -> Result<(UnrecoveredLog, Writes), StoreError> {
         let (mut files, mut found, mut synced) = (Vec::new(), BTreeMap::new(), 0);
         for name in FILES {
             let (file, contents) = read(folder, name)?;
-            for (place, frame) in frame::find_all(&contents) {
-                synced = synced.max(frame.stamp.synced);
-                if !frame.stamp.is_receipt() {
-                    found.insert(frame.stamp.serial, (files.len(), place, frame));
+            for (range, frame) in frame::find_all(&contents) {
+                synced = synced.max(frame.header.synced);
+                if !frame.header.is_sync_marker() {
+                    found.insert(frame.header.serial, (files.len(), range, frame));
                 }
             }
             files.push((file, contents));
         }
 
-        // Past the first gap after the last frame known to be synced, nothing was acknowledged.
-        let unbroken =
+        // After the last synced frame, nothing beyond the first gap in the serials was
+        // acknowledged.
+        let contiguous =
             (synced.saturating_add(1)..u64::MAX).take_while(|serial| found.contains_key(serial));
-        let last = unbroken.last().unwrap_or(synced);
+        let last = contiguous.last().unwrap_or(synced);
         let torn = found.split_off(&last.saturating_add(1));
-        let Some((index, place, Frame { stamp, .. })) = found.get(&last) else {
+        let Some((index, range, Frame { header, .. })) = found.get(&last) else {
             return Err(StoreError::damaged(folder, "its journal has lost changes"));
         };
         let mut patches = Vec::new();
-        for (index, place, _) in torn.values() {
-            patches.push((Arc::clone(&files[*index].0), place.start, b"-".to_vec()));
+        for (index, range, _) in torn.values() {
+            patches.push((Arc::clone(&files[*index].0), range.start, b"-".to_vec()));
         }
-        // These may never have been synced. If a sync failed, the kernel takes them for clean.
-        for (index, place, _) in found.range(synced.saturating_add(1)..).map(|(_, it)| it) {
+        // These frames may never have been synced. They are written again, because after a failed
+        // sync the kernel treats their pages as clean.
+        for (index, range, _) in found.range(synced.saturating_add(1)..).map(|(_, it)| it) {
             let (file, contents) = &files[*index];
-            let line = contents[place.start as usize..place.end as usize].to_vec();
-            patches.push((Arc::clone(file), place.start, line));
+            let line = contents[range.start as usize..range.end as usize].to_vec();
+            patches.push((Arc::clone(file), range.start, line));
         }
 
         let journal = Self {
             current: Arc::clone(&files[*index].0),
             spare: Arc::clone(&files[1 - index].0),
-            offset: place.end,
+            offset: range.end,
             spare_until: last,
-            last: *stamp,
+            last: *header,
             synced,
-            settled: 0,
+            checkpointed: 0,
             unsynced: Vec::new(),
         };
         let mut writes = Writes::new();
@@ -122,50 +127,50 @@ impl Journal {
                 writes.entry(key).or_insert(json);
             }
         }
-        Ok((Unmended { journal, patches }, writes))
+        Ok((UnrecoveredLog { journal, patches }, writes))
     }
 
-    /// Writes a transaction and gives its serial. If that fails, the journal is as it was.
+    /// Writes a transaction and returns its serial. If that fails, the journal is unchanged.
     pub(super) fn append(&mut self, writes: &Writes, digest: Digest) -> io::Result<u64> {
-        let stamp = Stamp {
+        let header = FrameHeader {
             serial: self.last.serial + 1,
             synced: self.synced,
             digest,
         };
-        let line: Arc<[u8]> = frame::encode(stamp, writes)?.into();
+        let line: Arc<[u8]> = frame::encode(header, writes)?.into();
         let is_full = self.offset > BLOCK && self.offset + line.len() as u64 > FILE_BYTES;
-        let is_turning = is_full && self.spare_until <= self.settled;
-        let (file, offset) = match is_turning {
+        let is_rotating = is_full && self.spare_until <= self.checkpointed;
+        let (file, offset) = match is_rotating {
             true => (&self.spare, BLOCK),
             false => (&self.current, self.offset),
         };
-        if is_turning && file.metadata()?.len() > FILE_BYTES {
+        if is_rotating && file.metadata()?.len() > FILE_BYTES {
             file.set_len(FILE_BYTES)?;
         }
         let entry = Entry {
-            serial: stamp.serial,
+            serial: header.serial,
             file: Arc::clone(file),
             offset,
             line,
         };
         entry.write()?;
 
-        if is_turning {
+        if is_rotating {
             std::mem::swap(&mut self.current, &mut self.spare);
             self.spare_until = self.last.serial;
         }
         self.offset = offset + entry.line.len() as u64;
-        self.last = stamp;
+        self.last = header;
         self.unsynced.push(entry);
-        Ok(stamp.serial)
+        Ok(header.serial)
     }
 
-    /// Whether the current file is half full while the spare one cannot take over.
-    pub(super) fn is_crowded(&self) -> bool {
-        self.offset > FILE_BYTES / 2 && self.spare_until > self.settled
+    /// Whether the current file is half full while the spare file still awaits a checkpoint.
+    pub(super) fn needs_checkpoint(&self) -> bool {
+        self.offset > FILE_BYTES / 2 && self.spare_until > self.checkpointed
     }
 
-    /// How far the current file has outgrown its room.
+    /// How many bytes the current file has grown beyond its preallocated size.
     pub(super) fn overflow(&self) -> u64 {
         self.offset.saturating_sub(FILE_BYTES)
     }
@@ -174,23 +179,23 @@ impl Journal {
         &self.unsynced
     }
 
-    pub(super) fn note_synced(&mut self, serial: u64) {
+    pub(super) fn mark_synced(&mut self, serial: u64) {
         self.synced = serial;
         self.unsynced.retain(|entry| entry.serial > serial);
-        // Nothing is lost with a receipt, so it is not synced, and need not even be written.
-        if let Ok(receipt) = frame::encode(Stamp::receipt(serial), &Writes::new()) {
-            drop(self.current.write_all_at(&receipt, self.offset));
+        // Losing a marker loses no data, so it is not synced and a failed write is ignored.
+        if let Ok(sync_marker) = frame::encode(FrameHeader::sync_marker(serial), &Writes::new()) {
+            drop(self.current.write_all_at(&sync_marker, self.offset));
         }
     }
 }
 
-impl Unmended {
-    pub(super) fn last(&self) -> Stamp {
+impl UnrecoveredLog {
+    pub(super) fn last(&self) -> FrameHeader {
         self.journal.last
     }
 
-    /// Strikes out the frames that were dropped, and puts those that were kept on disk.
-    pub(super) fn mend(self) -> io::Result<Journal> {
+    /// Invalidates the frames that were dropped, and syncs those that were kept.
+    pub(super) fn recover(self) -> io::Result<Journal> {
         let Self {
             mut journal,
             patches,
@@ -201,7 +206,7 @@ impl Unmended {
         journal.current.sync_data()?;
         journal.spare.sync_data()?;
         if journal.synced < journal.last.serial {
-            journal.note_synced(journal.last.serial);
+            journal.mark_synced(journal.last.serial);
         }
         Ok(journal)
     }
@@ -213,7 +218,7 @@ impl Entry {
     }
 }
 
-/// Puts entries that have been written on disk for good.
+/// Syncs the files that these entries were written to.
 pub(super) fn sync(entries: &[Entry]) -> io::Result<()> {
     let runs = entries.chunk_by(|one, next| Arc::ptr_eq(&one.file, &next.file));
     runs.filter_map(<[Entry]>::first)
@@ -228,7 +233,7 @@ fn read(folder: &Path, name: &str) -> Result<(Arc<File>, Vec<u8>), StoreError> {
         }
         read => read?,
     };
-    if !contents.starts_with(HEADER) || (contents.len() as u64) < FILE_BYTES {
+    if !contents.starts_with(MAGIC) || (contents.len() as u64) < FILE_BYTES {
         let detail = format!("{name} is cut short or overwritten");
         return Err(StoreError::damaged(folder, detail));
     }

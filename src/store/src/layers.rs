@@ -1,4 +1,4 @@
-//! The records as JSON: the changes that have not settled yet, laid over the archive.
+//! The records as JSON: the changes since the last checkpoint, layered over the base store.
 
 use std::cmp::Ordering;
 use std::collections::{BTreeMap, btree_map};
@@ -9,19 +9,19 @@ use std::sync::Arc;
 use bytes::Bytes;
 use itertools::{EitherOrBoth, Itertools};
 
-use super::StoreError;
-use super::archive::{Archive, Head};
-use super::frame::{Digest, Stamp, Writes};
+use super::base::{BaseStore, FirstChunk};
+use super::error::StoreError;
+use super::frame::{Digest, FrameHeader, Writes};
 use super::generation::Generation;
 
 /// A full key starts with its table's name, which is in lower case.
-pub(super) const EVERY_KEY: Range<&str> = "".."\u{10ffff}";
+pub(super) const ALL_KEYS: Range<&str> = "".."\u{10ffff}";
 
 pub(super) struct Layers {
-    /// Absent only while one that has failed cannot be opened again.
-    pub(super) archive: Option<Arc<Archive>>,
+    /// This is `None` only while a base store that has failed cannot be reopened.
+    pub(super) base: Option<Arc<BaseStore>>,
     recent: BTreeMap<String, Recent>,
-    /// Of the last transaction that has landed.
+    /// The serial of the last transaction that was applied.
     serial: u64,
 }
 
@@ -33,26 +33,30 @@ struct Recent {
 pub(super) type Pair = Result<(String, Bytes), StoreError>;
 
 impl Layers {
-    /// Lays `writes` over the archive in the store's `folder`. As sled skips what it cannot read,
-    /// every record is then checked against the digest of the `last` transaction.
-    pub(super) fn open(folder: &Path, last: Stamp, writes: Writes) -> Result<Self, StoreError> {
+    /// Applies `writes` over the base store in `folder`. sled skips what it cannot read, so all
+    /// records are then checked against the digest of the `last` transaction.
+    pub(super) fn open(
+        folder: &Path,
+        last: FrameHeader,
+        writes: Writes,
+    ) -> Result<Self, StoreError> {
         let generation = Generation::current(folder)?;
         let generation =
             generation.ok_or_else(|| StoreError::damaged(folder, "its records are missing"))?;
-        let layers = generation.guard(|| {
+        let layers = generation.open_with_rollback(|| {
             let mut layers = Self {
-                archive: Some(Arc::new(Archive::open(generation.clone())?)),
+                base: Some(Arc::new(BaseStore::open(generation.clone())?)),
                 recent: BTreeMap::new(),
                 serial: 0,
             };
-            layers.land(last.serial, writes);
+            layers.apply(last.serial, writes);
             match layers.digest() {
                 Ok(digest) if digest == last.digest => Ok(layers),
                 Ok(_) => Err(StoreError::damaged(folder, "records are lost or changed")),
                 Err(error) => Err(StoreError::damaged(folder, error)),
             }
         })?;
-        Generation::sweep(folder, Some(&generation))?;
+        Generation::remove_all_except(folder, Some(&generation))?;
         Ok(layers)
     }
 
@@ -63,7 +67,7 @@ impl Layers {
     pub(super) fn get(&self, key: &str) -> Result<Option<Bytes>, StoreError> {
         match self.recent.get(key) {
             Some(recent) => Ok(recent.json.clone()),
-            None => self.archive()?.get(key),
+            None => self.base()?.get(key),
         }
     }
 
@@ -71,48 +75,53 @@ impl Layers {
         &self,
         keys: Range<&str>,
     ) -> Result<impl Iterator<Item = Pair>, StoreError> {
-        let archive = self.archive()?;
-        let (recent, heads) = (self.recent_in(keys.clone()), archive.heads(keys));
-        Ok(merge(archive, recent, heads, |order| order))
+        let base = self.base()?;
+        let (recent, first_chunks) = (self.recent_in(keys.clone()), base.first_chunks(keys));
+        Ok(merge(base, recent, first_chunks, |order| order))
     }
 
     pub(super) fn descending(
         &self,
         keys: Range<&str>,
     ) -> Result<impl Iterator<Item = Pair>, StoreError> {
-        let archive = self.archive()?;
-        let (recent, heads) = (self.recent_in(keys.clone()), archive.heads(keys));
-        Ok(merge(archive, recent.rev(), heads.rev(), Ordering::reverse))
+        let base = self.base()?;
+        let (recent, first_chunks) = (self.recent_in(keys.clone()), base.first_chunks(keys));
+        Ok(merge(
+            base,
+            recent.rev(),
+            first_chunks.rev(),
+            Ordering::reverse,
+        ))
     }
 
-    /// Reads every record.
+    /// Computes the digest by reading every record.
     fn digest(&self) -> Result<Digest, StoreError> {
         let mut digest = Digest::default();
-        for pair in self.ascending(EVERY_KEY)? {
+        for pair in self.ascending(ALL_KEYS)? {
             let (key, json) = pair?;
             digest.add(&key, &json);
         }
         Ok(digest)
     }
 
-    pub(super) fn land(&mut self, serial: u64, writes: Writes) {
+    pub(super) fn apply(&mut self, serial: u64, writes: Writes) {
         let recent = |(key, json)| (key, Recent { serial, json });
         self.recent.extend(writes.into_iter().map(recent));
         self.serial = serial;
     }
 
-    pub(super) fn unsettled(&self) -> Vec<(String, Option<Bytes>)> {
+    pub(super) fn since_checkpoint(&self) -> Vec<(String, Option<Bytes>)> {
         let copy = |(key, recent): (&String, &Recent)| (key.clone(), recent.json.clone());
         self.recent.iter().map(copy).collect()
     }
 
-    /// Forgets the changes that the archive now has.
-    pub(super) fn settle(&mut self, serial: u64) {
+    /// Drops the changes that a checkpoint has written to the base store.
+    pub(super) fn forget_up_to(&mut self, serial: u64) {
         self.recent.retain(|_, recent| recent.serial > serial);
     }
 
-    fn archive(&self) -> Result<&Archive, StoreError> {
-        self.archive.as_deref().ok_or(StoreError::Closed)
+    fn base(&self) -> Result<&BaseStore, StoreError> {
+        self.base.as_deref().ok_or(StoreError::Closed)
     }
 
     fn recent_in(&self, keys: Range<&str>) -> btree_map::Range<'_, String, Recent> {
@@ -121,21 +130,21 @@ impl Layers {
     }
 }
 
-/// Both run in the order that `direction` makes of the ascending one.
+/// Merges two sorted sequences. `direction` maps the ascending order to the one that both are in.
 fn merge<'a>(
-    archive: &'a Archive,
+    base: &'a BaseStore,
     recent: impl Iterator<Item = (&'a String, &'a Recent)>,
-    heads: impl Iterator<Item = Result<Head, StoreError>>,
+    first_chunks: impl Iterator<Item = Result<FirstChunk, StoreError>>,
     direction: fn(Ordering) -> Ordering,
 ) -> impl Iterator<Item = Pair> {
-    let both = recent.merge_join_by(heads, move |(key, _), head| match head {
-        Ok(head) => direction((*key).cmp(&head.key)),
+    let both = recent.merge_join_by(first_chunks, move |(key, _), chunk| match chunk {
+        Ok(chunk) => direction((*key).cmp(&chunk.key)),
         Err(_) => Ordering::Greater,
     });
     both.filter_map(|either| match either {
         EitherOrBoth::Left((key, recent)) | EitherOrBoth::Both((key, recent), _) => {
             recent.json.clone().map(|json| Ok((key.clone(), json)))
         }
-        EitherOrBoth::Right(head) => Some(head.and_then(|head| archive.complete(head))),
+        EitherOrBoth::Right(chunk) => Some(chunk.and_then(|chunk| base.read_record(chunk))),
     })
 }

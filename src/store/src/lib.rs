@@ -1,101 +1,67 @@
-//! The wanted state: typed records, changed by one transaction at a time.
+//! The desired state: typed records, changed by one transaction at a time.
 //!
-//! Transactions run one after another against a buffer, so none conflicts or is retried, and a
-//! refusal leaves no trace. One that succeeds is a single write to the [`journal`], and a single
-//! `fdatasync` makes it last. It moves on to sled, the [`archive`], in the background.
+//! Transactions run one after another against a buffer, so none conflicts or is retried, and one
+//! that fails writes nothing. One that succeeds is a single write to the [`journal`], which a
+//! single `fdatasync` makes durable. A background [`checkpoint`] later moves it to sled, the
+//! [`base`] store.
 
-mod archive;
+mod base;
 mod changes;
-mod disk;
+mod checkpoint;
+mod engine;
+mod error;
 mod format;
 mod frame;
 mod generation;
+mod group_commit;
 mod journal;
 mod layers;
 mod panics;
-mod settle;
-mod sync;
+mod raw;
 mod tables;
-mod transfer;
+mod threads;
 mod view;
 
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
-use std::fmt::Display;
-use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
 pub use self::changes::Change;
-use self::disk::{Disk, Threads};
+use self::engine::Engine;
+pub use self::error::StoreError;
 pub use self::format::VERSION;
 use self::frame::Writes;
+pub use self::raw::RawRecord;
 pub use self::tables::{Counter, Record, claim_key, mention_prefix, number_key};
-pub use self::transfer::RawRecord;
+use self::threads::Threads;
 use self::view::{Cache, decode, full_key};
 pub use self::view::{Txn, View};
 
 pub struct Store {
     threads: Threads,
-    disk: Arc<Disk>,
+    engine: Arc<Engine>,
     cache: RwLock<Cache>,
-    /// Held for the whole of a transaction.
+    /// A transaction holds this lock from start to end.
     writer: Mutex<()>,
-    /// Held exclusively only while a transaction lands, so that a view is never half of one.
-    landing: RwLock<()>,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum StoreError {
-    #[error("another Tessera process is using {0}: stop it, or name another folder with --data")]
-    Locked(PathBuf),
-    #[error(
-        "the store in {path} has format {found}, and this Tessera reads up to {known}: upgrade Tessera"
-    )]
-    TooNew {
-        path: PathBuf,
-        found: u32,
-        known: u32,
-    },
-    #[error(
-        "the store in {path} has format {found}, which no released Tessera wrote: `tessera backup` it with the build that did, and `tessera restore` that into an empty folder"
-    )]
-    TooOld { path: PathBuf, found: u32 },
-    #[error(
-        "the store in {path} is damaged ({detail}): put back a copy of the data folder, or `tessera restore` a backup into an empty one"
-    )]
-    Damaged { path: PathBuf, detail: String },
-    #[error("the stored record {key:?} cannot be read or written: {source}")]
-    Record {
-        key: String,
-        source: serde_json::Error,
-    },
-    #[error(
-        "the store cannot be written to disk ({0}): mend the cause, and changes are taken again"
-    )]
-    NotDurable(String),
-    #[error("the store is closed, and cannot be opened again yet: the server's log says why")]
-    Closed,
-    #[error("the store failed: {0}")]
-    Database(#[from] sled::Error),
-    #[error("the store's folder cannot be used: {0}")]
-    Folder(#[from] io::Error),
+    /// A transaction holds this lock exclusively while it is applied, so no view sees half of it.
+    applying: RwLock<()>,
 }
 
 impl Store {
     /// Opens the store in `path`, making it if there has never been one.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
-        let disk = Arc::new(Disk::open(path)?);
+        let engine = Arc::new(Engine::open(path)?);
         Ok(Self {
-            threads: Threads::start(&disk)?,
-            disk,
+            threads: Threads::start(&engine)?,
+            engine,
             cache: RwLock::default(),
             writer: Mutex::default(),
-            landing: RwLock::default(),
+            applying: RwLock::default(),
         })
     }
 
@@ -104,14 +70,14 @@ impl Store {
         Ok(format::exists(path)?)
     }
 
-    /// `look` must not open another view, or a transaction.
-    pub fn read<T>(&self, look: impl FnOnce(&View<'_>) -> T) -> T {
-        let _steady = self.landing.read();
-        look(&self.view())
+    /// Runs `read` on a consistent view. It must not open another view or a transaction.
+    pub fn read<T>(&self, read: impl FnOnce(&View<'_>) -> T) -> T {
+        let _no_apply = self.applying.read();
+        read(&self.view())
     }
 
-    /// The last `count` records that `keep` accepts, of those whose keys are `prefix` and then
-    /// something that sorts below `before`. The last comes first.
+    /// Returns the last `count` records that `keep` accepts, in descending order. It searches the
+    /// keys that consist of `prefix` and a suffix that sorts below `before`.
     pub fn last<R: Record>(
         &self,
         prefix: &str,
@@ -120,7 +86,7 @@ impl Store {
         keep: impl Fn(&R) -> bool,
     ) -> Result<Vec<Arc<R>>, StoreError> {
         let start = full_key::<R>(prefix);
-        let (layers, end) = (self.disk.layers.read(), format!("{start}{before}"));
+        let (layers, end) = (self.engine.layers.read(), format!("{start}{before}"));
         let pairs = layers.descending(&start..&end)?;
         let records = pairs.map(|pair| pair.and_then(|(key, json)| decode::<R>(&key, &json)));
         let kept = records.filter(|found| found.as_ref().map_or(true, |it| keep(it)));
@@ -129,13 +95,13 @@ impl Store {
 
     /// Runs `change` and, if it succeeds, makes its writes visible all at once.
     ///
-    /// Await [`Store::durable`] before telling anyone that they were made. Without that they reach
-    /// the disk within seconds.
+    /// Await [`Store::durable`] before acknowledging the writes. Otherwise they reach the disk
+    /// within seconds.
     pub fn write<T, E: From<StoreError>>(
         &self,
         change: impl FnOnce(&mut Txn<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
-        let _alone = self.writer.lock();
+        let _writer = self.writer.lock();
         let mut txn = Txn(self.view());
         let value = change(&mut txn)?;
         let records = txn.0.writes;
@@ -143,16 +109,16 @@ impl Store {
             let json = write.as_ref().map(|written| written.json.clone());
             (key.clone(), json)
         });
-        self.land(writes.collect(), |cache| cache.land(records))?;
+        self.commit(writes.collect(), |cache| cache.apply(records))?;
         Ok(value)
     }
 
     /// Waits until everything that is visible now would survive a power cut.
     pub async fn durable(&self) -> Result<(), StoreError> {
-        let serial = self.disk.layers.read().serial();
-        let mut synced = self.disk.synced.subscribe();
+        let serial = self.engine.layers.read().serial();
+        let mut synced = self.engine.synced.subscribe();
         let is_behind = !synced.borrow().covers(serial)?;
-        if is_behind && !self.disk.try_sync() {
+        if is_behind && !self.engine.try_sync() {
             self.threads.wake_syncer();
         }
         while !synced.borrow_and_update().covers(serial)? {
@@ -161,46 +127,42 @@ impl Store {
         Ok(())
     }
 
-    /// [`Store::durable`], for a caller that cannot await. In a transaction, it covers all that
-    /// the transaction can read, and none of its own writes.
+    /// The blocking form of [`Store::durable`]. Inside a transaction, it covers all that the
+    /// transaction can read, but none of the transaction's own writes.
     pub fn sync(&self) -> Result<(), StoreError> {
-        let serial = self.disk.layers.read().serial();
-        let synced = self.disk.sync_up_to(serial);
-        // Changes are refused from here on, so no later call would try again.
+        let serial = self.engine.layers.read().serial();
+        let synced = self.engine.sync_up_to(serial);
+        // Changes are now refused, so only the background thread can retry the sync.
         synced.inspect_err(|_| self.threads.wake_syncer())
     }
 
-    /// Fails if changes are refused, or soon will be, for the disk's sake.
+    /// Fails if a disk error makes the store refuse changes, now or soon.
     pub async fn check(&self) -> Result<(), StoreError> {
-        self.disk.check()?;
+        self.engine.check()?;
         self.durable().await
     }
 
     fn view(&self) -> View<'_> {
         View {
-            store: self,
+            layers: &self.engine.layers,
+            cache: &self.cache,
             writes: BTreeMap::new(),
         }
     }
 
-    fn land(&self, writes: Writes, in_cache: impl FnOnce(&mut Cache)) -> Result<(), StoreError> {
+    fn commit(
+        &self,
+        writes: Writes,
+        update_cache: impl FnOnce(&mut Cache),
+    ) -> Result<(), StoreError> {
         if writes.is_empty() {
             return Ok(());
         }
-        let serial = self.disk.append(&writes)?;
-        self.threads.note_appended();
-        let _landing = self.landing.write();
-        self.disk.layers.write().land(serial, writes);
-        in_cache(&mut self.cache.write());
+        let serial = self.engine.append(&writes)?;
+        self.threads.notify_appended();
+        let _applying = self.applying.write();
+        self.engine.layers.write().apply(serial, writes);
+        update_cache(&mut self.cache.write());
         Ok(())
-    }
-}
-
-impl StoreError {
-    fn damaged(path: &Path, detail: impl Display) -> Self {
-        Self::Damaged {
-            path: path.into(),
-            detail: detail.to_string(),
-        }
     }
 }

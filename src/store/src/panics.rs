@@ -5,18 +5,19 @@ use std::panic::{self, AssertUnwindSafe};
 use std::path::Path;
 use std::sync::Once;
 
-use super::StoreError;
+use super::error::StoreError;
 
-/// Within `work`, a panic is an error of the store in `folder`.
-pub(super) fn contained<T>(
+/// Runs `work`, and reports a panic as damage to the store in `folder`.
+pub(super) fn catch_as_damage<T>(
     folder: &Path,
     work: impl FnOnce() -> Result<T, StoreError>,
 ) -> Result<T, StoreError> {
-    quietly(work).unwrap_or_else(|| Err(StoreError::damaged(folder, "its records cannot be read")))
+    catch_silently(work)
+        .unwrap_or_else(|| Err(StoreError::damaged(folder, "its records cannot be read")))
 }
 
-/// `None` if `work` panics, which is not reported.
-pub(super) fn quietly<T>(work: impl FnOnce() -> T) -> Option<T> {
+/// Runs `work`. If it panics, this returns `None` and prints nothing.
+pub(super) fn catch_silently<T>(work: impl FnOnce() -> T) -> Option<T> {
     thread_local!(static IS_QUIET: Cell<bool> = const { Cell::new(false) });
     static HOOK: Once = Once::new();
     // Hooks cannot be changed by a thread that is unwinding.

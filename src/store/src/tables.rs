@@ -31,7 +31,7 @@ pub trait Record: Sealed + Serialize + DeserializeOwned + Send + Sync + 'static 
 /// Other crates cannot name this trait, so they cannot add a table that the format test misses.
 pub trait Sealed {}
 
-/// The tables that only follow from others, and so are left out of the audit trail.
+/// The tables that are derived from others. The audit trail leaves them out.
 pub(super) const DERIVED: &[&str] = &[
     Balance::TABLE,
     Counter::TABLE,
@@ -65,7 +65,7 @@ pub fn claim_key(claim: &Claim) -> String {
     format!("{}/{}/{}", claim.owner, claim.name, claim.machine)
 }
 
-/// What the keys of all mentions of slices with this name start with.
+/// The prefix of the keys that index the audit entries of slices with this name.
 pub fn mention_prefix(name: &str) -> String {
     format!("{} ", name.to_ascii_lowercase())
 }

@@ -1,6 +1,7 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
@@ -55,13 +56,13 @@ fn names(store: &Store) -> Vec<String> {
     all.into_iter().map(|(name, _)| name).collect()
 }
 
-/// A closed store with the notes `a`, which has settled and left the journal, `b` and `c`.
+/// A closed store with the notes `a`, `b` and `c`. Only the base store still has `a`.
 async fn closed() -> TempDir {
     let folder = tempfile::tempdir().unwrap();
     let store = Store::open(folder.path()).unwrap();
     store.write(|txn| set(txn, "a", Some("Aachen"))).unwrap();
     for letter in ["x", "y", "z"] {
-        settle(&store);
+        checkpoint(&store);
         let text = letter.repeat(200_000);
         store.write(|txn| set(txn, "b", Some(&text))).unwrap();
     }
@@ -72,33 +73,33 @@ async fn closed() -> TempDir {
     folder
 }
 
-/// Has the store's own thread settle all that has landed.
-fn settle(store: &Store) {
-    let serial = store.disk.layers.read().serial();
-    while store.disk.journal.lock().settled < serial {
-        *store.disk.trouble.lock() = Some("a reason to try at once".into());
-        store.threads.wake_settler();
+/// Makes the checkpoint thread write all applied changes to the base store.
+fn checkpoint(store: &Store) {
+    let serial = store.engine.layers.read().serial();
+    while store.engine.journal.lock().checkpointed < serial {
+        *store.engine.checkpoint_error.lock() = Some("a reason to try at once".into());
+        store.threads.wake_checkpointer();
         std::thread::sleep(std::time::Duration::from_millis(1));
     }
 }
 
 /// Changes the first letter of `text` wherever one of the store's files has it.
-fn spoil(folder: &TempDir, text: &str) {
-    let mut spoilt = 0;
+fn corrupt(folder: &TempDir, text: &str) {
+    let mut corrupted = 0;
     for name in ["journal-a", "journal-b", "records-1/db"] {
         let path = folder.path().join(name);
         let (contents, file) = (fs::read(&path), fs::File::options().write(true).open(&path));
         for (at, found) in contents.unwrap().windows(text.len()).enumerate() {
             if found == text.as_bytes() {
                 (file.as_ref().unwrap().write_all_at(b"?", at as u64)).unwrap();
-                spoilt += 1;
+                corrupted += 1;
             }
         }
     }
-    assert!(spoilt > 0, "no file has {text}");
+    assert!(corrupted > 0, "no file has {text}");
 }
 
-/// Every file under `path`, with a checksum of what it holds.
+/// Every file under `path`, with a checksum of its contents.
 fn contents(path: &Path) -> BTreeMap<PathBuf, u32> {
     match fs::read_dir(path) {
         Ok(entries) => (entries.flat_map(|entry| contents(&entry.unwrap().path()))).collect(),
@@ -106,7 +107,7 @@ fn contents(path: &Path) -> BTreeMap<PathBuf, u32> {
     }
 }
 
-/// The store is refused, and left as it was.
+/// Asserts that the store is refused as damaged, and that its files are unchanged.
 fn assert_damaged(folder: &TempDir, what: &str) {
     let before = contents(folder.path());
     for _ in 0..2 {
@@ -138,7 +139,7 @@ async fn a_refused_transaction_leaves_nothing_and_an_accepted_one_lasts() {
 }
 
 #[test]
-fn it_agrees_with_a_map_through_settling_and_reopening() {
+fn it_agrees_with_a_map_through_checkpoints_and_reopening() {
     let (folder, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
     let (mut store, mut model) = (Store::open(folder.path()).unwrap(), BTreeMap::new());
     let expected = |model: &BTreeMap<String, String>, prefix: &str, count| {
@@ -152,7 +153,7 @@ fn it_agrees_with_a_map_through_settling_and_reopening() {
         let change = |txn: &mut Txn<'_>| {
             for _ in 0..random.usize(1..4) {
                 let name = format!("{prefix}{}", random.u8(..4));
-                // With the rest of its JSON, a record is about a whole number of pieces.
+                // With the rest of its JSON, a record is close to a whole number of chunks.
                 let length = random.usize(..3) * 6000 + random.usize(5970..5985);
                 let text = random.bool().then(|| "x".repeat(length));
                 set(txn, &name, text.as_deref())?;
@@ -170,7 +171,7 @@ fn it_agrees_with_a_map_through_settling_and_reopening() {
                 drop(store);
                 store = Store::open(folder.path()).unwrap();
             }
-            1 | 2 => settle(&store),
+            1 | 2 => checkpoint(&store),
             _ => {}
         }
         let all = store.read(|view| notes(view, "", usize::MAX));
@@ -182,7 +183,7 @@ fn it_agrees_with_a_map_through_settling_and_reopening() {
 }
 
 #[test]
-fn the_archive_is_compacted_and_has_no_loose_files() {
+fn the_base_store_is_compacted_and_has_no_loose_files() {
     let folder = tempfile::tempdir().unwrap();
     let store = Store::open(folder.path()).unwrap();
     let text = "x".repeat(300_000);
@@ -192,26 +193,26 @@ fn the_archive_is_compacted_and_has_no_loose_files() {
                 .write(|txn| set(txn, &number.to_string(), text))
                 .unwrap();
         }
-        settle(&store);
+        checkpoint(&store);
         let blobs = fs::read_dir(folder.path().join("records-1/blobs"));
         assert!(text.is_none() || blobs.unwrap().count() == 0);
     }
-    // Compacting follows a round of settling, so it is over when the next one is.
+    // Compaction follows a checkpoint, so it has finished when the next checkpoint has.
     store.write(|txn| set(txn, "kept", Some(""))).unwrap();
-    settle(&store);
-    let archive = store.disk.layers.read().archive.clone().unwrap();
-    assert!(archive.bytes_on_disk().unwrap() < 2 << 20);
+    checkpoint(&store);
+    let base = store.engine.layers.read().base.clone().unwrap();
+    assert!(base.bytes_on_disk().unwrap() < 2 << 20);
     assert!(!folder.path().join("records-1").exists());
-    drop((archive, store));
+    drop((base, store));
     assert_eq!(names(&Store::open(folder.path()).unwrap()), ["kept"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_torn_last_transaction_is_dropped_whole() {
     let folder = closed().await;
-    // A crash that tears it comes before its receipt.
-    spoil(&folder, "Cork");
-    spoil(&folder, r#""synced":6"#);
+    // A crash that tears a transaction also prevents its sync marker.
+    corrupt(&folder, "Cork");
+    corrupt(&folder, r#""synced":6"#);
     let store = Store::open(folder.path()).unwrap();
     assert_eq!(names(&store), ["a", "b"]);
     store.write(|txn| set(txn, "d", Some("Delft"))).unwrap();
@@ -220,10 +221,10 @@ async fn a_torn_last_transaction_is_dropped_whole() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_record_that_is_lost_from_the_archive_or_the_journal_is_noticed() {
+async fn a_record_that_is_lost_from_the_base_store_or_the_journal_is_noticed() {
     for text in ["Aachen", "Bergen", "Cork"] {
         let folder = closed().await;
-        spoil(&folder, text);
+        corrupt(&folder, text);
         assert_damaged(&folder, text);
     }
 }
@@ -243,7 +244,7 @@ async fn a_store_that_lost_a_file_is_not_taken_for_a_new_one() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_damaged_archive_is_not_repaired_by_dropping_what_follows() {
+async fn a_damaged_base_store_is_not_repaired_by_dropping_what_follows() {
     let folder = closed().await;
     let path = folder.path().join("records-1/db");
     let at = fs::read(&path).unwrap();
@@ -258,14 +259,14 @@ async fn a_damaged_archive_is_not_repaired_by_dropping_what_follows() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_transaction_that_outlived_a_crash_is_not_taken_for_torn_later() {
     let folder = closed().await;
-    spoil(&folder, r#""synced":6"#);
+    corrupt(&folder, r#""synced":6"#);
     assert_eq!(names(&Store::open(folder.path()).unwrap()), ["a", "b", "c"]);
-    spoil(&folder, "Cork");
+    corrupt(&folder, "Cork");
     assert_damaged(&folder, "Cork");
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn what_a_crash_leaves_of_a_snapshot_or_a_copy_is_cleared_away() {
+async fn an_unfinished_snapshot_or_copy_is_removed() {
     let folder = closed().await;
     let left = ["records-1/snap.7FFFFFFFFFFFFFFF.generating", "records-2/db"];
     let left = left.map(|name| folder.path().join(name));

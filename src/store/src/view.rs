@@ -10,17 +10,21 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use itertools::{EitherOrBoth, Itertools};
+use parking_lot::RwLock;
 
-use super::{Counter, Record, Store, StoreError};
+use super::error::StoreError;
+use super::layers::Layers;
+use super::tables::{Counter, Record};
 
 /// A consistent view of the store.
 pub struct View<'a> {
-    pub(super) store: &'a Store,
+    pub(super) layers: &'a RwLock<Layers>,
+    pub(super) cache: &'a RwLock<Cache>,
     /// A transaction's own writes; `None` is a deletion.
     pub(super) writes: BTreeMap<String, Option<Written>>,
 }
 
-/// A view that also takes changes.
+/// A transaction: a view that also accepts writes.
 pub struct Txn<'a>(pub(super) View<'a>);
 
 pub(super) struct Written {
@@ -32,8 +36,8 @@ pub(super) struct Written {
 #[derive(Default)]
 pub(super) struct Cache {
     records: BTreeMap<String, Shared>,
-    /// The tables of which every record is here.
-    whole: HashSet<&'static str>,
+    /// The tables whose records are all cached.
+    complete_tables: HashSet<&'static str>,
 }
 
 type Shared = Arc<dyn Any + Send + Sync>;
@@ -46,18 +50,18 @@ impl View<'_> {
             return Ok(write.as_ref().and_then(|write| cast(&write.record)));
         }
         if R::CACHED {
-            let cache = self.store.cache.read();
+            let cache = self.cache.read();
             let record = cache.records.get(&key);
-            if record.is_some() || cache.whole.contains(R::TABLE) {
+            if record.is_some() || cache.complete_tables.contains(R::TABLE) {
                 return Ok(record.and_then(cast));
             }
         }
-        let Some(json) = self.store.disk.layers.read().get(&key)? else {
+        let Some(json) = self.layers.read().get(&key)? else {
             return Ok(None);
         };
         let record = decode::<R>(&key, &json)?;
         if R::CACHED {
-            self.store.cache.write().records.insert(key, record.clone());
+            self.cache.write().records.insert(key, record.clone());
         }
         Ok(Some(record))
     }
@@ -71,13 +75,13 @@ impl View<'_> {
     pub fn first<R: Record>(&self, prefix: &str, count: usize) -> Found<R> {
         let prefix = full_key::<R>(prefix);
         if R::CACHED {
-            self.cache_whole::<R>()?;
-            let cache = self.store.cache.read();
+            self.cache_table::<R>()?;
+            let cache = self.cache.read();
             let stored = starting_with(&cache.records, &prefix);
             let stored = stored.filter_map(|(key, record)| Some(Ok((key, cast(record)?))));
             return self.with_own_writes(&prefix, stored).take(count).collect();
         }
-        let (layers, end) = (self.store.disk.layers.read(), end_of(&prefix));
+        let (layers, end) = (self.layers.read(), end_of(&prefix));
         let stored = layers.ascending(&prefix..&end)?.map(|pair| {
             let (key, json) = pair?;
             decode(&key, &json).map(|record| (key, record))
@@ -103,20 +107,20 @@ impl View<'_> {
         })
     }
 
-    fn cache_whole<R: Record>(&self) -> Result<(), StoreError> {
-        if self.store.cache.read().whole.contains(R::TABLE) {
+    fn cache_table<R: Record>(&self) -> Result<(), StoreError> {
+        if self.cache.read().complete_tables.contains(R::TABLE) {
             return Ok(());
         }
         let (start, mut records) = (full_key::<R>(""), Vec::new());
-        for pair in (self.store.disk.layers.read()).ascending(&start..&end_of(&start))? {
+        for pair in (self.layers.read()).ascending(&start..&end_of(&start))? {
             let (key, json) = pair?;
             records.push((decode::<R>(&key, &json)?, key));
         }
-        let mut cache = self.store.cache.write();
+        let mut cache = self.cache.write();
         for (record, key) in records {
             cache.records.entry(key).or_insert(record);
         }
-        cache.whole.insert(R::TABLE);
+        cache.complete_tables.insert(R::TABLE);
         Ok(())
     }
 }
@@ -157,8 +161,8 @@ impl Txn<'_> {
 
     /// Forgets every write so far, which makes the transaction a dry run.
     ///
-    /// Numbers stay used up: a dry run's reply may name them in a signed document, which must not
-    /// come to mean someone else's sliver.
+    /// Counters keep their increments. A dry run's reply may name the numbers in a signed document,
+    /// so they must never be given to someone else's sliver.
     pub fn discard(&mut self) {
         let counters = full_key::<Counter>("");
         self.0.writes.retain(|key, _| key.starts_with(&counters));
@@ -174,7 +178,7 @@ impl<'a> Deref for Txn<'a> {
 }
 
 impl Cache {
-    pub(super) fn land(&mut self, writes: BTreeMap<String, Option<Written>>) {
+    pub(super) fn apply(&mut self, writes: BTreeMap<String, Option<Written>>) {
         for (key, write) in writes {
             match write.filter(|written| written.cached) {
                 Some(written) => self.records.insert(key, written.record),
@@ -208,7 +212,7 @@ fn starting_with<'a, V>(
         .take_while(move |(key, _)| key.starts_with(prefix))
 }
 
-/// The first text after all that start with `prefix`, which has a table's name at least.
+/// The smallest string above all that start with `prefix`, which includes at least a table's name.
 fn end_of(prefix: &str) -> String {
     let mut end = prefix.trim_end_matches(char::MAX).to_owned();
     let next = end.pop().and_then(|last| (last..=char::MAX).nth(1));

@@ -1,9 +1,9 @@
-//! Taking every record out of a store, and putting them into another, whatever their tables.
+//! Exports and imports records as plain JSON, without knowing their types.
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::layers::EVERY_KEY;
+use super::layers::ALL_KEYS;
 use super::view::Cache;
 use super::{Store, StoreError};
 
@@ -17,11 +17,11 @@ pub struct RawRecord {
 }
 
 impl Store {
-    /// All records as of one moment. Changes wait while they are gathered, and reads do not.
+    /// Returns a consistent copy of all records. This blocks writers, but not readers.
     pub fn export(&self) -> Result<Vec<RawRecord>, StoreError> {
         let pairs: Vec<_> = {
-            let (_alone, layers) = (self.writer.lock(), self.disk.layers.read());
-            layers.ascending(EVERY_KEY)?.collect::<Result<_, _>>()?
+            let (_writer, layers) = (self.writer.lock(), self.engine.layers.read());
+            layers.ascending(ALL_KEYS)?.collect::<Result<_, _>>()?
         };
         let raw = |(full_key, json): (String, bytes::Bytes)| {
             let (table, key) = full_key.split_once('/').unwrap_or((&full_key, ""));
@@ -42,7 +42,7 @@ impl Store {
     pub fn import(&self, RawRecord { table, key, value }: &RawRecord) -> Result<(), StoreError> {
         let json = value.get().replace('\n', " ");
         let writes = [(format!("{table}/{key}"), Some(json.into()))];
-        let _alone = self.writer.lock();
-        self.land(writes.into(), |cache| *cache = Cache::default())
+        let _writer = self.writer.lock();
+        self.commit(writes.into(), |cache| *cache = Cache::default())
     }
 }
