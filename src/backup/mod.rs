@@ -1,20 +1,22 @@
-//! A site's whole state as one file, and a data folder made from such a file.
+//! Writes a site's whole state to one file, and restores a data folder from such a file.
 //!
-//! Nothing here knows a table: records are carried as the store has them. Files are carried from
-//! a list, so that gigabytes of nodes' files, or an earlier backup, never get in by accident.
+//! Records are copied as raw JSON, so this module knows no table. Only listed files are included,
+//! so gigabytes of nodes' files, or an earlier backup, never get in by accident.
 
-mod form;
+mod error;
+mod format;
 mod restore;
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, ErrorKind};
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
-use tessera_store::{RawRecord, StoreError};
+use tessera_store::{RawRecord, Store};
 use tessera_support::config::{DataFolder, Settings};
 
-use self::form::{Entry, Header, Writer};
+use self::error::{BackupError, file_error};
+use self::format::{Entry, Header, Writer, is_inside};
 pub use self::restore::restore;
 use crate::server::{ServerError, control};
 
@@ -24,42 +26,18 @@ const ALWAYS_LEFT_OUT: [&str; 3] = [
     "the server's log",
 ];
 
-#[derive(Debug, thiserror::Error)]
-pub enum BackupError {
-    #[error("cannot use {path}: {source}")]
-    File { path: PathBuf, source: io::Error },
-    #[error(
-        "this is not a backup: name a file that `tessera backup` wrote, not compressed or saved again by an editor"
-    )]
-    NotABackup,
-    #[error(
-        "the backup's {what} has version {found}, and this Tessera reads up to {known}: upgrade Tessera"
-    )]
-    TooNew {
-        what: &'static str,
-        found: u32,
-        known: u32,
-    },
-    #[error("the backup is damaged at line {line} ({problem}): use another copy")]
-    Damaged { line: u64, problem: String },
-    #[error("{0} is not empty: restore into an empty data folder, named with --data")]
-    NotEmpty(PathBuf),
-    #[error(transparent)]
-    Store(#[from] StoreError),
-    #[error(transparent)]
-    Server(#[from] ServerError),
-}
-
-/// Writes the backup, whole or not at all and for its owner's eyes only. Returns what it lacks.
+/// Writes the backup atomically, readable only by its owner. Returns what was left out.
 pub fn write(
     data: &DataFolder,
     records: Vec<RawRecord>,
     to: &Path,
 ) -> Result<Vec<String>, BackupError> {
     let (paths, left_out) = choose_files(data)?;
+    // The records may come from a running server that is older than this program.
+    let store_format = Store::format(&data.store())?;
     let mut entries = Vec::new();
     for path in paths {
-        gather(data.path(), path, &mut entries)?;
+        add_files(data.path(), path, &mut entries)?;
     }
     entries.extend(records.into_iter().map(Entry::Record));
 
@@ -70,20 +48,20 @@ pub fn write(
             return Err(io::Error::other("it is not an ordinary file"));
         }
         let folder = to.parent().unwrap_or(&to);
-        let draft = NamedTempFile::new_in(folder)?;
-        let header = Header::new(left_out.clone());
-        let mut writer = Writer::start(BufWriter::new(draft.as_file()), header)?;
+        let staging = NamedTempFile::new_in(folder)?;
+        let header = Header::new(store_format, left_out.clone());
+        let mut writer = Writer::start(BufWriter::new(staging.as_file()), header)?;
         entries.iter().try_for_each(|entry| writer.add(entry))?;
         writer.finish()?;
-        draft.as_file().sync_all()?;
-        draft.persist(&to)?;
+        staging.as_file().sync_all()?;
+        staging.persist(&to)?;
         File::open(folder)?.sync_all()
     };
-    save().map_err(at(to))?;
+    save().map_err(file_error(to))?;
     Ok(left_out)
 }
 
-/// What to carry, from the top of the data folder, and what that leaves out.
+/// Returns the paths to include, relative to the data folder, and a description of the rest.
 fn choose_files(data: &DataFolder) -> Result<(Vec<PathBuf>, Vec<String>), BackupError> {
     let Settings {
         web, trust, lxd, ..
@@ -108,7 +86,7 @@ fn choose_files(data: &DataFolder) -> Result<(Vec<PathBuf>, Vec<String>), Backup
     ];
     let named = named.into_iter().flatten().map(|it| data.path().join(it));
 
-    let mut carried: Vec<PathBuf> = Vec::new();
+    let mut included: Vec<PathBuf> = Vec::new();
     let mut left_out = Vec::from(ALWAYS_LEFT_OUT.map(String::from));
     for path in own.into_iter().chain(named) {
         match path
@@ -116,8 +94,8 @@ fn choose_files(data: &DataFolder) -> Result<(Vec<PathBuf>, Vec<String>), Backup
             .ok()
             .filter(|it| is_inside(it))
         {
-            Some(inside) if carried.iter().any(|it| inside.starts_with(it)) => {}
-            Some(inside) => carried.push(inside.to_owned()),
+            Some(inside) if included.iter().any(|it| inside.starts_with(it)) => {}
+            Some(inside) => included.push(inside.to_owned()),
             None => left_out.push(format!("{}, which the settings name", path.display())),
         }
     }
@@ -131,30 +109,32 @@ fn choose_files(data: &DataFolder) -> Result<(Vec<PathBuf>, Vec<String>), Backup
     ];
     for path in list(data.path())? {
         if !known.contains(&path)
-            && !carried
+            && !included
                 .iter()
                 .any(|it| data.path().join(it).starts_with(&path))
         {
             left_out.push(format!("{}, which is not Tessera's", path.display()));
         }
     }
-    Ok((carried, left_out))
+    Ok((included, left_out))
 }
 
-/// Adds a file, or all that is in a folder. A link is carried as what it points to.
-fn gather(top: &Path, path: PathBuf, entries: &mut Vec<Entry>) -> Result<(), BackupError> {
-    let whole = top.join(&path);
-    match fs::metadata(&whole) {
+/// Adds a file, or everything in a folder. Symbolic links are followed.
+fn add_files(root: &Path, path: PathBuf, entries: &mut Vec<Entry>) -> Result<(), BackupError> {
+    let full_path = root.join(&path);
+    match fs::metadata(&full_path) {
         Ok(found) if found.is_dir() => {
-            for name in list(&whole)?.iter().filter_map(|it| it.file_name()) {
-                gather(top, path.join(name), entries)?;
+            for name in list(&full_path)?.iter().filter_map(|it| it.file_name()) {
+                add_files(root, path.join(name), entries)?;
             }
         }
         Ok(found) if found.is_file() => {
-            let contents = fs::read(&whole).map_err(at(&whole))?;
+            let contents = fs::read(&full_path).map_err(file_error(&full_path))?;
             entries.push(Entry::File { path, contents });
         }
-        Err(error) if error.kind() != ErrorKind::NotFound => return Err(at(&whole)(error)),
+        Err(error) if error.kind() != ErrorKind::NotFound => {
+            return Err(file_error(&full_path)(error));
+        }
         _ => {}
     }
     Ok(())
@@ -167,22 +147,7 @@ fn list(folder: &Path) -> Result<Vec<PathBuf>, BackupError> {
             .collect()
     };
     let paths: io::Result<Vec<_>> = read();
-    let mut paths = paths.map_err(at(folder))?;
+    let mut paths = paths.map_err(file_error(folder))?;
     paths.sort();
     Ok(paths)
-}
-
-/// Whether a path stays beneath the folder that it starts from.
-fn is_inside(path: &Path) -> bool {
-    path.file_name().is_some()
-        && path
-            .components()
-            .all(|it| matches!(it, Component::Normal(_)))
-}
-
-fn at(path: &Path) -> impl Fn(io::Error) -> BackupError {
-    move |source| BackupError::File {
-        path: path.to_owned(),
-        source,
-    }
 }

@@ -1,8 +1,8 @@
-//! Filling an empty data folder from a backup, all or nothing.
+//! Restores a backup into an empty data folder, either completely or not at all.
 //!
-//! The site is put together, and opened once, in a folder inside the data folder, which may be a
-//! mount point and so cannot itself be renamed into place. No server starts while that inner
-//! folder exists, so a restore that a crash cut short is never taken for a site.
+//! The site is assembled, and opened once, in a staging folder inside the data folder. The data
+//! folder may be a mount point, so it cannot itself be renamed into place. No server starts while
+//! the staging folder exists, so an interrupted restore is never mistaken for a site.
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, BufRead, BufReader, Write};
@@ -16,8 +16,9 @@ use tessera_support::config::DataFolder;
 use tessera_support::telemetry::call::Call;
 use tessera_trust::Site;
 
-use super::form::{Entry, Reader};
-use super::{BackupError, at, list};
+use super::error::{BackupError, file_error};
+use super::format::{Entry, Reader};
+use super::list;
 use crate::server::ServerError;
 use crate::server::site::Opened;
 
@@ -29,12 +30,12 @@ pub struct Restored {
 }
 
 pub async fn restore(data: &DataFolder, from: &Path) -> Result<Restored, BackupError> {
-    let file = File::open(from).map_err(at(from))?;
+    let file = File::open(from).map_err(file_error(from))?;
     let (reader, header) = Reader::start(BufReader::new(file))?;
-    let draft = claim(data)?;
-    let filled = fill(&draft, reader).await;
-    let (records, losses) = filled.inspect_err(|_| drop(fs::remove_dir_all(draft.path())))?;
-    move_up(&draft, data)?;
+    let staging = create_staging(data)?;
+    let filled = fill(&staging, reader, header.store_format).await;
+    let (records, losses) = filled.inspect_err(|_| drop(fs::remove_dir_all(staging.path())))?;
+    move_into_place(&staging, data)?;
     Ok(Restored {
         created: header.created,
         records,
@@ -43,27 +44,29 @@ pub async fn restore(data: &DataFolder, from: &Path) -> Result<Restored, BackupE
     })
 }
 
-fn claim(data: &DataFolder) -> Result<DataFolder, BackupError> {
+fn create_staging(data: &DataFolder) -> Result<DataFolder, BackupError> {
     let is_used = |paths: Vec<PathBuf>| paths.iter().any(|it| !it.ends_with("lost+found"));
     if data.path().exists() && is_used(list(data.path())?) {
         return Err(BackupError::NotEmpty(data.path().to_owned()));
     }
     data.create().map_err(ServerError::from)?;
-    let draft = data.restoring();
-    fs::create_dir(draft.path()).map_err(at(draft.path()))?;
-    Ok(draft)
+    let staging = data.restoring();
+    fs::create_dir(staging.path()).map_err(file_error(staging.path()))?;
+    Ok(staging)
 }
 
 async fn fill(
-    draft: &DataFolder,
+    staging: &DataFolder,
     mut reader: Reader<impl BufRead>,
+    store_format: u32,
 ) -> Result<(usize, Losses), BackupError> {
-    let (store, mut records) = (Store::open(&draft.store())?, 0);
+    let store = Store::open_for_import(&staging.store(), store_format)?;
+    let mut records = 0;
     while let Some(entry) = reader.next_entry()? {
         match entry {
             Entry::File { path, contents } => {
-                let path = draft.path().join(path);
-                save(&path, &contents).map_err(at(&path))?;
+                let path = staging.path().join(path);
+                save(&path, &contents).map_err(file_error(&path))?;
             }
             Entry::Record(record) => {
                 store.import(&record)?;
@@ -73,13 +76,14 @@ async fn fill(
     }
     store.durable().await?;
     drop(store);
-    Ok((records, admit_losses(draft).await?))
+    Ok((records, record_losses(staging).await?))
 }
 
-async fn admit_losses(draft: &DataFolder) -> Result<Losses, ServerError> {
+/// Opens the site, which migrates an older store, and records the files that the backup lacks.
+async fn record_losses(staging: &DataFolder) -> Result<Losses, ServerError> {
     // Opening a folder without keys would quietly make it a new site.
-    Site::open(&draft.keys())?;
-    let aggregate = Opened::open(draft).await?.into_aggregate()?;
+    Site::open(&staging.keys())?;
+    let aggregate = Opened::open(staging).await?.into_aggregate()?;
     Ok(Call::background("restore")
         .run(aggregate.admit_losses())
         .await
@@ -103,16 +107,16 @@ fn save(path: &Path, contents: &[u8]) -> io::Result<()> {
     File::open(folder)?.sync_all()
 }
 
-fn move_up(draft: &DataFolder, data: &DataFolder) -> Result<(), BackupError> {
-    let paths = list(draft.path())?;
+fn move_into_place(staging: &DataFolder, data: &DataFolder) -> Result<(), BackupError> {
+    let paths = list(staging.path())?;
     let finish = || {
         for name in paths.iter().filter_map(|path| path.file_name()) {
-            fs::rename(draft.path().join(name), data.path().join(name))?;
+            fs::rename(staging.path().join(name), data.path().join(name))?;
         }
         let folder = File::open(data.path())?;
         folder.sync_all()?;
-        fs::remove_dir(draft.path())?;
+        fs::remove_dir(staging.path())?;
         folder.sync_all()
     };
-    finish().map_err(at(data.path()))
+    finish().map_err(file_error(data.path()))
 }

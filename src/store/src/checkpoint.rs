@@ -67,7 +67,7 @@ impl Engine {
     }
 
     /// `has_failed` says whether any write to the current generation has failed.
-    fn checkpoint(&self, has_failed: &mut bool) -> Result<(), StoreError> {
+    pub(super) fn checkpoint(&self, has_failed: &mut bool) -> Result<(), StoreError> {
         let (serial, changes) = {
             let layers = self.layers.read();
             (layers.serial(), layers.since_checkpoint())

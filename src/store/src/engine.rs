@@ -61,12 +61,16 @@ pub(super) struct SyncLock {
 
 impl Engine {
     /// Opens the store. Nothing is cleaned up or repaired until the records have been verified.
-    pub(super) fn open(folder: &Path) -> Result<Self, StoreError> {
-        let lock = format::prepare(folder)?;
+    pub(super) fn open(folder: &Path, newest: u32) -> Result<Self, StoreError> {
+        let lock = format::prepare(folder, newest)?;
         let (unrecovered, writes) = Journal::open(folder)?;
+        let found = unrecovered.last().digest.format;
+        format::check(folder, found, newest)?;
         let layers = Layers::open(folder, unrecovered.last(), writes)?;
         let journal = unrecovered.recover()?;
-        format::finish(folder)?;
+        if format::version(folder)?.is_none_or(|version| version < found) {
+            format::write_version(folder, found)?;
+        }
         Ok(Self {
             folder: folder.to_owned(),
             lock,
@@ -79,8 +83,14 @@ impl Engine {
         })
     }
 
-    /// Writes a transaction to the journal and returns its serial. Calls must not overlap.
-    pub(super) fn append(&self, writes: &Writes) -> Result<u64, StoreError> {
+    /// The format that the records are in.
+    pub(super) fn format(&self) -> u32 {
+        self.journal.lock().last.digest.format
+    }
+
+    /// Writes a transaction that leaves the records in `format` to the journal, and returns its
+    /// serial. Calls must not overlap.
+    pub(super) fn append(&self, writes: &Writes, format: u32) -> Result<u64, StoreError> {
         let (last, overflow) = {
             let journal = self.journal.lock();
             (journal.last, journal.overflow())
@@ -90,6 +100,7 @@ impl Engine {
             self.check()?;
         }
         let mut digest = last.digest;
+        digest.set_format(format);
         for (key, json) in writes {
             if let Some(before) = self.layers.read().get(key)? {
                 digest.remove(key, &before);

@@ -1,5 +1,6 @@
 //! Why the store cannot be opened, read or written.
 
+use std::error::Error;
 use std::fmt::Display;
 use std::io;
 use std::path::{Path, PathBuf};
@@ -24,6 +25,14 @@ pub enum StoreError {
         "the store in {path} is damaged ({detail}): put back a copy of the data folder, or `tessera restore` a backup into an empty one"
     )]
     Damaged { path: PathBuf, detail: String },
+    #[error(
+        "the store in {path} cannot be migrated to format {to} ({source}): it is unchanged, so go back to the Tessera that wrote it"
+    )]
+    Migration {
+        path: PathBuf,
+        to: u32,
+        source: Box<dyn Error + Send + Sync>,
+    },
     #[error("the stored record {key:?} cannot be read or written: {source}")]
     Record {
         key: String,

@@ -1,6 +1,8 @@
-//! The store's format version: making a new store, and refusing one of another version.
+//! Creating a store, and its version file, which names the oldest format that a Tessera must know
+//! to open it.
 //!
-//! The version file is written last, so the next start redoes a creation that a crash interrupted.
+//! A new store's version file is written last, so the next start redoes a creation that a crash
+//! interrupted.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
@@ -8,13 +10,11 @@ use std::path::Path;
 
 use super::base::BaseStore;
 use super::error::StoreError;
-use super::frame::{FrameHeader, Writes};
+use super::frame::{FrameHeader, OLDEST_FORMAT, Writes};
 use super::generation::Generation;
 use super::journal::{self, Journal};
 use super::layers::Layers;
 
-/// Raise this, and migrate in [`prepare`], when an older Tessera would misread the store.
-pub const VERSION: u32 = 2;
 pub(super) const VERSION_FILE: &str = "FORMAT";
 
 /// A store's folder, locked against other processes.
@@ -28,8 +28,9 @@ impl Drop for Lock {
     }
 }
 
-/// Locks `folder`, and leaves a store of today's format in it.
-pub(super) fn prepare(folder: &Path) -> Result<Lock, StoreError> {
+/// Locks `folder` and checks its version file. If it has no store, one is created in the `newest`
+/// format.
+pub(super) fn prepare(folder: &Path, newest: u32) -> Result<Lock, StoreError> {
     fs::create_dir_all(folder)?;
     let lock = Lock(File::open(folder)?);
     lock.0.try_lock().map_err(|error| match error {
@@ -37,30 +38,27 @@ pub(super) fn prepare(folder: &Path) -> Result<Lock, StoreError> {
         TryLockError::Error(error) => error.into(),
     })?;
     match version(folder)? {
-        Some(VERSION) => {}
-        Some(found) if found > VERSION => {
-            return Err(StoreError::TooNew {
-                path: folder.into(),
-                found,
-                known: VERSION,
-            });
-        }
-        Some(found) => {
-            let path = folder.into();
-            return Err(StoreError::TooOld { path, found });
-        }
+        Some(found) => check(folder, found, newest)?,
         None if folder.join(journal::FILES[0]).try_exists()? => {}
-        None => create(folder)?,
+        None => create(folder, newest)?,
     }
     Ok(lock)
 }
 
-/// Writes the version file if a crash prevented that. The store must have been verified first.
-pub(super) fn finish(folder: &Path) -> io::Result<()> {
-    if !folder.join(VERSION_FILE).exists() {
-        write_version(folder)?;
+/// Refuses a format that is newer than `newest`, or older than any release.
+pub(super) fn check(folder: &Path, found: u32, newest: u32) -> Result<(), StoreError> {
+    let path = folder.into();
+    if found > newest {
+        Err(StoreError::TooNew {
+            path,
+            found,
+            known: newest,
+        })
+    } else if found < OLDEST_FORMAT {
+        Err(StoreError::TooOld { path, found })
+    } else {
+        Ok(())
     }
-    Ok(())
 }
 
 /// Whether `folder` holds a store, even a damaged one. If so, [`prepare`] creates no new one.
@@ -73,7 +71,7 @@ pub(super) fn exists(folder: &Path) -> io::Result<bool> {
     Ok(false)
 }
 
-fn version(folder: &Path) -> Result<Option<u32>, StoreError> {
+pub(super) fn version(folder: &Path) -> Result<Option<u32>, StoreError> {
     let text = match fs::read(folder.join(VERSION_FILE)) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
         read => read?,
@@ -83,10 +81,10 @@ fn version(folder: &Path) -> Result<Option<u32>, StoreError> {
     number.map(Some).map_err(unreadable)
 }
 
-fn create(folder: &Path) -> Result<(), StoreError> {
+fn create(folder: &Path, format: u32) -> Result<(), StoreError> {
     // An interrupted first start leaves at most an empty base store.
     if Generation::current(folder)?.is_some() {
-        Layers::open(folder, FrameHeader::default(), Writes::new()).map_err(
+        Layers::open(folder, FrameHeader::first(format), Writes::new()).map_err(
             |error| match error {
                 StoreError::Damaged { .. } => StoreError::damaged(folder, "its journal is missing"),
                 other => other,
@@ -98,13 +96,14 @@ fn create(folder: &Path) -> Result<(), StoreError> {
         &Generation::first(folder),
         std::iter::empty(),
     )?);
-    Journal::create(folder)?;
-    Ok(write_version(folder)?)
+    Journal::create(folder, format)?;
+    Ok(write_version(folder, format)?)
 }
 
-fn write_version(folder: &Path) -> io::Result<()> {
+/// Replaces the version file atomically and durably.
+pub(super) fn write_version(folder: &Path, format: u32) -> io::Result<()> {
     let mut file = tempfile::NamedTempFile::new_in(folder)?;
-    writeln!(file, "{VERSION}")?;
+    writeln!(file, "{format}")?;
     file.as_file().sync_all()?;
     file.persist(folder.join(VERSION_FILE))?;
     let folders = folder.ancestors().take(2);

@@ -11,10 +11,13 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
+/// The store format of the first release. Its frames do not name their format.
+pub(super) const OLDEST_FORMAT: u32 = 2;
+
 /// Each record's new JSON, by its full key. `None` deletes it.
 pub(super) type Writes = BTreeMap<String, Option<Bytes>>;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct FrameHeader {
     /// Transactions are numbered from 1, with no gaps.
     pub(super) serial: u64,
@@ -25,10 +28,14 @@ pub(super) struct FrameHeader {
 }
 
 /// A checksum of a set of records, which can be updated one record at a time.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Digest {
     sum: u64,
     pub(super) bytes: u64,
+    /// The format that the records are in. It is part of `sum`, so a Tessera that predates this
+    /// field refuses migrated records even if the version file is lost or edited.
+    #[serde(default = "oldest_format", skip_serializing_if = "is_oldest_format")]
+    pub(super) format: u32,
 }
 
 pub(super) struct Frame {
@@ -37,23 +44,46 @@ pub(super) struct Frame {
 }
 
 impl FrameHeader {
+    /// The header of frame 0, which starts the journal of an empty store.
+    pub(super) fn first(format: u32) -> Self {
+        Self {
+            serial: 0,
+            synced: 0,
+            digest: Digest::empty(format),
+        }
+    }
+
     /// The header of a sync marker: a frame that only says that transaction `serial` is on disk.
     pub(super) fn sync_marker(serial: u64) -> Self {
         Self {
             serial,
             synced: serial,
-            digest: Digest::default(),
+            digest: Digest::empty(OLDEST_FORMAT),
         }
     }
 
-    /// A transaction cannot be synced before it is written, so only a marker has equal numbers. The
-    /// exception is frame 0, which starts the journal.
+    /// A transaction cannot be synced before it is written, so after frame 0 only a marker has
+    /// equal numbers.
     pub(super) fn is_sync_marker(&self) -> bool {
         self.serial > 0 && self.serial == self.synced
     }
 }
 
 impl Digest {
+    pub(super) fn empty(format: u32) -> Self {
+        let sum = format.wrapping_sub(OLDEST_FORMAT).into();
+        Self {
+            sum,
+            bytes: 0,
+            format,
+        }
+    }
+
+    pub(super) fn set_format(&mut self, format: u32) {
+        let records = self.sum.wrapping_sub(Self::empty(self.format).sum);
+        (self.sum, self.format) = (records.wrapping_add(Self::empty(format).sum), format);
+    }
+
     pub(super) fn add(&mut self, key: &str, json: &[u8]) {
         self.fold(key, json, u64::wrapping_add);
     }
@@ -126,6 +156,14 @@ fn decode(line: &[u8]) -> Option<Frame> {
     })
 }
 
+fn oldest_format() -> u32 {
+    OLDEST_FORMAT
+}
+
+fn is_oldest_format(format: &u32) -> bool {
+    *format == OLDEST_FORMAT
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -139,7 +177,7 @@ mod tests {
         let advice = "released journals hold this line: keep its names with #[serde(rename)], \
                       and give a new field a default that is not written";
         let (_, frame) = find_all(RELEASED.as_bytes()).next().expect(advice);
-        let mut digest = Digest::default();
+        let mut digest = Digest::empty(OLDEST_FORMAT);
         digest.add("a/new", br#"{"b":10}"#);
         assert_eq!(frame.header.digest, digest, "{advice}");
         let written = encode(frame.header, &frame.writes).unwrap();

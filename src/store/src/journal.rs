@@ -59,8 +59,8 @@ pub(super) struct Entry {
 
 impl Journal {
     /// Creates the journal of an empty store.
-    pub(super) fn create(folder: &Path) -> io::Result<()> {
-        let first = frame::encode(FrameHeader::default(), &Writes::new())?;
+    pub(super) fn create(folder: &Path, format: u32) -> io::Result<()> {
+        let first = frame::encode(FrameHeader::first(format), &Writes::new())?;
         for (name, frames) in FILES.into_iter().zip([first, Vec::new()]).rev() {
             let mut contents = MAGIC.to_vec();
             contents.resize(BLOCK as usize, 0);

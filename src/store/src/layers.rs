@@ -50,7 +50,7 @@ impl Layers {
                 serial: 0,
             };
             layers.apply(last.serial, writes);
-            match layers.digest() {
+            match layers.digest(last.digest.format) {
                 Ok(digest) if digest == last.digest => Ok(layers),
                 Ok(_) => Err(StoreError::damaged(folder, "records are lost or changed")),
                 Err(error) => Err(StoreError::damaged(folder, error)),
@@ -94,9 +94,13 @@ impl Layers {
         ))
     }
 
+    pub(super) fn all(&self) -> Result<BTreeMap<String, Bytes>, StoreError> {
+        self.ascending(ALL_KEYS)?.collect()
+    }
+
     /// Computes the digest by reading every record.
-    fn digest(&self) -> Result<Digest, StoreError> {
-        let mut digest = Digest::default();
+    fn digest(&self, format: u32) -> Result<Digest, StoreError> {
+        let mut digest = Digest::empty(format);
         for pair in self.ascending(ALL_KEYS)? {
             let (key, json) = pair?;
             digest.add(&key, &json);

@@ -16,6 +16,7 @@ mod generation;
 mod group_commit;
 mod journal;
 mod layers;
+mod migration;
 mod panics;
 mod raw;
 mod tables;
@@ -34,8 +35,9 @@ use parking_lot::{Mutex, RwLock};
 pub use self::changes::Change;
 use self::engine::Engine;
 pub use self::error::StoreError;
-pub use self::format::VERSION;
-use self::frame::Writes;
+use self::frame::{OLDEST_FORMAT, Writes};
+pub use self::migration::VERSION;
+use self::migration::{MIGRATIONS, Migration};
 pub use self::raw::RawRecord;
 pub use self::tables::{Counter, Record, claim_key, mention_prefix, number_key};
 use self::threads::Threads;
@@ -53,9 +55,21 @@ pub struct Store {
 }
 
 impl Store {
-    /// Opens the store in `path`, making it if there has never been one.
+    /// Opens the store in `path`. It creates a missing store, and migrates one of an older format.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
-        let engine = Arc::new(Engine::open(path)?);
+        Self::open_with(path, MIGRATIONS)
+    }
+
+    /// Creates a store in which to [`import`](Self::import) records of an older `format`. The next
+    /// [`Store::open`] migrates them. Format 1 has the same records as format 2.
+    pub fn open_for_import(path: &Path, format: u32) -> Result<Self, StoreError> {
+        let steps = format.saturating_sub(OLDEST_FORMAT) as usize;
+        Self::open_with(path, MIGRATIONS.get(..steps).unwrap_or(MIGRATIONS))
+    }
+
+    fn open_with(path: &Path, chain: &[Migration]) -> Result<Self, StoreError> {
+        let engine = Arc::new(Engine::open(path, migration::final_format(chain))?);
+        migration::run(&engine, chain)?;
         Ok(Self {
             threads: Threads::start(&engine)?,
             engine,
@@ -68,6 +82,11 @@ impl Store {
     /// False if [`Store::open`] would make a new store.
     pub fn exists(path: &Path) -> Result<bool, StoreError> {
         Ok(format::exists(path)?)
+    }
+
+    /// The format of the store in `path`, which a server of another version may have open.
+    pub fn format(path: &Path) -> Result<u32, StoreError> {
+        format::version(path)?.ok_or_else(|| StoreError::damaged(path, "FORMAT is missing"))
     }
 
     /// Runs `read` on a consistent view. It must not open another view or a transaction.
@@ -142,6 +161,27 @@ impl Store {
         self.durable().await
     }
 
+    /// Returns a consistent copy of all records. This blocks writers, but not readers.
+    pub fn export(&self) -> Result<Vec<RawRecord>, StoreError> {
+        let records = {
+            let _writer = self.writer.lock();
+            self.engine.layers.read().all()?
+        };
+        records
+            .iter()
+            .map(|(key, json)| RawRecord::decode(key, json))
+            .collect()
+    }
+
+    /// Adds a record, in a transaction of its own.
+    pub fn import(&self, record: &RawRecord) -> Result<(), StoreError> {
+        let (key, json) = record.encode();
+        let _writer = self.writer.lock();
+        self.commit([(key, Some(json))].into(), |cache| {
+            *cache = Cache::default()
+        })
+    }
+
     fn view(&self) -> View<'_> {
         View {
             layers: &self.engine.layers,
@@ -158,7 +198,7 @@ impl Store {
         if writes.is_empty() {
             return Ok(());
         }
-        let serial = self.engine.append(&writes)?;
+        let serial = self.engine.append(&writes, self.engine.format())?;
         self.threads.notify_appended();
         let _applying = self.applying.write();
         self.engine.layers.write().apply(serial, writes);

@@ -74,7 +74,7 @@ async fn closed() -> TempDir {
 }
 
 /// Makes the checkpoint thread write all applied changes to the base store.
-fn checkpoint(store: &Store) {
+pub(super) fn checkpoint(store: &Store) {
     let serial = store.engine.layers.read().serial();
     while store.engine.journal.lock().checkpointed < serial {
         *store.engine.checkpoint_error.lock() = Some("a reason to try at once".into());
@@ -100,7 +100,7 @@ fn corrupt(folder: &TempDir, text: &str) {
 }
 
 /// Every file under `path`, with a checksum of its contents.
-fn contents(path: &Path) -> BTreeMap<PathBuf, u32> {
+pub(super) fn contents(path: &Path) -> BTreeMap<PathBuf, u32> {
     match fs::read_dir(path) {
         Ok(entries) => (entries.flat_map(|entry| contents(&entry.unwrap().path()))).collect(),
         Err(_) => [(path.into(), crc32fast::hash(&fs::read(path).unwrap()))].into(),

@@ -1,4 +1,4 @@
-//! The form of a backup: JSON Lines, which any tool can read and no database's files decide.
+//! The format of a backup: JSON Lines, which any tool can read and which does not depend on sled.
 //!
 //! ```text
 //! {"tessera_backup":{"version":1,"store_format":2,"written_by":…,"created":…,"left_out":[…]}}
@@ -8,7 +8,7 @@
 //! ```
 
 use std::io::{self, BufRead, Read, Write};
-use std::path::PathBuf;
+use std::path::{Component, Path, PathBuf};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use chrono::SubsecRound;
@@ -17,26 +17,27 @@ use serde::{Deserialize, Serialize};
 use tessera_model::time::{Clock, SystemClock, Timestamp};
 use tessera_store::{self as store, RawRecord};
 
-use super::{BackupError, is_inside};
+use super::error::BackupError;
 
 /// Raise this when an older Tessera would misread the lines.
 const VERSION: u32 = 1;
-/// Far above any record. It keeps a file of another kind from being read into memory whole.
+/// This is far above the size of any record. It stops a file that is not a backup from being read
+/// into memory whole.
 const MAX_LINE: u64 = 256 << 20;
 
-/// Later versions may add members, but keep these.
+/// Later versions may add fields, but must keep these.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Header {
     version: u32,
-    /// That of the records' values.
-    store_format: u32,
+    /// The store format that the records are in.
+    pub(super) store_format: u32,
     written_by: String,
     pub(super) created: Timestamp,
     pub(super) left_out: Vec<String>,
 }
 
 pub(super) enum Entry {
-    /// `path` is from the top of the data folder, and stays beneath it.
+    /// `path` is relative to the data folder, and stays inside it.
     File {
         path: PathBuf,
         contents: Vec<u8>,
@@ -65,10 +66,10 @@ enum Line<R> {
 }
 
 impl Header {
-    pub(super) fn new(left_out: Vec<String>) -> Self {
+    pub(super) fn new(store_format: u32, left_out: Vec<String>) -> Self {
         Self {
             version: VERSION,
-            store_format: store::VERSION,
+            store_format,
             written_by: env!("CARGO_PKG_VERSION").to_owned(),
             created: SystemClock.now().trunc_subsecs(0),
             left_out,
@@ -126,7 +127,7 @@ impl<R: BufRead> Reader<R> {
         Ok((reader, header))
     }
 
-    /// `None` at the end, and only then is all that came before known to be intact.
+    /// Returns `None` at the end. Only then are the earlier entries known to be intact.
     pub(super) fn next_entry(&mut self) -> Result<Option<Entry>, BackupError> {
         match self.read()? {
             Line::Record(record) => Ok(Some(Entry::Record(record))),
@@ -167,6 +168,14 @@ impl<R: BufRead> Reader<R> {
             problem: problem.to_string(),
         }
     }
+}
+
+/// Whether a path stays beneath the folder that it starts from.
+pub(super) fn is_inside(path: &Path) -> bool {
+    path.file_name().is_some()
+        && path
+            .components()
+            .all(|it| matches!(it, Component::Normal(_)))
 }
 
 fn hex(digest: &Sha256) -> String {
