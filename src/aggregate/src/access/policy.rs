@@ -218,3 +218,163 @@ fn refusal(principal: &Principal, action: Action, resource: Resource<'_>) -> Den
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use tessera_model::ids::SliceId;
+    use tessera_model::ownership::Owner;
+    use tessera_model::time::Timestamp;
+    use tessera_model::user::{Group, User};
+
+    use super::Action::*;
+    use super::*;
+
+    const ACTIONS: [Action; 6] = [Read, Control, Administer, ActAsOwner, IssueSecrets, Operate];
+
+    fn urn(kind: &str, name: &str) -> Urn {
+        Urn::new("lab.example", kind, name).unwrap()
+    }
+
+    fn group(number: u64) -> Group {
+        Group {
+            name: number.to_string(),
+            number,
+        }
+    }
+
+    /// The user `number`, in the group of the same number.
+    fn user(number: u64, admin: bool, sign_in: SignIn) -> Principal {
+        let user = User {
+            urn: urn("user", &format!("u{number}")),
+            uuid: Uuid::from_u128(number.into()),
+            number,
+            admin,
+            groups: vec![group(number)],
+            email: String::new(),
+            certificate: String::new(),
+            fingerprints: Vec::new(),
+            keys: Vec::new(),
+            password_hash: String::new(),
+            created: Timestamp::UNIX_EPOCH,
+            revoked: None,
+        };
+        Principal::of(Arc::new(user), sign_in)
+    }
+
+    fn allowed(principal: &Principal, resource: Resource<'_>) -> Vec<Action> {
+        ACTIONS
+            .into_iter()
+            .filter(|action| principal.may(*action, resource))
+            .collect()
+    }
+
+    fn registration(members: &[&Principal]) -> Registration {
+        Registration {
+            urn: urn("slice", "lab"),
+            uuid: Uuid::nil(),
+            certificate: String::new(),
+            creator: members[0].urn().clone(),
+            members: members.iter().map(|it| it.urn().clone()).collect(),
+            created: Timestamp::UNIX_EPOCH,
+            expires: Timestamp::UNIX_EPOCH,
+            description: Default::default(),
+        }
+    }
+
+    #[test]
+    fn each_role_allows_its_own_actions_on_what_a_user_owns() {
+        let [owner, stranger] = [1, 2].map(|number| user(number, false, SignIn::Password));
+        let (admin, operator) = (
+            user(3, true, SignIn::Password),
+            Principal::operator(urn("authority", "ca")),
+        );
+        let slice = Slice::new(
+            SliceId(1),
+            urn("slice", "lab"),
+            owner.urn().clone(),
+            Timestamp::UNIX_EPOCH,
+        );
+        let holder = Holder {
+            user: Some(owner.urn().clone()),
+            token: None,
+        };
+        for resource in [
+            Resource::Slice(&slice, None),
+            Resource::Registration(&registration(&[&owner])),
+            Resource::User(owner.urn()),
+            Resource::Group(1),
+            Resource::Volumes(Uuid::from_u128(1)),
+            Resource::Checkout(&holder),
+        ] {
+            assert_eq!(
+                allowed(&owner, resource),
+                [Read, Control, ActAsOwner, IssueSecrets]
+            );
+            assert_eq!(allowed(&stranger, resource), []);
+            assert_eq!(
+                allowed(&admin, resource),
+                [Read, Control, Administer, IssueSecrets]
+            );
+            assert_eq!(
+                allowed(&operator, resource),
+                [Read, Control, Administer, IssueSecrets, Operate]
+            );
+        }
+        assert_eq!(allowed(&owner, Resource::Site), []);
+    }
+
+    #[test]
+    fn a_registration_and_not_the_first_user_decides_who_may_use_a_slice() {
+        let [first, member] = [1, 2].map(|number| user(number, false, SignIn::Certificate));
+        let slice = Slice::new(
+            SliceId(1),
+            urn("slice", "lab"),
+            first.urn().clone(),
+            Timestamp::UNIX_EPOCH,
+        );
+        let registration = registration(&[&member]);
+        let resource = Resource::Slice(&slice, Some(&registration));
+        assert!(member.may(Control, resource));
+        assert!(matches!(
+            authorize(&first, Read, resource),
+            Err(Denied::NotMember(_))
+        ));
+    }
+
+    #[test]
+    fn a_documents_mode_gives_each_right_apart() {
+        let [owner, other] = [1, 2].map(|number| user(number, false, SignIn::Password));
+        let header = Header {
+            id: 7,
+            name: String::new(),
+            owner: Owner {
+                urn: owner.urn().clone(),
+                number: 1,
+            },
+            group: group(1),
+            mode: "604".parse().unwrap(),
+        };
+        let resource = Resource::Document("service", &header);
+        assert_eq!(allowed(&owner, resource), [Read, Control]);
+        assert_eq!(allowed(&other, resource), [Read]);
+        let refusal = authorize(&other, Control, resource);
+        assert!(matches!(
+            refusal,
+            Err(Denied::Document {
+                id: 7,
+                right: Right::Manage,
+                ..
+            })
+        ));
+    }
+
+    #[test]
+    fn not_even_an_administrators_session_issues_secrets() {
+        let admin = user(1, true, SignIn::Session);
+        assert!(admin.may(Control, Resource::Site));
+        let refusal = authorize(&admin, IssueSecrets, Resource::User(admin.urn()));
+        assert!(matches!(refusal, Err(Denied::TokenNotEnough)));
+    }
+}

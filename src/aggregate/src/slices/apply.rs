@@ -140,7 +140,77 @@ pub fn slice_name(stem: &str, suffix: &str) -> String {
 
 #[cfg(test)]
 mod tests {
+    use tessera_support::config::Settings;
+
     use super::*;
+    use crate::access::SignIn;
+    use crate::{NewUser, NewVolume, Privileged, Shortage};
+
+    const ONE: &str = "<node client_id='a'/>";
+    const TWO: &str = "<node client_id='a'/><node client_id='b'/>";
+    const MOUNTING: &str = "<node client_id='a'><volume xmlns='urn:tessera:rspec:1' name='data' mountpoint='/data'/></node>";
+
+    async fn enrol(aggregate: &Privileged, name: &str) -> Principal {
+        let new = NewUser {
+            name: name.to_owned(),
+            admin: false,
+            groups: Vec::new(),
+            keys: Vec::new(),
+        };
+        let admin = aggregate.operator().admin().unwrap();
+        let enrolment = aggregate.authority.add_user(&admin, new).await.unwrap();
+        Principal::of(enrolment.user, SignIn::Password)
+    }
+
+    async fn apply(aggregate: &Privileged, by: &Principal, nodes: &str) -> Result<Reserved> {
+        let rspec = format!(
+            "<rspec xmlns='http://www.geni.net/resources/rspec/3' type='request'>{nodes}</rspec>"
+        );
+        let slice = aggregate.authority.slice_urn("lab").unwrap();
+        aggregate
+            .slices
+            .apply(by, &slice, &rspec, ApplyOptions::default())
+            .await
+    }
+
+    #[tokio::test]
+    async fn a_refused_start_says_why_and_changes_no_record() {
+        let (folder, mut settings) = (tempfile::tempdir().unwrap(), Settings::default());
+        settings.limits.nodes_per_user = 1;
+        let (aggregate, _) = crate::tests::open(folder.path(), settings);
+        let mira = enrol(&aggregate, "mira").await;
+        // No reconciler runs, so this volume never becomes ready.
+        let volume = NewVolume {
+            uuid: None,
+            owner: mira.user().unwrap().uuid,
+            name: Some("data".to_owned()),
+            size_mib: None,
+            networks: Vec::new(),
+            labels: Default::default(),
+        };
+        aggregate.volumes.create(&mira, volume).await.unwrap();
+        let records = || serde_json::to_string(&aggregate.site.store.export().unwrap()).unwrap();
+
+        let before = records();
+        let too_large = apply(&aggregate, &mira, TWO).await;
+        assert!(matches!(
+            too_large,
+            Err(Error::Shortage(Shortage::Capacity { .. }))
+        ));
+        let too_early = apply(&aggregate, &mira, MOUNTING).await;
+        assert!(matches!(
+            too_early,
+            Err(Error::Conflict(Conflict::VolumeNotReady(_)))
+        ));
+        assert_eq!(records(), before);
+
+        apply(&aggregate, &mira, ONE).await.unwrap();
+        let again = apply(&aggregate, &mira, ONE).await;
+        assert!(matches!(
+            again,
+            Err(Error::Conflict(Conflict::SliceIsUp(_)))
+        ));
+    }
 
     #[test]
     fn any_file_name_gives_a_slice_name() {

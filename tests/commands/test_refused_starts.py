@@ -1,0 +1,61 @@
+"""A start that is refused, by `tessera up` or by the JSON API, says why and leaves nothing."""
+
+import base64
+
+import pytest
+
+from support import rspecs
+from support.user import value
+
+
+@pytest.fixture
+def lab(tmp_path):
+    path = tmp_path / "lab.xml"
+    path.write_text(rspecs.SINGLE)
+    return path
+
+
+def up(user, *args, **options):
+    return user.site.run("up", *args, "--as", user.folder, **options)
+
+
+def start(user, name, rspec, **members):
+    body = {"base64": base64.b64encode(rspec.encode()).decode(), **members}
+    return user.http("POST", f"/tessera/v1/slices/{name}/start", body)
+
+
+def test_a_refused_start_leaves_its_name_free(new_site, lab, tmp_path):
+    site = new_site({"limits.nodes_per_user": 1}).start()
+    mira, noor = site.user(), site.user()
+    (tmp_path / "pair.xml").write_text(rspecs.PAIR)
+
+    assert "ask for fewer" in up(mira, tmp_path / "pair.xml", "--name", "lab", status=1).stderr
+    assert "egress is off" in up(mira, lab, "--egress", status=1).stderr
+    assert start(mira, "lab", rspecs.PAIR).status == 409
+    assert start(mira, "lab", rspecs.SINGLE, egress=True).status == 403
+
+    up(noor, lab, "--name", "lab")
+
+
+def test_only_a_slice_that_is_up_is_called_so(site, new_slice, alice, lab):
+    slice_ = new_slice()
+    ticket = value(slice_.call("GetTicket", rspec=rspecs.SINGLE))
+    said = up(alice, lab, "--name", slice_.name, status=1).stderr
+    assert "already has a ticket" in said and "already up" not in said
+
+    value(slice_.call("ReleaseTicket", ticket=ticket))
+    up(alice, lab, "--name", slice_.name)
+    assert "already up" in up(alice, lab, "--name", slice_.name, status=1).stderr
+
+
+def test_the_json_api_takes_the_options_of_up(new_site):
+    site = new_site().start()
+    mira, noor = site.user(), site.user()
+    service = '<services><execute shell="sh" command="true"/></services>'
+    rspec = rspecs.request(["a"], inside={"a": service})
+
+    first = start(mira, "lab", rspec).json["slice"]
+    assert (first["name"], first["nodes"][0]["services"]) == ("lab", 1)
+    assert start(noor, "lab", rspec).status == 409
+    second = start(noor, "lab", rspec, no_services=True, rename_if_taken=True).json["slice"]
+    assert (second["name"], second["nodes"][0]["services"]) == (f"lab-{noor.name}", 0)
