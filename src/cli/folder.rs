@@ -284,3 +284,21 @@ fn save(folder: &Path, name: &str, text: &str) -> Result<()> {
     let path = folder.join(name);
     files::write(&path, text).with_context(|| format!("cannot write {}", path.display()))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_released_profile_is_read_and_written_unchanged() {
+        let text = "name = \"mira\"\nurl = \"https://localhost:1\"\nidentity = \"id_ed25519\"\n";
+        let path = tempfile::tempdir().unwrap();
+        fs::write(path.path().join("user.toml"), text).unwrap();
+        let folder = UserFolder::open(path.path()).unwrap();
+        assert_eq!(
+            (folder.name(), folder.url()),
+            ("mira", "https://localhost:1")
+        );
+        assert_eq!(toml::to_string(&folder.profile).unwrap(), text);
+    }
+}

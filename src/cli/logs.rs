@@ -109,3 +109,20 @@ impl Entry {
             .fold(heading, |text, line| text + "    " + line + "\n")
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_entry_keeps_its_released_json() {
+        let entry = Entry {
+            node: "a".to_owned(),
+            service: "b".to_owned(),
+            status: Some(1),
+            log: "c".to_owned(),
+        };
+        let json = serde_json::to_string(&entry).unwrap();
+        assert_eq!(json, r#"{"node":"a","service":"b","status":1,"log":"c"}"#);
+    }
+}

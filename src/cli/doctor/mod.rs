@@ -173,3 +173,19 @@ impl Verdict {
         if is_well { Self::Ok } else { self }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_finding_keeps_its_released_json() {
+        let mut findings = Findings::default();
+        findings.add("disk", Verdict::Warning, "low");
+        let json = serde_json::to_string(&findings.0).unwrap();
+        assert_eq!(
+            json,
+            r#"[{"topic":"disk","verdict":"warning","text":"low"}]"#
+        );
+    }
+}

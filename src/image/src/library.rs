@@ -195,3 +195,25 @@ fn system(root: &File) -> System {
         .ok();
     System::from_os_release(&String::from_utf8_lossy(&text))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The paths are those of released data folders, and the JSON is what helper processes read.
+    #[test]
+    fn layers_keep_their_released_paths_and_json() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().canonicalize().unwrap();
+        for (name, base) in [("top", "lower"), ("lower", BUILT_IN_IMAGE)] {
+            fs::create_dir_all(path.join(name).join("files/root")).unwrap();
+            fs::write(path.join(name).join("base"), base).unwrap();
+        }
+        fs::write(path.join("top/files/whole.tar"), "").unwrap();
+        let layers = Library::new(path.clone()).layers("top").unwrap();
+        assert!(layers.is_archive());
+        let folders = [path.join("top/files"), path.join("lower/files")];
+        let expected = serde_json::json!({"folders": folders, "on_host": true});
+        assert_eq!(serde_json::to_value(layers).unwrap(), expected);
+    }
+}

@@ -98,6 +98,13 @@ impl Lxd {
 mod tests {
     use super::*;
 
+    /// Unknown keys are refused, so this fails if a released key is renamed or removed.
+    #[test]
+    fn every_released_key_is_still_read() {
+        let settings: Settings = toml::from_str(include_str!("released_keys.toml")).unwrap();
+        assert_eq!(settings.pools["small"].size, 1);
+    }
+
     #[test]
     fn an_unknown_key_is_named() {
         let problem = Settings::parse(b"[limits]\nnodes_per_slise = 3\n").unwrap_err();

@@ -1,5 +1,7 @@
 //! The public vectors in `certs/vectors`, and the report that `inspect` gives on them.
 
+use serde_json::json;
+
 use super::*;
 
 const ROOT: &str = include_str!("../../../../certs/vectors/root.pem");
@@ -55,9 +57,36 @@ This aggregate accepts it until 2026-12-26T15:15:52Z (in 4 days 15 hours).";
         report(&[ROOT], DELEGATED, "2026-12-22").to_string(),
         expected
     );
+}
 
-    let json = serde_json::to_value(report(&[ROOT], SPEAKS_FOR, "2026-12-22")).unwrap();
+/// `tessera credential inspect --json` prints this.
+#[test]
+fn the_report_keeps_its_released_json() {
+    let json = |text| serde_json::to_value(report(&[ROOT], text, "2026-12-22")).unwrap();
+    let delegated = json(DELEGATED);
+    let step = json!({
+        "type": "privileges",
+        "signer": "urn:publicid:IDN+lab.example+user+mira",
+        "owner": "urn:publicid:IDN+lab.example+user+noor",
+        "target": "urn:publicid:IDN+lab.example+slice+demo",
+        "privileges": [{"name": "info", "can_delegate": false}],
+        "expires": "2026-12-26T15:15:52Z",
+    });
+    let expected = json!({
+        "steps": [delegated["steps"][0], step],
+        "verdict": "accepted",
+        "until": "2026-12-26T15:15:52Z",
+        "checked_at": "2026-12-22T00:00:00Z",
+    });
+    assert_eq!(delegated, expected);
+
+    let refused = json("<a/>");
+    assert_eq!(refused["verdict"], "refused");
+    assert!(refused["reason"].is_string());
+
+    let json = json(SPEAKS_FOR);
     assert_eq!(json["verdict"], "accepted");
+    assert_eq!(json["steps"][0]["tool_key_id"].as_str().unwrap().len(), 40);
     assert_eq!(json["steps"][0]["type"], "speaks_for");
     assert_eq!(
         json["steps"][0]["signer"],
