@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use tessera_support::config::DataFolder;
 
+use super::client::{self, folder};
 use super::output::say;
-use super::{client, folder};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -13,7 +13,6 @@ mod cp;
 mod credential;
 mod doctor;
 mod down;
-mod folder;
 mod generate;
 mod image;
 mod init;

@@ -6,8 +6,8 @@ use anyhow::Result;
 use tessera_api::wire;
 use tessera_support::config::DataFolder;
 
+use super::client::{self, folder};
 use super::output::{Format, say, table};
-use super::{client, folder};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {

@@ -1,17 +1,34 @@
-//! Starting the server in the background.
+//! Reaching a data folder's own server, and starting it in the background.
 
 use std::fs::{self, File};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use tessera_api::Apis;
+use tessera_http::Connection;
 use tessera_support::config::DataFolder;
 use tokio::time::{Instant, sleep};
 
-use super::{Http, running};
+use super::http::Http;
 use crate::cli::output::note;
+use crate::server::site::Opened;
+use crate::server::{ServerError, control};
 
 const START_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// The site's operator: through the running server, or else with the data folder opened here.
+pub async fn operator(data: &DataFolder) -> Result<Http> {
+    if let Some(server) = running(data).await? {
+        return Ok(server);
+    }
+    match Opened::open(data).await {
+        Err(ServerError::AlreadyRunning(_)) => running(data)
+            .await?
+            .context("the server has just stopped: try again"),
+        opened => Ok(Http::InProcess(Apis::new(opened?.into_aggregate()?))),
+    }
+}
 
 /// The folder's server, which is started if it is not running.
 pub(super) async fn ensure(data: &DataFolder) -> Result<Http> {
@@ -61,4 +78,17 @@ pub(super) async fn ensure(data: &DataFolder) -> Result<Http> {
         START_TIMEOUT.as_secs(),
         data.log().display()
     )
+}
+
+async fn running(data: &DataFolder) -> Result<Option<Http>> {
+    match control::connect(data)
+        .await
+        .with_context(|| format!("cannot reach the server of {}", data.path().display()))?
+    {
+        Some(stream) => {
+            let connection = Connection::over(stream).await?;
+            Ok(Some(Http::Remote(connection, "localhost".to_owned())))
+        }
+        None => Ok(None),
+    }
 }

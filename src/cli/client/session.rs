@@ -16,8 +16,8 @@ use tessera_model::user::is_user_name;
 use tessera_support::config::DataFolder;
 
 use super::daemon;
+use super::folder::{self, UserFolder};
 use super::http::{self, Http};
-use crate::cli::folder::{self, UserFolder};
 
 /// How often a wait reports progress. It still ends the moment that the slice is ready.
 const PROGRESS_MILLISECONDS: i32 = 150;
@@ -58,7 +58,7 @@ impl Who {
     pub async fn or_operator(&self, data: &DataFolder) -> Result<Http> {
         match self.folder {
             Some(_) => Ok(self.session(data).await?.http),
-            None => super::operator(data).await,
+            None => daemon::operator(data).await,
         }
     }
 

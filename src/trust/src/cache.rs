@@ -9,8 +9,6 @@ use std::mem;
 use parking_lot::Mutex;
 use tessera_model::time::Timestamp;
 
-use super::certificate::Certificate;
-
 /// A SHA-256 of the whole input.
 pub type Key = [u8; 32];
 
@@ -63,13 +61,6 @@ impl Window {
         Self {
             from: Timestamp::MIN_UTC,
             until,
-        }
-    }
-
-    pub fn of(certificate: &Certificate) -> Self {
-        Self {
-            from: certificate.not_before(),
-            until: certificate.not_after(),
         }
     }
 

@@ -133,6 +133,13 @@ impl Certificate {
         encoding::to_base64(self.der())
     }
 
+    pub(super) fn validity(&self) -> Window {
+        Window {
+            from: self.not_before(),
+            until: self.not_after(),
+        }
+    }
+
     pub(super) fn x509(&self) -> &X509 {
         &self.0.x509
     }

@@ -15,7 +15,7 @@ use super::encoding::{from_base64, to_base64};
 use super::handshake::has_long_exponent;
 use super::markup::Limits;
 use super::refusal::{Malformed, excerpt};
-use super::signer::SignError;
+use super::sign_error::SignError;
 use super::xml::{Element, Xml};
 
 const DSIG: &str = "http://www.w3.org/2000/09/xmldsig#";

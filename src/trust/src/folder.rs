@@ -7,13 +7,12 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use openssl::x509::{CrlStatus, X509Crl};
-use serde::Serialize;
 use tessera_model::time::Timestamp;
 use tessera_model::urn::Urn;
 
 use super::certificate::{Certificate, CertificateError, Fingerprint};
 use super::site::Site;
-use super::{encoding, files, path};
+use super::{encoding, files, rules};
 
 const CRL_LABEL: &str = "X509 CRL";
 const MIN_PREFIX: usize = 8;
@@ -21,8 +20,7 @@ const MIN_PREFIX: usize = 8;
 #[derive(Clone, Debug)]
 pub struct TrustFolder(PathBuf);
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[serde(tag = "kind", rename_all = "lowercase")]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Entry {
     Root {
         fingerprint: Fingerprint,
@@ -199,7 +197,7 @@ impl Contents {
             fingerprint: root.fingerprint().clone(),
             urn: root.urn().clone(),
             expires: root.not_after(),
-            weakness: path::weakness(root, true).ok().flatten(),
+            weakness: rules::weakness(root, true).ok().flatten(),
         });
         let crls = self.crls.iter().map(|crl| Entry::Crl {
             fingerprint: crl.fingerprint.clone(),
@@ -249,7 +247,7 @@ impl Crl {
 
 fn check_root(root: &Certificate, site: &Site) -> Result<(), FolderError> {
     let (theirs, ours) = (root.urn(), site.root().urn());
-    if !theirs.is("authority") || !path::may_issue(root, 0, true) {
+    if !theirs.is("authority") || !rules::may_issue(root, 0, true) {
         return Err(FolderError::NotARoot(root.subject()));
     }
     if theirs.namespace_holds(ours) || ours.namespace_holds(theirs) {
@@ -258,7 +256,7 @@ fn check_root(root: &Certificate, site: &Site) -> Result<(), FolderError> {
             site: ours.authority().to_owned(),
         });
     }
-    path::weakness(root, true)?;
+    rules::weakness(root, true)?;
     Ok(())
 }
 

@@ -12,8 +12,8 @@ use tessera_model::urn::Urn;
 use super::chain::Chain;
 use super::credential::Privilege;
 use super::refusal::Refusal;
-use super::roots::{Peer, Roots};
-use super::verify::{Entitlement, Verified};
+use super::roots::Roots;
+use super::verified::{Entitlement, Peer, Verified};
 
 const MAX_CREDENTIALS: usize = 32;
 

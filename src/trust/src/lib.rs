@@ -20,10 +20,13 @@ mod path;
 mod profile;
 mod refusal;
 mod roots;
+mod rules;
+mod sign_error;
 mod signer;
 mod site;
 mod ticket;
 mod vault;
+mod verified;
 mod verify;
 mod xml;
 
@@ -35,11 +38,13 @@ pub use grant::{Any, Control, Grant, Need, Read, Target};
 pub use handshake::{HANDSHAKE_SCHEMES, verify_handshake};
 pub use inspect::{Report, inspect};
 pub use refusal::{Refusal, RefusalKind};
-pub use roots::{Peer, Policy, Roots};
-pub use signer::{Identity, SignError};
+pub use roots::{Policy, Roots};
+pub use sign_error::SignError;
+pub use signer::Identity;
 pub use site::{Site, SiteError, TlsIdentity};
 pub use ticket::TicketError;
 pub use vault::Vault;
+pub use verified::Peer;
 
 #[cfg(test)]
 mod tests;

@@ -3,17 +3,15 @@
 //! OpenSSL checks the signatures, but its path validation is not used: it knows nothing of the
 //! namespace rule, and refuses the version 1 roots and repeated serials that federations have.
 
-use std::iter;
-
-use openssl::nid::Nid;
-use openssl::pkey::Id;
-use openssl::x509::{X509ExtendedKeyUsage, X509KeyUsage};
+use openssl::sha::Sha256;
 use tessera_model::time::Timestamp;
 
 use super::cache::Window;
 use super::certificate::{Certificate, CertificateError};
 use super::chain::Chain;
-use super::roots::{Peer, Roots};
+use super::roots::Roots;
+use super::rules::{check_client, check_dates, check_issuer, weakness};
+use super::verified::Peer;
 
 /// The most issuers tried for one certificate, whatever tangle of them is sent.
 const MAX_STEPS: usize = 32;
@@ -21,6 +19,19 @@ const MAX_STEPS: usize = 32;
 const MAX_PATH: usize = 8;
 
 impl Roots {
+    /// Judges the chain of a TLS client, which has proved that it holds the leaf's key.
+    pub fn authenticate(&self, chain: &Chain, now: Timestamp) -> Result<Peer, CertificateError> {
+        let mut key = Sha256::new();
+        for certificate in chain.iter() {
+            key.update(certificate.fingerprint().as_str().as_bytes());
+        }
+        self.peers.get_or_verify(key.finish(), now, || {
+            let pool: Vec<_> = chain.iter().collect();
+            let validated = self.validate(chain.leaf(), &pool, now)?;
+            check_client(chain.leaf()).map(|()| validated)
+        })
+    }
+
     /// Validates `leaf`, taking intermediates but never roots from `pool`.
     pub(super) fn validate(
         &self,
@@ -47,7 +58,7 @@ impl Roots {
         })?;
         let window = path
             .iter()
-            .map(|c| Window::of(c))
+            .map(|c| c.validity())
             .fold(Window::ALWAYS, Window::and);
         let between = path.iter().skip(1).take(path.len().saturating_sub(2));
         let peer = Peer {
@@ -55,10 +66,6 @@ impl Roots {
             local: path.last() == Some(&&self.own_root),
         };
         Ok((peer, window))
-    }
-
-    pub(super) fn anchors(&self) -> impl Iterator<Item = &Certificate> {
-        iter::once(&self.own_root).chain(&self.outside.roots)
     }
 
     fn is_revoked(&self, subject: &Certificate, issuer: Option<&Certificate>) -> bool {
@@ -135,99 +142,4 @@ impl<'a> Search<'a> {
             self.extend([path.as_slice(), &[*issuer]].concat())
         })
     }
-}
-
-/// Whether `issuer` may issue, with `cas_below` intermediates between it and the leaf.
-pub(super) fn may_issue(issuer: &Certificate, cas_below: usize, is_root: bool) -> bool {
-    let x509 = issuer.x509();
-    // Old roots have no basic constraints; the operator's trust stands in for them.
-    issuer.ca_flag().unwrap_or(is_root)
-        && x509.pathlen().is_none_or(|most| cas_below <= most as usize)
-        && x509
-            .key_usage()
-            .is_none_or(|usage| usage.contains(X509KeyUsage::KEY_CERT_SIGN))
-}
-
-/// Refuses a certificate that its issuer made for other uses than calling a server. OpenSSL gives
-/// no usage at all for one with a malformed or repeated extension.
-pub(super) fn check_client(leaf: &Certificate) -> Result<(), CertificateError> {
-    let calls = X509ExtendedKeyUsage::SSL_CLIENT | X509ExtendedKeyUsage::ANYEKU;
-    let (basic, extended) = (leaf.x509().key_usage(), leaf.x509().extended_key_usage());
-    if basic.is_none_or(|usage| usage.contains(X509KeyUsage::DIGITAL_SIGNATURE))
-        && extended.is_none_or(|usage| usage.intersects(calls))
-    {
-        return Ok(());
-    }
-    Err(CertificateError::Unsupported {
-        subject: leaf.subject(),
-        flaw: "has key usages that rule out a TLS client, or a malformed extension",
-    })
-}
-
-fn check_issuer(
-    subject: &Certificate,
-    issuer: &Certificate,
-    cas_below: usize,
-    is_root: bool,
-) -> Result<(), CertificateError> {
-    let is_ca = may_issue(issuer, cas_below, is_root);
-    let (subject, issuer) = (subject.subject(), issuer.subject());
-    if !is_ca {
-        Err(CertificateError::IssuerNotCa { subject, issuer })
-    } else if !issuer.is("authority") {
-        Err(CertificateError::IssuerNotAuthority { subject, issuer })
-    } else if !issuer.namespace_holds(&subject) {
-        Err(CertificateError::OutsideNamespace { subject, issuer })
-    } else {
-        Ok(())
-    }
-}
-
-fn check_dates(certificate: &Certificate, now: Timestamp) -> Result<(), CertificateError> {
-    let (subject, Window { from, until }) = (certificate.subject(), Window::of(certificate));
-    if now < from {
-        Err(CertificateError::NotYetValid { subject, at: from })
-    } else if now >= until {
-        Err(CertificateError::Expired { subject, at: until })
-    } else {
-        Ok(())
-    }
-}
-
-/// A flaw that policy may forgive; an error for one that it may not.
-///
-/// A root's own signature proves nothing, so its digest does not matter.
-pub(super) fn weakness(
-    certificate: &Certificate,
-    is_root: bool,
-) -> Result<Option<&'static str>, CertificateError> {
-    let unsupported = |flaw| CertificateError::Unsupported {
-        subject: certificate.subject(),
-        flaw,
-    };
-    if certificate.has_unknown_critical_extension() {
-        return Err(unsupported("has an unknown critical extension"));
-    }
-    let key = match (certificate.key().id(), certificate.key().bits()) {
-        (Id::RSA, 1024..2048) => Some("has an RSA key of under 2048 bits"),
-        (Id::RSA, 2048..) | (Id::EC, 256..) | (Id::ED25519, _) => None,
-        _ => {
-            return Err(unsupported(
-                "has a key that is too short or of an unknown kind",
-            ));
-        }
-    };
-    let algorithm = certificate.x509().signature_algorithm().object().nid();
-    let digest = match algorithm.signature_algorithms().map(|pair| pair.digest) {
-        _ if is_root => None,
-        _ if algorithm == Nid::RSASSAPSS => (!certificate.has_strong_pss_digest())
-            .then_some("is signed with RSA-PSS over SHA-1 or another weak digest"),
-        Some(Nid::MD5) => Some("is signed with MD5"),
-        Some(Nid::SHA1) => Some("is signed with SHA-1"),
-        // Ed25519 names no digest.
-        Some(Nid::SHA224 | Nid::SHA256 | Nid::SHA384 | Nid::SHA512 | Nid::UNDEF) => None,
-        _ => return Err(unsupported("is signed with an unknown digest")),
-    };
-    let version = (certificate.x509().version() < 2).then_some("is older than X.509 version 3");
-    Ok(key.or(digest).or(version))
 }

@@ -20,7 +20,7 @@ use tessera_model::urn::Urn;
 use uuid::Uuid;
 
 use super::certificate::Certificate;
-use super::signer::SignError;
+use super::sign_error::SignError;
 
 /// How far behind ours another machine's clock may be.
 const CLOCK_SKEW: TimeDelta = TimeDelta::days(1);

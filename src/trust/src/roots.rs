@@ -4,20 +4,17 @@
 //! verdict can outlive the facts that it rests on.
 
 use std::collections::{HashMap, HashSet};
+use std::iter;
 use std::sync::Arc;
 
-use openssl::sha::Sha256;
-use tessera_model::time::Timestamp;
 use tessera_model::urn::Urn;
 use uuid::Uuid;
 
 use super::cache::Cache;
-use super::certificate::{Certificate, CertificateError, Fingerprint};
-use super::chain::Chain;
+use super::certificate::{Certificate, Fingerprint};
 use super::folder::{Contents, FolderError, TrustFolder};
-use super::path;
 use super::site::Site;
-use super::verify::Verified;
+use super::verified::{Peer, Verified};
 
 const VERDICTS_KEPT: usize = 1024;
 
@@ -28,7 +25,7 @@ pub struct Roots {
     pub(super) outside: Arc<Contents>,
     pub(super) policy: Policy,
     pub(super) credentials: Cache<Arc<Verified>>,
-    peers: Cache<Peer>,
+    pub(super) peers: Cache<Peer>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -40,13 +37,6 @@ pub struct Policy {
     /// Each enrolled user's UUID, by the key of their URN. A certificate with another is that of
     /// an earlier holder of the name, whom a restored site has forgotten.
     pub enrolled: HashMap<String, Uuid>,
-}
-
-/// The subject of a chain that leads to a trusted root.
-#[derive(Clone, Debug)]
-pub struct Peer {
-    pub(super) chain: Chain,
-    pub(super) local: bool,
 }
 
 impl Roots {
@@ -78,36 +68,11 @@ impl Roots {
         self.anchors().any(|root| root.urn().namespace_holds(urn))
     }
 
-    /// Judges the chain of a TLS client, which has proved that it holds the leaf's key.
-    pub fn authenticate(&self, chain: &Chain, now: Timestamp) -> Result<Peer, CertificateError> {
-        let mut key = Sha256::new();
-        for certificate in chain.iter() {
-            key.update(certificate.fingerprint().as_str().as_bytes());
-        }
-        self.peers.get_or_verify(key.finish(), now, || {
-            let pool: Vec<_> = chain.iter().collect();
-            let validated = self.validate(chain.leaf(), &pool, now)?;
-            path::check_client(chain.leaf()).map(|()| validated)
-        })
+    pub(super) fn anchors(&self) -> impl Iterator<Item = &Certificate> {
+        iter::once(&self.own_root).chain(&self.outside.roots)
     }
 
     pub(super) fn is_site_name(&self, urn: &Urn) -> bool {
         self.own_root.urn().namespace_holds(urn)
-    }
-}
-
-impl Peer {
-    pub fn urn(&self) -> &Urn {
-        self.chain.urn()
-    }
-
-    /// The path that was verified, without its root.
-    pub fn chain(&self) -> &Chain {
-        &self.chain
-    }
-
-    /// Whether the chain leads to this site's own root.
-    pub fn is_local(&self) -> bool {
-        self.local
     }
 }

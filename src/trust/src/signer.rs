@@ -8,12 +8,13 @@ use tessera_model::time::{self, Timestamp};
 use tessera_model::urn::Urn;
 use uuid::Uuid;
 
-use super::certificate::{Certificate, CertificateError};
+use super::certificate::Certificate;
 use super::chain::Chain;
 use super::credential::{self, Privilege};
 use super::dsig;
 use super::profile::{Profile, Subject, profiles};
 use super::refusal::{Malformed, excerpt};
+use super::sign_error::SignError;
 
 #[derive(Clone)]
 pub struct Signer {
@@ -28,26 +29,6 @@ pub struct Identity {
     pub chain: Chain,
     /// Unencrypted PKCS #8.
     pub key_pem: String,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum SignError {
-    #[error("{signer} is not an authority over {subject}, so it cannot vouch for it")]
-    OutsideNamespace { signer: Box<Urn>, subject: Box<Urn> },
-    #[error(
-        "{0:?} is not a user name: use a letter, then at most 7 letters, digits or underscores"
-    )]
-    UserName(String),
-    #[error("{0:?} is not an email address: write it in ASCII, as in mira@lab.example")]
-    Email(String),
-    #[error("the document cannot be signed: {0}")]
-    Document(#[from] Malformed),
-    #[error(transparent)]
-    Certificate(#[from] CertificateError),
-    #[error("the built-in certificate profiles are invalid: {0}")]
-    Profiles(String),
-    #[error("OpenSSL failed: {0}")]
-    OpenSsl(#[from] ErrorStack),
 }
 
 impl Signer {

@@ -24,9 +24,10 @@ use super::certificate::{Certificate, CertificateError};
 use super::chain::Chain;
 use super::profile::{Subject, profiles};
 use super::refusal::excerpt;
-use super::signer::{Identity, SignError, Signer, contact, key_pem};
+use super::sign_error::SignError;
+use super::signer::{Identity, Signer, contact, key_pem};
 use super::vault::Vault;
-use super::{encoding, files, path};
+use super::{encoding, files, rules};
 
 const RSA_BITS: u32 = 2048;
 const NAME_KEY_FILE: &str = "names.pub";
@@ -131,7 +132,7 @@ impl Site {
     pub fn with_aggregate(self, chain: &Path, key: &Path) -> Result<Self, SiteError> {
         let aggregate = load_signer(chain, key, &self.root.name_key)?;
         let leaf = aggregate.chain.leaf();
-        if !leaf.urn().is("authority") || !path::may_issue(leaf, 0, false) {
+        if !leaf.urn().is("authority") || !rules::may_issue(leaf, 0, false) {
             return Err(SiteError::NotAnIssuer(leaf.subject()));
         }
         Ok(Self { aggregate, ..self })

@@ -10,7 +10,8 @@ use super::chain::Chain;
 use super::dsig::{self, Signature};
 use super::markup::Limits;
 use super::refusal::{Malformed, excerpt};
-use super::signer::{SignError, Signer};
+use super::sign_error::SignError;
+use super::signer::Signer;
 use super::xml::Xml;
 
 const LIMITS: Limits = Limits {

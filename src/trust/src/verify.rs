@@ -4,31 +4,13 @@ use std::sync::Arc;
 
 use openssl::sha::sha256;
 use tessera_model::time::Timestamp;
-use tessera_model::urn::Urn;
 
 use super::cache::Window;
 use super::certificate::Certificate;
-use super::chain::Chain;
 use super::credential::{Credential, Level, Privilege, Rights, Statement};
 use super::refusal::Refusal;
-use super::roots::{Peer, Roots};
-
-pub enum Verified {
-    Privileges(Entitlement),
-    SpeaksFor { user: Peer, tool_key: String },
-}
-
-/// What a sound credential gives its outermost owner.
-#[derive(Clone, Debug)]
-pub struct Entitlement {
-    pub owner: Urn,
-    pub target: Chain,
-    /// The authority that signed the innermost credential.
-    pub signer: Urn,
-    pub privileges: Vec<Privilege>,
-    /// When the first of its levels or certificates ends.
-    pub expires: Timestamp,
-}
+use super::roots::Roots;
+use super::verified::{Entitlement, Peer, Verified};
 
 impl Roots {
     pub(super) fn verify(&self, text: &str, now: Timestamp) -> Result<Arc<Verified>, Refusal> {

@@ -11,13 +11,13 @@ use tessera_model::account::SshKey;
 use tessera_support::config::DataFolder;
 use tessera_trust::{Site, files};
 
-use super::client::Http;
+use super::http::Http;
 
 /// Written last, so a folder that has it is complete.
 const PROFILE: &str = "user.toml";
 const OWN_KEY: &str = "id_ed25519";
 
-pub(super) struct UserFolder {
+pub struct UserFolder {
     path: PathBuf,
     profile: Profile,
 }
@@ -39,7 +39,7 @@ struct Key {
 }
 
 /// Enrols a user and writes their folder. Without `ssh_key`, they are given a new one.
-pub(super) async fn enrol(
+pub async fn enrol(
     server: &mut Http,
     site: &wire::Site,
     mut user: wire::NewUser,
@@ -58,7 +58,7 @@ pub(super) async fn enrol(
 }
 
 /// Gives a user new secrets and writes their folder, which may be the one that they had.
-pub(super) async fn renew(
+pub async fn renew(
     server: &mut Http,
     site: &wire::Site,
     name: &str,
@@ -87,11 +87,7 @@ pub(super) async fn renew(
 }
 
 /// Writes a certificate and key, and the root that the server's certificate chains to.
-pub(super) fn write_identity(
-    folder: &Path,
-    site: &wire::Site,
-    identity: &wire::Identity,
-) -> Result<()> {
+pub fn write_identity(folder: &Path, site: &wire::Site, identity: &wire::Identity) -> Result<()> {
     prepare(folder)?;
     save(folder, "cert.pem", &identity.certificate)?;
     save(folder, "key.pem", &identity.key)?;
@@ -99,7 +95,7 @@ pub(super) fn write_identity(
 }
 
 impl UserFolder {
-    pub(super) fn open(path: &Path) -> Result<Self> {
+    pub fn open(path: &Path) -> Result<Self> {
         let read = || anyhow::Ok(toml::from_str(&fs::read_to_string(path.join(PROFILE))?)?);
         let profile = read().with_context(|| {
             format!(
@@ -113,33 +109,33 @@ impl UserFolder {
         })
     }
 
-    pub(super) fn is_complete(path: &Path) -> bool {
+    pub fn is_complete(path: &Path) -> bool {
         path.join(PROFILE).exists()
     }
 
-    pub(super) fn path(&self) -> &Path {
+    pub fn path(&self) -> &Path {
         &self.path
     }
 
-    pub(super) fn name(&self) -> &str {
+    pub fn name(&self) -> &str {
         &self.profile.name
     }
 
-    pub(super) fn url(&self) -> &str {
+    pub fn url(&self) -> &str {
         &self.profile.url
     }
 
-    pub(super) fn is_of_site(&self, data: &DataFolder) -> bool {
+    pub fn is_of_site(&self, data: &DataFolder) -> bool {
         let root = fs::read_to_string(self.path.join("ca.pem")).unwrap_or_default();
         Site::open(&data.keys()).is_ok_and(|site| site.root().to_pem() == root)
     }
 
-    pub(super) fn ssh_config(&self) -> PathBuf {
+    pub fn ssh_config(&self) -> PathBuf {
         self.path.join("ssh_config")
     }
 
     /// The lines of an `ssh` configuration that log in as this user.
-    pub(super) fn ssh_options(&self) -> [String; 4] {
+    pub fn ssh_options(&self) -> [String; 4] {
         let quoted = |file: &Path| {
             let path = self.path.join(file).display().to_string();
             format!(
@@ -158,7 +154,7 @@ impl UserFolder {
     }
 
     /// `ssh` needs whole paths, so the file is written again when the folder has been moved.
-    pub(super) fn refresh_ssh_config(&self) -> Result<()> {
+    pub fn refresh_ssh_config(&self) -> Result<()> {
         let config = format!(
             "# Written by Tessera, for `ssh -F`.\n{}\n",
             self.ssh_options().join("\n")
