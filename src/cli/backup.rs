@@ -20,7 +20,8 @@ pub(super) struct Args {
 }
 
 pub(super) async fn save(data: &DataFolder, Args { file }: Args) -> Result<()> {
-    // Or a mistyped folder would become a new site, and its backup replace a good one.
+    // Without this check, a mistyped folder would become a new site, whose backup could replace a
+    // good one.
     Site::open(&data.keys()).context("there is nothing to back up")?;
     let mut server = client::operator(data).await?;
     let reply = axum::body::to_bytes(server.download(&["records"]).await?, usize::MAX).await?;

@@ -49,12 +49,12 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
         out,
         partial: Vec::new(),
         frames: None,
-        most: args.count.map_or(u64::MAX, NonZeroU64::get),
+        max_frames: args.count.map_or(u64::MAX, NonZeroU64::get),
     };
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
     note(format_args!("Capturing on {}.", args.link));
-    while pcap.frames != Some(pcap.most) {
+    while pcap.frames != Some(pcap.max_frames) {
         let part = tokio::select! {
             part = body.frame() => part,
             _ = interrupt.recv() => break,
@@ -77,24 +77,25 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     Ok(())
 }
 
-/// Writes whole records only, so that the file is sound whenever the capture ends.
+/// Writes whole records only, so that the file is valid whenever the capture ends.
 struct Pcap<W> {
     out: W,
     partial: Vec<u8>,
     /// `None` until the file's header is written.
     frames: Option<u64>,
-    most: u64,
+    max_frames: u64,
 }
 
 impl<W: Write> Pcap<W> {
     fn write(&mut self, bytes: &[u8]) -> std::io::Result<()> {
         self.partial.extend(bytes);
-        let mut whole = 0;
-        while let Some(length) = self.next_length(&self.partial[whole..]) {
-            whole += length;
+        let mut complete = 0;
+        while let Some(length) = self.next_length(&self.partial[complete..]) {
+            complete += length;
             self.frames = Some(self.frames.map_or(0, |frames| frames + 1));
         }
-        self.out.write_all(self.partial.drain(..whole).as_slice())?;
+        self.out
+            .write_all(self.partial.drain(..complete).as_slice())?;
         self.out.flush()
     }
 
@@ -102,7 +103,7 @@ impl<W: Write> Pcap<W> {
     fn next_length(&self, bytes: &[u8]) -> Option<usize> {
         let length = match self.frames {
             None => FILE_HEADER,
-            Some(frames) if frames == self.most => return None,
+            Some(frames) if frames == self.max_frames => return None,
             Some(_) => RECORD_HEADER + u32::from_le_bytes(*bytes.get(8..)?.first_chunk()?) as usize,
         };
         (length <= bytes.len()).then_some(length)
@@ -122,7 +123,7 @@ mod tests {
                 out: Vec::new(),
                 partial: Vec::new(),
                 frames: None,
-                most: 2,
+                max_frames: 2,
             };
             for part in stream.chunks(size) {
                 pcap.write(part).unwrap();

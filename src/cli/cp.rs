@@ -1,4 +1,4 @@
-//! `tessera cp`: hands over to the system's `scp`, pointed at nodes.
+//! `tessera cp`: runs the system's `scp` with the addresses of nodes.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
@@ -29,7 +29,7 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
-    let remote = args.paths.iter().filter_map(|path| in_node(path));
+    let remote = args.paths.iter().filter_map(|path| split_remote(path));
     let nodes = Vec::from_iter(remote.map(|(node, _)| node));
     ensure!(
         !nodes.is_empty(),
@@ -46,7 +46,7 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     let mut scp = Command::new("scp");
     scp.args(["-3rp", "-F"]).arg(session.folder.ssh_config());
     for path in &args.paths {
-        match in_node(path) {
+        match split_remote(path) {
             // Only a URL gives each path a port of its own.
             Some((node, path)) => {
                 let port = ssh::find(&slice, node)?.port;
@@ -62,7 +62,7 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
 }
 
 /// The node and the path of `NODE:PATH`. As with `scp`, a slash before the colon makes it local.
-fn in_node(path: &OsStr) -> Option<(&str, &[u8])> {
+fn split_remote(path: &OsStr) -> Option<(&str, &[u8])> {
     let mut parts = path.as_bytes().splitn(2, |byte| *byte == b':');
     let (node, path) = (str::from_utf8(parts.next()?).ok()?, parts.next()?);
     (!node.is_empty() && !node.contains('/')).then_some((node, path))

@@ -1,6 +1,6 @@
 //! `tessera generate`: the files that go with an installed binary.
 //!
-//! They are printed and not shipped, so they always match the commands and paths of this one.
+//! The files are generated, so they always match this binary's commands and paths.
 
 use std::io::{self, Write};
 use std::path::Path;
@@ -45,7 +45,7 @@ fn unit(data: &DataFolder) -> Result<String> {
         include_str!("tessera.service"),
         binary = quoted(&std::env::current_exe()?)?,
         folder = folder,
-        // Variables are expanded in a command's arguments, and nowhere else.
+        // systemd expands variables in a command's arguments, and nowhere else.
         argument = folder.replace('$', "$$"),
         target = if is_root { "multi-user" } else { "default" },
     ))
@@ -58,7 +58,7 @@ fn quoted(path: &Path) -> Result<String> {
     Ok(format!("\"{}\"", text.replace('%', "%%")))
 }
 
-/// One page for all commands, as a page for each could not be printed.
+/// Writes one page for all commands, because standard output can hold only one.
 fn manual(to: &mut impl Write) -> io::Result<()> {
     let mut root = Cli::command().disable_help_subcommand(true);
     root.build();

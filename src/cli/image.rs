@@ -137,11 +137,12 @@ pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
     }
 }
 
-/// No connection is kept meanwhile: with no server running, it would keep one from starting.
+/// Imports an image and registers it. No client is kept during the import, because an in-process
+/// one would lock the data folder and keep a server from starting.
 async fn add(
     data: &DataFolder,
     source: Source,
-    said: &str,
+    description: &str,
     name: &str,
     default: bool,
 ) -> Result<()> {
@@ -154,11 +155,11 @@ async fn add(
     });
     let staged = import
         .await?
-        .with_context(|| format!("cannot import from {said}"))?;
+        .with_context(|| format!("cannot import from {description}"))?;
     let image = wire::NewImage {
         name: name.to_owned(),
         staged: staged.id(),
-        source: said.to_owned(),
+        source: description.to_owned(),
     };
     let server = &mut client::operator(data).await?;
     server.post::<()>(&["images"], &image).await?;
@@ -169,7 +170,7 @@ async fn add(
     Ok(())
 }
 
-/// The server decides. This only spares the wait for an import that it would refuse.
+/// The server checks the name again. This check only avoids a long import that it would refuse.
 async fn check_name(server: &mut Http, name: &str) -> Result<()> {
     ensure!(is_image_name(name), Invalid::ImageName(name.to_owned()));
     let is_taken = list(server).await?.iter().any(|image| image.name == name);
@@ -200,10 +201,10 @@ fn importer(data: &DataFolder, shows_progress: bool) -> Result<Importer> {
 
 async fn save(server: &mut Http, slice: &str, node: &str, name: String) -> Result<()> {
     let image = wire::SavedImage { name };
-    let ordered = server
+    let requested = server
         .post(&["slices", slice, "nodes", node, "image"], &image)
         .await?;
-    snapshot::outcome(server, slice, &ordered).await?;
+    snapshot::wait_for_snapshot(server, slice, &requested).await?;
     let is_saved = list(server).await?.iter().any(|it| it.name == image.name);
     ensure!(is_saved, "the node or its snapshot was deleted meanwhile");
     say(format_args!("Saved {node} as the image {}.", image.name));

@@ -1,6 +1,6 @@
 //! `tessera inventory`: a slice as Ansible's hosts.
 //!
-//! It is INI, the one form that Ansible reads whatever the file is called.
+//! The inventory is in INI format, the only one that Ansible reads whatever the file is called.
 
 use std::collections::BTreeMap;
 
@@ -41,12 +41,12 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
         slice
             .nodes
             .iter()
-            .map(|node| (host_name(&node.id), own(node))),
+            .map(|node| (host_name(&node.id), host_variables(node))),
     );
-    let legal = slice
+    let identifier = slice
         .name
         .replace(|c: char| !c.is_ascii_alphanumeric(), "_");
-    let group = format!("slice_{legal}");
+    let group = format!("slice_{identifier}");
 
     let inventory = json!({&group: {"hosts": hosts, "vars": common}});
     args.format.print(&inventory, |_| {
@@ -66,7 +66,7 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     })
 }
 
-fn own(node: &wire::Node) -> Variables {
+fn host_variables(node: &wire::Node) -> Variables {
     let addresses = node.interfaces.iter();
     let addresses = addresses.filter_map(|interface| interface.address.as_ref()?.split('/').next());
     Variables::from([

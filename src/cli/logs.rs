@@ -1,7 +1,6 @@
 //! `tessera logs`: what the start-up services printed, and how they ended.
 //!
-//! Logs stay in the nodes and are read by logging in, so whoever may read them is whoever may
-//! log in.
+//! Logs stay in the nodes and are read over SSH, so exactly those who may log in can read them.
 
 use std::process::Stdio;
 
@@ -17,7 +16,7 @@ use super::client::{Session, Who};
 use super::output::{Format, explain, note};
 use super::ssh;
 
-const LOGINS_AT_ONCE: usize = 16;
+const MAX_CONCURRENT_LOGINS: usize = 16;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -35,7 +34,7 @@ pub(super) struct Args {
 struct Entry {
     node: String,
     service: String,
-    /// `None` until it has ended.
+    /// The exit status, or `None` while the service runs.
     status: Option<u8>,
     log: String,
 }
@@ -44,18 +43,18 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     let mut session = args.who.session(data).await?;
     let names = Vec::from_iter(args.nodes.iter().map(String::as_str));
     let slice = ssh::reachable(&mut session, &args.slice, &names).await?;
-    let is_meant = |node: &&wire::Node| {
+    let is_selected = |node: &&wire::Node| {
         let is_named = names.iter().any(|name| name.eq_ignore_ascii_case(&node.id));
         node.services > 0 && (is_named || names.is_empty())
     };
 
     let session = &session;
-    let mut answers = stream::iter(slice.nodes.iter().filter(is_meant))
+    let mut results = stream::iter(slice.nodes.iter().filter(is_selected))
         .map(|node| async move { (node, read(session, node).await) })
-        .buffered(LOGINS_AT_ONCE);
+        .buffered(MAX_CONCURRENT_LOGINS);
     let (mut entries, mut unread) = (Vec::new(), 0);
-    while let Some((node, answer)) = answers.next().await {
-        match answer {
+    while let Some((node, result)) = results.next().await {
+        match result {
             Ok(more) => entries.extend(more),
             Err(error) => {
                 note(format_args!("{}: {}", node.id, explain(&error)));

@@ -149,7 +149,8 @@ pub fn main() -> ExitCode {
     }
 }
 
-/// tokio panics if it runs out of descriptors as it starts, so the few that it takes are tried first.
+/// Tokio panics if it runs out of file descriptors as it starts, so this first checks that a few
+/// can be opened.
 fn runtime() -> Result<Runtime> {
     let trial: io::Result<Vec<_>> = (0..8).map(|_| UnixDatagram::unbound()).collect();
     drop(trial.context("cannot start: raise the limit that `ulimit -n` shows")?);

@@ -19,7 +19,7 @@ pub(super) struct Format {
 }
 
 impl Format {
-    /// Prints `value` as JSON if that was asked for, and else as `text` has it.
+    /// Prints `value` as JSON if `--json` was given, and otherwise as `text` formats it.
     pub(super) fn print<T: Serialize + ?Sized>(
         self,
         value: &T,
@@ -35,26 +35,27 @@ impl Format {
 }
 
 pub(super) fn say(text: impl Display) {
-    drop(writeln!(stdout(), "{}", harmless(&text.to_string())));
+    drop(writeln!(stdout(), "{}", sanitize(&text.to_string())));
 }
 
 pub(super) fn note(text: impl Display) {
-    drop(writeln!(stderr(), "{}", harmless(&text.to_string())));
+    drop(writeln!(stderr(), "{}", sanitize(&text.to_string())));
 }
 
-/// An error with its causes, less those that it already quotes.
+/// Formats an error with its causes, leaving out those that its message already quotes.
 pub(super) fn explain(error: &anyhow::Error) -> String {
     error
         .chain()
         .map(ToString::to_string)
-        .fold(String::new(), |said, cause| match said {
-            _ if said.is_empty() => cause,
-            _ if said.contains(&cause) => said,
-            _ => format!("{said}: {cause}"),
+        .fold(String::new(), |message, cause| match message {
+            _ if message.is_empty() => cause,
+            _ if message.contains(&cause) => message,
+            _ => format!("{message}: {cause}"),
         })
 }
 
-/// Rows in aligned columns under their headings. A cell's text cannot pass for a row of its own.
+/// Formats rows in aligned columns under their headings. Newlines in a cell are escaped, so that a
+/// cell cannot forge a row.
 pub(super) fn table<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
@@ -81,12 +82,12 @@ pub(super) fn table<const N: usize>(
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
-/// As in `1 node` and `2 nodes`.
+/// Formats a count with its noun, as in `1 node` and `2 nodes`.
 pub(super) fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-/// One word for a POSIX shell.
+/// Quotes a word for a POSIX shell, if it needs quoting.
 pub(super) fn shell_word(word: &str) -> Cow<'_, str> {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "@%+=:,./_-".contains(c);
     if !word.is_empty() && word.chars().all(is_plain) {
@@ -96,7 +97,7 @@ pub(super) fn shell_word(word: &str) -> Cow<'_, str> {
     }
 }
 
-fn harmless(text: &str) -> String {
+fn sanitize(text: &str) -> String {
     text.trim_end().replace(
         |c: char| c.is_control() && c != '\n' && c != '\t',
         "\u{fffd}",
@@ -108,14 +109,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn words_survive_a_shell() {
+    fn words_are_quoted_for_a_shell() {
         assert_eq!(shell_word("a@b:/c"), "a@b:/c");
         assert_eq!(shell_word(""), "''");
         assert_eq!(shell_word("it's $HOME"), r"'it'\''s $HOME'");
     }
 
     #[test]
-    fn a_name_cannot_drive_the_terminal() {
-        assert_eq!(harmless("a\u{1b}[2Jb\n"), "a\u{fffd}[2Jb");
+    fn control_characters_are_replaced() {
+        assert_eq!(sanitize("a\u{1b}[2Jb\n"), "a\u{fffd}[2Jb");
     }
 }

@@ -14,7 +14,7 @@ pub(super) struct Args {
     slice: String,
     /// How long from now, as in 36h, 10d or 1w2d; or until when, as in 2031-04-05T06:07:08Z
     /// [default: as long as a new slice lasts]
-    #[arg(value_parser = end, value_name = "DURATION|TIME")]
+    #[arg(value_parser = parse_expiry, value_name = "DURATION|TIME")]
     until: Option<Timestamp>,
     #[command(flatten)]
     who: Who,
@@ -30,27 +30,27 @@ pub(super) async fn run(data: &DataFolder, Args { slice, until, who }: Args) -> 
         .post::<()>(&["slices", &slice, "renew"], &renewal)
         .await?;
     let renewed: wire::Slice = session.http.get(&["slices", &slice]).await?;
-    let end = renewed.expires.context("the slice does not expire")?;
+    let expiry = renewed.expires.context("the slice does not expire")?;
     say(format_args!(
         "{slice} lasts until {}, which is {} from now.",
-        time::format(end),
-        time::in_words(end - Utc::now().trunc_subsecs(0))
+        time::format(expiry),
+        time::in_words(expiry - Utc::now().trunc_subsecs(0))
     ));
     Ok(())
 }
 
-fn end(text: &str) -> Result<Timestamp, &'static str> {
+fn parse_expiry(text: &str) -> Result<Timestamp, &'static str> {
     let from_now = || Utc::now().checked_add_signed(duration(text)?);
-    let end = time::parse(text).ok().or_else(from_now);
-    match end
+    let expiry = time::parse(text).ok().or_else(from_now);
+    match expiry
         .ok_or("write a duration such as 36h or 10d, or a time such as 2031-04-05T06:07:08Z")?
     {
-        end if end <= Utc::now() => Err("that is not in the future"),
-        end => Ok(end.trunc_subsecs(0)),
+        expiry if expiry <= Utc::now() => Err("that is not in the future"),
+        expiry => Ok(expiry.trunc_subsecs(0)),
     }
 }
 
-/// Numbers with units, which may be spelt out or cut short: `1d12h`, `2 weeks`.
+/// Parses numbers with units, which may be spelt out or abbreviated, as in `1d12h` and `2 weeks`.
 fn duration(text: &str) -> Option<TimeDelta> {
     const UNITS: [(&str, i64); 5] = [
         ("seconds", 1),

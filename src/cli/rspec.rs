@@ -45,7 +45,7 @@ pub(super) fn run(data: &DataFolder, Command::Check { file, format }: Command) -
     format.print(&report, ToString::to_string)
 }
 
-/// The text of a file or of a built-in example, and what it asks for.
+/// Reads a file or a built-in example. Returns its text and the parsed request.
 pub(super) fn load(file: &Path) -> Result<(String, Request)> {
     let read = || {
         let text = rspec::decode(&contents(file)?)?;

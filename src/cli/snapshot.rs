@@ -29,13 +29,13 @@ pub(super) enum Command {
         who: Who,
     },
     /// Reboot a node on a snapshot's files; what it has written since is lost
-    Revert(Named),
+    Revert(SnapshotArgs),
     /// Delete a snapshot
-    Rm(Named),
+    Rm(SnapshotArgs),
 }
 
 #[derive(clap::Args)]
-pub(super) struct Named {
+pub(super) struct SnapshotArgs {
     slice: String,
     node: String,
     name: String,
@@ -53,8 +53,8 @@ pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
         } => {
             let server = &mut connect(data, &who, &slice).await?;
             let path = ["slices", &slice, "nodes", &node, "snapshots"];
-            let ordered = server.post(&path, &wire::NewSnapshot { name }).await?;
-            let taken = outcome(server, &slice, &ordered).await?;
+            let requested = server.post(&path, &wire::NewSnapshot { name }).await?;
+            let taken = wait_for_snapshot(server, &slice, &requested).await?;
             let name = taken.context("the snapshot was deleted meanwhile")?.name;
             say(format_args!("Took {name} of {node}."));
         }
@@ -65,8 +65,8 @@ pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
                 table(["NODE", "SNAPSHOT", "TAKEN", "STATUS"], all.iter().map(row))
             })?;
         }
-        Command::Revert(named) => revert(data, named).await?,
-        Command::Rm(Named {
+        Command::Revert(args) => revert(data, args).await?,
+        Command::Rm(SnapshotArgs {
             slice,
             node,
             name,
@@ -80,7 +80,7 @@ pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
     Ok(())
 }
 
-/// Connects, and lets a server that has only just started look at the slice first.
+/// Connects, and waits for a server that has only just started to reconcile the slice.
 pub(super) async fn connect(data: &DataFolder, who: &Who, slice: &str) -> Result<Http> {
     let mut server = who.session(data).await?.http;
     server
@@ -89,13 +89,13 @@ pub(super) async fn connect(data: &DataFolder, who: &Who, slice: &str) -> Result
     Ok(server)
 }
 
-/// Waits until a snapshot is ready, or gone. One that fails is deleted.
-pub(super) async fn outcome(
+/// Waits until a snapshot is ready or has been deleted. A snapshot that fails is deleted.
+pub(super) async fn wait_for_snapshot(
     server: &mut Http,
     slice: &str,
-    ordered: &wire::Snapshot,
+    requested: &wire::Snapshot,
 ) -> Result<Option<wire::Snapshot>> {
-    let wire::Snapshot { node, name, .. } = ordered;
+    let wire::Snapshot { node, name, .. } = requested;
     loop {
         let all: Vec<wire::Snapshot> = server.get(&["slices", slice, "snapshots"]).await?;
         match all
@@ -117,12 +117,12 @@ pub(super) async fn outcome(
 
 async fn revert(
     data: &DataFolder,
-    Named {
+    SnapshotArgs {
         slice,
         node,
         name,
         who,
-    }: Named,
+    }: SnapshotArgs,
 ) -> Result<()> {
     let server = &mut connect(data, &who, &slice).await?;
     let path = [

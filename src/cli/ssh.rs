@@ -1,4 +1,4 @@
-//! `tessera ssh`: hands over to the system's `ssh`, pointed at a node.
+//! `tessera ssh`: runs the system's `ssh` with the address of a node.
 
 use std::os::unix::process::CommandExt;
 use std::process::Command;
@@ -43,7 +43,7 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
                 .join(" "),
         ),
     };
-    // An agent of its own, so that the node can use none of the user's other keys.
+    // The command gets a new agent, so that the node cannot use the user's other keys.
     let mut ssh = Command::new(if args.agent { "ssh-agent" } else { "ssh" });
     if args.agent {
         ssh.args(["ssh", "-A", "-oAddKeysToAgent=yes"]);
@@ -57,7 +57,7 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     Err(error).context("cannot run `ssh`: install the OpenSSH client")
 }
 
-/// A slice in which the named nodes can be logged in to.
+/// Fetches a slice, and fails unless each of the named nodes has booted.
 pub(super) async fn reachable(
     session: &mut Session,
     name: &str,
@@ -65,7 +65,7 @@ pub(super) async fn reachable(
 ) -> Result<wire::Slice> {
     let mut slice: wire::Slice = session.http.get(&["slices", name]).await?;
     for wanted in nodes {
-        // A server that has just been started is still taking its nodes back.
+        // A server that has just started may still be adopting its nodes.
         while find(&slice, wanted).is_ok_and(|node| !node.booted && node.status == "changing") {
             slice = session.http.get(&["slices", name, "settled"]).await?;
         }
@@ -80,7 +80,7 @@ pub(super) async fn reachable(
     Ok(slice)
 }
 
-/// What `ssh` needs to log in to a node as the session's user.
+/// The arguments with which `ssh` logs in to a node as the session's user.
 pub(super) fn arguments(session: &Session, node: &wire::Node) -> [String; 5] {
     let config = session.folder.ssh_config().display().to_string();
     let destination = format!("{}@{}", session.folder.name(), session.site.hostname);

@@ -39,7 +39,7 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     Ok(())
 }
 
-/// Asks the process at the other end to stop, and waits until it has.
+/// Sends SIGTERM to the process at the other end of the socket, and waits until it exits.
 fn terminate(connection: UnixStream) -> Result<()> {
     let pid = connection.peer_cred()?.pid().and_then(Pid::from_raw);
     let server = pidfd_open(

@@ -16,18 +16,18 @@ pub(super) enum Command {
     Add {
         name: String,
         #[command(flatten)]
-        parts: Parts,
+        fields: TemplateArgs,
         #[command(flatten)]
-        asker: Asker,
+        common: CommonArgs,
     },
     /// List the node templates that you may use
     #[command(visible_alias = "list")]
-    Ls(Asker),
+    Ls(CommonArgs),
     /// Print one node template
     Show {
         id: u64,
         #[command(flatten)]
-        asker: Asker,
+        common: CommonArgs,
     },
     /// Change a node template, for the VMs that are made from now on
     Set {
@@ -38,9 +38,9 @@ pub(super) enum Command {
         #[arg(long, value_name = "NAME")]
         unset: Vec<String>,
         #[command(flatten)]
-        parts: Parts,
+        fields: TemplateArgs,
         #[command(flatten)]
-        asker: Asker,
+        common: CommonArgs,
     },
     /// Delete a node template
     Rm {
@@ -51,7 +51,7 @@ pub(super) enum Command {
 }
 
 #[derive(clap::Args)]
-pub(super) struct Parts {
+pub(super) struct TemplateArgs {
     /// The image to boot [default: the built-in one]
     #[arg(long)]
     image: Option<String>,
@@ -70,7 +70,7 @@ pub(super) struct Parts {
 }
 
 #[derive(clap::Args)]
-pub(super) struct Asker {
+pub(super) struct CommonArgs {
     #[command(flatten)]
     who: Who,
     #[command(flatten)]
@@ -81,22 +81,22 @@ pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
     match command {
         Command::Add {
             name,
-            parts,
-            asker: Asker { who, format },
+            fields,
+            common: CommonArgs { who, format },
         } => {
-            let change = parts.change(Some(name), Vec::new())?;
+            let change = fields.change(Some(name), Vec::new())?;
             let mut server = who.or_operator(data).await?;
             let made: wire::NodeTemplate = server.post(&["templates"], &change).await?;
             format.print(&made, |made| made.id.to_string())
         }
-        Command::Ls(Asker { who, format }) => {
+        Command::Ls(CommonArgs { who, format }) => {
             let mut server = who.or_operator(data).await?;
             let all: Vec<wire::NodeTemplate> = server.get(&["templates"]).await?;
             format.print(all.as_slice(), list)
         }
         Command::Show {
             id,
-            asker: Asker { who, format },
+            common: CommonArgs { who, format },
         } => {
             let mut server = who.or_operator(data).await?;
             format.print(&server.get(&["templates", &id.to_string()]).await?, show)
@@ -105,10 +105,10 @@ pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
             id,
             name,
             unset,
-            parts,
-            asker: Asker { who, format },
+            fields,
+            common: CommonArgs { who, format },
         } => {
-            let change = parts.change(name, unset)?;
+            let change = fields.change(name, unset)?;
             let mut server = who.or_operator(data).await?;
             format.print(
                 &server
@@ -126,7 +126,7 @@ pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
     }
 }
 
-impl Parts {
+impl TemplateArgs {
     fn change(self, name: Option<String>, unset: Vec<String>) -> Result<wire::NodeTemplateChange> {
         let set = self
             .attributes
@@ -175,15 +175,16 @@ fn list(templates: &[wire::NodeTemplate]) -> String {
     table(["ID", "NAME", "OWNER", "MODE", "IMAGE", "PACKAGE"], rows)
 }
 
-/// Another user may have written the template, so nothing in it may drive the terminal.
+/// Another user may have written the template, so its control characters must not reach the
+/// terminal.
 fn show(template: &wire::NodeTemplate) -> String {
-    let mut parts = vec![list(std::slice::from_ref(template))];
+    let mut lines = vec![list(std::slice::from_ref(template))];
     let attributes = template.attributes.iter();
-    parts.extend(attributes.map(|(name, value)| format!("{name}={value:?}")));
+    lines.extend(attributes.map(|(name, value)| format!("{name}={value:?}")));
     let script = template
         .start_script
         .iter()
         .flat_map(|script| script.lines());
-    parts.extend(script.map(|line| format!("| {}", line.replace(char::is_control, " "))));
-    parts.join("\n")
+    lines.extend(script.map(|line| format!("| {}", line.replace(char::is_control, " "))));
+    lines.join("\n")
 }

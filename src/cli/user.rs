@@ -14,7 +14,7 @@ pub(super) enum Command {
     /// Enrol a user, and write their certificate, keys, password and omni_config
     Add {
         #[command(flatten)]
-        issue: Issue,
+        issue: IssueArgs,
         /// Make the user an administrator
         #[arg(long)]
         admin: bool,
@@ -26,13 +26,13 @@ pub(super) enum Command {
     #[command(visible_alias = "list")]
     Ls(Format),
     /// Give a user a new certificate and password; this also lets a revoked user back in
-    Renew(Issue),
+    Renew(IssueArgs),
     /// Refuse a user's certificates, password and SSH logins from now on
     Revoke { name: String },
 }
 
 #[derive(clap::Args)]
-pub(super) struct Issue {
+pub(super) struct IssueArgs {
     name: String,
     /// The user's SSH public key [default: make a new pair]
     #[arg(long, value_name = "FILE")]
@@ -47,7 +47,7 @@ pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
     let site = &server.get(&["site"]).await?;
     match command {
         Command::Add {
-            issue: Issue { name, ssh_key, out },
+            issue: IssueArgs { name, ssh_key, out },
             admin,
             groups,
         } => {
@@ -63,7 +63,7 @@ pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
                 out.display()
             ));
         }
-        Command::Renew(Issue { name, ssh_key, out }) => {
+        Command::Renew(IssueArgs { name, ssh_key, out }) => {
             folder::renew(server, site, &name, ssh_key.as_deref(), &out).await?;
             say(format_args!(
                 "Renewed {name}; their new keys and password are in {}.",

@@ -17,7 +17,8 @@ use crate::server::{ServerError, control};
 
 const START_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// The site's operator: through the running server, or else with the data folder opened here.
+/// Connects as the site's operator: to the running server, or else in process, by opening the data
+/// folder.
 pub async fn operator(data: &DataFolder) -> Result<Http> {
     if let Some(server) = running(data).await? {
         return Ok(server);
@@ -30,8 +31,8 @@ pub async fn operator(data: &DataFolder) -> Result<Http> {
     }
 }
 
-/// The folder's server, which is started if it is not running.
-pub(super) async fn ensure(data: &DataFolder) -> Result<Http> {
+/// Connects to the data folder's server, first starting it if it is not running.
+pub(super) async fn connect_or_start(data: &DataFolder) -> Result<Http> {
     if let Some(server) = running(data).await? {
         return Ok(server);
     }
@@ -52,10 +53,11 @@ pub(super) async fn ensure(data: &DataFolder) -> Result<Http> {
         .spawn()
         .context("cannot start the server")?;
 
-    let give_up = Instant::now() + START_TIMEOUT;
-    while Instant::now() < give_up {
-        // Looked at first, as it may have ended because another command's server won the folder.
-        let has_ended = child.try_wait()?.is_some();
+    let deadline = Instant::now() + START_TIMEOUT;
+    while Instant::now() < deadline {
+        // The exit status is read before connecting, because the child may have exited when another
+        // command's server locked the folder first.
+        let has_exited = child.try_wait()?.is_some();
         if let Some(server) = running(data).await? {
             note(format_args!(
                 "Started the server; it logs to {} and ends with `tessera stop`.",
@@ -63,12 +65,14 @@ pub(super) async fn ensure(data: &DataFolder) -> Result<Http> {
             ));
             return Ok(server);
         }
-        if has_ended {
+        if has_exited {
             let log = fs::read(data.log()).unwrap_or_default();
-            let said = String::from_utf8_lossy(log.get(logged_before..).unwrap_or_default());
+            let output = String::from_utf8_lossy(log.get(logged_before..).unwrap_or_default());
             bail!(
                 "the server did not start: {}",
-                said.split_once("error: ").map_or(&*said, |(_, why)| why)
+                output
+                    .split_once("error: ")
+                    .map_or(&*output, |(_, why)| why)
             );
         }
         sleep(Duration::from_millis(5)).await;

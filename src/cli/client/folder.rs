@@ -13,9 +13,9 @@ use tessera_trust::{Site, files};
 
 use super::http::Http;
 
-/// Written last, so a folder that has it is complete.
+/// This file is written last, so a folder that has it is complete.
 const PROFILE: &str = "user.toml";
-const OWN_KEY: &str = "id_ed25519";
+const GENERATED_KEY: &str = "id_ed25519";
 
 pub struct UserFolder {
     path: PathBuf,
@@ -33,7 +33,7 @@ struct Profile {
 /// The SSH key that a user will log in with.
 struct Key {
     public: SshKey,
-    /// The path of the private half, and its text if it is new and must be written there.
+    /// The path of the private key, and its text if it is new and must be written there.
     identity: PathBuf,
     private: Option<String>,
 }
@@ -52,7 +52,7 @@ pub async fn enrol(
         "{} already holds a user: name another folder",
         out.display()
     );
-    prepare(out)?;
+    check_writable(out)?;
     user.keys.push(key.public.as_str().to_owned());
     write(out, site, &server.post(&["users"], &user).await?, key)
 }
@@ -74,7 +74,7 @@ pub async fn renew(
             old.name()
         );
     }
-    prepare(out)?;
+    check_writable(out)?;
     let renewal = wire::Renewal {
         keys: vec![key.public.as_str().to_owned()],
     };
@@ -88,7 +88,7 @@ pub async fn renew(
 
 /// Writes a certificate and key, and the root that the server's certificate chains to.
 pub fn write_identity(folder: &Path, site: &wire::Site, identity: &wire::Identity) -> Result<()> {
-    prepare(folder)?;
+    check_writable(folder)?;
     save(folder, "cert.pem", &identity.certificate)?;
     save(folder, "key.pem", &identity.key)?;
     save(folder, "ca.pem", &site.root)
@@ -153,7 +153,7 @@ impl UserFolder {
         ]
     }
 
-    /// `ssh` needs whole paths, so the file is written again when the folder has been moved.
+    /// `ssh` needs absolute paths, so the file is rewritten when the folder has been moved.
     pub fn refresh_ssh_config(&self) -> Result<()> {
         let config = format!(
             "# Written by Tessera, for `ssh -F`.\n{}\n",
@@ -173,7 +173,7 @@ impl Key {
                 new_user_key(&comment.replace(|c: char| !c.is_ascii_graphic(), "_"))?;
             return Ok(Self {
                 public,
-                identity: OWN_KEY.into(),
+                identity: GENERATED_KEY.into(),
                 private: Some(private),
             });
         };
@@ -193,8 +193,9 @@ impl Key {
     }
 }
 
-/// Checks that the folder can be written before the secrets, which are given out once, are made.
-fn prepare(folder: &Path) -> Result<()> {
+/// Checks that the folder can be written. This comes before the server makes the secrets, which it
+/// gives out only once.
+fn check_writable(folder: &Path) -> Result<()> {
     files::make_folder(folder)
         .and_then(|()| tempfile::tempfile_in(folder))
         .map(drop)
@@ -208,8 +209,8 @@ fn write(folder: &Path, site: &wire::Site, enrolment: &wire::Enrolment, key: Key
     save(&path, "known_hosts", &format!("* {}\n", site.host_key))?;
     let public_key = match &key.private {
         Some(private) => {
-            save(&path, OWN_KEY, private)?;
-            format!("{OWN_KEY}.pub")
+            save(&path, GENERATED_KEY, private)?;
+            format!("{GENERATED_KEY}.pub")
         }
         None => "ssh_key.pub".to_owned(),
     };
@@ -275,7 +276,7 @@ tessera = {aggregate},{url}{AM_PATH}
     )
 }
 
-/// Replaces a file whole, with one that only its owner can read.
+/// Replaces a file atomically, with one that only its owner can read.
 fn save(folder: &Path, name: &str, text: &str) -> Result<()> {
     let path = folder.join(name);
     files::write(&path, text).with_context(|| format!("cannot write {}", path.display()))

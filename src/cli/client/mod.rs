@@ -17,7 +17,7 @@ pub(super) use self::daemon::operator;
 pub(super) use self::http::Http;
 pub(super) use self::session::{Refused, Session, Who};
 
-/// A small file, as the JSON API takes one.
+/// Reads a small file into the form that the JSON API takes.
 pub(super) fn upload(file: &Path) -> Result<wire::File> {
     let bytes = fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
     Ok(wire::File {

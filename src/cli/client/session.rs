@@ -22,7 +22,7 @@ use super::http::{self, Http};
 /// How often a wait reports progress. It still ends the moment that the slice is ready.
 const PROGRESS_MILLISECONDS: i32 = 150;
 
-/// The flag of experimenters' commands.
+/// The `--as` flag of experimenters' commands.
 #[derive(clap::Args)]
 pub struct Who {
     /// Act as the user of this folder from `tessera user add`, at that user's server
@@ -46,7 +46,8 @@ pub struct Refused {
 }
 
 impl Who {
-    /// The user's session, or `None` if they are the machine's own and it has never had a site.
+    /// Like [`Self::session`], but returns `None` if there is no `--as` and the data folder has no
+    /// site.
     pub async fn existing_session(&self, data: &DataFolder) -> Result<Option<Session>> {
         if self.folder.is_none() && !data.keys().exists() {
             return Ok(None);
@@ -54,7 +55,8 @@ impl Who {
         self.session(data).await.map(Some)
     }
 
-    /// The JSON API as the named user, or without `--as` as the operator, who needs no server.
+    /// Connects to the JSON API as the named user, or without `--as` as the operator, who needs no
+    /// running server.
     pub async fn or_operator(&self, data: &DataFolder) -> Result<Http> {
         match self.folder {
             Some(_) => Ok(self.session(data).await?.http),
@@ -66,7 +68,7 @@ impl Who {
     pub async fn session(&self, data: &DataFolder) -> Result<Session> {
         let (folder, url) = match &self.folder {
             None => {
-                let mut server = daemon::ensure(data).await?;
+                let mut server = daemon::connect_or_start(data).await?;
                 let site: wire::Site = server.get(&["site"]).await?;
                 (own_folder(data, &mut server, &site).await?, site.local_url)
             }
@@ -149,7 +151,7 @@ impl Session {
             .0)
     }
 
-    /// When a slice that was made now would end.
+    /// When a slice that was created now would expire by default.
     pub fn usual_end(&self) -> Timestamp {
         Utc::now().trunc_subsecs(0) + TimeDelta::days(self.site.slice_days.clamp(0, 36_500))
     }
@@ -201,13 +203,13 @@ impl Refused {
     }
 }
 
-/// Where the folder's server is, if it is the one of this data folder. That knows its address
-/// better than a folder does, which may have been written before it was started.
+/// The server's current URL, if the user belongs to this data folder's site. The URL in the user's
+/// folder may have been written before the server was started.
 async fn local_url(data: &DataFolder, folder: &UserFolder) -> Result<Option<String>> {
     if !folder.is_of_site(data) {
         return Ok(None);
     }
-    let mut server = daemon::ensure(data).await?;
+    let mut server = daemon::connect_or_start(data).await?;
     Ok(Some(server.get::<wire::Site>(&["site"]).await?.local_url))
 }
 

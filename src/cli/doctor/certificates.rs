@@ -1,4 +1,4 @@
-//! When each certificate that the site relies on runs out.
+//! Checks when each certificate that the site relies on expires.
 
 use std::fmt::Display;
 use std::fs;
@@ -15,7 +15,7 @@ use tessera_support::config::{DataFolder, Settings};
 use super::{Findings, Verdict};
 
 const TOPIC: &str = "certificates";
-const NOTICE: TimeDelta = TimeDelta::days(30);
+const WARN_WITHIN: TimeDelta = TimeDelta::days(30);
 
 pub(super) fn check_files(findings: &mut Findings, data: &DataFolder, settings: &Settings) {
     let own = |name: &str| Some(data.keys().join(name)).filter(|path| path.exists());
@@ -47,11 +47,11 @@ pub(super) fn check_files(findings: &mut Findings, data: &DataFolder, settings: 
         ),
     ] {
         let Some(file) = file else { continue };
-        match end_of(&file) {
-            Ok(end) => judge(findings, what, end, failure, remedy),
+        match expiry_of(&file) {
+            Ok(expiry) => check_expiry(findings, what, expiry, failure, remedy),
             Err(error) => {
                 let fact = format!("{what} in {} is unreadable ({error})", file.display());
-                findings.judge(TOPIC, failure, fact, remedy);
+                findings.add_with_remedy(TOPIC, failure, fact, remedy);
             }
         }
     }
@@ -63,21 +63,21 @@ pub(super) fn check_others(
     users: &[wire::User],
 ) {
     for entry in trusted {
-        let Some(end) = entry.until else { continue };
+        let Some(expiry) = entry.until else { continue };
         let owner =
             (entry.authority.as_ref()).map_or(entry.fingerprint.as_str(), |urn| urn.authority());
         let what = format!("the trusted {} of {owner}", entry.kind);
         let remedy = "get its successor from the federation, and run `tessera trust add`";
-        judge(findings, what, end, Verdict::Warning, remedy);
+        check_expiry(findings, what, expiry, Verdict::Warning, remedy);
     }
-    let soon = SystemClock.now() + NOTICE;
+    let soon = SystemClock.now() + WARN_WITHIN;
     for user in users
         .iter()
         .filter(|it| it.revoked.is_none() && it.certificate_expires < soon)
     {
         let what = format!("the certificate of {}", user.name);
         let remedy = format!("run `tessera user renew {}`", user.name);
-        judge(
+        check_expiry(
             findings,
             what,
             user.certificate_expires,
@@ -87,25 +87,25 @@ pub(super) fn check_others(
     }
 }
 
-fn judge(
+fn check_expiry(
     findings: &mut Findings,
     what: impl Display,
-    end: Timestamp,
+    expiry: Timestamp,
     failure: Verdict,
     remedy: &str,
 ) {
-    let left = end - SystemClock.now();
+    let left = expiry - SystemClock.now();
     let (verdict, verb) = if left > TimeDelta::zero() {
-        (Verdict::Warning.unless(left > NOTICE), "lasts until")
+        (Verdict::Warning.unless(left > WARN_WITHIN), "lasts until")
     } else {
         (failure, "ran out at")
     };
-    let fact = format!("{what} {verb} {}", time::format(end));
-    findings.judge(TOPIC, verdict, fact, remedy);
+    let fact = format!("{what} {verb} {}", time::format(expiry));
+    findings.add_with_remedy(TOPIC, verdict, fact, remedy);
 }
 
-/// The end of the first certificate in a PEM file.
-fn end_of(file: &Path) -> Result<Timestamp> {
+/// The expiry time of the first certificate in a PEM file.
+fn expiry_of(file: &Path) -> Result<Timestamp> {
     let certificate = X509::from_pem(&fs::read(file)?).ok();
     let certificate = certificate.context("it holds no PEM certificate")?;
     let since = Asn1Time::from_unix(0)?.diff(certificate.not_after())?;

@@ -15,29 +15,32 @@ pub(super) async fn check(findings: &mut Findings, data: &DataFolder, is_serving
         let text = "only a running server talks to the engine: start it, and ask again";
         return findings.add(TOPIC, Verdict::Warning, text);
     }
-    match ask(data).await {
+    match fetch(data).await {
         Ok(wire::Cluster {
             outage: Some(why), ..
-        }) => findings.judge(
+        }) => findings.add_with_remedy(
             TOPIC,
             Verdict::Problem,
             why,
             "start the engine, or correct [lxd] in the settings",
         ),
-        Ok(cluster) => cluster.machines.iter().for_each(|it| judge(findings, it)),
+        Ok(cluster) => cluster
+            .machines
+            .iter()
+            .for_each(|it| check_machine(findings, it)),
         Err(error) => findings.add(TOPIC, Verdict::Problem, explain(&error)),
     }
 }
 
-async fn ask(data: &DataFolder) -> Result<wire::Cluster> {
+async fn fetch(data: &DataFolder) -> Result<wire::Cluster> {
     client::operator(data).await?.get(&["cluster"]).await
 }
 
-fn judge(findings: &mut Findings, machine: &wire::Machine) {
+fn check_machine(findings: &mut Findings, machine: &wire::Machine) {
     let wire::Machine { name, status, .. } = machine;
-    let (held, most) = (machine.held.nodes, machine.limits.nodes);
-    let fact = format!("{name} is {status}, and holds {held} of {most} nodes");
+    let (held, limit) = (machine.held.nodes, machine.limits.nodes);
+    let fact = format!("{name} is {status}, and holds {held} of {limit} nodes");
     let reason = machine.reason.as_deref();
     let verdict = Verdict::Warning.unless(reason.is_none());
-    findings.judge(TOPIC, verdict, fact, reason.unwrap_or_default());
+    findings.add_with_remedy(TOPIC, verdict, fact, reason.unwrap_or_default());
 }

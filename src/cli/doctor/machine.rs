@@ -10,9 +10,9 @@ use tessera_support::config::{DataFolder, Settings};
 use super::{Findings, Verdict};
 
 const OLDEST_KERNEL: (u32, u32) = (5, 12);
-/// Init, a login's shell and a few programs.
+/// A node typically runs its init, a login shell and a few programs.
 const PROCESSES_PER_NODE: u64 = 8;
-const SCANT_DISK_MIB: u64 = 2048;
+const LOW_DISK_MIB: u64 = 2048;
 const FULL_DISK_MIB: u64 = 256;
 
 pub(super) fn check_kernel(findings: &mut Findings) {
@@ -22,7 +22,7 @@ pub(super) fn check_kernel(findings: &mut Findings) {
         .split(['.', '-'])
         .map(|part| part.parse().unwrap_or(0));
     let version = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
-    findings.judge(
+    findings.add_with_remedy(
         "kernel",
         Verdict::Problem.unless(version >= OLDEST_KERNEL),
         format_args!("Linux {release}"),
@@ -36,14 +36,14 @@ pub(super) fn check_kernel(findings: &mut Findings) {
 pub(super) fn check_limits(findings: &mut Findings, settings: &Settings) {
     let nodes = settings.capacity.nodes;
     let mut check = |what: &str, limit: u64, needed: u64, remedy: &str| {
-        findings.judge(
+        findings.add_with_remedy(
             "limits",
             Verdict::Warning.unless(limit >= needed),
             format_args!("{what} is {limit}, and {nodes} nodes need {needed}"),
             format_args!("{remedy}, or lower capacity.nodes"),
         );
     };
-    // A node takes one for its process and one for its SSH port.
+    // A node uses one file descriptor for its process and one for its SSH port.
     let connections = settings.server.max_connections.get().into();
     check(
         "the hard limit on open files",
@@ -71,16 +71,16 @@ pub(super) fn check_limits(findings: &mut Findings, settings: &Settings) {
 
 /// `nearest` is the data folder, or the folder that it will be made in.
 pub(super) fn check_disk(findings: &mut Findings, data: &DataFolder, nearest: &Path) {
-    let place = nearest.display();
+    let path = nearest.display();
     match rustix::fs::statvfs(nearest) {
         Ok(disk) => {
             let free = disk.f_bavail.saturating_mul(disk.f_frsize) >> 20;
             let verdict = match free {
                 ..FULL_DISK_MIB => Verdict::Problem,
-                _ => Verdict::Warning.unless(free >= SCANT_DISK_MIB),
+                _ => Verdict::Warning.unless(free >= LOW_DISK_MIB),
             };
-            let fact = format_args!("{free} MiB are free in {place}");
-            findings.judge(
+            let fact = format_args!("{free} MiB are free in {path}");
+            findings.add_with_remedy(
                 "disk",
                 verdict,
                 fact,
@@ -91,13 +91,13 @@ pub(super) fn check_disk(findings: &mut Findings, data: &DataFolder, nearest: &P
             findings.add(
                 "disk",
                 Verdict::Problem,
-                format_args!("cannot use {place}: {error}"),
+                format_args!("cannot use {path}: {error}"),
             );
         }
     }
     let is_open = fs::metadata(nearest).is_ok_and(|it| it.permissions().mode() & 0o077 != 0);
     if is_open && data.keys().exists() {
-        let text = format!("other users could enter {place}: keep its mode at 700");
+        let text = format!("other users could enter {path}: keep its mode at 700");
         findings.add("disk", Verdict::Warning, text);
     }
 }

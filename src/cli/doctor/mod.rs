@@ -1,4 +1,5 @@
-//! `tessera doctor`: what would keep this machine or this site from working, and how to mend it.
+//! `tessera doctor`: finds what would keep this machine or site from working, and says how to fix
+//! it.
 //!
 //! One failed check never stops the others, and none changes the site.
 
@@ -29,7 +30,7 @@ pub(super) struct Args {
 #[serde(rename_all = "snake_case")]
 enum Verdict {
     Ok,
-    /// The site works, but not in full or not for long.
+    /// The site works, but with a feature missing, or it will stop working soon.
     Warning,
     Problem,
 }
@@ -56,7 +57,7 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     let nearest = data.path().ancestors().find(|path| path.exists());
     let nearest = nearest.unwrap_or(data.path());
 
-    let mut lacks = match settings.lxd {
+    let mut missing_features = match settings.lxd {
         Some(_) => {
             cluster::check(&mut findings, data, is_serving).await;
             Vec::new()
@@ -68,19 +69,19 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     certificates::check_files(&mut findings, data, &settings);
     if can_open {
         match check_site(&mut findings, data).await {
-            // The server's own cgroup and pool are what count, not this shell's.
-            Ok(site) if is_serving => lacks = site.notices,
+            // A running server's own cgroup and storage pool matter, not this shell's.
+            Ok(site) if is_serving => missing_features = site.notices,
             Ok(_) => {}
             Err(error) => findings.add("site", Verdict::Problem, explain(&error)),
         }
     }
-    for lack in lacks {
-        findings.add("nodes", Verdict::Warning, lack);
+    for feature in missing_features {
+        findings.add("nodes", Verdict::Warning, feature);
     }
     findings.report(args.format)
 }
 
-/// Returns what nodes lack on this machine.
+/// Boots a trial node, and returns the features that nodes lack on this machine.
 async fn check_nodes_here(
     findings: &mut Findings,
     scratch: &Path,
@@ -129,8 +130,8 @@ impl Findings {
         });
     }
 
-    /// States a fact, with its remedy unless all is well.
-    fn judge(
+    /// Adds a fact, with its remedy unless the verdict is `Ok`.
+    fn add_with_remedy(
         &mut self,
         topic: &'static str,
         verdict: Verdict,
@@ -169,8 +170,8 @@ impl Finding {
 }
 
 impl Verdict {
-    fn unless(self, is_well: bool) -> Self {
-        if is_well { Self::Ok } else { self }
+    fn unless(self, is_ok: bool) -> Self {
+        if is_ok { Self::Ok } else { self }
     }
 }
 

@@ -20,7 +20,7 @@ pub(super) fn check(findings: &mut Findings, settings: &Settings, is_serving: bo
     let (first, last) = settings.gateway.ports;
     let (first, last) = (u64::from(first), u64::from(last));
     if let [low, high] = sysctl("net.ipv4.ip_local_port_range")[..] {
-        findings.judge(
+        findings.add_with_remedy(
             "ports",
             Verdict::Warning.unless(last < low || first > high),
             format_args!(
@@ -39,7 +39,7 @@ fn check_listeners(findings: &mut Findings, settings: &Settings) {
         gateway.listen.unwrap_or(server.listen.ip()),
         gateway.jump_port,
     );
-    // A server starts without the last two.
+    // The server starts even if it cannot bind the last two, so they are only warnings.
     for (setting, address, failure) in [
         ("server.listen", Some(server.listen), Verdict::Problem),
         ("web.listen", settings.web.listen, Verdict::Problem),
@@ -66,7 +66,7 @@ fn check_listeners(findings: &mut Findings, settings: &Settings) {
                 Verdict::Ok,
                 format_args!("{address} is free for {setting}"),
             ),
-            Err(error) => findings.judge(
+            Err(error) => findings.add_with_remedy(
                 "ports",
                 failure,
                 format_args!("cannot listen on {address} ({error})"),

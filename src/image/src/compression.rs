@@ -1,4 +1,5 @@
-//! Undoing whatever compression a stream's first bytes show. Names and media types often lie.
+//! Decompression. The format is detected from a stream's first bytes, because file names and media
+//! types are often wrong.
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
@@ -6,7 +7,8 @@ use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
 const BUFFER: usize = 128 << 10;
-/// Four times what `xz -9` needs. The zstd decoder has a limit of its own, of 128 MiB.
+/// The xz decoder's memory limit, which is four times what `xz -9` needs. The zstd decoder has its
+/// own limit, of 128 MiB.
 const MAX_XZ_KIB: u32 = 260 << 10;
 
 pub fn decompress<'a>(mut stream: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
@@ -26,14 +28,15 @@ pub fn decompress<'a>(mut stream: impl Read + 'a) -> io::Result<Box<dyn Read + '
     })
 }
 
-/// All of a stream's frames, where the crate's own reader stops after one.
+/// Decodes every frame of a zstd stream. The `ruzstd` crate's own reader stops after the first.
 struct Zstd<R> {
     stream: R,
     frame: FrameDecoder,
 }
 
 impl<R: BufRead> Zstd<R> {
-    /// Returns whether the stream goes on.
+    /// Checks the last frame's checksum and starts the next frame. Returns false at the stream's
+    /// end.
     fn next_frame(&mut self) -> io::Result<bool> {
         let stated = self.frame.get_checksum_from_data();
         if stated.is_some() && stated != self.frame.get_calculated_checksum() {

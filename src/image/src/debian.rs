@@ -1,4 +1,4 @@
-//! Having mmdebstrap build a Debian system, as a tar archive on its standard output.
+//! Builds a Debian system with mmdebstrap, which writes a tar archive to its standard output.
 
 use std::io::ErrorKind;
 use std::process::{Child, Command, Stdio};
@@ -6,7 +6,7 @@ use std::process::{Child, Command, Stdio};
 use super::error::{Context, ImportError, Result};
 use super::library::host_system;
 
-/// What published labs expect to find, beside `apt` itself.
+/// The packages that published labs expect, besides `apt` itself.
 pub const NETWORK_TOOLS: &str = "bind9-dnsutils,bridge-utils,ca-certificates,curl,ethtool,iperf,\
     iperf3,iproute2,iptables,iputils-ping,less,mtr-tiny,nano,net-tools,netbase,netcat-openbsd,\
     nftables,openssh-client,procps,python3,tcpdump,traceroute,wget";
@@ -21,25 +21,25 @@ impl Recipe {
     /// On Debian, the suite and mirror default to the machine's own. Elsewhere they are `stable`
     /// and mmdebstrap's choice.
     pub(super) fn start(&self) -> Result<Child> {
-        let (own_suite, own_mirror) = own_source().unzip();
-        let suite = self.suite.clone().or(own_suite);
+        let (host_suite, host_mirror) = host_source().unzip();
+        let suite = self.suite.clone().or(host_suite);
         let mut command = Command::new("mmdebstrap");
         command.args([
-            // Its mounts then stay in a namespace of its own, even as root.
+            // This keeps mmdebstrap's mounts in a namespace of its own, even when it runs as root.
             "--mode=unshare",
             "--variant=apt",
             "--format=tar",
-            // So that `apt install` works with no `apt update` first.
+            // The package lists are kept so that `apt install` works without `apt update`.
             "--skip=cleanup/apt/lists",
-            // A node of a server without root has no second user to download as.
+            // Under a server without root, a node has no second user for apt to download as.
             "--aptopt=APT::Sandbox::User \"root\"",
-            // These two are copies of this machine's.
+            // mmdebstrap copies these two files from the host, so they are removed.
             "--customize-hook=rm -f \"$1/etc/resolv.conf\" \"$1/etc/hostname\"",
         ]);
         let packages = self.packages.iter().filter(|name| !name.is_empty());
         command.args(packages.map(|name| format!("--include={name}")));
         command.args(["--", suite.as_deref().unwrap_or("stable"), "-"]);
-        command.args(self.mirror.clone().or(own_mirror));
+        command.args(self.mirror.clone().or(host_mirror));
         match command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn() {
             Err(error) if error.kind() == ErrorKind::NotFound => Err(ImportError::NoMmdebstrap),
             child => child.doing("start mmdebstrap"),
@@ -47,8 +47,8 @@ impl Recipe {
     }
 }
 
-/// The suite and the mirror that this machine has its Debian from.
-fn own_source() -> Option<(String, String)> {
+/// The Debian suite and mirror that the host was installed from.
+fn host_source() -> Option<(String, String)> {
     let version = host_system().version?;
     let listing = Command::new("apt-get")
         .args([
@@ -64,9 +64,9 @@ fn own_source() -> Option<(String, String)> {
         let [release, suite, mirror] = *Vec::from_iter(line.split(' ')) else {
             return None;
         };
-        // Such as `bookworm-updates`, which is no whole system.
-        let is_whole = !suite.contains('-') && release.split('.').next() == Some(&version);
-        // One with a password would put that in every node.
-        (is_whole && !mirror.contains('@')).then(|| (suite.to_owned(), mirror.to_owned()))
+        // A suite such as `bookworm-updates` is not a complete system.
+        let is_complete = !suite.contains('-') && release.split('.').next() == Some(&version);
+        // A mirror's URL that holds a password would be copied into every node.
+        (is_complete && !mirror.contains('@')).then(|| (suite.to_owned(), mirror.to_owned()))
     })
 }

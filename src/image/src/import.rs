@@ -1,4 +1,4 @@
-//! From whatever a user names to a staged image.
+//! Imports an image from any source into a staging folder.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -20,7 +20,7 @@ use crate::tree;
 pub enum Source {
     /// A root file system or an OCI image, as a folder or an archive.
     Path(PathBuf),
-    /// Such an archive on standard input.
+    /// An archive of either kind on standard input.
     Input,
     Registry {
         reference: Reference,
@@ -33,7 +33,7 @@ pub enum Source {
 pub struct Importer {
     pub library: Library,
     pub owners: Owners,
-    /// Counts bytes. It is given a length when one is known.
+    /// The progress in bytes. The import sets its length when that is known.
     pub progress: ProgressBar,
 }
 
@@ -62,31 +62,31 @@ impl Source {
             Self::Registry { reference, .. } => reference.repository.rsplit('/').next()?.to_owned(),
             Self::Input | Self::Debian(_) => return None,
         };
-        let endings = [".gz", ".xz", ".zst", ".tgz", ".txz", ".tar"].iter();
-        let bare = endings.fold(name.as_str(), |name, end| name.trim_end_matches(end));
+        let extensions = [".gz", ".xz", ".zst", ".tgz", ".txz", ".tar"].iter();
+        let bare = extensions.fold(name.as_str(), |name, end| name.trim_end_matches(end));
         Some(bare.to_owned())
     }
 }
 
 impl Importer {
-    /// Call on a thread of the runtime that may block.
+    /// Call this on one of the runtime's blocking threads.
     pub fn import(&self, source: &Source) -> Result<Staged> {
         let staged = self.library.stage().doing("make the image's folder")?;
         let root = &staged.files().join(ROOT);
         fs::create_dir(staged.files()).doing("make the image's folder")?;
         match source {
-            Source::Path(path) if path.is_dir() => self.folder(path, root)?,
+            Source::Path(path) if path.is_dir() => self.import_folder(path, root)?,
             Source::Path(path) => {
                 let file = File::open(path).doing(format_args!("open {}", path.display()))?;
                 self.progress
                     .inc_length(file.metadata().map_or(0, |found| found.len()));
-                self.archive(file, root)?;
+                self.import_archive(file, root)?;
             }
-            Source::Input => self.archive(io::stdin(), root)?,
+            Source::Input => self.import_archive(io::stdin(), root)?,
             Source::Registry { reference, login } => {
                 let mut registry = Registry::new(reference, login.as_deref());
-                let top = registry.top()?;
-                self.target(root)?.fill(&mut registry, top)?;
+                let manifest = registry.root_manifest()?;
+                self.target(root)?.unpack_image(&mut registry, manifest)?;
             }
             Source::Debian(recipe) => self.build(recipe, root)?,
         }
@@ -97,18 +97,18 @@ impl Importer {
         Ok(staged)
     }
 
-    fn folder(&self, path: &Path, root: &Path) -> Result<()> {
+    fn import_folder(&self, path: &Path, root: &Path) -> Result<()> {
         let action = format!("read {}", path.display());
         let path = &path.canonicalize().doing(&action)?;
         let folder = File::open(path).doing(&action)?;
         if !has_shell(path) && oci::is_layout(&folder) {
-            return self.target(root)?.fill_from_layout(&folder);
+            return self.target(root)?.unpack_layout(&folder);
         }
         let library = root.parent().unwrap_or(root).canonicalize();
         if library.doing(&action)?.starts_with(path) {
             return Err(ImportError::HoldsLibrary);
         }
-        let path = wrapped(path).ok_or(ImportError::NoShell)?;
+        let path = find_root(path).ok_or(ImportError::NoShell)?;
         let copied = tree::copy(&path, root, &|attributes| {
             self.progress.tick();
             self.owners.adjust(attributes);
@@ -116,16 +116,16 @@ impl Importer {
         copied.doing(action)
     }
 
-    /// What an archive is shows only once it is unpacked, as its entries come in any order.
-    fn archive(&self, stream: impl Read, root: &Path) -> Result<()> {
+    /// An archive's kind is known only after it is unpacked, because its entries come in any order.
+    fn import_archive(&self, stream: impl Read, root: &Path) -> Result<()> {
         let unpacked = &root.with_file_name("unpacked");
         fs::create_dir(unpacked).doing("make the image's folder")?;
         let tar = decompress(self.progress.wrap_read(stream)).map_err(ImportError::Archive)?;
         unpack(tar, unpacked, Kind::Plain, self.owners)?;
         let folder = File::open(unpacked).doing("open the image's folder")?;
-        match wrapped(unpacked) {
+        match find_root(unpacked) {
             Some(found) => fs::rename(found, root).doing("move the image's folder")?,
-            None if oci::is_layout(&folder) => self.target(root)?.fill_from_layout(&folder)?,
+            None if oci::is_layout(&folder) => self.target(root)?.unpack_layout(&folder)?,
             None => return Err(ImportError::NoShell),
         }
         tree::remove(unpacked).doing("remove the unpacked archive")
@@ -133,12 +133,15 @@ impl Importer {
 
     fn build(&self, recipe: &Recipe, root: &Path) -> Result<()> {
         let mut builder = recipe.start()?;
-        let unpacked = builder.stdout.take().map(|tar| self.archive(tar, root));
+        let unpacked = builder
+            .stdout
+            .take()
+            .map(|tar| self.import_archive(tar, root));
         match (
             builder.wait().doing("wait for mmdebstrap")?.success(),
             unpacked,
         ) {
-            // This one is the cause of mmdebstrap's failure, and not its effect.
+            // A system error while unpacking is the cause of mmdebstrap's failure, not its effect.
             (_, Some(Err(error @ ImportError::System { .. }))) => Err(error),
             (true, Some(unpacked)) => unpacked,
             _ => Err(ImportError::Mmdebstrap),
@@ -159,8 +162,8 @@ fn has_shell(root: &Path) -> bool {
     File::open(root).is_ok_and(|root| read_in(&root, "bin/sh").is_ok())
 }
 
-/// The root file system that a folder is, or that is the only one in it, as `rootfs/` often is.
-fn wrapped(folder: &Path) -> Option<PathBuf> {
+/// Finds the root file system: the folder itself, or its only subfolder, such as `rootfs/`.
+fn find_root(folder: &Path) -> Option<PathBuf> {
     if has_shell(folder) {
         return Some(folder.to_owned());
     }

@@ -1,8 +1,8 @@
-//! Images as files: the folder that holds them, and bringing them in from outside.
+//! The folder of images, and importing images into it.
 //!
-//! An import runs in the command's own process, so the server never parses an archive or talks to
-//! a registry. Whatever the source, the result is one flat folder whose files have the ids that
-//! nodes have on the host. Everything here blocks.
+//! An import runs in the command's own process, so the server never parses an archive or talks to a
+//! registry. Whatever the source, the result is one folder without layers, whose files have the
+//! user and group ids that nodes have on the host. Every function here blocks.
 
 mod compression;
 mod debian;

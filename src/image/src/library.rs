@@ -1,14 +1,15 @@
 //! The folder of images.
 //!
 //! ```text
-//! NAME/files/root/   what lies beneath a node's root; beside it `usr/`, if saved over the host's
-//! NAME/files/whole.tar   instead, for one that was saved on a cluster
-//! NAME/base          the name of the image beneath, for one that was saved from a node
-//! .UUID/             an image being made or removed, locked by whoever is at it
+//! NAME/files/root/       the lower layer of a node's root file system
+//! NAME/files/usr/        the layer over the host's /usr, if saved from a node that uses that
+//! NAME/files/whole.tar   replaces both, in an image that was saved on a cluster
+//! NAME/base              the name of the base image, in an image that was saved from a node
+//! .UUID/                 an image being made or removed, locked by the process that does so
 //! ```
 //!
-//! An image is put together under a dotted name and renamed, so none is ever seen half made. The
-//! store says which images exist, and a folder that it does not know is swept away.
+//! An image is assembled under a hidden name and then renamed, so a partial image is never visible.
+//! The store records which images exist, and any folder that it does not list is removed.
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, Read};
@@ -24,29 +25,30 @@ use uuid::Uuid;
 
 use crate::tree;
 
-/// All of a saved node, where its driver has no layers to give.
+/// The archive of a whole saved node, used when the driver cannot export layers.
 pub const WHOLE_ARCHIVE: &str = "whole.tar";
 
 const FILES: &str = "files";
 pub(super) const ROOT: &str = "root";
 const BASE: &str = "base";
 const MAX_OS_RELEASE: u64 = 16 << 10;
-/// A lookup is refused whenever anything on the machine is renamed or mounted during it.
+/// `openat2` fails with `EAGAIN` if anything on the machine is renamed or mounted during the
+/// lookup.
 const LOOKUP_ATTEMPTS: usize = 1000;
 
 #[derive(Clone, Debug)]
 pub struct Library(PathBuf);
 
-/// What a node's writable layers lie on.
+/// The read-only layers beneath a node's writable ones.
 #[derive(Serialize, Deserialize)]
 pub struct Layers {
-    /// Topmost first. Each has the shape of a node's own `files`.
+    /// The topmost folder comes first. Each has the layout of a node's own `files` folder.
     pub folders: Vec<PathBuf>,
     /// Whether the built-in image lies beneath them.
     pub on_host: bool,
 }
 
-/// A folder that is not an image, yet or any more. Dropping it removes it.
+/// A staging folder, for an image that is being made or removed. Dropping it removes the folder.
 pub struct Staged {
     id: Uuid,
     path: PathBuf,
@@ -76,7 +78,7 @@ impl Library {
     }
 
     pub fn stage(&self) -> io::Result<Staged> {
-        let (_alone, id) = (self.lock()?, Uuid::new_v4());
+        let (_lock, id) = (self.lock()?, Uuid::new_v4());
         let path = self.staged(id);
         fs::create_dir(&path)?;
         let lock = File::open(&path)?;
@@ -84,20 +86,20 @@ impl Library {
         Ok(Staged { id, path, lock })
     }
 
-    /// What a staged image says that it is. `None` if nothing is staged under `id`.
+    /// Reads a staged image's `os-release`. Returns `None` if nothing is staged under `id`.
     pub fn system_of(&self, id: Uuid) -> Option<System> {
         let root = File::open(self.staged(id).join(FILES).join(ROOT)).ok()?;
         Some(system(&root))
     }
 
-    /// Makes a staged folder the image `name`, of which the store has no record.
+    /// Renames a staging folder to become the image `name`, which must not be in the store yet.
     pub fn admit(&self, id: Uuid, name: &str) -> io::Result<()> {
         tree::remove(&self.0.join(name))?;
         fs::rename(self.staged(id), self.0.join(name))?;
         File::open(&self.0)?.sync_all()
     }
 
-    /// Takes an image's folder away at once, for the caller to drop at leisure.
+    /// Moves an image into a staging folder, which is quick. Dropping the result deletes the files.
     pub fn retire(&self, name: &str) -> io::Result<Staged> {
         let staged = self.stage()?;
         match fs::rename(self.0.join(name), staged.path.join(name)) {
@@ -106,9 +108,9 @@ impl Library {
         }
     }
 
-    /// Removes what an import, a save or a removal left when it was cut short.
+    /// Removes the folders that an interrupted import, save or removal left behind.
     pub fn sweep(&self, is_recorded: impl Fn(&str) -> bool) -> io::Result<()> {
-        let _alone = self.lock()?;
+        let _lock = self.lock()?;
         for entry in fs::read_dir(&self.0)? {
             let entry = entry?;
             let is_idle = || File::open(entry.path()).is_ok_and(|it| it.try_lock().is_ok());
@@ -132,7 +134,7 @@ impl Library {
 }
 
 impl Layers {
-    /// Whether the topmost is a [`WHOLE_ARCHIVE`], which needs none of the folders beneath it.
+    /// Whether the top layer is a [`WHOLE_ARCHIVE`], which needs none of the layers beneath it.
     pub fn is_archive(&self) -> bool {
         (self.folders.first()).is_some_and(|top| top.join(WHOLE_ARCHIVE).exists())
     }
@@ -143,12 +145,12 @@ impl Staged {
         self.id
     }
 
-    /// Where the image's `files` go. It does not exist yet.
+    /// The path for the image's `files` folder, which the caller creates.
     pub fn files(&self) -> PathBuf {
         self.path.join(FILES)
     }
 
-    /// Notes the image beneath, if any, and waits until all is on disk.
+    /// Records the base image, if there is one, and syncs the file system.
     pub fn seal(&self, base: Option<&str>) -> io::Result<()> {
         base.map_or(Ok(()), |base| fs::write(self.path.join(BASE), base))?;
         Ok(rustix::fs::syncfs(&self.lock)?)
@@ -157,7 +159,7 @@ impl Staged {
 
 impl Drop for Staged {
     fn drop(&mut self) {
-        // Whatever stays is swept when the server next starts.
+        // If this fails, the server removes the folder when it next starts.
         tree::remove(&self.path).ok();
     }
 }
@@ -169,15 +171,16 @@ pub fn host_system() -> System {
 
 /// Opens `path` as a process whose root is `root` would, so that no link leads out of it.
 pub(super) fn open_in(root: &File, path: impl AsRef<Path>, flags: OFlags) -> io::Result<File> {
-    let within = ResolveFlags::IN_ROOT | ResolveFlags::NO_MAGICLINKS;
+    let resolve = ResolveFlags::IN_ROOT | ResolveFlags::NO_MAGICLINKS;
     let (path, flags) = (Path::new("/").join(path), flags | OFlags::CLOEXEC);
-    let attempts = std::iter::repeat_with(|| openat2(root, &path, flags, Mode::empty(), within));
+    let attempts = std::iter::repeat_with(|| openat2(root, &path, flags, Mode::empty(), resolve));
     let mut attempts = attempts.take(LOOKUP_ATTEMPTS);
     let opened = attempts.find(|opened| !matches!(opened, Err(Errno::AGAIN)));
     Ok(opened.unwrap_or(Err(Errno::AGAIN))?.into())
 }
 
-/// Like [`open_in`], to read what must be a plain file: a pipe or a device could block.
+/// Like [`open_in`], but opens for reading and refuses all but regular files, because a pipe or a
+/// device could block.
 pub(super) fn read_in(root: &File, path: impl AsRef<Path>) -> io::Result<File> {
     let pinned = open_in(root, path, OFlags::PATH)?;
     if pinned.metadata()?.is_file() {

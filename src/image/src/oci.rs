@@ -1,4 +1,4 @@
-//! From an OCI or Docker image to its layers, wherever its blobs are kept.
+//! Unpacks the layers of an OCI or Docker image, from a folder or a registry.
 //!
 //! Every blob is checked against the digest that names it, as it is read. A damaged layer has by
 //! then been unpacked, but only into a folder that the failure removes.
@@ -20,7 +20,7 @@ use super::owners::Owners;
 use super::unpack::{Kind, unpack};
 
 const MAX_DOCUMENT: u64 = 16 << 20;
-/// An index may list indexes.
+/// How deeply indexes may list other indexes.
 const MAX_NESTING: usize = 4;
 
 pub trait Blobs {
@@ -81,7 +81,7 @@ struct RootFs {
 /// One image in the `manifest.json` that `docker save` wrote before it took up the OCI layout.
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-struct Saved {
+struct DockerManifest {
     config: String,
     layers: Vec<String>,
 }
@@ -89,7 +89,7 @@ struct Saved {
 struct Layout<'a>(&'a File);
 
 /// A stream that is hashed as it is read.
-struct Hashed<R>(R, Sha256);
+struct HashingReader<R>(R, Sha256);
 
 /// Whether a folder is an OCI layout, or what `docker save` writes.
 pub fn is_layout(folder: &File) -> bool {
@@ -104,7 +104,7 @@ pub fn parse<T: DeserializeOwned>(
     what: &str,
     digest: Option<&Digest>,
 ) -> Result<T> {
-    let (mut stream, mut bytes) = (Hashed::new(stream.take(MAX_DOCUMENT)), Vec::new());
+    let (mut stream, mut bytes) = (HashingReader::new(stream.take(MAX_DOCUMENT)), Vec::new());
     let read = stream.read_to_end(&mut bytes);
     read.doing(format_args!("read {what}"))?;
     digest.map_or(Ok(()), |digest| stream.check(digest))?;
@@ -112,12 +112,12 @@ pub fn parse<T: DeserializeOwned>(
 }
 
 impl Target<'_> {
-    pub fn fill_from_layout(&self, folder: &File) -> Result<()> {
+    pub fn unpack_layout(&self, folder: &File) -> Result<()> {
         if let Ok(index) = read_in(folder, "index.json") {
-            return self.fill(&mut Layout(folder), parse(index, "index.json", None)?);
+            return self.unpack_image(&mut Layout(folder), parse(index, "index.json", None)?);
         }
         let open = |name: &str| read_in(folder, name).doing(format_args!("read {name:?}"));
-        let saved: Vec<Saved> = parse(open("manifest.json")?, "manifest.json", None)?;
+        let saved: Vec<DockerManifest> = parse(open("manifest.json")?, "manifest.json", None)?;
         let [saved] = saved.as_slice() else {
             return Err(ImportError::SeveralImages(saved.len()));
         };
@@ -139,7 +139,7 @@ impl Target<'_> {
         Ok(())
     }
 
-    pub fn fill(&self, blobs: &mut dyn Blobs, mut document: Document) -> Result<()> {
+    pub fn unpack_image(&self, blobs: &mut dyn Blobs, mut document: Document) -> Result<()> {
         for _ in 0..MAX_NESTING {
             let Some(manifests) = &document.manifests else {
                 break;
@@ -162,40 +162,40 @@ impl Target<'_> {
     }
 
     fn layer(&self, stream: impl Read, digest: &Digest) -> Result<()> {
-        let mut stream = Hashed::new(stream);
+        let mut stream = HashingReader::new(stream);
         let unpacked = decompress(&mut stream)
             .map_err(ImportError::Archive)
             .and_then(|tar| unpack(tar, self.root, Kind::Layer, self.owners));
-        // Damage explains any other failure, so it is looked for first.
+        // A wrong digest would explain a failure to unpack, so it is reported first.
         io::copy(&mut stream, &mut io::sink()).doing(format_args!("read {digest}"))?;
         stream.check(digest).and(unpacked)
     }
 }
 
-/// The first manifest for this machine, or else the only one that does not say what it is for.
+/// Chooses the first manifest for this machine's platform, or else the only one that names none.
 fn choose(manifests: &[Descriptor]) -> Result<&Digest> {
     let fits = |it: &&Descriptor| it.platform.as_ref().is_some_and(|it| it.check().is_ok());
     if let Some(found) = manifests.iter().find(fits) {
         return Ok(&found.digest);
     }
-    let unmarked = manifests.iter().filter(|it| it.platform.is_none());
-    let mut unmarked = Vec::from_iter(unmarked.map(|it| &it.digest));
-    unmarked.dedup();
-    match unmarked[..] {
+    let unlabelled = manifests.iter().filter(|it| it.platform.is_none());
+    let mut unlabelled = Vec::from_iter(unlabelled.map(|it| &it.digest));
+    unlabelled.dedup();
+    match unlabelled[..] {
         [only] => Ok(only),
         [] if !manifests.is_empty() => {
             let offered = manifests.iter().filter_map(|it| it.platform.as_ref());
             Err(ImportError::Platform {
                 offered: Vec::from_iter(offered.map(Platform::to_string)).join(", "),
-                needed: Platform::own().to_string(),
+                needed: Platform::host().to_string(),
             })
         }
-        _ => Err(ImportError::SeveralImages(unmarked.len())),
+        _ => Err(ImportError::SeveralImages(unlabelled.len())),
     }
 }
 
 impl Platform {
-    fn own() -> Self {
+    fn host() -> Self {
         let architecture = match std::env::consts::ARCH {
             "x86_64" => "amd64",
             "aarch64" => "arm64",
@@ -208,7 +208,7 @@ impl Platform {
     }
 
     fn check(&self) -> Result<()> {
-        let (offered, needed) = (self.to_string(), Self::own().to_string());
+        let (offered, needed) = (self.to_string(), Self::host().to_string());
         if offered == needed {
             Ok(())
         } else {
@@ -251,7 +251,7 @@ impl fmt::Display for Digest {
     }
 }
 
-impl<R: Read> Hashed<R> {
+impl<R: Read> HashingReader<R> {
     fn new(stream: R) -> Self {
         Self(stream, Sha256::new())
     }
@@ -268,7 +268,7 @@ impl<R: Read> Hashed<R> {
     }
 }
 
-impl<R: Read> Read for Hashed<R> {
+impl<R: Read> Read for HashingReader<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let length = self.0.read(buffer)?;
         self.1.update(buffer.get(..length).unwrap_or_default());

@@ -1,4 +1,4 @@
-//! Whose an imported file becomes, and which of its attributes it keeps.
+//! Decides who owns an imported file, and which extended attributes it keeps.
 
 use rustix::fs::FileType;
 
@@ -9,17 +9,18 @@ const CAPABILITY: &[u8] = b"security.capability";
 
 #[derive(Clone, Copy)]
 pub enum Owners {
-    /// Ids keep their order, from this one for root.
+    /// Every id is shifted by this offset, which is therefore the id of root.
     Shifted(u32),
-    /// All is the importing user's, as a node has one id.
+    /// The importing user owns every file, because a node has only one id.
     Flattened,
 }
 
 impl Owners {
     pub(super) fn adjust(self, file: &mut Attributes) {
-        // Overlayfs's own marks would let an archive steer the mounts that are made of it.
+        // Overlayfs's own attributes are dropped, or an archive could control the overlay mounts
+        // that use it.
         file.extended.retain_mut(|(name, value)| match self {
-            Self::Shifted(root) if name == CAPABILITY => confine(value, root),
+            Self::Shifted(root) if name == CAPABILITY => scope_capabilities(value, root),
             _ => name.starts_with(b"user.") && !name.starts_with(b"user.overlay."),
         });
         match self {
@@ -37,8 +38,9 @@ impl Owners {
     }
 }
 
-/// Rewrites file capabilities in revision 3, which hold only where `root` is root.
-fn confine(value: &mut Vec<u8>, root: u32) -> bool {
+/// Rewrites file capabilities as revision 3, so that they apply only in a user namespace whose root
+/// is the id `root`. Returns false if their revision is unknown.
+fn scope_capabilities(value: &mut Vec<u8>, root: u32) -> bool {
     let [_, _, _, revision @ (2 | 3), ..] = value.as_mut_slice() else {
         return false;
     };

@@ -4,7 +4,7 @@ use super::oci::Digest;
 
 #[derive(Debug, PartialEq)]
 pub struct Reference {
-    /// With its port, if it has one.
+    /// The registry's host, with its port if it has one.
     pub(super) host: String,
     pub(super) repository: String,
     pub(super) tag: String,

@@ -17,12 +17,12 @@ use super::error::{Context, ImportError, Result};
 use super::oci::{self, Blobs, Digest, Document};
 use super::reference::Reference;
 
-const MANIFESTS: &str = "application/vnd.oci.image.index.v1+json, \
+const ACCEPTED_TYPES: &str = "application/vnd.oci.image.index.v1+json, \
     application/vnd.oci.image.manifest.v1+json, \
     application/vnd.docker.distribution.manifest.list.v2+json, \
     application/vnd.docker.distribution.manifest.v2+json, */*;q=0.1";
 /// Where Debian and Alpine, Fedora, and SUSE keep the roots that the system trusts.
-const ROOTS: [&str; 3] = [
+const CA_BUNDLES: [&str; 3] = [
     "/etc/ssl/certs/ca-certificates.crt",
     "/etc/pki/tls/certs/ca-bundle.crt",
     "/etc/ssl/ca-bundle.pem",
@@ -34,13 +34,13 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 pub struct Registry<'a> {
     reference: &'a Reference,
     is_local: bool,
-    /// The `Authorization` for the user's own name and password.
+    /// The `Authorization` header for the user's name and password.
     login: Option<String>,
     authorization: Option<String>,
 }
 
 #[derive(serde::Deserialize)]
-struct Grant {
+struct TokenResponse {
     token: Option<String>,
     access_token: Option<String>,
 }
@@ -57,31 +57,31 @@ impl<'a> Registry<'a> {
         }
     }
 
-    /// The index or manifest that the reference names.
-    pub fn top(&mut self) -> Result<Document> {
+    /// Fetches the index or manifest that the reference names.
+    pub fn root_manifest(&mut self) -> Result<Document> {
         let Reference { tag, digest, .. } = self.reference;
         let name = digest.as_ref().map_or(tag.clone(), Digest::to_string);
-        let stream = self.pull(&format!("manifests/{name}"))?;
+        let stream = self.fetch(&format!("manifests/{name}"))?;
         oci::parse(stream, "the manifest", digest.as_ref())
     }
 
-    fn pull(&mut self, path: &str) -> Result<Box<dyn Read>> {
+    fn fetch(&mut self, path: &str) -> Result<Box<dyn Read>> {
         let Reference {
             host, repository, ..
         } = self.reference;
         let scheme = if self.is_local { "http" } else { "https" };
         let url = format!("{scheme}://{host}/v2/{repository}/{path}");
-        let mut response = self.follow(&url, self.authorization.as_deref())?;
-        // At first, and again whenever a token runs out.
+        let mut response = self.get_following_redirects(&url, self.authorization.as_deref())?;
+        // The registry challenges the first request, and challenges again whenever a token expires.
         if response.status() == StatusCode::UNAUTHORIZED {
-            self.authorization = self.answer(&header(&response, header::WWW_AUTHENTICATE))?;
-            response = self.follow(&url, self.authorization.as_deref())?;
+            self.authorization = self.authenticate(&header(&response, header::WWW_AUTHENTICATE))?;
+            response = self.get_following_redirects(&url, self.authorization.as_deref())?;
         }
         body(response, &format!("{repository}/{path}"))
     }
 
-    /// The `Authorization` that a challenge asks for.
-    fn answer(&self, challenge: &str) -> Result<Option<String>> {
+    /// Returns the `Authorization` header that answers a `WWW-Authenticate` challenge.
+    fn authenticate(&self, challenge: &str) -> Result<Option<String>> {
         let is_bearer = challenge.to_ascii_lowercase().starts_with("bearer ");
         let Some(realm) = parameter(challenge, "realm").filter(|_| is_bearer) else {
             return Ok(self.login.clone());
@@ -89,16 +89,23 @@ impl<'a> Registry<'a> {
         let scope = format!("repository:{}:pull", self.reference.repository);
         let encode = |value| utf8_percent_encode(value, NON_ALPHANUMERIC);
         let service = encode(parameter(challenge, "service").unwrap_or_default());
-        let joint = if realm.contains('?') { '&' } else { '?' };
-        let url = format!("{realm}{joint}service={service}&scope={}", encode(&scope));
-        let response = self.follow(&url, self.login.as_deref())?;
-        let grant: Grant = oci::parse(body(response, "a token")?, "the token", None)?;
-        let token = grant.token.or(grant.access_token);
+        let separator = if realm.contains('?') { '&' } else { '?' };
+        let url = format!(
+            "{realm}{separator}service={service}&scope={}",
+            encode(&scope)
+        );
+        let response = self.get_following_redirects(&url, self.login.as_deref())?;
+        let tokens: TokenResponse = oci::parse(body(response, "a token")?, "the token", None)?;
+        let token = tokens.token.or(tokens.access_token);
         Ok(token.map(|token| format!("Bearer {token}")))
     }
 
-    fn follow(&self, url: &str, authorization: Option<&str>) -> Result<Response<Body>> {
-        let first = self.permitted(url)?;
+    fn get_following_redirects(
+        &self,
+        url: &str,
+        authorization: Option<&str>,
+    ) -> Result<Response<Body>> {
+        let first = self.check_url(url)?;
         let mut uri = first.clone();
         for _ in 0..=MAX_REDIRECTS {
             let authorization = authorization.filter(|_| origin(&uri) == origin(&first));
@@ -108,31 +115,31 @@ impl<'a> Registry<'a> {
                 return Ok(response);
             }
             uri = match header(&response, header::LOCATION) {
-                path if path.starts_with('/') => self.permitted(&(origin(&uri) + &path))?,
-                url => self.permitted(&url)?,
+                path if path.starts_with('/') => self.check_url(&(origin(&uri) + &path))?,
+                url => self.check_url(&url)?,
             };
         }
         Err(io::Error::other("it redirects without end")).doing("follow the registry")
     }
 
-    fn permitted(&self, url: &str) -> Result<Uri> {
+    fn check_url(&self, url: &str) -> Result<Uri> {
         let is_safe = |uri: &Uri| match uri.scheme_str() {
             Some("http") => self.is_local && is_loopback(uri),
             scheme => scheme == Some("https"),
         };
         let uri = url.parse().ok().filter(is_safe);
-        // A query may hold a signature.
+        // The error leaves out the query, which may hold a signature.
         uri.ok_or_else(|| ImportError::Insecure(url.split('?').take(1).collect()))
     }
 }
 
 impl Blobs for Registry<'_> {
     fn blob(&mut self, digest: &Digest) -> Result<Box<dyn Read>> {
-        self.pull(&format!("blobs/{digest}"))
+        self.fetch(&format!("blobs/{digest}"))
     }
 
     fn manifest(&mut self, digest: &Digest) -> Result<Box<dyn Read>> {
-        self.pull(&format!("manifests/{digest}"))
+        self.fetch(&format!("manifests/{digest}"))
     }
 }
 
@@ -155,7 +162,7 @@ fn get(uri: &Uri, authorization: Option<&str>) -> io::Result<Response<Body>> {
             header::USER_AGENT,
             concat!("tessera/", env!("CARGO_PKG_VERSION")),
         )
-        .header(header::ACCEPT, MANIFESTS);
+        .header(header::ACCEPT, ACCEPTED_TYPES);
     if let Some(authorization) = authorization {
         request = request.header(header::AUTHORIZATION, authorization);
     }
@@ -169,7 +176,7 @@ fn get(uri: &Uri, authorization: Option<&str>) -> io::Result<Response<Body>> {
 
 fn tls() -> io::Result<Tls> {
     let named = std::env::var("SSL_CERT_FILE").ok();
-    let mut files = named.as_deref().into_iter().chain(ROOTS);
+    let mut files = named.as_deref().into_iter().chain(CA_BUNDLES);
     let found = files.find_map(|file| CertificateDer::pem_file_iter(file).ok());
     let none =
         || io::Error::other("no root is trusted: install ca-certificates, or set SSL_CERT_FILE");
@@ -207,7 +214,7 @@ mod tests {
     fn plain_http_leads_only_from_loopback_to_loopback() {
         let permits = |from, to| {
             let reference = Reference::parse(from).unwrap();
-            Registry::new(&reference, None).permitted(to).is_ok()
+            Registry::new(&reference, None).check_url(to).is_ok()
         };
         assert!(permits("localhost:5000/a", "http://127.0.0.1:5001/token"));
         assert!(permits("r.example/a", "https://blobs.example/b"));

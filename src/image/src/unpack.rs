@@ -1,8 +1,8 @@
 //! Unpacking a tar archive, which cannot write outside its folder.
 //!
-//! The kernel finds each entry's parent as if the folder were the root, so a link in the archive
-//! means what it will mean in a node. The entry's own name is never followed: whatever has it is
-//! removed first.
+//! The kernel resolves each entry's parent as if the folder were the root, so a symbolic link in
+//! the archive means what it will mean in a node. The last component of an entry's path is never
+//! followed: any file of that name is removed first.
 //!
 //! A small archive may unpack to any size, so each entry is counted before it is written.
 
@@ -27,9 +27,9 @@ const WHITEOUT: &[u8] = b".wh.";
 const OPAQUE: &[u8] = b".wh..opq";
 const MAX_BYTES: u64 = 64 << 30;
 const MAX_ENTRIES: usize = 2_000_000;
-/// What even an empty entry takes of a disk.
+/// The disk space that even an empty entry uses.
 const BLOCK: u64 = 4096;
-/// For one entry's names and extended attributes, which the `tar` crate reads into memory whole.
+/// The limit on one entry's names and extended attributes, which the `tar` crate reads into memory.
 const MAX_HEADER_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,30 +45,30 @@ pub fn unpack(stream: impl Read, root: &Path, kind: Kind, owners: Owners) -> Res
         root: File::open(root).doing("open the image's folder")?,
         kind,
         owners,
-        made: HashSet::new(),
+        created: HashSet::new(),
     };
     let disk = fstatvfs(&unpacker.root).map_err(io::Error::from);
     let disk = disk.doing("measure the free space")?;
-    let room = MAX_BYTES.min(disk.f_bavail.saturating_mul(disk.f_frsize) / 10 * 9);
-    let (mut taken, left) = (0_u64, &Cell::new(MAX_HEADER_BYTES));
-    let mut archive = Archive::new(Metered { stream, left });
+    let limit = MAX_BYTES.min(disk.f_bavail.saturating_mul(disk.f_frsize) / 10 * 9);
+    let (mut total, left) = (0_u64, &Cell::new(MAX_HEADER_BYTES));
+    let mut archive = Archive::new(LimitedReader { stream, left });
     for (count, entry) in archive.entries().map_err(ImportError::Archive)?.enumerate() {
         let mut entry = entry.map_err(ImportError::Archive)?;
-        taken = taken.saturating_add(entry.size().max(BLOCK));
-        if taken > room {
-            return Err(ImportError::TooLarge(room));
+        total = total.saturating_add(entry.size().max(BLOCK));
+        if total > limit {
+            return Err(ImportError::TooLarge(limit));
         }
         if count == MAX_ENTRIES {
             return Err(ImportError::TooManyFiles(MAX_ENTRIES));
         }
         left.set(entry.size());
-        let path = within(&entry.path_bytes())?;
+        let path = relative_path(&entry.path_bytes())?;
         let target = match entry.header().entry_type() {
-            EntryType::Link => Some(within(&entry.link_name_bytes().unwrap_or_default())?),
+            EntryType::Link => Some(relative_path(&entry.link_name_bytes().unwrap_or_default())?),
             _ => None,
         };
         let unpacked = unpacker.entry(&mut entry, &path, target.as_deref());
-        // What the system did not refuse is the stream's fault.
+        // An error that did not come from the operating system means that the archive is damaged.
         match unpacked {
             Err(error) if error.raw_os_error().is_none() => Err(ImportError::Archive(error)),
             unpacked => unpacked.doing(format_args!("unpack {path:?}")),
@@ -76,22 +76,22 @@ pub fn unpack(stream: impl Read, root: &Path, kind: Kind, owners: Owners) -> Res
         io::copy(&mut entry, &mut io::sink()).map_err(ImportError::Archive)?;
         left.set(MAX_HEADER_BYTES);
     }
-    // Checksums come last.
-    let mut rest = archive.into_inner().stream.take(room);
+    // The rest is read because a compressed stream's checksum is at its end.
+    let mut rest = archive.into_inner().stream.take(limit);
     io::copy(&mut rest, &mut io::sink()).map_err(ImportError::Archive)?;
     match rest.limit() {
-        0 => Err(ImportError::TooLarge(room)),
+        0 => Err(ImportError::TooLarge(limit)),
         _ => Ok(()),
     }
 }
 
-/// A stream that fails once `left` has run out.
-struct Metered<'a, R> {
+/// A reader that fails once more than `left` bytes have been read.
+struct LimitedReader<'a, R> {
     stream: R,
     left: &'a Cell<u64>,
 }
 
-impl<R: Read> Read for Metered<'_, R> {
+impl<R: Read> Read for LimitedReader<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.stream.read(buffer)?;
         let left = self.left.get().checked_sub(count as u64);
@@ -105,8 +105,9 @@ struct Unpacker {
     root: File,
     kind: Kind,
     owners: Owners,
-    /// What this layer has made, with the folders above it. Its own whiteouts spare them.
-    made: HashSet<PathBuf>,
+    /// The paths that this layer has created, with their ancestors. Its own whiteouts do not remove
+    /// them.
+    created: HashSet<PathBuf>,
 }
 
 impl Unpacker {
@@ -123,25 +124,28 @@ impl Unpacker {
             return Ok(());
         };
         let folder = self.folder(parent)?;
-        let place = tree::path_of(&folder).join(name);
+        let destination = tree::path_of(&folder).join(name);
         if self.kind == Kind::Layer {
-            self.made.extend(path.ancestors().map(Path::to_owned));
+            self.created.extend(path.ancestors().map(Path::to_owned));
             if let Some(hidden) = name.as_bytes().strip_prefix(WHITEOUT) {
-                return self.white_out(&folder, parent, hidden);
+                return self.apply_whiteout(&folder, parent, hidden);
             }
         }
         if target == Some(path) {
             return Ok(());
         }
-        let stays = kind.is_dir() && place.symlink_metadata().is_ok_and(|found| found.is_dir());
-        if !stays {
-            tree::remove(&place)?;
+        let is_kept = kind.is_dir()
+            && destination
+                .symlink_metadata()
+                .is_ok_and(|found| found.is_dir());
+        if !is_kept {
+            tree::remove(&destination)?;
             if let Some(target) = target {
-                return self.hard_link(target, &place);
+                return self.hard_link(target, &destination);
             }
-            make(entry, kind, &place)?;
+            make(entry, kind, &destination)?;
         }
-        self.finish(attributes(entry, kind)?, &place)
+        self.set_attributes(attributes(entry, kind)?, &destination)
     }
 
     /// Opens a folder, making any part of its path that the archive has left out.
@@ -154,39 +158,39 @@ impl Unpacker {
         let (mut folder, mut so_far) = (self.root.try_clone()?, PathBuf::new());
         for name in path {
             so_far.push(name);
-            let place = tree::path_of(&folder).join(name);
-            if place.symlink_metadata().is_err() {
-                fs::create_dir(&place)?;
-                self.finish(plain_folder(), &place)?;
+            let destination = tree::path_of(&folder).join(name);
+            if destination.symlink_metadata().is_err() {
+                fs::create_dir(&destination)?;
+                self.set_attributes(default_folder_attributes(), &destination)?;
             }
             folder = open(&so_far)?;
         }
         Ok(folder)
     }
 
-    fn hard_link(&self, target: &Path, place: &Path) -> io::Result<()> {
+    fn hard_link(&self, target: &Path, destination: &Path) -> io::Result<()> {
         let parts = target.parent().zip(target.file_name());
         let (parent, name) = parts.ok_or(ErrorKind::InvalidData)?;
         let folder = open_in(&self.root, parent, OFlags::DIRECTORY)?;
-        fs::hard_link(tree::path_of(&folder).join(name), place)
+        fs::hard_link(tree::path_of(&folder).join(name), destination)
     }
 
-    fn white_out(&self, folder: &File, path: &Path, hidden: &[u8]) -> io::Result<()> {
+    fn apply_whiteout(&self, folder: &File, path: &Path, hidden: &[u8]) -> io::Result<()> {
         let name = OsStr::from_bytes(hidden);
         match hidden {
             OPAQUE => self.clear(&tree::path_of(folder), path),
             b"" | b"." | b".." => Err(io::Error::other("a whiteout names no file")),
-            _ if self.made.contains(&path.join(name)) => Ok(()),
+            _ if self.created.contains(&path.join(name)) => Ok(()),
             _ => tree::remove(&tree::path_of(folder).join(name)),
         }
     }
 
-    /// Removes all in a folder that earlier layers made.
+    /// Removes everything in a folder that came from earlier layers.
     fn clear(&self, folder: &Path, path: &Path) -> io::Result<()> {
         for entry in fs::read_dir(folder)? {
             let entry = entry?;
             let path = path.join(entry.file_name());
-            if !self.made.contains(&path) {
+            if !self.created.contains(&path) {
                 tree::remove(&entry.path())?;
             } else if entry.file_type()?.is_dir() {
                 self.clear(&entry.path(), &path)?;
@@ -195,14 +199,14 @@ impl Unpacker {
         Ok(())
     }
 
-    fn finish(&self, mut attributes: Attributes, place: &Path) -> io::Result<()> {
+    fn set_attributes(&self, mut attributes: Attributes, destination: &Path) -> io::Result<()> {
         self.owners.adjust(&mut attributes);
-        attributes.apply(place)
+        attributes.apply(destination)
     }
 }
 
-/// An archive's path from the top of its folder.
-fn within(name: &[u8]) -> Result<PathBuf> {
+/// Makes an entry's path relative to the target folder, and refuses one that contains `..`.
+fn relative_path(name: &[u8]) -> Result<PathBuf> {
     let path = Path::new(OsStr::from_bytes(name));
     let parts = path.components().filter_map(|part| match part {
         Component::Normal(name) => Some(Ok(name)),
@@ -212,7 +216,7 @@ fn within(name: &[u8]) -> Result<PathBuf> {
     parts.collect()
 }
 
-/// `None` for devices, of which a node gets its own, and for what is no file at all.
+/// Returns `None` for devices, since a node gets its own, and for entries that are not files.
 fn file_type(entry: EntryType) -> Option<FileType> {
     match entry {
         EntryType::Regular | EntryType::Continuous | EntryType::GNUSparse | EntryType::Link => {
@@ -225,12 +229,12 @@ fn file_type(entry: EntryType) -> Option<FileType> {
     }
 }
 
-fn make(entry: &mut Entry<impl Read>, kind: FileType, place: &Path) -> io::Result<()> {
+fn make(entry: &mut Entry<impl Read>, kind: FileType, destination: &Path) -> io::Result<()> {
     match kind {
-        FileType::Directory => fs::create_dir(place),
-        FileType::Symlink => symlink(entry.link_name()?.unwrap_or_default(), place),
-        FileType::Fifo => Ok(mknodat(CWD, place, kind, Mode::empty(), 0)?),
-        _ if io::copy(entry, &mut File::create_new(place)?)? == entry.size() => Ok(()),
+        FileType::Directory => fs::create_dir(destination),
+        FileType::Symlink => symlink(entry.link_name()?.unwrap_or_default(), destination),
+        FileType::Fifo => Ok(mknodat(CWD, destination, kind, Mode::empty(), 0)?),
+        _ if io::copy(entry, &mut File::create_new(destination)?)? == entry.size() => Ok(()),
         _ => Err(ErrorKind::UnexpectedEof.into()),
     }
 }
@@ -255,7 +259,7 @@ fn attributes(entry: &mut Entry<impl Read>, kind: FileType) -> io::Result<Attrib
     })
 }
 
-fn plain_folder() -> Attributes {
+fn default_folder_attributes() -> Attributes {
     Attributes {
         owner: Some((0, 0)),
         mode: FileType::Directory.as_raw_mode() | 0o755,

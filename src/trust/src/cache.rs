@@ -1,7 +1,7 @@
-//! Remembers what verified, so that a client's next call costs one hash.
+//! A cache of successful verifications, so that a client's next call costs one hash.
 //!
-//! An entry holds the time in which it is true, so expiry applies at once. Refusals are not kept:
-//! they would let a stranger push out everybody's entries.
+//! Each entry holds its validity period, so expiry applies at once. Failures are not cached, or an
+//! unauthenticated client could evict everyone's entries.
 
 use std::collections::HashMap;
 use std::mem;
@@ -12,21 +12,22 @@ use tessera_model::time::Timestamp;
 /// A SHA-256 of the whole input.
 pub type Key = [u8; 32];
 
-/// Two generations: when the young one fills, the old one is dropped. What is in use survives.
+/// The cache has two generations. When the young one fills, the old one is dropped. Each hit copies
+/// its entry to the young one, so entries in use survive.
 pub struct Cache<T> {
-    generations: Mutex<[HashMap<Key, (T, Window)>; 2]>,
+    generations: Mutex<[HashMap<Key, (T, Validity)>; 2]>,
     generation_size: usize,
 }
 
 /// The time from `from` up to but excluding `until`.
 #[derive(Clone, Copy, Debug)]
-pub struct Window {
+pub struct Validity {
     pub from: Timestamp,
     pub until: Timestamp,
 }
 
 impl<T: Clone> Cache<T> {
-    /// It never holds more than `size` entries.
+    /// The cache never holds more than `size` entries.
     pub fn new(size: usize) -> Self {
         Self {
             generations: Mutex::default(),
@@ -38,23 +39,25 @@ impl<T: Clone> Cache<T> {
         &self,
         key: Key,
         now: Timestamp,
-        verify: impl FnOnce() -> Result<(T, Window), E>,
+        verify: impl FnOnce() -> Result<(T, Validity), E>,
     ) -> Result<T, E> {
         let known = (self.generations.lock().iter()).find_map(|map| map.get(&key).cloned());
-        let (value, window) = match known {
-            Some((value, window)) if (window.from..window.until).contains(&now) => (value, window),
+        let (value, validity) = match known {
+            Some((value, validity)) if (validity.from..validity.until).contains(&now) => {
+                (value, validity)
+            }
             _ => verify()?,
         };
         let [young, old] = &mut *self.generations.lock();
         if young.len() >= self.generation_size {
             *old = mem::take(young);
         }
-        young.insert(key, (value.clone(), window));
+        young.insert(key, (value.clone(), validity));
         Ok(value)
     }
 }
 
-impl Window {
+impl Validity {
     pub const ALWAYS: Self = Self::until(Timestamp::MAX_UTC);
 
     pub const fn until(until: Timestamp) -> Self {
@@ -64,7 +67,7 @@ impl Window {
         }
     }
 
-    pub fn and(self, other: Self) -> Self {
+    pub fn intersect(self, other: Self) -> Self {
         Self {
             from: self.from.max(other.from),
             until: self.until.min(other.until),

@@ -1,7 +1,7 @@
 //! One X.509 certificate that names a GENI object.
 //!
-//! Whatever a rule may ask is read once, on parsing, so a `Certificate` always has exactly one
-//! URN and its accessors cannot fail. Parsing implies no trust: that is `path`'s business.
+//! Every field that a rule needs is read during parsing, so a `Certificate` always has exactly one
+//! URN and its accessors cannot fail. Parsing implies no trust: the `path` module decides that.
 
 use std::fmt;
 use std::sync::{Arc, LazyLock};
@@ -15,7 +15,7 @@ use tessera_model::time::{self, Timestamp};
 use tessera_model::urn::Urn;
 use uuid::Uuid;
 
-use super::cache::{Cache, Window};
+use super::cache::{Cache, Validity};
 use super::encoding::{self, der_members, der_values};
 
 const MAX_BYTES: usize = 16 * 1024;
@@ -77,10 +77,11 @@ pub enum CertificateError {
 
 impl Certificate {
     pub fn from_der(der: &[u8]) -> Result<Self, CertificateError> {
-        // OpenSSL takes longer to read a certificate than all the rest of a call does, and the
-        // same few come with every call. A stranger can empty this, which only costs time.
+        // Parsing a certificate takes OpenSSL longer than the rest of a call takes, and the same
+        // few come with every call. An unauthenticated client can flush this cache, which only
+        // costs time.
         static READ: LazyLock<Cache<Certificate>> = LazyLock::new(|| Cache::new(256));
-        let read = || Ok((Self::read(der)?, Window::ALWAYS));
+        let read = || Ok((Self::read(der)?, Validity::ALWAYS));
         READ.get_or_verify(sha256(der), Timestamp::UNIX_EPOCH, read)
     }
 
@@ -88,7 +89,8 @@ impl Certificate {
         let x509 = (der.len() <= MAX_BYTES)
             .then(|| X509::from_der(der).ok())
             .flatten()
-            // A second spelling of one certificate would have a fingerprint of its own.
+            // Only canonical DER is accepted, since another encoding of the same certificate would
+            // have a different fingerprint.
             .filter(|x509| x509.to_der().is_ok_and(|canonical| canonical == der))
             .ok_or(CertificateError::Unreadable)?;
         let names = Names::of(&x509)?;
@@ -133,8 +135,8 @@ impl Certificate {
         encoding::to_base64(self.der())
     }
 
-    pub(super) fn validity(&self) -> Window {
-        Window {
+    pub(super) fn validity(&self) -> Validity {
+        Validity {
             from: self.not_before(),
             until: self.not_after(),
         }

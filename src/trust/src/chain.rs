@@ -1,4 +1,4 @@
-//! A certificate with whatever issuers came along with it.
+//! A certificate, with the issuers that were sent with it.
 
 use std::iter;
 use std::sync::Arc;

@@ -1,6 +1,6 @@
-//! What a credential claims, read strictly but not yet believed.
+//! Strict parsing of a credential's claims. Nothing here is verified yet.
 //!
-//! Reading is apart from judging so that `inspect` can describe a credential that is refused.
+//! Parsing is separate from verification so that `inspect` can describe a refused credential.
 
 use std::collections::HashSet;
 use std::iter;
@@ -59,9 +59,9 @@ impl Privilege {
 
 pub(super) enum Credential {
     Privileges {
-        /// What an authority issued.
+        /// The credential that an authority issued.
         original: Level<Rights>,
-        /// Each made from the one before.
+        /// Each delegation is made from the one before it.
         delegations: Vec<Level<Rights>>,
     },
     SpeaksFor(Level<Statement>),
@@ -94,7 +94,7 @@ impl Credential {
         let xml = Xml::parse(text, &LIMITS)?;
         let (outermost, signatures) = dsig::envelope(&xml)?;
         xml.root()?.check_unique_ids(&mut HashSet::new())?;
-        let mut elements = lineage(outermost)?;
+        let mut elements = with_ancestors(outermost)?;
         if signatures.len() > MAX_DELEGATIONS + 1 {
             return Err(Malformed::TooMany("signatures").into());
         }
@@ -140,7 +140,7 @@ impl<T> Level<T> {
     /// The enclosed certificate whose key made the signature.
     pub fn signer(&self) -> Option<&Certificate> {
         let mut candidates = self.signature.certificates.iter();
-        candidates.find(|candidate| self.signature.is_by(candidate))
+        candidates.find(|candidate| self.signature.is_signed_by(candidate))
     }
 
     fn read(
@@ -167,14 +167,14 @@ impl<T> Level<T> {
 }
 
 /// A credential and its ancestors, outermost first.
-fn lineage(outermost: Element<'_>) -> Result<Vec<Element<'_>>, Malformed> {
+fn with_ancestors(outermost: Element<'_>) -> Result<Vec<Element<'_>>, Malformed> {
     let mut elements = vec![outermost];
     let mut current = outermost;
     while let Some(parent) = current.optional("parent")? {
         if elements.len() > MAX_DELEGATIONS {
             return Err(Malformed::TooMany("delegations"));
         }
-        current = parent.holding(&["credential"])?.one("credential")?;
+        current = parent.allow_only(&["credential"])?.one("credential")?;
         elements.push(current);
     }
     Ok(elements)
@@ -183,15 +183,15 @@ fn lineage(outermost: Element<'_>) -> Result<Vec<Element<'_>>, Malformed> {
 fn check_references(signatures: &[Signature], levels: &[Element<'_>]) -> Result<(), Malformed> {
     let ids = || levels.iter().filter_map(|level| level.id());
     match signatures.iter().find(|s| !ids().any(|id| s.refers_to(id))) {
-        Some(stray) => Err(Malformed::StraySignature(excerpt(&stray.uri))),
+        Some(unmatched) => Err(Malformed::StraySignature(excerpt(&unmatched.uri))),
         None => Ok(()),
     }
 }
 
-/// The one element that is particular to this type of credential.
+/// Returns the one element that is specific to this type of credential.
 fn body<'a>(credential: Element<'a>, name: &'static str) -> Result<Element<'a>, Malformed> {
     let fields = [COMMON_FIELDS.as_slice(), &[name]].concat();
-    credential.holding(&fields)?.one(name)
+    credential.allow_only(&fields)?.one(name)
 }
 
 fn rights(credential: Element<'_>) -> Result<Rights, Refusal> {
@@ -199,18 +199,18 @@ fn rights(credential: Element<'_>) -> Result<Rights, Refusal> {
     if kind != "privilege" {
         return Err(Refusal::WrongType(excerpt(&kind)));
     }
-    let list = body(credential, "privileges")?.holding(&["privilege"])?;
+    let list = body(credential, "privileges")?.allow_only(&["privilege"])?;
     if list.children().count() > MAX_PRIVILEGES {
         return Err(Malformed::TooMany("privileges").into());
     }
     Ok(Rights {
-        owner: party(credential, "owner_gid", "owner_urn")?,
-        target: party(credential, "target_gid", "target_urn")?,
+        owner: principal(credential, "owner_gid", "owner_urn")?,
+        target: principal(credential, "target_gid", "target_urn")?,
         privileges: list.children().map(privilege).collect::<Result<_, _>>()?,
     })
 }
 
-fn party(
+fn principal(
     credential: Element<'_>,
     gid: &'static str,
     urn: &'static str,
@@ -230,7 +230,7 @@ fn party(
 }
 
 fn privilege(element: Element<'_>) -> Result<Privilege, Malformed> {
-    element.holding(&["name", "can_delegate"])?;
+    element.allow_only(&["name", "can_delegate"])?;
     Ok(Privilege {
         name: element.value("name", |name| {
             is_privilege_name(name).then(|| name.to_owned())
@@ -249,8 +249,8 @@ pub(super) fn is_privilege_name(name: &str) -> bool {
 }
 
 fn statement(credential: Element<'_>) -> Result<Statement, Refusal> {
-    let rule = body(credential, "abac")?.holding(&["rt0"])?.one("rt0")?;
-    rule.holding(&["version", "head", "tail"])?;
+    let rule = body(credential, "abac")?.allow_only(&["rt0"])?.one("rt0")?;
+    rule.allow_only(&["version", "head", "tail"])?;
     rule.value("version", |version| (version == "1.1").then_some(()))?;
     if rule.all("tail").count() > 1 {
         return Err(Refusal::NotSpeaksFor(
@@ -258,12 +258,12 @@ fn statement(credential: Element<'_>) -> Result<Statement, Refusal> {
         ));
     }
     let tail = rule.one("tail")?;
-    if tail.holding(&["ABACprincipal"]).is_err() {
+    if tail.allow_only(&["ABACprincipal"]).is_err() {
         return Err(Refusal::NotSpeaksFor(
             "has a role in its tail, which must be the tool's key",
         ));
     }
-    let head = rule.one("head")?.holding(&["ABACprincipal", "role"])?;
+    let head = rule.one("head")?.allow_only(&["ABACprincipal", "role"])?;
     Ok(Statement {
         user_key: key_id(head)?,
         role: head.one("role")?.text()?,

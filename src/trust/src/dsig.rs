@@ -1,4 +1,4 @@
-//! The one shape of XML signature that GENI uses, read and written.
+//! Reads and writes the one form of XML signature that GENI uses.
 //!
 //! General XML-DSig is not implemented, on purpose: a signature has one reference, to a
 //! `credential` element, no transform that changes anything, and an RSA key from a certificate.
@@ -37,11 +37,11 @@ pub fn envelope(xml: &Xml) -> Result<(Element<'_>, Vec<Element<'_>>), Malformed>
         });
     }
     let credential = root
-        .holding(&["credential", "signatures"])?
+        .allow_only(&["credential", "signatures"])?
         .one("credential")?;
     let signatures = match root.optional("signatures")? {
         Some(list) => list
-            .holding_in(Some(DSIG), &["Signature"])?
+            .allow_only_in(Some(DSIG), &["Signature"])?
             .children()
             .collect(),
         None => Vec::new(),
@@ -52,7 +52,7 @@ pub fn envelope(xml: &Xml) -> Result<(Element<'_>, Vec<Element<'_>>), Malformed>
 pub struct Signature {
     /// The reference's URI.
     pub uri: String,
-    /// From `KeyInfo`, which is not signed: these are only candidates for the signer.
+    /// These come from `KeyInfo`, which is not signed, so they are only candidates for the signer.
     pub certificates: Chain,
     signed_info: Vec<u8>,
     method: MessageDigest,
@@ -63,13 +63,13 @@ pub struct Signature {
 
 impl Signature {
     pub fn read(element: Element<'_>) -> Result<Self, Malformed> {
-        element.holding(&["SignedInfo", "SignatureValue", "KeyInfo"])?;
+        element.allow_only(&["SignedInfo", "SignatureValue", "KeyInfo"])?;
         let info = element.one("SignedInfo")?;
-        info.holding(&["CanonicalizationMethod", "SignatureMethod", "Reference"])?;
+        info.allow_only(&["CanonicalizationMethod", "SignatureMethod", "Reference"])?;
         let reference = info.one("Reference")?;
-        reference.holding(&["Transforms", "DigestMethod", "DigestValue"])?;
+        reference.allow_only(&["Transforms", "DigestMethod", "DigestValue"])?;
         if let Some(transforms) = reference.optional("Transforms")? {
-            for transform in transforms.holding(&["Transform"])?.children() {
+            for transform in transforms.allow_only(&["Transform"])?.children() {
                 algorithm(transform, &[(ENVELOPED, ())])?;
             }
         }
@@ -93,13 +93,13 @@ impl Signature {
         self.uri.strip_prefix('#') == Some(id)
     }
 
-    /// Whether `credential` is, unchanged, what was signed.
+    /// Whether the digest of `credential` is the one that was signed.
     pub fn covers(&self, credential: Element<'_>) -> Result<bool, Malformed> {
         let canonical = credential.canonical(C14nMode::Inclusive)?;
         Ok(hash(self.digest_method, &canonical).is_ok_and(|digest| *digest == *self.digest))
     }
 
-    pub fn is_by(&self, certificate: &Certificate) -> bool {
+    pub fn is_signed_by(&self, certificate: &Certificate) -> bool {
         certificate.key().id() == Id::RSA
             && !has_long_exponent(certificate.key())
             && Verifier::new(self.method, certificate.key())
@@ -160,7 +160,7 @@ fn algorithm<T: Copy>(element: Element<'_>, known: &[(&str, T)]) -> Result<T, Ma
     let uri = element.attribute("Algorithm")?;
     let found = known.iter().find(|(known, _)| *known == uri);
     let (_, meaning) = found.ok_or_else(|| Malformed::Algorithm(excerpt(uri)))?;
-    element.holding(&[])?;
+    element.allow_only(&[])?;
     Ok(*meaning)
 }
 

@@ -42,7 +42,7 @@ pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
-/// The DER values that lie one after another in `bytes`.
+/// Splits `bytes` into consecutive DER values.
 pub fn der_values(bytes: &[u8]) -> Option<Vec<AnyRef<'_>>> {
     let mut reader = SliceReader::new(bytes).ok()?;
     let mut values = Vec::new();

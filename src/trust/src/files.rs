@@ -1,4 +1,4 @@
-//! Private files that are on disk, whole, or not there at all.
+//! Atomic, durable writes of files that only their owner can read.
 
 use std::fs::{DirBuilder, File};
 use std::io::{self, Write};

@@ -26,16 +26,16 @@ pub enum Entry {
         fingerprint: Fingerprint,
         urn: Urn,
         expires: Timestamp,
-        /// Why it works only with `trust.allow_weak_certificates`.
+        /// The flaw, if any, for which the root needs `trust.allow_weak_certificates`.
         weakness: Option<&'static str>,
     },
     Crl {
         fingerprint: Fingerprint,
-        /// The root that signed it. Any other CRL is checked against its issuer, an intermediate,
-        /// when a chain shows that certificate.
+        /// The root that signed the CRL. Any other CRL is checked against its issuer, an
+        /// intermediate, when a chain presents that certificate.
         root: Option<Urn>,
         revoked: usize,
-        /// After this it is stale, but still honoured.
+        /// After this time the CRL is stale, but it still applies.
         next_update: Option<Timestamp>,
     },
 }
@@ -78,12 +78,12 @@ impl TrustFolder {
             .try_for_each(|root| check_root(root, site))?;
         new.crls.iter().try_for_each(|crl| crl.check(&known))?;
 
-        files::make_folder(&self.0).map_err(at(&self.0))?;
+        files::make_folder(&self.0).map_err(io_error(&self.0))?;
         let roots = new.roots.iter().map(|r| (r.fingerprint(), r.to_pem()));
         let crls = new.crls.iter().map(|c| (&c.fingerprint, c.pem.clone()));
         for (fingerprint, pem) in roots.chain(crls) {
             let path = self.0.join(format!("{fingerprint}.pem"));
-            files::write(&path, &pem).map_err(at(&path))?;
+            files::write(&path, &pem).map_err(io_error(&path))?;
         }
         Ok(new.entries(&known))
     }
@@ -93,16 +93,16 @@ impl TrustFolder {
         Ok(contents.entries(&contents.roots))
     }
 
-    /// Removes what has this URN, this authority name, or a fingerprint that starts so.
+    /// Removes the entries whose URN or authority is `name`, or whose fingerprint starts with it.
     pub fn remove(&self, name: &str) -> Result<Vec<Entry>, FolderError> {
         let known = self.read()?.roots;
         let mut removed = Vec::new();
         for path in self.files()? {
             let entries = Contents::read(&path)?.entries(&known);
-            if entries.iter().any(|entry| entry.answers_to(name)) {
+            if entries.iter().any(|entry| entry.matches(name)) {
                 fs::remove_file(&path)
                     .and_then(|()| files::sync_parent(&path))
-                    .map_err(at(&path))?;
+                    .map_err(io_error(&path))?;
                 removed.extend(entries);
             }
         }
@@ -125,12 +125,12 @@ impl TrustFolder {
     fn files(&self) -> Result<Vec<PathBuf>, FolderError> {
         let listing = match fs::read_dir(&self.0) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
-            listing => listing.map_err(at(&self.0))?,
+            listing => listing.map_err(io_error(&self.0))?,
         };
         let mut paths = listing
             .map(|entry| Ok(entry?.path()))
             .collect::<io::Result<Vec<_>>>()
-            .map_err(at(&self.0))?;
+            .map_err(io_error(&self.0))?;
         paths.retain(|path| path.extension().is_some_and(|ending| ending == "pem"));
         paths.sort();
         Ok(paths)
@@ -143,7 +143,7 @@ impl Entry {
         fingerprint
     }
 
-    fn answers_to(&self, name: &str) -> bool {
+    fn matches(&self, name: &str) -> bool {
         let prefix = name.replace(':', "").to_ascii_lowercase();
         let by_name = matches!(self, Self::Root { urn, .. }
             if urn.authority().eq_ignore_ascii_case(name) || urn.key().eq_ignore_ascii_case(name));
@@ -166,9 +166,11 @@ impl Contents {
     }
 
     fn read(path: &Path) -> Result<Self, FolderError> {
-        Self::parse(&fs::read(path).map_err(at(path))?).map_err(|error| FolderError::Damaged {
-            path: path.to_owned(),
-            source: error.into(),
+        Self::parse(&fs::read(path).map_err(io_error(path))?).map_err(|error| {
+            FolderError::Damaged {
+                path: path.to_owned(),
+                source: error.into(),
+            }
         })
     }
 
@@ -260,7 +262,7 @@ fn check_root(root: &Certificate, site: &Site) -> Result<(), FolderError> {
     Ok(())
 }
 
-fn at(path: &Path) -> impl Fn(io::Error) -> FolderError {
+fn io_error(path: &Path) -> impl Fn(io::Error) -> FolderError {
     move |source| FolderError::Io {
         path: path.to_owned(),
         source,

@@ -1,7 +1,7 @@
-//! Matches a call's credentials with its caller, its target and its need.
+//! Matches a call's credentials with its caller, its target and the privileges that it needs.
 //!
-//! The need is a type, so an operation that takes a `Grant<Control>` cannot be reached with a
-//! credential that was only checked for reading.
+//! The required privileges are a type parameter, so an operation that takes a `Grant<Control>`
+//! cannot be reached with a credential that was only checked for reading.
 
 use std::marker::PhantomData;
 use std::sync::Arc;
@@ -17,9 +17,9 @@ use super::verified::{Entitlement, Peer, Verified};
 
 const MAX_CREDENTIALS: usize = 32;
 
-type Verdict = Result<Arc<Verified>, Refusal>;
+type Verification = Result<Arc<Verified>, Refusal>;
 
-/// Proof that one credential lets `user` act on `target` with the need `P`.
+/// Proof that one credential gives `user` the privileges that `P` requires on `target`.
 #[derive(Clone, Debug)]
 pub struct Grant<P> {
     user: Peer,
@@ -36,7 +36,7 @@ pub enum Target<'a> {
 }
 
 pub trait Need {
-    /// The privileges of which any one will do, or `None` if a valid credential is enough.
+    /// Any one of these privileges is enough. With `None`, any valid credential is enough.
     const PRIVILEGES: Option<&'static [&'static str]>;
 }
 
@@ -56,7 +56,7 @@ impl Need for Any {
     const PRIVILEGES: Option<&'static [&'static str]> = None;
 }
 
-// The federations never agreed on names: these are gcf's and Emulab's together.
+// Federations use different names for privileges. These lists are the union of gcf's and Emulab's.
 impl Need for Read {
     const PRIVILEGES: Option<&'static [&'static str]> = Some(&[
         "*",
@@ -92,24 +92,26 @@ impl Roots {
         target: Target<'_>,
         now: Timestamp,
     ) -> Result<Grant<P>, Refusal> {
-        let verdicts = self.verify_all(credentials, now)?;
+        let results = self.verify_all(credentials, now)?;
         let (user, tool) = match speaking_for.filter(|user| *user != peer.urn()) {
-            Some(user) => (spoken_for(&verdicts, user, peer)?, Some(peer.urn().clone())),
+            Some(user) => (spoken_for(&results, user, peer)?, Some(peer.urn().clone())),
             None => (peer, None),
         };
         let mut refusal = Refusal::NoCredential;
         let mut best: Option<&Entitlement> = None;
-        for verdict in &verdicts {
-            match verdict.as_deref() {
-                Ok(Verified::Privileges(found)) => match admit::<P>(found, user.urn(), target) {
-                    Ok(()) if best.is_some_and(|best| best.expires >= found.expires) => {}
-                    Ok(()) => best = Some(found),
-                    Err(reason) => refusal = refusal.most_telling(reason),
-                },
-                Ok(Verified::SpeaksFor { .. }) | Err(Refusal::NotSpeaksFor(_)) => {
-                    refusal = refusal.most_telling(Refusal::WrongType("abac".to_owned()));
+        for result in &results {
+            match result.as_deref() {
+                Ok(Verified::Privileges(found)) => {
+                    match check_entitlement::<P>(found, user.urn(), target) {
+                        Ok(()) if best.is_some_and(|best| best.expires >= found.expires) => {}
+                        Ok(()) => best = Some(found),
+                        Err(reason) => refusal = refusal.most_relevant(reason),
+                    }
                 }
-                Err(reason) => refusal = refusal.most_telling(reason.clone()),
+                Ok(Verified::SpeaksFor { .. }) | Err(Refusal::NotSpeaksFor(_)) => {
+                    refusal = refusal.most_relevant(Refusal::WrongType("abac".to_owned()));
+                }
+                Err(reason) => refusal = refusal.most_relevant(reason.clone()),
             }
         }
         Ok(Grant {
@@ -134,7 +136,11 @@ impl Roots {
         }
     }
 
-    fn verify_all(&self, credentials: &[String], now: Timestamp) -> Result<Vec<Verdict>, Refusal> {
+    fn verify_all(
+        &self,
+        credentials: &[String],
+        now: Timestamp,
+    ) -> Result<Vec<Verification>, Refusal> {
         if credentials.len() > MAX_CREDENTIALS {
             return Err(Refusal::TooManyCredentials(MAX_CREDENTIALS));
         }
@@ -165,7 +171,7 @@ impl<P> Grant<P> {
         &self.entitlement.signer
     }
 
-    /// When the credential, or a certificate that it rests on, ends.
+    /// When the credential, or a certificate that it depends on, expires.
     pub fn expires(&self) -> Timestamp {
         self.entitlement.expires
     }
@@ -183,7 +189,11 @@ pub(super) fn permits<P: Need>(privileges: &[Privilege]) -> bool {
     })
 }
 
-fn admit<P: Need>(found: &Entitlement, user: &Urn, target: Target<'_>) -> Result<(), Refusal> {
+fn check_entitlement<P: Need>(
+    found: &Entitlement,
+    user: &Urn,
+    target: Target<'_>,
+) -> Result<(), Refusal> {
     if let Target::OneOf(wanted) = target
         && !wanted.contains(found.target.urn())
     {
@@ -206,11 +216,15 @@ fn admit<P: Need>(found: &Entitlement, user: &Urn, target: Target<'_>) -> Result
 }
 
 /// The user `wanted`, if one of the credentials lets `tool` speak for them.
-fn spoken_for<'a>(verdicts: &'a [Verdict], wanted: &Urn, tool: &Peer) -> Result<&'a Peer, Refusal> {
+fn spoken_for<'a>(
+    results: &'a [Verification],
+    wanted: &Urn,
+    tool: &Peer,
+) -> Result<&'a Peer, Refusal> {
     let tool = tool.chain().leaf();
     let mut refusal = Refusal::NoSpeaksFor(wanted.clone().into());
-    for verdict in verdicts {
-        let reason = match verdict.as_deref() {
+    for result in results {
+        let reason = match result.as_deref() {
             Ok(Verified::Privileges(_)) => continue,
             Ok(Verified::SpeaksFor { user, .. }) if user.urn() != wanted => {
                 Refusal::SpeaksForOtherUser {
@@ -224,7 +238,7 @@ fn spoken_for<'a>(verdicts: &'a [Verdict], wanted: &Urn, tool: &Peer) -> Result<
             Ok(Verified::SpeaksFor { user, .. }) => return Ok(user),
             Err(reason) => reason.clone(),
         };
-        refusal = refusal.most_telling(reason);
+        refusal = refusal.most_relevant(reason);
     }
     Err(refusal)
 }

@@ -1,7 +1,8 @@
 //! Checks that a TLS client holds the key of the certificate that it sent.
 //!
 //! rustls's own check refuses the RSA-1024 and version 1 certificates of older federations before
-//! anyone can say why. This one proves possession only; `Roots::authenticate` judges the rest.
+//! the server can tell the client why. This one proves only possession of the key, and
+//! `Roots::authenticate` validates the chain.
 
 use openssl::error::ErrorStack;
 use openssl::hash::MessageDigest;
@@ -18,8 +19,8 @@ pub const HANDSHAKE_SCHEMES: [u16; 10] = [
     0x0807, 0x0403, 0x0503, 0x0603, 0x0804, 0x0805, 0x0806, 0x0401, 0x0501, 0x0601,
 ];
 
-/// Anyone may show any key here, and on another curve, or with a long exponent, a check can cost a
-/// hundred times the usual.
+/// Any client may present any key here. A check on another curve, or with a longer exponent, can
+/// cost a hundred times the usual.
 const CURVES: [Nid; 3] = [Nid::X9_62_PRIME256V1, Nid::SECP384R1, Nid::SECP521R1];
 const MAX_EXPONENT_BITS: i32 = 64;
 
@@ -43,7 +44,7 @@ pub fn verify_handshake(
 ) -> Result<(), HandshakeError> {
     let key = match Certificate::from_der(certificate_der) {
         Ok(certificate) => Ok(certificate.key().clone()),
-        // Its holder is let in, to be told what is wrong with it.
+        // The handshake goes on, so that the client can be told what is wrong with its certificate.
         Err(_) => X509::from_der(certificate_der).and_then(|other| other.public_key()),
     };
     let key = key.map_err(|_| HandshakeError::Certificate)?;

@@ -1,4 +1,4 @@
-//! Says in plain words what a credential claims, and what this aggregate makes of it.
+//! Describes what a credential claims, and whether this aggregate accepts it.
 //!
 //! The verdict comes from the verifier that serves real calls, so the two cannot disagree.
 
@@ -54,8 +54,8 @@ pub fn inspect(roots: &Roots, xml: &str, now: Timestamp) -> Report {
     let credential = Credential::parse(xml);
     let steps = credential.as_ref().map(steps).unwrap_or_default();
     let verdict = match credential.and_then(|parsed| roots.verify_parsed(&parsed, now)) {
-        Ok((_, window)) => Verdict::Accepted {
-            until: window.until,
+        Ok((_, validity)) => Verdict::Accepted {
+            until: validity.until,
         },
         Err(refusal) => Verdict::Refused {
             reason: refusal.to_string(),
@@ -130,7 +130,7 @@ impl fmt::Display for Claim {
                 };
                 writeln!(f, "  to          {owner}")?;
                 writeln!(f, "  for         {target}")?;
-                writeln!(f, "  who may     {}", powers(target, privileges))?;
+                writeln!(f, "  who may     {}", allowed_actions(target, privileges))?;
                 writeln!(f, "  privileges  {names}")
             }
             Self::SpeaksFor { tool_key_id } => {
@@ -175,7 +175,7 @@ fn step<T>(level: &Level<T>, claim: Claim) -> Step {
     }
 }
 
-fn powers(target: &Urn, privileges: &[Privilege]) -> &'static str {
+fn allowed_actions(target: &Urn, privileges: &[Privilege]) -> &'static str {
     if !target.is("slice") && !target.is("sliver") {
         "list this aggregate's resources, but act on no slice"
     } else if permits::<Control>(privileges) {

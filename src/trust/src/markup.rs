@@ -1,10 +1,10 @@
-//! One pass over a signed document's markup, before the parser has it.
+//! A scan of a signed document's markup, before it is parsed.
 //!
 //! The parser builds a whole tree, and compares each attribute of an element with every other, so
-//! limits must hold before it starts. The same pass does what XML 1.0 asks of a parser in sections
-//! 2.11 and 3.3.3, and this one leaves undone: every line ends in a line feed, and literal white
-//! space in an attribute's value becomes a space. Without that, a `schemaLocation` on two lines
-//! would have a digest that no other verifier gets.
+//! limits must be checked before it starts. The scan also does the normalisation of XML 1.0,
+//! sections 2.11 and 3.3.3, which the parser omits: every line ends in a line feed, and literal
+//! white space in an attribute's value becomes a space. Without that, a `schemaLocation` on two
+//! lines would have a digest that no other verifier computes.
 
 use super::refusal::Malformed;
 
@@ -14,34 +14,34 @@ const VERBATIM: [(&str, &str); 3] = [("<!--", "-->"), ("<![CDATA[", "]]>"), ("<?
 pub struct Limits {
     pub bytes: usize,
     pub depth: u32,
-    /// Comments and their like count too.
+    /// Comments, CDATA sections and processing instructions count as elements.
     pub elements: usize,
-    /// Bounds the work of canonicalisation, which copies the namespaces in scope at each element:
-    /// an element weighs one, and one more for each of those.
+    /// Bounds the work of canonicalisation, which copies the namespaces in scope at each element.
+    /// An element weighs one, plus one for each namespace in scope.
     pub weight: usize,
 }
 
-/// The text, normalised, if it is within the limits. Whether it is well formed is for the parser.
+/// Checks the limits and returns the normalised text. The parser checks that it is well formed.
 pub fn prepare(text: &str, limits: &Limits) -> Result<String, Malformed> {
     if text.len() > limits.bytes {
         return Err(Malformed::TooLarge(limits.bytes));
     }
     let text = text.trim_start().replace("\r\n", "\n").replace('\r', "\n");
-    let mut pass = Pass::default();
+    let mut scanner = Scanner::default();
     let mut rest = text.as_str();
     while let Some(start) = rest.find('<') {
         let (content, markup) = rest.split_at(start);
-        pass.output.push_str(content);
-        rest = pass.markup(markup)?;
-        if pass.elements > limits.elements || pass.weight > limits.weight {
+        scanner.output.push_str(content);
+        rest = scanner.markup(markup)?;
+        if scanner.elements > limits.elements || scanner.weight > limits.weight {
             return Err(Malformed::TooMany("elements and namespaces"));
         }
     }
-    Ok(pass.output + rest)
+    Ok(scanner.output + rest)
 }
 
 #[derive(Default)]
-struct Pass {
+struct Scanner {
     output: String,
     /// How many namespaces are in scope in each element that is open.
     scopes: Vec<usize>,
@@ -49,7 +49,7 @@ struct Pass {
     weight: usize,
 }
 
-impl Pass {
+impl Scanner {
     /// Copies and counts the markup at the start of `text`, and returns what follows.
     fn markup<'a>(&mut self, text: &'a str) -> Result<&'a str, Malformed> {
         for (open, close) in VERBATIM {

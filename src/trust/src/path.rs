@@ -1,4 +1,4 @@
-//! Finds a path from a certificate to a trusted root, and judges each step of it.
+//! Finds a path from a certificate to a trusted root, and validates each step of it.
 //!
 //! OpenSSL checks the signatures, but its path validation is not used: it knows nothing of the
 //! namespace rule, and refuses the version 1 roots and repeated serials that federations have.
@@ -6,20 +6,20 @@
 use openssl::sha::Sha256;
 use tessera_model::time::Timestamp;
 
-use super::cache::Window;
+use super::cache::Validity;
 use super::certificate::{Certificate, CertificateError};
 use super::chain::Chain;
 use super::roots::Roots;
 use super::rules::{check_client, check_dates, check_issuer, weakness};
 use super::verified::Peer;
 
-/// The most issuers tried for one certificate, whatever tangle of them is sent.
+/// The most issuers that are tried for one certificate, however many a client sends.
 const MAX_STEPS: usize = 32;
 /// The longest path, root included.
 const MAX_PATH: usize = 8;
 
 impl Roots {
-    /// Judges the chain of a TLS client, which has proved that it holds the leaf's key.
+    /// Validates the chain of a TLS client, which has proved that it holds the leaf's key.
     pub fn authenticate(&self, chain: &Chain, now: Timestamp) -> Result<Peer, CertificateError> {
         let mut key = Sha256::new();
         for certificate in chain.iter() {
@@ -38,7 +38,7 @@ impl Roots {
         leaf: &Certificate,
         pool: &[&Certificate],
         now: Timestamp,
-    ) -> Result<(Peer, Window), CertificateError> {
+    ) -> Result<(Peer, Validity), CertificateError> {
         let mut candidates: Vec<&Certificate> = self.anchors().collect();
         for certificate in self.own_issuers.iter().chain(pool.iter().copied()) {
             if !candidates.contains(&certificate) {
@@ -50,40 +50,40 @@ impl Roots {
             candidates: &candidates,
             now,
             steps_left: MAX_STEPS,
-            fault: None,
+            error: None,
         };
         let path = search.extend(vec![leaf]).ok_or_else(|| {
             let untrusted = || CertificateError::Untrusted(leaf.subject());
-            search.fault.unwrap_or_else(untrusted)
+            search.error.unwrap_or_else(untrusted)
         })?;
-        let window = path
+        let validity = path
             .iter()
             .map(|c| c.validity())
-            .fold(Window::ALWAYS, Window::and);
-        let between = path.iter().skip(1).take(path.len().saturating_sub(2));
+            .fold(Validity::ALWAYS, Validity::intersect);
+        let intermediates = path.iter().skip(1).take(path.len().saturating_sub(2));
         let peer = Peer {
-            chain: Chain::new(leaf.clone(), between.copied().cloned()),
+            chain: Chain::new(leaf.clone(), intermediates.copied().cloned()),
             local: path.last() == Some(&&self.own_root),
         };
-        Ok((peer, window))
+        Ok((peer, validity))
     }
 
     fn is_revoked(&self, subject: &Certificate, issuer: Option<&Certificate>) -> bool {
         let by = |issuer| self.outside.revokes(subject, issuer);
         let holder = self.policy.enrolled.get(&subject.urn().key());
-        // An intermediate that was added as a root still answers to the root above it.
+        // An intermediate that was added as a root can still be revoked by the root above it.
         self.policy.revoked.contains(subject.fingerprint())
             || holder.is_some_and(|uuid| subject.uuid() != Some(*uuid))
             || issuer.map_or_else(|| self.anchors().any(by), by)
     }
 
-    /// Judges a path whose signatures hold, from its leaf to its root.
-    fn judge(&self, path: &[&Certificate], now: Timestamp) -> Result<(), CertificateError> {
+    /// Checks a path from its leaf to its root. Its signatures are already verified.
+    fn check_path(&self, path: &[&Certificate], now: Timestamp) -> Result<(), CertificateError> {
         let local = path.last() == Some(&&self.own_root);
-        for (height, subject) in path.iter().enumerate() {
-            let issuer = path.get(height + 1);
+        for (index, subject) in path.iter().enumerate() {
+            let issuer = path.get(index + 1);
             if let Some(issuer) = issuer {
-                check_issuer(subject, issuer, height, height + 2 == path.len())?;
+                check_issuer(subject, issuer, index, index + 2 == path.len())?;
             }
             if !local && self.is_site_name(subject.urn()) {
                 return Err(CertificateError::SiteNamespace(subject.subject()));
@@ -103,18 +103,18 @@ impl Roots {
     }
 }
 
-/// A depth-first search. It backs up, since a renewed authority leaves two certificates with one
-/// name and one key, of which only one may be good.
+/// A depth-first search. It backtracks, because a renewed authority leaves two certificates with
+/// the same name and key, of which only one may be valid.
 ///
-/// It climbs by names alone, and checks signatures from the root down. So it never works with a
-/// key that a stranger chose, which can cost a thousand times the usual.
+/// The search builds a path by names alone, and then checks signatures from the root down. So it
+/// never uses a key that an untrusted client chose, which can cost a thousand times the usual.
 struct Search<'a> {
     roots: &'a Roots,
     candidates: &'a [&'a Certificate],
     now: Timestamp,
     steps_left: usize,
     /// What was wrong with the first path that reached a root.
-    fault: Option<CertificateError>,
+    error: Option<CertificateError>,
 }
 
 impl<'a> Search<'a> {
@@ -125,10 +125,10 @@ impl<'a> Search<'a> {
             if !downwards.all(|[subject, issuer]| subject.is_signed_by(issuer)) {
                 return None;
             }
-            let Err(fault) = self.roots.judge(&path, self.now) else {
+            let Err(error) = self.roots.check_path(&path, self.now) else {
                 return Some(path);
             };
-            self.fault.get_or_insert(fault);
+            self.error.get_or_insert(error);
             return None;
         }
         if path.len() == MAX_PATH {

@@ -117,8 +117,8 @@ impl Refusal {
         }
     }
 
-    /// Of two refusals, the one more likely to concern the credential that the caller meant.
-    pub(super) fn most_telling(self, other: Self) -> Self {
+    /// Returns whichever refusal is more likely to concern the credential that the caller meant.
+    pub(super) fn most_relevant(self, other: Self) -> Self {
         if other.rank() > self.rank() {
             other
         } else {
@@ -126,7 +126,7 @@ impl Refusal {
         }
     }
 
-    /// A sound credential for some other purpose says less than a faulty one.
+    /// A valid credential for another purpose ranks below a faulty one.
     fn rank(&self) -> u8 {
         match self {
             Self::NoCredential | Self::NoSpeaksFor(_) => 0,
@@ -141,7 +141,7 @@ impl Refusal {
     }
 }
 
-/// As much of a caller's text as a message needs.
+/// Truncates a caller's text for an error message.
 pub(super) fn excerpt(text: &str) -> String {
     text.chars().take(100).collect()
 }

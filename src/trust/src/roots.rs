@@ -1,7 +1,7 @@
 //! Everything that is trusted, as one immutable snapshot.
 //!
-//! A change of roots, CRLs or policy makes a new snapshot. The caches live inside it, so no
-//! verdict can outlive the facts that it rests on.
+//! A change of roots, CRLs or policy makes a new snapshot. The caches are part of the snapshot, so
+//! no cached result outlives the roots, CRLs and policy that it depends on.
 
 use std::collections::{HashMap, HashSet};
 use std::iter;
@@ -16,7 +16,7 @@ use super::folder::{Contents, FolderError, TrustFolder};
 use super::site::Site;
 use super::verified::{Peer, Verified};
 
-const VERDICTS_KEPT: usize = 1024;
+const CACHE_SIZE: usize = 1024;
 
 pub struct Roots {
     pub(super) own_root: Certificate,
@@ -34,8 +34,8 @@ pub struct Policy {
     pub allow_weak_certificates: bool,
     /// Certificates that this site's administrator has revoked.
     pub revoked: HashSet<Fingerprint>,
-    /// Each enrolled user's UUID, by the key of their URN. A certificate with another is that of
-    /// an earlier holder of the name, whom a restored site has forgotten.
+    /// Each enrolled user's UUID, by the key of their URN. A certificate with another UUID belongs
+    /// to an earlier holder of the name, of whom a restored site has no record.
     pub enrolled: HashMap<String, Uuid>,
 }
 
@@ -46,8 +46,8 @@ impl Roots {
             own_issuers: site.issuers().cloned().collect(),
             outside: Arc::new(folder.read()?),
             policy,
-            credentials: Cache::new(VERDICTS_KEPT),
-            peers: Cache::new(VERDICTS_KEPT),
+            credentials: Cache::new(CACHE_SIZE),
+            peers: Cache::new(CACHE_SIZE),
         })
     }
 
@@ -58,8 +58,8 @@ impl Roots {
             own_issuers: self.own_issuers.clone(),
             outside: Arc::clone(&self.outside),
             policy,
-            credentials: Cache::new(VERDICTS_KEPT),
-            peers: Cache::new(VERDICTS_KEPT),
+            credentials: Cache::new(CACHE_SIZE),
+            peers: Cache::new(CACHE_SIZE),
         }
     }
 

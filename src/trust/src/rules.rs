@@ -5,13 +5,13 @@ use openssl::pkey::Id;
 use openssl::x509::{X509ExtendedKeyUsage, X509KeyUsage};
 use tessera_model::time::Timestamp;
 
-use super::cache::Window;
+use super::cache::Validity;
 use super::certificate::{Certificate, CertificateError};
 
 /// Whether `issuer` may issue, with `cas_below` intermediates between it and the leaf.
 pub(super) fn may_issue(issuer: &Certificate, cas_below: usize, is_root: bool) -> bool {
     let x509 = issuer.x509();
-    // Old roots have no basic constraints; the operator's trust stands in for them.
+    // Old roots have no basic constraints. They count as CAs because the operator trusts them.
     issuer.ca_flag().unwrap_or(is_root)
         && x509.pathlen().is_none_or(|most| cas_below <= most as usize)
         && x509
@@ -58,7 +58,7 @@ pub(super) fn check_dates(
     certificate: &Certificate,
     now: Timestamp,
 ) -> Result<(), CertificateError> {
-    let (subject, Window { from, until }) = (certificate.subject(), certificate.validity());
+    let (subject, Validity { from, until }) = (certificate.subject(), certificate.validity());
     if now < from {
         Err(CertificateError::NotYetValid { subject, at: from })
     } else if now >= until {
@@ -68,7 +68,7 @@ pub(super) fn check_dates(
     }
 }
 
-/// A flaw that policy may forgive; an error for one that it may not.
+/// Returns a flaw that the policy may allow, or an error for a flaw that is never allowed.
 ///
 /// A root's own signature proves nothing, so its digest does not matter.
 pub(super) fn weakness(

@@ -20,11 +20,12 @@ use super::sign_error::SignError;
 pub struct Signer {
     pub(super) chain: Chain,
     pub(super) key: PKey<Private>,
-    /// The key in every certificate that only names something. Its private half was never kept.
+    /// The public key of certificates that only name an object, such as a slice. Its private key
+    /// was discarded.
     pub(super) name_key: PKey<Public>,
 }
 
-/// What a TLS client needs.
+/// The certificate chain and key of a TLS client.
 pub struct Identity {
     pub chain: Chain,
     /// Unencrypted PKCS #8.

@@ -1,8 +1,8 @@
 //! The built-in authority's keys, in a folder of their own.
 //!
-//! The folder is filled under another name and then renamed, so it is whole or absent, and of two
-//! processes that create it at once exactly one succeeds. Each file holds a key together with its
-//! certificate, so the two cannot fall out of step.
+//! The folder is filled under a temporary name and then renamed, so it is complete or absent, and
+//! if two processes create it at once exactly one succeeds. Each file holds a key together with its
+//! certificate, so the two always match.
 
 use std::net::IpAddr;
 use std::os::unix::fs::PermissionsExt;
@@ -89,28 +89,28 @@ impl Site {
         check_hostname(hostname)?;
         let contents = generate(&Urn::new(authority, "authority", "root")?, hostname, now)?;
         let parent = files::parent(folder);
-        files::make_folder(parent).map_err(at(parent))?;
-        let draft = tempfile::Builder::new()
+        files::make_folder(parent).map_err(io_error(parent))?;
+        let staging = tempfile::Builder::new()
             .permissions(fs::Permissions::from_mode(0o700))
             .tempdir_in(parent)
-            .map_err(at(parent))?;
+            .map_err(io_error(parent))?;
         for (name, content) in contents {
-            files::write(&draft.path().join(name), &content).map_err(at(folder))?;
+            files::write(&staging.path().join(name), &content).map_err(io_error(folder))?;
         }
-        fs::rename(draft.path(), folder).map_err(|error| match error.kind() {
+        fs::rename(staging.path(), folder).map_err(|error| match error.kind() {
             io::ErrorKind::DirectoryNotEmpty | io::ErrorKind::AlreadyExists => {
                 SiteError::Exists(folder.to_owned())
             }
-            _ => at(folder)(error),
+            _ => io_error(folder)(error),
         })?;
-        let _renamed = draft.keep();
-        files::sync_parent(folder).map_err(at(folder))?;
+        let _renamed = staging.keep();
+        files::sync_parent(folder).map_err(io_error(folder))?;
         Self::open(folder)
     }
 
     pub fn open(folder: &Path) -> Result<Self, SiteError> {
         let path = folder.join(NAME_KEY_FILE);
-        if !path.try_exists().map_err(at(&path))? {
+        if !path.try_exists().map_err(io_error(&path))? {
             return Err(SiteError::Missing(folder.to_owned()));
         }
         let name_key = PKey::public_key_from_pem(read(&path)?.as_bytes());
@@ -138,7 +138,7 @@ impl Site {
         Ok(Self { aggregate, ..self })
     }
 
-    /// What clients know as `ca.pem`.
+    /// The root certificate, which clients have as `ca.pem`.
     pub fn root(&self) -> &Certificate {
         self.root.chain.leaf()
     }
@@ -155,10 +155,10 @@ impl Site {
         &self.clearinghouse
     }
 
-    /// The key that API tokens are kept under. It is made when it is first asked for.
+    /// The key that encrypts API tokens. It is created on first use.
     pub fn vault(&self) -> Result<Vault, SiteError> {
         let path = self.folder.join(VAULT_FILE);
-        Vault::load_or_create(&path).map_err(at(&path))
+        Vault::load_or_create(&path).map_err(io_error(&path))
     }
 
     /// A new key and certificate for the user `name`. The address defaults to `name@authority`.
@@ -190,19 +190,20 @@ impl Site {
         })
     }
 
-    /// The TLS certificate, reissued if it is near its end or does not name `hostname`.
+    /// The TLS certificate, which is reissued if it expires soon or does not name `hostname`.
     pub fn tls_identity(&self, hostname: &str, now: Timestamp) -> Result<TlsIdentity, SiteError> {
         check_hostname(hostname)?;
         let path = self.folder.join("server.pem");
-        let kept = fs::read(&path).ok();
-        // A time before the site's own making is a wrong clock's, and no reason to reissue.
+        let existing = fs::read(&path).ok();
+        // A time before the site was created means that the clock is wrong, which is no reason to
+        // reissue.
         let now = if now < self.root().not_before() {
             let start = |pem: &[u8]| encoding::timestamp(X509::from_pem(pem).ok()?.not_before());
-            kept.as_deref().and_then(start).unwrap_or(now)
+            existing.as_deref().and_then(start).unwrap_or(now)
         } else {
             now
         };
-        if let Some(identity) = kept.and_then(|pem| usable_tls_identity(&pem, hostname, now)) {
+        if let Some(identity) = existing.and_then(|pem| usable_tls_identity(&pem, hostname, now)) {
             return Ok(identity);
         }
         let mut hosts = vec!["localhost", "127.0.0.1", "::1"];
@@ -213,14 +214,14 @@ impl Site {
         let (profile, subject) = (&profiles()?.server, Subject::Hosts(&hosts));
         let der = profile.issue(&subject, &key, Some(self.root()), &self.root.key, now)?;
         let pem = encoding::to_pem("CERTIFICATE", &der) + &key_pem(&key)?;
-        files::write(&path, &pem).map_err(at(&path))?;
+        files::write(&path, &pem).map_err(io_error(&path))?;
         Ok(TlsIdentity {
             certificate_der: der,
             key_pkcs8_der: key.private_key_to_pkcs8()?,
         })
     }
 
-    /// The certificates that stand between a root and what this site issues.
+    /// The intermediates between a root and the certificates that this site issues.
     pub(super) fn issuers(&self) -> impl Iterator<Item = &Certificate> {
         self.slice_authority
             .chain
@@ -348,10 +349,10 @@ fn is_email(text: &str) -> bool {
 }
 
 fn read(path: &Path) -> Result<String, SiteError> {
-    fs::read_to_string(path).map_err(at(path))
+    fs::read_to_string(path).map_err(io_error(path))
 }
 
-fn at(path: &Path) -> impl Fn(io::Error) -> SiteError {
+fn io_error(path: &Path) -> impl Fn(io::Error) -> SiteError {
     move |source| SiteError::Io {
         path: path.to_owned(),
         source,

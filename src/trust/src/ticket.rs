@@ -1,7 +1,7 @@
 //! Tickets: an aggregate's signed promise of resources.
 //!
-//! Only the aggregate that signed a ticket reads it, so it is checked against one key and no
-//! roots. Its serial is all that is read: the store knows the rest, and whether it still holds.
+//! Only the aggregate that signed a ticket reads it, so it is checked against one key and no roots.
+//! Only its serial number is read: the store holds the rest, and knows whether it is still valid.
 
 use tessera_model::time::{self, Timestamp};
 use uuid::Uuid;
@@ -43,7 +43,7 @@ impl Signer {
         expires: Timestamp,
         rspec: &str,
     ) -> Result<String, SignError> {
-        // What is well formed on its own cannot close the elements around it.
+        // An RSpec that is well formed by itself cannot close the elements around it.
         Xml::parse(rspec, &LIMITS)?;
         let (owner, target, expires) = (owner.gid(), self.chain.gid(), time::format(expires));
         let fields = format!(
@@ -70,7 +70,7 @@ impl Signer {
             _ => return Err(Malformed::Repeated("Signature").into()),
         };
         let own = self.chain.leaf();
-        let is_ours = signature.is_by(own);
+        let is_ours = signature.is_signed_by(own);
         if !is_ours && !signature.certificates.iter().any(|named| named == own) {
             return Err(TicketError::Foreign);
         }

@@ -37,28 +37,29 @@ impl Vault {
         }
     }
 
-    /// The result opens only with the same `context`, so it cannot be moved to another record.
+    /// Encrypts `secret`. Decrypting needs the same `context`, so the result cannot be moved to
+    /// another record.
     pub fn seal(&self, secret: &str, context: &str) -> Result<String, ErrorStack> {
         let (mut nonce, mut tag) = ([0; NONCE_BYTES], [0; TAG_BYTES]);
         rand_bytes(&mut nonce)?;
         let (cipher, context, secret) =
             (Cipher::aes_256_gcm(), context.as_bytes(), secret.as_bytes());
-        let hidden = encrypt_aead(cipher, &self.0, Some(&nonce), context, secret, &mut tag)?;
-        Ok(STANDARD.encode([&nonce[..], &tag, &hidden].concat()))
+        let ciphertext = encrypt_aead(cipher, &self.0, Some(&nonce), context, secret, &mut tag)?;
+        Ok(STANDARD.encode([&nonce[..], &tag, &ciphertext].concat()))
     }
 
-    /// `None` if it was sealed with another key or context.
+    /// Decrypts a secret. Returns `None` if it was sealed with another key or context.
     pub fn open(&self, sealed: &str, context: &str) -> Option<String> {
         let sealed = STANDARD.decode(sealed).ok()?;
         let (nonce, rest) = sealed.split_at_checked(NONCE_BYTES)?;
-        let (tag, hidden) = rest.split_at_checked(TAG_BYTES)?;
+        let (tag, ciphertext) = rest.split_at_checked(TAG_BYTES)?;
         let cipher = Cipher::aes_256_gcm();
         let secret = decrypt_aead(
             cipher,
             &self.0,
             Some(nonce),
             context.as_bytes(),
-            hidden,
+            ciphertext,
             tag,
         );
         String::from_utf8(secret.ok()?).ok()

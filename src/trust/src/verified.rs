@@ -18,7 +18,7 @@ pub enum Verified {
     SpeaksFor { user: Peer, tool_key: String },
 }
 
-/// What a sound credential gives its outermost owner.
+/// What a valid credential grants to its outermost owner.
 #[derive(Clone, Debug)]
 pub struct Entitlement {
     pub owner: Urn,
@@ -26,7 +26,7 @@ pub struct Entitlement {
     /// The authority that signed the innermost credential.
     pub signer: Urn,
     pub privileges: Vec<Privilege>,
-    /// When the first of its levels or certificates ends.
+    /// The earliest expiry among the credential's levels and certificates.
     pub expires: Timestamp,
 }
 

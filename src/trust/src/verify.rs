@@ -1,11 +1,11 @@
-//! The checks on a credential that hold whoever presents it, and so can be cached.
+//! The checks on a credential that do not depend on who presents it, and so can be cached.
 
 use std::sync::Arc;
 
 use openssl::sha::sha256;
 use tessera_model::time::Timestamp;
 
-use super::cache::Window;
+use super::cache::Validity;
 use super::certificate::Certificate;
 use super::credential::{Credential, Level, Privilege, Rights, Statement};
 use super::refusal::Refusal;
@@ -16,8 +16,8 @@ impl Roots {
     pub(super) fn verify(&self, text: &str, now: Timestamp) -> Result<Arc<Verified>, Refusal> {
         self.credentials
             .get_or_verify(sha256(text.as_bytes()), now, || {
-                let (verified, window) = self.verify_parsed(&Credential::parse(text)?, now)?;
-                Ok((Arc::new(verified), window))
+                let (verified, validity) = self.verify_parsed(&Credential::parse(text)?, now)?;
+                Ok((Arc::new(verified), validity))
             })
     }
 
@@ -25,51 +25,51 @@ impl Roots {
         &self,
         credential: &Credential,
         now: Timestamp,
-    ) -> Result<(Verified, Window), Refusal> {
-        let mut check = Check {
+    ) -> Result<(Verified, Validity), Refusal> {
+        let mut verifier = Verifier {
             roots: self,
             pool: credential.certificates(),
             now,
-            window: Window::ALWAYS,
+            validity: Validity::ALWAYS,
         };
         let verified = match credential {
             Credential::Privileges {
                 original,
                 delegations,
-            } => Verified::Privileges(check.privileges(original, delegations)?),
-            Credential::SpeaksFor(level) => check.speaks_for(level)?,
+            } => Verified::Privileges(verifier.privileges(original, delegations)?),
+            Credential::SpeaksFor(level) => verifier.speaks_for(level)?,
         };
-        Ok((verified, check.window))
+        Ok((verified, verifier.validity))
     }
 }
 
-/// One verification. Whatever it relies on narrows `window`.
-struct Check<'a> {
+/// The state of one verification. Each certificate and level that it relies on narrows `validity`.
+struct Verifier<'a> {
     roots: &'a Roots,
     pool: Vec<&'a Certificate>,
     now: Timestamp,
-    window: Window,
+    validity: Validity,
 }
 
-impl Check<'_> {
+impl Verifier<'_> {
     fn privileges(
         &mut self,
         original: &Level<Rights>,
         delegations: &[Level<Rights>],
     ) -> Result<Entitlement, Refusal> {
         let authority = self.signer(original)?;
-        let target = self.party("target", original.claim.target.leaf())?;
+        let target = self.validate("target", original.claim.target.leaf())?;
         if !authority.urn().is_authority_over(target.urn()) || target.local && !authority.local {
             return Err(Refusal::SignerNotAuthority {
                 signer: authority.chain.leaf().subject(),
                 target: target.chain.leaf().subject(),
             });
         }
-        self.party("owner", original.claim.owner.leaf())?;
+        self.validate("owner", original.claim.owner.leaf())?;
         let mut parent = original;
         for child in delegations {
             check_delegation(parent, child, &self.signer(child)?)?;
-            self.party("owner", child.claim.owner.leaf())?;
+            self.validate("owner", child.claim.owner.leaf())?;
             parent = child;
         }
         Ok(Entitlement {
@@ -77,7 +77,7 @@ impl Check<'_> {
             target: target.chain,
             signer: authority.urn().clone(),
             privileges: parent.claim.privileges.clone(),
-            expires: self.window.until,
+            expires: self.validity.until,
         })
     }
 
@@ -101,23 +101,24 @@ impl Check<'_> {
         Ok(Verified::SpeaksFor { user, tool_key })
     }
 
-    /// Who signed this level, if it is intact and current and the signer is trusted.
+    /// Returns the signer of a level, if the level is intact and unexpired and the signer is
+    /// trusted.
     fn signer<T>(&mut self, level: &Level<T>) -> Result<Peer, Refusal> {
         if !level.intact {
             return Err(Refusal::Altered);
         }
-        let signer = self.party("signer", level.signer().ok_or(Refusal::BadSignature)?)?;
+        let signer = self.validate("signer", level.signer().ok_or(Refusal::BadSignature)?)?;
         if level.expires <= self.now {
             return Err(Refusal::Expired(level.expires));
         }
-        self.window = self.window.and(Window::until(level.expires));
+        self.validity = self.validity.intersect(Validity::until(level.expires));
         Ok(signer)
     }
 
-    fn party(&mut self, role: &'static str, leaf: &Certificate) -> Result<Peer, Refusal> {
+    fn validate(&mut self, role: &'static str, leaf: &Certificate) -> Result<Peer, Refusal> {
         let validated = self.roots.validate(leaf, &self.pool, self.now);
-        let (peer, window) = validated.map_err(|source| Refusal::Certificate { role, source })?;
-        self.window = self.window.and(window);
+        let (peer, validity) = validated.map_err(|source| Refusal::Certificate { role, source })?;
+        self.validity = self.validity.intersect(validity);
         Ok(peer)
     }
 }

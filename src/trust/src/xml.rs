@@ -1,7 +1,7 @@
 //! A strict, bounded view of a signed XML document.
 //!
-//! Elements are reached only as direct children, never by search or by id, and the element that
-//! is read is the very one that is canonicalised. That leaves signature wrapping no way in.
+//! Elements are reached only as direct children, never by search or by id, and the element that is
+//! read is the same one that is canonicalised. That prevents signature wrapping attacks.
 
 use std::collections::HashSet;
 
@@ -85,15 +85,15 @@ impl<'a> Element<'a> {
         self.optional(name)?.ok_or(Malformed::Missing(name))
     }
 
-    /// Refuses text, and any child but these of this element's own namespace.
-    pub fn holding(self, names: &[&str]) -> Result<Self, Malformed> {
-        self.holding_in(self.namespace(), names)
+    /// Refuses text, and any child that is not one of `names` in this element's own namespace.
+    pub fn allow_only(self, names: &[&str]) -> Result<Self, Malformed> {
+        self.allow_only_in(self.namespace(), names)
     }
 
-    pub fn holding_in(self, namespace: Option<&str>, names: &[&str]) -> Result<Self, Malformed> {
+    pub fn allow_only_in(self, namespace: Option<&str>, names: &[&str]) -> Result<Self, Malformed> {
         let known = |child: &Self| names.iter().any(|name| child.is(namespace, name));
-        if let Some(stray) = self.children().find(|child| !known(child)) {
-            return Err(self.unexpected(&stray.name()));
+        if let Some(unknown) = self.children().find(|child| !known(child)) {
+            return Err(self.unexpected(&unknown.name()));
         }
         match self.texts().map(str::trim).find(|text| !text.is_empty()) {
             Some(text) => Err(self.unexpected(text)),
@@ -101,7 +101,7 @@ impl<'a> Element<'a> {
         }
     }
 
-    /// The whole text, trimmed. A comment is not signed, so it must not end a value.
+    /// The whole text, trimmed. Comments are not signed, so one must not cut a value short.
     pub fn text(self) -> Result<String, Malformed> {
         match self.children().next() {
             Some(child) => Err(self.unexpected(&child.name())),
@@ -122,7 +122,7 @@ impl<'a> Element<'a> {
         })
     }
 
-    /// This subtree's canonical form where it stands, with what it inherits from its ancestors.
+    /// This subtree's canonical form in its context, with what it inherits from its ancestors.
     pub fn canonical(self, mode: C14nMode) -> Result<Vec<u8>, Malformed> {
         let subtree = NodeSet::tree_without_comments(self.node, self.document);
         canonicalize_doc::<&str>(self.document, mode, Some(&subtree), &[])

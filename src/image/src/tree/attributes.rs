@@ -1,57 +1,61 @@
-//! All that a file has beside its name and contents.
+//! A file's metadata: owner, mode, modification time and extended attributes.
 
 use std::fs::{self, Metadata, Permissions};
 use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown};
 use std::path::Path;
 
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, XattrFlags};
-use rustix::fs::{getxattr, getxattr_query, listxattr, listxattr_query, lsetxattr, utimensat};
+use rustix::fs::{
+    AtFlags, CWD, Timespec, Timestamps, XattrFlags, getxattr, getxattr_query, listxattr,
+    listxattr_query, lsetxattr, utimensat,
+};
 use rustix::io::Errno;
 
 pub struct Attributes {
-    /// User and group. `None` leaves the file to whoever makes it.
+    /// The user and group. With `None`, the file belongs to the process that creates it.
     pub owner: Option<(u32, u32)>,
-    /// With the file's type in its upper bits.
+    /// The mode, with the file's type in its upper bits.
     pub mode: u32,
     pub modified: Timespec,
-    /// Names and values.
+    /// The names and values of the extended attributes.
     pub extended: Vec<(Vec<u8>, Vec<u8>)>,
 }
 
 impl Attributes {
-    /// `path` is followed, unless `found` says that it is a link.
-    pub(super) fn read(path: &Path, found: &Metadata) -> io::Result<Self> {
+    /// Reads the attributes of `path`, following it unless `metadata` says that it is a symbolic
+    /// link.
+    pub(super) fn read(path: &Path, metadata: &Metadata) -> io::Result<Self> {
         let mut extended = Vec::new();
-        if !found.is_symlink() {
-            let names = sized(listxattr_query(path), |room| listxattr(path, room))?;
+        if !metadata.is_symlink() {
+            let names = read_sized(listxattr_query(path), |buffer| listxattr(path, buffer))?;
             for name in names.split(|&byte| byte == 0).filter(|n| !n.is_empty()) {
-                let value = sized(getxattr_query(path, name), |room| {
-                    getxattr(path, name, room)
+                let value = read_sized(getxattr_query(path, name), |buffer| {
+                    getxattr(path, name, buffer)
                 })?;
                 extended.push((name.to_vec(), value));
             }
         }
         Ok(Self {
-            owner: Some((found.uid(), found.gid())),
-            mode: found.mode(),
+            owner: Some((metadata.uid(), metadata.gid())),
+            mode: metadata.mode(),
             modified: Timespec {
-                tv_sec: found.mtime(),
-                tv_nsec: found.mtime_nsec(),
+                tv_sec: metadata.mtime(),
+                tv_nsec: metadata.mtime_nsec(),
             },
             extended,
         })
     }
 
-    /// Nobody else may be able to change what `path` names meanwhile.
+    /// The caller must ensure that no other process can replace `path` during this call.
     pub fn apply(&self, path: &Path) -> io::Result<()> {
-        // First, as a change of owner clears the setuid bit and capabilities.
+        // The owner is set first, because changing it clears the setuid bit and capabilities.
         if let Some((user, group)) = self.owner {
             lchown(path, Some(user), Some(group))?;
         }
         for (name, value) in &self.extended {
             match lsetxattr(path, name.as_slice(), value, XattrFlags::empty()) {
-                // Not for this user, this type of file or this file system.
+                // This user, file type or file system does not support the attribute, so it is
+                // skipped.
                 Err(Errno::PERM | Errno::ACCESS | Errno::NOTSUP) => {}
                 set => set?,
             }
@@ -67,8 +71,8 @@ impl Attributes {
     }
 }
 
-/// Reads something whose length has to be asked for first.
-fn sized(
+/// Reads a value into a buffer of `length` bytes, which an earlier call reported.
+fn read_sized(
     length: rustix::io::Result<usize>,
     read: impl Fn(&mut [u8]) -> rustix::io::Result<usize>,
 ) -> io::Result<Vec<u8>> {

@@ -1,6 +1,7 @@
-//! Copying and removing files that someone else wrote: a node, or an archive.
+//! Copying and removing untrusted files, such as those of a node or an archive.
 //!
-//! Everything goes by descriptor, a name at a time, so no link among those files is followed.
+//! Paths are opened one component at a time, through file descriptors, so no symbolic link among
+//! those files is followed.
 
 mod attributes;
 mod copy;
@@ -13,7 +14,7 @@ pub use self::attributes::Attributes;
 pub use self::copy::copy;
 pub use self::remove::remove;
 
-/// A path to what a descriptor holds, for calls that take no descriptor.
+/// A path to the file that a descriptor refers to, for calls that take no descriptor.
 pub fn path_of(descriptor: impl AsFd) -> PathBuf {
     format!("/proc/self/fd/{}", descriptor.as_fd().as_raw_fd()).into()
 }

@@ -1,8 +1,9 @@
 //! Removing files that a node wrote.
 //!
-//! `std::fs::remove_dir_all` will not do: a node can nest folders deeper than any stack or
-//! descriptor limit, and can take away its own permission to enter them. No link is followed.
-//! A node may still be writing, as to a deleted volume: that can only make the removal fail.
+//! `std::fs::remove_dir_all` is not enough: a node can nest folders deeper than any stack or
+//! descriptor limit, and can remove its own permission to enter them. No symbolic link is followed.
+//! A node may still be writing, as it may to a deleted volume, but that can only make the removal
+//! fail.
 
 use std::ffi::{CStr, CString};
 use std::io;
@@ -54,7 +55,7 @@ fn empty(dir: &OwnedFd, top: &OwnedFd, depth: usize) -> io::Result<Pass> {
     Ok(pass)
 }
 
-/// Whether `name` is now gone.
+/// Returns whether `name` is now gone.
 fn unlink_unless_folder(dir: BorrowedFd, name: &CStr) -> io::Result<bool> {
     match unlinkat(dir, name, AtFlags::empty()) {
         Ok(()) | Err(Errno::NOENT) => Ok(true),
@@ -65,15 +66,15 @@ fn unlink_unless_folder(dir: BorrowedFd, name: &CStr) -> io::Result<bool> {
 
 fn enter(dir: BorrowedFd, name: &CStr) -> io::Result<OwnedFd> {
     let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
-    let held = openat(
+    let pinned = openat(
         dir,
         name,
         flags | OFlags::PATH | OFlags::NOFOLLOW,
         Mode::empty(),
     )?;
-    // By descriptor, in case the name has become a link's.
-    chmod(super::path_of(&held), Mode::RWXU)?;
-    Ok(openat(held, c".", flags, Mode::empty())?)
+    // The mode is changed through the descriptor, in case the name is now a symbolic link.
+    chmod(super::path_of(&pinned), Mode::RWXU)?;
+    Ok(openat(pinned, c".", flags, Mode::empty())?)
 }
 
 #[cfg(test)]

@@ -11,7 +11,7 @@ use super::ConfigError;
 pub struct DataFolder(PathBuf);
 
 impl DataFolder {
-    /// The folder that was named, or the user's own.
+    /// Returns the folder that was named, or else the user's default one.
     pub fn locate(named: Option<PathBuf>) -> Result<Self, ConfigError> {
         let variable = |name| {
             std::env::var_os(name)
@@ -27,7 +27,8 @@ impl DataFolder {
             .map_err(|source| ConfigError::File { path, source })
     }
 
-    /// Makes the folder if need be, and closes it to other users: it holds the site's keys.
+    /// Creates the folder if it is missing, and sets its mode to 0700 because it holds the site's
+    /// keys.
     pub fn create(&self) -> Result<(), ConfigError> {
         let made = DirBuilder::new()
             .recursive(true)
@@ -56,7 +57,7 @@ impl DataFolder {
         self.0.join("keys")
     }
 
-    /// Holds the host name that `init` was given.
+    /// The file that holds the host name that was given to `init`.
     pub fn hostname(&self) -> PathBuf {
         self.0.join("hostname")
     }
@@ -82,7 +83,8 @@ impl DataFolder {
         self.0.join("user")
     }
 
-    /// Where `restore` puts a site together. It exists only until that is whole.
+    /// The folder in which `restore` assembles a site. It exists only until the restore is
+    /// complete.
     pub fn restoring(&self) -> Self {
         Self(self.0.join(".restoring"))
     }

@@ -22,7 +22,7 @@ impl Settings {
     fn parse(bytes: &[u8]) -> Result<Self, String> {
         // Editors on Windows add a byte-order mark, or save as UTF-16.
         let (text, _, damaged) = encoding_rs::UTF_8.decode(bytes);
-        // A comment in another encoding does no harm.
+        // Text in another encoding is accepted if it is only in comments.
         let is_intact =
             |table: toml::Table| !table.to_string().contains(char::REPLACEMENT_CHARACTER);
         if damaged && !text.parse().is_ok_and(is_intact) {

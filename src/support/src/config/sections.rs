@@ -1,4 +1,4 @@
-//! Every setting, with its default beside it, and what follows from a section's values.
+//! Every setting with its default, and the values that are derived from each section.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -63,7 +63,7 @@ section!(Server {
     hostname: Option<String> = None,
     max_connections: NonZeroU32 = count(4096),
     max_body_mib: NonZeroU32 = count(8),
-    /// For the TLS handshake, and again for each request's headers.
+    /// The timeout for the TLS handshake, and separately for each request's headers.
     header_seconds: NonZeroU32 = count(15),
     body_seconds: NonZeroU32 = count(30),
     idle_seconds: NonZeroU32 = count(600),
@@ -72,29 +72,30 @@ section!(Server {
 section!(Web {
     /// A second listener, which asks for no client certificate.
     listen: Option<SocketAddr> = None,
-    /// Its PEM chain and key. Without them it speaks plain HTTP.
+    /// That listener's PEM chain and key. Without them it serves plain HTTP.
     certificate: Option<PathBuf> = None,
     key: Option<PathBuf> = None,
 });
 
 section!(Gateway {
-    /// By default, the address that the server listens on.
+    /// The gateway's address. By default, it is the one that the server listens on.
     listen: Option<IpAddr> = None,
     /// The first and last of the ports that nodes are given.
     ports: (u16, u16) = (22001, 25999),
-    /// The port for `ssh -J`; 0 is none.
+    /// The port for `ssh -J`. 0 disables it.
     jump_port: u16 = 22000,
 });
 
 section!(Capacity {
-    /// This, `links` and `memory_mib` are for each machine.
+    /// `nodes`, `links` and `memory_mib` apply to each machine.
     nodes: u64 = 2000,
     links: u64 = 8000,
-    /// What all nodes together may really use. By default, three quarters of the machine's.
+    /// The memory that all nodes together may use. By default, it is three quarters of the
+    /// machine's.
     memory_mib: Option<NonZeroU64> = None,
-    /// How many times that the nodes' caps may add up to.
+    /// The nodes' memory limits may add up to this multiple of `memory_mib`.
     overcommit: NonZeroU32 = count(32),
-    /// What the sizes of all volumes and scratch disks may add up to.
+    /// The limit on the total size of all volumes and scratch disks.
     storage_mib: Option<u64> = None,
     /// The machines that an `exclusive` node may have to itself. `*` stands for any characters.
     exclusive: Vec<String> = Vec::new(),
@@ -105,7 +106,7 @@ section!(Nodes {
     cpu_percent: Option<NonZeroU32> = None,
     processes: NonZeroU32 = count(1024),
     disk_mib: NonZeroU32 = count(4096),
-    /// The most that a request's own Xen sizes can give.
+    /// The upper bounds on the sizes that a request can ask for with Xen's attributes.
     max_memory_mib: NonZeroU32 = count(16_384),
     max_cores: NonZeroU32 = count(64),
     max_disk_mib: NonZeroU32 = count(102_400),
@@ -114,7 +115,7 @@ section!(Nodes {
 section!(Storage {
     /// Keep nodes' files in a btrfs pool with a quota for each, where the machine can.
     quotas: bool = true,
-    /// By default, half of the space that is free when the pool is made.
+    /// The pool's size. By default, it is half of the space that is free when the pool is made.
     pool_mib: Option<u64> = None,
 });
 
@@ -151,7 +152,7 @@ section!(Substitute {
 });
 
 section!(Egress {
-    /// Give every node a way out.
+    /// Let every node reach outside hosts.
     enabled: bool = false,
     /// The private ranges that nodes may reach.
     allow: Vec<Ipv4Net> = Vec::new(),
@@ -167,7 +168,7 @@ section!(Volumes {
         .collect(),
     reservation_seconds: NonZeroU32 = count(7200),
     nfs_listen: IpAddr = Ipv4Addr::LOCALHOST.into(),
-    /// 0 is no NFS.
+    /// 0 disables NFS.
     nfs_port: u16 = 12049,
 });
 
@@ -208,7 +209,7 @@ section!(Services {
     /// How long a VM's processes have between SIGTERM and SIGKILL.
     grace_seconds: u32 = 30,
     per_user: usize = 100,
-    /// Of each kind.
+    /// The limit applies to service templates and node templates separately.
     templates_per_user: usize = 500,
 });
 
@@ -249,7 +250,7 @@ section!(Trust {
 });
 
 impl Capacity {
-    /// What nodes may really use of a machine that has `installed_mib`.
+    /// The memory that nodes may use on a machine that has `installed_mib`.
     pub fn real_memory_mib(&self, installed_mib: u64) -> u64 {
         let usual = installed_mib.saturating_mul(3) / 4;
         self.memory_mib.map_or(usual, NonZeroU64::get)

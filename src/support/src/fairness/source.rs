@@ -1,4 +1,4 @@
-//! Who a client is taken to be before it has said.
+//! Identifies a client by its address, before it has authenticated.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
@@ -7,13 +7,13 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-/// An IPv4 address, or an IPv6 /64, since one host commands all of that.
+/// An IPv4 address, or an IPv6 /64 prefix, since one host can use any address in its /64.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Source(IpAddr);
 
-/// A queue for each source that is using one, with `WIDTH` permits.
+/// A semaphore with `PERMITS` permits for each source that is using one.
 #[derive(Default)]
-pub(super) struct Queues<const WIDTH: usize>(Mutex<HashMap<Source, Weak<Semaphore>>>);
+pub(super) struct Semaphores<const PERMITS: usize>(Mutex<HashMap<Source, Weak<Semaphore>>>);
 
 impl From<IpAddr> for Source {
     fn from(address: IpAddr) -> Self {
@@ -24,15 +24,15 @@ impl From<IpAddr> for Source {
     }
 }
 
-impl<const WIDTH: usize> Queues<WIDTH> {
+impl<const PERMITS: usize> Semaphores<PERMITS> {
     pub(super) fn of(&self, source: Source) -> Arc<Semaphore> {
-        let mut queues = self.0.lock();
-        let known = queues.get(&source).and_then(Weak::upgrade);
+        let mut semaphores = self.0.lock();
+        let known = semaphores.get(&source).and_then(Weak::upgrade);
         known.unwrap_or_else(|| {
-            queues.retain(|_, queue| queue.strong_count() > 0);
-            let queue = Arc::new(Semaphore::new(WIDTH));
-            queues.insert(source, Arc::downgrade(&queue));
-            queue
+            semaphores.retain(|_, semaphore| semaphore.strong_count() > 0);
+            let semaphore = Arc::new(Semaphore::new(PERMITS));
+            semaphores.insert(source, Arc::downgrade(&semaphore));
+            semaphore
         })
     }
 }

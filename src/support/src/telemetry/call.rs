@@ -1,7 +1,8 @@
-//! The call that the present task is answering, for the log, the metrics and the audit trail.
+//! The context of the call that the current task is serving, for the log, the metrics and the audit
+//! trail.
 //!
-//! Each layer notes what it alone knows: the router the API, authentication the caller, and the
-//! encoder the result. Outside any call, notes are dropped.
+//! Each layer records what only it knows: the router records the API, authentication the caller,
+//! and the encoder the result. Outside a call, nothing is recorded.
 
 use std::cell::RefCell;
 use std::net::IpAddr;
@@ -9,7 +10,7 @@ use std::net::IpAddr;
 use tessera_model::urn::Urn;
 use uuid::Uuid;
 
-/// The API of what the server does by itself.
+/// The value of [`Call::api`] for background tasks.
 const SERVER: &str = "server";
 
 tokio::task_local! {
@@ -18,23 +19,24 @@ tokio::task_local! {
 
 #[derive(Clone, Debug)]
 pub struct Call {
-    /// `None` for what the server does by itself.
+    /// `None` for a background task.
     pub id: Option<Uuid>,
     pub api: &'static str,
-    /// An XML-RPC method, or a verb and a route. Never a path, as one can hold a token.
+    /// An XML-RPC method, or an HTTP method and a route. It is never a path, which can hold a
+    /// token.
     pub method: String,
-    /// Whether the server has such a method. Any other name is the caller's own text.
+    /// Whether the server has this method. If not, `method` is arbitrary text from the caller.
     pub is_known: bool,
     pub from: Option<IpAddr>,
     pub actor: Option<Urn>,
     pub on_behalf_of: Option<Urn>,
-    /// An XML-RPC reply's own code, and the reason for one that is not 0.
+    /// The code of an XML-RPC reply, with the reason if the code is not 0.
     pub verdict: Option<(i32, String)>,
     pub made_changes: bool,
 }
 
 impl Call {
-    /// Work that nobody asked for.
+    /// The context of a background task.
     pub fn background(name: &str) -> Self {
         Self {
             id: None,
@@ -49,10 +51,10 @@ impl Call {
         }
     }
 
-    /// Does `work` as this call, and gives the call back with all that was noted.
+    /// Runs `work` in this context, and returns the context with all that `work` recorded in it.
     pub async fn run<T>(self, work: impl Future<Output = T>) -> (T, Self) {
-        let noted = async { (work.await, current()) };
-        CURRENT.scope(RefCell::new(self), noted).await
+        let recorded = async { (work.await, current()) };
+        CURRENT.scope(RefCell::new(self), recorded).await
     }
 }
 
@@ -69,7 +71,7 @@ pub fn note(change: impl FnOnce(&mut Call)) {
     let _outside_a_call = CURRENT.try_with(|call| change(&mut call.borrow_mut()));
 }
 
-/// Notes whom the call acts for, which counts only if that is not the caller.
+/// Records the user that the call acts for, unless that is the caller.
 pub fn note_user(user: &Urn) {
     note(|call| {
         if call.actor.as_ref() != Some(user) {

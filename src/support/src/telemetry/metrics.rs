@@ -1,7 +1,7 @@
 //! Prometheus metrics.
 //!
-//! Events are counted as they happen. Levels are read from the store only when someone asks, so
-//! they cannot drift and an unwatched server spends nothing on them.
+//! Counters and histograms are updated as events happen. Gauges are read from the store at each
+//! scrape, so they cannot drift and cost nothing while nobody scrapes.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -18,22 +18,23 @@ const BOOT_SECONDS: [f64; 10] = [0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1., 2.5, 10.
 
 static EVENTS: LazyLock<Result<Events>> = LazyLock::new(Events::new);
 
-/// The levels of one scrape.
+/// The gauges of one scrape.
 #[derive(Default)]
 pub struct Scrape(Registry);
 
-/// No label may be a caller's own text: each new value is kept for as long as the server runs.
-pub fn count_call(api: &str, method: &str, code: &str, took: Duration) {
+/// Labels must never be text from a caller, because each new value stays in memory for as long as
+/// the server runs.
+pub fn count_call(api: &str, method: &str, code: &str, duration: Duration) {
     if let Ok(events) = &*EVENTS {
         events.calls.with_label_values(&[api, method, code]).inc();
         let seconds = events.call_seconds.with_label_values(&[api, method]);
-        seconds.observe(took.as_secs_f64());
+        seconds.observe(duration.as_secs_f64());
     }
 }
 
-pub fn count_boot(took: Duration) {
+pub fn count_boot(duration: Duration) {
     if let Ok(events) = &*EVENTS {
-        events.boot_seconds.observe(took.as_secs_f64());
+        events.boot_seconds.observe(duration.as_secs_f64());
     }
 }
 
@@ -43,18 +44,18 @@ impl Scrape {
         name: &str,
         help: &str,
         labels: [&str; N],
-        levels: impl IntoIterator<Item = ([&'a str; N], u64)>,
+        samples: impl IntoIterator<Item = ([&'a str; N], u64)>,
     ) -> Result<()> {
         let gauge = GaugeVec::new(Opts::new(name, help), &labels)?;
-        for (values, level) in levels {
+        for (label_values, value) in samples {
             gauge
-                .get_metric_with_label_values(&values)?
-                .set(level as f64);
+                .get_metric_with_label_values(&label_values)?
+                .set(value as f64);
         }
         self.0.register(Box::new(gauge))
     }
 
-    /// The levels and the counts of events, in Prometheus's text format.
+    /// Encodes the gauges, counters and histograms in Prometheus's text format.
     pub fn finish(self) -> Result<String> {
         let events = EVENTS.as_ref();
         let events = events.map_err(|error| prometheus::Error::Msg(error.to_string()))?;

@@ -1,7 +1,7 @@
-//! What the server says about itself: which call it is working for, and its metrics.
+//! Telemetry: the context of the current call, and the server's metrics.
 //!
-//! Every layer adds to these and none decides anything by them, so they are reached from anywhere
-//! and not passed down through each operation's arguments.
+//! Every layer writes to these and none makes decisions from them, so they are global and are not
+//! passed as arguments.
 
 pub mod call;
 pub mod metrics;

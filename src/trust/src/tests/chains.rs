@@ -220,21 +220,21 @@ fn weak_certificates_need_the_setting_that_the_refusal_names() {
         (&v1_root, user(), "version 3"),
     ] {
         let chain = spec.under(root).chain();
-        let judge = |allow_weak_certificates| {
+        let verify = |allow_weak_certificates| {
             let policy = Policy {
                 allow_weak_certificates,
                 ..Policy::default()
             };
             trusting(&[&root.pem()], policy).authenticate(&chain, now())
         };
-        assert_refused!(judge(false), E::Weak { flaw, .. } if flaw.contains(expected));
+        assert_refused!(verify(false), E::Weak { flaw, .. } if flaw.contains(expected));
         assert!(
-            judge(false)
+            verify(false)
                 .unwrap_err()
                 .to_string()
                 .contains("trust.allow_weak_certificates")
         );
-        judge(true).unwrap();
+        verify(true).unwrap();
     }
     let md5_root = root(|s| s.digest = MessageDigest::md5());
     let roots = trusting(&[&md5_root.pem()], Policy::default());
@@ -242,25 +242,25 @@ fn weak_certificates_need_the_setting_that_the_refusal_names() {
 }
 
 #[test]
-fn no_setting_forgives_a_broken_key_or_an_unknown_critical_extension() {
+fn no_setting_allows_a_broken_key_or_an_unknown_critical_extension() {
     let policy = Policy {
         allow_weak_certificates: true,
         ..Policy::default()
     };
     let roots = trusting(&[&LAB.root.pem()], policy);
-    let judge = |change: fn(&mut Spec)| {
+    let verify = |change: fn(&mut Spec)| {
         roots.authenticate(&user().with(change).under(&LAB.sa).chain(), now())
     };
-    assert_refused!(judge(|s| s.key = pki::rsa(512)), E::Unsupported { .. });
+    assert_refused!(verify(|s| s.key = pki::rsa(512)), E::Unsupported { .. });
     assert_refused!(
-        judge(|s| s.extension = Some(pki::private_extension(true))),
+        verify(|s| s.extension = Some(pki::private_extension(true))),
         E::Unsupported { .. }
     );
-    judge(|s| s.extension = Some(pki::private_extension(false))).unwrap();
+    verify(|s| s.extension = Some(pki::private_extension(false))).unwrap();
 }
 
 #[test]
-fn a_tangle_of_issuers_that_all_sign_each_other_ends() {
+fn the_search_ends_when_all_issuers_sign_each_other() {
     let knot = || Spec::ca("lab.example+authority+knot", 5).self_signed();
     let mut caller = user().under(&knot());
     caller

@@ -1,10 +1,10 @@
 //! Credentials that their owners pass on.
 
-use super::paper::genuine;
+use super::unsigned::genuine;
 use super::*;
 
-fn to_noor(privileges: &[(&str, bool)], until: i64) -> Paper {
-    Paper::new(&LAB.noor, &LAB.slice, privileges, until)
+fn to_noor(privileges: &[(&str, bool)], until: i64) -> UnsignedCredential {
+    UnsignedCredential::new(&LAB.noor, &LAB.slice, privileges, until)
 }
 
 fn delegated() -> String {
@@ -25,10 +25,10 @@ fn the_delegate_gets_what_was_passed_on_and_the_delegator_nothing() {
 
 #[test]
 fn intermediates_may_come_from_anywhere_in_the_document() {
-    let paper = Paper::new(&LAB.noor.alone(), &LAB.slice.alone(), &[("*", false)], 10);
+    let draft = UnsignedCredential::new(&LAB.noor.alone(), &LAB.slice.alone(), &[("*", false)], 10);
     control(
         &LAB.noor,
-        &[&paper.delegating(genuine()).signed_by(&LAB.mira.alone())],
+        &[&draft.delegating(genuine()).signed_by(&LAB.mira.alone())],
     )
     .unwrap();
 }
@@ -48,41 +48,48 @@ fn only_the_parents_owner_delegates() {
 
 #[test]
 fn a_delegation_keeps_within_its_parent() {
-    let judge = |paper: Paper, parent: &str| {
-        control(&LAB.noor, &[&paper.delegating(parent).signed_by(&LAB.mira)])
+    let verify = |draft: UnsignedCredential, parent: &str| {
+        control(&LAB.noor, &[&draft.delegating(parent).signed_by(&LAB.mira)])
     };
     let all = &[("*", true)];
-    assert_refused!(judge(to_noor(all, 11), genuine()), Refusal::DelegationOutlivesParent(at) if at == day(10));
+    assert_refused!(verify(to_noor(all, 11), genuine()), Refusal::DelegationOutlivesParent(at) if at == day(10));
 
     let namesake = Spec::leaf("lab.example+slice+demo", 4).under(&LAB.sa);
     assert_refused!(
-        judge(Paper::new(&LAB.noor, &namesake, all, 5), genuine()),
+        verify(
+            UnsignedCredential::new(&LAB.noor, &namesake, all, 5),
+            genuine()
+        ),
         Refusal::DelegationChangesTarget
     );
 
-    let ticket = |paper: Paper| paper.edit("<type>privilege", "<type>ticket");
+    let ticket = |draft: UnsignedCredential| draft.edit("<type>privilege", "<type>ticket");
     assert_refused!(
-        judge(ticket(to_noor(all, 5)), genuine()),
+        verify(ticket(to_noor(all, 5)), genuine()),
         Refusal::WrongType(_)
     );
     assert_refused!(
-        judge(to_noor(all, 5), &ticket(Paper::usual()).signed_by(&LAB.sa)),
+        verify(
+            to_noor(all, 5),
+            &ticket(UnsignedCredential::usual()).signed_by(&LAB.sa)
+        ),
         Refusal::WrongType(_)
     );
 
     let narrow =
-        Paper::new(&LAB.mira, &LAB.slice, &[("info", true), ("pi", false)], 10).signed_by(&LAB.sa);
+        UnsignedCredential::new(&LAB.mira, &LAB.slice, &[("info", true), ("pi", false)], 10)
+            .signed_by(&LAB.sa);
     for added in ["*", "control"] {
-        assert_refused!(judge(to_noor(&[(added, false)], 5), &narrow), Refusal::DelegationAddsPrivilege(name) if name == added);
+        assert_refused!(verify(to_noor(&[(added, false)], 5), &narrow), Refusal::DelegationAddsPrivilege(name) if name == added);
     }
-    assert_refused!(judge(to_noor(&[("pi", false)], 5), &narrow), Refusal::NotDelegable(name) if name == "pi");
+    assert_refused!(verify(to_noor(&[("pi", false)], 5), &narrow), Refusal::NotDelegable(name) if name == "pi");
 }
 
 #[test]
-fn each_links_own_flags_govern_the_next() {
+fn each_delegations_flags_govern_the_next() {
     let onward = |name| {
-        let paper = Paper::new(&LAB.tool, &LAB.slice, &[(name, false)], 5);
-        let text = paper.delegating(&delegated()).signed_by(&LAB.noor);
+        let draft = UnsignedCredential::new(&LAB.tool, &LAB.slice, &[(name, false)], 5);
+        let text = draft.delegating(&delegated()).signed_by(&LAB.noor);
         ask::<Read>(&roots(), &LAB.tool, &[&text], None, now())
     };
     onward("info").unwrap();
@@ -91,7 +98,7 @@ fn each_links_own_flags_govern_the_next() {
 
 #[test]
 fn every_ancestor_is_verified() {
-    let judge = |parent: &str| {
+    let verify = |parent: &str| {
         control(
             &LAB.noor,
             &[&to_noor(&[("*", true)], 5)
@@ -99,14 +106,15 @@ fn every_ancestor_is_verified() {
                 .signed_by(&LAB.mira)],
         )
     };
-    let expired = Paper::new(&LAB.mira, &LAB.slice, &[("*", true)], -1).signed_by(&LAB.sa);
-    assert_refused!(judge(&expired), Refusal::Expired(at) if at == day(-1));
+    let expired =
+        UnsignedCredential::new(&LAB.mira, &LAB.slice, &[("*", true)], -1).signed_by(&LAB.sa);
+    assert_refused!(verify(&expired), Refusal::Expired(at) if at == day(-1));
     assert_refused!(
-        judge(&edit(genuine(), "<serial>8", "<serial>9")),
+        verify(&edit(genuine(), "<serial>8", "<serial>9")),
         Refusal::Altered
     );
     assert_refused!(
-        judge(&Paper::usual().signed_by(&LAB.mira)),
+        verify(&UnsignedCredential::usual().signed_by(&LAB.mira)),
         Refusal::SignerNotAuthority { .. }
     );
     let unsigned = edit(
@@ -114,12 +122,19 @@ fn every_ancestor_is_verified() {
         span(genuine(), "<Signature ", "</Signature>"),
         "",
     );
-    assert_refused!(judge(&unsigned), Refusal::Malformed(Malformed::Unsigned(_)));
+    assert_refused!(
+        verify(&unsigned),
+        Refusal::Malformed(Malformed::Unsigned(_))
+    );
 }
 
 #[test]
 fn eight_delegations_are_the_most() {
-    let again = |parent: String| Paper::usual().delegating(&parent).signed_by(&LAB.mira);
+    let again = |parent: String| {
+        UnsignedCredential::usual()
+            .delegating(&parent)
+            .signed_by(&LAB.mira)
+    };
     let eighth = (0..8).fold(genuine().to_owned(), |parent, _| again(parent));
     control(&LAB.mira, &[&eighth]).unwrap();
     assert_refused!(

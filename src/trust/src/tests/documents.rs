@@ -2,7 +2,7 @@
 
 use Malformed as M;
 
-use super::paper::genuine;
+use super::unsigned::genuine;
 use super::*;
 
 const DSIG: &str = "http://www.w3.org/2000/09/xmldsig#";
@@ -33,16 +33,16 @@ fn before(marker: &str, insertion: &str) -> Result<Grant<Control>, Malformed> {
 #[test]
 fn accepts_the_variants_that_federations_write() {
     let expires = time::format(day(10));
-    for paper in [
-        Paper::usual().edit(&expires, expires.trim_end_matches('Z')),
-        Paper::usual().edit(&LAB.mira.pem(), &LAB.mira.chain().leaf().gid()),
-        Paper::usual().edit(part("<owner_urn>", "</owner_urn>"), ""),
-        Paper::usual().edit(
+    for draft in [
+        UnsignedCredential::usual().edit(&expires, expires.trim_end_matches('Z')),
+        UnsignedCredential::usual().edit(&LAB.mira.pem(), &LAB.mira.chain().leaf().gid()),
+        UnsignedCredential::usual().edit(part("<owner_urn>", "</owner_urn>"), ""),
+        UnsignedCredential::usual().edit(
             "</credential>",
             "<extensions><x:a xmlns:x='urn:x'>é</x:a></extensions><extensions/></credential>",
         ),
-        Paper::usual().edit("TR/2001/REC-xml-c14n-20010315", "2001/10/xml-exc-c14n#"),
-        Paper::usual()
+        UnsignedCredential::usual().edit("TR/2001/REC-xml-c14n-20010315", "2001/10/xml-exc-c14n#"),
+        UnsignedCredential::usual()
             .edit(
                 "2000/09/xmldsig#rsa-sha1",
                 "2001/04/xmldsig-more#rsa-sha256",
@@ -50,12 +50,12 @@ fn accepts_the_variants_that_federations_write() {
             .edit("2000/09/xmldsig#sha1", "2001/04/xmlenc#sha256"),
     ] {
         assert_eq!(
-            present(&paper.signed_by(&LAB.sa)).unwrap().expires(),
+            present(&draft.signed_by(&LAB.sa)).unwrap().expires(),
             day(10)
         );
     }
     present(&genuine().replace('\n', "\r\n")).unwrap();
-    present(&Paper::usual().signed_by(&LAB.root)).unwrap();
+    present(&UnsignedCredential::usual().signed_by(&LAB.root)).unwrap();
 }
 
 #[test]
@@ -110,13 +110,13 @@ fn refuses_another_root_or_type() {
         }
     );
     for kind in ["ticket", "capability", "geni_sfa"] {
-        let paper = Paper::usual().edit("<type>privilege", &format!("<type>{kind}"));
-        assert_refused!(present(&paper.signed_by(&LAB.sa)), Refusal::WrongType(found) if found == kind);
+        let draft = UnsignedCredential::usual().edit("<type>privilege", &format!("<type>{kind}"));
+        assert_refused!(present(&draft.signed_by(&LAB.sa)), Refusal::WrongType(found) if found == kind);
     }
 }
 
 #[test]
-fn refuses_strays_in_the_envelope() {
+fn refuses_unknown_elements_in_the_envelope() {
     assert_refused!(before("<signatures>", "<note/>"), M::Unexpected { found, .. } if found == "note");
     assert_refused!(before("<signatures>", "hello"), M::Unexpected { found, .. } if found == "hello");
     assert_refused!(
@@ -201,7 +201,8 @@ fn refuses_missing_repeated_and_unparsable_fields() {
 
 #[test]
 fn a_comment_does_not_cut_a_value_short() {
-    let signed = Paper::new(&LAB.mira, &LAB.slice, &[("controlled", true)], 10).signed_by(&LAB.sa);
+    let signed = UnsignedCredential::new(&LAB.mira, &LAB.slice, &[("controlled", true)], 10)
+        .signed_by(&LAB.sa);
     let split = edit(&signed, "controlled", "control<!---->led");
     assert_refused!(present(&split), Refusal::NoPrivilege(_));
 }
@@ -256,7 +257,7 @@ fn refuses_other_transforms_and_algorithms() {
 #[test]
 fn refuses_changed_content_digest_or_signature() {
     let changed = |from: &str, to: &str| present(&edit(genuine(), from, to));
-    let other = Paper::usual().signed_by(&LAB.sa);
+    let other = UnsignedCredential::usual().signed_by(&LAB.sa);
     assert_refused!(
         changed(&time::format(day(10)), &time::format(day(11))),
         Refusal::Altered
@@ -280,7 +281,7 @@ fn refuses_changed_content_digest_or_signature() {
 #[test]
 fn only_a_certificates_key_counts() {
     // KeyValue holds the forger's key, and X509Data the authority's certificate.
-    let forged = Paper::usual().signed_by(&LAB.noor);
+    let forged = UnsignedCredential::usual().signed_by(&LAB.noor);
     let data = span(&forged, "<X509Data>", "</X509Data>");
     let borrowed = edit(&forged, data, part("<X509Data>", "</X509Data>"));
     assert_refused!(present(&borrowed), Refusal::BadSignature);
@@ -299,7 +300,9 @@ fn a_stated_urn_must_be_the_certificates() {
         ("+mira<", "+noor<", "owner_urn"),
         ("+demo<", "+other<", "target_urn"),
     ] {
-        let signed = Paper::usual().edit(from, to).signed_by(&LAB.sa);
+        let signed = UnsignedCredential::usual()
+            .edit(from, to)
+            .signed_by(&LAB.sa);
         assert_refused!(form(&signed), M::UrnMismatch { field, .. } if field == name);
     }
 }

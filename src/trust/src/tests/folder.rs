@@ -14,7 +14,7 @@ fn mira_by(folder: &TrustFolder) -> Result<Peer, CertificateError> {
 }
 
 #[test]
-fn a_root_counts_from_when_it_is_added_until_it_is_removed() {
+fn a_root_is_trusted_from_when_it_is_added_until_it_is_removed() {
     let (_scratch, folder) = empty();
     let root = LAB.root.chain().leaf().clone();
     let names = [
@@ -34,7 +34,7 @@ fn a_root_counts_from_when_it_is_added_until_it_is_removed() {
 }
 
 #[test]
-fn a_crl_counts_until_it_is_removed() {
+fn a_crl_applies_until_it_is_removed() {
     let (_scratch, folder) = empty();
     folder.add(&SITE, LAB.root.pem().as_bytes()).unwrap();
     for (crl, signer) in [

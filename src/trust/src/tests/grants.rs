@@ -2,11 +2,11 @@
 
 use CertificateError as E;
 
-use super::paper::genuine;
+use super::unsigned::genuine;
 use super::*;
 
 fn for_mira(privileges: &[(&str, bool)], until: i64) -> String {
-    Paper::new(&LAB.mira, &LAB.slice, privileges, until).signed_by(&LAB.sa)
+    UnsignedCredential::new(&LAB.mira, &LAB.slice, privileges, until).signed_by(&LAB.sa)
 }
 
 #[test]
@@ -30,8 +30,8 @@ fn a_slice_may_have_an_owner_from_another_federation() {
 }
 
 fn genuine_for(owner: &Chain) -> String {
-    let paper = Paper::usual().edit(&LAB.mira.pem(), &owner.to_pem());
-    paper
+    let draft = UnsignedCredential::usual().edit(&LAB.mira.pem(), &owner.to_pem());
+    draft
         .edit(&LAB.mira.urn().to_string(), &owner.urn().to_string())
         .signed_by(&LAB.sa)
 }
@@ -50,7 +50,10 @@ fn the_signer_must_be_trusted() {
     sa.certificates.extend(twin.certificates.clone());
     for signer in [twin, sa] {
         assert_refused!(
-            control(&LAB.mira, &[&Paper::usual().signed_by(&signer)]),
+            control(
+                &LAB.mira,
+                &[&UnsignedCredential::usual().signed_by(&signer)]
+            ),
             Refusal::Certificate {
                 role: "signer",
                 source: E::Untrusted(_)
@@ -72,12 +75,12 @@ fn the_signer_must_be_an_authority_over_the_target() {
     );
     let peer = roots.authenticate(&LAB.mira.chain(), now()).unwrap();
     let slice = Spec::leaf("lab.example:robots+slice+demo", 4).under(&LAB.sa);
-    let judge = |signer: &Holder| {
-        let text = Paper::new(&LAB.mira, &slice, &[("*", true)], 10).signed_by(signer);
+    let verify = |signer: &Holder| {
+        let text = UnsignedCredential::new(&LAB.mira, &slice, &[("*", true)], 10).signed_by(signer);
         roots.authorize::<Any>(&peer, &[text], None, Target::Any, now())
     };
     let below = |name| authority(name).under(&LAB.root);
-    judge(&below("lab.example:robots")).unwrap();
+    verify(&below("lab.example:robots")).unwrap();
     for signer in [
         &LAB.mira,
         &slice,
@@ -87,7 +90,7 @@ fn the_signer_must_be_an_authority_over_the_target() {
         &below("lab.example:robot"),
         &below("lab.example:robots:arm"),
     ] {
-        assert_refused!(judge(signer), Refusal::SignerNotAuthority { .. });
+        assert_refused!(verify(signer), Refusal::SignerNotAuthority { .. });
     }
 }
 
@@ -108,8 +111,8 @@ fn an_outside_authority_above_the_site_cannot_grant_its_slices() {
         .slice_authority()
         .name(&name, Uuid::new_v4(), now())
         .unwrap();
-    let paper = Paper::usual().edit(&LAB.slice.pem(), &slice.to_pem());
-    let text = paper
+    let draft = UnsignedCredential::usual().edit(&LAB.slice.pem(), &slice.to_pem());
+    let text = draft
         .edit("lab.example+slice", "lab.example:site+slice")
         .signed_by(&LAB.sa);
     let verdict = ask::<Any>(&roots, &LAB.mira, &[&text], None, now());
@@ -126,7 +129,7 @@ fn signer_owner_and_target_must_each_be_current_and_unrevoked() {
         ("target", LAB.slice.clone()),
     ];
     let sign = |[signer, owner, target]: &[Holder; 3]| {
-        Paper::new(owner, target, &[("*", true)], 10).signed_by(signer)
+        UnsignedCredential::new(owner, target, &[("*", true)], 10).signed_by(signer)
     };
     for (index, (name, holder)) in parties.iter().enumerate() {
         let mut holders = parties.clone().map(|(_, holder)| holder);
@@ -167,13 +170,13 @@ fn the_target_must_be_the_one_asked_for() {
     let other = Spec::leaf("lab.example+slice+other", 4).under(&LAB.sa);
     let others_sliver = Spec::leaf("lab.example+sliver+7", 4).under(&LAB.sa);
     for wrong in [&other, &others_sliver, &LAB.mira] {
-        let text = Paper::new(&LAB.mira, wrong, &[("*", true)], 10).signed_by(&LAB.sa);
+        let text = UnsignedCredential::new(&LAB.mira, wrong, &[("*", true)], 10).signed_by(&LAB.sa);
         assert_refused!(control(&LAB.mira, &[&text]), Refusal::WrongTarget { target, .. } if *target == wrong.urn());
     }
 }
 
 #[test]
-fn each_need_takes_its_own_privileges() {
+fn reading_and_controlling_require_their_own_privileges() {
     fn passes<P: Need>(text: &str) -> bool {
         let verdict = ask::<P>(&roots(), &LAB.mira, &[text], None, now());
         assert!(matches!(verdict, Ok(_) | Err(Refusal::NoPrivilege(_))));
@@ -210,9 +213,9 @@ fn the_longest_lived_good_credential_wins_among_bad_ones() {
 }
 
 #[test]
-fn with_no_good_credential_the_most_telling_refusal_is_given() {
+fn with_no_good_credential_the_most_relevant_refusal_is_given() {
     let expired = for_mira(&[("*", true)], -1);
-    let own = Paper::new(&LAB.mira, &LAB.mira, &[("*", true)], 10).signed_by(&LAB.sa);
+    let own = UnsignedCredential::new(&LAB.mira, &LAB.mira, &[("*", true)], 10).signed_by(&LAB.sa);
     let kind = |list: &[&str]| control(&LAB.mira, list).unwrap_err().kind();
     assert_refused!(
         control(&LAB.mira, &[&own, &expired, "junk"]),

@@ -1,4 +1,4 @@
-//! Tests of the whole module, through its public face.
+//! Tests of the whole crate, through its public interface.
 //!
 //! Outside federations' certificates come from a builder of the tests' own, and their credentials
 //! are signed by `xmlsec1`, so neither shares code with the signer under test.
@@ -10,11 +10,11 @@ mod folder;
 mod grants;
 mod handshake;
 mod mutation;
-mod paper;
 mod pki;
 mod signing;
 mod site;
 mod speaks_for;
+mod unsigned;
 mod vectors;
 
 use std::ffi::OsStr;
@@ -27,8 +27,8 @@ use tessera_model::time::{self, Timestamp};
 use tessera_model::urn::Urn;
 use uuid::Uuid;
 
-use self::paper::Paper;
 use self::pki::{Holder, Spec};
+use self::unsigned::UnsignedCredential;
 use super::certificate::Certificate;
 use super::handshake::HandshakeError;
 use super::refusal::Malformed;
@@ -47,7 +47,7 @@ macro_rules! assert_refused {
 }
 use assert_refused;
 
-/// This site, `site.example`. Its folder is gone; tests of files make their own.
+/// The local site, `site.example`. Its folder is deleted, so tests of files make their own.
 static SITE: LazyLock<Site> = LazyLock::new(|| {
     let folder = tempfile::tempdir().unwrap();
     Site::create(
@@ -91,7 +91,7 @@ impl Lab {
     }
 }
 
-/// The real time, since `xmlsec1` goes by it, but the same for the whole run.
+/// The real time, because `xmlsec1` uses it, but fixed for the whole run.
 fn now() -> Timestamp {
     static START: LazyLock<Timestamp> = LazyLock::new(|| Utc::now().trunc_subsecs(0));
     *START
@@ -105,7 +105,7 @@ fn urn(tail: &str) -> Urn {
     format!("urn:publicid:IDN+{tail}").parse().unwrap()
 }
 
-/// Trusts these PEM texts as if they were copied into the folder, past the checks of `add`.
+/// Trusts these PEM texts as if they were copied into the folder, bypassing the checks of `add`.
 fn trusting(pems: &[&str], policy: Policy) -> Roots {
     let folder = tempfile::tempdir().unwrap();
     for (index, pem) in pems.iter().enumerate() {
@@ -154,7 +154,8 @@ fn span<'a>(text: &'a str, start: &str, end: &str) -> &'a str {
     &rest[..rest.find(end).unwrap() + end.len()]
 }
 
-/// Runs a program in a new folder that holds `files`; gives its output, or its complaint.
+/// Runs a program in a new folder that holds `files`. Returns its standard output, or its standard
+/// error if it fails.
 fn run(
     program: &str,
     args: &[impl AsRef<OsStr>],

@@ -1,4 +1,4 @@
-//! No change to a signed document panics, and none to what is signed goes unnoticed.
+//! No change to a signed document causes a panic, and every change to a signed part is detected.
 
 use std::ops::Range;
 
@@ -6,12 +6,15 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::{Config, RngSeed};
 
-use super::paper::genuine;
+use super::unsigned::genuine;
 use super::*;
 
 static ROOTS: LazyLock<Roots> = LazyLock::new(roots);
-static DELEGATED: LazyLock<String> =
-    LazyLock::new(|| Paper::usual().delegating(genuine()).signed_by(&LAB.mira));
+static DELEGATED: LazyLock<String> = LazyLock::new(|| {
+    UnsignedCredential::usual()
+        .delegating(genuine())
+        .signed_by(&LAB.mira)
+});
 static TICKET: LazyLock<String> =
     LazyLock::new(|| signing::ticket(SITE.aggregate(), "<rspec a='b'>c</rspec>").unwrap());
 

@@ -1,4 +1,4 @@
-//! Certificates and CRLs as other federations make them, sound or not.
+//! Certificates and CRLs as other federations make them, valid or not.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -35,7 +35,7 @@ pub struct Spec {
     pub extension: Option<X509Extension>,
 }
 
-/// A key, with its certificate and that one's issuers short of the root.
+/// A key, with its certificate and that certificate's issuers except the root.
 #[derive(Clone)]
 pub struct Holder {
     pub key: PKey<Private>,

@@ -1,4 +1,4 @@
-//! Credentials and tickets that this site signs, judged here and by other programs.
+//! Credentials and tickets that this site signs, verified by this crate and by other programs.
 
 use super::*;
 
@@ -127,7 +127,7 @@ fn xmlsec1_can_delegate_what_this_site_signed() {
     let parent = sa
         .credential(&LAB.mira.chain(), &slice, &[Privilege::all()], day(7))
         .unwrap();
-    let text = Paper::new(&LAB.noor, &LAB.slice, &[("control", false)], 7)
+    let text = UnsignedCredential::new(&LAB.noor, &LAB.slice, &[("control", false)], 7)
         .edit(&LAB.slice.pem(), &slice.to_pem())
         .edit("lab.example+slice", "site.example+slice")
         .delegating(&parent)

@@ -134,7 +134,7 @@ fn users_and_the_clearinghouse_are_tls_clients() {
 }
 
 #[test]
-fn a_users_certificate_runs_out() {
+fn a_users_certificate_expires() {
     assert_refused!(
         roots().authenticate(&LOCAL_USER.chain, day(800)),
         CertificateError::Expired { .. }

@@ -1,10 +1,10 @@
 //! A tool that acts in a user's name.
 
-use super::paper::{genuine, key_id};
+use super::unsigned::{genuine, key_id};
 use super::*;
 
-fn statement() -> Paper {
-    Paper::speaks_for(&LAB.mira, &LAB.tool, 2)
+fn statement() -> UnsignedCredential {
+    UnsignedCredential::speaks_for(&LAB.mira, &LAB.tool, 2)
 }
 
 fn as_mira(credentials: &[&str]) -> Result<Grant<Control>, Refusal> {
@@ -17,13 +17,13 @@ fn as_mira(credentials: &[&str]) -> Result<Grant<Control>, Refusal> {
     )
 }
 
-fn judge(paper: Paper, signer: &Holder) -> Result<Grant<Control>, Refusal> {
-    as_mira(&[genuine(), &paper.signed_by(signer)])
+fn verify(draft: UnsignedCredential, signer: &Holder) -> Result<Grant<Control>, Refusal> {
+    as_mira(&[genuine(), &draft.signed_by(signer)])
 }
 
 #[test]
 fn the_user_takes_the_tools_place() {
-    let grant = judge(statement(), &LAB.mira).unwrap();
+    let grant = verify(statement(), &LAB.mira).unwrap();
     assert_eq!(grant.user().chain(), &LAB.mira.chain());
     assert_eq!(grant.tool(), Some(&LAB.tool.urn()));
     assert_eq!(grant.expires(), day(10));
@@ -38,7 +38,8 @@ fn it_takes_the_option_the_statement_and_the_users_credential() {
     );
     assert_refused!(as_mira(&[genuine()]), Refusal::NoSpeaksFor(_));
     assert_refused!(as_mira(&[&signed]), Refusal::WrongType(kind) if kind == "abac");
-    let tools_own = Paper::new(&LAB.tool, &LAB.slice, &[("*", true)], 10).signed_by(&LAB.sa);
+    let tools_own =
+        UnsignedCredential::new(&LAB.tool, &LAB.slice, &[("*", true)], 10).signed_by(&LAB.sa);
     assert_refused!(as_mira(&[&signed, &tools_own]), Refusal::NotOwner { .. });
     assert_refused!(as_mira(&[&tools_own]), Refusal::NoSpeaksFor(_));
 }
@@ -59,21 +60,24 @@ fn speaking_for_oneself_needs_no_statement() {
 fn it_must_be_current_from_that_user_and_for_that_tool() {
     let (mira, noor, tool) = (&LAB.mira, &LAB.noor, &LAB.tool);
     assert_refused!(
-        judge(Paper::speaks_for(mira, tool, -1), mira),
+        verify(UnsignedCredential::speaks_for(mira, tool, -1), mira),
         Refusal::Expired(_)
     );
     assert_refused!(
-        judge(Paper::speaks_for(noor, tool, 2), noor),
+        verify(UnsignedCredential::speaks_for(noor, tool, 2), noor),
         Refusal::SpeaksForOtherUser { .. }
     );
     assert_refused!(
-        judge(Paper::speaks_for(mira, noor, 2), mira),
+        verify(UnsignedCredential::speaks_for(mira, noor, 2), mira),
         Refusal::SpeaksForOtherTool(_)
     );
-    assert_refused!(judge(statement(), noor), Refusal::NotSpeaksFor(why) if why.contains("head"));
+    assert_refused!(verify(statement(), noor), Refusal::NotSpeaksFor(why) if why.contains("head"));
     let impostor = Spec::leaf("lab.example+user+mira", 5).self_signed();
     assert_refused!(
-        judge(Paper::speaks_for(&impostor, tool, 2), &impostor),
+        verify(
+            UnsignedCredential::speaks_for(&impostor, tool, 2),
+            &impostor
+        ),
         Refusal::Certificate {
             source: CertificateError::Untrusted(_),
             ..
@@ -87,7 +91,7 @@ fn it_must_say_exactly_that_one_tool_speaks_for_the_user() {
         "<tail><ABACprincipal><keyid>{}</keyid></ABACprincipal></tail></rt0>",
         key_id(&LAB.noor)
     );
-    for (paper, expected) in [
+    for (draft, expected) in [
         (
             statement().edit("speaks_for_", "friend_of_"),
             "another role",
@@ -106,6 +110,6 @@ fn it_must_say_exactly_that_one_tool_speaks_for_the_user() {
             "delegated",
         ),
     ] {
-        assert_refused!(judge(paper, &LAB.mira), Refusal::NotSpeaksFor(why) if why.contains(expected));
+        assert_refused!(verify(draft, &LAB.mira), Refusal::NotSpeaksFor(why) if why.contains(expected));
     }
 }

@@ -1,4 +1,4 @@
-//! How a call to the engine fails, told apart by what the caller may conclude.
+//! The ways in which a call to the engine fails, grouped by what the caller may conclude.
 
 use std::io;
 
@@ -9,14 +9,14 @@ pub enum EngineError {
     /// Nothing was sent, so nothing was done.
     #[error("the engine does not answer at {0}")]
     Unreachable(String),
-    /// The call may or may not have had its effect: look again.
+    /// The call may or may not have taken effect, so the caller must read the state again.
     #[error("the engine's answer was lost: {0}")]
     Unknown(String),
-    /// An operation that failed has no status of its own, and is given 400.
+    /// A failed operation has no HTTP status of its own, and is given 400.
     #[error("the engine says: {message}")]
     Refused { status: u16, message: String },
     #[error("the engine's answer is not that of LXD or Incus: {0}")]
-    Garbled(String),
+    Malformed(String),
 }
 
 impl EngineError {
@@ -24,24 +24,24 @@ impl EngineError {
         matches!(self, Self::Refused { status: 404, .. })
     }
 
-    /// LXD 5.0 says so in words only, for most things.
+    /// For most resources, LXD 5.0 reports a conflict only in its message, not with status 409.
     pub fn is_conflict(&self) -> bool {
         matches!(self, Self::Refused { status, message }
             if *status == 409 || message.contains("already exists"))
     }
 
-    /// The instance is locked by another change, or by its own ending. Nothing was done.
+    /// Another change, or its own shutdown, has locked the instance. The call had no effect.
     pub(super) fn is_busy(&self) -> bool {
-        self.says("Instance is busy")
+        self.message_contains("Instance is busy")
     }
 
-    /// The call was not passed on, as its member has only just returned.
-    pub(super) fn is_too_early(&self) -> bool {
-        self.says("Missing event connection")
+    /// The call was not forwarded, because its cluster member has only just come back online.
+    pub(super) fn is_member_not_ready(&self) -> bool {
+        self.message_contains("Missing event connection")
     }
 
-    fn says(&self, words: &str) -> bool {
-        matches!(self, Self::Refused { message, .. } if message.contains(words))
+    fn message_contains(&self, text: &str) -> bool {
+        matches!(self, Self::Refused { message, .. } if message.contains(text))
     }
 
     pub(super) fn failed(message: String) -> Self {
@@ -53,8 +53,8 @@ impl EngineError {
         Self::Unknown(cause.to_string())
     }
 
-    pub(super) fn garbled(cause: impl ToString) -> Self {
-        Self::Garbled(cause.to_string())
+    pub(super) fn malformed(cause: impl ToString) -> Self {
+        Self::Malformed(cause.to_string())
     }
 }
 

@@ -1,8 +1,9 @@
 //! The engine's event stream, and the calls that wait on it for their operations to end.
 //!
-//! Events come in no order and are not sent again: an operation's end may come before the reply
-//! that names it, and one may be lost between members with no sign of that. So ends are kept for
-//! a while, and a call that has heard nothing asks, before the engine forgets the operation.
+//! Events are unordered and never resent. An operation's completion may arrive before the reply
+//! that names the operation, and an event may be silently lost between cluster members. So recent
+//! completions are kept, and a call that has seen no event polls before the engine forgets the
+//! operation.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
@@ -17,13 +18,13 @@ use tokio_tungstenite::tungstenite::Message;
 
 use super::{Engine, EngineError, Result, Route, Socket, route};
 
-/// The engine keeps an operation for 5 s after its end.
-const ASK_AFTER: Duration = Duration::from_secs(3);
-const ASK_AGAIN_AFTER: Duration = Duration::from_secs(1);
-pub(super) const LONGEST_OPERATION: Duration = Duration::from_secs(900);
-const ENDS_KEPT: usize = 512;
-/// The engine pings every 10 s.
-const SILENCE: Duration = Duration::from_secs(30);
+/// The engine keeps an operation for 5 s after it completes, so polling must start before that.
+const FIRST_POLL_DELAY: Duration = Duration::from_secs(3);
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+pub(super) const OPERATION_TIMEOUT: Duration = Duration::from_secs(900);
+const MAX_UNCLAIMED: usize = 512;
+/// The engine pings every 10 s, so a stream that is silent for this long is dead.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 const SUCCESS: u16 = 200;
 
 pub struct Events<'a> {
@@ -31,19 +32,19 @@ pub struct Events<'a> {
     operations: &'a Operations,
 }
 
-/// Something that was done to, or happened to, a thing of the project.
+/// A lifecycle event of one of the project's resources.
 #[derive(Debug, Deserialize)]
-pub struct Lifecycle {
-    /// As in `instance-stopped`.
+pub struct LifecycleEvent {
+    /// The kind of event, such as `instance-stopped`.
     pub action: String,
-    /// The thing's path.
+    /// The resource's path in the API.
     source: String,
 }
 
 #[derive(Debug, Deserialize)]
 pub(super) struct Operation {
     pub id: String,
-    /// Below 200 until it ends.
+    /// This is below 200 until the operation completes.
     status_code: u16,
     #[serde(default)]
     err: String,
@@ -52,11 +53,11 @@ pub(super) struct Operation {
 }
 
 #[derive(Default)]
-pub(super) struct Operations(Mutex<Ends>);
+pub(super) struct Operations(Mutex<Completions>);
 
 #[derive(Default)]
-struct Ends {
-    awaited: HashMap<String, oneshot::Sender<Operation>>,
+struct Completions {
+    waiters: HashMap<String, oneshot::Sender<Operation>>,
     unclaimed: VecDeque<Operation>,
 }
 
@@ -64,11 +65,12 @@ struct Ends {
 #[serde(tag = "type", content = "metadata", rename_all = "lowercase")]
 enum Event {
     Operation(Operation),
-    Lifecycle(Lifecycle),
+    Lifecycle(LifecycleEvent),
 }
 
 impl Engine {
-    /// While the result is being read, calls learn from it that their operations have ended.
+    /// Opens the event stream. While it is being read, calls learn from it that their operations
+    /// have completed.
     pub async fn listen(&self) -> Result<Events<'_>> {
         let kinds = route(["events"]).query("type", "operation,lifecycle");
         Ok(Events {
@@ -77,35 +79,39 @@ impl Engine {
         })
     }
 
-    /// The operation's metadata, once it has succeeded.
-    pub(super) async fn finish(&self, operation: Operation, started_by: &Route) -> Result<Value> {
-        // The stream tells only of this project's operations.
+    /// Waits for an operation to succeed, and returns its metadata.
+    pub(super) async fn wait_for_operation(
+        &self,
+        operation: Operation,
+        started_by: &Route,
+    ) -> Result<Value> {
+        // The stream reports only this project's operations, so any other is polled at once.
         let delay = if started_by.is_global {
             Duration::ZERO
         } else {
-            ASK_AFTER
+            FIRST_POLL_DELAY
         };
-        let ended = tokio::select! {
-            Ok(ended) = self.operations.end_of(&operation.id) => ended,
-            asked = self.ask_for_end(&operation.id, delay) => asked?,
-            () = sleep(LONGEST_OPERATION) => {
+        let completed = tokio::select! {
+            Ok(completed) = self.operations.subscribe(&operation.id) => completed,
+            polled = self.poll_until_complete(&operation.id, delay) => polled?,
+            () = sleep(OPERATION_TIMEOUT) => {
                 return Err(EngineError::unknown("its operation has not ended"));
             }
         };
-        match ended.status_code {
-            SUCCESS => Ok(ended.metadata),
-            _ => Err(EngineError::failed(ended.err)),
+        match completed.status_code {
+            SUCCESS => Ok(completed.metadata),
+            _ => Err(EngineError::failed(completed.err)),
         }
     }
 
-    async fn ask_for_end(&self, id: &str, delay: Duration) -> Result<Operation> {
+    async fn poll_until_complete(&self, id: &str, delay: Duration) -> Result<Operation> {
         let wait = route(["operations", id, "wait"]);
         sleep(delay).await;
         loop {
-            match self.read::<Operation>(&wait, LONGEST_OPERATION).await {
+            match self.read::<Operation>(&wait, OPERATION_TIMEOUT).await {
                 Ok(operation) if operation.status_code >= SUCCESS => return Ok(operation),
-                Ok(_) | Err(EngineError::Unknown(_)) => sleep(ASK_AGAIN_AFTER).await,
-                Err(error) if error.is_too_early() => sleep(ASK_AGAIN_AFTER).await,
+                Ok(_) | Err(EngineError::Unknown(_)) => sleep(POLL_INTERVAL).await,
+                Err(error) if error.is_member_not_ready() => sleep(POLL_INTERVAL).await,
                 Err(error @ EngineError::Unreachable(_)) => Err(EngineError::unknown(error))?,
                 Err(error) if error.is_not_found() => Err(EngineError::unknown(error))?,
                 Err(error) => return Err(error),
@@ -115,17 +121,19 @@ impl Engine {
 }
 
 impl Events<'_> {
-    /// An error ends the stream, and events may have been missed since.
-    pub async fn next(&mut self) -> Result<Lifecycle> {
+    /// Returns the next lifecycle event. An error ends the stream, and events may have been missed.
+    pub async fn next(&mut self) -> Result<LifecycleEvent> {
         loop {
-            let heard = timeout(SILENCE, self.socket.next()).await;
-            let heard = heard.map_err(|_| EngineError::unknown("its event stream is silent"))?;
-            let heard = heard.ok_or_else(|| EngineError::unknown("its event stream ended"))?;
-            match heard.map_err(EngineError::unknown)? {
+            let received = timeout(IDLE_TIMEOUT, self.socket.next()).await;
+            let received =
+                received.map_err(|_| EngineError::unknown("its event stream is silent"))?;
+            let received =
+                received.ok_or_else(|| EngineError::unknown("its event stream ended"))?;
+            match received.map_err(EngineError::unknown)? {
                 Message::Ping(_) => self.socket.flush().await.map_err(EngineError::unknown)?,
                 message => match serde_json::from_slice(&message.into_data()) {
                     Ok(Event::Lifecycle(event)) => return Ok(event),
-                    Ok(Event::Operation(operation)) => self.operations.note(operation),
+                    Ok(Event::Operation(operation)) => self.operations.record(operation),
                     Err(_) => {}
                 },
             }
@@ -133,8 +141,8 @@ impl Events<'_> {
     }
 }
 
-impl Lifecycle {
-    /// The name of the instance that it is about, if it is about one.
+impl LifecycleEvent {
+    /// The name of the instance that the event concerns, if it concerns one.
     pub fn instance(&self) -> Option<&str> {
         let rest = self.source.strip_prefix("/1.0/instances/")?;
         rest.split(['?', '/']).next()
@@ -142,32 +150,32 @@ impl Lifecycle {
 }
 
 impl Operations {
-    fn end_of(&self, id: &str) -> oneshot::Receiver<Operation> {
+    fn subscribe(&self, id: &str) -> oneshot::Receiver<Operation> {
         let (sender, receiver) = oneshot::channel();
-        let ends = &mut *self.0.lock();
-        let known = ends.unclaimed.iter().rposition(|it| it.id == id);
-        match known.and_then(|index| ends.unclaimed.remove(index)) {
-            Some(ended) => drop(sender.send(ended)),
+        let completions = &mut *self.0.lock();
+        let known = completions.unclaimed.iter().rposition(|it| it.id == id);
+        match known.and_then(|index| completions.unclaimed.remove(index)) {
+            Some(completed) => drop(sender.send(completed)),
             None => {
-                ends.awaited.retain(|_, waiter| !waiter.is_closed());
-                ends.awaited.insert(id.to_owned(), sender);
+                completions.waiters.retain(|_, waiter| !waiter.is_closed());
+                completions.waiters.insert(id.to_owned(), sender);
             }
         }
         receiver
     }
 
-    fn note(&self, operation: Operation) {
+    fn record(&self, operation: Operation) {
         if operation.status_code < SUCCESS {
             return;
         }
-        let ends = &mut *self.0.lock();
-        if let Some(waiter) = ends.awaited.remove(&operation.id) {
+        let completions = &mut *self.0.lock();
+        if let Some(waiter) = completions.waiters.remove(&operation.id) {
             return drop(waiter.send(operation));
         }
-        if ends.unclaimed.len() == ENDS_KEPT {
-            ends.unclaimed.pop_front();
+        if completions.unclaimed.len() == MAX_UNCLAIMED {
+            completions.unclaimed.pop_front();
         }
-        ends.unclaimed.push_back(operation);
+        completions.unclaimed.push_back(operation);
     }
 }
 
@@ -185,17 +193,17 @@ mod tests {
     }
 
     #[test]
-    fn an_end_is_heard_before_or_after_it_is_awaited_and_progress_is_not_one() {
+    fn a_completion_is_delivered_whether_early_or_late_and_progress_is_ignored() {
         let operations = Operations::default();
-        operations.note(operation("early", 200));
-        operations.note(operation("early", 103));
-        let early = operations.end_of("early").try_recv().unwrap();
+        operations.record(operation("early", 200));
+        operations.record(operation("early", 103));
+        let early = operations.subscribe("early").try_recv().unwrap();
         assert_eq!(early.status_code, 200);
 
-        let mut late = operations.end_of("late");
-        operations.note(operation("late", 103));
+        let mut late = operations.subscribe("late");
+        operations.record(operation("late", 103));
         assert!(late.try_recv().is_err());
-        operations.note(operation("late", 400));
+        operations.record(operation("late", 400));
         assert_eq!(late.try_recv().unwrap().status_code, 400);
     }
 }

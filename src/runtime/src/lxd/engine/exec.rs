@@ -22,12 +22,12 @@ pub struct ExecInput(SplitSink<Socket, Message>);
 
 pub struct ExecOutput {
     stdout: Socket,
-    /// Read only so that the engine's pings do not pile up.
+    /// These sockets are read only so that the engine's pings do not pile up.
     others: SelectAll<SplitStream<Socket>>,
 }
 
 #[derive(Deserialize)]
-struct Offer {
+struct ExecMetadata {
     fds: Secrets,
 }
 
@@ -42,13 +42,13 @@ struct Secrets {
 }
 
 impl Engine {
-    /// Runs it as root. A command that cannot start just has no output.
+    /// Runs a command as root. A command that cannot start gives no error, only empty output.
     pub async fn exec(&self, instance: &str, command: &[&str]) -> Result<Exec> {
-        let order = json!({"command": command, "wait-for-websocket": true, "interactive": false});
+        let request = json!({"command": command, "wait-for-websocket": true, "interactive": false});
         let exec = route(["instances", instance, "exec"]);
-        let reply = self.send_json(Method::POST, &exec, &order).await?;
+        let reply = self.send_json(Method::POST, &exec, &request).await?;
         let Operation { id, metadata, .. } = parse(reply.metadata)?;
-        let Offer { fds } = parse(metadata)?;
+        let ExecMetadata { fds } = parse(metadata)?;
         let open = |secret: String| {
             let socket = route(["operations", &id, "websocket"]).query("secret", secret);
             self.websocket(socket)
@@ -72,7 +72,8 @@ impl ExecInput {
 }
 
 impl ExecOutput {
-    /// Standard output. `None` is its end, however that came. Safe to cancel.
+    /// Returns the next chunk of standard output, or `None` once it has ended or failed. This is
+    /// cancel-safe.
     pub async fn next(&mut self) -> Option<Bytes> {
         loop {
             let message = tokio::select! {

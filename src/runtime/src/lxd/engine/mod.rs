@@ -1,8 +1,8 @@
 //! A client of the REST API that LXD and Incus share. It knows nothing of nodes.
 //!
-//! A read is tried again when its answer is lost. A change is not: its error says that the outcome
-//! is unknown, and the driver's next call starts by looking. Only a call that found its instance
-//! busy, or came too early for its member, is sent again.
+//! A read is retried when its response is lost. A change is not: its error says that the outcome is
+//! unknown, and the driver's next call starts by reading the current state. A change is retried
+//! only if the engine refused it because its instance was busy or its cluster member was not ready.
 
 mod error;
 mod events;
@@ -27,14 +27,14 @@ use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 
 pub use self::error::EngineError;
 pub use self::events::Events;
-use self::events::{LONGEST_OPERATION, Operations};
+use self::events::{OPERATION_TIMEOUT, Operations};
 pub use self::exec::{Exec, ExecInput, ExecOutput};
 pub use self::route::{Route, route};
 pub use self::tls::Certificates;
 
-/// For an answer, which for most changes only names an operation.
+/// The timeout for a response. For most changes, the response only names a background operation.
 const TIMEOUT: Duration = Duration::from_secs(60);
-const BUSY_PAUSE: Duration = Duration::from_millis(250);
+const RETRY_DELAY: Duration = Duration::from_millis(250);
 /// A list of 50,000 instances takes about 100 MiB.
 const MAX_REPLY: usize = 512 << 20;
 const MAX_MESSAGE: usize = 4 << 20;
@@ -62,7 +62,7 @@ struct Reply {
 }
 
 #[derive(Deserialize)]
-struct Read<T> {
+struct ReadReply<T> {
     #[serde(default)]
     error: String,
     metadata: Option<T>,
@@ -74,7 +74,7 @@ pub fn config<K: ToString, V: ToString>(pairs: impl IntoIterator<Item = (K, V)>)
 }
 
 impl Engine {
-    /// Connects to nothing yet.
+    /// No connection is made until the first call.
     pub fn new(addresses: Vec<Address>, project: String) -> Self {
         Self {
             pool: Pool::new(addresses),
@@ -84,17 +84,17 @@ impl Engine {
     }
 
     pub async fn get<T: DeserializeOwned>(&self, route: Route) -> Result<T> {
-        when_free(|| self.get_within(route.clone(), TIMEOUT)).await
+        retry_while_busy(|| self.get_within(route.clone(), TIMEOUT)).await
     }
 
-    /// Tries twice, each time for `patience`, the second time at the next address.
+    /// Makes up to two attempts, each limited to `limit`. The second goes to the next address.
     pub async fn get_within<T: DeserializeOwned>(
         &self,
         route: Route,
-        patience: Duration,
+        limit: Duration,
     ) -> Result<T> {
-        match self.read(&route, patience).await {
-            Err(EngineError::Unknown(_)) => self.read(&route, patience).await,
+        match self.read(&route, limit).await {
+            Err(EngineError::Unknown(_)) => self.read(&route, limit).await,
             outcome => outcome,
         }
     }
@@ -106,7 +106,7 @@ impl Engine {
         }
     }
 
-    /// Like every change, it waits for the operation that it starts, and gives its metadata.
+    /// Like every change, this waits for the operation that it starts, and returns its metadata.
     pub async fn post(&self, route: Route, body: &impl Serialize) -> Result<Value> {
         self.change(Method::POST, route, body).await
     }
@@ -119,19 +119,19 @@ impl Engine {
         self.change(Method::PATCH, route, body).await
     }
 
-    /// Succeeds if the thing is not there.
+    /// Succeeds if the resource does not exist.
     pub async fn delete(&self, route: Route) -> Result<()> {
         let delete = || async {
             let request = self.request(Method::DELETE, &route);
             match self.send(request, Body::empty(), TIMEOUT).await {
                 Err(error) if error.is_not_found() => Ok(Value::Null),
-                response => self.settle(decode(response?).await?, &route).await,
+                response => self.complete(decode(response?).await?, &route).await,
             }
         };
-        when_free(delete).await.map(drop)
+        retry_while_busy(delete).await.map(drop)
     }
 
-    /// Posts a file. `headers` are named without the `X-LXD-` or `X-Incus-` that they are given.
+    /// Posts a file. Each of `headers` is sent twice, with the prefixes `X-LXD-` and `X-Incus-`.
     pub async fn upload(
         &self,
         route: Route,
@@ -144,8 +144,8 @@ impl Engine {
             request = request.header(format!("X-LXD-{name}"), *value);
             request = request.header(format!("X-Incus-{name}"), *value);
         }
-        let response = self.send(request, file, LONGEST_OPERATION).await?;
-        self.settle(decode(response).await?, &route).await
+        let response = self.send(request, file, OPERATION_TIMEOUT).await?;
+        self.complete(decode(response).await?, &route).await
     }
 
     pub async fn download(&self, route: Route) -> Result<Body> {
@@ -154,24 +154,25 @@ impl Engine {
         Ok(response.into_body())
     }
 
-    async fn read<T: DeserializeOwned>(&self, route: &Route, patience: Duration) -> Result<T> {
+    async fn read<T: DeserializeOwned>(&self, route: &Route, limit: Duration) -> Result<T> {
         let request = self.request(Method::GET, route);
-        let read: Read<T> = decode(self.send(request, Body::empty(), patience).await?).await?;
+        let read: ReadReply<T> = decode(self.send(request, Body::empty(), limit).await?).await?;
         read.outcome()
     }
 
     async fn change(&self, method: Method, route: Route, body: &impl Serialize) -> Result<Value> {
         let change = || async {
             let reply = self.send_json(method.clone(), &route, body).await?;
-            self.settle(reply, &route).await
+            self.complete(reply, &route).await
         };
-        when_free(change).await
+        retry_while_busy(change).await
     }
 
-    /// Which calls start an operation differs between versions, so the reply decides.
-    async fn settle(&self, reply: Reply, route: &Route) -> Result<Value> {
+    /// Waits for the operation that a reply names, if any. Engine versions differ in which calls
+    /// start one.
+    async fn complete(&self, reply: Reply, route: &Route) -> Result<Value> {
         match reply.kind.as_str() {
-            "async" => self.finish(parse(reply.metadata)?, route).await,
+            "async" => self.wait_for_operation(parse(reply.metadata)?, route).await,
             _ => Ok(reply.metadata),
         }
     }
@@ -182,7 +183,7 @@ impl Engine {
         route: &Route,
         body: &impl Serialize,
     ) -> Result<Reply> {
-        let body = serde_json::to_vec(body).map_err(EngineError::garbled)?;
+        let body = serde_json::to_vec(body).map_err(EngineError::malformed)?;
         let request = self.request(method, route);
         let request = request.header(header::CONTENT_TYPE, "application/json");
         decode(self.send(request, body.into(), TIMEOUT).await?).await
@@ -196,7 +197,7 @@ impl Engine {
             .header(header::SEC_WEBSOCKET_VERSION, "13")
             .header(header::SEC_WEBSOCKET_KEY, key);
         let response = self.send(request, Body::empty(), TIMEOUT).await?;
-        let stream = upgrade(response).await.map_err(EngineError::garbled)?;
+        let stream = upgrade(response).await.map_err(EngineError::malformed)?;
         let config = WebSocketConfig::default()
             .read_buffer_size(4096)
             .max_message_size(Some(MAX_MESSAGE))
@@ -212,15 +213,10 @@ impl Engine {
             .header(header::USER_AGENT, "tessera")
     }
 
-    /// A refusal is an error.
-    async fn send(
-        &self,
-        request: Builder,
-        body: Body,
-        patience: Duration,
-    ) -> Result<Response<Body>> {
-        let request = request.body(body).map_err(EngineError::garbled)?;
-        let response = self.pool.send(request, patience).await?;
+    /// Sends a request, and turns an error status into [`EngineError::Refused`].
+    async fn send(&self, request: Builder, body: Body, limit: Duration) -> Result<Response<Body>> {
+        let request = request.body(body).map_err(EngineError::malformed)?;
+        let response = self.pool.send(request, limit).await?;
         let status = response.status();
         if status.is_success() || status == StatusCode::SWITCHING_PROTOCOLS {
             return Ok(response);
@@ -231,40 +227,40 @@ impl Engine {
     }
 }
 
-impl<T> Read<T> {
+impl<T> ReadReply<T> {
     /// Later releases of LXD 5.0 answer a wait with status 200 at once, and then with the error of
     /// an operation that fails.
     fn outcome(self) -> Result<T> {
         match self.metadata {
             _ if !self.error.is_empty() => Err(EngineError::failed(self.error)),
-            metadata => metadata.ok_or_else(|| EngineError::garbled("it has no metadata")),
+            metadata => metadata.ok_or_else(|| EngineError::malformed("it has no metadata")),
         }
     }
 }
 
-async fn when_free<T, F: Future<Output = Result<T>>>(call: impl Fn() -> F) -> Result<T> {
-    let began = Instant::now();
+async fn retry_while_busy<T, F: Future<Output = Result<T>>>(call: impl Fn() -> F) -> Result<T> {
+    let started = Instant::now();
     loop {
         match call().await {
-            Err(error) if error.is_busy() || error.is_too_early() => {
-                if began.elapsed() > TIMEOUT {
+            Err(error) if error.is_busy() || error.is_member_not_ready() => {
+                if started.elapsed() > TIMEOUT {
                     return Err(error);
                 }
             }
             outcome => return outcome,
         }
-        sleep(BUSY_PAUSE).await;
+        sleep(RETRY_DELAY).await;
     }
 }
 
 async fn decode<T: DeserializeOwned>(response: Response<Body>) -> Result<T> {
     let body = timeout(TIMEOUT, to_bytes(response.into_body(), MAX_REPLY)).await;
     let body = body.map_err(EngineError::unknown)?;
-    serde_json::from_slice(&body.map_err(EngineError::unknown)?).map_err(EngineError::garbled)
+    serde_json::from_slice(&body.map_err(EngineError::unknown)?).map_err(EngineError::malformed)
 }
 
 fn parse<T: DeserializeOwned>(value: Value) -> Result<T> {
-    serde_json::from_value(value).map_err(EngineError::garbled)
+    serde_json::from_value(value).map_err(EngineError::malformed)
 }
 
 #[cfg(test)]
@@ -276,7 +272,7 @@ mod tests {
     #[test]
     fn an_error_after_a_good_status_is_a_refusal() {
         let body = r#"{"type":"error","error_code":404,"error":"No image","metadata":null}"#;
-        let read: Read<Config> = serde_json::from_str(body).unwrap();
+        let read: ReadReply<Config> = serde_json::from_str(body).unwrap();
         let error = read.outcome().unwrap_err();
         assert_eq!(error.to_string(), "the engine says: No image");
         assert!(!error.is_not_found(), "the operation itself was found");
@@ -290,7 +286,7 @@ mod tests {
             let answer = answers[sent.replace(sent.get() + 1)];
             Err::<(), _>(EngineError::failed(answer.to_owned()))
         };
-        let error = when_free(change).await.unwrap_err();
+        let error = retry_while_busy(change).await.unwrap_err();
         assert_eq!(error.to_string(), "the engine says: Full");
     }
 }

@@ -13,7 +13,7 @@ pub struct Route {
     pub(super) is_global: bool,
 }
 
-/// What lies beneath `/1.0`, in the site's project.
+/// A path beneath `/1.0`, in the site's project.
 pub fn route<'a>(segments: impl IntoIterator<Item = &'a str>) -> Route {
     let mut path = "/1.0".to_owned();
     for segment in segments {
@@ -33,12 +33,12 @@ impl Route {
         self
     }
 
-    /// Lists things whole, and not by their paths.
+    /// Makes a listing return whole objects instead of their paths.
     pub fn recursive(self) -> Self {
         self.query("recursion", 1)
     }
 
-    /// For what is in no project, or in the engine's default one.
+    /// Leaves out the project, for a resource that is in none or in the engine's default one.
     pub fn global(mut self) -> Self {
         self.is_global = true;
         self
@@ -64,7 +64,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn names_stay_names() {
+    fn names_are_escaped() {
         let odd = route(["instances", "../a?b"]).query("target", "m&n=1");
         assert_eq!(
             odd.uri("p q"),

@@ -17,12 +17,12 @@ const TEMPLATE: &str = r##"<Signature xml:id="Sig_ID" xmlns="http://www.w3.org/2
 </Signature>"##;
 
 /// A document whose outermost credential is not yet signed.
-pub struct Paper {
+pub struct UnsignedCredential {
     id: String,
     text: String,
 }
 
-impl Paper {
+impl UnsignedCredential {
     /// Mira's credential for the slice `demo`, until day 10.
     pub fn usual() -> Self {
         Self::new(&LAB.mira, &LAB.slice, &[("*", true)], 10)
@@ -119,9 +119,10 @@ impl Paper {
     }
 }
 
-/// [`Paper::usual`], signed by the lab's slice authority.
+/// [`UnsignedCredential::usual`], signed by the lab's slice authority.
 pub fn genuine() -> &'static str {
-    static TEXT: LazyLock<String> = LazyLock::new(|| Paper::usual().signed_by(&LAB.sa));
+    static TEXT: LazyLock<String> =
+        LazyLock::new(|| UnsignedCredential::usual().signed_by(&LAB.sa));
     &TEXT
 }
 

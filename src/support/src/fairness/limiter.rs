@@ -1,15 +1,15 @@
-//! Costly work, one piece at a time for each source, so that a source queues behind itself alone.
+//! Runs expensive work one job at a time for each source, so that a source delays only itself.
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::source::{Queues, Source};
+use super::source::{Semaphores, Source};
 
 #[derive(Default)]
-pub struct ConcurrencyLimiter(Queues<1>);
+pub struct ConcurrencyLimiter(Semaphores<1>);
 
-/// It lasts until it is dropped.
+/// The source's next job starts when this is dropped.
 pub struct LimiterPermit {
-    /// Never `None`, as no queue is ever closed.
+    /// This is never `None`, because the semaphore is never closed.
     _permit: Option<OwnedSemaphorePermit>,
 }
 
