@@ -8,7 +8,7 @@ use futures_util::FutureExt;
 use tessera_aggregate::Aggregate;
 use tessera_api::Apis;
 use tessera_control::{
-    Controller, LoginGuard, Reconciler, Supervisor, VolumeExports, VolumeReconciler,
+    LoginGuard, Reconciler, ServiceController, Supervisor, VolumeExports, VolumeReconciler,
 };
 use tessera_gateway::nfs::NfsGateway;
 use tessera_gateway::{Gateway, HostKey};
@@ -74,7 +74,7 @@ async fn start_loops(
     let reconciler = Reconciler::start(Arc::clone(aggregate), driver, connector, ssh).await?;
     tasks.spawn("reconciler", reconciler.run());
 
-    let services = Controller {
+    let services = ServiceController {
         aggregate: Arc::clone(aggregate),
         connector: Arc::clone(&drivers.connector),
         stats: Arc::clone(&drivers.stats),

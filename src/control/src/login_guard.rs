@@ -1,4 +1,5 @@
-//! The gateway's view of the aggregate: who may log in where, and the way in.
+//! Connects the SSH gateway to the aggregate: it says who may log in to a node, and opens the
+//! connection to that node.
 
 use std::io;
 use std::sync::Arc;
@@ -9,8 +10,7 @@ use tessera_aggregate::Aggregate;
 use tessera_gateway::{Directory, LoginPolicy};
 use tessera_model::ids::NodeRef;
 use tessera_model::time::NEVER;
-use tessera_node::NodeConnector;
-use tessera_node::NodeStream;
+use tessera_node::{NodeConnector, NodeStream};
 use tokio::time::timeout;
 
 /// How long a login waits for the node to catch up with a change to its slice.
@@ -40,8 +40,8 @@ impl Directory for LoginGuard {
 
 #[async_trait]
 impl NodeConnector for LoginGuard {
-    /// A key counts from the moment that it is stored, but its account takes the reconciler a
-    /// moment more. Waiting here makes a login straight after the reply work.
+    /// A key is accepted as soon as it is stored, but the reconciler needs a moment more to make its
+    /// account. This waits for that, so that a login straight after the API's reply works.
     async fn connect(&self, node: NodeRef) -> io::Result<NodeStream> {
         if let Ok(Some(slice)) = self.aggregate.current(node.slice) {
             drop(

@@ -1,4 +1,4 @@
-//! The server's half of `onegate`, which a node's program passes its arguments to.
+//! The server's half of `onegate`. The command in a node only forwards its arguments to here.
 //!
 //! There is no token: the caller is the node that the call came from.
 
@@ -77,16 +77,16 @@ enum ServiceCall {
     },
 }
 
-/// What to print, or a refusal for the user to read.
-pub(super) async fn answer(
+/// Returns what to print, or a refusal for the user to read.
+pub(crate) async fn answer(
     aggregate: &Aggregate,
     node: NodeRef,
-    words: Vec<String>,
+    arguments: Vec<String>,
 ) -> Result<String, String> {
-    let subject = match Call::try_parse_from(words) {
+    let subject = match Call::try_parse_from(arguments) {
         Ok(call) => call.subject,
         Err(help) if !help.use_stderr() => return Ok(help.to_string()),
-        Err(mistake) => return Err(mistake.to_string()),
+        Err(usage_error) => return Err(usage_error.to_string()),
     };
     let (service, own) = aggregate.service_of(node).map_err(|it| it.to_string())?;
     let order = match subject {
@@ -106,21 +106,21 @@ pub(super) async fn answer(
         },
         Subject::Vm(VmCall::Update { id, data, erase }) => {
             let set = data.into_iter().flatten().collect();
-            return silent(
+            return empty_reply(
                 aggregate
                     .report_attributes(node, id.unwrap_or(own), &set, &erase)
                     .await,
             );
         }
-        Subject::Vm(VmCall::Act(words)) => {
-            let call = VmAction::try_parse_from(words).map_err(|it| it.to_string())?;
+        Subject::Vm(VmCall::Act(arguments)) => {
+            let call = VmAction::try_parse_from(arguments).map_err(|it| it.to_string())?;
             call.order(own).map_err(|it| it.to_string())?
         }
     };
-    silent(aggregate.order_own_service(node, order).await)
+    empty_reply(aggregate.order_own_service(node, order).await)
 }
 
-fn silent(outcome: Result<()>) -> Result<String, String> {
+fn empty_reply(outcome: Result<()>) -> Result<String, String> {
     outcome.map(|()| String::new()).map_err(|it| it.to_string())
 }
 
@@ -168,7 +168,7 @@ fn show_service(service: &Service) -> Value {
 }
 
 fn show_vm(vm: &Vm) -> Value {
-    // OpenNebula's numbers for a VM's state, and for the step that an active one is at.
+    // OpenNebula's numbers for a VM's state, and for the LCM state of an active VM.
     let (state, step) = match vm.mode {
         Mode::Held => (2, 0),
         Mode::Running

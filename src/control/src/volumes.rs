@@ -1,6 +1,6 @@
 //! Makes and removes volumes' storage, and keeps the NFS gateway open while there is any volume.
 //!
-//! Volumes are taken in batches, so that many cost one flush of the storage and one of the store.
+//! Volumes are handled in batches, so that many cost only one flush of the storage and one of the store.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,24 +8,24 @@ use std::time::Duration;
 use tessera_aggregate::{Aggregate, Result, VolumeOutcome};
 use tessera_gateway::nfs::{Export, Exports, NfsGateway};
 use tessera_model::volume::{State, Volume};
-use tessera_runtime::{Storage, VolumePlan};
+use tessera_runtime::{VolumeDriver, VolumePlan};
 use tokio::time::timeout;
 use tracing::warn;
 use uuid::Uuid;
 
-const BATCH: usize = 256;
-const RETRY: Duration = Duration::from_secs(2);
+const BATCH_SIZE: usize = 256;
+const RETRY_DELAY: Duration = Duration::from_secs(2);
 
 pub struct VolumeReconciler {
     pub aggregate: Arc<Aggregate>,
-    pub storage: Arc<dyn Storage>,
+    pub storage: Arc<dyn VolumeDriver>,
     pub gateway: Option<NfsGateway>,
 }
 
 enum Pass {
     Idle,
     Progressed,
-    Stuck,
+    Blocked,
 }
 
 impl VolumeReconciler {
@@ -38,28 +38,28 @@ impl VolumeReconciler {
             Ok(present) => self.aggregate.take_stock_of_volumes(&present).await?,
             Err(error) => warn!(%error, "cannot look for volumes; none is taken for lost"),
         }
-        self.adjust_gateway().await.map(drop)
+        self.sync_gateway().await.map(drop)
     }
 
-    /// Works until it is dropped.
+    /// Runs until it is dropped.
     pub async fn run(mut self) {
         loop {
             let pass = self.pass().await.unwrap_or_else(|error| {
                 warn!(error = error.detail(), "cannot see to volumes");
-                Pass::Stuck
+                Pass::Blocked
             });
             match pass {
                 Pass::Progressed => {}
                 Pass::Idle => self.aggregate.volumes_changed().await,
-                Pass::Stuck => drop(timeout(RETRY, self.aggregate.volumes_changed()).await),
+                Pass::Blocked => drop(timeout(RETRY_DELAY, self.aggregate.volumes_changed()).await),
             }
         }
     }
 
     async fn pass(&mut self) -> Result<Pass> {
-        let volumes = self.aggregate.unsettled_volumes(BATCH).await?;
-        // Before any volume turns ready, so that its export works from that moment.
-        let is_gateway_right = self.adjust_gateway().await?;
+        let volumes = self.aggregate.unsettled_volumes(BATCH_SIZE).await?;
+        // The gateway opens before any volume becomes ready, so the export works from that moment.
+        let is_gateway_ok = self.sync_gateway().await?;
         let (new, old): (Vec<_>, Vec<_>) =
             (volumes.iter().map(Arc::as_ref)).partition(|volume| volume.state == State::Creating);
         let mut outcomes = self.make(&new).await;
@@ -67,10 +67,10 @@ impl VolumeReconciler {
         if !outcomes.is_empty() {
             self.aggregate.settle_volumes(outcomes).await?;
             Ok(Pass::Progressed)
-        } else if volumes.is_empty() && is_gateway_right {
+        } else if volumes.is_empty() && is_gateway_ok {
             Ok(Pass::Idle)
         } else {
-            Ok(Pass::Stuck)
+            Ok(Pass::Blocked)
         }
     }
 
@@ -96,7 +96,7 @@ impl VolumeReconciler {
         outcomes.collect()
     }
 
-    /// One that cannot be removed has no outcome, and so is tried again.
+    /// A volume that cannot be removed gets no outcome, so the next pass tries it again.
     async fn remove(&self, volumes: &[&Volume]) -> Vec<(Uuid, VolumeOutcome)> {
         let mut removed = Vec::new();
         for volume in volumes {
@@ -120,8 +120,8 @@ impl VolumeReconciler {
         flushed.map_err(|error| error.to_string())
     }
 
-    /// False if the gateway should be listening and cannot.
-    async fn adjust_gateway(&mut self) -> Result<bool> {
+    /// Opens or closes the NFS gateway as needed. Returns false if it should be listening and cannot.
+    async fn sync_gateway(&mut self) -> Result<bool> {
         let is_needed = self.aggregate.has_volumes()?;
         Ok(match &mut self.gateway {
             Some(gateway) if is_needed => gateway.open(),

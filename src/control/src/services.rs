@@ -1,7 +1,8 @@
-//! Gives each service a turn whenever something may have changed for it.
+//! The service controller, which advances each OneFlow service whenever something may have changed.
 //!
-//! A service's task sleeps until an order, a report on its slice, a node that has shut down or its
-//! own next deadline. So a service with no policy costs nothing while it runs.
+//! Each service has a worker task. It sleeps until an order arrives, the slice's status changes, a
+//! node finishes shutting down or the service's next deadline comes. So a running service with no
+//! policy costs nothing.
 
 use std::collections::HashMap;
 use std::future::pending;
@@ -14,75 +15,81 @@ use tessera_model::metrics::{Figures, Reading};
 use tessera_model::service::Service;
 use tessera_model::status::{Condition, Report};
 use tessera_model::time::Timestamp;
-use tessera_node::client as guest;
-use tessera_node::{NodeConnector, StatsSource};
-use tokio::sync::{mpsc, watch};
+use tessera_node::{NodeConnector, StatsSource, client as guest};
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, warn};
 
-/// Sleep is by the monotonic clock and deadlines are by the wall clock, which can jump.
-const LONGEST_SLEEP: Duration = Duration::from_secs(30);
-const RETRY: Duration = Duration::from_secs(5);
+use crate::recovery::{catch_panic, restart_on_panic};
+
+/// Sleeps use the monotonic clock, but deadlines use the wall clock, which can jump.
+const MAX_SLEEP: Duration = Duration::from_secs(30);
+const RETRY_DELAY: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
-pub struct Controller {
+pub struct ServiceController {
     pub aggregate: Arc<Aggregate>,
     pub connector: Arc<dyn NodeConnector>,
     pub stats: Arc<dyn StatsSource>,
 }
 
-/// A node that is shutting down, and the end of its grace.
+/// A node that is shutting down, and the end of its grace period.
 type Drain = (SliverId, Timestamp);
 
-/// One service's task.
-struct Steward {
-    controller: Controller,
+struct ServiceWorker {
+    controller: ServiceController,
     id: u64,
     findings: Findings,
-    /// The shutdowns that have been asked for, and those of them that are still under way.
-    asked: Vec<Drain>,
+    /// The drains that have been started. `drains` has those that are still under way.
+    started_drains: Vec<Drain>,
     drains: JoinSet<Drain>,
     last_readings: Option<(Instant, HashMap<NodeRef, Reading>)>,
     report: Option<(SliceId, watch::Receiver<Report>)>,
 }
 
-impl Controller {
-    /// Works until it is dropped.
+impl ServiceController {
+    /// Runs until it is dropped.
     pub async fn run(self) {
-        let mut inboxes: HashMap<u64, mpsc::Sender<()>> = HashMap::new();
-        let mut stewards = JoinSet::new();
+        let mut inboxes: HashMap<u64, watch::Sender<()>> = HashMap::new();
+        let mut workers = JoinSet::new();
         loop {
             tokio::select! {
-                touched = self.aggregate.next_touched_services() => for id in touched {
+                queued = self.aggregate.next_touched_services() => for id in queued {
                     let inbox = inboxes.entry(id).or_insert_with(|| {
-                        let (inbox, orders) = mpsc::channel(1);
-                        stewards.spawn(Steward::new(self.clone(), id).run(orders));
+                        let (inbox, wakeups) = watch::channel(());
+                        workers.spawn(self.clone().run_worker(id, wakeups));
                         inbox
                     });
-                    // A full inbox already says all that there is to say.
-                    inbox.try_send(()).ok();
+                    inbox.send_replace(());
                 },
-                Some(_) = stewards.join_next() => inboxes.retain(|_, inbox| !inbox.is_closed()),
+                Some(_) = workers.join_next() => inboxes.retain(|_, inbox| !inbox.is_closed()),
             }
         }
     }
+
+    /// Runs a service's worker until the service is deleted. A worker that panics is replaced. Its
+    /// successor starts from the service's record, as it would after a restart of the server.
+    async fn run_worker(self, id: u64, wakeups: watch::Receiver<()>) {
+        let start = || ServiceWorker::new(self.clone(), id).run(wakeups.clone());
+        restart_on_panic(format!("the worker of service {id}"), start).await;
+    }
 }
 
-impl Steward {
-    fn new(controller: Controller, id: u64) -> Self {
+impl ServiceWorker {
+    fn new(controller: ServiceController, id: u64) -> Self {
         Self {
             controller,
             id,
             findings: Findings::default(),
-            asked: Vec::new(),
+            started_drains: Vec::new(),
             drains: JoinSet::new(),
             last_readings: None,
             report: None,
         }
     }
 
-    async fn run(mut self, mut orders: mpsc::Receiver<()>) {
+    async fn run(mut self, mut wakeups: watch::Receiver<()>) {
         let aggregate = Arc::clone(&self.controller.aggregate);
         loop {
             let advanced = aggregate.advance_service(self.id, &self.findings).await;
@@ -92,14 +99,14 @@ impl Steward {
                 Ok(None) => return,
                 Err(error) => {
                     warn!(service = self.id, error = %error.detail(), "cannot advance a service");
-                    sleep(RETRY).await;
+                    sleep(RETRY_DELAY).await;
                     continue;
                 }
             };
             if self.start_watching(&service) {
                 continue;
             }
-            self.ask_to_shut_down(&service);
+            self.start_drains(&service);
             let evaluation =
                 service.next_evaluation(&aggregate.tallies(&service), aggregate.exact_now());
             if evaluation.is_none() {
@@ -110,7 +117,7 @@ impl Steward {
                 .flatten()
                 .min();
             self.wait(
-                &mut orders,
+                &mut wakeups,
                 wake.filter(|_| !aggregate.is_suspended(&service)),
             )
             .await;
@@ -120,7 +127,8 @@ impl Steward {
         }
     }
 
-    /// True if the watch is new: whatever was reported before it began calls for another turn.
+    /// Watches the report of the service's slice. Returns true if the watch is new, because the
+    /// service must then be advanced again for anything that was reported before it began.
     fn start_watching(&mut self, service: &Service) -> bool {
         if self.report.as_ref().map(|(slice, _)| *slice) == service.slice {
             return false;
@@ -132,11 +140,14 @@ impl Steward {
         self.report.is_some() || service.vms().next().is_some()
     }
 
-    async fn wait(&mut self, orders: &mut mpsc::Receiver<()>, until: Option<Timestamp>) {
+    async fn wait(&mut self, wakeups: &mut watch::Receiver<()>, until: Option<Timestamp>) {
         let now = self.controller.aggregate.exact_now();
-        let pause = until.map(|until| (until - now).to_std().unwrap_or_default());
-        // Nothing says when there is room for what a lost machine had.
-        let pause = (pause.into_iter().chain(self.is_stranded().then_some(RETRY))).min();
+        let delay = until.map(|until| (until - now).to_std().unwrap_or_default());
+        // No event says when there is room to replace the nodes of a lost machine, so poll for it.
+        let delay = (delay
+            .into_iter()
+            .chain(self.has_nodes_on_lost_members().then_some(RETRY_DELAY)))
+        .min();
         let reported = async {
             match &mut self.report {
                 Some((_, report)) => report.changed().await,
@@ -144,20 +155,20 @@ impl Steward {
             }
         };
         tokio::select! {
-            Some(()) = orders.recv() => {}
+            Ok(()) = wakeups.changed() => {}
             reported = reported => drop(self.report.take_if(|_| reported.is_err())),
             Some(Ok(drain)) = self.drains.join_next() => drop(self.findings.drained.insert(drain)),
-            () = sleep(pause.unwrap_or_default().min(LONGEST_SLEEP)), if pause.is_some() => {}
+            () = sleep(delay.unwrap_or_default().min(MAX_SLEEP)), if delay.is_some() => {}
         }
     }
 
-    fn is_stranded(&self) -> bool {
+    fn has_nodes_on_lost_members(&self) -> bool {
         self.report.as_ref().is_some_and(|(_, report)| {
             (report.borrow().conditions.values()).any(|it| matches!(it, Condition::Stranded(_)))
         })
     }
 
-    fn ask_to_shut_down(&mut self, service: &Service) {
+    fn start_drains(&mut self, service: &Service) {
         let draining = service
             .vms()
             .filter_map(|(_, vm)| Some((vm.node, vm.grace_ends()?)));
@@ -166,23 +177,28 @@ impl Steward {
             .drained
             .retain(|drain| draining.contains(drain));
         let Some(slice) = service.slice else { return };
-        for &(node, until) in draining.iter().filter(|drain| !self.asked.contains(drain)) {
-            let Controller {
+        for &(node, until) in draining
+            .iter()
+            .filter(|drain| !self.started_drains.contains(drain))
+        {
+            let ServiceController {
                 aggregate,
                 connector,
                 ..
             } = self.controller.clone();
             self.drains.spawn(async move {
                 let grace = (until - aggregate.exact_now()).to_std().unwrap_or_default();
-                let door = connector.connect(NodeRef { slice, node });
-                // A node that cannot be asked has nothing to gain from waiting.
-                if let Err(error) = async { guest::terminate(door.await?, grace).await }.await {
+                let at = NodeRef { slice, node };
+                let terminate =
+                    async { guest::terminate(connector.connect(at).await?, grace).await };
+                // A node that cannot be asked gains nothing from waiting, so it counts as drained.
+                if let Ok(Err(error)) = catch_panic(terminate).await {
                     debug!(%slice, %node, %error, "a node did not shut down");
                 }
                 (node, until)
             });
         }
-        self.asked = draining;
+        self.started_drains = draining;
     }
 
     async fn measure(&mut self, service: &Service) -> HashMap<SliverId, Figures> {

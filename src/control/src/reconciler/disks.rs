@@ -8,26 +8,25 @@ use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use tessera_model::slice::Slice;
 use tessera_model::sliver::Stage;
 use tessera_runtime::DriverError;
-use tokio::task::block_in_place;
 use tracing::warn;
 
-use super::Shared;
+use super::context::Context;
 use crate::planner::runtime_of;
 
 #[derive(Default)]
 pub(super) struct Disks {
-    /// Those that are known to be as their records want them.
+    /// The disks that are known to match their records.
     applied: HashMap<SliverId, Lineage>,
     /// Nodes that must not boot, as their files are not the ones wanted.
     wrong: HashSet<SliverId>,
     statuses: HashMap<SnapshotId, SnapshotStatus>,
 }
 
-/// Why each snapshot that failed did.
+/// The reason for each snapshot that failed. An error means that the node's files are wrong.
 pub(super) type Outcome = Result<HashMap<SnapshotId, String>, DriverError>;
 
 impl Disks {
-    /// Forgets what `slice` no longer has, and gives the disks that need the driver.
+    /// Forgets what `slice` no longer has, and returns the disks that need a driver call.
     pub(super) fn due(&mut self, slice: &Slice) -> Vec<(SliverId, Lineage)> {
         let nodes = slice.nodes(Stage::Held);
         let wanted: HashMap<_, _> = nodes
@@ -45,7 +44,8 @@ impl Disks {
         due.map(|(id, disk)| (id, disk.clone())).collect()
     }
 
-    /// Says whether every snapshot was taken, or why the node's files are wrong.
+    /// Records a call's outcome. Returns whether every snapshot was taken, or why the node's files
+    /// are wrong.
     pub(super) fn record(
         &mut self,
         node: SliverId,
@@ -56,7 +56,7 @@ impl Disks {
             for snapshot in &disk.snapshots {
                 let failure = outcome.as_ref().ok().and_then(|it| it.get(&snapshot.id));
                 let failure = failure.cloned().map(SnapshotStatus::Failed);
-                let status = failure.unwrap_or_else(|| done(snapshot));
+                let status = failure.unwrap_or_else(|| status_when_taken(snapshot));
                 self.statuses.insert(snapshot.id, status);
             }
         }
@@ -83,46 +83,33 @@ impl Disks {
     }
 }
 
-/// One that has become an image is no longer in the record, and was never there to revert to.
-fn done(snapshot: &Snapshot) -> SnapshotStatus {
+/// The status of a snapshot that the driver has taken. One that is being saved as an image never
+/// becomes ready: it cannot be reverted to, and it leaves the record when the image exists.
+fn status_when_taken(snapshot: &Snapshot) -> SnapshotStatus {
     match snapshot.image {
         Some(_) => SnapshotStatus::Taking,
         None => SnapshotStatus::Ready,
     }
 }
 
-pub(super) async fn apply(shared: &Shared, slice: &Slice, at: NodeRef, disk: &Lineage) -> Outcome {
-    let disks = &shared.driver.runtime(runtime_of(slice, at.node)).disks;
+pub(super) async fn apply(
+    context: &Context,
+    slice: &Slice,
+    at: NodeRef,
+    disk: &Lineage,
+) -> Outcome {
+    let disks = &context.driver.runtime(runtime_of(slice, at.node)).disks;
     let failures = disks.apply_disk(&disk.plan(at)).await?.into_iter();
     let mut failures: HashMap<_, _> = failures.map(|(id, why)| (id, why.to_string())).collect();
     for snapshot in &disk.snapshots {
         if let Some(image) = &snapshot.image
             && !failures.contains_key(&snapshot.id)
-            && let Err(error) = save(shared, slice, at, (snapshot, image)).await
+            && let Err(error) = (context.records)
+                .save_image(&**disks, slice, at, (snapshot, image))
+                .await
         {
             failures.insert(snapshot.id, error.to_string());
         }
     }
     Ok(failures)
-}
-
-async fn save(
-    shared: &Shared,
-    slice: &Slice,
-    at: NodeRef,
-    (snapshot, image): (&Snapshot, &str),
-) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
-    let Shared {
-        aggregate, driver, ..
-    } = shared;
-    let found = slice.nodes(Stage::Held).find(|(it, _)| it.id == at.node);
-    let (_, node) = found.ok_or("the node is not in its slice")?;
-    let staged = block_in_place(|| aggregate.library().stage())?;
-    (driver.runtime(runtime_of(slice, at.node)).disks)
-        .export_snapshot(at, snapshot.id, &staged.files())
-        .await?;
-    block_in_place(|| staged.seal(Some(&node.image)))?;
-    let from = (node.spec.name.as_str(), node.image.as_str());
-    let finished = aggregate.finish_saving(slice, from, (snapshot, image), staged.id());
-    Ok(finished.await?)
 }
