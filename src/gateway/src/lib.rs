@@ -1,4 +1,4 @@
-//! Ways into nodes and volumes.
+//! The gateways: SSH into nodes, and NFS into volumes.
 
 mod listener;
 pub mod nfs;

@@ -21,7 +21,7 @@ pub const MAX_REQUEST: usize = 32 << 20;
 /// The most bytes of a session's input or output in one frame.
 pub const MAX_CHUNK: usize = 32 << 10;
 
-/// The most outcomes in one reply, and the most bytes in each text of one.
+/// The most outcomes in one reply, and the most bytes in each string of an outcome.
 pub const MAX_OUTCOMES: usize = 128;
 pub const MAX_TAIL: usize = 2048;
 
@@ -79,7 +79,8 @@ message! {
         8 => AcceptForwarded { listener: u32 },
         /// Accepts the callback that the agent last reported. Its bytes follow, unframed.
         9 => AcceptCallback,
-        /// Sends SIGTERM to every process, and hangs up when they have ended or the time is up.
+        /// Sends SIGTERM to the node's processes, and hangs up when they have ended or the time is
+        /// up.
         10 => Terminate { seconds: u32 },
         /// Changes what differs from the last such request, for a driver that cannot from outside.
         11 => Wire { network: Network },

@@ -62,7 +62,7 @@ impl From<GuestError> for io::Error {
 
 /// Makes the plan's accounts, host name and hosts entries. Success means that logins work.
 ///
-/// Callback it after each boot and whenever those change.
+/// Call it after each boot and whenever those change.
 pub async fn configure(stream: impl Duplex, plan: &NodePlan) -> Result<(), GuestError> {
     let mut hosts = String::new();
     for entry in &plan.hosts {
@@ -174,7 +174,7 @@ pub async fn services(mut stream: impl Duplex) -> Result<Services, GuestError> {
     Services::from_reply(call(&mut stream, Request::Services).await?)
 }
 
-/// Starts a program. Dropping both halves hangs up on it.
+/// Starts a program. The connection closes when both halves have been dropped.
 pub async fn session<S: Duplex>(
     stream: S,
     session: Session,

@@ -100,7 +100,7 @@ impl Multiplexer {
         Ok(theirs)
     }
 
-    /// Handles the node's frames wait_until they end or break the protocol.
+    /// Handles the node's frames until they end or break the protocol.
     pub async fn receive(&self, mut incoming: impl AsyncRead + Unpin) -> Result<(), GuestError> {
         loop {
             match receive(&mut incoming, MAX_CHUNK + 16).await? {
@@ -163,7 +163,7 @@ impl Connection<'_> {
         self.send(MuxFrame::Close { connection }).await;
     }
 
-    /// Ends when the local end has hung up. An idle connection condition no buffer.
+    /// Ends when the local end has hung up. An idle connection holds no buffer.
     async fn forward(&self, local: &UnixStream) -> io::Result<()> {
         let connection = self.connection;
         loop {

@@ -24,8 +24,8 @@ pub trait NodeConnector: Send + Sync {
 /// Captures the frames that links carry.
 #[async_trait]
 pub trait PacketCapture: Send + Sync {
-    /// A link's frames from now on, as a little-endian pcap file that ends when the link goes.
-    /// `None` if the link does not exist.
+    /// A link's frames from now on, as a little-endian pcap file that ends when the link is
+    /// deleted. `None` if the link does not exist.
     async fn tap(
         &self,
         slice: SliceId,
@@ -39,7 +39,7 @@ pub trait VolumeOpener: Send + Sync {
     fn open_volume(&self, volume: Uuid) -> io::Result<VolumeFolder>;
 }
 
-/// A volume's top folder. All that is in it is as untrusted as a node.
+/// A volume's top folder. Its content is as untrusted as a node.
 pub struct VolumeFolder {
     pub folder: OwnedFd,
     /// The host ids that a node's user and group ids map to, from 0 up. `None` if a node has only

@@ -13,7 +13,7 @@ use rustix::io::Result;
 
 use super::files::File;
 
-/// Stands in for an id that no node has.
+/// Replaces an id that is outside a node's range.
 const NOBODY: u32 = 65_534;
 const BLOCK: u64 = 512;
 
@@ -45,41 +45,44 @@ impl File<'_> {
         }
     }
 
-    pub fn described(&self) -> post_op_attr {
+    pub fn post_op_attributes(&self) -> post_op_attr {
         Nfs3Option::Some(self.attributes())
     }
 
-    /// The attributes after a change. None from before it are given, as a node may have changed
-    /// the file in between.
-    pub fn changed(&mut self) -> Result<wcc_data> {
+    /// The attributes after a change. Those from before it are left out, because a node may have
+    /// changed the file in between.
+    pub fn wcc_data(&mut self) -> Result<wcc_data> {
         self.refresh()?;
         Ok(wcc_data {
             before: Nfs3Option::None,
-            after: self.described(),
+            after: self.post_op_attributes(),
         })
     }
 
     /// The owner is set before the mode, so that no file is ever setuid to the server's own user.
     pub fn set_attributes(&self, new: &sattr3) -> Result<()> {
-        let [user, group] = [&new.uid, &new.gid].map(|id| self.host_id(given(id)?));
+        let [user, group] = [&new.uid, &new.gid].map(|id| self.host_id(to_option(id)?));
         if user.or(group).is_some() {
             let (user, group) = (user.map(Uid::from_raw), group.map(Gid::from_raw));
-            chownat(&self.held, "", user, group, AtFlags::EMPTY_PATH)?;
+            chownat(&self.fd, "", user, group, AtFlags::EMPTY_PATH)?;
         }
-        if let Some(size) = given(&new.size) {
+        if let Some(size) = to_option(&new.size) {
             ftruncate(self.open(OFlags::WRONLY)?, size)?;
         }
         if self.kind() == FileType::Symlink {
             return Ok(());
         }
-        if let Some(mode) = given(&new.mode) {
-            chmod(self.alias(), self.safe(Mode::from_raw_mode(mode), user))?;
+        if let Some(mode) = to_option(&new.mode) {
+            chmod(
+                self.proc_path(),
+                self.safe_mode(Mode::from_raw_mode(mode), user),
+            )?;
         }
-        utimensat(CWD, self.alias(), &times(new), AtFlags::empty())
+        utimensat(CWD, self.proc_path(), &times(new), AtFlags::empty())
     }
 
     /// `mode`, less the setuid and setgid bits unless the file belongs to one of a node's ids.
-    fn safe(&self, mode: Mode, new_owner: Option<u32>) -> Mode {
+    fn safe_mode(&self, mode: Mode, new_owner: Option<u32>) -> Mode {
         let owner = new_owner.unwrap_or(self.status.stx_uid);
         match &self.volume.ids {
             Some(ids) if ids.contains(&owner) => mode,
@@ -104,7 +107,7 @@ impl File<'_> {
     }
 }
 
-pub fn given<T: Copy + Pack + Unpack>(value: &Nfs3Option<T>) -> Option<T> {
+pub fn to_option<T: Copy + Pack + Unpack>(value: &Nfs3Option<T>) -> Option<T> {
     match value {
         Nfs3Option::Some(value) => Some(*value),
         Nfs3Option::None => None,

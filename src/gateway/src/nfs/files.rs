@@ -1,8 +1,9 @@
-//! Reaching a file in a volume, and never one outside it.
+//! Opens a file in a volume, and never one outside it.
 //!
-//! Nodes write to the volume meanwhile, so nothing in it is trusted. The kernel resolves every path
-//! beneath the top folder and follows no link. A file is then held by a descriptor that cannot read
-//! or write, and opened for that only once it is known to be a plain file or a folder.
+//! Nodes may write to the volume at any time, so nothing in it is trusted. The kernel resolves
+//! every path beneath the root folder and follows no link. A file is then held by an `O_PATH`
+//! descriptor, and opened for reading or writing only once it is known to be a plain file or a
+//! folder.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -13,21 +14,22 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use nfs3_types::nfs3::{nfs_fh3, nfsstat3};
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, ResolveFlags, Statx, StatxFlags};
-use rustix::fs::{openat2, statx};
+use rustix::fs::{
+    AtFlags, FileType, Mode, OFlags, ResolveFlags, Statx, StatxFlags, openat2, statx,
+};
 use rustix::io::{Errno, Result};
 use uuid::Uuid;
 
+use super::error::CallError;
 use super::handle::Handle;
-use super::rpc::Fault;
 use super::{Export, Server};
 
-/// A file, folder or link, for the length of one call.
+/// A file, folder or link, for the duration of one call.
 pub struct File<'a> {
     pub volume: Rc<Volume<'a>>,
-    /// From the top folder, whose own path is empty.
+    /// Relative to the root folder, whose own path is empty.
     pub path: PathBuf,
-    pub held: OwnedFd,
+    pub fd: OwnedFd,
     pub status: Statx,
 }
 
@@ -36,11 +38,11 @@ pub struct Volume<'a> {
     pub export: Export,
     pub ids: Option<Range<u32>>,
     server: &'a Server,
-    top: OwnedFd,
+    root: OwnedFd,
 }
 
 impl<'a> File<'a> {
-    pub fn top(server: &'a Server, uuid: Uuid, export: Export) -> Result<Self> {
+    pub fn root(server: &'a Server, uuid: Uuid, export: Export) -> Result<Self> {
         let opened = server.opener.open_volume(uuid).map_err(|error| {
             tracing::warn!(volume = %uuid, %error, "cannot open a volume for NFS");
             Errno::IO
@@ -50,26 +52,26 @@ impl<'a> File<'a> {
             export,
             ids: opened.ids,
             server,
-            top: opened.folder,
+            root: opened.folder,
         };
         Self::at(&Rc::new(volume), PathBuf::new())
     }
 
     /// A forged handle looks the same as one of a deleted file.
-    pub fn by_handle(server: &'a Server, bytes: &[u8]) -> std::result::Result<Self, Fault> {
-        let handle = Handle::claimed(bytes).ok_or(nfsstat3::NFS3ERR_BADHANDLE)?;
+    pub fn by_handle(server: &'a Server, bytes: &[u8]) -> std::result::Result<Self, CallError> {
+        let handle = Handle::parse(bytes).ok_or(nfsstat3::NFS3ERR_BADHANDLE)?;
         let export = server.exports.export(handle.volume);
-        let export = export.filter(|export| handle.is_sealed(bytes, export.key));
-        let top = Self::top(server, handle.volume, export.ok_or(Errno::STALE)?)?;
-        Ok(server.whereabouts.find(top, handle)?)
+        let export = export.filter(|export| handle.verify(bytes, export.key));
+        let root = Self::root(server, handle.volume, export.ok_or(Errno::STALE)?)?;
+        Ok(server.resolver.find(root, handle)?)
     }
 
     pub fn at(volume: &Rc<Volume<'a>>, path: PathBuf) -> Result<Self> {
-        let held = hold(&volume.top, &Path::new(".").join(&path))?;
-        Self::new(volume, path, held)
+        let fd = open_path(&volume.root, &Path::new(".").join(&path))?;
+        Self::new(volume, path, fd)
     }
 
-    /// An entry of this folder. Above the top folder is the top folder.
+    /// An entry of this folder. The parent of the root folder is the root folder.
     pub fn look_up(&self, name: &[u8]) -> Result<Self> {
         self.require_folder()?;
         match name {
@@ -80,7 +82,11 @@ impl<'a> File<'a> {
             ),
             _ => {
                 let name = entry_name(name)?;
-                Self::new(&self.volume, self.path.join(name), hold(&self.held, name)?)
+                Self::new(
+                    &self.volume,
+                    self.path.join(name),
+                    open_path(&self.fd, name)?,
+                )
             }
         }
     }
@@ -91,8 +97,8 @@ impl<'a> File<'a> {
 
     /// A handle to give to the client.
     pub fn handle(&self) -> nfs_fh3 {
-        self.volume.server.whereabouts.note(self.id(), &self.path);
-        let data = self.id().seal(self.volume.export.key).into();
+        self.volume.server.resolver.remember(self.id(), &self.path);
+        let data = self.id().sign(self.volume.export.key).into();
         nfs_fh3 { data }
     }
 
@@ -113,27 +119,27 @@ impl<'a> File<'a> {
         if !matches!(self.kind(), FileType::RegularFile | FileType::Directory) {
             return Err(Errno::INVAL);
         }
-        // Without waiting for a lease that a node holds on the file.
+        // `O_NONBLOCK` avoids waiting for a lease that a node holds on the file.
         let flags = access | OFlags::CLOEXEC | OFlags::NONBLOCK;
-        Ok(rustix::fs::open(self.alias(), flags, Mode::empty())?.into())
+        Ok(rustix::fs::open(self.proc_path(), flags, Mode::empty())?.into())
     }
 
-    /// A path to exactly this file, for the calls that take no descriptor of the kind held.
-    pub fn alias(&self) -> String {
-        format!("/proc/self/fd/{}", self.held.as_raw_fd())
+    /// A path to exactly this file, for the calls that do not accept an `O_PATH` descriptor.
+    pub fn proc_path(&self) -> String {
+        format!("/proc/self/fd/{}", self.fd.as_raw_fd())
     }
 
     pub fn refresh(&mut self) -> Result<()> {
-        self.status = status(&self.held)?;
+        self.status = status(&self.fd)?;
         Ok(())
     }
 
-    fn new(volume: &Rc<Volume<'a>>, path: PathBuf, held: OwnedFd) -> Result<Self> {
+    fn new(volume: &Rc<Volume<'a>>, path: PathBuf, fd: OwnedFd) -> Result<Self> {
         Ok(Self {
             volume: Rc::clone(volume),
             path,
-            status: status(&held)?,
-            held,
+            status: status(&fd)?,
+            fd,
         })
     }
 }
@@ -146,14 +152,14 @@ pub fn entry_name(name: &[u8]) -> Result<&Path> {
     Ok(OsStr::from_bytes(name).as_ref())
 }
 
-/// A link at the end of `path` is itself what is held.
-fn hold(folder: &OwnedFd, path: &Path) -> Result<OwnedFd> {
+/// If `path` ends in a symbolic link, this opens the link itself.
+fn open_path(folder: &OwnedFd, path: &Path) -> Result<OwnedFd> {
     let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     let confined = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
     openat2(folder, path, flags, Mode::empty(), confined)
 }
 
-fn status(held: &OwnedFd) -> Result<Statx> {
+fn status(fd: &OwnedFd) -> Result<Statx> {
     let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME;
-    statx(held, "", AtFlags::EMPTY_PATH, wanted)
+    statx(fd, "", AtFlags::EMPTY_PATH, wanted)
 }

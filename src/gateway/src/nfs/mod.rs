@@ -1,18 +1,20 @@
 //! Volumes over NFS version 3: MOUNT and NFS on one TCP port, with no port mapper.
 //!
-//! NFS believes whatever a client says of itself, so access rests on knowledge instead. An export's
-//! path holds the volume's key, every file handle is sealed with it, and no call lists either.
+//! NFS trusts the identity that a client claims, so access depends on a secret instead. An export's
+//! path holds the volume's key, every file handle is signed with it, and no call lists either.
 //!
 //! The `nfs3_server` crate serves one tree and bounds neither messages nor connections, so only
 //! its types are used. Calls are blocking code, and those of one connection run in turn.
 
 mod attributes;
+mod call;
+mod error;
 mod files;
 mod handle;
 mod mount;
 mod reading;
+mod resolver;
 mod rpc;
-mod whereabouts;
 mod writing;
 
 use std::io;
@@ -30,19 +32,19 @@ use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::timeout;
 use uuid::Uuid;
 
-use self::whereabouts::Whereabouts;
+use self::resolver::HandleResolver;
 use crate::listener;
 
-/// Connections that have shown a volume's key or handle, and those that have not. They are counted
-/// apart, so that no stranger can push a client out.
+/// The most connections that have shown a volume's key or handle, and the most that have not. They
+/// are counted separately, so that an unauthenticated connection cannot evict a client.
 const MAX_CLIENTS: usize = 256;
-const MAX_STRANGERS: usize = 128;
+const MAX_UNAUTHENTICATED: usize = 128;
 /// The most that one call reads or writes.
 const MAX_TRANSFER: u32 = 1 << 20;
 const MAX_MESSAGE: usize = MAX_TRANSFER as usize + 4096;
 /// How long a connection may last before it has shown a volume's key or handle.
-const STRANGER_TIMEOUT: Duration = Duration::from_secs(10);
-/// Clients connect again by themselves.
+const AUTH_TIMEOUT: Duration = Duration::from_secs(10);
+/// An idle connection is closed after this time. Clients reconnect by themselves.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(360);
 const LAST_FRAGMENT: u32 = 1 << 31;
 
@@ -63,15 +65,16 @@ pub struct NfsGateway {
     listening: JoinSet<()>,
     /// Why the listener failed, once it has.
     failure: Arc<SetOnce<io::Error>>,
-    has_complained: bool,
+    has_warned: bool,
 }
 
 struct Server {
     exports: Arc<dyn Exports>,
     opener: Arc<dyn VolumeOpener>,
-    whereabouts: Whereabouts,
-    /// New for each run, which tells clients to send again the writes that they had not committed.
-    run: [u8; 8],
+    resolver: HandleResolver,
+    /// Changes at each start of the server, which tells clients to send again the writes that they
+    /// had not committed.
+    write_verifier: [u8; 8],
 }
 
 impl NfsGateway {
@@ -83,35 +86,36 @@ impl NfsGateway {
         let server = Server {
             exports,
             opener,
-            whereabouts: Whereabouts::default(),
-            run: Uuid::new_v4().as_u64_pair().0.to_be_bytes(),
+            resolver: HandleResolver::default(),
+            write_verifier: Uuid::new_v4().as_u64_pair().0.to_be_bytes(),
         };
         Self {
             address,
             server: Arc::new(server),
             listening: JoinSet::new(),
             failure: Arc::default(),
-            has_complained: false,
+            has_warned: false,
         }
     }
 
-    /// What to tell the operator if the gateway, not yet open, could not be opened now.
+    /// Returns a warning for the operator if the port is unavailable. Call it before
+    /// [`Self::open`].
     pub fn notice(&self) -> Option<String> {
         let error = std::net::TcpListener::bind(self.address).err()?;
-        Some(self.complaint(&error))
+        Some(self.bind_warning(&error))
     }
 
-    /// Listens, if it does not already. False if it cannot.
+    /// Starts listening unless the gateway already is. Returns false if it cannot.
     pub fn open(&mut self) -> bool {
         if self.listening.is_empty() {
             match listener::bind(self.address) {
                 Ok(socket) => self.spawn_listener(socket),
-                Err(_) if self.has_complained => {}
-                Err(error) => tracing::warn!("{}", self.complaint(&error)),
+                Err(_) if self.has_warned => {}
+                Err(error) => tracing::warn!("{}", self.bind_warning(&error)),
             }
         }
-        self.has_complained = self.listening.is_empty();
-        !self.has_complained
+        self.has_warned = self.listening.is_empty();
+        !self.has_warned
     }
 
     /// Stops listening, and ends every connection.
@@ -136,7 +140,7 @@ impl NfsGateway {
             .spawn(async move { drop(failure.set(accept(socket, server).await)) });
     }
 
-    fn complaint(&self, error: &io::Error) -> String {
+    fn bind_warning(&self, error: &io::Error) -> String {
         format!(
             "Volumes cannot be reached over NFS, as {} cannot be used ({error}): set volumes.nfs_port",
             self.address
@@ -146,51 +150,55 @@ impl NfsGateway {
 
 /// Serves connections until the listener fails, and returns the cause.
 async fn accept(socket: TcpListener, server: Arc<Server>) -> io::Error {
-    let [strangers, clients] = [MAX_STRANGERS, MAX_CLIENTS].map(FairPool::of_connections);
+    let [unauthenticated, clients] =
+        [MAX_UNAUTHENTICATED, MAX_CLIENTS].map(FairPool::of_connections);
     let mut connections = JoinSet::new();
     let serve = |stream, from: SocketAddr| {
         while connections.try_join_next().is_some() {}
         let from = Source::from(from.ip());
-        let Some(place) = strangers.admit(from) else {
+        let Some(slot) = unauthenticated.admit(from) else {
             return;
         };
         let (server, clients) = (Arc::clone(&server), clients.clone());
         connections.spawn(async move {
-            let stream = holding(&place, introduce(stream, &server)).await?;
-            drop(place);
-            let place = clients.admit(from)?;
-            holding(&place, converse(stream, &server, &place)).await
+            let stream = until_evicted(&slot, authenticate(stream, &server)).await?;
+            drop(slot);
+            let slot = clients.admit(from)?;
+            until_evicted(&slot, serve_calls(stream, &server, &slot)).await
         });
     };
     listener::run(socket, serve).await
 }
 
-async fn holding<T>(place: &Share<Source>, talk: impl Future<Output = io::Result<T>>) -> Option<T> {
+async fn until_evicted<T>(
+    slot: &Share<Source>,
+    work: impl Future<Output = io::Result<T>>,
+) -> Option<T> {
     tokio::select! {
-        outcome = talk => outcome.ok(),
-        () = place.lost() => None,
+        outcome = work => outcome.ok(),
+        () = slot.lost() => None,
     }
 }
 
 /// Answers calls until one proves that the client knows a volume.
-async fn introduce(stream: TcpStream, server: &Arc<Server>) -> io::Result<BufReader<TcpStream>> {
+async fn authenticate(stream: TcpStream, server: &Arc<Server>) -> io::Result<BufReader<TcpStream>> {
     stream.set_nodelay(true)?;
     let mut stream = BufReader::new(stream);
-    let introduction = async {
+    let authentication = async {
         while !exchange(&mut stream, server).await? {}
         Ok(stream)
     };
-    timeout(STRANGER_TIMEOUT, introduction).await?
+    timeout(AUTH_TIMEOUT, authentication).await?
 }
 
-async fn converse(
+async fn serve_calls(
     mut stream: BufReader<TcpStream>,
     server: &Arc<Server>,
-    place: &Share<Source>,
+    slot: &Share<Source>,
 ) -> io::Result<()> {
     loop {
         timeout(IDLE_TIMEOUT, exchange(&mut stream, server)).await??;
-        place.set_busy(false);
+        slot.set_busy(false);
     }
 }
 
@@ -198,14 +206,14 @@ async fn converse(
 async fn exchange(stream: &mut BufReader<TcpStream>, server: &Arc<Server>) -> io::Result<bool> {
     let (call, server) = (receive(stream).await?, Arc::clone(server));
     let answer = spawn_blocking(move || rpc::answer(&server, &call)).await?;
-    let (reply, is_proof) = answer.ok_or(io::ErrorKind::InvalidData)?;
+    let (reply, is_authenticated) = answer.ok_or(io::ErrorKind::InvalidData)?;
     let mark = u32::try_from(reply.len()).map_err(io::Error::other)? | LAST_FRAGMENT;
     let record = [mark.to_be_bytes().as_slice(), &reply].concat();
     stream.write_all(&record).await?;
-    Ok(is_proof)
+    Ok(is_authenticated)
 }
 
-/// Memory is taken as bytes arrive, not as they are announced.
+/// Reads one record. Memory is allocated as bytes arrive, not for the length that is claimed.
 async fn receive(stream: &mut BufReader<TcpStream>) -> io::Result<Vec<u8>> {
     let mut message = Vec::new();
     loop {

@@ -9,51 +9,52 @@ use rustix::fs::{FileType, OFlags, RawDir, fstatvfs, readlinkat};
 use rustix::io::Errno;
 
 use super::MAX_TRANSFER;
+use super::call::{Call, CallResult, packed};
+use super::error::CallError;
 use super::files::File;
-use super::rpc::{Call, Fault, Outcome, packed};
 
 const BLOCK: u32 = 4096;
 const MAX_LISTING: u32 = 64 << 10;
 /// What a listing's reply takes besides its entries.
 const LISTING_OVERHEAD: u32 = 104;
 
-pub fn get_attributes(call: &mut Call<'_>) -> Outcome {
+pub fn get_attributes(call: &mut Call<'_>) -> CallResult {
     packed(&call.file()?.attributes())
 }
 
-pub fn look_up(call: &mut Call<'_>) -> Outcome {
+pub fn look_up(call: &mut Call<'_>) -> CallResult {
     let folder = call.file()?;
     let file = folder.look_up(call.arguments.bytes()?)?;
     packed(&LOOKUP3resok {
         object: file.handle(),
-        obj_attributes: file.described(),
-        dir_attributes: folder.described(),
+        obj_attributes: file.post_op_attributes(),
+        dir_attributes: folder.post_op_attributes(),
     })
 }
 
-/// Whoever has a handle could claim to be root, so permissions would keep no one out.
-pub fn access(call: &mut Call<'_>) -> Outcome {
+/// Permissions are not checked, because any client with a handle could claim to be root.
+pub fn access(call: &mut Call<'_>) -> CallResult {
     let (file, asked) = (call.file()?, call.arguments.next::<u32>()?);
     let is_program = !file.is_folder() && file.status.stx_mode & 0o111 != 0;
     packed(&ACCESS3resok {
-        obj_attributes: file.described(),
+        obj_attributes: file.post_op_attributes(),
         access: asked & !if is_program { 0 } else { ACCESS3_EXECUTE },
     })
 }
 
-/// The link's text is the client's to follow, in its own files.
-pub fn read_link(call: &mut Call<'_>) -> Outcome {
+/// Returns the link's target. The client resolves it, and the server never does.
+pub fn read_link(call: &mut Call<'_>) -> CallResult {
     let link = call.file()?;
     if link.kind() != FileType::Symlink {
         return Err(Errno::INVAL.into());
     }
     packed(&READLINK3resok {
-        symlink_attributes: link.described(),
-        data: readlinkat(&link.held, "", Vec::new())?.into_bytes().into(),
+        symlink_attributes: link.post_op_attributes(),
+        data: readlinkat(&link.fd, "", Vec::new())?.into_bytes().into(),
     })
 }
 
-pub fn read(call: &mut Call<'_>) -> Outcome {
+pub fn read(call: &mut Call<'_>) -> CallResult {
     let file = call.file()?;
     let (offset, count): (u64, u32) = (call.arguments.next()?, call.arguments.next()?);
     let count = count.min(MAX_TRANSFER);
@@ -64,15 +65,15 @@ pub fn read(call: &mut Call<'_>) -> Outcome {
         opened.take(count.into()).read_to_end(&mut data)?;
     }
     packed(&READ3resok {
-        file_attributes: file.described(),
+        file_attributes: file.post_op_attributes(),
         count: data.len() as u32,
         eof: offset.saturating_add(data.len() as u64) >= file.status.stx_size,
         data: data.into(),
     })
 }
 
-pub fn list_names(call: &mut Call<'_>) -> Outcome {
-    let (folder, cookie) = place_in_folder(call)?;
+pub fn read_dir(call: &mut Call<'_>) -> CallResult {
+    let (folder, cookie) = folder_and_cookie(call)?;
     let entry = |file: &File<'_>, name, cookie| entry3 {
         fileid: file.status.stx_ino,
         name,
@@ -80,38 +81,38 @@ pub fn list_names(call: &mut Call<'_>) -> Outcome {
     };
     let (entries, eof) = list(&folder, cookie, call.arguments.next()?, entry)?;
     packed(&READDIR3resok {
-        dir_attributes: folder.described(),
+        dir_attributes: folder.post_op_attributes(),
         cookieverf: cookieverf3::default(),
         reply: dirlist3 { entries, eof },
     })
 }
 
-pub fn list_files(call: &mut Call<'_>) -> Outcome {
-    let (folder, cookie) = place_in_folder(call)?;
-    let (_room_for_names, room): (u32, u32) = (call.arguments.next()?, call.arguments.next()?);
+pub fn read_dir_plus(call: &mut Call<'_>) -> CallResult {
+    let (folder, cookie) = folder_and_cookie(call)?;
+    let (_max_names_size, max_size): (u32, u32) = (call.arguments.next()?, call.arguments.next()?);
     let entry = |file: &File<'_>, name, cookie| entryplus3 {
         fileid: file.status.stx_ino,
         name,
         cookie,
-        name_attributes: file.described(),
+        name_attributes: file.post_op_attributes(),
         name_handle: Nfs3Option::Some(file.handle()),
     };
-    let (entries, eof) = list(&folder, cookie, room, entry)?;
+    let (entries, eof) = list(&folder, cookie, max_size, entry)?;
     packed(&READDIRPLUS3resok {
-        dir_attributes: folder.described(),
+        dir_attributes: folder.post_op_attributes(),
         cookieverf: cookieverf3::default(),
         reply: dirlistplus3 { entries, eof },
     })
 }
 
-/// The free space is an upper bound: what the volume already holds is not taken off.
-pub fn space(call: &mut Call<'_>) -> Outcome {
+/// The free space is an upper bound: what the volume already holds is not subtracted.
+pub fn fs_stat(call: &mut Call<'_>) -> CallResult {
     let file = call.file()?;
-    let disk = fstatvfs(&file.held)?;
+    let disk = fstatvfs(&file.fd)?;
     let size = file.volume.export.size_mib.saturating_mul(1 << 20);
     let free = size.min(disk.f_bavail.saturating_mul(disk.f_frsize));
     packed(&FSSTAT3resok {
-        obj_attributes: file.described(),
+        obj_attributes: file.post_op_attributes(),
         tbytes: size,
         fbytes: free,
         abytes: free,
@@ -122,9 +123,9 @@ pub fn space(call: &mut Call<'_>) -> Outcome {
     })
 }
 
-pub fn abilities(call: &mut Call<'_>) -> Outcome {
+pub fn fs_info(call: &mut Call<'_>) -> CallResult {
     packed(&FSINFO3resok {
-        obj_attributes: call.file()?.described(),
+        obj_attributes: call.file()?.post_op_attributes(),
         rtmax: MAX_TRANSFER,
         rtpref: MAX_TRANSFER,
         rtmult: BLOCK,
@@ -141,9 +142,9 @@ pub fn abilities(call: &mut Call<'_>) -> Outcome {
     })
 }
 
-pub fn path_limits(call: &mut Call<'_>) -> Outcome {
+pub fn path_conf(call: &mut Call<'_>) -> CallResult {
     packed(&PATHCONF3resok {
-        obj_attributes: call.file()?.described(),
+        obj_attributes: call.file()?.post_op_attributes(),
         linkmax: 65_000,
         name_max: 255,
         no_trunc: true,
@@ -153,24 +154,24 @@ pub fn path_limits(call: &mut Call<'_>) -> Outcome {
     })
 }
 
-/// Cookies are the file system's own and stay good as a folder changes, so none needs verifying.
-fn place_in_folder<'a>(call: &mut Call<'a>) -> Result<(File<'a>, cookie3), Fault> {
-    let place = (call.file()?, call.arguments.next()?);
+/// Cookies are the file system's own and stay valid as a folder changes, so none needs verifying.
+fn folder_and_cookie<'a>(call: &mut Call<'a>) -> Result<(File<'a>, cookie3), CallError> {
+    let position = (call.file()?, call.arguments.next()?);
     call.arguments.next::<cookieverf3>()?;
-    Ok(place)
+    Ok(position)
 }
 
-/// As many entries from `cookie` on as fit a reply of `room` bytes, and whether that is all.
+/// As many entries from `cookie` on as fit a reply of `max_size` bytes, and whether that is all.
 fn list<E: Pack>(
     folder: &File<'_>,
     cookie: cookie3,
-    room: u32,
+    max_size: u32,
     entry: impl Fn(&File<'_>, filename3<'static>, cookie3) -> E,
-) -> Result<(List<E>, bool), Fault> {
+) -> Result<(List<E>, bool), CallError> {
     let mut opened = folder.open(OFlags::RDONLY | OFlags::DIRECTORY)?;
     opened.seek(SeekFrom::Start(cookie))?;
-    let room = room.min(MAX_LISTING).saturating_sub(LISTING_OVERHEAD);
-    let mut entries = BoundedList::new(room as usize);
+    let max_size = max_size.min(MAX_LISTING).saturating_sub(LISTING_OVERHEAD);
+    let mut entries = BoundedList::new(max_size as usize);
     let mut buffer = [MaybeUninit::uninit(); 8192];
     let mut names = RawDir::new(opened, &mut buffer);
     while let Some(found) = names.next().transpose()? {

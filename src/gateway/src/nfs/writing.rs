@@ -7,13 +7,16 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use nfs3_types::nfs3::*;
-use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags};
-use rustix::fs::{fsync, linkat, mkdirat, mknodat, renameat, symlinkat, unlinkat};
+use rustix::fs::{
+    AtFlags, CWD, FileType, Mode, OFlags, fsync, linkat, mkdirat, mknodat, renameat, symlinkat,
+    unlinkat,
+};
 use rustix::io::Errno;
 
-use super::attributes::given;
+use super::attributes::to_option;
+use super::call::{Call, CallResult, packed};
+use super::error::CallError;
 use super::files::{File, entry_name};
-use super::rpc::{Call, Fault, Outcome, packed};
 
 /// A name in a folder, which may not exist yet.
 struct Entry<'a> {
@@ -21,17 +24,17 @@ struct Entry<'a> {
     name: &'a Path,
 }
 
-pub fn set_attributes(call: &mut Call<'_>) -> Outcome {
+pub fn set_attributes(call: &mut Call<'_>) -> CallResult {
     let mut file = call.file()?;
     let (new, guard): (sattr3, sattrguard3) = (call.arguments.next()?, call.arguments.next()?);
-    if given(&guard).is_some_and(|changed| changed != file.attributes().ctime) {
+    if to_option(&guard).is_some_and(|changed| changed != file.attributes().ctime) {
         return Err(nfsstat3::NFS3ERR_NOT_SYNC.into());
     }
     file.set_attributes(&new)?;
-    packed(&settle(&mut file)?)
+    packed(&sync(&mut file)?)
 }
 
-pub fn write(call: &mut Call<'_>) -> Outcome {
+pub fn write(call: &mut Call<'_>) -> CallResult {
     let mut file = call.file()?;
     let (offset, count): (u64, u32) = (call.arguments.next()?, call.arguments.next()?);
     let stability: stable_how = call.arguments.next()?;
@@ -42,46 +45,46 @@ pub fn write(call: &mut Call<'_>) -> Outcome {
         opened.sync_all()?;
     }
     packed(&WRITE3resok {
-        file_wcc: file.changed()?,
+        file_wcc: file.wcc_data()?,
         count,
         committed: stability,
-        verf: writeverf3(call.server.run),
+        verf: writeverf3(call.server.write_verifier),
     })
 }
 
-pub fn commit(call: &mut Call<'_>) -> Outcome {
+pub fn commit(call: &mut Call<'_>) -> CallResult {
     packed(&COMMIT3resok {
-        file_wcc: settle(&mut call.file()?)?,
-        verf: writeverf3(call.server.run),
+        file_wcc: sync(&mut call.file()?)?,
+        verf: writeverf3(call.server.write_verifier),
     })
 }
 
-pub fn create(call: &mut Call<'_>) -> Outcome {
+pub fn create(call: &mut Call<'_>) -> CallResult {
     let entry = Entry::read(call)?;
     let how: createhow3 = call.arguments.next()?;
-    let (folder, plain) = (&entry.folder.held, FileType::RegularFile);
+    let (folder, plain) = (&entry.folder.fd, FileType::RegularFile);
     match (
         mknodat(folder, entry.name, plain, Mode::RUSR | Mode::WUSR, 0),
         how,
     ) {
         (Ok(()), createhow3::UNCHECKED(new) | createhow3::GUARDED(new)) => {
-            entry.finish(owned(call, new, 0o644))
+            entry.finish(with_defaults(call, new, 0o644))
         }
         (Ok(()), createhow3::EXCLUSIVE(verifier)) => {
             let stamped = sattr3 {
-                mtime: set_mtime::SET_TO_CLIENT_TIME(stamp(verifier)),
+                mtime: set_mtime::SET_TO_CLIENT_TIME(verifier_as_time(verifier)),
                 ..sattr3::default()
             };
-            entry.finish(owned(call, stamped, 0o644))
+            entry.finish(with_defaults(call, stamped, 0o644))
         }
         (Err(Errno::EXIST), createhow3::UNCHECKED(new)) if entry.file()?.kind() == plain => entry
             .finish(sattr3 {
                 size: new.size,
                 ..sattr3::default()
             }),
-        // The same call, sent again.
+        // The client has retransmitted the call.
         (Err(Errno::EXIST), createhow3::EXCLUSIVE(verifier))
-            if entry.file()?.attributes().mtime == stamp(verifier) =>
+            if entry.file()?.attributes().mtime == verifier_as_time(verifier) =>
         {
             entry.finish(sattr3::default())
         }
@@ -89,53 +92,53 @@ pub fn create(call: &mut Call<'_>) -> Outcome {
     }
 }
 
-pub fn make_folder(call: &mut Call<'_>) -> Outcome {
+pub fn make_folder(call: &mut Call<'_>) -> CallResult {
     let (entry, new) = (Entry::read(call)?, call.arguments.next()?);
-    mkdirat(&entry.folder.held, entry.name, Mode::RWXU)?;
-    entry.finish(owned(call, new, 0o755))
+    mkdirat(&entry.folder.fd, entry.name, Mode::RWXU)?;
+    entry.finish(with_defaults(call, new, 0o755))
 }
 
-pub fn make_symlink(call: &mut Call<'_>) -> Outcome {
+pub fn make_symlink(call: &mut Call<'_>) -> CallResult {
     let (entry, new) = (Entry::read(call)?, call.arguments.next()?);
-    symlinkat(call.arguments.bytes()?, &entry.folder.held, entry.name)?;
-    entry.finish(owned(call, new, 0o777))
+    symlinkat(call.arguments.bytes()?, &entry.folder.fd, entry.name)?;
+    entry.finish(with_defaults(call, new, 0o777))
 }
 
-pub fn remove_file(call: &mut Call<'_>) -> Outcome {
+pub fn remove_file(call: &mut Call<'_>) -> CallResult {
     Entry::read(call)?.remove(AtFlags::empty())
 }
 
-pub fn remove_folder(call: &mut Call<'_>) -> Outcome {
+pub fn remove_folder(call: &mut Call<'_>) -> CallResult {
     Entry::read(call)?.remove(AtFlags::REMOVEDIR)
 }
 
-pub fn rename(call: &mut Call<'_>) -> Outcome {
+pub fn rename(call: &mut Call<'_>) -> CallResult {
     let (mut from, mut to) = (Entry::read(call)?, Entry::read(call)?);
     require_one_volume(&from.folder, &to.folder)?;
-    renameat(&from.folder.held, from.name, &to.folder.held, to.name)?;
+    renameat(&from.folder.fd, from.name, &to.folder.fd, to.name)?;
     if let Ok(moved) = to.file() {
-        call.server.whereabouts.note(moved.id(), &moved.path);
+        call.server.resolver.remember(moved.id(), &moved.path);
     }
     packed(&RENAME3resok {
-        fromdir_wcc: settle(&mut from.folder)?,
-        todir_wcc: settle(&mut to.folder)?,
+        fromdir_wcc: sync(&mut from.folder)?,
+        todir_wcc: sync(&mut to.folder)?,
     })
 }
 
-pub fn link(call: &mut Call<'_>) -> Outcome {
+pub fn link(call: &mut Call<'_>) -> CallResult {
     let (mut file, mut new) = (call.file()?, Entry::read(call)?);
     require_one_volume(&file, &new.folder)?;
-    // What is followed is the alias, which leads to the file held and no further.
+    // This follows only the link in `/proc`, which leads to the open file and no further.
     let follow = AtFlags::SYMLINK_FOLLOW;
-    linkat(CWD, file.alias(), &new.folder.held, new.name, follow)?;
+    linkat(CWD, file.proc_path(), &new.folder.fd, new.name, follow)?;
     packed(&LINK3resok {
-        file_attributes: settle(&mut file)?.after,
-        linkdir_wcc: settle(&mut new.folder)?,
+        file_attributes: sync(&mut file)?.after,
+        linkdir_wcc: sync(&mut new.folder)?,
     })
 }
 
 impl<'a> Entry<'a> {
-    fn read(call: &mut Call<'a>) -> Result<Self, Fault> {
+    fn read(call: &mut Call<'a>) -> Result<Self, CallError> {
         let folder = call.file()?;
         folder.require_folder()?;
         let name = entry_name(call.arguments.bytes()?)?;
@@ -148,34 +151,34 @@ impl<'a> Entry<'a> {
     }
 
     /// Gives a new file its attributes. The result has the same form for every kind of file.
-    fn finish(mut self, attributes: sattr3) -> Outcome {
+    fn finish(mut self, attributes: sattr3) -> CallResult {
         let mut file = self.file()?;
         file.set_attributes(&attributes)?;
         packed(&CREATE3resok {
             obj: Nfs3Option::Some(file.handle()),
-            obj_attributes: settle(&mut file)?.after,
-            dir_wcc: settle(&mut self.folder)?,
+            obj_attributes: sync(&mut file)?.after,
+            dir_wcc: sync(&mut self.folder)?,
         })
     }
 
-    fn remove(mut self, how: AtFlags) -> Outcome {
-        unlinkat(&self.folder.held, self.name, how)?;
-        packed(&settle(&mut self.folder)?)
+    fn remove(mut self, how: AtFlags) -> CallResult {
+        unlinkat(&self.folder.fd, self.name, how)?;
+        packed(&sync(&mut self.folder)?)
     }
 }
 
-/// Puts a changed file on disk. One that cannot be opened, such as a link, goes with its folder.
-fn settle(file: &mut File<'_>) -> rustix::io::Result<wcc_data> {
+/// Syncs a changed file. One that cannot be opened, such as a link, is synced with its folder.
+fn sync(file: &mut File<'_>) -> rustix::io::Result<wcc_data> {
     match file.open(OFlags::RDONLY) {
         Err(Errno::INVAL | Errno::ACCESS) => {}
         opened => fsync(opened?)?,
     }
-    file.changed()
+    file.wcc_data()
 }
 
 /// A new file's attributes, with the caller as its owner and `mode` where they name none.
-fn owned(call: &Call<'_>, new: sattr3, mode: u32) -> sattr3 {
-    let or = |asked: &Nfs3Option<u32>, usual| Nfs3Option::Some(given(asked).unwrap_or(usual));
+fn with_defaults(call: &Call<'_>, new: sattr3, mode: u32) -> sattr3 {
+    let or = |asked: &Nfs3Option<u32>, usual| Nfs3Option::Some(to_option(asked).unwrap_or(usual));
     sattr3 {
         uid: or(&new.uid, call.caller.0),
         gid: or(&new.gid, call.caller.1),
@@ -184,8 +187,9 @@ fn owned(call: &Call<'_>, new: sattr3, mode: u32) -> sattr3 {
     }
 }
 
-/// An exclusive creation's verifier as a time, in which the file keeps it until the client sets one.
-fn stamp(verifier: createverf3) -> nfstime3 {
+/// An exclusive creation's verifier as a time. The file keeps it as its modification time until
+/// the client sets one.
+fn verifier_as_time(verifier: createverf3) -> nfstime3 {
     let number = u64::from_be_bytes(verifier.0);
     nfstime3 {
         seconds: (number >> 32) as u32 & i32::MAX.cast_unsigned(),

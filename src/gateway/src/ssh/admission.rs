@@ -10,74 +10,74 @@ use tessera_support::fairness::{FairPool, FairScheduler, Share, Source};
 use tokio::io::{AsyncRead, ReadBuf};
 use tokio_util::sync::CancellationToken;
 
-/// Over fifty times what a login takes, as a jump may carry many at once. russh itself takes any
-/// amount, be it padding, new key exchanges or data past a channel's window.
-const ALLOWANCE: usize = 512 << 10;
+/// Over fifty times what a login sends, because a jump connection may carry many logins at once.
+/// russh has no limit of its own on padding, new key exchanges or data beyond a channel's window.
+const MAX_PRE_AUTH_BYTES: usize = 512 << 10;
 
 #[derive(Clone)]
-pub struct Admission {
-    places: FairPool<Source>,
-    pub cores: Arc<FairScheduler>,
+pub struct AdmissionControl {
+    slots: FairPool<Source>,
+    pub scheduler: Arc<FairScheduler>,
 }
 
-/// A connection that has yet to log in. It holds a place until it is dropped.
-pub struct Visitor {
+/// A connection that has not authenticated yet. It holds a slot until it is dropped.
+pub struct PreAuth {
     pub from: SocketAddr,
     pub to: SocketAddr,
-    /// Cancelled once the visitor has shown a key that opens a node.
-    pub known: CancellationToken,
-    /// The same for the jump connection that carries this one.
-    pub carrier: Option<CancellationToken>,
-    pub admission: Admission,
-    pub place: Share<Source>,
+    /// Cancelled once the client has authenticated to a node.
+    pub authenticated: CancellationToken,
+    /// The same token of the jump connection that carries this one, if any.
+    pub jump_authenticated: Option<CancellationToken>,
+    pub admission: AdmissionControl,
+    pub slot: Share<Source>,
 }
 
-/// What a client sends, which fails if it is over the allowance before the client is known.
-pub struct Rationed<R> {
+/// A reader that fails if the client sends over [`MAX_PRE_AUTH_BYTES`] before it authenticates.
+pub struct LimitedReader<R> {
     reader: R,
-    /// `None` once the client is seen to be known.
+    /// The bytes that may still be read. `None` once the limit has been lifted.
     left: Option<usize>,
-    known: CancellationToken,
+    authenticated: CancellationToken,
 }
 
-impl Admission {
+impl AdmissionControl {
     pub fn new(limit: usize) -> Self {
         Self {
-            places: FairPool::of_connections(limit),
-            cores: Arc::default(),
+            slots: FairPool::of_connections(limit),
+            scheduler: Arc::default(),
         }
     }
 
-    pub fn admit(&self, from: SocketAddr, to: SocketAddr) -> Option<Visitor> {
-        Some(Visitor {
+    pub fn admit(&self, from: SocketAddr, to: SocketAddr) -> Option<PreAuth> {
+        Some(PreAuth {
             from,
             to,
-            known: CancellationToken::new(),
-            carrier: None,
+            authenticated: CancellationToken::new(),
+            jump_authenticated: None,
             admission: self.clone(),
-            place: self.places.admit(from.ip().into())?,
+            slot: self.slots.admit(from.ip().into())?,
         })
     }
 }
 
-impl Visitor {
-    pub fn ration<R>(&self, reader: R) -> Rationed<R> {
-        Rationed {
+impl PreAuth {
+    pub fn limit_input<R>(&self, reader: R) -> LimitedReader<R> {
+        LimitedReader {
             reader,
-            left: Some(ALLOWANCE),
-            known: self.known.clone(),
+            left: Some(MAX_PRE_AUTH_BYTES),
+            authenticated: self.authenticated.clone(),
         }
     }
 }
 
-impl<R: AsyncRead + Unpin> AsyncRead for Rationed<R> {
+impl<R: AsyncRead + Unpin> AsyncRead for LimitedReader<R> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         if self.left == Some(0) {
-            if !self.known.is_cancelled() {
+            if !self.authenticated.is_cancelled() {
                 return Poll::Ready(Err(io::Error::other("too much was sent before a login")));
             }
             self.left = None;

@@ -7,25 +7,21 @@ use std::time::Duration;
 use russh::keys::Algorithm;
 use russh::server::{Config, Handler, start_stream};
 use russh::{MethodKind, MethodSet, Preferred, SshId};
-use tokio::io::{AsyncRead, AsyncWrite};
+use tessera_node::Duplex;
 use tokio::time::sleep;
 
-use super::admission::Visitor;
-use super::inbox::WINDOW;
+use super::admission::PreAuth;
+use super::input_queue::WINDOW;
 use super::keys::HostKey;
 
 /// Long enough for a person to accept a host key and type a passphrase.
-const LOGIN_TIME: Duration = Duration::from_secs(120);
+const LOGIN_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Keys that one connection may try. Agents often hold many.
 pub const MAX_ATTEMPTS: usize = 32;
 
-/// RSA with SHA-1.
-pub const WEAK: Algorithm = Algorithm::Rsa { hash: None };
-
-pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
-
-impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
+/// This signature algorithm is weak, and is refused.
+pub const RSA_SHA1: Algorithm = Algorithm::Rsa { hash: None };
 
 pub fn methods() -> MethodSet {
     MethodSet::from(&[MethodKind::PublicKey][..])
@@ -36,13 +32,13 @@ pub fn config(host_key: HostKey) -> Config {
     preferred
         .key
         .to_mut()
-        .retain(|algorithm| *algorithm != WEAK);
+        .retain(|algorithm| *algorithm != RSA_SHA1);
     Config {
         server_id: SshId::Standard("SSH-2.0-Tessera".into()),
         methods: methods(),
         // A key cannot be guessed, so a pause would only slow a user whose first key is wrong.
         auth_rejection_time: Duration::ZERO,
-        // russh counts a client's opening question, which methods there are, as an attempt.
+        // russh counts a client's initial request for the list of methods as an attempt.
         max_auth_attempts: MAX_ATTEMPTS + 1,
         keys: vec![host_key.into_private()],
         preferred,
@@ -54,26 +50,30 @@ pub fn config(host_key: HostKey) -> Config {
     }
 }
 
-/// Runs a connection to its end, or until its visitor has lost its place or taken too long.
-pub async fn run<H>(config: Arc<Config>, stream: impl Stream, handler: H, visitor: Visitor)
+/// Runs a connection until it ends. Before it has authenticated, it also ends if it is evicted or
+/// [`LOGIN_TIMEOUT`] passes.
+pub async fn run<H>(config: Arc<Config>, stream: impl Duplex, handler: H, pre_auth: PreAuth)
 where
     H: Handler<Error = russh::Error> + Send + 'static,
 {
-    let (from, cores) = (visitor.from, visitor.admission.cores.clone());
+    let (from, scheduler) = (pre_auth.from, pre_auth.admission.scheduler.clone());
     let (reader, writer) = tokio::io::split(stream);
-    let stream = tokio::io::join(visitor.ration(reader), writer);
+    let stream = tokio::io::join(pre_auth.limit_input(reader), writer);
     let mut serving = Box::pin(async { start_stream(config, stream, handler).await?.1.await });
-    let serving = cores.share(from.ip().into(), serving.as_mut());
+    let serving = scheduler.share(from.ip().into(), serving.as_mut());
     let deadline = async move {
         let has_logged_in = tokio::select! {
             biased;
-            () = visitor.known.cancelled() => true,
-            () = visitor.place.lost() => false,
-            () = sleep(LOGIN_TIME) => false,
+            () = pre_auth.authenticated.cancelled() => true,
+            () = pre_auth.slot.lost() => false,
+            () = sleep(LOGIN_TIMEOUT) => false,
         };
         if has_logged_in {
-            visitor.carrier.iter().for_each(|carrier| carrier.cancel());
-            drop(visitor);
+            pre_auth
+                .jump_authenticated
+                .iter()
+                .for_each(|jump| jump.cancel());
+            drop(pre_auth);
             pending().await
         }
     };

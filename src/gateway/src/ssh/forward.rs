@@ -5,20 +5,18 @@ use std::io;
 use russh::server::{ChannelOpenHandle, Handle, Msg};
 use russh::{Channel, ChannelOpenFailure};
 use tessera_model::ids::NodeRef;
-use tessera_node::NodeConnector;
-use tessera_node::NodeStream;
 use tessera_node::client::{self, Input, Listener, MAX_CHUNK};
+use tessera_node::{Duplex, NodeConnector, NodeStream};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::connection::Stream;
-use super::inbox::{Backlog, Inbox};
+use super::input_queue::{InputBudget, InputQueue};
 use super::user::User;
 
-/// Where a listener's callers go.
+/// Where the SSH client sends the connections that a listener accepts.
 #[derive(Clone)]
 pub enum Destination {
     Agent,
-    /// The address as the client wrote it, by which it knows its forward.
+    /// The address as the client wrote it, by which it identifies the forwarding.
     Remote {
         address: String,
         port: u16,
@@ -26,7 +24,7 @@ pub enum Destination {
 }
 
 /// A connection that a listener inside a node has accepted.
-struct Caller {
+struct Accepted {
     stream: NodeStream,
     address: String,
     port: u16,
@@ -38,12 +36,12 @@ pub async fn dial(
     channel: Channel<Msg>,
     reply: ChannelOpenHandle,
 ) {
-    let dialled =
-        async { Ok::<_, io::Error>(client::dial(user.init().await?, &host, port).await?) };
-    match dialled.await {
+    let connecting =
+        async { Ok::<_, io::Error>(client::dial(user.connect().await?, &host, port).await?) };
+    match connecting.await {
         Ok(stream) => {
             reply.accept().await;
-            join(channel, stream, &user.backlog).await;
+            join(channel, stream, &user.budget).await;
         }
         Err(error) => reply.reject(refusal(error.to_string())).await,
     }
@@ -54,39 +52,44 @@ pub fn refusal(reason: String) -> ChannelOpenFailure {
     ChannelOpenFailure::Other { code: 2, reason }
 }
 
-/// Passes a listener's callers to the client, for as long as the listener lasts.
-pub async fn pass_callers(user: &User, client: &Handle, mut listener: Listener, to: Destination) {
-    while let Ok(caller) = next_caller(&mut listener, &*user.shared.connector, user.node).await {
-        let Ok(place) = user.new_channel() else {
+/// Forwards a listener's connections to the SSH client, until the listener ends.
+pub async fn forward_clients(
+    user: &User,
+    client: &Handle,
+    mut listener: Listener,
+    to: Destination,
+) {
+    while let Ok(accepted) = accept_next(&mut listener, &*user.shared.connector, user.node).await {
+        let Ok(slot) = user.new_channel() else {
             continue;
         };
-        let (client, to, backlog) = (client.clone(), to.clone(), user.backlog.clone());
+        let (client, to, budget) = (client.clone(), to.clone(), user.budget.clone());
         user.scope.spawn(async move {
-            let _place = place;
+            let _slot = slot;
             let opened = match to {
                 Destination::Agent => client.channel_open_agent().await,
                 Destination::Remote { address, port } => {
-                    let (from, from_port) = (caller.address, caller.port.into());
+                    let (from, from_port) = (accepted.address, accepted.port.into());
                     client
                         .channel_open_forwarded_tcpip(address, port.into(), from, from_port)
                         .await
                 }
             };
             if let Ok(channel) = opened {
-                join(channel, caller.stream, &backlog).await;
+                join(channel, accepted.stream, &budget).await;
             }
         });
     }
 }
 
-async fn next_caller(
+async fn accept_next(
     listener: &mut Listener,
     connector: &dyn NodeConnector,
     node: NodeRef,
-) -> io::Result<Caller> {
+) -> io::Result<Accepted> {
     let (address, port) = listener.next().await?;
     let stream = listener.accept(connector.connect(node).await?).await?;
-    Ok(Caller {
+    Ok(Accepted {
         stream,
         address,
         port,
@@ -94,12 +97,12 @@ async fn next_caller(
 }
 
 /// Copies both ways. Each direction ends by itself, and the channel closes when both have.
-pub async fn join(channel: Channel<Msg>, stream: impl Stream, backlog: &Backlog) {
+pub async fn join(channel: Channel<Msg>, stream: impl Duplex, budget: &InputBudget) {
     let (from_client, to_client) = channel.split();
-    let inbox = Inbox::new(from_client, backlog);
+    let queue = InputQueue::new(from_client, budget);
     let (mut reader, mut writer) = tokio::io::split(stream);
-    let inward = async {
-        while let Some(Input::Data { bytes }) = inbox.next().await {
+    let to_node = async {
+        while let Some(Input::Data { bytes }) = queue.next().await {
             if writer.write_all(&bytes.0).await.is_err() {
                 break;
             }
@@ -113,15 +116,15 @@ pub async fn join(channel: Channel<Msg>, stream: impl Stream, backlog: &Backlog)
         }
         to_client.eof().await
     };
-    let outward = async {
+    let from_node = async {
         tokio::select! {
             _ = sending => {}
-            () = inbox.closed() => {}
+            () = queue.closed() => {}
         }
     };
     tokio::select! {
-        _ = async { tokio::join!(inward, outward) } => {}
-        () = inbox.abandoned() => {}
+        _ = async { tokio::join!(to_node, from_node) } => {}
+        () = queue.linger_expired() => {}
     }
     let _ = to_client.close().await;
 }

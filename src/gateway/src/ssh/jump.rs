@@ -1,8 +1,8 @@
-//! The port for `ssh -J`: it takes a host name, and hands the stream to that node's own login.
+//! The port for `ssh -J`, which resolves a host name and passes the stream to that node's login.
 //!
-//! Nobody proves anything to the jump itself, as the target is not yet known then, and `ssh` does
-//! not pass its `-i` to a jump host. So it opens no socket and runs nothing, and it counts as not
-//! logged in until a connection that it carries has.
+//! The jump connection itself is not authenticated: its target is not known at that point, and
+//! `ssh` does not pass its `-i` to a jump host. So it opens no socket and runs nothing, and it
+//! counts as unauthenticated until a connection that it carries has logged in.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -12,51 +12,56 @@ use russh::{Channel, ChannelId, ChannelOpenFailure};
 use tessera_node::client::MAX_CHUNK;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::admission::{Admission, Visitor};
-use super::inbox::Backlog;
-use super::prompt::Prompt;
-use super::scope::Scope;
+use super::admission::{AdmissionControl, PreAuth};
+use super::input_queue::InputBudget;
+use super::quick_ack::QuickAckStream;
+use super::scope::TaskScope;
 use super::{Shared, connection, forward, login};
 
 const MAX_CHANNELS: usize = 64;
+/// Bytes of input that may be queued before the client is slowed.
 const BUDGET: usize = 1 << 20;
 
-pub fn spawn(shared: &Arc<Shared>, tcp: Prompt, visitor: Visitor) {
-    let scope = shared.scope.branch();
+pub fn spawn(shared: &Arc<Shared>, tcp: QuickAckStream, pre_auth: PreAuth) {
+    let scope = shared.scope.untracked_child();
     let jump = Jump {
         shared: shared.clone(),
-        ends: (visitor.from, visitor.to),
-        known: visitor.known.clone(),
-        admission: visitor.admission.clone(),
-        backlog: shared.backlogs.open(BUDGET),
-        _open: scope.guard(),
+        addresses: (pre_auth.from, pre_auth.to),
+        authenticated: pre_auth.authenticated.clone(),
+        admission: pre_auth.admission.clone(),
+        budget: shared.total_input.open(BUDGET),
+        _guard: scope.guard(),
         scope,
     };
-    let (known, jumps, from) = (jump.known.clone(), shared.jumps.clone(), visitor.from.ip());
-    let serving = connection::run(shared.config.clone(), tcp, jump, visitor);
-    let displaced = async move {
-        known.cancelled().await;
-        if let Some(place) = jumps.admit(from.into()) {
-            place.set_busy(true);
-            place.lost().await;
+    let (authenticated, jumps, from) = (
+        jump.authenticated.clone(),
+        shared.jumps.clone(),
+        pre_auth.from.ip(),
+    );
+    let serving = connection::run(shared.config.clone(), tcp, jump, pre_auth);
+    let evicted = async move {
+        authenticated.cancelled().await;
+        if let Some(slot) = jumps.admit(from.into()) {
+            slot.set_busy(true);
+            slot.lost().await;
         }
     };
     shared.scope.spawn(async move {
         tokio::select! {
             () = serving => {}
-            () = displaced => {}
+            () = evicted => {}
         }
     });
 }
 
 struct Jump {
     shared: Arc<Shared>,
-    ends: (SocketAddr, SocketAddr),
-    known: CancellationToken,
-    admission: Admission,
-    backlog: Backlog,
-    scope: Scope,
-    _open: DropGuard,
+    addresses: (SocketAddr, SocketAddr),
+    authenticated: CancellationToken,
+    admission: AdmissionControl,
+    budget: InputBudget,
+    scope: TaskScope,
+    _guard: DropGuard,
 }
 
 impl Handler for Jump {
@@ -66,7 +71,7 @@ impl Handler for Jump {
         Ok(Auth::Accept)
     }
 
-    /// For clients that go straight to a key.
+    /// Some clients offer a key without trying the `none` method first.
     async fn auth_publickey(
         &mut self,
         _: &str,
@@ -91,20 +96,21 @@ impl Handler for Jump {
                 .await;
             return Ok(());
         };
-        let has_room = self.scope.load() < MAX_CHANNELS;
-        let visitor = has_room.then(|| self.admission.admit(self.ends.0, self.ends.1));
-        let Some(mut visitor) = visitor.flatten() else {
+        let has_capacity = self.scope.load() < MAX_CHANNELS;
+        let pre_auth =
+            has_capacity.then(|| self.admission.admit(self.addresses.0, self.addresses.1));
+        let Some(mut pre_auth) = pre_auth.flatten() else {
             reply.reject(ChannelOpenFailure::ResourceShortage).await;
             return Ok(());
         };
-        visitor.carrier = Some(self.known.clone());
+        pre_auth.jump_authenticated = Some(self.authenticated.clone());
         let (outer, inner) = tokio::io::duplex(4 * MAX_CHUNK);
         let scope = self.shared.with_node(node, |entry| entry.scope.clone());
-        login::spawn(&self.shared, &scope, node, inner, visitor);
+        login::spawn(&self.shared, &scope, node, inner, pre_auth);
         reply.accept().await;
-        let backlog = self.backlog.clone();
+        let budget = self.budget.clone();
         self.scope
-            .spawn(async move { forward::join(channel, outer, &backlog).await });
+            .spawn(async move { forward::join(channel, outer, &budget).await });
         Ok(())
     }
 
@@ -114,10 +120,10 @@ impl Handler for Jump {
         data: &[u8],
         _: &mut Session,
     ) -> Result<(), Self::Error> {
-        self.backlog.pace(data).await
+        self.budget.throttle(data).await
     }
 
     fn adjust_window(&mut self, _: ChannelId, _: u32) -> u32 {
-        self.backlog.window()
+        self.budget.window()
     }
 }

@@ -1,4 +1,4 @@
-//! The gateway's host key, and keys for users who bring none.
+//! The gateway's host key, and new keys for users who have none.
 
 use std::io::{self, ErrorKind, Write};
 use std::path::Path;
@@ -8,7 +8,7 @@ use russh::keys::ssh_key::LineEnding;
 use russh::keys::ssh_key::private::Ed25519Keypair;
 use tessera_model::account::SshKey;
 
-/// The one Ed25519 key by which every node of this site is known.
+/// The one Ed25519 key that identifies every node of this site.
 #[derive(Clone)]
 pub struct HostKey {
     private: PrivateKey,
@@ -16,7 +16,7 @@ pub struct HostKey {
 }
 
 impl HostKey {
-    /// A new file has mode 0600, and appears whole or not at all. A damaged one is never replaced.
+    /// A new file has mode 0600, and is created atomically. A damaged one is never replaced.
     pub fn load_or_create(path: &Path) -> io::Result<Self> {
         let load = || {
             if !path.try_exists()? {
@@ -64,11 +64,11 @@ fn public_key(key: &PrivateKey) -> io::Result<SshKey> {
 
 fn create(path: &Path) -> io::Result<()> {
     let folder = path.parent().unwrap_or(path);
-    let mut draft = tempfile::NamedTempFile::new_in(folder)?;
-    draft.write_all(new_user_key("")?.0.as_bytes())?;
-    draft.as_file().sync_all()?;
-    match draft.persist_noclobber(path) {
-        Err(lost) if lost.error.kind() != ErrorKind::AlreadyExists => Err(lost.error),
+    let mut temporary = tempfile::NamedTempFile::new_in(folder)?;
+    temporary.write_all(new_user_key("")?.0.as_bytes())?;
+    temporary.as_file().sync_all()?;
+    match temporary.persist_noclobber(path) {
+        Err(failed) if failed.error.kind() != ErrorKind::AlreadyExists => Err(failed.error),
         _ => std::fs::File::open(folder)?.sync_all(),
     }
 }

@@ -1,6 +1,7 @@
-//! One connection to one node: who it is, and what each of its requests starts.
+//! One SSH connection to one node: its authentication, and the handlers of its requests.
 //!
-//! russh calls these methods from the connection's only task, so what waits on a node is spawned.
+//! russh calls these methods from the connection's only task, so work that waits for a node is
+//! spawned.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -12,58 +13,60 @@ use russh::server::{
 };
 use russh::{Channel, ChannelId, ChannelOpenFailure, Error, Pty};
 use tessera_model::ids::{NodeRef, SliceId};
+use tessera_node::Duplex;
 use tessera_node::client::{Blob, Endpoint, Program, Terminal};
 use tessera_support::fairness::Share;
 use tokio::sync::oneshot;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::Shared;
-use super::admission::Visitor;
-use super::connection::{self, MAX_ATTEMPTS, Stream, WEAK};
+use super::admission::PreAuth;
+use super::connection::{self, MAX_ATTEMPTS, RSA_SHA1};
+use super::convert::window_size;
 use super::forward::{self, Destination};
-use super::scope::Scope;
-use super::session::{Setup, window_size};
+use super::scope::TaskScope;
+use super::session::PendingSession;
 use super::user::User;
 
 const MAX_FORWARDS: usize = 32;
 
 pub fn spawn(
     shared: &Arc<Shared>,
-    node_scope: &Scope,
+    node_scope: &TaskScope,
     node: NodeRef,
-    stream: impl Stream,
-    visitor: Visitor,
+    stream: impl Duplex,
+    pre_auth: PreAuth,
 ) {
     let Some(load) = shared.load.admit(node.slice).map(Arc::new) else {
         return;
     };
     let scope = node_scope.child();
-    let (tell_user, logged_in) = oneshot::channel();
+    let (notify_login, logged_in) = oneshot::channel();
     let handler = Connection {
-        tell_user: Some(tell_user),
+        notify_login: Some(notify_login),
         shared: shared.clone(),
         node,
-        ends: [visitor.from, visitor.to],
-        known: visitor.known.clone(),
+        addresses: [pre_auth.from, pre_auth.to],
+        authenticated: pre_auth.authenticated.clone(),
         load: load.clone(),
         attempts: 0,
         user: None,
-        setups: HashMap::new(),
+        pending_sessions: HashMap::new(),
         forwards: HashMap::new(),
-        _open: scope.guard(),
+        _guard: scope.guard(),
         scope,
     };
-    let running = connection::run(shared.config.clone(), stream, handler, visitor);
-    let barred = async {
+    let running = connection::run(shared.config.clone(), stream, handler, pre_auth);
+    let revoked = async {
         let user: Arc<User> = logged_in.await.ok()?;
-        user.until_barred().await;
+        user.until_revoked().await;
         Some(user)
     };
     node_scope.spawn(async move {
         tokio::select! {
             () = running => {}
             () = load.lost() => {}
-            Some(user) = barred => tracing::info!(
+            Some(user) = revoked => tracing::info!(
                 slice = %node.slice, node = %node.node, login = %user.login,
                 "cut an SSH login whose key no longer opens the node"
             ),
@@ -74,27 +77,27 @@ pub fn spawn(
 struct Connection {
     shared: Arc<Shared>,
     node: NodeRef,
-    ends: [SocketAddr; 2],
-    known: CancellationToken,
+    addresses: [SocketAddr; 2],
+    authenticated: CancellationToken,
     load: Arc<Share<SliceId>>,
     attempts: usize,
     user: Option<Arc<User>>,
-    tell_user: Option<oneshot::Sender<Arc<User>>>,
-    setups: HashMap<ChannelId, Setup>,
+    notify_login: Option<oneshot::Sender<Arc<User>>>,
+    pending_sessions: HashMap<ChannelId, PendingSession>,
     forwards: HashMap<(String, u32), DropGuard>,
-    scope: Scope,
-    _open: DropGuard,
+    scope: TaskScope,
+    _guard: DropGuard,
 }
 
 impl Connection {
     fn identify(&self, login: &str, key: &PublicKey, algorithm: &Algorithm) -> Option<User> {
-        let key = key.to_bytes().ok().filter(|_| *algorithm != WEAK)?;
+        let key = key.to_bytes().ok().filter(|_| *algorithm != RSA_SHA1)?;
         let (shared, scope) = (self.shared.clone(), self.scope.clone());
         User::identify(
             shared,
             scope,
             self.node,
-            self.ends,
+            self.addresses,
             login.parse().ok()?,
             key,
             self.load.clone(),
@@ -111,17 +114,17 @@ impl Connection {
         program: Program,
         session: &mut Session,
     ) -> Result<(), Error> {
-        let Some(setup) = self.setups.remove(&id) else {
+        let Some(pending) = self.pending_sessions.remove(&id) else {
             return session.channel_failure(id);
         };
         let (user, client) = (self.user()?, session.handle());
         self.scope
-            .spawn(async move { setup.run(&user, &client, program).await });
+            .spawn(async move { pending.run(&user, &client, program).await });
         session.channel_success(id)
     }
 }
 
-fn verdict(accepted: bool) -> Auth {
+fn auth_result(accepted: bool) -> Auth {
     if accepted {
         return Auth::Accept;
     }
@@ -131,7 +134,7 @@ fn verdict(accepted: bool) -> Auth {
     }
 }
 
-fn answer(session: &mut Session, id: ChannelId, granted: bool) -> Result<(), Error> {
+fn reply_to_request(session: &mut Session, id: ChannelId, granted: bool) -> Result<(), Error> {
     match granted {
         true => session.channel_success(id),
         false => session.channel_failure(id),
@@ -151,7 +154,7 @@ impl Handler for Connection {
         if self.attempts > MAX_ATTEMPTS {
             return Err(Error::NoAuthMethod);
         }
-        Ok(verdict(
+        Ok(auth_result(
             self.identify(login, offer.public_key, offer.algorithm)
                 .is_some(),
         ))
@@ -165,18 +168,18 @@ impl Handler for Connection {
         self.user = self
             .identify(login, key.public_key, key.algorithm)
             .map(Arc::new);
-        Ok(verdict(self.user.is_some()))
+        Ok(auth_result(self.user.is_some()))
     }
 
     async fn auth_succeeded(&mut self, _: &mut Session) -> Result<(), Error> {
         let (user, NodeRef { slice, node }) = (self.user()?, self.node);
-        tracing::info!(%slice, %node, login = %user.login, from = %self.ends[0], "SSH login");
-        self.known.cancel();
-        if let Some(watcher) = self.tell_user.take() {
+        tracing::info!(%slice, %node, login = %user.login, from = %self.addresses[0], "SSH login");
+        self.authenticated.cancel();
+        if let Some(watcher) = self.notify_login.take() {
             watcher.send(user.clone()).ok();
         }
         self.load.set_busy(true);
-        user.has_room().then_some(()).ok_or(Error::Disconnect)
+        user.has_capacity().then_some(()).ok_or(Error::Disconnect)
     }
 
     async fn channel_open_session(
@@ -187,9 +190,9 @@ impl Handler for Connection {
     ) -> Result<(), Error> {
         let user = self.user()?;
         match user.new_channel() {
-            Ok(place) => {
-                self.setups
-                    .insert(channel.id(), Setup::new(&user, channel, place));
+            Ok(slot) => {
+                self.pending_sessions
+                    .insert(channel.id(), PendingSession::new(&user, channel, slot));
                 reply.accept().await;
             }
             Err(refusal) => reply.reject(refusal).await,
@@ -209,9 +212,9 @@ impl Handler for Connection {
     ) -> Result<(), Error> {
         let (user, host) = (self.user()?, host.to_owned());
         match (user.new_channel(), u16::try_from(port)) {
-            (Ok(place), Ok(port)) => self.scope.spawn(async move {
+            (Ok(slot), Ok(port)) => self.scope.spawn(async move {
                 forward::dial(&user, (host, port), channel, reply).await;
-                drop(place);
+                drop(slot);
             }),
             (Err(refusal), _) => reply.reject(refusal).await,
             (_, Err(_)) => reply.reject(ChannelOpenFailure::ConnectFailed).await,
@@ -220,18 +223,18 @@ impl Handler for Connection {
     }
 
     async fn channel_close(&mut self, id: ChannelId, _: &mut Session) -> Result<(), Error> {
-        self.setups.remove(&id);
+        self.pending_sessions.remove(&id);
         Ok(())
     }
 
     async fn data(&mut self, _: ChannelId, data: &[u8], _: &mut Session) -> Result<(), Error> {
-        self.user()?.backlog.pace(data).await
+        self.user()?.budget.throttle(data).await
     }
 
     fn adjust_window(&mut self, _: ChannelId, current: u32) -> u32 {
         self.user
             .as_ref()
-            .map_or(current, |user| user.backlog.window())
+            .map_or(current, |user| user.budget.window())
     }
 
     async fn pty_request(
@@ -258,10 +261,10 @@ impl Handler for Connection {
                 .collect(),
         };
         let set = self
-            .setups
+            .pending_sessions
             .get_mut(&id)
-            .map(|setup| setup.terminal = Some(terminal));
-        answer(session, id, set.is_some())
+            .map(|pending| pending.terminal = Some(terminal));
+        reply_to_request(session, id, set.is_some())
     }
 
     async fn env_request(
@@ -271,19 +274,19 @@ impl Handler for Connection {
         value: &str,
         session: &mut Session,
     ) -> Result<(), Error> {
-        let setup = self.setups.get_mut(&id);
-        answer(
+        let pending = self.pending_sessions.get_mut(&id);
+        reply_to_request(
             session,
             id,
-            setup.is_some_and(|setup| setup.set_variable(name, value)),
+            pending.is_some_and(|pending| pending.set_variable(name, value)),
         )
     }
 
     async fn agent_request(&mut self, id: ChannelId, _: &mut Session) -> Result<bool, Error> {
         Ok(self
-            .setups
+            .pending_sessions
             .get_mut(&id)
-            .map(|setup| setup.agent = true)
+            .map(|pending| pending.agent = true)
             .is_some())
     }
 
@@ -325,7 +328,7 @@ impl Handler for Connection {
         }
     }
 
-    /// This one waits on the node, as russh wants its answer at once.
+    /// This handler waits for the node, because russh needs the answer as its return value.
     async fn tcpip_forward(
         &mut self,
         address: &str,
@@ -333,7 +336,7 @@ impl Handler for Connection {
         session: &mut Session,
     ) -> Result<bool, Error> {
         let user = self.user()?;
-        let allowed = self.forwards.len() < MAX_FORWARDS && user.door().is_some();
+        let allowed = self.forwards.len() < MAX_FORWARDS && user.policy().is_some();
         let Some(asked) = u16::try_from(*port).ok().filter(|_| allowed) else {
             return Ok(false);
         };
@@ -350,7 +353,7 @@ impl Handler for Connection {
             port: listener.port,
         };
         let (scope, client) = (self.scope.child(), session.handle());
-        scope.spawn(async move { forward::pass_callers(&user, &client, listener, to).await });
+        scope.spawn(async move { forward::forward_clients(&user, &client, listener, to).await });
         self.forwards
             .insert((address.to_owned(), *port), scope.guard());
         Ok(true)

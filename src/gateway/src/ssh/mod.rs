@@ -1,16 +1,17 @@
-//! The SSH gateway: it ends SSH outside the nodes, so images need no sshd and hold no keys.
+//! The SSH gateway: it terminates SSH outside the nodes, so images need no sshd and hold no keys.
 //!
 //! It keeps no copy of who may log in. It asks its [`Directory`] at each authentication and for
-//! each new channel, then opens a stream to the node's init, which does the rest.
+//! each new channel, then opens a stream to the node's agent, which runs the session.
 
 mod admission;
 mod connection;
+mod convert;
 mod forward;
-mod inbox;
+mod input_queue;
 mod jump;
 mod keys;
 mod login;
-mod prompt;
+mod quick_ack;
 mod scope;
 mod session;
 #[cfg(test)]
@@ -32,20 +33,20 @@ use tessera_support::fairness::{FairPool, Source};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::DropGuard;
 
-use self::admission::{Admission, Visitor};
-use self::inbox::Backlogs;
+use self::admission::{AdmissionControl, PreAuth};
+use self::input_queue::TotalInput;
 pub use self::keys::{HostKey, new_user_key};
-use self::prompt::Prompt;
-use self::scope::Scope;
+use self::quick_ack::QuickAckStream;
+use self::scope::TaskScope;
 use crate::listener;
 
-/// Connections that have not logged in yet: on all the host's ports, and inside one node. A login
-/// through the jump port is two, and the largest slice's may all come at once.
-const MAX_VISITORS: usize = 2048;
-const MAX_VISITORS_INSIDE: usize = 128;
-/// Connections and channels to all nodes, which the slices share.
+/// The most unauthenticated connections on all the host's ports, and inside one node. A login
+/// through the jump port counts twice, and all the logins of the largest slice may come at once.
+const MAX_PRE_AUTH: usize = 2048;
+const MAX_PRE_AUTH_INSIDE: usize = 128;
+/// The most connections and channels to all nodes. The slices share them fairly.
 const MAX_LOAD: usize = 16_384;
-/// Connections to the jump port that have carried a login.
+/// The most connections to the jump port that have carried a login.
 const MAX_JUMPS: usize = 4096;
 
 /// Who may log in where, at this moment.
@@ -60,7 +61,7 @@ pub trait Directory: Send + Sync {
 #[derive(Clone, Debug)]
 pub struct LoginPolicy {
     pub accounts: Vec<Account>,
-    /// The names by which a login is greeted.
+    /// The names that the login banner shows.
     pub slice: String,
     pub node: String,
     pub expires: Option<Timestamp>,
@@ -70,8 +71,8 @@ pub struct LoginPolicy {
 pub struct Gateway {
     shared: Arc<Shared>,
     listen: IpAddr,
-    admission: Admission,
-    _open: DropGuard,
+    admission: AdmissionControl,
+    _guard: DropGuard,
 }
 
 impl Gateway {
@@ -81,11 +82,11 @@ impl Gateway {
         directory: Arc<dyn Directory>,
         connector: Arc<dyn NodeConnector>,
     ) -> Self {
-        let scope = Scope::default();
+        let scope = TaskScope::default();
         Self {
             listen,
-            admission: Admission::new(MAX_VISITORS),
-            _open: scope.guard(),
+            admission: AdmissionControl::new(MAX_PRE_AUTH),
+            _guard: scope.guard(),
             shared: Arc::new(Shared {
                 config: Arc::new(connection::config(host_key)),
                 directory,
@@ -94,7 +95,7 @@ impl Gateway {
                 nodes: Mutex::default(),
                 load: FairPool::of_connections(MAX_LOAD),
                 jumps: FairPool::of_connections(MAX_JUMPS),
-                backlogs: Backlogs::default(),
+                total_input: TotalInput::default(),
             }),
         }
     }
@@ -110,8 +111,8 @@ impl Gateway {
             let socket = bind(address)?;
             let (shared, scope) = (self.shared.clone(), entry.scope.clone());
             let listening = entry.scope.child();
-            let serve = self.admitting(move |tcp, visitor| {
-                login::spawn(&shared, &scope, node, tcp, visitor);
+            let serve = self.admitting(move |tcp, pre_auth| {
+                login::spawn(&shared, &scope, node, tcp, pre_auth);
             });
             listening.spawn(listener::run_and_reopen(socket, address, serve));
             entry.port = Some((port, listening.guard()));
@@ -119,17 +120,17 @@ impl Gateway {
         })
     }
 
-    /// Takes a login that came to port 22 inside a node, as its neighbours' do.
+    /// Serves a connection that came to port 22 inside a node, such as one from a neighbour.
     pub fn admit_inside(&self, node: NodeRef, stream: NodeStream, from: SocketAddr) {
         let (scope, admission) = self
             .shared
             .with_node(node, |entry| (entry.scope.clone(), entry.inside.clone()));
-        if let Some(visitor) = admission.admit(from, (Ipv4Addr::UNSPECIFIED, 22).into()) {
-            login::spawn(&self.shared, &scope, node, stream, visitor);
+        if let Some(pre_auth) = admission.admit(from, (Ipv4Addr::UNSPECIFIED, 22).into()) {
+            login::spawn(&self.shared, &scope, node, stream, pre_auth);
         }
     }
 
-    /// When this returns, the node's port is free and all its connections are cut.
+    /// When this returns, the node's port is free and all its connections are closed.
     pub async fn close(&self, node: NodeRef) {
         let scope = self.shared.nodes.lock().get(&node).map(|e| e.scope.clone());
         let Some(scope) = scope else { return };
@@ -147,7 +148,7 @@ impl Gateway {
     /// to run. The loop ends only if the listener fails, and dropping it closes the port.
     pub fn bind_jump(&self, port: u16) -> io::Result<impl Future<Output = io::Error> + use<>> {
         let shared = self.shared.clone();
-        let serve = self.admitting(move |tcp, visitor| jump::spawn(&shared, tcp, visitor));
+        let serve = self.admitting(move |tcp, pre_auth| jump::spawn(&shared, tcp, pre_auth));
         Ok(listener::run(bind((self.listen, port).into())?, serve))
     }
 
@@ -159,15 +160,15 @@ impl Gateway {
     }
 
     /// Wraps `serve` so that it gets only the connections that admission control lets in.
-    fn admitting<F: Fn(Prompt, Visitor)>(
+    fn admitting<F: Fn(QuickAckStream, PreAuth)>(
         &self,
         serve: F,
     ) -> impl Fn(TcpStream, SocketAddr) + use<F> {
         let admission = self.admission.clone();
         move |tcp, from| {
             let to = tcp.set_nodelay(true).and_then(|()| tcp.local_addr());
-            if let Some(visitor) = to.ok().and_then(|to| admission.admit(from, to)) {
-                serve(Prompt(tcp), visitor);
+            if let Some(pre_auth) = to.ok().and_then(|to| admission.admit(from, to)) {
+                serve(QuickAckStream(tcp), pre_auth);
             }
         }
     }
@@ -184,27 +185,27 @@ struct Shared {
     config: Arc<Config>,
     directory: Arc<dyn Directory>,
     connector: Arc<dyn NodeConnector>,
-    scope: Scope,
-    nodes: Mutex<HashMap<NodeRef, Entry>>,
+    scope: TaskScope,
+    nodes: Mutex<HashMap<NodeRef, NodeEntry>>,
     load: FairPool<SliceId>,
     jumps: FairPool<Source>,
-    backlogs: Backlogs,
+    total_input: TotalInput,
 }
 
-/// All that the gateway holds for one node.
-struct Entry {
-    scope: Scope,
+/// The gateway's state for one node.
+struct NodeEntry {
+    scope: TaskScope,
     port: Option<(u16, DropGuard)>,
-    /// For the visitors to port 22 inside the node.
-    inside: Admission,
+    /// Limits the unauthenticated connections to port 22 inside the node.
+    inside: AdmissionControl,
 }
 
 impl Shared {
-    fn with_node<T>(&self, node: NodeRef, act: impl FnOnce(&mut Entry) -> T) -> T {
-        let fresh = || Entry {
-            scope: self.scope.branch(),
+    fn with_node<T>(&self, node: NodeRef, act: impl FnOnce(&mut NodeEntry) -> T) -> T {
+        let fresh = || NodeEntry {
+            scope: self.scope.untracked_child(),
             port: None,
-            inside: Admission::new(MAX_VISITORS_INSIDE),
+            inside: AdmissionControl::new(MAX_PRE_AUTH_INSIDE),
         };
         let mut nodes = self.nodes.lock();
         let entry = nodes.entry(node).or_insert_with(fresh);

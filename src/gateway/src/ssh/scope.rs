@@ -4,18 +4,18 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 #[derive(Clone, Default)]
-pub struct Scope {
+pub struct TaskScope {
     token: CancellationToken,
     tasks: TaskTracker,
 }
 
-impl Scope {
+impl TaskScope {
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         let token = self.token.clone();
         self.tasks.spawn(token.run_until_cancelled_owned(task));
     }
 
-    /// A part of this scope, which can also be ended sooner by its guard.
+    /// A scope whose tasks also belong to this one. Its guard can cancel them sooner.
     pub fn child(&self) -> Self {
         Self {
             token: self.token.child_token(),
@@ -23,8 +23,8 @@ impl Scope {
         }
     }
 
-    /// A scope that is cancelled with this one, but counted and waited for apart.
-    pub fn branch(&self) -> Self {
+    /// A scope that is cancelled with this one, but whose tasks are counted and awaited separately.
+    pub fn untracked_child(&self) -> Self {
         Self {
             token: self.token.child_token(),
             tasks: TaskTracker::new(),
@@ -47,7 +47,7 @@ impl Scope {
         self.token.is_cancelled()
     }
 
-    /// How many tasks run, counting those of every child of the same branch.
+    /// How many tasks run, in this scope and in all that share its count through [`Self::child`].
     pub fn load(&self) -> usize {
         self.tasks.len()
     }

@@ -1,69 +1,63 @@
-//! A session channel: what the client asks for first, then the program that runs.
+//! A session channel: the client's requests for a terminal and variables, then the program.
 
 use std::future::pending;
 use std::io;
 
 use russh::server::{Handle, Msg};
-use russh::{Channel, ChannelWriteHalf, Sig};
+use russh::{Channel, ChannelWriteHalf};
 use tessera_model::time::{self, Clock, SystemClock, Timestamp};
-use tessera_node::client::{
-    self, Endpoint, Output, Program, Session, SessionOutput, Terminal, WindowSize,
-};
+use tessera_node::client::{self, Endpoint, Output, Program, Session, SessionOutput, Terminal};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::LoginPolicy;
+use super::convert::signal_name;
 use super::forward::{self, Destination};
-use super::inbox::Inbox;
+use super::input_queue::InputQueue;
 use super::user::User;
 
 const MAX_VARIABLES: usize = 32;
 const MAX_VALUE: usize = 256;
 const STDERR: u32 = 1;
 
-/// Linux's signals, from number 1.
-const SIGNALS: [&str; 31] = [
-    "HUP", "INT", "QUIT", "ILL", "TRAP", "ABRT", "BUS", "FPE", "KILL", "USR1", "SEGV", "USR2",
-    "PIPE", "ALRM", "TERM", "STKFLT", "CHLD", "CONT", "STOP", "TSTP", "TTIN", "TTOU", "URG",
-    "XCPU", "XFSZ", "VTALRM", "PROF", "WINCH", "IO", "PWR", "SYS",
-];
-
 /// A session channel on which no program has been started.
-pub struct Setup {
+pub struct PendingSession {
     pub terminal: Option<Terminal>,
     pub agent: bool,
     environment: Vec<(String, String)>,
-    door: LoginPolicy,
-    inbox: Inbox,
+    policy: LoginPolicy,
+    queue: InputQueue,
     to_client: ChannelWriteHalf<Msg>,
-    _place: OwnedSemaphorePermit,
+    _slot: OwnedSemaphorePermit,
 }
 
-impl Setup {
+impl PendingSession {
     pub fn new(
         user: &User,
         channel: Channel<Msg>,
-        place: (LoginPolicy, OwnedSemaphorePermit),
+        slot: (LoginPolicy, OwnedSemaphorePermit),
     ) -> Self {
         let (from_client, to_client) = channel.split();
-        let [from, to] = user.ends.map(|end| format!("{} {}", end.ip(), end.port()));
+        let [from, to] = user
+            .addresses
+            .map(|end| format!("{} {}", end.ip(), end.port()));
         Self {
             terminal: None,
             agent: false,
             environment: vec![
                 (
                     "SSH_CLIENT".into(),
-                    format!("{from} {}", user.ends[1].port()),
+                    format!("{from} {}", user.addresses[1].port()),
                 ),
                 ("SSH_CONNECTION".into(), format!("{from} {to}")),
             ],
-            door: place.0,
-            inbox: Inbox::new(from_client, &user.backlog),
+            policy: slot.0,
+            queue: InputQueue::new(from_client, &user.budget),
             to_client,
-            _place: place.1,
+            _slot: slot.1,
         }
     }
 
-    /// Takes a variable if it is about language, as stock servers do.
+    /// Accepts only locale variables, as the default configuration of most servers does.
     pub fn set_variable(&mut self, name: &str, value: &str) -> bool {
         let accepted = (name == "LANG" || name.starts_with("LC_"))
             && name.chars().all(|c| c.is_ascii_uppercase() || c == '_')
@@ -80,11 +74,11 @@ impl Setup {
     pub async fn run(self, user: &User, client: &Handle, program: Program) {
         let result = tokio::select! {
             result = self.serve(user, client, program) => result,
-            () = self.inbox.abandoned() => return,
+            () = self.queue.linger_expired() => return,
         };
-        let farewell = async {
+        let closing = async {
             if let Err(error) = result {
-                let text = format!("tessera: {}: {error}\r\n", self.door.node);
+                let text = format!("tessera: {}: {error}\r\n", self.policy.node);
                 self.to_client.extended_data_bytes(STDERR, text).await?;
                 self.to_client.exit_status(255).await?;
             }
@@ -92,8 +86,8 @@ impl Setup {
             self.to_client.close().await
         };
         tokio::select! {
-            _ = farewell => {}
-            () = self.inbox.closed() => {}
+            _ = closing => {}
+            () = self.queue.closed() => {}
         }
     }
 
@@ -112,27 +106,27 @@ impl Setup {
             terminal: self.terminal.clone(),
             environment,
         };
-        let (mut input, output) = client::session(user.init().await?, session).await?;
-        let feeding = async {
-            while let Some(next) = self.inbox.next().await {
+        let (mut input, output) = client::session(user.connect().await?, session).await?;
+        let sending_input = async {
+            while let Some(next) = self.queue.next().await {
                 // A program that has ended takes no more, and its output says how it ended.
                 let _ = input.send(&next).await;
             }
         };
-        let lending_agent = async {
+        let forwarding_agent = async {
             if let Some(listener) = agent {
-                forward::pass_callers(user, client, listener, Destination::Agent).await;
+                forward::forward_clients(user, client, listener, Destination::Agent).await;
             }
             pending().await
         };
         tokio::select! {
-            result = self.show(client, output, interactive) => result,
-            () = feeding => Ok(()),
-            never = lending_agent => never,
+            result = self.send_output(client, output, interactive) => result,
+            () = sending_input => Ok(()),
+            never = forwarding_agent => never,
         }
     }
 
-    async fn show(
+    async fn send_output(
         &self,
         client: &Handle,
         mut output: SessionOutput,
@@ -140,7 +134,7 @@ impl Setup {
     ) -> io::Result<()> {
         let to_client = &self.to_client;
         if greet {
-            let greeting = greeting(&self.door, SystemClock.now());
+            let greeting = greeting(&self.policy, SystemClock.now());
             to_client
                 .data_bytes(greeting)
                 .await
@@ -170,32 +164,10 @@ impl Setup {
     }
 }
 
-pub fn window_size(columns: u32, rows: u32) -> WindowSize {
-    let [columns, rows] = [columns, rows].map(|count| count.try_into().unwrap_or(u16::MAX));
-    WindowSize { columns, rows }
-}
-
-pub fn signal_number(signal: &Sig) -> Option<u8> {
-    let name = match signal {
-        Sig::Custom(name) => name.clone(),
-        // russh keeps its names private, and its variants are spelt the same.
-        named => format!("{named:?}"),
-    };
-    let mut numbered = (1..).zip(SIGNALS);
-    numbered
-        .find(|(_, known)| *known == name)
-        .map(|(number, _)| number)
-}
-
-fn signal_name(number: u8) -> Sig {
-    let name = SIGNALS.get(usize::from(number).wrapping_sub(1));
-    Sig::Custom(name.map_or_else(|| format!("{number}@tessera"), |name| name.to_string()))
-}
-
-fn greeting(door: &LoginPolicy, now: Timestamp) -> String {
-    let mut text = format!("Node {} of slice {}", door.node, door.slice);
+fn greeting(policy: &LoginPolicy, now: Timestamp) -> String {
+    let mut text = format!("Node {} of slice {}", policy.node, policy.slice);
     text.retain(|c| !c.is_control());
-    if let Some(expires) = door.expires {
+    if let Some(expires) = policy.expires {
         let (left, at) = (time::in_words(expires - now), time::format(expires));
         text += &format!(", which has {left} left (until {at})");
     }
@@ -207,22 +179,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn signals_have_the_numbers_of_linux() {
-        assert_eq!(signal_number(&Sig::TERM), Some(libc::SIGTERM as u8));
-        assert_eq!(signal_number(&signal_name(12)), Some(libc::SIGUSR2 as u8));
-        assert_eq!(signal_number(&signal_name(0)), None);
-    }
-
-    #[test]
     fn the_greeting_gives_the_time_left_and_keeps_names_as_text() {
-        let door = LoginPolicy {
+        let policy = LoginPolicy {
             accounts: vec![],
             slice: "lab".into(),
             node: "a\x1b".into(),
             expires: time::parse("2030-01-03T01:00:00Z").ok(),
         };
         assert_eq!(
-            greeting(&door, time::parse("2030-01-01").unwrap()),
+            greeting(&policy, time::parse("2030-01-01").unwrap()),
             "Node a of slice lab, which has 2 days 1 hour left (until 2030-01-03T01:00:00Z).\r\n"
         );
     }

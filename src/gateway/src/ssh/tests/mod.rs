@@ -1,15 +1,17 @@
-//! Stock OpenSSH clients against the gateway and a real init.
+//! Stock OpenSSH clients against the gateway and a real agent.
 
 mod agent;
+mod fixture;
 mod node;
-mod rig;
 mod versions;
 
-use self::rig::{Ids, NODE, Rig, free_port};
+use tokio_util::task::AbortOnDropHandle;
+
+use self::fixture::{Fixture, Ids, NODE, free_port};
 
 #[tokio::test]
 async fn a_command_has_its_own_account_streams_and_status() {
-    Rig::with_each(async |rig| {
+    Fixture::with_each(async |fixture| {
         let script = r#"
             echo in | alice 'whoami; id -u; pwd; cat; echo err >&2; exit 7' 2>err; echo $?; cat err
             ssh $o -i bob bob@127.0.0.1 'id -u; ls /proc/self/fd | xargs'
@@ -18,7 +20,7 @@ async fn a_command_has_its_own_account_streams_and_status() {
             alice 'nohup sleep 99 >/dev/null 2>&1 & echo $! >pid'; alice 'kill $(cat pid)'; echo $?
             alice 'bash -lc "command -v sudo; echo \$PATH"'"#;
         assert_eq!(
-            rig.sh(script).await,
+            fixture.sh(script).await,
             "alice\n1000\n/home/alice\nin\n7\nerr\n1001\n0 1 2 3\nC.\n255\n0\n\
              /.tessera/bin/sudo\n/.tessera/bin:/usr/bin:/bin:/usr/local/sbin:/usr/sbin:/sbin\n"
         );
@@ -27,9 +29,9 @@ async fn a_command_has_its_own_account_streams_and_status() {
 }
 
 #[tokio::test]
-async fn a_key_opens_only_its_own_login_and_only_while_it_is_listed() {
-    let rig = Rig::new(Ids::One).await;
-    let refused = rig.sh("for login in bob root; do ssh $o -i alice $login@127.0.0.1 id; done");
+async fn a_key_authenticates_only_its_own_login_and_only_while_it_is_listed() {
+    let fixture = Fixture::new(Ids::One).await;
+    let refused = fixture.sh("for login in bob root; do ssh $o -i alice $login@127.0.0.1 id; done");
     assert_eq!(
         refused
             .await
@@ -39,22 +41,22 @@ async fn a_key_opens_only_its_own_login_and_only_while_it_is_listed() {
     );
 
     for kind in ["rsa", "ecdsa"] {
-        let key = rig
+        let key = fixture
             .sh(&format!(
                 "ssh-keygen -qN '' -t {kind} -f {kind}; cat {kind}.pub"
             ))
             .await;
-        rig.site.door.lock().accounts[1]
+        fixture.site.policy.lock().accounts[1]
             .keys
             .push(key.parse().unwrap());
         let login = format!("ssh $o -i alice -i {kind} bob@127.0.0.1 whoami");
-        assert_eq!(rig.sh(&login).await, "bob\n");
+        assert_eq!(fixture.sh(&login).await, "bob\n");
     }
 
     let master = "ssh $a -M -S master -o ControlPersist=60 127.0.0.1 whoami 2>/dev/null";
-    assert_eq!(rig.sh(master).await, "alice\n");
-    rig.site.door.lock().accounts[0].keys.clear();
-    let again = rig
+    assert_eq!(fixture.sh(master).await, "alice\n");
+    fixture.site.policy.lock().accounts[0].keys.clear();
+    let again = fixture
         .sh("ssh $a -S master 127.0.0.1 whoami; ssh $a -S master -O exit x")
         .await;
     // The second is what a new connection gets, if the shared one has been cut by now.
@@ -64,7 +66,7 @@ async fn a_key_opens_only_its_own_login_and_only_while_it_is_listed() {
 
 #[tokio::test]
 async fn files_go_both_ways_by_scp_and_sftp() {
-    Rig::with_each(async |rig| {
+    Fixture::with_each(async |fixture| {
         let script = r#"
             mkdir -p tree/sub; head -c 3000000 /dev/urandom >tree/sub/big; echo hi >'tree/a b'
             chmod 440 'tree/a b'; touch -d @1000000000 'tree/a b'
@@ -74,7 +76,7 @@ async fn files_go_both_ways_by_scp_and_sftp() {
             done
             printf '@%s\n' 'mkdir d' 'rename up/sub/big d/f' 'ln -s f d/l' 'chmod 600 d/f' \
                 'ls -l d' 'rm d/l' '-get d/l' | sftp $a -b - 127.0.0.1 | awk '{print $1, $3, $NF}'"#;
-        let printed = rig.sh(script).await;
+        let printed = fixture.sh(script).await;
         let expected = "440 1000000000\n440 1000000000\nFile \"/home/alice/d/l\" not found.\n\
                         -rw------- alice f\nlrwxrwxrwx alice l\n";
         assert_eq!(printed, expected);
@@ -84,8 +86,8 @@ async fn files_go_both_ways_by_scp_and_sftp() {
 
 #[tokio::test]
 async fn ports_and_the_agent_are_forwarded() {
-    Rig::with_each(async |rig| {
-        let port = rig.port;
+    Fixture::with_each(async |fixture| {
+        let port = fixture.port;
         let script = format!(
             r#"
             ssh -o LogLevel=info $a -W nowhere:22 127.0.0.1 2>&1 | grep -o 'does not know.*'
@@ -94,18 +96,18 @@ async fn ports_and_the_agent_are_forwarded() {
                 ssh -F /dev/null -qo StrictHostKeyChecking=no -p 2201 127.0.0.1 whoami""#
         );
         let expected = "does not know that name\nSSH-2.0-Tessera\nalice\n";
-        assert_eq!(rig.sh(&script).await, expected);
+        assert_eq!(fixture.sh(&script).await, expected);
     })
     .await;
 }
 
 #[tokio::test]
 async fn the_jump_port_leads_to_a_nodes_own_login_and_nowhere_else() {
-    let (rig, jump) = (Rig::new(Ids::One).await, free_port());
-    rig.gateway.open_jump(jump).unwrap();
+    let (fixture, jump) = (Fixture::new(Ids::One).await, free_port());
+    let _jump = AbortOnDropHandle::new(tokio::spawn(fixture.gateway.bind_jump(jump).unwrap()));
     let via = format!("-o \"ProxyCommand=ssh -p {jump} -o LogLevel=info $o -W %h:%p 127.0.0.1\"");
     let upload = format!("head -c 5000000 /dev/zero | ssh $a {via} n1.lab 'whoami; wc -c'");
-    assert_eq!(rig.sh(&upload).await, "alice\n5000000\n");
+    assert_eq!(fixture.sh(&upload).await, "alice\n5000000\n");
     for (script, refusal) in [
         (
             format!("ssh $o {via} -i bob alice@n1.lab id"),
@@ -120,14 +122,14 @@ async fn the_jump_port_leads_to_a_nodes_own_login_and_nowhere_else() {
             "prohibited",
         ),
     ] {
-        let printed = rig.sh(&script).await;
+        let printed = fixture.sh(&script).await;
         assert!(printed.contains(refusal), "{script}: {printed}");
     }
 }
 
 #[tokio::test]
 async fn a_stalled_channel_holds_back_its_sender_and_nothing_else() {
-    let rig = Rig::new(Ids::One).await;
+    let fixture = Fixture::new(Ids::One).await;
     // Nothing reads the echo until a second command has run and the sender is seen to be waiting.
     let script = r#"
         ssh $a -M -S master -o ControlPersist=60 127.0.0.1 true 2>/dev/null; mkfifo go
@@ -136,19 +138,19 @@ async fn a_stalled_channel_holds_back_its_sender_and_nothing_else() {
         until [ -e over-budget ]; do sleep 0.05; done; sleep 1
         echo other | ssh $a -S master 127.0.0.1 cat; [ -e sent ] || echo held
         echo >go; wait; ssh $a -S master -O exit x 2>/dev/null"#;
-    assert_eq!(rig.sh(script).await, "other\nheld\n20000000\n");
+    assert_eq!(fixture.sh(script).await, "other\nheld\n20000000\n");
 }
 
 #[tokio::test]
-async fn closing_a_node_cuts_its_connections_and_frees_its_port() {
-    let rig = Rig::new(Ids::One).await;
-    rig.gateway.open(rig.port, NODE).unwrap();
+async fn closing_a_node_ends_its_connections_and_frees_its_port() {
+    let fixture = Fixture::new(Ids::One).await;
+    fixture.gateway.open(fixture.port, NODE).unwrap();
     let closing = async {
-        rig.sh("until [ -s in ]; do sleep 0.02; done").await;
-        rig.gateway.close(NODE).await;
-        rig.gateway.open(rig.port, NODE).unwrap();
+        fixture.sh("until [ -s in ]; do sleep 0.02; done").await;
+        fixture.gateway.close(NODE).await;
+        fixture.gateway.open(fixture.port, NODE).unwrap();
     };
-    let login = rig.sh("alice 'echo in; sleep 99' >in 2>/dev/null; echo $?");
+    let login = fixture.sh("alice 'echo in; sleep 99' >in 2>/dev/null; echo $?");
     assert_eq!(tokio::join!(login, closing).0, "255\n");
-    assert_eq!(rig.sh("alice whoami").await, "alice\n");
+    assert_eq!(fixture.sh("alice whoami").await, "alice\n");
 }

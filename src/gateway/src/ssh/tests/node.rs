@@ -6,11 +6,11 @@ use tessera_model::plan::HostEntry;
 use tessera_model::topology::StartupService;
 use tessera_node::client::{self, Blob, Input, Output, Program, Session, Terminal, WindowSize};
 
-use super::rig::{Ids, Rig};
+use super::fixture::{Fixture, Ids};
 
 #[tokio::test]
 async fn sudo_gives_root_with_the_callers_folder_streams_and_signals() {
-    Rig::with_each(async |rig| {
+    Fixture::with_each(async |fixture| {
         let script = r#"alice bash <<'END'
             cd /tmp; echo piped | sudo -H -S -n -u root /bin/sh -c 'whoami; pwd; cat; exit 3'; echo $?
             export A=1; sudo B=2 sh -c 'echo $A.$B.$SUDO_USER'; sudo -E printenv A
@@ -21,7 +21,7 @@ async fn sudo_gives_root_with_the_callers_folder_streams_and_signals() {
             kill $!; wait $!; echo $?
 END"#;
         assert_eq!(
-            rig.sh(script).await,
+            fixture.sh(script).await,
             "root\n/tmp\npiped\n3\n.2.alice\n1\nbob\n/root\n/home/bob\n1001\ncapable\n\
              sudo: nonesuch: command not found\n9\n"
         );
@@ -31,23 +31,23 @@ END"#;
 
 #[tokio::test]
 async fn sudo_refuses_other_users_where_the_kernel_can_tell_them_apart() {
-    Rig::with_each(async |rig| {
+    Fixture::with_each(async |fixture| {
         let script = "alice 'echo eve:x:2000:2000::/:/bin/sh | sudo tee -a /etc/passwd >/dev/null
                       sudo -u eve sudo whoami'";
-        let expected = match rig.ids {
+        let expected = match fixture.ids {
             Ids::Many => "sudo: user 2000 may not use sudo: only the slice's own accounts may\n",
             Ids::One => "root\n",
         };
-        assert_eq!(rig.sh(script).await, expected);
+        assert_eq!(fixture.sh(script).await, expected);
     })
     .await;
 }
 
 #[tokio::test]
 async fn a_login_at_a_terminal_is_greeted_and_owns_it() {
-    Rig::with_each(async |rig| {
+    Fixture::with_each(async |fixture| {
         let script = "echo 'echo $0 $TERM $(stat -c %U $(tty)); exit' | TERM=vt100 alice -tt";
-        let printed = rig.sh(script).await;
+        let printed = fixture.sh(script).await;
         let greeting = "Node n1 of slice lab, which has 3 hours ";
         assert!(printed.starts_with(greeting), "{printed}");
         assert!(printed.contains("-bash vt100 alice\n"), "{printed}");
@@ -57,7 +57,7 @@ async fn a_login_at_a_terminal_is_greeted_and_owns_it() {
 
 #[tokio::test]
 async fn sudo_at_a_terminal_has_job_control_and_follows_the_window() {
-    Rig::with_each(async |rig| {
+    Fixture::with_each(async |fixture| {
         let size = |columns| WindowSize { columns, rows: 24 };
         let session = Session {
             login: "alice".into(),
@@ -65,7 +65,7 @@ async fn sudo_at_a_terminal_has_job_control_and_follows_the_window() {
             terminal: Some(Terminal { kind: "dumb".into(), size: size(80), modes: vec![] }),
             environment: vec![],
         };
-        let (mut input, mut output) = client::session(rig.init().await, session).await.unwrap();
+        let (mut input, mut output) = client::session(fixture.connect().await, session).await.unwrap();
         let keys = |text: &str| Input::Data { bytes: Blob(text.into()) };
         for (sent, awaited) in [
             (keys(""), "$ "),
@@ -97,29 +97,31 @@ async fn sudo_at_a_terminal_has_job_control_and_follows_the_window() {
 
 #[tokio::test]
 async fn configuring_again_keeps_what_users_added() {
-    let mut rig = Rig::new(Ids::One).await;
+    let mut fixture = Fixture::new(Ids::One).await;
     let edit = "alice 'echo 10.9.9.9 mine | sudo tee -a /etc/hosts
                 echo own:x:1002:1002::/:/bin/sh | sudo tee -a /etc/passwd'";
-    rig.sh(edit).await;
-    rig.plan
+    fixture.sh(edit).await;
+    fixture
+        .plan
         .logins
         .extend(["carol", "own", "root"].map(|name| name.parse().unwrap()));
     let (address, names) = ([10, 0, 0, 1].into(), vec!["n1".into()]);
-    rig.plan.hosts = vec![Arc::new(HostEntry { address, names })];
-    client::configure(rig.init().await, &rig.plan)
+    fixture.plan.hosts = vec![Arc::new(HostEntry { address, names })];
+    client::configure(fixture.connect().await, &fixture.plan)
         .await
         .unwrap();
     let script = "alice 'cut -d: -f1,3 /etc/passwd | xargs; grep -v -e ^# -e localhost /etc/hosts'";
     assert_eq!(
-        rig.sh(script).await,
+        fixture.sh(script).await,
         "root:0 alice:1000 bob:1001 own:1002 carol:1003\n10.0.0.1\tn1\n10.9.9.9 mine\n"
     );
 }
 
 #[tokio::test]
 async fn services_run_once_with_archives_first_and_carry_on_after_a_failure() {
-    Rig::with_each(async |mut rig| {
-        rig.sh("alice 'echo packed >file; tar czf /tmp/archive file'")
+    Fixture::with_each(async |mut fixture| {
+        fixture
+            .sh("alice 'echo packed >file; tar czf /tmp/archive file'")
             .await;
         let execute = |command: &str| StartupService::Execute {
             shell: "sh".into(),
@@ -129,18 +131,18 @@ async fn services_run_once_with_archives_first_and_carry_on_after_a_failure() {
             url: url.into(),
             path: "/opt/lab".into(),
         };
-        rig.plan.services = vec![
+        fixture.plan.services = vec![
             execute("echo once >>count; cat count /opt/lab/file; exit 4"),
             install("http://127.0.0.1:1/absent"),
             install("file:///tmp/archive"),
             execute("stat -c %U /opt/lab/file; sudo whoami"),
         ];
         for _ in 0..2 {
-            let started = client::start_services(rig.init().await, &rig.plan).await;
+            let started = client::start_services(fixture.connect().await, &fixture.plan).await;
             let mut services = started.unwrap();
             while services.running {
                 tokio::time::sleep(std::time::Duration::from_millis(20)).await;
-                services = client::services(rig.init().await).await.unwrap();
+                services = client::services(fixture.connect().await).await.unwrap();
             }
             let seen = services.outcomes.iter();
             let seen = Vec::from_iter(seen.map(|o| (o.status.unwrap(), o.log_tail.as_str())));
@@ -156,14 +158,18 @@ async fn services_run_once_with_archives_first_and_carry_on_after_a_failure() {
 
 #[tokio::test]
 async fn a_freeze_stops_processes_until_a_thaw() {
-    let rig = Rig::new(Ids::One).await;
-    rig.sh("alice 'sleep 99 >/dev/null 2>&1 & echo $! >pid'")
+    let fixture = Fixture::new(Ids::One).await;
+    fixture
+        .sh("alice 'sleep 99 >/dev/null 2>&1 & echo $! >pid'")
         .await;
     for (frozen, state) in [(true, "T"), (false, "S")] {
-        client::freeze(rig.init().await, frozen).await.unwrap();
+        client::freeze(fixture.connect().await, frozen)
+            .await
+            .unwrap();
         let wait = format!("until grep -q ') {state}' /proc/$(cat pid)/stat; do sleep 0.01; done");
         assert_eq!(
-            rig.sh(&format!("alice \"{}\"; echo $?", wait.replace('$', "\\$")))
+            fixture
+                .sh(&format!("alice \"{}\"; echo $?", wait.replace('$', "\\$")))
                 .await,
             "0\n"
         );

@@ -6,7 +6,7 @@ use tessera_guest::wire::decode;
 use tessera_node::NodeStream;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::rig::{Ids, Rig};
+use super::fixture::{Fixture, Ids};
 
 /// Sends one frame, and returns the reply after checking the capabilities that follow it.
 async fn exchange(agent: &mut NodeStream, body: &[u8]) -> Reply {
@@ -21,15 +21,18 @@ async fn exchange(agent: &mut NodeStream, body: &[u8]) -> Reply {
 
 #[tokio::test]
 async fn the_agent_serves_the_first_release_and_refuses_what_it_would_ignore() {
-    let rig = Rig::new(Ids::One).await;
+    let fixture = Fixture::new(Ids::One).await;
     let thaw = b"\x01\x01\x00";
-    assert_eq!(exchange(&mut rig.init().await, thaw).await, Reply::Done);
+    assert_eq!(
+        exchange(&mut fixture.connect().await, thaw).await,
+        Reply::Done
+    );
 
     let unknown_version = &b"\x02\x01\x00"[..];
     let unknown_request = b"\x01\x3f";
     let unknown_field = b"\x01\x01\x00\x07\0\0\0\0\0\0\0\x03";
     for request in [unknown_version, unknown_request, unknown_field] {
-        let reply = exchange(&mut rig.init().await, request).await;
+        let reply = exchange(&mut fixture.connect().await, request).await;
         let names_fix = |reason: &str| reason.ends_with("restart the node");
         assert!(
             matches!(&reply, Reply::Refused { reason } if names_fix(reason)),
@@ -40,15 +43,15 @@ async fn the_agent_serves_the_first_release_and_refuses_what_it_would_ignore() {
 
 #[tokio::test]
 async fn the_agent_reports_only_the_callbacks_that_the_server_handles() {
-    let rig = Rig::new(Ids::One).await;
-    let mut subscription = rig.init().await;
+    let fixture = Fixture::new(Ids::One).await;
+    let mut subscription = fixture.connect().await;
     // The agent accepts in order, so after this login a worker has the connection, and must pass
     // the capabilities on.
-    rig.sh("alice true").await;
+    fixture.sh("alice true").await;
     let only_ssh = b"\x01\x02\0\0\0\0\0\0\0\x01";
     assert_eq!(exchange(&mut subscription, only_ssh).await, Reply::Done);
 
-    let printed = rig
+    let printed = fixture
         .sh("alice 'geni-get slice_urn; : </dev/tcp/127.0.0.1/22'")
         .await;
     assert!(printed.contains("cannot ask Tessera's server"), "{printed}");

@@ -46,7 +46,8 @@ pub fn read_frame(mut stream: impl Read, limit: usize) -> io::Result<Vec<u8>> {
     Ok(body)
 }
 
-/// Reads the available bytes, which may be none. Returns `None` at the end of the stream or on error.
+/// Reads the available bytes, which may be none. Returns `None` at the end of the stream or on
+/// error.
 pub fn read_some(mut stream: impl Read) -> Option<Vec<u8>> {
     let mut bytes = [0; MAX_CHUNK];
     match stream.read(&mut bytes) {

@@ -71,7 +71,8 @@ fn append(path: &str, line: &str) -> io::Result<()> {
         .cannot(format_args!("write {path}"))
 }
 
-/// The resolvers go first in the file, because an image may name the servers of the machine that it was built on.
+/// The resolvers go first in the file, because an image may name the servers of the machine that it
+/// was built on.
 fn set_resolvers(resolvers: &str) -> io::Result<()> {
     const PATH: &str = "/etc/resolv.conf";
     let old = read(PATH);
@@ -166,7 +167,8 @@ fn make_home(user: &User) -> io::Result<()> {
     let home = Path::new(&user.home);
     let found = home.symlink_metadata();
     if home.starts_with("/home") && found.as_ref().is_ok_and(|it| it.is_dir() && it.uid() == 0) {
-        // The home was created as the parent of a mount point, or is itself a mount, which may be read-only.
+        // The home was created as the parent of a mount point, or is itself a mount, which may be
+        // read-only.
         user.own(home).ok();
     }
     if !home.is_absolute() || found.is_ok() {
@@ -189,7 +191,7 @@ fn install_profile() -> io::Result<()> {
     if !read("/etc/profile").contains("profile.d") {
         append("/etc/profile", &format!(". {PROFILE_PATH}"))?;
     }
-    // The image may lack the folder or have the file.
+    // This fails harmlessly if the image lacks the folder or already has the file.
     let _ = symlink(SUDO, SUDO_LINK);
     Ok(())
 }

@@ -15,7 +15,7 @@ pub struct Attributes {
     size: Option<u64>,
     owner: Option<(u32, u32)>,
     pub mode: Option<u32>,
-    /// Of the last access and the last change.
+    /// The access time and the modification time.
     times: Option<(u32, u32)>,
 }
 

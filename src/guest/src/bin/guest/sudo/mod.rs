@@ -24,7 +24,8 @@ use crate::{session, sys};
 const SOCKET: &str = "/run/tessera/sudo";
 
 message! {
-    /// Followed by the working folder and the three streams. The client then sends signal numbers.
+    /// The descriptors of the working folder and the three standard streams follow this message.
+    /// The client then sends signal numbers.
     pub struct SudoRequest {
         pub user: String,
         /// With `login`, the user's shell is run as at a login, in the user's home.
@@ -43,7 +44,7 @@ message! {
         0 => Failed { reason: String },
         1 => Started,
         2 => Stopped,
-        /// As `waitpid` gives it.
+        /// `status` is the raw status from `waitpid`.
         3 => Ended { status: u32 },
     }
 }

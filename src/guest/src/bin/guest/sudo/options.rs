@@ -1,4 +1,4 @@
-//! The command line of `sudo`. No password is ever asked, so options about one change nothing.
+//! The command line of `sudo`. No password is ever asked, so password options have no effect.
 
 use std::collections::VecDeque;
 use std::ffi::OsString;
@@ -35,7 +35,8 @@ pub struct Options {
     pub background: bool,
     pub list: bool,
     pub variables: Vec<(OsString, OsString)>,
-    /// With a shell, its arguments. Empty with no shell when there is nothing to run.
+    /// The program and its arguments, or only the arguments if `shell` is set. It is empty when
+    /// there is nothing to run.
     pub command: Vec<OsString>,
 }
 

@@ -96,7 +96,7 @@ fn supervise(client: &UnixStream, pid: i32, signals: &Signals) -> io::Result<pro
         };
         match status.stopped_signal().map(|signal| signal as u8) {
             None => return Ok(status),
-            // A freeze stops and continues everything by itself.
+            // A freeze stops and continues the client too, so it is not reported.
             Some(sys::SIGSTOP) => {}
             Some(_) => _ = send(client, &SudoEvent::Stopped),
         }

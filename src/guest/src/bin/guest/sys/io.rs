@@ -13,7 +13,7 @@ use super::check;
 
 pub const READABLE: i16 = 1;
 pub const WRITABLE: i16 = 4;
-/// Reported whether or not it is asked for.
+/// `poll` reports this event even if it is not requested.
 pub const HUNG_UP: i16 = 0x10;
 
 const O_NONBLOCK: i32 = 0o4000;
@@ -46,7 +46,7 @@ pub fn poll<const N: usize>(watches: [Watch; N]) -> io::Result<[i16; N]> {
     wait_on(&mut fds).map(|()| fds.map(|fd| fd.returned))
 }
 
-/// Like [`poll`], for any number.
+/// Like [`poll`], for a number of watches that is not known at compile time.
 pub fn poll_all<'a>(watches: impl Iterator<Item = Watch<'a>>) -> io::Result<Vec<i16>> {
     let mut fds = Vec::from_iter(watches.map(PollFd::new));
     wait_on(&mut fds).map(|()| fds.iter().map(|fd| fd.returned).collect())

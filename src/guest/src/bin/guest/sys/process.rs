@@ -128,7 +128,7 @@ pub fn ignore(signal: u8, ignored: bool) -> bool {
     unsafe { c::signal(signal.into(), action) == SIG_IGN }
 }
 
-/// Undoes whatever this process and its ancestors did to signals.
+/// Restores the default action of every signal, and unblocks them all.
 pub fn reset_signals() -> io::Result<()> {
     for signal in 1..32 {
         ignore(signal, false);

@@ -10,9 +10,9 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-pub struct Prompt(pub TcpStream);
+pub struct QuickAckStream(pub TcpStream);
 
-impl AsyncRead for Prompt {
+impl AsyncRead for QuickAckStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -20,14 +20,14 @@ impl AsyncRead for Prompt {
     ) -> Poll<io::Result<()>> {
         let polled = Pin::new(&mut self.0).poll_read(context, buffer);
         if polled.is_pending() {
-            // The kernel forgets this setting, so it is made before each wait.
+            // The kernel resets `TCP_QUICKACK`, so it is set again before each wait.
             let _ = rustix::net::sockopt::set_tcp_quickack(&self.0, true);
         }
         polled
     }
 }
 
-impl AsyncWrite for Prompt {
+impl AsyncWrite for QuickAckStream {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,

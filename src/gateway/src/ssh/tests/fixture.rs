@@ -1,4 +1,4 @@
-//! A gateway in front of one real init, which runs in namespaces and a root folder of its own.
+//! A gateway in front of one real node, which runs in namespaces and a root folder of its own.
 
 use std::fs;
 use std::io::{self, BufRead, BufReader, Write};
@@ -86,14 +86,14 @@ pub enum Ids {
     Many,
 }
 
-pub struct Site {
-    pub door: Mutex<LoginPolicy>,
+pub struct TestSite {
+    pub policy: Mutex<LoginPolicy>,
     socket: PathBuf,
 }
 
-impl Directory for Site {
+impl Directory for TestSite {
     fn login_policy(&self, node: NodeRef) -> Option<LoginPolicy> {
-        (node == NODE).then(|| self.door.lock().clone())
+        (node == NODE).then(|| self.policy.lock().clone())
     }
 
     fn resolve(&self, host: &str) -> Option<NodeRef> {
@@ -102,15 +102,15 @@ impl Directory for Site {
 }
 
 #[async_trait]
-impl NodeConnector for Site {
+impl NodeConnector for TestSite {
     async fn connect(&self, _: NodeRef) -> io::Result<NodeStream> {
         Ok(Box::new(UnixStream::connect(&self.socket).await?))
     }
 }
 
-pub struct Rig {
+pub struct Fixture {
     pub gateway: Gateway,
-    pub site: Arc<Site>,
+    pub site: Arc<TestSite>,
     pub plan: NodePlan,
     pub port: u16,
     pub ids: Ids,
@@ -118,9 +118,9 @@ pub struct Rig {
     folder: TempDir,
 }
 
-impl Rig {
+impl Fixture {
     /// Runs a test with each kind of node that this user can make.
-    pub async fn with_each(test: impl AsyncFn(Rig)) {
+    pub async fn with_each(test: impl AsyncFn(Fixture)) {
         test(Self::new(Ids::One).await).await;
         if rustix::process::geteuid().is_root() {
             test(Self::new(Ids::Many).await).await;
@@ -148,19 +148,19 @@ impl Rig {
             }
         }));
         let plan = plan(&accounts);
-        let door = LoginPolicy {
+        let policy = LoginPolicy {
             accounts,
             slice: "lab".into(),
             node: "n1".into(),
             expires: Some(SystemClock.now() + Duration::from_secs(3 * 3600 + 1830)),
         };
-        let site = Arc::new(Site {
-            door: Mutex::new(door),
+        let site = Arc::new(TestSite {
+            policy: Mutex::new(policy),
             socket: at(init.socket()),
         });
         let host_key = HostKey::load_or_create(&at("host_key")).unwrap();
         fs::write(at("known_hosts"), format!("* {}\n", host_key.public())).unwrap();
-        let rig = Self {
+        let fixture = Self {
             gateway: Gateway::new(
                 host_key,
                 Ipv4Addr::LOCALHOST.into(),
@@ -174,15 +174,15 @@ impl Rig {
             plan,
             folder,
         };
-        rig.gateway.open(rig.port, NODE).unwrap();
-        client::configure(rig.init().await, &rig.plan)
+        fixture.gateway.open(fixture.port, NODE).unwrap();
+        client::configure(fixture.connect().await, &fixture.plan)
             .await
             .unwrap();
-        rig
+        fixture
     }
 
     /// Connects to the agent, waiting for it to listen.
-    pub async fn init(&self) -> NodeStream {
+    pub async fn connect(&self) -> NodeStream {
         for _ in 0..3000 {
             if let Ok(stream) = self.site.connect(NODE).await {
                 return stream;
@@ -196,8 +196,8 @@ impl Rig {
         self.folder.path().join(name)
     }
 
-    /// Runs Bash in the rig's folder and gives what it printed. `$o` holds the options that reach
-    /// the node, `$a` adds Alice's key, and `alice` runs a command there as her.
+    /// Runs Bash in the fixture's folder and gives what it printed. `$o` holds the options that
+    /// reach the node, `$a` adds Alice's key, and `alice` runs a command there as her.
     pub async fn sh(&self, script: &str) -> String {
         let prelude = format!(
             "exec 2>&1; o='-F /dev/null -o UserKnownHostsFile={} -o GlobalKnownHostsFile=/dev/null \
@@ -216,7 +216,7 @@ impl Rig {
     }
 }
 
-impl Drop for Rig {
+impl Drop for Fixture {
     fn drop(&mut self) {
         let _ = self.init.kill();
         let _ = self.init.wait();

@@ -1,14 +1,16 @@
-//! What a client has sent and a node has yet to take, and how that is kept small.
+//! Queues the input that a node has not read yet, and bounds its size.
 //!
-//! russh grants a channel more window as data arrives, not as it is used, and a full channel stops
-//! its whole connection. That deadlocks a program that writes as it reads, since the client's own
-//! grants queue behind its data. So channels are always drained, into an inbox each. The one lever
-//! that russh offers is the size of a connection's grants: while its inboxes are over budget, they
-//! shrink to a trickle. Output flows on, and other channels use the window that they still have.
+//! russh extends a channel's window as data arrives, not as it is consumed, and one full channel
+//! blocks its whole connection. That would deadlock a program that writes as it reads, because the
+//! client's window adjustments queue behind its data. So each channel is always drained into a
+//! queue. The only back-pressure that russh offers is the size of the windows that a connection
+//! grants, so that drops to a minimum while the connection's queues are over budget. Output keeps
+//! flowing, and other channels use the window that they still have.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -18,91 +20,91 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::session::{signal_number, window_size};
+use super::convert::{signal_number, window_size};
 
 pub const WINDOW: u32 = 1 << 20;
 
-/// The smallest grant after which russh still asks about the next, and the pause after each.
-const TRICKLE: u32 = 2;
-const TRICKLE_PAUSE: Duration = Duration::from_millis(10);
+/// The smallest window after which russh still asks for the next, and the delay after each.
+const MIN_WINDOW: u32 = 2;
+const THROTTLE_DELAY: Duration = Duration::from_millis(10);
 
-/// While all connections together are over this, each that has more than a little is over its own.
-const COMMON_BUDGET: usize = 128 << 20;
+/// While all connections together exceed this, each is limited to [`ALWAYS_ALLOWED`].
+const TOTAL_BUDGET: usize = 128 << 20;
 const ALWAYS_ALLOWED: usize = 4 * MAX_CHUNK;
 
 const MAX_CONTROLS: usize = 16;
 
-/// How long a node has to take what was sent before a channel closed.
-const LINGER: Duration = Duration::from_secs(60);
+/// How long a node has to read the input that was sent before a channel closed.
+const LINGER_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// The bytes in the inboxes of all connections.
+/// The bytes queued by all connections.
 #[derive(Clone, Default)]
-pub struct Backlogs(Arc<AtomicUsize>);
+pub struct TotalInput(Arc<AtomicUsize>);
 
-/// The bytes in all of one connection's inboxes.
+/// The bytes in all of one connection's queues, and their limit.
 #[derive(Clone)]
-pub struct Backlog {
+pub struct InputBudget {
     bytes: Arc<AtomicUsize>,
-    budget: usize,
-    all: Backlogs,
+    limit: usize,
+    total: TotalInput,
 }
 
-impl Backlogs {
-    pub fn open(&self, budget: usize) -> Backlog {
-        Backlog {
+impl TotalInput {
+    pub fn open(&self, limit: usize) -> InputBudget {
+        InputBudget {
             bytes: Arc::default(),
-            budget,
-            all: self.clone(),
+            limit,
+            total: self.clone(),
         }
     }
 }
 
-impl Backlog {
+impl InputBudget {
     /// The window to grant next.
     pub fn window(&self) -> u32 {
-        if self.exceeds(1) { TRICKLE } else { WINDOW }
+        if self.exceeds(1) { MIN_WINDOW } else { WINDOW }
     }
 
     /// Called with each packet of data. It fails if the client sends far more than it should.
-    pub async fn pace(&self, data: &[u8]) -> Result<(), russh::Error> {
+    pub async fn throttle(&self, data: &[u8]) -> Result<(), russh::Error> {
         if self.exceeds(8) {
             return Err(russh::Error::Pending);
         }
-        if self.exceeds(1) && data.len() <= TRICKLE as usize {
-            tokio::time::sleep(TRICKLE_PAUSE).await;
+        if self.exceeds(1) && data.len() <= MIN_WINDOW as usize {
+            tokio::time::sleep(THROTTLE_DELAY).await;
         }
         Ok(())
     }
 
-    fn exceeds(&self, budgets: usize) -> bool {
+    fn exceeds(&self, factor: usize) -> bool {
         let own = self.bytes.load(Relaxed);
-        own > budgets * self.budget
-            || own > ALWAYS_ALLOWED && self.all.0.load(Relaxed) > budgets * COMMON_BUDGET
+        own > factor * self.limit
+            || own > ALWAYS_ALLOWED && self.total.0.load(Relaxed) > factor * TOTAL_BUDGET
     }
 
     fn add(&self, count: usize) {
         self.bytes.fetch_add(count, Relaxed);
-        self.all.0.fetch_add(count, Relaxed);
+        self.total.0.fetch_add(count, Relaxed);
     }
 
     fn remove(&self, count: usize) {
         self.bytes.fetch_sub(count, Relaxed);
-        self.all.0.fetch_sub(count, Relaxed);
+        self.total.0.fetch_sub(count, Relaxed);
     }
 }
 
-pub struct Inbox {
+pub struct InputQueue {
     state: Arc<State>,
     _filling: AbortOnDropHandle<()>,
 }
 
-impl Inbox {
-    pub fn new(channel: ChannelReadHalf, backlog: &Backlog) -> Self {
+impl InputQueue {
+    pub fn new(channel: ChannelReadHalf, budget: &InputBudget) -> Self {
         let state = Arc::new(State {
             queue: Mutex::default(),
             arrived: Notify::new(),
             closed: CancellationToken::new(),
-            backlog: backlog.clone(),
+            budget: budget.clone(),
         });
         Self {
             _filling: AbortOnDropHandle::new(tokio::spawn(fill(channel, state.clone()))),
@@ -125,10 +127,10 @@ impl Inbox {
         self.state.closed.cancelled().await;
     }
 
-    /// Ends when it is time to give up on delivering what a closed channel left.
-    pub async fn abandoned(&self) {
+    /// Completes [`LINGER_TIMEOUT`] after the channel has closed.
+    pub async fn linger_expired(&self) {
         self.closed().await;
-        tokio::time::sleep(LINGER).await;
+        tokio::time::sleep(LINGER_TIMEOUT).await;
     }
 }
 
@@ -136,7 +138,7 @@ struct State {
     queue: Mutex<Queue>,
     arrived: Notify,
     closed: CancellationToken,
-    backlog: Backlog,
+    budget: InputBudget,
 }
 
 #[derive(Default)]
@@ -160,7 +162,7 @@ impl State {
         }
         let bytes = Blob(queue.bytes.as_slices().0[..count].to_vec());
         queue.bytes.drain(..count);
-        self.backlog.remove(count);
+        self.budget.remove(count);
         Some(Input::Data { bytes })
     }
 
@@ -168,7 +170,7 @@ impl State {
         let mut queue = self.queue.lock();
         match message {
             ChannelMsg::Data { data } => {
-                self.backlog.add(data.len());
+                self.budget.add(data.len());
                 queue.bytes.extend(&data[..]);
             }
             ChannelMsg::Eof => queue.eof = true,
@@ -196,7 +198,7 @@ impl State {
 impl Drop for State {
     fn drop(&mut self) {
         let left = self.queue.get_mut().bytes.len();
-        self.backlog.remove(left);
+        self.budget.remove(left);
     }
 }
 
