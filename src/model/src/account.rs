@@ -20,7 +20,7 @@ pub struct Account {
     pub keys: Vec<SshKey>,
 }
 
-/// A user who is to have a login, whatever it is called.
+/// A user who needs an account, before a login name is chosen.
 pub struct UserKeys {
     pub user: Urn,
     pub keys: Vec<SshKey>,
@@ -49,10 +49,10 @@ pub enum AccountError {
     Key,
 }
 
-/// One account for each user: the one that they have among `known`, or one named after them.
+/// Returns one account for each user: the user's account in `known`, or a new one named after them.
 ///
-/// Users of two authorities may share a name, and must not share a login: the later one's is
-/// numbered.
+/// Users of two authorities may share a name but must not share a login, so the later user's login
+/// gets a number.
 pub fn accounts_for(users: Vec<UserKeys>, known: &[Account]) -> Vec<Account> {
     let owned = || {
         known
@@ -63,10 +63,10 @@ pub fn accounts_for(users: Vec<UserKeys>, known: &[Account]) -> Vec<Account> {
     let mut taken: HashSet<Login> = owned().map(|(_, login)| login).collect();
     let mut number = 1;
     let mut accounts: Vec<Account> = Vec::new();
-    let mut places: HashMap<String, usize> = HashMap::new();
+    let mut indexes: HashMap<String, usize> = HashMap::new();
     for UserKeys { user, keys } in users {
-        let place = *places.entry(user.key()).or_insert(accounts.len());
-        if let Some(listed_before) = accounts.get_mut(place) {
+        let index = *indexes.entry(user.key()).or_insert(accounts.len());
+        if let Some(listed_before) = accounts.get_mut(index) {
             listed_before.keys.extend(keys);
             continue;
         }
@@ -89,7 +89,7 @@ impl Login {
         Self("root".to_owned())
     }
 
-    /// The login of a user who asked for none: their URN's name, made legal.
+    /// The default login of a user: the name in their URN, with illegal characters replaced.
     pub fn for_user(user: &Urn) -> Self {
         let name = user.name();
         let lead = (!name.starts_with(|c: char| c.is_ascii_alphabetic())).then_some('u');

@@ -8,7 +8,7 @@ use std::net::Ipv4Addr;
 
 use ipnet::{Ipv4AddrRange, Ipv4Net};
 
-use super::topology::{Addressing, InterfaceSpec, LinkSpec, Place, Topology};
+use super::topology::{Addressing, InterfaceIndex, InterfaceSpec, LinkSpec, Topology};
 
 /// Where new subnets come from. The second serves requests that claim all of 10.0.0.0/8.
 const POOLS: [(Ipv4Addr, Ipv4Addr); 2] = [
@@ -33,7 +33,7 @@ pub enum AddressError {
     NoSubnet { link: String },
 }
 
-/// Fixes the address of every `Automatic` interface that is on a link.
+/// Assigns an address to every `Automatic` interface that is on a link.
 ///
 /// `existing` is the slice as it runs now. On an error `topology` is unchanged.
 pub fn assign(topology: &mut Topology, existing: &Topology) -> Result<(), AddressError> {
@@ -48,21 +48,21 @@ pub fn assign(topology: &mut Topology, existing: &Topology) -> Result<(), Addres
     Ok(())
 }
 
-/// What one link has and lacks.
-struct Need<'a> {
+/// One link's subnet, if it has one, and its interfaces that still need an address.
+struct LinkNeeds<'a> {
     link: &'a LinkSpec,
     subnet: Option<Ipv4Net>,
-    lacking: Vec<Place>,
+    unassigned: Vec<InterfaceIndex>,
 }
 
 fn choose(
     topology: &Topology,
     existing: &Topology,
-) -> Result<HashMap<Place, Ipv4Net>, AddressError> {
+) -> Result<HashMap<InterfaceIndex, Ipv4Net>, AddressError> {
     let running = Running::of(existing);
     let interfaces = topology.interfaces();
     let mut chosen = HashMap::new();
-    let needs: Vec<Need<'_>> = topology
+    let needs: Vec<LinkNeeds<'_>> = topology
         .links
         .iter()
         .map(|link| running.carry_over(link, &interfaces, &mut chosen))
@@ -76,14 +76,14 @@ fn choose(
         .map(|a| a.addr())
         .collect();
     let mut hosts: HashMap<Ipv4Net, Ipv4AddrRange> = HashMap::new();
-    for need in needs.iter().filter(|need| !need.lacking.is_empty()) {
+    for need in needs.iter().filter(|need| !need.unassigned.is_empty()) {
         let link = || need.link.name.clone();
         let subnet = need
             .subnet
             .or_else(|| subnets.take(need.link.members.len()));
         let subnet = subnet.ok_or_else(|| AddressError::NoSubnet { link: link() })?;
         let free = hosts.entry(subnet).or_insert_with(|| subnet.hosts());
-        for &place in &need.lacking {
+        for &place in &need.unassigned {
             let address = free
                 .find(|&host| taken.insert(host))
                 .and_then(|host| Ipv4Net::new(host, subnet.prefix_len()).ok())
@@ -125,13 +125,13 @@ impl<'a> Running<'a> {
         )
     }
 
-    /// Gives a link's members the addresses that they have, unless another now asks for one.
+    /// Keeps the current addresses of a link's members, unless another member now asks for one.
     fn carry_over<'t>(
         &self,
         link: &'t LinkSpec,
-        interfaces: &HashMap<(&str, &str), (Place, &InterfaceSpec)>,
-        chosen: &mut HashMap<Place, Ipv4Net>,
-    ) -> Need<'t> {
+        interfaces: &HashMap<(&str, &str), (InterfaceIndex, &InterfaceSpec)>,
+        chosen: &mut HashMap<InterfaceIndex, Ipv4Net>,
+    ) -> LinkNeeds<'t> {
         let before = self.0.get(link.name.as_str());
         let members = || {
             link.members
@@ -141,7 +141,7 @@ impl<'a> Running<'a> {
         let asked = || members().filter_map(|(_, (_, interface))| interface.fixed_address());
         let claimed: HashSet<Ipv4Addr> = asked().map(|address| address.addr()).collect();
         let mut kept = None;
-        let mut lacking = Vec::new();
+        let mut unassigned = Vec::new();
         for (end, (place, _)) in members().filter(|(_, (_, i))| i.address == Addressing::Automatic)
         {
             match before.and_then(|before| before.get(&end)) {
@@ -149,16 +149,16 @@ impl<'a> Running<'a> {
                     chosen.insert(place, address);
                     kept.get_or_insert(address);
                 }
-                _ => lacking.push(place),
+                _ => unassigned.push(place),
             }
         }
         let subnet = kept
             .or(asked().next())
             .or(before.and_then(|b| b.values().next().copied()));
-        Need {
+        LinkNeeds {
             link,
             subnet: subnet.map(|address| address.trunc()),
-            lacking,
+            unassigned,
         }
     }
 
@@ -185,7 +185,7 @@ impl Subnets {
             .map(|net| (number(net.network()), number(net.broadcast())))
             .collect();
         ranges.sort_by_key(|&(first, last)| (first, std::cmp::Reverse(last)));
-        // Two subnets are either apart or one within the other.
+        // Two subnets are either disjoint or nested.
         ranges.dedup_by(|inner, outer| inner.1 <= outer.1);
         Self {
             used: ranges.into_iter().collect(),

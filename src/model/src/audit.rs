@@ -1,4 +1,4 @@
-//! What the site remembers of its own past: who changed what, and how full it was.
+//! The audit trail, and the history of capacity use.
 
 use std::net::IpAddr;
 
@@ -9,7 +9,7 @@ use super::ledger::Usage;
 use super::time::Timestamp;
 use super::urn::Urn;
 
-/// What one transaction did to one slice, or to things that are not slices.
+/// What one transaction changed in one slice, or in records that belong to no slice.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct AuditEntry {
     pub serial: u64,
@@ -22,18 +22,18 @@ pub struct AuditEntry {
     pub api: String,
     pub call: String,
     pub slice: Option<Urn>,
-    /// For people, as in `created volume 1b9d…`.
+    /// Descriptions for people to read, such as `created volume 1b9d…`.
     pub changes: Vec<String>,
 }
 
-/// Finds a slice's entries without a scan.
+/// An index of audit entries by slice.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct SliceMention {
+pub struct SliceAuditIndex {
     pub slice: Urn,
     pub serial: u64,
 }
 
-/// A period in which the site's holdings changed. They stay at `held` until the next one.
+/// A period in which the site's usage changed. Usage then stays at `held` until the next sample.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct CapacitySample {
     pub serial: u64,
@@ -42,3 +42,5 @@ pub struct CapacitySample {
     pub peak: Usage,
     pub held: Usage,
 }
+
+pub use SliceAuditIndex as SliceMention; // SHIM

@@ -1,7 +1,7 @@
 //! The machines that run nodes, as their driver last saw them.
 //!
-//! One machine is a cluster of one member, so the ledger and the reconciler know no other case.
-//! Like all that is observed, none of this is stored.
+//! A single machine is a cluster of one member, so the ledger and the reconciler need no special
+//! case. This is observed state, so none of it is stored.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -11,11 +11,11 @@ pub const LOCAL_MEMBER: &str = "local";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Cluster {
-    /// By name, which is also the member's name as a component.
+    /// The members by name, which is also each one's component name.
     pub members: BTreeMap<String, Member>,
-    /// Why the engine cannot be reached at all. The rest is then as it was last known.
+    /// Why the engine is unreachable, if it is. The other fields then hold their last known values.
     pub outage: Option<String>,
-    /// What the driver cannot do here, each with the cause and the fix.
+    /// The features that the driver lacks here, each with the cause and the fix.
     pub lacks: BTreeMap<Feature, String>,
     /// The only member whose nodes can mount volumes, where there is no shared pool.
     pub volumes_on: Option<String>,
@@ -24,19 +24,19 @@ pub struct Cluster {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Member {
     pub health: Health,
-    /// All that the machine has, used or not.
+    /// The machine's total memory, whether in use or not.
     pub memory_mib: u64,
     pub cores: u32,
-    /// As `uname -m` names it.
+    /// The architecture, as `uname -m` prints it.
     pub architecture: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Health {
     Online,
-    /// It runs the nodes that it has, and takes no new ones, for this reason.
+    /// The member runs its existing nodes but accepts no new ones, for the given reason.
     Closed(String),
-    /// It does not answer, and nothing is known of its nodes.
+    /// The member does not answer, so the state of its nodes is unknown.
     Lost(String),
 }
 
@@ -49,7 +49,7 @@ pub enum Feature {
 }
 
 impl Cluster {
-    /// A site that is this one machine.
+    /// The cluster of a site that runs on a single machine.
     pub fn of_one(member: Member) -> Self {
         Self {
             members: BTreeMap::from([(LOCAL_MEMBER.to_owned(), member)]),
@@ -57,7 +57,7 @@ impl Cluster {
         }
     }
 
-    /// Why nothing can be done on a member, if that is so.
+    /// Why the member is unavailable, or `None` if it is available.
     pub fn loss(&self, name: &str) -> Option<String> {
         match self.members.get(name).map(|member| &member.health) {
             Some(Health::Online | Health::Closed(_)) => None,
@@ -66,7 +66,7 @@ impl Cluster {
         }
     }
 
-    /// The members that have been lost since `earlier`, or have come back.
+    /// The members that have gone offline or come back since `earlier`.
     pub fn lost_or_back(&self, earlier: &Self) -> BTreeSet<String> {
         let names = self.members.keys().chain(earlier.members.keys());
         let changed =

@@ -1,8 +1,8 @@
-//! A node's snapshots, as wanted state.
+//! The desired state of a node's disk and snapshots.
 //!
-//! Each revert gives the node a new *generation* of its disk, and each snapshot says which
-//! generation it is of. So the record alone fixes the order of taking and reverting, however much
-//! of it a crash has left undone.
+//! Each revert gives the node a new *generation* of its disk, and each snapshot names the
+//! generation that it captures. So the record alone determines the order of snapshots and reverts,
+//! however many of them a crash has left undone.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +14,7 @@ use super::time::Timestamp;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Lineage {
     pub generation: u64,
-    /// The snapshot that this generation starts from. The first starts empty.
+    /// The snapshot that this generation starts from. The first generation starts empty.
     pub origin: Option<SnapshotId>,
     /// Oldest first.
     pub snapshots: Vec<Snapshot>,
@@ -26,7 +26,7 @@ pub struct Snapshot {
     pub name: String,
     pub created: Timestamp,
     pub generation: u64,
-    /// The image that it is to become, after which it is dropped.
+    /// The name of the image to save from this snapshot. The snapshot is dropped afterwards.
     pub image: Option<String>,
 }
 
@@ -34,17 +34,17 @@ pub struct Snapshot {
 pub enum SnapshotStatus {
     Taking,
     Ready,
-    /// It is tried again until it is deleted.
+    /// Taking the snapshot failed. It is retried until the snapshot is deleted.
     Failed(String),
 }
 
-/// What a driver is told of a node's disk.
+/// The state that a driver must bring a node's disk to.
 #[derive(Clone, Debug, PartialEq)]
 pub struct DiskPlan {
     pub at: NodeRef,
     pub generation: u64,
     pub origin: Option<SnapshotId>,
-    /// The snapshots to have, each with the generation that it is of.
+    /// The snapshots that must exist, each with the generation that it captures.
     pub snapshots: BTreeMap<SnapshotId, u64>,
 }
 

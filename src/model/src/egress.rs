@@ -1,14 +1,14 @@
-//! A node's way out: the addresses of its `eth0`, and where it may connect to.
+//! Egress: the addresses of a node's `eth0`, and the destinations that it may connect to.
 
 use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 
-/// Every node has the same address, as no two share a wire. The subnet is the one that RFC 7335
-/// keeps for a host's own translator, so no experiment and no outside host is on it.
+/// Every node has the same address, because no two share an egress link. RFC 7335 reserves the
+/// subnet for a host's own translator, so no experiment or outside host uses it.
 pub const NODE: Ipv4Net = net([192, 0, 0, 2], 29);
 pub const GATEWAY: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 1);
-/// These stand for the host's first and second name servers, wherever those are.
+/// Queries to these addresses go to the host's first and second name servers.
 pub const RESOLVERS: [Ipv4Addr; 2] = [Ipv4Addr::new(192, 0, 0, 3), Ipv4Addr::new(192, 0, 0, 4)];
 
 const NEVER: [Ipv4Net; 8] = [
@@ -18,7 +18,7 @@ const NEVER: [Ipv4Net; 8] = [
     net([192, 0, 0, 0], 24),
     net([224, 0, 0, 0], 4),
     net([240, 0, 0, 0], 4),
-    // Where Alibaba's and Azure's clouds speak to their machines, outside the link-local range.
+    // The metadata services of Alibaba Cloud and Azure, which are outside the link-local range.
     net([100, 100, 100, 200], 32),
     net([168, 63, 129, 16], 32),
 ];
@@ -34,7 +34,7 @@ const PRIVATE: [Ipv4Net; 5] = [
 pub struct Policy {
     /// The private addresses that nodes may reach.
     pub allow: Vec<Ipv4Net>,
-    /// Further addresses that they may not. This wins.
+    /// Further addresses that nodes may not reach. This list overrides `allow`.
     pub deny: Vec<Ipv4Net>,
 }
 
@@ -42,14 +42,14 @@ pub struct Policy {
 pub enum Forbidden {
     /// Loopback, link-local, multicast and the like.
     Special,
-    /// The host's services, which include the ways into other slices.
+    /// The host's own addresses. Its services include the gateway to other slices.
     Host,
     Denied,
     Private,
 }
 
 impl Policy {
-    /// `is_hosts_own` says whether the host takes packets for an address as its own.
+    /// Checks a destination. `is_hosts_own` says whether an address belongs to the host.
     pub fn judge(
         &self,
         to: Ipv4Addr,

@@ -1,4 +1,4 @@
-//! What became of each ticket.
+//! The history of tickets, and how each one ended.
 
 use serde::{Deserialize, Serialize};
 
@@ -20,7 +20,7 @@ pub struct TicketRecord {
 #[serde(rename_all = "snake_case")]
 pub enum TicketEnd {
     Redeemed,
-    /// Given up, or replaced by another ticket.
+    /// The holder released the ticket, or another ticket replaced it.
     Released,
     Expired,
 }

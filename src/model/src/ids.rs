@@ -1,4 +1,4 @@
-//! Numbers that the store hands out once and never again.
+//! Identifiers. The store never issues the same number twice.
 
 use std::fmt;
 use std::num::ParseIntError;
@@ -30,7 +30,7 @@ macro_rules! id {
 }
 
 id! {
-    /// One slice's tenancy of this aggregate. A slice name that is used again gets a new one.
+    /// One use of a slice at this aggregate. A slice name that is used again gets a new id.
     SliceId
 }
 
@@ -44,7 +44,7 @@ id! {
     SnapshotId
 }
 
-/// Where to find a node.
+/// Identifies a node and its slice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct NodeRef {
     pub slice: SliceId,

@@ -5,16 +5,16 @@ use serde::{Deserialize, Serialize};
 use super::time::Timestamp;
 
 pub const MAX_IMAGE_NAME: usize = 64;
-/// How many images can lie on one another. A mount option has room for only so many paths.
+/// How many images can be stacked. The overlay's mount option has room for only so many paths.
 pub const MAX_LAYERS: usize = 8;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Image {
     pub name: String,
     pub system: System,
-    /// Where it came from, for people.
+    /// A description of where the image came from.
     pub source: String,
-    /// The image of the node that it was saved from. It holds only what differs from that.
+    /// For an image saved from a node, that node's image. This one holds only the differences.
     pub base: Option<String>,
     pub created: Timestamp,
 }
@@ -48,7 +48,7 @@ impl System {
     }
 }
 
-/// Such a name is safe in a path, a URN and a mount option.
+/// A valid image name is safe in a path, a URN and a mount option.
 pub fn is_image_name(name: &str) -> bool {
     let is_allowed = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
     name.len() <= MAX_IMAGE_NAME

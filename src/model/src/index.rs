@@ -1,4 +1,4 @@
-//! Records that exist only to find others without a scan.
+//! Indexes: records that exist only to find other records without a scan.
 
 use std::fmt;
 
@@ -33,14 +33,14 @@ pub struct PortHolder {
     pub slice: SliceId,
 }
 
-/// A user's place in a slice of the built-in authority.
+/// A user's membership of a slice of the built-in authority.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Membership {
     pub user: Urn,
     pub slice: Urn,
 }
 
-/// An entry in the one queue of things that run out.
+/// An entry in the expiry queue, which covers everything that can expire.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Deadline {
     pub at: Timestamp,

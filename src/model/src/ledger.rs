@@ -1,4 +1,4 @@
-//! How much is held, and by whom.
+//! The ledger: how much of each resource is held, and by whom.
 
 use std::fmt;
 use std::iter::Sum;
@@ -14,7 +14,7 @@ use super::urn::Urn;
 pub struct Usage {
     pub slices: u64,
     pub nodes: u64,
-    /// Nodes that keep only their files and their port. They are not among `nodes`.
+    /// Undeployed nodes, which keep only their files and their port. `nodes` does not count them.
     #[serde(skip_serializing_if = "is_zero")]
     pub parked: u64,
     pub links: u64,
@@ -29,12 +29,12 @@ pub struct Balance {
     pub held: Usage,
 }
 
-/// What one member of the cluster holds, or has been promised to.
+/// The resources that are held or reserved on one member of the cluster.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Load {
     pub nodes: u64,
     pub memory_mib: u64,
-    /// How many of the nodes are to have the member to themselves.
+    /// How many of the nodes need the member to themselves.
     pub exclusive: u64,
 }
 
@@ -44,7 +44,7 @@ pub struct MemberBalance {
     pub held: Load,
 }
 
-/// Whose holdings a limit applies to.
+/// The party that a limit applies to.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Scope {
@@ -80,7 +80,7 @@ impl Usage {
         }
     }
 
-    /// The least that covers both.
+    /// The larger value of each resource.
     pub fn max(self, other: Self) -> Self {
         self.zip(other, u64::max)
     }
@@ -120,7 +120,7 @@ impl Sum for Usage {
 }
 
 impl Load {
-    /// False if a node that is to be alone is not.
+    /// False if an exclusive node shares the member with another node.
     pub fn is_possible(&self) -> bool {
         self.exclusive == 0 || self.nodes <= 1
     }

@@ -1,7 +1,12 @@
-//! Plain types and state machines: no I/O, no async, no wire names.
+//! Plain types and state machines, with no I/O and no async.
 //!
-//! Types that derive `Serialize` are part of the store's format. A field added to one needs
-//! `#[serde(default)]`; any other change needs a migration.
+//! The types that derive `Serialize` are stored, and a test in the store pins their names. A new
+//! field needs `#[serde(default)]`, a renamed one needs `#[serde(rename)]`, and any other change
+//! needs a migration.
+//!
+//! Most words of a protocol stay in its adapter. The exceptions are OneFlow's actions, states and
+//! error texts, which the API and `onegate` share, and PAPI's attributes, which are stored as
+//! given.
 
 pub mod account;
 pub mod addressing;

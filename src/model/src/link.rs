@@ -6,7 +6,7 @@ use super::topology::{LinkEnd, LinkSpec, Shaping};
 
 pub const MAX_LATENCY_US: u64 = 60_000_000;
 
-/// What is not given stays as it is.
+/// A partial update of a link. A field that is `None` leaves its setting unchanged.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct LinkChange {
@@ -61,8 +61,9 @@ impl LinkChange {
         Ok(())
     }
 
-    /// Makes each figure hold from any member to any other. A frame is delayed or lost once, as it
-    /// is sent. On a LAN several members can send to one, so a capacity holds both ways.
+    /// Applies each value to the path between any two members. A frame is delayed or lost once,
+    /// when it is sent. On a LAN several members can send to one, so capacity is limited in both
+    /// directions.
     fn set_everywhere(&self, link: &mut LinkSpec) {
         let is_lan = link.members.len() > 2;
         let receiving = Self {

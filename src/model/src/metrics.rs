@@ -1,10 +1,10 @@
-//! What a running node uses: counters as a driver reads them, and the rates between two readings.
+//! A running node's resource use: the driver's counters, and the rates between two readings.
 
 use std::time::Duration;
 
-/// Counters start at boot. One may fall, where a driver can only count living processes.
+/// Counters start at boot. A counter may fall if the driver can count only live processes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Reading {
+pub struct Counters {
     pub cpu: Duration,
     pub memory_bytes: u64,
     pub received_bytes: u64,
@@ -19,15 +19,15 @@ pub struct Rates {
     pub sent_per_second: f64,
 }
 
-/// A reading, with the rates since the one before if there was one.
+/// The counters, with the rates since the previous reading if there was one.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Figures {
-    pub reading: Reading,
+pub struct NodeMetrics {
+    pub reading: Counters,
     pub rates: Option<Rates>,
 }
 
-impl Reading {
-    /// `None` if the node has lost count in between, as by a reboot.
+impl Counters {
+    /// Returns `None` if a counter fell between the readings, as it does after a reboot.
     pub fn rates_since(&self, earlier: &Self, elapsed: Duration) -> Option<Rates> {
         let seconds = Some(elapsed.as_secs_f64()).filter(|seconds| *seconds > 0.0)?;
         let rate = |now: u64, then: u64| Some(now.checked_sub(then)? as f64 / seconds);
@@ -38,3 +38,6 @@ impl Reading {
         })
     }
 }
+
+pub use Counters as Reading; // SHIM
+pub use NodeMetrics as Figures; // SHIM

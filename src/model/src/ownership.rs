@@ -48,7 +48,7 @@ pub enum Class {
 }
 
 /// A change to a header. `None` leaves the owner or the group as it is.
-pub enum Relabel {
+pub enum HeaderChange {
     Name(String),
     Mode(Mode),
     Owner {
@@ -68,7 +68,7 @@ pub enum HeaderError {
 }
 
 impl Header {
-    /// Administrators are not asked about: they have every right.
+    /// Checks the permission bits. Administrators have every right, so callers skip this for them.
     pub fn allows(&self, user: &User, right: Right) -> bool {
         let is_member = user.groups.contains(&self.group);
         self.mode.has(Class::Other, right)
@@ -76,7 +76,7 @@ impl Header {
             || user.number == self.owner.number && self.mode.has(Class::Owner, right)
     }
 
-    /// An empty name stands for one made of the id.
+    /// An empty name is replaced by one made from the id.
     pub fn rename(&mut self, name: &str) -> Result<(), HeaderError> {
         let is_barred = |c: char| c.is_control() || NOT_IN_NAMES.contains(c);
         if name.chars().count() > MAX_NAME || name.contains(is_barred) {
@@ -108,7 +108,7 @@ impl Mode {
         self.0 >> class as u16 & right as u16 != 0
     }
 
-    /// What it takes to change this mode to `next`.
+    /// The right that is needed to change this mode to `next`.
     pub fn right_to_become(self, next: Self) -> Right {
         match (self.0 ^ next.0) & 0o111 {
             0 => Right::Manage,
@@ -143,3 +143,5 @@ impl fmt::Display for Right {
         })
     }
 }
+
+pub use HeaderChange as Relabel; // SHIM

@@ -57,7 +57,7 @@ impl Pattern {
         })
     }
 
-    fn exactness(&self) -> (bool, usize) {
+    fn specificity(&self) -> (bool, usize) {
         (
             self.literal().is_some(),
             self.0.iter().map(String::len).sum(),
@@ -72,8 +72,8 @@ impl FromIterator<String> for Pattern {
 }
 
 impl NameTable {
-    /// What `name` maps to, best first: an exact entry, then the patterns with the most text. The
-    /// table's own entries come before equally exact ones of `built_in`.
+    /// What `name` maps to, best match first: an exact entry, then the patterns with the most
+    /// literal text. The table's own entries come before equally specific entries of `built_in`.
     pub fn lookup<'a>(&'a self, name: &str, built_in: &[(&str, &'a str)]) -> Vec<&'a str> {
         let name = name.to_lowercase();
         let own = self
@@ -87,7 +87,7 @@ impl NameTable {
             .chain(built_in)
             .filter(|(pattern, _)| pattern.matches(&name))
             .collect();
-        found.sort_by_key(|(pattern, _)| std::cmp::Reverse(pattern.exactness()));
+        found.sort_by_key(|(pattern, _)| std::cmp::Reverse(pattern.specificity()));
         found.into_iter().map(|(_, to)| to).collect()
     }
 
@@ -107,12 +107,16 @@ impl From<BTreeMap<String, String>> for NameTable {
 mod tests {
     use super::*;
 
-    /// The definition, with backtracking.
-    fn slowly(pattern: &[u8], text: &[u8]) -> bool {
+    /// A reference implementation, with backtracking.
+    fn matches_by_backtracking(pattern: &[u8], text: &[u8]) -> bool {
         match pattern.split_first() {
             None => text.is_empty(),
-            Some((b'*', rest)) => (0..=text.len()).any(|skip| slowly(rest, &text[skip..])),
-            Some((first, rest)) => text.first() == Some(first) && slowly(rest, &text[1..]),
+            Some((b'*', rest)) => {
+                (0..=text.len()).any(|skip| matches_by_backtracking(rest, &text[skip..]))
+            }
+            Some((first, rest)) => {
+                text.first() == Some(first) && matches_by_backtracking(rest, &text[1..])
+            }
         }
     }
 
@@ -134,7 +138,7 @@ mod tests {
         let texts = words("ab", 5);
         for pattern in words("ab*", 5) {
             for text in &texts {
-                let wanted = slowly(pattern.as_bytes(), text.as_bytes());
+                let wanted = matches_by_backtracking(pattern.as_bytes(), text.as_bytes());
                 assert_eq!(
                     Pattern::new(&pattern).matches(text),
                     wanted,

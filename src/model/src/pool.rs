@@ -1,7 +1,7 @@
-//! Warm pools: VMs that are booted before anyone asks, and requests for VMs made to order.
+//! Warm pools: VMs that are booted in advance, and requests for VMs that are made on demand.
 //!
-//! A VM is a slice of one node, with a [`Vm`] record for what only pools care about. It goes one
-//! way, `Pending` to `Ready` to `Running` to `Destroyed`, so it is never given out twice.
+//! A VM is a slice of one node, with a [`Vm`] record for its pool's state. It only ever moves from
+//! `Pending` to `Ready` to `Running` to `Destroyed`, so it is never checked out twice.
 
 use std::collections::BTreeMap;
 
@@ -19,8 +19,8 @@ pub struct Vm {
     pub name: String,
     pub slice: SliceId,
     pub pool: String,
-    /// What the pool was making when it made this one.
-    pub recipe: Recipe,
+    /// The pool's template and package when this VM was created.
+    pub recipe: VmSpec,
     pub created: Timestamp,
     pub state: VmState,
     pub tags: BTreeMap<String, String>,
@@ -35,8 +35,8 @@ pub struct AddedDisk {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Recipe {
-    /// An image's name, perhaps behind a folder as vmpooler's templates are. `None` is the default.
+pub struct VmSpec {
+    /// An image's name, optionally after a folder as in vmpooler. `None` is the default image.
     pub template: Option<String>,
     pub package: Option<String>,
 }
@@ -44,7 +44,7 @@ pub struct Recipe {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum VmState {
-    /// Booting, for the pool's stock or for the order with this id.
+    /// The VM is booting, for the pool or for the on-demand request with this id.
     Pending {
         order: Option<String>,
     },
@@ -63,7 +63,7 @@ pub struct Lease {
     pub hours: u32,
 }
 
-/// Who took a VM. Neither part is known of an anonymous checkout.
+/// Who checked out a VM. Both fields are `None` for an anonymous checkout.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Holder {
     pub user: Option<Urn>,
@@ -72,7 +72,7 @@ pub struct Holder {
 
 /// An index of the VMs that exist on the machines, by queue and then by pool.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Queued {
+pub struct QueueEntry {
     pub queue: Queue,
     pub pool: String,
     pub vm: String,
@@ -82,15 +82,15 @@ pub struct Queued {
 #[serde(rename_all = "snake_case")]
 pub enum Queue {
     Pending,
-    /// Pending, for an order.
+    /// The VM is pending, and belongs to an on-demand request.
     Ordered,
     Ready,
     Running,
-    /// Destroyed, and still being taken down.
+    /// The VM is destroyed, and its node is still being removed.
     Completed,
 }
 
-/// What is kept of a pool beside its settings.
+/// A pool's stored state, apart from its settings.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct PoolRecord {
     pub name: String,
@@ -100,19 +100,19 @@ pub struct PoolRecord {
     pub last_boot: Option<Timestamp>,
 }
 
-/// A request for VMs that are made for it, and not taken from stock.
+/// A request for VMs that are created on demand, and not taken from a pool's ready VMs.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Order {
+pub struct OnDemandRequest {
     pub id: String,
     pub holder: Holder,
-    pub lines: Vec<OrderLine>,
-    pub state: OrderState,
-    /// When an open order fails, or any other is forgotten.
+    pub lines: Vec<RequestLine>,
+    pub state: RequestState,
+    /// When the request fails if it is still open, or else when its record is deleted.
     pub until: Timestamp,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct OrderLine {
+pub struct RequestLine {
     /// The name that was asked for, which may be an alias of `pool`.
     pub asked: String,
     pub pool: String,
@@ -123,16 +123,16 @@ pub struct OrderLine {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum OrderState {
+pub enum RequestState {
     Open,
     Filled,
     Failed(String),
     Cancelled,
 }
 
-/// An index of the orders that are open, oldest first.
+/// An index of the open on-demand requests, oldest first.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct OpenOrder {
+pub struct OpenRequest {
     pub until: Timestamp,
     pub id: String,
 }
@@ -142,10 +142,10 @@ pub struct OpenOrder {
 pub struct PoolDay {
     pub date: NaiveDate,
     pub pool: String,
-    /// From deciding to make a VM until that is on disk.
-    pub clone: Tally,
-    /// From the same moment until it is ready.
-    pub boot: Tally,
+    /// The time from the decision to create a VM until its record is on disk.
+    pub clone: Statistics,
+    /// The time from that decision until the VM is ready.
+    pub boot: Statistics,
 }
 
 /// How many VMs were given one value of one tag on one day.
@@ -159,7 +159,7 @@ pub struct TagDay {
 
 /// A summary of some numbers, which can be merged with another.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Tally {
+pub struct Statistics {
     pub count: u64,
     pub total: f64,
     pub min: f64,
@@ -167,7 +167,7 @@ pub struct Tally {
 }
 
 impl Vm {
-    pub fn queued(&self) -> Queued {
+    pub fn queued(&self) -> QueueEntry {
         let queue = match self.state {
             VmState::Pending { order: None } => Queue::Pending,
             VmState::Pending { order: Some(_) } => Queue::Ordered,
@@ -175,7 +175,7 @@ impl Vm {
             VmState::Running(_) => Queue::Running,
             VmState::Destroyed { .. } => Queue::Completed,
         };
-        Queued {
+        QueueEntry {
             queue,
             pool: self.pool.clone(),
             vm: self.name.clone(),
@@ -195,7 +195,7 @@ impl Vm {
     }
 }
 
-impl Recipe {
+impl VmSpec {
     pub fn image(&self) -> Option<&str> {
         self.template
             .as_deref()
@@ -210,7 +210,7 @@ impl Lease {
 }
 
 impl Queue {
-    /// The start of the keys of this queue's entries: of one pool's, or of all.
+    /// The key prefix of this queue's entries, for one pool or for all pools.
     pub fn prefix(self, pool: Option<&str>) -> String {
         let queue = match self {
             Self::Pending => "pending",
@@ -223,13 +223,13 @@ impl Queue {
     }
 }
 
-impl OrderLine {
+impl RequestLine {
     pub fn missing(&self) -> usize {
         (self.count as usize).saturating_sub(self.vms.len())
     }
 }
 
-impl Tally {
+impl Statistics {
     pub fn of(value: f64) -> Self {
         Self {
             count: 1,
@@ -257,20 +257,20 @@ impl Tally {
     }
 }
 
-impl FromIterator<Self> for Tally {
-    fn from_iter<I: IntoIterator<Item = Self>>(tallies: I) -> Self {
-        tallies.into_iter().fold(Self::default(), Self::merge)
+impl FromIterator<Self> for Statistics {
+    fn from_iter<I: IntoIterator<Item = Self>>(parts: I) -> Self {
+        parts.into_iter().fold(Self::default(), Self::merge)
     }
 }
 
-/// Whether `name` can name a pool in a path, where `+` and `,` separate them, and in a reply,
-/// whose other keys it must not be taken for.
+/// Whether `name` is a valid pool name. In a path, `+` and `,` separate pool names. In a reply, a
+/// pool name is a key, so it must differ from the reply's other keys.
 pub fn is_pool_name(name: &str) -> bool {
     const OTHER_KEYS: [&str; 6] = ["ok", "domain", "job_id", "message", "ready", "request_id"];
     is_label(name, 100) && !OTHER_KEYS.contains(&name)
 }
 
-/// Letters, digits and `_.-`, as tags' keys and snapshots' names are.
+/// Whether `text` has only letters, digits and `_.-`, as tag keys and snapshot names must.
 pub fn is_label(text: &str, longest: usize) -> bool {
     (1..=longest).contains(&text.len())
         && text
@@ -278,24 +278,36 @@ pub fn is_label(text: &str, longest: usize) -> bool {
             .all(|b| b.is_ascii_alphanumeric() || b"_.-".contains(&b))
 }
 
+pub use OnDemandRequest as Order; // SHIM
+pub use OpenRequest as OpenOrder; // SHIM
+pub use QueueEntry as Queued; // SHIM
+pub use RequestLine as OrderLine; // SHIM
+pub use RequestState as OrderState; // SHIM
+pub use Statistics as Tally; // SHIM
+pub use VmSpec as Recipe; // SHIM
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
-    fn an_idle_day_does_not_drag_the_minimum_to_zero() {
-        let all: Tally = [Tally::of(2.0), Tally::default(), Tally::of(5.0)]
-            .into_iter()
-            .collect();
+    fn an_empty_day_does_not_lower_the_minimum() {
+        let all: Statistics = [
+            Statistics::of(2.0),
+            Statistics::default(),
+            Statistics::of(5.0),
+        ]
+        .into_iter()
+        .collect();
         assert_eq!(
             all,
-            Tally {
+            Statistics {
                 count: 2,
                 total: 7.0,
                 min: 2.0,
                 max: 5.0
             }
         );
-        assert_eq!((all.average(), Tally::default().average()), (3.5, 0.0));
+        assert_eq!((all.average(), Statistics::default().average()), (3.5, 0.0));
     }
 }

@@ -1,6 +1,6 @@
 //! A slice as the built-in Slice Authority knows it: a name, its members and a lifetime.
 //!
-//! This is apart from what the slice holds here, as a slice from any other authority would be.
+//! A registration is separate from the slice's resources here, as it is for any other authority.
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;

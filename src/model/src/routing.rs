@@ -23,7 +23,7 @@ pub struct NodeNetwork {
     pub hosts: Vec<Arc<HostEntry>>,
 }
 
-/// One entry a node, in the topology's order. Only `Fixed` addresses on links count.
+/// Returns one entry for each node, in the topology's order. Only `Fixed` addresses on links count.
 pub fn compute(topology: &Topology) -> Vec<NodeNetwork> {
     let graph = Graph::of(topology);
     let names = graph.host_entries(topology);
@@ -77,7 +77,7 @@ fn label(name: &str) -> String {
 /// An addressed interface on a link.
 struct Port<'a> {
     node: usize,
-    /// The interface's place in its node.
+    /// The interface's index in its node.
     number: usize,
     link: &'a LinkSpec,
     segment: usize,
@@ -97,9 +97,9 @@ struct Graph<'a> {
     segments: Vec<(Ipv4Net, Vec<usize>)>,
     /// Each node's ports.
     nodes: Vec<Vec<usize>>,
-    /// Whether routes may use each port: not if its address is doubled on the segment, or its
-    /// node has the subnet twice, as a next hop would then be ambiguous; nor if it is the
-    /// subnet's broadcast address, which the kernel refuses as one.
+    /// Whether routes may use each port. They may not if its address is repeated on the segment or
+    /// its node has the subnet twice, because a next hop would be ambiguous. Nor may they use a
+    /// broadcast address, which the kernel refuses as a next hop.
     usable: Vec<bool>,
 }
 
@@ -114,18 +114,20 @@ impl<'a> Graph<'a> {
         };
         let mut segments = HashMap::new();
         for link in &topology.links {
-            // Links on one shared VLAN are one wire.
-            let wire = link.shared_vlan.as_ref().ok_or(&link.name);
+            // Links on the same shared VLAN form one broadcast domain.
+            let domain = link.shared_vlan.as_ref().ok_or(&link.name);
             for &((node, number), interface) in
                 link.members.iter().filter_map(|m| interfaces.get(&m.end()))
             {
                 let Some(address) = interface.fixed_address() else {
                     continue;
                 };
-                let segment = *segments.entry((wire, address.trunc())).or_insert_with(|| {
-                    graph.segments.push((address.trunc(), Vec::new()));
-                    graph.segments.len() - 1
-                });
+                let segment = *segments
+                    .entry((domain, address.trunc()))
+                    .or_insert_with(|| {
+                        graph.segments.push((address.trunc(), Vec::new()));
+                        graph.segments.len() - 1
+                    });
                 graph.segments[segment].1.push(graph.ports.len());
                 graph.nodes[node].push(graph.ports.len());
                 graph.ports.push(Port {
@@ -178,12 +180,12 @@ impl<'a> Graph<'a> {
         let own = || self.nodes[node].iter().map(|&port| &self.ports[port]);
         let mut routes = Vec::new();
         for port in own() {
-            let rivals: Vec<Ipv4Net> = own()
+            let overlapping: Vec<Ipv4Net> = own()
                 .filter(|other| other.segment != port.segment)
                 .map(|other| other.address)
                 .filter(|other| port.address.contains(other))
                 .collect();
-            if rivals.is_empty() {
+            if overlapping.is_empty() {
                 continue;
             }
             let peers = self.segments[port.segment].1.iter();
@@ -192,7 +194,7 @@ impl<'a> Graph<'a> {
                 .filter(|peer| peer.node != node);
             let hidden = peers
                 .map(|peer| peer.address.addr())
-                .filter(|peer| rivals.iter().any(|rival| rival.contains(peer)));
+                .filter(|peer| overlapping.iter().any(|other| other.contains(peer)));
             routes.extend(hidden.map(|peer| Route {
                 to: peer.into(),
                 via: port.address.addr(),
@@ -225,7 +227,7 @@ impl<'a> Graph<'a> {
         }
     }
 
-    /// Emulab's names for each port. One that would hide another node is left out.
+    /// Emulab's host names for each port. A name that would shadow another node's is left out.
     fn host_entries(&self, topology: &Topology) -> Vec<Names> {
         let hosts: Vec<String> = topology
             .nodes

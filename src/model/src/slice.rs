@@ -1,6 +1,6 @@
 //! What one slice holds at this aggregate.
 //!
-//! A slice is one record, so any change to it is atomic and one version of it is one plan.
+//! A slice is one record, so every change to it is atomic, and each revision yields one plan.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
@@ -20,16 +20,16 @@ use super::urn::Urn;
 pub struct Slice {
     pub id: SliceId,
     pub urn: Urn,
-    /// Tells this slice from an earlier or later one of the same name.
+    /// Distinguishes this slice from an earlier or later one of the same name.
     pub uuid: Option<Uuid>,
     /// The slice's certificate, as bare base64.
     pub certificate: Option<String>,
-    /// Whose limits the slice counts against: the user who brought it here.
+    /// The user who first used the slice here. It counts against that user's limits.
     pub owner: Urn,
     pub created: Timestamp,
-    /// Raised by every change.
+    /// Incremented by every change.
     pub revision: u64,
-    /// The sliver that stands for all the held ones. It exists while any does.
+    /// The top-level sliver, which represents all held slivers. It exists while any is held.
     pub top: Option<SliverId>,
     pub slivers: Vec<Sliver>,
     /// The requests that slivers still refer to, oldest first.
@@ -44,17 +44,17 @@ pub struct Slice {
     #[serde(default)]
     pub is_updated: bool,
     pub shutdown: Option<Shutdown>,
-    /// An administrator has given it egress, whatever the site's setting.
+    /// An administrator has given the slice egress, whatever the site's setting.
     #[serde(default)]
     pub egress: bool,
-    /// Its user declined the start-up services in its requests.
+    /// The user declined the start-up services in the slice's requests.
     #[serde(default)]
     pub skips_services: bool,
-    /// When the record goes, once it holds nothing.
+    /// When the record is deleted, if the slice holds nothing.
     pub forget_at: Option<Timestamp>,
 }
 
-/// A request RSpec, kept so that manifests can be the request annotated.
+/// A request RSpec. It is kept because a manifest is the request with annotations.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Document {
     pub id: u64,
@@ -72,7 +72,7 @@ pub struct Ticket {
     /// The certificate chain of the user who asked for it, as PEM.
     pub holder: Option<String>,
     pub issued: Timestamp,
-    /// When the request wants its slivers to end.
+    /// The expiry that the request asked for.
     pub lease_wish: Option<Timestamp>,
 }
 
@@ -80,8 +80,8 @@ pub struct Ticket {
 pub struct Shutdown {
     pub at: Timestamp,
     pub by: Urn,
-    /// Made by a Clearinghouse or an administrator. The slice's own users cannot clear it, and
-    /// nothing expires meanwhile, so the evidence stays.
+    /// A Clearinghouse or an administrator made the shutdown. The slice's own users cannot clear
+    /// it, and nothing expires meanwhile, so the evidence is preserved.
     pub imposed: bool,
 }
 
@@ -148,7 +148,7 @@ impl Slice {
             .filter_map(move |s| Some((s, s.terms_at(stage)?.part.link()?)))
     }
 
-    /// A node by the name that its users know it by, in any case.
+    /// Finds a node by the name that its user gave it, ignoring case.
     pub fn node_called(&self, name: &str) -> Option<&Sliver> {
         let mut nodes = self.slivers.iter().filter(|sliver| sliver.is_node());
         nodes.find(|node| node.name().eq_ignore_ascii_case(name))
@@ -156,8 +156,8 @@ impl Slice {
 
     /// The network at one stage, in the order of [`Slice::nodes`] and [`Slice::links`].
     ///
-    /// Slivers can come and go one by one, so a link may name interfaces that are not there.
-    /// Those members are left out.
+    /// Slivers can be added and removed one at a time, so a link may name interfaces that do not
+    /// exist. Those members are left out.
     pub fn topology(&self, stage: Stage) -> Topology {
         let nodes: Vec<_> = self
             .nodes(stage)
@@ -191,7 +191,7 @@ impl Slice {
             .filter(move |document| used.contains(&document.id))
     }
 
-    /// The same selection, with the node of each interface that it names.
+    /// Adds to the selection the node of each interface that it names.
     pub fn with_interfaces_as_nodes(&self, mut selection: Selection) -> Selection {
         if let Selection::Only(ids) = &mut selection {
             for (sliver, node) in self.nodes(Stage::Held) {
@@ -222,7 +222,7 @@ impl Slice {
         }
     }
 
-    /// What the slice takes of each machine that it is on.
+    /// The slice's load on each machine that it uses.
     pub fn loads(&self) -> BTreeMap<&str, Load> {
         let mut loads = BTreeMap::<_, Load>::new();
         for (member, load) in self.slivers.iter().filter_map(Sliver::load) {
@@ -232,7 +232,7 @@ impl Slice {
         loads
     }
 
-    /// When the first held sliver runs out.
+    /// When the first held sliver expires.
     pub fn expires(&self) -> Option<Timestamp> {
         self.slivers
             .iter()
@@ -241,12 +241,12 @@ impl Slice {
             .min()
     }
 
-    /// When the first pending reservation or change lapses.
+    /// When the first pending reservation or change expires.
     pub fn ticket_expires(&self) -> Option<Timestamp> {
         self.slivers.iter().filter_map(Sliver::pending_until).min()
     }
 
-    /// When [`Slice::expire`] next has something to do, or the record is to go.
+    /// When [`Slice::expire`] next has work to do, or the record is to be deleted.
     pub fn next_deadline(&self) -> Option<Timestamp> {
         if self.is_impounded() {
             return None;
@@ -275,7 +275,7 @@ impl Slice {
             .collect();
     }
 
-    /// Drops the slivers, reservations and changes that have run out.
+    /// Drops the slivers, reservations and changes that have expired.
     pub fn expire(&mut self, now: Timestamp) {
         if self.is_impounded() {
             return;
@@ -289,9 +289,10 @@ impl Slice {
 
     /// Starts, stops or restarts the selected held slivers, as of the slice's next revision.
     ///
-    /// Starting a node starts its links. Stopping one leaves them, and a restart never bounces
-    /// one. If anything changes, every sliver of the order is marked, so that they leave their
-    /// transition together. So they are after an update, which is then carried out when they do.
+    /// Starting a node starts its links. Stopping a node leaves its links up, and a restart never
+    /// restarts a link. If anything changes, every affected sliver gets the new revision, so that
+    /// they all finish their transition together. The same holds after an update of the slice,
+    /// which is complete when they finish.
     pub fn order(&mut self, action: Action, selection: &Selection) {
         let revision = self.revision + 1;
         let nodes: HashSet<String> = self
@@ -340,7 +341,7 @@ impl Slice {
         }
     }
 
-    /// Adds logins, and keys to logins, taking none away.
+    /// Adds logins, and adds keys to existing logins. It removes nothing.
     pub fn add_accounts(&mut self, accounts: Vec<Account>) {
         for account in accounts {
             match self
@@ -362,7 +363,7 @@ impl Slice {
         }
     }
 
-    /// Drops whatever only served slivers that are gone.
+    /// Drops the data that only removed slivers needed.
     pub fn tidy(&mut self) {
         if self.expires().is_none() {
             self.top = None;
@@ -380,7 +381,7 @@ impl Slice {
         self.documents
             .retain(|document| used.contains(&document.id));
 
-        // A later node of the same name must not find itself on a link that it did not ask for.
+        // A later node with the same name must not join a link that it did not ask for.
         let nodes: HashSet<String> = self
             .slivers
             .iter()

@@ -8,7 +8,7 @@
 //!   gone               gone                       gone
 //! ```
 //!
-//! ProtoGENI's tickets and GENI's `geni_allocated` and `geni_updating` are all these states.
+//! ProtoGENI's tickets, and GENI's `geni_allocated` and `geni_updating`, all map to these states.
 
 use serde::{Deserialize, Serialize};
 
@@ -27,7 +27,7 @@ pub struct Sliver {
     pub tenure: AllocationState,
 }
 
-/// What a sliver is, and the request that says so.
+/// A sliver's definition, and the id of the request document that it came from.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SliverSpec {
     pub part: Part,
@@ -83,13 +83,13 @@ pub enum AllocationState {
 pub struct Held {
     pub expires: Timestamp,
     pub power: Power,
-    /// The slice's revision when this sliver was last told to start or stop. It is in transition
-    /// until the machines have caught up with that revision.
+    /// The slice's revision when this sliver was last told to start or stop. The sliver is in
+    /// transition until the reconciler has applied that revision.
     pub ordered: u64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub rest: Option<Rest>,
+    pub rest: Option<Suspension>,
     pub change: Option<Change>,
-    /// A node's, from its first snapshot on.
+    /// A node's disk history, which exists from its first snapshot on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lineage: Option<Lineage>,
 }
@@ -104,17 +104,17 @@ pub enum Power {
     },
 }
 
-/// How a node of a service has been laid aside.
+/// How a service's node is suspended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Rest {
-    /// Started, with its processes frozen.
+pub enum Suspension {
+    /// The node is started, and its processes are frozen.
     Paused,
-    /// Stopped, and counted neither as a node nor for its memory. It keeps its files.
+    /// The node is stopped and keeps its files. It counts against neither node nor memory limits.
     Parked,
 }
 
-/// A promised change to a sliver that meanwhile goes on as it was.
+/// A pending change to a sliver. The sliver runs unchanged until the change is committed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Change {
     /// `None` removes the sliver.
@@ -162,7 +162,7 @@ impl Sliver {
         self.held().is_some_and(|held| held.power != Power::Stopped)
     }
 
-    pub fn rest(&self) -> Option<Rest> {
+    pub fn rest(&self) -> Option<Suspension> {
         self.held()?.rest
     }
 
@@ -180,7 +180,7 @@ impl Sliver {
         }
     }
 
-    /// The node as it is, and as any change promised to it would leave it.
+    /// The current node, and the node that a pending change would make of it.
     pub fn nodes_mut(&mut self) -> impl Iterator<Item = &mut Node> {
         let next = match &mut self.tenure {
             AllocationState::Held(held) => {
@@ -195,7 +195,7 @@ impl Sliver {
         })
     }
 
-    /// When the sliver is lost if nothing is done.
+    /// When the sliver expires unless it is renewed.
     pub fn expires(&self) -> Timestamp {
         match &self.tenure {
             AllocationState::Reserved { until } => *until,
@@ -203,7 +203,7 @@ impl Sliver {
         }
     }
 
-    /// When the reservation or the change lapses, if there is one.
+    /// When the pending reservation or change expires, if there is one.
     pub fn pending_until(&self) -> Option<Timestamp> {
         match &self.tenure {
             AllocationState::Reserved { until } => Some(*until),
@@ -211,11 +211,11 @@ impl Sliver {
         }
     }
 
-    /// Enough for the sliver whether its change is committed or cancelled.
+    /// The usage to charge, which covers the sliver whether its change is committed or cancelled.
     pub fn usage(&self) -> Usage {
         let wanted = self.terms_at(Stage::Wanted).map(|terms| terms.part.usage());
         let mut usage = self.terms.part.usage().max(wanted.unwrap_or_default());
-        if self.rest() == Some(Rest::Parked) {
+        if self.rest() == Some(Suspension::Parked) {
             (usage.parked, usage.nodes, usage.memory_mib) = (usage.nodes, 0, 0);
         }
         usage
@@ -240,7 +240,7 @@ impl Sliver {
         }
     }
 
-    /// Sets when the reservation or the change lapses, if there is one.
+    /// Sets when the pending reservation or change expires, if there is one.
     pub fn keep_pending(&mut self, to: Timestamp) {
         match &mut self.tenure {
             AllocationState::Reserved { until }
@@ -252,7 +252,7 @@ impl Sliver {
         }
     }
 
-    /// Promises new terms, or removal. A reservation changes at once, as nothing depends on it.
+    /// Proposes a new spec, or removal. A reservation changes at once, as nothing depends on it.
     pub fn propose(mut self, next: Option<SliverSpec>, until: Timestamp) -> Option<Self> {
         match &mut self.tenure {
             AllocationState::Reserved { .. } => Some(Self {
@@ -267,7 +267,7 @@ impl Sliver {
         }
     }
 
-    /// Makes good what is pending. A reservation becomes a stopped sliver that lasts to `expires`.
+    /// Commits what is pending. A reservation becomes a stopped sliver that lasts until `expires`.
     pub fn commit(mut self, expires: Timestamp) -> Option<Self> {
         match &mut self.tenure {
             AllocationState::Reserved { .. } => {
@@ -290,7 +290,7 @@ impl Sliver {
         Some(self)
     }
 
-    /// Gives up what is pending.
+    /// Cancels the pending reservation or change.
     pub fn cancel(mut self) -> Option<Self> {
         self.held_mut()?.change = None;
         Some(self)
@@ -356,3 +356,5 @@ impl Part {
         }
     }
 }
+
+pub use Suspension as Rest; // SHIM

@@ -1,4 +1,4 @@
-//! How slivers are doing: what was ordered, held against what the reconciler last saw.
+//! A sliver's status, from comparing its desired state with what the reconciler last observed.
 //!
 //! Reports are never stored. After a restart every started sliver is in transition until it has
 //! been looked at again, so `Ready` is always something that this process has checked.
@@ -10,21 +10,21 @@ use super::ids::{SliverId, SnapshotId};
 use super::sliver::{Power, Sliver};
 use super::time::Timestamp;
 
-/// What the reconciler has made of one slice.
+/// What the reconciler last observed of one slice.
 #[derive(Clone, Debug, Default)]
 pub struct Report {
     /// The last revision of the slice that was carried out in full, failures included.
     pub settled: u64,
     /// Whether that pass failed to remove something.
     pub has_leftovers: bool,
-    /// When each node last ended by itself.
+    /// When each node last exited unexpectedly.
     pub deaths: HashMap<SliverId, Timestamp>,
     pub conditions: HashMap<SliverId, Condition>,
     pub snapshots: HashMap<SnapshotId, SnapshotStatus>,
     pub startups: HashMap<SliverId, Startup>,
 }
 
-/// How a running node's start-up services are doing. The node is ready either way.
+/// The progress of a running node's start-up services. The node is ready whatever it is.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Startup {
     pub running: bool,
@@ -33,16 +33,16 @@ pub struct Startup {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Condition {
-    /// As the slice's revision `as_of` wanted it.
+    /// The sliver matches revision `as_of` of its slice.
     Done {
         as_of: u64,
     },
-    /// It is being brought back, or the driver is slow with it.
+    /// The sliver is being restarted, or a driver call for it is slow.
     Recovering,
-    /// The whole cluster cannot be reached, which says nothing of the sliver.
+    /// The whole cluster is unreachable, so the sliver's state is unknown.
     Unknown(String),
     Failed(String),
-    /// Its machine is lost.
+    /// The sliver's machine is offline.
     Stranded(String),
 }
 
@@ -77,7 +77,7 @@ impl Report {
         }
     }
 
-    /// Whether the sliver's own part of its last order is done, whatever the others are doing.
+    /// Whether this sliver has finished its last start or stop, even if others have not.
     pub fn has_caught_up(&self, sliver: &Sliver) -> bool {
         let ordered = sliver.held().map_or(u64::MAX, |held| held.ordered);
         matches!(self.conditions.get(&sliver.id), Some(Condition::Done { as_of }) if *as_of >= ordered)
@@ -101,7 +101,8 @@ impl Report {
     }
 }
 
-/// The status of a group: failed if any is, else the one that all share. `None` is a mixture.
+/// The status of a group: `Failed` if any member failed, or else the status that all members share.
+/// It is `None` if they differ.
 pub fn summarise(statuses: impl IntoIterator<Item = Status>) -> Option<Status> {
     let statuses: Vec<Status> = statuses.into_iter().collect();
     if statuses.contains(&Status::Failed) {
@@ -124,7 +125,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_failure_wins_and_any_other_disagreement_is_a_mixture() {
+    fn a_group_has_failed_if_any_member_has_and_has_no_status_if_they_differ() {
         assert_eq!(summarise([Ready, Failed, Changing]), Some(Failed));
         assert_eq!(summarise([Ready, Ready]), Some(Ready));
         assert_eq!(summarise([Ready, Changing]), None);

@@ -1,10 +1,10 @@
-//! Times as federations write them, and the clock that rules are given.
+//! Parsing and formatting times, and the clock that is passed to time-dependent rules.
 
 use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime, SecondsFormat, SubsecRound, Utc};
 
 pub type Timestamp = DateTime<Utc>;
 
-/// The end of a lease that has none: the last second that clients can read.
+/// The expiry of a lease that never ends: the last second that clients can parse.
 pub const NEVER: Timestamp = match DateTime::from_timestamp(253_402_300_799, 0) {
     Some(time) => time,
     None => DateTime::<Utc>::MAX_UTC,

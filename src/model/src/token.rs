@@ -1,4 +1,4 @@
-//! API tokens. The store knows one by its digest, and never holds it in the clear.
+//! API tokens. The store identifies a token by its digest, and never holds the secret in the clear.
 
 use std::fmt;
 
@@ -22,7 +22,7 @@ pub struct Token {
     pub last_used: Option<Timestamp>,
 }
 
-/// The start of a token's digest, which names it without giving it away.
+/// The start of a token's digest, which identifies the token without revealing it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct TokenId(String);

@@ -1,4 +1,4 @@
-//! A network as its user asked for it, whatever language they asked in.
+//! A network as its user requested it, independent of the request's format.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -27,7 +27,7 @@ pub struct NodeSpec {
     pub mounts: Vec<MountSpec>,
 }
 
-/// What kind of node was asked for, in the user's words, which may be another testbed's.
+/// The kind of node that was requested. The names are the user's, and may be another testbed's.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Requirements {
     pub sliver_type: Option<String>,
@@ -84,7 +84,7 @@ pub enum MountSource {
     /// Fresh storage that lasts as long as the node.
     Scratch {
         size_mib: u64,
-        /// By which it is known again when an update moves it.
+        /// Identifies the disk when an update changes its mount point.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         name: Option<String>,
     },
@@ -116,7 +116,7 @@ pub struct LinkEnd {
     pub inbound: Shaping,
 }
 
-/// One direction of a link. The default is a perfect wire.
+/// The shaping of one direction of a link. The default has no limit, delay or loss.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Shaping {
     pub capacity_kbit: Option<u64>,
@@ -126,11 +126,11 @@ pub struct Shaping {
 }
 
 /// The index of a node in its topology, and of an interface in that node.
-pub type Place = (usize, usize);
+pub type InterfaceIndex = (usize, usize);
 
 impl Topology {
     /// Every interface, by the names of its node and itself.
-    pub fn interfaces(&self) -> HashMap<(&str, &str), (Place, &InterfaceSpec)> {
+    pub fn interfaces(&self) -> HashMap<(&str, &str), (InterfaceIndex, &InterfaceSpec)> {
         let mut interfaces = HashMap::new();
         for (index, node) in self.nodes.iter().enumerate() {
             for (number, interface) in node.interfaces.iter().enumerate() {
@@ -162,7 +162,7 @@ impl InterfaceSpec {
 impl Topology {
     /// Nodes `n0`, `n1`... and links `l0`, `l1`..., each listing its nodes by number. An
     /// interface is named after its link.
-    pub fn sketch(nodes: usize, links: &[impl AsRef<[usize]>]) -> Self {
+    pub fn with_links(nodes: usize, links: &[impl AsRef<[usize]>]) -> Self {
         let node = |number| NodeSpec {
             name: format!("n{number}"),
             ..NodeSpec::default()
@@ -193,7 +193,7 @@ impl Topology {
         topology
     }
 
-    pub fn fixing(mut self, (node, interface): Place, address: &str) -> Self {
+    pub fn with_address(mut self, (node, interface): InterfaceIndex, address: &str) -> Self {
         self.nodes[node].interfaces[interface].address =
             Addressing::Fixed(address.parse().unwrap());
         self

@@ -78,7 +78,7 @@ impl Urn {
             .all(|ours| theirs.next().is_some_and(|t| t.eq_ignore_ascii_case(ours)))
     }
 
-    /// The same text for all spellings of one URN.
+    /// A normalised form, which is the same for every spelling of the URN.
     pub fn key(&self) -> String {
         self.to_string().to_ascii_lowercase()
     }

@@ -9,7 +9,7 @@ use super::urn::Urn;
 
 pub const MAX_USER_NAME: usize = 8;
 
-/// One principal, under each of the names that the APIs know it by.
+/// One user, with each of the identifiers that the APIs use.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct User {
     pub urn: Urn,
@@ -36,7 +36,7 @@ pub struct Group {
     pub number: u64,
 }
 
-/// A certificate of the built-in authority that is no longer to be believed.
+/// A revoked certificate of the built-in authority.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Revocation {
     pub fingerprint: String,

@@ -34,7 +34,7 @@ pub struct Volume {
     pub labels: BTreeMap<String, String>,
     pub created: Timestamp,
     pub state: State,
-    /// Stands for whatever serves the volume, which elsewhere is a machine of its own.
+    /// The id of the volume's server. In Triton that is a separate VM; here it is only an id.
     pub server: Uuid,
     pub key: Key,
     pub references: References,
@@ -45,14 +45,14 @@ pub struct Volume {
 pub enum State {
     Creating,
     Ready,
-    /// Its storage could not be made, for this reason.
+    /// The storage could not be created, for the given reason.
     Failed(String),
-    /// Its storage was made and is no longer there. It is never replaced by an empty one.
+    /// The storage was created and has since disappeared. It is never replaced by empty storage.
     Lost,
     Deleting,
 }
 
-/// A [`State`] as users tell them apart.
+/// A [`State`] as the APIs report it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
     Creating,
@@ -61,11 +61,11 @@ pub enum Phase {
     Deleting,
 }
 
-/// Whoever knows this can read and write the volume over NFS. It has no `Debug`, to stay out of logs.
+/// The secret that grants NFS access to the volume. It has no `Debug`, so it stays out of logs.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Key(pub [u8; 16]);
 
-/// What uses a volume, by how it came to.
+/// The users of a volume, grouped by how each reference was made.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct References {
     /// Derived from slices' records.
@@ -76,7 +76,8 @@ pub struct References {
     pub reserved: BTreeSet<Uuid>,
 }
 
-/// A machine's claim on whichever volume has a name, now or before the claim runs out.
+/// A machine's claim on a volume name. It applies to any volume that has the name before it
+/// expires.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Reservation {
     pub uuid: Uuid,
@@ -93,7 +94,7 @@ pub struct Claim {
     pub machine: Uuid,
 }
 
-/// Finds an owner's volumes, by name.
+/// An index of each owner's volumes by name.
 #[derive(Serialize, Deserialize)]
 pub struct VolumeName {
     pub owner: Uuid,
@@ -101,11 +102,11 @@ pub struct VolumeName {
     pub volume: Uuid,
 }
 
-/// Finds the volumes that wait for the reconciler.
+/// An index of the volumes that are waiting for the reconciler.
 #[derive(Serialize, Deserialize)]
-pub struct UnsettledVolume(pub Uuid);
+pub struct PendingVolume(pub Uuid);
 
-/// A mount as it was granted, which is also how a driver is told of it.
+/// A granted mount. Drivers receive it in this form.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Mount {
     pub path: String,
@@ -115,7 +116,7 @@ pub struct Mount {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Disk {
-    /// Made with the mount and removed with it. No number is used twice.
+    /// A disk that is created and removed with the mount. No number is used twice.
     Scratch {
         number: u64,
         size_mib: u64,
@@ -126,7 +127,7 @@ pub enum Disk {
     },
 }
 
-/// A question about a volume.
+/// A condition in a search for volumes.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Predicate {
     All(Vec<Predicate>),
@@ -149,7 +150,7 @@ pub enum Predicate {
 }
 
 impl Volume {
-    /// Whether the volume keeps its name from its owner's other volumes.
+    /// Whether the volume's name is unavailable to its owner's other volumes.
     pub fn holds_name(&self) -> bool {
         matches!(self.state, State::Creating | State::Ready)
     }
@@ -221,7 +222,7 @@ impl Disk {
         }
     }
 
-    /// What the node is charged for it. A volume is its owner's to pay for.
+    /// The storage that is charged to the node. A volume is charged to its owner instead.
     pub fn charge_mib(self) -> u64 {
         match self {
             Self::Scratch { size_mib, .. } => size_mib,
@@ -274,3 +275,5 @@ pub fn node_uuid(node: SliverId) -> Uuid {
     const STANDARD_VARIANT: u64 = 1 << 63;
     Uuid::from_u64_pair(VERSION_8, STANDARD_VARIANT | node.0)
 }
+
+pub use PendingVolume as UnsettledVolume; // SHIM

@@ -13,7 +13,7 @@ use super::namespaces::{EMULAB, OPSTATE, TESSERA};
 use super::xml::{self, Element};
 
 #[derive(Clone, Debug)]
-pub struct Offer<'a> {
+pub struct Advertisement<'a> {
     pub aggregate: &'a Urn,
     pub components: Vec<Component>,
     pub generated: Timestamp,
@@ -52,34 +52,40 @@ pub struct DiskImage {
 /// Emulab's name for a machine that holds virtual nodes. Clients read its free slots.
 const HARDWARE_TYPE: &str = "pcvm";
 
-enum Exit {
+enum Transition {
     Action(&'static str),
     Wait(&'static str),
 }
 
-const SUCCESS: Exit = Exit::Wait("geni_success");
-const FAILURE: (Exit, &str) = (Exit::Wait("geni_failure"), "geni_failed");
+const SUCCESS: Transition = Transition::Wait("geni_success");
+const FAILURE: (Transition, &str) = (Transition::Wait("geni_failure"), "geni_failed");
 
 /// Each state, with its ways out and where they lead.
-const STATES: [(&str, &[(Exit, &str)]); 6] = [
+const STATES: [(&str, &[(Transition, &str)]); 6] = [
     (
         "geni_notready",
-        &[(Exit::Action("geni_start"), "geni_configuring")],
+        &[(Transition::Action("geni_start"), "geni_configuring")],
     ),
     ("geni_configuring", &[(SUCCESS, "geni_ready"), FAILURE]),
     (
         "geni_ready",
         &[
-            (Exit::Action("geni_restart"), "geni_configuring"),
-            (Exit::Action("geni_stop"), "geni_stopping"),
-            (Exit::Action("geni_update_users"), "geni_updating_users"),
+            (Transition::Action("geni_restart"), "geni_configuring"),
+            (Transition::Action("geni_stop"), "geni_stopping"),
+            (
+                Transition::Action("geni_update_users"),
+                "geni_updating_users",
+            ),
         ],
     ),
     ("geni_stopping", &[(SUCCESS, "geni_notready"), FAILURE]),
     (
         "geni_updating_users",
         &[
-            (Exit::Action("geni_updating_users_cancel"), "geni_ready"),
+            (
+                Transition::Action("geni_updating_users_cancel"),
+                "geni_ready",
+            ),
             (SUCCESS, "geni_ready"),
             FAILURE,
         ],
@@ -87,29 +93,30 @@ const STATES: [(&str, &[(Exit, &str)]); 6] = [
     (
         "geni_failed",
         &[
-            (Exit::Action("geni_restart"), "geni_configuring"),
-            (Exit::Action("geni_stop"), "geni_stopping"),
+            (Transition::Action("geni_restart"), "geni_configuring"),
+            (Transition::Action("geni_stop"), "geni_stopping"),
         ],
     ),
 ];
 
-pub fn advertisement(version: Version, offer: &Offer<'_>) -> String {
+pub fn advertisement(version: Version, advertised: &Advertisement<'_>) -> String {
     let mut root = Element::root(
         version,
         "advertisement",
         "ad",
-        offer.generated,
-        offer.expires,
+        advertised.generated,
+        advertised.expires,
     );
-    let components = offer.components.iter();
-    if version.is_early() {
+    let components = advertised.components.iter();
+    if version.is_v0() {
         root.children
-            .extend(components.map(|c| early_node(version, offer.aggregate, c)));
+            .extend(components.map(|c| v0_node(version, advertised.aggregate, c)));
     } else {
         root.declarations.extend([EMULAB.into(), TESSERA.into()]);
         root.children
-            .extend(components.map(|c| node(offer.aggregate, c)));
-        root.children.extend(offer.opstate.then(|| opstate(offer)));
+            .extend(components.map(|c| node(advertised.aggregate, c)));
+        root.children
+            .extend(advertised.opstate.then(|| opstate(advertised)));
     }
     xml::write(&root, version)
 }
@@ -142,7 +149,7 @@ fn node(aggregate: &Urn, component: &Component) -> Element {
         ])
 }
 
-fn early_node(version: Version, aggregate: &Urn, component: &Component) -> Element {
+fn v0_node(version: Version, aggregate: &Urn, component: &Component) -> Element {
     let kinds = component.sliver_types.iter();
     let node_type = |name| {
         Element::new("node_type")
@@ -181,24 +188,24 @@ fn disk_images<'a>(
     })
 }
 
-fn opstate(offer: &Offer<'_>) -> Element {
+fn opstate(advertised: &Advertisement<'_>) -> Element {
     let element = |name| Element::extension(OPSTATE, name);
-    let kinds = offer
+    let kinds = advertised
         .components
         .iter()
         .flat_map(|component| component.sliver_types.iter());
     let kinds: BTreeSet<&str> = kinds.map(|kind| kind.name.as_str()).collect();
-    let exit = |(exit, next): &(Exit, &str)| match exit {
-        Exit::Action(name) => element("action").with("name", name).with("next", next),
-        Exit::Wait(outcome) => element("wait").with("type", outcome).with("next", next),
+    let transition = |(transition, next): &(Transition, &str)| match transition {
+        Transition::Action(name) => element("action").with("name", name).with("next", next),
+        Transition::Wait(outcome) => element("wait").with("type", outcome).with("next", next),
     };
-    let states = STATES.map(|(name, exits)| {
+    let states = STATES.map(|(name, transitions)| {
         element("state")
             .with("name", name)
-            .with_children(exits.iter().map(exit))
+            .with_children(transitions.iter().map(transition))
     });
     element("rspec_opstate")
-        .with("aggregate_manager_id", offer.aggregate)
+        .with("aggregate_manager_id", advertised.aggregate)
         .with("start", "geni_notready")
         .with_children(
             kinds

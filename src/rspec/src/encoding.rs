@@ -1,11 +1,12 @@
-//! From a file's bytes to text.
+//! Decodes a file's bytes into text.
 //!
 //! The parser never looks at the encoding that a document declares, so decoded text stays
 //! readable after it has travelled in another encoding, as it does in an XML-RPC string.
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-use super::error::{Fault, RspecError, excerpt};
+use super::error::{Fault, RspecError};
+use super::text::excerpt;
 use super::xml::{MAX_BYTES, Position};
 
 /// Decodes by the byte-order mark, else by the declaration, else as UTF-8, else as Latin-1.

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::xml::{Element, Position};
+use super::text::{Position, excerpt};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub struct RspecError {
@@ -19,7 +19,7 @@ pub enum Fault {
     UnknownEncoding(String),
     #[error("these bytes are not {0}: save the file as UTF-8")]
     BadBytes(&'static str),
-    #[error("the XML is not well formed ({0}): mend the markup here")]
+    #[error("the XML is not well formed ({0}): correct the markup here")]
     Markup(String),
     #[error("the document has no element: send one whose root is <rspec>")]
     Empty,
@@ -61,12 +61,12 @@ pub enum Fault {
 }
 
 impl RspecError {
-    /// The request is sound, but asks for something that Tessera does not do.
+    /// Whether the request is valid, but asks for something that Tessera does not support.
     pub fn is_unsupported(&self) -> bool {
         matches!(self.fault, Fault::LinkToAnotherAggregate { .. })
     }
 
-    /// The text is not XML at all.
+    /// Whether the text is not well-formed XML.
     pub fn is_malformed(&self) -> bool {
         matches!(self.fault, Fault::Markup(_) | Fault::Empty)
     }
@@ -77,13 +77,6 @@ impl RspecError {
             column: position.column,
             element: None,
             fault,
-        }
-    }
-
-    pub(super) fn of(element: &Element, fault: Fault) -> Self {
-        Self {
-            element: Some(excerpt(&element.name)),
-            ..Self::at(element.position, fault)
         }
     }
 }
@@ -110,10 +103,4 @@ impl Fault {
             expected,
         }
     }
-}
-
-/// As much of a user's text as a message should quote, on one line.
-pub(super) fn excerpt(text: &str) -> String {
-    let printable = |c: char| if c.is_control() { ' ' } else { c };
-    text.chars().take(160).map(printable).collect()
 }

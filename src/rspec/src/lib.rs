@@ -1,9 +1,10 @@
-//! RSpecs in and out: four versions in, one `Topology`; manifests and advertisements out.
+//! Parses request RSpecs of four versions into one `Topology`, and writes manifests and
+//! advertisements.
 //!
 //! A request is read into a tree, not streamed, because its manifest is the same tree with more
-//! attributes: editors keep their layout in it and other aggregates their nodes. Reading is
-//! lenient. Where the writer's intent is clear it warns and carries on, and never consults a
-//! schema, which many published files fail.
+//! attributes. Editors keep their layout in that tree, and other aggregates their nodes. The parser
+//! is lenient: where the author's intent is clear, it warns and continues. It never validates
+//! against a schema, because many published files would fail.
 
 mod advertisement;
 mod encoding;
@@ -13,11 +14,13 @@ mod manifest;
 mod namespaces;
 mod report;
 mod request;
+mod text;
 mod version;
 mod warning;
 mod xml;
 
-pub use advertisement::{Component, DiskImage, Offer, SliverType, advertisement};
+pub use advertisement::Advertisement as Offer; // SHIM
+pub use advertisement::{Advertisement, Component, DiskImage, SliverType, advertisement};
 pub use encoding::decode;
 pub use error::{Fault, RspecError};
 pub use examples::{example, example_names};

@@ -55,7 +55,7 @@ pub fn extensions(version: Version) -> Vec<&'static str> {
     ]
     .into_iter();
     known
-        .filter(|_| !version.is_early())
+        .filter(|_| !version.is_v0())
         .map(|extension| extension.uri)
         .collect()
 }
@@ -70,7 +70,7 @@ impl Extension {
         tail(uri) == tail(self.uri)
     }
 
-    /// What a writer who forgot to declare `prefix` must have meant.
+    /// Guesses the namespace of a `prefix` that the document does not declare.
     pub fn guess(prefix: &str) -> String {
         [EMULAB, DELAY, SHARED_VLAN, TESSERA, SCHEMA_INSTANCE]
             .iter()

@@ -38,20 +38,20 @@ impl Version {
         format!("{}/{name}.xsd", self.namespace())
     }
 
-    /// Goes by the tail alone, so that `https` and a missing `www.` pass.
+    /// Compares only the end of the URI, so `https` and a missing `www.` are accepted.
     pub(super) fn of_namespace(uri: &str) -> Option<Self> {
         let (_, number) = uri.trim_end_matches('/').split_once("/resources/rspec/")?;
         Self::ALL.into_iter().find(|v| v.number() == number)
     }
 
     /// Whether this is the dialect of 0.1 and 0.2.
-    pub(super) fn is_early(self) -> bool {
+    pub(super) fn is_v0(self) -> bool {
         matches!(self, Self::V0_1 | Self::V0_2)
     }
 
     /// The attribute that names a node, a link or an interface.
     pub(super) fn id_attribute(self) -> &'static str {
-        if self.is_early() {
+        if self.is_v0() {
             "virtual_id"
         } else {
             "client_id"
@@ -89,6 +89,6 @@ impl FromStr for Version {
         Self::ALL
             .into_iter()
             .find(|version| version.number() == number)
-            .ok_or_else(|| UnknownVersion(super::error::excerpt(text)))
+            .ok_or_else(|| UnknownVersion(super::text::excerpt(text)))
     }
 }

@@ -1,4 +1,4 @@
-//! What was ignored, guessed or mended in a request that was accepted.
+//! Warnings about what was ignored, guessed or corrected in an accepted request.
 
 use std::collections::HashSet;
 use std::net::Ipv4Addr;
@@ -109,17 +109,17 @@ impl Warning {
     }
 }
 
-/// Warnings in the order met, each once.
+/// Distinct warnings, in the order in which they were found.
 #[derive(Default)]
 pub(super) struct Warnings {
     list: Vec<Warning>,
-    // Counted apart, so that harmless warnings cannot crowd out the rest.
+    // The two classes are limited separately, so harmless warnings cannot displace serious ones.
     harmless: HashSet<Warning>,
     serious: HashSet<Warning>,
 }
 
 impl Warnings {
-    const MOST_OF_A_CLASS: usize = 100;
+    const MAX_PER_CLASS: usize = 100;
 
     pub fn add(&mut self, warning: Warning) {
         let seen = if warning.fails_strict() {
@@ -127,7 +127,7 @@ impl Warnings {
         } else {
             &mut self.harmless
         };
-        if seen.len() < Self::MOST_OF_A_CLASS && seen.insert(warning.clone()) {
+        if seen.len() < Self::MAX_PER_CLASS && seen.insert(warning.clone()) {
             self.list.push(warning);
         }
     }

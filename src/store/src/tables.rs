@@ -4,20 +4,22 @@
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tessera_model::audit::{AuditEntry, CapacitySample, SliceMention};
+use tessera_model::audit::{AuditEntry, CapacitySample, SliceAuditIndex};
 use tessera_model::history::TicketRecord;
 use tessera_model::image::{DefaultImage, Image};
 use tessera_model::index::{Deadline, Membership, PortHolder, SliceName, SliceOwner, SliverHolder};
 use tessera_model::ledger::{Balance, MemberBalance};
 use tessera_model::package::Package;
-use tessera_model::pool::{OpenOrder, Order, PoolDay, PoolRecord, Queued, TagDay, Vm};
+use tessera_model::pool::{
+    OnDemandRequest, OpenRequest, PoolDay, PoolRecord, QueueEntry, TagDay, Vm,
+};
 use tessera_model::registration::Registration;
 use tessera_model::service::{NodeTemplate, Service, ServiceTemplate};
 use tessera_model::slice::Slice;
 use tessera_model::time;
 use tessera_model::token::Token;
 use tessera_model::user::{Group, Revocation, User};
-use tessera_model::volume::{Claim, Reservation, UnsettledVolume, Volume, VolumeName};
+use tessera_model::volume::{Claim, PendingVolume, Reservation, Volume, VolumeName};
 
 /// A type that is stored as JSON under `<TABLE>/<key>`.
 pub trait Record: Sealed + Serialize + DeserializeOwned + Send + Sync + 'static {
@@ -37,15 +39,15 @@ pub(super) const DERIVED: &[&str] = &[
     Counter::TABLE,
     Deadline::TABLE,
     MemberBalance::TABLE,
-    OpenOrder::TABLE,
+    OpenRequest::TABLE,
     PoolDay::TABLE,
     PortHolder::TABLE,
-    Queued::TABLE,
+    QueueEntry::TABLE,
     SliceName::TABLE,
     SliceOwner::TABLE,
     SliverHolder::TABLE,
     TagDay::TABLE,
-    UnsettledVolume::TABLE,
+    PendingVolume::TABLE,
     VolumeName::TABLE,
 ];
 
@@ -66,7 +68,7 @@ pub fn claim_key(claim: &Claim) -> String {
 }
 
 /// The prefix of the keys that index the audit entries of slices with this name.
-pub fn mention_prefix(name: &str) -> String {
+pub fn slice_audit_prefix(name: &str) -> String {
     format!("{} ", name.to_ascii_lowercase())
 }
 
@@ -88,7 +90,7 @@ macro_rules! for_each_table {
         $table!(VolumeName, "volume-name", |it| {
             format!("{}/{}/{}", it.owner, it.name, it.volume)
         });
-        $table!(UnsettledVolume, "volume-unsettled", |it| it.0.to_string());
+        $table!(PendingVolume, "volume-unsettled", |it| it.0.to_string());
         $table!(Reservation, "volume-reservation", |it| claim_key(&it.claim));
         $table!(Image, "image", |it| it.name.clone());
         $table!(DefaultImage, "default-image", |_it| String::new());
@@ -107,15 +109,15 @@ macro_rules! for_each_table {
         $table!(TicketRecord, "ticket", |it| number_key(it.serial), cached: false);
 
         $table!(AuditEntry, "audit", |it| number_key(it.serial), cached: false);
-        $table!(SliceMention, "audit-slice", |it| {
-            mention_prefix(it.slice.name()) + &number_key(it.serial)
+        $table!(SliceAuditIndex, "audit-slice", |it| {
+            slice_audit_prefix(it.slice.name()) + &number_key(it.serial)
         }, cached: false);
         $table!(CapacitySample, "capacity", |it| number_key(it.serial), cached: false);
         $table!(PoolRecord, "pool", |it| it.name.clone());
         $table!(Vm, "vm", |it| it.name.clone(), cached: false);
-        $table!(Queued, "vm-queue", |it| it.queue.prefix(Some(&it.pool)) + &it.vm);
-        $table!(Order, "order", |it| it.id.clone(), cached: false);
-        $table!(OpenOrder, "open-order", |it| format!("{}/{}", it.until.timestamp(), it.id));
+        $table!(QueueEntry, "vm-queue", |it| it.queue.prefix(Some(&it.pool)) + &it.vm);
+        $table!(OnDemandRequest, "order", |it| it.id.clone(), cached: false);
+        $table!(OpenRequest, "open-order", |it| format!("{}/{}", it.until.timestamp(), it.id));
         $table!(PoolDay, "pool-day", |it| format!("{}/{}", it.date, it.pool), cached: false);
         $table!(TagDay, "tag-day", |it| {
             format!("{}/{}/{}", it.date, it.key, it.value)

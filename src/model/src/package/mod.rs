@@ -1,7 +1,7 @@
 //! Packages: named, versioned sizes for nodes.
 //!
-//! A package is a set of attributes and not a struct. Most are only stored and searched, and an
-//! administrator may store one that breaks the [`rules`], so what reads one must be lenient.
+//! A package is a map of attributes, not a struct. Most attributes are only stored and searched. An
+//! administrator may store a package that breaks the [`rules`], so readers must be lenient.
 
 pub mod rules;
 pub mod search;
@@ -20,7 +20,7 @@ pub type Attributes = Map<String, Value>;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Package {
     pub uuid: Uuid,
-    /// Rises in the order of creation.
+    /// A number that increases in order of creation.
     pub number: u64,
     /// These include `uuid`, `v`, `created_at` and `updated_at`.
     pub attributes: Attributes,
@@ -55,7 +55,8 @@ impl Package {
         })
     }
 
-    /// Orders packages of one name: by semantic version, where `2` and `2.1` count too, then by age.
+    /// A sort key for packages of one name: the semantic version (`2` and `2.1` are accepted too),
+    /// and then the order of creation.
     pub fn newness(&self) -> (Option<Version>, u64) {
         let version = self
             .text("version")
@@ -66,8 +67,8 @@ impl Package {
     }
 }
 
-/// The sizes that a new site has.
-pub fn starters() -> impl Iterator<Item = Attributes> {
+/// The packages that a new site starts with.
+pub fn default_packages() -> impl Iterator<Item = Attributes> {
     let sizes = [
         ("tiny", 256, 50, 512, 2),
         ("small", 1024, 100, 2048, 8),
@@ -106,3 +107,5 @@ fn admits(owners: Option<&Value>, user: Option<&str>) -> bool {
         user.is_some_and(|user| owners.any(|owner| owner == user))
     })
 }
+
+pub use default_packages as starters; // SHIM

@@ -1,6 +1,7 @@
 //! Which attributes a package may have, and what each must hold.
 //!
-//! The faults' words and order are Triton's, as its clients show them and its tests compare them.
+//! The wording and order of the faults are Triton's, because its clients show them and its tests
+//! compare them.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -32,7 +33,7 @@ pub struct Fault {
     pub message: String,
 }
 
-/// All that is wrong with a package at one stage of checking.
+/// Every fault of a package at one stage of validation.
 #[derive(Debug, thiserror::Error)]
 #[error("{}: {}", .stage, list(.faults))]
 pub struct Faults {
@@ -86,7 +87,8 @@ const KINDS: [(&str, Kind); ATTRIBUTE_COUNT] = [
     ("zfs_io_priority", Kind::Integer),
 ];
 
-/// Besides `active`, and `cpu_cap` unless that is waived. These are all immutable too.
+/// The required attributes, besides `active` and (unless it is waived) `cpu_cap`. All are
+/// immutable.
 const REQUIRED: [&str; 8] = [
     "max_lwps",
     "max_physical_memory",
@@ -109,14 +111,14 @@ pub fn kind(attribute: &str) -> Option<Kind> {
         .map(|(_, kind)| *kind)
 }
 
-/// The number of an attribute, below [`ATTRIBUTE_COUNT`].
-pub(super) fn place(attribute: &str) -> Option<usize> {
+/// The index of an attribute, which is below [`ATTRIBUTE_COUNT`].
+pub(super) fn index_of(attribute: &str) -> Option<usize> {
     KINDS.iter().position(|(name, _)| *name == attribute)
 }
 
 pub fn check_names(attributes: &Attributes) -> Result<(), Faults> {
     let unknown = attributes.keys().filter(|name| kind(name).is_none());
-    // A body can hold a great many, and the first are evidence enough.
+    // A request can hold very many unknown attributes, so only the first are reported.
     let faults = unknown
         .take(KINDS.len())
         .map(|name| invalid(name, "is an unsupported attribute"));
@@ -220,7 +222,7 @@ impl Kind {
     }
 }
 
-/// Values of the wrong type are passed over: they have a fault already.
+/// Values of the wrong type are skipped, because they have already been reported.
 fn value_faults(attributes: &Attributes) -> impl Iterator<Item = Fault> {
     let text = |name: &str| attributes.get(name)?.as_str();
     let number = |name: &str| attributes.get(name)?.as_i64();

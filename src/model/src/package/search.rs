@@ -1,7 +1,7 @@
 //! Finding packages: a tree of conditions, an order, and a page.
 //!
-//! Looking an attribute up in each of thousands of maps is nearly all cache misses. So a [`Table`]
-//! copies an attribute into a column when it is first searched by.
+//! Looking up an attribute in thousands of maps mostly causes cache misses. So a [`Table`] copies
+//! an attribute into a column the first time that a search uses it.
 
 use std::cmp::Ordering;
 use std::sync::{Arc, OnceLock};
@@ -24,9 +24,9 @@ pub enum Filter {
 #[derive(Debug, PartialEq)]
 pub enum Test {
     Present,
-    /// Holds a number that is equal (`Equal`), or is equal or on that side.
+    /// The value is a number that equals the bound, or lies on the given side of it.
     Number(Ordering, f64),
-    /// The same for text, in the order of its bytes.
+    /// The same comparison for text, in byte order.
     Text(Ordering, String),
     Boolean(bool),
     Like(Pattern),
@@ -82,7 +82,8 @@ impl Table {
         }
     }
 
-    /// With `user`, which is a UUID, it finds only what is open to them. Ties stay oldest first.
+    /// If a `user` UUID is given, this finds only packages open to that user. Ties sort oldest
+    /// first.
     pub fn search(&self, search: &Search, user: Option<&str>) -> Page {
         let is_found = |row: &usize| {
             let value_of = |attribute: &str| self.value(*row, attribute);
@@ -104,10 +105,13 @@ impl Table {
     }
 
     fn value(&self, row: usize, attribute: &str) -> Option<&Value> {
-        let column = self.columns.get(rules::place(attribute)?)?.get_or_init(|| {
-            let packages = self.oldest_first.iter();
-            Vec::from_iter(packages.map(|package| package.attributes.get(attribute).cloned()))
-        });
+        let column = self
+            .columns
+            .get(rules::index_of(attribute)?)?
+            .get_or_init(|| {
+                let packages = self.oldest_first.iter();
+                Vec::from_iter(packages.map(|package| package.attributes.get(attribute).cloned()))
+            });
         column.get(row)?.as_ref()
     }
 }

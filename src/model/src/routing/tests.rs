@@ -22,7 +22,7 @@ fn lookup(network: &NodeNetwork, name: &str) -> String {
 
 #[test]
 fn hosts_reach_each_other_through_a_router() {
-    let networks = compute(&addressed(Topology::sketch(3, &[[0, 1], [1, 2]])));
+    let networks = compute(&addressed(Topology::with_links(3, &[[0, 1], [1, 2]])));
     let route = Route {
         to: "10.10.2.0/24".parse().unwrap(),
         via: [10, 10, 1, 2].into(),
@@ -37,7 +37,10 @@ fn hosts_reach_each_other_through_a_router() {
 
 #[test]
 fn a_bare_name_is_the_nearest_address() {
-    let networks = compute(&addressed(Topology::sketch(4, &[[0, 1], [1, 2], [2, 3]])));
+    let networks = compute(&addressed(Topology::with_links(
+        4,
+        &[[0, 1], [1, 2], [2, 3]],
+    )));
     assert_eq!(lookup(&networks[0], "n1"), "10.10.1.2");
     assert_eq!(lookup(&networks[3], "n1"), "10.10.2.1");
     assert_eq!(lookup(&networks[3], "n1-l0"), "10.10.1.2");
@@ -46,7 +49,7 @@ fn a_bare_name_is_the_nearest_address() {
 
 #[test]
 fn no_alias_hides_a_node_and_given_names_resolve() {
-    let mut topology = Topology::sketch(3, &[[0, 1, 2]]);
+    let mut topology = Topology::with_links(3, &[[0, 1, 2]]);
     for (index, name) in [(1, "n0-0"), (2, "web_1")] {
         topology.nodes[index].name = name.into();
         topology.links[0].members[index].node = name.into();
@@ -59,9 +62,9 @@ fn no_alias_hides_a_node_and_given_names_resolve() {
 
 #[test]
 fn a_subnet_on_two_links_gets_no_route() {
-    let topology = Topology::sketch(4, &[[0, 1], [1, 2], [2, 3]])
-        .fixing((0, 0), "10.0.0.1/24")
-        .fixing((3, 0), "10.0.0.9/24");
+    let topology = Topology::with_links(4, &[[0, 1], [1, 2], [2, 3]])
+        .with_address((0, 0), "10.0.0.1/24")
+        .with_address((3, 0), "10.0.0.9/24");
     let networks = compute(&addressed(topology));
     let routes = networks.iter().flat_map(|network| &network.routes);
     assert_eq!(
@@ -72,7 +75,7 @@ fn a_subnet_on_two_links_gets_no_route() {
 
 #[test]
 fn a_lans_members_share_their_entries() {
-    let networks = compute(&addressed(Topology::sketch(
+    let networks = compute(&addressed(Topology::with_links(
         1000,
         &[Vec::from_iter(0..1000)],
     )));
@@ -128,7 +131,7 @@ proptest! {
     fn every_hop_is_one_nearer_to_its_subnet(
         links in prop::collection::vec(prop::sample::subsequence(Vec::from_iter(0..12), 1..5), 1..14),
     ) {
-        let topology = addressed(Topology::sketch(12, &links));
+        let topology = addressed(Topology::with_links(12, &links));
         let networks = compute(&topology);
         let addresses = |node: usize| topology.nodes[node].interfaces.iter().filter_map(InterfaceSpec::fixed_address);
         for (members, number) in links.iter().zip(1..) {

@@ -1,22 +1,21 @@
-//! Actions on a role's VMs, and the batches that pace them.
+//! Actions on a role's VMs, and the batches that limit their rate.
 
 use std::collections::{HashSet, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
+use super::limits::MAX_BATCHES;
 use super::policy::seconds;
 use super::spec::at_most;
-use super::vm::Halt;
-use super::{Mode, NodeOrder, Phase, Role, Seen, ServiceError, Task, Turn, Vm};
+use super::vm::ShutdownKind;
+use super::{Mode, NodeCommand, NodeState, Phase, Role, ServiceError, ServiceStep, Task, Vm};
 use crate::time::Timestamp;
-
-const MAX_BATCHES: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Action {
     Halt {
-        how: Halt,
+        how: ShutdownKind,
         hard: bool,
     },
     Suspend,
@@ -24,16 +23,16 @@ pub enum Action {
     Hold,
     Release,
     Recreate,
-    /// With a label, which may be empty.
+    /// Takes a snapshot with this label, which may be empty.
     Save(String),
-    /// These two take a snapshot's number or its label.
+    /// This variant and the next take a snapshot's number or its label.
     Revert(String),
     Unsave(String),
 }
 
 /// `number` VMs every `period` seconds. Zero in either means all at once.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Pace {
+pub struct BatchRate {
     pub number: u32,
     pub period: u32,
 }
@@ -42,14 +41,14 @@ pub struct Pace {
 pub struct Batch {
     pub id: u64,
     pub role: String,
-    /// The action, under the name that it was asked for by.
+    /// The name that the caller used for the action.
     pub name: String,
     pub action: Action,
-    pub pace: Pace,
-    /// The VMs that it has yet to reach, in order.
+    pub pace: BatchRate,
+    /// The VMs that the batch has yet to act on, in order.
     pub waiting: VecDeque<u64>,
     pub next: Timestamp,
-    /// It is due, and waits for its VMs to finish something else.
+    /// The batch is due, but is waiting for its VMs to finish another operation.
     pub blocked: bool,
 }
 
@@ -83,12 +82,12 @@ impl Action {
             hard: stem.is_some(),
         };
         Ok(match (stem.unwrap_or(name), name) {
-            ("terminate" | "shutdown", _) => halt(Halt::Terminate),
-            ("poweroff", _) => halt(Halt::PowerOff),
-            ("undeploy", _) | (_, "stop") => halt(Halt::Undeploy),
-            ("reboot", _) => halt(Halt::Reboot),
+            ("terminate" | "shutdown", _) => halt(ShutdownKind::Terminate),
+            ("poweroff", _) => halt(ShutdownKind::PowerOff),
+            ("undeploy", _) | (_, "stop") => halt(ShutdownKind::Undeploy),
+            ("reboot", _) => halt(ShutdownKind::Reboot),
             (_, "delete") => Self::Halt {
-                how: Halt::Terminate,
+                how: ShutdownKind::Terminate,
                 hard: true,
             },
             (_, "suspend") => Self::Suspend,
@@ -107,24 +106,24 @@ impl Action {
 impl Batch {
     fn group(&self) -> usize {
         match self.pace {
-            Pace { number: 0, .. } | Pace { period: 0, .. } => self.waiting.len(),
-            Pace { number, .. } => self.waiting.len().min(number as usize),
+            BatchRate { number: 0, .. } | BatchRate { period: 0, .. } => self.waiting.len(),
+            BatchRate { number, .. } => self.waiting.len().min(number as usize),
         }
     }
 }
 
-impl Turn<'_> {
-    /// Queues an action for the VMs that `is_meant` picks, a batch for each of their roles.
+impl ServiceStep<'_> {
+    /// Queues an action for the VMs that `is_selected` accepts, with one batch for each role.
     pub(super) fn queue(
         &mut self,
         name: &str,
         action: &Action,
-        pace: Pace,
-        is_meant: impl Fn(&Role, Option<&Vm>) -> bool,
+        pace: BatchRate,
+        is_selected: impl Fn(&Role, Option<&Vm>) -> bool,
     ) -> Result<(), ServiceError> {
         let service = &mut *self.service;
         for role in &mut service.roles {
-            let vms = role.staying().filter(|vm| is_meant(role, Some(vm)));
+            let vms = role.active_vms().filter(|vm| is_selected(role, Some(vm)));
             let waiting: VecDeque<u64> = vms.map(|vm| vm.id).collect();
             if !waiting.is_empty() {
                 service.batches_made += 1;
@@ -138,8 +137,8 @@ impl Turn<'_> {
                     next: self.now,
                     blocked: false,
                 });
-            } else if is_meant(role, None) {
-                // These two also apply to the VMs that a role has yet to make.
+            } else if is_selected(role, None) {
+                // Hold and release also apply to the VMs that a role has yet to create.
                 role.phase = match (action, role.phase) {
                     (Action::Hold, Phase::Pending { .. }) => Phase::Pending { held: true },
                     (Action::Release, Phase::Pending { .. } | Phase::Held) => {
@@ -156,18 +155,19 @@ impl Turn<'_> {
         )
     }
 
-    /// A batch that is late, as after a restart, keeps its pace and does not catch up.
+    /// Runs the due batches. A late batch, as after a restart, keeps its rate and does not catch
+    /// up.
     pub(super) fn run_batches(&mut self) {
         for mut batch in std::mem::take(&mut self.service.batches) {
             batch.blocked = batch.next <= self.now && self.is_blocked(&batch);
             if batch.next <= self.now && !batch.blocked {
                 let group = Vec::from_iter(batch.waiting.drain(..batch.group()));
                 batch.next = self.now + seconds(batch.pace.period);
-                self.each_role(|turn, role| turn.act_on_group(role, &batch, &group));
+                self.each_role(|step, role| step.act_on_group(role, &batch, &group));
             }
             let role = self.service.role(&batch.role);
-            let staying = role.into_iter().flat_map(Role::staying);
-            let present: HashSet<u64> = staying.map(|vm| vm.id).collect();
+            let active_vms = role.into_iter().flat_map(Role::active_vms);
+            let present: HashSet<u64> = active_vms.map(|vm| vm.id).collect();
             batch.waiting.retain(|id| present.contains(id));
             if !batch.waiting.is_empty() {
                 self.service.batches.push(batch);
@@ -175,20 +175,21 @@ impl Turn<'_> {
         }
     }
 
-    /// Only a hard action overtakes a shutdown, a snapshot or an earlier action that waits for one.
+    /// A batch waits for a shutdown, a snapshot or an earlier blocked batch, unless its action is
+    /// hard.
     fn is_blocked(&self, batch: &Batch) -> bool {
-        let needs_rest = matches!(batch.action, Action::Save(_) | Action::Revert(_));
+        let needs_stable_node = matches!(batch.action, Action::Save(_) | Action::Revert(_));
         let is_busy = |vm: &Vm| {
-            let sight = self.fleet.see(vm.node);
+            let observed = self.fleet.see(vm.node);
             vm.grace_ends().is_some()
-                || sight.is_saving
-                || needs_rest && sight.seen == Seen::Changing
+                || observed.is_saving
+                || needs_stable_node && observed.seen == NodeState::Changing
         };
         let group = Vec::from_iter(batch.waiting.iter().take(batch.group()));
         let role = self.service.role(&batch.role);
         let mut vms = role
             .into_iter()
-            .flat_map(Role::staying)
+            .flat_map(Role::active_vms)
             .filter(|vm| group.contains(&&vm.id));
         let mut earlier = self.service.batches.iter();
         !matches!(batch.action, Action::Halt { hard: true, .. })
@@ -199,13 +200,13 @@ impl Turn<'_> {
         let mut vms = std::mem::take(&mut role.vms);
         for vm in vms
             .iter_mut()
-            .filter(|vm| group.contains(&vm.id) && !vm.is_leaving())
+            .filter(|vm| group.contains(&vm.id) && !vm.is_terminating())
         {
             match self.act(vm, &batch.action) {
                 Err(cause) => {
-                    self.complain(&batch.role, vm, &format!("cannot {}: {cause}", batch.name))
+                    self.log_vm_error(&batch.role, vm, &format!("cannot {}: {cause}", batch.name))
                 }
-                Ok(()) if vm.is_leaving() => role.shrink(),
+                Ok(()) if vm.is_terminating() => role.shrink(),
                 Ok(()) if role.phase == Phase::Held && vm.mode == Mode::Running => {
                     role.phase = Phase::Busy(Task::Deploy);
                 }
@@ -220,7 +221,7 @@ impl Turn<'_> {
         match (action, vm.mode) {
             (
                 &Action::Halt {
-                    how: how @ Halt::Terminate,
+                    how: how @ ShutdownKind::Terminate,
                     hard,
                 },
                 _,
@@ -228,13 +229,13 @@ impl Turn<'_> {
             | (&Action::Halt { how, hard }, Running | Suspended | Draining { .. })
             | (
                 &Action::Halt {
-                    how: how @ Halt::Undeploy,
+                    how: how @ ShutdownKind::Undeploy,
                     hard,
                 },
                 Off,
             ) => vm.halt(self.fleet, how, Some(self.grace_ends).filter(|_| !hard)),
             (Action::Suspend, Running) => {
-                self.fleet.order(vm.node, NodeOrder::Pause)?;
+                self.fleet.order(vm.node, NodeCommand::Pause)?;
                 vm.mode = Suspended;
                 Ok(())
             }
@@ -249,20 +250,22 @@ impl Turn<'_> {
             }
             (Action::Save(label), Running | Suspended | Off | Undeployed) => {
                 let name = format!("{}-{label}", vm.snapshots_made);
-                self.fleet
-                    .order(vm.node, NodeOrder::Save(name.trim_end_matches('-').into()))?;
+                self.fleet.order(
+                    vm.node,
+                    NodeCommand::Save(name.trim_end_matches('-').into()),
+                )?;
                 vm.snapshots_made += 1;
                 Ok(())
             }
             (Action::Revert(snapshot), Running | Off | Undeployed) => {
                 self.fleet
-                    .order(vm.node, NodeOrder::Revert(snapshot.clone()))?;
+                    .order(vm.node, NodeCommand::Revert(snapshot.clone()))?;
                 vm.forget_readiness();
                 Ok(())
             }
             (Action::Unsave(snapshot), _) => self
                 .fleet
-                .order(vm.node, NodeOrder::Unsave(snapshot.clone())),
+                .order(vm.node, NodeCommand::Unsave(snapshot.clone())),
             (Action::Hold, Held) => Ok(()),
             (_, mode) => Err(format!("it is {}", mode.word())),
         }

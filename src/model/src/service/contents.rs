@@ -1,4 +1,4 @@
-//! What one kind of VM is made of: a node template, and a role's contents laid over it.
+//! The definition of a role's VMs: a node template, overlaid with the role's contents.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -7,24 +7,24 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 
 use super::ServiceError;
+use super::limits::MAX_ATTRIBUTE_BYTES;
 use crate::ownership::Header;
 use crate::topology::{Requirements, StartupService};
 
-pub const MAX_ATTRIBUTE_BYTES: usize = 32 << 10;
 const START_SCRIPT: &str = "START_SCRIPT";
 
-/// Names are in upper case, and each is fit to be an environment variable's.
+/// Attribute names are in upper case, and are valid as names of environment variables.
 pub type Attributes = BTreeMap<String, String>;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NodeTemplate {
     pub header: Header,
-    pub recipe: Recipe,
+    pub recipe: TemplateSpec,
 }
 
-/// `None` is whatever the site gives a node that does not ask.
+/// A field that is `None` gets the site's default.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Recipe {
+pub struct TemplateSpec {
     pub image: Option<String>,
     pub package: Option<String>,
     pub start_script: Option<String>,
@@ -46,13 +46,13 @@ pub enum Reference<'a> {
     Path(&'a str),
 }
 
-impl Recipe {
+impl TemplateSpec {
     pub fn check(&mut self) -> Result<(), ServiceError> {
         self.attributes = upper_cased(&self.attributes);
         check_attributes(&self.all_attributes())
     }
 
-    /// The recipe with `attributes` laid over its own.
+    /// Returns a copy in which `attributes` override the template's own.
     pub(super) fn overlaid(&self, attributes: Attributes) -> Result<Self, ServiceError> {
         let mut all = self.all_attributes();
         all.extend(attributes);
@@ -96,7 +96,7 @@ impl Recipe {
         })
     }
 
-    /// The script itself travels in the environment, so no user's text is on a command line.
+    /// The script is passed in the environment, so no user's text appears on a command line.
     pub(super) fn services(&self) -> Vec<StartupService> {
         let has_work = self.start_script.is_some() || is_yes(self.attributes.get("REPORT_READY"));
         Vec::from_iter(has_work.then(|| StartupService::Execute {
@@ -106,7 +106,7 @@ impl Recipe {
     }
 }
 
-/// Replaces whole names, once: what is put in is not looked at again.
+/// Replaces references in one pass, so substituted text is not expanded again.
 pub fn substitute(text: &str, value: impl Fn(Reference<'_>) -> Option<String>) -> String {
     let mut pieces = text.split('$');
     let mut done = pieces.next().unwrap_or_default().to_owned();
@@ -128,9 +128,9 @@ pub fn substitute(text: &str, value: impl Fn(Reference<'_>) -> Option<String>) -
     done
 }
 
-/// Gives values only until they add up to more than any VM can have. Otherwise many short
-/// references to one long value would fill the server's memory.
-pub fn rationed(
+/// Stops returning values once their total size exceeds what any VM can have. Otherwise many short
+/// references to one long value would exhaust the server's memory.
+pub fn with_size_limit(
     value: impl Fn(Reference<'_>) -> Option<String>,
 ) -> impl Fn(Reference<'_>) -> Option<String> {
     let given = Cell::new(0);

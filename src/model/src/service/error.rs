@@ -1,10 +1,9 @@
-//! Why a service's definition, or an order to a running service, is refused.
+//! Why a service's definition, or a command to a running service, is refused.
 //!
-//! The texts quote the template's own keys, since those are what a user has to mend.
+//! The messages quote the template's own keys, because those are what the user has to change.
 
 use super::State;
-use super::contents::MAX_ATTRIBUTE_BYTES;
-use super::spec::MAX_ROLE_NAME;
+use super::limits::{MAX_ATTRIBUTE_BYTES, MAX_ROLE_NAME};
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum ServiceError {

@@ -10,7 +10,7 @@ const MAX_LENGTH: usize = 512;
 
 type Comparison = fn(&f64, &f64) -> bool;
 
-/// Longer signs come before their prefixes.
+/// Longer operators come before their prefixes.
 const COMPARISONS: [(&str, Comparison); 8] = [
     ("==", f64::eq),
     ("=", f64::eq),
@@ -28,7 +28,7 @@ const COMPARISONS: [(&str, Comparison); 8] = [
 pub struct Expression(String);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Verdict {
+pub struct Evaluation {
     pub holds: bool,
     /// The expression with the values used, as in `LOAD[50.0] > 40 || NOPE[--] < 1`.
     pub shown: String,
@@ -51,7 +51,7 @@ impl Expression {
     }
 
     /// `value` is asked for names in upper case. A comparison with a name that has none is false.
-    pub fn evaluate(&self, value: &dyn Fn(&str) -> Option<f64>) -> Verdict {
+    pub fn evaluate(&self, value: &dyn Fn(&str) -> Option<f64>) -> Evaluation {
         Reader::read(&self.0, value).unwrap_or_default()
     }
 }
@@ -66,7 +66,7 @@ struct Reader<'a> {
 type Read<T> = Result<T, ExpressionError>;
 
 impl<'a> Reader<'a> {
-    fn read(text: &'a str, value: &'a dyn Fn(&str) -> Option<f64>) -> Read<Verdict> {
+    fn read(text: &'a str, value: &'a dyn Fn(&str) -> Option<f64>) -> Read<Evaluation> {
         let mut reader = Self {
             text,
             rest: text,
@@ -78,7 +78,7 @@ impl<'a> Reader<'a> {
             return Err(reader.expected("&&, || or the end"));
         }
         let shown = reader.shown;
-        Ok(Verdict { holds, shown })
+        Ok(Evaluation { holds, shown })
     }
 
     fn expression(&mut self) -> Read<bool> {
@@ -129,7 +129,7 @@ impl<'a> Reader<'a> {
         Ok(value)
     }
 
-    /// Takes `sign` if it comes next, and shows it with `padding` on both sides.
+    /// Consumes `sign` if it comes next, and appends it to `shown` with `padding` on both sides.
     fn sign(&mut self, sign: &str, padding: &str) -> bool {
         let Some(rest) = self.rest.trim_start().strip_prefix(sign) else {
             return false;
@@ -157,7 +157,7 @@ mod tests {
 
     use super::*;
 
-    fn evaluate(text: &str) -> Verdict {
+    fn evaluate(text: &str) -> Evaluation {
         let load = |name: &str| (name == "LOAD").then_some(50.0);
         Expression::parse(text).unwrap().evaluate(&load)
     }
@@ -211,8 +211,8 @@ mod tests {
                 &["1>2", "2 >= -1.5", "&&", "|", "!", "(", ")", "é", "'"][..]), 0..6)
         ) {
             if Expression::parse(&words.concat()).is_ok() {
-                let verdict = evaluate(&words.concat());
-                prop_assert_eq!(evaluate(&verdict.shown), verdict);
+                let evaluation = evaluate(&words.concat());
+                prop_assert_eq!(evaluate(&evaluation.shown), evaluation);
             }
         }
     }

@@ -1,4 +1,4 @@
-//! What a service can see of its nodes and do to them.
+//! The interface through which a service observes and controls its nodes.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use crate::topology::NodeSpec;
 
 /// A service's nodes within one transaction. Nothing here waits for a machine.
 ///
-/// An error is a cause for the service's log, and means that nothing was changed.
+/// An error is a message for the service's log, and means that nothing was changed.
 pub trait Fleet {
     /// The most nodes that one service may have.
     fn limit(&self) -> usize;
@@ -20,41 +20,42 @@ pub trait Fleet {
     /// Makes stopped nodes. Each interface joins the link whose name it has.
     fn make(&mut self, nodes: Vec<NodeSpec>) -> Result<Vec<SliverId>, String>;
 
-    /// Puts a stopped node with fresh files in the place of one.
+    /// Replaces a node with a stopped one that has fresh files.
     fn remake(&mut self, node: SliverId) -> Result<SliverId, String>;
 
-    /// Whether to give up these stranded nodes: not if a machine of theirs is back. An error says
-    /// why new ones could not take the places of them all. It changes no node.
-    fn should_replace(&mut self, stranded: &[SliverId]) -> Result<bool, String>;
+    /// Whether to replace these nodes of lost machines. The answer is no if one of the machines is
+    /// back. An error says why they cannot all be replaced. No node is changed.
+    fn should_replace(&mut self, nodes: &[SliverId]) -> Result<bool, String>;
 
-    fn order(&mut self, node: SliverId, order: NodeOrder) -> Result<(), String>;
+    fn order(&mut self, node: SliverId, order: NodeCommand) -> Result<(), String>;
 
-    fn see(&self, node: SliverId) -> Sight;
+    fn see(&self, node: SliverId) -> NodeObservation;
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum NodeOrder {
+pub enum NodeCommand {
     /// Boots a node that is stopped, and thaws one that is paused.
     Start,
     Restart,
     Pause,
     Stop,
-    /// Stops it and gives up its capacity.
+    /// Stops the node and releases its capacity.
     Park,
     Remove,
     /// Takes a snapshot of its files under this name.
     Save(String),
-    /// These two take a snapshot's name, or what is on either side of the name's first hyphen.
+    /// This variant and the next take a snapshot's name, or the part before or after its first
+    /// hyphen.
     Revert(String),
     Unsave(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Sight {
-    pub seen: Seen,
-    /// Whether its machine is lost.
+pub struct NodeObservation {
+    pub seen: NodeState,
+    /// Whether the node's machine is offline.
     pub is_stranded: bool,
-    /// When the node last ended by itself.
+    /// When the node last exited unexpectedly.
     pub died: Option<Timestamp>,
     pub script_failure: Option<String>,
     /// Whether a snapshot of it is being taken.
@@ -63,19 +64,19 @@ pub struct Sight {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Seen {
-    /// It has yet to carry out its last order, or is being removed.
+pub enum NodeState {
+    /// The node has not finished its last command, or is being removed.
     Changing,
     Up,
     Down,
     Failed(String),
-    /// It should be gone, and the machine has failed to remove it.
+    /// The node is to be removed, and the machine has failed to remove it.
     Stuck,
     Gone,
 }
 
-impl From<Seen> for Sight {
-    fn from(seen: Seen) -> Self {
+impl From<NodeState> for NodeObservation {
+    fn from(seen: NodeState) -> Self {
         Self {
             seen,
             is_stranded: false,

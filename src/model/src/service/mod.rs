@@ -1,22 +1,23 @@
-//! Services: roles of like VMs that start in order, and grow and shrink by policy.
+//! Services: roles of identical VMs that start in order, and scale by policy.
 //!
-//! A [`Service`] is a state machine that is given the time and a [`Fleet`] at each [`Turn`]. A turn
-//! starts from what it sees, not from what it was told, so one more is always harmless and the
-//! first after a restart is like any other. Only roles have a state of their own; the service's
-//! follows from theirs.
+//! A [`Service`] is a state machine that receives the time and a [`Fleet`] at each [`ServiceStep`]. A step
+//! is level-triggered: it starts from the observed state, not from events. So an extra step is
+//! harmless, and the first step after a restart is like any other. Only roles have a state of their
+//! own, and the service's state is derived from theirs.
 
 mod action;
+mod command;
 mod contents;
 mod error;
 mod expression;
+mod failover;
 mod fleet;
-mod making;
-mod orders;
+mod limits;
 mod policy;
-mod progress;
+mod provision;
 mod scaling;
 mod spec;
-mod stranding;
+mod step;
 mod vm;
 
 #[cfg(test)]
@@ -27,20 +28,23 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::action::{Action, Batch, Pace};
+pub use self::action::{Action, Batch, BatchRate};
+pub use self::command::ServiceCommand;
 pub use self::contents::{
-    Attributes, Contents, NodeTemplate, Recipe, Reference, rationed, substitute,
+    Attributes, Contents, NodeTemplate, Reference, TemplateSpec, substitute, with_size_limit,
 };
 pub use self::error::ServiceError;
 pub use self::expression::Expression;
-pub use self::fleet::{Fleet, NodeOrder, Seen, Sight};
-pub use self::orders::Order;
-pub use self::policy::{Adjustment, Amount, Elastic, Scheduled, Tallies, When};
-pub use self::progress::Turn;
-pub use self::spec::{
-    Inputs, MAX_ROLES, Network, Outline, RoleSpec, ServiceSpec, ServiceTemplate, Source, at_most,
+pub use self::fleet::{Fleet, NodeCommand, NodeObservation, NodeState};
+pub use self::limits::MAX_ROLES;
+pub use self::policy::{
+    Adjustment, Amount, ElasticityPolicy, EvaluationStreaks, ScheduledPolicy, When,
 };
-pub use self::vm::{Halt, Mode, Vm};
+pub use self::spec::{
+    Inputs, Network, RoleSpec, ServiceSettings, ServiceSpec, ServiceTemplate, Source, at_most,
+};
+pub use self::step::ServiceStep;
+pub use self::vm::{Mode, ShutdownKind, Vm};
 use super::ids::SliceId;
 use super::ownership::Header;
 use super::time::Timestamp;
@@ -53,19 +57,20 @@ pub struct Service {
     /// When its template was made.
     pub registered: Timestamp,
     pub started: Timestamp,
-    pub outline: Outline,
+    pub outline: ServiceSettings,
     pub roles: Vec<Role>,
-    /// As last logged.
+    /// The state that was last written to the log.
     pub state: State,
-    /// It has been told to go, and will once it has no node left.
+    /// The service is being deleted, and will be gone once it has no node left.
     pub ending: bool,
-    /// Where its nodes are. A service that has none for long loses its slice, and gets another.
+    /// The slice that holds its nodes. If it has no nodes for long, it loses the slice and later
+    /// gets another.
     pub slice: Option<SliceId>,
-    /// The name of each link that it has had. The place in this list gives the link's subnet.
+    /// The name of every link that it has had. A link's index in this list determines its subnet.
     pub links: Vec<String>,
     pub batches: Vec<Batch>,
     pub batches_made: u64,
-    pub log: VecDeque<Entry>,
+    pub log: VecDeque<LogEntry>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -81,13 +86,13 @@ pub struct Role {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Phase {
-    /// Waiting for its parents. If `held`, its VMs will then be made but not started.
+    /// The role is waiting for its parents. If `held`, its VMs will be created but not started.
     Pending {
         held: bool,
     },
     Held,
     Busy(Task),
-    /// Stays until the service is recovered.
+    /// The role stays in this phase until the service is recovered.
     Failed(Task),
     Running,
     Cooling {
@@ -104,7 +109,7 @@ pub enum Task {
     Undeploy,
 }
 
-/// How a role or a service is doing. A service has the first of these that any of its roles has.
+/// The state of a role or a service. A service has the first of these that any of its roles has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum State {
@@ -123,14 +128,14 @@ pub enum State {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Entry {
+pub struct LogEntry {
     pub at: Timestamp,
     pub is_error: bool,
     pub message: String,
 }
 
 impl Service {
-    /// A service that has yet to take its first turn.
+    /// Creates a service that has not yet run a step.
     pub fn new(
         header: Header,
         mut spec: ServiceSpec,
@@ -168,7 +173,8 @@ impl Service {
         roles.flat_map(|role| role.vms.iter().map(move |vm| (role, vm)))
     }
 
-    /// Takes in what a VM says of itself or of another. After a refusal it must not be kept.
+    /// Records the attributes that a VM reports for itself or another VM. After an error the
+    /// service may be partly changed, and must be discarded.
     pub fn report(
         &mut self,
         id: u64,
@@ -181,20 +187,21 @@ impl Service {
             .report(set, erase)
     }
 
-    /// When a turn next has something to do though nothing else happens, elasticity aside.
+    /// The next time at which a step has work to do without an outside event. Elasticity policies
+    /// are not included.
     pub fn next_deadline(&self) -> Option<Timestamp> {
         let cooldowns = self.roles.iter().filter_map(|role| match role.phase {
             Phase::Cooling { until } => Some(until),
             _ => None,
         });
-        let graces = self.vms().filter_map(|(_, vm)| vm.grace_ends());
+        let grace_ends = self.vms().filter_map(|(_, vm)| vm.grace_ends());
         let batches = self.batches.iter().filter(|batch| !batch.blocked);
-        let policed = self.roles.iter().filter(|_| self.state == State::Running);
-        let schedules = policed.flat_map(|role| &role.spec.scheduled);
+        let running_roles = self.roles.iter().filter(|_| self.state == State::Running);
+        let schedules = running_roles.flat_map(|role| &role.spec.scheduled);
         cooldowns
-            .chain(graces)
+            .chain(grace_ends)
             .chain(batches.map(|batch| batch.next))
-            .chain(schedules.filter_map(Scheduled::next))
+            .chain(schedules.filter_map(ScheduledPolicy::next))
             .min()
     }
 
@@ -202,7 +209,7 @@ impl Service {
         self.roles.iter().map(|role| &role.spec).collect()
     }
 
-    fn present_state(&self) -> State {
+    fn current_state(&self) -> State {
         let first = self.roles.iter().map(Role::state).min();
         match (self.ending, first) {
             (true, Some(State::FailedUndeploying)) => State::FailedUndeploying,
@@ -224,7 +231,7 @@ impl Role {
             Phase::Failed(Task::Deploy) => State::FailedDeploying,
             Phase::Failed(Task::Scale { .. }) => State::FailedScaling,
             Phase::Failed(Task::Undeploy) => State::FailedUndeploying,
-            Phase::Running if self.staying().any(|vm| vm.troubled) => State::Warning,
+            Phase::Running if self.active_vms().any(|vm| vm.unhealthy) => State::Warning,
             Phase::Running => State::Running,
             Phase::Cooling { .. } => State::Cooldown,
             Phase::Done => State::Done,
@@ -245,9 +252,9 @@ impl Role {
         }
     }
 
-    /// The VMs that are not on their way out.
-    fn staying(&self) -> impl Iterator<Item = &Vm> {
-        self.vms.iter().filter(|vm| !vm.is_leaving())
+    /// The VMs that are not being terminated.
+    fn active_vms(&self) -> impl Iterator<Item = &Vm> {
+        self.vms.iter().filter(|vm| !vm.is_terminating())
     }
 }
 
@@ -297,3 +304,17 @@ impl fmt::Display for State {
         })
     }
 }
+
+pub use BatchRate as Pace; // SHIM
+pub use ElasticityPolicy as Elastic; // SHIM
+pub use EvaluationStreaks as Tallies; // SHIM
+pub use NodeCommand as NodeOrder; // SHIM
+pub use NodeObservation as Sight; // SHIM
+pub use NodeState as Seen; // SHIM
+pub use ScheduledPolicy as Scheduled; // SHIM
+pub use ServiceCommand as Order; // SHIM
+pub use ServiceSettings as Outline; // SHIM
+pub use ServiceStep as Turn; // SHIM
+pub use ShutdownKind as Halt; // SHIM
+pub use TemplateSpec as Recipe; // SHIM
+pub use with_size_limit as rationed; // SHIM

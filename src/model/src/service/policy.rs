@@ -1,4 +1,4 @@
-//! When a role's size changes by itself, and by how much.
+//! Scaling policies: when a role's size changes automatically, and by how much.
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
@@ -7,13 +7,13 @@ use chrono::{SubsecRound, TimeDelta};
 use croner::Cron;
 use serde::{Deserialize, Serialize};
 
-use super::expression::{Expression, Verdict};
+use super::expression::{Evaluation, Expression};
 use crate::time::Timestamp;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Adjustment {
     pub amount: Amount,
-    /// Seconds, in place of the role's own, for this one operation.
+    /// The cooldown in seconds, which overrides the role's for this one operation.
     pub cooldown: Option<u32>,
 }
 
@@ -26,17 +26,17 @@ pub enum Amount {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Elastic {
+pub struct ElasticityPolicy {
     pub adjustment: Adjustment,
     pub expression: Expression,
-    /// Seconds between evaluations. Zero is taken for one.
+    /// Seconds between evaluations. Zero is treated as one.
     pub period: u32,
     /// How many evaluations in a row must hold.
     pub periods: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Scheduled {
+pub struct ScheduledPolicy {
     pub adjustment: Adjustment,
     pub when: When,
     /// Due times up to this one have been dealt with. `None` in a template.
@@ -51,19 +51,20 @@ pub enum When {
     Recurring(String),
 }
 
-/// How an elasticity policy's evaluations have gone. It changes every period, so it is not stored.
+/// The latest evaluations of an elasticity policy. This changes every period, so it is not stored.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Tally {
+pub struct EvaluationStreak {
     pub at: Timestamp,
     pub in_a_row: u32,
     pub shown: String,
 }
 
-/// A service's tallies, by role and by the policy's place in it.
-pub type Tallies = HashMap<(String, usize), Tally>;
+/// A service's evaluation streaks, by role name and policy index.
+pub type EvaluationStreaks = HashMap<(String, usize), EvaluationStreak>;
 
 impl Amount {
-    /// The size that follows `size`. A limit stops a move, but never turns it round.
+    /// The new size for a role of `size`. A limit can stop a change, but never reverses its
+    /// direction.
     pub fn apply(self, size: u32, limits: RangeInclusive<u32>) -> u32 {
         let now = i64::from(size);
         let wanted = match self {
@@ -82,30 +83,35 @@ impl Amount {
     }
 }
 
-impl Elastic {
-    pub fn next_evaluation(&self, tally: Option<&Tally>, now: Timestamp) -> Timestamp {
-        tally.map_or(now, |tally| tally.at + seconds(self.period.max(1)))
+impl ElasticityPolicy {
+    pub fn next_evaluation(&self, streak: Option<&EvaluationStreak>, now: Timestamp) -> Timestamp {
+        streak.map_or(now, |streak| streak.at + seconds(self.period.max(1)))
     }
 
-    pub fn count(&self, earlier: Option<&Tally>, verdict: Verdict, at: Timestamp) -> Tally {
-        let before = earlier.map_or(0, |tally| tally.in_a_row);
-        Tally {
+    pub fn count(
+        &self,
+        earlier: Option<&EvaluationStreak>,
+        evaluation: Evaluation,
+        at: Timestamp,
+    ) -> EvaluationStreak {
+        let before = earlier.map_or(0, |streak| streak.in_a_row);
+        EvaluationStreak {
             at,
-            in_a_row: if verdict.holds {
+            in_a_row: if evaluation.holds {
                 before.saturating_add(1)
             } else {
                 0
             },
-            shown: verdict.shown,
+            shown: evaluation.shown,
         }
     }
 
-    pub fn fires(&self, tally: &Tally) -> bool {
-        tally.in_a_row >= self.periods.max(1)
+    pub fn fires(&self, streak: &EvaluationStreak) -> bool {
+        streak.in_a_row >= self.periods.max(1)
     }
 }
 
-impl Scheduled {
+impl ScheduledPolicy {
     /// The first due time that has not been dealt with, which may be in the past.
     pub fn next(&self) -> Option<Timestamp> {
         let after = self.done_until?.trunc_subsecs(0);
@@ -127,7 +133,8 @@ impl When {
         }
         let fields = fields.trim();
         let cron = fields.parse::<Cron>().map_err(|error| error.to_string())?;
-        // The search for such a day runs through thousands of years, and would at every turn.
+        // Searching for a day that never occurs covers thousands of years, and every step would
+        // repeat it.
         if cron
             .find_next_occurrence(&Timestamp::UNIX_EPOCH, true)
             .is_err()
@@ -172,9 +179,9 @@ mod tests {
     }
 
     #[test]
-    fn only_times_after_the_last_look_are_due() {
+    fn only_times_after_the_last_check_are_due() {
         let next = |when| {
-            let policy = Scheduled {
+            let policy = ScheduledPolicy {
                 adjustment: Adjustment {
                     amount: Amount::By(1),
                     cooldown: None,

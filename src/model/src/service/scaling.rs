@@ -3,60 +3,64 @@
 use std::collections::HashMap;
 
 use super::policy::Adjustment;
-use super::{Mode, Phase, Role, Service, State, Tallies, Task, Turn, Vm};
+use super::{EvaluationStreaks, Mode, Phase, Role, Service, ServiceStep, State, Task, Vm};
 use crate::ids::SliverId;
-use crate::metrics::Figures;
+use crate::metrics::NodeMetrics;
 use crate::time::Timestamp;
 
 impl Service {
     /// When an elasticity policy is next to be evaluated.
-    pub fn next_evaluation(&self, tallies: &Tallies, now: Timestamp) -> Option<Timestamp> {
+    pub fn next_evaluation(
+        &self,
+        streaks: &EvaluationStreaks,
+        now: Timestamp,
+    ) -> Option<Timestamp> {
         let roles = self.roles.iter().filter(|_| self.state == State::Running);
         let times = roles.flat_map(|role| {
-            role.spec.elastic.iter().enumerate().map(|(place, policy)| {
-                policy.next_evaluation(tallies.get(&(role.spec.name.clone(), place)), now)
+            role.spec.elastic.iter().enumerate().map(|(index, policy)| {
+                policy.next_evaluation(streaks.get(&(role.spec.name.clone(), index)), now)
             })
         });
         times.min()
     }
 
-    /// The nodes whose figures an evaluation needs.
+    /// The nodes whose metrics an evaluation needs.
     pub fn measured(&self) -> impl Iterator<Item = SliverId> {
         let roles = self.roles.iter().filter(|it| !it.spec.elastic.is_empty());
         roles.flat_map(Role::running).map(|vm| vm.node)
     }
 }
 
-impl Turn<'_> {
-    /// Scales each role by its first scheduled policy, elasticity policy or minimum that calls
-    /// for a change. Elasticity is evaluated only in a turn that has fresh `figures`.
+impl ServiceStep<'_> {
+    /// Scales each role by the first scheduled policy, elasticity policy or minimum that calls for
+    /// a change. Elasticity is evaluated only in a step that has fresh `metrics`.
     pub fn apply_policies(
         &mut self,
-        tallies: &mut Tallies,
-        figures: Option<&HashMap<SliverId, Figures>>,
+        streaks: &mut EvaluationStreaks,
+        metrics: Option<&HashMap<SliverId, NodeMetrics>>,
     ) {
         if self.service.state == State::Running {
-            self.each_role(|turn, role| {
-                let wanted = role.scheduled_change(turn.now);
-                let wanted = wanted.or_else(|| role.elastic_change(tallies, figures?, turn.now));
+            self.each_role(|step, role| {
+                let wanted = role.scheduled_change(step.now);
+                let wanted = wanted.or_else(|| role.elastic_change(streaks, metrics?, step.now));
                 let floor = role.spec.min.filter(|min| role.spec.cardinality < *min);
                 let wanted = wanted.or(floor.map(|min| (min, None)));
                 if let Some((size, cooldown)) = wanted.filter(|_| role.phase == Phase::Running) {
-                    tallies.retain(|(name, _), _| *name != role.spec.name);
-                    turn.resize(role, size, cooldown);
+                    streaks.retain(|(name, _), _| *name != role.spec.name);
+                    step.resize(role, size, cooldown);
                 }
             });
             self.advance();
         }
         if self.service.state != State::Running {
-            tallies.values_mut().for_each(|tally| tally.in_a_row = 0);
+            streaks.values_mut().for_each(|streak| streak.in_a_row = 0);
         }
     }
 
     pub(super) fn resize(&mut self, role: &mut Role, size: u32, cooldown: Option<u32>) {
         let from = std::mem::replace(&mut role.spec.cardinality, size);
         let (name, way) = (&role.spec.name, if size > from { "up" } else { "down" });
-        self.note(format!(
+        self.log_info(format!(
             "Role {name} scaling {way} from {from} to {size} nodes"
         ));
         let cooldown = cooldown.unwrap_or(role.spec.cooldown());
@@ -72,10 +76,10 @@ impl Role {
         self.vms.iter().filter(|vm| vm.mode == Mode::Running)
     }
 
-    /// Several missed times fire once.
+    /// A policy that has missed several due times fires only once.
     fn scheduled_change(&mut self, now: Timestamp) -> Option<Change> {
-        (0..self.spec.scheduled.len()).find_map(|place| {
-            let policy = self.spec.scheduled.get_mut(place)?;
+        (0..self.spec.scheduled.len()).find_map(|index| {
+            let policy = self.spec.scheduled.get_mut(index)?;
             policy.next().filter(|due| *due <= now)?;
             policy.done_until = Some(now);
             let adjustment = policy.adjustment;
@@ -85,14 +89,14 @@ impl Role {
 
     fn elastic_change(
         &self,
-        tallies: &mut Tallies,
-        figures: &HashMap<SliverId, Figures>,
+        streaks: &mut EvaluationStreaks,
+        metrics: &HashMap<SliverId, NodeMetrics>,
         now: Timestamp,
     ) -> Option<Change> {
         let mean = |name: &str| {
             let values = self
                 .running()
-                .filter_map(|vm| vm.value(name, figures.get(&vm.node)));
+                .filter_map(|vm| vm.value(name, metrics.get(&vm.node)));
             let (sum, count) = values.fold((0.0, 0.0), |(sum, n), value| (sum + value, n + 1.0));
             (count > 0.0).then(|| f64::round(sum / count * 100.0) / 100.0)
         };
@@ -100,14 +104,15 @@ impl Role {
             .elastic
             .iter()
             .enumerate()
-            .find_map(|(place, policy)| {
-                let key = (self.spec.name.clone(), place);
-                if policy.next_evaluation(tallies.get(&key), now) > now {
+            .find_map(|(index, policy)| {
+                let key = (self.spec.name.clone(), index);
+                if policy.next_evaluation(streaks.get(&key), now) > now {
                     return None;
                 }
-                let tally = policy.count(tallies.get(&key), policy.expression.evaluate(&mean), now);
-                let fires = policy.fires(&tally);
-                tallies.insert(key, tally);
+                let streak =
+                    policy.count(streaks.get(&key), policy.expression.evaluate(&mean), now);
+                let fires = policy.fires(&streak);
+                streaks.insert(key, streak);
                 self.change(policy.adjustment).filter(|_| fires)
             })
     }

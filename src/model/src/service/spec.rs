@@ -6,17 +6,14 @@ use serde::{Deserialize, Serialize};
 
 use super::ServiceError;
 use super::contents::{Contents, check_attributes, is_word_character};
-use super::policy::{Elastic, Scheduled};
+use super::limits::{MAX_NETWORKS, MAX_POLICIES, MAX_ROLE_NAME, MAX_ROLES};
+use super::policy::{ElasticityPolicy, ScheduledPolicy};
 use crate::ownership::Header;
 use crate::time::Timestamp;
 
-pub const MAX_ROLE_NAME: usize = 48;
-pub const MAX_ROLES: usize = 100;
-const MAX_POLICIES: usize = 32;
-pub(super) const MAX_NETWORKS: usize = 64;
 const DEFAULT_COOLDOWN: u32 = 300;
 
-/// A definition in its author's own keys, unknown ones included. The model never looks inside.
+/// The definition's original JSON, including unknown keys. The model never reads it.
 pub type Source = serde_json::Map<String, serde_json::Value>;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -28,13 +25,13 @@ pub struct ServiceTemplate {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ServiceSpec {
-    pub outline: Outline,
+    pub outline: ServiceSettings,
     pub roles: Vec<RoleSpec>,
 }
 
-/// All of a definition but its roles.
+/// The parts of a definition that apply to the whole service.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Outline {
+pub struct ServiceSettings {
     pub name: String,
     /// Roles start after their parents, and stop before them.
     pub in_order: bool,
@@ -62,8 +59,8 @@ pub struct RoleSpec {
     pub hard_shutdown: Option<bool>,
     pub on_hold: bool,
     pub inputs: Inputs,
-    pub elastic: Vec<Elastic>,
-    pub scheduled: Vec<Scheduled>,
+    pub elastic: Vec<ElasticityPolicy>,
+    pub scheduled: Vec<ScheduledPolicy>,
     pub source: Source,
 }
 
@@ -119,7 +116,7 @@ impl ServiceSpec {
     }
 }
 
-impl Outline {
+impl ServiceSettings {
     /// What `$name` stands for in a role: a custom attribute's value, or a network's number.
     pub fn value_of(&self, role: &RoleSpec, name: &str) -> Option<String> {
         let input = [&role.inputs, &self.inputs]
@@ -145,7 +142,7 @@ impl RoleSpec {
         }
     }
 
-    pub(super) fn resolve(&mut self, outline: &Outline) -> Result<(), ServiceError> {
+    pub(super) fn resolve(&mut self, outline: &ServiceSettings) -> Result<(), ServiceError> {
         for (name, value) in self.inputs.iter_mut().filter(|(_, value)| value.is_none()) {
             let shared = outline.inputs.get(name).cloned().flatten();
             *value = Some(shared.ok_or_else(|| ServiceError::NoValue(name.clone()))?);
@@ -169,13 +166,13 @@ impl RoleSpec {
     }
 }
 
-/// Every rule but that on cardinality, which a running role may have been forced to break.
+/// Checks every rule except the cardinality limits, which a forced scaling may have exceeded.
 pub(super) fn check_roles(roles: &[&RoleSpec]) -> Result<(), ServiceError> {
     at_most(roles.len(), MAX_ROLES, "roles in a service")?;
     let mut names = HashSet::new();
     for role in roles {
         role.check()?;
-        // Host names are made of these, and know no case.
+        // Role names become host names, which ignore case.
         if !names.insert(role.name.to_ascii_lowercase()) {
             return Err(ServiceError::RepeatedRole(role.name.clone()));
         }
@@ -190,7 +187,7 @@ pub(super) fn check_roles(roles: &[&RoleSpec]) -> Result<(), ServiceError> {
     parents_first(roles).map(drop)
 }
 
-/// The roles' places, in an order in which each comes after all its parents.
+/// The roles' indexes in topological order, with each role after all its parents.
 pub(super) fn parents_first(roles: &[&RoleSpec]) -> Result<Vec<usize>, ServiceError> {
     let mut waiting: Vec<(usize, &RoleSpec)> = roles.iter().copied().enumerate().collect();
     let mut order = Vec::new();
@@ -199,7 +196,7 @@ pub(super) fn parents_first(roles: &[&RoleSpec]) -> Result<Vec<usize>, ServiceEr
         let before = order.len();
         let is_free = |role: &RoleSpec| !role.parents.iter().any(|it| names.contains(it));
         let free = waiting.extract_if(.., |(_, role)| is_free(role));
-        order.extend(free.map(|(place, _)| place));
+        order.extend(free.map(|(index, _)| index));
         if order.len() == before {
             let names = waiting.iter().map(|(_, role)| role.name.clone());
             return Err(ServiceError::Cycle(names.collect()));

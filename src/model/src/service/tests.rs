@@ -1,4 +1,4 @@
-//! The state machine against a stand-in fleet, for what a real clock or machine will not show.
+//! Tests of the state machine with a fake fleet, for cases that are hard to reach with real nodes.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -15,8 +15,8 @@ use crate::user::Group;
 /// Nodes that are up as soon as they are started, and gone as soon as they are removed.
 #[derive(Default)]
 struct Nodes {
-    seen: HashMap<SliverId, Seen>,
-    sticks: bool,
+    seen: HashMap<SliverId, NodeState>,
+    removal_fails: bool,
 }
 
 impl Fleet for Nodes {
@@ -25,13 +25,14 @@ impl Fleet for Nodes {
     }
 
     fn template(&self, _: u64) -> Result<Arc<NodeTemplate>, String> {
-        let (header, recipe) = (header(), Recipe::default());
+        let (header, recipe) = (header(), TemplateSpec::default());
         Ok(Arc::new(NodeTemplate { header, recipe }))
     }
 
     fn make(&mut self, nodes: Vec<NodeSpec>) -> Result<Vec<SliverId>, String> {
         let ids = Vec::from_iter((self.seen.len() as u64..).take(nodes.len()).map(SliverId));
-        self.seen.extend(ids.iter().map(|id| (*id, Seen::Down)));
+        self.seen
+            .extend(ids.iter().map(|id| (*id, NodeState::Down)));
         Ok(ids)
     }
 
@@ -43,26 +44,26 @@ impl Fleet for Nodes {
         Err("these nodes have no machines".into())
     }
 
-    fn order(&mut self, node: SliverId, order: NodeOrder) -> Result<(), String> {
+    fn order(&mut self, node: SliverId, order: NodeCommand) -> Result<(), String> {
         let seen = match order {
-            NodeOrder::Remove if self.sticks => Seen::Stuck,
-            NodeOrder::Remove => Seen::Gone,
-            NodeOrder::Start | NodeOrder::Restart => Seen::Up,
-            _ => Seen::Down,
+            NodeCommand::Remove if self.removal_fails => NodeState::Stuck,
+            NodeCommand::Remove => NodeState::Gone,
+            NodeCommand::Start | NodeCommand::Restart => NodeState::Up,
+            _ => NodeState::Down,
         };
         self.seen.insert(node, seen);
         Ok(())
     }
 
-    fn see(&self, node: SliverId) -> Sight {
+    fn see(&self, node: SliverId) -> NodeObservation {
         self.seen[&node].clone().into()
     }
 }
 
-struct Rig {
+struct Fixture {
     service: Service,
     nodes: Nodes,
-    tallies: Tallies,
+    streaks: EvaluationStreaks,
     now: Timestamp,
 }
 
@@ -87,7 +88,7 @@ fn grow(cooldown: u32) -> Adjustment {
     }
 }
 
-impl Rig {
+impl Fixture {
     /// One role of one to five VMs, deployed at midnight.
     fn of(role: RoleSpec) -> Self {
         let role = RoleSpec {
@@ -103,101 +104,107 @@ impl Rig {
         };
         let now = parse("2030-01-01").unwrap();
         let service = Service::new(header(), spec, now, now).unwrap();
-        let mut rig = Self {
+        let mut fixture = Self {
             service,
             nodes: Nodes::default(),
-            tallies: Tallies::new(),
+            streaks: EvaluationStreaks::new(),
             now,
         };
-        assert_eq!(rig.after(0), (State::Running, 1));
-        rig
+        assert_eq!(fixture.after(0), (State::Running, 1));
+        fixture
     }
 
     /// The state and the number of VMs, once the time has passed.
     fn after(&mut self, seconds: i64) -> (State, usize) {
         self.now += TimeDelta::seconds(seconds);
         for _ in 0..2 {
-            let mut turn = Turn::begin(&mut self.service, &mut self.nodes, self.now, 30);
-            turn.apply_policies(&mut self.tallies, Some(&HashMap::new()));
+            let mut step = ServiceStep::begin(&mut self.service, &mut self.nodes, self.now, 30);
+            step.apply_policies(&mut self.streaks, Some(&HashMap::new()));
         }
         (self.service.state, self.service.vms().count())
     }
 
-    fn order(&mut self, order: Order) {
-        Turn::begin(&mut self.service, &mut self.nodes, self.now, 30)
+    fn order(&mut self, order: ServiceCommand) {
+        ServiceStep::begin(&mut self.service, &mut self.nodes, self.now, 30)
             .obey(order)
             .unwrap();
     }
 }
 
 #[test]
-fn missed_recurrences_fire_once_and_the_cooldown_runs_out() {
+fn missed_recurrences_fire_once_and_the_cooldown_ends() {
     let when = When::recurring("0 * * * *").unwrap();
-    let scheduled = vec![Scheduled {
+    let scheduled = vec![ScheduledPolicy {
         adjustment: grow(60),
         when,
         done_until: None,
     }];
-    let mut rig = Rig::of(RoleSpec {
+    let mut fixture = Fixture::of(RoleSpec {
         scheduled,
         ..RoleSpec::default()
     });
     assert_eq!(
-        rig.service.next_deadline(),
+        fixture.service.next_deadline(),
         parse("2030-01-01T01:00:00Z").ok()
     );
-    assert_eq!(rig.after(3599), (State::Running, 1));
-    assert_eq!(rig.after(2 * 3600 + 1), (State::Cooldown, 2));
-    assert_eq!(rig.after(59), (State::Cooldown, 2));
-    assert_eq!(rig.after(1), (State::Running, 2));
+    assert_eq!(fixture.after(3599), (State::Running, 1));
+    assert_eq!(fixture.after(2 * 3600 + 1), (State::Cooldown, 2));
+    assert_eq!(fixture.after(59), (State::Cooldown, 2));
+    assert_eq!(fixture.after(1), (State::Running, 2));
 }
 
 #[test]
 fn an_expression_must_hold_for_its_periods_in_a_row() {
     let expression = Expression::parse("LOAD > 1").unwrap();
-    let elastic = vec![Elastic {
+    let elastic = vec![ElasticityPolicy {
         adjustment: grow(0),
         expression,
         period: 10,
         periods: 2,
     }];
-    let mut rig = Rig::of(RoleSpec {
+    let mut fixture = Fixture::of(RoleSpec {
         elastic,
         ..RoleSpec::default()
     });
     for (load, wait, vms) in [(2, 10, 1), (0, 10, 1), (2, 10, 1), (2, 9, 1), (2, 1, 2)] {
         let set = [("LOAD".into(), load.to_string())].into();
-        rig.service.report(0, &set, &[]).unwrap();
-        assert_eq!(rig.after(wait), (State::Running, vms));
+        fixture.service.report(0, &set, &[]).unwrap();
+        assert_eq!(fixture.after(wait), (State::Running, vms));
     }
 }
 
 #[test]
 fn a_running_service_without_policies_has_no_deadline() {
-    let rig = Rig::of(RoleSpec::default());
-    assert_eq!(rig.service.next_deadline(), None);
-    assert_eq!(rig.service.next_evaluation(&rig.tallies, rig.now), None);
+    let fixture = Fixture::of(RoleSpec::default());
+    assert_eq!(fixture.service.next_deadline(), None);
+    assert_eq!(
+        fixture
+            .service
+            .next_evaluation(&fixture.streaks, fixture.now),
+        None
+    );
 }
 
 #[test]
 fn a_failed_vm_is_replaced_up_to_the_minimum() {
-    let mut rig = Rig::of(RoleSpec::default());
-    rig.nodes
+    let mut fixture = Fixture::of(RoleSpec::default());
+    fixture
+        .nodes
         .seen
-        .insert(SliverId(0), Seen::Failed("no disk".into()));
-    assert_eq!(rig.after(0), (State::Running, 1));
-    assert_eq!(rig.service.roles[0].vms[0].name, "a_1_(service_1)");
-    let mut log = rig.service.log.iter();
+        .insert(SliverId(0), NodeState::Failed("no disk".into()));
+    assert_eq!(fixture.after(0), (State::Running, 1));
+    assert_eq!(fixture.service.roles[0].vms[0].name, "a_1_(service_1)");
+    let mut log = fixture.service.log.iter();
     assert!(log.any(|it| it.message == "Role a: VM a_0_(service_1) failed: no disk"));
 }
 
 #[test]
 fn a_service_lasts_as_long_as_its_last_node() {
-    let mut rig = Rig::of(RoleSpec::default());
-    rig.nodes.sticks = true;
-    rig.order(Order::Delete { hard: false });
-    assert_eq!(rig.after(29), (State::Undeploying, 1));
-    assert_eq!(rig.after(1), (State::FailedUndeploying, 1));
-    rig.nodes.seen.insert(SliverId(0), Seen::Gone);
-    assert_eq!(rig.after(0), (State::Done, 0));
+    let mut fixture = Fixture::of(RoleSpec::default());
+    fixture.nodes.removal_fails = true;
+    fixture.order(ServiceCommand::Delete { hard: false });
+    assert_eq!(fixture.after(29), (State::Undeploying, 1));
+    assert_eq!(fixture.after(1), (State::FailedUndeploying, 1));
+    fixture.nodes.seen.insert(SliverId(0), NodeState::Gone);
+    assert_eq!(fixture.after(0), (State::Done, 0));
 }

@@ -1,12 +1,12 @@
-//! One VM of a role: what is wanted of its node, and what is known of it.
+//! One VM of a role: the desired and the observed state of its node.
 
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
 use super::contents::{Attributes, check_attributes, is_yes, upper_cased};
-use super::{Fleet, NodeOrder, Seen, ServiceError};
+use super::{Fleet, NodeCommand, NodeState, ServiceError};
 use crate::ids::SliverId;
-use crate::metrics::Figures;
+use crate::metrics::NodeMetrics;
 use crate::time::Timestamp;
 
 const READY: &str = "READY";
@@ -14,19 +14,20 @@ const RESERVED: [&str; 3] = ["SERVICE_ID", "ROLE_NAME", "SCHED_REQUIREMENTS"];
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Vm {
-    /// The number of its first node, so it outlasts a change of `node`.
+    /// The id of the VM's first node. It stays the same when `node` is replaced.
     pub id: u64,
     pub name: String,
     pub node: SliverId,
     pub mode: Mode,
     /// Each interface's link and address.
     pub interfaces: Vec<(String, Ipv4Net)>,
-    /// What it was made with.
+    /// The attributes that the VM was created with.
     pub attributes: Attributes,
-    /// What it, or another VM of the service, has said of it since.
+    /// The attributes that this VM, or another in the service, has set on it since then.
     pub reported: Attributes,
-    /// It was powered off, died or failed, and has not been seen to run since.
-    pub troubled: bool,
+    /// The VM was powered off, died or failed, and has not been seen running since.
+    #[serde(rename = "troubled")]
+    pub unhealthy: bool,
     /// Snapshots are numbered within each VM, so that one number serves for a whole role.
     pub snapshots_made: u32,
     /// The last death and the last failure that were logged, so that each is logged once.
@@ -37,7 +38,7 @@ pub struct Vm {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Mode {
-    /// Made, and never started.
+    /// The VM was created and has never been started.
     Held,
     Running,
     Suspended,
@@ -45,16 +46,16 @@ pub enum Mode {
     Undeployed,
     /// Its processes are being asked to end, and will be killed at `until`.
     Draining {
-        then: Halt,
+        then: ShutdownKind,
         until: Timestamp,
     },
     Removing,
 }
 
-/// The ways to end a VM's processes, each of which is either gentle or hard.
+/// The ways to shut down a VM. Each can be graceful or hard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Halt {
+pub enum ShutdownKind {
     Terminate,
     PowerOff,
     Undeploy,
@@ -73,34 +74,36 @@ impl Vm {
         self.reported.get(name).or(self.attributes.get(name))
     }
 
-    pub(super) fn is_leaving(&self) -> bool {
+    pub(super) fn is_terminating(&self) -> bool {
         matches!(
             self.mode,
             Mode::Removing
                 | Mode::Draining {
-                    then: Halt::Terminate,
+                    then: ShutdownKind::Terminate,
                     ..
                 }
         )
     }
 
-    pub(super) fn is_running(&self, seen: &Seen, gated: bool) -> bool {
-        self.mode == Mode::Running && *seen == Seen::Up && (!gated || is_yes(self.attribute(READY)))
+    pub(super) fn is_running(&self, seen: &NodeState, gated: bool) -> bool {
+        self.mode == Mode::Running
+            && *seen == NodeState::Up
+            && (!gated || is_yes(self.attribute(READY)))
     }
 
-    /// What a name in a policy stands for: a report, else a measurement, else an attribute.
-    pub(super) fn value(&self, name: &str, figures: Option<&Figures>) -> Option<f64> {
+    /// The value of a name in a policy: a reported value, else a metric, else an attribute.
+    pub(super) fn value(&self, name: &str, metrics: Option<&NodeMetrics>) -> Option<f64> {
         let number = |text: &String| text.trim().parse().ok().filter(|n: &f64| n.is_finite());
         if let Some(reported) = self.reported.get(name) {
             return number(reported);
         }
         match name {
-            "CPU" => Some(figures?.rates?.cpu_percent),
-            "MEMORY" => Some((figures?.reading.memory_bytes / 1024) as f64),
-            "NETRX" => Some(figures?.reading.received_bytes as f64),
-            "NETTX" => Some(figures?.reading.sent_bytes as f64),
-            "NETRX_BW" => Some(figures?.rates?.received_per_second),
-            "NETTX_BW" => Some(figures?.rates?.sent_per_second),
+            "CPU" => Some(metrics?.rates?.cpu_percent),
+            "MEMORY" => Some((metrics?.reading.memory_bytes / 1024) as f64),
+            "NETRX" => Some(metrics?.reading.received_bytes as f64),
+            "NETTX" => Some(metrics?.reading.sent_bytes as f64),
+            "NETRX_BW" => Some(metrics?.rates?.received_per_second),
+            "NETTX_BW" => Some(metrics?.rates?.sent_per_second),
             _ => self.attributes.get(name).and_then(number),
         }
     }
@@ -121,22 +124,22 @@ impl Vm {
         check_attributes(&self.reported)
     }
 
-    /// Readiness is of one boot.
+    /// Clears the readiness report, which applies to only one boot.
     pub(super) fn forget_readiness(&mut self) {
         self.reported.remove(READY);
     }
 
     pub(super) fn start(&mut self, fleet: &mut dyn Fleet) -> Result<(), String> {
-        fleet.order(self.node, NodeOrder::Start)?;
+        fleet.order(self.node, NodeCommand::Start)?;
         self.mode = Mode::Running;
         Ok(())
     }
 
-    /// Halts it at once, or if it runs and there is a `grace`, by then at the latest.
+    /// Shuts the VM down at once. If it is running and `grace` is given, it has until then to exit.
     pub(super) fn halt(
         &mut self,
         fleet: &mut dyn Fleet,
-        then: Halt,
+        then: ShutdownKind,
         grace: Option<Timestamp>,
     ) -> Result<(), String> {
         if let Some(until) = grace.filter(|_| self.mode == Mode::Running) {
@@ -144,14 +147,15 @@ impl Vm {
             return Ok(());
         }
         let (order, mode) = match then {
-            Halt::Terminate => (NodeOrder::Remove, Mode::Removing),
-            Halt::PowerOff => (NodeOrder::Stop, Mode::Off),
-            Halt::Undeploy => (NodeOrder::Park, Mode::Undeployed),
-            Halt::Reboot => (NodeOrder::Restart, Mode::Running),
+            ShutdownKind::Terminate => (NodeCommand::Remove, Mode::Removing),
+            ShutdownKind::PowerOff => (NodeCommand::Stop, Mode::Off),
+            ShutdownKind::Undeploy => (NodeCommand::Park, Mode::Undeployed),
+            ShutdownKind::Reboot => (NodeCommand::Restart, Mode::Running),
         };
         fleet.order(self.node, order)?;
         self.mode = mode;
-        self.troubled = then == Halt::PowerOff || then == Halt::Reboot && self.troubled;
+        self.unhealthy =
+            then == ShutdownKind::PowerOff || then == ShutdownKind::Reboot && self.unhealthy;
         self.forget_readiness();
         Ok(())
     }

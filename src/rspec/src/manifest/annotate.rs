@@ -60,8 +60,8 @@ impl<'a> Annotator<'a> {
     pub fn node(&self, element: &mut Element, node: &NodeView<'_>) {
         self.rebind(element);
         element.set("sliver_id", &node.sliver);
-        if self.version.is_early() {
-            self.early_node(element, node);
+        if self.version.is_v0() {
+            self.v0_node(element, node);
         } else {
             element.set("component_id", &node.component);
             element.set("component_name", node.component.name());
@@ -88,15 +88,15 @@ impl<'a> Annotator<'a> {
     pub fn link(&self, element: &mut Element, link: &LinkView<'_>) {
         self.part(element, Some(link));
         element.set("sliver_id", &link.sliver);
-        if self.version.is_early() {
+        if self.version.is_v0() {
             element.set("sliver_urn", &link.sliver);
         }
     }
 
-    /// An element that has no sliver of its own. The schema wants a tag on every link.
+    /// Annotates an element that has no sliver of its own. The schema requires a tag on every link.
     pub fn part(&self, element: &mut Element, of: Option<&LinkView<'_>>) {
         self.rebind(element);
-        if element.is("link") && !self.version.is_early() {
+        if element.is("link") && !self.version.is_v0() {
             element.set("vlantag", of.map_or("none", |link| &link.vlantag));
         }
     }
@@ -115,7 +115,7 @@ impl<'a> Annotator<'a> {
         let Some(interface) = self.interfaces.get(&(node, interface)) else {
             return;
         };
-        if self.version.is_early() {
+        if self.version.is_v0() {
             reference.set("sliver_urn", &interface.sliver);
             reference.set("MAC", interface.mac);
             if let Some(address) = interface.address {
@@ -128,7 +128,7 @@ impl<'a> Annotator<'a> {
         }
     }
 
-    /// Strips the traces of any earlier sliver, and binds the element to this aggregate.
+    /// Removes the annotations of any earlier sliver, and binds the element to this aggregate.
     fn rebind(&self, element: &mut Element) {
         element.unset(&STALE);
         element.unset(&["vlantag"]);
@@ -137,14 +137,14 @@ impl<'a> Annotator<'a> {
         if element.is("link") {
             let manager = Element::new("component_manager").with("name", self.aggregate);
             element.children.insert(0, manager);
-        } else if self.version.is_early() {
+        } else if self.version.is_v0() {
             element.set("component_manager_urn", self.aggregate);
         } else {
             element.set("component_manager_id", self.aggregate);
         }
     }
 
-    fn early_node(&self, element: &mut Element, node: &NodeView<'_>) {
+    fn v0_node(&self, element: &mut Element, node: &NodeView<'_>) {
         element.set("sliver_urn", &node.sliver);
         element.set("component_urn", &node.component);
         element.set("virtualization_type", "emulab-vnode");
@@ -193,7 +193,7 @@ impl<'a> Annotator<'a> {
         if let Some(view) = view {
             element.set("component_id", &view.component);
         }
-        if self.version.is_early() {
+        if self.version.is_v0() {
             return;
         }
         if let Some(view) = view {
@@ -222,7 +222,7 @@ fn strip_stale_children(element: &mut Element) {
     });
 }
 
-/// Only the last `sliver_type` counted, so only that one stays.
+/// Only the last `sliver_type` was used, so the others are removed.
 fn grant_sliver_type(element: &mut Element, node: &NodeView<'_>) {
     let last = element
         .all("sliver_type")

@@ -18,7 +18,7 @@ use tessera_model::topology::{LinkSpec, NodeSpec};
 use tessera_model::urn::Urn;
 
 use super::Version;
-use super::request::{self, Key, Options, Reading, Role};
+use super::request::{self, Key, Options, Parsed, Role};
 use super::xml::{self, Element};
 
 /// What a manifest is to show.
@@ -36,7 +36,7 @@ pub struct Manifest<'a> {
 #[derive(Clone, Copy, Debug)]
 pub struct Document<'a> {
     pub text: &'a str,
-    /// As it was when the request was parsed.
+    /// The value of [`Options::adopt`] when the request was parsed.
     pub adopt: bool,
 }
 
@@ -49,7 +49,7 @@ pub struct NodeView<'a> {
     pub image: Option<Urn>,
     pub exclusive: bool,
     pub host_name: String,
-    /// How the node is doing, for the manifests that say. omni's `readyToLogin` reads it there.
+    /// The node's state, for the manifests that include it. omni's `readyToLogin` reads it there.
     pub state: Option<&'static str>,
     pub logins: Vec<LoginView>,
     /// An interface of the spec that is not listed here is shown without identifiers.
@@ -91,16 +91,16 @@ pub fn manifest(version: Version, shown: &Manifest<'_>) -> String {
         shown.expires,
     );
     if !(shown.nodes.is_empty() && shown.links.is_empty()) {
-        let readings = read_documents(version, shown);
-        if let Some(newest) = readings.last() {
+        let documents = read_documents(version, shown);
+        if let Some(newest) = documents.last() {
             inherit(&mut root, &newest.root, version);
         }
-        root.children = Assembly::new(version, shown).assemble(readings);
+        root.children = Assembler::new(version, shown).assemble(documents);
     }
     xml::write(&root, version)
 }
 
-fn read_documents(version: Version, shown: &Manifest<'_>) -> Vec<Reading> {
+fn read_documents(version: Version, shown: &Manifest<'_>) -> Vec<Parsed> {
     let read = |document: &Document<'_>| {
         let options = Options {
             aggregate: shown.aggregate,
@@ -108,7 +108,7 @@ fn read_documents(version: Version, shown: &Manifest<'_>) -> Vec<Reading> {
         };
         request::read(document.text, &options).ok()
     };
-    let same_dialect = |reading: &Reading| reading.request.version.is_early() == version.is_early();
+    let same_dialect = |parsed: &Parsed| parsed.request.version.is_v0() == version.is_v0();
     shown
         .documents
         .iter()
@@ -131,7 +131,7 @@ fn inherit(root: &mut Element, request: &Element, version: Version) {
             Some(own) if own.name == "schemaLocation" => {
                 let words: Vec<&str> = attribute.value.split_whitespace().collect();
                 for [uri, location] in words.as_chunks().0 {
-                    if Version::of_namespace(uri).is_none() && !version.is_early() {
+                    if Version::of_namespace(uri).is_none() && !version.is_v0() {
                         own.value.extend([" ", uri, " ", location]);
                     }
                 }
@@ -143,7 +143,7 @@ fn inherit(root: &mut Element, request: &Element, version: Version) {
 }
 
 /// Chooses the root's children, going from the newest request to the oldest.
-struct Assembly<'a> {
+struct Assembler<'a> {
     shown: &'a Manifest<'a>,
     version: Version,
     annotator: Annotator<'a>,
@@ -152,12 +152,12 @@ struct Assembly<'a> {
     /// The slivers that have an element.
     placed: HashSet<Key>,
     /// The extensions of links that have changed since they were requested.
-    salvaged: HashMap<String, Vec<Element>>,
-    /// The passengers that a newer request has supplied.
-    carried: HashSet<[String; 3]>,
+    kept_extensions: HashMap<String, Vec<Element>>,
+    /// The pass-through elements that a newer request has already supplied.
+    passed_through: HashSet<[String; 3]>,
 }
 
-impl<'a> Assembly<'a> {
+impl<'a> Assembler<'a> {
     fn new(version: Version, shown: &'a Manifest<'a>) -> Self {
         Self {
             shown,
@@ -174,18 +174,18 @@ impl<'a> Assembly<'a> {
                 .map(|l| (l.spec.name.as_str(), l))
                 .collect(),
             placed: HashSet::new(),
-            salvaged: HashMap::new(),
-            carried: HashSet::new(),
+            kept_extensions: HashMap::new(),
+            passed_through: HashSet::new(),
         }
     }
 
-    fn assemble(mut self, readings: Vec<Reading>) -> Vec<Element> {
-        let shares: Vec<_> = readings
+    fn assemble(mut self, documents: Vec<Parsed>) -> Vec<Element> {
+        let contributions: Vec<_> = documents
             .into_iter()
             .rev()
-            .map(|r| self.share_of(r))
+            .map(|r| self.elements_from(r))
             .collect();
-        let mut children: Vec<Element> = shares.into_iter().rev().flatten().collect();
+        let mut children: Vec<Element> = contributions.into_iter().rev().flatten().collect();
         let synthesiser = Synthesiser::new(self.version, self.shown, &self.placed);
         for node in &self.shown.nodes {
             if !self.placed.contains(&Key::Node(node.spec.name.clone())) {
@@ -198,9 +198,12 @@ impl<'a> Assembly<'a> {
         for link in &self.shown.links {
             if !self.placed.contains(&Key::Link(link.spec.name.clone())) {
                 let mut element = synthesiser.link(link.spec, &self.annotator);
-                element
-                    .children
-                    .extend(self.salvaged.remove(&link.spec.name).into_iter().flatten());
+                element.children.extend(
+                    self.kept_extensions
+                        .remove(&link.spec.name)
+                        .into_iter()
+                        .flatten(),
+                );
                 self.annotator.link(&mut element, link);
                 children.push(element);
             }
@@ -209,36 +212,38 @@ impl<'a> Assembly<'a> {
     }
 
     /// The elements that this request contributes, annotated.
-    fn share_of(&mut self, reading: Reading) -> Vec<Element> {
-        let supplied = self.supplied_by(&reading);
-        let mut passengers = Vec::new();
-        let mut share = Vec::new();
-        for (mut element, role) in reading.root.children.into_iter().zip(reading.roles) {
+    fn elements_from(&mut self, parsed: Parsed) -> Vec<Element> {
+        let supplied = self.supplied_by(&parsed);
+        let mut pass_through = Vec::new();
+        let mut elements = Vec::new();
+        for (mut element, role) in parsed.root.children.into_iter().zip(parsed.roles) {
             match &role {
-                Role::Passenger if self.has_room_for(&element) => {
-                    passengers.push(identity(&element))
+                Role::PassThrough if self.should_pass_through(&element) => {
+                    pass_through.push(identity(&element))
                 }
                 Role::Sliver(key) | Role::Part(key) if supplied.contains(key) => {
-                    self.annotator.members(&mut element, &reading.ends);
+                    self.annotator.members(&mut element, &parsed.ends);
                     self.annotate(&mut element, &role);
                 }
                 Role::Sliver(Key::Link(name)) => {
                     let extensions = synthesise::other_extensions(element);
-                    self.salvaged.entry(name.clone()).or_insert(extensions);
+                    self.kept_extensions
+                        .entry(name.clone())
+                        .or_insert(extensions);
                     continue;
                 }
                 _ => continue,
             }
-            share.push(element);
+            elements.push(element);
         }
-        self.carried.extend(passengers);
+        self.passed_through.extend(pass_through);
         self.placed.extend(supplied);
-        share
+        elements
     }
 
     /// The shown slivers that this request describes and no newer one does.
-    fn supplied_by(&self, reading: &Reading) -> HashSet<Key> {
-        let topology = &reading.request.topology;
+    fn supplied_by(&self, parsed: &Parsed) -> HashSet<Key> {
+        let topology = &parsed.request.topology;
         let nodes = topology
             .nodes
             .iter()
@@ -246,7 +251,7 @@ impl<'a> Assembly<'a> {
         let links = topology.links.iter().filter(|link| {
             let shown = self.links.get(link.name.as_str());
             shown.is_some_and(|shown| shown.spec == *link)
-                && !self.salvaged.contains_key(&link.name)
+                && !self.kept_extensions.contains_key(&link.name)
         });
         nodes
             .map(|node| Key::Node(node.name.clone()))
@@ -274,11 +279,11 @@ impl<'a> Assembly<'a> {
         }
     }
 
-    fn has_room_for(&self, passenger: &Element) -> bool {
-        let name = request::id(passenger).unwrap_or_default();
-        let is_shadowed = passenger.is("node") && self.nodes.contains_key(name)
-            || passenger.is("link") && self.links.contains_key(name);
-        !is_shadowed && !self.carried.contains(&identity(passenger))
+    fn should_pass_through(&self, element: &Element) -> bool {
+        let name = request::id(element).unwrap_or_default();
+        let is_shadowed = element.is("node") && self.nodes.contains_key(name)
+            || element.is("link") && self.links.contains_key(name);
+        !is_shadowed && !self.passed_through.contains(&identity(element))
     }
 }
 

@@ -1,4 +1,4 @@
-//! The element that would have asked for a sliver, for slivers that no request describes.
+//! Generates a request element for a sliver that no stored request describes.
 //!
 //! The 0.x dialect cannot express services, mounts or one-way shaping, so it shows none.
 
@@ -35,9 +35,7 @@ impl<'a> Synthesiser<'a> {
         let mut owners = HashMap::new();
         let ambiguous = declared
             .chain(members.map(|member| (&member.node, &member.interface)))
-            .filter(|(node, name)| {
-                !version.is_early() && owners.entry(*name).or_insert(*node) != node
-            })
+            .filter(|(node, name)| !version.is_v0() && owners.entry(*name).or_insert(*node) != node)
             .map(|(_, name)| name.as_str())
             .collect();
         Self {
@@ -47,11 +45,11 @@ impl<'a> Synthesiser<'a> {
         }
     }
 
-    /// Lacks the interfaces, which the annotator adds.
+    /// Generates a node's element without its interfaces, which the annotator adds.
     pub fn node(&self, spec: &NodeSpec) -> Element {
         let node = Element::new("node").with(self.version.id_attribute(), &spec.name);
         let hardware = spec.wishes.hardware_type.as_ref();
-        if self.version.is_early() {
+        if self.version.is_v0() {
             let node_type = |name| {
                 Element::new("node_type")
                     .with("type_name", name)
@@ -82,8 +80,8 @@ impl<'a> Synthesiser<'a> {
         let link = Element::new("link")
             .with(self.version.id_attribute(), &spec.name)
             .with_children(spec.members.iter().map(reference));
-        if self.version.is_early() {
-            return link.with_children(early_shaping(spec));
+        if self.version.is_v0() {
+            return link.with_children(v0_shaping(spec));
         }
         let flood = Element::extension(EMULAB, "link_attribute")
             .with("key", "nomac_learning")
@@ -100,7 +98,7 @@ impl<'a> Synthesiser<'a> {
 
     fn reference(&self, member: &LinkEnd) -> Element {
         let reference = Element::new("interface_ref");
-        if self.version.is_early() {
+        if self.version.is_v0() {
             reference
                 .with("virtual_node_id", &member.node)
                 .with("virtual_interface_id", &member.interface)
@@ -134,7 +132,7 @@ impl<'a> Synthesiser<'a> {
     }
 }
 
-/// A link's extensions, less those that its spec accounts for.
+/// The extensions of a link that its spec does not represent.
 pub fn other_extensions(link: Element) -> Vec<Element> {
     let is_other = |child: &Element| {
         child.extension_uri().is_some()
@@ -190,7 +188,7 @@ fn property(source: &str, destination: &str, shaping: Shaping) -> Option<Element
     })
 }
 
-fn early_shaping(link: &LinkSpec) -> impl Iterator<Item = Element> {
+fn v0_shaping(link: &LinkSpec) -> impl Iterator<Item = Element> {
     let first = link.members.first().map(|member| member.outbound);
     let shaping = first
         .filter(|first| link.members.iter().all(|m| m.outbound == *first))

@@ -1,4 +1,4 @@
-//! Folds away the nodes that only describe something else.
+//! Replaces the pseudo-nodes that only describe a link or a disk. This is called folding.
 //!
 //! A delay node and its two links become one shaped link. A stand-in of type `lan` and its
 //! links become one LAN. A remote blockstore becomes a mount on the nodes that link to it.
@@ -14,14 +14,14 @@ use super::{Key, Role, storage};
 use crate::error::RspecError;
 use crate::warning::{Warning, Warnings};
 
-/// What became of the root's child in each slot.
-type Fates = Vec<(usize, Role)>;
+/// The role of each child of the root, by its index.
+type Roles = Vec<(usize, Role)>;
 
 pub fn fold(
     nodes: Vec<DraftNode>,
     links: Vec<DraftLink>,
     warnings: &mut Warnings,
-) -> Result<(Topology, Fates), RspecError> {
+) -> Result<(Topology, Roles), RspecError> {
     let mut folding = Folding::new(links);
     let mut hosts = Vec::new();
     let mut stores = Vec::new();
@@ -40,7 +40,7 @@ pub fn fold(
             }
         };
         match role {
-            Some(role) => folding.fates.push((node.slot, role)),
+            Some(role) => folding.roles_by_slot.push((node.slot, role)),
             None => hosts.push(node),
         }
     }
@@ -49,12 +49,12 @@ pub fn fold(
 }
 
 struct Folding {
-    /// The links that no fold has taken yet. Each takes part in one at most.
+    /// The links that have not been folded yet. Each link is folded at most once.
     links: Vec<Option<DraftLink>>,
     merged: Vec<DraftLink>,
     /// For each node, the index of the link at each of its interfaces.
     attached: HashMap<String, Vec<usize>>,
-    fates: Fates,
+    roles_by_slot: Roles,
 }
 
 impl Folding {
@@ -69,7 +69,7 @@ impl Folding {
             links: links.into_iter().map(Some).collect(),
             merged: Vec::new(),
             attached,
-            fates: Vec::new(),
+            roles_by_slot: Vec::new(),
         }
     }
 
@@ -116,14 +116,14 @@ impl Folding {
     fn merge(&mut self, sides: Vec<Side>) -> Role {
         let mut links = sides.into_iter().map(|side| side.link);
         let Some(mut first) = links.next() else {
-            return Role::Passenger;
+            return Role::PassThrough;
         };
         let part = Role::Part(Key::Link(first.spec.name.clone()));
         for link in links {
             first.spec.members.extend(link.spec.members);
             first.spec.flood |= link.spec.flood;
             first.spec.shared_vlan = first.spec.shared_vlan.or(link.spec.shared_vlan);
-            self.fates.push((link.slot, part.clone()));
+            self.roles_by_slot.push((link.slot, part.clone()));
         }
         self.merged.push(first);
         part
@@ -159,11 +159,11 @@ impl Folding {
                     warnings.add(Warning::UnsharedBlockstore { node });
                 }
                 mount(store, members, &mut hosts)?;
-                self.fates.push((store.slot, part.clone()));
+                self.roles_by_slot.push((store.slot, part.clone()));
             }
             if members.len() == 1 {
                 members.clear();
-                self.fates.push((link.slot, part));
+                self.roles_by_slot.push((link.slot, part));
             }
         }
         self.merged = links;
@@ -177,25 +177,25 @@ impl Folding {
         links
     }
 
-    fn finish(mut self, hosts: Vec<DraftNode>, warnings: &mut Warnings) -> (Topology, Fates) {
-        let folded: HashSet<usize> = self.fates.iter().map(|(slot, _)| *slot).collect();
+    fn finish(mut self, hosts: Vec<DraftNode>, warnings: &mut Warnings) -> (Topology, Roles) {
+        let folded: HashSet<usize> = self.roles_by_slot.iter().map(|(slot, _)| *slot).collect();
         let mut topology = Topology::default();
         for DraftNode { slot, spec, .. } in hosts {
-            self.fates
+            self.roles_by_slot
                 .push((slot, Role::Sliver(Key::Node(spec.name.clone()))));
             topology.nodes.push(spec);
         }
         for DraftLink { slot, spec } in self.take_all() {
             if !spec.members.is_empty() {
-                self.fates
+                self.roles_by_slot
                     .push((slot, Role::Sliver(Key::Link(spec.name.clone()))));
                 topology.links.push(spec);
             } else if !folded.contains(&slot) {
-                self.fates.push((slot, Role::Dropped));
+                self.roles_by_slot.push((slot, Role::Dropped));
                 warnings.add(Warning::EmptyLink { link: spec.name });
             }
         }
-        (topology, self.fates)
+        (topology, self.roles_by_slot)
     }
 }
 
@@ -205,7 +205,7 @@ struct Side {
     end: LinkEnd,
 }
 
-/// Puts one direction of a delay node on whichever side has a single member.
+/// Applies the shaping of one direction of a delay node to whichever side has a single member.
 fn pipe_through(from: &mut Side, to: &mut Side, pipes: &[Pipe]) {
     let pipe = pipes.iter().find(|pipe| pipe.source == from.end.interface);
     let pipe = pipe.map_or(Shaping::default(), |pipe| pipe.shaping);

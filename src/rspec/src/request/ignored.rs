@@ -1,12 +1,13 @@
-//! Reports the elements that the reader passed over.
+//! Warns about the elements that the parser ignored.
 
 use super::Role;
-use crate::error::excerpt;
 use crate::namespaces::{DELAY, EMULAB, SHARED_VLAN, TESSERA, USER};
+use crate::text::excerpt;
 use crate::warning::{Warning, Warnings};
 use crate::xml::Element;
 
-/// Parts of the namespaces that hold an editor's layout, a lab's notes or a manifest's trivia.
+/// Substrings of the namespaces that hold an editor's layout, a lab's notes or a manifest's
+/// metadata.
 const DECORATIONS: [&str; 13] = [
     "/ext/jacks/",
     "/ext/flack/",
@@ -24,7 +25,7 @@ const DECORATIONS: [&str; 13] = [
 ];
 
 /// Emulab's elements that describe a past sliver, or choose how its switches carry a link.
-const EMULAB_TRIVIA: [&str; 8] = [
+const EMULAB_NO_EFFECT: [&str; 8] = [
     "vnode",
     "console",
     "recovery",
@@ -37,7 +38,7 @@ const EMULAB_TRIVIA: [&str; 8] = [
 
 pub fn report(root: &Element, roles: &[Role], warnings: &mut Warnings) {
     for (child, role) in root.children.iter().zip(roles) {
-        let is_elsewhere = *role == Role::Passenger && (child.is("node") || child.is("link"));
+        let is_elsewhere = *role == Role::PassThrough && (child.is("node") || child.is("link"));
         if !is_elsewhere {
             visit(root, child, warnings);
         }
@@ -47,7 +48,7 @@ pub fn report(root: &Element, roles: &[Role], warnings: &mut Warnings) {
 fn visit(parent: &Element, element: &Element, warnings: &mut Warnings) {
     let name = element.name.as_str();
     match element.extension_uri() {
-        Some(_) if is_honoured(&parent.name, element) => {}
+        Some(_) if is_supported(&parent.name, element) => {}
         Some(uri) => warnings.add(about_extension(uri, element)),
         None if matches!(name, "component_hop" | "login") => {}
         None if is_known(&parent.name, name) => {
@@ -79,9 +80,9 @@ fn about_extension(uri: &str, element: &Element) -> Warning {
     }
 }
 
-fn is_honoured(parent: &str, element: &Element) -> bool {
+fn is_supported(parent: &str, element: &Element) -> bool {
     let is = |extension, name| element.is_in(extension, name);
-    EMULAB_TRIVIA.iter().any(|name| is(EMULAB, name))
+    EMULAB_NO_EFFECT.iter().any(|name| is(EMULAB, name))
         || match parent {
             "node" => is(EMULAB, "xen") || is(EMULAB, "blockstore") || is(TESSERA, "volume"),
             "sliver_type" => is(EMULAB, "xen") || is(DELAY, "sliver_type_shaping"),

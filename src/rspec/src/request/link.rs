@@ -1,20 +1,21 @@
-//! `link` elements: whose they are, and which interfaces they join.
+//! Reads `link` elements: which aggregate each belongs to, and which interfaces it joins.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
 use tessera_model::topology::{Addressing, InterfaceSpec, LinkEnd, LinkSpec};
 
-use super::names::{self, Spare, id};
+use super::names::{self, NameGenerator, id};
 use super::node::{DraftNode, Kind, MAX_INTERFACES};
 use super::{Context, shaping, values};
 use crate::Version;
-use crate::error::{Fault, RspecError, excerpt};
+use crate::error::{Fault, RspecError};
 use crate::namespaces::{EMULAB, SHARED_VLAN};
+use crate::text::excerpt;
 use crate::warning::{Warning, Warnings};
 use crate::xml::{Element, Position};
 
 pub struct DraftLink {
-    /// The element's place among the root's children.
+    /// The element's index among the root's children.
     pub slot: usize,
     pub spec: LinkSpec,
 }
@@ -23,7 +24,7 @@ pub struct DraftLink {
 pub struct Wiring {
     nodes: Vec<DraftNode>,
     by_name: HashMap<String, usize>,
-    /// The nodes that declare an interface of each name. Links take them in turn.
+    /// The nodes that declare an interface of each name. Links use them in document order.
     declared: HashMap<String, VecDeque<usize>>,
     wired: HashSet<(usize, String)>,
     /// The names that some link asks for.
@@ -31,9 +32,9 @@ pub struct Wiring {
     /// The managers of the nodes, and of the interfaces, that are left out.
     foreign_nodes: HashMap<String, String>,
     foreign_interfaces: HashMap<String, String>,
-    spare: Spare,
-    /// Whether any end names its node. That can give the node an interface, which the manifest then
-    /// declares, so there every end must name its own.
+    generator: NameGenerator,
+    /// Whether any link end names its node. Such an end can add an interface to the node, which the
+    /// manifest then declares. Every end in the manifest must then name its node too.
     names_nodes: bool,
     ends: HashMap<Position, String>,
 }
@@ -55,7 +56,7 @@ impl Wiring {
             wanted: references().map(str::to_owned).collect(),
             foreign_nodes: HashMap::new(),
             foreign_interfaces: HashMap::new(),
-            spare: Spare::avoiding(interfaces.filter_map(id).chain(references())),
+            generator: NameGenerator::avoiding(interfaces.filter_map(id).chain(references())),
             names_nodes: ends().any(|end| end.get("virtual_node_id").is_some()),
             ends: HashMap::new(),
         };
@@ -101,7 +102,7 @@ impl Wiring {
         name: String,
         context: &mut Context<'_>,
     ) -> Result<DraftLink, RspecError> {
-        self.drop_distant_members(link, &name, context);
+        self.drop_remote_members(link, &name, context);
         let warnings = &mut context.warnings;
         let mut spec = LinkSpec {
             members: Vec::new(),
@@ -128,28 +129,28 @@ impl Wiring {
         (self.nodes, self.ends)
     }
 
-    /// One aggregate's share of a stitched link names members that only the others declare.
-    fn drop_distant_members(&self, link: &mut Element, name: &str, context: &mut Context<'_>) {
+    /// One aggregate's part of a stitched link names members that only other aggregates declare.
+    fn drop_remote_members(&self, link: &mut Element, name: &str, context: &mut Context<'_>) {
         let has_local = link.all("interface_ref").any(|r| self.owner(r).is_some());
         let is_shared = managers(link).nth(1).is_some() || !has_local;
         if !is_shared || !managers(link).any(|manager| context.is_another(manager)) {
             return;
         }
         link.children.retain(|child| {
-            let distant = child.is("interface_ref") && self.owner(child).is_none();
-            if distant {
+            let is_remote = child.is("interface_ref") && self.owner(child).is_none();
+            if is_remote {
                 let interface = excerpt(interface_name(child).unwrap_or_default());
                 context.warnings.add(Warning::MemberElsewhere {
                     link: name.to_owned(),
                     interface,
                 });
             }
-            !distant
+            !is_remote
         });
     }
 
-    /// By node, an interface that this link's properties name but no link lists. Where the
-    /// link lists one that is in use, this is the one that was meant.
+    /// For each node, an interface that this link's properties name but no link lists. If the link
+    /// lists an interface that is already in use, this one is used instead.
     fn hints(&self, link: &Element) -> HashMap<usize, String> {
         link.all("property")
             .filter_map(|property| property.get("source_id"))
@@ -166,10 +167,10 @@ impl Wiring {
         hints: &mut HashMap<usize, String>,
         warnings: &mut Warnings,
     ) -> Result<LinkEnd, RspecError> {
-        let is_early = reference
+        let is_v0 = reference
             .get_any(&["virtual_node_id", "virtual_interface_id"])
             .is_some();
-        let attribute = if is_early {
+        let attribute = if is_v0 {
             "virtual_interface_id"
         } else {
             "client_id"
@@ -183,7 +184,7 @@ impl Wiring {
         if !self.wired.insert((owner, name.clone())) {
             let new = hints
                 .remove(&owner)
-                .unwrap_or_else(|| self.spare.like(&name));
+                .unwrap_or_else(|| self.generator.generate(&name));
             let interface = std::mem::replace(&mut name, new.clone());
             warnings.add(Warning::InterfaceReused {
                 link: link.to_owned(),
@@ -193,7 +194,7 @@ impl Wiring {
             self.wired.insert((owner, name.clone()));
             reference.set(attribute, &name);
         }
-        self.pass_turn(&name);
+        self.advance_owner(&name);
         let node = self
             .nodes
             .get_mut(owner)
@@ -211,8 +212,9 @@ impl Wiring {
         })
     }
 
-    /// Gives the turn to the first node whose interface of this name is free, or else to the last.
-    fn pass_turn(&mut self, name: &str) {
+    /// Resolves `name` from now on to the first node on which it is unused, or else to the last
+    /// node.
+    fn advance_owner(&mut self, name: &str) {
         let Some(owners) = self.declared.get_mut(name) else {
             return;
         };
@@ -247,8 +249,8 @@ impl Wiring {
     }
 }
 
-/// Writes the interfaces that links gave a node into its element. A host gets them with its sliver,
-/// but a node that is folded away has none.
+/// Adds the interfaces that links gave a pseudo-node to its element. An ordinary node gets them
+/// when its sliver is annotated, but a pseudo-node has no sliver.
 pub fn declare_interfaces(root: &mut Element, nodes: &[DraftNode], version: Version) {
     for node in nodes.iter().filter(|it| !matches!(it.kind, Kind::Host)) {
         let Some(element) = root.children.get_mut(node.slot) else {
@@ -272,7 +274,7 @@ fn declarations(
         for interface in &node.spec.interfaces {
             let owners = declared.entry(interface.name.clone()).or_default();
             owners.push_back(index);
-            if owners.len() > 1 && !context.version.is_early() {
+            if owners.len() > 1 && !context.version.is_v0() {
                 let interface = interface.name.clone();
                 context
                     .warnings

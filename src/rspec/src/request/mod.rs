@@ -1,8 +1,8 @@
-//! From a request's text to a `Topology`.
+//! Parses a request's text into a `Topology`.
 //!
-//! One reader serves all versions: it takes either dialect's spelling wherever it meets it.
-//! Nodes are read first, then links, and then the nodes that only stand for something else are
-//! folded away. The same reading tells the manifest what became of each element.
+//! One parser serves all versions, and accepts either dialect's spelling anywhere. It reads the
+//! nodes, then the links, and then folds away the pseudo-nodes. It also records the role of each
+//! element, which the manifest needs.
 
 mod fold;
 mod ignored;
@@ -27,7 +27,8 @@ pub(super) use values::is_ipv6;
 pub use values::{FRACTION, KBIT, MICROSECONDS};
 
 use super::Version;
-use super::error::{Fault, RspecError, excerpt};
+use super::error::{Fault, RspecError};
+use super::text::excerpt;
 use super::warning::{Warning, Warnings};
 use super::xml::{self, Element, Position};
 
@@ -57,23 +58,23 @@ pub struct Request {
 }
 
 pub fn parse(text: &str, options: &Options<'_>) -> Result<Request, RspecError> {
-    read(text, options).map(|reading| reading.request)
+    read(text, options).map(|parsed| parsed.request)
 }
 
-/// A request, and the document behind it with its names mended.
-pub(super) struct Reading {
+/// A parsed request, and its document with the names corrected.
+pub(super) struct Parsed {
     pub request: Request,
     pub root: Element,
-    /// What became of each child of the root.
+    /// The role of each child of the root.
     pub roles: Vec<Role>,
-    /// The node that each `interface_ref` turned out to mean.
+    /// The node that each `interface_ref` was resolved to.
     pub ends: HashMap<Position, String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Role {
     /// An extension, or a node or link that is not built here.
-    Passenger,
+    PassThrough,
     Sliver(Key),
     /// A node or link that was folded into a sliver.
     Part(Key),
@@ -86,7 +87,7 @@ pub(super) enum Key {
     Link(String),
 }
 
-pub(super) fn read(text: &str, options: &Options<'_>) -> Result<Reading, RspecError> {
+pub(super) fn read(text: &str, options: &Options<'_>) -> Result<Parsed, RspecError> {
     let mut root = xml::read(text)?;
     let mut warnings = Warnings::default();
     let version = root::recognise(&mut root, &mut warnings)?;
@@ -99,17 +100,17 @@ pub(super) fn read(text: &str, options: &Options<'_>) -> Result<Reading, RspecEr
         warnings,
     };
 
-    names::match_stray_interfaces(&mut root, &mut context);
+    names::match_undeclared_interfaces(&mut root, &mut context);
     let nodes = read_nodes(&mut root, &mut context)?;
-    let mut roles = vec![Role::Passenger; root.children.len()];
+    let mut roles = vec![Role::PassThrough; root.children.len()];
     let mut wiring = Wiring::new(&root, nodes, &mut context);
     let links = read_links(&mut root, &mut wiring, &mut context)?;
     let (nodes, ends) = wiring.finish();
     link::declare_interfaces(&mut root, &nodes, version);
-    let (topology, fates) = fold::fold(nodes, links, &mut context.warnings)?;
-    for (slot, fate) in fates {
+    let (topology, roles_by_slot) = fold::fold(nodes, links, &mut context.warnings)?;
+    for (slot, found) in roles_by_slot {
         if let Some(role) = roles.get_mut(slot) {
-            *role = fate;
+            *role = found;
         }
     }
 
@@ -123,7 +124,7 @@ pub(super) fn read(text: &str, options: &Options<'_>) -> Result<Reading, RspecEr
         expires,
         warnings: warnings.into_vec(),
     };
-    Ok(Reading {
+    Ok(Parsed {
         request,
         root,
         roles,
@@ -131,7 +132,7 @@ pub(super) fn read(text: &str, options: &Options<'_>) -> Result<Reading, RspecEr
     })
 }
 
-/// What every step of one reading needs.
+/// The state that every stage of parsing one request shares.
 struct Context<'a> {
     options: &'a Options<'a>,
     version: Version,
@@ -139,7 +140,8 @@ struct Context<'a> {
 }
 
 impl Context<'_> {
-    /// A manager that is not named by a URN cannot be told from this one.
+    /// Whether `manager` is another aggregate. One that is not named by a URN is assumed to be this
+    /// one.
     fn is_another(&self, manager: &str) -> bool {
         let ours = self.options.aggregate.authority();
         manager
@@ -202,7 +204,7 @@ fn check_count(
     }
 }
 
-/// One a link, as a request that has one such address mostly has nothing else.
+/// Warns once for each link, because a request with one /32 address usually has many.
 fn report_lone_addresses(topology: &Topology, warnings: &mut Warnings) {
     let interfaces = topology.interfaces();
     for link in topology.links.iter().filter(|link| link.members.len() > 1) {

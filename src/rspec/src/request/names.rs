@@ -1,14 +1,15 @@
-//! Gives every node and link a name of its own, and writes it into the element.
+//! Gives every node and link a unique name, and writes it into the element.
 
 use std::collections::{HashMap, HashSet};
 
 use super::Context;
-use super::node::COMPONENT;
 use crate::Version;
-use crate::error::{Fault, RspecError, excerpt};
+use crate::error::{Fault, RspecError};
+use crate::text::excerpt;
 use crate::warning::Warning;
 use crate::xml::Element;
 
+pub const COMPONENT: [&str; 3] = ["component_id", "component_urn", "component_uuid"];
 const MAX_LENGTH: usize = 255;
 
 /// The user's name for a node, a link or an interface, in either dialect.
@@ -35,9 +36,9 @@ pub fn checked(element: &Element, name: &str) -> Result<String, RspecError> {
     Ok(name.to_owned())
 }
 
-/// Mends a link that names `node:x`, which nothing declares, where that node has just one
-/// interface that no link names. The interface takes the name that the link uses.
-pub fn match_stray_interfaces(root: &mut Element, context: &mut Context<'_>) {
+/// Repairs a link that names an undeclared interface `node:x`, if that node has exactly one
+/// interface that no link names. That interface takes the name that the link uses.
+pub fn match_undeclared_interfaces(root: &mut Element, context: &mut Context<'_>) {
     let names = |parent, child| -> HashSet<String> {
         let elements = root.all(parent).flat_map(|element| element.all(child));
         elements
@@ -46,20 +47,21 @@ pub fn match_stray_interfaces(root: &mut Element, context: &mut Context<'_>) {
             .collect()
     };
     let (declared, wanted) = (names("node", "interface"), names("link", "interface_ref"));
-    let mut strays: HashMap<&str, Vec<&String>> = HashMap::new();
+    let mut undeclared: HashMap<&str, Vec<&String>> = HashMap::new();
     for name in wanted.difference(&declared) {
         if let Some((node, _)) = name.rsplit_once(':') {
-            strays.entry(node).or_default().push(name);
+            undeclared.entry(node).or_default().push(name);
         }
     }
     for node in root.all_mut("node") {
         let is_ours = context.options.adopt || context.other_manager(node).is_none();
-        let stray = id(node)
-            .and_then(|name| strays.get(name))
+        let candidates = id(node)
+            .and_then(|name| undeclared.get(name))
             .filter(|_| is_ours);
         let is_unlinked = |i: &&mut Element| id(i).is_none_or(|name| !wanted.contains(name));
         let mut unlinked: Vec<_> = node.all_mut("interface").filter(is_unlinked).collect();
-        if let (Some([new]), [interface]) = (stray.map(Vec::as_slice), unlinked.as_mut_slice()) {
+        if let (Some([new]), [interface]) = (candidates.map(Vec::as_slice), unlinked.as_mut_slice())
+        {
             let old = excerpt(id(interface).unwrap_or_default());
             context.warnings.add(Warning::InterfaceMatched {
                 old,
@@ -70,14 +72,14 @@ pub fn match_stray_interfaces(root: &mut Element, context: &mut Context<'_>) {
     }
 }
 
-/// Makes up names that the document does not use.
+/// Generates names that the document does not use.
 #[derive(Default)]
-pub struct Spare {
+pub struct NameGenerator {
     taken: HashSet<String>,
     last: HashMap<String, usize>,
 }
 
-impl Spare {
+impl NameGenerator {
     pub fn avoiding<'a>(names: impl Iterator<Item = &'a str>) -> Self {
         Self {
             taken: names.map(str::to_lowercase).collect(),
@@ -85,7 +87,7 @@ impl Spare {
         }
     }
 
-    pub fn like(&mut self, stem: &str) -> String {
+    pub fn generate(&mut self, stem: &str) -> String {
         let stem = stem
             .get(..stem.floor_char_boundary(MAX_LENGTH - 8))
             .unwrap_or(stem);
@@ -102,15 +104,15 @@ impl Spare {
 
 /// The names of a document's nodes, or of its links.
 pub struct Names {
-    spare: Spare,
-    /// Each name given out, in lower case, with its holder's sliver or else its machine.
+    generator: NameGenerator,
+    /// Each assigned name, in lower case, with the sliver or else the machine of its element.
     given: HashMap<String, Option<String>>,
 }
 
 impl Names {
     pub fn among(root: &Element, kind: &str) -> Self {
         Self {
-            spare: Spare::avoiding(root.all(kind).filter_map(id)),
+            generator: NameGenerator::avoiding(root.all(kind).filter_map(id)),
             given: HashMap::new(),
         }
     }
@@ -152,7 +154,7 @@ impl Names {
         context: &mut Context<'_>,
     ) -> Result<String, RspecError> {
         let name = match id(link).map(|name| checked(link, name)).transpose()? {
-            None => self.spare.like("link"),
+            None => self.generator.generate("link"),
             Some(name) if self.given.contains_key(&name.to_lowercase()) => {
                 self.rename("link", name, context)
             }
@@ -164,7 +166,7 @@ impl Names {
     }
 
     fn rename(&mut self, kind: &'static str, old: String, context: &mut Context<'_>) -> String {
-        let new = self.spare.like(&old);
+        let new = self.generator.generate(&old);
         context.warnings.add(Warning::Renamed {
             kind,
             old,

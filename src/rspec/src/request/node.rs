@@ -1,24 +1,24 @@
-//! One `node` element: its wishes, interfaces and services.
+//! Reads one `node` element: its requirements, interfaces and services.
 
 use std::collections::HashSet;
 
 use tessera_model::topology::{Addressing, InterfaceSpec, NodeSpec, Requirements, StartupService};
 
-use super::names::{self, Spare, id};
+use super::names::{self, COMPONENT, NameGenerator, id};
 use super::shaping::{self, Pipe};
 use super::values::{self, CORES, DISK_MIB, MEMORY_MIB};
 use super::{Context, check_count, storage};
-use crate::error::{Fault, RspecError, excerpt};
+use crate::error::{Fault, RspecError};
 use crate::namespaces::EMULAB;
+use crate::text::excerpt;
 use crate::warning::{Warning, Warnings};
 use crate::xml::{Element, Position};
 
-pub const COMPONENT: [&str; 3] = ["component_id", "component_urn", "component_uuid"];
 pub const MAX_INTERFACES: usize = 1_024;
 const MAX_SERVICES: usize = 256;
 
 pub struct DraftNode {
-    /// The element's place among the root's children.
+    /// The element's index among the root's children.
     pub slot: usize,
     pub position: Position,
     pub spec: NodeSpec,
@@ -118,13 +118,13 @@ fn interfaces(
     context: &mut Context<'_>,
 ) -> Result<Vec<InterfaceSpec>, RspecError> {
     check_count(node, "interface", "interfaces on a node", MAX_INTERFACES)?;
-    let mut spare = Spare::avoiding(node.all("interface").filter_map(id));
+    let mut generator = NameGenerator::avoiding(node.all("interface").filter_map(id));
     let mut seen = HashSet::new();
     let mut interfaces = Vec::new();
     for element in node.all_mut("interface") {
         let name = match id(element) {
             Some(name) => names::checked(element, name)?,
-            None => spare.like(&format!("{node_name}:if")),
+            None => generator.generate(&format!("{node_name}:if")),
         };
         element.set(context.version.id_attribute(), &name);
         if seen.insert(name.clone()) {
@@ -171,7 +171,7 @@ fn services(
         shell: shell.unwrap_or("sh").to_owned(),
         command: command.to_owned(),
     };
-    let mut services = early_archives(node.get("tarfiles").unwrap_or_default())
+    let mut services = v0_archives(node.get("tarfiles").unwrap_or_default())
         .take(MAX_SERVICES + 1)
         .map(|(url, path)| install(url, path))
         .collect::<Vec<_>>();
@@ -210,7 +210,7 @@ fn services(
 }
 
 /// `tarfiles` lists each archive's folder, then its URL.
-fn early_archives(list: &str) -> impl Iterator<Item = (&str, Option<&str>)> {
+fn v0_archives(list: &str) -> impl Iterator<Item = (&str, Option<&str>)> {
     let mut folder = None;
     let words = list.split([' ', ';']).filter(|word| !word.is_empty());
     words.filter_map(move |word| {

@@ -3,7 +3,8 @@
 use tessera_model::time::{self, Timestamp};
 
 use crate::Version;
-use crate::error::{Fault, RspecError, excerpt};
+use crate::error::{Fault, RspecError};
+use crate::text::excerpt;
 use crate::warning::{Warning, Warnings};
 use crate::xml::{Element, Namespace};
 
@@ -18,8 +19,8 @@ pub fn recognise(root: &mut Element, warnings: &mut Warnings) -> Result<Version,
     let uri = root.extension_uri().unwrap_or_default().to_owned();
     mark_core(root, &uri, true);
     Ok(Version::of_namespace(&uri).unwrap_or_else(|| {
-        let early = root.all("node").any(|n| n.get("virtual_id").is_some());
-        let version = if early { Version::V0_1 } else { Version::V3 };
+        let is_v0 = root.all("node").any(|n| n.get("virtual_id").is_some());
+        let version = if is_v0 { Version::V0_1 } else { Version::V3 };
         warnings.add(Warning::GuessedVersion(version));
         version
     }))

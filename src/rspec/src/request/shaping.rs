@@ -1,7 +1,7 @@
-//! Capacity, latency and loss, from the three ways to ask for them.
+//! Reads capacity, latency and loss from properties, 0.x child elements and delay nodes.
 //!
-//! What is asked between two members goes on the sender's `outbound`. Only what is asked from
-//! the link itself to a member goes on `inbound`.
+//! Shaping between two members is applied to the sender's `outbound`. Only shaping from the link
+//! itself to a member is applied to `inbound`.
 
 use std::collections::HashMap;
 
@@ -55,7 +55,7 @@ pub fn apply(
             None => warnings.add(Warning::StrayProperty { link: link() }),
         }
     }
-    // On a LAN several members can send to one, so a capacity for everyone holds both ways.
+    // On a LAN several members can send to one, so a link-wide capacity applies in both directions.
     let receiving = Shaping {
         capacity_kbit: everyone.capacity_kbit.filter(|_| link.members.len() > 2),
         ..Shaping::default()
@@ -67,7 +67,7 @@ pub fn apply(
     Ok(())
 }
 
-/// The effect of passing through one and then the other.
+/// The combined shaping of two stages in series.
 pub fn in_series(first: Shaping, second: Shaping) -> Shaping {
     Shaping {
         capacity_kbit: first

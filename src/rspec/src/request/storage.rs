@@ -4,13 +4,14 @@ use tessera_model::topology::{MountSource, MountSpec};
 use tessera_model::volume::MAX_MOUNTS;
 
 use super::values::{self, DISK_MIB};
-use crate::error::{Fault, RspecError, excerpt};
+use crate::error::{Fault, RspecError};
 use crate::namespaces::{EMULAB, TESSERA};
+use crate::text::excerpt;
 use crate::warning::{Warning, Warnings};
 use crate::xml::Element;
 
 const MAX_PATH_LENGTH: usize = 1024;
-/// For a blockstore with no size, which on Emulab takes the rest of the disk.
+/// The size of a blockstore that names none. On Emulab it would take the rest of the disk.
 const DEFAULT_SIZE_MIB: u64 = 1024;
 
 pub fn mounts(

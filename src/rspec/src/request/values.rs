@@ -1,4 +1,4 @@
-//! Addresses, numbers and flags, as people write them.
+//! Parses addresses, numbers and flags in the forms that people write.
 
 use std::net::Ipv4Addr;
 
@@ -13,7 +13,7 @@ use crate::warning::{Warning, Warnings};
 pub struct Quantity {
     /// Each unit in lower case, with its size in the unit of the result.
     units: &'static [(&'static str, f64)],
-    most: f64,
+    max: f64,
     expected: &'static str,
 }
 
@@ -33,22 +33,22 @@ pub const KBIT: Quantity = Quantity {
         ("gbit", 1e6),
         ("gbps", 1e6),
     ],
-    most: 1e12,
+    max: 1e12,
     expected: "a number of kbit/s, such as 100000",
 };
 pub const MICROSECONDS: Quantity = Quantity {
     units: &[("", 1e3), ("ms", 1e3), ("us", 1.0), ("s", 1e6)],
-    most: MAX_LATENCY_US as f64,
+    max: MAX_LATENCY_US as f64,
     expected: "a number of milliseconds, up to 60000",
 };
 pub const FRACTION: Quantity = Quantity {
     units: &[("", 1.0), ("%", 0.01)],
-    most: 1.0,
+    max: 1.0,
     expected: "a fraction from 0 to 1, such as 0.01 for 1%",
 };
 pub const CORES: Quantity = Quantity {
     units: &[("", 1.0)],
-    most: 1e6,
+    max: 1e6,
     expected: "a number of cores",
 };
 pub const MEMORY_MIB: Quantity = Quantity {
@@ -59,7 +59,7 @@ pub const MEMORY_MIB: Quantity = Quantity {
         ("g", 1024.0),
         ("gb", 1024.0),
     ],
-    most: 1e9,
+    max: 1e9,
     expected: "a number of megabytes, such as 512",
 };
 pub const DISK_MIB: Quantity = Quantity {
@@ -75,7 +75,7 @@ pub const DISK_MIB: Quantity = Quantity {
         ("tb", 1_048_576.0),
         ("tib", 1_048_576.0),
     ],
-    most: 1e12,
+    max: 1e12,
     expected: "a size, such as 10GB",
 };
 
@@ -89,7 +89,7 @@ impl Quantity {
             .find(|(u, _)| u.eq_ignore_ascii_case(unit));
         size.zip(number.trim().parse::<f64>().ok())
             .map(|((_, size), number)| number * size)
-            .filter(|value| (0.0..=self.most).contains(value))
+            .filter(|value| (0.0..=self.max).contains(value))
             .ok_or_else(|| Fault::bad_value(name, text, self.expected))
     }
 
@@ -123,7 +123,7 @@ pub fn address(
         Some((host, length)) => (host, Some(length)),
         None => (text, netmask),
     };
-    let host = dotted(host)
+    let host = parse_ipv4(host)
         .filter(|host| !(host.is_loopback() || host.is_multicast() || host.is_broadcast()))
         .ok_or_else(|| {
             Fault::bad_value("address", text, "a host's IPv4 address, such as 10.0.0.1")
@@ -143,8 +143,8 @@ pub fn address(
         .map_err(|_| bad_netmask())
 }
 
-/// Unlike the standard parser, takes leading zeros, as decimal.
-fn dotted(text: &str) -> Option<Ipv4Addr> {
+/// Unlike the standard parser, this accepts leading zeros, and reads them as decimal.
+fn parse_ipv4(text: &str) -> Option<Ipv4Addr> {
     let octets: Option<Vec<u8>> = text.splitn(5, '.').map(|o| o.parse().ok()).collect();
     <[u8; 4]>::try_from(octets?).ok().map(Ipv4Addr::from)
 }
@@ -152,7 +152,7 @@ fn dotted(text: &str) -> Option<Ipv4Addr> {
 fn prefix_length(netmask: &str) -> Option<u8> {
     let mask = match netmask.strip_prefix("0x") {
         Some(hex) => u32::from_str_radix(hex, 16).ok()?.into(),
-        None if netmask.contains('.') => dotted(netmask)?,
+        None if netmask.contains('.') => parse_ipv4(netmask)?,
         None => return netmask.trim_start_matches('/').parse().ok(),
     };
     ipnet::ipv4_mask_to_prefix(mask).ok()

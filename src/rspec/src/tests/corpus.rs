@@ -1,4 +1,4 @@
-//! Published files that nobody here wrote.
+//! Tests on published third-party files.
 
 use tessera_model::routing;
 

@@ -2,9 +2,9 @@
 
 mod corpus;
 mod extensions;
-mod oddities;
+mod leniency;
 mod output;
-mod reading;
+mod parsing;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -137,7 +137,7 @@ fn manifest_of(text: &str, version: Version, adopt: bool) -> String {
     manifest(version, &showing(&topology, &[text], adopt))
 }
 
-/// Clears the wishes that a manifest replaces with what was granted.
+/// Clears the requirements that a manifest replaces with what was granted.
 fn without_grants(mut topology: Topology) -> Topology {
     for node in &mut topology.nodes {
         node.wishes = Requirements {
@@ -204,7 +204,7 @@ impl Schemas {
     /// The 0.x manifest schemas lack the attributes that clients read, and even the type
     /// `manifest`. Exactly those departures are taken out before validating.
     fn check_manifest(&self, version: Version, text: &str) -> Result<(), String> {
-        if !version.is_early() {
+        if !version.is_v0() {
             return self.check(version, "manifest", text);
         }
         let mut root = xml::read(text).unwrap();

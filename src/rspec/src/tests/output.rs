@@ -144,7 +144,7 @@ fn slivers_without_a_request_read_back_the_same() {
 }
 
 #[test]
-fn interface_names_of_the_early_dialect_are_made_unique() {
+fn interface_names_of_the_v0_dialect_are_made_unique() {
     let manifest = manifest_of(
         &document(Version::V0_1, extensions::STAND_IN),
         Version::V3,
@@ -186,7 +186,7 @@ fn advertisements_are_valid_and_show_free_slots() {
         urn: AGGREGATE.sibling("image", name),
         system: tessera_model::image::System::from_os_release("ID=debian"),
     }));
-    let offer = Offer {
+    let advertised = Advertisement {
         aggregate: &AGGREGATE,
         components: vec![Component {
             urn: AGGREGATE.sibling("node", "pc"),
@@ -213,11 +213,11 @@ fn advertisements_are_valid_and_show_free_slots() {
     };
     let schemas = Schemas::find();
     for version in Version::ALL {
-        let text = advertisement(version, &offer);
+        let text = advertisement(version, &advertised);
         assert_has(&text, &[r#"type_slots="7""#, r#"name="small""#]);
         assert_eq!(
             text.contains(r#"<action name="geni_update_users""#),
-            !version.is_early()
+            !version.is_v0()
         );
         if let Some(schemas) = &schemas {
             assert_eq!(schemas.check(version, "ad", &text), Ok(()));
@@ -226,9 +226,9 @@ fn advertisements_are_valid_and_show_free_slots() {
     assert!(
         !advertisement(
             Version::V3,
-            &Offer {
+            &Advertisement {
                 opstate: false,
-                ..offer
+                ..advertised
             }
         )
         .contains("opstate")

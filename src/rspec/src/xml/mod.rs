@@ -13,7 +13,10 @@ use tessera_model::time::{self, Timestamp};
 pub use write::write;
 
 use super::Version;
-use super::namespaces::{Extension, SCHEMA_INSTANCE};
+use crate::error::{Fault, RspecError};
+use crate::namespaces::{Extension, SCHEMA_INSTANCE};
+pub use crate::text::Position;
+use crate::text::excerpt;
 
 #[derive(Clone, Debug, Default)]
 pub struct Element {
@@ -50,13 +53,6 @@ pub struct Attribute {
     pub value: String,
 }
 
-/// Counts from 1, in characters.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Position {
-    pub line: usize,
-    pub column: usize,
-}
-
 impl Element {
     pub fn new(name: &str) -> Self {
         Self {
@@ -80,7 +76,7 @@ impl Element {
         generated: Timestamp,
         expires: Timestamp,
     ) -> Self {
-        let expiry = if version.is_early() {
+        let expiry = if version.is_v0() {
             "valid_until"
         } else {
             "expires"
@@ -201,6 +197,15 @@ impl Element {
     }
 }
 
+impl RspecError {
+    pub(crate) fn of(element: &Element, fault: Fault) -> Self {
+        Self {
+            element: Some(excerpt(&element.name)),
+            ..Self::at(element.position, fault)
+        }
+    }
+}
+
 impl Attribute {
     fn is(&self, name: &str) -> bool {
         self.namespace.is_none() && self.name.eq_ignore_ascii_case(name)
@@ -219,23 +224,6 @@ impl Binding {
 impl From<Extension> for Binding {
     fn from(extension: Extension) -> Self {
         Self::new(extension.prefix, extension.uri)
-    }
-}
-
-impl Position {
-    pub const START: Self = Self { line: 1, column: 1 };
-
-    pub fn after(self, text: &str) -> Self {
-        text.chars().fold(self, |at, c| match c {
-            '\n' => Self {
-                line: at.line + 1,
-                column: 1,
-            },
-            _ => Self {
-                column: at.column + 1,
-                ..at
-            },
-        })
     }
 }
 

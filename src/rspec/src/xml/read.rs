@@ -1,11 +1,12 @@
-//! Text to tree, in one pass and within fixed limits.
+//! Parses text into a tree, in one pass and within fixed limits.
 
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Reader, XmlVersion, escape};
 
 use super::{Attribute, Binding, Element, Namespace, Position, XML_NAMESPACE, is_legal};
-use crate::error::{Fault, RspecError, excerpt};
+use crate::error::{Fault, RspecError};
 use crate::namespaces::Extension;
+use crate::text::excerpt;
 
 pub const MAX_BYTES: usize = 8 << 20;
 const MAX_DEPTH: usize = 32;
@@ -91,7 +92,7 @@ impl Tree {
         let outside = self.bindings.len();
         let outcome = self.read_attributes(tag, &mut element);
         element.namespace = Namespace::Other(self.resolve(prefix));
-        // Opened even if its attributes are broken, so that the error names it.
+        // The element is opened even if its attributes are invalid, so that the error can name it.
         self.open.push((element, outside));
         outcome
     }
@@ -156,7 +157,7 @@ impl Tree {
         }
     }
 
-    /// Text outside the root, such as a pasted prompt, is passed over.
+    /// Text outside the root, such as a pasted prompt, is ignored.
     fn text(&mut self, text: &str) -> Result<(), Fault> {
         if let Some((parent, _)) = self.open.last_mut() {
             check_characters(text)?;

@@ -1,5 +1,5 @@
-//! Tree to text, in the form that clients' text searches need: ASCII, double quotes, and
-//! RSpec's own elements without a prefix.
+//! Writes a tree in the form that clients' text searches need: ASCII, double quotes, and no prefix
+//! on RSpec's own elements.
 
 use super::{Binding, Element, Namespace, XML_NAMESPACE, is_legal};
 use crate::Version;
@@ -51,10 +51,10 @@ impl Writer {
             .attributes
             .iter()
             .filter_map(|a| a.namespace.as_ref());
-        let mut settled: Vec<&str> = Vec::new();
+        let mut declared: Vec<&str> = Vec::new();
         for binding in [own].into_iter().chain(used).chain(&element.declarations) {
-            if !settled.contains(&&*binding.prefix) {
-                settled.push(&binding.prefix);
+            if !declared.contains(&&*binding.prefix) {
+                declared.push(&binding.prefix);
                 self.declare(binding);
             }
         }

@@ -76,8 +76,8 @@ fn namespaces_prefixes_and_case_do_not_matter() {
             "{text}"
         );
     }
-    let early = accept(r#"<rspec><node virtual_id="a"/></rspec>"#);
-    assert_eq!(early.warnings, [Warning::GuessedVersion(Version::V0_1)]);
+    let is_v0 = accept(r#"<rspec><node virtual_id="a"/></rspec>"#);
+    assert_eq!(is_v0.warnings, [Warning::GuessedVersion(Version::V0_1)]);
 }
 
 #[test]

@@ -1,11 +1,12 @@
-//! What users, and a service's own VMs, can ask of it, and in which states.
+//! The commands that users and a service's own VMs can give it, and the states that allow each.
 
 use super::spec::check_roles;
 use super::{
-    Action, Mode, Pace, Phase, Role, RoleSpec, ServiceError, ServiceSpec, State, Task, Turn,
+    Action, BatchRate, Mode, Phase, Role, RoleSpec, ServiceError, ServiceSpec, ServiceStep, State,
+    Task,
 };
 
-pub enum Order {
+pub enum ServiceCommand {
     Scale {
         role: String,
         size: u32,
@@ -15,12 +16,13 @@ pub enum Order {
     RemoveRole(String),
     /// A whole definition, which may differ from the present one in limits, policies and contents.
     Revise(Box<ServiceSpec>),
-    /// `name` is the action as it was asked for. With no `role`, it is for each of them.
+    /// `name` is the caller's name for the action. Without a `role`, the action applies to all
+    /// roles.
     Act {
         role: Option<String>,
         name: String,
         action: Action,
-        pace: Pace,
+        pace: BatchRate,
     },
     ActOnVm {
         vm: u64,
@@ -41,19 +43,20 @@ pub enum Order {
 
 type Outcome = Result<(), ServiceError>;
 
-impl Turn<'_> {
-    /// After a refusal the service and its fleet may be half changed, and must not be kept.
-    pub fn obey(&mut self, order: Order) -> Outcome {
+impl ServiceStep<'_> {
+    /// Carries out a command. After an error the service and its fleet may be partly changed, and
+    /// must be discarded.
+    pub fn obey(&mut self, order: ServiceCommand) -> Outcome {
         match order {
-            Order::Scale { role, size, force } => self.scale(&role, size, force)?,
-            Order::AddRole(role) => self.add_role(*role)?,
-            Order::RemoveRole(name) => {
+            ServiceCommand::Scale { role, size, force } => self.scale(&role, size, force)?,
+            ServiceCommand::AddRole(role) => self.add_role(*role)?,
+            ServiceCommand::RemoveRole(name) => {
                 self.require("remove a role", &[State::Running, State::Warning])?;
                 self.role_named(&name)?.phase = Phase::Busy(Task::Undeploy);
-                self.note(format!("Removing role {name}"));
+                self.log_info(format!("Removing role {name}"));
             }
-            Order::Revise(spec) => self.revise(*spec)?,
-            Order::Act {
+            ServiceCommand::Revise(spec) => self.revise(*spec)?,
+            ServiceCommand::Act {
                 role,
                 name,
                 action,
@@ -66,27 +69,27 @@ impl Turn<'_> {
                     is_among(&it.spec.name, role.as_ref())
                 })?;
             }
-            Order::ActOnVm { vm, name, action } => {
+            ServiceCommand::ActOnVm { vm, name, action } => {
                 self.service
                     .vms()
                     .find(|(_, it)| it.id == vm)
                     .ok_or(ServiceError::NoVm(vm))?;
-                let pace = Pace::default();
+                let pace = BatchRate::default();
                 self.queue(&name, &action, pace, |_, it| {
                     it.is_some_and(|it| it.id == vm)
                 })?;
             }
-            Order::Cancel { role, batch } => self.cancel(role.as_ref(), batch)?,
-            Order::Release => self.release()?,
-            Order::Recover => self.each_role(Self::recover),
-            Order::Delete { hard } => self.delete(hard),
+            ServiceCommand::Cancel { role, batch } => self.cancel(role.as_ref(), batch)?,
+            ServiceCommand::Release => self.release()?,
+            ServiceCommand::Recover => self.each_role(Self::recover),
+            ServiceCommand::Delete { hard } => self.delete(hard),
         }
         self.advance();
         Ok(())
     }
 
     fn scale(&mut self, name: &str, size: u32, force: bool) -> Outcome {
-        // A scaling that failed may have asked for too much, and this is the way back.
+        // A failed scaling may have asked for too many VMs, so scaling down must be allowed.
         self.require("scale", &[State::Running, State::FailedScaling])?;
         let role = self.role_named(name)?;
         if !force {
@@ -102,10 +105,10 @@ impl Turn<'_> {
             let (action, state) = ("scale that role", role.state());
             return Err(ServiceError::WrongState { action, state });
         }
-        self.each_role(|turn, role| {
+        self.each_role(|step, role| {
             if role.spec.name == name {
-                turn.discard(role, Self::has_failed);
-                turn.resize(role, size, None);
+                step.discard(role, Self::has_failed);
+                step.resize(role, size, None);
             }
         });
         Ok(())
@@ -116,7 +119,7 @@ impl Turn<'_> {
         spec.check_size(spec.cardinality)?;
         spec.resolve(&self.service.outline)?;
         self.require("add a role", &[State::Running])?;
-        self.note(format!("Adding role {}", spec.name));
+        self.log_info(format!("Adding role {}", spec.name));
         self.service.roles.push(Role::new(spec, false, self.now));
         Ok(())
     }
@@ -154,12 +157,12 @@ impl Turn<'_> {
 
     fn cancel(&mut self, role: Option<&String>, id: u64) -> Outcome {
         let batches = &mut self.service.batches;
-        let place = batches
+        let index = batches
             .iter()
             .position(|it| it.id == id && is_among(&it.role, role));
-        let batch = batches.remove(place.ok_or(ServiceError::NoBatch(id))?);
+        let batch = batches.remove(index.ok_or(ServiceError::NoBatch(id))?);
         let (role, name, left) = (batch.role, batch.name, batch.waiting.len());
-        self.note(format!(
+        self.log_info(format!(
             "Role {role}: {name} cancelled, with {left} VMs to go"
         ));
         Ok(())
@@ -178,7 +181,7 @@ impl Turn<'_> {
         outcome
     }
 
-    /// Has nothing to do for a role that is well, so it is safe in every state.
+    /// Does nothing to a healthy role, so it is safe in every state.
     fn recover(&mut self, role: &mut Role) {
         role.phase = match role.phase {
             Phase::Failed(Task::Deploy) if role.vms.is_empty() && role.vms_made == 0 => {
@@ -186,13 +189,13 @@ impl Turn<'_> {
                 Phase::Pending { held }
             }
             Phase::Busy(task) | Phase::Failed(task) => {
-                self.discard(role, |turn, vm| {
-                    task == Task::Undeploy || turn.has_failed(vm)
+                self.discard(role, |step, vm| {
+                    task == Task::Undeploy || step.has_failed(vm)
                 });
                 Phase::Busy(task)
             }
             Phase::Running if role.state() == State::Warning => {
-                self.discard(role, |_, vm| vm.troubled);
+                self.discard(role, |_, vm| vm.unhealthy);
                 Phase::Busy(Task::Scale { cooldown: 0 })
             }
             Phase::Cooling { .. } => Phase::Running,
@@ -204,9 +207,9 @@ impl Turn<'_> {
         self.service.ending = true;
         self.service.batches.clear();
         if hard {
-            self.each_role(|turn, role| {
+            self.each_role(|step, role| {
                 role.spec.hard_shutdown = Some(true);
-                turn.discard(role, |_, vm| vm.grace_ends().is_some());
+                step.discard(role, |_, vm| vm.grace_ends().is_some());
             });
         }
     }

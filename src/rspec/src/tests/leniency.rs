@@ -1,4 +1,4 @@
-//! What published files get wrong or leave out, and what becomes of it.
+//! Mistakes and omissions in published files, and how the parser handles them.
 
 use tessera_model::topology::{Addressing, StartupService};
 
@@ -87,7 +87,7 @@ fn an_address_whose_subnet_holds_no_other_is_pointed_out() {
 }
 
 #[test]
-fn wishes_are_recorded_in_the_users_words() {
+fn requirements_keep_the_users_names() {
     let request = accept(&v3(
         r#"<node client_id="Big_One" exclusive="true" component_id="urn:publicid:IDN+far.example+node+pc1">
         <sliver_type name="raw-pc"/><hardware_type name="d430"/>
@@ -141,12 +141,12 @@ fn archives_come_before_commands_in_both_dialects() {
         <install url="http://x.example/a?b=1&amp;c" install_path="/local"/></services>
         <services><install url="http://x.example/d.tgz"/></services></node>"#,
     );
-    let early = document(
+    let is_v0 = document(
         Version::V0_2,
         r#"<node virtual_id="a" startup_command="one&#10;two"
         tarfiles="/local http://x.example/a?b=1&amp;c / http://x.example/d.tgz"/>"#,
     );
-    for text in [modern, early] {
+    for text in [modern, is_v0] {
         assert_eq!(accept(&text).topology.nodes[0].services, expected);
     }
 }
@@ -236,18 +236,18 @@ fn an_undeclared_member_is_refused_unless_its_node_is_known() {
         interface: "c:0".into(),
     };
     assert_eq!(refuse(&pair("<interface_ref client_id='c:0'/>")), typo);
-    let early = |node: &str| {
+    let is_v0 = |node: &str| {
         document(Version::V0_1, &format!(
         "<node virtual_id='a'/><link virtual_id='l' link_type='tunnel'>
         <interface_ref virtual_node_id='{node}' virtual_interface_id='v' tunnel_ip='192.168.1.1'/></link>"
     ))
     };
     assert_eq!(
-        accept(&early("a")).topology.nodes[0].interfaces[0].address,
+        accept(&is_v0("a")).topology.nodes[0].interfaces[0].address,
         fixed("192.168.1.1/24")
     );
     assert_eq!(
-        refuse(&early("z")),
+        refuse(&is_v0("z")),
         Fault::UnknownNode {
             link: "l".into(),
             node: "z".into()

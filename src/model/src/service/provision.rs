@@ -1,4 +1,4 @@
-//! Making a role's VMs: their names, addresses and attributes.
+//! Creating a role's VMs: their names, addresses and attributes.
 
 use std::collections::HashSet;
 use std::net::Ipv4Addr;
@@ -6,37 +6,41 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 
 use super::contents::{is_word_character, upper_cased};
-use super::spec::{MAX_NETWORKS, at_most};
+use super::limits::MAX_NETWORKS;
+use super::spec::at_most;
 use super::{
-    Attributes, Mode, Network, Recipe, Reference, Role, ServiceError, Turn, Vm, rationed,
-    substitute,
+    Attributes, Mode, Network, Reference, Role, ServiceError, ServiceStep, TemplateSpec, Vm,
+    substitute, with_size_limit,
 };
 use crate::topology::{Addressing, InterfaceSpec, NodeSpec};
 
-/// The link of the roles that name none.
+/// The link that a role joins if it names no network.
 const DEFAULT_LINK: &str = "service";
 
-impl Turn<'_> {
-    /// Makes as many VMs as the role lacks: all of them, or none.
-    pub(super) fn make_missing(&mut self, role: &mut Role, start: bool) -> Result<(), String> {
-        let count = (role.spec.cardinality as usize).saturating_sub(role.staying().count());
+impl ServiceStep<'_> {
+    /// Creates the VMs that the role lacks: either all of them or none.
+    pub(super) fn create_missing_vms(
+        &mut self,
+        role: &mut Role,
+        start: bool,
+    ) -> Result<(), String> {
+        let count = (role.spec.cardinality as usize).saturating_sub(role.active_vms().count());
         if count == 0 {
             return Ok(());
         }
         let template = self.fleet.template(role.spec.template)?;
-        let designs = self.design(role, &template.recipe, count);
-        let (nodes, designs): (_, Vec<_>) =
-            designs.map_err(|it| it.to_string())?.into_iter().unzip();
-        for (node, design) in self.fleet.make(nodes)?.into_iter().zip(designs) {
+        let drafts = self.draft_vms(role, &template.recipe, count);
+        let (nodes, drafts): (_, Vec<_>) = drafts.map_err(|it| it.to_string())?.into_iter().unzip();
+        for (node, draft) in self.fleet.make(nodes)?.into_iter().zip(drafts) {
             let mut vm = Vm {
                 id: node.0,
-                name: design.name,
+                name: draft.name,
                 node,
                 mode: Mode::Held,
-                interfaces: design.interfaces,
-                attributes: design.attributes,
+                interfaces: draft.interfaces,
+                attributes: draft.attributes,
                 reported: Attributes::new(),
-                troubled: false,
+                unhealthy: false,
                 snapshots_made: 0,
                 died: None,
                 failure: None,
@@ -49,18 +53,18 @@ impl Turn<'_> {
         Ok(())
     }
 
-    fn design(
+    fn draft_vms(
         &mut self,
         role: &Role,
-        template: &Recipe,
+        template: &TemplateSpec,
         count: usize,
-    ) -> Result<Vec<(NodeSpec, Design)>, ServiceError> {
-        let others = self.service.vms().count() + role.staying().count();
+    ) -> Result<Vec<(NodeSpec, VmDraft)>, ServiceError> {
+        let others = self.service.vms().count() + role.active_vms().count();
         at_most(others + count, self.fleet.limit(), "VMs in a service")?;
         let recipe = template.overlaid(self.attributes(role))?;
         let mut addresses = self.addresses(role)?;
         let (service, role_name) = (self.service.header.id, &role.spec.name);
-        let designs = (role.vms_made..).take(count).map(|number| {
+        let drafts = (role.vms_made..).take(count).map(|number| {
             let interfaces = addresses.iter_mut();
             let interfaces =
                 interfaces.filter_map(|(link, free)| Some((link.clone(), free.next()?)));
@@ -70,10 +74,10 @@ impl Turn<'_> {
                 ("SERVICE_ID".to_owned(), service.to_string()),
                 ("ROLE_NAME".to_owned(), role_name.clone()),
             ]);
-            for (place, (_, address)) in interfaces.iter().enumerate() {
+            for (index, (_, address)) in interfaces.iter().enumerate() {
                 recipe
                     .attributes
-                    .insert(format!("ETH{place}_IP"), address.addr().to_string());
+                    .insert(format!("ETH{index}_IP"), address.addr().to_string());
             }
             let node = NodeSpec {
                 name: format!("{role_name}-{number}"),
@@ -83,17 +87,17 @@ impl Turn<'_> {
                 environment: recipe.all_attributes(),
                 ..NodeSpec::default()
             };
-            let design = Design {
+            let draft = VmDraft {
                 name: format!("{role_name}_{number}_(service_{service})"),
                 interfaces,
                 attributes: recipe.attributes,
             };
-            Ok((node, design))
+            Ok((node, draft))
         });
-        designs.collect()
+        drafts.collect()
     }
 
-    /// The custom attributes, and over them the role's contents.
+    /// The custom attributes, overridden by the role's contents.
     fn attributes(&self, role: &Role) -> Attributes {
         let inputs = self.service.outline.inputs.iter().chain(&role.spec.inputs);
         let inputs = inputs.filter_map(|(name, value)| Some((name.clone(), value.clone()?)));
@@ -105,9 +109,9 @@ impl Turn<'_> {
 
     /// What the references in a role's contents stand for.
     fn values(&self, role: &Role) -> impl Fn(Reference<'_>) -> Option<String> {
-        rationed(move |reference| match reference {
+        with_size_limit(move |reference| match reference {
             Reference::Name(name) => self.service.outline.value_of(&role.spec, name),
-            // Anything else in braces may be a shell's own.
+            // Anything else in braces may be a shell variable, so it is left alone.
             Reference::Path(path) if path.chars().all(|c| c == '.' || is_word_character(c)) => {
                 let (parent, path) = path.split_once('.')?;
                 Some(self.inherited(role, parent, path).unwrap_or_default())
@@ -116,7 +120,8 @@ impl Turn<'_> {
         })
     }
 
-    /// A VM has one set of attributes, so only the last part of a path tells them apart.
+    /// Looks up an attribute of a parent role's VM. A VM's attributes are flat, so only the last
+    /// part of the path is used.
     fn inherited(&self, role: &Role, parent: &str, path: &str) -> Option<String> {
         let parent = role
             .spec
@@ -126,7 +131,7 @@ impl Turn<'_> {
         let name = path.rsplit('.').next()?.to_ascii_uppercase();
         self.service
             .role(parent)?
-            .staying()
+            .active_vms()
             .find_map(|vm| match name.as_str() {
                 "ID" => Some(vm.id.to_string()),
                 "NAME" => Some(vm.name.clone()),
@@ -143,18 +148,18 @@ impl Turn<'_> {
         let mut addresses = Vec::new();
         for link in self.links(role)? {
             let known = &mut self.service.links;
-            let place = known
+            let index = known
                 .iter()
                 .position(|it| *it == link)
                 .unwrap_or(known.len());
-            if place == known.len() {
-                at_most(place + 1, MAX_NETWORKS, "networks in a service")?;
+            if index == known.len() {
+                at_most(index + 1, MAX_NETWORKS, "networks in a service")?;
                 known.push(link.clone());
             }
             let vms = self.service.vms().map(|(_, vm)| vm).chain(&role.vms);
             let taken: HashSet<Ipv4Net> =
                 vms.flat_map(|vm| &vm.interfaces).map(|it| it.1).collect();
-            let first = Ipv4Addr::new(10, 10 + place as u8, 0, 0).to_bits();
+            let first = Ipv4Addr::new(10, 10 + index as u8, 0, 0).to_bits();
             let all =
                 (1..0xffff).filter_map(move |host| Ipv4Net::new((first + host).into(), 16).ok());
             addresses.push((link, all.filter(move |address| !taken.contains(address))));
@@ -191,7 +196,7 @@ impl Turn<'_> {
 }
 
 /// What is known of a VM before it has a node.
-struct Design {
+struct VmDraft {
     name: String,
     interfaces: Vec<(String, Ipv4Net)>,
     attributes: Attributes,
