@@ -1,4 +1,4 @@
-//! Who is calling: the one place where a request's origin becomes a peer or a principal.
+//! Authentication: the one place where a request becomes a peer or a principal.
 
 use std::marker::PhantomData;
 use std::ops::Deref;
@@ -21,12 +21,12 @@ use super::Origin;
 
 pub(super) const TOKEN_HEADER: &str = "x-auth-token";
 
-/// Extracts the [`Principal`] of a request to a JSON API, or refuses with that API's own `R`.
+/// Extracts the [`Principal`] of a request to a JSON API, or rejects it with that API's error `R`.
 ///
-/// As an `Option`, it is `None` for a caller who shows nothing; a wrong secret is still refused.
+/// As an `Option`, it is `None` for a request without credentials. A wrong secret is still refused.
 pub(super) struct Caller<R>(Principal, PhantomData<fn() -> R>);
 
-/// The holder of the client certificate, from any trusted federation.
+/// Authenticates the client certificate, which may be from any trusted federation.
 pub(super) fn peer(aggregate: &Aggregate, origin: Option<&Origin>) -> Result<Peer> {
     match origin {
         Some(Origin::Network {
@@ -43,14 +43,14 @@ pub(super) fn peer(aggregate: &Aggregate, origin: Option<&Origin>) -> Result<Pee
     }
 }
 
-/// The enrolled user, or the operator, behind a request to a JSON API.
+/// Authenticates the enrolled user, or the operator, who sent a request to a JSON API.
 pub(super) async fn principal(aggregate: &Aggregate, request: &Parts) -> Result<Principal> {
     let principal = identify(aggregate, request).await?;
     note_actor(principal.urn());
     Ok(principal)
 }
 
-/// The first thing shown decides: HTTP Basic, then `X-AUTH-TOKEN`, then the client certificate.
+/// Uses the first credential present: HTTP Basic, `X-AUTH-TOKEN`, then the client certificate.
 async fn identify(aggregate: &Aggregate, request: &Parts) -> Result<Principal> {
     let origin = request.extensions.get();
     let (from, certificates) = match origin {
@@ -68,14 +68,14 @@ async fn identify(aggregate: &Aggregate, request: &Parts) -> Result<Principal> {
         }) => (address.ip(), certificates),
         None => return Err(Denied::SignedOut.into()),
     };
-    let shown = |name: &str| request.headers.get(name).filter(|value| !value.is_empty());
-    if let Some(value) = shown(header::AUTHORIZATION.as_str()) {
-        let (user, secret) = &basic(value).ok_or(Denied::NotBasic)?;
+    let header_value = |name: &str| request.headers.get(name).filter(|value| !value.is_empty());
+    if let Some(value) = header_value(header::AUTHORIZATION.as_str()) {
+        let (user, secret) = &parse_basic(value).ok_or(Denied::NotBasic)?;
         aggregate
             .authority
             .sign_in(Secret::Named { user, secret }, from)
             .await
-    } else if let Some(value) = shown(TOKEN_HEADER) {
+    } else if let Some(value) = header_value(TOKEN_HEADER) {
         let token = value.to_str().unwrap_or_default();
         aggregate
             .authority
@@ -125,12 +125,12 @@ fn note_actor(actor: &Urn) {
     call::note(|call| call.actor = Some(actor.clone()));
 }
 
-/// The name and secret of an `Authorization` header.
-fn basic(value: &HeaderValue) -> Option<(String, String)> {
+/// Parses the user name and secret in an `Authorization` header.
+fn parse_basic(value: &HeaderValue) -> Option<(String, String)> {
     let (scheme, encoded) = value.to_str().ok()?.split_once(' ')?;
     let pair = STANDARD_PAD_INDIFFERENT.decode(encoded.trim()).ok()?;
     let (user, secret) = str::from_utf8(&pair).ok()?.split_once(':')?;
-    // No secret ends in white space, but one that a script read from its file may.
+    // No secret ends in white space, but a script that reads one from a file may keep the newline.
     scheme
         .eq_ignore_ascii_case("basic")
         .then(|| (user.to_owned(), secret.trim_end().to_owned()))

@@ -1,6 +1,7 @@
-//! The network APIs, a folder each. They decode, call the aggregate, and encode.
+//! The network APIs, with a folder for each adapter. An adapter decodes a request, calls the
+//! aggregate and encodes the reply.
 //!
-//! None imports another. What they share is beside them: [`xmlrpc`], [`json`] and [`caller`].
+//! No adapter imports another. Shared code is in [`xmlrpc`], [`json`] and [`caller`].
 
 mod caller;
 mod console;
@@ -44,7 +45,7 @@ pub const FEDERATION_PATH: &str = "/federation/2";
 /// Where a request came from. The server puts one in every request's extensions.
 #[derive(Clone)]
 pub enum Origin {
-    /// `certificates` is the client's chain as DER, which nobody has judged yet.
+    /// `certificates` is the client's chain as DER, which has not been verified yet.
     Network {
         address: SocketAddr,
         certificates: Arc<[Vec<u8>]>,
@@ -55,12 +56,12 @@ pub enum Origin {
 
 type Routes = Router<Arc<Aggregate>>;
 
-/// Every API, behind one door.
+/// The request handler for all the APIs.
 #[derive(Clone)]
 pub struct Apis {
     router: Router,
-    /// What routes may ask of a running server, beside the aggregate.
-    parts: Extensions,
+    /// Values that are added to every request, through which handlers reach the running server.
+    extensions: Extensions,
 }
 
 impl Apis {
@@ -83,45 +84,47 @@ impl Apis {
             (observe::NO_API, health),
         ];
         let router = apis.into_iter().fold(Router::new(), |all, (api, routes)| {
-            all.merge(routes.route_layer(map_request_with_state(api, enter)))
+            all.merge(routes.route_layer(map_request_with_state(api, before_handler)))
         });
         let router = router.fallback(unknown_path).with_state(aggregate);
-        // A router has no other way to list itself. The test of permissions holds its table to this.
+        // Debug output is the only way to list a router's routes. The permissions test compares its
+        // table with this line.
         tracing::trace!(?router, "routes");
         Self {
             router,
-            parts: Extensions::new(),
+            extensions: Extensions::new(),
         }
         .with(operator)
     }
 
     /// Puts `part` in the extensions of every request.
     pub fn with(mut self, part: impl Clone + Send + Sync + 'static) -> Self {
-        self.parts.insert(part);
+        self.extensions.insert(part);
         self
     }
 
-    /// What all requests go through is here and not in layers, of which each route gets a copy.
+    /// Handles a request. The steps common to all requests are here and not in layers, because axum
+    /// copies a layer for each route.
     pub async fn answer(&self, mut head: Parts, body: Body) -> Response {
-        oneflow::tidy_path(&mut head.uri);
-        head.extensions.extend(self.parts.clone());
+        oneflow::normalise_path(&mut head.uri);
+        head.extensions.extend(self.extensions.clone());
         let observer = Observer::of(&head);
         let routed = async {
             let request = Request::from_parts(head, body);
             let Ok(response) = self.router.clone().call(request).await;
             response
         };
-        observer.watch(routed).await
+        observer.observe(routed).await
     }
 }
 
-/// Answers a request that the server refuses before it is routed.
+/// Logs and counts a request that the server refuses before routing, and returns the refusal.
 pub async fn turn_away(head: &Parts, refusal: Response) -> Response {
-    Observer::of(head).watch(async { refusal }).await
+    Observer::of(head).observe(async { refusal }).await
 }
 
-/// Comes between routing and every handler.
-async fn enter(
+/// Runs after routing and before every handler.
+async fn before_handler(
     State(api): State<&'static str>,
     request: Request,
 ) -> Result<Request, json::Problem> {

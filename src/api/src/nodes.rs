@@ -1,4 +1,4 @@
-//! The adapters' only way into running nodes and links. Each method demands a proof.
+//! The adapters' only access to running nodes and links. Each method takes a permit.
 
 use std::io;
 use std::sync::Arc;
@@ -38,7 +38,7 @@ impl Nodes {
         self.connector.connect(permit.node()).await
     }
 
-    /// What the node uses, or `None` if it is not running.
+    /// Returns the node's resource usage, or `None` if it is not running.
     pub(crate) async fn usage(&self, permit: &NodePermit) -> io::Result<Option<Reading>> {
         Ok(self
             .stats
@@ -47,7 +47,7 @@ impl Nodes {
             .remove(&permit.node()))
     }
 
-    /// The link's frames as a pcap file, or `None` if the link is not built yet.
+    /// Streams the link's frames in pcap format, or returns `None` if the link is not built yet.
     pub(crate) async fn capture(
         &self,
         permit: &CapturePermit,

@@ -1,7 +1,7 @@
 //! Gives each request an id, and logs and counts how it ended.
 //!
-//! Labels come from the server's own tables only. A route, verb or XML-RPC method that it does
-//! not have is counted as `unknown`.
+//! Metric labels never contain the caller's text. A route, HTTP method or XML-RPC method that the
+//! server does not have is counted as `unknown`.
 
 use std::time::Instant;
 
@@ -20,7 +20,7 @@ use super::Origin;
 pub(super) const NO_API: &str = "http";
 const ID_HEADER: &str = "x-request-id";
 const UNKNOWN: &str = "unknown";
-const VERBS: [Method; 6] = [
+const METHODS: [Method; 6] = [
     Method::GET,
     Method::HEAD,
     Method::POST,
@@ -29,10 +29,10 @@ const VERBS: [Method; 6] = [
     Method::DELETE,
 ];
 
-/// A request that is about to be answered.
+/// The telemetry of one request.
 pub(super) struct Observer {
     call: Call,
-    their_id: Option<String>,
+    client_id: Option<String>,
 }
 
 impl Observer {
@@ -47,17 +47,17 @@ impl Observer {
             ..Call::background(UNKNOWN)
         };
         let headers = &request.headers;
-        let their_id = headers.get(ID_HEADER).or(headers.get("request-id"));
-        let their_id = their_id.and_then(|id| Some(format!("{:.64}", id.to_str().ok()?)));
-        Self { call, their_id }
+        let client_id = headers.get(ID_HEADER).or(headers.get("request-id"));
+        let client_id = client_id.and_then(|id| Some(format!("{:.64}", id.to_str().ok()?)));
+        Self { call, client_id }
     }
 
-    pub(super) async fn watch(self, answer: impl Future<Output = Response>) -> Response {
-        let Self { call, their_id } = self;
+    pub(super) async fn observe(self, response: impl Future<Output = Response>) -> Response {
+        let Self { call, client_id } = self;
         let (started, id) = (Instant::now(), call.id.unwrap_or_default().to_string());
-        // At the highest level, so that no setting of the log leaves a line without its id.
-        let span = error_span!("call", request_id = %id, their_id);
-        let (mut response, call) = call.run(answer).instrument(span.clone()).await;
+        // The span has the highest level, so that log lines carry the id under any log filter.
+        let span = error_span!("call", request_id = %id, their_id = client_id);
+        let (mut response, call) = call.run(response).instrument(span.clone()).await;
         span.in_scope(|| report(&call, response.status(), started));
         if let Ok(id) = HeaderValue::try_from(id) {
             response.headers_mut().entry(ID_HEADER).or_insert(id);
@@ -70,20 +70,20 @@ pub(super) fn note_route(api: &'static str, request: &Request) {
     let (verb, route) = (request.method(), request.extensions().get::<MatchedPath>());
     call::note(|call| {
         call.api = api;
-        if let Some(route) = route.filter(|_| VERBS.contains(verb)) {
+        if let Some(route) = route.filter(|_| METHODS.contains(verb)) {
             call.method = [verb.as_str(), " ", route.as_str()].concat();
         }
     });
 }
 
 fn report(call: &Call, status: StatusCode, started: Instant) {
-    let took = started.elapsed();
+    let elapsed = started.elapsed();
     let (code, failed, reason) = match &call.verdict {
         Some((code, reason)) => (*code, *code != 0, Some(reason).filter(|it| !it.is_empty())),
         None => (status.as_u16().into(), status.as_u16() >= 400, None),
     };
     let method = if call.is_known { &call.method } else { UNKNOWN };
-    metrics::count_call(call.api, method, &code.to_string(), took);
+    metrics::count_call(call.api, method, &code.to_string(), elapsed);
 
     macro_rules! log {
         ($level:expr, $message:literal) => {
@@ -92,7 +92,7 @@ fn report(call: &Call, status: StatusCode, started: Instant) {
                 api = call.api,
                 method = call.method,
                 code,
-                micros = u64::try_from(took.as_micros()).unwrap_or(u64::MAX),
+                micros = u64::try_from(elapsed.as_micros()).unwrap_or(u64::MAX),
                 actor = call.actor.as_ref().map(field::display),
                 on_behalf_of = call.on_behalf_of.as_ref().map(field::display),
                 from = call.from.map(field::display),

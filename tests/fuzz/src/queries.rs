@@ -4,7 +4,7 @@ use tessera_model::package::search::Filter;
 use tessera_model::service::Expression;
 
 use crate::ldap;
-use crate::predicate::{Fault, Reader};
+use crate::predicate::{Parser, PredicateError};
 
 pub fn filter(text: &str) {
     let text = text.trim();
@@ -27,17 +27,20 @@ pub fn filter(text: &str) {
 }
 
 pub fn predicate(text: &str) {
-    let mut reader = Reader::default();
-    let Ok(once) = reader.whole(text) else {
+    let mut parser = Parser::default();
+    let Ok(once) = parser.parse(text) else {
         return;
     };
-    if reader.fields.is_empty() {
+    if parser.fields.is_empty() {
         assert_eq!(format!("{once:?}"), "All([])");
         return;
     }
-    match Reader::default().whole(&format!(r#"{{"or":[{text},{text}]}}"#)) {
+    match Parser::default().parse(&format!(r#"{{"or":[{text},{text}]}}"#)) {
         Ok(twice) => assert_eq!(format!("{twice:?}"), format!("Any([{once:?}, {once:?}])")),
-        Err(fault) => assert!(matches!(fault, Fault::Long | Fault::Deep | Fault::Many)),
+        Err(error) => assert!(matches!(
+            error,
+            PredicateError::TooLong | PredicateError::TooDeep | PredicateError::TooManyComparisons
+        )),
     }
 }
 

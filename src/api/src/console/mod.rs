@@ -1,11 +1,12 @@
 //! The web console: a page that calls the JSON APIs like any other client.
 //!
-//! What is served here is only what a page needs beyond those: its own files, a session, news of
-//! changes, and the work that crates do better than a script (layout, plots, a terminal's screen).
+//! This module serves only what the page needs beyond those APIs: static files, sessions, change
+//! notifications, and the work that crates do better than a script (layout, plots and terminal
+//! emulation).
 
 mod assets;
+mod changes;
 mod layout;
-mod news;
 mod plot;
 mod screen;
 mod session;
@@ -39,7 +40,7 @@ pub(super) fn routes() -> Routes {
         )
         .route("/console/layout", post(layout::arrange))
         .route("/console/plot", post(plot::draw))
-        .route("/console/news", get(news::follow))
+        .route("/console/news", get(changes::subscribe))
         .route("/console/terminal/{slice}/{node}", get(terminal::open))
         .route("/tessera/v1/console/link", post(session::link))
         .route("/tessera/v1/console/listener", post(session::listen));
@@ -48,9 +49,9 @@ pub(super) fn routes() -> Routes {
 
 type App = State<Arc<Aggregate>>;
 type Caller = super::caller::Caller<Problem>;
-type Answer<T> = Result<T, Problem>;
+type ApiResult<T> = Result<T, Problem>;
 
-/// Asking for HTTP Basic would put the browser's own prompt over the page.
+/// A Basic challenge would make the browser show its own password prompt over the page.
 async fn without_prompt(mut response: Response) -> Response {
     response.headers_mut().remove(header::WWW_AUTHENTICATE);
     response

@@ -1,4 +1,4 @@
-//! Plots of figures over time, as SVG with no style of its own and none of the caller's text.
+//! Time series plots, as SVG that contains no styles and no text from the caller.
 
 use axum::Json;
 use poloto::build::{self, plot};
@@ -6,48 +6,48 @@ use poloto::ticks::{self, TickDist, TickDistGen};
 use serde::Deserialize;
 use tessera_aggregate::Error;
 
-use super::{Answer, Caller, Problem};
+use super::{ApiResult, Caller, Problem};
 use crate::json;
 
 const MAX_POINTS: usize = 20_000;
 const MAX_LINES: usize = 8;
 const MAX_VALUE: f64 = 1e12;
-/// What the plotter leaves on each side of the axes.
+/// The margins that poloto leaves on each side of the axes.
 const MARGINS: [f64; 2] = [150.0, 100.0];
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Figures {
-    /// Of the area between the axes, in pixels.
+#[serde(deny_unknown_fields, expecting = "struct Figures")]
+struct Chart {
+    /// The width and height of the area between the axes, in pixels.
     size: [u16; 2],
     /// How far back the plot goes.
     span: f64,
-    /// The least that the vertical axis reaches.
+    /// The vertical axis reaches at least this value.
     top: f64,
-    /// Each point is how long ago, and how much.
+    /// Each point is an age and a value.
     lines: Vec<Vec<[f64; 2]>>,
 }
 
-pub(super) async fn draw(_: Caller, body: json::Body) -> Answer<Json<String>> {
-    let figures: Figures = body.json()?;
-    if !figures.is_sound() {
+pub(super) async fn draw(_: Caller, body: json::Body) -> ApiResult<Json<String>> {
+    let chart: Chart = body.json()?;
+    if !chart.is_valid() {
         return Err(Problem::bad_request(format!(
             "a plot takes {MAX_LINES} lines, {MAX_POINTS} points and values from 0 to \
              {MAX_VALUE}, with a span and a top of 1 or more"
         )));
     }
-    Ok(Json(figures.render().map_err(Error::internal)?))
+    Ok(Json(chart.render().map_err(Error::internal)?))
 }
 
-impl Figures {
-    fn is_sound(&self) -> bool {
+impl Chart {
+    fn is_valid(&self) -> bool {
         let points = || self.lines.iter().flatten();
-        let is_from = |least: f64, value: &f64| (least..=MAX_VALUE).contains(value);
+        let is_in_range = |least: f64, value: &f64| (least..=MAX_VALUE).contains(value);
         self.lines.len() <= MAX_LINES
             && points().count() <= MAX_POINTS
-            && points().flatten().all(|value| is_from(0.0, value))
-            && is_from(1.0, &self.span)
-            && is_from(1.0, &self.top)
+            && points().flatten().all(|value| is_in_range(0.0, value))
+            && is_in_range(1.0, &self.span)
+            && is_in_range(1.0, &self.top)
     }
 
     fn render(&self) -> Result<String, std::fmt::Error> {
@@ -63,19 +63,20 @@ impl Figures {
             .with_tick_lines([false, true])
             .build()
             .data(poloto::plots!(lines.collect::<Vec<_>>(), bounds))
-            .map_xticks(plain)
-            .map_yticks(plain)
+            .map_xticks(solid_axis)
+            .map_yticks(solid_axis)
             .build_and_label(("", "", ""))
             .append_to(poloto::header().with_viewbox(area))
             .render_string()
     }
 }
 
-/// Unsigned labels on a solid axis. A dashed one has an inline style, which the page forbids.
-fn plain(usual: impl TickDistGen<f64>) -> impl TickDistGen<f64> {
+/// Makes a solid axis with unsigned labels. A dashed axis has an inline style, which the content
+/// security policy forbids.
+fn solid_axis(default: impl TickDistGen<f64>) -> impl TickDistGen<f64> {
     ticks::from_closure(|data, frame, index| {
-        let places = TickDist::unwrap(usual.generate(data, frame, index)).iter;
-        let ticks = ticks::TickDistribution::new(places);
+        let positions = TickDist::unwrap(default.generate(data, frame, index)).iter;
+        let ticks = ticks::TickDistribution::new(positions);
         ticks.with_tick_fmt(|value: &f64| (value.abs() * 100.0).round() / 100.0)
     })
 }

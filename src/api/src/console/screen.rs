@@ -1,4 +1,4 @@
-//! A terminal's screen, emulated here. A page gets rows of styled text and never an escape
+//! Terminal emulation on the server. A page receives rows of styled text and never an escape
 //! sequence, so nothing that a node prints is interpreted in a browser.
 
 use std::num::NonZeroU16;
@@ -17,14 +17,14 @@ pub(super) struct Size {
 
 pub(super) struct Screen {
     parser: Parser,
-    /// The rows as the page has them.
+    /// The rows as they were last sent to the page.
     sent: Vec<Vec<Run>>,
 }
 
 #[derive(Serialize)]
 pub(super) struct Frame {
     height: u16,
-    /// Those that changed, each with its number.
+    /// The rows that changed, each with its index.
     rows: Vec<(usize, Vec<Run>)>,
     application_cursor: bool,
     bracketed_paste: bool,
@@ -39,17 +39,20 @@ struct Run {
 
 #[derive(Clone, PartialEq, Serialize)]
 struct Style {
-    ink: Option<Paint>,
-    paper: Option<Paint>,
-    /// The page's style sheet has a class for each.
-    marks: Vec<&'static str>,
+    #[serde(rename = "ink")]
+    foreground: Option<Colour>,
+    #[serde(rename = "paper")]
+    background: Option<Colour>,
+    /// The text attributes. The page's style sheet has a class for each.
+    #[serde(rename = "marks")]
+    attributes: Vec<&'static str>,
 }
 
 #[derive(Clone, PartialEq, Serialize)]
 #[serde(untagged)]
-enum Paint {
-    Numbered(u8),
-    Mixed([u8; 3]),
+enum Colour {
+    Indexed(u8),
+    Rgb([u8; 3]),
 }
 
 impl Screen {
@@ -83,7 +86,7 @@ impl Screen {
         screen.set_scrollback(screen.scrollback().saturating_add_signed(lines));
     }
 
-    /// What has changed since the last frame.
+    /// Returns what has changed since the last frame.
     pub fn frame(&mut self) -> Frame {
         let height = self.size().rows;
         let rows: Vec<Vec<Run>> = (0..height).map(|row| self.row(row)).collect();
@@ -138,7 +141,7 @@ impl Size {
 
 impl Style {
     fn of(cell: &Cell, is_cursor: bool) -> Self {
-        let marks = [
+        let attributes = [
             (cell.bold(), "bold"),
             (cell.dim(), "dim"),
             (cell.italic(), "italic"),
@@ -147,21 +150,21 @@ impl Style {
             (cell.is_wide(), "wide"),
             (is_cursor, "cursor"),
         ];
-        let marks = marks.into_iter().filter(|(is_set, _)| *is_set);
+        let attributes = attributes.into_iter().filter(|(is_set, _)| *is_set);
         Self {
-            ink: Paint::of(cell.fgcolor()),
-            paper: Paint::of(cell.bgcolor()),
-            marks: marks.map(|(_, name)| name).collect(),
+            foreground: Colour::of(cell.fgcolor()),
+            background: Colour::of(cell.bgcolor()),
+            attributes: attributes.map(|(_, name)| name).collect(),
         }
     }
 }
 
-impl Paint {
+impl Colour {
     fn of(color: Color) -> Option<Self> {
         match color {
             Color::Default => None,
-            Color::Idx(number) => Some(Self::Numbered(number)),
-            Color::Rgb(red, green, blue) => Some(Self::Mixed([red, green, blue])),
+            Color::Idx(number) => Some(Self::Indexed(number)),
+            Color::Rgb(red, green, blue) => Some(Self::Rgb([red, green, blue])),
         }
     }
 }

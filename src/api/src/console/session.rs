@@ -1,7 +1,7 @@
 //! Signing in and out.
 //!
-//! A session is no cookie. A browser sends a cookie to every port of a host, and with requests
-//! that other pages make; the page keeps its secret to itself and shows it as `X-AUTH-TOKEN`.
+//! Sessions do not use cookies, because a browser sends a cookie to every port of a host, and with
+//! requests that other pages make. The page stores the secret and sends it as `X-AUTH-TOKEN`.
 
 use std::io;
 use std::net::SocketAddr;
@@ -15,19 +15,19 @@ use serde::{Deserialize, Serialize};
 use tessera_aggregate::Error;
 use tessera_model::urn::Urn;
 
-use super::{Answer, App, Caller, Problem};
+use super::{ApiResult, App, Caller, Problem};
 use crate::{caller, json};
 
-/// Plain HTTP on loopback, which a browser on the server's machine takes with no warning.
+/// A plain HTTP listener on loopback, which a local browser opens without a certificate warning.
 pub trait Loopback: Send + Sync {
-    /// Starts listening, unless that is so already.
+    /// Starts listening, if it has not started already.
     fn open(&self) -> io::Result<SocketAddr>;
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Opening {
-    /// Without it, the request's own password or certificate says who is signing in.
+#[serde(deny_unknown_fields, expecting = "struct Opening")]
+struct SignIn {
+    /// A sign-in link's secret. If it is absent, the request's password or certificate is used.
     link: Option<String>,
 }
 
@@ -42,8 +42,8 @@ pub(super) async fn open(
     State(aggregate): App,
     request: Parts,
     body: json::Body,
-) -> Answer<Json<String>> {
-    Ok(Json(match body.json::<Opening>()?.link {
+) -> ApiResult<Json<String>> {
+    Ok(Json(match body.json::<SignIn>()?.link {
         Some(link) => aggregate.authority.follow_sign_in_link(&link)?,
         None => aggregate
             .authority
@@ -68,7 +68,7 @@ pub(super) async fn close(State(aggregate): App, headers: HeaderMap) -> Json<()>
 }
 
 /// The secret is in the fragment, which a browser sends to no server and puts in no `Referer`.
-pub(super) async fn link(State(aggregate): App, caller: Caller) -> Answer<Json<String>> {
+pub(super) async fn link(State(aggregate): App, caller: Caller) -> ApiResult<Json<String>> {
     let secret = aggregate.authority.new_sign_in_link(&caller)?;
     Ok(Json(format!("/console#link={secret}")))
 }
@@ -76,7 +76,7 @@ pub(super) async fn link(State(aggregate): App, caller: Caller) -> Answer<Json<S
 pub(super) async fn listen(
     caller: Caller,
     Extension(loopback): Extension<Arc<dyn Loopback>>,
-) -> Answer<Json<String>> {
+) -> ApiResult<Json<String>> {
     if caller.as_operator().is_err() {
         let why = "only the server's own machine can open a listener: run `tessera console` there";
         return Err(Problem(StatusCode::FORBIDDEN, why.to_owned()));

@@ -1,7 +1,7 @@
-//! WebSockets that only a session opens, and that end with it.
+//! WebSockets that need a console session, and that close when it ends.
 //!
-//! A page cannot set a WebSocket's headers, so it offers its session's secret as a second
-//! subprotocol. A remembered password or a client certificate counts for nothing here.
+//! A page cannot set a WebSocket's headers, so it sends its session's secret as a second
+//! subprotocol. A remembered password or a client certificate is not accepted here.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,26 +26,26 @@ use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 
-use super::{Answer, Problem};
+use super::{ApiResult, Problem};
 
-/// How soon a socket ends once its user may no longer have it.
-pub(super) const RECHECK: Duration = Duration::from_secs(1);
+/// How often an open socket checks its user's permission again.
+pub(super) const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
 const PROTOCOL: &str = "tessera";
 /// RFC 6455, section 1.3.
 const HANDSHAKE_GUID: &str = "258EAFA5-E914-47DA-95CA-C5AB0DC85B11";
 const MAX_MESSAGE: usize = 1 << 20;
 const MAX_SOCKETS_PER_USER: usize = 64;
 
-static HOLDERS: Mutex<Vec<Urn>> = Mutex::new(Vec::new());
+static SLOT_HOLDERS: Mutex<Vec<Urn>> = Mutex::new(Vec::new());
 
 pub(super) type Socket = WebSocketStream<TokioIo<Upgraded>>;
 
 /// Extracts a signed-in page's request for a WebSocket.
-pub(super) struct Offer {
+pub(super) struct Handshake {
     pub session: Session,
     key: String,
     upgrade: OnUpgrade,
-    place: Place,
+    slot: SocketSlot,
 }
 
 #[derive(Clone)]
@@ -56,22 +56,24 @@ pub(super) struct Session {
 
 /// A socket's last message.
 #[derive(Serialize)]
-struct Farewell {
+struct CloseMessage {
     ended: String,
 }
 
-struct Place(Urn);
+/// One of a user's `MAX_SOCKETS_PER_USER` slots, which is released on drop.
+struct SocketSlot(Urn);
 
-impl Offer {
-    /// Runs `talk` until it says why it is over, `admit` refuses, or the server stops.
+impl Handshake {
+    /// Completes the handshake, then runs `handler` until it returns a reason to close, `authorize`
+    /// fails, or the server stops.
     pub fn accept(
         self,
-        admit: impl Fn(&Session) -> Result<()> + Send + Sync + 'static,
-        talk: impl for<'a> FnOnce(&'a mut Socket) -> Talk<'a> + Send + 'static,
+        authorize: impl Fn(&Session) -> Result<()> + Send + Sync + 'static,
+        handler: impl for<'a> FnOnce(&'a mut Socket) -> HandlerFuture<'a> + Send + 'static,
     ) -> Response {
         let digest = openssl::sha::sha1(format!("{}{HANDSHAKE_GUID}", self.key).as_bytes());
         tokio::spawn(async move {
-            let (Ok(stream), _place) = (self.upgrade.await, self.place) else {
+            let (Ok(stream), _slot) = (self.upgrade.await, self.slot) else {
                 return;
             };
             let config = WebSocketConfig::default()
@@ -81,14 +83,14 @@ impl Offer {
             let stream = TokioIo::new(stream);
             let mut socket = Socket::from_raw_socket(stream, Role::Server, Some(config)).await;
             let ended = tokio::select! {
-                why = talk(&mut socket) => why,
-                why = self.session.refusal(admit) => why,
+                why = handler(&mut socket) => why,
+                why = self.session.wait_until_refused(authorize) => why,
             };
-            let farewell = async {
-                socket.send(message(&Farewell { ended })).await?;
+            let close = async {
+                socket.send(message(&CloseMessage { ended })).await?;
                 socket.close(None).await
             };
-            drop(timeout(RECHECK, farewell).await);
+            drop(timeout(RECHECK_INTERVAL, close).await);
         });
         let headers = [
             (header::CONNECTION, "upgrade".to_owned()),
@@ -100,7 +102,7 @@ impl Offer {
     }
 }
 
-pub(super) type Talk<'a> = futures_util::future::BoxFuture<'a, String>;
+pub(super) type HandlerFuture<'a> = futures_util::future::BoxFuture<'a, String>;
 
 pub(super) fn message(body: &impl Serialize) -> Message {
     Message::text(serde_json::to_string(body).unwrap_or_default())
@@ -112,12 +114,15 @@ impl Session {
         holder.ok_or_else(|| Denied::SessionOver.into())
     }
 
-    async fn refusal(&self, admit: impl Fn(&Self) -> Result<()> + Send + Sync) -> String {
+    async fn wait_until_refused(
+        &self,
+        authorize: impl Fn(&Self) -> Result<()> + Send + Sync,
+    ) -> String {
         let mut why = "the server is stopping".to_owned();
         let watch = async {
             why = loop {
-                match admit(self) {
-                    Ok(()) => sleep(RECHECK).await,
+                match authorize(self) {
+                    Ok(()) => sleep(RECHECK_INTERVAL).await,
                     Err(error) => break error.to_string(),
                 }
             };
@@ -127,17 +132,20 @@ impl Session {
     }
 }
 
-impl FromRequestParts<Arc<Aggregate>> for Offer {
+impl FromRequestParts<Arc<Aggregate>> for Handshake {
     type Rejection = Problem;
 
-    async fn from_request_parts(request: &mut Parts, aggregate: &Arc<Aggregate>) -> Answer<Self> {
+    async fn from_request_parts(
+        request: &mut Parts,
+        aggregate: &Arc<Aggregate>,
+    ) -> ApiResult<Self> {
         let text = |name| request.headers.get(name)?.to_str().ok();
-        let offered = text(header::SEC_WEBSOCKET_PROTOCOL).and_then(|list| list.split_once(','));
+        let protocols = text(header::SEC_WEBSOCKET_PROTOCOL).and_then(|list| list.split_once(','));
         let session = Session {
             aggregate: Arc::clone(aggregate),
-            secret: offered.unwrap_or_default().1.trim().to_owned(),
+            secret: protocols.unwrap_or_default().1.trim().to_owned(),
         };
-        let place = Place::take(session.user()?.urn())?;
+        let slot = SocketSlot::acquire(session.user()?.urn())?;
         let key = text(header::SEC_WEBSOCKET_KEY).map(str::to_owned);
         let Some((key, upgrade)) = key.zip(request.extensions.remove::<OnUpgrade>()) else {
             return Err(Problem::bad_request("this route takes only WebSockets"));
@@ -146,14 +154,14 @@ impl FromRequestParts<Arc<Aggregate>> for Offer {
             session,
             key,
             upgrade,
-            place,
+            slot,
         })
     }
 }
 
-impl Place {
-    fn take(user: &Urn) -> Answer<Self> {
-        let mut holders = HOLDERS.lock();
+impl SocketSlot {
+    fn acquire(user: &Urn) -> ApiResult<Self> {
+        let mut holders = SLOT_HOLDERS.lock();
         if holders.iter().filter(|holder| *holder == user).count() >= MAX_SOCKETS_PER_USER {
             let why =
                 format!("you have {MAX_SOCKETS_PER_USER} pages and terminals open: close one");
@@ -164,11 +172,11 @@ impl Place {
     }
 }
 
-impl Drop for Place {
+impl Drop for SocketSlot {
     fn drop(&mut self) {
-        let mut holders = HOLDERS.lock();
-        if let Some(place) = holders.iter().position(|holder| *holder == self.0) {
-            holders.swap_remove(place);
+        let mut holders = SLOT_HOLDERS.lock();
+        if let Some(slot) = holders.iter().position(|holder| *holder == self.0) {
+            holders.swap_remove(slot);
         }
     }
 }

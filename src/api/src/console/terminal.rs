@@ -1,4 +1,5 @@
-//! A shell in a node, for whoever the SSH gateway would let in, and for as long as it would.
+//! A shell in a node. It is open to the same users as the SSH gateway, for as long as they have
+//! permission to log in.
 
 use std::future::pending;
 use std::io;
@@ -19,32 +20,34 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_tungstenite::tungstenite::{self, Message};
 
-use super::Answer;
+use super::ApiResult;
 use super::screen::{Screen, Size};
-use super::socket::{self, Offer, Session, Socket};
+use super::socket::{self, Handshake, Session, Socket};
 use crate::nodes::{Nodes, Running};
 
-/// The least time between two pictures of the screen.
-const FRAME: Duration = Duration::from_millis(20);
-/// After this much work the emulator rests for twice as long, so a flood holds up no other call.
-const SHIFT: Duration = Duration::from_millis(2);
-/// The bytes between two looks at the clock. A few can ask for much, as by repeating a character.
-const PIECE: usize = 64;
-/// An idle screen is sent this often, which finds out whether the page is still there.
-const LONGEST_SILENCE: Duration = Duration::from_secs(60);
+/// The minimum time between two frames.
+const FRAME_INTERVAL: Duration = Duration::from_millis(20);
+/// After this much work the emulator sleeps for twice as long, so that a flood of output does not
+/// delay other calls.
+const TIME_SLICE: Duration = Duration::from_millis(2);
+/// How many bytes are emulated between two reads of the clock. A few bytes can cause much work, as
+/// with the sequence that repeats a character.
+const FEED_BYTES: usize = 64;
+/// An idle screen is sent this often, to detect a page that has gone.
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Order {
+enum PageEvent {
     Keys(String),
     Resize(Size),
-    /// By this many lines towards the oldest.
+    /// Scrolls by this many lines towards the oldest.
     Scroll(isize),
 }
 
 /// The login that a terminal was opened with.
 #[derive(Clone)]
-struct Seat {
+struct Login {
     slice: Urn,
     name: String,
     permit: LoginPermit,
@@ -52,7 +55,7 @@ struct Seat {
 
 struct Shell {
     session: Session,
-    seat: Seat,
+    login: Login,
     screen: Mutex<Screen>,
     changed: Notify,
 }
@@ -60,27 +63,27 @@ struct Shell {
 pub(super) async fn open(
     Path((slice, name)): Path<(String, String)>,
     Query(size): Query<Size>,
-    offer: Offer,
+    handshake: Handshake,
     Running(nodes): Running,
-) -> Answer<Response> {
-    let session = offer.session.clone();
+) -> ApiResult<Response> {
+    let session = handshake.session.clone();
     let user = session.user()?;
     let slice = session.aggregate.authority.slice_called(&user, &slice)?;
     let permit = session.aggregate.slices.own_login(&user, &slice, &name)?;
     tracing::info!(user = %user.urn(), %slice, node = ?name, "opened a terminal in the console");
-    let seat = Seat {
+    let login = Login {
         slice,
         name,
         permit,
     };
     let shell = Shell {
         session,
-        seat: seat.clone(),
+        login: login.clone(),
         screen: Mutex::new(Screen::new(size)),
         changed: Notify::new(),
     };
-    Ok(offer.accept(
-        move |session| seat.admit(session),
+    Ok(handshake.accept(
+        move |session| login.authorize(session),
         |socket| {
             Box::pin(async move {
                 let outcome = shell.run(socket, &nodes).await;
@@ -90,8 +93,8 @@ pub(super) async fn open(
     ))
 }
 
-impl Seat {
-    fn admit(&self, session: &Session) -> Result<()> {
+impl Login {
+    fn authorize(&self, session: &Session) -> Result<()> {
         let user = session.user()?;
         let permit = session
             .aggregate
@@ -106,10 +109,10 @@ impl Seat {
 }
 
 impl Shell {
-    /// Says how it ended.
+    /// Runs the shell, and returns a message that says how it ended.
     async fn run(&self, socket: &mut Socket, nodes: &Nodes) -> io::Result<String> {
-        let wish = client::Session {
-            login: self.seat.permit.login().to_string(),
+        let request = client::Session {
+            login: self.login.permit.login().to_string(),
             program: Program::Shell,
             terminal: Some(Terminal {
                 kind: "xterm-256color".to_owned(),
@@ -119,15 +122,15 @@ impl Shell {
             environment: vec![("LANG".to_owned(), "C.UTF-8".to_owned())],
         };
         let (input, output) =
-            client::session(nodes.connect(&self.seat.permit).await?, wish).await?;
+            client::session(nodes.connect(&self.login.permit).await?, request).await?;
         let (mut to_page, from_page) = socket.split();
-        let ending = tokio::select! {
-            ending = self.emulate(output) => ending,
-            ending = self.obey(from_page, input) => ending,
-            ending = self.show(&mut to_page) => ending,
+        let outcome = tokio::select! {
+            outcome = self.emulate(output) => outcome,
+            outcome = self.forward_input(from_page, input) => outcome,
+            outcome = self.send_frames(&mut to_page) => outcome,
         };
         self.send_frame(&mut to_page).await?;
-        ending
+        outcome
     }
 
     async fn emulate(&self, mut output: SessionOutput) -> io::Result<String> {
@@ -138,11 +141,11 @@ impl Shell {
             };
             match next {
                 Output::Stdout { bytes } | Output::Stderr { bytes } => {
-                    for piece in bytes.0.chunks(PIECE) {
+                    for chunk in bytes.0.chunks(FEED_BYTES) {
                         let began = Instant::now();
-                        self.change(|screen| screen.feed(piece));
+                        self.change(|screen| screen.feed(chunk));
                         worked += began.elapsed();
-                        if worked > SHIFT {
+                        if worked > TIME_SLICE {
                             sleep(std::mem::take(&mut worked) * 2).await;
                         }
                     }
@@ -157,7 +160,7 @@ impl Shell {
         }
     }
 
-    async fn obey(
+    async fn forward_input(
         &self,
         mut from_page: impl Stream<Item = tungstenite::Result<Message>> + Unpin,
         mut input: SessionInput,
@@ -166,10 +169,12 @@ impl Shell {
             let Message::Text(text) = message else {
                 continue;
             };
-            self.seat.admit(&self.session).map_err(io::Error::other)?;
+            self.login
+                .authorize(&self.session)
+                .map_err(io::Error::other)?;
             for next in self.inputs(serde_json::from_str(&text)?) {
                 if input.send(&next).await.is_err() {
-                    // A shell that has ended takes no more, and its output says how it ended.
+                    // The shell has ended. The output task reports how.
                     return pending().await;
                 }
             }
@@ -177,31 +182,31 @@ impl Shell {
         Ok("the page has gone".to_owned())
     }
 
-    fn inputs(&self, order: Order) -> Vec<Input> {
-        match order {
-            Order::Keys(keys) => {
+    fn inputs(&self, event: PageEvent) -> Vec<Input> {
+        match event {
+            PageEvent::Keys(keys) => {
                 self.change(|screen| screen.scroll(isize::MIN));
                 let chunks = keys.as_bytes().chunks(MAX_CHUNK);
                 let blobs = chunks.map(|chunk| Blob(chunk.to_vec()));
                 blobs.map(|bytes| Input::Data { bytes }).collect()
             }
-            Order::Resize(size) => {
+            PageEvent::Resize(size) => {
                 self.change(|screen| screen.resize(size));
                 let size = self.screen.lock().size();
                 vec![Input::Resize { size }]
             }
-            Order::Scroll(lines) => {
+            PageEvent::Scroll(lines) => {
                 self.change(|screen| screen.scroll(lines));
                 Vec::new()
             }
         }
     }
 
-    async fn show(&self, to_page: &mut (impl Sink<Message> + Unpin)) -> io::Result<String> {
+    async fn send_frames(&self, to_page: &mut (impl Sink<Message> + Unpin)) -> io::Result<String> {
         loop {
             self.send_frame(to_page).await?;
-            sleep(FRAME).await;
-            drop(timeout(LONGEST_SILENCE, self.changed.notified()).await);
+            sleep(FRAME_INTERVAL).await;
+            drop(timeout(KEEPALIVE_INTERVAL, self.changed.notified()).await);
         }
     }
 

@@ -1,4 +1,4 @@
-//! The Common Federation API's result codes, and which refusal gets which.
+//! The Common Federation API's result codes, and the mapping from errors to them.
 
 use tessera_aggregate::{Conflict, Denied, Error};
 

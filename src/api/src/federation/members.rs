@@ -11,7 +11,7 @@ use tessera_model::urn::Urn;
 use tessera_model::user::User;
 
 use super::query::{Query, found};
-use super::{Answer, Context};
+use super::{ApiResult, Context};
 
 const MEMBER_FIELDS: [&str; 6] = [
     "MEMBER_URN",
@@ -24,7 +24,7 @@ const MEMBER_FIELDS: [&str; 6] = [
 const KEY_FIELDS: [&str; 4] = ["KEY_MEMBER", "KEY_ID", "KEY_TYPE", "KEY_PUBLIC"];
 
 /// Users are enrolled by login name alone, so their other names are empty.
-pub(super) fn lookup(cx: &Context<'_>) -> Answer {
+pub(super) fn lookup(cx: &Context<'_>) -> ApiResult {
     let query = Query::read(cx.options, &MEMBER_FIELDS)?;
     let users = candidates(cx, &query, "MEMBER_URN")?;
     Ok(query.select(users.into_iter().map(|(asked, user)| {
@@ -40,7 +40,7 @@ pub(super) fn lookup(cx: &Context<'_>) -> Answer {
     })))
 }
 
-pub(super) fn lookup_keys(cx: &Context<'_>) -> Answer {
+pub(super) fn lookup_keys(cx: &Context<'_>) -> ApiResult {
     let query = Query::read(cx.options, &KEY_FIELDS)?;
     let users = candidates(cx, &query, "KEY_MEMBER")?;
     Ok(query.select(users.iter().flat_map(|(_, user)| {
@@ -49,8 +49,8 @@ pub(super) fn lookup_keys(cx: &Context<'_>) -> Answer {
     })))
 }
 
-/// Version 1's form: each member's keys in an array.
-pub(super) fn lookup_keys_by_member(cx: &Context<'_>) -> Answer {
+/// Returns version 1's format, in which each member's keys are an array.
+pub(super) fn lookup_keys_by_member(cx: &Context<'_>) -> ApiResult {
     let query = Query::read(cx.options, &KEY_FIELDS)?;
     let users = candidates(cx, &query, "KEY_MEMBER")?;
     let entries = users.into_iter().map(|(asked, user)| {
@@ -61,7 +61,7 @@ pub(super) fn lookup_keys_by_member(cx: &Context<'_>) -> Answer {
     Ok(entries.collect())
 }
 
-pub(super) async fn create_key(cx: &Context<'_>) -> Answer {
+pub(super) async fn create_key(cx: &Context<'_>) -> ApiResult {
     let fields = cx.fields()?;
     let owner = fields.parse("KEY_MEMBER")?;
     let owner = owner.as_ref().unwrap_or(cx.caller.urn());
@@ -74,7 +74,7 @@ pub(super) async fn create_key(cx: &Context<'_>) -> Answer {
     Ok(record)
 }
 
-pub(super) async fn delete_key(cx: &Context<'_>) -> Answer {
+pub(super) async fn delete_key(cx: &Context<'_>) -> ApiResult {
     let arg = cx.subject()?;
     let id = arg.text()?;
     let mut own = cx.caller.user().into_iter().flat_map(|user| &user.keys);
@@ -84,7 +84,7 @@ pub(super) async fn delete_key(cx: &Context<'_>) -> Answer {
     Ok(json!(true))
 }
 
-/// The users that `field` names, or else all, each with their URN as it was asked for.
+/// Returns the users that `field` names, or else all users, each with the URN as it was requested.
 fn candidates(cx: &Context<'_>, query: &Query, field: &str) -> Result<Vec<(String, Arc<User>)>> {
     let Some(urns) = query.urns(field) else {
         let all = cx.aggregate.authority.members(&cx.caller)?.into_iter();

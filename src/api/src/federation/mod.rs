@@ -2,7 +2,7 @@
 //! authority at one URL.
 //!
 //! Every call is a verb on a type of object. Version 1 had a method for each pair, and omni still
-//! uses those names unless it is told otherwise, so they are translated here and served too.
+//! uses those names by default, so they are translated and served too.
 
 mod codes;
 mod members;
@@ -26,7 +26,7 @@ use super::xmlrpc::{self, Arg, ArgError, Call, Fault, Members, Reply, Value, cre
 use super::{FEDERATION_PATH, Routes};
 
 /// Version 1's methods, as verb and type.
-const OLD_NAMES: [(&str, &str, &str); 13] = [
+const V1_METHODS: [(&str, &str, &str); 13] = [
     ("create_slice", "create", "SLICE"),
     ("update_slice", "update", "SLICE"),
     ("lookup_slices", "lookup", "SLICE"),
@@ -66,16 +66,16 @@ struct Context<'a> {
     options: Members<'a>,
 }
 
-type Answer = Result<Json, Failure>;
+type ApiResult = Result<Json, Failure>;
 
 async fn serve(State(aggregate): State<Arc<Aggregate>>, call: Call) -> Result<Reply, Fault> {
-    let answer = match call.peer {
+    let result = match call.peer {
         Ok(peer) => {
-            xmlrpc::recognised(dispatch(&aggregate, peer, &call.method, &call.params).await)
+            xmlrpc::note_dispatched(dispatch(&aggregate, peer, &call.method, &call.params).await)
         }
         Err(refusal) => Some(Err(refusal.into())),
     };
-    let reply = match answer.ok_or(Fault::UnknownMethod(call.method))? {
+    let reply = match result.ok_or(Fault::UnknownMethod(call.method))? {
         Ok(value) => json!({"code": 0, "value": value, "output": ""}),
         Err(Failure { code, output }) => {
             json!({"code": code as i32, "value": "", "output": output})
@@ -89,15 +89,15 @@ async fn dispatch(
     peer: Peer,
     method: &str,
     params: &[Value],
-) -> Option<Answer> {
-    if let Some(answer) = services::call(aggregate, method, params) {
-        return Some(answer);
+) -> Option<ApiResult> {
+    if let Some(result) = services::call(aggregate, method, params) {
+        return Some(result);
     }
     if method == "get_credentials" {
         let cx = Context::new(aggregate, peer, params, true);
         return Some(cx.and_then(|cx| get_credentials(&cx)));
     }
-    let (verb, kind, params) = match OLD_NAMES.iter().find(|(name, ..)| *name == method) {
+    let (verb, kind, params) = match V1_METHODS.iter().find(|(name, ..)| *name == method) {
         Some((_, verb, kind)) => (*verb, *kind, params),
         None => {
             let (verb, _) = VERBS.iter().find(|(verb, _)| *verb == method)?;
@@ -114,7 +114,7 @@ async fn dispatch(
     })
 }
 
-async fn act(cx: &Context<'_>, verb: &str, kind: &str) -> Answer {
+async fn act(cx: &Context<'_>, verb: &str, kind: &str) -> ApiResult {
     match (verb, kind) {
         ("create", "SLICE") => slices::create(cx).await,
         ("update", "SLICE") => slices::update(cx).await,
@@ -136,7 +136,7 @@ async fn act(cx: &Context<'_>, verb: &str, kind: &str) -> Answer {
 }
 
 /// The URN's type says whether the slice authority or the member authority is meant.
-fn get_credentials(cx: &Context<'_>) -> Answer {
+fn get_credentials(cx: &Context<'_>) -> ApiResult {
     let document = cx
         .aggregate
         .authority

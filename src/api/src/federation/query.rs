@@ -7,16 +7,16 @@ use tessera_model::urn::Urn;
 use crate::xmlrpc::{Arg, ArgError, Members, Value};
 
 pub(super) struct Query {
-    /// Each field, with the values of which a record must have one.
-    wanted: Vec<(String, Vec<String>)>,
+    /// Each field to match, with its accepted values.
+    conditions: Vec<(String, Vec<String>)>,
     /// The fields to return, if not all.
-    shown: Option<Vec<String>>,
+    returned_fields: Option<Vec<String>>,
 }
 
 impl Query {
-    /// `fields` are those that can be matched on.
+    /// Reads the options. `fields` lists the fields that can be matched on.
     pub(super) fn read(options: Members<'_>, fields: &[&'static str]) -> Result<Self, ArgError> {
-        let mut wanted = Vec::new();
+        let mut conditions = Vec::new();
         if let Some(arg) = options.get("match") {
             let given = arg.members()?;
             if let Some(name) = given.names().find(|name| !fields.contains(name)) {
@@ -25,23 +25,27 @@ impl Query {
             }
             for (field, arg) in fields.iter().filter_map(|f| Some((f, given.get(f)?))) {
                 let values = match arg.items() {
-                    Ok(items) => items.map(word).collect::<Result<_, _>>()?,
-                    Err(_) => vec![word(arg)?],
+                    Ok(items) => items.map(match_value).collect::<Result<_, _>>()?,
+                    Err(_) => vec![match_value(arg)?],
                 };
-                wanted.push(((*field).to_owned(), values));
+                conditions.push(((*field).to_owned(), values));
             }
         }
-        let shown = options.get("filter").map(Arg::parse_items).transpose()?;
-        Ok(Self { wanted, shown })
+        let returned_fields = options.get("filter").map(Arg::parse_items).transpose()?;
+        Ok(Self {
+            conditions,
+            returned_fields,
+        })
     }
 
-    /// The URNs that `field` must be one of, spelt as they were asked for, if it is matched on.
+    /// Returns the URNs that `field` must match, as the caller spelt them, if the query has that
+    /// field.
     pub(super) fn urns(&self, field: &str) -> Option<Vec<Urn>> {
-        let (_, values) = self.wanted.iter().find(|(name, _)| name == field)?;
+        let (_, values) = self.conditions.iter().find(|(name, _)| name == field)?;
         Some(values.iter().filter_map(|text| text.parse().ok()).collect())
     }
 
-    /// The fields of `record` that are asked for, if it matches.
+    /// Returns the requested fields of `record`, if it matches.
     pub(super) fn apply(&self, mut record: Json) -> Option<Json> {
         let fields = record.as_object_mut()?;
         let is_met = |(name, values): &(String, Vec<String>)| {
@@ -51,16 +55,16 @@ impl Query {
                 _ => value.is_empty(),
             })
         };
-        if !self.wanted.iter().all(is_met) {
+        if !self.conditions.iter().all(is_met) {
             return None;
         }
-        if let Some(shown) = &self.shown {
-            fields.retain(|name, _| shown.contains(name));
+        if let Some(returned_fields) = &self.returned_fields {
+            fields.retain(|name, _| returned_fields.contains(name));
         }
         Some(record)
     }
 
-    /// A struct of the matching records, each under its key.
+    /// Returns a struct of the matching records, each under its key.
     pub(super) fn select(&self, records: impl IntoIterator<Item = (String, Json)>) -> Json {
         records
             .into_iter()
@@ -69,7 +73,7 @@ impl Query {
     }
 }
 
-/// A lookup of something that is not there finds nothing, and does not fail.
+/// Turns a missing object into `None`, because a lookup that finds nothing is not an error.
 pub(super) fn found<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(Error::Missing(_)) => Ok(None),
@@ -77,7 +81,7 @@ pub(super) fn found<T>(result: Result<T>) -> Result<Option<T>> {
     }
 }
 
-fn word(arg: Arg<'_>) -> Result<String, ArgError> {
+fn match_value(arg: Arg<'_>) -> Result<String, ArgError> {
     match arg.value() {
         Value::Boolean(flag) => Ok(flag.to_string()),
         _ => Ok(arg.text()?.into_owned()),

@@ -1,9 +1,9 @@
-//! The registry: what this federation of one site offers, and where. Any trusted peer may ask.
+//! The registry, which lists this site's services and their URLs. Any trusted peer may query it.
 
 use serde_json::{Value as Json, json};
 use tessera_aggregate::handles::Aggregate;
 
-use super::Answer;
+use super::ApiResult;
 use super::query::Query;
 use crate::xmlrpc::{Arg, Members, Value, credentials};
 use crate::{AM_PATH, FEDERATION_PATH};
@@ -12,8 +12,8 @@ const SLICE_AUTHORITY: &str = "SLICE_AUTHORITY";
 const MEMBER_AUTHORITY: &str = "MEMBER_AUTHORITY";
 const AGGREGATE_MANAGER: &str = "AGGREGATE_MANAGER";
 
-/// `None` if the call is not the registry's.
-pub(super) fn call(aggregate: &Aggregate, method: &str, params: &[Value]) -> Option<Answer> {
+/// Handles a registry call, or returns `None` for any other method.
+pub(super) fn call(aggregate: &Aggregate, method: &str, params: &[Value]) -> Option<ApiResult> {
     let list = |kind, position| lookup(aggregate, kind, Arg::at(params, position, "options"));
     Some(match (method, params) {
         ("get_version", _) => Ok(version(aggregate)),
@@ -39,7 +39,7 @@ fn version(aggregate: &Aggregate) -> Json {
     })
 }
 
-fn lookup(aggregate: &Aggregate, only: Option<&str>, options: Option<Arg<'_>>) -> Answer {
+fn lookup(aggregate: &Aggregate, only: Option<&str>, options: Option<Arg<'_>>) -> ApiResult {
     let fields = ["SERVICE_URN", "SERVICE_URL", "SERVICE_TYPE"];
     let query = Query::read(Members::of(options)?, &fields)?;
     let site = aggregate.authority.certificates();

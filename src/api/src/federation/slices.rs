@@ -10,10 +10,10 @@ use tessera_model::urn::Urn;
 
 use super::codes::Failure;
 use super::query::{Query, found};
-use super::{Answer, Context};
+use super::{ApiResult, Context};
 use crate::xmlrpc::{Arg, ArgError};
 
-const MATCHED: [&str; 5] = [
+const MATCH_FIELDS: [&str; 5] = [
     "SLICE_URN",
     "SLICE_UID",
     "SLICE_NAME",
@@ -21,7 +21,7 @@ const MATCHED: [&str; 5] = [
     "SLICE_PROJECT_URN",
 ];
 
-pub(super) async fn create(cx: &Context<'_>) -> Answer {
+pub(super) async fn create(cx: &Context<'_>) -> ApiResult {
     let fields = cx.fields()?;
     let name = fields.need("SLICE_NAME")?.text()?;
     let mut urn = cx.aggregate.authority.slice_urn(&name)?;
@@ -40,7 +40,7 @@ pub(super) async fn create(cx: &Context<'_>) -> Answer {
     Ok(record(&slice))
 }
 
-pub(super) async fn update(cx: &Context<'_>) -> Answer {
+pub(super) async fn update(cx: &Context<'_>) -> ApiResult {
     let (urn, description) = (cx.subject()?.parse()?, description(cx)?);
     if let Some(end) = cx.fields()?.time("SLICE_EXPIRATION")? {
         cx.aggregate
@@ -60,8 +60,8 @@ pub(super) async fn update(cx: &Context<'_>) -> Answer {
 }
 
 /// Searches the slices that the match names, or else the caller's own.
-pub(super) fn lookup(cx: &Context<'_>) -> Answer {
-    let query = Query::read(cx.options, &MATCHED)?;
+pub(super) fn lookup(cx: &Context<'_>) -> ApiResult {
+    let query = Query::read(cx.options, &MATCH_FIELDS)?;
     let mut records = Vec::new();
     if let Some(urns) = query.urns("SLICE_URN") {
         for urn in urns {
@@ -81,7 +81,7 @@ pub(super) fn lookup(cx: &Context<'_>) -> Answer {
     Ok(query.select(records))
 }
 
-pub(super) fn lookup_members(cx: &Context<'_>) -> Answer {
+pub(super) fn lookup_members(cx: &Context<'_>) -> ApiResult {
     let slice = cx
         .aggregate
         .authority
@@ -90,7 +90,7 @@ pub(super) fn lookup_members(cx: &Context<'_>) -> Answer {
     Ok(slice.members.iter().map(entry).collect())
 }
 
-pub(super) fn lookup_for_member(cx: &Context<'_>) -> Answer {
+pub(super) fn lookup_for_member(cx: &Context<'_>) -> ApiResult {
     let member = cx.subject()?.parse()?;
     let slices = cx
         .aggregate
@@ -107,7 +107,7 @@ pub(super) fn lookup_for_member(cx: &Context<'_>) -> Answer {
     Ok(entries.collect())
 }
 
-pub(super) async fn modify_membership(cx: &Context<'_>) -> Answer {
+pub(super) async fn modify_membership(cx: &Context<'_>) -> ApiResult {
     let list = |name| {
         let items = cx.options.get(name).map(Arg::items).transpose()?;
         Ok::<_, ArgError>(items.into_iter().flatten())
@@ -118,7 +118,7 @@ pub(super) async fn modify_membership(cx: &Context<'_>) -> Answer {
         ));
     }
     let added: Vec<Urn> = list("members_to_add")?
-        .map(newcomer)
+        .map(new_member)
         .collect::<Result<_, _>>()?;
     let removed: Vec<Urn> = list("members_to_remove")?
         .map(Arg::parse)
@@ -130,8 +130,9 @@ pub(super) async fn modify_membership(cx: &Context<'_>) -> Answer {
     Ok(json!(true))
 }
 
-/// Someone who was meant only to watch must not be given control.
-fn newcomer(entry: Arg<'_>) -> Result<Urn, ArgError> {
+/// Reads a member to add. A role with fewer rights is refused, because every member has full
+/// control.
+fn new_member(entry: Arg<'_>) -> Result<Urn, ArgError> {
     let entry = entry.members()?;
     match entry.get("SLICE_ROLE") {
         Some(role) if !["MEMBER", "ADMIN"].contains(&&*role.text()?.to_ascii_uppercase()) => {
@@ -157,7 +158,7 @@ fn role(slice: &Registration, member: &Urn) -> &'static str {
     }
 }
 
-/// Only live slices are ever found.
+/// Describes a slice. Lookups find only live slices, so `SLICE_EXPIRED` is always false.
 fn record(slice: &Registration) -> Json {
     let project = slice.urn.authority().rsplit_once(':');
     json!({

@@ -10,18 +10,18 @@ use tessera_trust::Read;
 
 use super::codes::Failure;
 use super::query::{Query, found};
-use super::{Answer, Context};
+use super::{ApiResult, Context};
 use crate::xmlrpc::ArgError;
 
-const MATCHED: [&str; 4] = [
+const MATCH_FIELDS: [&str; 4] = [
     "SLIVER_INFO_URN",
     "SLIVER_INFO_SLICE_URN",
     "SLIVER_INFO_AGGREGATE_URN",
     "SLIVER_INFO_CREATOR_URN",
 ];
 
-/// Answers a report that a sliver was made, renewed or deleted.
-pub(super) fn acknowledge(cx: &Context<'_>) -> Answer {
+/// Acknowledges a report that a sliver was created, renewed or deleted.
+pub(super) fn acknowledge(cx: &Context<'_>) -> ApiResult {
     let named = match cx.subject {
         Some(named) => named,
         None => cx.fields()?.need("SLIVER_INFO_URN")?,
@@ -40,8 +40,8 @@ pub(super) fn acknowledge(cx: &Context<'_>) -> Answer {
     }
 }
 
-pub(super) fn lookup(cx: &Context<'_>) -> Answer {
-    let query = Query::read(cx.options, &MATCHED)?;
+pub(super) fn lookup(cx: &Context<'_>) -> ApiResult {
+    let query = Query::read(cx.options, &MATCH_FIELDS)?;
     let urns = query.urns("SLIVER_INFO_SLICE_URN");
     let mut records = Vec::new();
     for urn in urns.ok_or(ArgError::Missing("SLIVER_INFO_SLICE_URN"))? {

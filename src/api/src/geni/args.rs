@@ -62,7 +62,7 @@ impl<'a> Context<'a> {
         })
     }
 
-    /// A permit for `slice_urn`.
+    /// Returns a permit for `slice_urn`.
     pub(super) fn slice<P: SliceNeed>(&self) -> Result<Permit<P>, Failure> {
         let slice = self.arg("slice_urn")?.parse()?;
         Ok(self
@@ -71,7 +71,7 @@ impl<'a> Context<'a> {
             .permit(&self.presented()?, &slice)?)
     }
 
-    /// A permit for `urns`, and the slivers that they name.
+    /// Returns a permit for `urns`, and the slivers that they name.
     pub(super) fn slivers<P: SliceNeed>(&self) -> Result<(Permit<P>, Batch), Failure> {
         let urns = self.arg("urns")?.parse_items()?;
         let (permit, selection) = self
@@ -102,7 +102,7 @@ impl<'a> Context<'a> {
         })
     }
 
-    /// The version to answer in, for the calls that must state it.
+    /// Returns the RSpec version of the reply, for the calls that must state it.
     pub(super) fn rspec_version(&self) -> Result<Version, Failure> {
         let asked = self.options.need("geni_rspec_version")?.members()?;
         let (kind, number) = (asked.need("type")?.text()?, asked.need("version")?.text()?);
@@ -118,7 +118,7 @@ impl<'a> Context<'a> {
         })
     }
 
-    /// The version to answer in, for the calls whose clients leave it out.
+    /// Returns the RSpec version of the reply, for the calls whose clients omit it.
     pub(super) fn rspec_version_or_default(&self) -> Result<Version, Failure> {
         match self.options.get("geni_rspec_version") {
             Some(_) => self.rspec_version(),
@@ -126,8 +126,8 @@ impl<'a> Context<'a> {
         }
     }
 
-    /// An RSpec as `geni_compressed` asks for it.
-    pub(super) fn packed(&self, rspec: String) -> Result<String, Failure> {
+    /// Compresses an RSpec if `geni_compressed` is set.
+    pub(super) fn compress_if_asked(&self, rspec: String) -> Result<String, Failure> {
         if !self.options.flag("geni_compressed")? {
             return Ok(rspec);
         }

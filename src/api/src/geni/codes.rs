@@ -1,4 +1,4 @@
-//! Which of GENI's result codes each refusal gets.
+//! The mapping from errors to GENI's result codes.
 
 use tessera_aggregate::{Conflict, Error, Invalid, LeaseError, Shortage};
 use tessera_model::time;
@@ -45,7 +45,8 @@ impl From<Error> for Failure {
     }
 }
 
-/// Nothing is ever BUSY: omni sleeps for 20 seconds on that, and transitions here take less than one.
+/// No error maps to BUSY, because omni then sleeps for 20 seconds, and transitions here take less
+/// than one.
 fn code(error: &Error) -> Code {
     match error {
         Error::Denied(_) | Error::Credential(_) | Error::Invalid(Invalid::SliceReused(_)) => {

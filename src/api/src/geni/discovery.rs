@@ -1,4 +1,4 @@
-//! GetVersion and ListResources: what the aggregate speaks, and what it has.
+//! GetVersion and ListResources: the versions that the aggregate supports, and its resources.
 
 use serde_json::{Value as Json, json};
 use tessera_aggregate::AdvertisementOptions;
@@ -6,10 +6,10 @@ use tessera_model::slice::Selection;
 use tessera_rspec::{self as rspec, Version};
 
 use super::args::Context;
-use super::{Answer, Api, slivers, success};
+use super::{Api, ApiResult, slivers, success};
 use crate::xmlrpc::credentials;
 
-/// The preferred one comes first.
+/// The supported versions, with the preferred one first.
 pub(super) const RSPEC_VERSIONS: [Version; 4] =
     [Version::V3, Version::V2, Version::V0_2, Version::V0_1];
 
@@ -20,7 +20,7 @@ pub(super) fn family(version: Version) -> &'static str {
     }
 }
 
-pub(super) fn get_version(cx: &Context<'_>, api: Api) -> Answer {
+pub(super) fn get_version(cx: &Context<'_>, api: Api) -> ApiResult {
     let url = |api: Api| cx.aggregate.site.address().url(&api.path());
     let mut version = json!({
         "geni_api": api as u8,
@@ -36,14 +36,14 @@ pub(super) fn get_version(cx: &Context<'_>, api: Api) -> Answer {
     });
     if api == Api::V3 {
         version["geni_credential_types"] = credentials::types("geni_type", "geni_version");
-        // A boolean by the API's text, but omni's acceptance suite takes only an integer.
+        // The specification says boolean, but omni's acceptance suite accepts only an integer.
         version["geni_single_allocation"] = json!(0);
         version["geni_allocate"] = json!("geni_disjoint");
     }
     success(version)
 }
 
-pub(super) fn list_resources(cx: Context<'_>, api: Api) -> Answer {
+pub(super) fn list_resources(cx: Context<'_>, api: Api) -> ApiResult {
     let cx = cx.signature(&["credentials", "options"])?;
     let version = cx.rspec_version()?;
     let rspec = match cx.options.get("geni_slice_urn") {
@@ -56,7 +56,7 @@ pub(super) fn list_resources(cx: Context<'_>, api: Api) -> Answer {
                 .authority
                 .permit(&cx.presented()?, &slice.parse()?)?;
             match slivers::unless_empty(cx.aggregate.slices.survey(&permit, Selection::All))? {
-                Some(found) => slivers::described(&cx, &found, version),
+                Some(found) => slivers::manifest_with_status(&cx, &found, version),
                 None => cx.aggregate.slices.empty_manifest(version),
             }
         }
@@ -70,7 +70,7 @@ pub(super) fn list_resources(cx: Context<'_>, api: Api) -> Answer {
             cx.aggregate.slices.advertisement(&grant, options)?
         }
     };
-    success(cx.packed(rspec)?)
+    success(cx.compress_if_asked(rspec)?)
 }
 
 fn rspec_versions(schema: &str) -> Json {

@@ -46,7 +46,7 @@ struct Success {
     output: String,
 }
 
-type Answer = Result<Success, Failure>;
+type ApiResult = Result<Success, Failure>;
 
 impl Api {
     fn name(self) -> &'static str {
@@ -65,14 +65,14 @@ fn serve(api: Api) -> MethodRouter<Arc<Aggregate>> {
     post(
         move |State(aggregate): State<Arc<Aggregate>>, call: Call| async move {
             telemetry::call::note(|call| call.api = api.name());
-            let answer = match call.peer {
+            let result = match call.peer {
                 Ok(peer) => {
                     let cx = Context::new(&aggregate, peer, &call.params);
-                    xmlrpc::recognised(dispatch(cx, api, &call.method).await)
+                    xmlrpc::note_dispatched(dispatch(cx, api, &call.method).await)
                 }
                 Err(refusal) => Some(Err(refusal.into())),
             };
-            let Some(mut reply) = answer.map(envelope) else {
+            let Some(mut reply) = result.map(envelope) else {
                 return Err(Fault::UnknownMethod(call.method));
             };
             if call.method == "GetVersion" {
@@ -83,7 +83,7 @@ fn serve(api: Api) -> MethodRouter<Arc<Aggregate>> {
     )
 }
 
-async fn dispatch(cx: Context<'_>, api: Api, method: &str) -> Option<Answer> {
+async fn dispatch(cx: Context<'_>, api: Api, method: &str) -> Option<ApiResult> {
     Some(match (api, method) {
         (_, "GetVersion") => discovery::get_version(&cx, api),
         (_, "ListResources") => discovery::list_resources(cx, api),
@@ -105,7 +105,7 @@ async fn dispatch(cx: Context<'_>, api: Api, method: &str) -> Option<Answer> {
     })
 }
 
-async fn shutdown(cx: Context<'_>) -> Answer {
+async fn shutdown(cx: Context<'_>) -> ApiResult {
     let cx = cx.signature(&["slice_urn", "credentials", "options"])?;
     let (slice, clear) = (cx.arg("slice_urn")?.parse()?, cx.options.flag("clear")?);
     cx.aggregate
@@ -115,8 +115,8 @@ async fn shutdown(cx: Context<'_>) -> Answer {
     success(true)
 }
 
-fn envelope(answer: Answer) -> Json {
-    let (code, value, output) = match answer {
+fn envelope(result: ApiResult) -> Json {
+    let (code, value, output) = match result {
         Ok(Success { value, output }) => (0, value, output),
         Err(failure) => (failure.code as i32, failure.hint.into(), failure.output),
     };
@@ -125,12 +125,12 @@ fn envelope(answer: Answer) -> Json {
     reply
 }
 
-fn success(value: impl Into<Json>) -> Answer {
+fn success(value: impl Into<Json>) -> ApiResult {
     success_with(value, &[])
 }
 
-/// A success whose `output` has these lines.
-fn success_with(value: impl Into<Json>, lines: &[String]) -> Answer {
+/// Returns a success whose `output` has these lines.
+fn success_with(value: impl Into<Json>, lines: &[String]) -> ApiResult {
     Ok(Success {
         value: value.into(),
         output: lines.join("\n"),

@@ -12,30 +12,31 @@ use super::v2;
 const UNALLOCATED: &str = "geni_unallocated";
 const PROVISIONED: &str = "geni_provisioned";
 
-/// A sliver that a call concerned and that still exists.
-pub(super) struct Seen<'a> {
+/// A sliver that a call selected and that still exists.
+pub(super) struct SliverReport<'a> {
     pub(super) sliver: &'a Sliver,
     pub(super) phase: Phase,
-    /// Why the call left it out, or else why it has failed. omni reads any text as a failure.
+    /// Why the call skipped the sliver, or else why it has failed. omni treats any text as a
+    /// failure.
     pub(super) error: String,
 }
 
-pub(super) fn seen<'a>(cx: &Context<'_>, outcome: &'a Outcome) -> Vec<Seen<'a>> {
+pub(super) fn reports<'a>(cx: &Context<'_>, outcome: &'a Outcome) -> Vec<SliverReport<'a>> {
     let mut phases = cx.aggregate.slices.phases(&outcome.slice);
-    let see = |sliver: &'a Sliver| {
+    let report = |sliver: &'a Sliver| {
         let (phase, failure) = phases.remove(&sliver.id)?;
         let refusal = outcome.refused.get(&sliver.id).map(Error::to_string);
-        Some(Seen {
+        Some(SliverReport {
             sliver,
             phase,
             error: refusal.or(failure).unwrap_or_default(),
         })
     };
     let slivers = outcome.slice.selected(&outcome.selection);
-    slivers.filter_map(see).collect()
+    slivers.filter_map(report).collect()
 }
 
-/// Version 3's sliver structs, for those that remain and those that the call ended.
+/// Builds version 3's sliver structs, for the slivers that remain and those that the call removed.
 pub(super) fn list(cx: &Context<'_>, outcome: &Outcome) -> Json {
     let entry = |sliver: &Sliver, allocation: &str, phase: Phase, error: &str| {
         json!({
@@ -47,9 +48,9 @@ pub(super) fn list(cx: &Context<'_>, outcome: &Outcome) -> Json {
             "geni_error": error,
         })
     };
-    let remaining = seen(cx, outcome).into_iter().map(|seen| {
-        let (now, next) = allocation_status(seen.sliver);
-        let mut entry = entry(seen.sliver, now, seen.phase, &seen.error);
+    let remaining = reports(cx, outcome).into_iter().map(|report| {
+        let (now, next) = allocation_status(report.sliver);
+        let mut entry = entry(report.sliver, now, report.phase, &report.error);
         entry["geni_next_allocation_status"] = json!(next);
         entry
     });
@@ -61,20 +62,20 @@ pub(super) fn list(cx: &Context<'_>, outcome: &Outcome) -> Json {
     remaining.chain(removed).collect()
 }
 
-/// A manifest for a call that only looks, which also says how each node is doing.
-pub(super) fn described(cx: &Context<'_>, found: &Outcome, version: Version) -> String {
+/// Builds the manifest for a read-only call, which includes each node's status.
+pub(super) fn manifest_with_status(cx: &Context<'_>, found: &Outcome, version: Version) -> String {
     cx.aggregate
         .slices
         .manifest_with_states(&found.slice, &found.selection, version, v2::status)
 }
 
-/// When the first of the slivers ends.
+/// Returns the earliest expiry of the slivers.
 pub(super) fn expiry(outcome: &Outcome) -> Option<Timestamp> {
     let slivers = outcome.slice.selected(&outcome.selection);
     slivers.map(Sliver::expires).min()
 }
 
-/// `None` for a slice with nothing here, whose manifest is empty and not an error.
+/// Returns `None` for a slice with no slivers here, which gets an empty manifest and not an error.
 pub(super) fn unless_empty(survey: Result<Outcome>) -> Result<Option<Outcome>> {
     match survey {
         Err(Error::Missing(Missing::Slice(_))) => Ok(None),
@@ -82,7 +83,7 @@ pub(super) fn unless_empty(survey: Result<Outcome>) -> Result<Option<Outcome>> {
     }
 }
 
-/// The state, and the one that Provision would lead to if it has anything to do.
+/// Returns the current state and, if Provision would change it, the next one.
 fn allocation_status(sliver: &Sliver) -> (&'static str, Option<&'static str>) {
     match &sliver.tenure {
         AllocationState::Reserved { .. } => ("geni_allocated", Some(PROVISIONED)),

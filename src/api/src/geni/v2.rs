@@ -1,4 +1,4 @@
-//! Version 2's own calls, in which all that a slice has here is one unit.
+//! The calls of version 2, which treats all of a slice's slivers as one unit.
 
 use serde_json::{Value as Json, json};
 use tessera_aggregate::{Batch, Effect, Phase, Renewal};
@@ -8,12 +8,12 @@ use tessera_model::sliver::Stage;
 use tessera_model::time;
 
 use super::args::{self, Context};
-use super::{Answer, slivers, success, success_with};
+use super::{ApiResult, slivers, success, success_with};
 
-/// A slice has the first of these that any of its slivers has.
+/// A slice's status is the first of these that any of its slivers has.
 const STATUSES: [&str; 4] = ["failed", "configuring", "unknown", "ready"];
 
-pub(super) async fn create_sliver(cx: Context<'_>) -> Answer {
+pub(super) async fn create_sliver(cx: Context<'_>) -> ApiResult {
     let cx = cx.signature(&["slice_urn", "credentials", "rspec", "users", "options"])?;
     let (permit, version) = (cx.slice()?, cx.rspec_version_or_default()?);
     let accounts = accounts_for(args::users(cx.arg("users").ok())?, &[]);
@@ -29,20 +29,20 @@ pub(super) async fn create_sliver(cx: Context<'_>) -> Answer {
     success_with(manifest, &created.warnings)
 }
 
-pub(super) fn sliver_status(cx: Context<'_>) -> Answer {
+pub(super) fn sliver_status(cx: Context<'_>) -> ApiResult {
     let cx = cx.signature(&["slice_urn", "credentials", "options"])?;
     let found = cx.aggregate.slices.survey(&cx.slice()?, Selection::All)?;
-    let seen = slivers::seen(&cx, &found);
-    let resources = seen.iter().map(|seen| {
+    let reports = slivers::reports(&cx, &found);
+    let resources = reports.iter().map(|report| {
         json!({
-            "geni_urn": cx.aggregate.site.sliver_urn(seen.sliver.id),
-            "geni_client_id": seen.sliver.name(),
-            "geni_status": status(seen.phase),
-            "geni_expires": time::format(seen.sliver.expires()),
-            "geni_error": seen.error,
+            "geni_urn": cx.aggregate.site.sliver_urn(report.sliver.id),
+            "geni_client_id": report.sliver.name(),
+            "geni_status": status(report.phase),
+            "geni_expires": time::format(report.sliver.expires()),
+            "geni_error": report.error,
         })
     });
-    let is_present = |word: &&str| seen.iter().any(|seen| status(seen.phase) == *word);
+    let is_present = |word: &&str| reports.iter().any(|report| status(report.phase) == *word);
     success(json!({
         "geni_urn": found.slice.urn,
         "geni_status": STATUSES.into_iter().find(is_present),
@@ -51,7 +51,7 @@ pub(super) fn sliver_status(cx: Context<'_>) -> Answer {
     }))
 }
 
-pub(super) async fn renew_sliver(cx: Context<'_>) -> Answer {
+pub(super) async fn renew_sliver(cx: Context<'_>) -> ApiResult {
     let cx = cx.signature(&["slice_urn", "credentials", "expiration_time", "options"])?;
     let (permit, renewal) = (cx.slice()?, cx.renewal()?);
     let renewed = cx
@@ -64,7 +64,7 @@ pub(super) async fn renew_sliver(cx: Context<'_>) -> Answer {
     success_with(true, granted.map(time::format).as_slice())
 }
 
-pub(super) async fn delete_sliver(cx: Context<'_>) -> Answer {
+pub(super) async fn delete_sliver(cx: Context<'_>) -> ApiResult {
     let cx = cx.signature(&["slice_urn", "credentials", "options"])?;
     cx.aggregate
         .slices

@@ -1,4 +1,4 @@
-//! Version 3's own calls, which take a slice or any of its slivers.
+//! The calls of version 3, which act on a slice or on any of its slivers.
 
 use serde_json::json;
 use tessera_aggregate::Outcome;
@@ -8,50 +8,50 @@ use tessera_rspec::Version;
 
 use super::args::{self, Context};
 use super::codes::Failure;
-use super::{Answer, slivers, success, success_with};
+use super::{ApiResult, slivers, success, success_with};
 use crate::xmlrpc::Code;
 
-const PLAIN: &[&str] = &["urns", "credentials", "options"];
+const COMMON_ARGS: &[&str] = &["urns", "credentials", "options"];
 
-pub(super) async fn allocate(cx: Context<'_>) -> Answer {
+pub(super) async fn allocate(cx: Context<'_>) -> ApiResult {
     let cx = cx.signature(&["slice_urn", "credentials", "rspec", "options"])?;
     let (permit, version) = (cx.slice()?, cx.rspec_version_or_default()?);
-    let wish = cx.options.time("geni_end_time")?;
+    let end_time = cx.options.time("geni_end_time")?;
     let outcome = cx
         .aggregate
         .slices
-        .allocate(&permit, cx.request()?, wish)
+        .allocate(&permit, cx.request()?, end_time)
         .await?;
     with_manifest(&cx, &outcome, Stage::Wanted, version)
 }
 
-pub(super) async fn update(cx: Context<'_>) -> Answer {
+pub(super) async fn update(cx: Context<'_>) -> ApiResult {
     let cx = cx.signature(&["urns", "credentials", "rspec", "options"])?;
     let ((permit, batch), version) = (cx.slivers()?, cx.rspec_version_or_default()?);
-    let wish = cx.options.time("geni_end_time")?;
+    let end_time = cx.options.time("geni_end_time")?;
     let outcome = cx
         .aggregate
         .slices
-        .update_slivers(&permit, &batch.selection, cx.request()?, wish)
+        .update_slivers(&permit, &batch.selection, cx.request()?, end_time)
         .await?;
     with_manifest(&cx, &outcome, Stage::Wanted, version)
 }
 
-pub(super) async fn provision(cx: Context<'_>) -> Answer {
-    let cx = cx.signature(PLAIN)?;
+pub(super) async fn provision(cx: Context<'_>) -> ApiResult {
+    let cx = cx.signature(COMMON_ARGS)?;
     let ((permit, batch), version) = (cx.slivers()?, cx.rspec_version_or_default()?);
     let users = args::users(cx.options.get("geni_users"))?;
-    let wish = cx.options.time("geni_end_time")?;
+    let end_time = cx.options.time("geni_end_time")?;
     let outcome = cx
         .aggregate
         .slices
-        .provision(&permit, &batch, users, wish)
+        .provision(&permit, &batch, users, end_time)
         .await?;
     with_manifest(&cx, &outcome, Stage::Held, version)
 }
 
-pub(super) async fn cancel(cx: Context<'_>) -> Answer {
-    let cx = cx.signature(PLAIN)?;
+pub(super) async fn cancel(cx: Context<'_>) -> ApiResult {
+    let cx = cx.signature(COMMON_ARGS)?;
     let ((permit, batch), version) = (cx.slivers()?, cx.rspec_version_or_default()?);
     let outcome = cx
         .aggregate
@@ -61,8 +61,8 @@ pub(super) async fn cancel(cx: Context<'_>) -> Answer {
     with_manifest(&cx, &outcome, Stage::Held, version)
 }
 
-pub(super) fn describe(cx: Context<'_>) -> Answer {
-    let cx = cx.signature(PLAIN)?;
+pub(super) fn describe(cx: Context<'_>) -> ApiResult {
+    let cx = cx.signature(COMMON_ARGS)?;
     let ((permit, batch), version) = (cx.slivers()?, cx.rspec_version()?);
     let survey = cx.aggregate.slices.survey(&permit, batch.selection);
     let (rspec, slivers) = match slivers::unless_empty(survey)? {
@@ -71,37 +71,38 @@ pub(super) fn describe(cx: Context<'_>) -> Answer {
             if cx.options.flag("geni_cancelled")? {
                 found = found.without_pending();
             }
-            let rspec = slivers::described(&cx, &found, version);
+            let rspec = slivers::manifest_with_status(&cx, &found, version);
             (rspec, slivers::list(&cx, &found))
         }
         None => (cx.aggregate.slices.empty_manifest(version), json!([])),
     };
     success(json!({
-        "geni_rspec": cx.packed(rspec)?,
+        "geni_rspec": cx.compress_if_asked(rspec)?,
         "geni_urn": permit.slice(),
         "geni_slivers": slivers,
     }))
 }
 
-pub(super) fn status(cx: Context<'_>) -> Answer {
-    let cx = cx.signature(PLAIN)?;
+pub(super) fn status(cx: Context<'_>) -> ApiResult {
+    let cx = cx.signature(COMMON_ARGS)?;
     let (permit, batch) = cx.slivers()?;
     let found = cx.aggregate.slices.survey(&permit, batch.selection)?;
     let slivers = slivers::list(&cx, &found.unless_shut_down()?);
     success(json!({"geni_urn": permit.slice(), "geni_slivers": slivers}))
 }
 
-pub(super) async fn perform(cx: Context<'_>) -> Answer {
+pub(super) async fn perform(cx: Context<'_>) -> ApiResult {
     let cx = cx.signature(&["urns", "credentials", "action", "options"])?;
     let (permit, batch) = cx.slivers()?;
-    let order = |action| cx.aggregate.slices.operate(&permit, &batch, action);
+    let operate = |action| cx.aggregate.slices.operate(&permit, &batch, action);
     let update = |users| cx.aggregate.slices.update_users(&permit, &batch, users);
     let outcome = match &*cx.arg("action")?.text()? {
-        "geni_start" => order(Action::Start).await,
-        "geni_stop" => order(Action::Stop).await,
-        "geni_restart" => order(Action::Restart).await,
+        "geni_start" => operate(Action::Start).await,
+        "geni_stop" => operate(Action::Stop).await,
+        "geni_restart" => operate(Action::Restart).await,
         "geni_update_users" => update(args::users(Some(cx.options.need("geni_users")?))?).await,
-        // The API leaves the keys undefined after this. Here the new ones already count, and stay.
+        // The API leaves the keys undefined after this action. Here the new keys are already in
+        // effect, and they stay.
         "geni_updating_users_cancel" | "geni_update_users_cancel" => update(Vec::new()).await,
         unknown => {
             let output = format!(
@@ -114,7 +115,7 @@ pub(super) async fn perform(cx: Context<'_>) -> Answer {
     success(slivers::list(&cx, &outcome?))
 }
 
-pub(super) async fn renew(cx: Context<'_>) -> Answer {
+pub(super) async fn renew(cx: Context<'_>) -> ApiResult {
     let cx = cx.signature(&["urns", "credentials", "expiration_time", "options"])?;
     let ((permit, batch), renewal) = (cx.slivers()?, cx.renewal()?);
     let outcome = cx
@@ -125,8 +126,8 @@ pub(super) async fn renew(cx: Context<'_>) -> Answer {
     success(slivers::list(&cx, &outcome))
 }
 
-pub(super) async fn delete(cx: Context<'_>) -> Answer {
-    let cx = cx.signature(PLAIN)?;
+pub(super) async fn delete(cx: Context<'_>) -> ApiResult {
+    let cx = cx.signature(COMMON_ARGS)?;
     let (permit, batch) = cx.slivers()?;
     let outcome = cx
         .aggregate
@@ -136,7 +137,7 @@ pub(super) async fn delete(cx: Context<'_>) -> Answer {
     success(slivers::list(&cx, &outcome))
 }
 
-fn with_manifest(cx: &Context<'_>, outcome: &Outcome, stage: Stage, version: Version) -> Answer {
+fn with_manifest(cx: &Context<'_>, outcome: &Outcome, stage: Stage, version: Version) -> ApiResult {
     let value = json!({
         "geni_rspec": cx.aggregate.slices.manifest(&outcome.slice, &outcome.selection, stage, version),
         "geni_slivers": slivers::list(cx, outcome),

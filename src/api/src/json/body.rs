@@ -1,5 +1,5 @@
-//! Request bodies. They are JSON whatever `Content-Type` says: `curl -d`, vmfloaty and beaker all
-//! label theirs as forms.
+//! Request bodies. They are parsed as JSON whatever `Content-Type` says, because `curl -d`,
+//! vmfloaty and beaker all label theirs as forms.
 
 use axum::body::to_bytes;
 use axum::extract::{FromRequest, Request};
@@ -7,10 +7,10 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-/// A value can take a hundred times its text in memory, so size alone is too loose a limit.
+/// A parsed value can take a hundred times the memory of its text, so a size limit is not enough.
 const MAX_VALUES: usize = 100_000;
 
-/// Extracts a body without judging it, so that a handler chooses which refusal comes first.
+/// Extracts a body without parsing it, so that a handler chooses which error is reported first.
 pub(crate) struct Body(pub Bytes);
 
 #[derive(Debug, thiserror::Error)]
@@ -24,8 +24,8 @@ pub(crate) enum BodyError {
 impl Body {
     /// An empty body counts as `{}`. A byte-order mark is honoured, as PowerShell writes one.
     pub fn json<T: DeserializeOwned>(&self) -> Result<T, BodyError> {
-        let (text, _, damaged) = encoding_rs::UTF_8.decode(&self.0);
-        if damaged {
+        let (text, _, had_errors) = encoding_rs::UTF_8.decode(&self.0);
+        if had_errors {
             return Err(BodyError::Encoding);
         }
         let text = if text.trim().is_empty() { "{}" } else { &text };
@@ -34,15 +34,15 @@ impl Body {
 }
 
 pub(crate) fn parse<T: DeserializeOwned>(text: &str) -> serde_json::Result<T> {
-    if text.len() > MAX_VALUES && values(text) > MAX_VALUES {
+    if text.len() > MAX_VALUES && count_values(text) > MAX_VALUES {
         let problem = format!("it has over {MAX_VALUES} values, so send less at once");
         return Err(serde::de::Error::custom(problem));
     }
     serde_json::from_str(text)
 }
 
-/// About how many values there are: each but the first follows a comma or an opening bracket.
-fn values(text: &str) -> usize {
+/// Estimates the number of values. Each one but the first follows a comma or an opening bracket.
+fn count_values(text: &str) -> usize {
     let (mut bytes, mut is_quoted, mut count) = (text.bytes(), false, 0);
     while let Some(byte) = bytes.next() {
         match byte {
@@ -67,7 +67,7 @@ impl<S: Sync> FromRequest<S> for Body {
     }
 }
 
-/// A string as it is, and a number or a boolean as JSON writes it.
+/// Converts a string, number or boolean to text. A string gets no quotes.
 pub(crate) fn scalar(value: &Value) -> Option<String> {
     match value {
         Value::String(text) => Some(text.clone()),

@@ -1,4 +1,4 @@
-//! What the JSON APIs share: reading bodies as real clients send them, and the form of a refusal.
+//! What the JSON APIs share: reading bodies as real clients send them, and error responses.
 
 mod body;
 mod ping;
@@ -17,7 +17,7 @@ pub(super) use self::ping::ping;
 pub(super) use self::problem::{Problem, with_problems};
 pub(super) use self::same_origin::require_same_origin;
 
-/// The status that HTTP has for a refusal, for wherever an API has no custom of its own.
+/// Returns the usual HTTP status for an error. An API overrides it where its protocol differs.
 pub(super) fn status(error: &Error) -> StatusCode {
     match error {
         Error::Denied(
@@ -39,8 +39,9 @@ pub(super) fn status(error: &Error) -> StatusCode {
     }
 }
 
-/// A refusal with an API's own body. A 401 also asks for a password, as some clients wait for that.
-pub(super) fn refusal(status: StatusCode, body: impl Serialize) -> Response {
+/// Builds an error response with an API's own body. A 401 includes a Basic challenge, because some
+/// clients send their password only after one.
+pub(super) fn error_response(status: StatusCode, body: impl Serialize) -> Response {
     let mut response = (status, Json(body)).into_response();
     if status == StatusCode::UNAUTHORIZED {
         let challenge = HeaderValue::from_static("Basic realm=\"Authentication required\"");

@@ -1,4 +1,4 @@
-//! `/ping`, which PAPI and VOLAPI both claim: the answer has the keys of each.
+//! `/ping`, which PAPI and VOLAPI both define. The reply has the members of both.
 
 use std::sync::Arc;
 

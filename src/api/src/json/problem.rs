@@ -1,4 +1,4 @@
-//! A refusal in Tessera's own words: the reason, and the id under which the log has the call.
+//! The error body of Tessera's own API: the reason, and the request's id in the log.
 
 use axum::body::to_bytes;
 use axum::http::{StatusCode, header};
@@ -13,9 +13,9 @@ use crate::Routes;
 
 pub(crate) struct Problem(pub StatusCode, pub String);
 
-/// Gives the same form to what is refused before a handler runs, such as a path's wrong number.
+/// Converts axum's own rejections, such as that of a malformed path parameter, to a [`Problem`].
 pub(crate) fn with_problems(routes: Routes) -> Routes {
-    routes.route_layer(map_response(reword))
+    routes.route_layer(map_response(rejection_to_problem))
 }
 
 impl Problem {
@@ -38,11 +38,11 @@ impl From<BodyError> for Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        super::refusal(self.0, json!({"error": self.1, "request_id": call::id()}))
+        super::error_response(self.0, json!({"error": self.1, "request_id": call::id()}))
     }
 }
 
-async fn reword(response: Response) -> Response {
+async fn rejection_to_problem(response: Response) -> Response {
     let (status, kind) = (
         response.status(),
         response.headers().get(header::CONTENT_TYPE),

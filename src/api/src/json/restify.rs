@@ -18,16 +18,16 @@ use tessera_support::telemetry::call;
 
 const MAX_AGE: TimeDelta = TimeDelta::seconds(300);
 
-/// How one of Triton's APIs has restify set up.
+/// The restify settings of one of Triton's APIs.
 #[derive(Clone)]
-pub(crate) struct Dialect {
+pub(crate) struct Config {
     pub version: Version,
-    /// The names of two headers of each reply.
+    /// The names of the reply headers that carry the request id and the response time.
     pub request_id: &'static str,
     pub response_time: &'static str,
 }
 
-/// The `code` of a refusal that is about the caller or the server, and not about what was asked.
+/// Returns the `code` of an error that concerns the caller or the server, and not the resource.
 pub(crate) fn general_code(status: StatusCode) -> Option<&'static str> {
     match status {
         StatusCode::UNAUTHORIZED => Some("InvalidCredentials"),
@@ -38,35 +38,36 @@ pub(crate) fn general_code(status: StatusCode) -> Option<&'static str> {
     }
 }
 
-pub(crate) async fn no_method(method: Method) -> Response {
-    refuse(
+pub(crate) async fn method_not_allowed(method: Method) -> Response {
+    restify_error(
         StatusCode::METHOD_NOT_ALLOWED,
         "MethodNotAllowedError",
         &format!("{method} is not allowed"),
     )
 }
 
-pub(crate) async fn no_route(uri: Uri) -> Response {
-    refuse(
+pub(crate) async fn route_not_found(uri: Uri) -> Response {
+    restify_error(
         StatusCode::NOT_FOUND,
         "ResourceNotFound",
         &format!("{} does not exist", uri.path()),
     )
 }
 
-pub(crate) async fn headers(State(api): State<Dialect>, request: Request, next: Next) -> Response {
+pub(crate) async fn headers(State(api): State<Config>, request: Request, next: Next) -> Response {
     let started = Instant::now();
     let (head, body) = request.into_parts();
-    let id = text(&head.headers, "request-id").or(text(&head.headers, "x-request-id"));
+    let id =
+        header_text(&head.headers, "request-id").or(header_text(&head.headers, "x-request-id"));
     let id = id.map_or_else(|| call::id().unwrap_or_default().to_string(), str::to_owned);
-    let body = whole(body).await;
-    let response = match objection(&api.version, &head.headers, &body) {
+    let body = buffer(body).await;
+    let response = match check_headers(&api.version, &head.headers, &body) {
         None => next.run(Request::from_parts(head, body.into())).await,
         Some(refusal) => refusal,
     };
 
     let (mut head, body) = response.into_parts();
-    let body = whole(body).await;
+    let body = buffer(body).await;
     let headers = [
         ("content-md5", md5(&body).filter(|_| !body.is_empty())),
         ("server", Some("Tessera".to_owned())),
@@ -85,18 +86,18 @@ pub(crate) async fn headers(State(api): State<Dialect>, request: Request, next: 
     Response::from_parts(head, body.into())
 }
 
-fn objection(version: &Version, headers: &HeaderMap, body: &[u8]) -> Option<Response> {
-    let bad = |code, message: &str| Some(refuse(StatusCode::BAD_REQUEST, code, message));
-    if text(headers, "accept").is_some_and(|kinds| !accepts_json(kinds)) {
+fn check_headers(version: &Version, headers: &HeaderMap, body: &[u8]) -> Option<Response> {
+    let bad = |code, message: &str| Some(restify_error(StatusCode::BAD_REQUEST, code, message));
+    if header_text(headers, "accept").is_some_and(|kinds| !accepts_json(kinds)) {
         let message = "this API answers only in application/json: accept that";
-        return Some(refuse(
+        return Some(restify_error(
             StatusCode::NOT_ACCEPTABLE,
             "NotAcceptableError",
             message,
         ));
     }
-    let range = text(headers, "accept-version").or(text(headers, "x-api-version"));
-    if range.is_some_and(|range| !includes(range, version)) {
+    let range = header_text(headers, "accept-version").or(header_text(headers, "x-api-version"));
+    if range.is_some_and(|range| !range_includes(range, version)) {
         return bad(
             "InvalidVersion",
             &format!(
@@ -105,14 +106,15 @@ fn objection(version: &Version, headers: &HeaderMap, body: &[u8]) -> Option<Resp
             ),
         );
     }
-    let date = text(headers, "date").and_then(|date| DateTime::parse_from_rfc2822(date).ok());
+    let date =
+        header_text(headers, "date").and_then(|date| DateTime::parse_from_rfc2822(date).ok());
     if date.is_some_and(|date| Utc::now() - date.to_utc() > MAX_AGE) {
         return bad(
             "RequestExpired",
             "the Date header is over 300 seconds old: check your clock",
         );
     }
-    let claimed = text(headers, "content-md5").filter(|_| !body.is_empty());
+    let claimed = header_text(headers, "content-md5").filter(|_| !body.is_empty());
     if claimed.is_some_and(|claimed| md5(body).is_some_and(|digest| digest != claimed)) {
         return bad(
             "BadDigest",
@@ -122,8 +124,8 @@ fn objection(version: &Version, headers: &HeaderMap, body: &[u8]) -> Option<Resp
     None
 }
 
-fn refuse(status: StatusCode, code: &str, message: &str) -> Response {
-    super::refusal(status, json!({"code": code, "message": message}))
+fn restify_error(status: StatusCode, code: &str, message: &str) -> Response {
+    super::error_response(status, json!({"code": code, "message": message}))
 }
 
 fn accepts_json(kinds: &str) -> bool {
@@ -135,15 +137,15 @@ fn accepts_json(kinds: &str) -> bool {
     })
 }
 
-/// `range` is npm's: alternatives split by `||`, each of conditions split by spaces.
-fn includes(range: &str, version: &Version) -> bool {
+/// `range` has npm's syntax: `||` separates alternatives, and spaces separate their conditions.
+fn range_includes(range: &str, version: &Version) -> bool {
     let holds = |condition: &str| VersionReq::parse(condition).is_ok_and(|it| it.matches(version));
     range
         .split("||")
         .any(|all| holds(all) || all.split_whitespace().all(holds))
 }
 
-fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     headers
         .get(name)?
         .to_str()
@@ -151,12 +153,12 @@ fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
         .filter(|text| !text.is_empty())
 }
 
-/// `None` where OpenSSL has been told to refuse MD5.
+/// Returns `None` if OpenSSL is configured to refuse MD5.
 fn md5(bytes: &[u8]) -> Option<String> {
     Some(STANDARD.encode(hash(MessageDigest::md5(), bytes).ok()?))
 }
 
 /// Bodies are in memory already, in both directions, so this cannot fail.
-async fn whole(body: Body) -> Bytes {
+async fn buffer(body: Body) -> Bytes {
     to_bytes(body, usize::MAX).await.unwrap_or_default()
 }

@@ -1,8 +1,8 @@
-//! Keeps other sites' pages from acting through a signed-in browser.
+//! Protection against cross-site request forgery.
 //!
 //! A browser adds a remembered password or client certificate to a request from any page, and a
-//! plain form can send a body that these APIs read as JSON. But it also says where the request
-//! comes from, in headers that a page cannot forge and that other clients do not send.
+//! plain form can send a body that these APIs read as JSON. But a browser also states the request's
+//! origin, in headers that a page cannot forge and that other clients do not send.
 
 use axum::extract::Request;
 use axum::http::{HeaderMap, Method, StatusCode, header};
@@ -10,19 +10,19 @@ use axum::http::{HeaderMap, Method, StatusCode, header};
 use super::Problem;
 
 pub(crate) fn require_same_origin(request: &Request) -> Result<(), Problem> {
-    if only_reads(request.method(), request.headers()) || !is_foreign(request.headers()) {
+    if is_read_only(request.method(), request.headers()) || !is_cross_site(request.headers()) {
         return Ok(());
     }
     let text = "a page of another site may not act here: use the console, or a client that is not a browser";
     Err(Problem(StatusCode::FORBIDDEN, text.to_owned()))
 }
 
-/// The other page never sees the answer to these. It would see a WebSocket's.
-fn only_reads(method: &Method, headers: &HeaderMap) -> bool {
+/// A cross-site page cannot read the reply to a safe method, but it can read from a WebSocket.
+fn is_read_only(method: &Method, headers: &HeaderMap) -> bool {
     method.is_safe() && !headers.contains_key(header::UPGRADE)
 }
 
-fn is_foreign(headers: &HeaderMap) -> bool {
+fn is_cross_site(headers: &HeaderMap) -> bool {
     let text = |name: &str| {
         headers
             .get(name)

@@ -9,33 +9,33 @@ use tessera_model::service::Source;
 
 use crate::json;
 
-/// An object that is being read. Integers are written back as numbers, as clients expect them.
+/// A JSON object that is being read. Integers are written back as numbers, as clients expect.
 pub(super) struct Fields {
     pub(super) source: Source,
-    /// Where the object is, as the start of a message.
-    pub(super) place: String,
+    /// The object's location, as the prefix of an error message.
+    pub(super) location: String,
 }
 
 impl Fields {
-    pub(super) fn of(value: Value, place: &str) -> Result<Self> {
+    pub(super) fn of(value: Value, location: &str) -> Result<Self> {
         match value {
             Value::Object(source) => Ok(Self {
                 source,
-                place: place.to_owned(),
+                location: location.to_owned(),
             }),
             _ => Err(malformed(format_args!(
-                "{place}a JSON object is needed here"
+                "{location}a JSON object is needed here"
             ))),
         }
     }
 
-    /// An object, given as it is or as JSON text.
+    /// Reads an object that is given either directly or as a string of JSON.
     pub(super) fn embedded(&self, key: &str) -> Result<Option<Source>> {
         let Some(Value::String(text)) = self.get(key) else {
             return Ok(self.object(key)?.cloned());
         };
         let parsed = json::parse(text);
-        parsed.map_err(|error| self.wrong(key, format_args!("must be a JSON object: {error}")))
+        parsed.map_err(|error| self.invalid(key, format_args!("must be a JSON object: {error}")))
     }
 
     pub(super) fn get(&self, key: &str) -> Option<&Value> {
@@ -43,7 +43,7 @@ impl Fields {
         value.filter(|value| !matches!(value, Value::Null | Value::Bool(false)))
     }
 
-    /// The first of a key's spellings that is present, or else the first of all.
+    /// Returns the first of a key's spellings that is present, or the first one if neither is.
     pub(super) fn spelling(&self, keys: [&'static str; 2]) -> &'static str {
         keys.into_iter()
             .find(|key| self.get(key).is_some())
@@ -81,37 +81,45 @@ impl Fields {
         })
     }
 
-    pub(super) fn integer<T: TryFrom<i64>>(&mut self, key: &str, least: i64) -> Result<Option<T>> {
+    pub(super) fn integer<T: TryFrom<i64>>(
+        &mut self,
+        key: &str,
+        minimum: i64,
+    ) -> Result<Option<T>> {
         let Some(number) = self.typed(key, "an integer", integer)? else {
             return Ok(None);
         };
-        if number < least {
-            return Err(self.wrong(
+        if number < minimum {
+            return Err(self.invalid(
                 key,
-                format_args!("must be greater than or equal to {least}"),
+                format_args!("must be greater than or equal to {minimum}"),
             ));
         }
         self.source.insert(key.to_owned(), number.into());
         let fitted = number.try_into().map(Some);
-        fitted.map_err(|_| self.wrong(key, "is out of range"))
+        fitted.map_err(|_| self.invalid(key, "is out of range"))
     }
 
-    /// The value of a key that must be present.
+    /// Returns the value of a key that must be present.
     pub(super) fn required<T>(&self, key: &str, value: Option<T>) -> Result<T> {
-        value.ok_or_else(|| self.wrong(key, "is required"))
+        value.ok_or_else(|| self.invalid(key, "is required"))
     }
 
     pub(super) fn required_text(&self, key: &str) -> Result<String> {
         self.required(key, self.text(key)?.map(str::to_owned))
     }
 
-    pub(super) fn required_integer<T: TryFrom<i64>>(&mut self, key: &str, least: i64) -> Result<T> {
-        let number = self.integer(key, least)?;
+    pub(super) fn required_integer<T: TryFrom<i64>>(
+        &mut self,
+        key: &str,
+        minimum: i64,
+    ) -> Result<T> {
+        let number = self.integer(key, minimum)?;
         self.required(key, number)
     }
 
-    pub(super) fn wrong(&self, key: &str, problem: impl Display) -> Error {
-        malformed(format_args!("{}KEY: '{key:.64}' {problem};", self.place))
+    pub(super) fn invalid(&self, key: &str, problem: impl Display) -> Error {
+        malformed(format_args!("{}KEY: '{key:.64}' {problem};", self.location))
     }
 
     fn typed<'a, T>(
@@ -122,12 +130,12 @@ impl Fields {
     ) -> Result<Option<T>> {
         let value = self.get(key).map(read);
         let value =
-            value.map(|it| it.ok_or_else(|| self.wrong(key, format_args!("must be {kind}"))));
+            value.map(|it| it.ok_or_else(|| self.invalid(key, format_args!("must be {kind}"))));
         value.transpose()
     }
 }
 
-/// A fraction is dropped.
+/// Reads a number or a numeric string, and drops any fraction.
 pub(super) fn integer(value: &Value) -> Option<i64> {
     let number = match value {
         Value::String(text) => text.trim().parse().ok()?,

@@ -1,6 +1,6 @@
-//! Laying one body over another: `merge_template` at instantiation, and updates of a service.
+//! Merging one body into another, for `merge_template` at instantiation and for service updates.
 //!
-//! The result is judged afterwards, so the work here must stay in proportion to a body of any size.
+//! Sizes are validated only after the merge, so its cost must stay proportional to the input.
 
 use std::collections::{HashMap, HashSet};
 
@@ -10,13 +10,13 @@ use tessera_model::service::{MAX_ROLES, Service, ServiceError, Source, at_most};
 
 use super::fields::{integer, malformed};
 use super::schema::{
-    self, CONTENTS, INPUTS, NETWORKS, ROLE_FACTS, SERVICE_FACTS, TEMPLATE, VALUES,
+    self, CONTENTS, INPUTS, NETWORKS, ROLE_READ_ONLY, SERVICE_READ_ONLY, TEMPLATE, VALUES,
 };
 
-/// Objects merge key by key. Arrays of objects merge entry by entry: by name where an entry names
-/// one that is there, and otherwise by position. Anything else is replaced.
-pub(super) fn merge(body: &mut Source, over: Source) {
-    for (key, value) in over {
+/// Merges objects key by key. Arrays of objects merge entry by entry: by name if an existing entry
+/// has the same name, and otherwise by position. Any other value is replaced.
+pub(super) fn merge(body: &mut Source, overlay: Source) {
+    for (key, value) in overlay {
         let key = spelling_in(body, key);
         match (body.get_mut(&key), value) {
             (Some(Value::Object(old)), Value::Object(new)) => merge(old, new),
@@ -35,22 +35,22 @@ pub(super) fn merge(body: &mut Source, over: Source) {
     }
 }
 
-/// As [`merge`], but contents given at the top are added to those of every role.
-pub(super) fn merge_template(body: &mut Source, mut over: Source) -> Result<()> {
-    let extras = CONTENTS.map(|key| over.remove(key).map(|extra| (key, extra)));
-    if over
+/// Like [`merge`], but top-level template contents are added to those of every role.
+pub(super) fn merge_template(body: &mut Source, mut overlay: Source) -> Result<()> {
+    let extras = CONTENTS.map(|key| overlay.remove(key).map(|extra| (key, extra)));
+    if overlay
         .get("name")
         .is_some_and(|name| name == "" || name.is_null())
     {
-        over.remove("name");
+        overlay.remove("name");
     }
-    merge(body, over);
+    merge(body, overlay);
     for (key, extra) in extras.into_iter().flatten() {
         schema::check_size(&extra)?;
         for role in roles(body)? {
             match (role.get_mut(key), &extra) {
                 (Some(Value::String(own)), Value::String(extra)) => own.extend(["\n", extra]),
-                (_, Value::String(_) | Value::Object(_)) => merge_exactly(role, key, extra.clone()),
+                (_, Value::String(_) | Value::Object(_)) => merge_member(role, key, extra.clone()),
                 (_, Value::Null) => {}
                 _ => {
                     return Err(malformed(format_args!(
@@ -63,38 +63,39 @@ pub(super) fn merge_template(body: &mut Source, mut over: Source) -> Result<()> 
     Ok(())
 }
 
-/// A whole body for a running service, with what it leaves out of the fixed keys put back.
+/// Returns the replacement body of a running service, with any immutable keys that it omits
+/// restored from `old`.
 pub(super) fn replace(mut old: Source, mut new: Source) -> Result<Source> {
-    const FIXED: [&str; 5] = [
+    const IMMUTABLE: [&str; 5] = [
         "name",
         "deployment",
         "ready_status_gate",
         "networks",
         "roles",
     ];
-    const FIXED_IN_ROLES: [&str; 2] = ["cardinality", "parents"];
-    check_facts(&old, &new, &SERVICE_FACTS[..4])?;
+    const IMMUTABLE_IN_ROLES: [&str; 2] = ["cardinality", "parents"];
+    check_read_only(&old, &new, &SERVICE_READ_ONLY[..4])?;
     let earlier = Vec::from_iter(roles(&mut old)?.map(|role| role.clone()));
     for role in roles(&mut new)? {
         if let Some(earlier) = earlier.iter().find(|it| it.get("name") == role.get("name")) {
-            check_facts(earlier, role, &ROLE_FACTS)?;
+            check_read_only(earlier, role, &ROLE_READ_ONLY)?;
             carry_over(
                 earlier,
                 role,
-                &[&FIXED_IN_ROLES[..], &TEMPLATE, &INPUTS, &VALUES].concat(),
+                &[&IMMUTABLE_IN_ROLES[..], &TEMPLATE, &INPUTS, &VALUES].concat(),
             );
         }
     }
     carry_over(
         &old,
         &mut new,
-        &[&FIXED[..], &INPUTS, &VALUES, &NETWORKS].concat(),
+        &[&IMMUTABLE[..], &INPUTS, &VALUES, &NETWORKS].concat(),
     );
     Ok(new)
 }
 
-/// Contents are `shown` with their references filled in. Those that come back so keep the
-/// references, as reading the values again could change or break them.
+/// Restores the references in contents that a client sends back unchanged. Contents are `shown`
+/// with their references substituted, and parsing those values again could change or break them.
 pub(super) fn keep_references(service: &Service, shown: &Source, new: &mut Source) -> Result<()> {
     let shown = shown.get("roles").and_then(Value::as_array);
     for role in roles(new)? {
@@ -113,15 +114,19 @@ pub(super) fn keep_references(service: &Service, shown: &Source, new: &mut Sourc
     Ok(())
 }
 
-/// Refuses a new value for any of the `facts` that the server keeps.
-pub(super) fn check_facts(old: &Source, new: &Source, facts: &[&'static str]) -> Result<()> {
+/// Refuses a new value for any of the `read_only` keys, which the server maintains.
+pub(super) fn check_read_only(
+    old: &Source,
+    new: &Source,
+    read_only: &[&'static str],
+) -> Result<()> {
     let is_changed = |key: &&&str| match (old.get(**key), new.get(**key)) {
         (Some(old), Some(new)) => {
             old != new && integer(old).is_none_or(|old| Some(old) != integer(new))
         }
         _ => false,
     };
-    match facts.iter().find(is_changed) {
+    match read_only.iter().find(is_changed) {
         Some(key) => Err(Invalid::from(ServiceError::Immutable(key)).into()),
         None => Ok(()),
     }
@@ -136,18 +141,18 @@ fn carry_over(old: &Source, new: &mut Source, keys: &[&str]) {
     new.extend(kept);
 }
 
-fn merge_exactly(body: &mut Source, key: &str, value: Value) {
+fn merge_member(body: &mut Source, key: &str, value: Value) {
     merge(body, Source::from_iter([(key.to_owned(), value)]));
 }
 
 fn merge_entries(old: &mut Vec<Value>, new: Vec<Value>) {
     let name = |entry: &Value| entry.get("name").cloned();
-    let places = old.iter().enumerate().rev();
-    let places: HashMap<_, _> = places
-        .filter_map(|(place, it)| Some((name(it)?, place)))
+    let indexes = old.iter().enumerate().rev();
+    let indexes: HashMap<_, _> = indexes
+        .filter_map(|(index, it)| Some((name(it)?, index)))
         .collect();
     for (position, entry) in new.into_iter().enumerate() {
-        let named = name(&entry).and_then(|name| places.get(&name).copied());
+        let named = name(&entry).and_then(|name| indexes.get(&name).copied());
         match (old.get_mut(named.unwrap_or(position)), entry) {
             (Some(Value::Object(old)), Value::Object(new)) => merge(old, new),
             (_, entry) => old.push(entry),
@@ -155,7 +160,7 @@ fn merge_entries(old: &mut Vec<Value>, new: Vec<Value>) {
     }
 }
 
-/// The spelling of `key` that `body` has, if it has but the other.
+/// Returns the other spelling of `key` if `body` has only that one, and otherwise `key`.
 fn spelling_in(body: &Source, key: String) -> String {
     let pair = [TEMPLATE, INPUTS, VALUES, NETWORKS]
         .into_iter()

@@ -60,30 +60,30 @@ pub(super) fn routes() -> Routes {
             delete(services::cancel),
         )
         .route("/service_pool/purge_done", post(services::purge))
-        .method_not_allowed_fallback(undefined_verb)
+        .method_not_allowed_fallback(method_not_implemented)
 }
 
-/// Drops the doubled slashes that this API's clients make of a URL that ends in one.
-pub(super) fn tidy_path(uri: &mut Uri) {
+/// Removes the doubled slashes that OneFlow clients send when their base URL ends in a slash.
+pub(super) fn normalise_path(uri: &mut Uri) {
     let parts = uri.path().split('/').filter(|part| !part.is_empty());
     if matches!(
         parts.clone().next(),
         Some("service" | "service_template" | "service_pool")
-    ) && let Ok(tidy) = String::from_iter(parts.flat_map(|part| ["/", part])).parse()
+    ) && let Ok(normalised) = String::from_iter(parts.flat_map(|part| ["/", part])).parse()
     {
-        *uri = tidy;
+        *uri = normalised;
     }
 }
 
 type App = State<Arc<Aggregate>>;
 type Caller = caller::Caller<Problem>;
-type Answer<T = StatusCode> = Result<T, Problem>;
+type ApiResult<T = StatusCode> = Result<T, Problem>;
 
-const DONE: Answer = Ok(StatusCode::NO_CONTENT);
+const NO_CONTENT: ApiResult = Ok(StatusCode::NO_CONTENT);
 
 struct Problem(StatusCode, String);
 
-/// What a route's path names.
+/// A route's path parameters.
 struct Target {
     id: u64,
     role: Option<String>,
@@ -91,12 +91,12 @@ struct Target {
 }
 
 /// The body `{"action": {"perform": ..., "params": {...}}}`.
-struct Call {
+struct ActionRequest {
     perform: String,
     params: Fields,
 }
 
-impl Call {
+impl ActionRequest {
     fn read(body: &Body) -> Result<Self> {
         let body = object(body)?;
         let action = body.required("action", body.object("action")?.cloned())?;
@@ -110,7 +110,8 @@ impl Call {
         })
     }
 
-    /// The change that it asks for, if it is one of those that templates and services share.
+    /// Returns the rename, chmod, chown or chgrp that the call asks for, if any. Templates and
+    /// services share these actions.
     fn relabel(&mut self) -> Result<Option<Relabel>> {
         let params = &mut self.params;
         let unless_minus_one = |id: i64| u64::try_from(id).ok();
@@ -133,7 +134,7 @@ impl Call {
     }
 }
 
-/// One client sends `null` where it has nothing to say.
+/// Parses the body as an object. One client sends `null` for an empty body.
 fn object(body: &Body) -> Result<Fields> {
     let value: Value = body.json().map_err(malformed)?;
     Fields::of(if value.is_null() { json!({}) } else { value }, "")
@@ -143,7 +144,7 @@ fn document(document: Value) -> Json<Value> {
     Json(json!({"DOCUMENT": document}))
 }
 
-async fn undefined_verb(method: Method) -> Problem {
+async fn method_not_implemented(method: Method) -> Problem {
     Problem(
         StatusCode::NOT_IMPLEMENTED,
         format!("{method} is not defined for this resource"),
@@ -153,7 +154,7 @@ async fn undefined_verb(method: Method) -> Problem {
 impl<S: Send + Sync> FromRequestParts<S> for Target {
     type Rejection = Problem;
 
-    async fn from_request_parts(request: &mut Parts, state: &S) -> Answer<Self> {
+    async fn from_request_parts(request: &mut Parts, state: &S) -> ApiResult<Self> {
         let absent = || {
             Problem(
                 StatusCode::NOT_FOUND,
@@ -181,7 +182,7 @@ impl<S: Send + Sync> FromRequestParts<S> for Target {
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
         match (json::status(&error), &error) {
-            // Terraform waits for these words.
+            // Terraform matches this text.
             (status, Error::Missing(Missing::Document { id, .. })) => {
                 Self(status, format!("Error getting document [{id}]: {error}"))
             }
@@ -193,6 +194,6 @@ impl From<Error> for Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        json::refusal(self.0, json!({"error": {"message": self.1}}))
+        json::error_response(self.0, json!({"error": {"message": self.1}}))
     }
 }

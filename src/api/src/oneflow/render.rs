@@ -1,4 +1,5 @@
-//! Templates and services as OneFlow's documents. Clients mind which numbers are strings.
+//! Renders templates and services as OneFlow documents. Clients depend on which numbers are
+//! strings.
 
 use serde_json::{Value, json};
 use tessera_model::ownership::{Class, Header, Right};
@@ -26,7 +27,7 @@ pub(super) fn pool(documents: Vec<Value>) -> Value {
     }
 }
 
-/// Terraform takes any other key that is added here for a change that it must undo.
+/// No other key may be added here, because Terraform would treat it as a change to undo.
 pub(super) fn template_body(template: &ServiceTemplate) -> Source {
     let ServiceSpec { outline, roles } = &template.spec;
     let roles = roles.iter().map(|role| Value::Object(role_spec(role)));
@@ -56,8 +57,8 @@ pub(super) fn service_body(service: &Service, tallies: &Tallies) -> Source {
         "sched_actions": Value::from_iter(service.batches.iter().map(batch)),
     });
     let mut body = with(service.outline.source.clone(), added);
-    show_inputs(&mut body, &service.outline.inputs);
-    show_networks(&mut body, &service.outline);
+    add_inputs(&mut body, &service.outline.inputs);
+    add_networks(&mut body, &service.outline);
     body
 }
 
@@ -126,7 +127,7 @@ fn role(service: &Service, role: &Role, tallies: &Tallies) -> Source {
         "nodes": Value::from_iter(role.vms.iter().map(node)),
     });
     let mut body = with(role_spec(spec), added);
-    show_inputs(&mut body, &spec.inputs);
+    add_inputs(&mut body, &spec.inputs);
     let value_of = |reference: Reference<'_>| match reference {
         Reference::Name(name) => service.outline.value_of(spec, name),
         Reference::Path(_) => None,
@@ -134,13 +135,15 @@ fn role(service: &Service, role: &Role, tallies: &Tallies) -> Source {
     let value_of = rationed(value_of);
     for key in CONTENTS {
         match body.get_mut(key) {
-            Some(text @ Value::String(_)) => fill(text, &|it| Some(text::escape(&value_of(it)?))),
-            Some(object) => fill(object, &value_of),
+            Some(text @ Value::String(_)) => {
+                substitute_all(text, &|it| Some(text::escape(&value_of(it)?)))
+            }
+            Some(object) => substitute_all(object, &value_of),
             None => {}
         }
     }
-    for (place, policy) in entries(&mut body, "elasticity_policies").enumerate() {
-        if let Some(tally) = tallies.get(&(spec.name.clone(), place)) {
+    for (index, policy) in entries(&mut body, "elasticity_policies").enumerate() {
+        if let Some(tally) = tallies.get(&(spec.name.clone(), index)) {
             policy.insert("last_eval".into(), tally.at.timestamp().into());
             policy.insert("true_evals".into(), tally.in_a_row.into());
             policy.insert("expression_evaluated".into(), tally.shown.clone().into());
@@ -155,20 +158,22 @@ fn role(service: &Service, role: &Role, tallies: &Tallies) -> Source {
     body
 }
 
-/// Shows each `$NAME` as its value.
-fn fill(value: &mut Value, value_of: &dyn Fn(Reference<'_>) -> Option<String>) {
+/// Replaces each `$NAME` with its value.
+fn substitute_all(value: &mut Value, value_of: &dyn Fn(Reference<'_>) -> Option<String>) {
     match value {
         Value::String(text) => *text = substitute(text, value_of),
-        Value::Array(items) => items.iter_mut().for_each(|item| fill(item, value_of)),
+        Value::Array(items) => items
+            .iter_mut()
+            .for_each(|item| substitute_all(item, value_of)),
         Value::Object(members) => members
             .values_mut()
-            .for_each(|member| fill(member, value_of)),
+            .for_each(|member| substitute_all(member, value_of)),
         _ => {}
     }
 }
 
-/// Shows the values in force, defaults included, in each spelling that the body uses.
-fn show_inputs(body: &mut Source, inputs: &Inputs) {
+/// Adds the effective input values, including defaults, in each spelling that the body uses.
+fn add_inputs(body: &mut Source, inputs: &Inputs) {
     for (declared, values) in INPUTS.into_iter().zip(VALUES) {
         if body.contains_key(declared) || body.contains_key(values) {
             body.insert(values.to_owned(), json!(inputs));
@@ -176,8 +181,8 @@ fn show_inputs(body: &mut Source, inputs: &Inputs) {
     }
 }
 
-/// Shows every network with its id, whether it was given, a default or made for the service.
-fn show_networks(body: &mut Source, outline: &Outline) {
+/// Adds every network with its id, whether that was given, defaulted or created for the service.
+fn add_networks(body: &mut Source, outline: &Outline) {
     let given = NETWORKS.map(|key| body.remove(key).unwrap_or_default());
     let given = Vec::from_iter(given.iter().filter_map(Value::as_array).flatten());
     let networks = outline.networks.iter().map(|(name, network)| {

@@ -1,6 +1,6 @@
-//! From a template's JSON, in the 6.x spelling or the 7.x one, to a [`ServiceSpec`].
+//! Parses a template's JSON, in the 6.x or the 7.x spelling, into a [`ServiceSpec`].
 //!
-//! Only keys and types are judged here. Each part keeps its JSON, to be given back as it came.
+//! Only keys and types are checked here. Each part keeps its JSON, so that it is returned as sent.
 
 use std::collections::BTreeMap;
 
@@ -23,23 +23,23 @@ pub(super) const INPUTS: [&str; 2] = ["custom_attrs", "user_inputs"];
 pub(super) const VALUES: [&str; 2] = ["custom_attrs_values", "user_inputs_values"];
 pub(super) const NETWORKS: [&str; 2] = ["networks_values", "network_values"];
 
-/// What the server adds to a service, to a role and to a policy. None is kept from a request.
-pub(super) const SERVICE_FACTS: [&str; 5] = [
+/// The keys that the server adds to a service, a role and a policy. They are dropped from requests.
+pub(super) const SERVICE_READ_ONLY: [&str; 5] = [
     "state",
     "log",
     "start_time",
     "registration_time",
     "sched_actions",
 ];
-pub(super) const ROLE_FACTS: [&str; 3] = ["state", "nodes", "last_vmname"];
-const POLICY_FACTS: [&str; 3] = ["last_eval", "true_evals", "expression_evaluated"];
+pub(super) const ROLE_READ_ONLY: [&str; 3] = ["state", "nodes", "last_vmname"];
+const POLICY_READ_ONLY: [&str; 3] = ["last_eval", "true_evals", "expression_evaluated"];
 
 const MAX_BYTES: usize = 256 << 10;
-/// The store must be able to read back what it nests a template in.
+/// A template is stored nested in a record, which must stay within the JSON parser's depth limit.
 const MAX_DEPTH: usize = 32;
 
 pub(super) fn service(body: Source) -> Result<ServiceSpec> {
-    let mut fields = bounded(body, &SERVICE_FACTS)?;
+    let mut fields = checked_fields(body, &SERVICE_READ_ONLY)?;
     let name = fields.required_text("name")?;
     fields.required("roles", fields.get("roles"))?;
     let roles = fields.array("roles")?.iter().cloned();
@@ -70,15 +70,15 @@ pub(super) fn service(body: Source) -> Result<ServiceSpec> {
 }
 
 pub(super) fn role(body: Source) -> Result<RoleSpec> {
-    let mut fields = bounded(body, &ROLE_FACTS)?;
+    let mut fields = checked_fields(body, &ROLE_READ_ONLY)?;
     let name = fields.required_text("name")?;
-    fields.place = format!("Role '{name:.64}': ");
+    fields.location = format!("Role '{name:.64}': ");
     fields.choice("type", &["vm"])?;
     let parents = fields.array("parents")?.iter();
     let parents = parents.map(|it| it.as_str().map(str::to_owned));
     let parents = parents.collect::<Option<_>>();
     Ok(RoleSpec {
-        parents: parents.ok_or_else(|| fields.wrong("parents", "must be an array of strings"))?,
+        parents: parents.ok_or_else(|| fields.invalid("parents", "must be an array of strings"))?,
         template: fields.required_integer(fields.spelling(TEMPLATE), 0)?,
         cardinality: fields.integer("cardinality", 0)?.unwrap_or(1),
         contents: contents(&fields)?,
@@ -105,8 +105,8 @@ pub(super) fn check_size(body: &Value) -> Result<()> {
     Ok(())
 }
 
-fn bounded(mut body: Source, facts: &[&str]) -> Result<Fields> {
-    body.retain(|key, _| !facts.contains(&key.as_str()));
+fn checked_fields(mut body: Source, read_only: &[&str]) -> Result<Fields> {
+    body.retain(|key, _| !read_only.contains(&key.as_str()));
     let body = Value::Object(body);
     check_size(&body)?;
     Fields::of(body, "")
@@ -141,7 +141,7 @@ fn inputs(fields: &Fields) -> Result<Inputs> {
     for key in VALUES {
         let values = fields.object(key)?.into_iter().flatten();
         for (name, value) in values.filter(|(_, value)| !value.is_null()) {
-            let value = scalar(value).ok_or_else(|| fields.wrong(key, "must hold strings"))?;
+            let value = scalar(value).ok_or_else(|| fields.invalid(key, "must hold strings"))?;
             inputs.insert(name.clone(), Some(value));
         }
     }
@@ -170,15 +170,15 @@ fn networks(fields: &Fields) -> Result<BTreeMap<String, Network>> {
         networks.insert(name.clone(), network);
     }
     for key in NETWORKS {
-        let wrong = || {
-            fields.wrong(
+        let invalid = || {
+            fields.invalid(
                 key,
                 r#"must be like [{"Private": {"id": "0"}}], with id, template_id or reserve_from"#,
             )
         };
         for entry in fields.array(key)? {
-            for (name, value) in entry.as_object().ok_or_else(wrong)? {
-                networks.insert(name.clone(), network(value).ok_or_else(wrong)?);
+            for (name, value) in entry.as_object().ok_or_else(invalid)? {
+                networks.insert(name.clone(), network(value).ok_or_else(invalid)?);
             }
         }
     }
@@ -195,13 +195,14 @@ fn network(value: &Value) -> Option<Network> {
     }
 }
 
-/// Plain attributes and those of `CONTEXT` become the VM's own. Of other vectors only `NIC` counts.
+/// Plain attributes and those in `CONTEXT` become the VM's attributes. `NIC` is the only other
+/// vector that is used.
 fn contents(fields: &Fields) -> Result<Contents> {
     let mut contents = Contents::default();
     for key in CONTENTS.into_iter().rev() {
         let given = match fields.get(key) {
             Some(Value::String(text)) => text::parse(text)
-                .map_err(|it| fields.wrong(key, format_args!("cannot be read: {it}")))?,
+                .map_err(|it| fields.invalid(key, format_args!("cannot be read: {it}")))?,
             _ => fields.object(key)?.cloned().unwrap_or_default(),
         };
         for (name, value) in &given {
@@ -216,7 +217,7 @@ fn contents(fields: &Fields) -> Result<Contents> {
                         vectors.map(|mut nic| nic.remove("NETWORK_ID").or(nic.remove("NETWORK")));
                     let named = named.collect::<Option<_>>();
                     contents.networks = named.ok_or_else(|| {
-                        fields.wrong(key, "has a NIC without NETWORK_ID or NETWORK")
+                        fields.invalid(key, "has a NIC without NETWORK_ID or NETWORK")
                     })?;
                 }
                 name => contents
@@ -238,10 +239,13 @@ fn scalars(vector: &Source) -> BTreeMap<String, String> {
 fn policies<P>(role: &mut Fields, key: &str, read: fn(&mut Fields) -> Result<P>) -> Result<Vec<P>> {
     let (mut policies, mut sources) = (Vec::new(), Vec::new());
     for (index, policy) in role.array(key)?.iter().enumerate() {
-        let mut fields = Fields::of(policy.clone(), &format!("{}{key} #{index}: ", role.place))?;
+        let mut fields = Fields::of(
+            policy.clone(),
+            &format!("{}{key} #{index}: ", role.location),
+        )?;
         fields
             .source
-            .retain(|key, _| !POLICY_FACTS.contains(&key.as_str()));
+            .retain(|key, _| !POLICY_READ_ONLY.contains(&key.as_str()));
         policies.push(read(&mut fields)?);
         sources.push(Value::Object(fields.source));
     }
@@ -274,7 +278,7 @@ fn elastic(fields: &mut Fields) -> Result<Elastic> {
     Ok(Elastic {
         adjustment,
         expression: expression
-            .map_err(|it| fields.wrong("expression", format_args!("cannot be read: {it}")))?,
+            .map_err(|it| fields.invalid("expression", format_args!("cannot be read: {it}")))?,
         period: fields.integer("period", 0)?.unwrap_or(0),
         periods: fields.integer("period_number", 0)?.unwrap_or(0),
     })
@@ -287,11 +291,11 @@ fn scheduled(fields: &mut Fields) -> Result<Scheduled> {
     let (key, when) = match (given("start_time")?, given("recurrence")?) {
         (Some(time), None) => ("start_time", once(time)),
         (None, Some(cron)) => ("recurrence", When::recurring(cron)),
-        _ => return Err(fields.wrong("start_time", "or 'recurrence' is required, and not both")),
+        _ => return Err(fields.invalid("start_time", "or 'recurrence' is required, and not both")),
     };
     Ok(Scheduled {
         adjustment,
-        when: when.map_err(|it| fields.wrong(key, format_args!("cannot be read: {it}")))?,
+        when: when.map_err(|it| fields.invalid(key, format_args!("cannot be read: {it}")))?,
         done_until: None,
     })
 }

@@ -9,11 +9,12 @@ use tessera_model::service::{Action, Order, Pace, Service, ServiceSpec, Tallies}
 
 use super::fields::{Fields, malformed};
 use super::{
-    Answer, App, Body, Call, Caller, DONE, Target, document, merge, object, render, schema,
+    ActionRequest, ApiResult, App, Body, Caller, NO_CONTENT, Target, document, merge, object,
+    render, schema,
 };
 use crate::json::scalar;
 
-pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Json<Value>> {
+pub(super) async fn list(State(aggregate): App, caller: Caller) -> ApiResult<Json<Value>> {
     let services = aggregate.services.documents::<Service>(&caller)?;
     let shown = services
         .iter()
@@ -21,16 +22,20 @@ pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Json<V
     Ok(Json(render::pool(shown.collect())))
 }
 
-pub(super) async fn show(State(aggregate): App, caller: Caller, at: Target) -> Answer<Json<Value>> {
-    let service = aggregate.services.document(&caller, at.id)?;
+pub(super) async fn show(
+    State(aggregate): App,
+    caller: Caller,
+    target: Target,
+) -> ApiResult<Json<Value>> {
+    let service = aggregate.services.document(&caller, target.id)?;
     Ok(document(render::service(
         &service,
         &aggregate.services.tallies(&service),
     )))
 }
 
-pub(super) async fn delete(State(aggregate): App, caller: Caller, at: Target) -> Answer {
-    order(&aggregate, &caller, at.id, |_| {
+pub(super) async fn delete(State(aggregate): App, caller: Caller, target: Target) -> ApiResult {
+    apply_order(&aggregate, &caller, target.id, |_| {
         Ok(Order::Delete { hard: false })
     })
     .await
@@ -39,23 +44,28 @@ pub(super) async fn delete(State(aggregate): App, caller: Caller, at: Target) ->
 pub(super) async fn update(
     State(aggregate): App,
     caller: Caller,
-    at: Target,
+    target: Target,
     body: Body,
-) -> Answer {
+) -> ApiResult {
     let body = object(&body);
-    order(&aggregate, &caller, at.id, |service| {
+    apply_order(&aggregate, &caller, target.id, |service| {
         Ok(Order::Revise(revised(service, body?)?.into()))
     })
     .await
 }
 
-/// Serves both routes: the role is in the path of the older, and in the body of the newer.
-pub(super) async fn scale(State(aggregate): App, caller: Caller, at: Target, body: Body) -> Answer {
+/// Serves both scaling routes. The older has the role in its path, and the newer in its body.
+pub(super) async fn scale(
+    State(aggregate): App,
+    caller: Caller,
+    target: Target,
+    body: Body,
+) -> ApiResult {
     let body = object(&body);
-    order(&aggregate, &caller, at.id, |_| {
+    apply_order(&aggregate, &caller, target.id, |_| {
         let mut body = body?;
         Ok(Order::Scale {
-            role: at
+            role: target
                 .role
                 .map_or_else(|| body.required_text("role_name"), Ok)?,
             size: body.required_integer("cardinality", 0)?,
@@ -66,21 +76,26 @@ pub(super) async fn scale(State(aggregate): App, caller: Caller, at: Target, bod
 }
 
 /// Serves the actions on a service, and those on one of its roles.
-pub(super) async fn act(State(aggregate): App, caller: Caller, at: Target, body: Body) -> Answer {
-    let mut call = Call::read(&body)?;
-    if let Some(change) = call.relabel()?.filter(|_| at.role.is_none()) {
+pub(super) async fn act(
+    State(aggregate): App,
+    caller: Caller,
+    target: Target,
+    body: Body,
+) -> ApiResult {
+    let mut call = ActionRequest::read(&body)?;
+    if let Some(change) = call.relabel()?.filter(|_| target.role.is_none()) {
         aggregate
             .services
-            .relabel_service(&caller, at.id, change)
+            .relabel_service(&caller, target.id, change)
             .await?;
-        return DONE;
+        return NO_CONTENT;
     }
-    let Call {
+    let ActionRequest {
         perform,
         mut params,
     } = call;
-    order(&aggregate, &caller, at.id, |_| {
-        match (perform.as_str(), &at.role) {
+    apply_order(&aggregate, &caller, target.id, |_| {
+        match (perform.as_str(), &target.role) {
             ("recover", None) if params.flag("delete")? => Ok(Order::Delete { hard: true }),
             ("recover", None) => Ok(Order::Recover),
             ("release", None) => Ok(Order::Release),
@@ -101,12 +116,12 @@ pub(super) async fn act(State(aggregate): App, caller: Caller, at: Target, body:
 pub(super) async fn change_roles(
     State(aggregate): App,
     caller: Caller,
-    at: Target,
+    target: Target,
     body: Body,
-) -> Answer {
-    let call = Call::read(&body);
-    order(&aggregate, &caller, at.id, |_| {
-        let Call { perform, params } = call?;
+) -> ApiResult {
+    let call = ActionRequest::read(&body);
+    apply_order(&aggregate, &caller, target.id, |_| {
+        let ActionRequest { perform, params } = call?;
         match perform.as_str() {
             "add_role" => {
                 let role = params.required("role", params.embedded("role")?)?;
@@ -124,40 +139,41 @@ pub(super) async fn change_roles(
 pub(super) async fn pending(
     State(aggregate): App,
     caller: Caller,
-    at: Target,
-) -> Answer<Json<Value>> {
-    let service = aggregate.services.document::<Service>(&caller, at.id)?;
+    target: Target,
+) -> ApiResult<Json<Value>> {
+    let service = aggregate.services.document::<Service>(&caller, target.id)?;
     let batches = service.batches.iter().map(render::batch);
     Ok(Json(json!({"sched_actions": Value::from_iter(batches)})))
 }
 
-pub(super) async fn cancel(State(aggregate): App, caller: Caller, at: Target) -> Answer {
-    order(&aggregate, &caller, at.id, |_| {
-        let batch = at.action.and_then(|id| id.parse().ok());
+pub(super) async fn cancel(State(aggregate): App, caller: Caller, target: Target) -> ApiResult {
+    apply_order(&aggregate, &caller, target.id, |_| {
+        let batch = target.action.and_then(|id| id.parse().ok());
         let batch = batch.ok_or_else(|| malformed("a pending action's id is a number"))?;
         Ok(Order::Cancel {
-            role: at.role,
+            role: target.role,
             batch,
         })
     })
     .await
 }
 
-pub(super) async fn purge(State(aggregate): App, caller: Caller) -> Answer {
+pub(super) async fn purge(State(aggregate): App, caller: Caller) -> ApiResult {
     aggregate.services.purge_services(&caller).await?;
-    DONE
+    NO_CONTENT
 }
 
-/// `order` holds up every other change, so a body is parsed before it. It is judged within, as a
-/// service that is missing or another's is the first thing to tell.
-async fn order(
+/// Applies the order that `build` returns. `build` runs in the transaction and blocks all other
+/// changes, so callers parse the body first. They report its errors from within `build`, because a
+/// missing or forbidden service must be reported first.
+async fn apply_order(
     aggregate: &Aggregate,
     caller: &Caller,
     id: u64,
-    order: impl FnOnce(&Service) -> Result<Order>,
-) -> Answer {
-    aggregate.services.order_service(caller, id, order).await?;
-    DONE
+    build: impl FnOnce(&Service) -> Result<Order>,
+) -> ApiResult {
+    aggregate.services.order_service(caller, id, build).await?;
+    NO_CONTENT
 }
 
 fn revised(service: &Service, body: Fields) -> Result<ServiceSpec> {
@@ -165,19 +181,20 @@ fn revised(service: &Service, body: Fields) -> Result<ServiceSpec> {
     let mut old = shown.clone();
     let mut new = match body.embedded("template")? {
         Some(more) if body.flag("append")? => {
-            merge::check_facts(&old, &more, &schema::SERVICE_FACTS)?;
+            merge::check_read_only(&old, &more, &schema::SERVICE_READ_ONLY)?;
             merge::merge(&mut old, more);
             old
         }
         Some(whole) => merge::replace(old, whole)?,
-        None if body.flag("append")? => return Err(body.wrong("template", "is required")),
+        None if body.flag("append")? => return Err(body.invalid("template", "is required")),
         None => merge::replace(old, body.source)?,
     };
     merge::keep_references(service, &shown, &mut new)?;
     schema::service(new)
 }
 
-/// With neither option all VMs act at once. With one, the other has OneFlow's default.
+/// Reads `number` and `period`. If both are absent, all VMs act at once. If only one is absent, it
+/// has OneFlow's default.
 fn pace(params: &mut Fields) -> Result<Pace> {
     params.source.retain(|_, value| value != "");
     Ok(

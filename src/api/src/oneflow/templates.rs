@@ -11,23 +11,32 @@ use tessera_model::service::{ServiceSpec, ServiceTemplate, Source};
 
 use super::fields::{Fields, malformed};
 use super::{
-    Answer, App, Body, Call, Caller, DONE, Target, document, merge, object, render, schema,
+    ActionRequest, ApiResult, App, Body, Caller, NO_CONTENT, Target, document, merge, object,
+    render, schema,
 };
 
-pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Json<Value>> {
+pub(super) async fn list(State(aggregate): App, caller: Caller) -> ApiResult<Json<Value>> {
     let templates = aggregate.services.documents::<ServiceTemplate>(&caller)?;
     Ok(Json(render::pool(
         templates.iter().map(|it| render::template(it)).collect(),
     )))
 }
 
-pub(super) async fn show(State(aggregate): App, caller: Caller, at: Target) -> Answer<Json<Value>> {
+pub(super) async fn show(
+    State(aggregate): App,
+    caller: Caller,
+    target: Target,
+) -> ApiResult<Json<Value>> {
     Ok(document(render::template(
-        &*aggregate.services.document(&caller, at.id)?,
+        &*aggregate.services.document(&caller, target.id)?,
     )))
 }
 
-pub(super) async fn create(State(aggregate): App, caller: Caller, body: Body) -> Answer<Response> {
+pub(super) async fn create(
+    State(aggregate): App,
+    caller: Caller,
+    body: Body,
+) -> ApiResult<Response> {
     let spec = schema::service(object(&body)?.source)?;
     let template = aggregate
         .services
@@ -39,14 +48,14 @@ pub(super) async fn create(State(aggregate): App, caller: Caller, body: Body) ->
 pub(super) async fn replace(
     State(aggregate): App,
     caller: Caller,
-    at: Target,
+    target: Target,
     body: Body,
-) -> Answer<Json<Value>> {
+) -> ApiResult<Json<Value>> {
     let body = object(&body);
     let revise = |old: &ServiceTemplate| revised(old, body?.source, false);
     let template = aggregate
         .services
-        .revise_service_template(&caller, at.id, revise)
+        .revise_service_template(&caller, target.id, revise)
         .await?;
     Ok(document(render::template(&template)))
 }
@@ -54,49 +63,49 @@ pub(super) async fn replace(
 pub(super) async fn delete(
     State(aggregate): App,
     caller: Caller,
-    at: Target,
+    target: Target,
     body: Body,
-) -> Answer {
+) -> ApiResult {
     let kind = object(&body)?.choice("delete_type", &["none", "templates", "all"])?;
     let deep = kind.is_some_and(|kind| kind != "none");
     aggregate
         .services
-        .delete_service_template(&caller, at.id, deep)
+        .delete_service_template(&caller, target.id, deep)
         .await?;
-    DONE
+    NO_CONTENT
 }
 
 pub(super) async fn act(
     State(aggregate): App,
     caller: Caller,
-    at: Target,
+    target: Target,
     body: Body,
-) -> Answer<Response> {
-    let mut call = Call::read(&body)?;
+) -> ApiResult<Response> {
+    let mut call = ActionRequest::read(&body)?;
     if let Some(change) = call.relabel()? {
         aggregate
             .services
-            .relabel_service_template(&caller, at.id, change)
+            .relabel_service_template(&caller, target.id, change)
             .await?;
-        return Ok(DONE.into_response());
+        return Ok(NO_CONTENT.into_response());
     }
     let params = &call.params;
     match call.perform.as_str() {
-        "instantiate" => Ok(created(instantiate(&aggregate, &caller, at.id, params).await?)),
+        "instantiate" => Ok(created(instantiate(&aggregate, &caller, target.id, params).await?)),
         "clone" => {
             let name = params.required_text("name")?;
             // OneFlow's own command misspells the key.
             let deep = params.get(params.spelling(["recursive", "recurisve"]));
             let deep = deep.is_some_and(|how| how != "none");
-            let copy = aggregate.services.clone_service_template(&caller, at.id, &name, deep).await?;
+            let copy = aggregate.services.clone_service_template(&caller, target.id, &name, deep).await?;
             Ok(created(render::template(&copy)))
         }
         "update" => {
             let new = params.required("template_json", params.embedded("template_json")?)?;
             let append = params.flag("append")?;
             let revise = |old: &ServiceTemplate| revised(old, new, append);
-            aggregate.services.revise_service_template(&caller, at.id, revise).await?;
-            Ok(DONE.into_response())
+            aggregate.services.revise_service_template(&caller, target.id, revise).await?;
+            Ok(NO_CONTENT.into_response())
         }
         other => Err(malformed(format_args!(
             "{other:.64} is not an action on a template: use instantiate, clone, update, rename, chmod, chown or chgrp"
@@ -127,7 +136,7 @@ async fn instantiate(
 
 fn revised(old: &ServiceTemplate, new: Source, append: bool) -> Result<ServiceSpec> {
     let old = render::template_body(old);
-    merge::check_facts(&old, &new, &["registration_time"])?;
+    merge::check_read_only(&old, &new, &["registration_time"])?;
     schema::service(old.into_iter().filter(|_| append).chain(new).collect())
 }
 

@@ -1,4 +1,4 @@
-//! OpenNebula's template text, as in `MEMORY=128 CONTEXT=[A="b", C=d]`, read into the object
+//! Parses OpenNebula's template syntax, as in `MEMORY=128 CONTEXT=[A="b", C=d]`, into the object
 //! that newer clients send in its place.
 
 use serde_json::{Map, Value};
@@ -16,7 +16,7 @@ pub(super) fn parse(text: &str) -> Result<Map<String, Value>, TextError> {
     let mut all = Map::new();
     while !reader.at_end() {
         let name = reader.name()?;
-        if !reader.take('[') {
+        if !reader.consume('[') {
             all.insert(name, reader.value(false)?.into());
             continue;
         }
@@ -29,7 +29,7 @@ pub(super) fn parse(text: &str) -> Result<Map<String, Value>, TextError> {
     Ok(all)
 }
 
-/// Makes a value fit to stand between double quotes.
+/// Escapes a value for use between double quotes.
 pub(super) fn escape(value: &str) -> String {
     value.replace('\\', "\\\\").replace('"', "\\\"")
 }
@@ -40,7 +40,7 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    /// Skips white space and comments.
+    /// Skips white space and comments, and returns whether the text has ended.
     fn at_end(&mut self) -> bool {
         self.rest = self.rest.trim_start();
         while self.rest.starts_with('#') {
@@ -54,9 +54,12 @@ impl Reader<'_> {
         self.rest.is_empty()
     }
 
-    /// Takes `sign` if it is next on this line.
-    fn take(&mut self, sign: char) -> bool {
-        let rest = self.rest.trim_start_matches([' ', '\t']).strip_prefix(sign);
+    /// Consumes `symbol` if it is next on this line.
+    fn consume(&mut self, symbol: char) -> bool {
+        let rest = self
+            .rest
+            .trim_start_matches([' ', '\t'])
+            .strip_prefix(symbol);
         self.rest = rest.unwrap_or(self.rest);
         rest.is_some()
     }
@@ -70,14 +73,14 @@ impl Reader<'_> {
 
     fn name(&mut self) -> Result<String, TextError> {
         let name = self.until(|c| !c.is_ascii_alphanumeric() && c != '_');
-        if name.is_empty() || !self.take('=') {
+        if name.is_empty() || !self.consume('=') {
             return Err(self.expected("NAME = VALUE"));
         }
         Ok(name.to_ascii_uppercase())
     }
 
     fn value(&mut self, in_vector: bool) -> Result<String, TextError> {
-        if !self.take('"') {
+        if !self.consume('"') {
             return Ok(self.until(|c| c.is_whitespace() || in_vector && ",]".contains(c)));
         }
         let (mut value, mut chars) = (String::new(), self.rest.chars());
@@ -97,12 +100,12 @@ impl Reader<'_> {
     fn vector(&mut self) -> Result<Map<String, Value>, TextError> {
         let mut vector = Map::new();
         while !self.at_end() {
-            if self.take(']') {
+            if self.consume(']') {
                 return Ok(vector);
             }
             vector.insert(self.name()?, self.value(true)?.into());
             if !self.at_end() {
-                self.take(',');
+                self.consume(',');
             }
         }
         Err(self.expected("']'"))

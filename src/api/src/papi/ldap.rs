@@ -1,5 +1,5 @@
-//! LDAP search filters, in the dialect of Triton's database: RFC 4515, where the outer brackets are
-//! optional and a backslash may also stand before the character that it escapes.
+//! LDAP search filters, in the dialect of Triton's database. This is RFC 4515, except that the
+//! outer brackets are optional and a backslash may directly precede the character that it escapes.
 
 use std::cmp::Ordering;
 
@@ -67,7 +67,7 @@ pub(super) fn parse(text: &str) -> Result<Filter, FilterError> {
     }
 }
 
-/// Triton's database reserves the word `group`, so its users have learnt to write `_group`.
+/// Triton's database reserves the word `group`, so its users write `_group`.
 pub(super) fn attribute(name: &str) -> &str {
     if name == "_group" { "group" } else { name }
 }
@@ -79,7 +79,7 @@ pub(super) fn is_searchable(attribute: &str) -> bool {
     )
 }
 
-/// `attribute=value`, compared as the attribute's kind demands.
+/// Builds the filter `attribute=value`, with the comparison that suits the attribute's type.
 pub(super) fn equality(attribute: &str, value: Pattern) -> Result<Filter, FilterError> {
     let test = match value.literal() {
         Some(text) => compare(attribute, Ordering::Equal, text)?,
@@ -139,13 +139,13 @@ impl Parser<'_> {
         let name = self.take_while(|c| c.is_ascii_alphanumeric() || "_-.".contains(c));
         let name = attribute(&name);
         self.is_searchable |= is_searchable(name);
-        let how = self.take_while(|c| !"=()".contains(c));
+        let operator = self.take_while(|c| !"=()".contains(c));
         let unknown = || FilterError::Comparison(name.to_owned());
         if name.is_empty() || !self.eat('=') {
             return Err(unknown());
         }
         let value = self.value()?;
-        let test = match (how.as_str(), value.literal()) {
+        let test = match (operator.as_str(), value.literal()) {
             ("", _) => return equality(name, value),
             (">", Some(text)) => compare(name, Ordering::Greater, text)?,
             ("<", Some(text)) => compare(name, Ordering::Less, text)?,

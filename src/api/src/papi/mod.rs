@@ -25,7 +25,7 @@ use self::query::Parameters;
 use super::Routes;
 use super::json::{Body, restify};
 
-const DIALECT: restify::Dialect = restify::Dialect {
+const RESTIFY: restify::Config = restify::Config {
     version: Version::new(7, 0, 0),
     request_id: "request-id",
     response_time: "response-time",
@@ -35,19 +35,19 @@ pub(super) fn routes() -> Routes {
     Router::new()
         .route("/packages", get(list).post(create))
         .route("/packages/{uuid}", get(show).put(update).delete(delete))
-        .method_not_allowed_fallback(restify::no_method)
-        .route("/packages/{uuid}/{*rest}", any(restify::no_route))
-        .route_layer(middleware::from_fn_with_state(DIALECT, restify::headers))
+        .method_not_allowed_fallback(restify::method_not_allowed)
+        .route("/packages/{uuid}/{*rest}", any(restify::route_not_found))
+        .route_layer(middleware::from_fn_with_state(RESTIFY, restify::headers))
 }
 
 type App = State<Arc<Aggregate>>;
 type Caller = super::caller::Caller<Problem>;
-type Answer = Result<Response, Problem>;
+type ApiResult = Result<Response, Problem>;
 
-/// The UUID in a path, which nobody has checked.
+/// The UUID in a path, which has not been validated.
 struct Id(String);
 
-async fn list(State(aggregate): App, caller: Caller, Query(query): Query<Parameters>) -> Answer {
+async fn list(State(aggregate): App, caller: Caller, Query(query): Query<Parameters>) -> ApiResult {
     let Some(search) = query.search()? else {
         return Ok(StatusCode::NOT_FOUND.into_response());
     };
@@ -61,7 +61,7 @@ async fn show(
     caller: Caller,
     Id(uuid): Id,
     Query(query): Query<Parameters>,
-) -> Answer {
+) -> ApiResult {
     let package = aggregate
         .catalog
         .package(&caller, &uuid, &query.exact_owners()?)?;
@@ -73,7 +73,7 @@ async fn create(
     caller: Caller,
     Query(query): Query<Parameters>,
     body: Body,
-) -> Answer {
+) -> ApiResult {
     let admin = caller.admin()?;
     let (attributes, waivers) = input(query, &body)?;
     let package = aggregate
@@ -90,7 +90,7 @@ async fn update(
     Id(uuid): Id,
     Query(query): Query<Parameters>,
     body: Body,
-) -> Answer {
+) -> ApiResult {
     let admin = caller.admin()?;
     let (changes, waivers) = input(query, &body)?;
     let package = aggregate
@@ -106,9 +106,9 @@ async fn delete(
     Id(uuid): Id,
     Query(query): Query<Parameters>,
     body: Body,
-) -> Answer {
+) -> ApiResult {
     let admin = caller.admin()?;
-    let force = is_set(input_bag(query, &body)?.get("force"));
+    let force = is_set(merged_input(query, &body)?.get("force"));
     aggregate
         .catalog
         .delete_package(&admin, &uuid, force)
@@ -117,23 +117,23 @@ async fn delete(
 }
 
 fn input(query: Parameters, body: &Body) -> Result<(Attributes, Waivers), Problem> {
-    let mut bag = input_bag(query, body)?;
+    let mut members = merged_input(query, body)?;
     let waivers = Waivers {
-        immutability: is_set(bag.remove("force").as_ref()),
-        validation: is_set(bag.remove("skip_validation").as_ref()),
+        immutability: is_set(members.remove("force").as_ref()),
+        validation: is_set(members.remove("skip_validation").as_ref()),
     };
-    Ok((bag, waivers))
+    Ok((members, waivers))
 }
 
-/// The query's parameters and the body's members together. The body wins.
-fn input_bag(query: Parameters, body: &Body) -> Result<Attributes, Problem> {
-    let mut bag: Attributes = query
+/// Merges the query's parameters with the body's members. The body takes precedence.
+fn merged_input(query: Parameters, body: &Body) -> Result<Attributes, Problem> {
+    let mut members: Attributes = query
         .0
         .into_iter()
         .map(|(name, text)| (name, text.into()))
         .collect();
-    bag.append(&mut body.json()?);
-    Ok(bag)
+    members.append(&mut body.json()?);
+    Ok(members)
 }
 
 fn is_set(flag: Option<&Value>) -> bool {
@@ -146,7 +146,7 @@ impl<S: Send + Sync> FromRequestParts<S> for Id {
     async fn from_request_parts(request: &mut Parts, state: &S) -> Result<Self, Response> {
         match Path::from_request_parts(request, state).await {
             Ok(Path(uuid)) => Ok(Self(uuid)),
-            Err(_) => Err(restify::no_route(request.uri.clone()).await),
+            Err(_) => Err(restify::route_not_found(request.uri.clone()).await),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! PAPI's error bodies, and which refusal gets which.
+//! PAPI's error bodies, and the mapping from errors to its codes.
 
 use std::fmt::Display;
 
@@ -47,7 +47,8 @@ impl Problem {
         Self::invalid(format!("{BAD_SEARCH}: {parameter} {reason}"), Vec::new())
     }
 
-    /// Clients compare the whole body that Triton gives for bad grammar, so that reason is a header.
+    /// Clients compare the whole body with Triton's for a syntax error, so the reason goes in a
+    /// header.
     pub(super) fn filter(error: FilterError) -> Self {
         if error.is_limit() {
             return Self::search("filter", error);
@@ -103,6 +104,6 @@ impl From<BodyError> for Problem {
 impl IntoResponse for Problem {
     fn into_response(mut self) -> Response {
         let reason = self.reason.take().map(|reason| [("x-reason", reason)]);
-        (reason, json::refusal(self.status, self)).into_response()
+        (reason, json::error_response(self.status, self)).into_response()
     }
 }

@@ -1,4 +1,4 @@
-//! A listing's query string, read as a search.
+//! Parses a listing's query string into a search.
 
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
@@ -14,7 +14,7 @@ use super::Problem;
 use super::ldap::{self, FilterError, MAX_TERMS};
 
 const DEFAULT_LIMIT: usize = 1000;
-/// How a value spells a star that is no wildcard.
+/// The escape sequence for a literal `*`.
 const STAR: &str = r"{\2a}";
 
 #[derive(Deserialize)]
@@ -22,7 +22,8 @@ const STAR: &str = r"{\2a}";
 pub(super) struct Parameters(pub(super) Vec<(String, String)>);
 
 impl Parameters {
-    /// `None` if attributes are named but none makes a condition, which Triton answers with 404.
+    /// Returns `None` if the query names attributes but none can be searched. Triton replies 404
+    /// then.
     pub(super) fn search(&self) -> Result<Option<Search>, Problem> {
         let filter = match self.last("filter") {
             Some(text) => Some(ldap::parse(text).map_err(Problem::filter)?),
@@ -38,7 +39,7 @@ impl Parameters {
         }))
     }
 
-    /// The condition on a single package: that of `owner_uuids`, without wildcards.
+    /// Returns the filter for a request for one package: `owner_uuids`, without wildcards.
     pub(super) fn exact_owners(&self) -> Result<Filter, Problem> {
         let owners = self.attributes()?.remove(OWNERS);
         let listed = |owner| Filter::Has(OWNERS.to_owned(), Test::Text(Ordering::Equal, owner));
@@ -70,7 +71,7 @@ impl Parameters {
         Ok((attributes.is_empty() || !all.is_empty()).then_some(Filter::All(all)))
     }
 
-    /// The values asked of each known attribute, from repeated keys and from JSON arrays.
+    /// Returns the values requested for each known attribute, from repeated keys and JSON arrays.
     fn attributes(&self) -> Result<BTreeMap<&str, Vec<String>>, Problem> {
         let mut attributes: BTreeMap<&str, Vec<String>> = BTreeMap::new();
         let mut terms = 0;
@@ -129,7 +130,8 @@ fn or_public(mut owners: Vec<Filter>) -> Filter {
     Filter::Any(owners)
 }
 
-/// A JSON array's members, a JSON string's content, or else the text as it is: `1.10` stays so.
+/// Returns a JSON array's items, a JSON string's content, or else the text itself, so that `1.10`
+/// is not turned into `1.1`.
 fn alternatives(text: &str) -> Vec<String> {
     let plain = |value| match value {
         Value::String(text) => text,

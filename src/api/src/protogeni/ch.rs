@@ -2,10 +2,10 @@
 
 use serde_json::json;
 
-use super::{Answer, Context, success};
+use super::{ApiResult, Context, success};
 use crate::{CH_PATH, CM_PATH, SA_PATH};
 
-pub(super) fn call(cx: &Context<'_>, method: &str) -> Option<Answer> {
+pub(super) fn call(cx: &Context<'_>, method: &str) -> Option<ApiResult> {
     Some(match method {
         "GetVersion" => get_version(cx),
         "GetCredential" => get_credential(cx),
@@ -15,7 +15,7 @@ pub(super) fn call(cx: &Context<'_>, method: &str) -> Option<Answer> {
     })
 }
 
-fn get_version(cx: &Context<'_>) -> Answer {
+fn get_version(cx: &Context<'_>) -> ApiResult {
     let (urn, address) = (
         cx.aggregate.authority.certificates().clearinghouse.urn(),
         cx.aggregate.site.address(),
@@ -32,14 +32,14 @@ fn get_version(cx: &Context<'_>) -> Answer {
     }))
 }
 
-fn get_credential(cx: &Context<'_>) -> Answer {
+fn get_credential(cx: &Context<'_>) -> ApiResult {
     success(cx.aggregate.authority.self_credential(
         &cx.peer,
         cx.aggregate.authority.certificates().clearinghouse,
     )?)
 }
 
-fn list_components(cx: &Context<'_>) -> Answer {
+fn list_components(cx: &Context<'_>) -> ApiResult {
     cx.aggregate.authority.any_grant(&cx.presented()?)?;
     let manager = cx.aggregate.authority.certificates().aggregate;
     success(json!([{
@@ -50,8 +50,8 @@ fn list_components(cx: &Context<'_>) -> Answer {
     }]))
 }
 
-/// Where an outside user's Slice Authority is, this Clearinghouse does not know.
-fn who_am_i(cx: &Context<'_>) -> Answer {
+/// `sa_url` is empty for a user from another site, whose Slice Authority's address is unknown here.
+fn who_am_i(cx: &Context<'_>) -> ApiResult {
     let url = if cx.peer.is_local() {
         cx.aggregate.site.address().url(SA_PATH)
     } else {

@@ -1,4 +1,4 @@
-//! Which of ProtoGENI's result codes each refusal gets.
+//! The mapping from errors to ProtoGENI's result codes.
 
 use tessera_aggregate::{BadTicket, Conflict, Error, Missing, Shortage};
 use tessera_model::ledger::Resource;
@@ -12,8 +12,9 @@ pub(super) struct Failure {
 }
 
 impl Failure {
-    /// For the calls that take a slice with nothing here for a bad argument, not a failed search.
-    pub(super) fn presuming_slice(error: Error) -> Self {
+    /// Maps an error for the calls that report a slice without slivers as BADARGS, not
+    /// SEARCHFAILED.
+    pub(super) fn missing_slice_as_bad_args(error: Error) -> Self {
         match error {
             Error::Missing(Missing::Slice(_) | Missing::Slivers(_)) => Self {
                 code: Code::BadArgs,
@@ -23,8 +24,8 @@ impl Failure {
         }
     }
 
-    /// For the Slice Authority, which has no finer code for a time that it will not grant.
-    pub(super) fn of_authority(error: Error) -> Self {
+    /// Maps an error for the Slice Authority, which has no specific code for a refused expiry time.
+    pub(super) fn for_slice_authority(error: Error) -> Self {
         match error {
             Error::Lease(_) => Self {
                 code: Code::Error,

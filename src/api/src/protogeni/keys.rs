@@ -34,7 +34,7 @@ pub(super) fn write(keys: &[SshKey]) -> Json {
         .collect()
 }
 
-/// The account that an entry describes, unless the entry is a bare key.
+/// Reads the account that an entry describes, or returns `None` if the entry is a bare key.
 fn user(entry: Members<'_>) -> Result<Option<Account>, ArgError> {
     let user: Option<Urn> = entry.parse("urn")?;
     let Some(login) = entry.parse("login")?.or(user.as_ref().map(Login::for_user)) else {
@@ -51,7 +51,7 @@ fn user(entry: Members<'_>) -> Result<Option<Account>, ArgError> {
     }))
 }
 
-/// A key, as `{type, key}` or as a string. Keys of a type other than `ssh` are for other uses.
+/// Reads a key, as `{type, key}` or as a string. Keys of a type other than `ssh` are ignored.
 fn key(entry: Arg<'_>) -> Result<Option<SshKey>, ArgError> {
     let Ok(members) = entry.members() else {
         return entry.parse().map(Some);

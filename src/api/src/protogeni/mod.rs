@@ -27,18 +27,18 @@ use super::{CH_PATH, CM_PATH, Routes, SA_PATH};
 
 pub(super) fn routes() -> Routes {
     Router::new()
-        .route(CM_PATH, serve(Service::ComponentManager))
-        .route(&format!("{CM_PATH}/2.0"), serve(Service::ComponentManager))
-        .route(SA_PATH, serve(Service::SliceAuthority))
+        .route(CM_PATH, serve(Endpoint::ComponentManager))
+        .route(&format!("{CM_PATH}/2.0"), serve(Endpoint::ComponentManager))
+        .route(SA_PATH, serve(Endpoint::SliceAuthority))
         .route(
             "/protogeni/xmlrpc/project/{project}/sa",
-            serve(Service::SliceAuthority),
+            serve(Endpoint::SliceAuthority),
         )
-        .route(CH_PATH, serve(Service::Clearinghouse))
+        .route(CH_PATH, serve(Endpoint::Clearinghouse))
 }
 
 #[derive(Clone, Copy)]
-enum Service {
+enum Endpoint {
     ComponentManager,
     SliceAuthority,
     Clearinghouse,
@@ -56,10 +56,11 @@ struct Success {
     output: String,
 }
 
-type Answer = Result<Success, Failure>;
+type ApiResult = Result<Success, Failure>;
 
-impl Service {
-    /// The three have methods of the same names, so each is watched as an API of its own.
+impl Endpoint {
+    /// Returns the label in logs and metrics. Each endpoint has its own, as their method names
+    /// overlap.
     fn name(self) -> &'static str {
         match self {
             Self::ComponentManager => "protogeni-cm",
@@ -69,17 +70,17 @@ impl Service {
     }
 }
 
-fn serve(service: Service) -> MethodRouter<Arc<Aggregate>> {
+fn serve(endpoint: Endpoint) -> MethodRouter<Arc<Aggregate>> {
     post(
         move |State(aggregate): State<Arc<Aggregate>>, call: Call| async move {
-            telemetry::call::note(|call| call.api = service.name());
+            telemetry::call::note(|call| call.api = endpoint.name());
             let Call {
                 peer,
                 method,
                 params,
             } = call;
             let peer = peer.map_err(|refusal| Fault::Refused(refusal.to_string()))?;
-            let answer = match Members::of(Arg::at(&params, 0, "the call's one parameter")) {
+            let result = match Members::of(Arg::at(&params, 0, "the call's one parameter")) {
                 Err(error) => Some(Err(error.into())),
                 Ok(args) => {
                     let context = Context {
@@ -87,33 +88,36 @@ fn serve(service: Service) -> MethodRouter<Arc<Aggregate>> {
                         peer,
                         args,
                     };
-                    xmlrpc::recognised(match service {
-                        Service::ComponentManager => cm::call(&context, &method).await,
-                        Service::SliceAuthority => sa::call(&context, &method).await,
-                        Service::Clearinghouse => ch::call(&context, &method),
+                    xmlrpc::note_dispatched(match endpoint {
+                        Endpoint::ComponentManager => cm::call(&context, &method).await,
+                        Endpoint::SliceAuthority => sa::call(&context, &method).await,
+                        Endpoint::Clearinghouse => ch::call(&context, &method),
                     })
                 }
             };
-            answer.map(envelope).ok_or(Fault::UnknownMethod(method))
+            result.map(envelope).ok_or(Fault::UnknownMethod(method))
         },
     )
 }
 
-fn envelope(answer: Answer) -> Reply {
-    // A failure's value stays 0: the stock scripts take any other for the code.
-    let (code, value, output) = match answer {
+fn envelope(result: ApiResult) -> Reply {
+    // A failure's value must be 0, because the stock scripts treat any other value as the code.
+    let (code, value, output) = match result {
         Ok(Success { value, output }) => (0, value, output),
         Err(Failure { code, output }) => (code as i32, Value::Integer(0), output),
     };
     Reply(Value::Struct(BTreeMap::from([
         ("code".to_owned(), Value::Integer(code)),
         ("value".to_owned(), value),
-        ("output".to_owned(), Value::String(xmlrpc::plain(output))),
+        (
+            "output".to_owned(),
+            Value::String(xmlrpc::escape_text(output)),
+        ),
     ])))
 }
 
 impl Context<'_> {
-    /// The caller's credentials, under either name and as one string or a list.
+    /// Reads the caller's credentials, under either name and as one string or a list.
     fn presented(&self) -> Result<Presented, ArgError> {
         let given = self.args.get("credentials").or(self.args.get("credential"));
         let given = given.ok_or(ArgError::Missing("credentials"))?;
@@ -130,12 +134,12 @@ impl Context<'_> {
     }
 }
 
-fn success(value: impl Into<Json>) -> Answer {
+fn success(value: impl Into<Json>) -> ApiResult {
     success_with(value, &[])
 }
 
-/// A success whose `output` lists what was substituted or ignored, a line each.
-fn success_with(value: impl Into<Json>, warnings: &[String]) -> Answer {
+/// Returns a success whose `output` has a line for each thing that was substituted or ignored.
+fn success_with(value: impl Into<Json>, warnings: &[String]) -> ApiResult {
     Ok(Success {
         value: xmlrpc::from_json(value.into()),
         output: warnings.join("\n"),

@@ -8,10 +8,10 @@ use tessera_model::time;
 use tessera_model::urn::Urn;
 
 use super::codes::Failure;
-use super::{Answer, Context, keys, success};
+use super::{ApiResult, Context, keys, success};
 use crate::xmlrpc::{Arg, ArgError};
 
-pub(super) async fn call(cx: &Context<'_>, method: &str) -> Option<Answer> {
+pub(super) async fn call(cx: &Context<'_>, method: &str) -> Option<ApiResult> {
     Some(match method {
         "GetVersion" => success(1.01),
         "GetCredential" => get_credential(cx),
@@ -26,7 +26,7 @@ pub(super) async fn call(cx: &Context<'_>, method: &str) -> Option<Answer> {
     })
 }
 
-fn get_credential(cx: &Context<'_>) -> Answer {
+fn get_credential(cx: &Context<'_>) -> ApiResult {
     if ["credential", "urn", "hrn"]
         .into_iter()
         .all(|name| cx.args.get(name).is_none())
@@ -46,7 +46,7 @@ fn get_credential(cx: &Context<'_>) -> Answer {
     )
 }
 
-async fn register(cx: &Context<'_>) -> Answer {
+async fn register(cx: &Context<'_>) -> ApiResult {
     let (caller, urn) = (caller(cx)?, named_slice(cx)?);
     let registered = cx
         .aggregate
@@ -58,11 +58,11 @@ async fn register(cx: &Context<'_>) -> Answer {
             Description::default(),
         )
         .await;
-    registered.map_err(Failure::of_authority)?;
+    registered.map_err(Failure::for_slice_authority)?;
     success(cx.aggregate.authority.slice_credential(&cx.peer, &urn)?)
 }
 
-fn resolve(cx: &Context<'_>) -> Answer {
+fn resolve(cx: &Context<'_>) -> ApiResult {
     let (caller, name) = (caller(cx)?, name(cx)?);
     let kind = match name.parse::<Urn>() {
         Ok(urn) => urn.kind().to_owned(),
@@ -77,7 +77,7 @@ fn resolve(cx: &Context<'_>) -> Answer {
     }
 }
 
-fn resolve_slice(cx: &Context<'_>, caller: &Principal) -> Answer {
+fn resolve_slice(cx: &Context<'_>, caller: &Principal) -> ApiResult {
     let slice = cx
         .aggregate
         .authority
@@ -103,7 +103,7 @@ fn resolve_slice(cx: &Context<'_>, caller: &Principal) -> Answer {
     }))
 }
 
-fn resolve_user(cx: &Context<'_>, caller: &Principal, name: &str) -> Answer {
+fn resolve_user(cx: &Context<'_>, caller: &Principal, name: &str) -> ApiResult {
     let user = cx.aggregate.authority.user(caller, name)?;
     let slices = cx.aggregate.authority.registrations_of(caller, &user.urn)?;
     success(json!({
@@ -119,7 +119,7 @@ fn resolve_user(cx: &Context<'_>, caller: &Principal, name: &str) -> Answer {
     }))
 }
 
-fn get_keys(cx: &Context<'_>) -> Answer {
+fn get_keys(cx: &Context<'_>) -> ApiResult {
     let caller = caller(cx)?;
     let member = cx
         .args
@@ -133,7 +133,7 @@ fn get_keys(cx: &Context<'_>) -> Answer {
     }
 }
 
-async fn renew_slice(cx: &Context<'_>) -> Answer {
+async fn renew_slice(cx: &Context<'_>) -> ApiResult {
     let to = cx.args.need("expiration")?.time()?;
     let (caller, slice) = (
         caller(cx)?,
@@ -145,7 +145,7 @@ async fn renew_slice(cx: &Context<'_>) -> Answer {
         .authority
         .renew_registration(&caller, &slice.urn, to)
         .await
-        .map_err(Failure::of_authority)?;
+        .map_err(Failure::for_slice_authority)?;
     success(
         cx.aggregate
             .authority
@@ -153,23 +153,28 @@ async fn renew_slice(cx: &Context<'_>) -> Answer {
     )
 }
 
-async fn bind_to_slice(cx: &Context<'_>) -> Answer {
-    let newcomer = name(cx)?.text()?;
+async fn bind_to_slice(cx: &Context<'_>) -> ApiResult {
+    let new_member = name(cx)?.text()?;
     let (caller, slice) = (
         caller(cx)?,
         cx.aggregate
             .authority
             .credentialed_slice(&cx.presented()?)?,
     );
-    let newcomer = cx.aggregate.authority.user(&caller, &newcomer)?.urn.clone();
+    let new_member = cx
+        .aggregate
+        .authority
+        .user(&caller, &new_member)?
+        .urn
+        .clone();
     cx.aggregate
         .authority
-        .change_members(&caller, &slice.urn, &[newcomer], &[])
+        .change_members(&caller, &slice.urn, &[new_member], &[])
         .await?;
     success(0)
 }
 
-async fn remove(cx: &Context<'_>) -> Answer {
+async fn remove(cx: &Context<'_>) -> ApiResult {
     cx.aggregate
         .authority
         .unregister(&caller(cx)?, &named_slice(cx)?)
@@ -177,7 +182,7 @@ async fn remove(cx: &Context<'_>) -> Answer {
     success(0)
 }
 
-async fn shutdown(cx: &Context<'_>) -> Answer {
+async fn shutdown(cx: &Context<'_>) -> ApiResult {
     let presented = cx.presented()?;
     let slice = cx.aggregate.authority.credentialed_slice(&presented)?;
     cx.aggregate

@@ -9,7 +9,7 @@ use tessera_aggregate::{self as aggregate, Machine};
 use tessera_model::cluster::Health;
 use tessera_support::telemetry::metrics::Scrape;
 
-use super::{Answer, App, Caller, Routes, wire};
+use super::{ApiResult, App, Caller, Routes, wire};
 
 pub(super) fn routes() -> Routes {
     Router::new().route("/cluster", get(show))
@@ -21,9 +21,9 @@ pub(super) fn measure(
     admin: &Admin,
 ) -> aggregate::Result<()> {
     let machines = aggregate.site.all_machines(admin)?;
-    let count = |word| {
-        let is_so = |it: &&Machine| status(&it.member.health).0 == word;
-        ([word], machines.iter().filter(is_so).count() as u64)
+    let count = |name| {
+        let has_status = |it: &&Machine| status(&it.member.health).0 == name;
+        ([name], machines.iter().filter(has_status).count() as u64)
     };
     scrape.gauge(
         "tessera_machines",
@@ -39,7 +39,7 @@ pub(super) fn measure(
     )?)
 }
 
-async fn show(State(aggregate): App, caller: Caller) -> Answer<wire::Cluster> {
+async fn show(State(aggregate): App, caller: Caller) -> ApiResult<wire::Cluster> {
     let machines = aggregate.site.all_machines(&caller.admin()?)?;
     Ok(Json(wire::Cluster {
         outage: aggregate.site.cluster().outage.clone(),

@@ -1,4 +1,4 @@
-//! From an RSpec to a running slice, and keeping it running, for clients that hold no credential.
+//! Starting, renewing and restarting a slice, for clients that hold no GENI credential.
 
 use axum::extract::{Path, State};
 use axum::routing::{get, post};
@@ -11,7 +11,7 @@ use tessera_aggregate::{ApplyOptions, Effect, Error, Reserved};
 use tessera_model::slice::{Action, Selection};
 use tessera_rspec as rspec;
 
-use super::{Answer, App, Body, Caller, Problem, Routes, site, slices, wire};
+use super::{ApiResult, App, Body, Caller, Problem, Routes, site, slices, wire};
 
 pub(super) fn routes() -> Routes {
     Router::new()
@@ -32,7 +32,7 @@ struct Example {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Restart {
-    /// Without it, the whole slice.
+    /// The node to restart. If it is absent, the whole slice restarts.
     node: Option<String>,
 }
 
@@ -48,7 +48,7 @@ async fn examples(_: Caller) -> Json<Vec<Example>> {
     Json(rspec::example_names().filter_map(describe).collect())
 }
 
-async fn preview(State(aggregate): App, caller: Caller, body: Body) -> Answer<wire::Started> {
+async fn preview(State(aggregate): App, caller: Caller, body: Body) -> ApiResult<wire::Started> {
     let (rspec, options) = read_start(&body)?;
     Ok(started(
         &aggregate,
@@ -61,7 +61,7 @@ async fn start(
     caller: Caller,
     Path(name): Path<String>,
     body: Body,
-) -> Answer<wire::Started> {
+) -> ApiResult<wire::Started> {
     let slice = aggregate.authority.slice_urn(&name)?;
     let (rspec, options) = read_start(&body)?;
     Ok(started(
@@ -78,7 +78,7 @@ async fn renew(
     caller: Caller,
     Path(name): Path<String>,
     body: Body,
-) -> Answer<()> {
+) -> ApiResult<()> {
     let (slice, wire::Prolongation { until }) = (
         aggregate.authority.slice_called(&caller, &name)?,
         body.json()?,
@@ -93,7 +93,7 @@ async fn restart(
     caller: Caller,
     Path(name): Path<String>,
     body: Body,
-) -> Answer<()> {
+) -> ApiResult<()> {
     let permit = aggregate.authority.permit_called(&caller, &name)?;
     let selection = match body.json::<Restart>()?.node {
         Some(node) => {
@@ -126,7 +126,7 @@ fn started(aggregate: &Aggregate, reserved: Reserved) -> Json<wire::Started> {
     })
 }
 
-/// Of the comment with which each example opens.
+/// Returns the first sentence of the XML comment that opens an example.
 fn first_sentence(text: &str) -> String {
     let comment = text.split_once("<!--").unwrap_or_default().1;
     let words = Vec::from_iter(comment.split_whitespace()).join(" ");

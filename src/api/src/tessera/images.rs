@@ -11,7 +11,7 @@ use tessera_model::disk::{Snapshot, SnapshotStatus};
 use tessera_model::image::Image;
 use tessera_trust::Read;
 
-use super::{Answer, App, Body, Caller, Routes, wire};
+use super::{ApiResult, App, Body, Caller, Routes, wire};
 
 /// How long a call waits for a snapshot or a revert before it answers that it is under way.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
@@ -20,7 +20,7 @@ pub(super) fn routes() -> Routes {
     let node = Router::new()
         .route("/image", post(save))
         .route("/snapshots", post(take))
-        .route("/snapshots/{snapshot}", delete(discard))
+        .route("/snapshots/{snapshot}", delete(remove_snapshot))
         .route("/snapshots/{snapshot}/revert", post(revert));
     Router::new()
         .route("/images", get(list).post(add))
@@ -30,7 +30,7 @@ pub(super) fn routes() -> Routes {
         .nest("/slices/{name}/nodes/{node}", node)
 }
 
-async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<wire::Image>> {
+async fn list(State(aggregate): App, caller: Caller) -> ApiResult<Vec<wire::Image>> {
     let describe = |(index, image): (usize, Arc<Image>)| wire::Image {
         name: image.name.clone(),
         urn: aggregate.site.image_urn(&image.name),
@@ -45,7 +45,7 @@ async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<wire::Image>>
     Ok(Json(images.map(describe).collect()))
 }
 
-async fn add(State(aggregate): App, caller: Caller, body: Body) -> Answer<()> {
+async fn add(State(aggregate): App, caller: Caller, body: Body) -> ApiResult<()> {
     let (admin, new) = (caller.admin()?, body.json::<wire::NewImage>()?);
     let added = aggregate
         .catalog
@@ -54,7 +54,7 @@ async fn add(State(aggregate): App, caller: Caller, body: Body) -> Answer<()> {
     Ok(Json(()))
 }
 
-async fn remove(State(aggregate): App, caller: Caller, Path(name): Path<String>) -> Answer<()> {
+async fn remove(State(aggregate): App, caller: Caller, Path(name): Path<String>) -> ApiResult<()> {
     Ok(Json(
         aggregate
             .catalog
@@ -67,7 +67,7 @@ async fn make_default(
     State(aggregate): App,
     caller: Caller,
     Path(name): Path<String>,
-) -> Answer<()> {
+) -> ApiResult<()> {
     let admin = caller.admin()?;
     Ok(Json(
         aggregate.catalog.set_default_image(&admin, &name).await?,
@@ -79,13 +79,13 @@ async fn save(
     caller: Caller,
     Path((slice, node)): Path<(String, String)>,
     body: Body,
-) -> Answer<wire::Snapshot> {
+) -> ApiResult<wire::Snapshot> {
     let (admin, image) = (caller.admin()?, body.json::<wire::SavedImage>()?);
     let permit = aggregate.authority.permit_called(&caller, &slice)?;
     let snapshot = aggregate
         .slices
         .save_image(&admin, &permit, &node, &image.name);
-    Ok(ordered(snapshot.await?, node))
+    Ok(pending(snapshot.await?, node))
 }
 
 async fn take(
@@ -93,20 +93,20 @@ async fn take(
     caller: Caller,
     Path((slice, node)): Path<(String, String)>,
     body: Body,
-) -> Answer<wire::Snapshot> {
+) -> ApiResult<wire::Snapshot> {
     let permit = aggregate.authority.permit_called(&caller, &slice)?;
     let wire::NewSnapshot { name } = body.json()?;
     let snapshot = aggregate
         .slices
         .take_snapshot(&permit, &node, name.as_deref());
-    Ok(ordered(snapshot.await?, node))
+    Ok(pending(snapshot.await?, node))
 }
 
 async fn snapshots(
     State(aggregate): App,
     caller: Caller,
     Path(slice): Path<String>,
-) -> Answer<Vec<wire::Snapshot>> {
+) -> ApiResult<Vec<wire::Snapshot>> {
     let permit = aggregate.authority.permit_called::<Read>(&caller, &slice)?;
     let snapshots = aggregate
         .slices
@@ -115,11 +115,11 @@ async fn snapshots(
     Ok(Json(snapshots.into_iter().map(describe).collect()))
 }
 
-async fn discard(
+async fn remove_snapshot(
     State(aggregate): App,
     caller: Caller,
     Path((slice, node, name)): Path<(String, String, String)>,
-) -> Answer<()> {
+) -> ApiResult<()> {
     let permit = aggregate.authority.permit_called(&caller, &slice)?;
     aggregate
         .slices
@@ -132,13 +132,13 @@ async fn revert(
     State(aggregate): App,
     caller: Caller,
     Path((slice, node, name)): Path<(String, String, String)>,
-) -> Answer<()> {
+) -> ApiResult<()> {
     let permit = aggregate.authority.permit_called(&caller, &slice)?;
     aggregate.slices.revert(&permit, &node, &name).await?;
     Ok(Json(()))
 }
 
-fn ordered(snapshot: Snapshot, node: String) -> Json<wire::Snapshot> {
+fn pending(snapshot: Snapshot, node: String) -> Json<wire::Snapshot> {
     Json(describe(SnapshotFacts {
         node,
         snapshot,

@@ -1,4 +1,4 @@
-//! What goes on inside one node: the caller's login, its start-up services, and what it uses.
+//! One node's login name, start-up service logs and resource usage.
 
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
@@ -9,7 +9,7 @@ use tessera_aggregate::Error;
 use tessera_node::client;
 use tessera_trust::Read;
 
-use super::{Answer, App, Caller, Problem, Routes};
+use super::{ApiResult, App, Caller, Problem, Routes};
 use crate::nodes::Running;
 
 pub(super) fn routes() -> Routes {
@@ -24,12 +24,12 @@ type Names = Path<(String, String)>;
 #[derive(Serialize)]
 struct Log {
     service: String,
-    /// `None` until it has ended.
+    /// The exit status, or `None` while the service is running.
     status: Option<u8>,
     log: String,
 }
 
-/// All but the memory count up from the node's boot.
+/// All members but `memory_bytes` are totals since the node booted.
 #[derive(Serialize)]
 struct Usage {
     cpu_seconds: f64,
@@ -42,7 +42,7 @@ async fn login(
     State(aggregate): App,
     caller: Caller,
     Path((slice, node)): Names,
-) -> Answer<String> {
+) -> ApiResult<String> {
     let slice = aggregate.authority.slice_called(&caller, &slice)?;
     Ok(Json(
         aggregate
@@ -53,13 +53,13 @@ async fn login(
     ))
 }
 
-/// Whoever may read them is whoever may log in.
+/// Reading the logs takes the same permission as logging in.
 async fn logs(
     State(aggregate): App,
     caller: Caller,
     Path((slice, node)): Names,
     Running(nodes): Running,
-) -> Answer<Vec<Log>> {
+) -> ApiResult<Vec<Log>> {
     let permit = aggregate.slices.own_login(
         &caller,
         &aggregate.authority.slice_called(&caller, &slice)?,
@@ -81,7 +81,7 @@ async fn usage(
     caller: Caller,
     Path((slice, node)): Names,
     Running(nodes): Running,
-) -> Answer<Usage> {
+) -> ApiResult<Usage> {
     let permit = aggregate.authority.permit_called::<Read>(&caller, &slice)?;
     let node = aggregate.slices.node_called(&permit, &node)?;
     let reading = nodes.usage(&node).await.map_err(Error::internal)?;

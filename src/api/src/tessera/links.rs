@@ -1,4 +1,4 @@
-//! Changing a slice's links, and capturing what they carry.
+//! Changing a slice's links, and capturing their traffic.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -17,23 +17,23 @@ use tessera_model::topology::{LinkSpec, Shaping};
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
-use super::{Answer, App, Body, Caller, Problem, slices, wire};
+use super::{ApiResult, App, Body, Caller, Problem, slices, wire};
 use crate::caller;
 use crate::nodes::Running;
 
-/// How soon a capture ends once its caller may no longer have it.
-const RECHECK: Duration = Duration::from_secs(2);
+/// How often a running capture checks its caller's permission again.
+const RECHECK_INTERVAL: Duration = Duration::from_secs(2);
 const MAX_CAPTURES: usize = 128;
 
 static CAPTURES: Semaphore = Semaphore::const_new(MAX_CAPTURES);
 
-/// Answers with the slice, once the change is in effect.
+/// Replies with the slice once the change is in effect.
 pub(super) async fn change(
     State(aggregate): App,
     caller: Caller,
     Path((slice, link)): Path<(String, String)>,
     body: Body,
-) -> Answer<wire::Slice> {
+) -> ApiResult<wire::Slice> {
     let permit = aggregate.authority.permit_called(&caller, &slice)?;
     let change = body.json::<wire::LinkChange>()?.into();
     let slice = aggregate
@@ -43,16 +43,17 @@ pub(super) async fn change(
     Ok(Json(slices::describe(&aggregate, slice)))
 }
 
-/// Streams pcap until the caller hangs up, loses the right to it, or the link or the server goes.
+/// Streams pcap until the caller disconnects or loses permission, the link is removed, or the
+/// server stops.
 pub(super) async fn capture(
     State(aggregate): App,
     Path(names): Path<(String, String)>,
     Running(nodes): Running,
     request: Parts,
 ) -> Result<Response, Problem> {
-    let permit = admit(&aggregate, &request, &names).await?;
+    let permit = authorize(&aggregate, &request, &names).await?;
     let busy = |why: String| Problem(StatusCode::SERVICE_UNAVAILABLE, why);
-    let place = CAPTURES.try_acquire().map_err(|_| {
+    let slot = CAPTURES.try_acquire().map_err(|_| {
         busy(format!(
             "{MAX_CAPTURES} captures are running here, which is the most: end one"
         ))
@@ -60,20 +61,20 @@ pub(super) async fn capture(
     let pcap = nodes.capture(&permit).await.map_err(Error::internal)?;
     let pcap =
         pcap.ok_or_else(|| busy("the link is not built yet: wait until it is ready".into()))?;
-    let is_over = async move {
-        let _place = place;
-        let while_admitted = async {
-            sleep(RECHECK).await;
-            while admit(&aggregate, &request, &names)
+    let ended = async move {
+        let _slot = slot;
+        let while_authorized = async {
+            sleep(RECHECK_INTERVAL).await;
+            while authorize(&aggregate, &request, &names)
                 .await
                 .is_ok_and(|now| now == permit)
             {
-                sleep(RECHECK).await;
+                sleep(RECHECK_INTERVAL).await;
             }
         };
-        aggregate.site.until_stopping(while_admitted).await;
+        aggregate.site.until_stopping(while_authorized).await;
     };
-    let body = axum::body::Body::from_stream(pcap.take_until(is_over).map(Ok::<_, Infallible>));
+    let body = axum::body::Body::from_stream(pcap.take_until(ended).map(Ok::<_, Infallible>));
     let kind = [(header::CONTENT_TYPE, "application/vnd.tcpdump.pcap")];
     Ok((kind, body).into_response())
 }
@@ -95,7 +96,7 @@ pub(super) fn describe(link: &LinkSpec, status: &str, error: Option<String>) -> 
     }
 }
 
-async fn admit(
+async fn authorize(
     aggregate: &Aggregate,
     request: &Parts,
     (slice, link): &(String, String),

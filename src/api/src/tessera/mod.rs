@@ -65,4 +65,4 @@ pub(super) fn routes() -> Routes {
 
 type App = State<Arc<Aggregate>>;
 type Caller = caller::Caller<Problem>;
-type Answer<T> = Result<Json<T>, Problem>;
+type ApiResult<T> = Result<Json<T>, Problem>;

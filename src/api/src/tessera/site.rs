@@ -8,7 +8,7 @@ use tessera_aggregate::Error;
 use tessera_store::RawRecord;
 use tessera_trust::{Entry, Identity};
 
-use super::{Answer, App, Body, Caller, Problem, wire};
+use super::{ApiResult, App, Body, Caller, Problem, wire};
 
 pub(super) async fn show(State(aggregate): App, caller: Caller) -> Json<wire::Site> {
     let address = aggregate.site.address();
@@ -29,14 +29,14 @@ pub(super) async fn show(State(aggregate): App, caller: Caller) -> Json<wire::Si
     })
 }
 
-pub(super) async fn records(State(aggregate): App, caller: Caller) -> Answer<Vec<RawRecord>> {
+pub(super) async fn records(State(aggregate): App, caller: Caller) -> ApiResult<Vec<RawRecord>> {
     Ok(Json(aggregate.site.export(&caller.as_operator()?)?))
 }
 
 pub(super) async fn list_trust(
     State(aggregate): App,
     caller: Caller,
-) -> Answer<Vec<wire::Trusted>> {
+) -> ApiResult<Vec<wire::Trusted>> {
     Ok(trusted(aggregate.authority.trusted(&caller.admin()?)?))
 }
 
@@ -44,11 +44,11 @@ pub(super) async fn add_trust(
     State(aggregate): App,
     caller: Caller,
     body: Body,
-) -> Answer<Vec<wire::Trusted>> {
+) -> ApiResult<Vec<wire::Trusted>> {
     Ok(trusted(
         aggregate
             .authority
-            .add_trust(&caller.admin()?, &contents(&body)?)?,
+            .add_trust(&caller.admin()?, &decode_file(&body)?)?,
     ))
 }
 
@@ -56,13 +56,16 @@ pub(super) async fn remove_trust(
     State(aggregate): App,
     caller: Caller,
     Path(name): Path<String>,
-) -> Answer<Vec<wire::Trusted>> {
+) -> ApiResult<Vec<wire::Trusted>> {
     Ok(trusted(
         aggregate.authority.remove_trust(&caller.admin()?, &name)?,
     ))
 }
 
-pub(super) async fn clearinghouse(State(aggregate): App, caller: Caller) -> Answer<wire::Identity> {
+pub(super) async fn clearinghouse(
+    State(aggregate): App,
+    caller: Caller,
+) -> ApiResult<wire::Identity> {
     Ok(Json(
         aggregate
             .authority
@@ -75,8 +78,8 @@ pub(super) async fn inspect(
     State(aggregate): App,
     caller: Caller,
     body: Body,
-) -> Answer<wire::Inspection> {
-    let document = tessera_rspec::decode(&contents(&body)?).map_err(Error::from)?;
+) -> ApiResult<wire::Inspection> {
+    let document = tessera_rspec::decode(&decode_file(&body)?).map_err(Error::from)?;
     let report = aggregate.authority.inspect_credential(&caller, &document);
     let details = serde_json::to_value(&report).map_err(Error::internal)?;
     Ok(Json(wire::Inspection {
@@ -95,8 +98,8 @@ impl From<Identity> for wire::Identity {
     }
 }
 
-/// The file that a body carries.
-fn contents(body: &Body) -> Result<Vec<u8>, Problem> {
+/// Decodes the file in a request's body.
+fn decode_file(body: &Body) -> Result<Vec<u8>, Problem> {
     from_base64(&body.json::<wire::File>()?.base64)
 }
 

@@ -11,9 +11,9 @@ use tessera_model::sliver::Node;
 use tessera_model::status::Status;
 use tessera_trust::Read;
 
-use super::{Answer, App, Body, Caller, links, wire};
+use super::{ApiResult, App, Body, Caller, links, wire};
 
-pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<wire::Slice>> {
+pub(super) async fn list(State(aggregate): App, caller: Caller) -> ApiResult<Vec<wire::Slice>> {
     Ok(Json(
         aggregate
             .slices
@@ -28,7 +28,7 @@ pub(super) async fn show(
     State(aggregate): App,
     caller: Caller,
     Path(name): Path<String>,
-) -> Answer<wire::Slice> {
+) -> ApiResult<wire::Slice> {
     let permit = aggregate.authority.permit_called::<Read>(&caller, &name)?;
     Ok(Json(describe(
         &aggregate,
@@ -36,12 +36,12 @@ pub(super) async fn show(
     )))
 }
 
-/// Answers once nothing in the slice is changing, or after a few seconds.
+/// Replies once nothing in the slice is changing, or after a few seconds.
 pub(super) async fn settled(
     State(aggregate): App,
     caller: Caller,
     Path(name): Path<String>,
-) -> Answer<wire::Slice> {
+) -> ApiResult<wire::Slice> {
     let permit = aggregate.authority.permit_called::<Read>(&caller, &name)?;
     let is_settled = |now: &SliceStatus| now.held().all(|(_, it)| it.status != Status::Changing);
     let status = aggregate
@@ -50,12 +50,12 @@ pub(super) async fn settled(
     Ok(Json(describe(&aggregate, status.await?.slice)))
 }
 
-/// Answers once the slice's nodes are gone.
+/// Replies once the slice's nodes are gone.
 pub(super) async fn delete(
     State(aggregate): App,
     caller: Caller,
     Path(name): Path<String>,
-) -> Answer<()> {
+) -> ApiResult<()> {
     let permit = aggregate.authority.permit_called(&caller, &name)?;
     if let Some(slice) = aggregate.slices.delete_slice(&permit, Effect::Real).await? {
         aggregate.slices.wait_until_gone(slice).await;
@@ -68,7 +68,7 @@ pub(super) async fn shutdown(
     caller: Caller,
     Path(name): Path<String>,
     body: Body,
-) -> Answer<wire::Shutdown> {
+) -> ApiResult<wire::Shutdown> {
     let (overseer, body) = (caller.admin()?.overseer(), body.json::<wire::Shutdown>()?);
     aggregate
         .slices
@@ -89,7 +89,7 @@ pub(super) fn describe(aggregate: &Aggregate, slice: Arc<Slice>) -> wire::Slice 
         let node = sliver.terms.part.node()?;
         Some(wire::Node {
             id: sliver.name().to_owned(),
-            status: word(Some(own.status)).to_owned(),
+            status: status_name(Some(own.status)).to_owned(),
             booted: own.started && own.caught_up,
             services: node.spec.services.len(),
             services_running: own.services_running,
@@ -104,7 +104,7 @@ pub(super) fn describe(aggregate: &Aggregate, slice: Arc<Slice>) -> wire::Slice 
         let link = sliver.terms.part.link()?;
         Some(links::describe(
             link,
-            word(Some(own.status)),
+            status_name(Some(own.status)),
             own.error.clone(),
         ))
     });
@@ -136,11 +136,11 @@ fn summary(status: &SliceStatus) -> &'static str {
             shutdown: Some(_), ..
         } => "shutdown",
         Slice { top: None, .. } => "reserved",
-        _ => word(status.summary()),
+        _ => status_name(status.summary()),
     }
 }
 
-fn word(status: Option<Status>) -> &'static str {
+fn status_name(status: Option<Status>) -> &'static str {
     match status {
         Some(Status::Changing) => "changing",
         Some(Status::Ready) => "ready",

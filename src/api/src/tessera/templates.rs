@@ -6,9 +6,12 @@ use tessera_aggregate::{Invalid, Result};
 use tessera_model::ownership::{Mode, Relabel};
 use tessera_model::service::{NodeTemplate, Recipe};
 
-use super::{Answer, App, Body, Caller, wire};
+use super::{ApiResult, App, Body, Caller, wire};
 
-pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<wire::NodeTemplate>> {
+pub(super) async fn list(
+    State(aggregate): App,
+    caller: Caller,
+) -> ApiResult<Vec<wire::NodeTemplate>> {
     let templates = aggregate.services.documents::<NodeTemplate>(&caller)?;
     Ok(Json(templates.iter().map(|it| describe(it)).collect()))
 }
@@ -17,7 +20,7 @@ pub(super) async fn show(
     State(aggregate): App,
     caller: Caller,
     Path(id): Path<u64>,
-) -> Answer<wire::NodeTemplate> {
+) -> ApiResult<wire::NodeTemplate> {
     Ok(Json(describe(&*aggregate.services.document(&caller, id)?)))
 }
 
@@ -25,7 +28,7 @@ pub(super) async fn add(
     State(aggregate): App,
     caller: Caller,
     body: Body,
-) -> Answer<wire::NodeTemplate> {
+) -> ApiResult<wire::NodeTemplate> {
     let change: wire::NodeTemplateChange = body.json()?;
     let (name, mode) = (change.name.clone().unwrap_or_default(), mode(&change)?);
     let mut recipe = Recipe::default();
@@ -42,7 +45,7 @@ pub(super) async fn edit(
     caller: Caller,
     Path(id): Path<u64>,
     body: Body,
-) -> Answer<wire::NodeTemplate> {
+) -> ApiResult<wire::NodeTemplate> {
     let change: wire::NodeTemplateChange = body.json()?;
     let labels = [
         change.name.clone().map(Relabel::Name),
@@ -62,7 +65,7 @@ pub(super) async fn remove(
     State(aggregate): App,
     caller: Caller,
     Path(id): Path<u64>,
-) -> Answer<wire::NodeTemplate> {
+) -> ApiResult<wire::NodeTemplate> {
     Ok(Json(describe(
         &*aggregate.services.delete_node_template(&caller, id).await?,
     )))

@@ -1,4 +1,4 @@
-//! The latest tickets, and what became of them.
+//! The latest tickets, and how each one ended.
 
 use axum::Json;
 use axum::extract::State;
@@ -7,7 +7,7 @@ use tessera_model::history::TicketEnd;
 use tessera_model::time::Timestamp;
 use tessera_model::urn::Urn;
 
-use super::{Answer, App, Caller};
+use super::{ApiResult, App, Caller};
 
 const MAX_LISTED: usize = 500;
 
@@ -17,13 +17,13 @@ pub(super) struct Ticket {
     slice: Urn,
     holder: Urn,
     issued: Timestamp,
-    /// `None` while it is open.
+    /// How the ticket ended, or `None` while it is open.
     outcome: Option<&'static str>,
     ended: Option<Timestamp>,
 }
 
-/// Newest first.
-pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<Ticket>> {
+/// Lists the tickets, newest first.
+pub(super) async fn list(State(aggregate): App, caller: Caller) -> ApiResult<Vec<Ticket>> {
     let records = aggregate.site.ticket_history(&caller.admin()?.overseer())?;
     let tickets = records.iter().rev().take(MAX_LISTED).map(|record| Ticket {
         serial: record.serial,

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::extract::{Path, State};
 use tessera_aggregate::TokenFacts;
 
-use super::{Answer, App, Body, Caller, wire};
+use super::{ApiResult, App, Body, Caller, wire};
 
 type Owner = Option<Path<String>>;
 
@@ -12,7 +12,7 @@ pub(super) async fn list(
     State(aggregate): App,
     caller: Caller,
     owner: Owner,
-) -> Answer<Vec<wire::Token>> {
+) -> ApiResult<Vec<wire::Token>> {
     let tokens = aggregate.authority.tokens(&caller, name(&owner))?;
     Ok(Json(tokens.into_iter().map(describe).collect()))
 }
@@ -22,7 +22,7 @@ pub(super) async fn add(
     caller: Caller,
     owner: Owner,
     body: Body,
-) -> Answer<wire::Token> {
+) -> ApiResult<wire::Token> {
     let wire::NewToken { label } = body.json()?;
     let mut token = aggregate
         .authority
@@ -38,7 +38,7 @@ pub(super) async fn remove(
     State(aggregate): App,
     caller: Caller,
     Path(id): Path<String>,
-) -> Answer<wire::Token> {
+) -> ApiResult<wire::Token> {
     Ok(Json(describe(
         aggregate.authority.remove_token(&caller, &id).await?,
     )))

@@ -7,9 +7,9 @@ use tessera_model::account::SshKey;
 use tessera_model::user::User;
 use tessera_trust::Chain;
 
-use super::{Answer, App, Body, Caller, wire};
+use super::{ApiResult, App, Body, Caller, wire};
 
-pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer<Vec<wire::User>> {
+pub(super) async fn list(State(aggregate): App, caller: Caller) -> ApiResult<Vec<wire::User>> {
     let users = aggregate.authority.users(&caller.admin()?)?;
     Ok(Json(
         users
@@ -23,8 +23,8 @@ pub(super) async fn add(
     State(aggregate): App,
     caller: Caller,
     body: Body,
-) -> Answer<wire::Enrolment> {
-    let by = caller.admin()?;
+) -> ApiResult<wire::Enrolment> {
+    let admin = caller.admin()?;
     let new: wire::NewUser = body.json()?;
     let new = NewUser {
         keys: parse_keys(&new.keys)?,
@@ -32,7 +32,7 @@ pub(super) async fn add(
         admin: new.admin,
         groups: new.groups,
     };
-    enrolment(aggregate.authority.add_user(&by, new).await?)
+    enrolment(aggregate.authority.add_user(&admin, new).await?)
 }
 
 pub(super) async fn renew(
@@ -40,17 +40,17 @@ pub(super) async fn renew(
     caller: Caller,
     Path(name): Path<String>,
     body: Body,
-) -> Answer<wire::Enrolment> {
-    let by = caller.admin()?;
+) -> ApiResult<wire::Enrolment> {
+    let admin = caller.admin()?;
     let keys = parse_keys(&body.json::<wire::Renewal>()?.keys)?;
-    enrolment(aggregate.authority.renew_user(&by, &name, keys).await?)
+    enrolment(aggregate.authority.renew_user(&admin, &name, keys).await?)
 }
 
 pub(super) async fn revoke(
     State(aggregate): App,
     caller: Caller,
     Path(name): Path<String>,
-) -> Answer<wire::User> {
+) -> ApiResult<wire::User> {
     let user = aggregate
         .authority
         .revoke_user(&caller.admin()?, &name)
@@ -70,7 +70,7 @@ fn enrolment(
         identity,
         password,
     }: Enrolment,
-) -> Answer<wire::Enrolment> {
+) -> ApiResult<wire::Enrolment> {
     Ok(Json(wire::Enrolment {
         user: describe(&user)?,
         identity: identity.into(),

@@ -17,13 +17,13 @@ use tessera_model::ledger::Usage;
 use tessera_model::time::Timestamp;
 use tessera_support::telemetry::metrics::{self, Scrape};
 
-use super::{Answer, App, Caller, Problem, wire};
+use super::{ApiResult, App, Caller, Problem, wire};
 
-const DEFAULT_PAGE: usize = 100;
+const DEFAULT_LIMIT: usize = 100;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Page {
+pub(super) struct AuditQuery {
     limit: Option<usize>,
     before: Option<u64>,
     slice: Option<String>,
@@ -66,14 +66,15 @@ struct Limits {
 pub(super) async fn audit(
     State(aggregate): App,
     caller: Caller,
-    page: Result<Query<Page>, QueryRejection>,
-) -> Answer<Vec<wire::AuditEntry>> {
+    query: Result<Query<AuditQuery>, QueryRejection>,
+) -> ApiResult<Vec<wire::AuditEntry>> {
     let admin = caller.admin()?;
-    let page = page.map_err(|refusal| Problem(refusal.status(), refusal.body_text()))?;
-    let limit = page.limit.unwrap_or(DEFAULT_PAGE);
-    let entries = aggregate
-        .site
-        .audit_trail(&admin, page.slice.as_deref(), page.before, limit)?;
+    let query = query.map_err(|refusal| Problem(refusal.status(), refusal.body_text()))?;
+    let limit = query.limit.unwrap_or(DEFAULT_LIMIT);
+    let entries =
+        aggregate
+            .site
+            .audit_trail(&admin, query.slice.as_deref(), query.before, limit)?;
     Ok(Json(
         entries
             .into_iter()
@@ -83,7 +84,7 @@ pub(super) async fn audit(
     ))
 }
 
-pub(super) async fn capacity(State(aggregate): App, caller: Caller) -> Answer<Capacity> {
+pub(super) async fn capacity(State(aggregate): App, caller: Caller) -> ApiResult<Capacity> {
     let admin = caller.admin()?;
     let history = aggregate.site.capacity_history(&admin)?;
     let sample = |it: &Arc<CapacitySample>| Sample {

@@ -23,7 +23,8 @@ pub struct NodeTemplate {
     pub attributes: std::collections::BTreeMap<String, String>,
 }
 
-/// What is absent stays. An empty image, package or script, and a null attribute, is removed.
+/// An absent member is left unchanged. An empty image, package or script is removed, as is a null
+/// attribute.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct NodeTemplateChange {
@@ -42,7 +43,7 @@ pub struct Problem {
 
 #[derive(Serialize, Deserialize)]
 pub struct Cluster {
-    /// Why it cannot be reached. The machines are then as they were last seen.
+    /// Why the cluster cannot be reached. `machines` then holds the last known state.
     pub outage: Option<String>,
     pub machines: Vec<Machine>,
 }
@@ -56,7 +57,7 @@ pub struct Machine {
     pub architecture: String,
     pub cores: u32,
     pub memory_mib: u64,
-    /// Whether an exclusive node has it.
+    /// Whether an exclusive node occupies the machine.
     pub exclusive: bool,
     pub held: Share,
     pub limits: Share,
@@ -79,20 +80,20 @@ pub struct Site {
     /// The root certificate, as PEM.
     pub root: String,
     pub host_key: String,
-    /// The gateway's port for `ssh -J`, and what the host names that it takes end in.
+    /// The gateway's port for `ssh -J`. The host names that it accepts end in `domain`.
     pub jump_port: Option<u16>,
     pub domain: String,
     pub slice_days: i64,
     /// Whether the caller is an administrator.
     pub is_admin: bool,
-    /// What the site cannot do on its machine.
+    /// Warnings about features that are unavailable on the site's machine.
     pub notices: Vec<String>,
     /// What this server can do that an older one cannot, such as [`START_OPTIONS`].
     #[serde(default)]
     pub features: Vec<String>,
 }
 
-/// The feature of a server that takes every member of [`Start`].
+/// The feature flag of a server that accepts every member of [`Start`].
 pub const START_OPTIONS: &str = "start-options";
 
 #[derive(Serialize, Deserialize)]
@@ -104,7 +105,7 @@ pub struct Start {
     pub egress: bool,
     #[serde(default)]
     pub no_services: bool,
-    /// Adds the caller's name to the slice's name if another user has that.
+    /// Whether to add the caller's name to the slice's name if another user has taken it.
     #[serde(default)]
     pub rename_if_taken: bool,
 }
@@ -145,7 +146,7 @@ pub struct NewToken {
 #[derive(Serialize, Deserialize)]
 pub struct Token {
     pub id: String,
-    /// The secret itself, when it has just been made.
+    /// The secret, which is present only in the reply that creates the token.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token: Option<String>,
     pub user: String,
@@ -195,7 +196,7 @@ pub struct Image {
     pub os: String,
     pub version: Option<String>,
     pub source: String,
-    /// The image that it was saved over.
+    /// The image that this one was saved on top of.
     pub base: Option<String>,
     pub created: Timestamp,
 }
@@ -279,19 +280,19 @@ pub struct Slice {
 pub struct Node {
     pub id: String,
     pub status: String,
-    /// Whether it is up, which it can be while the slice's start as a whole is still `changing`.
+    /// Whether the node is up. This can be true while its status is still `changing`.
     pub booted: bool,
     /// How many start-up services it has.
     pub services: usize,
     pub services_running: bool,
-    /// Why it failed, or for a node that is ready, which start-up service did.
+    /// Why the node failed or, if it is ready, which start-up service failed.
     pub error: Option<String>,
-    /// The machine that it is on.
+    /// The machine that runs the node.
     #[serde(default)]
     pub machine: String,
-    /// The gateway's port for it.
+    /// The gateway's SSH port for the node.
     pub port: u16,
-    /// The name by which the gateway's jump port knows it.
+    /// The node's host name at the gateway's jump port.
     pub hostname: String,
     pub interfaces: Vec<Interface>,
 }
@@ -307,13 +308,13 @@ pub struct Interface {
 pub struct Link {
     pub id: String,
     pub members: Vec<String>,
-    /// One of the words that a node's status can be.
+    /// The link's status, which has the same values as a node's.
     #[serde(default)]
     pub status: String,
-    /// Why it failed.
+    /// Why the link failed.
     pub error: Option<String>,
     pub down: bool,
-    /// One for each of `members`.
+    /// The shaping of each of `members`, in the same order.
     pub shaping: Vec<LinkEnd>,
 }
 
@@ -333,7 +334,7 @@ pub struct Shaping {
     pub loss: f64,
 }
 
-/// What is absent stays as it is.
+/// An absent member is left unchanged.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct LinkChange {

@@ -8,10 +8,10 @@ use serde_json::{Map, Value, json};
 use tessera_aggregate::pools::{Pool, PoolInput};
 use tessera_aggregate::{Error, Invalid, Missing};
 
-use super::{Answer, App, Caller, Reading, Refusal, Segments, bare, ok, whole};
+use super::{ApiResult, App, Caller, PathParams, Problem, ReadAccess, ok, report, whole_number};
 use crate::json::Body;
 
-pub(super) async fn show(State(aggregate): App, Reading(reader): Reading) -> Answer {
+pub(super) async fn show(State(aggregate): App, ReadAccess(reader): ReadAccess) -> ApiResult {
     let pools = aggregate
         .pools
         .pool_statuses(&reader)?
@@ -30,28 +30,28 @@ pub(super) async fn show(State(aggregate): App, Reading(reader): Reading) -> Ans
                 "template_ready": status.trouble.is_none(),
             })
         });
-    bare(json!({"pool_configuration": pools.collect::<Value>(), "status": {"ok": true}}))
+    report(json!({"pool_configuration": pools.collect::<Value>(), "status": {"ok": true}}))
 }
 
-pub(super) async fn set_sizes(State(aggregate): App, caller: Caller, body: Body) -> Answer {
-    const CULPRITS: &str = "not_configured";
+pub(super) async fn set_sizes(State(aggregate): App, caller: Caller, body: Body) -> ApiResult {
+    const ERROR_KEY: &str = "not_configured";
     let admin = caller.admin()?;
     let sizes = read(
         &body,
-        whole,
-        CULPRITS,
+        whole_number,
+        ERROR_KEY,
         "a size must be a whole number, 0 or more",
     )?;
     let pools = aggregate
         .pools
         .set_pool_sizes(&admin, sizes)
         .await
-        .map_err(naming(CULPRITS))?;
+        .map_err(with_pool_names(ERROR_KEY))?;
     ok(changed(&pools), json!({}))
 }
 
-pub(super) async fn set_templates(State(aggregate): App, caller: Caller, body: Body) -> Answer {
-    const CULPRITS: &str = "bad_templates";
+pub(super) async fn set_templates(State(aggregate): App, caller: Caller, body: Body) -> ApiResult {
+    const ERROR_KEY: &str = "bad_templates";
     let admin = caller.admin()?;
     let template = |value: &Value| {
         value
@@ -62,22 +62,22 @@ pub(super) async fn set_templates(State(aggregate): App, caller: Caller, body: B
     let templates = read(
         &body,
         template,
-        CULPRITS,
+        ERROR_KEY,
         "a template must be an image's name, or FOLDER/NAME",
     )?;
     let pools = aggregate
         .pools
         .set_pool_templates(&admin, templates)
         .await
-        .map_err(naming(CULPRITS))?;
+        .map_err(with_pool_names(ERROR_KEY))?;
     ok(changed(&pools), json!({}))
 }
 
 pub(super) async fn reset_size(
     State(aggregate): App,
     caller: Caller,
-    Segments(pool): Segments<String>,
-) -> Answer {
+    PathParams(pool): PathParams<String>,
+) -> ApiResult {
     let admin = caller.admin()?;
     let pools = aggregate
         .pools
@@ -89,8 +89,8 @@ pub(super) async fn reset_size(
 pub(super) async fn reset_template(
     State(aggregate): App,
     caller: Caller,
-    Segments(pool): Segments<String>,
-) -> Answer {
+    PathParams(pool): PathParams<String>,
+) -> ApiResult {
     let admin = caller.admin()?;
     let pools = aggregate
         .pools
@@ -101,7 +101,7 @@ pub(super) async fn reset_template(
     })
 }
 
-pub(super) async fn reset_pools(State(aggregate): App, caller: Caller, body: Body) -> Answer {
+pub(super) async fn reset_pools(State(aggregate): App, caller: Caller, body: Body) -> ApiResult {
     let admin = caller.admin()?;
     let names = body
         .json::<Map<String, Value>>()?
@@ -112,38 +112,40 @@ pub(super) async fn reset_pools(State(aggregate): App, caller: Caller, body: Bod
         .pools
         .reset_pools(&admin, names)
         .await
-        .map_err(naming("bad_pools"))?;
+        .map_err(with_pool_names("bad_pools"))?;
     ok(StatusCode::CREATED, json!({}))
 }
 
 fn read<T>(
     body: &Body,
     parse: impl Fn(&Value) -> Option<T>,
-    culprits: &str,
+    error_key: &str,
     rule: &str,
-) -> Result<BTreeMap<String, Option<T>>, Refusal> {
+) -> Result<BTreeMap<String, Option<T>>, Problem> {
     let values: BTreeMap<_, _> = body
         .json::<Map<_, _>>()?
         .into_iter()
         .map(|(pool, value)| (pool, parse(&value)))
         .collect();
-    let bad: Vec<&str> = values
+    let invalid: Vec<&str> = values
         .iter()
         .filter(|(_, value)| value.is_none())
         .map(|(pool, _)| pool.as_str())
         .collect();
-    if !bad.is_empty() {
-        return Err(Refusal::bad(rule).with(culprits, bad));
+    if !invalid.is_empty() {
+        return Err(Problem::bad_request(rule).with(error_key, invalid));
     }
     Ok(values)
 }
 
-/// Lists the pools that a refusal is about under the key that the route has for them.
-fn naming(culprits: &str) -> impl Fn(Error) -> Refusal {
+/// Makes an error mapper that lists the offending pools under the route's `error_key`.
+fn with_pool_names(error_key: &str) -> impl Fn(Error) -> Problem {
     move |error| match &error {
-        Error::Missing(Missing::Pools(names)) => Refusal::bad(&error).with(culprits, names.clone()),
+        Error::Missing(Missing::Pools(names)) => {
+            Problem::bad_request(&error).with(error_key, names.clone())
+        }
         Error::Invalid(Invalid::Pool(PoolInput::Recipe { pool, .. })) => {
-            Refusal::bad(&error).with(culprits, [pool.as_str()])
+            Problem::bad_request(&error).with(error_key, [pool.as_str()])
         }
         _ => error.into(),
     }
@@ -159,7 +161,7 @@ fn changed(pools: &[(Pool, Pool)]) -> StatusCode {
     }
 }
 
-fn reset(pools: &[(Pool, Pool)], what: &str, show: impl Fn(&Pool) -> Value) -> Answer {
+fn reset(pools: &[(Pool, Pool)], what: &str, show: impl Fn(&Pool) -> Value) -> ApiResult {
     let members = pools.iter().flat_map(|(before, after)| {
         [
             (format!("{what}_before_reset"), show(before)),

@@ -1,5 +1,5 @@
-//! The vmpooler API, v3. Its older and bare paths answer in the same shapes, as their clients
-//! cope with those.
+//! The vmpooler API, v3. The older and unprefixed paths reply in the same format, which their
+//! clients accept.
 
 mod config;
 mod on_demand;
@@ -27,11 +27,11 @@ use tessera_model::time::Timestamp;
 use super::json::{self, BodyError};
 use super::{Routes, caller};
 
-/// The last is what beaker makes of a v3 URL when it adds a disk.
+/// The last prefix is the one that beaker builds from a v3 URL when it adds a disk.
 const PREFIXES: [&str; 5] = ["/api/v3", "/api/v2", "/api/v1", "", "/api/v3/api/v1"];
 
 pub(super) fn routes() -> Routes {
-    Everywhere(Router::new())
+    PrefixedRouter(Router::new())
         .route("/token", get(tokens::list).post(tokens::add))
         .route("/token/{token}", get(tokens::show).delete(tokens::remove))
         .route("/vm", get(vms::pools).post(vms::check_out_by_body))
@@ -76,9 +76,9 @@ pub(super) fn routes() -> Routes {
 }
 
 /// Serves each route under every prefix, with and without a final slash.
-struct Everywhere(Routes);
+struct PrefixedRouter(Routes);
 
-impl Everywhere {
+impl PrefixedRouter {
     fn route(mut self, path: &str, methods: MethodRouter<Arc<Aggregate>>) -> Self {
         let methods = methods.fallback(unknown_route);
         for variant in PREFIXES
@@ -91,29 +91,31 @@ impl Everywhere {
     }
 
     fn finish(self) -> Routes {
-        const ALL_ELSE: &str = "/api/{*rest}";
-        self.0.route(ALL_ELSE, any(unknown_route))
+        const CATCH_ALL: &str = "/api/{*rest}";
+        self.0.route(CATCH_ALL, any(unknown_route))
     }
 }
 
 type App = State<Arc<Aggregate>>;
-type Caller = caller::Caller<Refusal>;
-type Answer = Result<(StatusCode, Json<Value>), Refusal>;
+type Caller = caller::Caller<Problem>;
+type ApiResult = Result<(StatusCode, Json<Value>), Problem>;
 
-/// Clients read the body before the status, so every refusal is JSON.
-struct Refusal {
+/// Clients read the body before the status, so every error is JSON.
+struct Problem {
     status: StatusCode,
     body: Value,
 }
 
-/// Extracts leave to read, which by default anyone has.
-struct Reading(Reader);
+/// Extracts permission to read the pools, which by default everyone has.
+struct ReadAccess(Reader);
 
-/// Extracts a route's parameters, or its query, refusing in this API's form.
-struct Segments<T>(T);
-struct Options(BTreeMap<String, String>);
+/// Extracts a route's path parameters, and reports errors in this API's format.
+struct PathParams<T>(T);
 
-impl Refusal {
+/// Extracts a route's query, and reports errors in this API's format.
+struct QueryParams(BTreeMap<String, String>);
+
+impl Problem {
     fn new(status: StatusCode, reason: impl ToString) -> Self {
         Self {
             status,
@@ -121,7 +123,7 @@ impl Refusal {
         }
     }
 
-    fn bad(reason: impl ToString) -> Self {
+    fn bad_request(reason: impl ToString) -> Self {
         Self::new(StatusCode::BAD_REQUEST, reason)
     }
 
@@ -137,7 +139,7 @@ impl Refusal {
     }
 }
 
-impl From<Error> for Refusal {
+impl From<Error> for Problem {
     fn from(error: Error) -> Self {
         let status = match &error {
             Error::Shortage(_) => StatusCode::SERVICE_UNAVAILABLE,
@@ -147,25 +149,25 @@ impl From<Error> for Refusal {
     }
 }
 
-impl From<BodyError> for Refusal {
+impl From<BodyError> for Problem {
     fn from(error: BodyError) -> Self {
-        Self::bad(error)
+        Self::bad_request(error)
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        json::refusal(self.status, self.body)
+        json::error_response(self.status, self.body)
     }
 }
 
-impl FromRequestParts<Arc<Aggregate>> for Reading {
-    type Rejection = Refusal;
+impl FromRequestParts<Arc<Aggregate>> for ReadAccess {
+    type Rejection = Problem;
 
     async fn from_request_parts(
         request: &mut Parts,
         aggregate: &Arc<Aggregate>,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, Problem> {
         match aggregate.pools.pool_reader(None) {
             Ok(reader) => Ok(Self(reader)),
             Err(_) => {
@@ -177,30 +179,32 @@ impl FromRequestParts<Arc<Aggregate>> for Reading {
     }
 }
 
-impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Segments<T> {
-    type Rejection = Refusal;
+impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for PathParams<T> {
+    type Rejection = Problem;
 
-    async fn from_request_parts(request: &mut Parts, state: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(request: &mut Parts, state: &S) -> Result<Self, Problem> {
         Ok(Self(
             Path::from_request_parts(request, state)
                 .await
-                .map_err(Refusal::bad)?
+                .map_err(Problem::bad_request)?
                 .0,
         ))
     }
 }
 
-impl<S: Send + Sync> FromRequestParts<S> for Options {
-    type Rejection = Refusal;
+impl<S: Send + Sync> FromRequestParts<S> for QueryParams {
+    type Rejection = Problem;
 
-    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Problem> {
         Ok(Self(
-            Query::try_from_uri(&request.uri).map_err(Refusal::bad)?.0,
+            Query::try_from_uri(&request.uri)
+                .map_err(Problem::bad_request)?
+                .0,
         ))
     }
 }
 
-impl Options {
+impl QueryParams {
     fn list(&self, name: &str) -> Option<Vec<&str>> {
         self.0
             .get(name)
@@ -208,41 +212,41 @@ impl Options {
     }
 }
 
-async fn unknown_route() -> Refusal {
-    Refusal::new(StatusCode::NOT_FOUND, "there is no such route")
+async fn unknown_route() -> Problem {
+    Problem::new(StatusCode::NOT_FOUND, "there is no such route")
 }
 
-/// `{"ok": true}` with the members of `rest`.
-fn ok(status: StatusCode, mut rest: Value) -> Answer {
+/// Replies with `{"ok": true}` and the members of `rest`.
+fn ok(status: StatusCode, mut rest: Value) -> ApiResult {
     rest["ok"] = true.into();
     Ok((status, Json(rest)))
 }
 
-/// A report, which has no `ok`.
-fn bare(body: Value) -> Answer {
+/// Replies with a report, which has no `ok` member.
+fn report(body: Value) -> ApiResult {
     Ok((StatusCode::OK, Json(body)))
 }
 
-/// A whole number, which clients send as one or as a string of digits.
-fn whole(value: &Value) -> Option<u32> {
+/// Reads a whole number, which clients send either as a number or as a string of digits.
+fn whole_number(value: &Value) -> Option<u32> {
     match value {
         Value::String(digits) => digits.trim().parse().ok(),
         number => number.as_f64()?.to_string().parse().ok(),
     }
 }
 
-/// The counts of a body such as `{"debian": "2"}`.
-fn counts(body: Map<String, Value>) -> Result<BTreeMap<String, u32>, Refusal> {
-    let count = |(pool, count): (String, Value)| match whole(&count) {
+/// Reads the VM counts in a body such as `{"debian": "2"}`.
+fn counts(body: Map<String, Value>) -> Result<BTreeMap<String, u32>, Problem> {
+    let count = |(pool, count): (String, Value)| match whole_number(&count) {
         Some(count) => Ok((pool, count)),
-        None => Err(Refusal::bad(format_args!(
+        None => Err(Problem::bad_request(format_args!(
             "the count for {pool:.100} must be a whole number"
         ))),
     };
     body.into_iter().map(count).collect()
 }
 
-/// The counts of a path such as `debian+debian+alpine`.
+/// Reads the VM counts in a path such as `debian+debian+alpine`.
 fn counts_in_path(names: &str) -> BTreeMap<String, u32> {
     names.split('+').fold(BTreeMap::new(), |mut counts, name| {
         *counts.entry(name.to_owned()).or_default() += 1;
@@ -250,7 +254,7 @@ fn counts_in_path(names: &str) -> BTreeMap<String, u32> {
     })
 }
 
-fn stamp(time: Timestamp) -> String {
+fn format_time(time: Timestamp) -> String {
     time.format("%Y-%m-%d %H:%M:%S %z").to_string()
 }
 

@@ -1,4 +1,4 @@
-//! Requests for VMs that are made to order.
+//! Requests for VMs that are created on demand.
 
 use std::collections::BTreeMap;
 
@@ -9,12 +9,12 @@ use tessera_aggregate::handles::Aggregate;
 use tessera_aggregate::{Conflict, Error, Missing};
 use tessera_model::pool::OrderState;
 
-use super::{Answer, App, Caller, Reading, Refusal, Segments, counts, counts_in_path, ok};
+use super::{ApiResult, App, Caller, PathParams, Problem, ReadAccess, counts, counts_in_path, ok};
 use crate::json::Body;
 
-pub(super) async fn by_body(State(aggregate): App, caller: Caller, body: Body) -> Answer {
+pub(super) async fn by_body(State(aggregate): App, caller: Caller, body: Body) -> ApiResult {
     if body.0.trim_ascii().is_empty() {
-        return Err(Refusal::bad(
+        return Err(Problem::bad_request(
             "the body is empty: send JSON such as {\"POOL\": 1}",
         ));
     }
@@ -22,25 +22,25 @@ pub(super) async fn by_body(State(aggregate): App, caller: Caller, body: Body) -
     let id = match body.remove("request_id") {
         None | Some(Value::Null) => None,
         Some(Value::String(id)) => Some(id),
-        Some(_) => return Err(Refusal::bad("`request_id` must be a string")),
+        Some(_) => return Err(Problem::bad_request("`request_id` must be a string")),
     };
-    place(&aggregate, &caller, id, counts(body)?).await
+    create(&aggregate, &caller, id, counts(body)?).await
 }
 
 pub(super) async fn by_path(
     State(aggregate): App,
     caller: Caller,
-    Segments(names): Segments<String>,
-) -> Answer {
-    place(&aggregate, &caller, None, counts_in_path(&names)).await
+    PathParams(names): PathParams<String>,
+) -> ApiResult {
+    create(&aggregate, &caller, None, counts_in_path(&names)).await
 }
 
 pub(super) async fn show(
     State(aggregate): App,
-    Reading(reader): Reading,
-    Segments(id): Segments<String>,
-) -> Answer {
-    let order = aggregate.pools.order(&reader, &id).map_err(refusal)?;
+    ReadAccess(reader): ReadAccess,
+    PathParams(id): PathParams<String>,
+) -> ApiResult {
+    let order = aggregate.pools.order(&reader, &id).map_err(to_problem)?;
     let mut body = json!({"request_id": id, "ready": order.state == OrderState::Filled});
     match &order.state {
         OrderState::Open => {
@@ -65,13 +65,13 @@ pub(super) async fn show(
 pub(super) async fn cancel(
     State(aggregate): App,
     caller: Caller,
-    Segments(id): Segments<String>,
-) -> Answer {
+    PathParams(id): PathParams<String>,
+) -> ApiResult {
     let is_repeat = aggregate
         .pools
         .cancel_order(&caller, &id)
         .await
-        .map_err(refusal)?;
+        .map_err(to_problem)?;
     ok(
         StatusCode::OK,
         if is_repeat {
@@ -82,28 +82,28 @@ pub(super) async fn cancel(
     )
 }
 
-async fn place(
+async fn create(
     aggregate: &Aggregate,
     caller: &Caller,
     id: Option<String>,
     wanted: BTreeMap<String, u32>,
-) -> Answer {
+) -> ApiResult {
     let order = aggregate
         .pools
         .place_order(caller, id, wanted)
         .await
-        .map_err(refusal)?;
+        .map_err(to_problem)?;
     ok(StatusCode::CREATED, json!({"request_id": order.id}))
 }
 
-fn refusal(error: Error) -> Refusal {
+fn to_problem(error: Error) -> Problem {
     let detail = match &error {
         Error::Missing(Missing::Pools(names)) => Some(("bad_templates", json!(names))),
         Error::Conflict(Conflict::OrderExists(id)) => Some(("request_id", json!(id))),
         _ => None,
     };
-    let refusal = Refusal::from(error).also_as("message", |reason| reason);
+    let problem = Problem::from(error).also_as("message", |reason| reason);
     detail
         .into_iter()
-        .fold(refusal, |refusal, (key, value)| refusal.with(key, value))
+        .fold(problem, |problem, (key, value)| problem.with(key, value))
 }

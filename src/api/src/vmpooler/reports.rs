@@ -1,17 +1,17 @@
-//! How the pools stand, live.
+//! Reports on the current state of the pools.
 
 use axum::extract::State;
 use serde_json::{Value, json};
 use tessera_aggregate::pools::{PoolStatus, Stock};
 
 use super::summary::{Task, task};
-use super::{Answer, App, Options, Reading, bare, rounded, stamp};
+use super::{ApiResult, App, QueryParams, ReadAccess, format_time, report, rounded};
 
 pub(super) async fn status(
     State(aggregate): App,
-    Reading(reader): Reading,
-    options: Options,
-) -> Answer {
+    ReadAccess(reader): ReadAccess,
+    query: QueryParams,
+) -> ApiResult {
     let (pools, today) = (
         aggregate.pools.pool_statuses(&reader)?,
         aggregate.pools.pool_history(&reader, None, None)?,
@@ -23,20 +23,20 @@ pub(super) async fn status(
         "boot": task(&today, Task::Boot),
         "pools": pools.iter().map(|status| (&status.pool.name, pool(status))).collect::<Value>(),
     });
-    if let (Some(view), Some(sections)) = (options.list("view"), body.as_object_mut()) {
+    if let (Some(view), Some(sections)) = (query.list("view"), body.as_object_mut()) {
         sections.retain(|section, _| view.contains(&section.as_str()));
     }
     body["status"] = health(&pools);
     body["status"]["uptime"] = rounded(aggregate.site.uptime().as_secs_f64(), 1).into();
-    bare(body)
+    report(body)
 }
 
 pub(super) async fn poolstat(
     State(aggregate): App,
-    Reading(reader): Reading,
-    options: Options,
-) -> Answer {
-    let asked = options.list("pool").unwrap_or_default();
+    ReadAccess(reader): ReadAccess,
+    query: QueryParams,
+) -> ApiResult {
+    let asked = query.list("pool").unwrap_or_default();
     let pools = aggregate.pools.pool_statuses(&reader)?;
     let is_asked = |status: &&PoolStatus| {
         let mut names = status.pool.aliases.iter().chain([&status.pool.name]);
@@ -45,12 +45,15 @@ pub(super) async fn poolstat(
     let entries = pools
         .iter()
         .filter(is_asked)
-        .map(|status| (&status.pool.name, brief(status)));
-    bare(json!({"pools": entries.collect::<Value>()}))
+        .map(|status| (&status.pool.name, pool_summary(status)));
+    report(json!({"pools": entries.collect::<Value>()}))
 }
 
-pub(super) async fn total_running(State(aggregate): App, Reading(reader): Reading) -> Answer {
-    bare(json!({"running": aggregate.pools.total_stock(&reader)?.running}))
+pub(super) async fn total_running(
+    State(aggregate): App,
+    ReadAccess(reader): ReadAccess,
+) -> ApiResult {
+    report(json!({"running": aggregate.pools.total_stock(&reader)?.running}))
 }
 
 fn capacity(pools: &[PoolStatus]) -> Value {
@@ -64,7 +67,7 @@ fn capacity(pools: &[PoolStatus]) -> Value {
     json!({"current": current, "total": total, "percent": rounded(percent, 1)})
 }
 
-/// A VM is on disk in the same step that makes it, so none is ever seen cloning.
+/// A VM's disk is created in the same step as the VM, so `cloning` is always 0.
 fn queue(stock: &Stock) -> Value {
     let Stock {
         requested,
@@ -85,7 +88,7 @@ fn queue(stock: &Stock) -> Value {
     })
 }
 
-fn brief(status: &PoolStatus) -> Value {
+fn pool_summary(status: &PoolStatus) -> Value {
     let mut entry = json!({"ready": status.stock.ready, "max": status.pool.size});
     if !status.pool.aliases.is_empty() {
         entry["alias"] = json!(status.pool.aliases);
@@ -96,16 +99,16 @@ fn brief(status: &PoolStatus) -> Value {
     entry
 }
 
-/// `pending` leaves out VMs on order that would take it past `max`, which vmfloaty cannot draw.
+/// `pending` omits on-demand VMs that would take the total past `max`, which vmfloaty cannot draw.
 fn pool(status: &PoolStatus) -> Value {
-    let mut entry = brief(status);
+    let mut entry = pool_summary(status);
     entry["running"] = status.stock.running.into();
     entry["pending"] = status
         .stock
         .pending
         .min((status.pool.size as usize).saturating_sub(status.stock.ready))
         .into();
-    entry["lastBoot"] = status.last_boot.map(stamp).unwrap_or_default().into();
+    entry["lastBoot"] = status.last_boot.map(format_time).unwrap_or_default().into();
     entry
 }
 

@@ -1,4 +1,4 @@
-//! What the pools did over a range of days.
+//! Pool statistics over a range of days.
 
 use std::collections::BTreeMap;
 
@@ -10,12 +10,12 @@ use serde_json::{Value, json};
 use tessera_aggregate::pools::Day;
 use tessera_model::pool::{PoolDay, Tally};
 
-use super::{Answer, App, Options, Reading, Refusal, Segments, bare, rounded};
+use super::{ApiResult, App, PathParams, Problem, QueryParams, ReadAccess, report, rounded};
 
 const SECTIONS: [&str; 3] = ["boot", "clone", "tag"];
 
 #[derive(Deserialize)]
-pub(super) struct Part {
+pub(super) struct SummaryPath {
     section: Option<String>,
     key: Option<String>,
 }
@@ -28,35 +28,34 @@ pub(super) enum Task {
 
 pub(super) async fn show(
     State(aggregate): App,
-    Reading(reader): Reading,
-    Segments(part): Segments<Part>,
-    options: Options,
-) -> Answer {
-    if part
+    ReadAccess(reader): ReadAccess,
+    PathParams(path): PathParams<SummaryPath>,
+    query: QueryParams,
+) -> ApiResult {
+    if path
         .section
         .as_deref()
         .is_some_and(|section| !SECTIONS.contains(&section))
     {
-        return Err(Refusal::new(
+        return Err(Problem::new(
             StatusCode::NOT_FOUND,
             "the sections are boot, clone and tag",
         ));
     }
-    let days =
-        aggregate
-            .pools
-            .pool_history(&reader, date(&options, "from")?, date(&options, "to")?)?;
+    let days = aggregate
+        .pools
+        .pool_history(&reader, date(&query, "from")?, date(&query, "to")?)?;
     let daily = days.iter().map(|day| {
-        let mut entry = sections(std::slice::from_ref(day), &part);
+        let mut entry = sections(std::slice::from_ref(day), &path);
         entry["date"] = json!(day.date);
         entry
     });
-    let mut body = sections(&days, &part);
+    let mut body = sections(&days, &path);
     body["daily"] = daily.collect();
-    bare(body)
+    report(body)
 }
 
-/// `duration` sums up the VMs, and `count` the days.
+/// Summarises a task. `duration` has statistics per VM, and `count` has statistics per day.
 pub(super) fn task(days: &[Day], task: Task) -> Value {
     let of = |day: &PoolDay| match task {
         Task::Boot => day.boot,
@@ -88,9 +87,9 @@ pub(super) fn task(days: &[Day], task: Task) -> Value {
     task
 }
 
-fn sections(days: &[Day], part: &Part) -> Value {
+fn sections(days: &[Day], path: &SummaryPath) -> Value {
     let wanted = SECTIONS.into_iter().filter(|name| {
-        part.section
+        path.section
             .as_deref()
             .is_none_or(|section| section == *name)
     });
@@ -100,7 +99,7 @@ fn sections(days: &[Day], part: &Part) -> Value {
             "clone" => task(days, Task::Clone),
             _ => tags(days),
         };
-        if let (Some(key), Some(members)) = (&part.key, section.as_object_mut()) {
+        if let (Some(key), Some(members)) = (&path.key, section.as_object_mut()) {
             members.retain(|name, _| name == key);
         }
         (name, section)
@@ -120,7 +119,7 @@ fn tags(days: &[Day]) -> Value {
     json!(tags)
 }
 
-/// To the millisecond, as hundredths would show most of these as nothing.
+/// Rounds to milliseconds, because most of these durations would round to zero in hundredths.
 fn seconds(tally: Tally) -> Value {
     let figures = [
         ("average", tally.average()),
@@ -134,15 +133,16 @@ fn seconds(tally: Tally) -> Value {
         .collect()
 }
 
-fn date(options: &Options, name: &str) -> Result<Option<NaiveDate>, Refusal> {
+fn date(query: &QueryParams, name: &str) -> Result<Option<NaiveDate>, Problem> {
     let parse = |text: &String| {
         NaiveDate::parse_from_str(text, "%Y-%m-%d")
             .ok()
             .filter(|_| text.len() == "YYYY-MM-DD".len())
     };
-    let given = options.0.get(name).map(|text| {
-        parse(text)
-            .ok_or_else(|| Refusal::bad(format_args!("`{name}` must be a date, as YYYY-MM-DD")))
+    let given = query.0.get(name).map(|text| {
+        parse(text).ok_or_else(|| {
+            Problem::bad_request(format_args!("`{name}` must be a date, as YYYY-MM-DD"))
+        })
     });
     given.transpose()
 }

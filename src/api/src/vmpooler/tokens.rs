@@ -4,31 +4,33 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use serde_json::{Map, json};
 
-use super::{Answer, App, Caller, Refusal, Segments, ok, stamp};
+use super::{ApiResult, App, Caller, PathParams, Problem, format_time, ok};
 
-pub(super) async fn add(State(aggregate): App, caller: Caller) -> Answer {
+pub(super) async fn add(State(aggregate): App, caller: Caller) -> ApiResult {
     ok(
         StatusCode::OK,
         json!({"token": aggregate.authority.add_token(&caller, None, "vmpooler").await?.secret}),
     )
 }
 
-pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer {
+pub(super) async fn list(State(aggregate): App, caller: Caller) -> ApiResult {
     let own = aggregate
         .authority
         .tokens(&caller, None)?
         .into_iter()
         .filter(|token| token.user == *caller.urn());
     let entries = own.filter_map(|token| {
-        let last = token.last_used.map_or_else(|| "never".to_owned(), stamp);
+        let last = token
+            .last_used
+            .map_or_else(|| "never".to_owned(), format_time);
         Some((
             token.secret?,
-            json!({"created": stamp(token.created), "last": last}),
+            json!({"created": format_time(token.created), "last": last}),
         ))
     });
     let tokens: Map<_, _> = entries.collect();
     if tokens.is_empty() {
-        return Err(Refusal::new(
+        return Err(Problem::new(
             StatusCode::NOT_FOUND,
             "you have no tokens: POST here to get one",
         ));
@@ -36,12 +38,15 @@ pub(super) async fn list(State(aggregate): App, caller: Caller) -> Answer {
     ok(StatusCode::OK, tokens.into())
 }
 
-/// Knowing the token is all the proof that this needs.
-pub(super) async fn show(State(aggregate): App, Segments(secret): Segments<String>) -> Answer {
+/// This route needs no authentication beyond knowing the token.
+pub(super) async fn show(
+    State(aggregate): App,
+    PathParams(secret): PathParams<String>,
+) -> ApiResult {
     let token = aggregate.authority.token(&secret)?;
-    let mut entry = json!({"user": token.user.name(), "created": stamp(token.created)});
+    let mut entry = json!({"user": token.user.name(), "created": format_time(token.created)});
     if let Some(last) = token.last_used {
-        entry["last"] = stamp(last).into();
+        entry["last"] = format_time(last).into();
     }
     let running = aggregate.pools.vms_under(&token)?;
     if !running.is_empty() {
@@ -53,8 +58,8 @@ pub(super) async fn show(State(aggregate): App, Segments(secret): Segments<Strin
 pub(super) async fn remove(
     State(aggregate): App,
     caller: Caller,
-    Segments(secret): Segments<String>,
-) -> Answer {
+    PathParams(secret): PathParams<String>,
+) -> ApiResult {
     aggregate.authority.remove_token(&caller, &secret).await?;
     ok(StatusCode::OK, json!({}))
 }

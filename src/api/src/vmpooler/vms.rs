@@ -1,4 +1,4 @@
-//! Checking VMs out, and all that can be done to one.
+//! Checking out VMs, and the operations on a single VM.
 
 use std::collections::BTreeMap;
 
@@ -13,13 +13,13 @@ use tessera_aggregate::{Conflict, Error};
 use tessera_model::pool::VmState;
 
 use super::{
-    Answer, App, Caller, Reading, Refusal, Segments, bare, counts, counts_in_path, ok, rounded,
-    whole,
+    ApiResult, App, Caller, PathParams, Problem, ReadAccess, counts, counts_in_path, ok, report,
+    rounded, whole_number,
 };
 use crate::json::{Body, scalar};
 
-pub(super) async fn pools(State(aggregate): App, Reading(reader): Reading) -> Answer {
-    bare(
+pub(super) async fn pools(State(aggregate): App, ReadAccess(reader): ReadAccess) -> ApiResult {
+    report(
         aggregate
             .pools
             .pools(&reader)?
@@ -33,23 +33,23 @@ pub(super) async fn check_out_by_body(
     State(aggregate): App,
     caller: Option<Caller>,
     body: Body,
-) -> Answer {
+) -> ApiResult {
     check_out(&aggregate, caller, counts(body.json()?)?).await
 }
 
 pub(super) async fn check_out_by_path(
     State(aggregate): App,
     caller: Option<Caller>,
-    Segments(names): Segments<String>,
-) -> Answer {
+    PathParams(names): PathParams<String>,
+) -> ApiResult {
     check_out(&aggregate, caller, counts_in_path(&names)).await
 }
 
 pub(super) async fn show(
     State(aggregate): App,
-    Reading(reader): Reading,
-    Segments(name): Segments<String>,
-) -> Answer {
+    ReadAccess(reader): ReadAccess,
+    PathParams(name): PathParams<String>,
+) -> ApiResult {
     let facts = aggregate.pools.vm(&reader, &name)?;
     ok(
         StatusCode::OK,
@@ -60,9 +60,9 @@ pub(super) async fn show(
 pub(super) async fn change(
     State(aggregate): App,
     caller: Option<Caller>,
-    Segments(name): Segments<String>,
+    PathParams(name): PathParams<String>,
     body: Body,
-) -> Answer {
+) -> ApiResult {
     let changed = async {
         Ok(aggregate
             .pools
@@ -71,15 +71,15 @@ pub(super) async fn change(
     };
     changed
         .await
-        .map_err(|refusal: Refusal| refusal.also_as("failure", |reason| json!([reason])))?;
+        .map_err(|problem: Problem| problem.also_as("failure", |reason| json!([reason])))?;
     ok(StatusCode::OK, json!({}))
 }
 
 pub(super) async fn destroy(
     State(aggregate): App,
     caller: Option<Caller>,
-    Segments(name): Segments<String>,
-) -> Answer {
+    PathParams(name): PathParams<String>,
+) -> ApiResult {
     aggregate.pools.give_back(caller.as_deref(), &name).await?;
     ok(StatusCode::OK, json!({}))
 }
@@ -87,8 +87,8 @@ pub(super) async fn destroy(
 pub(super) async fn add_disk(
     State(aggregate): App,
     caller: Caller,
-    Segments((name, size)): Segments<(String, String)>,
-) -> Answer {
+    PathParams((name, size)): PathParams<(String, String)>,
+) -> ApiResult {
     let gigabytes = size.parse().unwrap_or(0);
     let change = VmChange {
         disk_gigabytes: Some(gigabytes),
@@ -104,13 +104,14 @@ pub(super) async fn add_disk(
     )
 }
 
-/// The body may name the snapshot. One that is not JSON is ignored, as curl's examples send some.
+/// The body may name the snapshot. A body that is not JSON is ignored, because some curl examples
+/// send one.
 pub(super) async fn snapshot(
     State(aggregate): App,
     caller: Caller,
-    Segments(name): Segments<String>,
+    PathParams(name): PathParams<String>,
     body: Body,
-) -> Answer {
+) -> ApiResult {
     let sent: Value = if body.0.trim_ascii().starts_with(b"{") {
         body.json()?
     } else {
@@ -126,8 +127,8 @@ pub(super) async fn snapshot(
 pub(super) async fn revert(
     State(aggregate): App,
     caller: Caller,
-    Segments((name, snapshot)): Segments<(String, String)>,
-) -> Answer {
+    PathParams((name, snapshot)): PathParams<(String, String)>,
+) -> ApiResult {
     let (permit, node) = aggregate.pools.vm_permit(&caller, &name)?;
     aggregate
         .slices
@@ -135,7 +136,7 @@ pub(super) async fn revert(
         .await
         .map_err(|error| match error {
             Error::Conflict(Conflict::SnapshotNotReady(_)) => {
-                Refusal::new(StatusCode::NOT_FOUND, error)
+                Problem::new(StatusCode::NOT_FOUND, error)
             }
             _ => error.into(),
         })?;
@@ -145,8 +146,8 @@ pub(super) async fn revert(
 pub(super) async fn delete_snapshot(
     State(aggregate): App,
     caller: Caller,
-    Segments((name, snapshot)): Segments<(String, String)>,
-) -> Answer {
+    PathParams((name, snapshot)): PathParams<(String, String)>,
+) -> ApiResult {
     let (permit, node) = aggregate.pools.vm_permit(&caller, &name)?;
     aggregate
         .slices
@@ -155,12 +156,12 @@ pub(super) async fn delete_snapshot(
     ok(StatusCode::OK, json!({}))
 }
 
-/// The answer has no key but `ok` and the pools: vmfloaty takes any other for a pool.
+/// The reply has only `ok` and the pools, because vmfloaty treats any other key as a pool.
 async fn check_out(
     aggregate: &Aggregate,
     caller: Option<Caller>,
     wanted: BTreeMap<String, u32>,
-) -> Answer {
+) -> ApiResult {
     let taken = aggregate.pools.check_out(caller.as_deref(), wanted).await?;
     let entries = taken.into_iter().map(|(asked, vms)| {
         let hostname = match &vms[..] {
@@ -175,10 +176,10 @@ async fn check_out(
     ok(StatusCode::OK, entries.collect())
 }
 
-fn read_change(body: &Body) -> Result<VmChange, Refusal> {
+fn read_change(body: &Body) -> Result<VmChange, Problem> {
     #[derive(Deserialize)]
     #[serde(deny_unknown_fields)]
-    struct Sent {
+    struct VmUpdate {
         lifetime: Option<Value>,
         disk: Option<Value>,
         #[serde(default)]
@@ -187,22 +188,22 @@ fn read_change(body: &Body) -> Result<VmChange, Refusal> {
 
     // Read as a map first, since serde would also take a struct from an array.
     let sent: Map<String, Value> = body.json()?;
-    let Sent {
+    let VmUpdate {
         lifetime,
         disk,
         tags,
-    } = serde_json::from_value(sent.into()).map_err(Refusal::bad)?;
+    } = serde_json::from_value(sent.into()).map_err(Problem::bad_request)?;
     let tags = tags
         .into_iter()
         .filter(|(_, value)| !value.is_null() && value != "")
         .map(|(key, value)| match scalar(&value) {
             Some(value) => Ok((key, value)),
-            None => Err(Refusal::bad(format_args!(
+            None => Err(Problem::bad_request(format_args!(
                 "the value of the tag {key:.50} must be text"
             ))),
         });
-    // What is no whole number is refused as 0 is, with the range that is allowed.
-    let number = |value: Value| whole(&value).unwrap_or(0);
+    // A value that is not a whole number becomes 0, whose error message states the valid range.
+    let number = |value: Value| whole_number(&value).unwrap_or(0);
     Ok(VmChange {
         lifetime_hours: lifetime.map(number),
         disk_gigabytes: disk.map(number),
@@ -213,7 +214,7 @@ fn read_change(body: &Body) -> Result<VmChange, Refusal> {
 fn describe(aggregate: &Aggregate, facts: &VmFacts) -> Value {
     let (vm, now) = (&facts.vm, aggregate.site.now());
     let hours = |span: TimeDelta| rounded(span.num_seconds().max(0) as f64 / 3600.0, 2);
-    // A node has no address that its user could reach: the way in is the gateway.
+    // `ip` is empty because users reach a node only through the gateway.
     let mut record = json!({"template": vm.pool, "lifetime": facts.lifetime_hours, "ip": "", "fqdn": aggregate.pools.vm_hostname(&vm.name)});
     record["state"] = match &vm.state {
         VmState::Pending { .. } => "pending",

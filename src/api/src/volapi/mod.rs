@@ -22,7 +22,7 @@ use self::problem::Problem;
 use super::json::restify;
 use super::{Routes, caller};
 
-const DIALECT: restify::Dialect = restify::Dialect {
+const RESTIFY: restify::Config = restify::Config {
     version: Version::new(1, 0, 0),
     request_id: "x-request-id",
     response_time: "x-response-time",
@@ -45,14 +45,14 @@ pub(super) fn routes() -> Routes {
         .route("/volumesizes", get(volumes::sizes))
         .route("/volumereservations", reservations)
         .route("/volumereservations/{uuid}", delete(reservations::delete))
-        .method_not_allowed_fallback(restify::no_method)
-        .route("/volumes/{uuid}/{*rest}", any(restify::no_route))
-        .route_layer(middleware::from_fn_with_state(DIALECT, restify::headers))
+        .method_not_allowed_fallback(restify::method_not_allowed)
+        .route("/volumes/{uuid}/{*rest}", any(restify::route_not_found))
+        .route_layer(middleware::from_fn_with_state(RESTIFY, restify::headers))
 }
 
 type App = State<Arc<Aggregate>>;
 type Caller = caller::Caller<Problem>;
-type Answer<T> = Result<T, Problem>;
+type ApiResult<T> = Result<T, Problem>;
 
 fn timestamp(time: Timestamp) -> String {
     time.to_rfc3339_opts(SecondsFormat::Millis, true)

@@ -1,7 +1,7 @@
 //! A call's parameters, from its query or its body.
 //!
-//! VOLAPI answers with every fault at once, and takes a parameter that it does not know for one. So
-//! reading notes faults and goes on, and [`Params::finish`] refuses.
+//! VOLAPI reports all validation errors at once, and an unknown parameter is one of them. Reading
+//! therefore collects errors and continues, and [`Params::finish`] returns them.
 
 use axum::extract::Query;
 use axum::http::Uri;
@@ -10,15 +10,15 @@ use tessera_aggregate::access::Principal;
 use uuid::Uuid;
 
 use super::values::{Parsed, excerpt, uuid};
-use super::{Answer, Problem};
+use super::{ApiResult, Problem};
 use crate::json::Body;
 
-const MAX_FAULTS: usize = 16;
+const MAX_ERRORS: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Params {
     unread: Map<String, Value>,
-    faults: Vec<String>,
+    errors: Vec<String>,
 }
 
 impl Params {
@@ -26,21 +26,21 @@ impl Params {
         let mut params = Self::default();
         let pairs = Query::<Vec<(String, String)>>::try_from_uri(uri);
         let Ok(Query(pairs)) = pairs else {
-            params.fault("the query must be URL-encoded".to_owned());
+            params.add_error("the query must be URL-encoded".to_owned());
             return params;
         };
         for (name, value) in pairs {
             if params.unread.insert(name.clone(), value.into()).is_some() {
-                params.fault(format!("{} is given twice", excerpt(&name)));
+                params.add_error(format!("{} is given twice", excerpt(&name)));
             }
         }
         params
     }
 
-    pub fn of_body(body: &Body) -> Answer<Self> {
+    pub fn of_body(body: &Body) -> ApiResult<Self> {
         Ok(Self {
             unread: body.json()?,
-            faults: Vec::new(),
+            errors: Vec::new(),
         })
     }
 
@@ -51,23 +51,24 @@ impl Params {
     pub fn optional<T>(&mut self, name: &str, parse: impl Fn(&Value) -> Parsed<T>) -> Option<T> {
         let parsed = parse(&self.unread.remove(name)?);
         parsed
-            .map_err(|wanted| self.fault(format!("{name} must be {wanted}")))
+            .map_err(|wanted| self.add_error(format!("{name} must be {wanted}")))
             .ok()
     }
 
-    /// What this returns for a missing or bad parameter is never used, as `finish` then refuses.
+    /// Returns a default for a missing or bad parameter. It is never used, because `finish` then
+    /// fails.
     pub fn required<T: Default>(&mut self, name: &str, parse: impl Fn(&Value) -> Parsed<T>) -> T {
         if !self.has(name) {
-            self.fault(format!("missing mandatory parameter: {name}"));
+            self.add_error(format!("missing mandatory parameter: {name}"));
         }
         self.optional(name, parse).unwrap_or_default()
     }
 
-    /// The required `owner_uuid`. A user who leaves it out is told what theirs is.
+    /// Reads the required `owner_uuid`. If it is missing, the error tells the user what theirs is.
     pub fn owner(&mut self, caller: &Principal) -> Uuid {
         if let Some(user) = caller.user().filter(|_| !self.has("owner_uuid")) {
             let own = user.uuid;
-            self.fault(format!(
+            self.add_error(format!(
                 "missing mandatory parameter: owner_uuid (yours is {own})"
             ));
             return own;
@@ -75,26 +76,26 @@ impl Params {
         self.required("owner_uuid", uuid)
     }
 
-    /// The UUID in the path, which wins over one in the body.
-    pub fn subject(&mut self, text: &str) -> Uuid {
+    /// Reads the UUID in the path, which overrides one in the body.
+    pub fn path_uuid(&mut self, text: &str) -> Uuid {
         self.unread.insert("uuid".to_owned(), text.into());
         self.required("uuid", uuid)
     }
 
-    pub fn fault(&mut self, fault: String) {
-        if self.faults.len() < MAX_FAULTS {
-            self.faults.push(fault);
+    pub fn add_error(&mut self, error: String) {
+        if self.errors.len() < MAX_ERRORS {
+            self.errors.push(error);
         }
     }
 
-    pub fn finish(mut self) -> Answer<()> {
-        for name in std::mem::take(&mut self.unread).keys().take(MAX_FAULTS) {
-            self.fault(format!("invalid parameter: {}", excerpt(name)));
+    pub fn finish(mut self) -> ApiResult<()> {
+        for name in std::mem::take(&mut self.unread).keys().take(MAX_ERRORS) {
+            self.add_error(format!("invalid parameter: {}", excerpt(name)));
         }
-        if self.faults.is_empty() {
+        if self.errors.is_empty() {
             Ok(())
         } else {
-            Err(Problem::Validation(self.faults))
+            Err(Problem::Validation(self.errors))
         }
     }
 }

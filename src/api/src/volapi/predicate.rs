@@ -13,13 +13,13 @@ const MAX_DEPTH: usize = 16;
 const MAX_COMPARISONS: usize = 128;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
-pub(super) enum Fault {
+pub(super) enum PredicateError {
     #[error("it is longer than {MAX_BYTES} bytes")]
-    Long,
+    TooLong,
     #[error("it is nested more than {MAX_DEPTH} deep")]
-    Deep,
+    TooDeep,
     #[error("it has more than {MAX_COMPARISONS} comparisons")]
-    Many,
+    TooManyComparisons,
     #[error("it is not JSON ({0})")]
     Json(String),
     #[error(
@@ -36,39 +36,43 @@ pub(super) enum Fault {
     Unordered,
 }
 
-/// What has been read of a predicate so far.
+/// A predicate parser, which records the fields and counts the comparisons that it has read.
 #[derive(Default)]
-pub(super) struct Reader {
+pub(super) struct Parser {
     pub fields: BTreeSet<String>,
     comparisons: usize,
 }
 
-impl Reader {
-    pub fn whole(&mut self, text: &str) -> Result<Predicate, Fault> {
+impl Parser {
+    pub fn parse(&mut self, text: &str) -> Result<Predicate, PredicateError> {
         if text.len() > MAX_BYTES {
-            return Err(Fault::Long);
+            return Err(PredicateError::TooLong);
         }
         if text.is_empty() {
             return Ok(constant(true));
         }
-        match serde_json::from_str(text).map_err(|error| Fault::Json(error.to_string()))? {
+        match serde_json::from_str(text).map_err(|error| PredicateError::Json(error.to_string()))? {
             Value::Object(empty) if empty.is_empty() => Ok(constant(true)),
             part => self.part(&part, 1),
         }
     }
 
-    fn part(&mut self, part: &Value, depth: usize) -> Result<Predicate, Fault> {
+    fn part(&mut self, part: &Value, depth: usize) -> Result<Predicate, PredicateError> {
         if depth > MAX_DEPTH {
-            return Err(Fault::Deep);
+            return Err(PredicateError::TooDeep);
         }
         let object = part.as_object().filter(|object| object.len() == 1);
-        let (operator, operands) = object.into_iter().flatten().next().ok_or(Fault::Shape)?;
-        let operands = operands.as_array().ok_or(Fault::Shape)?;
+        let (operator, operands) = object
+            .into_iter()
+            .flatten()
+            .next()
+            .ok_or(PredicateError::Shape)?;
+        let operands = operands.as_array().ok_or(PredicateError::Shape)?;
         let combine = match (operator.as_str(), operands.as_slice()) {
             ("and", [_, _, ..]) => Predicate::All,
             ("or", [_, _, ..]) => Predicate::Any,
             (_, [Value::String(field), value]) => return self.comparison(operator, field, value),
-            _ => return Err(Fault::Shape),
+            _ => return Err(PredicateError::Shape),
         };
         let parts = operands.iter().map(|part| self.part(part, depth + 1));
         parts.collect::<Result<_, _>>().map(combine)
@@ -79,10 +83,10 @@ impl Reader {
         operator: &str,
         field: &str,
         value: &Value,
-    ) -> Result<Predicate, Fault> {
+    ) -> Result<Predicate, PredicateError> {
         self.comparisons += 1;
         if self.comparisons > MAX_COMPARISONS {
-            return Err(Fault::Many);
+            return Err(PredicateError::TooManyComparisons);
         }
         let (order, holds) = match operator {
             "eq" => (Ordering::Equal, true),
@@ -91,11 +95,11 @@ impl Reader {
             "ge" => (Ordering::Less, false),
             "gt" => (Ordering::Greater, true),
             "le" => (Ordering::Greater, false),
-            _ => return Err(Fault::Shape),
+            _ => return Err(PredicateError::Shape),
         };
         let test = match field {
             "size" => (value.as_u64().ok_or("a whole number")).map(|it| Predicate::Size(order, it)),
-            _ if order != Ordering::Equal => return Err(Fault::Unordered),
+            _ if order != Ordering::Equal => return Err(PredicateError::Unordered),
             "name" => values::name(value).and_then(|_| name_pattern(value)),
             "owner_uuid" => values::uuid(value).map(Predicate::Owner),
             "uuid" => values::uuid(value).map(Predicate::Uuid),
@@ -103,12 +107,12 @@ impl Reader {
             "state" => values::phase(value).map(Predicate::Phase),
             "type" => values::volume_type(value).map(|()| constant(true)),
             "dangling" => (value.as_bool().ok_or("true or false"))
-                .map(|is_dangling| whether(is_dangling, Predicate::Unreferenced)),
-            _ => return Err(Fault::Field(excerpt(field))),
+                .map(|is_dangling| negate_unless(is_dangling, Predicate::Unreferenced)),
+            _ => return Err(PredicateError::Field(excerpt(field))),
         };
         self.fields.insert(field.to_owned());
-        let test = test.map_err(|wanted| Fault::Value(field.to_owned(), wanted))?;
-        Ok(whether(holds, test))
+        let test = test.map_err(|wanted| PredicateError::Value(field.to_owned(), wanted))?;
+        Ok(negate_unless(holds, test))
     }
 }
 
@@ -126,7 +130,7 @@ pub(super) fn name_pattern(value: &Value) -> Parsed<Predicate> {
     })
 }
 
-fn whether(holds: bool, test: Predicate) -> Predicate {
+fn negate_unless(holds: bool, test: Predicate) -> Predicate {
     if holds {
         test
     } else {
@@ -135,5 +139,5 @@ fn whether(holds: bool, test: Predicate) -> Predicate {
 }
 
 pub(super) fn constant(holds: bool) -> Predicate {
-    whether(holds, Predicate::All(Vec::new()))
+    negate_unless(holds, Predicate::All(Vec::new()))
 }

@@ -1,4 +1,4 @@
-//! VOLAPI's error bodies, and which refusal gets which code.
+//! VOLAPI's error bodies, and the mapping from errors to its codes.
 
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
@@ -43,7 +43,7 @@ impl IntoResponse for Problem {
             }
             _ => {}
         }
-        json::refusal(status, body)
+        json::error_response(status, body)
     }
 }
 

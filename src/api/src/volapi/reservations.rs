@@ -7,14 +7,14 @@ use serde_json::{Value, json};
 use tessera_model::volume::{Claim, Reservation};
 
 use super::params::Params;
-use super::{Answer, App, Caller, timestamp, values};
+use super::{ApiResult, App, Caller, timestamp, values};
 use crate::json::Body;
 
 pub(super) async fn create(
     app: App,
     caller: Caller,
     body: Body,
-) -> Answer<(StatusCode, Json<Value>)> {
+) -> ApiResult<(StatusCode, Json<Value>)> {
     let mut params = Params::of_body(&body)?;
     let claim = Claim {
         owner: params.owner(&caller),
@@ -24,10 +24,10 @@ pub(super) async fn create(
     let job = params.required("job_uuid", values::uuid);
     params.finish()?;
     let reservation = app.volumes.reserve(&caller, claim, job).await?;
-    Ok((StatusCode::CREATED, Json(shown(&reservation))))
+    Ok((StatusCode::CREATED, Json(describe(&reservation))))
 }
 
-pub(super) async fn list(app: App, caller: Caller, uri: Uri) -> Answer<Json<Value>> {
+pub(super) async fn list(app: App, caller: Caller, uri: Uri) -> ApiResult<Json<Value>> {
     let mut params = Params::of_query(&uri);
     let name = params.optional("volume_name", values::name);
     let [owner, machine, job] =
@@ -39,7 +39,7 @@ pub(super) async fn list(app: App, caller: Caller, uri: Uri) -> Answer<Json<Valu
             && machine.is_none_or(|machine| it.claim.machine == machine)
             && job.is_none_or(|job| it.job == job)
     });
-    Ok(Json(found.iter().map(|it| shown(it)).collect()))
+    Ok(Json(found.iter().map(|it| describe(it)).collect()))
 }
 
 pub(super) async fn delete(
@@ -47,15 +47,15 @@ pub(super) async fn delete(
     caller: Caller,
     id: Path<String>,
     uri: Uri,
-) -> Answer<StatusCode> {
+) -> ApiResult<StatusCode> {
     let mut params = Params::of_query(&uri);
-    let (uuid, owner) = (params.subject(&id), params.owner(&caller));
+    let (uuid, owner) = (params.path_uuid(&id), params.owner(&caller));
     params.finish()?;
     app.volumes.release(&caller, owner, uuid).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-fn shown(reservation: &Reservation) -> Value {
+fn describe(reservation: &Reservation) -> Value {
     json!({
         "uuid": reservation.uuid,
         "volume_name": reservation.claim.name,

@@ -7,12 +7,12 @@ use tessera_model::volume::Predicate;
 use uuid::Uuid;
 
 use super::params::Params;
-use super::predicate::{Reader, constant, name_pattern};
+use super::predicate::{Parser, constant, name_pattern};
 use super::values::{self, Parsed, TYPE};
 
-type Parser = fn(&Value) -> Parsed<Predicate>;
+type FilterParser = fn(&Value) -> Parsed<Predicate>;
 
-const FILTERS: [(&str, Parser); 7] = [
+const FILTERS: [(&str, FilterParser); 7] = [
     ("name", name_pattern),
     ("size", size_text),
     ("state", |it| values::phase(it).map(Predicate::Phase)),
@@ -23,18 +23,18 @@ const FILTERS: [(&str, Parser); 7] = [
     ("billing_id", |it| values::uuid(it).map(|_| constant(false))),
 ];
 
-/// The owner that the listing is for, if it names one, and all its other conditions.
+/// Returns the owner that the listing names, if any, and all its other conditions.
 pub(super) fn read(params: &mut Params) -> (Option<Uuid>, Predicate) {
-    let mut reader = Reader::default();
+    let mut parser = Parser::default();
     let mut conditions = Vec::new();
     let text = params.optional("predicate", values::text);
-    match reader.whole(&text.unwrap_or_default()) {
+    match parser.parse(&text.unwrap_or_default()) {
         Ok(predicate) => conditions.push(predicate),
-        Err(fault) => params.fault(format!("invalid predicate: {fault}")),
+        Err(error) => params.add_error(format!("invalid predicate: {error}")),
     }
-    for field in reader.fields {
+    for field in parser.fields {
         if params.has(&field) {
-            params.fault(format!("{field} is both a parameter and in the predicate"));
+            params.add_error(format!("{field} is both a parameter and in the predicate"));
         }
     }
     conditions.extend(

@@ -1,4 +1,4 @@
-//! The kinds of value that parameters and predicates hold.
+//! Parsers for the values of parameters and predicates.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,7 @@ use serde_json::Value;
 use tessera_model::volume::{Phase, is_name};
 use uuid::Uuid;
 
-/// The one type of volume.
+/// The only volume type.
 pub(super) const TYPE: &str = "tritonnfs";
 const MAX_QUOTED: usize = 64;
 const MAX_NETWORKS: usize = 32;
@@ -51,7 +51,7 @@ pub(super) fn phase(value: &Value) -> Parsed<Phase> {
         .ok_or("creating, ready, failed or deleting")
 }
 
-/// JSON does not tell 1024 from 1024.0.
+/// Accepts 1024.0 as well as 1024, because JSON does not distinguish them.
 pub(super) fn size(value: &Value) -> Parsed<u64> {
     let whole = value.as_f64().filter(|it| *it >= 1.0 && it.fract() == 0.0);
     whole

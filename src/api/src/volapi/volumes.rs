@@ -16,11 +16,11 @@ use uuid::Uuid;
 
 use super::params::Params;
 use super::values::{self, PHASES, TYPE};
-use super::{Answer, App, Caller, search, timestamp};
+use super::{ApiResult, App, Caller, search, timestamp};
 use crate::json::Body;
 
 #[derive(Serialize)]
-struct Shown<'a> {
+struct VolumeBody<'a> {
     uuid: Uuid,
     owner_uuid: Uuid,
     name: &'a str,
@@ -39,16 +39,19 @@ struct Shown<'a> {
     error: Option<&'a str>,
 }
 
-pub(super) async fn list(app: App, caller: Caller, uri: Uri) -> Answer<Response> {
+pub(super) async fn list(app: App, caller: Caller, uri: Uri) -> ApiResult<Response> {
     let mut params = Params::of_query(&uri);
     let (owner, predicate) = search::read(&mut params);
     params.finish()?;
     let volumes = app.volumes.list(&caller, owner, &predicate)?;
-    let all: Vec<_> = volumes.iter().map(|volume| shown(&app, volume)).collect();
+    let all: Vec<_> = volumes
+        .iter()
+        .map(|volume| describe(&app, volume))
+        .collect();
     Ok(Json(all).into_response())
 }
 
-pub(super) async fn create(app: App, caller: Caller, body: Body) -> Answer<Response> {
+pub(super) async fn create(app: App, caller: Caller, body: Body) -> ApiResult<Response> {
     let mut params = Params::of_body(&body)?;
     let new = NewVolume {
         uuid: params.optional("uuid", values::uuid),
@@ -64,14 +67,19 @@ pub(super) async fn create(app: App, caller: Caller, body: Body) -> Answer<Respo
     params.optional("affinity", values::array);
     params.finish()?;
     let volume = app.volumes.create(&caller, new).await?;
-    Ok((StatusCode::CREATED, Json(shown(&app, &volume))).into_response())
+    Ok((StatusCode::CREATED, Json(describe(&app, &volume))).into_response())
 }
 
-pub(super) async fn show(app: App, caller: Caller, id: Path<String>, uri: Uri) -> Answer<Response> {
+pub(super) async fn show(
+    app: App,
+    caller: Caller,
+    id: Path<String>,
+    uri: Uri,
+) -> ApiResult<Response> {
     let mut params = Params::of_query(&uri);
-    let which = subject(&mut params, &id);
+    let volume_ref = read_volume_ref(&mut params, &id);
     params.finish()?;
-    Ok(Json(shown(&app, &*app.volumes.get(&caller, which)?)).into_response())
+    Ok(Json(describe(&app, &*app.volumes.get(&caller, volume_ref)?)).into_response())
 }
 
 pub(super) async fn rename(
@@ -79,30 +87,30 @@ pub(super) async fn rename(
     caller: Caller,
     id: Path<String>,
     body: Body,
-) -> Answer<Response> {
+) -> ApiResult<Response> {
     let mut params = Params::of_body(&body)?;
-    let which = subject(&mut params, &id);
+    let volume_ref = read_volume_ref(&mut params, &id);
     let name = params.optional("name", values::name);
     params.finish()?;
     let volume = match name {
-        Some(name) => app.volumes.rename(&caller, which, name).await?,
-        None => app.volumes.get(&caller, which)?,
+        Some(name) => app.volumes.rename(&caller, volume_ref, name).await?,
+        None => app.volumes.get(&caller, volume_ref)?,
     };
-    Ok(Json(shown(&app, &volume)).into_response())
+    Ok(Json(describe(&app, &volume)).into_response())
 }
 
-/// The answer has no body: given one, Triton's client would poll, and crash on the final 404.
+/// The reply has no body. If it had one, Triton's client would poll, and crash on the final 404.
 pub(super) async fn delete(
     app: App,
     caller: Caller,
     id: Path<String>,
     uri: Uri,
-) -> Answer<StatusCode> {
+) -> ApiResult<StatusCode> {
     let mut params = Params::of_query(&uri);
-    let which = subject(&mut params, &id);
+    let volume_ref = read_volume_ref(&mut params, &id);
     let force = params.optional("force", values::flag).unwrap_or(false);
     params.finish()?;
-    app.volumes.delete(&caller, which, force).await?;
+    app.volumes.delete(&caller, volume_ref, force).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -111,9 +119,9 @@ pub(super) async fn references(
     caller: Caller,
     id: Path<String>,
     uri: Uri,
-) -> Answer<Json<BTreeSet<Uuid>>> {
+) -> ApiResult<Json<BTreeSet<Uuid>>> {
     let mut params = Params::of_query(&uri);
-    let uuid = params.subject(&id);
+    let uuid = params.path_uuid(&id);
     params.finish()?;
     let volume = app.volumes.get(&caller, VolumeRef { uuid, owner: None })?;
     Ok(Json(volume.references.machines()))
@@ -124,9 +132,11 @@ pub(super) async fn add_reference(
     caller: Caller,
     id: Path<String>,
     body: Body,
-) -> Answer<StatusCode> {
-    let (which, machine) = reference(&caller, &id, &body)?;
-    app.volumes.add_reference(&caller, which, machine).await?;
+) -> ApiResult<StatusCode> {
+    let (volume_ref, machine) = reference(&caller, &id, &body)?;
+    app.volumes
+        .add_reference(&caller, volume_ref, machine)
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -135,15 +145,15 @@ pub(super) async fn remove_reference(
     caller: Caller,
     id: Path<String>,
     body: Body,
-) -> Answer<StatusCode> {
-    let (which, machine) = reference(&caller, &id, &body)?;
+) -> ApiResult<StatusCode> {
+    let (volume_ref, machine) = reference(&caller, &id, &body)?;
     app.volumes
-        .remove_reference(&caller, which, machine)
+        .remove_reference(&caller, volume_ref, machine)
         .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-pub(super) async fn sizes(app: App, _: Caller, uri: Uri) -> Answer<Json<Value>> {
+pub(super) async fn sizes(app: App, _: Caller, uri: Uri) -> ApiResult<Json<Value>> {
     let mut params = Params::of_query(&uri);
     params.optional("type", values::volume_type);
     params.finish()?;
@@ -155,26 +165,26 @@ pub(super) async fn sizes(app: App, _: Caller, uri: Uri) -> Answer<Json<Value>> 
     ))
 }
 
-fn subject(params: &mut Params, id: &str) -> VolumeRef {
+fn read_volume_ref(params: &mut Params, id: &str) -> VolumeRef {
     VolumeRef {
-        uuid: params.subject(id),
+        uuid: params.path_uuid(id),
         owner: params.optional("owner_uuid", values::uuid),
     }
 }
 
-fn reference(caller: &Caller, id: &str, body: &Body) -> Answer<(VolumeRef, Uuid)> {
+fn reference(caller: &Caller, id: &str, body: &Body) -> ApiResult<(VolumeRef, Uuid)> {
     let mut params = Params::of_body(body)?;
-    let (uuid, owner) = (params.subject(id), Some(params.owner(caller)));
+    let (uuid, owner) = (params.path_uuid(id), Some(params.owner(caller)));
     let machine = params.required("vm_uuid", values::uuid);
     params.finish()?;
     Ok((VolumeRef { uuid, owner }, machine))
 }
 
-fn shown<'a>(aggregate: &Aggregate, volume: &'a Volume) -> Shown<'a> {
+fn describe<'a>(aggregate: &Aggregate, volume: &'a Volume) -> VolumeBody<'a> {
     let phase = PHASES.iter().find(|(_, it)| *it == volume.state.phase());
     let nfs = aggregate.site.nfs_address();
-    let export = |nfs| server(aggregate, nfs) + &volume.export_path();
-    Shown {
+    let export = |nfs| public_address(aggregate, nfs) + &volume.export_path();
+    VolumeBody {
         uuid: volume.uuid,
         owner_uuid: volume.owner,
         name: &volume.name,
@@ -191,8 +201,8 @@ fn shown<'a>(aggregate: &Aggregate, volume: &'a Volume) -> Shown<'a> {
     }
 }
 
-/// The `host:port` at which clients reach a listener.
-fn server(aggregate: &Aggregate, listener: SocketAddr) -> String {
+/// Returns the `host:port` at which clients reach a listener.
+fn public_address(aggregate: &Aggregate, listener: SocketAddr) -> String {
     let hostname = &aggregate.site.address().hostname;
     match hostname.parse() {
         _ if !listener.ip().is_unspecified() => listener.to_string(),

@@ -10,14 +10,14 @@ use tessera_model::time::{self, Timestamp};
 
 static NO_MEMBERS: BTreeMap<String, Value> = BTreeMap::new();
 
-/// A value with the name that errors call it by.
+/// An argument's value, with its name for error messages.
 #[derive(Clone, Copy)]
 pub struct Arg<'a> {
     name: &'static str,
     value: &'a Value,
 }
 
-/// A struct's members. Those that nobody asks for are ignored.
+/// A struct's members. Unknown members are ignored.
 #[derive(Clone, Copy)]
 pub struct Members<'a>(&'a BTreeMap<String, Value>);
 
@@ -35,7 +35,7 @@ pub enum ArgError {
 }
 
 impl<'a> Arg<'a> {
-    /// A positional argument, if it was given and is not nil.
+    /// Returns a positional argument, if it was given and is not nil.
     pub fn at(params: &'a [Value], position: usize, name: &'static str) -> Option<Self> {
         Self::new(name, params.get(position)?)
     }
@@ -126,7 +126,7 @@ impl<'a> Arg<'a> {
 impl<'a> Members<'a> {
     pub const NONE: Self = Self(&NO_MEMBERS);
 
-    /// The members of a struct that may have been left out.
+    /// Returns the members of an optional struct argument.
     pub fn of(arg: Option<Arg<'a>>) -> Result<Self, ArgError> {
         arg.map_or(Ok(Self::NONE), Arg::members)
     }
@@ -143,7 +143,7 @@ impl<'a> Members<'a> {
         self.get(name).ok_or(ArgError::Missing(name))
     }
 
-    /// A flag that is off unless given.
+    /// Reads a flag that defaults to false.
     pub fn flag(self, name: &'static str) -> Result<bool, ArgError> {
         self.get(name).map_or(Ok(false), Arg::flag)
     }

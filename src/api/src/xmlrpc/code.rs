@@ -1,5 +1,5 @@
-//! ProtoGENI's result codes, which the GENI API took over and added to. Each API chooses its own
-//! for a refusal.
+//! ProtoGENI's result codes, which the GENI API adopted and extended. Each API has its own mapping
+//! from errors to these codes.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Code {

@@ -1,4 +1,4 @@
-//! Lists of credentials as GENI's APIs carry them: bare documents, or structs that label them.
+//! Credential lists in the GENI APIs. An entry is a bare document, or a struct that labels one.
 
 use serde_json::{Value as Json, json};
 
@@ -11,7 +11,7 @@ const UNRECOGNISED: &str = "geni_unknown";
 #[derive(Default)]
 pub struct Credentials {
     pub documents: Vec<String>,
-    /// The label of one that was skipped for it, quoted.
+    /// The quoted label of a credential that was skipped because its type is unknown.
     pub unknown_label: Option<String>,
 }
 
@@ -34,13 +34,13 @@ pub fn read(list: Arg<'_>) -> Result<Credentials, ArgError> {
     Ok(found)
 }
 
-/// A credential of the built-in authority, with its label.
+/// Labels a credential from the built-in authority.
 pub fn labelled(document: &str) -> Json {
     let [(kind, version), ..] = TYPES;
     json!({"geni_type": kind, "geni_version": version, "geni_value": document})
 }
 
-/// The labels that are understood, under the member names that an API gives their two parts.
+/// Lists the supported labels. `kind` and `version` are the member names that the API uses.
 pub fn types(kind: &str, version: &str) -> Json {
     TYPES
         .iter()

@@ -1,11 +1,11 @@
-//! XML-RPC over HTTP: calls in, values and faults out.
+//! XML-RPC over HTTP: decoding calls, and encoding replies and faults.
 //!
-//! Clients label their bodies with anything or nothing, so `Content-Type` is never looked at.
+//! `Content-Type` is ignored, because clients send arbitrary values or none.
 
 mod args;
 mod code;
 pub mod credentials;
-mod verdict;
+mod outcome;
 
 use std::io::Write;
 use std::sync::Arc;
@@ -25,14 +25,14 @@ use tessera_trust::Peer;
 
 pub use self::args::{Arg, ArgError, Members};
 pub use self::code::Code;
-pub(super) use self::verdict::recognised;
+pub(super) use self::outcome::note_dispatched;
 use super::caller;
 
-/// A body this long is parsed off the runtime's threads.
+/// A body of at least this size is parsed in `block_in_place`, so that it stalls no other task.
 const LARGE_BODY: usize = 64 * 1024;
 
 pub struct Call {
-    /// Each API has its own way to turn a stranger away.
+    /// The authenticated caller. Each API reports a failure to authenticate in its own way.
     pub peer: aggregate::Result<Peer>,
     pub method: String,
     pub params: Vec<Value>,
@@ -40,7 +40,7 @@ pub struct Call {
 
 pub struct Reply(pub Value);
 
-/// Trouble outside any method.
+/// An XML-RPC fault, for errors that occur before a method runs.
 pub enum Fault {
     Unparsable,
     UnknownMethod(String),
@@ -62,7 +62,7 @@ impl FromRequest<Arc<Aggregate>> for Call {
             Err(refusal) => return Err(Fault::Refused(refusal.to_string())),
         };
         let MethodCall { name, params } = call.ok_or(Fault::Unparsable)?;
-        verdict::note_method(name.trim());
+        outcome::note_method(name.trim());
         Ok(Self {
             peer,
             method: name.trim().to_owned(),
@@ -73,7 +73,7 @@ impl FromRequest<Arc<Aggregate>> for Call {
 
 impl IntoResponse for Reply {
     fn into_response(mut self) -> Response {
-        verdict::note_reply(&mut self.0);
+        outcome::note_reply(&mut self.0);
         respond(MethodResponse { value: self.0 }.to_xml())
     }
 }
@@ -90,17 +90,17 @@ impl IntoResponse for Fault {
             }
             Self::Refused(reason) => (-32500, reason),
         };
-        verdict::note_failure(code, &mut text);
+        outcome::note_failure(code, &mut text);
         respond(
             FaultResponse {
-                fault: dxr::Fault::new(code, plain(text)),
+                fault: dxr::Fault::new(code, escape_text(text)),
             }
             .to_xml(),
         )
     }
 }
 
-/// The XML-RPC form of a JSON value. Members that are null are left out, and text is [`plain`].
+/// Converts JSON to XML-RPC. Null members are omitted, and text goes through [`escape_text`].
 pub fn from_json(json: Json) -> Value {
     match json {
         Json::Null => Value::Integer(0),
@@ -109,22 +109,22 @@ pub fn from_json(json: Json) -> Value {
             Some(integer) => Value::Integer(integer),
             None => Value::Double(number.as_f64().unwrap_or_default()),
         },
-        Json::String(text) => Value::String(plain(text)),
+        Json::String(text) => Value::String(escape_text(text)),
         Json::Array(items) => Value::Array(items.into_iter().map(from_json).collect()),
         Json::Object(members) => {
             let present = members.into_iter().filter(|(_, value)| !value.is_null());
             Value::Struct(
                 present
-                    .map(|(name, value)| (plain(name), from_json(value)))
+                    .map(|(name, value)| (escape_text(name), from_json(value)))
                     .collect(),
             )
         }
     }
 }
 
-/// Text with all but printable ASCII and white space written as `\u{..}`. XML cannot carry
-/// control characters, and Python 2 clients give any other text a type that they then reject.
-pub fn plain(text: String) -> String {
+/// Escapes everything but printable ASCII and white space as `\u{..}`. XML cannot carry control
+/// characters, and Python 2 clients decode non-ASCII text to a type that they then reject.
+pub fn escape_text(text: String) -> String {
     let is_plain = |c: char| matches!(c, ' '..='~' | '\n' | '\r' | '\t');
     if text.chars().all(is_plain) {
         return text;
@@ -140,14 +140,14 @@ pub fn plain(text: String) -> String {
     escaped
 }
 
-/// An RSpec as a zlib stream, the one compression that the GENI APIs have.
+/// Compresses an RSpec with zlib, the only compression in the GENI APIs.
 pub fn zlib(text: &str) -> std::io::Result<Vec<u8>> {
     let mut encoder = ZlibEncoder::new(Vec::new(), Compression::fast());
     encoder.write_all(text.as_bytes())?;
     encoder.finish()
 }
 
-/// dxr's errors quote the whole request, credentials included, so they go no further than this.
+/// dxr's errors are discarded, because they quote the whole request, including credentials.
 fn parse(body: &[u8]) -> Option<MethodCall<'static>> {
     let read = |text: &str| {
         let MethodCall { name, params } = MethodCall::from_xml(text).ok()?;
@@ -157,7 +157,7 @@ fn parse(body: &[u8]) -> Option<MethodCall<'static>> {
         })
     };
     std::str::from_utf8(body).ok().and_then(read).or_else(|| {
-        // What clients send and dxr does not take: other encodings, and looser scalars.
+        // Clients also send other encodings and looser scalars, which dxr rejects.
         let text = tessera_rspec::decode(body).ok()?;
         let text = text.replace("dateTime.iso8601>", "string>");
         read(
@@ -213,6 +213,6 @@ mod tests {
 
     #[test]
     fn replies_are_ascii_that_xml_can_carry() {
-        assert_eq!(plain("é\u{0}\n<".into()), "\\u{e9}\\u{0}\n<");
+        assert_eq!(escape_text("é\u{0}\n<".into()), "\\u{e9}\\u{0}\n<");
     }
 }

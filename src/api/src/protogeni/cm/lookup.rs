@@ -1,4 +1,4 @@
-//! What the aggregate is, what it offers, and what a name stands for.
+//! GetVersion, DiscoverResources and Resolve.
 
 use serde_json::json;
 use tessera_aggregate::{AdvertisementOptions, Error, Invalid, Missing};
@@ -9,12 +9,12 @@ use tessera_trust::Read;
 
 use crate::CM_PATH;
 use crate::protogeni::codes::Failure;
-use crate::protogeni::{Answer, Context, Success, success};
+use crate::protogeni::{ApiResult, Context, Success, success};
 use crate::xmlrpc::{self, Code, Value};
 
 const RSPEC_VERSIONS: [&str; 7] = ["0.1", "0.2", "2", "3", "PG 0.1", "PG 0.2", "PG 2"];
 
-pub(super) fn get_version(cx: &Context<'_>) -> Answer {
+pub(super) fn get_version(cx: &Context<'_>) -> ApiResult {
     success(json!({
         "api": 2,
         "level": 1,
@@ -26,7 +26,7 @@ pub(super) fn get_version(cx: &Context<'_>) -> Answer {
     }))
 }
 
-pub(super) fn discover_resources(cx: &Context<'_>) -> Answer {
+pub(super) fn discover_resources(cx: &Context<'_>) -> ApiResult {
     let options = AdvertisementOptions {
         version: cx.args.parse("rspec_version")?.unwrap_or(Version::V2),
         only_available: cx.args.flag("available")?,
@@ -37,14 +37,14 @@ pub(super) fn discover_resources(cx: &Context<'_>) -> Answer {
     if !cx.args.flag("compress")? {
         return success(advertisement);
     }
-    let packed = xmlrpc::zlib(&advertisement).map_err(Error::internal)?;
+    let compressed = xmlrpc::zlib(&advertisement).map_err(Error::internal)?;
     Ok(Success {
-        value: Value::Base64(packed),
+        value: Value::Base64(compressed),
         output: String::new(),
     })
 }
 
-pub(super) fn resolve(cx: &Context<'_>) -> Answer {
+pub(super) fn resolve(cx: &Context<'_>) -> ApiResult {
     let urn: Urn = cx.args.need("urn")?.parse()?;
     if urn.is("slice") {
         return resolve_slice(cx, &urn);
@@ -93,7 +93,7 @@ pub(super) fn resolve(cx: &Context<'_>) -> Answer {
     }
 }
 
-fn resolve_slice(cx: &Context<'_>, urn: &Urn) -> Answer {
+fn resolve_slice(cx: &Context<'_>, urn: &Urn) -> ApiResult {
     let slice = cx.aggregate.slices.slice(
         &cx.aggregate
             .authority
@@ -110,7 +110,7 @@ fn resolve_slice(cx: &Context<'_>, urn: &Urn) -> Answer {
     }))
 }
 
-fn resolve_sliver(cx: &Context<'_>, urn: Urn) -> Answer {
+fn resolve_sliver(cx: &Context<'_>, urn: Urn) -> ApiResult {
     let (permit, selection) = cx
         .aggregate
         .authority

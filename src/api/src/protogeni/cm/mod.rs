@@ -1,7 +1,7 @@
 //! The Component Manager's 22 calls.
 
+mod admin;
 mod lookup;
-mod oversight;
 mod slivers;
 mod status;
 mod tickets;
@@ -11,10 +11,10 @@ use tessera_aggregate::{Effect, ReadOptions, Request};
 use tessera_model::slice::Action;
 
 use super::codes::Failure;
-use super::{Answer, Context};
+use super::{ApiResult, Context};
 use crate::xmlrpc::ArgError;
 
-pub(super) async fn call(cx: &Context<'_>, method: &str) -> Option<Answer> {
+pub(super) async fn call(cx: &Context<'_>, method: &str) -> Option<ApiResult> {
     Some(match method {
         "GetVersion" => lookup::get_version(cx),
         "Resolve" => lookup::resolve(cx),
@@ -35,9 +35,9 @@ pub(super) async fn call(cx: &Context<'_>, method: &str) -> Option<Answer> {
         "DeleteSliver" => tickets::delete_sliver(cx).await,
         "SliverStatus" => status::sliver_status(cx),
         "WaitForStatus" => status::wait_for_status(cx).await,
-        "Shutdown" => oversight::shutdown(cx).await,
-        "ListUsage" => oversight::list_usage(cx),
-        "ListHistory" => oversight::list_history(cx),
+        "Shutdown" => admin::shutdown(cx).await,
+        "ListUsage" => admin::list_usage(cx),
+        "ListHistory" => admin::list_history(cx),
         _ => return None,
     })
 }
@@ -59,7 +59,7 @@ impl Context<'_> {
         })
     }
 
-    /// The `rspec` member, read as Tessera's own further members ask.
+    /// Reads the `rspec` member, with the options in Tessera's extension members.
     fn request(&self) -> Result<Request, Failure> {
         let options = ReadOptions {
             adopt: self.args.flag("tessera_adopt")?,

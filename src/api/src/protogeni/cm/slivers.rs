@@ -1,4 +1,4 @@
-//! The life of a sliver, from CreateSliver to DeleteSlice.
+//! The life cycle of a sliver, from CreateSliver to DeleteSlice.
 
 use serde_json::json;
 use tessera_aggregate::access::Permit;
@@ -6,10 +6,10 @@ use tessera_model::slice::{Action, Selection, Slice};
 use tessera_trust::{Control, Read};
 
 use crate::protogeni::codes::Failure;
-use crate::protogeni::{Answer, Context, keys, success, success_with};
+use crate::protogeni::{ApiResult, Context, keys, success, success_with};
 use crate::xmlrpc::ArgError;
 
-pub(super) async fn create_sliver(cx: &Context<'_>) -> Answer {
+pub(super) async fn create_sliver(cx: &Context<'_>) -> ApiResult {
     let permit = cx.slice_permit()?;
     let accounts = keys::read(cx.args, permit.user())?;
     let created = cx
@@ -20,34 +20,34 @@ pub(super) async fn create_sliver(cx: &Context<'_>) -> Answer {
     credential_and_manifest(cx, &permit, &created.slice, &created.warnings)
 }
 
-pub(super) fn get_sliver(cx: &Context<'_>) -> Answer {
+pub(super) fn get_sliver(cx: &Context<'_>) -> ApiResult {
     let permit = cx.slice_permit::<Read>()?;
     let slice = cx.aggregate.slices.slice(&permit)?;
     success(cx.aggregate.slices.sliver_credential(&permit, &slice)?)
 }
 
-pub(super) async fn renew_slice(cx: &Context<'_>) -> Answer {
+pub(super) async fn renew_slice(cx: &Context<'_>) -> ApiResult {
     let asked = cx.args.time("valid_until")?.or(cx.args.time("expiration")?);
     cx.aggregate
         .slices
         .renew_slice(&cx.slice_permit()?, asked, cx.effect()?)
         .await
-        .map_err(Failure::presuming_slice)?;
+        .map_err(Failure::missing_slice_as_bad_args)?;
     success(0)
 }
 
-pub(super) async fn bind_to_slice(cx: &Context<'_>) -> Answer {
+pub(super) async fn bind_to_slice(cx: &Context<'_>) -> ApiResult {
     let permit = cx.slice_permit()?;
     let accounts = keys::read(cx.args, permit.user())?;
     cx.aggregate
         .slices
         .bind(&permit, accounts, cx.effect()?)
         .await
-        .map_err(Failure::presuming_slice)?;
+        .map_err(Failure::missing_slice_as_bad_args)?;
     success(0)
 }
 
-pub(super) async fn act(cx: &Context<'_>, action: Action) -> Answer {
+pub(super) async fn act(cx: &Context<'_>, action: Action) -> ApiResult {
     let listed = cx.args.get("sliver_urns").or(cx.args.get("component_urns"));
     let (permit, selection) = match (cx.args.get("slice_urn"), listed) {
         (Some(_), _) => (cx.slice_permit()?, Selection::All),
@@ -61,11 +61,11 @@ pub(super) async fn act(cx: &Context<'_>, action: Action) -> Answer {
         .slices
         .act(&permit, action, &selection, cx.effect()?)
         .await
-        .map_err(Failure::presuming_slice)?;
+        .map_err(Failure::missing_slice_as_bad_args)?;
     success(0)
 }
 
-pub(super) async fn delete_slice(cx: &Context<'_>) -> Answer {
+pub(super) async fn delete_slice(cx: &Context<'_>) -> ApiResult {
     let blocking = cx.args.flag("blocking")?;
     let slice = cx
         .aggregate
@@ -78,13 +78,13 @@ pub(super) async fn delete_slice(cx: &Context<'_>) -> Answer {
     success(0)
 }
 
-/// An array and not a struct, as the stock scripts unpack it by position.
+/// Replies with an array and not a struct, because the stock scripts unpack it by position.
 pub(super) fn credential_and_manifest(
     cx: &Context<'_>,
     permit: &Permit<Control>,
     slice: &Slice,
     warnings: &[String],
-) -> Answer {
+) -> ApiResult {
     let credential = cx.aggregate.slices.sliver_credential(permit, slice)?;
     success_with(
         json!([

@@ -7,17 +7,17 @@ use tessera_aggregate::SliceStatus;
 use tessera_model::status::Status;
 use tessera_trust::Read;
 
-use crate::protogeni::{Answer, Context, success};
+use crate::protogeni::{ApiResult, Context, success};
 
-/// The wait when `timeout` is 0 or left out, and the longest that is granted.
-const DEFAULT_WAIT: Duration = Duration::from_secs(30);
-const LONGEST_WAIT: Duration = Duration::from_secs(600);
+/// The timeout that applies when `timeout` is 0 or absent.
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_TIMEOUT: Duration = Duration::from_secs(600);
 
 const STATUSES: [&str; 6] = [
     "changing", "ready", "notready", "failed", "unknown", "mixed",
 ];
 
-pub(super) fn sliver_status(cx: &Context<'_>) -> Answer {
+pub(super) fn sliver_status(cx: &Context<'_>) -> ApiResult {
     let slice = cx
         .aggregate
         .slices
@@ -25,8 +25,8 @@ pub(super) fn sliver_status(cx: &Context<'_>) -> Answer {
     report(cx, &cx.aggregate.slices.status_of(slice))
 }
 
-/// A failure ends any wait, as no other status will come of it.
-pub(super) async fn wait_for_status(cx: &Context<'_>) -> Answer {
+/// A failure ends any wait, because no other status will follow it.
+pub(super) async fn wait_for_status(cx: &Context<'_>) -> ApiResult {
     let arg = cx.args.need("status")?;
     let awaited = arg.text()?;
     if !STATUSES.contains(&&*awaited) {
@@ -34,22 +34,22 @@ pub(super) async fn wait_for_status(cx: &Context<'_>) -> Answer {
             .invalid(format_args!("use one of {}", STATUSES.join(", ")))
             .into());
     }
-    let patience = match cx.args.parse("timeout")? {
-        None | Some(0) => DEFAULT_WAIT,
-        Some(milliseconds) => Duration::from_millis(milliseconds).min(LONGEST_WAIT),
+    let timeout = match cx.args.parse("timeout")? {
+        None | Some(0) => DEFAULT_TIMEOUT,
+        Some(milliseconds) => Duration::from_millis(milliseconds).min(MAX_TIMEOUT),
     };
     let is_over =
-        |status: &SliceStatus| [&*awaited, "failed"].contains(&status_word(status.summary()));
+        |status: &SliceStatus| [&*awaited, "failed"].contains(&status_name(status.summary()));
     report(
         cx,
         &cx.aggregate
             .slices
-            .wait_for_status(&cx.slice_permit()?, patience, is_over)
+            .wait_for_status(&cx.slice_permit()?, timeout, is_over)
             .await?,
     )
 }
 
-fn report(cx: &Context<'_>, status: &SliceStatus) -> Answer {
+fn report(cx: &Context<'_>, status: &SliceStatus) -> ApiResult {
     let details: Map<_, _> = status
         .held()
         .map(|(sliver, own)| {
@@ -61,23 +61,23 @@ fn report(cx: &Context<'_>, status: &SliceStatus) -> Answer {
             let detail = json!({
                 "client_id": sliver.name(),
                 "component_urn": component.map_or_else(|| sliver.name().to_owned(), String::from),
-                "state": state_word(Some(own.started)),
-                "status": status_word(Some(own.status)),
+                "state": state_name(Some(own.started)),
+                "status": status_name(Some(own.status)),
                 "error": own.error.as_deref().unwrap_or_default(),
             });
             (cx.aggregate.site.sliver_urn(sliver.id).into(), detail)
         })
         .collect();
     let mut report = json!({
-        "state": state_word(status.started()),
-        "status": status_word(status.summary()),
+        "state": state_name(status.started()),
+        "status": status_name(status.summary()),
         "error": status.first_error().unwrap_or_default(),
     });
     report["details"] = details.into();
     success(report)
 }
 
-fn state_word(started: Option<bool>) -> &'static str {
+fn state_name(started: Option<bool>) -> &'static str {
     match started {
         Some(true) => "started",
         Some(false) => "stopped",
@@ -85,7 +85,7 @@ fn state_word(started: Option<bool>) -> &'static str {
     }
 }
 
-fn status_word(status: Option<Status>) -> &'static str {
+fn status_name(status: Option<Status>) -> &'static str {
     match status {
         Some(Status::Changing) => "changing",
         Some(Status::Ready) => "ready",

@@ -1,4 +1,4 @@
-//! The calls that give or take a ticket.
+//! The calls that issue or consume a ticket.
 
 use tessera_aggregate::access::Permit;
 use tessera_aggregate::{Error, Missing, Reserved};
@@ -8,10 +8,10 @@ use tessera_trust::Control;
 
 use super::slivers::credential_and_manifest;
 use crate::protogeni::codes::Failure;
-use crate::protogeni::{Answer, Context, keys, success, success_with};
+use crate::protogeni::{ApiResult, Context, keys, success, success_with};
 use crate::xmlrpc::Code;
 
-pub(super) async fn get_ticket(cx: &Context<'_>) -> Answer {
+pub(super) async fn get_ticket(cx: &Context<'_>) -> ApiResult {
     let permit = cx.slice_permit()?;
     ticket(
         cx,
@@ -23,7 +23,7 @@ pub(super) async fn get_ticket(cx: &Context<'_>) -> Answer {
     )
 }
 
-pub(super) async fn update_ticket(cx: &Context<'_>) -> Answer {
+pub(super) async fn update_ticket(cx: &Context<'_>) -> ApiResult {
     let (permit, old) = (cx.slice_permit()?, cx.args.need("ticket")?.text()?);
     ticket(
         cx,
@@ -35,7 +35,7 @@ pub(super) async fn update_ticket(cx: &Context<'_>) -> Answer {
     )
 }
 
-pub(super) async fn update_sliver(cx: &Context<'_>) -> Answer {
+pub(super) async fn update_sliver(cx: &Context<'_>) -> ApiResult {
     let permit = top_sliver_permit(cx).map_err(|failure| match failure.code {
         Code::SearchFailed => Failure {
             code: Code::BadArgs,
@@ -48,10 +48,14 @@ pub(super) async fn update_sliver(cx: &Context<'_>) -> Answer {
         .slices
         .update_sliver(&permit, cx.request()?, cx.effect()?)
         .await;
-    ticket(cx, &permit, &updated.map_err(Failure::presuming_slice)?)
+    ticket(
+        cx,
+        &permit,
+        &updated.map_err(Failure::missing_slice_as_bad_args)?,
+    )
 }
 
-pub(super) async fn redeem_ticket(cx: &Context<'_>) -> Answer {
+pub(super) async fn redeem_ticket(cx: &Context<'_>) -> ApiResult {
     let (permit, ticket) = (cx.slice_permit()?, cx.args.need("ticket")?.text()?);
     let accounts = keys::read(cx.args, permit.user())?;
     let redeemed = cx
@@ -62,12 +66,12 @@ pub(super) async fn redeem_ticket(cx: &Context<'_>) -> Answer {
     credential_and_manifest(
         cx,
         &permit,
-        &*redeemed.map_err(Failure::presuming_slice)?,
+        &*redeemed.map_err(Failure::missing_slice_as_bad_args)?,
         &[],
     )
 }
 
-pub(super) async fn release_ticket(cx: &Context<'_>) -> Answer {
+pub(super) async fn release_ticket(cx: &Context<'_>) -> ApiResult {
     let (permit, ticket) = (cx.slice_permit()?, cx.args.need("ticket")?.text()?);
     cx.aggregate
         .slices
@@ -76,13 +80,13 @@ pub(super) async fn release_ticket(cx: &Context<'_>) -> Answer {
     success(0)
 }
 
-pub(super) async fn delete_sliver(cx: &Context<'_>) -> Answer {
+pub(super) async fn delete_sliver(cx: &Context<'_>) -> ApiResult {
     let permit = top_sliver_permit(cx)?;
     let slice = cx.aggregate.slices.surrender(&permit, cx.effect()?).await?;
     success(cx.aggregate.slices.ticket_document(&permit, &slice)?)
 }
 
-fn ticket(cx: &Context<'_>, permit: &Permit<Control>, reserved: &Reserved) -> Answer {
+fn ticket(cx: &Context<'_>, permit: &Permit<Control>, reserved: &Reserved) -> ApiResult {
     success_with(
         cx.aggregate
             .slices
@@ -91,7 +95,7 @@ fn ticket(cx: &Context<'_>, permit: &Permit<Control>, reserved: &Reserved) -> An
     )
 }
 
-/// These calls act on a slice's whole sliver, so one of its nodes will not do as their target.
+/// Returns a permit for the calls that act on a slice's whole sliver. A single node is refused.
 fn top_sliver_permit(cx: &Context<'_>) -> Result<Permit<Control>, Failure> {
     let arg = cx.args.need("sliver_urn")?;
     let urn: Urn = arg.parse()?;

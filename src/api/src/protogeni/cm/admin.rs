@@ -1,4 +1,4 @@
-//! The Clearinghouse's calls: what is in use, what was, and the emergency stop.
+//! The calls reserved for the Clearinghouse: current usage, ticket history and the emergency stop.
 
 use serde_json::{Value as Json, json};
 use tessera_model::history::TicketEnd;
@@ -6,9 +6,9 @@ use tessera_model::slice::Slice;
 use tessera_model::sliver::Stage;
 use tessera_model::time;
 
-use crate::protogeni::{Answer, Context, success};
+use crate::protogeni::{ApiResult, Context, success};
 
-pub(super) async fn shutdown(cx: &Context<'_>) -> Answer {
+pub(super) async fn shutdown(cx: &Context<'_>) -> ApiResult {
     let slice = cx.args.need("slice_urn")?.parse()?;
     cx.aggregate
         .slices
@@ -22,7 +22,7 @@ pub(super) async fn shutdown(cx: &Context<'_>) -> Answer {
     success(0)
 }
 
-pub(super) fn list_usage(cx: &Context<'_>) -> Answer {
+pub(super) fn list_usage(cx: &Context<'_>) -> ApiResult {
     let slices = cx
         .aggregate
         .slices
@@ -36,7 +36,7 @@ pub(super) fn list_usage(cx: &Context<'_>) -> Answer {
     )
 }
 
-pub(super) fn list_history(cx: &Context<'_>) -> Answer {
+pub(super) fn list_history(cx: &Context<'_>) -> ApiResult {
     let records = cx
         .aggregate
         .site

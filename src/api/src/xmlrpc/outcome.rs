@@ -1,22 +1,25 @@
-//! How an XML-RPC call ended. HTTP says 200 either way, so that is read from the reply itself.
+//! Records the method and result of an XML-RPC call for logs and metrics. The HTTP status is always
+//! 200, so the result is read from the reply.
 
 use dxr::Value;
 use tessera_support::telemetry::call;
 
 const MAX_LOGGED_REASON: usize = 500;
 
-/// Notes the method that a caller names, which is only their text until it is [`recognised`].
+/// Records the requested method. It is untrusted text until [`note_dispatched`] confirms it.
 pub(super) fn note_method(name: &str) {
     call::note(|call| (call.method, call.is_known) = (format!("{name:.64}"), false));
 }
 
-/// Passes on a dispatcher's answer, which it has only for a method that exists.
-pub(crate) fn recognised<T>(answer: Option<T>) -> Option<T> {
-    call::note(|call| call.is_known = answer.is_some());
-    answer
+/// Records whether the method exists, and passes on the dispatcher's result. A dispatcher returns
+/// `None` for an unknown method.
+pub(crate) fn note_dispatched<T>(result: Option<T>) -> Option<T> {
+    call::note(|call| call.is_known = result.is_some());
+    result
 }
 
-/// Every API here replies with a struct of `code` and `output`. GENI's `code` is a struct again.
+/// Records a reply's result. Every API replies with a struct that has `code` and `output`, and in
+/// the GENI API `code` is itself a struct.
 pub(super) fn note_reply(reply: &mut Value) {
     let Value::Struct(members) = reply else {
         return;
@@ -32,7 +35,7 @@ pub(super) fn note_reply(reply: &mut Value) {
     }
 }
 
-/// Also adds the request's id to the text, which is all of a reply that most clients show.
+/// Records a failure, and appends the request id to `text`, which is all that most clients show.
 pub(super) fn note_failure(code: i32, text: &mut String) {
     call::note(|call| {
         call.verdict = Some((code, text.chars().take(MAX_LOGGED_REASON).collect()));
