@@ -11,6 +11,7 @@ mod json;
 mod nodes;
 mod observe;
 mod oneflow;
+mod origin;
 mod papi;
 mod protogeni;
 mod tessera;
@@ -18,7 +19,6 @@ mod vmpooler;
 mod volapi;
 pub mod xmlrpc;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::Router;
@@ -34,6 +34,7 @@ use tower_service::Service;
 
 pub use self::console::Loopback;
 use self::observe::Observer;
+pub use self::origin::Origin;
 pub use self::tessera::wire;
 
 pub const CM_PATH: &str = "/protogeni/xmlrpc/cm";
@@ -41,18 +42,6 @@ pub const SA_PATH: &str = "/protogeni/xmlrpc/sa";
 pub const CH_PATH: &str = "/protogeni/xmlrpc/ch";
 pub const AM_PATH: &str = "/protogeni/xmlrpc/am";
 pub const FEDERATION_PATH: &str = "/federation/2";
-
-/// Where a request came from. The server puts one in every request's extensions.
-#[derive(Clone)]
-pub enum Origin {
-    /// `certificates` is the client's chain as DER, which has not been verified yet.
-    Network {
-        address: SocketAddr,
-        certificates: Arc<[Vec<u8>]>,
-    },
-    /// The control socket, or a command that opened the data folder itself.
-    Operator,
-}
 
 type Routes = Router<Arc<Aggregate>>;
 

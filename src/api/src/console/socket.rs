@@ -29,7 +29,7 @@ use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 use super::{ApiResult, Problem};
 
 /// How often an open socket checks its user's permission again.
-pub(super) const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
+const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
 const PROTOCOL: &str = "tessera";
 /// RFC 6455, section 1.3.
 const HANDSHAKE_GUID: &str = "258EAFA5-E914-47DA-95CA-C5AB0DC85B11";
@@ -175,8 +175,8 @@ impl SocketSlot {
 impl Drop for SocketSlot {
     fn drop(&mut self) {
         let mut holders = SLOT_HOLDERS.lock();
-        if let Some(slot) = holders.iter().position(|holder| *holder == self.0) {
-            holders.swap_remove(slot);
+        if let Some(index) = holders.iter().position(|holder| *holder == self.0) {
+            holders.swap_remove(index);
         }
     }
 }

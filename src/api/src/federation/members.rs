@@ -103,7 +103,7 @@ fn key_record(owner: &Urn, key: &SshKey) -> Json {
         "KEY_ID": key_id(owner, key),
         "KEY_MEMBER": owner,
         "KEY_TYPE": "openssh",
-        "KEY_PUBLIC": key,
+        "KEY_PUBLIC": key.as_str(),
         "KEY_DESCRIPTION": key.as_str().splitn(3, ' ').nth(2).unwrap_or_default(),
     })
 }

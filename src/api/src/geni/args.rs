@@ -10,7 +10,7 @@ use tessera_rspec::Version;
 use tessera_trust::Peer;
 
 use super::codes::Failure;
-use super::discovery::{RSPEC_VERSIONS, family};
+use super::rspec_versions::{RSPEC_VERSIONS, family};
 use crate::xmlrpc::{self, Arg, ArgError, Code, Members, Value, credentials};
 
 /// One call from a trusted peer.

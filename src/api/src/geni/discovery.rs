@@ -1,32 +1,20 @@
 //! GetVersion and ListResources: the versions that the aggregate supports, and its resources.
 
-use serde_json::{Value as Json, json};
+use serde_json::json;
 use tessera_aggregate::AdvertisementOptions;
 use tessera_model::slice::Selection;
-use tessera_rspec::{self as rspec, Version};
 
 use super::args::Context;
-use super::{Api, ApiResult, slivers, success};
+use super::{Api, ApiResult, rspec_versions, slivers, success};
 use crate::xmlrpc::credentials;
-
-/// The supported versions, with the preferred one first.
-pub(super) const RSPEC_VERSIONS: [Version; 4] =
-    [Version::V3, Version::V2, Version::V0_2, Version::V0_1];
-
-pub(super) fn family(version: Version) -> &'static str {
-    match version {
-        Version::V3 => "GENI",
-        _ => "ProtoGENI",
-    }
-}
 
 pub(super) fn get_version(cx: &Context<'_>, api: Api) -> ApiResult {
     let url = |api: Api| cx.aggregate.site.address().url(&api.path());
     let mut version = json!({
         "geni_api": api as u8,
         "geni_api_versions": {"2": url(Api::V2), "3": url(Api::V3)},
-        "geni_request_rspec_versions": rspec_versions("request"),
-        "geni_ad_rspec_versions": rspec_versions("ad"),
+        "geni_request_rspec_versions": rspec_versions::describe("request"),
+        "geni_ad_rspec_versions": rspec_versions::describe("ad"),
         "geni_am_type": ["tessera"],
         "geni_am_code_version": env!("CARGO_PKG_VERSION"),
         "geni_handles_speaksfor": true,
@@ -71,17 +59,4 @@ pub(super) fn list_resources(cx: Context<'_>, api: Api) -> ApiResult {
         }
     };
     success(cx.compress_if_asked(rspec)?)
-}
-
-fn rspec_versions(schema: &str) -> Json {
-    let entry = |version: Version| {
-        json!({
-            "type": family(version),
-            "version": version,
-            "schema": version.schema(schema),
-            "namespace": version.namespace(),
-            "extensions": rspec::extensions(version),
-        })
-    };
-    RSPEC_VERSIONS.into_iter().map(entry).collect()
 }

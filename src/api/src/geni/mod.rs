@@ -6,7 +6,9 @@
 mod args;
 mod codes;
 mod discovery;
+mod rspec_versions;
 mod slivers;
+mod states;
 mod v2;
 mod v3;
 

@@ -1,16 +1,13 @@
-//! Slivers and their states, in the API's words.
+//! Describes the slivers that a call selected.
 
 use serde_json::{Value as Json, json};
 use tessera_aggregate::{Error, Missing, Outcome, Phase, Result};
-use tessera_model::sliver::{AllocationState, Held, Sliver, Stage};
+use tessera_model::sliver::Sliver;
 use tessera_model::time::{self, Timestamp};
 use tessera_rspec::Version;
 
 use super::args::Context;
-use super::v2;
-
-const UNALLOCATED: &str = "geni_unallocated";
-const PROVISIONED: &str = "geni_provisioned";
+use super::states::{UNALLOCATED, allocation_status, operational_status, v2_status};
 
 /// A sliver that a call selected and that still exists.
 pub(super) struct SliverReport<'a> {
@@ -66,7 +63,7 @@ pub(super) fn list(cx: &Context<'_>, outcome: &Outcome) -> Json {
 pub(super) fn manifest_with_status(cx: &Context<'_>, found: &Outcome, version: Version) -> String {
     cx.aggregate
         .slices
-        .manifest_with_states(&found.slice, &found.selection, version, v2::status)
+        .manifest_with_states(&found.slice, &found.selection, version, v2_status)
 }
 
 /// Returns the earliest expiry of the slivers.
@@ -80,29 +77,5 @@ pub(super) fn unless_empty(survey: Result<Outcome>) -> Result<Option<Outcome>> {
     match survey {
         Err(Error::Missing(Missing::Slice(_))) => Ok(None),
         other => other.map(Some),
-    }
-}
-
-/// Returns the current state and, if Provision would change it, the next one.
-fn allocation_status(sliver: &Sliver) -> (&'static str, Option<&'static str>) {
-    match &sliver.tenure {
-        AllocationState::Reserved { .. } => ("geni_allocated", Some(PROVISIONED)),
-        AllocationState::Held(Held { change: None, .. }) => (PROVISIONED, None),
-        AllocationState::Held(_) if sliver.terms_at(Stage::Wanted).is_some() => {
-            ("geni_updating", Some(PROVISIONED))
-        }
-        AllocationState::Held(_) => ("geni_updating", Some(UNALLOCATED)),
-    }
-}
-
-fn operational_status(phase: Phase) -> &'static str {
-    match phase {
-        Phase::Reserved => "geni_pending_allocation",
-        Phase::Stopped => "geni_notready",
-        Phase::Starting => "geni_configuring",
-        Phase::Ready => "geni_ready",
-        Phase::UpdatingUsers => "geni_updating_users",
-        Phase::Stopping => "geni_stopping",
-        Phase::Failed => "geni_failed",
     }
 }

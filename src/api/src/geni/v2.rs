@@ -1,17 +1,15 @@
 //! The calls of version 2, which treats all of a slice's slivers as one unit.
 
 use serde_json::{Value as Json, json};
-use tessera_aggregate::{Batch, Effect, Phase, Renewal};
+use tessera_aggregate::{Batch, Effect, Renewal};
 use tessera_model::account::accounts_for;
 use tessera_model::slice::Selection;
 use tessera_model::sliver::Stage;
 use tessera_model::time;
 
 use super::args::{self, Context};
+use super::states::{V2_STATUSES, v2_status};
 use super::{ApiResult, slivers, success, success_with};
-
-/// A slice's status is the first of these that any of its slivers has.
-const STATUSES: [&str; 4] = ["failed", "configuring", "unknown", "ready"];
 
 pub(super) async fn create_sliver(cx: Context<'_>) -> ApiResult {
     let cx = cx.signature(&["slice_urn", "credentials", "rspec", "users", "options"])?;
@@ -37,15 +35,19 @@ pub(super) fn sliver_status(cx: Context<'_>) -> ApiResult {
         json!({
             "geni_urn": cx.aggregate.site.sliver_urn(report.sliver.id),
             "geni_client_id": report.sliver.name(),
-            "geni_status": status(report.phase),
+            "geni_status": v2_status(report.phase),
             "geni_expires": time::format(report.sliver.expires()),
             "geni_error": report.error,
         })
     });
-    let is_present = |word: &&str| reports.iter().any(|report| status(report.phase) == *word);
+    let is_present = |word: &&str| {
+        reports
+            .iter()
+            .any(|report| v2_status(report.phase) == *word)
+    };
     success(json!({
         "geni_urn": found.slice.urn,
-        "geni_status": STATUSES.into_iter().find(is_present),
+        "geni_status": V2_STATUSES.into_iter().find(is_present),
         "geni_expires": slivers::expiry(&found).map(time::format),
         "geni_resources": resources.collect::<Json>(),
     }))
@@ -71,14 +73,4 @@ pub(super) async fn delete_sliver(cx: Context<'_>) -> ApiResult {
         .delete_slivers(&cx.slice()?, &Selection::All)
         .await?;
     success(true)
-}
-
-pub(super) fn status(phase: Phase) -> &'static str {
-    let [failed, configuring, unknown, ready] = STATUSES;
-    match phase {
-        Phase::Failed => failed,
-        Phase::Reserved | Phase::Starting | Phase::Stopping => configuring,
-        Phase::Stopped => unknown,
-        Phase::Ready | Phase::UpdatingUsers => ready,
-    }
 }

@@ -30,7 +30,7 @@ pub(super) fn read(args: Members<'_>, caller: &Urn) -> Result<Vec<Account>, ArgE
 
 pub(super) fn write(keys: &[SshKey]) -> Json {
     keys.iter()
-        .map(|key| json!({"type": "ssh", "key": key}))
+        .map(|key| json!({"type": "ssh", "key": key.as_str()}))
         .collect()
 }
 

@@ -11,7 +11,7 @@ use tessera_aggregate::{ApplyOptions, Effect, Error, Reserved};
 use tessera_model::slice::{Action, Selection};
 use tessera_rspec as rspec;
 
-use super::{ApiResult, App, Body, Caller, Problem, Routes, site, slices, wire};
+use super::{ApiResult, App, Body, Caller, Problem, Routes, render, upload, wire};
 
 pub(super) fn routes() -> Routes {
     Router::new()
@@ -110,18 +110,18 @@ async fn restart(
 
 fn read_start(body: &Body) -> Result<(String, ApplyOptions), Problem> {
     let start: wire::Start = body.json()?;
-    let bytes = site::from_base64(&start.base64)?;
+    let bytes = upload::from_base64(&start.base64)?;
     let options = ApplyOptions {
         egress: start.egress,
         skip_services: start.no_services,
         rename_if_taken: start.rename_if_taken,
     };
-    Ok((rspec::decode(&bytes).map_err(Error::from)?.into(), options))
+    Ok((rspec::decode(&bytes).map_err(Error::from)?, options))
 }
 
 fn started(aggregate: &Aggregate, reserved: Reserved) -> Json<wire::Started> {
     Json(wire::Started {
-        slice: slices::describe(aggregate, reserved.slice),
+        slice: render::slice(aggregate, reserved.slice),
         warnings: reserved.warnings,
     })
 }

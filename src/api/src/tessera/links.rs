@@ -13,11 +13,10 @@ use tessera_aggregate::access::CapturePermit;
 use tessera_aggregate::handles::Aggregate;
 use tessera_aggregate::{Error, Result};
 use tessera_model::link::LinkChange;
-use tessera_model::topology::{LinkSpec, Shaping};
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
-use super::{ApiResult, App, Body, Caller, Problem, slices, wire};
+use super::{ApiResult, App, Body, Caller, Problem, render, wire};
 use crate::caller;
 use crate::nodes::Running;
 
@@ -40,7 +39,7 @@ pub(super) async fn change(
         .slices
         .change_link(&permit, &link, &change)
         .await?;
-    Ok(Json(slices::describe(&aggregate, slice)))
+    Ok(Json(render::slice(&aggregate, slice)))
 }
 
 /// Streams pcap until the caller disconnects or loses permission, the link is removed, or the
@@ -79,23 +78,6 @@ pub(super) async fn capture(
     Ok((kind, body).into_response())
 }
 
-pub(super) fn describe(link: &LinkSpec, status: &str, error: Option<String>) -> wire::Link {
-    let ends = link.members.iter().map(|member| wire::LinkEnd {
-        node: member.node.clone(),
-        interface: member.interface.clone(),
-        outbound: member.outbound.into(),
-        inbound: member.inbound.into(),
-    });
-    wire::Link {
-        id: link.name.clone(),
-        members: link.members.iter().map(|it| it.node.clone()).collect(),
-        status: status.to_owned(),
-        error,
-        down: link.down,
-        shaping: ends.collect(),
-    }
-}
-
 async fn authorize(
     aggregate: &Aggregate,
     request: &Parts,
@@ -104,16 +86,6 @@ async fn authorize(
     let caller = caller::principal(aggregate, request).await?;
     let permit = aggregate.authority.permit_called(&caller, slice)?;
     aggregate.slices.link_to_capture(&permit, link)
-}
-
-impl From<Shaping> for wire::Shaping {
-    fn from(shaping: Shaping) -> Self {
-        Self {
-            capacity_kbit: shaping.capacity_kbit,
-            latency_us: shaping.latency_us,
-            loss: shaping.loss,
-        }
-    }
 }
 
 impl From<wire::LinkChange> for LinkChange {

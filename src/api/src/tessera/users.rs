@@ -5,7 +5,7 @@ use axum::extract::{Path, State};
 use tessera_aggregate::{Enrolment, Error, Invalid, NewUser, Result};
 use tessera_model::account::SshKey;
 use tessera_model::user::User;
-use tessera_trust::Chain;
+use tessera_trust::{Chain, Identity};
 
 use super::{ApiResult, App, Body, Caller, wire};
 
@@ -92,4 +92,13 @@ fn describe(user: &User) -> Result<wire::User> {
             .not_after(),
         revoked: user.revoked,
     })
+}
+
+impl From<Identity> for wire::Identity {
+    fn from(identity: Identity) -> Self {
+        Self {
+            certificate: identity.chain.to_pem(),
+            key: identity.key_pem,
+        }
+    }
 }

@@ -20,7 +20,6 @@ use flate2::Compression;
 use flate2::write::ZlibEncoder;
 use serde_json::Value as Json;
 use tessera_aggregate::handles::Aggregate;
-use tessera_aggregate::{self as aggregate};
 use tessera_trust::Peer;
 
 pub use self::args::{Arg, ArgError, Members};
@@ -33,7 +32,7 @@ const LARGE_BODY: usize = 64 * 1024;
 
 pub struct Call {
     /// The authenticated caller. Each API reports a failure to authenticate in its own way.
-    pub peer: aggregate::Result<Peer>,
+    pub peer: tessera_aggregate::Result<Peer>,
     pub method: String,
     pub params: Vec<Value>,
 }

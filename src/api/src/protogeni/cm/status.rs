@@ -11,6 +11,7 @@ use crate::protogeni::{ApiResult, Context, success};
 
 /// The timeout that applies when `timeout` is 0 or absent.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+/// A longer `timeout` is reduced to this.
 const MAX_TIMEOUT: Duration = Duration::from_secs(600);
 
 const STATUSES: [&str; 6] = [

@@ -1,0 +1,28 @@
+//! The bodies of Tessera's own JSON API, shared by the server and the commands.
+//!
+//! They are separate from the stored records, so that either can change without the other. A member
+//! that is added needs a default, as a command may be talking to an older server.
+
+mod images;
+mod site;
+mod slices;
+mod templates;
+mod trust;
+mod users;
+
+use serde::Deserialize;
+
+pub use self::images::{Image, NewImage, NewSnapshot, SavedImage, Snapshot};
+pub use self::site::{AuditEntry, Cluster, Machine, START_OPTIONS, Share, Site};
+pub use self::slices::{
+    Interface, Link, LinkChange, LinkEnd, Node, Prolongation, Shaping, Shutdown, Slice, Start,
+    Started,
+};
+pub use self::templates::{NodeTemplate, NodeTemplateChange};
+pub use self::trust::{File, Inspection, Trusted};
+pub use self::users::{Enrolment, Identity, NewToken, NewUser, Renewal, Token, User};
+
+#[derive(Deserialize)]
+pub struct Problem {
+    pub error: String,
+}
