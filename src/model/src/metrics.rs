@@ -4,7 +4,7 @@ use std::time::Duration;
 
 /// Counters start at boot. A counter may fall if the driver can count only live processes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Counters {
+pub struct NodeCounters {
     pub cpu: Duration,
     pub memory_bytes: u64,
     pub received_bytes: u64,
@@ -22,11 +22,11 @@ pub struct Rates {
 /// The counters, with the rates since the previous reading if there was one.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct NodeMetrics {
-    pub reading: Counters,
+    pub reading: NodeCounters,
     pub rates: Option<Rates>,
 }
 
-impl Counters {
+impl NodeCounters {
     /// Returns `None` if a counter fell between the readings, as it does after a reboot.
     pub fn rates_since(&self, earlier: &Self, elapsed: Duration) -> Option<Rates> {
         let seconds = Some(elapsed.as_secs_f64()).filter(|seconds| *seconds > 0.0)?;
@@ -39,5 +39,5 @@ impl Counters {
     }
 }
 
-pub use Counters as Reading; // SHIM
+pub use NodeCounters as Reading; // SHIM
 pub use NodeMetrics as Figures; // SHIM
