@@ -20,6 +20,8 @@ mod authority;
 mod catalog;
 mod error;
 pub mod handles;
+mod limits;
+mod phase;
 pub mod pools;
 mod privileged;
 mod services;
@@ -27,6 +29,7 @@ mod site;
 mod slices;
 mod status_cache;
 mod volumes;
+mod work_queue;
 
 #[cfg(test)]
 mod tests;
@@ -40,6 +43,7 @@ pub use self::catalog::packages::Waivers;
 pub use self::error::{
     BadTicket, Conflict, Denied, Error, Invalid, LeaseError, Missing, Result, Shortage,
 };
+pub use self::phase::Phase;
 pub use self::pools::Pools;
 // SHIM
 pub use self::privileged::Privileged as Aggregate;
@@ -55,7 +59,6 @@ pub use self::slices::apply::{ApplyOptions, slice_name};
 pub use self::slices::batch::{Batch, Outcome};
 pub use self::slices::describe::AdvertisementOptions;
 pub use self::slices::leases::Renewal;
-pub use self::slices::operation::Phase;
 pub use self::slices::request::{ReadOptions, Request, preview_request};
 pub use self::slices::snapshots::SnapshotFacts;
 pub use self::slices::status::SliceStatus;

@@ -8,15 +8,16 @@ use std::collections::{BTreeSet, HashMap};
 use parking_lot::Mutex;
 use tessera_model::ids::{SliceId, SliverId};
 use tessera_model::status::{Condition, Report};
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
+
+use crate::work_queue::WorkQueue;
 
 #[derive(Default)]
 pub struct StatusCache {
     /// Has an entry from a slice's first enqueue until nothing of it is left on the machines.
     reports: Mutex<HashMap<SliceId, watch::Sender<Report>>>,
-    touched: Mutex<BTreeSet<SliceId>>,
-    wake: Notify,
-    stirs: watch::Sender<()>,
+    queue: WorkQueue<SliceId>,
+    changes: watch::Sender<()>,
 }
 
 impl StatusCache {
@@ -27,24 +28,22 @@ impl StatusCache {
             .entry(slice)
             .or_default()
             .send_modify(|_| {});
-        self.touched.lock().insert(slice);
-        self.wake.notify_one();
+        self.queue.enqueue(slice);
         self.notify();
     }
 
     /// Wakes those who watch over many slices, as any enqueue, post or removal does.
-    pub fn notify(&self) {
-        self.stirs.send_replace(());
+    pub(crate) fn notify(&self) {
+        self.changes.send_replace(());
     }
 
     pub fn subscribe(&self) -> watch::Receiver<()> {
-        self.stirs.subscribe()
+        self.changes.subscribe()
     }
 
     /// Waits for slices to be touched. Safe to cancel.
     pub async fn next_queued(&self) -> BTreeSet<SliceId> {
-        self.wake.notified().await;
-        std::mem::take(&mut self.touched.lock())
+        self.queue.next().await
     }
 
     /// Records one sliver's progress within a pass, without waking those who wait for its end.

@@ -12,7 +12,7 @@ use tessera_trust::{Chain, Control, Need, Peer, Privilege, Read};
 use uuid::Uuid;
 
 use super::policy::Action;
-use crate::{Error, Invalid, Result};
+use crate::{Denied, Error, Invalid, Result};
 
 /// What a federated caller brings to a call.
 pub struct Presented {
@@ -81,6 +81,14 @@ impl<P> Permit<P> {
 
     pub fn user(&self) -> &Urn {
         &self.user
+    }
+
+    /// Refuses a slice other than the permit's, for operations that are handed the record.
+    pub(crate) fn require_for(&self, slice: &Slice) -> Result<()> {
+        if slice.urn != self.slice {
+            return Err(Denied::NotMember(slice.urn.clone().into()).into());
+        }
+        self.covers(slice)
     }
 
     /// Refuses a record that a different slice of the same name left behind.

@@ -11,7 +11,7 @@ use tessera_trust::Peer;
 
 use super::Authority;
 use crate::access::{Action, Presented, Principal, Resource, authorize};
-use crate::slices::slivers::{MAX_KEYS, MAX_LOGINS};
+use crate::limits::{MAX_KEYS, MAX_LOGINS};
 use crate::{Conflict, Invalid, Result};
 
 impl Authority {

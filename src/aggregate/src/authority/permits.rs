@@ -7,6 +7,7 @@ use tessera_model::ids::SliverId;
 use tessera_model::index::SliverHolder;
 use tessera_model::registration::Registration;
 use tessera_model::slice::{Selection, Slice};
+use tessera_model::status::common;
 use tessera_model::urn::Urn;
 use tessera_model::user::User;
 use tessera_store::{View, number_key};
@@ -181,7 +182,7 @@ impl Authority {
                     .ok_or_else(|| Missing::Sliver(urn.clone().into()))?,
             );
         }
-        let id = tessera_model::status::common(holders.iter().map(|holder| holder.slice));
+        let id = common(holders.iter().map(|holder| holder.slice));
         let slice = id
             .map(|id| slice_numbered(view, id))
             .transpose()?

@@ -10,12 +10,14 @@ use tessera_model::time::Timestamp;
 use tessera_model::urn::Urn;
 use tessera_store::{Record, Txn, View};
 use tessera_support::blocking;
+use tessera_support::config::Leases;
 use tessera_trust::{Chain, Control, Peer, Privilege, Target};
 use uuid::Uuid;
 
 use super::Authority;
 use crate::access::{Action, Presented, Principal, Resource, authorize, expect_kind};
 use crate::site::capacity;
+use crate::site::names::service_id;
 use crate::site::slices::slice_named;
 use crate::{Conflict, Denied, Error, Invalid, LeaseError, Missing, Result};
 
@@ -28,6 +30,10 @@ impl Authority {
     pub fn self_credential(&self, peer: &Peer, target: &Chain) -> Result<String> {
         if peer.urn() != self.keys.clearinghouse().urn() {
             self.principal(peer)?;
+        }
+        let subject = target.leaf().urn();
+        if subject != peer.urn() && !subject.is("authority") {
+            return Err(Denied::OtherUser(subject.clone().into()).into());
         }
         self.sign(peer.chain(), target, self.site.now() + SELF_CREDENTIAL_LIFE)
     }
@@ -83,9 +89,9 @@ impl Authority {
         if !is_slice_name(urn.name()) {
             return Err(Invalid::SliceName(urn.name().to_owned()).into());
         }
-        let now = self.site.now();
-        let expires = expires.unwrap_or(now + self.site.settings().leases.slice());
-        self.check_slice_end(now, expires)?;
+        let (now, settings) = (self.site.now(), self.site.settings());
+        let expires = expires.unwrap_or(now + settings.leases.slice());
+        check_slice_end(&settings.leases, now, expires)?;
 
         let uuid = Uuid::new_v4();
         let registration = Registration {
@@ -194,7 +200,7 @@ impl Authority {
                 }
                 .into());
             }
-            self.check_slice_end(self.site.now(), to)?;
+            check_slice_end(&self.site.settings().leases, self.site.now(), to)?;
             slice.expires = to;
             Ok(())
         })
@@ -245,25 +251,10 @@ impl Authority {
     /// earlier slice that is kept as evidence.
     fn require_unclaimed(&self, view: &View<'_>, urn: &Urn) -> Result<()> {
         let managed = self.site.managed_slice_urn(urn.name())?;
-        if crate::services::is_slice_name(urn.name()) || slice_named(view, &managed)?.is_some() {
+        if service_id(urn.name()).is_some() || slice_named(view, &managed)?.is_some() {
             Err(Conflict::NameReserved(urn.name().to_owned()).into())
         } else if slice_named(view, urn)?.is_some_and(|slice| slice.is_impounded()) {
             Err(Conflict::NameImpounded(urn.clone().into()).into())
-        } else {
-            Ok(())
-        }
-    }
-
-    fn check_slice_end(&self, now: Timestamp, end: Timestamp) -> Result<(), LeaseError> {
-        let leases = &self.site.settings().leases;
-        let (earliest, latest) = (
-            now + leases.min().max(TimeDelta::seconds(1)),
-            now + leases.max(),
-        );
-        if end < earliest {
-            Err(LeaseError::TooSoon { earliest })
-        } else if end > latest {
-            Err(LeaseError::PastLimit { latest })
         } else {
             Ok(())
         }
@@ -336,4 +327,18 @@ fn live(view: &View<'_>, urn: &Urn, now: Timestamp) -> Result<Option<Arc<Registr
 
 fn unregistered(urn: &Urn) -> Error {
     Missing::Registration(urn.name().to_owned()).into()
+}
+
+fn check_slice_end(leases: &Leases, now: Timestamp, end: Timestamp) -> Result<(), LeaseError> {
+    let (earliest, latest) = (
+        now + leases.min().max(TimeDelta::seconds(1)),
+        now + leases.max(),
+    );
+    if end < earliest {
+        Err(LeaseError::TooSoon { earliest })
+    } else if end > latest {
+        Err(LeaseError::PastLimit { latest })
+    } else {
+        Ok(())
+    }
 }

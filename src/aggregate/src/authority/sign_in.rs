@@ -148,17 +148,6 @@ impl Authority {
             .insert(user.number, proof(&user, secret));
         Ok(Some(Principal::of(user, SignIn::Password)))
     }
-
-    pub(crate) fn active_user(&self, name: &str) -> Result<Option<Arc<User>>> {
-        if !tessera_model::user::is_user_name(name) {
-            return Ok(None);
-        }
-        match self.site.store.read(|view| self.find_user(view, name)) {
-            Ok(user) => Ok(user.revoked.is_none().then_some(user)),
-            Err(Error::Missing(_)) => Ok(None),
-            Err(error) => Err(error),
-        }
-    }
 }
 
 impl Default for Guard {

@@ -14,9 +14,10 @@ use tessera_support::blocking;
 use tessera_trust::{Chain, Identity};
 use uuid::Uuid;
 
-use super::Authority;
+use super::{Authority, tokens};
 use crate::access::{Admin, Principal};
 use crate::site::draft::{Changes, Effect};
+use crate::site::volumes;
 use crate::{Conflict, Error, Invalid, Missing, Result};
 
 /// The group of a user who is put in none.
@@ -141,8 +142,8 @@ impl Authority {
         let revoke = |txn: &mut Txn<'_>, user: &mut User| {
             user.revoked = Some(at);
             user.keys.clear();
-            crate::authority::tokens::remove_all(txn, &user.urn)?;
-            crate::volumes::change_keys(txn, &user.urn)?;
+            tokens::remove_all(txn, &user.urn)?;
+            volumes::rotate_keys(txn, &user.urn)?;
             for fingerprint in std::mem::take(&mut user.fingerprints) {
                 txn.put(Revocation { fingerprint, at })?;
             }
@@ -210,6 +211,17 @@ impl Authority {
         let mut user = Arc::unwrap_or_clone(self.find_user(txn, name)?);
         edit(txn, &mut user)?;
         Ok(txn.put(user)?)
+    }
+
+    pub(crate) fn active_user(&self, name: &str) -> Result<Option<Arc<User>>> {
+        if !is_user_name(name) {
+            return Ok(None);
+        }
+        match self.site.store.read(|view| self.find_user(view, name)) {
+            Ok(user) => Ok(user.revoked.is_none().then_some(user)),
+            Err(Error::Missing(_)) => Ok(None),
+            Err(error) => Err(error),
+        }
     }
 
     pub(crate) fn find_user(&self, view: &View<'_>, name: &str) -> Result<Arc<User>> {

@@ -19,7 +19,7 @@ use uuid::Uuid;
 
 use super::Catalog;
 use crate::access::{Action, Admin, Principal, Resource};
-use crate::{Conflict, Invalid, Missing, Result};
+use crate::{Conflict, Error, Missing, Result};
 
 /// The sequence that every change of a package advances.
 const REVISION: &str = "package";
@@ -213,12 +213,6 @@ impl Shelf {
     }
 }
 
-impl From<Faults> for crate::Error {
-    fn from(faults: Faults) -> Self {
-        Invalid::Package(faults).into()
-    }
-}
-
 /// Gives a store that has never had a package the starters. Once deleted, they stay deleted.
 pub(crate) fn stock(store: &Store, now: Timestamp) -> Result<()> {
     store.write(|txn| {
@@ -281,6 +275,6 @@ fn find(view: &View<'_>, uuid: &str) -> Result<Arc<Package>> {
     view.get(uuid)?.ok_or_else(|| missing(uuid))
 }
 
-fn missing(uuid: &str) -> crate::Error {
+fn missing(uuid: &str) -> Error {
     Missing::Package(uuid.chars().take(128).collect()).into()
 }

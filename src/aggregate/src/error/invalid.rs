@@ -15,9 +15,8 @@ use tessera_model::user::MAX_USER_NAME;
 use tessera_model::volume;
 use tessera_trust::FolderError;
 
-use super::LeaseError;
-use crate::pools::PoolInput;
-use crate::slices::snapshots::MAX_SNAPSHOT_NAME;
+use super::{LeaseError, PoolInput};
+use crate::limits::MAX_SNAPSHOT_NAME;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Invalid {

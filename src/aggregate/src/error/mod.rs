@@ -5,8 +5,10 @@ mod conflict;
 mod denied;
 mod invalid;
 mod missing;
+mod pool;
 mod shortage;
 
+use tessera_model::package::rules::Faults;
 use tessera_model::time::{Timestamp, format};
 use tessera_rspec::RspecError;
 use tessera_store::StoreError;
@@ -17,6 +19,7 @@ pub use self::conflict::Conflict;
 pub use self::denied::Denied;
 pub use self::invalid::Invalid;
 pub use self::missing::Missing;
+pub use self::pool::PoolInput;
 pub use self::shortage::{Obstacle, Shortage};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -104,5 +107,11 @@ impl From<SignError> for Error {
 impl From<MetricsError> for Error {
     fn from(fault: MetricsError) -> Self {
         Self::internal(fault)
+    }
+}
+
+impl From<Faults> for Error {
+    fn from(faults: Faults) -> Self {
+        Invalid::Package(faults).into()
     }
 }

@@ -9,11 +9,14 @@ use tessera_model::status::Status;
 use tessera_model::urn::Urn;
 use tessera_model::user::User;
 use tessera_store::View;
+use tessera_support::config::Settings;
 
-use super::{PoolInput, Pools, find, holder, require_sign_in, set_state};
+use super::config::{find_pool, resolve_pools};
+use super::{PoolInput, Pools, find, holder, require_sign_in};
 use crate::access::Principal;
 use crate::site::draft::Changes;
 use crate::site::slices::slice_numbered;
+use crate::site::vms::set_state;
 use crate::{Effect, Invalid, Result, Shortage};
 
 const MAX_COUNT: u32 = 100;
@@ -25,11 +28,12 @@ impl Pools {
         caller: Option<&Principal>,
         wanted: BTreeMap<String, u32>,
     ) -> Result<BTreeMap<String, Vec<String>>> {
-        let pools = self.resolve_pools(wanted.keys())?;
+        let settings = self.site.settings();
+        let pools = resolve_pools(&settings, wanted.keys())?;
         if !wanted.values().all(|count| (1..=MAX_COUNT).contains(count)) {
             return Err(Invalid::from(PoolInput::Count(MAX_COUNT)).into());
         }
-        require_sign_in(caller, self.site.settings().vmpooler.anonymous_checkout)?;
+        require_sign_in(caller, settings.vmpooler.anonymous_checkout)?;
         let holder = holder(caller);
 
         // Names with the fewest pools choose first, so that an alias does not empty another's.
@@ -41,9 +45,12 @@ impl Pools {
                 for ((asked, count), pools) in lines {
                     let mut names = Vec::new();
                     for pool in pools {
-                        for vm in
-                            self.ready_vms(changes.txn, &pool, count as usize - names.len())?
-                        {
+                        for vm in self.ready_vms(
+                            changes.txn,
+                            changes.settings,
+                            &pool,
+                            count as usize - names.len(),
+                        )? {
                             self.hand_over(changes, &vm, &holder)?;
                             names.push(vm.name.clone());
                         }
@@ -70,7 +77,7 @@ impl Pools {
         vm: &Vm,
         holder: &Holder,
     ) -> Result<()> {
-        let hours = self.pool(changes.txn, &vm.pool)?.lifetime_hours;
+        let hours = find_pool(changes.txn, changes.settings, &vm.pool)?.lifetime_hours;
         let lease = Lease {
             holder: holder.clone(),
             start: self.site.now(),
@@ -78,7 +85,7 @@ impl Pools {
         };
         let (owner, accounts) = (
             self.owner_for(holder)?,
-            self.accounts_for(changes.txn, holder)?,
+            accounts_for(changes.txn, changes.settings, holder)?,
         );
         changes.edit(&self.site.managed_slice_urn(&vm.name)?, &owner, |draft| {
             draft.slice.owner = owner.clone();
@@ -116,10 +123,16 @@ impl Pools {
     }
 
     /// Up to `count` of a pool's stock that can be logged in to now and are of its present recipe.
-    fn ready_vms(&self, view: &View<'_>, pool: &str, count: usize) -> Result<Vec<Arc<Vm>>> {
+    fn ready_vms(
+        &self,
+        view: &View<'_>,
+        settings: &Settings,
+        pool: &str,
+        count: usize,
+    ) -> Result<Vec<Arc<Vm>>> {
         let (prefix, recipe) = (
             Queue::Ready.prefix(Some(pool)),
-            self.pool(view, pool)?.recipe,
+            find_pool(view, settings, pool)?.recipe,
         );
         let mut found = Vec::new();
         // Nearly always the first few will do, and the rest of the stock need not be read.
@@ -140,27 +153,27 @@ impl Pools {
         }
         Ok(found)
     }
+}
 
-    /// The holder's own login, and `root`, which is the one that vmpooler's clients use.
-    fn accounts_for(&self, view: &View<'_>, holder: &Holder) -> Result<Vec<Account>> {
-        let keys = match &holder.user {
-            Some(urn) => view
-                .get::<User>(&urn.key())?
-                .map(|user| user.keys.clone())
-                .unwrap_or_default(),
-            None => self.site.settings().vmpooler.anonymous_keys.clone(),
-        };
-        let logins = holder
-            .user
-            .iter()
-            .map(Login::for_user)
-            .chain([Login::root()]);
-        Ok(logins
-            .map(|login| Account {
-                login,
-                user: holder.user.clone(),
-                keys: keys.clone(),
-            })
-            .collect())
-    }
+/// The holder's own login, and `root`, which is the one that vmpooler's clients use.
+fn accounts_for(view: &View<'_>, settings: &Settings, holder: &Holder) -> Result<Vec<Account>> {
+    let keys = match &holder.user {
+        Some(urn) => view
+            .get::<User>(&urn.key())?
+            .map(|user| user.keys.clone())
+            .unwrap_or_default(),
+        None => settings.vmpooler.anonymous_keys.clone(),
+    };
+    let logins = holder
+        .user
+        .iter()
+        .map(Login::for_user)
+        .chain([Login::root()]);
+    Ok(logins
+        .map(|login| Account {
+            login,
+            user: holder.user.clone(),
+            keys: keys.clone(),
+        })
+        .collect())
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use tessera_model::pool::{PoolRecord, Queue, Recipe};
 use tessera_store::{Txn, View};
 use tessera_support::config;
+use tessera_support::config::Settings;
 
 use super::{PoolInput, Pools, Reader, queue};
 use crate::access::Admin;
@@ -23,7 +24,9 @@ pub struct Pool {
 
 impl Pools {
     pub fn pools(&self, _: &Reader) -> Result<Vec<Pool>> {
-        self.site.store.read(|view| self.all_pools(view))
+        self.site
+            .store
+            .read(|view| all_pools(view, &self.site.settings()))
     }
 
     /// The template that a pool's VMs are made from: its own, or else the default image.
@@ -48,10 +51,14 @@ impl Pools {
         _: &Admin,
         templates: BTreeMap<String, Option<String>>,
     ) -> Result<Vec<(Pool, Pool)>> {
-        self.require_pools(templates.keys())?;
+        let settings = self.site.settings();
+        require_pools(&settings, templates.keys())?;
         // A mistyped template must not cost a pool its stock.
         for (name, template) in templates.iter().filter(|(_, template)| template.is_some()) {
-            let mut pool = self.site.store.read(|view| self.pool(view, name))?;
+            let mut pool = self
+                .site
+                .store
+                .read(|view| find_pool(view, &settings, name))?;
             pool.recipe.template.clone_from(template);
             self.check_recipe(&pool)?;
         }
@@ -61,7 +68,7 @@ impl Pools {
 
     /// Destroys the pools' stock, which is then made afresh.
     pub async fn reset_pools(&self, _: &Admin, names: Vec<String>) -> Result<()> {
-        self.require_pools(&names)?;
+        require_pools(&self.site.settings(), &names)?;
         self.site
             .transact(Effect::Real, |changes| {
                 for name in &names {
@@ -102,110 +109,18 @@ impl Pools {
         }
     }
 
-    pub(super) fn all_pools(&self, view: &View<'_>) -> Result<Vec<Pool>> {
-        self.site
-            .settings()
-            .pools
-            .keys()
-            .map(|name| self.pool(view, name))
-            .collect()
-    }
-
-    pub(super) fn pool(&self, view: &View<'_>, name: &str) -> Result<Pool> {
-        let all = self.site.settings();
-        let settings = all
-            .pools
-            .get(name)
-            .ok_or_else(|| Missing::Pools(vec![name.to_owned()]))?;
-        let record = record(view, name)?;
-        let max_lifetime_hours = self.max_lifetime(Some(settings));
-        let lifetime = settings
-            .lifetime_hours
-            .unwrap_or(all.vmpooler.lifetime_hours);
-        Ok(Pool {
-            name: name.to_owned(),
-            size: record.size.unwrap_or(settings.size),
-            recipe: Recipe {
-                template: record.template.or(settings.image.clone()),
-                package: settings.package.clone(),
-            },
-            aliases: settings.aliases.clone(),
-            lifetime_hours: lifetime.get().min(max_lifetime_hours),
-            max_lifetime_hours,
-        })
-    }
-
-    /// For a pool that may since have left the settings.
-    pub(super) fn max_lifetime(&self, pool: Option<&config::Pool>) -> u32 {
-        let site = self
-            .site
-            .settings()
-            .leases
-            .max_days
-            .get()
-            .saturating_mul(24);
-        let own = pool.and_then(|pool| pool.max_lifetime_hours).or(self
-            .site
-            .settings()
-            .vmpooler
-            .max_lifetime_hours);
-        own.map_or(site, |hours| hours.get().min(site))
-    }
-
-    /// The pools that each name stands for, the one of that very name first.
-    pub(super) fn resolve_pools<'a>(
-        &self,
-        names: impl IntoIterator<Item = &'a String>,
-    ) -> Result<Vec<Vec<String>>> {
-        let (settings, mut unknown) = (self.site.settings(), Vec::new());
-        let resolve = |name: &String| {
-            let own = settings.pools.get_key_value(name);
-            let aliased = settings
-                .pools
-                .iter()
-                .filter(|(other, pool)| *other != name && pool.aliases.contains(name));
-            let pools: Vec<String> = own
-                .into_iter()
-                .chain(aliased)
-                .map(|(name, _)| name.clone())
-                .collect();
-            if pools.is_empty() {
-                unknown.push(name.clone());
-            }
-            pools
-        };
-        let resolved: Vec<_> = names.into_iter().map(resolve).collect();
-        if unknown.is_empty() && !resolved.is_empty() {
-            Ok(resolved)
-        } else {
-            Err(Missing::Pools(unknown).into())
-        }
-    }
-
-    fn require_pools<'a>(&self, names: impl IntoIterator<Item = &'a String>) -> Result<()> {
-        let unknown: Vec<String> = names
-            .into_iter()
-            .filter(|name| !self.site.settings().pools.contains_key(*name))
-            .cloned()
-            .collect();
-        if unknown.is_empty() {
-            Ok(())
-        } else {
-            Err(Missing::Pools(unknown).into())
-        }
-    }
-
     async fn override_pools<T>(
         &self,
         values: BTreeMap<String, T>,
         set: impl Fn(&mut PoolRecord, T),
     ) -> Result<Vec<(Pool, Pool)>> {
-        self.require_pools(values.keys())?;
+        let settings = self.site.settings();
+        require_pools(&settings, values.keys())?;
         let names: Vec<String> = values.keys().cloned().collect();
         let change = |txn: &mut Txn<'_>, name: String, value| {
-            let before = self.pool(txn, &name)?;
+            let before = find_pool(txn, &settings, &name)?;
             edit_record(txn, &name, |record| set(record, value))?;
-            Ok((before, self.pool(txn, &name)?))
+            Ok((before, find_pool(txn, &settings, &name)?))
         };
         let pools = self.site.commit(|txn| {
             let pools = values
@@ -219,6 +134,42 @@ impl Pools {
         });
         pools.await
     }
+}
+
+pub(super) fn all_pools(view: &View<'_>, settings: &Settings) -> Result<Vec<Pool>> {
+    let names = settings.pools.keys();
+    names.map(|name| find_pool(view, settings, name)).collect()
+}
+
+pub(super) fn find_pool(view: &View<'_>, settings: &Settings, name: &str) -> Result<Pool> {
+    let pool = settings
+        .pools
+        .get(name)
+        .ok_or_else(|| Missing::Pools(vec![name.to_owned()]))?;
+    let record = record(view, name)?;
+    let max_lifetime_hours = max_lifetime(settings, Some(pool));
+    let lifetime = pool
+        .lifetime_hours
+        .unwrap_or(settings.vmpooler.lifetime_hours);
+    Ok(Pool {
+        name: name.to_owned(),
+        size: record.size.unwrap_or(pool.size),
+        recipe: Recipe {
+            template: record.template.or(pool.image.clone()),
+            package: pool.package.clone(),
+        },
+        aliases: pool.aliases.clone(),
+        lifetime_hours: lifetime.get().min(max_lifetime_hours),
+        max_lifetime_hours,
+    })
+}
+
+/// The longest lease in hours. `pool` is `None` if the pool has been removed from the settings.
+pub(super) fn max_lifetime(settings: &Settings, pool: Option<&config::Pool>) -> u32 {
+    let site = settings.leases.max_days.get().saturating_mul(24);
+    let own = pool.and_then(|pool| pool.max_lifetime_hours);
+    let own = own.or(settings.vmpooler.max_lifetime_hours);
+    own.map_or(site, |hours| hours.get().min(site))
 }
 
 pub(super) fn record(view: &View<'_>, pool: &str) -> Result<PoolRecord> {
@@ -238,4 +189,50 @@ pub(super) fn edit_record(
     edit(&mut record);
     txn.put(record)?;
     Ok(())
+}
+
+/// The pools that each name stands for, the one of that very name first.
+pub(super) fn resolve_pools<'a>(
+    settings: &Settings,
+    names: impl IntoIterator<Item = &'a String>,
+) -> Result<Vec<Vec<String>>> {
+    let mut unknown = Vec::new();
+    let resolve = |name: &String| {
+        let own = settings.pools.get_key_value(name);
+        let aliased = settings
+            .pools
+            .iter()
+            .filter(|(other, pool)| *other != name && pool.aliases.contains(name));
+        let pools: Vec<String> = own
+            .into_iter()
+            .chain(aliased)
+            .map(|(name, _)| name.clone())
+            .collect();
+        if pools.is_empty() {
+            unknown.push(name.clone());
+        }
+        pools
+    };
+    let resolved: Vec<_> = names.into_iter().map(resolve).collect();
+    if unknown.is_empty() && !resolved.is_empty() {
+        Ok(resolved)
+    } else {
+        Err(Missing::Pools(unknown).into())
+    }
+}
+
+fn require_pools<'a>(
+    settings: &Settings,
+    names: impl IntoIterator<Item = &'a String>,
+) -> Result<()> {
+    let unknown: Vec<String> = names
+        .into_iter()
+        .filter(|name| !settings.pools.contains_key(*name))
+        .cloned()
+        .collect();
+    if unknown.is_empty() {
+        Ok(())
+    } else {
+        Err(Missing::Pools(unknown).into())
+    }
 }

@@ -7,7 +7,6 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use tessera_model::ledger::Scope;
 use tessera_model::pool::{Order, Queue, Queued, Vm, VmState};
 use tessera_model::slice::{Action, Selection};
@@ -17,10 +16,11 @@ use tessera_model::topology::{NodeSpec, Requirements, Topology};
 use tessera_store::{Record, View};
 use tokio::time::{sleep, timeout};
 
-use super::config::{Pool, edit_record};
-use super::{Pools, count, queue, random_name, reports, set_state};
+use super::config::{Pool, all_pools, edit_record};
+use super::{Pools, count, orders, queue, random_name, reports};
 use crate::access::Permit;
 use crate::site::draft::Changes;
+use crate::site::vms::set_state;
 use crate::{Effect, Error, Result, Shortage};
 
 /// Refilling is never so eager that it takes the machine from those who are checking out.
@@ -30,19 +30,7 @@ const PAUSE_BETWEEN_PASSES: Duration = Duration::from_millis(10);
 /// Looking over the ready VMs costs as much as they are many, so not every pass does it. A
 /// checkout does not rely on it, and looks at each VM that it takes.
 const PAUSE_BETWEEN_INSPECTIONS: Duration = Duration::from_secs(1);
-const FIRST_BACK_OFF: Duration = Duration::from_secs(1);
-const LONGEST_BACK_OFF: Duration = Duration::from_secs(60);
 const NAME_LENGTH: usize = 15;
-
-/// Why pools cannot make VMs, and when each may try again.
-#[derive(Default)]
-pub(crate) struct Troubles(Mutex<HashMap<String, Trouble>>);
-
-struct Trouble {
-    reason: String,
-    back_off: Duration,
-    retry_at: Instant,
-}
 
 /// What one pass leaves for the next. Without it a pass is only slower.
 #[derive(Default)]
@@ -80,9 +68,9 @@ impl Pools {
 
     async fn tend_pools(&self, notes: &mut Notes) -> Result<()> {
         let (pools, orders) = self.site.land(Effect::Real, |changes| {
-            let pools = self.all_pools(changes.txn)?;
+            let pools = all_pools(changes.txn, changes.settings)?;
             self.take_stock(changes, &pools, notes)?;
-            Ok((pools, crate::pools::orders::open(changes.txn)?))
+            Ok((pools, orders::open(changes.txn)?))
         })?;
         for pool in &pools {
             for order in self
@@ -190,7 +178,7 @@ impl Pools {
             let boot_time = (now - vm.created).to_std().unwrap_or_default();
             reports::count_boot(
                 changes.txn,
-                &self.site.settings().history,
+                &changes.settings.history,
                 now,
                 &vm.pool,
                 *clone_time,
@@ -302,54 +290,6 @@ impl Notes {
             self.inspected = Some((Instant::now(), pools.to_vec()));
         }
         !self.owes_inspection
-    }
-}
-
-impl Troubles {
-    pub(crate) fn reason(&self, pool: &str) -> Option<String> {
-        self.0
-            .lock()
-            .get(pool)
-            .map(|trouble| trouble.reason.clone())
-    }
-
-    pub(crate) fn clear(&self, pools: &[String]) {
-        self.0.lock().retain(|pool, _| !pools.contains(pool));
-    }
-
-    /// Failures of VMs that were started together count as one.
-    fn add(&self, pool: &str, reason: String) {
-        let (mut troubles, now) = (self.0.lock(), Instant::now());
-        let back_off = match troubles.get(pool) {
-            Some(trouble) if trouble.retry_at > now => return,
-            Some(trouble) => (trouble.back_off * 2).min(LONGEST_BACK_OFF),
-            None => FIRST_BACK_OFF,
-        };
-        tracing::warn!(pool, ?reason, ?back_off, "a pool cannot make a VM");
-        troubles.insert(
-            pool.to_owned(),
-            Trouble {
-                reason,
-                back_off,
-                retry_at: now + back_off,
-            },
-        );
-    }
-
-    fn is_backing_off(&self, pool: &str) -> bool {
-        self.0
-            .lock()
-            .get(pool)
-            .is_some_and(|trouble| trouble.retry_at > Instant::now())
-    }
-
-    fn next_retry(&self) -> Option<Duration> {
-        let now = Instant::now();
-        self.0
-            .lock()
-            .values()
-            .filter_map(|trouble| trouble.retry_at.checked_duration_since(now))
-            .min()
     }
 }
 

@@ -4,6 +4,7 @@
 //! expiry or through any API, [`follow`] ends the VM with it. The [`controller`] does the rest in the
 //! background: it makes VMs, sees them boot, and fills orders.
 
+mod backoff;
 mod checkout;
 mod config;
 mod controller;
@@ -13,57 +14,24 @@ mod vms;
 
 use std::sync::Arc;
 
-use chrono::TimeDelta;
-use tessera_model::index::{Deadline, Due};
 use tessera_model::pool::{Holder, Lease, Queue, Queued, Vm, VmState};
-use tessera_model::slice::Slice;
-use tessera_model::time::Timestamp;
-use tessera_store::{Record, Txn, View};
+use tessera_store::View;
 use tokio::sync::Notify;
 
+use self::backoff::Troubles;
 pub use self::config::Pool;
-use self::controller::Troubles;
 pub use self::reports::{Day, PoolStatus, Stock};
 pub use self::vms::{VmChange, VmFacts};
 use crate::access::{Action, Principal, Resource, SignIn, authorize};
 use crate::catalog::Catalog;
+pub use crate::error::PoolInput;
 use crate::site::Site;
 use crate::site::draft::Changes;
 use crate::slices::Slices;
 use crate::{Denied, Error, Missing, Result};
 
-/// How long the record of a VM that someone had stays readable.
-const RECORD_LIFE: TimeDelta = TimeDelta::days(7);
-
 /// Leave to read the pools, their VMs and their reports.
 pub struct Reader(());
-
-/// Something wrong with a call about pools.
-#[derive(Debug, thiserror::Error)]
-pub enum PoolInput {
-    #[error("ask for 1 to {0} VMs of each pool")]
-    Count(u32),
-    #[error("`lifetime` must be a whole number of hours from 1 to {0}")]
-    Lifetime(u32),
-    #[error("a disk must be a whole number of gigabytes from 1 to {0}")]
-    DiskSize(u32),
-    #[error("{0:?} is not a tag's key: use 1 to 50 letters, digits, '_', '.' and '-'")]
-    TagKey(String),
-    #[error("the value of the tag {0:?} is over 255 characters: shorten it")]
-    TagValue(String),
-    #[error("a VM can have {0} tags")]
-    TagCount(usize),
-    #[error("{0:?} is not a snapshot's name: use 1 to 50 letters, digits, '_', '.' and '-'")]
-    SnapshotName(String),
-    #[error("a request's id must be 1 to 128 printable characters")]
-    OrderId,
-    #[error("the pool {pool:?} cannot be made: {reason}")]
-    Recipe { pool: String, reason: String },
-    #[error(
-        "`to` must not be before `from`, nor `from` after today, nor the two over {0} days apart"
-    )]
-    DateRange(i64),
-}
 
 pub struct Pools {
     site: Arc<Site>,
@@ -103,51 +71,6 @@ impl Pools {
         });
         erased.map(drop)
     }
-}
-
-/// Marks the VM destroyed whose slice has just lost its node, if the slice is a VM's.
-pub(crate) fn follow(
-    txn: &mut Txn<'_>,
-    before: Option<&Slice>,
-    after: Option<&Slice>,
-    now: Timestamp,
-) -> Result<()> {
-    let holds = |slice: &&Slice| !slice.slivers.is_empty();
-    let (Some(slice), None) = (before.filter(holds), after.filter(holds)) else {
-        return Ok(());
-    };
-    let Some(vm) = txn
-        .get::<Vm>(slice.urn.name())?
-        .filter(|vm| vm.slice == slice.id)
-    else {
-        return Ok(());
-    };
-    let lease = vm.lease().cloned();
-    let at = lease.as_ref().map_or(now, |lease| lease.end().min(now));
-    txn.put(Deadline {
-        at: now + RECORD_LIFE,
-        due: Due::Vm(vm.name.clone()),
-    })?;
-    set_state(txn, &vm, VmState::Destroyed { at, lease }).map(drop)
-}
-
-/// Drops the record of a VM that was destroyed long ago.
-pub(crate) fn forget(txn: &mut Txn<'_>, name: &str) -> Result<()> {
-    if let Some(vm) = txn.get::<Vm>(name)? {
-        txn.delete::<Queued>(&vm.queued().key());
-        txn.delete::<Vm>(name);
-    }
-    Ok(())
-}
-
-fn set_state(txn: &mut Txn<'_>, vm: &Vm, state: VmState) -> Result<Arc<Vm>> {
-    txn.delete::<Queued>(&vm.queued().key());
-    let vm = Vm {
-        state,
-        ..vm.clone()
-    };
-    txn.put(vm.queued())?;
-    Ok(txn.put(vm)?)
 }
 
 fn queue(view: &View<'_>, queue: Queue, pool: Option<&str>) -> Result<Vec<Arc<Vm>>> {

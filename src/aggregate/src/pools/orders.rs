@@ -9,6 +9,7 @@ use tessera_model::pool::{OpenOrder, Order, OrderLine, OrderState, Queue, Vm, Vm
 use tessera_store::{Record, Txn, View};
 use uuid::Uuid;
 
+use super::config::resolve_pools;
 use super::{PoolInput, Pools, Reader, holder, queue, require_holder};
 use crate::access::Principal;
 use crate::site::draft::Changes;
@@ -30,12 +31,13 @@ impl Pools {
         if !(1..=128).contains(&id.len()) || id.contains(char::is_control) {
             return Err(Invalid::from(PoolInput::OrderId).into());
         }
+        let settings = self.site.settings();
         let pools = if wanted.is_empty() {
             Vec::new()
         } else {
-            self.resolve_pools(wanted.keys())?
+            resolve_pools(&settings, wanted.keys())?
         };
-        let settings = &self.site.settings().vmpooler;
+        let settings = &settings.vmpooler;
         if wanted.values().any(|count| *count > settings.max_on_demand) {
             return Err(Denied::OrderSize(settings.max_on_demand).into());
         }

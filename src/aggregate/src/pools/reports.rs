@@ -9,8 +9,8 @@ use tessera_model::time::Timestamp;
 use tessera_store::{Record, Txn, View};
 use tessera_support::config;
 
-use super::config::{Pool, record};
-use super::{PoolInput, Pools, Reader, orders};
+use super::config::{Pool, all_pools, record};
+use super::{PoolInput, Pools, Reader, count, orders};
 use crate::{Invalid, Result};
 
 const MAX_RANGE_DAYS: i64 = 3660;
@@ -51,7 +51,10 @@ impl Pools {
                     pool,
                 })
             };
-            self.all_pools(view)?.into_iter().map(status).collect()
+            all_pools(view, &self.site.settings())?
+                .into_iter()
+                .map(status)
+                .collect()
         })
     }
 
@@ -150,7 +153,7 @@ fn prune<R: Record>(
 }
 
 fn stock(view: &View<'_>, pool: Option<&str>) -> Result<Stock> {
-    let count = |queue| crate::pools::count(view, queue, pool);
+    let count = |queue| count(view, queue, pool);
     let orders = orders::open(view)?;
     let lines = orders
         .iter()

@@ -9,13 +9,14 @@ use tessera_model::sliver::Stage;
 use tessera_model::status::Status;
 use tessera_trust::Control;
 
+use super::config::{find_pool, max_lifetime};
 use super::{
     PoolInput, Pools, Reader, checked_out, find, no_such_vm, queue, random_name, reports,
     require_holder, require_sign_in,
 };
 use crate::access::{Permit, Principal};
 use crate::site::draft::{Changes, Draft, require_open};
-use crate::{Effect, Invalid, Result, TokenFacts};
+use crate::{Effect, Error, Invalid, Result, TokenFacts};
 
 const MAX_DISK_GIGABYTES: u32 = 2048;
 const MAX_TAGS: usize = 64;
@@ -49,7 +50,10 @@ impl Pools {
     pub fn vm(&self, _: &Reader, hostname: &str) -> Result<VmFacts> {
         let (vm, pool) = self.site.store.read(|view| {
             let vm = find(view, hostname)?;
-            Ok::<_, crate::Error>((Arc::clone(&vm), self.pool(view, &vm.pool).ok()))
+            Ok::<_, Error>((
+                Arc::clone(&vm),
+                find_pool(view, &self.site.settings(), &vm.pool).ok(),
+            ))
         })?;
         let lifetime_hours = vm
             .lease()
@@ -128,7 +132,7 @@ impl Pools {
                 let (vm, mut lease) = checked_out(changes.txn, hostname)?;
                 require_sign_in(
                     caller,
-                    only_tags && self.site.settings().vmpooler.anonymous_tags,
+                    only_tags && changes.settings.vmpooler.anonymous_tags,
                 )?;
                 if caller.is_some() {
                     require_holder(&lease.holder, caller)?;
@@ -220,7 +224,7 @@ impl Pools {
             if vm.tags.get(&key) != Some(&value) {
                 reports::count_tag(
                     changes.txn,
-                    &self.site.settings().history,
+                    &changes.settings.history,
                     self.site.now(),
                     &key,
                     &value,
@@ -236,7 +240,7 @@ impl Pools {
 
     /// A lifetime that is already over ends the VM, as soon as the timer sees it.
     fn set_lease(&self, changes: &mut Changes<'_, '_>, vm: &mut Vm, lease: Lease) -> Result<()> {
-        let longest = self.max_lifetime(self.site.settings().pools.get(&vm.pool));
+        let longest = max_lifetime(changes.settings, changes.settings.pools.get(&vm.pool));
         if !(1..=longest).contains(&lease.hours) {
             return Err(Invalid::from(PoolInput::Lifetime(longest)).into());
         }

@@ -10,8 +10,11 @@ use tokio::time::timeout;
 
 use super::Privileged;
 use crate::Result;
+use crate::authority::registry;
 use crate::site::draft::{Changes, Effect};
 use crate::site::slices::slice_numbered;
+use crate::site::vms;
+use crate::volumes::end_reservation;
 
 /// Sleep is by the monotonic clock and deadlines are by the wall clock, which can jump.
 const LONGEST_SLEEP: Duration = Duration::from_secs(30);
@@ -58,11 +61,11 @@ impl Privileged {
         }
         changes.txn.delete::<Deadline>(&deadline.key());
         match &deadline.due {
-            Due::Vm(name) => crate::pools::forget(changes.txn, name),
+            Due::Vm(name) => vms::forget(changes.txn, name),
             Due::Order(id) => self.pools.lapse_order(changes, id),
             Due::Slice(id) => expire_slice(changes, *id),
-            Due::Registration(urn) => crate::authority::registry::forget(changes.txn, urn),
-            Due::VolumeReservation(claim) => crate::volumes::end_reservation(changes.txn, claim),
+            Due::Registration(urn) => registry::forget(changes.txn, urn),
+            Due::VolumeReservation(claim) => end_reservation(changes.txn, claim),
         }
     }
 }

@@ -29,7 +29,7 @@ use crate::catalog::Catalog;
 use crate::handles::Aggregate;
 use crate::pools::Pools;
 use crate::services::Services;
-use crate::site::{Address, Site, Urns, draft};
+use crate::site::{Address, Site, Urns, indexes};
 use crate::slices::{PortProbe, Slices};
 use crate::status_cache::StatusCache;
 use crate::volumes::Volumes;
@@ -77,7 +77,7 @@ impl Privileged {
             parts.trust_folder,
         )?);
         let catalog = Arc::new(Catalog::open(Arc::clone(&site), parts.library)?);
-        draft::derive_missing(&site.store)?;
+        indexes::derive_missing(&site.store)?;
         site.store.sync()?;
         let slices = Arc::new(Slices {
             site: Arc::clone(&site),

@@ -9,11 +9,12 @@ use tessera_store::{Txn, View, number_key};
 use tessera_support::blocking;
 
 use super::Privileged;
+use crate::services::Findings;
 use crate::services::documents::find;
-use crate::services::{Findings, SLICE_PREFIX};
 use crate::site::draft::Effect;
+use crate::site::names::service_id;
 use crate::site::slices::slice_numbered;
-use crate::{Invalid, Missing, Result};
+use crate::{Error, Invalid, Missing, Result};
 
 impl Privileged {
     /// Moves a service on, and returns it as it then is, or `None` if it is gone.
@@ -65,7 +66,7 @@ impl Privileged {
                 txn.put(service)?;
                 self.services.queue.enqueue(id);
             }
-            Ok::<_, crate::Error>(())
+            Ok::<_, Error>(())
         };
         blocking(|| self.site.store.write(record))?;
         Ok(self.site.store.durable().await?)
@@ -81,8 +82,7 @@ impl Privileged {
 
     /// Waits for services to be made or given orders. Safe to cancel.
     pub async fn next_touched_services(&self) -> BTreeSet<u64> {
-        self.services.queue.wake.notified().await;
-        std::mem::take(&mut self.services.queue.touched.lock())
+        self.services.queue.next().await
     }
 
     pub(crate) fn resume_services(&self) -> Result<()> {
@@ -106,13 +106,7 @@ impl Privileged {
 
     fn find_service_of(&self, view: &View<'_>, node: NodeRef) -> Result<(Arc<Service>, u64)> {
         let slice = slice_numbered(view, node.slice)?;
-        let id = slice.and_then(|it| {
-            it.urn
-                .name()
-                .strip_prefix(SLICE_PREFIX)?
-                .parse::<u64>()
-                .ok()
-        });
+        let id = slice.and_then(|slice| service_id(slice.urn.name()));
         let service = id
             .map(|id| view.get::<Service>(&number_key(id)))
             .transpose()?;

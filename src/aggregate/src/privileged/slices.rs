@@ -32,7 +32,7 @@ impl Privileged {
         self.authority.admitted_accounts(slice)
     }
 
-    /// The node that [`Slices::node_hostname`] gave a name to, or the VM of that name.
+    /// The node that [`crate::Slices::node_hostname`] gave a name to, or the VM of that name.
     pub fn node_named(&self, hostname: &str) -> Option<NodeRef> {
         if let Some(node) = self.vm_node(hostname) {
             return Some(node);

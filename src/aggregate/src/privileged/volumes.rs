@@ -15,7 +15,8 @@ use uuid::Uuid;
 use super::Privileged;
 use crate::Result;
 use crate::site::capacity;
-use crate::volumes::{amend, named, unindex};
+use crate::site::volumes::{amend, unindex};
+use crate::volumes::named;
 
 /// What a driver did about one volume.
 pub enum VolumeOutcome {

@@ -74,7 +74,12 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
         }
         if fleet.draft.slice.owner != *owner {
             fleet.draft.slice.owner = owner.clone();
-            capacity::check_transfer(fleet.draft.txn, &services.site, &fleet.draft.slice)?;
+            capacity::check_transfer(
+                fleet.draft.txn,
+                &services.site,
+                fleet.draft.settings,
+                &fleet.draft.slice,
+            )?;
         }
         Ok(fleet)
     }
@@ -279,18 +284,24 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
     fn check_capacity(&self) -> Result<()> {
         let (draft, services) = (&self.draft, self.services);
         let (old, new) = (draft.usage_before(), draft.slice.usage());
-        capacity::check(draft.txn, &services.site, &draft.slice, old, new)?;
+        capacity::check(
+            draft.txn,
+            &services.site,
+            draft.settings,
+            &draft.slice,
+            old,
+            new,
+        )?;
         services
             .site
-            .check_machines(draft.txn, draft.before(), &draft.slice)
+            .check_machines(draft.txn, draft.settings, draft.before(), &draft.slice)
     }
 }
 
 impl Fleet for SliceFleet<'_, '_, '_> {
     fn limit(&self) -> usize {
-        self.services
-            .site
-            .settings()
+        self.draft
+            .settings
             .limits
             .nodes_per_slice
             .try_into()

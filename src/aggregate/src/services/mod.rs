@@ -7,7 +7,7 @@ pub(crate) mod documents;
 mod fleet;
 mod templates;
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -19,7 +19,6 @@ use tessera_model::service::{
 };
 use tessera_model::time::Timestamp;
 use tessera_store::{Txn, View, number_key};
-use tokio::sync::Notify;
 
 use self::documents::permitted;
 use self::fleet::SliceFleet;
@@ -29,18 +28,8 @@ use crate::site::Site;
 use crate::site::draft::{Changes, Effect, require_open};
 use crate::site::slices::slice_named;
 use crate::slices::Slices;
-use crate::{Invalid, Result};
-
-/// A service's slice is named this, then the service's id.
-pub(crate) const SLICE_PREFIX: &str = "service-";
-
-/// Where operations and the services' controller meet.
-#[derive(Default)]
-pub(crate) struct Desk {
-    pub(crate) touched: Mutex<BTreeSet<u64>>,
-    pub(crate) wake: Notify,
-    tallies: Mutex<HashMap<u64, Tallies>>,
-}
+use crate::work_queue::WorkQueue;
+use crate::{Error, Invalid, Result};
 
 /// What only the controller can find out.
 #[derive(Default)]
@@ -55,7 +44,10 @@ pub struct Services {
     site: Arc<Site>,
     catalog: Arc<Catalog>,
     slices: Arc<Slices>,
-    pub(crate) queue: Desk,
+    /// The ids of services that the controller must look at. One may be enqueued within a
+    /// transaction, as the controller's own transaction will come after it.
+    pub(crate) queue: WorkQueue<u64>,
+    tallies: Mutex<HashMap<u64, Tallies>>,
 }
 
 impl Services {
@@ -64,7 +56,8 @@ impl Services {
             site: Arc::clone(&slices.site),
             catalog: Arc::clone(&slices.catalog),
             slices,
-            queue: Desk::default(),
+            queue: WorkQueue::default(),
+            tallies: Mutex::default(),
         }
     }
 
@@ -154,7 +147,7 @@ impl Services {
                 }
                 self.take_turn(changes, Arc::unwrap_or_clone(service), |turn| {
                     turn.drained(&findings.drained);
-                    let mut tallies = self.queue.tallies.lock();
+                    let mut tallies = self.tallies.lock();
                     turn.apply_policies(tallies.entry(id).or_default(), findings.figures.as_ref());
                     Ok(())
                 })
@@ -163,7 +156,7 @@ impl Services {
     }
 
     pub fn tallies(&self, service: &Service) -> Tallies {
-        let tallies = self.queue.tallies.lock();
+        let tallies = self.tallies.lock();
         tallies.get(&service.header.id).cloned().unwrap_or_default()
     }
 
@@ -179,7 +172,7 @@ impl Services {
             Ok(turn.obey(order).map_err(Invalid::from)?)
         })?;
         if is_revision {
-            self.queue.tallies.lock().remove(&id);
+            self.tallies.lock().remove(&id);
         }
         self.queue.enqueue(id);
         Ok(())
@@ -193,17 +186,13 @@ impl Services {
         act: impl FnOnce(&mut Turn<'_>) -> Result<()>,
     ) -> Result<Option<Arc<Service>>> {
         let id = service.header.id;
-        let urn = self
-            .site
-            .managed_slice_urn(&format!("{SLICE_PREFIX}{id}"))?;
+        let urn = self.site.service_slice_urn(id)?;
         let owner = service.header.owner.urn.clone();
         let slice = changes.amend(&urn, &owner, |draft| {
             require_open(&draft.slice)?;
+            let (now, grace) = (self.site.clock.now(), draft.settings.services.grace_seconds);
             let mut fleet = SliceFleet::open(self, draft, &service)?;
-            let (now, grace) = (
-                self.site.clock.now(),
-                self.site.settings().services.grace_seconds,
-            );
+
             act(&mut Turn::begin(&mut service, &mut fleet, now, grace))?;
             fleet.close()?;
             if service.state == State::Done && draft.is_known() {
@@ -224,13 +213,11 @@ impl Services {
 
     pub(crate) fn forget_service(&self, txn: &mut Txn<'_>, id: u64) {
         txn.delete::<Service>(&number_key(id));
-        self.queue.tallies.lock().remove(&id);
+        self.tallies.lock().remove(&id);
     }
 
     pub(crate) fn is_shut_down(&self, view: &View<'_>, service: &Service) -> Result<bool> {
-        let urn = self
-            .site
-            .managed_slice_urn(&format!("{SLICE_PREFIX}{}", service.header.id))?;
+        let urn = self.site.service_slice_urn(service.header.id)?;
         Ok(slice_named(view, &urn)?.is_some_and(|slice| slice.shutdown.is_some()))
     }
 
@@ -242,23 +229,8 @@ impl Services {
         role: &RoleSpec,
     ) -> Result<()> {
         match permitted::<NodeTemplate>(&self.site, view, caller, role.template, Right::Use) {
-            Ok(_) | Err(super::Error::Missing(_)) => Ok(()),
+            Ok(_) | Err(Error::Missing(_)) => Ok(()),
             Err(refusal) => Err(refusal),
         }
     }
-}
-
-impl Desk {
-    /// May be called within a transaction: the controller's own will come after it.
-    pub(crate) fn enqueue(&self, service: u64) {
-        self.touched.lock().insert(service);
-        self.wake.notify_one();
-    }
-}
-
-/// Whether some service, now or later, has a slice of this name.
-pub(crate) fn is_slice_name(name: &str) -> bool {
-    let name = name.to_ascii_lowercase();
-    let id = name.strip_prefix(SLICE_PREFIX);
-    id.is_some_and(|id| id.parse::<u64>().is_ok())
 }

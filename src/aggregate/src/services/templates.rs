@@ -9,6 +9,7 @@ use tessera_store::{Txn, View, number_key};
 
 use super::Services;
 use super::documents::{Document, permitted};
+use super::fleet::refuse_substitutes;
 use crate::access::Principal;
 use crate::catalog::offer::Substitutions;
 use crate::{Error, Invalid, Result};
@@ -222,6 +223,6 @@ impl Services {
         self.catalog
             .offer(view, &self.site.settings(), caller.urn())?
             .choose(&wishes, None, &mut substitutions)?;
-        Ok(super::fleet::refuse_substitutes(substitutions)?)
+        Ok(refuse_substitutes(substitutions)?)
     }
 }

@@ -13,13 +13,14 @@ use tessera_model::registration::Registration;
 use tessera_model::slice::Slice;
 use tessera_model::time::Timestamp;
 use tessera_model::urn::Urn;
-use tessera_store::{Change, RawRecord, Record, Txn, mention_prefix, number_key};
+use tessera_store::{Change, Record, Txn, mention_prefix, number_key};
 use tessera_support::blocking;
+use tessera_support::config::Settings;
 use tessera_support::telemetry::call;
 
 use super::Site;
 use crate::Result;
-use crate::access::{Admin, Operator};
+use crate::access::Admin;
 
 const MAX_PAGE: usize = 1000;
 /// An entry counts the changes past this many, and does not name them.
@@ -42,21 +43,17 @@ impl Site {
             Some(slice) => self.entries_about(slice, &before, limit),
             None => Ok(self.store.last("", &before, limit, |_| true)?),
         })?;
-        let oldest = self.oldest_audited();
+        let oldest = self.oldest_audited(&self.settings());
         entries.retain(|entry| entry.at >= oldest);
         Ok(entries)
     }
 
-    /// Runs one transaction, and adds to it the record of what it did.
-    pub(crate) fn write<T>(&self, change: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<T> {
-        self.store.write(|txn| {
-            let value = change(txn)?;
-            for (slice, changes) in summarise(txn)? {
-                self.append(txn, slice, changes)?;
-            }
-            self.sample_capacity(txn)?;
-            Ok(value)
-        })
+    /// Adds to a transaction the entries that record its changes.
+    pub(super) fn audit_changes(&self, txn: &mut Txn<'_>) -> Result<()> {
+        for (slice, changes) in summarise(txn)? {
+            self.append(txn, slice, changes)?;
+        }
+        Ok(())
     }
 
     /// Records something that is not a change to the store, such as one to the trusted roots.
@@ -117,8 +114,9 @@ impl Site {
     }
 
     fn prune(&self, txn: &mut Txn<'_>, newest: u64) -> Result<()> {
-        let last_dropped = newest.saturating_sub(self.settings().audit.entries.get().into());
-        let oldest = self.oldest_audited();
+        let settings = self.settings();
+        let last_dropped = newest.saturating_sub(settings.audit.entries.get().into());
+        let oldest = self.oldest_audited(&settings);
         for _ in 0..DROPPED_AT_ONCE {
             let first = txn.first::<AuditEntry>("", 1)?.pop();
             let Some(first) = first.filter(|it| it.serial <= last_dropped || it.at < oldest) else {
@@ -133,27 +131,10 @@ impl Site {
         Ok(())
     }
 
-    fn oldest_audited(&self) -> Timestamp {
-        let days = TimeDelta::days(self.settings().audit.days.get().into());
+    fn oldest_audited(&self, settings: &Settings) -> Timestamp {
+        let days = TimeDelta::days(settings.audit.days.get().into());
         let oldest = self.now().checked_sub_signed(days);
         oldest.unwrap_or(Timestamp::MIN_UTC)
-    }
-
-    /// Every record. They hold password hashes, so being an administrator is not enough.
-    pub fn export(&self, _: &Operator) -> Result<Vec<RawRecord>> {
-        let records = blocking(|| self.store.export())?;
-        self.audit([format!("exported {} records", records.len())])?;
-        Ok(records)
-    }
-
-    /// Runs one transaction and waits until it is on disk.
-    pub(crate) async fn commit<T>(
-        &self,
-        change: impl FnOnce(&mut Txn<'_>) -> Result<T>,
-    ) -> Result<T> {
-        let value = blocking(|| self.write(change))?;
-        self.store.durable().await?;
-        Ok(value)
     }
 }
 

@@ -3,6 +3,7 @@
 use tessera_model::ledger::{Balance, Resource, Scope, Usage};
 use tessera_model::slice::Slice;
 use tessera_store::{Txn, View};
+use tessera_support::config::Settings;
 
 use super::{Site, machines};
 use crate::{Result, Shortage};
@@ -11,7 +12,11 @@ impl Site {
     /// The most that the site admits: the sum over its machines, lost ones included, as their
     /// nodes are still held. What has no limit is `u64::MAX`.
     pub fn site_limits(&self) -> Usage {
-        let (capacity, cluster) = (&self.settings().capacity, self.cluster());
+        self.limits_under(&self.settings())
+    }
+
+    fn limits_under(&self, settings: &Settings) -> Usage {
+        let (capacity, cluster) = (&settings.capacity, self.cluster());
         let machines = cluster.members.values().map(|member| Usage {
             nodes: capacity.nodes,
             links: capacity.links,
@@ -30,12 +35,13 @@ impl Site {
 pub(crate) fn charge(
     txn: &mut Txn<'_>,
     site: &Site,
+    settings: &Settings,
     before: Option<&Slice>,
     after: Option<&Slice>,
 ) -> Result<()> {
-    charge_scopes(txn, site, before, after)?;
+    charge_scopes(txn, site, settings, before, after)?;
     if let Some(slice) = after {
-        site.check_machines(txn, before, slice)?;
+        site.check_machines(txn, settings, before, slice)?;
     }
     machines::charge(txn, before, after)
 }
@@ -43,6 +49,7 @@ pub(crate) fn charge(
 fn charge_scopes(
     txn: &mut Txn<'_>,
     site: &Site,
+    settings: &Settings,
     before: Option<&Slice>,
     after: Option<&Slice>,
 ) -> Result<()> {
@@ -57,7 +64,7 @@ fn charge_scopes(
         adjust(txn, scope, |held| held - (old - kept))?;
     }
     if let Some(slice) = after {
-        check(txn, site, slice, kept, new)?;
+        check(txn, site, settings, slice, kept, new)?;
         for scope in scopes(slice) {
             adjust(txn, scope, |held| held - kept + new)?;
         }
@@ -70,15 +77,16 @@ fn charge_scopes(
 pub(crate) fn check(
     view: &View<'_>,
     site: &Site,
+    settings: &Settings,
     slice: &Slice,
     old: Usage,
     new: Usage,
 ) -> Result<()> {
     let growth = new - old;
     for scope in scopes(slice) {
-        require_room(view, site, scope, growth)?;
+        require_room(view, site, settings, scope, growth)?;
     }
-    let limit = site.settings().limits.nodes_per_slice;
+    let limit = settings.limits.nodes_per_slice;
     if growth.nodes > 0 && new.nodes > limit {
         return Err(Shortage::SliceSize {
             nodes: new.nodes,
@@ -91,8 +99,9 @@ pub(crate) fn check(
 
 /// Charges for something that is not part of a slice, or refuses if it does not fit.
 pub(crate) fn take(txn: &mut Txn<'_>, site: &Site, scopes: Vec<Scope>, usage: Usage) -> Result<()> {
+    let settings = site.settings();
     scopes.into_iter().try_for_each(|scope| {
-        require_room(txn, site, scope.clone(), usage)?;
+        require_room(txn, site, &settings, scope.clone(), usage)?;
         adjust(txn, scope, |held| held + usage)
     })
 }
@@ -102,9 +111,14 @@ pub(crate) fn give_back(txn: &mut Txn<'_>, scopes: Vec<Scope>, usage: Usage) -> 
 }
 
 /// Refuses to hand a slice to a user who has no room for all of it. The site holds it already.
-pub(crate) fn check_transfer(view: &View<'_>, site: &Site, slice: &Slice) -> Result<()> {
+pub(crate) fn check_transfer(
+    view: &View<'_>,
+    site: &Site,
+    settings: &Settings,
+    slice: &Slice,
+) -> Result<()> {
     let scope = Scope::User(slice.owner.clone());
-    require_room(view, site, scope, slice.usage())
+    require_room(view, site, settings, scope, slice.usage())
 }
 
 pub(crate) fn held_by(view: &View<'_>, scope: &Scope) -> Result<Usage> {
@@ -122,9 +136,15 @@ fn scopes(slice: &Slice) -> impl Iterator<Item = Scope> {
         .filter(is_charged)
 }
 
-fn require_room(view: &View<'_>, site: &Site, scope: Scope, growth: Usage) -> Result<()> {
+fn require_room(
+    view: &View<'_>,
+    site: &Site,
+    settings: &Settings,
+    scope: Scope,
+    growth: Usage,
+) -> Result<()> {
     let held = held_by(view, &scope)?;
-    for (resource, limit) in limits(site, &scope) {
+    for (resource, limit) in limits(site, settings, &scope) {
         let needed = growth.of(resource);
         let mut free = limit.saturating_sub(held.of(resource));
         if needed > free && scope == Scope::Site && resource != Resource::Storage {
@@ -162,11 +182,11 @@ fn adjust(txn: &mut Txn<'_>, scope: Scope, change: impl FnOnce(Usage) -> Usage) 
     Ok(())
 }
 
-fn limits(site: &Site, scope: &Scope) -> Vec<(Resource, u64)> {
-    let limits = &site.settings().limits;
+fn limits(site: &Site, settings: &Settings, scope: &Scope) -> Vec<(Resource, u64)> {
+    let limits = &settings.limits;
     match scope {
         Scope::Site => {
-            let site = site.site_limits();
+            let site = site.limits_under(settings);
             let resources = [
                 Resource::Nodes,
                 Resource::Links,

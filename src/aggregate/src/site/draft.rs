@@ -10,20 +10,20 @@ use std::sync::Arc;
 use chrono::TimeDelta;
 use tessera_model::history::TicketEnd;
 use tessera_model::ids::{SliceId, SliverId};
-use tessera_model::index::{Deadline, Due, PortHolder, SliceName, SliceOwner, SliverHolder};
-use tessera_model::ledger::{MemberBalance, Scope, Usage};
+use tessera_model::ledger::Usage;
 use tessera_model::slice::{Selection, Slice};
-use tessera_model::sliver::{Sliver, Stage};
+use tessera_model::sliver::Sliver;
 use tessera_model::time::Timestamp;
 use tessera_model::urn::Urn;
-use tessera_store::{Record, Store, Txn, number_key};
+use tessera_store::{Txn, number_key};
 use tessera_support::blocking;
+use tessera_support::config::Settings;
 use tessera_trust::Control;
 
 use super::slices::slice_named;
-use super::{Site, capacity, history, machines};
+use super::{Site, capacity, history, indexes, vms, volumes};
 use crate::access::Permit;
-use crate::{Denied, Missing, Result};
+use crate::{Denied, Error, Missing, Result};
 
 /// How long a slice that holds nothing is still known, so that a late call learns what happened.
 const LINGER: TimeDelta = TimeDelta::hours(1);
@@ -38,6 +38,8 @@ pub enum Effect {
 /// A transaction, with the slices that the reconciler must hear of once it has landed.
 pub(crate) struct Changes<'t, 's> {
     pub(crate) txn: &'t mut Txn<'s>,
+    /// Read once, so that a reload cannot change the rules partway through the transaction.
+    pub(crate) settings: &'t Settings,
     site: &'t Site,
     touched: Vec<SliceId>,
 }
@@ -46,6 +48,7 @@ pub(crate) struct Changes<'t, 's> {
 pub(crate) struct Draft<'t, 's> {
     pub(crate) slice: Slice,
     pub(crate) txn: &'t mut Txn<'s>,
+    pub(crate) settings: &'t Settings,
     pub(crate) now: Timestamp,
     before: Option<Arc<Slice>>,
 }
@@ -107,8 +110,10 @@ impl Site {
     ) -> Result<T> {
         let (value, touched) = blocking(|| {
             self.write(|txn| {
+                let settings = self.settings();
                 let mut changes = Changes {
                     site: self,
+                    settings: &settings,
                     txn,
                     touched: Vec::new(),
                 };
@@ -117,7 +122,7 @@ impl Site {
                     changes.txn.discard();
                     changes.touched.clear();
                 }
-                Ok::<_, crate::Error>((value, changes.touched))
+                Ok::<_, Error>((value, changes.touched))
             })
         })?;
         touched
@@ -127,11 +132,12 @@ impl Site {
         Ok(value)
     }
 
-    pub(crate) fn save(&self, mut draft: Draft<'_, '_>) -> Result<Arc<Slice>> {
+    fn save(&self, mut draft: Draft<'_, '_>) -> Result<Arc<Slice>> {
         draft.tidy(TicketEnd::Released)?;
         let Draft {
             mut slice,
             txn,
+            settings,
             now,
             before,
         } = draft;
@@ -141,47 +147,15 @@ impl Site {
 
         let is_kept = slice.forget_at.is_none_or(|at| at > now);
         let (before, after) = (before.as_deref(), is_kept.then_some(&slice));
-        capacity::charge(txn, self, before, after)?;
-        crate::volumes::track_mounts(txn, before, after)?;
-        crate::pools::follow(txn, before, after, now)?;
-        index_owner(txn, before, after)?;
-        let id = slice.id;
-        reindex(txn, before, after, sliver_ids, |sliver| SliverHolder {
-            sliver,
-            slice: id,
-        })?;
-        reindex(
-            txn,
-            before,
-            after,
-            |s| s.ports().collect(),
-            |port| PortHolder { port, slice: id },
-        )?;
-        reindex(
-            txn,
-            before,
-            after,
-            |s| s.next_deadline().into_iter().collect(),
-            |at| Deadline {
-                at,
-                due: Due::Slice(id),
-            },
-        )?;
-        reindex(
-            txn,
-            before,
-            after,
-            |_| BTreeSet::from([()]),
-            |()| SliceName {
-                urn: slice.urn.clone(),
-                slice: id,
-            },
-        )?;
+        capacity::charge(txn, self, settings, before, after)?;
+        volumes::track_mounts(txn, before, after)?;
+        vms::track_slice(txn, before, after, now)?;
+        indexes::update(txn, &slice, before, after)?;
 
         if is_kept {
             return Ok(txn.put(slice)?);
         }
-        txn.delete::<Slice>(&number_key(id.0));
+        txn.delete::<Slice>(&number_key(slice.id.0));
         Ok(Arc::new(slice))
     }
 
@@ -221,8 +195,8 @@ impl Changes<'_, '_> {
     ) -> Result<(Arc<Slice>, T)> {
         let now = self.site.now();
         let mut draft = match slice_named(self.txn, slice)? {
-            Some(known) => Draft::of(self.txn, known, now)?,
-            None => Draft::new(self.txn, slice, by, now)?,
+            Some(known) => Draft::of(self.txn, self.settings, known, now)?,
+            None => Draft::new(self.txn, self.settings, slice, by, now)?,
         };
         let value = edit(&mut draft)?;
         let slice = self.site.save(draft)?;
@@ -240,10 +214,11 @@ impl Changes<'_, '_> {
     ) -> Result<Option<SliceId>> {
         let now = self.site.now();
         let mut draft = match slice_named(self.txn, slice)? {
-            Some(known) => Draft::of(self.txn, known, now)?,
+            Some(known) => Draft::of(self.txn, self.settings, known, now)?,
             None => Draft {
                 slice: Slice::new(SliceId(0), slice.clone(), by.clone(), now),
                 txn: self.txn,
+                settings: self.settings,
                 now,
                 before: None,
             },
@@ -263,10 +238,16 @@ impl Changes<'_, '_> {
 
 impl<'t, 's> Draft<'t, 's> {
     /// Starts from the slice less whatever has run out, so that no rule relies on the timer.
-    pub(crate) fn of(txn: &'t mut Txn<'s>, known: Arc<Slice>, now: Timestamp) -> Result<Self> {
+    fn of(
+        txn: &'t mut Txn<'s>,
+        settings: &'t Settings,
+        known: Arc<Slice>,
+        now: Timestamp,
+    ) -> Result<Self> {
         let mut draft = Self {
             slice: Slice::clone(&known),
             txn,
+            settings,
             now,
             before: Some(known),
         };
@@ -275,11 +256,18 @@ impl<'t, 's> Draft<'t, 's> {
         Ok(draft)
     }
 
-    fn new(txn: &'t mut Txn<'s>, urn: &Urn, owner: &Urn, now: Timestamp) -> Result<Self> {
+    fn new(
+        txn: &'t mut Txn<'s>,
+        settings: &'t Settings,
+        urn: &Urn,
+        owner: &Urn,
+        now: Timestamp,
+    ) -> Result<Self> {
         let slice = Slice::new(SliceId(txn.next("slice")?), urn.clone(), owner.clone(), now);
         Ok(Self {
             slice,
             txn,
+            settings,
             now,
             before: None,
         })
@@ -387,71 +375,4 @@ pub(crate) fn require_sliver(slice: &Slice) -> Result<SliverId> {
 pub(crate) fn require_node<'s>(slice: &'s Slice, name: &str) -> Result<&'s Sliver, Missing> {
     let found = slice.node_called(name);
     found.ok_or_else(|| Missing::Node(name.chars().take(64).collect()))
-}
-
-/// Derives from the slices what a store lacks that was restored from a backup of format 1.
-pub(crate) fn derive_missing(store: &Store) -> Result<()> {
-    store.write(|txn| {
-        let has_nodes = capacity::held_by(txn, &Scope::Site)?.nodes > 0;
-        let lacks_balances = has_nodes && txn.first::<MemberBalance>("", 1)?.is_empty();
-        let lacks_owners = txn.first::<SliceOwner>("", 1)?.is_empty();
-        if lacks_balances || lacks_owners {
-            for slice in txn.scan::<Slice>("")? {
-                machines::charge(txn, None, lacks_balances.then_some(&slice))?;
-                index_owner(txn, None, lacks_owners.then_some(&slice))?;
-            }
-        }
-        Ok(())
-    })
-}
-
-/// A slice that is its own owner, as a pool's stock is, has no entry.
-fn index_owner(txn: &mut Txn<'_>, before: Option<&Slice>, after: Option<&Slice>) -> Result<()> {
-    if before.map(|it| &it.owner) == after.map(|it| &it.owner) {
-        return Ok(());
-    }
-    let entry = |slice: &Slice| {
-        (slice.owner != slice.urn).then(|| SliceOwner {
-            owner: slice.owner.clone(),
-            slice: slice.id,
-        })
-    };
-    if let Some(old) = before.and_then(entry) {
-        txn.delete::<SliceOwner>(&old.key());
-    }
-    if let Some(new) = after.and_then(entry) {
-        txn.put(new)?;
-    }
-    Ok(())
-}
-
-/// Brings one index from what `before` needed to what `after` does.
-fn reindex<K: Ord + Copy, R: Record>(
-    txn: &mut Txn<'_>,
-    before: Option<&Slice>,
-    after: Option<&Slice>,
-    keys: impl Fn(&Slice) -> BTreeSet<K>,
-    entry: impl Fn(K) -> R,
-) -> Result<()> {
-    let [old, new] = [before, after].map(|slice| slice.map(&keys).unwrap_or_default());
-    for key in old.difference(&new) {
-        txn.delete::<R>(&entry(*key).key());
-    }
-    for key in new.difference(&old) {
-        txn.put(entry(*key))?;
-    }
-    Ok(())
-}
-
-fn sliver_ids(slice: &Slice) -> BTreeSet<SliverId> {
-    let nodes = slice.nodes(Stage::Held).chain(slice.nodes(Stage::Wanted));
-    let interfaces =
-        nodes.flat_map(|(_, node)| node.interfaces.iter().map(|interface| interface.id));
-    slice
-        .slivers
-        .iter()
-        .map(|sliver| sliver.id)
-        .chain(interfaces)
-        .chain(slice.top)
-        .collect()
 }

@@ -52,12 +52,12 @@ impl Site {
     /// In the order of their names.
     pub(crate) fn machines(&self, view: &View<'_>, cluster: &Cluster) -> Result<Vec<Machine>> {
         let balances = view.scan::<MemberBalance>("")?;
-        let members = cluster.members.iter();
+        let (settings, members) = (self.settings(), cluster.members.iter());
         let pairs = members.merge_join_by(balances, |(name, _), it| (*name).cmp(&it.member));
         let machines = pairs.filter_map(|pair| {
             let (member, balance) = pair.left_and_right();
             let ((name, member), held) = (member?, balance.map(|it| it.held).unwrap_or_default());
-            Some(Machine::new(&self.settings(), name, member, held))
+            Some(Machine::new(&settings, name, member, held))
         });
         Ok(machines.collect())
     }
@@ -79,6 +79,7 @@ impl Site {
     pub(crate) fn check_machines(
         &self,
         view: &View<'_>,
+        settings: &Settings,
         before: Option<&Slice>,
         after: &Slice,
     ) -> Result<()> {
@@ -90,7 +91,7 @@ impl Site {
             }
             let kept = load_on(view, name)? - (old - new);
             let obstacle = match cluster.members.get(name) {
-                Some(member) => Machine::new(&self.settings(), name, member, kept).lacks(new - old),
+                Some(member) => Machine::new(settings, name, member, kept).lacks(new - old),
                 None => Some(Obstacle::Gone),
             };
             if let Some(obstacle) = obstacle {

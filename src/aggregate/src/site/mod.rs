@@ -1,17 +1,21 @@
 //! What every subject shares: the store, the settings, the clock, the machines and the ledger.
 
-pub(crate) mod audit;
+mod audit;
 pub(crate) mod capacity;
 pub(crate) mod draft;
 pub(crate) mod history;
+pub(crate) mod indexes;
 pub(crate) mod machines;
-mod names;
+pub(crate) mod names;
 pub(crate) mod slices;
+mod store;
 mod usage;
+pub(crate) mod vms;
+pub(crate) mod volumes;
 
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use chrono::SubsecRound;
 use parking_lot::RwLock;
@@ -23,7 +27,6 @@ use tessera_support::config::{Live, Settings};
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::Result;
 use crate::access::Principal;
 use crate::status_cache::StatusCache;
 
@@ -99,7 +102,7 @@ impl Site {
         self.live_settings.get()
     }
 
-    pub fn uptime(&self) -> std::time::Duration {
+    pub fn uptime(&self) -> Duration {
         self.opened.elapsed()
     }
 
@@ -116,11 +119,6 @@ impl Site {
     /// In whole seconds, as every time on the wire is.
     pub fn now(&self) -> Timestamp {
         self.clock.now().trunc_subsecs(0)
-    }
-
-    /// Fails while the store cannot be written to disk.
-    pub async fn check_store(&self) -> Result<()> {
-        Ok(self.store.check().await?)
     }
 
     /// The time by which services go. Unlike [`Site::now`], it has fractions of a second.

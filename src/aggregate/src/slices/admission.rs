@@ -21,10 +21,11 @@ use super::Slices;
 use super::placement::Newcomers;
 use super::request::Source;
 use crate::access::Permit;
-use crate::catalog::offer::{Offer, Substitutions};
+use crate::catalog::offer::{Choice, Offer, Substitutions};
 use crate::site::draft::Draft;
 use crate::site::history::MAX_KEPT_RSPEC;
 use crate::site::{capacity, history};
+use crate::volumes::grant_mounts;
 use crate::{Conflict, Invalid, Request, Result, Shortage};
 
 /// The port of a node that has yet to be given one.
@@ -42,7 +43,9 @@ impl Slices {
         mut request: Request,
         replaced: &Selection,
     ) -> Result<Vec<String>> {
-        let lease_wish = self.lease_wish(draft, permit, &mut request)?;
+        let lease_wish = draft
+            .lease_limits(permit)
+            .requested_end(&draft.slice, &mut request)?;
         let warnings = self.admit(draft, permit, request, replaced)?;
         self.issue_ticket(draft, permit, lease_wish)?;
         Ok(warnings)
@@ -97,8 +100,10 @@ impl Slices {
 
         let names: HashSet<String> = topology.nodes.iter().map(|it| it.name.clone()).collect();
         let mut substitutions = Substitutions::new();
-        let settings = self.site.settings();
-        let catalog = self.catalog.offer(draft.txn, &settings, &permit.user)?;
+
+        let catalog = self
+            .catalog
+            .offer(draft.txn, draft.settings, &permit.user)?;
         let parts = self.grant_parts(
             draft,
             &catalog,
@@ -110,7 +115,7 @@ impl Slices {
         warnings.extend(catalog.allow(substitutions)?);
 
         let document = source.map(|source| keep_document(&mut draft.slice, source));
-        let mut until = self.ticket_end(draft.now, permit);
+        let mut until = draft.lease_limits(permit).ticket_end();
         // A promise to change slivers is void once they are gone, and so is all that it added.
         for held in draft.slice.selected(replaced).filter_map(Sliver::held) {
             until = until.min(held.expires);
@@ -131,6 +136,7 @@ impl Slices {
         capacity::check(
             draft.txn,
             &self.site,
+            draft.settings,
             &draft.slice,
             draft.usage_before(),
             draft.slice.usage(),
@@ -162,7 +168,7 @@ impl Slices {
             rspec: rspec.map(|document| document.text.to_string()),
             end: None,
         };
-        history::open(draft.txn, &self.site.settings().history, record)?;
+        history::open(draft.txn, &draft.settings.history, record)?;
         let holder = permit.holder.as_ref().map(|(chain, _)| chain.to_pem());
         draft.slice.ticket = Some(Ticket {
             serial,
@@ -172,12 +178,6 @@ impl Slices {
             lease_wish,
         });
         Ok(())
-    }
-
-    pub(crate) fn ticket_end(&self, now: Timestamp, permit: &Permit<Control>) -> Timestamp {
-        permit
-            .expires
-            .min(now + self.site.settings().leases.ticket())
     }
 
     fn grant_parts(
@@ -204,7 +204,7 @@ impl Slices {
         for spec in topology.nodes {
             let earlier = earlier.remove(&spec.name);
             let had = earlier.as_ref().map(|earlier| &earlier.node);
-            let disks = crate::volumes::grant_mounts(draft.txn, user, &spec.mounts, had)?;
+            let disks = grant_mounts(draft.txn, user, &spec.mounts, had)?;
             parts.push(Part::Node(
                 self.grant_node(draft, catalog, spec, disks, earlier, substitutions)?
                     .into(),
@@ -263,7 +263,7 @@ impl Slices {
         {
             return Err(Invalid::ImageChange(spec.name).into());
         }
-        let crate::catalog::offer::Choice {
+        let Choice {
             sliver_type,
             image,
             size,
@@ -296,7 +296,8 @@ impl Slices {
             if let Part::Node(node) = &mut sliver.terms.part
                 && node.port == NO_PORT
             {
-                node.port = self.choose_port(draft.txn, draft.slice.id, &mut chosen)?;
+                node.port =
+                    self.choose_port(draft.txn, draft.settings, draft.slice.id, &mut chosen)?;
             }
         }
         Ok(())

@@ -96,8 +96,8 @@ impl Slices {
         renewal: Renewal,
     ) -> Result<Outcome> {
         self.change_slivers(permit, &batch.selection, |draft| {
-            let now = draft.now;
-            let granted = |sliver: &Sliver| self.granted_end(now, permit, sliver, renewal);
+            let limits = draft.lease_limits(permit);
+            let granted = |sliver: &Sliver| limits.granted_end(sliver, renewal);
             let sifted = batch.sift(draft.slice.selected(&batch.selection), |sliver| {
                 Ok(granted(sliver).map(drop)?)
             })?;
@@ -138,7 +138,7 @@ impl Slices {
         let warnings = self.reserve(draft, permit, request, replaced)?;
         let until = wish
             .filter(|wish| *wish > draft.now)
-            .map(|wish| wish.min(self.latest_reservation(draft.now, permit)));
+            .map(|wish| wish.min(draft.lease_limits(permit).latest_reservation()));
 
         let mut sifted = Sifted {
             warnings,

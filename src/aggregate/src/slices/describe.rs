@@ -215,14 +215,18 @@ impl Slices {
     }
 
     fn components(&self, user: &Urn) -> Result<Vec<rspec::Component>> {
+        let settings = self.site.settings();
         let usual = self.catalog.sliver_type(user, DEFAULT_SLIVER_TYPE)?;
         let cluster = self.site.cluster();
         let machines = self
             .site
             .store
             .read(|view| self.site.machines(view, &cluster))?;
-        let (free_ports, ports) = self.site.store.read(|view| self.port_slots(view))?;
-        let settings = self.site.settings();
+        let (free_ports, ports) = self
+            .site
+            .store
+            .read(|view| self.port_slots(view, &settings))?;
+
         let catalog = self
             .site
             .store

@@ -1,11 +1,12 @@
 //! How long slivers may last: never past their permit, nor past the site's limit.
 
 use chrono::TimeDelta;
+use tessera_model::slice::Slice;
 use tessera_model::sliver::{AllocationState, Sliver};
 use tessera_model::time::Timestamp;
+use tessera_support::config::Leases;
 use tessera_trust::Control;
 
-use super::Slices;
 use crate::access::Permit;
 use crate::site::draft::Draft;
 use crate::{Invalid, LeaseError, Request, Result};
@@ -18,25 +19,41 @@ pub enum Renewal {
     AtMost(Timestamp),
 }
 
-impl Slices {
+/// The limits on a lease that is granted now, under one permit.
+#[derive(Clone, Copy)]
+pub(super) struct LeaseLimits<'a> {
+    now: Timestamp,
+    permit_end: Timestamp,
+    settings: &'a Leases,
+}
+
+impl<'t> Draft<'t, '_> {
+    pub(super) fn lease_limits(&self, permit: &Permit<Control>) -> LeaseLimits<'t> {
+        LeaseLimits {
+            now: self.now,
+            permit_end: permit.expires,
+            settings: &self.settings.leases,
+        }
+    }
+}
+
+impl LeaseLimits<'_> {
     /// The end that a request asks for, if it counts. One that cannot be granted is refused, or in
     /// an adopted request ignored with a warning: that was written for another place and time.
-    pub(crate) fn lease_wish(
-        &self,
-        draft: &Draft<'_, '_>,
-        permit: &Permit<Control>,
+    pub(crate) fn requested_end(
+        self,
+        slice: &Slice,
         request: &mut Request,
     ) -> Result<Option<Timestamp>> {
         // The expiry in a running slice's manifest is not a wish when that comes back as a request.
-        let Some(end) = request.lease_wish.filter(|_| draft.slice.top.is_none()) else {
+        let Some(end) = request.lease_wish.filter(|_| slice.top.is_none()) else {
             return Ok(None);
         };
         let is_adopted = request.source.as_ref().is_some_and(|source| source.adopted);
-        let flaw = match self.check_lease(draft.now, permit, end, self.site.settings().leases.min())
-        {
+        let flaw = match self.check(end) {
             Ok(()) => return Ok(Some(end)),
             Err(refusal) if !is_adopted => return Err(Invalid::Expiry(refusal).into()),
-            Err(_) if end <= draft.now => "in the past",
+            Err(_) if end <= self.now => "in the past",
             Err(LeaseError::TooSoon { .. }) => "too soon",
             Err(_) => "later than the slice can last",
         };
@@ -45,28 +62,30 @@ impl Slices {
         Ok(None)
     }
 
-    pub(crate) fn latest_end<P>(&self, now: Timestamp, permit: &Permit<P>) -> Timestamp {
-        permit.expires.min(now + self.site.settings().leases.max())
+    pub(super) fn latest_end(self) -> Timestamp {
+        self.permit_end.min(self.now + self.settings.max())
     }
 
-    pub(crate) fn latest_reservation(&self, now: Timestamp, permit: &Permit<Control>) -> Timestamp {
-        self.latest_end(now, permit)
-            .min(now + self.site.settings().leases.max_ticket())
+    pub(super) fn ticket_end(self) -> Timestamp {
+        self.permit_end.min(self.now + self.settings.ticket())
+    }
+
+    pub(super) fn latest_reservation(self) -> Timestamp {
+        self.latest_end().min(self.now + self.settings.max_ticket())
+    }
+
+    /// Refuses an end that is sooner or later than the permit or the site allow.
+    pub(super) fn check(self, end: Timestamp) -> Result<(), LeaseError> {
+        self.check_with_notice(end, self.settings.min())
     }
 
     /// Refuses an end that is less than `notice` away, or later than the permit or the site allow.
-    pub(crate) fn check_lease<P>(
-        &self,
-        now: Timestamp,
-        permit: &Permit<P>,
-        end: Timestamp,
-        notice: TimeDelta,
-    ) -> Result<(), LeaseError> {
+    fn check_with_notice(self, end: Timestamp, notice: TimeDelta) -> Result<(), LeaseError> {
         let (earliest, latest) = (
-            now + notice.max(TimeDelta::seconds(1)),
-            self.latest_end(now, permit),
+            self.now + notice.max(TimeDelta::seconds(1)),
+            self.latest_end(),
         );
-        if end > latest && latest == permit.expires {
+        if end > latest && latest == self.permit_end {
             Err(LeaseError::PastCredential { latest })
         } else if end > latest {
             Err(LeaseError::PastLimit { latest })
@@ -78,15 +97,13 @@ impl Slices {
     }
 
     pub(crate) fn granted_end(
-        &self,
-        now: Timestamp,
-        permit: &Permit<Control>,
+        self,
         sliver: &Sliver,
         renewal: Renewal,
     ) -> Result<Timestamp, LeaseError> {
-        let longest = self.latest_end(now, permit);
+        let longest = self.latest_end();
         let latest = match sliver.tenure {
-            AllocationState::Reserved { .. } => self.latest_reservation(now, permit),
+            AllocationState::Reserved { .. } => self.latest_reservation(),
             AllocationState::Held(_) => longest,
         };
         let end = match renewal {
@@ -96,7 +113,7 @@ impl Slices {
         if end > latest && latest < longest {
             return Err(LeaseError::PastReservation { latest });
         }
-        self.check_lease(now, permit, end, TimeDelta::zero())?;
+        self.check_with_notice(end, TimeDelta::zero())?;
         Ok(end)
     }
 }

@@ -4,32 +4,18 @@
 //! an order that the advertised machine has no edge for.
 
 use std::collections::HashMap;
-use std::fmt;
 
 use tessera_model::account::{UserKeys, accounts_for};
 use tessera_model::ids::SliverId;
 use tessera_model::slice::{Action, Slice};
 use tessera_model::sliver::{Sliver, Stage};
-use tessera_model::status::{Report, Status};
 use tessera_trust::Control;
 
 use super::Slices;
 use super::batch::{Batch, Outcome, Sifted};
 use super::slivers::check_accounts;
 use crate::access::Permit;
-use crate::{Conflict, Invalid, Result};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Phase {
-    Reserved,
-    Stopped,
-    Starting,
-    Ready,
-    /// Ready, and new keys already count, but the accounts for them are still being made.
-    UpdatingUsers,
-    Stopping,
-    Failed,
-}
+use crate::{Conflict, Invalid, Phase, Result};
 
 /// Each sliver's phase at one moment, with what went wrong if anything did.
 pub type Phases = HashMap<SliverId, (Phase, Option<String>)>;
@@ -65,7 +51,7 @@ impl Slices {
             let sifted = self.site.status_cache.with_report(slice.id, |report| {
                 let check = |sliver: &Sliver| {
                     require_settled_tenure(sliver)?;
-                    Phase::of(slice, sliver, report).admit(sliver, action)
+                    require_allowed(Phase::of(slice, sliver, report), sliver, action)
                 };
                 // Starting a node starts its links, so a link may be ahead of the nodes it is
                 // ordered with. That is no reason to refuse them.
@@ -130,59 +116,6 @@ impl Slices {
     }
 }
 
-impl Phase {
-    fn of(slice: &Slice, sliver: &Sliver, report: &Report) -> Self {
-        match report.status(sliver) {
-            _ if sliver.held().is_none() => Self::Reserved,
-            Status::Changing if sliver.is_started() => Self::Starting,
-            Status::Changing => Self::Stopping,
-            Status::Ready if sliver.is_node() && slice.accounts_changed > report.settled => {
-                Self::UpdatingUsers
-            }
-            Status::Ready => Self::Ready,
-            Status::NotReady => Self::Stopped,
-            Status::Failed => Self::Failed,
-        }
-    }
-
-    fn admit(self, sliver: &Sliver, action: Action) -> Result<()> {
-        let name = || sliver.name().to_owned();
-        match (self, action) {
-            (Self::Stopped, Action::Start)
-            | (Self::Ready | Self::UpdatingUsers | Self::Failed, Action::Stop | Action::Restart) => {
-                Ok(())
-            }
-            (Self::Starting | Self::Stopping, _) => Err(Conflict::InTransition(name()).into()),
-            (phase, _) => Err(Conflict::WrongPhase {
-                name: name(),
-                phase,
-            }
-            .into()),
-        }
-    }
-
-    /// The orders that the phase takes, in words.
-    pub(crate) fn orders(self) -> &'static str {
-        match self {
-            Self::Stopped => "started",
-            _ => "stopped or restarted",
-        }
-    }
-}
-
-impl fmt::Display for Phase {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Reserved => "is only reserved",
-            Self::Stopped => "is stopped",
-            Self::Starting => "is starting",
-            Self::Ready | Self::UpdatingUsers => "is running",
-            Self::Stopping => "is stopping",
-            Self::Failed => "has failed",
-        })
-    }
-}
-
 fn require_settled_tenure(sliver: &Sliver) -> Result<()> {
     if sliver.held().is_none() {
         return Err(Conflict::NotProvisioned(sliver.name().to_owned()).into());
@@ -194,5 +127,21 @@ fn require_unchanged(sliver: &Sliver) -> Result<()> {
     match sliver.held().and_then(|held| held.change.as_ref()) {
         Some(_) => Err(Conflict::ChangePending(sliver.name().to_owned()).into()),
         None => Ok(()),
+    }
+}
+
+fn require_allowed(phase: Phase, sliver: &Sliver, action: Action) -> Result<()> {
+    let name = || sliver.name().to_owned();
+    match (phase, action) {
+        (Phase::Stopped, Action::Start)
+        | (Phase::Ready | Phase::UpdatingUsers | Phase::Failed, Action::Stop | Action::Restart) => {
+            Ok(())
+        }
+        (Phase::Starting | Phase::Stopping, _) => Err(Conflict::InTransition(name()).into()),
+        (phase, _) => Err(Conflict::WrongPhase {
+            name: name(),
+            phase,
+        }
+        .into()),
     }
 }

@@ -6,15 +6,19 @@ use tessera_model::ids::SliceId;
 use tessera_model::index::PortHolder;
 use tessera_model::ledger::Scope;
 use tessera_store::{Txn, View, number_key};
+use tessera_support::config::Settings;
 
 use super::Slices;
 use crate::site::capacity::held_by;
 use crate::{Result, Shortage};
 
+/// A prime above the size of any range of ports, so that steps of it come to each port once.
+const PORT_STRIDE: u64 = 2_654_435_761;
+
 impl Slices {
     /// How many more nodes the gateway has ports for, and how many in all.
-    pub(crate) fn port_slots(&self, view: &View<'_>) -> Result<(u64, u64)> {
-        let (first, last) = self.site.settings().gateway.ports;
+    pub(super) fn port_slots(&self, view: &View<'_>, settings: &Settings) -> Result<(u64, u64)> {
+        let (first, last) = settings.gateway.ports;
         let span = u64::from(last - first) + 1;
         Ok((
             span.saturating_sub(held_by(view, &Scope::Site)?.nodes),
@@ -30,10 +34,11 @@ impl Slices {
     pub(crate) fn choose_port(
         &self,
         txn: &mut Txn<'_>,
+        settings: &Settings,
         slice: SliceId,
         chosen: &mut HashSet<u16>,
     ) -> Result<u16> {
-        let (first, last) = self.site.settings().gateway.ports;
+        let (first, last) = settings.gateway.ports;
         let span = u64::from(last - first) + 1;
         let mut busy = None;
         let turn = (txn.next("port")? - 1) % span;
@@ -57,6 +62,3 @@ impl Slices {
         Ok(port)
     }
 }
-
-/// A prime above the size of any range of ports, so that steps of it come to each port once.
-const PORT_STRIDE: u64 = 2_654_435_761;

@@ -54,13 +54,14 @@ impl From<Topology> for Request {
 
 impl Slices {
     pub fn read_request(&self, text: &str, options: ReadOptions) -> Result<Request> {
-        let adopted = options.adopt || self.site.settings().rspec.adopt;
+        let settings = self.site.settings();
+        let adopted = options.adopt || settings.rspec.adopt;
         let reading = rspec::Options {
             aggregate: self.site.urn(),
             adopt: adopted,
         };
         let mut read = blocking(|| rspec::parse(text, &reading))?;
-        let notes = review(&self.site.settings(), &mut read, adopted)?;
+        let notes = review(&settings, &mut read, adopted)?;
         let warnings = read.warnings.iter().map(ToString::to_string);
         let source = Source {
             text: text.into(),

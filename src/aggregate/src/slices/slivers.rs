@@ -13,11 +13,9 @@ use uuid::Uuid;
 use super::Slices;
 use super::tickets::Reserved;
 use crate::access::Permit;
+use crate::limits::{MAX_KEYS, MAX_LOGINS};
 use crate::site::draft::{Draft, Effect, require_sliver};
 use crate::{Denied, Invalid, Request, Result};
-
-pub(crate) const MAX_LOGINS: usize = 256;
-pub(crate) const MAX_KEYS: usize = 64;
 
 impl Slices {
     /// Reserves, provisions and starts a request in one step.
@@ -44,8 +42,9 @@ impl Slices {
     ) -> Result<()> {
         let renew = |draft: &mut Draft<'_, '_>| {
             draft.require_sliver()?;
-            let to = to.unwrap_or_else(|| self.latest_end(draft.now, permit));
-            self.check_lease(draft.now, permit, to, self.site.settings().leases.min())?;
+            let limits = draft.lease_limits(permit);
+            let to = to.unwrap_or_else(|| limits.latest_end());
+            limits.check(to)?;
             for sliver in draft
                 .slice
                 .slivers
@@ -99,6 +98,7 @@ impl Slices {
 
     /// A credential for the slice's top-level sliver, which grants no more than the permit did.
     pub fn sliver_credential<P>(&self, permit: &Permit<P>, slice: &Slice) -> Result<String> {
+        permit.require_for(slice)?;
         let urn = self.site.sliver_urn(require_sliver(slice)?);
         let (owner, privileges) = permit
             .holder
@@ -139,7 +139,7 @@ impl Slices {
         selection: &Selection,
         wish: Option<Timestamp>,
     ) -> Result<()> {
-        let latest = self.latest_end(draft.now, permit);
+        let latest = draft.lease_limits(permit).latest_end();
         let asked = draft
             .slice
             .ticket

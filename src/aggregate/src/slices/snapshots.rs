@@ -18,10 +18,9 @@ use super::Slices;
 use super::power::check_ready_for_orders;
 use crate::access::{Admin, Permit};
 use crate::catalog::images::{check_new_name, depth};
+use crate::limits::MAX_SNAPSHOT_NAME;
 use crate::site::draft::{Draft, Effect, require_node};
 use crate::{Conflict, Invalid, Missing, Result, Shortage};
-
-pub(crate) const MAX_SNAPSHOT_NAME: usize = 128;
 
 /// A snapshot and how it was doing, at one moment.
 pub struct SnapshotFacts {
@@ -66,7 +65,7 @@ impl Slices {
     }
 
     /// The snapshots of all of a slice's nodes, oldest first for each.
-    pub fn snapshots_of(&self, slice: &Slice) -> Vec<SnapshotFacts> {
+    pub(crate) fn snapshots_of(&self, slice: &Slice) -> Vec<SnapshotFacts> {
         let facts = slice.slivers.iter().flat_map(|sliver| {
             let snapshots = sliver
                 .lineage()
@@ -120,7 +119,7 @@ impl Slices {
         if disk.snapshot(&name).is_some() {
             return Err(Conflict::SnapshotExists(name).into());
         }
-        let limit = self.site.settings().limits.snapshots_per_node;
+        let limit = draft.settings.limits.snapshots_per_node;
         if image.is_none() && disk.snapshots.len() >= limit {
             return Err(Shortage::Snapshots { limit }.into());
         }

@@ -126,7 +126,7 @@ impl Slices {
         let surrender = |draft: &mut Draft<'_, '_>| {
             draft.require_sliver()?;
             let lease_wish = draft.slice.expires();
-            let until = self.ticket_end(draft.now, permit);
+            let until = draft.lease_limits(permit).ticket_end();
             draft
                 .slice
                 .update(&Selection::All, |sliver| sliver.cancel());
@@ -181,7 +181,7 @@ impl Slices {
 
     /// The signed form of a slice's outstanding ticket.
     pub fn ticket_document<P>(&self, permit: &Permit<P>, slice: &Slice) -> Result<String> {
-        permit.covers(slice)?;
+        permit.require_for(slice)?;
         let (ticket, expires) = slice
             .ticket
             .as_ref()

@@ -10,19 +10,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use tessera_model::user::User;
-use tessera_model::volume::{
-    Claim, Key, Predicate, References, State, UnsettledVolume, Volume, VolumeName, is_name,
-};
-use tessera_store::{Record, Txn, View};
+use tessera_model::volume::{Claim, Predicate, References, State, Volume, VolumeName, is_name};
+use tessera_store::{Txn, View};
 use tessera_support::blocking;
 use tokio::sync::Notify;
 use uuid::Uuid;
 
-pub(crate) use self::mounts::{grant_mounts, track_mounts};
+pub(crate) use self::mounts::grant_mounts;
 pub(crate) use self::reservations::end_reservation;
 use crate::access::{Action, Principal, Resource, authorize};
+use crate::site::volumes::{amend, new_key, save};
 use crate::site::{Site, capacity};
-use crate::{Conflict, Effect, Error, Invalid, Missing, Result, Shortage};
+use crate::{Conflict, Effect, Invalid, Missing, Result, Shortage};
 
 /// How many references can be added to one volume by hand.
 const MAX_ADDED_REFERENCES: usize = 1000;
@@ -222,58 +221,6 @@ impl Volumes {
         chosen.copied().ok_or_else(|| Invalid::VolumeSize {
             offered: offered.into_iter().collect(),
         })
-    }
-}
-
-fn save(txn: &mut Txn<'_>, before: Option<&Volume>, volume: Volume) -> Result<Arc<Volume>> {
-    if let Some(before) = before {
-        unindex(txn, before);
-    }
-    txn.put(name_entry(&volume))?;
-    if matches!(volume.state, State::Creating | State::Deleting) {
-        txn.put(UnsettledVolume(volume.uuid))?;
-    }
-    Ok(txn.put(volume)?)
-}
-
-/// Saves a changed copy of `before`.
-pub(crate) fn amend(
-    txn: &mut Txn<'_>,
-    before: &Volume,
-    change: impl FnOnce(&mut Volume),
-) -> Result<()> {
-    let mut volume = before.clone();
-    change(&mut volume);
-    save(txn, Some(before), volume).map(drop)
-}
-
-/// Gives each of a user's volumes a new NFS path, and so ends the old one.
-pub(crate) fn change_keys(txn: &mut Txn<'_>, user: &tessera_model::urn::Urn) -> Result<()> {
-    for volume in txn.scan::<Volume>("")? {
-        if volume.user.as_ref() == Some(user) {
-            let key = new_key()?;
-            amend(txn, &volume, |volume| volume.key = key)?;
-        }
-    }
-    Ok(())
-}
-
-fn new_key() -> Result<Key> {
-    let mut key = Key(Default::default());
-    openssl::rand::rand_bytes(&mut key.0).map_err(Error::internal)?;
-    Ok(key)
-}
-
-pub(crate) fn unindex(txn: &mut Txn<'_>, volume: &Volume) {
-    txn.delete::<VolumeName>(&name_entry(volume).key());
-    txn.delete::<UnsettledVolume>(&volume.key());
-}
-
-fn name_entry(volume: &Volume) -> VolumeName {
-    VolumeName {
-        owner: volume.owner,
-        name: volume.name.clone(),
-        volume: volume.uuid,
     }
 }
 

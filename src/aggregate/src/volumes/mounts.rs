@@ -3,11 +3,10 @@
 //! A node's record says what it mounts. A volume's references follow from that wherever a slice is
 //! saved, so they end with the node however the node ends.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use tessera_model::ids::{NodeRef, SliverId};
-use tessera_model::slice::Slice;
-use tessera_model::sliver::{Node, Sliver, Stage};
+use tessera_model::ids::SliverId;
+use tessera_model::sliver::{Node, Sliver};
 use tessera_model::topology::{MountSource, MountSpec};
 use tessera_model::urn::Urn;
 use tessera_model::user::User;
@@ -15,7 +14,7 @@ use tessera_model::volume::{Disk, MAX_MOUNTS, MAX_NAME, State, Volume};
 use tessera_store::{Txn, View};
 use uuid::Uuid;
 
-use super::{amend, named};
+use super::named;
 use crate::site::draft::{Changes, Draft};
 use crate::site::slices::slice_numbered;
 use crate::{Conflict, Invalid, Missing, Result, Shortage};
@@ -112,28 +111,6 @@ pub(crate) fn grant_mounts(
     wanted.iter().map(grant).collect()
 }
 
-/// Brings volumes' references from what one version of a slice mounts to what the next does.
-pub(crate) fn track_mounts(
-    txn: &mut Txn<'_>,
-    before: Option<&Slice>,
-    after: Option<&Slice>,
-) -> Result<()> {
-    let [old, new] = [before, after].map(|slice| slice.map(mounters).unwrap_or_default());
-    for uuid in old.keys().chain(new.keys()).collect::<BTreeSet<_>>() {
-        let [old, new] = [&old, &new].map(|mounters| mounters.get(uuid));
-        if old != new
-            && let Some(volume) = txn.get::<Volume>(&uuid.to_string())?
-        {
-            amend(txn, &volume, |volume| {
-                let mounted = &mut volume.references.mounted;
-                mounted.retain(|at| old.is_none_or(|old| !old.contains(at)));
-                mounted.extend(new.into_iter().flatten());
-            })?;
-        }
-    }
-    Ok(())
-}
-
 fn mountable(view: &View<'_>, user: &Urn, name: &str) -> Result<Uuid> {
     let owner = view.get::<User>(&user.key())?;
     let volume = owner.map(|owner| named(view, owner.uuid, name));
@@ -142,20 +119,6 @@ fn mountable(view: &View<'_>, user: &Urn, name: &str) -> Result<Uuid> {
         Some(_) => Err(Conflict::VolumeNotReady(name.to_owned()).into()),
         None => Err(Missing::Volume(name.chars().take(MAX_NAME).collect()).into()),
     }
-}
-
-/// The nodes that mount each volume, or have been promised it.
-fn mounters(slice: &Slice) -> BTreeMap<Uuid, BTreeSet<NodeRef>> {
-    let mut mounters = BTreeMap::<_, BTreeSet<_>>::new();
-    for (sliver, node) in slice.nodes(Stage::Held).chain(slice.nodes(Stage::Wanted)) {
-        for uuid in node.disks.iter().filter_map(|disk| disk.volume()) {
-            mounters.entry(uuid).or_default().insert(NodeRef {
-                slice: slice.id,
-                node: sliver.id,
-            });
-        }
-    }
-    mounters
 }
 
 fn blockstore_name(mount: &MountSpec) -> Option<&str> {

@@ -12,8 +12,9 @@ use tessera_model::volume::{Claim, Reservation};
 use tessera_store::{Record, Txn, View, claim_key};
 use uuid::Uuid;
 
-use super::{Volumes, amend, indexed, is_owner, named, require_name};
+use super::{Volumes, indexed, is_owner, named, require_name};
 use crate::access::{Action, Principal, Resource, authorize};
+use crate::site::volumes::amend;
 use crate::{Missing, Result, Shortage};
 
 /// For each owner.
