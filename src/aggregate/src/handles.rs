@@ -1,4 +1,4 @@
-//! What the API adapters are given.
+//! The handles that the API adapters are given.
 
 use std::sync::Arc;
 
@@ -10,8 +10,9 @@ use crate::site::Site;
 use crate::slices::Slices;
 use crate::volumes::Volumes;
 
-/// A handle for each subject. Their public methods demand a proof of permission, or tell only what
-/// anyone may know. None leads to a signing key, to the operator's identity or to the store.
+/// A handle for each subject. Each public method demands a proof of permission, describes a record
+/// that the caller obtained with one, or returns public information. None exposes a signing key,
+/// the operator's identity or the store.
 pub struct Aggregate {
     pub site: Arc<Site>,
     pub authority: Arc<Authority>,

@@ -1,4 +1,5 @@
-//! The operations, which hold every rule. The APIs only translate.
+//! The aggregate's operations. All rules are enforced here, and the APIs only translate to and from
+//! them.
 //!
 //! Each subject is a struct with its own state, and depends only on those above it in this table.
 //!
@@ -12,8 +13,8 @@
 //! | [`Pools`], [`Services`] | The slices that the aggregate runs for its users |
 //!
 //! An operation takes a proof of permission (see [`access`]), changes the store in one transaction,
-//! and returns once that is on disk. The reconciler then changes the machines. What needs no proof
-//! because the server itself does it is on [`Privileged`].
+//! and returns once that is on disk. The reconciler then changes the machines. The operations that
+//! the server performs for itself need no proof, and are on [`Privileged`].
 
 pub mod access;
 mod authority;
@@ -34,12 +35,8 @@ mod work_queue;
 #[cfg(test)]
 mod tests;
 
-pub use self::authority::sign_in::Secret;
-pub use self::authority::tokens::TokenFacts;
-pub use self::authority::users::{Enrolment, NewUser};
-pub use self::authority::{Authority, Certificates};
-pub use self::catalog::Catalog;
-pub use self::catalog::packages::Waivers;
+pub use self::authority::{Authority, Certificates, Enrolment, NewUser, Secret, TokenFacts};
+pub use self::catalog::{Catalog, Waivers};
 pub use self::error::{
     BadTicket, Conflict, Denied, Error, Invalid, LeaseError, Missing, Result, Shortage,
 };
@@ -47,21 +44,12 @@ pub use self::phase::Phase;
 pub use self::pools::Pools;
 // SHIM
 pub use self::privileged::Privileged as Aggregate;
-pub use self::privileged::restore::Losses;
-pub use self::privileged::volumes::VolumeOutcome;
-pub use self::privileged::{Parts, Privileged};
+pub use self::privileged::{Losses, Parts, Privileged, VolumeOutcome};
 pub use self::services::{Findings, Services};
-pub use self::site::draft::Effect;
-pub use self::site::machines::Machine;
-pub use self::site::{Address, Site};
-pub use self::slices::Slices;
-pub use self::slices::apply::{ApplyOptions, slice_name};
-pub use self::slices::batch::{Batch, Outcome};
-pub use self::slices::describe::AdvertisementOptions;
-pub use self::slices::leases::Renewal;
-pub use self::slices::request::{ReadOptions, Request, preview_request};
-pub use self::slices::snapshots::SnapshotFacts;
-pub use self::slices::status::SliceStatus;
-pub use self::slices::tickets::Reserved;
+pub use self::site::{Address, Effect, Machine, Site};
+pub use self::slices::{
+    AdvertisementOptions, ApplyOptions, Batch, Outcome, ReadOptions, Renewal, Request, Reserved,
+    SliceStatus, Slices, SnapshotFacts, preview_request, slice_name,
+};
 pub use self::status_cache::StatusCache;
 pub use self::volumes::{NewVolume, VolumeRef, Volumes};

@@ -12,7 +12,7 @@ pub enum Phase {
     Stopped,
     Starting,
     Ready,
-    /// Ready, and new keys already count, but the accounts for them are still being made.
+    /// The node is ready and accepts the new keys, but their accounts are still being created.
     UpdatingUsers,
     Stopping,
     Failed,
@@ -33,7 +33,7 @@ impl Phase {
         }
     }
 
-    /// The orders that the phase takes, in words.
+    /// Names the actions that this phase allows, for an error message.
     pub(crate) fn orders(self) -> &'static str {
         match self {
             Self::Stopped => "started",

@@ -1,7 +1,7 @@
-//! Where operations and the reconciler meet.
+//! The reconciler's latest report on each slice, and its queue of changed slices.
 //!
-//! An operation touches a slice after changing it, and the reconciler posts what it made of that.
-//! Waiting for either is a `watch`, so a waiting call costs no thread and no polling.
+//! An operation enqueues a slice after changing it, and the reconciler publishes the result.
+//! Callers wait on a `watch` channel, so waiting needs no thread and no polling.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -14,14 +14,15 @@ use crate::work_queue::WorkQueue;
 
 #[derive(Default)]
 pub struct StatusCache {
-    /// Has an entry from a slice's first enqueue until nothing of it is left on the machines.
+    /// A slice has an entry from when it is first enqueued until nothing of it is left on the
+    /// machines.
     reports: Mutex<HashMap<SliceId, watch::Sender<Report>>>,
     queue: WorkQueue<SliceId>,
     changes: watch::Sender<()>,
 }
 
 impl StatusCache {
-    /// Says that the machines may no longer match the slice's record.
+    /// Tells the reconciler that the machines may no longer match the slice's record.
     pub fn enqueue(&self, slice: SliceId) {
         self.reports
             .lock()
@@ -32,7 +33,8 @@ impl StatusCache {
         self.notify();
     }
 
-    /// Wakes those who watch over many slices, as any enqueue, post or removal does.
+    /// Wakes the subscribers that watch all slices. Enqueuing, publishing and forgetting do this
+    /// too.
     pub(crate) fn notify(&self) {
         self.changes.send_replace(());
     }
@@ -41,7 +43,7 @@ impl StatusCache {
         self.changes.subscribe()
     }
 
-    /// Waits for slices to be touched. Safe to cancel.
+    /// Waits for slices to be enqueued. Safe to cancel.
     pub async fn next_queued(&self) -> BTreeSet<SliceId> {
         self.queue.next().await
     }
@@ -64,7 +66,7 @@ impl StatusCache {
         self.notify();
     }
 
-    /// Says that nothing is left of a deleted slice.
+    /// Drops the report of a deleted slice, once nothing of it is left on the machines.
     pub fn forget(&self, slice: SliceId) {
         self.reports.lock().remove(&slice);
         self.notify();
@@ -75,7 +77,7 @@ impl StatusCache {
         self.reports.lock().keys().copied().collect()
     }
 
-    /// The slice's report as it changes, which closes once the slice is forgotten.
+    /// Subscribes to a slice's report. The channel closes when the slice is forgotten.
     pub fn watch(&self, slice: SliceId) -> Option<watch::Receiver<Report>> {
         self.reports
             .lock()

@@ -1,4 +1,5 @@
-//! Random sequences of calls from several slices, held against a model of a few lines.
+//! Runs random sequences of calls from several slices, and compares the results with a simple
+//! model.
 //!
 //! After every call the ledger must equal what the model says is held, and a refused call or a
 //! dry run must have changed nothing.
@@ -25,7 +26,7 @@ use tokio::sync::watch;
 
 use crate::access::Permit;
 use crate::site::capacity;
-use crate::{Address, Effect, Error, Parts, Privileged, Request, Result};
+use crate::{Address, Denied, Effect, Error, Parts, Privileged, Request, Result};
 
 const SLICES: usize = 3;
 const CAPACITY: usize = 7;
@@ -55,7 +56,7 @@ struct Model {
     held: Option<(Names, i64)>,
     ticket: Option<(Names, i64)>,
     /// When the sliver ended that the ticket was given for, which redeeming it does not extend.
-    surrendered: Option<i64>,
+    deleted_end: Option<i64>,
 }
 
 impl Model {
@@ -72,7 +73,7 @@ impl Model {
                 Some((
                     names,
                     held.map(|(_, end)| end)
-                        .or(self.surrendered.filter(|end| *end > now))
+                        .or(self.deleted_end.filter(|end| *end > now))
                         .unwrap_or(now + LEASE_MINUTES),
                 )),
                 None,
@@ -83,7 +84,7 @@ impl Model {
             (Call::Act(_), held @ Some(_), ticket) => (held, ticket),
             _ => return None,
         };
-        let surrendered = self
+        let deleted_end = self
             .held
             .as_ref()
             .map(|(_, end)| *end)
@@ -91,7 +92,7 @@ impl Model {
         Some(Self {
             held,
             ticket,
-            surrendered,
+            deleted_end,
         })
     }
 
@@ -105,26 +106,26 @@ impl Model {
     }
 }
 
-struct Rig {
+struct Harness {
     aggregate: Privileged,
-    clock: Arc<HandClock>,
+    clock: Arc<ManualClock>,
     models: [Model; SLICES],
     /// The last ticket that each slice was given, dead or alive.
     tickets: [String; SLICES],
     minute: i64,
 }
 
-pub(crate) struct HandClock(pub Mutex<Timestamp>);
+pub(crate) struct ManualClock(pub Mutex<Timestamp>);
 
-impl Clock for HandClock {
+impl Clock for ManualClock {
     fn now(&self) -> Timestamp {
         *self.0.lock()
     }
 }
 
 /// An aggregate with no reconciler, whose clock stands still unless it is moved.
-pub(crate) fn open(folder: &std::path::Path, settings: Settings) -> (Privileged, Arc<HandClock>) {
-    let clock = Arc::new(HandClock(Mutex::new(SystemClock.now())));
+pub(crate) fn open(folder: &std::path::Path, settings: Settings) -> (Privileged, Arc<ManualClock>) {
+    let clock = Arc::new(ManualClock(Mutex::new(SystemClock.now())));
     let parts = Parts {
         library: Library::new(folder.join("images")),
         store: Store::open(&folder.join("store")).unwrap(),
@@ -156,7 +157,7 @@ pub(crate) fn open(folder: &std::path::Path, settings: Settings) -> (Privileged,
     (aggregate, clock)
 }
 
-impl Rig {
+impl Harness {
     fn new(folder: &std::path::Path) -> Self {
         let mut settings = Settings::default();
         settings.capacity.nodes = CAPACITY as u64;
@@ -198,7 +199,8 @@ impl Rig {
 
         let before = self.record(slice);
         let outcome = self.call(slice, &call, effect).await;
-        // Whether these succeed with nothing to do depends on what is remembered, not on what is held.
+        // With nothing to do, these succeed or fail by whether the slice's record remains, which
+        // the model does not track.
         let is_idle = match call {
             Call::Release => self.models[slice].ticket.is_none(),
             Call::DeleteSlice => self.models[slice].charged() == 0,
@@ -329,7 +331,7 @@ impl Rig {
                 names(Stage::Wanted),
                 modelled(model.ticket.as_ref().or(model.held.as_ref()))
             );
-            // In place of the reconciler, whose work is not at stake here.
+            // This stands in for the reconciler, which is not under test.
             if let Some(slice) = record {
                 self.aggregate
                     .site
@@ -387,7 +389,7 @@ fn capacity_is_never_oversold_or_leaked() {
     let folder = tempfile::tempdir().unwrap();
     let runtime = tokio::runtime::Runtime::new().unwrap();
     // One site serves all the cases, as making its keys is slow; so a failure is not shrunk.
-    let rig = Mutex::new(Rig::new(folder.path()));
+    let harness = Mutex::new(Harness::new(folder.path()));
     let config = Config {
         cases: 12,
         max_shrink_iters: 0,
@@ -396,14 +398,35 @@ fn capacity_is_never_oversold_or_leaked() {
         ..Config::default()
     };
     let outcome = TestRunner::new(config).run(&calls(), |calls| {
-        let rig = &mut *rig.lock();
+        let harness = &mut *harness.lock();
         runtime.block_on(async {
             for (slice, call, effect) in calls {
-                rig.step(slice, call, effect).await;
+                harness.step(slice, call, effect).await;
             }
-            rig.drain().await;
+            harness.drain().await;
         });
         Ok(())
     });
     outcome.unwrap();
+}
+
+#[tokio::test]
+async fn a_permit_gets_no_signature_for_another_slice() {
+    let folder = tempfile::tempdir().unwrap();
+    let harness = Harness::new(folder.path());
+    let (slices, own, other) = (
+        &harness.aggregate.slices,
+        harness.permit(0),
+        harness.permit(1),
+    );
+    let reserved = slices.get_ticket(&own, request(&[1].into()), Effect::Real);
+    let slice = reserved.await.unwrap().slice;
+
+    assert!(slices.ticket_document(&own, &slice).is_ok());
+    for signed in [
+        slices.ticket_document(&other, &slice),
+        slices.sliver_credential(&other, &slice),
+    ] {
+        assert!(matches!(signed, Err(Error::Denied(Denied::NotMember(_)))));
+    }
 }

@@ -7,10 +7,10 @@
 //! | [`NodePermit`], [`LoginPermit`], [`CapturePermit`] | a permit | measuring a node, connecting to it, or capturing on a link |
 //! | [`Admin`] | a principal who is an administrator | the site |
 //! | [`Operator`] | a principal who can open the data folder | the stored records, and the server's listeners |
-//! | [`Overseer`] | a Clearinghouse's credential, or an administrator | usage, history and shutdown |
+//! | [`ClearinghousePermit`] | a Clearinghouse's credential, or an administrator | usage, history and shutdown |
 //!
-//! A credential carries its own privileges, which the trust crate checks. What a principal may do
-//! is decided by `authorize` alone.
+//! A credential carries its own privileges, which the trust crate checks. Only `authorize` decides
+//! what a principal may do.
 
 mod permit;
 mod policy;
@@ -19,5 +19,5 @@ mod principal;
 pub(crate) use self::permit::expect_kind;
 pub use self::permit::{CapturePermit, LoginPermit, NodePermit, Permit, Presented, SliceNeed};
 pub(crate) use self::policy::{Action, Resource, authorize};
-pub use self::policy::{Admin, Operator, Overseer};
+pub use self::policy::{Admin, ClearinghousePermit, Operator};
 pub use self::principal::{Principal, SignIn};

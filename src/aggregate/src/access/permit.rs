@@ -14,7 +14,7 @@ use uuid::Uuid;
 use super::policy::Action;
 use crate::{Denied, Error, Invalid, Result};
 
-/// What a federated caller brings to a call.
+/// The certificate and credentials that a federated caller sends with a call.
 pub struct Presented {
     pub peer: Peer,
     pub credentials: Vec<String>,
@@ -29,12 +29,13 @@ pub struct Permit<P> {
     pub(crate) user: Urn,
     /// The user's certificate and privileges, if the permit came from a credential.
     pub(crate) holder: Option<(Chain, Vec<Privilege>)>,
-    /// Nothing granted under the permit outlasts this.
+    /// No lease that is granted under the permit ends later than this.
     pub(crate) expires: Timestamp,
     pub(crate) need: PhantomData<P>,
 }
 
-/// What a permit is for. A credential shows it by a privilege, and a principal by a role.
+/// The level of access that a permit gives. It maps to a credential's privilege and to a
+/// principal's action.
 pub trait SliceNeed: Need {
     const ACTION: Action;
 }
@@ -66,7 +67,8 @@ impl<P> Permit<P> {
         &self.slice
     }
 
-    /// For a slice that the aggregate runs itself, whose own rules have already let `user` in.
+    /// Makes a permit for a slice that the aggregate runs itself. The caller has already authorised
+    /// `user`.
     pub(crate) fn managed(slice: Urn, user: Urn, expires: Timestamp) -> Self {
         Self {
             slice,
@@ -91,7 +93,7 @@ impl<P> Permit<P> {
         self.covers(slice)
     }
 
-    /// Refuses a record that a different slice of the same name left behind.
+    /// Refuses a record that belongs to an earlier slice of the same name and still has slivers.
     pub(crate) fn covers(&self, slice: &Slice) -> Result<()> {
         if slice.uuid == self.uuid || slice.slivers.is_empty() {
             Ok(())
@@ -102,7 +104,7 @@ impl<P> Permit<P> {
 }
 
 impl Permit<Control> {
-    /// What the built-in authority's credential for a slice would give one of its members.
+    /// Makes the permit that the built-in authority's slice credential would give a member.
     pub(crate) fn of_member(registration: &Registration, member: Urn) -> Result<Self> {
         let chain = Chain::parse(&registration.certificate).map_err(Error::internal)?;
         Ok(Self {

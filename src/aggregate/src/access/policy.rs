@@ -25,7 +25,8 @@ pub enum Action {
     /// Obtain a slice's credential or a user's secrets, or change its members or their keys.
     /// Being an administrator does not allow this.
     ActAsOwner,
-    /// Hand out a new way to sign in. A token may not, as the new one would outlast it.
+    /// Issue a new way to sign in. A token may not do this, because the new secret would outlive
+    /// it.
     IssueSecrets,
     /// Read the stored records, or open a listener.
     Operate,
@@ -33,7 +34,7 @@ pub enum Action {
 
 #[derive(Clone, Copy)]
 pub(crate) enum Resource<'a> {
-    /// The site, and so all that is on it.
+    /// The site, which includes everything on it.
     Site,
     /// A slice that is held here, with its live registration at the built-in authority, if any.
     Slice(&'a Slice, Option<&'a Registration>),
@@ -58,11 +59,11 @@ pub struct Admin(Principal);
 pub struct Operator(());
 
 /// Permission to see every slice and to shut any down.
-pub struct Overseer(pub(crate) Urn);
+pub struct ClearinghousePermit(pub(crate) Urn);
 
 #[derive(Clone, Copy)]
 enum Role {
-    /// Whoever can open the data folder.
+    /// Anyone who can open the data folder.
     Operator,
     Administrator,
     /// The resource's owner, or one of its members, who are all equal.
@@ -94,8 +95,8 @@ impl Principal {
         authorize(self, action, resource).is_ok()
     }
 
-    /// The owner whose records a search must keep to, or `None` if the principal may read all.
-    pub(crate) fn confined_to(&self) -> Option<Uuid> {
+    /// The owner to whose records a search is restricted, or `None` if the principal may read all.
+    pub(crate) fn restricted_to(&self) -> Option<Uuid> {
         let user = self
             .user()
             .filter(|_| !self.may(Action::Read, Resource::Site));
@@ -122,12 +123,12 @@ impl Admin {
         self.0.urn()
     }
 
-    pub fn overseer(self) -> Overseer {
-        Overseer(self.urn().clone())
+    pub fn overseer(self) -> ClearinghousePermit {
+        ClearinghousePermit(self.urn().clone())
     }
 }
 
-impl Overseer {
+impl ClearinghousePermit {
     pub fn urn(&self) -> &Urn {
         &self.0
     }
@@ -171,7 +172,7 @@ fn roles(principal: &Principal, resource: Resource<'_>) -> impl Iterator<Item = 
             user.is_some_and(|user| user.groups.iter().any(|group| group.number == number))
         }
         Resource::Volumes(owner) => user.is_some_and(|user| user.uuid == owner),
-        // What was checked out anonymously is anyone's.
+        // Anyone may change a VM that was checked out anonymously.
         Resource::Checkout(holder) => holder.user.as_ref().is_none_or(|holder| holder == urn),
         Resource::Site | Resource::Package(_) | Resource::Document(..) => false,
     };

@@ -1,4 +1,4 @@
-//! Someone whom this site knows, and how they proved it.
+//! An authenticated caller, and the method by which they signed in.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! What enrolled users manage for themselves: their SSH keys, and who shares their slices.
+//! The operations by which enrolled users manage their own SSH keys and their slices' members.
 
 use std::sync::Arc;
 
@@ -54,7 +54,7 @@ impl Authority {
         .await
     }
 
-    /// Takes a key from the caller's own. Nodes that already have it keep it.
+    /// Removes one of the caller's keys. Nodes that already have it keep it.
     pub async fn remove_key(&self, by: &Principal, key: &SshKey) -> Result<()> {
         self.edit_keys(by, by.urn(), |keys| {
             keys.retain(|known| known != key);
@@ -63,7 +63,7 @@ impl Authority {
         .await
     }
 
-    /// Adds and removes a slice's members, all or none. Its creator stays.
+    /// Adds and removes a slice's members in one transaction. The creator cannot be removed.
     pub async fn change_members(
         &self,
         by: &Principal,
@@ -78,9 +78,9 @@ impl Authority {
                 return Err(Invalid::RemovesCreator(slice.creator.clone().into()).into());
             }
             slice.members.retain(|member| !removed.contains(member));
-            for newcomer in added {
-                if !slice.members.contains(&newcomer) {
-                    slice.members.push(newcomer);
+            for member in added {
+                if !slice.members.contains(&member) {
+                    slice.members.push(member);
                 }
             }
             Ok(())

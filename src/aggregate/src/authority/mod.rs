@@ -1,4 +1,4 @@
-//! Who is calling, and the built-in authority: its keys, users, tokens and slice names.
+//! Authentication, and the built-in authority with its keys, users, tokens and slice names.
 
 mod members;
 mod names;
@@ -6,9 +6,9 @@ mod permits;
 pub(crate) mod registry;
 mod roots;
 mod sessions;
-pub(crate) mod sign_in;
-pub(crate) mod tokens;
-pub(crate) mod users;
+mod sign_in;
+mod tokens;
+mod users;
 
 use std::sync::Arc;
 
@@ -16,6 +16,9 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tessera_trust::{Chain, Roots, Site as SiteKeys, TrustFolder};
 
+pub use self::sign_in::Secret;
+pub use self::tokens::TokenFacts;
+pub use self::users::{Enrolment, NewUser};
 use crate::site::Site;
 use crate::{Error, Result};
 
@@ -23,10 +26,10 @@ pub struct Authority {
     site: Arc<Site>,
     pub(crate) keys: SiteKeys,
     trust_folder: TrustFolder,
-    /// A change of trust replaces these whole, which also drops every cached verdict.
+    /// A change of trust replaces this whole value, which also drops every cached verification.
     roots: ArcSwap<Roots>,
     reloading_roots: Mutex<()>,
-    guard: sign_in::Guard,
+    throttle: sign_in::Throttle,
     sessions: sessions::Sessions,
     tokens: tokens::Tokens,
 }
@@ -52,7 +55,7 @@ impl Authority {
             keys,
             trust_folder,
             reloading_roots: Mutex::default(),
-            guard: sign_in::Guard::default(),
+            throttle: sign_in::Throttle::default(),
             sessions: sessions::Sessions::default(),
         })
     }

@@ -1,4 +1,4 @@
-//! Which slice someone means by a name.
+//! Resolves the name that a user gives to a slice's URN.
 
 use tessera_model::registration::is_slice_name;
 use tessera_model::urn::Urn;
@@ -21,9 +21,9 @@ impl Authority {
         Ok(urn)
     }
 
-    /// A URN stands for itself. A bare name is this authority's slice, else a service's or a VM's,
-    /// else one of the caller's in a project. It must be in use: a mistyped emergency stop must
-    /// not seem to have worked.
+    /// Resolves a URN or a bare name. A bare name is looked up as this authority's slice, then as a
+    /// service's or a VM's, then as one of the caller's slices in a project. It must be in use, so
+    /// that a mistyped emergency stop does not appear to succeed.
     pub fn slice_called(&self, by: &Principal, name: &str) -> Result<Urn> {
         let plain = self.slice_urn(name)?;
         if !is_slice_name(name) || self.site.holds_anything(&plain)? {
@@ -31,8 +31,8 @@ impl Authority {
         }
         let joined = self.registrations_of(by, by.urn())?;
         let joined = joined.iter().map(|slice| slice.urn.clone());
-        let namesakes = joined.filter(|urn| urn.name().eq_ignore_ascii_case(name));
-        for other in std::iter::once(self.site.managed_slice_urn(name)?).chain(namesakes) {
+        let same_name = joined.filter(|urn| urn.name().eq_ignore_ascii_case(name));
+        for other in std::iter::once(self.site.managed_slice_urn(name)?).chain(same_name) {
             if self.site.holds_anything(&other)? {
                 return Ok(other);
             }
@@ -45,11 +45,11 @@ impl Authority {
         if is_on_record || self.live_registration(&plain)?.is_some() {
             Ok(plain)
         } else {
-            Err(Missing::Called(name.to_owned()).into())
+            Err(Missing::SliceName(name.to_owned()).into())
         }
     }
 
-    /// [`Authority::permit_as`], for the slice that [`Authority::slice_called`] finds.
+    /// Like [`Authority::permit_as`], for the slice that [`Authority::resolve_slice`] finds.
     pub fn permit_called<P: SliceNeed>(&self, by: &Principal, name: &str) -> Result<Permit<P>> {
         self.permit_as(by, &self.slice_called(by, name)?)
     }

@@ -16,13 +16,15 @@ use tessera_trust::{Any, Chain, Grant, Need, Peer, Target};
 
 use super::Authority;
 use crate::access::{
-    Overseer, Permit, Presented, Principal, Resource, SignIn, SliceNeed, authorize, expect_kind,
+    ClearinghousePermit, Permit, Presented, Principal, Resource, SignIn, SliceNeed, authorize,
+    expect_kind,
 };
 use crate::site::slices::{slice_named, slice_numbered};
 use crate::{Denied, Invalid, Missing, Result};
 
 impl Authority {
-    /// Judges a TLS client's chain afresh, so that a change of trust reaches open connections.
+    /// Verifies a TLS client's chain on every call, so that a change of trust affects open
+    /// connections.
     pub fn authenticate(&self, certificates: &[Vec<u8>]) -> Result<Peer> {
         let chain = Chain::from_der(certificates).map_err(Denied::from)?;
         Ok(self
@@ -54,7 +56,7 @@ impl Authority {
             }
             _ => (target.urn().clone(), target.uuid(), Some(target.gid())),
         };
-        // A restored site may have given the name out again while this credential still runs.
+        // A restored site may have registered the name again while this credential is still valid.
         if (self.live_registration(&slice)?).is_some_and(|found| Some(found.uuid) != uuid) {
             return Err(Invalid::SliceReused(slice.into()).into());
         }
@@ -82,7 +84,7 @@ impl Authority {
             [slice] if slice.is("slice") => Ok((self.permit(presented, slice)?, Selection::All)),
             [_, ..] if urns.iter().all(|urn| urn.is("sliver")) => {
                 let found = self.site.store.read(|view| self.find_slivers(view, urns));
-                // Which slivers exist is only told to those with some valid credential.
+                // Only a caller with some valid credential may learn which slivers exist.
                 let (slice, selection) =
                     found.or_else(|error| self.any_grant(presented).and(Err(error)))?;
                 Ok((self.permit(presented, &slice)?, selection))
@@ -95,7 +97,7 @@ impl Authority {
     pub fn permit_as<P: SliceNeed>(&self, principal: &Principal, slice: &Urn) -> Result<Permit<P>> {
         let held = self.site.store.read(|view| slice_named(view, slice))?;
         let held = held.ok_or_else(|| Missing::Slice(slice.clone().into()))?;
-        let registration = self.registration_behind(&held)?;
+        let registration = self.registration_of(&held)?;
         authorize(
             principal,
             P::ACTION,
@@ -115,13 +117,13 @@ impl Authority {
         })
     }
 
-    /// The live registration of this very slice, and not of a later one of its name.
-    pub(crate) fn registration_behind(&self, slice: &Slice) -> Result<Option<Arc<Registration>>> {
+    /// The slice's live registration, unless that belongs to a later slice of the same name.
+    pub(crate) fn registration_of(&self, slice: &Slice) -> Result<Option<Arc<Registration>>> {
         let found = self.live_registration(&slice.urn)?;
         Ok(found.filter(|found| Some(found.uuid) == slice.uuid))
     }
 
-    /// The enrolled user that a certificate stands for. No outside root can vouch for one.
+    /// The enrolled user that a certificate identifies. Only this site's own root can certify one.
     pub fn principal(&self, peer: &Peer) -> Result<Principal> {
         let user = self
             .site
@@ -132,12 +134,12 @@ impl Authority {
         Ok(Principal::of(user, SignIn::Certificate))
     }
 
-    pub fn clearinghouse(&self, presented: &Presented) -> Result<Overseer> {
+    pub fn clearinghouse(&self, presented: &Presented) -> Result<ClearinghousePermit> {
         let urn = self.any_grant(presented)?.user().urn().clone();
         if urn == *self.keys.clearinghouse().urn()
             || self.site.settings().trust.clearinghouses.contains(&urn)
         {
-            Ok(Overseer(urn))
+            Ok(ClearinghousePermit(urn))
         } else {
             Err(Denied::NotClearinghouse.into())
         }

@@ -23,10 +23,11 @@ use crate::{Conflict, Denied, Error, Invalid, LeaseError, Missing, Result};
 
 const SELF_CREDENTIAL_LIFE: TimeDelta = TimeDelta::hours(24);
 /// How long an expired slice's record stays, unless it is removed or its name is used again.
-const LINGER: TimeDelta = TimeDelta::days(1);
+const RETENTION: TimeDelta = TimeDelta::days(1);
 
 impl Authority {
-    /// A credential that says only who its owner is, for an enrolled user or the Clearinghouse.
+    /// Issues a credential that only identifies its owner, to an enrolled user or the
+    /// Clearinghouse. Its target must be the caller or an authority.
     pub fn self_credential(&self, peer: &Peer, target: &Chain) -> Result<String> {
         if peer.urn() != self.keys.clearinghouse().urn() {
             self.principal(peer)?;
@@ -162,7 +163,7 @@ impl Authority {
         })
     }
 
-    /// A slice's credential, which only its members get.
+    /// Issues a slice's credential to one of its members.
     pub fn slice_credential(&self, peer: &Peer, urn: &Urn) -> Result<String> {
         let principal = self.principal(peer)?;
         let slice = self.registration(&principal, urn)?;
@@ -186,7 +187,8 @@ impl Authority {
         }
     }
 
-    /// Lengthens a slice's life. It cannot be shortened, as its credentials cannot be called back.
+    /// Extends a slice's registration. It cannot be shortened, because its credentials cannot be
+    /// revoked.
     pub async fn renew_registration(
         &self,
         member: &Principal,
@@ -223,13 +225,13 @@ impl Authority {
             .await
     }
 
-    pub(crate) fn live_registration(&self, urn: &Urn) -> Result<Option<Arc<Registration>>> {
+    pub(super) fn live_registration(&self, urn: &Urn) -> Result<Option<Arc<Registration>>> {
         self.site
             .store
             .read(|view| live(view, urn, self.site.now()))
     }
 
-    pub(crate) async fn edit_registration(
+    pub(super) async fn edit_registration(
         &self,
         member: &Principal,
         urn: &Urn,
@@ -247,14 +249,14 @@ impl Authority {
             .await
     }
 
-    /// Refuses a name by which people already mean something else: a service, a pool's VM, or an
-    /// earlier slice that is kept as evidence.
+    /// Refuses a name that belongs to a service, to a pool's VM, or to an earlier slice that was
+    /// forcibly shut down and is kept as evidence.
     fn require_unclaimed(&self, view: &View<'_>, urn: &Urn) -> Result<()> {
         let managed = self.site.managed_slice_urn(urn.name())?;
         if service_id(urn.name()).is_some() || slice_named(view, &managed)?.is_some() {
             Err(Conflict::NameReserved(urn.name().to_owned()).into())
         } else if slice_named(view, urn)?.is_some_and(|slice| slice.is_impounded()) {
-            Err(Conflict::NameImpounded(urn.clone().into()).into())
+            Err(Conflict::NameShutDown(urn.clone().into()).into())
         } else {
             Ok(())
         }
@@ -274,7 +276,7 @@ pub(crate) fn forget(txn: &mut Txn<'_>, urn: &Urn) -> Result<()> {
         return Ok(());
     };
     let (scopes, usage) = charge(&old);
-    capacity::give_back(txn, scopes, usage)
+    capacity::release(txn, scopes, usage)
 }
 
 fn charge(slice: &Registration) -> (Vec<Scope>, Usage) {
@@ -285,7 +287,7 @@ fn charge(slice: &Registration) -> (Vec<Scope>, Usage) {
     (vec![Scope::Creator(slice.creator.clone())], usage)
 }
 
-/// Takes out a slice's record, with its entries in the indexes.
+/// Deletes a slice's record and its index entries.
 fn remove(txn: &mut Txn<'_>, urn: &Urn) -> Result<Option<Arc<Registration>>> {
     let found = txn.get::<Registration>(&urn.key())?;
     if let Some(old) = &found {
@@ -314,7 +316,7 @@ fn memberships(slice: &Registration) -> impl Iterator<Item = Membership> {
 
 fn deadline(slice: &Registration) -> Deadline {
     Deadline {
-        at: slice.expires + LINGER,
+        at: slice.expires + RETENTION,
         due: Due::Registration(slice.urn.clone()),
     }
 }

@@ -1,4 +1,4 @@
-//! Which federations this site trusts.
+//! The trusted roots, which decide the federations that this site accepts.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use crate::access::{Admin, Principal};
 use crate::{Error, Invalid, Result};
 
 impl Authority {
-    /// Trusts the roots, and honours the CRLs, in a file, from the next call on.
+    /// Adds the roots and CRLs in a file. They apply from the next call.
     pub fn add_trust(&self, admin: &Admin, file: &[u8]) -> Result<Vec<Entry>> {
         admin.may_issue_secrets()?;
         let added = blocking(|| self.trust_folder.add(&self.keys, file)).map_err(refusal)?;
@@ -36,7 +36,7 @@ impl Authority {
         self.trust_folder.list().map_err(refusal)
     }
 
-    /// The built-in Clearinghouse's certificate and key, with which to call as it.
+    /// Exports the built-in Clearinghouse's certificate and key, so that a client can call as it.
     pub fn clearinghouse_identity(&self, admin: &Admin) -> Result<Identity> {
         admin.may_issue_secrets()?;
         self.site
@@ -49,14 +49,14 @@ impl Authority {
         blocking(|| trust::inspect(&self.roots(), document, self.site.now()))
     }
 
-    pub(crate) fn roots(&self) -> Arc<Roots> {
+    pub(super) fn roots(&self) -> Arc<Roots> {
         self.roots.load_full()
     }
 
     /// If any file of the trust folder cannot be read, the roots stay as they were.
     pub(crate) fn reload_roots(&self) -> Result<()> {
-        // One at a time, so that an older reading never replaces a newer one.
-        let _alone = self.reloading_roots.lock();
+        // Reloads are serialised, so that an older result never replaces a newer one.
+        let _lock = self.reloading_roots.lock();
         let roots = load_roots(
             &self.site.store,
             &self.site.settings(),
@@ -67,9 +67,10 @@ impl Authority {
         Ok(())
     }
 
-    /// Takes up a change to the users. It reads no file, so a damaged one stops no revocation.
-    pub(crate) fn reload_policy(&self) -> Result<()> {
-        let _alone = self.reloading_roots.lock();
+    /// Applies a change to the users. This reads no file, so a damaged file cannot block a
+    /// revocation.
+    pub(super) fn reload_policy(&self) -> Result<()> {
+        let _lock = self.reloading_roots.lock();
         let roots = self
             .roots()
             .under(policy(&self.site.store, &self.site.settings())?);
@@ -78,7 +79,7 @@ impl Authority {
     }
 }
 
-pub(crate) fn load_roots(
+pub(super) fn load_roots(
     store: &Store,
     settings: &Settings,
     site: &Site,

@@ -1,7 +1,7 @@
-//! Signing in to the console: links that work once, and the sessions that they or a password open.
+//! The console's single-use sign-in links, and the sessions that a link or a password opens.
 //!
-//! Both are kept in memory, by digest, so a restart ends them. Each remembers the password hash
-//! that its user had, so renewing a user ends theirs too.
+//! Both are kept in memory by digest, so a restart ends them. Each stores its user's password hash,
+//! so renewing the user ends them too.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -15,14 +15,14 @@ use super::{Authority, tokens};
 use crate::access::{Action, Principal, Resource, SignIn, authorize};
 use crate::{Denied, Error, Result};
 
-/// A further one ends the user's oldest.
-const MAX_PASSES_PER_USER: usize = 32;
+/// The limit on one user's links, and on their sessions. Exceeding it ends the oldest.
+const MAX_PER_USER: usize = 32;
 
 #[derive(Default)]
-pub(crate) struct Sessions(Mutex<HashMap<String, Pass>>);
+pub(super) struct Sessions(Mutex<HashMap<String, Entry>>);
 
 #[derive(Clone)]
-struct Pass {
+struct Entry {
     kind: Kind,
     user: String,
     password_hash: String,
@@ -38,25 +38,25 @@ enum Kind {
 impl Authority {
     /// The secret of a link that signs the caller in once.
     pub fn new_sign_in_link(&self, by: &Principal) -> Result<String> {
-        self.issue(Kind::Link, vouched_user(by)?)
+        self.issue(Kind::Link, user_for_session(by)?)
     }
 
     /// The secret of a new session, which the JSON APIs take in place of a token.
     pub fn open_session(&self, by: &Principal) -> Result<String> {
-        self.issue(Kind::Session, vouched_user(by)?)
+        self.issue(Kind::Session, user_for_session(by)?)
     }
 
-    /// Uses a link up, and opens a session for whoever made it.
+    /// Consumes a link, and opens a session for the user who made it.
     pub fn follow_sign_in_link(&self, secret: &str) -> Result<String> {
-        let pass = self.sessions.0.lock().remove(&Kind::Link.key(secret));
-        let user = self.holder(pass)?.ok_or(Denied::StaleLink)?;
+        let entry = self.sessions.0.lock().remove(&Kind::Link.key(secret));
+        let user = self.holder(entry)?.ok_or(Denied::StaleLink)?;
         self.issue(Kind::Session, &user)
     }
 
     pub fn session_holder(&self, secret: &str) -> Result<Option<Principal>> {
         let key = Kind::Session.key(secret);
-        let pass = self.sessions.0.lock().get(&key).cloned();
-        let user = self.holder(pass)?;
+        let entry = self.sessions.0.lock().get(&key).cloned();
+        let user = self.holder(entry)?;
         Ok(user.map(|user| Principal::of(user, SignIn::Session)))
     }
 
@@ -64,35 +64,35 @@ impl Authority {
         self.sessions.0.lock().remove(&Kind::Session.key(secret));
     }
 
-    fn holder(&self, pass: Option<Pass>) -> Result<Option<Arc<User>>> {
-        let Some(pass) = pass.filter(|pass| pass.expires > self.site.now()) else {
+    fn holder(&self, entry: Option<Entry>) -> Result<Option<Arc<User>>> {
+        let Some(entry) = entry.filter(|entry| entry.expires > self.site.now()) else {
             return Ok(None);
         };
-        let user = self.active_user(&pass.user)?;
-        Ok(user.filter(|user| user.password_hash == pass.password_hash))
+        let user = self.active_user(&entry.user)?;
+        Ok(user.filter(|user| user.password_hash == entry.password_hash))
     }
 
     fn issue(&self, kind: Kind, user: &User) -> Result<String> {
         let secret = tokens::new_secret().map_err(Error::internal)?;
         let (now, name) = (self.site.now(), user.urn.name());
-        let mut passes = self.sessions.0.lock();
-        passes.retain(|_, pass| pass.expires > now);
+        let mut entries = self.sessions.0.lock();
+        entries.retain(|_, entry| entry.expires > now);
         let own = || {
-            let all = passes.iter();
-            all.filter(|(_, pass)| pass.kind == kind && pass.user == name)
+            let all = entries.iter();
+            all.filter(|(_, entry)| entry.kind == kind && entry.user == name)
         };
-        let oldest = own().min_by_key(|(_, pass)| pass.expires);
-        let surplus = oldest.filter(|_| own().count() >= MAX_PASSES_PER_USER);
+        let oldest = own().min_by_key(|(_, entry)| entry.expires);
+        let surplus = oldest.filter(|_| own().count() >= MAX_PER_USER);
         if let Some(key) = surplus.map(|(key, _)| key.clone()) {
-            passes.remove(&key);
+            entries.remove(&key);
         }
-        let pass = Pass {
+        let entry = Entry {
             kind,
             user: name.to_owned(),
             password_hash: user.password_hash.clone(),
             expires: now + kind.life(),
         };
-        passes.insert(kind.key(&secret), pass);
+        entries.insert(kind.key(&secret), entry);
         Ok(secret)
     }
 }
@@ -105,13 +105,14 @@ impl Kind {
         }
     }
 
-    /// A secret of one kind never finds a pass of the other.
+    /// The key includes the kind, so that a link's secret cannot be used as a session's, or the
+    /// reverse.
     fn key(self, secret: &str) -> String {
         tokens::digest(&format!("{} {secret}", self as u8))
     }
 }
 
-fn vouched_user(by: &Principal) -> Result<&User> {
+fn user_for_session(by: &Principal) -> Result<&User> {
     authorize(by, Action::IssueSecrets, Resource::User(by.urn()))?;
     let user = by.user().map(|user| &**user);
     user.ok_or_else(|| Denied::NotEnrolled(by.urn().clone().into()).into())

@@ -1,8 +1,9 @@
 //! Signing in with a password or a token.
 //!
-//! A token, or a password that has been right before, costs one SHA-256 and never waits. Anything
-//! else is a guess. Guesses at one name from one network take turns, and each wrong one doubles the
-//! pause that follows it, so a guesser holds up neither signed-in clients nor other people.
+//! A valid token, or a password that has been verified before, costs one SHA-256 and never waits.
+//! Any other attempt is throttled. Attempts on one name from one network share a bucket and run one
+//! at a time, and each failure doubles the bucket's backoff. So an attacker delays neither
+//! signed-in clients nor other users.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -21,19 +22,19 @@ use super::{Authority, tokens};
 use crate::access::{Principal, SignIn};
 use crate::{Denied, Error, Result};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
-/// A lane with no wrong guess for this long starts afresh.
-const FORGIVEN_AFTER: Duration = Duration::from_secs(60);
-/// How long a guess waits for its turn before it is refused unheard.
+const FIRST_BACKOFF: Duration = Duration::from_millis(100);
+const MAX_BACKOFF: Duration = Duration::from_secs(2);
+/// A bucket's backoff is reset after this long with no failure.
+const RESET_AFTER: Duration = Duration::from_secs(60);
+/// How long an attempt waits for its bucket before it is refused without being checked.
 const TIMEOUT: Duration = Duration::from_secs(20);
-/// Past either limit, newcomers share one lane.
+/// Beyond either of these two limits, further sources or names share one bucket.
 const MAX_SOURCES: usize = 4096;
 const MAX_NAMES_FROM_A_SOURCE: usize = 64;
-/// Each takes a core and 19 MiB.
+/// Each password hash takes a core and 19 MiB.
 const HASHES_AT_ONCE: usize = 2;
 
-/// What a caller shows in place of a certificate.
+/// The secret that a caller sends in place of a certificate.
 #[derive(Clone, Copy)]
 pub enum Secret<'a> {
     /// A user's name, with their password or one of their tokens.
@@ -44,49 +45,50 @@ pub enum Secret<'a> {
     Token(&'a str),
 }
 
-pub(crate) struct Guard {
-    /// For each user, a digest of the password that was right together with its stored hash.
-    proven: Mutex<HashMap<u64, String>>,
-    /// The lane of no name serves a source's tokens, and its names that have none of their own.
-    lanes: Mutex<HashMap<Source, HashMap<String, Arc<Lane>>>>,
-    /// Shared by all newcomers while `lanes` is full.
-    overflow: Arc<Lane>,
-    /// A source that guesses at many names still has only one hash in the queue.
-    turns: ConcurrencyLimiter,
+pub(super) struct Throttle {
+    /// For each user, a digest of the last verified password together with its stored hash.
+    verified: Mutex<HashMap<u64, String>>,
+    /// The bucket with the empty name serves a source's tokens, and its names beyond the limit.
+    buckets: Mutex<HashMap<Source, HashMap<String, Arc<Bucket>>>>,
+    /// All new sources share this bucket while `buckets` is full.
+    overflow: Arc<Bucket>,
+    /// Limits each source to one queued hash, however many names it tries.
+    per_source: ConcurrencyLimiter,
     hashing: Semaphore,
 }
 
-type Lane = tokio::sync::Mutex<Option<Pause>>;
+type Bucket = tokio::sync::Mutex<Option<Backoff>>;
 
 #[derive(Clone, Copy)]
-struct Pause {
+struct Backoff {
     length: Duration,
     until: Instant,
 }
 
 impl Authority {
-    pub async fn sign_in(&self, shown: Secret<'_>, from: IpAddr) -> Result<Principal> {
-        if let Some(principal) = self.recognise(shown)? {
+    pub async fn sign_in(&self, sent: Secret<'_>, from: IpAddr) -> Result<Principal> {
+        if let Some(principal) = self.check_without_hashing(sent)? {
             return Ok(principal);
         }
-        let name = match shown {
+        let name = match sent {
             Secret::Named { user, .. } => user,
             Secret::Token(_) => "",
         };
-        let lane = self.guard.lane(from.into(), name);
-        let turn = timeout(TIMEOUT, lane.lock()).await;
-        let mut pause = turn.map_err(|_| Denied::TooManyGuesses)?;
-        if let Some(principal) = self.recognise(shown)? {
+        let bucket = self.throttle.bucket(from.into(), name);
+        let locked = timeout(TIMEOUT, bucket.lock()).await;
+        let mut backoff = locked.map_err(|_| Denied::TooManyGuesses)?;
+        if let Some(principal) = self.check_without_hashing(sent)? {
             return Ok(principal);
         }
-        // The pause is booked before the check, so that hanging up does not escape it.
-        if let Some(earlier) = *pause {
+        // The backoff is recorded before the check, so that a caller cannot avoid it by
+        // disconnecting.
+        if let Some(earlier) = *backoff {
             sleep_until(earlier.until).await;
         }
-        let next = Pause::after(*pause, Instant::now());
-        *pause = Some(next);
-        if let Some(principal) = self.check_password(shown, from.into()).await? {
-            *pause = None;
+        let next = Backoff::after(*backoff, Instant::now());
+        *backoff = Some(next);
+        if let Some(principal) = self.check_password(sent, from.into()).await? {
+            *backoff = None;
             return Ok(principal);
         }
         tracing::info!(%from, "refused a wrong password or token");
@@ -94,8 +96,8 @@ impl Authority {
         Err(Denied::WrongSecret.into())
     }
 
-    fn recognise(&self, shown: Secret<'_>) -> Result<Option<Principal>> {
-        let (named, secret) = match shown {
+    fn check_without_hashing(&self, sent: Secret<'_>) -> Result<Option<Principal>> {
+        let (named, secret) = match sent {
             Secret::Named { user, secret } => match self.active_user(user)? {
                 Some(user) => (Some(user), secret),
                 None => return Ok(None),
@@ -107,7 +109,7 @@ impl Authority {
         };
         if let Some(user) = named
             .as_ref()
-            .filter(|user| self.guard.has_proven(user, secret))
+            .filter(|user| self.throttle.is_verified(user, secret))
         {
             return Ok(Some(Principal::of(Arc::clone(user), SignIn::Password)));
         }
@@ -119,18 +121,18 @@ impl Authority {
         else {
             return Ok(None);
         };
-        self.note_use(&token);
+        self.record_use(&token);
         let owner = self.active_user(token.user.name())?;
         Ok(owner.map(|user| Principal::of(user, SignIn::Token(token.id.clone()))))
     }
 
-    async fn check_password(&self, shown: Secret<'_>, from: Source) -> Result<Option<Principal>> {
-        let Secret::Named { user, secret } = shown else {
+    async fn check_password(&self, sent: Secret<'_>, from: Source) -> Result<Option<Principal>> {
+        let Secret::Named { user, secret } = sent else {
             return Ok(None);
         };
-        let _turn = self.guard.turns.take(from).await;
+        let _slot = self.throttle.per_source.take(from).await;
         let _core = self
-            .guard
+            .throttle
             .hashing
             .acquire()
             .await
@@ -142,74 +144,74 @@ impl Authority {
         if blocking(|| Argon2::default().verify_password(secret.as_bytes(), hash)).is_err() {
             return Ok(None);
         }
-        self.guard
-            .proven
+        self.throttle
+            .verified
             .lock()
-            .insert(user.number, proof(&user, secret));
+            .insert(user.number, password_digest(&user, secret));
         Ok(Some(Principal::of(user, SignIn::Password)))
     }
 }
 
-impl Default for Guard {
+impl Default for Throttle {
     fn default() -> Self {
         Self {
-            proven: Mutex::default(),
-            lanes: Mutex::default(),
+            verified: Mutex::default(),
+            buckets: Mutex::default(),
             overflow: Arc::default(),
-            turns: ConcurrencyLimiter::default(),
+            per_source: ConcurrencyLimiter::default(),
             hashing: Semaphore::new(HASHES_AT_ONCE),
         }
     }
 }
 
-impl Guard {
-    fn has_proven(&self, user: &User, password: &str) -> bool {
-        let proof = proof(user, password);
-        self.proven.lock().get(&user.number) == Some(&proof)
+impl Throttle {
+    fn is_verified(&self, user: &User, password: &str) -> bool {
+        let password_digest = password_digest(user, password);
+        self.verified.lock().get(&user.number) == Some(&password_digest)
     }
 
-    fn lane(&self, from: Source, name: &str) -> Arc<Lane> {
+    fn bucket(&self, from: Source, name: &str) -> Arc<Bucket> {
         let name: String = name.chars().take(MAX_USER_NAME + 1).collect();
         let (mut name, now) = (name.to_ascii_lowercase(), Instant::now());
-        let mut sources = self.lanes.lock();
+        let mut sources = self.buckets.lock();
         if sources.len() >= MAX_SOURCES && !sources.contains_key(&from) {
-            sources.retain(|_, lanes| lanes.values().any(|lane| is_in_use(lane, now)));
+            sources.retain(|_, buckets| buckets.values().any(|bucket| is_in_use(bucket, now)));
             if sources.len() >= MAX_SOURCES {
                 return Arc::clone(&self.overflow);
             }
         }
-        let lanes = sources.entry(from).or_default();
-        lanes.retain(|_, lane| is_in_use(lane, now));
-        if lanes.len() >= MAX_NAMES_FROM_A_SOURCE && !lanes.contains_key(&name) {
+        let buckets = sources.entry(from).or_default();
+        buckets.retain(|_, bucket| is_in_use(bucket, now));
+        if buckets.len() >= MAX_NAMES_FROM_A_SOURCE && !buckets.contains_key(&name) {
             name.clear();
         }
-        Arc::clone(lanes.entry(name).or_default())
+        Arc::clone(buckets.entry(name).or_default())
     }
 }
 
-impl Pause {
+impl Backoff {
     fn after(earlier: Option<Self>, now: Instant) -> Self {
-        let earlier = earlier.filter(|pause| !pause.is_forgiven(now));
-        let length = earlier.map_or(FIRST_PAUSE, |pause| LONGEST_PAUSE.min(pause.length * 2));
+        let earlier = earlier.filter(|backoff| !backoff.has_reset(now));
+        let length = earlier.map_or(FIRST_BACKOFF, |backoff| MAX_BACKOFF.min(backoff.length * 2));
         Self {
             length,
             until: now + length,
         }
     }
 
-    fn is_forgiven(self, now: Instant) -> bool {
-        now >= self.until + FORGIVEN_AFTER
+    fn has_reset(self, now: Instant) -> bool {
+        now >= self.until + RESET_AFTER
     }
 }
 
-/// It covers the stored hash, so a new password ends the old one's proof.
-fn proof(user: &User, password: &str) -> String {
+/// The digest includes the stored hash, so a password change invalidates the cached one.
+fn password_digest(user: &User, password: &str) -> String {
     tokens::digest(&format!("{} {password}", user.password_hash))
 }
 
-fn is_in_use(lane: &Arc<Lane>, now: Instant) -> bool {
-    let is_clear = |pause: Option<Pause>| pause.is_none_or(|pause| pause.is_forgiven(now));
-    Arc::strong_count(lane) > 1 || !lane.try_lock().is_ok_and(|pause| is_clear(*pause))
+fn is_in_use(bucket: &Arc<Bucket>, now: Instant) -> bool {
+    let is_clear = |backoff: Option<Backoff>| backoff.is_none_or(|backoff| backoff.has_reset(now));
+    Arc::strong_count(bucket) > 1 || !bucket.try_lock().is_ok_and(|backoff| is_clear(*backoff))
 }
 
 #[cfg(test)]
@@ -217,43 +219,46 @@ mod tests {
     use super::*;
 
     #[test]
-    fn pauses_double_up_to_a_limit_and_are_forgiven() {
+    fn the_backoff_doubles_up_to_a_limit_and_then_resets() {
         let now = Instant::now();
-        let pauses = std::iter::successors(Some(Pause::after(None, now)), |pause| {
-            Some(Pause::after(Some(*pause), pause.until))
+        let backoffs = std::iter::successors(Some(Backoff::after(None, now)), |backoff| {
+            Some(Backoff::after(Some(*backoff), backoff.until))
         });
-        let pauses: Vec<Pause> = pauses.take(7).collect();
-        let lengths: Vec<u128> = pauses
+        let backoffs: Vec<Backoff> = backoffs.take(7).collect();
+        let lengths: Vec<u128> = backoffs
             .iter()
-            .map(|pause| pause.length.as_millis())
+            .map(|backoff| backoff.length.as_millis())
             .collect();
         assert_eq!(lengths, [100, 200, 400, 800, 1600, 2000, 2000]);
-        let later = pauses[6].until + FORGIVEN_AFTER;
-        assert_eq!(Pause::after(Some(pauses[6]), later).length, FIRST_PAUSE);
+        let later = backoffs[6].until + RESET_AFTER;
+        assert_eq!(
+            Backoff::after(Some(backoffs[6]), later).length,
+            FIRST_BACKOFF
+        );
     }
 
     #[test]
-    fn a_lane_is_for_one_name_and_one_network() {
-        let guard = Guard::default();
-        let lane =
-            |address: &str, name| guard.lane(address.parse::<IpAddr>().unwrap().into(), name);
-        let first = lane("2001:db8::1", "alice");
-        assert!(Arc::ptr_eq(&first, &lane("2001:db8::2", "Alice")));
-        assert!(!Arc::ptr_eq(&first, &lane("2001:db8::1", "bob")));
-        assert!(!Arc::ptr_eq(&first, &lane("2001:db8:0:1::1", "alice")));
+    fn a_bucket_is_for_one_name_and_one_network() {
+        let throttle = Throttle::default();
+        let bucket =
+            |address: &str, name| throttle.bucket(address.parse::<IpAddr>().unwrap().into(), name);
+        let first = bucket("2001:db8::1", "alice");
+        assert!(Arc::ptr_eq(&first, &bucket("2001:db8::2", "Alice")));
+        assert!(!Arc::ptr_eq(&first, &bucket("2001:db8::1", "bob")));
+        assert!(!Arc::ptr_eq(&first, &bucket("2001:db8:0:1::1", "alice")));
     }
 
     #[test]
-    fn a_source_that_tries_many_names_uses_up_only_its_own_lanes() {
-        let guard = Guard::default();
-        let lane = |host, name: usize| {
-            guard.lane(IpAddr::from([192, 0, 2, host]).into(), &name.to_string())
+    fn a_source_that_tries_many_names_uses_up_only_its_own_buckets() {
+        let throttle = Throttle::default();
+        let bucket = |host, name: usize| {
+            throttle.bucket(IpAddr::from([192, 0, 2, host]).into(), &name.to_string())
         };
-        let tried = Vec::from_iter((0..2 * MAX_SOURCES).map(|name| lane(1, name)));
+        let tried = Vec::from_iter((0..2 * MAX_SOURCES).map(|name| bucket(1, name)));
         assert!(Arc::ptr_eq(
             &tried[MAX_NAMES_FROM_A_SOURCE],
             &tried[MAX_SOURCES]
         ));
-        assert!(!Arc::ptr_eq(&lane(2, 0), &lane(2, 1)));
+        assert!(!Arc::ptr_eq(&bucket(2, 0), &bucket(2, 1)));
     }
 }

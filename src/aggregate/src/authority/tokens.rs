@@ -1,7 +1,7 @@
-//! API tokens: one set for every JSON API.
+//! API tokens, which all the JSON APIs share.
 //!
-//! A token cannot make or list tokens, so a leaked one is ended by removing it. When each was last
-//! used is kept in memory and written down now and then, so that a request costs no disk write.
+//! A token cannot make or list tokens, so removing a leaked one is enough. The time of each token's
+//! last use is kept in memory and stored periodically, so a request costs no disk write.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -25,10 +25,10 @@ use crate::{Denied, Error, Invalid, Missing, Result, Shortage};
 const USE_RECORDED_EVERY: TimeDelta = TimeDelta::minutes(10);
 const SECRET_LENGTH: usize = 32;
 
-/// What can be told of a token.
+/// A token as it is shown to a caller.
 pub struct TokenFacts {
     pub id: TokenId,
-    /// Only for its owner, for whoever made it, and for a caller who showed it.
+    /// Present only for the token's owner, its creator, and a caller who sent it.
     pub secret: Option<String>,
     pub user: Urn,
     pub label: String,
@@ -74,7 +74,7 @@ impl Authority {
                 last_used: None,
             })?)
         });
-        Ok(self.tokens.facts(&*token.await?, Some(secret)))
+        Ok(self.tokens.info(&*token.await?, Some(secret)))
     }
 
     /// The caller's tokens, or as an administrator those of the user `owner`, oldest first.
@@ -84,24 +84,25 @@ impl Authority {
             .store
             .read(|view| tokens_of(view, &self.token_owner(view, by, owner)?.urn))?;
         tokens.sort_by_key(|token| token.created);
-        let facts = tokens.iter().map(|token| {
+        let info = tokens.iter().map(|token| {
             let secret = self.tokens.vault.open(&token.sealed, &token.user.key());
-            self.tokens.facts(
+            self.tokens.info(
                 token,
                 secret.filter(|_| by.may(Action::ActAsOwner, Resource::User(&token.user))),
             )
         });
-        Ok(facts.collect())
+        Ok(info.collect())
     }
 
-    /// Tells whoever holds a token about it. This does not count as a use.
+    /// Describes a token to a caller who has its secret. This does not count as a use.
     pub fn token(&self, secret: &str) -> Result<TokenFacts> {
         let token = self.site.store.read(|view| with_secret(view, secret))?;
         let token = token.ok_or(Missing::Token)?;
-        Ok(self.tokens.facts(&token, Some(secret.to_owned())))
+        Ok(self.tokens.info(&token, Some(secret.to_owned())))
     }
 
-    /// Ends one of the caller's tokens, or as an administrator anyone's. `name` is the token or its id.
+    /// Removes one of the caller's tokens, or anyone's for an administrator. `name` is the token or
+    /// its id.
     pub async fn remove_token(&self, by: &Principal, name: &str) -> Result<TokenFacts> {
         let token = self.site.commit(|txn| {
             let token = with_secret(txn, name)?.or(txn.get::<Token>(name)?);
@@ -110,13 +111,13 @@ impl Authority {
             txn.delete::<Token>(&token.id.to_string());
             Ok(token)
         });
-        let facts = self.tokens.facts(&*token.await?, None);
-        self.tokens.last_used.lock().remove(&facts.id);
-        Ok(facts)
+        let info = self.tokens.info(&*token.await?, None);
+        self.tokens.last_used.lock().remove(&info.id);
+        Ok(info)
     }
 
-    /// A store that cannot be written to does not keep the token's holder out.
-    pub(crate) fn note_use(&self, token: &Token) {
+    /// Records a token's use. A failed write is ignored, so that it does not lock the holder out.
+    pub(super) fn record_use(&self, token: &Token) {
         let now = self.site.now();
         self.tokens.last_used.lock().insert(token.id.clone(), now);
         let is_stale = |token: &Token| {
@@ -155,14 +156,14 @@ impl Authority {
 }
 
 impl Tokens {
-    pub(crate) fn new(vault: Vault) -> Self {
+    pub(super) fn new(vault: Vault) -> Self {
         Self {
             vault,
             last_used: Mutex::default(),
         }
     }
 
-    fn facts(&self, token: &Token, secret: Option<String>) -> TokenFacts {
+    fn info(&self, token: &Token, secret: Option<String>) -> TokenFacts {
         TokenFacts {
             id: token.id.clone(),
             secret,
@@ -179,20 +180,20 @@ impl Tokens {
     }
 }
 
-pub(crate) fn with_secret(view: &View<'_>, secret: &str) -> Result<Option<Arc<Token>>> {
+pub(super) fn with_secret(view: &View<'_>, secret: &str) -> Result<Option<Arc<Token>>> {
     let digest = digest(secret);
     let token = view.get::<Token>(&TokenId::of_digest(&digest).to_string())?;
     Ok(token.filter(|token| token.digest == digest))
 }
 
-pub(crate) fn remove_all(txn: &mut Txn<'_>, user: &Urn) -> Result<()> {
+pub(super) fn remove_all(txn: &mut Txn<'_>, user: &Urn) -> Result<()> {
     for token in tokens_of(txn, user)? {
         txn.delete::<Token>(&token.id.to_string());
     }
     Ok(())
 }
 
-pub(crate) fn digest(secret: &str) -> String {
+pub(super) fn digest(secret: &str) -> String {
     let digest = openssl::sha::sha256(secret.as_bytes());
     digest.iter().map(|byte| format!("{byte:02x}")).collect()
 }
@@ -203,8 +204,8 @@ fn tokens_of(view: &View<'_>, user: &Urn) -> Result<Vec<Arc<Token>>> {
     Ok(tokens)
 }
 
-/// In vmpooler's form: lower-case letters and digits, the first a letter. It holds 159 bits.
-pub(crate) fn new_secret() -> Result<String, ErrorStack> {
+/// Makes a secret of 159 bits in vmpooler's format: a lower-case letter, then letters and digits.
+pub(super) fn new_secret() -> Result<String, ErrorStack> {
     const SYMBOLS: &[u8; 32] = b"abcdefghijklmnopqrstuvwxyz234567";
     let mut random = [0; SECRET_LENGTH];
     openssl::rand::rand_bytes(&mut random)?;

@@ -1,4 +1,4 @@
-//! Enrolling users, renewing their certificates, and turning them out.
+//! Enrols, renews and revokes users.
 
 use std::sync::Arc;
 
@@ -59,7 +59,7 @@ impl Authority {
         let secrets = blocking(|| self.make_secrets(&name, uuid))?;
         let leaf = secrets.identity.chain.leaf();
 
-        let user = self.site.land(Effect::Real, |changes| {
+        let user = self.site.apply(Effect::Real, |changes| {
             let txn = &mut *changes.txn;
             if txn.get::<User>(&leaf.urn().key())?.is_some() {
                 return Err(Conflict::UserExists(name).into());
@@ -135,8 +135,8 @@ impl Authority {
         })
     }
 
-    /// Refuses a user from the next call on, by every certificate and token that they were given.
-    /// Their SSH keys and NFS paths go for good, so that renewing the user does not revive them.
+    /// Revokes all of a user's certificates and tokens, from the next call on. Their SSH keys are
+    /// deleted and their NFS paths are replaced, so that renewing the user does not restore those.
     pub async fn revoke_user(&self, admin: &Admin, name: &str) -> Result<Arc<User>> {
         let at = self.site.now();
         let revoke = |txn: &mut Txn<'_>, user: &mut User| {
@@ -149,7 +149,7 @@ impl Authority {
             }
             Ok(())
         };
-        let user = self.site.land(Effect::Real, |changes| {
+        let user = self.site.apply(Effect::Real, |changes| {
             let user = self.find_user(changes.txn, name)?;
             let blobs: Vec<Vec<u8>> = user.keys.iter().map(SshKey::blob).collect();
             changes.edit_accounts(|account| {
@@ -175,8 +175,8 @@ impl Authority {
         self.site.store.read(|view| self.find_user(view, name))
     }
 
-    /// A slice's accounts, less those of users who have since been revoked. It has none while its
-    /// federation is not trusted.
+    /// A slice's accounts, except those of revoked users. A slice has none while its federation is
+    /// not trusted.
     pub(crate) fn admitted_accounts(&self, slice: &Slice) -> Vec<Account> {
         if !self.roots().vouch_for(&slice.urn) {
             return Vec::new();
@@ -202,7 +202,7 @@ impl Authority {
             .gid())
     }
 
-    pub(crate) fn write_user(
+    pub(super) fn write_user(
         &self,
         txn: &mut Txn<'_>,
         name: &str,
@@ -213,7 +213,7 @@ impl Authority {
         Ok(txn.put(user)?)
     }
 
-    pub(crate) fn active_user(&self, name: &str) -> Result<Option<Arc<User>>> {
+    pub(super) fn active_user(&self, name: &str) -> Result<Option<Arc<User>>> {
         if !is_user_name(name) {
             return Ok(None);
         }
@@ -224,7 +224,7 @@ impl Authority {
         }
     }
 
-    pub(crate) fn find_user(&self, view: &View<'_>, name: &str) -> Result<Arc<User>> {
+    pub(super) fn find_user(&self, view: &View<'_>, name: &str) -> Result<Arc<User>> {
         let urn = name
             .parse()
             .unwrap_or_else(|_| self.keys.slice_authority().urn().sibling("user", name));

@@ -1,7 +1,7 @@
-//! The site's images: adding, saving and removing them, and choosing one for a request.
+//! Adds and removes the site's images, and chooses one for a request.
 //!
-//! Nodes name their image, so one that is in use is neither removed nor replaced. Both checks are
-//! made in the transaction, as admission is.
+//! Nodes refer to their image by name, so an image that is in use can be neither removed nor
+//! replaced. Both checks are made within the transaction, so they cannot race with admission.
 
 use std::sync::Arc;
 
@@ -23,15 +23,16 @@ use crate::access::{Admin, Principal};
 use crate::{Conflict, Error, Invalid, Missing, Result};
 
 /// The images that a request can be given.
-pub(crate) struct ImageOffer {
+pub(super) struct ImageOffer {
     /// The default comes first.
     names: Vec<String>,
-    /// With no store to ask, an image that the settings or a URN of this site name is taken to exist.
+    /// Set when there is no store. An image that the settings or a URN of this site name is then
+    /// assumed to exist.
     offline: bool,
 }
 
 impl ImageOffer {
-    pub(crate) fn of(view: &View<'_>) -> Result<Self> {
+    pub(super) fn of(view: &View<'_>) -> Result<Self> {
         let mut names = vec![default_name(view)?, BUILT_IN_IMAGE.to_owned()];
         names.extend(view.scan::<Image>("")?.iter().map(|it| it.name.clone()));
         Ok(Self {
@@ -47,8 +48,8 @@ impl ImageOffer {
         }
     }
 
-    /// The image that is asked for, the one that the settings give for it, one with the same short
-    /// name, or else the default.
+    /// Chooses the first that exists of: the requested image, its substitute in the settings, an
+    /// image with the same short name, and the default.
     pub(crate) fn choose<'a>(
         &'a self,
         aggregate: &Urn,
@@ -84,7 +85,7 @@ impl Catalog {
         self.site.store.read(all)
     }
 
-    /// Makes an image of what an import has staged in the library.
+    /// Adds an image from the files that an import has staged in the library.
     pub async fn add_image(
         &self,
         _: &Admin,
@@ -105,7 +106,7 @@ impl Catalog {
             .await
     }
 
-    /// If it was the default, the built-in image is again.
+    /// Removes an unused image. If it was the default, the built-in image becomes the default.
     pub async fn remove_image(&self, _: &Admin, name: &str) -> Result<()> {
         self.site
             .commit(|txn| {
@@ -118,7 +119,8 @@ impl Catalog {
                 Ok(())
             })
             .await?;
-        // In a transaction, as the name may be given to a new image at any moment.
+        // The files are removed in a transaction, because a new image may take the name at any
+        // moment.
         let retire = |txn: &mut Txn<'_>| {
             if txn.get::<Image>(name)?.is_some() {
                 return Ok(None);
@@ -161,7 +163,8 @@ impl Catalog {
         staged: Uuid,
     ) -> Result<Arc<Image>> {
         check_new_name(txn, &image.name)?;
-        // This replaces the files of an image of that name, whose removal may have only just landed.
+        // This replaces the files of any earlier image of that name, whose removal must first be on
+        // disk.
         self.site.store.sync()?;
         let admitted = self.library.admit(staged, &image.name);
         admitted.map_err(Error::internal)?;
@@ -200,7 +203,7 @@ fn default_name(view: &View<'_>) -> Result<String> {
     Ok(chosen.map_or_else(|| BUILT_IN_IMAGE.to_owned(), |it| it.name.clone()))
 }
 
-/// How many folders of the library lie beneath a node of this image.
+/// The number of layers in an image, counting its bases.
 pub(crate) fn depth(view: &View<'_>, name: &str) -> Result<usize> {
     let Some(image) = view.get::<Image>(name)? else {
         return Ok(0);
@@ -241,7 +244,7 @@ fn check_unused(view: &View<'_>, name: &str) -> Result<()> {
     }
 }
 
-/// What follows the project in a URN, which ends in `project:name` or `project//name`.
+/// The part after the project in an image's URN, which ends in `project:name` or `project//name`.
 fn short_name(image: &str) -> &str {
     image.rsplit(['+', ':', '/']).next().unwrap_or(image)
 }

@@ -1,30 +1,31 @@
-//! What a node can be made of: packages, which are sizes, and images.
+//! The catalog of packages, which are node sizes, and of images.
 
 pub(crate) mod images;
 pub(crate) mod offer;
-pub(crate) mod packages;
+mod packages;
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tessera_image::Library;
 
+pub use self::packages::Waivers;
 use crate::Result;
 use crate::site::Site;
 
 pub struct Catalog {
     site: Arc<Site>,
     pub(crate) library: Library,
-    shelf: Mutex<Arc<packages::Shelf>>,
+    package_cache: Mutex<Arc<packages::PackageCache>>,
 }
 
 impl Catalog {
     pub(crate) fn open(site: Arc<Site>, library: Library) -> Result<Self> {
-        packages::stock(&site.store, site.clock.now())?;
+        packages::add_starters(&site.store, site.clock.now())?;
         Ok(Self {
             site,
             library,
-            shelf: Mutex::default(),
+            package_cache: Mutex::default(),
         })
     }
 }

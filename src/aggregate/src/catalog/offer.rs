@@ -1,7 +1,7 @@
-//! What this site has to offer, and what it gives for the names of other testbeds.
+//! Chooses each node's size, image and machine, with substitutes for other testbeds' names.
 //!
-//! A [`Offer`] is the offer to one user at one moment. It needs no store, so the same rules also
-//! answer `tessera rspec check`.
+//! An [`Offer`] is what one user can have at one moment. It needs no store, so `tessera rspec
+//! check` applies the same rules.
 
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
@@ -18,17 +18,17 @@ use tessera_support::config::Settings;
 
 use super::Catalog;
 use super::images::ImageOffer;
-use super::packages::Shelf;
+use super::packages::PackageCache;
 use crate::{Invalid, Missing, Result};
 
 /// The name that GENI racks and geni-lib use for whatever a site's usual node is.
 pub(crate) const DEFAULT_SLIVER_TYPE: &str = "default-vm";
-/// Emulab's name for a machine that holds virtual nodes, and so no wish for any size.
+/// Emulab's name for a machine that hosts virtual nodes. It implies no size.
 const HARDWARE_TYPE: &str = "pcvm";
 /// Nodes share the host's kernel, so this is the `os` of every image.
 const IMAGE_OS: &str = "linux";
-const LEAST_MEMORY_MIB: u64 = 32;
-const LEAST_DISK_MIB: u64 = 16;
+const MIN_MEMORY_MIB: u64 = 32;
+const MIN_DISK_MIB: u64 = 16;
 
 /// OpenStack's and ExoGENI's sizes. Types that name no size, such as `raw-pc`, get the default.
 const SLIVER_TYPES: &[(&str, &str)] = &[
@@ -68,26 +68,26 @@ pub struct SliverType {
 pub(crate) struct Offer<'a> {
     aggregate: &'a Urn,
     settings: &'a Settings,
-    shelf: Arc<Shelf>,
+    package_cache: Arc<PackageCache>,
     images: ImageOffer,
     cluster: Arc<Cluster>,
     /// The UUID of the user, if they are enrolled here.
     user: Option<String>,
-    /// With no store to ask, a package that the settings name is taken to exist.
+    /// Set when there is no store. A package that the settings name is then assumed to exist.
     offline: bool,
 }
 
-/// What a node gets for its wishes.
+/// The resources that are chosen for a node's requirements.
 pub(crate) struct Choice {
     pub(crate) sliver_type: String,
     pub(crate) image: String,
     pub(crate) size: Size,
-    /// The machine that it asks for. With none, the ledger chooses.
+    /// The requested machine. If there is none, placement chooses one.
     pub(crate) component: Option<String>,
     pub(crate) exclusive: bool,
 }
 
-/// Sentences that each say what was given in place of what, however many nodes it applies to.
+/// One sentence for each distinct substitution, however many nodes it applies to.
 pub(crate) type Substitutions = BTreeSet<String>;
 
 /// What a site with these settings and the starter packages would substitute in `topology`.
@@ -96,10 +96,10 @@ pub(crate) fn preview_substitutions(
     settings: &Settings,
     topology: &Topology,
 ) -> Result<Vec<String>> {
-    let catalog = Offer {
+    let offer = Offer {
         aggregate,
         settings,
-        shelf: Arc::new(Shelf::of_starters()),
+        package_cache: Arc::new(PackageCache::of_starters()),
         images: ImageOffer::offline(),
         cluster: Arc::default(),
         user: None,
@@ -107,9 +107,9 @@ pub(crate) fn preview_substitutions(
     };
     let mut substitutions = Substitutions::new();
     for node in &topology.nodes {
-        catalog.choose(&node.wishes, None, &mut substitutions)?;
+        offer.choose(&node.wishes, None, &mut substitutions)?;
     }
-    catalog.allow(substitutions)
+    offer.allow(substitutions)
 }
 
 impl Catalog {
@@ -133,7 +133,7 @@ impl Catalog {
         Ok(Offer {
             aggregate: self.site.urn(),
             settings,
-            shelf: self.shelf(view)?,
+            package_cache: self.package_cache(view)?,
             images: ImageOffer::of(view)?,
             cluster: self.site.cluster(),
             user: view
@@ -143,9 +143,9 @@ impl Catalog {
         })
     }
 
-    /// Whether `wishes` are those that a node was made from, or name what it was given, as its
-    /// manifest does.
-    pub(crate) fn asks_for_the_same(&self, wishes: &Requirements, node: &Node) -> bool {
+    /// Whether `requirements` are those that a node was made from, or name what it was given, as
+    /// its manifest does.
+    pub(crate) fn is_same_request(&self, requirements: &Requirements, node: &Node) -> bool {
         let granted = Requirements {
             sliver_type: Some(node.sliver_type.clone()),
             image: Some(self.site.image_urn(&node.image).into()),
@@ -153,7 +153,7 @@ impl Catalog {
             exclusive: node.exclusive,
             ..node.spec.wishes.clone()
         };
-        *wishes == node.spec.wishes || *wishes == granted
+        *requirements == node.spec.wishes || *requirements == granted
     }
 }
 
@@ -161,7 +161,7 @@ impl Offer<'_> {
     /// Every sliver type, the default first.
     pub(crate) fn sliver_types(&self) -> impl Iterator<Item = SliverType> {
         let packages = self
-            .shelf
+            .package_cache
             .names()
             .filter(|name| *name != DEFAULT_SLIVER_TYPE);
         let names = std::iter::once(DEFAULT_SLIVER_TYPE).chain(packages);
@@ -172,14 +172,15 @@ impl Offer<'_> {
         &self.cluster
     }
 
-    /// `home` is the machine of a node that exists.
+    /// Chooses the resources for one node. `home` is the node's machine, if the node already
+    /// exists.
     pub(crate) fn choose(
         &self,
-        wishes: &Requirements,
+        requirements: &Requirements,
         home: Option<&str>,
         substitutions: &mut Substitutions,
     ) -> Result<Choice> {
-        let sliver_type = self.sliver_type_for(wishes);
+        let sliver_type = self.sliver_type_for(requirements);
         if let Some(os) = sliver_type
             .os
             .clone()
@@ -192,12 +193,12 @@ impl Offer<'_> {
             }
             .into());
         }
-        let image = self
-            .images
-            .choose(self.aggregate, self.settings, wishes.image.as_deref());
-        let component = self.machine_for(wishes);
+        let image =
+            self.images
+                .choose(self.aggregate, self.settings, requirements.image.as_deref());
+        let component = self.machine_for(requirements);
         let machine = component.or(home).or(self.only_machine());
-        let hardware = wishes
+        let hardware = requirements
             .hardware_type
             .as_deref()
             .filter(|name| *name != HARDWARE_TYPE);
@@ -205,15 +206,23 @@ impl Offer<'_> {
         for (what, asked, given, urn) in [
             (
                 "sliver type",
-                wishes.sliver_type.as_deref(),
+                requirements.sliver_type.as_deref(),
                 sliver_type.name.as_str(),
                 None,
             ),
             ("hardware type", hardware, &sliver_type.name, None),
-            ("image", wishes.image.as_deref(), image, urn("image", image)),
+            (
+                "image",
+                requirements.image.as_deref(),
+                image,
+                urn("image", image),
+            ),
             (
                 "machine",
-                wishes.component.as_deref().filter(|_| machine.is_some()),
+                requirements
+                    .component
+                    .as_deref()
+                    .filter(|_| machine.is_some()),
                 machine.unwrap_or_default(),
                 machine.and_then(|name| urn("node", name)),
             ),
@@ -226,17 +235,21 @@ impl Offer<'_> {
                 ));
             }
         }
-        if let Some(asked) = wishes.component.as_ref().filter(|_| machine.is_none()) {
+        if let Some(asked) = requirements
+            .component
+            .as_ref()
+            .filter(|_| machine.is_none())
+        {
             substitutions.insert(format!(
                 "machine {asked:?} is not offered here: using any that has room"
             ));
         }
         Ok(Choice {
-            size: self.resized(sliver_type.size, wishes, substitutions),
+            size: self.resized(sliver_type.size, requirements, substitutions),
             sliver_type: sliver_type.name,
             image: image.to_owned(),
             component: component.map(str::to_owned),
-            exclusive: wishes.exclusive && self.offers_whole(machine, substitutions),
+            exclusive: requirements.exclusive && self.offers_whole(machine, substitutions),
         })
     }
 
@@ -249,7 +262,7 @@ impl Offer<'_> {
     }
 
     fn sliver_type(&self, name: &str) -> Option<SliverType> {
-        let Some(package) = self.shelf.newest(name, self.user.as_deref()) else {
+        let Some(package) = self.package_cache.newest(name, self.user.as_deref()) else {
             let tables = &self.settings.substitute;
             let is_assumed = self.offline
                 && (tables.sliver_types.maps_to(name) || tables.hardware_types.maps_to(name));
@@ -265,11 +278,12 @@ impl Offer<'_> {
         })
     }
 
-    /// A local name wins. After that, hardware says more of a size than a foreign sliver type does.
-    fn sliver_type_for(&self, wishes: &Requirements) -> SliverType {
+    /// A local name has priority. After that the hardware type is tried, because it indicates a
+    /// size better than another site's sliver type does.
+    fn sliver_type_for(&self, requirements: &Requirements) -> SliverType {
         let tables = &self.settings.substitute;
-        let asked = wishes.sliver_type.as_deref();
-        let hardware = wishes
+        let asked = requirements.sliver_type.as_deref();
+        let hardware = requirements
             .hardware_type
             .as_deref()
             .filter(|name| *name != HARDWARE_TYPE);
@@ -297,9 +311,9 @@ impl Offer<'_> {
         }
     }
 
-    fn machine_for<'w>(&'w self, wishes: &'w Requirements) -> Option<&'w str> {
+    fn machine_for<'w>(&'w self, requirements: &'w Requirements) -> Option<&'w str> {
         // The last part of a URN, or a bare name.
-        let asked = wishes
+        let asked = requirements
             .component
             .as_deref()
             .and_then(|name| name.rsplit('+').next());
@@ -335,11 +349,11 @@ impl Offer<'_> {
         false
     }
 
-    /// Applies Xen's sizes, each brought within what the site allows.
+    /// Applies the sizes in Emulab's `xen` element, each clamped to the site's limits.
     fn resized(
         &self,
         size: Size,
-        wishes: &Requirements,
+        requirements: &Requirements,
         substitutions: &mut Substitutions,
     ) -> Size {
         let mut bounded = |asked: Option<u64>, bounds: RangeInclusive<u64>, unit: &str| {
@@ -354,17 +368,17 @@ impl Offer<'_> {
         };
         let most = &self.settings.nodes;
         let memory = bounded(
-            wishes.memory_mib,
-            LEAST_MEMORY_MIB..=most.max_memory_mib.get().into(),
+            requirements.memory_mib,
+            MIN_MEMORY_MIB..=most.max_memory_mib.get().into(),
             "MiB of memory",
         );
         let disk = bounded(
-            wishes.disk_mib,
-            LEAST_DISK_MIB..=most.max_disk_mib.get().into(),
+            requirements.disk_mib,
+            MIN_DISK_MIB..=most.max_disk_mib.get().into(),
             "MiB of disk",
         );
         let cores = bounded(
-            wishes.cores.map(u64::from),
+            requirements.cores.map(u64::from),
             1..=most.max_cores.get().into(),
             "cores",
         );

@@ -1,7 +1,7 @@
 //! Packages: administrators change them, and everyone else sees the public ones and their own.
 //!
-//! A node keeps a copy of its size, so no change here touches one. Readers work on a [`Shelf`],
-//! which is rebuilt from the store when a revision number there shows that it is stale.
+//! A node keeps a copy of its size, so changing a package affects no node. Readers use a
+//! [`PackageCache`], which is rebuilt when the store's revision number shows that it is stale.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,7 +24,7 @@ use crate::{Conflict, Error, Missing, Result};
 /// The sequence that every change of a package advances.
 const REVISION: &str = "package";
 
-/// Rules that an administrator sets aside for one change.
+/// The checks that an administrator skips for one change.
 #[derive(Clone, Copy, Default)]
 pub struct Waivers {
     pub immutability: bool,
@@ -33,10 +33,10 @@ pub struct Waivers {
 
 /// Every package at one revision.
 #[derive(Default)]
-pub(crate) struct Shelf {
+pub(super) struct PackageCache {
     revision: u64,
     table: Table,
-    /// The active ones of each name, newest first.
+    /// The active packages of each name, newest first.
     active: BTreeMap<String, Vec<Arc<Package>>>,
 }
 
@@ -45,7 +45,7 @@ impl Catalog {
         &self,
         _: &Admin,
         mut attributes: Attributes,
-        waivers: Waivers,
+        skip: Waivers,
     ) -> Result<Arc<Package>> {
         if attributes
             .get("uuid")
@@ -57,7 +57,7 @@ impl Catalog {
             .get("uuid")
             .and_then(Value::as_str)
             .and_then(rules::parse_uuid);
-        let attributes = sent(attributes).collect();
+        let attributes = normalize(attributes).collect();
         self.site
             .commit(|txn| {
                 if let Some(uuid) = uuid
@@ -66,7 +66,7 @@ impl Catalog {
                     return Err(Conflict::PackageExists.into());
                 }
                 rules::check_names(&attributes)?;
-                self.validate(&attributes, waivers, Stage::New)?;
+                self.validate(&attributes, skip, Stage::New)?;
                 let uuid =
                     uuid.ok_or_else(|| Stage::New.with(rules::invalid("uuid", "must be UUID")))?;
                 put(txn, uuid, None, attributes, self.site.clock.now())
@@ -80,20 +80,20 @@ impl Catalog {
         _: &Admin,
         uuid: &str,
         changes: Attributes,
-        waivers: Waivers,
+        skip: Waivers,
     ) -> Result<Arc<Package>> {
         self.site
             .commit(|txn| {
                 let known = find(txn, uuid)?;
                 rules::check_names(&changes)?;
                 let mut attributes = known.attributes.clone();
-                attributes.extend(sent(changes).filter(|(name, _)| name != "created_at"));
+                attributes.extend(normalize(changes).filter(|(name, _)| name != "created_at"));
                 attributes.retain(|_, value| !value.is_null());
-                // No waiver moves a package to another UUID.
-                if !waivers.immutability || attributes.get("uuid") != known.attributes.get("uuid") {
+                // The UUID cannot change, even if the check of immutable attributes is skipped.
+                if !skip.immutability || attributes.get("uuid") != known.attributes.get("uuid") {
                     rules::check_immutables(&known.attributes, &attributes)?;
                 }
-                self.validate(&attributes, waivers, Stage::Updated)?;
+                self.validate(&attributes, skip, Stage::Updated)?;
                 put(
                     txn,
                     known.uuid,
@@ -105,7 +105,7 @@ impl Catalog {
             .await
     }
 
-    /// Packages are a record of what nodes were given, so one goes only by `force`.
+    /// Packages record what nodes were given, so deleting one needs `force`.
     pub async fn delete_package(&self, _: &Admin, uuid: &str, force: bool) -> Result<()> {
         self.site
             .commit(|txn| {
@@ -119,7 +119,8 @@ impl Catalog {
             .await
     }
 
-    /// A package that is hidden from `by`, or that fails `filter`, is missing like any other.
+    /// Returns a package. One that is hidden from `by`, or that fails `filter`, is reported as
+    /// missing.
     pub fn package(&self, by: &Principal, uuid: &str, filter: &Filter) -> Result<Arc<Package>> {
         let package = self.site.store.read(|view| find(view, uuid))?;
         let is_seen = by.may(Action::Read, Resource::Package(&package));
@@ -129,30 +130,25 @@ impl Catalog {
 
     pub fn search_packages(&self, by: &Principal, search: &Search) -> Result<Page> {
         blocking(|| {
-            let shelf = self.site.store.read(|view| self.shelf(view))?;
-            let viewer = by.confined_to().map(|uuid| uuid.to_string());
-            Ok(shelf.table.search(search, viewer.as_deref()))
+            let package_cache = self.site.store.read(|view| self.package_cache(view))?;
+            let viewer = by.restricted_to().map(|uuid| uuid.to_string());
+            Ok(package_cache.table.search(search, viewer.as_deref()))
         })
     }
 
-    pub(crate) fn shelf(&self, view: &View<'_>) -> Result<Arc<Shelf>> {
+    pub(super) fn package_cache(&self, view: &View<'_>) -> Result<Arc<PackageCache>> {
         let revision = view
             .get::<Counter>(REVISION)?
             .map_or(0, |counter| counter.last);
-        let mut shelf = self.shelf.lock();
-        if shelf.revision != revision {
-            *shelf = Arc::new(Shelf::new(revision, view.scan("")?));
+        let mut package_cache = self.package_cache.lock();
+        if package_cache.revision != revision {
+            *package_cache = Arc::new(PackageCache::new(revision, view.scan("")?));
         }
-        Ok(Arc::clone(&shelf))
+        Ok(Arc::clone(&package_cache))
     }
 
-    fn validate(
-        &self,
-        attributes: &Attributes,
-        waivers: Waivers,
-        stage: Stage,
-    ) -> Result<(), Faults> {
-        if waivers.validation {
+    fn validate(&self, attributes: &Attributes, skip: Waivers, stage: Stage) -> Result<(), Faults> {
+        if skip.validation {
             return Ok(());
         }
         rules::check(
@@ -163,9 +159,9 @@ impl Catalog {
     }
 }
 
-impl Shelf {
-    /// What a new site has.
-    pub(crate) fn of_starters() -> Self {
+impl PackageCache {
+    /// The packages that a new site starts with.
+    pub(super) fn of_starters() -> Self {
         let package = |(attributes, number)| {
             Arc::new(Package {
                 uuid: Uuid::nil(),
@@ -177,14 +173,14 @@ impl Shelf {
     }
 
     /// Of the packages of this name that `user` may use, the newest. `user` is a UUID.
-    pub(crate) fn newest(&self, name: &str, user: Option<&str>) -> Option<&Arc<Package>> {
+    pub(super) fn newest(&self, name: &str, user: Option<&str>) -> Option<&Arc<Package>> {
         self.active
             .get(name)?
             .iter()
             .find(|package| package.is_open_to(user))
     }
 
-    pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
+    pub(super) fn names(&self) -> impl Iterator<Item = &str> {
         self.active.keys().map(String::as_str)
     }
 
@@ -213,8 +209,8 @@ impl Shelf {
     }
 }
 
-/// Gives a store that has never had a package the starters. Once deleted, they stay deleted.
-pub(crate) fn stock(store: &Store, now: Timestamp) -> Result<()> {
+/// Adds the starter packages to a store that has never had a package. Deleted ones do not return.
+pub(super) fn add_starters(store: &Store, now: Timestamp) -> Result<()> {
     store.write(|txn| {
         if txn.get::<Counter>(REVISION)?.is_none() {
             for attributes in package::starters() {
@@ -256,8 +252,9 @@ fn put(
     })?)
 }
 
-/// What a caller sent, less what only the server sets, and with `1024.0` as `1024`.
-fn sent(attributes: Attributes) -> impl Iterator<Item = (String, Value)> {
+/// Drops the attributes that only the server sets, and turns whole floats such as `1024.0` into
+/// integers.
+fn normalize(attributes: Attributes) -> impl Iterator<Item = (String, Value)> {
     /// Beyond this, floats skip whole numbers.
     const EXACT: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
     let own = attributes

@@ -1,4 +1,4 @@
-//! The call is at odds with how things stand.
+//! The call conflicts with the current state.
 
 use tessera_model::time::{Timestamp, format};
 use tessera_model::urn::Urn;
@@ -67,7 +67,7 @@ pub enum Conflict {
     #[error(
         "{0} is shut down, and keeps its name until an administrator clears that: choose another"
     )]
-    NameImpounded(Box<Urn>),
+    NameShutDown(Box<Urn>),
     #[error("the slice lasts until {}, and its credential may be in use elsewhere until then: it cannot be removed sooner", format(*.0))]
     SliceLive(Timestamp),
     #[error("A package with the given UUID already exists")]

@@ -1,4 +1,4 @@
-//! The caller may not.
+//! The caller is not authenticated, or is not permitted to make the call.
 
 use tessera_model::ownership::Right;
 use tessera_model::time::{Timestamp, format};
@@ -79,5 +79,5 @@ pub enum Denied {
     #[error(
         "the slice was shut down by {0}: only a Clearinghouse or an administrator can clear that"
     )]
-    Impounded(Box<Urn>),
+    ForcedShutdown(Box<Urn>),
 }

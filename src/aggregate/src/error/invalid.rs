@@ -26,7 +26,7 @@ pub enum Invalid {
     Service(#[from] ServiceError),
     #[error(transparent)]
     Header(#[from] HeaderError),
-    /// What an API's own reader found wrong with a document.
+    /// An API's own parser rejected a document.
     #[error("{0}")]
     Malformed(String),
     #[error(
@@ -87,7 +87,7 @@ pub enum Invalid {
     )]
     VolumeElsewhere { node: String, machine: String },
     #[error("this site cannot give {feature}: {why}")]
-    Lacking { feature: Feature, why: String },
+    Unsupported { feature: Feature, why: String },
     #[error(
         "link {link:?} asks for the shared VLAN {vlan:?}, which this site does not offer: take it out of the request, or ask the operator to add it to the setting links.shared_vlans"
     )]

@@ -8,7 +8,7 @@ pub enum Missing {
     #[error(
         "there is no slice {0:?} here: `tessera ls` lists them, and with --json the URNs that other authorities' go by"
     )]
-    Called(String),
+    SliceName(String),
     #[error("name one or more of the pools that GET /vm lists; unknown: {0:?}")]
     Pools(Vec<String>),
     #[error("no VM named {0:?} is checked out")]

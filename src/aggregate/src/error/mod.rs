@@ -1,5 +1,5 @@
-//! Every reason for which an operation refuses. They are grouped by what the caller can do about
-//! them, so that each API maps a few groups, and the odd exception, to its codes in one place.
+//! Every reason for which an operation refuses. The reasons are grouped by what the caller can do
+//! about them, so each API maps a few groups and exceptions to its own codes in one place.
 
 mod conflict;
 mod denied;
@@ -44,7 +44,7 @@ pub enum Error {
     Credential(#[from] Refusal),
     #[error(transparent)]
     Rspec(#[from] RspecError),
-    /// The server's own fault. The caller is told only that there was one.
+    /// The server failed. The caller is not told the cause.
     #[error("the server failed to carry out the call: its log says why")]
     Internal(#[source] Box<dyn std::error::Error + Send + Sync>),
 }
@@ -76,14 +76,14 @@ pub enum BadTicket {
 }
 
 impl Error {
-    /// Logs a fault of the server's own, and makes the error that stands for it.
+    /// Logs a failure of the server, and wraps it in an error that hides the cause from callers.
     pub fn internal(fault: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Self {
         let fault = fault.into();
         tracing::error!(error = %fault, "a call failed");
         Self::Internal(fault)
     }
 
-    /// The error with the cause that callers are not told, for the operator.
+    /// The message for the operator, which includes the cause of an internal error.
     pub fn detail(&self) -> String {
         match self {
             Self::Internal(fault) => fault.to_string(),

@@ -1,4 +1,4 @@
-//! The request does not fit.
+//! The request exceeds the free capacity or a limit.
 
 use tessera_model::ledger::{Resource, Scope};
 
@@ -56,7 +56,7 @@ pub enum Shortage {
     Ports,
 }
 
-/// What keeps a machine from taking more.
+/// The reason why a machine cannot take more nodes.
 #[derive(Debug, thiserror::Error)]
 pub enum Obstacle {
     #[error("it is no longer in the cluster")]

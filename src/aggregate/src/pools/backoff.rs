@@ -5,42 +5,42 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-const FIRST_BACK_OFF: Duration = Duration::from_secs(1);
-const LONGEST_BACK_OFF: Duration = Duration::from_secs(60);
+const FIRST_BACKOFF: Duration = Duration::from_secs(1);
+const MAX_BACKOFF: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub(crate) struct Troubles(Mutex<HashMap<String, Trouble>>);
+pub(crate) struct Backoff(Mutex<HashMap<String, Failure>>);
 
-struct Trouble {
+struct Failure {
     reason: String,
     back_off: Duration,
     retry_at: Instant,
 }
 
-impl Troubles {
-    pub(crate) fn reason(&self, pool: &str) -> Option<String> {
+impl Backoff {
+    pub(super) fn reason(&self, pool: &str) -> Option<String> {
         self.0
             .lock()
             .get(pool)
-            .map(|trouble| trouble.reason.clone())
+            .map(|failure| failure.reason.clone())
     }
 
-    pub(crate) fn clear(&self, pools: &[String]) {
+    pub(super) fn clear(&self, pools: &[String]) {
         self.0.lock().retain(|pool, _| !pools.contains(pool));
     }
 
     /// Failures of VMs that were started together count as one.
     pub(super) fn add(&self, pool: &str, reason: String) {
-        let (mut troubles, now) = (self.0.lock(), Instant::now());
-        let back_off = match troubles.get(pool) {
-            Some(trouble) if trouble.retry_at > now => return,
-            Some(trouble) => (trouble.back_off * 2).min(LONGEST_BACK_OFF),
-            None => FIRST_BACK_OFF,
+        let (mut failures, now) = (self.0.lock(), Instant::now());
+        let back_off = match failures.get(pool) {
+            Some(failure) if failure.retry_at > now => return,
+            Some(failure) => (failure.back_off * 2).min(MAX_BACKOFF),
+            None => FIRST_BACKOFF,
         };
         tracing::warn!(pool, ?reason, ?back_off, "a pool cannot make a VM");
-        troubles.insert(
+        failures.insert(
             pool.to_owned(),
-            Trouble {
+            Failure {
                 reason,
                 back_off,
                 retry_at: now + back_off,
@@ -52,7 +52,7 @@ impl Troubles {
         self.0
             .lock()
             .get(pool)
-            .is_some_and(|trouble| trouble.retry_at > Instant::now())
+            .is_some_and(|failure| failure.retry_at > Instant::now())
     }
 
     pub(super) fn next_retry(&self) -> Option<Duration> {
@@ -60,7 +60,7 @@ impl Troubles {
         self.0
             .lock()
             .values()
-            .filter_map(|trouble| trouble.retry_at.checked_duration_since(now))
+            .filter_map(|failure| failure.retry_at.checked_duration_since(now))
             .min()
     }
 }

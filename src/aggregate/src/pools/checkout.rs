@@ -1,4 +1,4 @@
-//! Handing VMs over: all that a call asks for, or none.
+//! Checks VMs out of pools. A call gets all the VMs that it asks for, or none.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -70,7 +70,8 @@ impl Pools {
             .await
     }
 
-    /// Makes a booted VM the holder's: their slice, with their keys, for the pool's lifetime.
+    /// Transfers a booted VM to its holder, adds their keys, and starts a lease of the pool's
+    /// lifetime.
     pub(super) fn hand_over(
         &self,
         changes: &mut Changes<'_, '_>,
@@ -110,7 +111,7 @@ impl Pools {
         }
     }
 
-    /// How a VM's node is doing, and why if it has failed.
+    /// The status of a VM's node, and the error if it has failed.
     pub(super) fn vm_status(&self, view: &View<'_>, vm: &Vm) -> Result<(Status, Option<String>)> {
         let Some(slice) = slice_numbered(view, vm.slice)? else {
             return Ok((Status::NotReady, None));
@@ -122,7 +123,7 @@ impl Pools {
         ))
     }
 
-    /// Up to `count` of a pool's stock that can be logged in to now and are of its present recipe.
+    /// Up to `count` of a pool's VMs that accept logins now and match its current recipe.
     fn ready_vms(
         &self,
         view: &View<'_>,
@@ -135,7 +136,7 @@ impl Pools {
             find_pool(view, settings, pool)?.recipe,
         );
         let mut found = Vec::new();
-        // Nearly always the first few will do, and the rest of the stock need not be read.
+        // The first few entries almost always suffice, so the rest are read only if they do not.
         for depth in [count, usize::MAX] {
             found.clear();
             for entry in view.first::<Queued>(&prefix, depth)? {

@@ -1,4 +1,4 @@
-//! What the pools are to be: the settings, under what administrators have overridden.
+//! The pools' configuration, which is the settings plus administrators' overrides.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -45,7 +45,8 @@ impl Pools {
             .await
     }
 
-    /// As [`Pools::set_pool_sizes`], for templates. Stock of another template is replaced.
+    /// Like [`Pools::set_pool_sizes`], for templates. Unclaimed VMs of another template are
+    /// replaced.
     pub async fn set_pool_templates(
         &self,
         _: &Admin,
@@ -53,7 +54,7 @@ impl Pools {
     ) -> Result<Vec<(Pool, Pool)>> {
         let settings = self.site.settings();
         require_pools(&settings, templates.keys())?;
-        // A mistyped template must not cost a pool its stock.
+        // Validate first, so that a mistyped template does not destroy a pool's VMs.
         for (name, template) in templates.iter().filter(|(_, template)| template.is_some()) {
             let mut pool = self
                 .site
@@ -66,7 +67,7 @@ impl Pools {
             .await
     }
 
-    /// Destroys the pools' stock, which is then made afresh.
+    /// Destroys the pools' unclaimed VMs, which the controller then replaces.
     pub async fn reset_pools(&self, _: &Admin, names: Vec<String>) -> Result<()> {
         require_pools(&self.site.settings(), &names)?;
         self.site
@@ -82,12 +83,12 @@ impl Pools {
                 Ok(())
             })
             .await?;
-        self.pool_troubles.clear(&names);
+        self.backoff.clear(&names);
         self.site.status_cache.notify();
         Ok(())
     }
 
-    /// A pool gets the very image and package that it names, never a substitute.
+    /// Checks that a pool's image and package exist. A pool never gets a substitute.
     pub(super) fn check_recipe(&self, pool: &Pool) -> Result<()> {
         let lacking = |what, name: &str| {
             let reason = format!("the site has no {what} {name:?}");
@@ -127,8 +128,8 @@ impl Pools {
                 .into_iter()
                 .map(|(name, value)| change(txn, name, value))
                 .collect();
-            // The keeper's pass starts with a transaction, so it cannot look before this one lands.
-            self.pool_troubles.clear(&names);
+            // The controller's pass starts with a transaction, so it waits for this one.
+            self.backoff.clear(&names);
             self.site.status_cache.notify();
             pools
         });
@@ -191,7 +192,7 @@ pub(super) fn edit_record(
     Ok(())
 }
 
-/// The pools that each name stands for, the one of that very name first.
+/// The pools that each name or alias refers to. A pool with exactly that name comes first.
 pub(super) fn resolve_pools<'a>(
     settings: &Settings,
     names: impl IntoIterator<Item = &'a String>,

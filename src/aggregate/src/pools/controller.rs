@@ -1,7 +1,7 @@
 //! Keeps the pools full and fills orders, in the background.
 //!
-//! Like the reconciler it is level-triggered: each pass looks at how things stand, so a restart is
-//! just another pass.
+//! Like the reconciler, it is level-triggered. Each pass reads the current state, so a restart
+//! needs no recovery.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -23,41 +23,42 @@ use crate::site::draft::Changes;
 use crate::site::vms::set_state;
 use crate::{Effect, Error, Result, Shortage};
 
-/// Refilling is never so eager that it takes the machine from those who are checking out.
+/// Limits refilling, so that it does not slow the machine for users who are checking out.
 const BOOTS_AT_ONCE: usize = 4;
-/// Lets a burst of changes be one pass.
+/// This delay coalesces a burst of changes into one pass.
 const PAUSE_BETWEEN_PASSES: Duration = Duration::from_millis(10);
-/// Looking over the ready VMs costs as much as they are many, so not every pass does it. A
-/// checkout does not rely on it, and looks at each VM that it takes.
+/// Inspecting the ready VMs takes time in proportion to their number, so not every pass does it. A
+/// checkout does not rely on it, and checks each VM that it takes.
 const PAUSE_BETWEEN_INSPECTIONS: Duration = Duration::from_secs(1);
 const NAME_LENGTH: usize = 15;
 
-/// What one pass leaves for the next. Without it a pass is only slower.
+/// The state that is kept between passes. Losing it only makes a pass slower.
 #[derive(Default)]
-struct Notes {
+struct ControllerState {
     /// How long it took to put each pending VM on disk.
     clone_times: HashMap<String, Duration>,
-    /// When the ready VMs were last looked over, and for which pools.
+    /// When the ready VMs were last inspected, and the pools' configuration at that time.
     inspected: Option<(Instant, Vec<Pool>)>,
-    /// Whether a pass has gone without that since.
-    owes_inspection: bool,
+    /// Whether a pass has skipped the inspection since then.
+    is_inspection_due: bool,
 }
 
 impl Pools {
-    /// Works until it is dropped.
+    /// Runs until the future is dropped.
     pub(crate) async fn run_pool_controller(&self) {
         let mut changes = self.site.status_cache.subscribe();
-        let mut notes = Notes::default();
+        let mut state = ControllerState::default();
         loop {
             changes.mark_unchanged();
-            // An error is the store's, which has logged it.
-            let failed = self.tend_pools(&mut notes).await.is_err();
+            // Any error here comes from the store, and has already been logged.
+            let failed = self.reconcile_pools(&mut state).await.is_err();
             if self.site.settings().pools.is_empty() && !failed && !self.has_vms_leaving() {
                 self.settings_changed.notified().await;
                 continue;
             }
-            let unfinished = (failed || notes.owes_inspection).then_some(PAUSE_BETWEEN_INSPECTIONS);
-            let waits = self.pool_troubles.next_retry().into_iter();
+            let unfinished =
+                (failed || state.is_inspection_due).then_some(PAUSE_BETWEEN_INSPECTIONS);
+            let waits = self.backoff.next_retry().into_iter();
             match waits.chain(unfinished).min() {
                 Some(wait) => drop(timeout(wait, changes.changed()).await),
                 None => drop(changes.changed().await),
@@ -66,10 +67,10 @@ impl Pools {
         }
     }
 
-    async fn tend_pools(&self, notes: &mut Notes) -> Result<()> {
-        let (pools, orders) = self.site.land(Effect::Real, |changes| {
+    async fn reconcile_pools(&self, state: &mut ControllerState) -> Result<()> {
+        let (pools, orders) = self.site.apply(Effect::Real, |changes| {
             let pools = all_pools(changes.txn, changes.settings)?;
-            self.take_stock(changes, &pools, notes)?;
+            self.update_vm_states(changes, &pools, state)?;
             Ok((pools, orders::open(changes.txn)?))
         })?;
         for pool in &pools {
@@ -78,7 +79,7 @@ impl Pools {
                 .store
                 .read(|view| self.vms_to_make(view, pool, &orders))?
             {
-                if self.pool_troubles.is_backing_off(&pool.name) {
+                if self.backoff.is_backing_off(&pool.name) {
                     break;
                 }
                 let started = Instant::now();
@@ -89,27 +90,27 @@ impl Pools {
                         .await
                 };
                 match made.await {
-                    Ok(name) => drop(notes.clone_times.insert(name, started.elapsed())),
+                    Ok(name) => drop(state.clone_times.insert(name, started.elapsed())),
                     Err(fault @ Error::Internal(_)) => return Err(fault),
-                    // One user being at their limit is no fault of the pool's.
+                    // One user's limit is not a failure of the pool, so it causes no backoff.
                     Err(Error::Shortage(Shortage::Capacity { scope, .. }))
                         if scope != Scope::Site => {}
-                    Err(refusal) => self.pool_troubles.add(&pool.name, refusal.to_string()),
+                    Err(refusal) => self.backoff.add(&pool.name, refusal.to_string()),
                 }
             }
         }
         Ok(())
     }
 
-    /// Moves on the VMs that have booted, and destroys those that failed or are not wanted.
-    fn take_stock(
+    /// Promotes the VMs that have booted, and destroys those that have failed or are not wanted.
+    fn update_vm_states(
         &self,
         changes: &mut Changes<'_, '_>,
         pools: &[Pool],
-        notes: &mut Notes,
+        state: &mut ControllerState,
     ) -> Result<()> {
         let mut kept: HashMap<&str, u32> = HashMap::new();
-        let stages = if notes.take_inspection(pools) {
+        let stages = if state.should_inspect(pools) {
             &[Queue::Ready, Queue::Pending, Queue::Ordered][..]
         } else {
             for pool in pools {
@@ -118,7 +119,7 @@ impl Pools {
             }
             &[Queue::Pending, Queue::Ordered]
         };
-        let clone_times = &mut notes.clone_times;
+        let clone_times = &mut state.clone_times;
         for &stage in stages {
             for vm in queue(changes.txn, stage, None)? {
                 let pool = pools
@@ -136,7 +137,7 @@ impl Pools {
                         self.booted(changes, &vm, clone_times.get(&vm.name))?
                     }
                     (Status::Failed, Some(reason)) => {
-                        self.pool_troubles.add(&vm.pool, reason);
+                        self.backoff.add(&vm.pool, reason);
                         self.discard_vm(changes, &vm)?;
                     }
                     _ => self.discard_vm(changes, &vm)?,
@@ -154,7 +155,7 @@ impl Pools {
     }
 
     /// A VM that an administrator has shut down leaves the pool, and its slice stays for inspection.
-    pub(crate) fn discard_vm(&self, changes: &mut Changes<'_, '_>, vm: &Vm) -> Result<()> {
+    pub(super) fn discard_vm(&self, changes: &mut Changes<'_, '_>, vm: &Vm) -> Result<()> {
         match self.destroy_vm(changes, &vm.name) {
             Err(Error::Denied(_)) => {
                 let (at, lease) = (self.site.now(), vm.lease().cloned());
@@ -171,7 +172,7 @@ impl Pools {
         clone_time: Option<&Duration>,
     ) -> Result<()> {
         let now = self.site.clock.now();
-        self.pool_troubles.clear(std::slice::from_ref(&vm.pool));
+        self.backoff.clear(std::slice::from_ref(&vm.pool));
         edit_record(changes.txn, &vm.pool, |record| record.last_boot = Some(now))?;
         // A boot that a restart of the server interrupted says nothing about how long boots take.
         if let Some(clone_time) = clone_time {
@@ -191,7 +192,7 @@ impl Pools {
         }
     }
 
-    /// What each VM that a pool should now start is for: an order, or with `None` its stock.
+    /// Returns an entry for each VM that a pool should start now: its order, or `None` for stock.
     fn vms_to_make<'a>(
         &self,
         view: &View<'_>,
@@ -231,12 +232,12 @@ impl Pools {
     ) -> Result<String> {
         let (name, created) = (random_name(NAME_LENGTH)?, self.site.clock.now());
         let urn = self.site.managed_slice_urn(&name)?;
-        // Stock is its own owner, and so counts against no user.
+        // An unclaimed VM is its own owner, so it is charged to no user.
         let owner = order.map_or(Ok(urn.clone()), |order| self.owner_for(&order.holder))?;
         let permit = Permit::managed(urn.clone(), owner.clone(), NEVER);
         let node = NodeSpec {
             name: name.clone(),
-            wishes: wishes(pool),
+            wishes: requirements(pool),
             ..NodeSpec::default()
         };
         let (slice, ()) = changes.edit(&urn, &owner, |draft| {
@@ -245,7 +246,8 @@ impl Pools {
                 links: Vec::new(),
             }
             .into();
-            self.slices.hold(draft, &permit, request, &Selection::All)?;
+            self.slices
+                .provision_managed(draft, &permit, request, &Selection::All)?;
             draft.slice.order(Action::Start, &Selection::All);
             Ok(())
         })?;
@@ -279,21 +281,21 @@ impl Pools {
     }
 }
 
-impl Notes {
-    /// Whether this pass is to look over the ready VMs.
-    fn take_inspection(&mut self, pools: &[Pool]) -> bool {
+impl ControllerState {
+    /// Decides whether this pass inspects the ready VMs, and records the decision.
+    fn should_inspect(&mut self, pools: &[Pool]) -> bool {
         let is_fresh = |(at, then): &(Instant, Vec<Pool>)| {
             then == pools && at.elapsed() < PAUSE_BETWEEN_INSPECTIONS
         };
-        self.owes_inspection = self.inspected.as_ref().is_some_and(is_fresh);
-        if !self.owes_inspection {
+        self.is_inspection_due = self.inspected.as_ref().is_some_and(is_fresh);
+        if !self.is_inspection_due {
             self.inspected = Some((Instant::now(), pools.to_vec()));
         }
-        !self.owes_inspection
+        !self.is_inspection_due
     }
 }
 
-fn wishes(pool: &Pool) -> Requirements {
+fn requirements(pool: &Pool) -> Requirements {
     Requirements {
         image: pool.recipe.image().map(str::to_owned),
         sliver_type: pool.recipe.package.clone(),
@@ -340,7 +342,7 @@ mod tests {
         for _ in 0..2 {
             aggregate
                 .pools
-                .tend_pools(&mut Notes::default())
+                .reconcile_pools(&mut ControllerState::default())
                 .await
                 .unwrap();
             boot_all(&aggregate);
@@ -356,7 +358,7 @@ mod tests {
             let found = aggregate
                 .pools
                 .vm(&aggregate.pools.pool_reader(None).unwrap(), &taken["p"][0]);
-            found.ok().map(|facts| facts.vm.queued().queue)
+            found.ok().map(|info| info.vm.queued().queue)
         };
 
         let second = TimeDelta::seconds(1);

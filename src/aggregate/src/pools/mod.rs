@@ -1,8 +1,8 @@
-//! Warm pools.
+//! Pools of VMs that are booted ahead of demand.
 //!
-//! A VM's record and its slice always change in one transaction. However the slice ends, by
-//! expiry or through any API, [`follow`] ends the VM with it. The [`controller`] does the rest in the
-//! background: it makes VMs, sees them boot, and fills orders.
+//! A VM's record and its slice always change in one transaction, so the VM ends with its slice,
+//! whether by expiry or through any API. The [`controller`] makes VMs, waits for them to boot and
+//! fills orders in the background.
 
 mod backoff;
 mod checkout;
@@ -18,7 +18,7 @@ use tessera_model::pool::{Holder, Lease, Queue, Queued, Vm, VmState};
 use tessera_store::View;
 use tokio::sync::Notify;
 
-use self::backoff::Troubles;
+use self::backoff::Backoff;
 pub use self::config::Pool;
 pub use self::reports::{Day, PoolStatus, Stock};
 pub use self::vms::{VmChange, VmFacts};
@@ -30,14 +30,14 @@ use crate::site::draft::Changes;
 use crate::slices::Slices;
 use crate::{Denied, Error, Missing, Result};
 
-/// Leave to read the pools, their VMs and their reports.
+/// Permission to read the pools, their VMs and their reports.
 pub struct Reader(());
 
 pub struct Pools {
     site: Arc<Site>,
     catalog: Arc<Catalog>,
     slices: Arc<Slices>,
-    pool_troubles: Troubles,
+    backoff: Backoff,
     pub(crate) settings_changed: Notify,
 }
 
@@ -47,7 +47,7 @@ impl Pools {
             site: Arc::clone(&slices.site),
             catalog: Arc::clone(&slices.catalog),
             slices,
-            pool_troubles: Troubles::default(),
+            backoff: Backoff::default(),
             settings_changed: Notify::new(),
         }
     }
@@ -56,16 +56,17 @@ impl Pools {
         require_sign_in(caller, self.site.settings().vmpooler.anonymous_reads).map(|()| Reader(()))
     }
 
-    /// A VM's full name. All after its first dot is for `ssh` to know it by, and is not checked.
+    /// A VM's full host name. The part after the first dot is only for `ssh`, and lookups ignore
+    /// it.
     pub fn vm_hostname(&self, vm: &str) -> String {
         format!("{vm}.vm.{}", self.site.domain())
     }
 
-    /// Deletes a VM's slice, which [`follow`] takes note of.
+    /// Deletes a VM's slice. Saving the slice marks the VM as destroyed.
     fn destroy_vm(&self, changes: &mut Changes<'_, '_>, vm: &str) -> Result<()> {
         let urn = self.site.managed_slice_urn(vm)?;
         let erased = changes.edit(&urn, &urn, |draft| {
-            draft.require_not_impounded()?;
+            draft.require_no_forced_shutdown()?;
             draft.erase();
             Ok(())
         });
@@ -126,7 +127,7 @@ fn require_holder(holder: &Holder, caller: Option<&Principal>) -> Result<()> {
     })?)
 }
 
-/// Lower-case letters and digits, a letter first.
+/// Makes a name of lower-case letters and digits that starts with a letter.
 fn random_name(length: usize) -> Result<String> {
     const ALPHABET: &[u8; 32] = b"abcdefghijkmnpqrstuvwxyz23456789";
     let mut bytes = vec![0; length];

@@ -1,4 +1,5 @@
-//! VMs made on demand. Each is handed over as it boots; an order that fails loses them all.
+//! Orders for VMs on demand. Each VM is handed over when it boots, and all are destroyed if the
+//! order fails.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -74,7 +75,7 @@ impl Pools {
                 {
                     return Err(Denied::OpenOrders(MAX_OPEN_FOR_A_USER).into());
                 }
-                // The keeper's pass starts with a transaction, so it cannot look before this one lands.
+                // The controller's pass starts with a transaction, so it waits for this one.
                 self.site.status_cache.notify();
                 self.save_order(changes.txn, order)
             })
@@ -85,7 +86,7 @@ impl Pools {
         self.site.store.read(|view| find(view, id))
     }
 
-    /// Withdraws an order and destroys its VMs. Says whether that had been done already.
+    /// Cancels an order and destroys its VMs. Returns whether it was already cancelled.
     pub async fn cancel_order(&self, caller: &Principal, id: &str) -> Result<bool> {
         self.site
             .transact(Effect::Real, |changes| {
@@ -122,14 +123,14 @@ impl Pools {
     }
 
     /// Fails an order that is still open at its deadline, and forgets any other.
-    pub(crate) fn lapse_order(&self, changes: &mut Changes<'_, '_>, id: &str) -> Result<()> {
+    pub(crate) fn expire_order(&self, changes: &mut Changes<'_, '_>, id: &str) -> Result<()> {
         match changes.txn.get::<Order>(id)? {
             Some(order) if order.state == OrderState::Open => {
-                let trouble = order
+                let failure = order
                     .lines
                     .iter()
-                    .find_map(|line| self.pool_troubles.reason(&line.pool));
-                let reason = trouble.unwrap_or_else(|| {
+                    .find_map(|line| self.backoff.reason(&line.pool));
+                let reason = failure.unwrap_or_else(|| {
                     "the VMs did not boot in time, or would have put you over your limits"
                         .to_owned()
                 });
@@ -181,7 +182,7 @@ impl Pools {
     }
 }
 
-/// Oldest first.
+/// The open orders, oldest first.
 pub(super) fn open(view: &View<'_>) -> Result<Vec<Arc<Order>>> {
     view.scan::<OpenOrder>("")?
         .iter()

@@ -1,4 +1,4 @@
-//! How the pools stand now, and what they did on each day. Days are UTC's.
+//! The pools' current status and daily history. Days are in UTC.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,7 +19,7 @@ pub struct PoolStatus {
     pub pool: Pool,
     pub stock: Stock,
     pub last_boot: Option<Timestamp>,
-    /// Why it cannot make VMs.
+    /// The reason why the pool cannot make VMs.
     pub trouble: Option<String>,
 }
 
@@ -47,7 +47,7 @@ impl Pools {
                 Ok(PoolStatus {
                     stock: stock(view, Some(&pool.name))?,
                     last_boot: record(view, &pool.name)?.last_boot,
-                    trouble: self.pool_troubles.reason(&pool.name),
+                    trouble: self.backoff.reason(&pool.name),
                     pool,
                 })
             };
@@ -58,7 +58,8 @@ impl Pools {
         })
     }
 
-    /// Of all pools, including those that have left the settings and still have VMs running.
+    /// The counts for all pools, including any that have left the settings and still have running
+    /// VMs.
     pub fn total_stock(&self, _: &Reader) -> Result<Stock> {
         self.site.store.read(|view| stock(view, None))
     }
@@ -134,7 +135,7 @@ pub(super) fn count_tag(
     prune(txn, retention, now, |day: &TagDay| day.date)
 }
 
-/// Drops a few records that are past the retention: more than each call adds, so they do go.
+/// Drops a few expired records. Each call drops more than it adds, so all of them go eventually.
 fn prune<R: Record>(
     txn: &mut Txn<'_>,
     retention: &config::History,

@@ -1,4 +1,4 @@
-//! What can be done to a VM that is checked out.
+//! The operations on a VM that is checked out.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use super::{
     require_holder, require_sign_in,
 };
 use crate::access::{Permit, Principal};
-use crate::site::draft::{Changes, Draft, require_open};
+use crate::site::draft::{Changes, Draft, require_not_shut_down};
 use crate::{Effect, Error, Invalid, Result, TokenFacts};
 
 const MAX_DISK_GIGABYTES: u32 = 2048;
@@ -27,15 +27,15 @@ const SNAPSHOT_ID_LENGTH: usize = 32;
 /// Changes to one VM, which are made together or not at all.
 #[derive(Default)]
 pub struct VmChange {
-    /// Counted from the checkout.
+    /// The lifetime, counted from the checkout.
     pub lifetime_hours: Option<u32>,
-    /// Merged into the tags that it has.
+    /// Tags to merge into the VM's own.
     pub tags: BTreeMap<String, String>,
     /// The size of an empty disk to mount at `/mnt/disk<N>`.
     pub disk_gigabytes: Option<u32>,
 }
 
-/// A VM, with what only its slice knows.
+/// A VM, with the details that come from its slice.
 pub struct VmFacts {
     pub vm: Arc<Vm>,
     pub lifetime_hours: u32,
@@ -60,7 +60,7 @@ impl Pools {
             .map(|lease| lease.hours)
             .or(pool.map(|pool| pool.lifetime_hours))
             .unwrap_or_default();
-        let mut facts = VmFacts {
+        let mut info = VmFacts {
             vm,
             lifetime_hours,
             disk_gigabytes: Vec::new(),
@@ -68,32 +68,28 @@ impl Pools {
             port: None,
             error: None,
         };
-        let Some(slice) = self.site.current(facts.vm.slice)? else {
-            return Ok(facts);
+        let Some(slice) = self.site.current(info.vm.slice)? else {
+            return Ok(info);
         };
 
         let finished = self
             .slices
             .snapshots_of(&slice)
             .into_iter()
-            .filter(|facts| facts.status == SnapshotStatus::Ready);
-        facts.snapshots = finished.map(|facts| facts.snapshot.name).collect();
-        facts.port = slice.nodes(Stage::Held).next().map(|(_, node)| node.port);
+            .filter(|info| info.status == SnapshotStatus::Ready);
+        info.snapshots = finished.map(|info| info.snapshot.name).collect();
+        info.port = slice.nodes(Stage::Held).next().map(|(_, node)| node.port);
         let settled = self
             .site
             .status_cache
             .with_report(slice.id, |report| report.settled);
         let status = self.slices.status_of(slice);
         if status.summary() != Some(Status::Failed) {
-            let mounted = facts
-                .vm
-                .disks
-                .iter()
-                .filter(|disk| disk.revision <= settled);
-            facts.disk_gigabytes = mounted.map(|disk| disk.gigabytes).collect();
+            let mounted = info.vm.disks.iter().filter(|disk| disk.revision <= settled);
+            info.disk_gigabytes = mounted.map(|disk| disk.gigabytes).collect();
         }
-        facts.error = status.first_error();
-        Ok(facts)
+        info.error = status.first_error();
+        Ok(info)
     }
 
     /// The names of the running VMs that were checked out with a token.
@@ -113,7 +109,7 @@ impl Pools {
             .collect())
     }
 
-    /// Returns the VM's short name.
+    /// Changes a checked-out VM, and returns its short name.
     pub async fn change_vm(
         &self,
         caller: Option<&Principal>,
@@ -168,7 +164,8 @@ impl Pools {
             .await
     }
 
-    /// Orders a snapshot under the caller's name for it or a new one. Returns the VM's and that.
+    /// Orders a snapshot named `name`, or with a random name. Returns the VM's name and the
+    /// snapshot's.
     pub async fn snapshot_vm(
         &self,
         caller: &Principal,
@@ -188,7 +185,7 @@ impl Pools {
         Ok((node, name))
     }
 
-    /// Leave to change a checked-out VM's slice, and the name of its node.
+    /// A permit to change a checked-out VM's slice, and the name of its node.
     pub fn vm_permit(
         &self,
         caller: &Principal,
@@ -238,7 +235,7 @@ impl Pools {
         Ok(())
     }
 
-    /// A lifetime that is already over ends the VM, as soon as the timer sees it.
+    /// A lifetime that has already passed ends the VM as soon as the expiry loop runs.
     fn set_lease(&self, changes: &mut Changes<'_, '_>, vm: &mut Vm, lease: Lease) -> Result<()> {
         let longest = max_lifetime(changes.settings, changes.settings.pools.get(&vm.pool));
         if !(1..=longest).contains(&lease.hours) {
@@ -283,7 +280,7 @@ impl Pools {
     ) -> Result<u64> {
         let urn = self.site.managed_slice_urn(&vm.name)?;
         let (slice, ()) = changes.edit(&urn, &urn, |draft| {
-            require_open(&draft.slice)?;
+            require_not_shut_down(&draft.slice)?;
             draft.require_sliver().map_err(|_| no_such_vm(&vm.name))?;
             edit(draft)
         })?;

@@ -1,4 +1,4 @@
-//! The one timer. Whatever runs out has a [`Deadline`] in the store, in order of time.
+//! The expiry loop. Everything that expires has a [`Deadline`] in the store, ordered by time.
 
 use std::time::Duration;
 
@@ -16,22 +16,23 @@ use crate::site::slices::slice_numbered;
 use crate::site::vms;
 use crate::volumes::end_reservation;
 
-/// Sleep is by the monotonic clock and deadlines are by the wall clock, which can jump.
-const LONGEST_SLEEP: Duration = Duration::from_secs(30);
+/// Sleeps are capped because they use the monotonic clock, while deadlines use the wall clock,
+/// which can jump.
+const MAX_SLEEP: Duration = Duration::from_secs(30);
 
 impl Privileged {
-    /// Ends things as they run out, until it is dropped.
+    /// Handles each deadline as it passes, until the future is dropped.
     pub async fn run_expiry(&self) {
         loop {
             let wait = match self.expire_due().await {
-                Ok(Some(wait)) => wait.min(LONGEST_SLEEP),
-                Ok(None) | Err(_) => LONGEST_SLEEP,
+                Ok(Some(wait)) => wait.min(MAX_SLEEP),
+                Ok(None) | Err(_) => MAX_SLEEP,
             };
             drop(timeout(wait, self.site.deadlines_changed.notified()).await);
         }
     }
 
-    /// Ends all that is due, and says how long it is to the next deadline.
+    /// Handles every deadline that has passed, and returns the time until the next.
     pub(crate) async fn expire_due(&self) -> Result<Option<Duration>> {
         while let Some(deadline) = self
             .site
@@ -46,15 +47,15 @@ impl Privileged {
                         .unwrap_or_default(),
                 ));
             }
-            let met = self
-                .site
-                .transact(Effect::Real, |changes| self.meet(changes, &deadline));
-            Call::background("expiry").run(met).await.0?;
+            let handled = self.site.transact(Effect::Real, |changes| {
+                self.handle_deadline(changes, &deadline)
+            });
+            Call::background("expiry").run(handled).await.0?;
         }
         Ok(None)
     }
 
-    fn meet(&self, changes: &mut Changes<'_, '_>, deadline: &Deadline) -> Result<()> {
+    fn handle_deadline(&self, changes: &mut Changes<'_, '_>, deadline: &Deadline) -> Result<()> {
         if deadline.at > self.site.now() || changes.txn.get::<Deadline>(&deadline.key())?.is_none()
         {
             return Ok(());
@@ -62,7 +63,7 @@ impl Privileged {
         changes.txn.delete::<Deadline>(&deadline.key());
         match &deadline.due {
             Due::Vm(name) => vms::forget(changes.txn, name),
-            Due::Order(id) => self.pools.lapse_order(changes, id),
+            Due::Order(id) => self.pools.expire_order(changes, id),
             Due::Slice(id) => expire_slice(changes, *id),
             Due::Registration(urn) => registry::forget(changes.txn, urn),
             Due::VolumeReservation(claim) => end_reservation(changes.txn, claim),
@@ -70,7 +71,7 @@ impl Privileged {
     }
 }
 
-/// Opening a slice drops what has run out, so there is nothing more to edit.
+/// Opening a draft drops what has expired, so the edit itself is empty.
 fn expire_slice(changes: &mut Changes<'_, '_>, id: SliceId) -> Result<()> {
     if let Some(slice) = slice_numbered(changes.txn, id)? {
         tracing::info!(slice = %slice.urn, "a lease ran out");

@@ -1,13 +1,13 @@
-//! What the server itself does, and so needs no proof for.
+//! The operations that the server performs for itself, which need no proof.
 //!
 //! Only [`Privileged::open`] makes this handle. The server gives it to the control loops, and gives
 //! the API adapters just its [`Aggregate`].
 
 mod expiry;
-pub(crate) mod restore;
+mod restore;
 mod services;
 mod slices;
-pub(crate) mod volumes;
+mod volumes;
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -22,6 +22,8 @@ use tessera_support::config::Settings;
 use tessera_trust::{Site as SiteKeys, TrustFolder};
 use tokio::sync::watch;
 
+pub use self::restore::Losses;
+pub use self::volumes::VolumeOutcome;
 use crate::Result;
 use crate::access::Principal;
 use crate::authority::Authority;
@@ -36,7 +38,7 @@ use crate::volumes::Volumes;
 
 pub struct Privileged(Arc<Aggregate>);
 
-/// What an aggregate is made of.
+/// The inputs of [`Privileged::open`].
 pub struct Parts {
     pub store: Store,
     pub settings: Settings,
@@ -120,7 +122,7 @@ impl Privileged {
         self.pools.run_pool_controller().await;
     }
 
-    /// Ends what ran out while no server ran, and puts the rest before the reconciler.
+    /// Expires what ran out while the server was down, and enqueues every slice and service.
     pub async fn resume(&self) -> Result<()> {
         self.expire_due().await?;
         blocking(|| self.catalog.sweep_images())?;
@@ -131,7 +133,7 @@ impl Privileged {
         Ok(())
     }
 
-    /// What exists stays, even if it is over a limit that these lower.
+    /// Applies new settings. Existing resources stay, even if they exceed a lowered limit.
     pub fn replace_settings(&self, settings: Settings) -> Result<()> {
         self.site.live_settings.replace(settings);
         self.pools.settings_changed.notify_one();
@@ -152,7 +154,7 @@ impl Privileged {
         self.site.stopping.cancel();
     }
 
-    /// Takes the driver's word for what machines there are, from now on.
+    /// Subscribes to the driver's view of the cluster's machines.
     pub fn follow_cluster(&self, cluster: watch::Receiver<Arc<Cluster>>) {
         *self.site.cluster.write() = cluster;
     }

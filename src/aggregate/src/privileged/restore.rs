@@ -1,4 +1,5 @@
-//! The aggregate's side of a backup: giving out its records, and owning up after a restore.
+//! Repairs the records after a restore from a backup, which holds no image, snapshot or volume
+//! data.
 
 use std::collections::BTreeSet;
 
@@ -11,7 +12,7 @@ use super::Privileged;
 use crate::Result;
 use crate::site::draft::{Changes, Effect};
 
-/// What a restored site had, and has no data for.
+/// The resources whose records were restored without their data.
 #[derive(Default)]
 pub struct Losses {
     pub images: Vec<String>,
@@ -20,9 +21,12 @@ pub struct Losses {
 }
 
 impl Privileged {
-    /// Makes the records true of a data folder that has no images, snapshots or volumes in it.
+    /// Deletes the records of images and snapshots, and marks ready volumes as lost.
     pub async fn admit_losses(&self) -> Result<Losses> {
-        let losses = self.site.transact(Effect::Real, forget_files).await?;
+        let losses = self
+            .site
+            .transact(Effect::Real, forget_file_records)
+            .await?;
         self.take_stock_of_volumes(&BTreeSet::new()).await?;
         self.site
             .audit(["restored the site from a backup".to_owned()])?;
@@ -30,7 +34,7 @@ impl Privileged {
     }
 }
 
-fn forget_files(changes: &mut Changes<'_, '_>) -> Result<Losses> {
+fn forget_file_records(changes: &mut Changes<'_, '_>) -> Result<Losses> {
     let volumes = changes.txn.scan::<Volume>("")?;
     let mut losses = Losses {
         volumes: volumes.iter().filter(|it| it.state == State::Ready).count(),

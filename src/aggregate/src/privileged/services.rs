@@ -1,4 +1,4 @@
-//! What the services' controller, and `onegate` in a node, need of services.
+//! The operations on services for their controller, and for `onegate` in a node.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -17,13 +17,13 @@ use crate::site::slices::slice_numbered;
 use crate::{Error, Invalid, Missing, Result};
 
 impl Privileged {
-    /// Moves a service on, and returns it as it then is, or `None` if it is gone.
+    /// Advances a service's state machine. Returns the updated service, or `None` if it is gone.
     pub async fn advance_service(
         &self,
         id: u64,
-        findings: &Findings,
+        observations: &Findings,
     ) -> Result<Option<Arc<Service>>> {
-        self.services.advance_service(id, findings).await
+        self.services.advance_service(id, observations).await
     }
 
     /// The service that a node is a VM of, and the VM's id.
@@ -39,7 +39,7 @@ impl Privileged {
             .transact(Effect::Real, |changes| {
                 let (service, _) = self.find_service_of(changes.txn, node)?;
                 self.services
-                    .obey(changes, Arc::unwrap_or_clone(service), order)
+                    .handle_order(changes, Arc::unwrap_or_clone(service), order)
             })
             .await
     }
@@ -54,7 +54,8 @@ impl Privileged {
         erase: &[String],
     ) -> Result<()> {
         let id = self.service_of(node)?.0.header.id;
-        // A death that is noticed only afterwards would take the new boot's readiness for the old.
+        // Advance first. If the node's death were noticed only after this report, it would clear
+        // the readiness of the new boot.
         self.services
             .advance_service(id, &Findings::default())
             .await?;
@@ -85,7 +86,7 @@ impl Privileged {
         self.services.queue.next().await
     }
 
-    pub(crate) fn resume_services(&self) -> Result<()> {
+    pub(super) fn resume_services(&self) -> Result<()> {
         for service in self.site.store.read(|view| view.scan::<Service>(""))? {
             self.services.queue.enqueue(service.header.id);
         }
@@ -93,7 +94,7 @@ impl Privileged {
     }
 
     /// Forgets every service, for a caller that is about to delete every slice.
-    pub(crate) async fn forget_services(&self) -> Result<()> {
+    pub(super) async fn forget_services(&self) -> Result<()> {
         self.site
             .commit(|txn| {
                 for service in txn.scan::<Service>("")? {
@@ -110,7 +111,8 @@ impl Privileged {
         let service = id
             .map(|id| view.get::<Service>(&number_key(id)))
             .transpose()?;
-        // Anyone can give a slice such a name, but nobody can give a node another's number.
+        // Anyone can give a slice such a name, so the node's id, which cannot be forged, must match
+        // too.
         let found = service.flatten().and_then(|service| {
             let vm = service.vms().find(|(_, vm)| vm.node == node.node)?.1.id;
             Some((service, vm))

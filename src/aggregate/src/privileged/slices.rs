@@ -1,4 +1,4 @@
-//! What the reconciler and the SSH gateway need of slices.
+//! The operations on slices for the reconciler and the SSH gateway.
 
 use std::sync::Arc;
 
@@ -45,14 +45,14 @@ impl Privileged {
             .parse()
             .ok()?;
         let slice = self.site.current(id).ok()??;
-        let is_meant = |(_, node): &(&Sliver, &Node)| {
+        let is_selected = |(_, node): &(&Sliver, &Node)| {
             self.slices
                 .node_hostname(&slice, node)
                 .eq_ignore_ascii_case(hostname)
         };
         slice
             .nodes(Stage::Held)
-            .find(is_meant)
+            .find(is_selected)
             .map(|(sliver, _)| NodeRef {
                 slice: id,
                 node: sliver.id,
@@ -63,8 +63,8 @@ impl Privileged {
         &self.catalog.library
     }
 
-    /// For the reconciler: puts the image `name`, which it has staged from a node that runs on
-    /// `base`, in the place of the snapshot that stood for it.
+    /// Adds the image `name`, which the reconciler has staged from a node that runs on `base`, and
+    /// deletes the snapshot that it was made from.
     pub async fn finish_saving(
         &self,
         slice: &Slice,
@@ -94,7 +94,7 @@ impl Privileged {
     }
 
     /// The node of a VM that is checked out, by its short or its full name.
-    pub(crate) fn vm_node(&self, hostname: &str) -> Option<NodeRef> {
+    fn vm_node(&self, hostname: &str) -> Option<NodeRef> {
         let (vm, _) = self
             .site
             .store
@@ -122,7 +122,7 @@ impl Privileged {
         Ok(())
     }
 
-    /// A slice as it is on disk, for the reconciler: nothing is destroyed on the strength of a
+    /// Returns a slice once its record is on disk, so that the reconciler destroys nothing for a
     /// change that a power cut could still undo.
     pub async fn wanted(&self, id: SliceId) -> Result<Option<Arc<Slice>>> {
         let slice = self.site.store.read(|view| slice_numbered(view, id))?;

@@ -1,7 +1,7 @@
-//! The reconciler's side of volumes: what waits for it, and what it reports back.
+//! The operations by which the reconciler finds work on volumes and reports the results.
 //!
-//! A record is on disk before its storage is made, and goes only after its storage has. So a crash
-//! at any moment leaves work that is simply done again, and never storage without a record.
+//! A record is on disk before its storage is made, and is deleted only after its storage is. So a
+//! crash leaves work that can be repeated, and never storage without a record.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -33,7 +33,8 @@ impl Privileged {
 
     /// Up to `count` volumes that are being created or deleted, as they are on disk.
     pub async fn unsettled_volumes(&self, count: usize) -> Result<Vec<Arc<Volume>>> {
-        // A transaction, not a view: it waits for the one that has just announced a change.
+        // This is a transaction and not a read, so that it waits for the transaction that sent the
+        // notification.
         self.site
             .commit(|txn| {
                 let entries = txn.first::<UnsettledVolume>("", count)?.into_iter();
@@ -47,7 +48,7 @@ impl Privileged {
         self.site
             .commit(|txn| {
                 let mut outcomes = outcomes.into_iter();
-                outcomes.try_for_each(|(uuid, outcome)| settle(txn, uuid, outcome))
+                outcomes.try_for_each(|(uuid, outcome)| record_outcome(txn, uuid, outcome))
             })
             .await
     }
@@ -77,7 +78,8 @@ impl Privileged {
         Ok(!first.is_empty())
     }
 
-    /// A volume that NFS may serve now. A revoked owner may still know its key.
+    /// A volume that NFS may serve now. A revoked owner's volumes are not served, as the owner may
+    /// still know the key.
     pub fn exported_volume(&self, uuid: Uuid) -> Result<Option<Arc<Volume>>> {
         self.site.store.read(|view| {
             let volume = view.get::<Volume>(&uuid.to_string())?;
@@ -89,7 +91,7 @@ impl Privileged {
     }
 }
 
-fn settle(txn: &mut Txn<'_>, uuid: Uuid, outcome: VolumeOutcome) -> Result<()> {
+fn record_outcome(txn: &mut Txn<'_>, uuid: Uuid, outcome: VolumeOutcome) -> Result<()> {
     let Some(volume) = txn.get::<Volume>(&uuid.to_string())? else {
         return Ok(());
     };
@@ -99,7 +101,7 @@ fn settle(txn: &mut Txn<'_>, uuid: Uuid, outcome: VolumeOutcome) -> Result<()> {
         (State::Deleting, VolumeOutcome::Removed) => {
             unindex(txn, &volume);
             txn.delete::<Volume>(&volume.key());
-            return capacity::give_back(txn, volume.scopes(), volume.usage());
+            return capacity::release(txn, volume.scopes(), volume.usage());
         }
         // It was deleted while it was being made.
         _ => return Ok(()),

@@ -1,4 +1,4 @@
-//! What node templates, service templates and services share: numbers, owners and permissions.
+//! The ids, owners and permissions that node templates, service templates and services share.
 
 use std::sync::Arc;
 
@@ -24,7 +24,7 @@ pub trait Document: Record + Clone {
 
     fn limit(settings: &Settings) -> usize;
 
-    /// Document 0, as it is until somebody changes it. The others are numbered from 1.
+    /// The built-in document 0, before anyone changes it. The others are numbered from 1.
     fn built_in(_: &Site) -> Option<Self> {
         None
     }
@@ -60,7 +60,7 @@ document!(
     "node template",
     templates_per_user,
     fn built_in(site: &Site) -> Option<Self> {
-        let (owner, group) = standing(&site.operator());
+        let (owner, group) = owner_and_group(&site.operator());
         let header = Header {
             id: 0,
             name: "default".to_owned(),
@@ -98,7 +98,7 @@ impl Services {
         caller: &Principal,
         name: &str,
     ) -> Result<Header> {
-        let (owner, group) = standing(caller);
+        let (owner, group) = owner_and_group(caller);
         check_room::<D>(&self.site, txn, owner.number)?;
         let mut header = Header {
             id: txn.next(D::TABLE)?,
@@ -148,11 +148,11 @@ impl Services {
     }
 
     fn new_owner(&self, view: &View<'_>, caller: &Principal, number: u64) -> Result<Owner> {
-        if standing(caller).0.number != number {
+        if owner_and_group(caller).0.number != number {
             caller.admin()?;
         }
         if number == OPERATOR {
-            return Ok(standing(&self.site.operator()).0);
+            return Ok(owner_and_group(&self.site.operator()).0);
         }
         let user = view
             .scan::<User>("")?
@@ -168,7 +168,7 @@ impl Services {
     fn new_group(&self, view: &View<'_>, caller: &Principal, number: u64) -> Result<Group> {
         authorize(caller, Action::Control, Resource::Group(number))?;
         if number == OPERATOR {
-            return Ok(standing(&self.site.operator()).1);
+            return Ok(owner_and_group(&self.site.operator()).1);
         }
         let group = view
             .scan::<Group>("")?
@@ -203,7 +203,7 @@ pub(super) fn permitted<D: Document>(
     Ok(document)
 }
 
-/// Refuses one more document for an owner who has all that they may.
+/// Refuses a further document for an owner who has reached the limit.
 fn check_room<D: Document>(site: &Site, view: &View<'_>, owner: u64) -> Result<()> {
     let all = view.scan::<D>("")?;
     let owned = all.iter().filter(|it| it.header().owner.number == owner);
@@ -213,8 +213,8 @@ fn check_room<D: Document>(site: &Site, view: &View<'_>, owner: u64) -> Result<(
     )
 }
 
-/// The owner and the group of what a principal makes.
-fn standing(principal: &Principal) -> (Owner, Group) {
+/// The owner and the group of the documents that a principal creates.
+fn owner_and_group(principal: &Principal) -> (Owner, Group) {
     let user = principal.user();
     let owner = Owner {
         urn: principal.urn().clone(),

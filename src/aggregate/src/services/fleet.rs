@@ -1,4 +1,4 @@
-//! A service's [`Fleet`], made of the draft of its slice and the reconciler's report on it.
+//! Implements a service's [`Fleet`] on the draft of its slice and the reconciler's report.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -29,7 +29,7 @@ pub(super) struct SliceFleet<'a, 't, 's> {
     /// `None` is the operator.
     owner: Option<Arc<User>>,
     sights: HashMap<SliverId, Sight>,
-    /// What has become of a node that the slice no longer has.
+    /// The state to report for a node that is no longer in the slice.
     removed: Seen,
 }
 
@@ -68,7 +68,7 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
             sights,
             removed,
         };
-        // A server that has yet to resume has no report, and that must not pass for a loss.
+        // There is no report until the server has resumed, and that must not look like lost nodes.
         for (node, _) in fleet.draft.slice.nodes(Stage::Held) {
             fleet.sights.entry(node.id).or_insert(Seen::Changing.into());
         }
@@ -84,7 +84,7 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
         Ok(fleet)
     }
 
-    /// Drops the links that no node is on, and leaves the keys of the owner alone on the nodes.
+    /// Drops the links that have no nodes, and leaves only the owner's keys on the nodes.
     pub(super) fn close(self) -> Result<()> {
         let slice = &mut self.draft.slice;
         slice.tidy();
@@ -136,7 +136,7 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
         refuse_substitutes(
             self.services
                 .slices
-                .hold(self.draft, &permit, request, &nothing)?,
+                .provision_managed(self.draft, &permit, request, &nothing)?,
         )?;
 
         let slice = &mut self.draft.slice;
@@ -177,7 +177,8 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
         self.add(specs)
     }
 
-    /// Puts the nodes' interfaces on the links that exist, and gives the links that do not yet.
+    /// Attaches the nodes' interfaces to existing links, and returns the links that must be
+    /// created.
     fn join_links(&mut self, nodes: &[NodeSpec]) -> Vec<LinkSpec> {
         let mut members: Vec<(&String, Vec<LinkEnd>)> = Vec::new();
         for (node, interface) in nodes
@@ -273,8 +274,9 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
     fn snapshot(&mut self, node: SliverId, key: &str) -> Result<(String, String)> {
         let sliver = self.sliver(node)?;
         let snapshots = sliver.lineage().into_iter().flat_map(|it| &it.snapshots);
-        let is_meant = |name: &&String| *name == key || name.splitn(2, '-').any(|part| part == key);
-        let found = snapshots.map(|it| &it.name).rfind(is_meant);
+        let is_selected =
+            |name: &&String| *name == key || name.splitn(2, '-').any(|part| part == key);
+        let found = snapshots.map(|it| &it.name).rfind(is_selected);
         Ok((
             sliver.name().to_owned(),
             found.map_or(key, String::as_str).to_owned(),
@@ -337,7 +339,8 @@ impl Fleet for SliceFleet<'_, '_, '_> {
         let before = (self.draft.slice.clone(), self.sights.clone());
         let trial = self.replace(stranded);
         (self.draft.slice, self.sights) = before;
-        // Asked after the trial, which may have found its room on the very machine that is back.
+        // This is checked after the trial, which may have found room only because the lost machine
+        // is back.
         let (cluster, mut nodes) = (
             self.services.site.cluster(),
             self.draft.slice.nodes(Stage::Held),
@@ -372,7 +375,7 @@ impl Fleet for SliceFleet<'_, '_, '_> {
     }
 }
 
-/// An RSpec may come from anywhere, but a node template names what this site has.
+/// Refuses any substitution. Unlike an RSpec, a node template must name what this site has.
 pub(super) fn refuse_substitutes(
     substitutions: impl IntoIterator<Item = String>,
 ) -> Result<(), Invalid> {

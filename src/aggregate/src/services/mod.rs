@@ -1,7 +1,7 @@
 //! Services: slices that do not expire, run by the aggregate itself.
 //!
-//! Every change to a service is one [`Turn`] of its state machine, in one transaction with the
-//! change to its slice. So a VM is on record exactly when its node is, whenever the server dies.
+//! Every change to a service is one [`Turn`] of its state machine, in the same transaction as the
+//! change to its slice. So a VM has a record exactly when its node does, even after a crash.
 
 pub(crate) mod documents;
 mod fleet;
@@ -25,18 +25,18 @@ use self::fleet::SliceFleet;
 use crate::access::Principal;
 use crate::catalog::Catalog;
 use crate::site::Site;
-use crate::site::draft::{Changes, Effect, require_open};
+use crate::site::draft::{Changes, Effect, require_not_shut_down};
 use crate::site::slices::slice_named;
 use crate::slices::Slices;
 use crate::work_queue::WorkQueue;
 use crate::{Error, Invalid, Result};
 
-/// What only the controller can find out.
+/// The facts about a service's nodes that only the controller can observe.
 #[derive(Default)]
 pub struct Findings {
-    /// Present if they have just been measured.
+    /// The nodes' metrics, if they have just been measured.
     pub figures: Option<HashMap<SliverId, Figures>>,
-    /// The nodes whose processes have ended, each with the end of the grace that it was given.
+    /// The nodes whose processes have ended, each with the end of its grace period.
     pub drained: HashSet<(SliverId, Timestamp)>,
 }
 
@@ -84,7 +84,8 @@ impl Services {
             .await
     }
 
-    /// Gives a service the order that `order` makes of it, as it is within the transaction.
+    /// Calls `order` on the service within a transaction, and carries out the order that it
+    /// returns.
     pub async fn order_service(
         &self,
         caller: &Principal,
@@ -99,12 +100,13 @@ impl Services {
                 if let Order::AddRole(role) = &order {
                     self.check_node_template(changes.txn, caller, role)?;
                 }
-                self.obey(changes, Arc::unwrap_or_clone(service), order)
+                self.handle_order(changes, Arc::unwrap_or_clone(service), order)
             })
             .await
     }
 
-    /// A new owner gets the service's nodes too: their logins, and their weight in the ledger.
+    /// Changes a service's name, owner or mode. A new owner gets the logins on its nodes, and is
+    /// charged for them.
     pub async fn relabel_service(
         &self,
         caller: &Principal,
@@ -115,12 +117,12 @@ impl Services {
             .transact(Effect::Real, |changes| {
                 let service: Service = self.relabelled(changes.txn, caller, id, change)?;
                 self.queue.enqueue(id);
-                self.take_turn(changes, service, |_| Ok(())).map(drop)
+                self.step(changes, service, |_| Ok(())).map(drop)
             })
             .await
     }
 
-    /// Forgets the caller's services that are done, which the controller is also about to do.
+    /// Removes the caller's finished services now, without waiting for the controller to do so.
     pub async fn purge_services(&self, caller: &Principal) -> Result<()> {
         for service in self.documents::<Service>(caller)? {
             if service.ending {
@@ -131,11 +133,11 @@ impl Services {
         Ok(())
     }
 
-    /// Moves a service on, and gives it as it then is: `None` if it is gone.
+    /// Advances a service's state machine. Returns the updated service, or `None` if it is gone.
     pub(crate) async fn advance_service(
         &self,
         id: u64,
-        findings: &Findings,
+        observations: &Findings,
     ) -> Result<Option<Arc<Service>>> {
         self.site
             .transact(Effect::Real, |changes| {
@@ -145,10 +147,13 @@ impl Services {
                 if self.is_shut_down(changes.txn, &service)? {
                     return Ok(Some(service));
                 }
-                self.take_turn(changes, Arc::unwrap_or_clone(service), |turn| {
-                    turn.drained(&findings.drained);
+                self.step(changes, Arc::unwrap_or_clone(service), |turn| {
+                    turn.drained(&observations.drained);
                     let mut tallies = self.tallies.lock();
-                    turn.apply_policies(tallies.entry(id).or_default(), findings.figures.as_ref());
+                    turn.apply_policies(
+                        tallies.entry(id).or_default(),
+                        observations.figures.as_ref(),
+                    );
                     Ok(())
                 })
             })
@@ -160,7 +165,7 @@ impl Services {
         tallies.get(&service.header.id).cloned().unwrap_or_default()
     }
 
-    pub(crate) fn obey(
+    pub(crate) fn handle_order(
         &self,
         changes: &mut Changes<'_, '_>,
         service: Service,
@@ -168,7 +173,7 @@ impl Services {
     ) -> Result<()> {
         let id = service.header.id;
         let is_revision = matches!(order, Order::Revise(_));
-        self.take_turn(changes, service, |turn| {
+        self.step(changes, service, |turn| {
             Ok(turn.obey(order).map_err(Invalid::from)?)
         })?;
         if is_revision {
@@ -178,8 +183,9 @@ impl Services {
         Ok(())
     }
 
-    /// Writes only what changed, so that a turn in which nothing happens wakes nobody.
-    fn take_turn(
+    /// Runs one step of the state machine. It writes only what changed, so an idle step wakes no
+    /// one.
+    fn step(
         &self,
         changes: &mut Changes<'_, '_>,
         mut service: Service,
@@ -189,7 +195,7 @@ impl Services {
         let urn = self.site.service_slice_urn(id)?;
         let owner = service.header.owner.urn.clone();
         let slice = changes.amend(&urn, &owner, |draft| {
-            require_open(&draft.slice)?;
+            require_not_shut_down(&draft.slice)?;
             let (now, grace) = (self.site.clock.now(), draft.settings.services.grace_seconds);
             let mut fleet = SliceFleet::open(self, draft, &service)?;
 
@@ -221,7 +227,8 @@ impl Services {
         Ok(slice_named(view, &urn)?.is_some_and(|slice| slice.shutdown.is_some()))
     }
 
-    /// One that does not exist yet fails the deployment, which can be recovered once it does.
+    /// Checks that the caller may use a role's node template. A missing template is allowed here:
+    /// it fails the deployment, which can be recovered once the template exists.
     fn check_node_template(
         &self,
         view: &View<'_>,

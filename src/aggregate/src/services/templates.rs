@@ -1,4 +1,4 @@
-//! Node templates and service templates. A service keeps a copy of the one that it came from.
+//! Node templates and service templates. A service keeps a copy of the template that it came from.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -32,7 +32,7 @@ impl Services {
             .await
     }
 
-    /// VMs that exist stay as they are.
+    /// Changes a node template. Existing VMs are not affected.
     pub async fn edit_node_template(
         &self,
         caller: &Principal,
@@ -95,7 +95,7 @@ impl Services {
             .await
     }
 
-    /// With `deep`, the copy's roles name copies of their node templates.
+    /// Copies a service template. With `deep`, its roles' node templates are copied too.
     pub async fn clone_service_template(
         &self,
         caller: &Principal,
@@ -124,7 +124,8 @@ impl Services {
             .await
     }
 
-    /// With `deep`, its roles' node templates go too, but for the built-in one.
+    /// Deletes a service template. With `deep`, its roles' node templates are deleted too, except
+    /// the built-in one.
     pub async fn delete_service_template(
         &self,
         caller: &Principal,
@@ -218,11 +219,11 @@ impl Services {
         recipe: &mut Recipe,
     ) -> Result<()> {
         recipe.check().map_err(Invalid::from)?;
-        let wishes = recipe.wishes().map_err(Invalid::from)?;
+        let requirements = recipe.wishes().map_err(Invalid::from)?;
         let mut substitutions = Substitutions::new();
         self.catalog
             .offer(view, &self.site.settings(), caller.urn())?
-            .choose(&wishes, None, &mut substitutions)?;
+            .choose(&requirements, None, &mut substitutions)?;
         Ok(refuse_substitutes(substitutions)?)
     }
 }

@@ -1,8 +1,8 @@
 //! The audit trail.
 //!
-//! No operation writes to it. Entries are derived from what a transaction changes and from the
-//! call that is under way, and land with the change. So neither exists without the other, and a
-//! new operation or table is covered without knowing of it.
+//! Operations do not write entries themselves. Entries are derived from a transaction's changes and
+//! from the current call, and are committed with those changes. So no change lacks its entry, and a
+//! new operation or table is audited automatically.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -23,9 +23,9 @@ use crate::Result;
 use crate::access::Admin;
 
 const MAX_PAGE: usize = 1000;
-/// An entry counts the changes past this many, and does not name them.
+/// An entry names this many changes at most, and only counts the rest.
 const MAX_NAMED: usize = 16;
-/// More than the one that is added, so that the trail shrinks to a lowered retention.
+/// Each new entry prunes up to this many, so the trail shrinks when the retention is lowered.
 const DROPPED_AT_ONCE: usize = 4;
 
 impl Site {
@@ -74,8 +74,8 @@ impl Site {
     ) -> Result<Vec<Arc<AuditEntry>>> {
         let urn = slice.parse::<Urn>().ok();
         let prefix = mention_prefix(urn.as_ref().map_or(slice, Urn::name));
-        let is_meant = |it: &SliceMention| urn.as_ref().is_none_or(|urn| *urn == it.slice);
-        let mentions = self.store.last(&prefix, before, limit, is_meant)?;
+        let is_selected = |it: &SliceMention| urn.as_ref().is_none_or(|urn| *urn == it.slice);
+        let mentions = self.store.last(&prefix, before, limit, is_selected)?;
         Ok(self.store.read(|view| {
             let entry = |it: &Arc<SliceMention>| view.get(&number_key(it.serial)).transpose();
             mentions.iter().filter_map(entry).collect::<Result<_, _>>()
@@ -138,14 +138,18 @@ impl Site {
     }
 }
 
-/// A transaction's changes, slice by slice. Those to other things go with the slice if there is
-/// just one, and else by themselves.
+/// Groups a transaction's changes by slice. Changes to other records join the slice's entry if
+/// there is exactly one slice, and otherwise get an entry of their own.
 fn summarise(txn: &Txn<'_>) -> Result<Vec<(Option<Urn>, Vec<String>)>> {
     let (mut slices, mut others) = (BTreeMap::new(), Vec::new());
     for change in txn.changes().filter(|change| !change.is_derived()) {
         let Some(verb) = change.verb()? else { continue };
         let Some((urn, name)) = slice_in(&change)? else {
-            others.push(format!("{verb} {} {}", change.table, tidy(change.key)));
+            others.push(format!(
+                "{verb} {} {}",
+                change.table,
+                display_key(change.key)
+            ));
             continue;
         };
         let (_, changes) = slices.entry(urn.key()).or_insert((Some(urn), Vec::new()));
@@ -160,7 +164,7 @@ fn summarise(txn: &Txn<'_>) -> Result<Vec<(Option<Urn>, Vec<String>)>> {
     Ok(entries)
 }
 
-/// The slice that a change is to, and what to call it.
+/// The slice that a change concerns, and its name for the entry.
 fn slice_in(change: &Change<'_>) -> Result<Option<(Urn, String)>> {
     if let Some(slice) = change.record::<Slice>()? {
         let (name, held) = (slice.urn.name(), slice.usage());
@@ -171,8 +175,8 @@ fn slice_in(change: &Change<'_>) -> Result<Option<(Urn, String)>> {
     Ok(registration.map(|it| (it.urn.clone(), it.urn.name().to_owned())))
 }
 
-/// A key without the zeros that make numbers sort.
-fn tidy(key: &str) -> String {
+/// Removes the leading zeros that make numeric keys sort.
+fn display_key(key: &str) -> String {
     match key.parse::<u64>() {
         Ok(number) if number_key(number) == key => number.to_string(),
         _ => key.to_owned(),

@@ -1,4 +1,4 @@
-//! The one ledger. Everything held or promised, through any API, is charged here.
+//! The ledger. Every resource that is held or reserved, through any API, is charged here.
 
 use tessera_model::ledger::{Balance, Resource, Scope, Usage};
 use tessera_model::slice::Slice;
@@ -9,8 +9,8 @@ use super::{Site, machines};
 use crate::{Result, Shortage};
 
 impl Site {
-    /// The most that the site admits: the sum over its machines, lost ones included, as their
-    /// nodes are still held. What has no limit is `u64::MAX`.
+    /// The site's capacity, which is the sum over its machines. Lost machines count, because their
+    /// nodes are still held. A resource with no limit is `u64::MAX`.
     pub fn site_limits(&self) -> Usage {
         self.limits_under(&self.settings())
     }
@@ -31,8 +31,8 @@ impl Site {
     }
 }
 
-/// Moves the ledger from one version of a slice to the next, or refuses if that does not fit.
-pub(crate) fn charge(
+/// Charges the difference between two versions of a slice, or refuses if that does not fit.
+pub(super) fn charge(
     txn: &mut Txn<'_>,
     site: &Site,
     settings: &Settings,
@@ -58,7 +58,7 @@ fn charge_scopes(
     if old == new && is_same_owner {
         return Ok(());
     }
-    // A slice that changes hands is wholly new to its next owner.
+    // When the owner changes, the new owner is charged for the whole slice.
     let kept = if is_same_owner { old } else { Usage::default() };
     for scope in before.into_iter().flat_map(scopes) {
         adjust(txn, scope, |held| held - (old - kept))?;
@@ -106,11 +106,12 @@ pub(crate) fn take(txn: &mut Txn<'_>, site: &Site, scopes: Vec<Scope>, usage: Us
     })
 }
 
-pub(crate) fn give_back(txn: &mut Txn<'_>, scopes: Vec<Scope>, usage: Usage) -> Result<()> {
+pub(crate) fn release(txn: &mut Txn<'_>, scopes: Vec<Scope>, usage: Usage) -> Result<()> {
     (scopes.into_iter()).try_for_each(|scope| adjust(txn, scope, |held| held - usage))
 }
 
-/// Refuses to hand a slice to a user who has no room for all of it. The site holds it already.
+/// Refuses to transfer a slice to a user who has no room for all of it. The site's own balance does
+/// not change.
 pub(crate) fn check_transfer(
     view: &View<'_>,
     site: &Site,
@@ -128,7 +129,7 @@ pub(crate) fn held_by(view: &View<'_>, scope: &Scope) -> Result<Usage> {
         .unwrap_or_default())
 }
 
-/// A slice that is its own owner, as a pool's stock is, counts against the site alone.
+/// A slice that is its own owner, such as a pool's unclaimed VM, is charged only to the site.
 fn scopes(slice: &Slice) -> impl Iterator<Item = Scope> {
     let is_charged = |scope: &Scope| *scope == Scope::Site || slice.owner != slice.urn;
     Scope::charged_for(&slice.owner)

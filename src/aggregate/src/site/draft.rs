@@ -1,8 +1,8 @@
-//! The one path by which a slice changes.
+//! Every change to a slice goes through this module.
 //!
-//! An operation edits a [`Draft`]. Saving it derives the ledger's entries, the indexes and the
-//! slice's deadline from the difference, in the same transaction, so no operation can forget one
-//! and none can drift.
+//! An operation edits a [`Draft`]. Saving the draft derives the ledger's entries, the indexes and
+//! the slice's deadline from the difference, in the same transaction. So no operation can forget
+//! them, and they always match the slice.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -25,8 +25,8 @@ use super::{Site, capacity, history, indexes, vms, volumes};
 use crate::access::Permit;
 use crate::{Denied, Error, Missing, Result};
 
-/// How long a slice that holds nothing is still known, so that a late call learns what happened.
-const LINGER: TimeDelta = TimeDelta::hours(1);
+/// How long the record of an empty slice is kept, so that a late call can be told what happened.
+const RETENTION: TimeDelta = TimeDelta::hours(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effect {
@@ -35,13 +35,13 @@ pub enum Effect {
     DryRun,
 }
 
-/// A transaction, with the slices that the reconciler must hear of once it has landed.
+/// A transaction, and the slices to enqueue for the reconciler once it has been applied.
 pub(crate) struct Changes<'t, 's> {
     pub(crate) txn: &'t mut Txn<'s>,
     /// Read once, so that a reload cannot change the rules partway through the transaction.
     pub(crate) settings: &'t Settings,
     site: &'t Site,
-    touched: Vec<SliceId>,
+    changed: Vec<SliceId>,
 }
 
 /// A slice being changed within a transaction.
@@ -68,7 +68,7 @@ impl Site {
         .await
     }
 
-    /// As [`Site::change`], for operations that may be the first to bring a slice here.
+    /// Like [`Site::change`], but creates the slice's record if there is none.
     pub(crate) async fn change_or_create<T>(
         &self,
         permit: &Permit<Control>,
@@ -79,7 +79,7 @@ impl Site {
             .await
     }
 
-    /// A transaction that is one [`Changes::edit`].
+    /// Runs one [`Changes::edit`] in a transaction of its own.
     pub(crate) async fn edit<T>(
         &self,
         slice: &Urn,
@@ -91,41 +91,43 @@ impl Site {
             .await
     }
 
-    /// One transaction over any number of slices and other records, on disk when it returns.
+    /// Runs one transaction over any number of slices and other records, and waits until it is on
+    /// disk.
     pub(crate) async fn transact<T>(
         &self,
         effect: Effect,
         change: impl FnOnce(&mut Changes<'_, '_>) -> Result<T>,
     ) -> Result<T> {
-        let value = self.land(effect, change)?;
+        let value = self.apply(effect, change)?;
         self.store.durable().await?;
         Ok(value)
     }
 
-    /// All of [`Site::transact`] but the wait. It cannot be cut short by a caller who hangs up.
-    pub(crate) fn land<T>(
+    /// Like [`Site::transact`], but does not wait for the disk. It is synchronous, so a caller who
+    /// disconnects cannot cancel it.
+    pub(crate) fn apply<T>(
         &self,
         effect: Effect,
         change: impl FnOnce(&mut Changes<'_, '_>) -> Result<T>,
     ) -> Result<T> {
-        let (value, touched) = blocking(|| {
+        let (value, changed) = blocking(|| {
             self.write(|txn| {
                 let settings = self.settings();
                 let mut changes = Changes {
                     site: self,
                     settings: &settings,
                     txn,
-                    touched: Vec::new(),
+                    changed: Vec::new(),
                 };
                 let value = change(&mut changes)?;
                 if effect == Effect::DryRun {
                     changes.txn.discard();
-                    changes.touched.clear();
+                    changes.changed.clear();
                 }
-                Ok::<_, Error>((value, changes.touched))
+                Ok::<_, Error>((value, changes.changed))
             })
         })?;
-        touched
+        changed
             .into_iter()
             .for_each(|slice| self.status_cache.enqueue(slice));
         self.deadlines_changed.notify_one();
@@ -142,8 +144,8 @@ impl Site {
             before,
         } = draft;
         slice.revision += 1;
-        let is_spent = slice.slivers.is_empty() && !slice.is_impounded();
-        slice.forget_at = is_spent.then(|| slice.forget_at.unwrap_or(now + LINGER));
+        let is_empty = slice.slivers.is_empty() && !slice.is_impounded();
+        slice.forget_at = is_empty.then(|| slice.forget_at.unwrap_or(now + RETENTION));
 
         let is_kept = slice.forget_at.is_none_or(|at| at > now);
         let (before, after) = (before.as_deref(), is_kept.then_some(&slice));
@@ -180,13 +182,13 @@ impl Changes<'_, '_> {
         edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<T>,
     ) -> Result<(Arc<Slice>, T)> {
         self.edit(&permit.slice, &permit.user, |draft| {
-            draft.take_up(permit)?;
-            require_open(&draft.slice)?;
+            draft.claim(permit)?;
+            require_not_shut_down(&draft.slice)?;
             edit(draft)
         })
     }
 
-    /// Edits a slice with no check of who may. One that is not known starts empty, owned by `by`.
+    /// Edits a slice with no permission check. A new slice starts empty, and is owned by `by`.
     pub(crate) fn edit<T>(
         &mut self,
         slice: &Urn,
@@ -200,12 +202,12 @@ impl Changes<'_, '_> {
         };
         let value = edit(&mut draft)?;
         let slice = self.site.save(draft)?;
-        self.touched.push(slice.id);
+        self.changed.push(slice.id);
         Ok((slice, value))
     }
 
-    /// As [`Changes::edit`], but a slice that is left as it was is neither saved nor touched.
-    /// Gives the slice's id if it is on record.
+    /// Like [`Changes::edit`], but neither saves nor enqueues a slice that is unchanged. Returns
+    /// the slice's id if it has a record.
     pub(crate) fn amend(
         &mut self,
         slice: &Urn,
@@ -231,13 +233,14 @@ impl Changes<'_, '_> {
             None => draft.slice.id = SliceId(draft.txn.next("slice")?),
         }
         let id = self.site.save(draft)?.id;
-        self.touched.push(id);
+        self.changed.push(id);
         Ok(Some(id))
     }
 }
 
 impl<'t, 's> Draft<'t, 's> {
-    /// Starts from the slice less whatever has run out, so that no rule relies on the timer.
+    /// Opens a stored slice and drops what has expired, so that no rule depends on the expiry loop
+    /// having run.
     fn of(
         txn: &'t mut Txn<'s>,
         settings: &'t Settings,
@@ -273,9 +276,10 @@ impl<'t, 's> Draft<'t, 's> {
         })
     }
 
-    /// Refuses a record that another slice of the name still fills, and makes an empty one the
-    /// permit's own. Only an imposed shutdown, which is a ban on the name, passes to a later slice.
-    pub(crate) fn take_up(&mut self, permit: &Permit<Control>) -> Result<()> {
+    /// Assigns an empty record to the permit's slice, and refuses one in which an earlier slice of
+    /// the same name still has slivers. Only a forced shutdown, which bans the name, carries over
+    /// to the later slice.
+    pub(crate) fn claim(&mut self, permit: &Permit<Control>) -> Result<()> {
         permit.covers(&self.slice)?;
         let slice = &mut self.slice;
         if !slice.slivers.is_empty() {
@@ -295,7 +299,8 @@ impl<'t, 's> Draft<'t, 's> {
         Ok(SliverId(self.txn.next("sliver")?))
     }
 
-    /// Drops what no sliver needs any more. If that includes the ticket, it ended as `how` says.
+    /// Drops what no sliver needs any more. If that includes the ticket, `how` is recorded as its
+    /// end.
     pub(crate) fn tidy(&mut self, how: TicketEnd) -> Result<()> {
         if self.slice.ticket_expires().is_none() {
             self.end_ticket(how)?;
@@ -318,12 +323,12 @@ impl<'t, 's> Draft<'t, 's> {
         self.slice.forget_at = Some(self.now);
     }
 
-    /// The slice as the ledger has it down.
+    /// The stored slice, for which the ledger is currently charged.
     pub(crate) fn before(&self) -> Option<&Slice> {
         self.before.as_deref()
     }
 
-    /// What the ledger has the slice down for.
+    /// The usage for which the ledger is currently charged.
     pub(crate) fn usage_before(&self) -> Usage {
         self.before.as_deref().map(Slice::usage).unwrap_or_default()
     }
@@ -344,10 +349,10 @@ impl<'t, 's> Draft<'t, 's> {
         require_sliver(&self.slice).map(drop)
     }
 
-    pub(crate) fn require_not_impounded(&self) -> Result<()> {
+    pub(crate) fn require_no_forced_shutdown(&self) -> Result<()> {
         match &self.slice.shutdown {
             Some(shutdown) if shutdown.imposed => {
-                Err(Denied::Impounded(shutdown.by.clone().into()).into())
+                Err(Denied::ForcedShutdown(shutdown.by.clone().into()).into())
             }
             _ => Ok(()),
         }
@@ -355,17 +360,17 @@ impl<'t, 's> Draft<'t, 's> {
 }
 
 /// Refuses a slice that is shut down.
-pub(crate) fn require_open(slice: &Slice) -> Result<()> {
+pub(crate) fn require_not_shut_down(slice: &Slice) -> Result<()> {
     match &slice.shutdown {
         Some(shutdown) if shutdown.imposed => {
-            Err(Denied::Impounded(shutdown.by.clone().into()).into())
+            Err(Denied::ForcedShutdown(shutdown.by.clone().into()).into())
         }
         Some(shutdown) => Err(Denied::ShutDown(shutdown.at).into()),
         None => Ok(()),
     }
 }
 
-/// The top-level sliver of a slice that must hold something.
+/// Returns a slice's top-level sliver, or refuses if it has none.
 pub(crate) fn require_sliver(slice: &Slice) -> Result<SliverId> {
     slice
         .top

@@ -10,14 +10,14 @@ use tessera_support::{blocking, config};
 
 use super::Site;
 use crate::Result;
-use crate::access::Overseer;
+use crate::access::ClearinghousePermit;
 
-/// A longer request is left out of the history.
+/// The size in bytes above which a request is left out of the history.
 pub(crate) const MAX_KEPT_RSPEC: usize = 64 * 1024;
 
 impl Site {
-    /// Oldest first.
-    pub fn ticket_history(&self, _: &Overseer) -> Result<Vec<Arc<TicketRecord>>> {
+    /// The retained tickets, oldest first.
+    pub fn ticket_history(&self, _: &ClearinghousePermit) -> Result<Vec<Arc<TicketRecord>>> {
         let oldest = oldest_kept(&self.settings().history, self.now());
         let mut records = blocking(|| self.store.read(|view| view.scan::<TicketRecord>("")))?;
         records.retain(|record| record.issued >= oldest);
@@ -25,7 +25,7 @@ impl Site {
     }
 }
 
-/// Adds a record, and drops those that it pushes past the retention.
+/// Adds a record, and drops those that are now too old or too many.
 pub(crate) fn open(
     txn: &mut Txn<'_>,
     retention: &config::History,

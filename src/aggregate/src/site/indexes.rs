@@ -54,7 +54,7 @@ pub(super) fn update(
     )
 }
 
-/// Derives from the slices what a store lacks that was restored from a backup of format 1.
+/// Rebuilds the machines' balances and the owner index, which a backup of format 1 lacks.
 pub(crate) fn derive_missing(store: &Store) -> Result<()> {
     store.write(|txn| {
         let has_nodes = capacity::held_by(txn, &Scope::Site)?.nodes > 0;
@@ -70,7 +70,7 @@ pub(crate) fn derive_missing(store: &Store) -> Result<()> {
     })
 }
 
-/// A slice that is its own owner, as a pool's stock is, has no entry.
+/// A slice that is its own owner, such as a pool's unclaimed VM, has no entry.
 fn index_owner(txn: &mut Txn<'_>, before: Option<&Slice>, after: Option<&Slice>) -> Result<()> {
     if before.map(|it| &it.owner) == after.map(|it| &it.owner) {
         return Ok(());
@@ -90,7 +90,7 @@ fn index_owner(txn: &mut Txn<'_>, before: Option<&Slice>, after: Option<&Slice>)
     Ok(())
 }
 
-/// Brings one index from what `before` needed to what `after` does.
+/// Updates one index from the keys of `before` to those of `after`.
 fn reindex<K: Ord + Copy, R: Record>(
     txn: &mut Txn<'_>,
     before: Option<&Slice>,

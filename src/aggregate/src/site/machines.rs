@@ -1,6 +1,6 @@
-//! The machines that the site has, what each holds, and what they cannot do.
+//! The site's machines, their loads, and the features that they lack.
 //!
-//! A machine's balance is part of the one ledger: saving a slice moves it, in the same transaction.
+//! A machine's balance is part of the ledger, so saving a slice updates it in the same transaction.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
@@ -18,14 +18,14 @@ use crate::access::Admin;
 use crate::error::Obstacle;
 use crate::{Invalid, Result, Shortage};
 
-/// A member of the cluster, as the ledger has it.
+/// A member of the cluster, with its load and limits.
 pub struct Machine {
     pub name: String,
     pub member: Member,
     pub held: Load,
     pub most_nodes: u64,
     pub most_memory_mib: u64,
-    /// Whether an exclusive node may have it.
+    /// Whether an exclusive node may have this machine to itself.
     pub is_offered_whole: bool,
 }
 
@@ -38,7 +38,7 @@ impl Site {
         self.store.read(|view| self.machines(view, &self.cluster()))
     }
 
-    /// Where volumes are served, if they are.
+    /// The address of the NFS server, if volumes are exported.
     pub fn nfs_address(&self) -> Option<SocketAddr> {
         let address = self.settings().volumes.nfs_address();
         address.filter(|_| self.require(Feature::Nfs).is_ok())
@@ -46,10 +46,10 @@ impl Site {
 
     pub(crate) fn require(&self, feature: Feature) -> Result<(), Invalid> {
         let why = self.cluster().lacks.get(&feature).cloned();
-        why.map_or(Ok(()), |why| Err(Invalid::Lacking { feature, why }))
+        why.map_or(Ok(()), |why| Err(Invalid::Unsupported { feature, why }))
     }
 
-    /// In the order of their names.
+    /// The cluster's machines, sorted by name.
     pub(crate) fn machines(&self, view: &View<'_>, cluster: &Cluster) -> Result<Vec<Machine>> {
         let balances = view.scan::<MemberBalance>("")?;
         let (settings, members) = (self.settings(), cluster.members.iter());
@@ -62,9 +62,9 @@ impl Site {
         Ok(machines.collect())
     }
 
-    /// What the machines have free, added up. The site's own balance can make that seem less, as it
-    /// counts the nodes of a machine that has left the cluster, or whose size is not known.
-    pub(crate) fn room_on_machines(&self, view: &View<'_>) -> Result<Usage> {
+    /// The total free capacity of the machines. The site's own balance can show less, because it
+    /// counts nodes on machines that have left the cluster or whose size is unknown.
+    pub(super) fn room_on_machines(&self, view: &View<'_>) -> Result<Usage> {
         let room = |machine: Machine| Usage {
             nodes: machine.most_nodes.saturating_sub(machine.held.nodes),
             memory_mib: (machine.most_memory_mib).saturating_sub(machine.held.memory_mib),
@@ -74,8 +74,8 @@ impl Site {
         Ok(machines.into_iter().map(room).sum())
     }
 
-    /// Refuses a change to a slice for which one of its machines has no room. Whether they are
-    /// online is not asked: that counts only when a machine is chosen.
+    /// Refuses a change to a slice for which one of its machines has no room. A machine's health is
+    /// not checked here, because it matters only when a machine is chosen.
     pub(crate) fn check_machines(
         &self,
         view: &View<'_>,
@@ -128,7 +128,8 @@ impl Machine {
         }
     }
 
-    /// How many more nodes of `memory_mib` it could take, and how many when empty.
+    /// The number of nodes of `memory_mib` that fit on the machine now, and the number that fit
+    /// when it is empty.
     pub(crate) fn slots(&self, memory_mib: u64) -> (u64, u64) {
         let room = |held: Load| {
             let memory = self.most_memory_mib.saturating_sub(held.memory_mib);
@@ -160,8 +161,8 @@ impl Machine {
     }
 }
 
-/// Moves machines' balances from one version of a slice to the next.
-pub(crate) fn charge(
+/// Charges each machine for the difference between two versions of a slice.
+pub(super) fn charge(
     txn: &mut Txn<'_>,
     before: Option<&Slice>,
     after: Option<&Slice>,

@@ -1,4 +1,5 @@
-//! What every subject shares: the store, the settings, the clock, the machines and the ledger.
+//! The state that every subject shares: the store, the settings, the clock, the machines and the
+//! ledger.
 
 mod audit;
 pub(crate) mod capacity;
@@ -27,6 +28,8 @@ use tessera_support::config::{Live, Settings};
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
+pub use self::draft::Effect;
+pub use self::machines::Machine;
 use crate::access::Principal;
 use crate::status_cache::StatusCache;
 
@@ -35,7 +38,7 @@ pub struct Site {
     pub(crate) live_settings: Live,
     pub(crate) clock: Arc<dyn Clock>,
     pub(crate) status_cache: StatusCache,
-    /// It has no member until the server passes on the driver's view.
+    /// The cluster is empty until the server passes in the driver's view of it.
     pub(crate) cluster: RwLock<watch::Receiver<Arc<Cluster>>>,
     pub(crate) deadlines_changed: Notify,
     pub(crate) notices: OnceLock<Vec<String>>,
@@ -106,7 +109,7 @@ impl Site {
         self.opened.elapsed()
     }
 
-    /// What the site cannot do on this machine, a sentence each.
+    /// One sentence for each feature that is unavailable on this machine.
     pub fn notices(&self) -> &[String] {
         self.notices.get().map_or(&[], Vec::as_slice)
     }
@@ -116,12 +119,12 @@ impl Site {
         self.stopping.run_until_cancelled(work).await;
     }
 
-    /// In whole seconds, as every time on the wire is.
+    /// The current time in whole seconds, which is the precision of every time that the APIs send.
     pub fn now(&self) -> Timestamp {
         self.clock.now().trunc_subsecs(0)
     }
 
-    /// The time by which services go. Unlike [`Site::now`], it has fractions of a second.
+    /// The current time with fractions of a second, which services need.
     pub fn exact_now(&self) -> Timestamp {
         self.clock.now()
     }

@@ -34,7 +34,7 @@ impl Site {
         self.urn().sibling("image", name)
     }
 
-    /// What the host names of this site's nodes end in.
+    /// The domain that ends the host names of this site's nodes.
     pub fn domain(&self) -> String {
         self.urn()
             .authority()

@@ -13,7 +13,8 @@ impl Site {
         Ok(self.store.check().await?)
     }
 
-    /// Every record. They hold password hashes, so being an administrator is not enough.
+    /// Exports every record. Records include password hashes, so being an administrator is not
+    /// enough.
     pub fn export(&self, _: &Operator) -> Result<Vec<RawRecord>> {
         let records = blocking(|| self.store.export())?;
         self.audit([format!("exported {} records", records.len())])?;
@@ -30,7 +31,7 @@ impl Site {
         Ok(value)
     }
 
-    /// Runs one transaction, and adds to it the record of what it did.
+    /// Runs one transaction, and adds its audit entries to it. This does not wait for the disk.
     pub(crate) fn write<T>(&self, change: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<T> {
         self.store.write(|txn| {
             let value = change(txn)?;

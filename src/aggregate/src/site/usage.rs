@@ -1,4 +1,4 @@
-//! How full the site is and has been, and how far behind the machines are.
+//! The site's present and past usage, and the reconciler's backlog.
 //!
 //! History is written by the transactions that move the ledger, so an idle site records nothing.
 
@@ -17,14 +17,14 @@ use crate::Result;
 use crate::access::Admin;
 
 const PERIOD: TimeDelta = TimeDelta::minutes(5);
-/// A week, on a site that changes in every period.
+/// This is a week of samples, on a site that changes in every period.
 const PERIODS_KEPT: u64 = 7 * 24 * 12;
 const SEQUENCE: &str = "capacity";
 
-/// What the reconciler has not brought about.
+/// The work that the reconciler has yet to do, or has failed to do.
 #[derive(Default)]
 pub struct Backlog {
-    /// Those that have changed, or been deleted, since it last finished with them.
+    /// The slices that have been changed or deleted since it last finished with them.
     pub slices: u64,
     pub failed_slivers: u64,
 }
@@ -34,7 +34,7 @@ impl Site {
         self.store.read(|view| held_by(view, &Scope::Site))
     }
 
-    /// Oldest first.
+    /// The samples of the site's usage, oldest first.
     pub fn capacity_history(&self, _: &Admin) -> Result<Vec<Arc<CapacitySample>>> {
         Ok(blocking(|| self.store.read(|view| view.scan("")))?)
     }
@@ -53,7 +53,7 @@ impl Site {
         Ok(backlog)
     }
 
-    pub(crate) fn sample_capacity(&self, txn: &mut Txn<'_>) -> Result<()> {
+    pub(super) fn sample_capacity(&self, txn: &mut Txn<'_>) -> Result<()> {
         let site = Scope::Site.to_string();
         if !(txn.changes()).any(|change| change.table == Balance::TABLE && change.key == site) {
             return Ok(());

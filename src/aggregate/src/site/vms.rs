@@ -14,11 +14,11 @@ use tessera_store::{Record, Txn};
 
 use crate::Result;
 
-/// How long the record of a VM that someone had stays readable.
+/// How long the record of a destroyed VM stays readable.
 const RECORD_LIFE: TimeDelta = TimeDelta::days(7);
 
-/// Marks the VM destroyed whose slice has just lost its node, if the slice is a VM's.
-pub(crate) fn track_slice(
+/// Marks a VM as destroyed when its slice loses its node. Other slices are ignored.
+pub(super) fn track_slice(
     txn: &mut Txn<'_>,
     before: Option<&Slice>,
     after: Option<&Slice>,

@@ -42,7 +42,7 @@ pub(crate) fn amend(
     save(txn, Some(before), volume).map(drop)
 }
 
-/// Gives each of a user's volumes a new NFS path, and so ends the old one.
+/// Gives each of a user's volumes a new NFS path, which invalidates the old one.
 pub(crate) fn rotate_keys(txn: &mut Txn<'_>, user: &Urn) -> Result<()> {
     for volume in txn.scan::<Volume>("")? {
         if volume.user.as_ref() == Some(user) {
@@ -53,15 +53,15 @@ pub(crate) fn rotate_keys(txn: &mut Txn<'_>, user: &Urn) -> Result<()> {
     Ok(())
 }
 
-/// Brings volumes' references from what one version of a slice mounts to what the next does.
-pub(crate) fn track_mounts(
+/// Updates volumes' references for the difference between the mounts of two versions of a slice.
+pub(super) fn track_mounts(
     txn: &mut Txn<'_>,
     before: Option<&Slice>,
     after: Option<&Slice>,
 ) -> Result<()> {
-    let [old, new] = [before, after].map(|slice| slice.map(mounters).unwrap_or_default());
+    let [old, new] = [before, after].map(|slice| slice.map(mounting_nodes).unwrap_or_default());
     for uuid in old.keys().chain(new.keys()).collect::<BTreeSet<_>>() {
-        let [old, new] = [&old, &new].map(|mounters| mounters.get(uuid));
+        let [old, new] = [&old, &new].map(|mounting_nodes| mounting_nodes.get(uuid));
         if old != new
             && let Some(volume) = txn.get::<Volume>(&uuid.to_string())?
         {
@@ -94,16 +94,16 @@ fn name_entry(volume: &Volume) -> VolumeName {
     }
 }
 
-/// The nodes that mount each volume, or have been promised it.
-fn mounters(slice: &Slice) -> BTreeMap<Uuid, BTreeSet<NodeRef>> {
-    let mut mounters = BTreeMap::<_, BTreeSet<_>>::new();
+/// For each volume, the nodes that mount it or have a pending change to do so.
+fn mounting_nodes(slice: &Slice) -> BTreeMap<Uuid, BTreeSet<NodeRef>> {
+    let mut mounting_nodes = BTreeMap::<_, BTreeSet<_>>::new();
     for (sliver, node) in slice.nodes(Stage::Held).chain(slice.nodes(Stage::Wanted)) {
         for uuid in node.disks.iter().filter_map(|disk| disk.volume()) {
-            mounters.entry(uuid).or_default().insert(NodeRef {
+            mounting_nodes.entry(uuid).or_default().insert(NodeRef {
                 slice: slice.id,
                 node: sliver.id,
             });
         }
     }
-    mounters
+    mounting_nodes
 }

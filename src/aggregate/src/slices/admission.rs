@@ -1,8 +1,8 @@
-//! Turning a request into reserved slivers and promised changes. Every way in goes through here.
+//! Turns a request into reserved slivers and pending changes. Every API's requests go through here.
 //!
-//! A request is the wanted end state of the slivers that it replaces. They are matched by name,
-//! and one that stays keeps its id, port, interface numbers and addresses, which is what lets the
-//! reconciler leave it running.
+//! A request is the desired state of the slivers that it replaces, which are matched by name. A
+//! sliver that stays keeps its id, port, interface numbers and addresses, so the reconciler can
+//! leave it running.
 
 use std::collections::{HashMap, HashSet};
 
@@ -18,7 +18,7 @@ use tessera_trust::Control;
 use uuid::Uuid;
 
 use super::Slices;
-use super::placement::Newcomers;
+use super::placement::UnplacedNodes;
 use super::request::Source;
 use crate::access::Permit;
 use crate::catalog::offer::{Choice, Offer, Substitutions};
@@ -30,30 +30,30 @@ use crate::{Conflict, Invalid, Request, Result, Shortage};
 
 /// The port of a node that has yet to be given one.
 const NO_PORT: u16 = 0;
-/// A slice keeps each request that a sliver came from, and every manifest reads them all.
+/// Limits the RSpecs that a slice stores, because every manifest parses all of them.
 const MAX_DOCUMENTS_MIB: usize = 16;
 
 impl Slices {
-    /// Reserves `request` in place of the `replaced` slivers, under a new ticket, and says what it
-    /// substituted or ignored.
-    pub(crate) fn reserve(
+    /// Reserves `request` in place of the `replaced` slivers, under a new ticket. Returns warnings
+    /// about what was substituted or ignored.
+    pub(super) fn reserve(
         &self,
         draft: &mut Draft<'_, '_>,
         permit: &Permit<Control>,
         mut request: Request,
         replaced: &Selection,
     ) -> Result<Vec<String>> {
-        let lease_wish = draft
+        let requested_end = draft
             .lease_limits(permit)
             .requested_end(&draft.slice, &mut request)?;
         let warnings = self.admit(draft, permit, request, replaced)?;
-        self.issue_ticket(draft, permit, lease_wish)?;
+        self.issue_ticket(draft, permit, requested_end)?;
         Ok(warnings)
     }
 
-    /// For slices that the aggregate runs itself: makes `request` so at once, with no ticket. New
-    /// slivers are stopped, and last as long as the permit whatever the site's limit on leases.
-    pub(crate) fn hold(
+    /// Provisions `request` at once, with no ticket, in a slice that the aggregate runs itself. New
+    /// slivers are stopped, and last as long as the permit, whatever the site's limit on leases.
+    pub(crate) fn provision_managed(
         &self,
         draft: &mut Draft<'_, '_>,
         permit: &Permit<Control>,
@@ -85,7 +85,8 @@ impl Slices {
         }
         check_names(&draft.slice, &topology, replaced)?;
 
-        // Both hold until the slice is empty, as its manifest may come back without them.
+        // Both options persist until the slice is empty, because an update may resend the manifest
+        // without them.
         let slice = &mut draft.slice;
         slice.egress = egress || slice.egress && !slice.slivers.is_empty();
         slice.skips_services = skip_services || slice.skips_services && !slice.slivers.is_empty();
@@ -101,22 +102,23 @@ impl Slices {
         let names: HashSet<String> = topology.nodes.iter().map(|it| it.name.clone()).collect();
         let mut substitutions = Substitutions::new();
 
-        let catalog = self
+        let offer = self
             .catalog
             .offer(draft.txn, draft.settings, &permit.user)?;
         let parts = self.grant_parts(
             draft,
-            &catalog,
+            &offer,
             &permit.user,
             topology,
             replaced,
             &mut substitutions,
         )?;
-        warnings.extend(catalog.allow(substitutions)?);
+        warnings.extend(offer.allow(substitutions)?);
 
         let document = source.map(|source| keep_document(&mut draft.slice, source));
         let mut until = draft.lease_limits(permit).ticket_end();
-        // A promise to change slivers is void once they are gone, and so is all that it added.
+        // A pending change, with everything that it adds, expires no later than the slivers that it
+        // changes.
         for held in draft.slice.selected(replaced).filter_map(Sliver::held) {
             until = until.min(held.expires);
         }
@@ -130,9 +132,10 @@ impl Slices {
             until,
         )?;
         check_documents(&draft.slice)?;
-        let newcomers = Newcomers::among(&draft.slice, |name| names.contains(name));
-        newcomers.require_reachable(catalog.cluster())?;
-        // Saving checks this too, but a want of machines or ports would hide what is really short.
+        let unplaced = UnplacedNodes::among(&draft.slice, |name| names.contains(name));
+        unplaced.require_reachable(offer.cluster())?;
+        // Saving checks this too, but a lack of machines or ports would be reported first and hide
+        // the real shortage.
         capacity::check(
             draft.txn,
             &self.site,
@@ -141,17 +144,17 @@ impl Slices {
             draft.usage_before(),
             draft.slice.usage(),
         )?;
-        self.place(draft, catalog.cluster(), newcomers)?;
-        self.give_ports(draft)?;
+        self.place(draft, offer.cluster(), unplaced)?;
+        self.assign_ports(draft)?;
         Ok(warnings)
     }
 
     /// Puts what is pending under a new ticket, which ends any earlier one.
-    pub(crate) fn issue_ticket(
+    pub(super) fn issue_ticket(
         &self,
         draft: &mut Draft<'_, '_>,
         permit: &Permit<Control>,
-        lease_wish: Option<Timestamp>,
+        requested_end: Option<Timestamp>,
     ) -> Result<()> {
         draft.end_ticket(TicketEnd::Released)?;
         let serial = draft.txn.next("ticket")?;
@@ -175,7 +178,7 @@ impl Slices {
             uuid: Uuid::new_v4(),
             holder,
             issued: draft.now,
-            lease_wish,
+            lease_wish: requested_end,
         });
         Ok(())
     }
@@ -183,7 +186,7 @@ impl Slices {
     fn grant_parts(
         &self,
         draft: &mut Draft<'_, '_>,
-        catalog: &Offer<'_>,
+        offer: &Offer<'_>,
         user: &Urn,
         topology: Topology,
         replaced: &Selection,
@@ -206,7 +209,7 @@ impl Slices {
             let had = earlier.as_ref().map(|earlier| &earlier.node);
             let disks = grant_mounts(draft.txn, user, &spec.mounts, had)?;
             parts.push(Part::Node(
-                self.grant_node(draft, catalog, spec, disks, earlier, substitutions)?
+                self.grant_node(draft, offer, spec, disks, earlier, substitutions)?
                     .into(),
             ));
         }
@@ -217,7 +220,7 @@ impl Slices {
     fn grant_node(
         &self,
         draft: &mut Draft<'_, '_>,
-        catalog: &Offer<'_>,
+        offer: &Offer<'_>,
         spec: NodeSpec,
         disks: Vec<Disk>,
         earlier: Option<Earlier>,
@@ -233,7 +236,7 @@ impl Slices {
             .map(|earlier| earlier.node);
         if let Some(node) = existing
             .as_ref()
-            .filter(|node| self.catalog.asks_for_the_same(&spec.wishes, node))
+            .filter(|node| self.catalog.is_same_request(&spec.wishes, node))
         {
             // What the site offers may have changed since, and must not change a running node.
             let spec = NodeSpec {
@@ -247,16 +250,16 @@ impl Slices {
                 ..node.clone()
             });
         }
-        let mut wishes = spec.wishes.clone();
+        let mut requirements = spec.wishes.clone();
         if let Some(node) = existing
             .as_ref()
-            .filter(|it| it.spec.wishes.image == wishes.image)
+            .filter(|it| it.spec.wishes.image == requirements.image)
         {
-            // Nor must a new default.
-            wishes.image = Some(node.image.clone());
+            // A new default image must not change a running node either.
+            requirements.image = Some(node.image.clone());
         }
         let home = existing.as_ref().map(|node| node.component.as_str());
-        let choice = catalog.choose(&wishes, home, substitutions)?;
+        let choice = offer.choose(&requirements, home, substitutions)?;
         if existing
             .as_ref()
             .is_some_and(|node| node.image != choice.image)
@@ -290,7 +293,7 @@ impl Slices {
         })
     }
 
-    fn give_ports(&self, draft: &mut Draft<'_, '_>) -> Result<()> {
+    fn assign_ports(&self, draft: &mut Draft<'_, '_>) -> Result<()> {
         let mut chosen = draft.slice.ports().collect();
         for sliver in &mut draft.slice.slivers {
             if let Part::Node(node) = &mut sliver.terms.part
@@ -381,8 +384,8 @@ fn keep_document(slice: &mut Slice, source: Source) -> u64 {
     id
 }
 
-/// Proposes `wanted` to the replaced slivers of the same names, removal to the other replaced
-/// ones, and reserves what is left over.
+/// Gives each replaced sliver a pending change: to the spec of the same name in `wanted`, or else
+/// its removal. The remaining specs become reserved slivers.
 fn replace(
     draft: &mut Draft<'_, '_>,
     replaced: &Selection,

@@ -1,7 +1,8 @@
-//! A sliver's tenure, one sliver at a time: reserving, updating, provisioning, renewing, deleting.
+//! Changes the allocation state of individual slivers: reserving, updating, provisioning, renewing
+//! and deleting.
 //!
-//! These are the steps that a ticket takes for a whole slice, on the same records, so what is
-//! reserved here can be redeemed as a ticket and a ticket can be provisioned here.
+//! Tickets take the same steps for a whole slice, on the same records. So a reservation made here
+//! can be redeemed as a ticket, and a ticket can be provisioned here.
 
 use std::collections::BTreeSet;
 
@@ -12,83 +13,85 @@ use tessera_model::time::Timestamp;
 use tessera_trust::Control;
 
 use super::Slices;
-use super::batch::{Batch, Outcome, Sifted};
+use super::batch::{Batch, Outcome, Partition};
 use crate::access::Permit;
 use crate::site::draft::{Draft, Effect};
 use crate::{Conflict, Missing, Renewal, Request, Result};
 
 impl Slices {
-    /// Reserves a request beside whatever the slice has, until `wish` if that is allowed.
+    /// Reserves a request in addition to the slice's slivers, until `requested_end` if that is
+    /// allowed.
     pub async fn allocate(
         &self,
         permit: &Permit<Control>,
         request: Request,
-        wish: Option<Timestamp>,
+        requested_end: Option<Timestamp>,
     ) -> Result<Outcome> {
         let nothing = Selection::Only(BTreeSet::new());
-        let reserve =
-            |draft: &mut Draft<'_, '_>| self.reserve_until(draft, permit, request, &nothing, wish);
-        let (slice, sifted) = self
+        let reserve = |draft: &mut Draft<'_, '_>| {
+            self.reserve_until(draft, permit, request, &nothing, requested_end)
+        };
+        let (slice, partition) = self
             .site
             .change_or_create(permit, Effect::Real, reserve)
             .await?;
-        Ok(Outcome::new(slice, Vec::new(), sifted))
+        Ok(Outcome::new(slice, Vec::new(), partition))
     }
 
-    /// Promises to turn the `replaced` slivers into `request`. Held ones go on as they are until
-    /// they are provisioned again.
+    /// Reserves a change of the `replaced` slivers into `request`. Provisioned slivers stay as they
+    /// are until they are provisioned again.
     pub async fn update_slivers(
         &self,
         permit: &Permit<Control>,
         replaced: &Selection,
         request: Request,
-        wish: Option<Timestamp>,
+        requested_end: Option<Timestamp>,
     ) -> Result<Outcome> {
         self.change_slivers(permit, replaced, |draft| {
-            self.reserve_until(draft, permit, request, replaced, wish)
+            self.reserve_until(draft, permit, request, replaced, requested_end)
         })
         .await
     }
 
-    /// Makes good reservations and promised changes. New slivers are not started.
+    /// Provisions reservations and pending changes. New slivers are not started.
     pub async fn provision(
         &self,
         permit: &Permit<Control>,
         batch: &Batch,
         users: Vec<UserKeys>,
-        wish: Option<Timestamp>,
+        requested_end: Option<Timestamp>,
     ) -> Result<Outcome> {
         self.change_slivers(permit, &batch.selection, |draft| {
-            let is_meant = |sliver: &&Sliver| {
+            let is_selected = |sliver: &&Sliver| {
                 batch.selection != Selection::All || sliver.pending_until().is_some()
             };
-            let meant = draft.slice.selected(&batch.selection).filter(is_meant);
-            let sifted = batch.sift(meant, |sliver| match sliver.pending_until() {
+            let meant = draft.slice.selected(&batch.selection).filter(is_selected);
+            let partition = batch.partition(meant, |sliver| match sliver.pending_until() {
                 Some(_) => Ok(()),
                 None => Err(Conflict::AlreadyProvisioned(sliver.name().to_owned()).into()),
             })?;
-            if !sifted.accepted.is_empty() {
+            if !partition.accepted.is_empty() {
                 draft.add_accounts(accounts_for(users, &draft.slice.accounts))?;
-                self.provision_pending(draft, permit, &sifted.selection(), wish)?;
-            } else if sifted.refused.is_empty() {
+                self.provision_pending(draft, permit, &partition.selection(), requested_end)?;
+            } else if partition.refused.is_empty() {
                 return Err(Missing::Reservation(draft.slice.urn.clone().into()).into());
             }
-            Ok(sifted)
+            Ok(partition)
         })
         .await
     }
 
-    /// Gives up reservations and promised changes. A sliver with neither is left as it is.
+    /// Cancels reservations and pending changes. A sliver with neither is unchanged.
     pub async fn cancel(&self, permit: &Permit<Control>, named: &Selection) -> Result<Outcome> {
         self.change_slivers(permit, named, |draft| {
-            let sifted = Sifted::all(draft.slice.selected(named));
+            let partition = Partition::all(draft.slice.selected(named));
             draft.slice.update(named, Sliver::cancel);
-            Ok(sifted)
+            Ok(partition)
         })
         .await
     }
 
-    /// Moves the end of slivers, later or earlier.
+    /// Changes when slivers expire, to a later or an earlier time.
     pub async fn renew_slivers(
         &self,
         permit: &Permit<Control>,
@@ -98,20 +101,20 @@ impl Slices {
         self.change_slivers(permit, &batch.selection, |draft| {
             let limits = draft.lease_limits(permit);
             let granted = |sliver: &Sliver| limits.granted_end(sliver, renewal);
-            let sifted = batch.sift(draft.slice.selected(&batch.selection), |sliver| {
+            let partition = batch.partition(draft.slice.selected(&batch.selection), |sliver| {
                 Ok(granted(sliver).map(drop)?)
             })?;
             for sliver in &mut draft.slice.slivers {
-                if sifted.accepted.contains(&sliver.id) {
+                if partition.accepted.contains(&sliver.id) {
                     sliver.renew(granted(sliver)?);
                 }
             }
-            Ok(sifted)
+            Ok(partition)
         })
         .await
     }
 
-    /// Ends slivers, whatever they are in the middle of.
+    /// Deletes slivers, whatever state they are in.
     pub async fn delete_slivers(
         &self,
         permit: &Permit<Control>,
@@ -119,7 +122,7 @@ impl Slices {
     ) -> Result<Outcome> {
         self.change_slivers(permit, named, |draft| {
             draft.slice.update(named, |_| None);
-            Ok(Sifted::default())
+            Ok(Partition::default())
         })
         .await
     }
@@ -131,25 +134,27 @@ impl Slices {
         permit: &Permit<Control>,
         request: Request,
         replaced: &Selection,
-        wish: Option<Timestamp>,
-    ) -> Result<Sifted> {
+        requested_end: Option<Timestamp>,
+    ) -> Result<Partition> {
         let others = draft.slice.slivers.iter();
-        let others = Sifted::all(others.filter(|sliver| !replaced.has(sliver))).selection();
+        let others = Partition::all(others.filter(|sliver| !replaced.has(sliver))).selection();
         let warnings = self.reserve(draft, permit, request, replaced)?;
-        let until = wish
-            .filter(|wish| *wish > draft.now)
-            .map(|wish| wish.min(draft.lease_limits(permit).latest_reservation()));
+        let until = requested_end
+            .filter(|requested_end| *requested_end > draft.now)
+            .map(|requested_end| {
+                requested_end.min(draft.lease_limits(permit).latest_reservation())
+            });
 
-        let mut sifted = Sifted {
+        let mut partition = Partition {
             warnings,
-            ..Sifted::default()
+            ..Partition::default()
         };
         for sliver in draft.slice.slivers.iter_mut().filter(|s| !others.has(s)) {
-            sifted.accepted.insert(sliver.id);
+            partition.accepted.insert(sliver.id);
             if let Some(until) = until {
                 sliver.keep_pending(until);
             }
         }
-        Ok(sifted)
+        Ok(partition)
     }
 }

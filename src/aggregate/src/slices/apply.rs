@@ -1,5 +1,6 @@
 //! Starts and renews an enrolled user's lab, with no credential. `tessera up` and the console both
-//! come here, and take in one step what a federated client does at the authority and the aggregate.
+//! use this, which does in one step what a federated client does at the authority and then at the
+//! aggregate.
 
 use tessera_model::account::{UserKeys, accounts_for};
 use tessera_model::registration::{Description, MAX_SLICE_NAME};
@@ -26,8 +27,8 @@ pub struct ApplyOptions {
 }
 
 impl Slices {
-    /// Registers a slice, or takes up an empty one of the caller's, and starts an RSpec in it,
-    /// whatever aggregate that was written for. This is one transaction, so a refusal leaves the
+    /// Registers a slice, or reuses an empty one of the caller's, and starts an RSpec in it,
+    /// whichever aggregate that was written for. This is one transaction, so a refusal leaves the
     /// name free.
     pub async fn apply(
         &self,
@@ -67,8 +68,8 @@ impl Slices {
             .await
     }
 
-    /// Moves the end of a slice's slivers, and first of the slice itself if that is in the way.
-    /// Only for a slice of the built-in authority: a pool or a service keeps its own time.
+    /// Renews a slice's slivers, and first its registration if that ends too soon. The slice must
+    /// belong to the built-in authority, because pools and services manage their own lifetimes.
     pub async fn prolong(&self, by: &Principal, slice: &Urn, to: Timestamp) -> Result<()> {
         self.authority.permit_as::<Control>(by, slice)?;
         if self.authority.registration(by, slice)?.expires < to {
@@ -118,7 +119,7 @@ impl Slices {
     }
 }
 
-/// A legal slice name that is as much of `stem` as fits before `suffix`.
+/// Makes a valid slice name from as much of `stem` as fits before `suffix`.
 pub fn slice_name(stem: &str, suffix: &str) -> String {
     let legal = |text: &str| text.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
     let stem = legal(stem);

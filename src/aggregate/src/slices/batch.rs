@@ -1,7 +1,7 @@
-//! Calls on some of a slice's slivers, each of which may be unable to take part.
+//! Calls on several slivers, which may succeed for some and fail for others.
 //!
-//! An operation says what each sliver must satisfy. Whether one refusal ends the call, or only
-//! leaves that sliver out, is decided here, once.
+//! An operation supplies the check for each sliver. This module decides whether one refusal fails
+//! the whole call or only leaves that sliver out.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use tessera_trust::{Control, Read};
 
 use super::Slices;
 use crate::access::Permit;
-use crate::site::draft::{Draft, Effect, require_open};
+use crate::site::draft::{Draft, Effect, require_not_shut_down};
 use crate::{Error, Missing, Result};
 
 /// The slivers that a call names, and whether it may succeed for only some of them.
@@ -22,31 +22,31 @@ pub struct Batch {
     pub best_effort: bool,
 }
 
-/// What became of the slivers that a call concerned.
+/// The result of a call on slivers.
 pub struct Outcome {
     pub slice: Arc<Slice>,
-    /// Those that the slice still has.
+    /// The affected slivers that the slice still has.
     pub selection: Selection,
-    /// Those that the call ended, as they last were.
+    /// The slivers that the call deleted, in their last state.
     pub removed: Vec<Sliver>,
-    /// Those that it left unchanged, and why.
+    /// The slivers that the call refused, each with the reason.
     pub refused: Refusals,
-    /// What it substituted or ignored.
+    /// Warnings about what the call substituted or ignored.
     pub warnings: Vec<String>,
 }
 
 pub type Refusals = BTreeMap<SliverId, Error>;
 
-/// An operation's verdict on the slivers that it concerns.
+/// The slivers of a call, divided into accepted and refused.
 #[derive(Default)]
-pub(crate) struct Sifted {
-    pub(crate) accepted: BTreeSet<SliverId>,
+pub(super) struct Partition {
+    pub(super) accepted: BTreeSet<SliverId>,
     pub(crate) refused: Refusals,
-    pub(crate) warnings: Vec<String>,
+    pub(super) warnings: Vec<String>,
 }
 
 impl Slices {
-    /// The selected slivers as they are. The slice must hold something.
+    /// Returns the selected slivers unchanged. The slice must not be empty.
     pub fn survey(&self, permit: &Permit<Read>, selection: Selection) -> Result<Outcome> {
         let slice = self.slice(permit)?;
         self.check_named(&slice, &selection)?;
@@ -60,19 +60,19 @@ impl Slices {
     }
 
     /// Changes a slice that holds the `named` slivers.
-    pub(crate) async fn change_slivers(
+    pub(super) async fn change_slivers(
         &self,
         permit: &Permit<Control>,
         named: &Selection,
-        edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<Sifted>,
+        edit: impl FnOnce(&mut Draft<'_, '_>) -> Result<Partition>,
     ) -> Result<Outcome> {
         let edit = |draft: &mut Draft<'_, '_>| {
             self.check_named(&draft.slice, named)?;
             let before = draft.slice.selected(named).cloned().collect();
             Ok((before, edit(draft)?))
         };
-        let (slice, (before, sifted)) = self.site.change(permit, Effect::Real, edit).await?;
-        Ok(Outcome::new(slice, before, sifted))
+        let (slice, (before, partition)) = self.site.change(permit, Effect::Real, edit).await?;
+        Ok(Outcome::new(slice, before, partition))
     }
 
     fn check_named(&self, slice: &Slice, selection: &Selection) -> Result<()> {
@@ -85,46 +85,49 @@ impl Slices {
 }
 
 impl Batch {
-    /// Every sliver of the slice, or none.
+    /// Selects every sliver of the slice, and fails if any one is refused.
     pub const WHOLE: Self = Self {
         selection: Selection::All,
         best_effort: false,
     };
 
-    /// Sorts `slivers` by `check`. Without best effort, the first refusal is the call's.
-    pub(crate) fn sift<'a>(
+    /// Divides `slivers` by `check`. Without best effort, the first refusal is returned as the
+    /// error.
+    pub(super) fn partition<'a>(
         &self,
         slivers: impl IntoIterator<Item = &'a Sliver>,
         check: impl Fn(&Sliver) -> Result<()>,
-    ) -> Result<Sifted> {
-        let mut sifted = Sifted::default();
+    ) -> Result<Partition> {
+        let mut partition = Partition::default();
         for sliver in slivers {
             match check(sliver) {
-                Ok(()) => drop(sifted.accepted.insert(sliver.id)),
-                Err(refusal) if self.best_effort => drop(sifted.refused.insert(sliver.id, refusal)),
+                Ok(()) => drop(partition.accepted.insert(sliver.id)),
+                Err(refusal) if self.best_effort => {
+                    drop(partition.refused.insert(sliver.id, refusal))
+                }
                 Err(refusal) => return Err(refusal),
             }
         }
-        Ok(sifted)
+        Ok(partition)
     }
 }
 
 impl Outcome {
-    pub(crate) fn new(slice: Arc<Slice>, mut before: Vec<Sliver>, sifted: Sifted) -> Self {
+    pub(super) fn new(slice: Arc<Slice>, mut before: Vec<Sliver>, partition: Partition) -> Self {
         let left: BTreeSet<SliverId> = slice.slivers.iter().map(|sliver| sliver.id).collect();
         before.retain(|sliver| !left.contains(&sliver.id));
-        let mut concerned = sifted.accepted;
-        concerned.extend(sifted.refused.keys());
+        let mut concerned = partition.accepted;
+        concerned.extend(partition.refused.keys());
         Self {
             slice,
             selection: Selection::Only(concerned),
             removed: before,
-            refused: sifted.refused,
-            warnings: sifted.warnings,
+            refused: partition.refused,
+            warnings: partition.warnings,
         }
     }
 
-    /// The same slivers as cancelling what they have pending would leave them.
+    /// Shows the same slivers as they would be if their pending changes were cancelled.
     pub fn without_pending(mut self) -> Self {
         Arc::make_mut(&mut self.slice).update(&Selection::All, Sliver::cancel);
         self
@@ -132,13 +135,13 @@ impl Outcome {
 
     /// Refuses to show a slice that is shut down.
     pub fn unless_shut_down(self) -> Result<Self> {
-        require_open(&self.slice)?;
+        require_not_shut_down(&self.slice)?;
         Ok(self)
     }
 }
 
-impl Sifted {
-    /// All of `slivers`, for an operation that no sliver can refuse.
+impl Partition {
+    /// Accepts all of `slivers`, for an operation that has no check.
     pub(crate) fn all<'a>(slivers: impl IntoIterator<Item = &'a Sliver>) -> Self {
         Self {
             accepted: slivers.into_iter().map(|sliver| sliver.id).collect(),
@@ -146,7 +149,7 @@ impl Sifted {
         }
     }
 
-    pub(crate) fn selection(&self) -> Selection {
+    pub(super) fn selection(&self) -> Selection {
         Selection::Only(self.accepted.clone())
     }
 }

@@ -1,4 +1,4 @@
-//! Manifests and advertisements: the model, shown as RSpecs.
+//! Renders slices as manifests, and the site as an advertisement.
 
 use std::sync::Arc;
 
@@ -31,7 +31,8 @@ pub struct AdvertisementOptions {
 }
 
 impl Slices {
-    /// The selected slivers as they are now, in the version of the newest request that made any.
+    /// The manifest of the selected slivers as they are now, in the RSpec version of the newest
+    /// request behind them.
     pub fn held_manifest(&self, slice: &Slice, selection: &Selection) -> String {
         self.manifest(
             slice,
@@ -48,11 +49,11 @@ impl Slices {
         stage: Stage,
         version: Version,
     ) -> String {
-        blocking(|| rspec::manifest(version, &self.shown(slice, selection, stage)))
+        blocking(|| rspec::manifest(version, &self.manifest_view(slice, selection, stage)))
     }
 
-    /// The selected slivers with all that is promised to them, and each node's phase as `word`
-    /// names it.
+    /// The manifest of the selected slivers with their pending changes, and with each node's phase
+    /// as `word` names it.
     pub fn manifest_with_states(
         &self,
         slice: &Slice,
@@ -61,14 +62,14 @@ impl Slices {
         word: fn(Phase) -> &'static str,
     ) -> String {
         let phases = self.phases(slice);
-        let mut shown = self.shown(slice, selection, Stage::Wanted);
+        let mut manifest_view = self.manifest_view(slice, selection, Stage::Wanted);
         let slivers = slice
             .nodes(Stage::Wanted)
             .filter(|(sliver, _)| selection.has(sliver));
-        for (view, (sliver, _)) in shown.nodes.iter_mut().zip(slivers) {
+        for (view, (sliver, _)) in manifest_view.nodes.iter_mut().zip(slivers) {
             view.state = phases.get(&sliver.id).map(|(phase, _)| word(*phase));
         }
-        blocking(|| rspec::manifest(version, &shown))
+        blocking(|| rspec::manifest(version, &manifest_view))
     }
 
     /// The manifest of a slice that has nothing here.
@@ -82,20 +83,23 @@ impl Slices {
         self.manifest(&nothing, &Selection::All, Stage::Held, version)
     }
 
-    /// What a ticket promises. It depends on nothing that can change while the ticket lives.
-    pub(crate) fn promised_rspec(
+    /// The RSpec in a ticket. It depends on nothing that can change while the ticket is valid.
+    pub(super) fn ticket_rspec(
         &self,
         slice: &Slice,
         issued: Timestamp,
         expires: Timestamp,
     ) -> String {
-        let mut shown = rspec::Manifest {
+        let mut manifest_view = rspec::Manifest {
             generated: issued,
             expires,
-            ..self.shown(slice, &Selection::All, Stage::Wanted)
+            ..self.manifest_view(slice, &Selection::All, Stage::Wanted)
         };
-        shown.nodes.iter_mut().for_each(|node| node.logins.clear());
-        blocking(|| rspec::manifest(request_version(slice, Stage::Wanted), &shown))
+        manifest_view
+            .nodes
+            .iter_mut()
+            .for_each(|node| node.logins.clear());
+        blocking(|| rspec::manifest(request_version(slice, Stage::Wanted), &manifest_view))
     }
 
     pub fn advertisement(
@@ -135,7 +139,7 @@ impl Slices {
         )
     }
 
-    fn shown<'a>(
+    fn manifest_view<'a>(
         &'a self,
         slice: &'a Slice,
         selection: &Selection,
@@ -227,12 +231,12 @@ impl Slices {
             .store
             .read(|view| self.port_slots(view, &settings))?;
 
-        let catalog = self
+        let offer = self
             .site
             .store
             .read(|view| self.catalog.offer(view, &settings, user))?;
         let images = self.catalog.advertised_images()?;
-        let sliver_types = catalog.sliver_types().map(|kind| rspec::SliverType {
+        let sliver_types = offer.sliver_types().map(|kind| rspec::SliverType {
             images: if kind.takes_images() {
                 images.clone()
             } else {

@@ -1,4 +1,4 @@
-//! How long slivers may last: never past their permit, nor past the site's limit.
+//! The rules for leases. A sliver outlasts neither its permit nor the site's limit.
 
 use chrono::TimeDelta;
 use tessera_model::slice::Slice;
@@ -38,15 +38,16 @@ impl<'t> Draft<'t, '_> {
 }
 
 impl LeaseLimits<'_> {
-    /// The end that a request asks for, if it counts. One that cannot be granted is refused, or in
-    /// an adopted request ignored with a warning: that was written for another place and time.
-    pub(crate) fn requested_end(
+    /// Returns the expiry that a request asks for, if that applies. One that cannot be granted is
+    /// refused. In an adopted request it is ignored with a warning instead, because the request was
+    /// written for another site and time.
+    pub(super) fn requested_end(
         self,
         slice: &Slice,
         request: &mut Request,
     ) -> Result<Option<Timestamp>> {
-        // The expiry in a running slice's manifest is not a wish when that comes back as a request.
-        let Some(end) = request.lease_wish.filter(|_| slice.top.is_none()) else {
+        // A running slice's manifest may be sent back as a request, and its expiry is then ignored.
+        let Some(end) = request.requested_end.filter(|_| slice.top.is_none()) else {
             return Ok(None);
         };
         let is_adopted = request.source.as_ref().is_some_and(|source| source.adopted);
@@ -96,7 +97,7 @@ impl LeaseLimits<'_> {
         }
     }
 
-    pub(crate) fn granted_end(
+    pub(super) fn granted_end(
         self,
         sliver: &Sliver,
         renewal: Renewal,

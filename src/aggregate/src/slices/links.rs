@@ -1,4 +1,4 @@
-//! Links: who may have a way out, and changing or watching one that is in use.
+//! Changes and captures running links, and decides who may have egress.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,11 +15,11 @@ use crate::access::{Action, CapturePermit, Permit, Presented, Principal, Resourc
 use crate::site::draft::{Draft, Effect};
 use crate::{Conflict, Denied, Invalid, Missing, Request, Result};
 
-/// How long a reply waits for a change to take effect. It stands either way.
+/// How long a reply waits for a change to take effect. The change is kept even if this runs out.
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(60);
 
 impl Slices {
-    /// Changes a link as it is held, until the slice is next updated from a request.
+    /// Changes a provisioned link. The change lasts until the slice is next updated from a request.
     pub async fn change_link(
         &self,
         permit: &Permit<Control>,
@@ -43,7 +43,8 @@ impl Slices {
         Ok(slice)
     }
 
-    /// A link whose frames the permit's holder may see now. They are as private as a login.
+    /// Permits capture on a running link. This needs `Control`, because frames are as private as a
+    /// login.
     pub fn link_to_capture(&self, permit: &Permit<Control>, name: &str) -> Result<CapturePermit> {
         let slice = self.slice_with_sliver(permit)?;
         if let Some(shutdown) = &slice.shutdown {

@@ -2,24 +2,32 @@
 
 mod admission;
 mod allocation;
-pub(crate) mod apply;
-pub(crate) mod batch;
-pub(crate) mod describe;
-pub(crate) mod leases;
+mod apply;
+mod batch;
+mod describe;
+mod leases;
 mod links;
 mod nodes;
-pub(crate) mod operation;
+mod operation;
 mod placement;
 mod ports;
 mod power;
-pub(crate) mod request;
-pub(crate) mod slivers;
+mod request;
+mod slivers;
 pub(crate) mod snapshots;
-pub(crate) mod status;
-pub(crate) mod tickets;
+mod status;
+mod tickets;
 
 use std::sync::Arc;
 
+pub use self::apply::{ApplyOptions, slice_name};
+pub use self::batch::{Batch, Outcome};
+pub use self::describe::AdvertisementOptions;
+pub use self::leases::Renewal;
+pub use self::request::{ReadOptions, Request, preview_request};
+pub use self::snapshots::SnapshotFacts;
+pub use self::status::SliceStatus;
+pub use self::tickets::Reserved;
 use crate::authority::Authority;
 use crate::catalog::Catalog;
 use crate::site::Site;

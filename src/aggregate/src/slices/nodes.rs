@@ -1,4 +1,4 @@
-//! Who may reach into a running node.
+//! Issues the permits for measuring a running node and for connecting to it.
 
 use tessera_model::ids::NodeRef;
 use tessera_model::urn::Urn;

@@ -1,7 +1,7 @@
-//! The operational state machine: which phase a sliver is in, and which orders each phase takes.
+//! The operational state machine, which decides the actions that each [`Phase`] allows.
 //!
-//! Unlike [`Slices::act`], which leaves alone a sliver that is already as ordered, these refuse
-//! an order that the advertised machine has no edge for.
+//! [`Slices::act`] ignores a sliver that is already in the requested state. These operations
+//! instead refuse any action for which the advertised state machine has no transition.
 
 use std::collections::HashMap;
 
@@ -12,7 +12,7 @@ use tessera_model::sliver::{Sliver, Stage};
 use tessera_trust::Control;
 
 use super::Slices;
-use super::batch::{Batch, Outcome, Sifted};
+use super::batch::{Batch, Outcome, Partition};
 use super::slivers::check_accounts;
 use crate::access::Permit;
 use crate::{Conflict, Invalid, Phase, Result};
@@ -48,26 +48,26 @@ impl Slices {
     ) -> Result<Outcome> {
         self.change_slivers(permit, &batch.selection, |draft| {
             let slice = &draft.slice;
-            let sifted = self.site.status_cache.with_report(slice.id, |report| {
+            let partition = self.site.status_cache.with_report(slice.id, |report| {
                 let check = |sliver: &Sliver| {
-                    require_settled_tenure(sliver)?;
+                    require_provisioned(sliver)?;
                     require_allowed(Phase::of(slice, sliver, report), sliver, action)
                 };
-                // Starting a node starts its links, so a link may be ahead of the nodes it is
-                // ordered with. That is no reason to refuse them.
+                // Starting a node also starts its links, so a link may already be in the state that
+                // the call asks for. That must not fail the call for the nodes.
                 let moves_a_node = slice
                     .selected(&batch.selection)
                     .any(|sliver| sliver.is_node() && check(sliver).is_ok());
-                batch.sift(slice.selected(&batch.selection), |sliver| {
+                batch.partition(slice.selected(&batch.selection), |sliver| {
                     if moves_a_node && !sliver.is_node() {
-                        require_settled_tenure(sliver)
+                        require_provisioned(sliver)
                     } else {
                         check(sliver)
                     }
                 })
             })?;
-            draft.slice.order(action, &sifted.selection());
-            Ok(sifted)
+            draft.slice.order(action, &partition.selection());
+            Ok(partition)
         })
         .await
     }
@@ -81,7 +81,7 @@ impl Slices {
         users: Vec<UserKeys>,
     ) -> Result<Outcome> {
         self.change_slivers(permit, &batch.selection, |draft| {
-            let sifted = self.sift_running(&draft.slice, batch)?;
+            let partition = self.partition_running(&draft.slice, batch)?;
             let slice = &mut draft.slice;
             if slice
                 .nodes(Stage::Held)
@@ -89,19 +89,19 @@ impl Slices {
             {
                 return Err(Invalid::LoginsOfSomeNodes.into());
             }
-            if !sifted.accepted.is_empty() && !users.is_empty() {
+            if !partition.accepted.is_empty() && !users.is_empty() {
                 slice.set_accounts(accounts_for(users, &slice.accounts));
                 slice.accounts_changed = slice.revision + 1;
                 check_accounts(&slice.accounts)?;
             }
-            Ok(sifted)
+            Ok(partition)
         })
         .await
     }
 
-    fn sift_running(&self, slice: &Slice, batch: &Batch) -> Result<Sifted> {
+    fn partition_running(&self, slice: &Slice, batch: &Batch) -> Result<Partition> {
         self.site.status_cache.with_report(slice.id, |report| {
-            batch.sift(slice.selected(&batch.selection), |sliver| {
+            batch.partition(slice.selected(&batch.selection), |sliver| {
                 require_unchanged(sliver)?;
                 match Phase::of(slice, sliver, report) {
                     Phase::Ready | Phase::UpdatingUsers => Ok(()),
@@ -116,7 +116,7 @@ impl Slices {
     }
 }
 
-fn require_settled_tenure(sliver: &Sliver) -> Result<()> {
+fn require_provisioned(sliver: &Sliver) -> Result<()> {
     if sliver.held().is_none() {
         return Err(Conflict::NotProvisioned(sliver.name().to_owned()).into());
     }

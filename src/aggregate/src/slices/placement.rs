@@ -1,5 +1,6 @@
-//! Choosing a machine for each new node, at admission: a ticket must hold, and a manifest names
-//! the machine before anything runs. The work grows with the machines, never with what they hold.
+//! Chooses a machine for each new node. This happens at admission, because a ticket guarantees its
+//! resources and a manifest names the machine before anything runs. The cost grows with the number
+//! of machines, and not with the number of nodes on them.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap};
@@ -15,12 +16,12 @@ use crate::site::draft::Draft;
 use crate::site::machines::{Machine, share};
 use crate::{Invalid, Result, Shortage};
 
-/// The slivers of a draft that are about to get their machines: for each, its place in the slice.
-pub(crate) struct Newcomers(Vec<usize>);
+/// The nodes of a draft that need a machine, as indexes into the slice's slivers.
+pub(super) struct UnplacedNodes(Vec<usize>);
 
-impl Newcomers {
+impl UnplacedNodes {
     /// The reserved nodes among those that a request names. A node that exists never moves.
-    pub(crate) fn among(slice: &Slice, is_requested: impl Fn(&str) -> bool) -> Self {
+    pub(super) fn among(slice: &Slice, is_requested: impl Fn(&str) -> bool) -> Self {
         let is_new = |sliver: &Sliver| {
             matches!(sliver.tenure, AllocationState::Reserved { .. })
                 && sliver.is_node()
@@ -35,20 +36,21 @@ impl Newcomers {
         )
     }
 
-    /// Says so if no machine can be chosen at all, which is not a want of room.
-    pub(crate) fn require_reachable(&self, cluster: &Cluster) -> Result<(), Shortage> {
+    /// Reports an outage of the cluster as such, so that it is not mistaken for a lack of room.
+    pub(super) fn require_reachable(&self, cluster: &Cluster) -> Result<(), Shortage> {
         let outage = cluster.outage.clone().filter(|_| !self.0.is_empty());
         outage.map_or(Ok(()), |why| Err(Shortage::Outage(why)))
     }
 }
 
 impl Slices {
-    /// A newcomer's `component` is the machine that it asks for, or empty.
-    pub(crate) fn place(
+    /// Assigns each new node a machine. On entry its `component` is the requested machine, or
+    /// empty.
+    pub(super) fn place(
         &self,
         draft: &mut Draft<'_, '_>,
         cluster: &Cluster,
-        Newcomers(mut newcomers): Newcomers,
+        UnplacedNodes(mut unplaced): UnplacedNodes,
     ) -> Result<()> {
         let mut machines = self.site.machines(draft.txn, cluster)?;
         let before = draft.before().map(Slice::loads).unwrap_or_default();
@@ -57,7 +59,7 @@ impl Slices {
             let name = &machine.name;
             machine.held = machine.held - share(&before, name) + share(&drafted, name);
         }
-        let loads = newcomers.iter().filter_map(|at| slivers.get(*at)?.load());
+        let loads = unplaced.iter().filter_map(|at| slivers.get(*at)?.load());
         for (asked, load) in loads {
             if let Some(machine) = named(&mut machines, asked) {
                 machine.held = machine.held - load;
@@ -65,19 +67,19 @@ impl Slices {
         }
 
         let crossing = self.site.require(Feature::LinksBetweenMembers);
-        let islands = match crossing {
+        let components = match crossing {
             Ok(()) => Vec::new(),
-            Err(_) => islands(&draft.slice),
+            Err(_) => components(&draft.slice),
         };
-        // Those with the least choice go first, so that the others do not take their room.
-        newcomers.sort_by_key(|at| {
+        // The most constrained nodes go first, so that the others do not take their room.
+        unplaced.sort_by_key(|at| {
             let node = slivers.get(*at)?.terms.part.node()?;
             let is_free = node.component.is_empty() && volume_machine(cluster, node).is_none();
             let size = Reverse(node.size.memory_mib);
-            Some((is_free, !node.exclusive, islands.get(*at), size))
+            Some((is_free, !node.exclusive, components.get(*at), size))
         });
-        for at in newcomers {
-            let beside = machine_of_island(&mut machines, &draft.slice, &islands, at);
+        for at in unplaced {
+            let beside = machine_of_component(&mut machines, &draft.slice, &components, at);
             let part = draft.slice.slivers.get_mut(at).map(|it| &mut it.terms.part);
             if let Some(Part::Node(node)) = part {
                 let machine = choose(&mut machines, cluster, node, beside.as_deref())?;
@@ -132,7 +134,7 @@ fn best<'m>(
     fitting.min_by_key(|it| (preferred != Some(&it.name), rank(it, load)))
 }
 
-/// The least full comes first, but one that could still be had whole is broken into last.
+/// Ranks the least full machine first, but an empty one that an exclusive node could have last.
 fn rank(machine: &Machine, node: Load) -> (bool, u64) {
     let millionths = |held: u64, most: u64| held.saturating_mul(1_000_000) / most.max(1);
     let after = machine.held + node;
@@ -182,32 +184,37 @@ fn check_volumes(cluster: &Cluster, slice: &Slice) -> Result<(), Invalid> {
     Ok(())
 }
 
-/// A number for each of the slice's slivers, the same for nodes that links join, however indirectly.
-fn islands(slice: &Slice) -> Vec<usize> {
+/// Labels each of the slice's slivers with its connected component in the graph of nodes and links.
+fn components(slice: &Slice) -> Vec<usize> {
     let nodes = (slice.slivers.iter().enumerate()).filter(|(_, sliver)| sliver.is_node());
     let places: HashMap<_, _> = nodes.map(|(at, sliver)| (sliver.name(), at)).collect();
-    let mut islands = Vec::from_iter(0..slice.slivers.len());
+    let mut components = Vec::from_iter(0..slice.slivers.len());
     for (_, link) in slice.links(Stage::Wanted) {
         let ends = link.members.iter();
-        let ends = ends.filter_map(|end| islands.get(*places.get(end.node.as_str())?));
+        let ends = ends.filter_map(|end| components.get(*places.get(end.node.as_str())?));
         let mut joined = BTreeSet::from_iter(ends.copied());
         if let Some(first) = joined.pop_first().filter(|_| !joined.is_empty()) {
-            let others = islands.iter_mut().filter(|it| joined.contains(it));
-            others.for_each(|island| *island = first);
+            let others = components.iter_mut().filter(|it| joined.contains(it));
+            others.for_each(|component| *component = first);
         }
     }
-    islands
+    components
 }
 
-/// The machine that the island of the sliver `at` is on, or else the best with room for all of it.
-fn machine_of_island(
+/// The machine that already has a node connected to the sliver `at`, or else the best machine with
+/// room for all of the connected nodes.
+fn machine_of_component(
     machines: &mut [Machine],
     slice: &Slice,
-    islands: &[usize],
+    components: &[usize],
     at: usize,
 ) -> Option<String> {
-    let own = islands.get(at)?;
-    let slivers = slice.slivers.iter().zip(islands).filter(|it| it.1 == own);
+    let own = components.get(at)?;
+    let slivers = slice
+        .slivers
+        .iter()
+        .zip(components)
+        .filter(|it| it.1 == own);
     let mut whole = Load::default();
     for node in slivers.filter_map(|(sliver, _)| sliver.terms.part.node()) {
         if !node.component.is_empty() {
@@ -218,7 +225,7 @@ fn machine_of_island(
     best(machines, whole, None).map(|machine| machine.name.clone())
 }
 
-/// A shared VLAN leads to other slices' nodes, which may be anywhere.
+/// Whether a link spans machines. A shared VLAN may, because it reaches other slices' nodes.
 fn has_crossing_link(cluster: &Cluster, slice: &Slice) -> bool {
     let nodes = slice.nodes(Stage::Wanted);
     let places: HashMap<_, _> = nodes

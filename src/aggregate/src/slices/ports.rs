@@ -12,7 +12,7 @@ use super::Slices;
 use crate::site::capacity::held_by;
 use crate::{Result, Shortage};
 
-/// A prime above the size of any range of ports, so that steps of it come to each port once.
+/// This prime exceeds the size of any port range, so stepping by it visits each port once.
 const PORT_STRIDE: u64 = 2_654_435_761;
 
 impl Slices {
@@ -28,10 +28,11 @@ impl Slices {
 
     /// Picks a gateway port that no other slice has and that is not among this one's `chosen`.
     ///
-    /// Ports go round in turn, so one is not soon given out again. From one that is taken the search
-    /// leaps, since its neighbours are likely taken too. One that some other program listens on is
-    /// a last resort, as that may be a deleted node on its way out.
-    pub(crate) fn choose_port(
+    /// Ports are assigned round-robin, so one is not reused soon. After a taken port the search
+    /// jumps by a stride, because its neighbours are probably taken too. A port that another
+    /// program listens on is a last resort, as the listener may be a deleted node's that is about
+    /// to close.
+    pub(super) fn choose_port(
         &self,
         txn: &mut Txn<'_>,
         settings: &Settings,
@@ -41,9 +42,9 @@ impl Slices {
         let (first, last) = settings.gateway.ports;
         let span = u64::from(last - first) + 1;
         let mut busy = None;
-        let turn = (txn.next("port")? - 1) % span;
-        for leaps in 0..span {
-            let port = first + ((turn + leaps * PORT_STRIDE) % span) as u16;
+        let start = (txn.next("port")? - 1) % span;
+        for step in 0..span {
+            let port = first + ((start + step * PORT_STRIDE) % span) as u16;
             if chosen.contains(&port)
                 || txn
                     .get::<PortHolder>(&number_key(port))?

@@ -10,16 +10,17 @@ use tessera_trust::Control;
 use tokio::time::timeout;
 
 use super::Slices;
-use crate::access::{Overseer, Permit, Presented, expect_kind};
+use crate::access::{ClearinghousePermit, Permit, Presented, expect_kind};
 use crate::site::draft::{Draft, Effect};
 use crate::{Conflict, Result};
 
-/// How long a shutdown's reply waits for the nodes to be frozen. It stands either way.
+/// How long a shutdown's reply waits for the nodes to be frozen. The shutdown holds even if this
+/// runs out.
 const FREEZE_TIMEOUT: Duration = Duration::from_secs(5);
 
 impl Slices {
-    /// Orders the selected slivers to start, stop or restart. One that is already so is left
-    /// alone; one that is still carrying out an earlier order refuses the whole call.
+    /// Orders the selected slivers to start, stop or restart. A sliver that is already in that
+    /// state is ignored. One that is still carrying out an earlier order fails the whole call.
     pub async fn act(
         &self,
         permit: &Permit<Control>,
@@ -34,9 +35,9 @@ impl Slices {
                 .site
                 .status_cache
                 .with_report(draft.slice.id, |report| report.settled);
-            let is_meant =
+            let is_selected =
                 |sliver: &&Sliver| *selection != Selection::All || sliver.held().is_some();
-            for sliver in draft.slice.selected(selection).filter(is_meant) {
+            for sliver in draft.slice.selected(selection).filter(is_selected) {
                 check_ready_for_orders(sliver, settled)?;
             }
             draft.slice.order(action, selection);
@@ -45,7 +46,8 @@ impl Slices {
         Ok(self.site.change(permit, effect, act).await?.0)
     }
 
-    /// Shuts a slice down, or with `clear` ends that, with whatever standing the caller has.
+    /// Shuts a slice down, or with `clear` ends the shutdown. The caller may be a user of the
+    /// slice, a Clearinghouse or an administrator.
     ///
     /// An administrator who holds the slice's credential shuts it down as one of its users.
     pub async fn shut_down(
@@ -55,21 +57,23 @@ impl Slices {
         clear: bool,
         effect: Effect,
     ) -> Result<()> {
-        let as_admin = || {
+        let from_admin = || {
             Ok(self
                 .authority
                 .principal(self.authority.any_grant(presented)?.user())?
                 .admin()?
                 .overseer())
         };
-        let overseer: Result<Overseer> = self
+        let clearinghouse: Result<ClearinghousePermit> = self
             .authority
             .clearinghouse(presented)
-            .or_else(|_| as_admin());
-        match (self.authority.permit(presented, slice), overseer) {
-            (Ok(_), Ok(overseer)) if clear => self.impound(&overseer, slice, clear, effect).await,
+            .or_else(|_| from_admin());
+        match (self.authority.permit(presented, slice), clearinghouse) {
+            (Ok(_), Ok(clearinghouse)) if clear => {
+                self.impound(&clearinghouse, slice, clear, effect).await
+            }
             (Ok(permit), _) => self.shut_down_own(&permit, clear, effect).await,
-            (Err(_), Ok(overseer)) => self.impound(&overseer, slice, clear, effect).await,
+            (Err(_), Ok(clearinghouse)) => self.impound(&clearinghouse, slice, clear, effect).await,
             (Err(refusal), Err(_)) => Err(refusal),
         }
     }
@@ -81,11 +85,11 @@ impl Slices {
         effect: Effect,
     ) -> Result<()> {
         let edit = |draft: &mut Draft<'_, '_>| {
-            draft.take_up(permit)?;
+            draft.claim(permit)?;
             if !draft.is_known() {
                 draft.erase();
             } else if clear {
-                draft.require_not_impounded()?;
+                draft.require_no_forced_shutdown()?;
                 draft.set_shutdown(None);
             } else if draft.slice.shutdown.is_none() {
                 draft.set_shutdown(Some(Shutdown {
@@ -100,11 +104,11 @@ impl Slices {
             .await
     }
 
-    /// A shutdown that the slice's users cannot clear. It also holds for a slice that has nothing
-    /// here yet.
+    /// Imposes or clears a shutdown that the slice's users cannot clear. It also applies to a slice
+    /// that has nothing here yet.
     pub async fn impound(
         &self,
-        overseer: &Overseer,
+        clearinghouse: &ClearinghousePermit,
         slice: &Urn,
         clear: bool,
         effect: Effect,
@@ -113,13 +117,13 @@ impl Slices {
         let edit = |draft: &mut Draft<'_, '_>| {
             let shutdown = Shutdown {
                 at: draft.now,
-                by: overseer.urn().clone(),
+                by: clearinghouse.urn().clone(),
                 imposed: true,
             };
             draft.set_shutdown((!clear).then_some(shutdown));
             Ok(())
         };
-        self.edit_and_wait(slice, overseer.urn(), effect, edit)
+        self.edit_and_wait(slice, clearinghouse.urn(), effect, edit)
             .await
     }
 
@@ -160,7 +164,7 @@ impl Draft<'_, '_> {
     }
 }
 
-pub(crate) fn check_ready_for_orders(sliver: &Sliver, settled: u64) -> Result<(), Conflict> {
+pub(super) fn check_ready_for_orders(sliver: &Sliver, settled: u64) -> Result<(), Conflict> {
     match sliver.held() {
         None => Err(Conflict::NotProvisioned(sliver.name().to_owned())),
         Some(held) if held.ordered > settled => {

@@ -18,17 +18,17 @@ pub struct Request {
     pub(crate) topology: Topology,
     /// The RSpec that it came from, if any.
     pub(crate) source: Option<Source>,
-    pub(crate) lease_wish: Option<Timestamp>,
-    pub(crate) warnings: Vec<String>,
+    pub(super) requested_end: Option<Timestamp>,
+    pub(super) warnings: Vec<String>,
     /// See [`Slices::with_egress`].
     pub(crate) egress: bool,
-    pub(crate) skip_services: bool,
+    pub(super) skip_services: bool,
 }
 
 pub(crate) struct Source {
     pub(crate) text: Arc<str>,
-    pub(crate) version: Version,
-    pub(crate) adopted: bool,
+    pub(super) version: Version,
+    pub(super) adopted: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -38,13 +38,13 @@ pub struct ReadOptions {
     pub skip_services: bool,
 }
 
-/// For the APIs that do not speak in RSpecs.
+/// Makes a request for the APIs that do not use RSpecs.
 impl From<Topology> for Request {
     fn from(topology: Topology) -> Self {
         Self {
             topology,
             source: None,
-            lease_wish: None,
+            requested_end: None,
             warnings: Vec::new(),
             egress: false,
             skip_services: false,
@@ -71,7 +71,7 @@ impl Slices {
         Ok(Request {
             topology: read.topology,
             source: Some(source),
-            lease_wish: read.expires,
+            requested_end: read.expires,
             egress: false,
             skip_services: options.skip_services,
             warnings: warnings.chain(notes).collect(),
@@ -95,7 +95,7 @@ pub fn preview_request(
     Ok(notes)
 }
 
-/// Holds a request to the settings, and says what it changed to fit them.
+/// Checks a request against the settings, and returns a note for each change made to fit them.
 fn review(settings: &Settings, request: &mut rspec::Request, adopted: bool) -> Result<Vec<String>> {
     let is_strict = settings.rspec.strict;
     if let Some(warning) = request

@@ -1,4 +1,4 @@
-//! Making, renewing and deleting slivers, and who can log in to them.
+//! Creates, renews and deletes all of a slice's slivers at once, and adds accounts to them.
 
 use tessera_model::account::Account;
 use tessera_model::history::TicketEnd;
@@ -76,7 +76,7 @@ impl Slices {
 
     /// Frees all that a slice holds or was promised. Its users may do so after their own shutdown.
     ///
-    /// Names the slice that is now being taken down, unless this was a dry run.
+    /// Returns the id of the slice that is being taken down, unless this was a dry run.
     pub async fn delete_slice(
         &self,
         permit: &Permit<Control>,
@@ -85,7 +85,7 @@ impl Slices {
         let delete = |draft: &mut Draft<'_, '_>| {
             draft.require_known()?;
             permit.covers(&draft.slice)?;
-            draft.require_not_impounded()?;
+            draft.require_no_forced_shutdown()?;
             draft.erase();
             Ok(())
         };
@@ -114,7 +114,7 @@ impl Slices {
         })
     }
 
-    pub(crate) fn create_in(
+    pub(super) fn create_in(
         &self,
         draft: &mut Draft<'_, '_>,
         permit: &Permit<Control>,
@@ -130,14 +130,14 @@ impl Slices {
         Ok(warnings)
     }
 
-    /// Commits what the selected slivers have pending. New ones end at `wish`, or when their
-    /// request asked to, or else as late as they may.
-    pub(crate) fn provision_pending(
+    /// Commits the selected slivers' pending changes. New slivers end at `requested_end`, or else
+    /// when their request asked, or else as late as is allowed.
+    pub(super) fn provision_pending(
         &self,
         draft: &mut Draft<'_, '_>,
         permit: &Permit<Control>,
         selection: &Selection,
-        wish: Option<Timestamp>,
+        requested_end: Option<Timestamp>,
     ) -> Result<()> {
         let latest = draft.lease_limits(permit).latest_end();
         let asked = draft
@@ -145,17 +145,17 @@ impl Slices {
             .ticket
             .as_ref()
             .and_then(|ticket| ticket.lease_wish);
-        let expires = wish
+        let expires = requested_end
             .or(asked)
-            .filter(|wish| *wish > draft.now)
-            .map_or(latest, |wish| wish.min(latest));
+            .filter(|requested_end| *requested_end > draft.now)
+            .map_or(latest, |requested_end| requested_end.min(latest));
         draft.commit(selection, expires)
     }
 }
 
 impl Draft<'_, '_> {
-    /// Makes good what the selected slivers have pending. New ones end at `expires`.
-    pub(crate) fn commit(&mut self, selection: &Selection, expires: Timestamp) -> Result<()> {
+    /// Commits the selected slivers' pending changes. New slivers end at `expires`.
+    pub(super) fn commit(&mut self, selection: &Selection, expires: Timestamp) -> Result<()> {
         let has_change = |sliver: &Sliver| sliver.held().is_some_and(|it| it.change.is_some());
         let is_update = self.slice.selected(selection).any(has_change);
         self.slice.is_updated |= is_update;
@@ -174,7 +174,7 @@ impl Draft<'_, '_> {
     }
 }
 
-pub(crate) fn check_accounts(accounts: &[Account]) -> Result<()> {
+pub(super) fn check_accounts(accounts: &[Account]) -> Result<()> {
     if accounts.len() > MAX_LOGINS || accounts.iter().any(|account| account.keys.len() > MAX_KEYS) {
         return Err(Invalid::TooManyKeys {
             logins: MAX_LOGINS,

@@ -1,7 +1,7 @@
-//! Taking, deleting and going back to snapshots of a node's files.
+//! Takes, deletes and reverts to snapshots of a node's files.
 //!
-//! Each only changes the node's record. A snapshot holds the files of some moment between the
-//! call and its being ready, so whoever means to change them next waits for that.
+//! These operations change only the node's record. A snapshot captures the files at some moment
+//! between the call and its becoming ready, so a user must wait for that before changing them.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,7 +22,7 @@ use crate::limits::MAX_SNAPSHOT_NAME;
 use crate::site::draft::{Draft, Effect, require_node};
 use crate::{Conflict, Invalid, Missing, Result, Shortage};
 
-/// A snapshot and how it was doing, at one moment.
+/// A snapshot and its status at one moment.
 pub struct SnapshotFacts {
     /// The name of its node.
     pub node: String,
@@ -52,8 +52,8 @@ impl Slices {
         Ok(self.site.change(permit, Effect::Real, delete).await?.0)
     }
 
-    /// Gives a node the files of one of its snapshots, all of which it keeps. A started node is
-    /// rebooted and a stopped one stays so. Either is in transition until that is done.
+    /// Reverts a node's files to a snapshot, and keeps all of its snapshots. A started node is
+    /// rebooted and a stopped one stays stopped. Either is in transition until the revert is done.
     pub async fn revert(
         &self,
         permit: &Permit<Control>,
@@ -66,7 +66,7 @@ impl Slices {
 
     /// The snapshots of all of a slice's nodes, oldest first for each.
     pub(crate) fn snapshots_of(&self, slice: &Slice) -> Vec<SnapshotFacts> {
-        let facts = slice.slivers.iter().flat_map(|sliver| {
+        let info = slice.slivers.iter().flat_map(|sliver| {
             let snapshots = sliver
                 .lineage()
                 .into_iter()
@@ -77,24 +77,24 @@ impl Slices {
                 status: self.snapshot_status(slice.id, snapshot.id),
             })
         });
-        facts.collect()
+        info.collect()
     }
 
-    /// The slice's snapshots once none is being taken, or as they are when `patience` runs out.
+    /// Returns the slice's snapshots once none is being taken, or after `max_wait`.
     pub async fn wait_for_snapshots<P>(
         &self,
         permit: &Permit<P>,
-        patience: Duration,
+        max_wait: Duration,
     ) -> Result<Vec<SnapshotFacts>> {
         let look = || self.slice(permit).map(|slice| self.snapshots_of(&slice));
-        let is_taking = |facts: &SnapshotFacts| facts.status == SnapshotStatus::Taking;
+        let is_taking = |info: &SnapshotFacts| info.status == SnapshotStatus::Taking;
         if let Some(mut changes) = self.site.status_cache.watch(self.slice(permit)?.id) {
             let wait = async {
                 while look().is_ok_and(|all| all.iter().any(is_taking))
                     && changes.changed().await.is_ok()
                 {}
             };
-            let wait = timeout(patience, wait);
+            let wait = timeout(max_wait, wait);
             self.site.stopping.run_until_cancelled(wait).await;
         }
         look()
@@ -176,8 +176,8 @@ impl Slices {
         Ok(sliver)
     }
 
-    /// Orders a node's files to be saved as an image. The snapshot that is returned tells how that
-    /// is going, and is gone once the image exists.
+    /// Orders a node's files to be saved as an image. The returned snapshot shows the progress, and
+    /// is deleted once the image exists.
     pub async fn save_image(
         &self,
         _: &Admin,

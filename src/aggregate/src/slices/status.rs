@@ -1,4 +1,4 @@
-//! Looking at slices: what they hold, how it is doing, and waiting for that to change.
+//! Reads slices and their status, and waits for the status to change.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,14 +17,14 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::Slices;
-use crate::access::{Action, Overseer, Permit, Principal, Resource};
+use crate::access::{Action, ClearinghousePermit, Permit, Principal, Resource};
 use crate::site::draft::require_sliver;
 use crate::site::slices::{slice_named, slice_numbered};
 use crate::{Missing, Result};
 
 const REMOVAL_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// A slice and how its slivers were doing, at one moment.
+/// A slice and the status of its slivers at one moment.
 pub struct SliceStatus {
     pub slice: Arc<Slice>,
     /// One for each of the slice's slivers, in the same order.
@@ -34,14 +34,14 @@ pub struct SliceStatus {
 pub struct SliverStatus {
     pub started: bool,
     pub status: Status,
-    /// Whether this sliver has done its own part of a start that others may still be busy with.
+    /// Whether this sliver has finished its own start, even if others have not.
     pub caught_up: bool,
     pub services_running: bool,
     pub error: Option<String>,
 }
 
 impl Slices {
-    /// The permit's slice, less whatever has run out.
+    /// The permit's slice, without the slivers that have expired.
     pub fn slice<P>(&self, permit: &Permit<P>) -> Result<Arc<Slice>> {
         let slice = self
             .site
@@ -82,11 +82,11 @@ impl Slices {
         SliceStatus { slice, statuses }
     }
 
-    /// The slice's status once `is_awaited` holds for it, or as it is when `patience` runs out.
+    /// Returns the slice's status once `is_awaited` holds for it, or after `max_wait`.
     pub async fn wait_for_status(
         &self,
         permit: &Permit<Read>,
-        patience: Duration,
+        max_wait: Duration,
         is_awaited: impl Fn(&SliceStatus) -> bool,
     ) -> Result<SliceStatus> {
         let look = || {
@@ -106,13 +106,13 @@ impl Slices {
         };
         self.site
             .stopping
-            .run_until_cancelled(timeout(patience, wait))
+            .run_until_cancelled(timeout(max_wait, wait))
             .await
             .and_then(Result::ok)
             .unwrap_or_else(look)
     }
 
-    /// Waits until nothing is left on the machines of a slice that was deleted, or a minute.
+    /// Waits for up to a minute until a deleted slice has been removed from the machines.
     pub async fn wait_until_gone(&self, slice: SliceId) {
         self.site
             .stopping
@@ -124,7 +124,7 @@ impl Slices {
     }
 
     /// Every slice that holds something, oldest first.
-    pub fn all_slices(&self, _: &Overseer) -> Result<Vec<Arc<Slice>>> {
+    pub fn all_slices(&self, _: &ClearinghousePermit) -> Result<Vec<Arc<Slice>>> {
         self.every_slice()
     }
 
@@ -136,10 +136,10 @@ impl Slices {
         let named = self
             .site
             .store
-            .read(|view| slices_naming(view, principal.urn()))?;
+            .read(|view| slices_of_user(view, principal.urn()))?;
         let mut own = Vec::new();
         for slice in self.holding(named) {
-            let registration = self.authority.registration_behind(&slice)?;
+            let registration = self.authority.registration_of(&slice)?;
             if principal.may(
                 Action::Read,
                 Resource::Slice(&slice, registration.as_deref()),
@@ -166,7 +166,7 @@ impl SliceStatus {
         self.slice.slivers.iter().zip(&self.statuses)
     }
 
-    /// The slivers that are more than a reservation.
+    /// The provisioned slivers.
     pub fn held(&self) -> impl Iterator<Item = (&Sliver, &SliverStatus)> {
         self.slivers().filter(|(sliver, _)| sliver.held().is_some())
     }
@@ -176,12 +176,12 @@ impl SliceStatus {
         status::common(self.held().map(|(_, status)| status.started))
     }
 
-    /// The held slivers' status in one word; `None` is a mixture.
+    /// The overall status of the provisioned slivers, or `None` if it is mixed.
     pub fn summary(&self) -> Option<Status> {
         status::summarise(self.held().map(|(_, status)| status.status))
     }
 
-    /// The first thing that is wrong, with the sliver that it is wrong with.
+    /// The first error, prefixed with the name of its sliver.
     pub fn first_error(&self) -> Option<String> {
         self.held().find_map(|(sliver, status)| {
             Some(format!("{}: {}", sliver.name(), status.error.as_ref()?))
@@ -190,7 +190,7 @@ impl SliceStatus {
 }
 
 /// The slices that a user owns or is a member of, oldest first.
-fn slices_naming(view: &View<'_>, user: &Urn) -> Result<Vec<Arc<Slice>>> {
+fn slices_of_user(view: &View<'_>, user: &Urn) -> Result<Vec<Arc<Slice>>> {
     let (prefix, mut slices) = (format!("{} ", user.key()), Vec::new());
     for owned in view.scan::<SliceOwner>(&prefix)? {
         slices.extend(slice_numbered(view, owned.slice)?);

@@ -1,7 +1,7 @@
 //! Tickets: signed promises of the slivers and changes that a slice has pending.
 //!
-//! The store says whether a ticket is good; the document only names it by its serial number. It
-//! is rebuilt from the slice whenever it is asked for, and says the same each time.
+//! The store decides whether a ticket is valid, and the document only identifies it by serial
+//! number. The document is rebuilt from the slice on each request, with the same content each time.
 
 use std::sync::Arc;
 
@@ -64,7 +64,8 @@ impl Slices {
             .map(Reserved::from)
     }
 
-    /// Promises to turn a slice's sliver into `request`. Nothing changes until that is redeemed.
+    /// Issues a ticket to change a slice's sliver into `request`. Nothing changes until it is
+    /// redeemed.
     pub async fn update_sliver(
         &self,
         permit: &Permit<Control>,
@@ -82,7 +83,7 @@ impl Slices {
             .map(Reserved::from)
     }
 
-    /// Makes good a ticket. New slivers are not started, and end when the slice's others do.
+    /// Redeems a ticket. New slivers are not started, and end when the slice's others do.
     pub async fn redeem_ticket(
         &self,
         permit: &Permit<Control>,
@@ -94,13 +95,13 @@ impl Slices {
         let redeem = |draft: &mut Draft<'_, '_>| {
             draft.require_ticket(serial)?;
             draft.add_accounts(accounts)?;
-            let wish = draft.slice.expires();
-            self.provision_pending(draft, permit, &Selection::All, wish)
+            let requested_end = draft.slice.expires();
+            self.provision_pending(draft, permit, &Selection::All, requested_end)
         };
         Ok(self.site.change(permit, effect, redeem).await?.0)
     }
 
-    /// Gives up what a ticket added. Releasing one that is already dead changes nothing.
+    /// Cancels what a ticket reserved. Releasing a ticket that has already ended changes nothing.
     pub async fn release_ticket(
         &self,
         permit: &Permit<Control>,
@@ -125,12 +126,13 @@ impl Slices {
     pub async fn surrender(&self, permit: &Permit<Control>, effect: Effect) -> Result<Arc<Slice>> {
         let surrender = |draft: &mut Draft<'_, '_>| {
             draft.require_sliver()?;
-            let lease_wish = draft.slice.expires();
+            let requested_end = draft.slice.expires();
             let until = draft.lease_limits(permit).ticket_end();
             draft
                 .slice
                 .update(&Selection::All, |sliver| sliver.cancel());
-            // New ids, so that nothing of the old nodes can be taken for the new ones.
+            // The slivers get new ids, so that the old nodes' state cannot be mistaken for the new
+            // nodes'.
             let mut slivers = std::mem::take(&mut draft.slice.slivers);
             for sliver in &mut slivers {
                 sliver.id = draft.new_sliver_id()?;
@@ -142,7 +144,7 @@ impl Slices {
                 }
             }
             draft.slice.slivers = slivers;
-            self.issue_ticket(draft, permit, lease_wish)
+            self.issue_ticket(draft, permit, requested_end)
         };
         Ok(self.site.change(permit, effect, surrender).await?.0)
     }
@@ -194,7 +196,7 @@ impl Slices {
             .map(Chain::parse)
             .transpose()
             .map_err(Error::internal)?;
-        let rspec = self.promised_rspec(slice, ticket.issued, expires);
+        let rspec = self.ticket_rspec(slice, ticket.issued, expires);
         let holder = holder.as_ref().unwrap_or(signer.chain());
         Ok(blocking(|| {
             signer.ticket(ticket.serial, ticket.uuid, holder, expires, &rspec)
@@ -210,7 +212,7 @@ impl Slices {
 }
 
 impl Draft<'_, '_> {
-    pub(crate) fn require_no_sliver(&self) -> Result<()> {
+    pub(super) fn require_no_sliver(&self) -> Result<()> {
         if self.slice.top.is_some() {
             Err(Conflict::SliverExists.into())
         } else {
@@ -218,7 +220,7 @@ impl Draft<'_, '_> {
         }
     }
 
-    pub(crate) fn require_no_ticket(&self) -> Result<()> {
+    pub(super) fn require_no_ticket(&self) -> Result<()> {
         if self.slice.ticket.is_some() {
             Err(Conflict::TicketOutstanding.into())
         } else {

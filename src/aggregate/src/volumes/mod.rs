@@ -1,4 +1,4 @@
-//! Volumes: what their owners can do with them.
+//! The operations on volumes.
 //!
 //! An administrator acts for any owner. To anyone else, another owner's volume does not exist.
 //! Every change goes through [`save`], which derives the indexes from the difference.
@@ -26,7 +26,7 @@ use crate::{Conflict, Effect, Invalid, Missing, Result, Shortage};
 /// How many references can be added to one volume by hand.
 const MAX_ADDED_REFERENCES: usize = 1000;
 /// The size of a volume that asks for none, if the site offers it.
-const USUAL_SIZE_MIB: u64 = 10_240;
+const DEFAULT_SIZE_MIB: u64 = 10_240;
 
 pub struct NewVolume {
     pub uuid: Option<Uuid>,
@@ -68,8 +68,8 @@ impl Volumes {
     pub async fn create(&self, by: &Principal, new: NewVolume) -> Result<Arc<Volume>> {
         authorize(by, Action::Control, Resource::Volumes(new.owner))?;
         let uuid = new.uuid.unwrap_or_else(Uuid::new_v4);
-        let made_up = || format!("{}{}", uuid.simple(), Uuid::new_v4().simple());
-        let name = new.name.unwrap_or_else(made_up);
+        let random_name = || format!("{}{}", uuid.simple(), Uuid::new_v4().simple());
+        let name = new.name.unwrap_or_else(random_name);
         let key = new_key()?;
         self.site
             .commit(|txn| {
@@ -107,14 +107,14 @@ impl Volumes {
             .read(|view| find(view, by, Action::Read, which))
     }
 
-    /// The volumes that `by` may see and that answer `predicate`, of one owner or of all.
+    /// The volumes that `by` may see and that match `predicate`, of one owner or of all.
     pub fn list(
         &self,
         by: &Principal,
         owner: Option<Uuid>,
         predicate: &Predicate,
     ) -> Result<Vec<Arc<Volume>>> {
-        let read = |view: &View<'_>| match by.confined_to().or(owner) {
+        let read = |view: &View<'_>| match by.restricted_to().or(owner) {
             Some(owner) => indexed(view, &format!("{owner}/")),
             None => Ok(view.scan("")?),
         };
@@ -143,7 +143,7 @@ impl Volumes {
         .await
     }
 
-    /// With `force`, a volume that is in use is taken from the nodes that mount it.
+    /// Deletes a volume. With `force`, one that is in use is first unmounted from its nodes.
     pub async fn delete(&self, by: &Principal, which: VolumeRef, force: bool) -> Result<()> {
         self.site
             .transact(Effect::Real, |changes| {
@@ -161,7 +161,7 @@ impl Volumes {
             .await
     }
 
-    /// Says that a machine uses a volume, which fulfils that machine's reservation for it.
+    /// Records that a machine uses a volume, which fulfils that machine's reservation for it.
     pub async fn add_reference(&self, by: &Principal, to: VolumeRef, machine: Uuid) -> Result<()> {
         let add = |txn: &mut Txn<'_>, volume: &mut Volume| {
             let claim = Claim {
@@ -181,7 +181,8 @@ impl Volumes {
         self.change_volume(by, to, add).await.map(drop)
     }
 
-    /// A node's own reference is not affected: it goes with the mount.
+    /// Removes a machine's reference. The reference of a node that mounts the volume lasts as long
+    /// as the mount.
     pub async fn remove_reference(
         &self,
         by: &Principal,
@@ -212,11 +213,11 @@ impl Volumes {
             .await
     }
 
-    fn choose_size(&self, wish: Option<u64>) -> Result<u64, Invalid> {
+    fn choose_size(&self, requested: Option<u64>) -> Result<u64, Invalid> {
         let offered = self.sizes();
-        let chosen = match wish {
+        let chosen = match requested {
             Some(size) => offered.get(&size),
-            None => offered.get(&USUAL_SIZE_MIB).or(offered.first()),
+            None => offered.get(&DEFAULT_SIZE_MIB).or(offered.first()),
         };
         chosen.copied().ok_or_else(|| Invalid::VolumeSize {
             offered: offered.into_iter().collect(),
@@ -234,8 +235,8 @@ fn find(view: &View<'_>, by: &Principal, action: Action, which: VolumeRef) -> Re
 
 /// The one volume of an owner that holds this name.
 pub(crate) fn named(view: &View<'_>, owner: Uuid, name: &str) -> Result<Option<Arc<Volume>>> {
-    let namesakes = indexed(view, &format!("{owner}/{name}/"))?;
-    Ok(namesakes.into_iter().find(|volume| volume.holds_name()))
+    let same_name = indexed(view, &format!("{owner}/{name}/"))?;
+    Ok(same_name.into_iter().find(|volume| volume.holds_name()))
 }
 
 fn indexed(view: &View<'_>, prefix: &str) -> Result<Vec<Arc<Volume>>> {

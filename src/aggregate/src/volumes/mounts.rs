@@ -1,7 +1,7 @@
 //! Volumes and scratch disks in nodes.
 //!
-//! A node's record says what it mounts. A volume's references follow from that wherever a slice is
-//! saved, so they end with the node however the node ends.
+//! A node's record lists its mounts. A volume's references are derived from those whenever a slice
+//! is saved, so they end with the node, however it ends.
 
 use std::collections::BTreeSet;
 
@@ -20,7 +20,7 @@ use crate::site::slices::slice_numbered;
 use crate::{Conflict, Invalid, Missing, Result, Shortage};
 
 impl Changes<'_, '_> {
-    /// Takes a volume out of every node that mounts it.
+    /// Unmounts a volume from every node that mounts it.
     pub(super) fn unmount_everywhere(&mut self, volume: &Volume) -> Result<()> {
         let mounted = volume.references.mounted.iter();
         for id in mounted.map(|at| at.slice).collect::<BTreeSet<_>>() {
@@ -72,9 +72,9 @@ impl Draft<'_, '_> {
 
 /// The disk for each mount that `user` asks for.
 ///
-/// A mount that the node has already stays, whoever made it. A new one can only be of the user's
-/// own volumes: being in a slice gives no one the volumes of its other members.
-/// A blockstore is known by its name, or by its mount point if that name does not single it out.
+/// An existing mount stays, whoever made it. A new mount must be of one of the user's own volumes,
+/// because membership of a slice gives no access to other members' volumes. A blockstore is matched
+/// by its name, or by its mount point if the name is not unique.
 pub(crate) fn grant_mounts(
     txn: &mut Txn<'_>,
     user: &Urn,
@@ -83,16 +83,16 @@ pub(crate) fn grant_mounts(
 ) -> Result<Vec<Disk>> {
     let earlier = earlier.into_iter();
     let earlier = Vec::from_iter(earlier.flat_map(|node| node.spec.mounts.iter().zip(&node.disks)));
-    let namesake = |spec: &MountSpec| {
+    let same_name = |spec: &MountSpec| {
         let name = blockstore_name(spec)?;
         let has_name = |other: &MountSpec| blockstore_name(other) == Some(name);
         only(wanted.iter().filter(|other| has_name(other)))?;
         only(earlier.iter().filter(|(other, _)| has_name(other)))
     };
-    let claimed = Vec::from_iter(wanted.iter().filter_map(namesake));
+    let claimed = Vec::from_iter(wanted.iter().filter_map(same_name));
     let grant = |spec: &MountSpec| {
         let mut unclaimed = earlier.iter().filter(|had| !claimed.contains(had));
-        let had = namesake(spec).or_else(|| unclaimed.find(|(had, _)| had.path == spec.path));
+        let had = same_name(spec).or_else(|| unclaimed.find(|(had, _)| had.path == spec.path));
         Ok(match (&spec.source, had.copied()) {
             (_, Some((had, disk))) if had == spec => *disk,
             (&MountSource::Scratch { size_mib, .. }, Some((_, &Disk::Scratch { number, .. }))) => {

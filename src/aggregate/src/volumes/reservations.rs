@@ -1,7 +1,7 @@
 //! Reservations, which keep a volume for a machine that is still being made.
 //!
-//! One ends when the machine's reference is added, when it is deleted, or at its deadline. The
-//! reference that it alone made ends with it.
+//! A reservation ends when the machine's reference is added, when it is deleted, or at its
+//! deadline. The reference that the reservation made ends with it.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use crate::access::{Action, Principal, Resource, authorize};
 use crate::site::volumes::amend;
 use crate::{Missing, Result, Shortage};
 
-/// For each owner.
+/// The limit on one owner's reservations.
 const MAX_RESERVATIONS: usize = 1000;
 
 impl Volumes {
@@ -107,7 +107,7 @@ pub(super) fn claimants(view: &View<'_>, owner: Uuid, name: &str) -> Result<BTre
 }
 
 fn visible(view: &View<'_>, by: &Principal, owner: Option<Uuid>) -> Result<Vec<Arc<Reservation>>> {
-    let mut reservations = of_owner(view, by.confined_to().or(owner))?;
+    let mut reservations = of_owner(view, by.restricted_to().or(owner))?;
     reservations.retain(|reservation| is_owner(owner, reservation.claim.owner));
     Ok(reservations)
 }
