@@ -17,8 +17,6 @@ pub use tessera_guest::protocol::{
     Blob, Callback, Endpoint, Input, MAX_CHUNK, Outcome, Output, Program, Query, Session, Terminal,
     WindowSize,
 };
-// SHIM
-pub use tessera_guest::protocol::{Callback as Call, Query as Question};
 use tessera_guest::wire::{Tagged, Wire, decode, frame};
 use tessera_model::account::Login;
 use tessera_model::egress::RESOLVERS;
@@ -28,8 +26,6 @@ use tessera_model::volume::Mount;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::time::timeout;
 
-// SHIM
-pub use self::subscribe as attend;
 use crate::{Duplex, NodeStream};
 
 const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
@@ -264,11 +260,6 @@ impl<S: Duplex> Subscription<S> {
         let client = perform(stream, Request::AcceptCallback).await?;
         write(&mut self.0, &[0]).await?;
         Ok(client)
-    }
-
-    // SHIM
-    pub async fn take(&mut self, stream: S) -> Result<S, GuestError> {
-        self.accept(stream).await
     }
 }
 

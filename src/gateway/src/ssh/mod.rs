@@ -152,13 +152,6 @@ impl Gateway {
         Ok(listener::run(bind((self.listen, port).into())?, serve))
     }
 
-    // SHIM
-    pub fn open_jump(&self, port: u16) -> io::Result<()> {
-        let accepting = self.bind_jump(port)?;
-        self.shared.scope.spawn(async { drop(accepting.await) });
-        Ok(())
-    }
-
     /// Wraps `serve` so that it gets only the connections that admission control lets in.
     fn admitting<F: Fn(QuickAckStream, PreAuth)>(
         &self,
