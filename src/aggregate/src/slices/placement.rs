@@ -67,19 +67,19 @@ impl Slices {
         }
 
         let crossing = self.site.require(Feature::LinksBetweenMembers);
-        let components = match crossing {
+        let groups = match crossing {
             Ok(()) => Vec::new(),
-            Err(_) => components(&draft.slice),
+            Err(_) => connected_groups(&draft.slice),
         };
         // The most constrained nodes go first, so that the others do not take their room.
         unplaced.sort_by_key(|at| {
             let node = slivers.get(*at)?.terms.part.node()?;
             let is_free = node.component.is_empty() && volume_machine(cluster, node).is_none();
             let size = Reverse(node.size.memory_mib);
-            Some((is_free, !node.exclusive, components.get(*at), size))
+            Some((is_free, !node.exclusive, groups.get(*at), size))
         });
         for at in unplaced {
-            let beside = machine_of_component(&mut machines, &draft.slice, &components, at);
+            let beside = machine_of_group(&mut machines, &draft.slice, &groups, at);
             let part = draft.slice.slivers.get_mut(at).map(|it| &mut it.terms.part);
             if let Some(Part::Node(node)) = part {
                 let machine = choose(&mut machines, cluster, node, beside.as_deref())?;
@@ -184,37 +184,33 @@ fn check_volumes(cluster: &Cluster, slice: &Slice) -> Result<(), Invalid> {
     Ok(())
 }
 
-/// Labels each of the slice's slivers with its connected component in the graph of nodes and links.
-fn components(slice: &Slice) -> Vec<usize> {
+/// Labels each of the slice's slivers with a number that is the same for connected nodes.
+fn connected_groups(slice: &Slice) -> Vec<usize> {
     let nodes = (slice.slivers.iter().enumerate()).filter(|(_, sliver)| sliver.is_node());
     let places: HashMap<_, _> = nodes.map(|(at, sliver)| (sliver.name(), at)).collect();
-    let mut components = Vec::from_iter(0..slice.slivers.len());
+    let mut groups = Vec::from_iter(0..slice.slivers.len());
     for (_, link) in slice.links(Stage::Wanted) {
         let ends = link.members.iter();
-        let ends = ends.filter_map(|end| components.get(*places.get(end.node.as_str())?));
+        let ends = ends.filter_map(|end| groups.get(*places.get(end.node.as_str())?));
         let mut joined = BTreeSet::from_iter(ends.copied());
         if let Some(first) = joined.pop_first().filter(|_| !joined.is_empty()) {
-            let others = components.iter_mut().filter(|it| joined.contains(it));
-            others.for_each(|component| *component = first);
+            let others = groups.iter_mut().filter(|it| joined.contains(it));
+            others.for_each(|group| *group = first);
         }
     }
-    components
+    groups
 }
 
 /// The machine that already has a node connected to the sliver `at`, or else the best machine with
 /// room for all of the connected nodes.
-fn machine_of_component(
+fn machine_of_group(
     machines: &mut [Machine],
     slice: &Slice,
-    components: &[usize],
+    groups: &[usize],
     at: usize,
 ) -> Option<String> {
-    let own = components.get(at)?;
-    let slivers = slice
-        .slivers
-        .iter()
-        .zip(components)
-        .filter(|it| it.1 == own);
+    let own = groups.get(at)?;
+    let slivers = slice.slivers.iter().zip(groups).filter(|it| it.1 == own);
     let mut whole = Load::default();
     for node in slivers.filter_map(|(sliver, _)| sliver.terms.part.node()) {
         if !node.component.is_empty() {
