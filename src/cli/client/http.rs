@@ -28,18 +28,15 @@ pub enum Http {
 impl Http {
     /// Connects to `url` with the certificates of a user's folder.
     pub(super) async fn tls(url: &str, folder: &Path) -> Result<Self> {
-        let uri: Uri = url
-            .parse()
-            .with_context(|| format!("{url:?} is not a URL"))?;
-        let authority = uri
-            .authority()
-            .with_context(|| format!("{url:?} names no host"))?;
+        let uri = Uri::try_from(url).with_context(|| format!("{url:?} is not a URL"))?;
+        let host = uri.authority().map(ToString::to_string);
+        let host = host.with_context(|| format!("{url:?} names no host"))?;
         let tls = tls_config(folder)
             .with_context(|| format!("cannot use the certificates in {}", folder.display()))?;
         let address = Address::of(&uri, Some(tls));
         let connect = async { anyhow::Ok(timeout(CONNECT_TIMEOUT, address.connect()).await??) };
         let connection = (connect.await).with_context(|| format!("cannot reach {url}"))?;
-        Ok(Self::Remote(connection, authority.to_string()))
+        Ok(Self::Remote(connection, host))
     }
 
     /// Gets `/tessera/v1/<path>`, where `path` is given as its segments.
@@ -93,10 +90,8 @@ impl Http {
         content_type: &str,
         body: Vec<u8>,
     ) -> Result<Response<Body>> {
-        let request = Request::builder()
-            .method(method)
-            .uri(path)
-            .header(header::CONTENT_TYPE, content_type);
+        let request = Request::builder().method(method).uri(path);
+        let request = request.header(header::CONTENT_TYPE, content_type);
         match self {
             Self::Remote(connection, host) => {
                 let request = request.header(header::HOST, &*host).body(body.into())?;
@@ -142,9 +137,8 @@ pub(super) async fn read(response: Response<Body>) -> Result<Bytes> {
 }
 
 fn encode(path: &[&str]) -> String {
-    path.iter()
-        .map(|segment| format!("/{}", utf8_percent_encode(segment, NON_ALPHANUMERIC)))
-        .collect()
+    let encode = |segment| format!("/{}", utf8_percent_encode(segment, NON_ALPHANUMERIC));
+    path.iter().copied().map(encode).collect()
 }
 
 fn tls_config(folder: &Path) -> Result<Tls> {

@@ -59,7 +59,8 @@ impl Pool {
         loop {
             let ((index, mut connection), is_reused) = match self.take_idle() {
                 Some(idle) => (idle, true),
-                None => (self.connect().await?, false),
+                // Boxed, so that each caller's future does not hold the TLS handshake's state.
+                None => (Box::pin(self.connect()).await?, false),
             };
             let cause = match timeout(limit, connection.0.try_send_request(request)).await {
                 Ok(Ok(response)) => {

@@ -83,10 +83,9 @@ impl ServerCertVerifier for PinVerifier {
         _: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        if *presented != self.0 {
-            return Err(Error::General(self.1.to_owned()));
-        }
-        Ok(ServerCertVerified::assertion())
+        let Self(pinned, mismatch) = self;
+        let verified = (presented == pinned).then(ServerCertVerified::assertion);
+        verified.ok_or_else(|| Error::General(mismatch.to_string()))
     }
 
     fn verify_tls12_signature(

@@ -27,6 +27,7 @@ const CA_BUNDLES: [&str; 3] = [
     "/etc/pki/tls/certs/ca-bundle.crt",
     "/etc/ssl/ca-bundle.pem",
 ];
+const USER_AGENT: &str = concat!("tessera/", env!("CARGO_PKG_VERSION"));
 const MAX_REDIRECTS: usize = 5;
 /// The longest wait for the head of a response, or for the next part of its body.
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -66,16 +67,14 @@ impl<'a> Registry<'a> {
     }
 
     fn fetch(&mut self, path: &str) -> Result<Box<dyn Read>> {
-        let Reference {
-            host, repository, ..
-        } = self.reference;
+        let (host, repository) = (&self.reference.host, &self.reference.repository);
         let scheme = if self.is_local { "http" } else { "https" };
         let url = format!("{scheme}://{host}/v2/{repository}/{path}");
-        let mut response = self.get_following_redirects(&url, self.authorization.as_deref())?;
+        let mut response = self.follow_redirects(&url, self.authorization.as_deref())?;
         // The registry challenges the first request, and challenges again whenever a token expires.
         if response.status() == StatusCode::UNAUTHORIZED {
             self.authorization = self.authenticate(&header(&response, header::WWW_AUTHENTICATE))?;
-            response = self.get_following_redirects(&url, self.authorization.as_deref())?;
+            response = self.follow_redirects(&url, self.authorization.as_deref())?;
         }
         body(response, &format!("{repository}/{path}"))
     }
@@ -90,27 +89,21 @@ impl<'a> Registry<'a> {
         let encode = |value| utf8_percent_encode(value, NON_ALPHANUMERIC);
         let service = encode(parameter(challenge, "service").unwrap_or_default());
         let separator = if realm.contains('?') { '&' } else { '?' };
-        let url = format!(
-            "{realm}{separator}service={service}&scope={}",
-            encode(&scope)
-        );
-        let response = self.get_following_redirects(&url, self.login.as_deref())?;
+        let scope = encode(&scope);
+        let url = format!("{realm}{separator}service={service}&scope={scope}");
+        let response = self.follow_redirects(&url, self.login.as_deref())?;
         let tokens: TokenResponse = oci::parse(body(response, "a token")?, "the token", None)?;
         let token = tokens.token.or(tokens.access_token);
         Ok(token.map(|token| format!("Bearer {token}")))
     }
 
-    fn get_following_redirects(
-        &self,
-        url: &str,
-        authorization: Option<&str>,
-    ) -> Result<Response<Body>> {
+    fn follow_redirects(&self, url: &str, authorization: Option<&str>) -> Result<Response<Body>> {
         let first = self.check_url(url)?;
         let mut uri = first.clone();
         for _ in 0..=MAX_REDIRECTS {
             let authorization = authorization.filter(|_| origin(&uri) == origin(&first));
-            let response = get(&uri, authorization);
-            let response = response.doing(format_args!("reach {}", origin(&uri)))?;
+            let response =
+                get(&uri, authorization).doing(format_args!("reach {}", origin(&uri)))?;
             if !response.status().is_redirection() {
                 return Ok(response);
             }
@@ -158,10 +151,7 @@ fn get(uri: &Uri, authorization: Option<&str>) -> io::Result<Response<Body>> {
             header::HOST,
             uri.authority().map_or("", |host| host.as_str()),
         )
-        .header(
-            header::USER_AGENT,
-            concat!("tessera/", env!("CARGO_PKG_VERSION")),
-        )
+        .header(header::USER_AGENT, USER_AGENT)
         .header(header::ACCEPT, ACCEPTED_TYPES);
     if let Some(authorization) = authorization {
         request = request.header(header::AUTHORIZATION, authorization);

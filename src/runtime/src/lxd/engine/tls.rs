@@ -1,7 +1,5 @@
-//! TLS to an engine.
-//!
-//! The engine's certificate is self-signed and names none of its addresses, so it is pinned. All
-//! members of a cluster present the same one.
+//! TLS to an engine. Its certificate is self-signed and names none of its addresses, so it is
+//! pinned. All members of a cluster present the same one.
 
 use std::io;
 use std::path::{Path, PathBuf};
