@@ -6,5 +6,6 @@
 
 pub mod capabilities;
 pub mod files;
+pub mod network;
 pub mod protocol;
 pub mod wire;

@@ -37,26 +37,6 @@ pub const HOST_USR: &str = "/.tessera/host";
 /// The most bytes of one connection that either end of a multiplexer may have unacknowledged.
 pub const WINDOW: usize = 512 << 10;
 
-/// A default route that the user has made stays ahead of the way out.
-pub const UPLINK_METRIC: u32 = 1024;
-
-/// So large that a datagram needs no fragments. An engine gives a device at most 16,384.
-pub const UPLINK_MTU: u32 = 65_520;
-
-/// A new namespace copies the host's IPv4 settings, so those that matter are all set. Routes in
-/// an experiment may be asymmetric, and are not for the kernel to improve.
-pub const NETWORK_SETTINGS: &[(&str, &str)] = &[
-    ("ipv4/conf/all/rp_filter", "0"),
-    ("ipv4/conf/default/rp_filter", "0"),
-    ("ipv4/conf/all/send_redirects", "0"),
-    ("ipv4/conf/default/send_redirects", "0"),
-    ("ipv4/conf/all/accept_redirects", "0"),
-    ("ipv4/conf/default/accept_redirects", "0"),
-    ("ipv4/conf/all/promote_secondaries", "1"),
-    ("ipv6/conf/default/accept_dad", "0"),
-    ("ipv6/conf/default/router_solicitations", "0"),
-];
-
 message! {
     pub enum Request {
         /// `hosts` is lines for `/etc/hosts`, and `resolvers` for `/etc/resolv.conf`.
@@ -82,7 +62,7 @@ message! {
         /// Sends SIGTERM to the node's processes, and hangs up when they have ended or the time is
         /// up.
         10 => Terminate { seconds: u32 },
-        /// Changes what differs from the last such request, for a driver that cannot from outside.
+        /// Sets addresses, routes and forwarding: see [`crate::network`].
         11 => Wire { network: Network },
         /// Makes these mount points world-writable, if they still have the mode that LXD gave them.
         12 => OpenFolders { paths: Vec<String> },

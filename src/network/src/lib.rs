@@ -4,6 +4,7 @@
 //! which an ordinary user may be refused, and they act on the namespace that they were opened in,
 //! whoever holds them.
 
+pub mod capabilities;
 pub mod egress;
 pub mod fabric;
 pub mod packet;

@@ -5,22 +5,20 @@
 
 use std::fmt::Write;
 use std::io;
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use ipnet::Ipv4Net;
 use tessera_guest::capabilities::{Capabilities, Handshake};
-use tessera_guest::protocol::{
-    self, MAX_OUTCOMES, MAX_REQUEST, MAX_TAIL, QueryReply, Reply, Request, Step, VERSION,
-};
 pub use tessera_guest::protocol::{
     Blob, Callback, Endpoint, Input, MAX_CHUNK, Outcome, Output, Program, Query, Session, Terminal,
     WindowSize,
 };
+use tessera_guest::protocol::{
+    MAX_OUTCOMES, MAX_REQUEST, MAX_TAIL, Network, QueryReply, Reply, Request, Step, VERSION,
+};
 use tessera_guest::wire::{Tagged, Wire, decode, frame};
 use tessera_model::account::Login;
 use tessera_model::egress::RESOLVERS;
-use tessera_model::plan::{NodePlan, Route};
+use tessera_model::plan::NodePlan;
 use tessera_model::topology::StartupService;
 use tessera_model::volume::Mount;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
@@ -81,23 +79,7 @@ pub async fn configure(stream: impl Duplex, plan: &NodePlan) -> Result<(), Guest
 }
 
 /// Raises and addresses a container's interfaces, and sets its routes.
-pub async fn wire(stream: impl Duplex, plan: &NodePlan, ports: &[Port]) -> Result<(), GuestError> {
-    let subnet = |net: Ipv4Net| (net.addr().into(), net.prefix_len());
-    let interface = |port: &Port| protocol::Interface {
-        name: port.name.clone(),
-        address: port.address.map(subnet),
-        link_local: port.link_local,
-        gateway: port.gateway.map(Into::into),
-    };
-    let route = |route: &Route| protocol::Route {
-        to: subnet(route.to.trunc()),
-        via: route.via.into(),
-    };
-    let network = protocol::Network {
-        interfaces: ports.iter().map(interface).collect(),
-        routes: plan.routes.iter().map(route).collect(),
-        forwarding: plan.forwarding,
-    };
+pub async fn wire(stream: impl Duplex, network: Network) -> Result<(), GuestError> {
     perform(stream, Request::Wire { network }).await.map(drop)
 }
 
@@ -206,16 +188,6 @@ pub async fn listen<S: Duplex>(
         }),
         _ => Err(GuestError::Protocol),
     }
-}
-
-/// An interface that a container has been given.
-pub struct Port {
-    pub name: String,
-    pub address: Option<Ipv4Net>,
-    /// Whether it gets a link-local IPv6 address.
-    pub link_local: bool,
-    /// Makes it the way out.
-    pub gateway: Option<Ipv4Addr>,
 }
 
 pub struct Services {

@@ -6,11 +6,15 @@
 
 mod driver;
 mod error;
+#[cfg(test)]
+mod golden;
 mod links;
 pub mod local;
 pub mod lxd;
+mod node_network;
 mod refused;
 mod skeleton;
+mod starts;
 mod traits;
 
 pub use self::driver::{Driver, Runtime};

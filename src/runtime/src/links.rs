@@ -176,3 +176,117 @@ fn ends(plan: &LinkPlan) -> impl Iterator<Item = End> {
         },
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+    use tessera_model::plan::{EndPlan, InterfacePlan, Mac, Run, RuntimeKind, Size};
+    use tessera_model::topology::Shaping;
+
+    use super::*;
+
+    const SLICE: SliceId = SliceId(1);
+    const LINK: SliverId = SliverId(100);
+
+    /// A link whose end `n` is interface `10 + n` of node `n`, and sends with latency `latencies[n]`.
+    fn link(latencies: [u64; 3]) -> LinkPlan {
+        let end = |(n, latency_us)| EndPlan {
+            endpoint: Endpoint::Node {
+                node: SliverId(n),
+                interface: SliverId(10 + n),
+                member: String::new(),
+            },
+            outbound: Shaping {
+                latency_us,
+                ..Shaping::default()
+            },
+            inbound: Shaping::default(),
+        };
+        LinkPlan {
+            slice: SLICE,
+            id: LINK,
+            ends: (0..).zip(latencies).map(end).collect(),
+            carrier: true,
+            flood: false,
+            shared_vlan: None,
+        }
+    }
+
+    fn node(n: u64) -> NodePlan {
+        let id = SliverId(10 + n);
+        NodePlan {
+            at: NodeRef {
+                slice: SLICE,
+                node: SliverId(n),
+            },
+            runtime: RuntimeKind::Container,
+            member: String::new(),
+            hostname: String::new(),
+            image: String::new(),
+            size: Size {
+                memory_mib: 1,
+                swap_mib: 0,
+                cpu_percent: None,
+                processes: 1,
+                disk_mib: 1,
+            },
+            run: Run::Running { boot: 1 },
+            interfaces: vec![InterfacePlan {
+                id,
+                number: 1,
+                mac: Mac::of(id),
+                address: None,
+                link: LINK,
+            }],
+            routes: Vec::new(),
+            forwarding: false,
+            egress: false,
+            hosts: Vec::new(),
+            environment: BTreeMap::new(),
+            logins: Vec::new(),
+            services: Vec::new(),
+            mounts: Vec::new(),
+        }
+    }
+
+    /// Applies a plan, and returns the nodes whose ports it changes.
+    async fn apply(table: &LinkTable, latencies: [u64; 3]) -> Vec<u64> {
+        let update = table.update(&link(latencies)).await;
+        let changed = update.changed.iter().map(|end| end.node.node.0).collect();
+        update.finish();
+        changed
+    }
+
+    #[tokio::test]
+    async fn a_change_reaches_connected_ends_now_and_the_others_when_they_connect() {
+        let table = LinkTable::default();
+        assert!(apply(&table, [0, 0, 0]).await.is_empty());
+        for n in 0..3 {
+            table.connect(&node(n)).await.unwrap();
+        }
+        table.disconnect(node(2).at);
+        assert_eq!(apply(&table, [0, 5, 7]).await, [1]);
+        let connecting = table.connect(&node(2)).await.unwrap();
+        assert_eq!(connecting.ports[0].outbound.latency_us, 7);
+    }
+
+    #[tokio::test]
+    async fn a_failed_change_is_repeated_for_every_connected_end() {
+        let table = LinkTable::default();
+        apply(&table, [0, 0, 0]).await;
+        table.connect(&node(0)).await.unwrap();
+        drop(table.update(&link([5, 0, 0])).await);
+        assert_eq!(apply(&table, [5, 0, 0]).await, [0]);
+        assert!(apply(&table, [5, 0, 0]).await.is_empty());
+    }
+
+    #[tokio::test]
+    async fn a_change_waits_for_a_node_that_is_connecting() {
+        let table = LinkTable::default();
+        apply(&table, [0, 0, 0]).await;
+        let connecting = table.connect(&node(0)).await.unwrap();
+        assert_eq!(apply(&table, [5, 0, 0]).now_or_never(), None);
+        drop(connecting);
+        assert_eq!(apply(&table, [5, 0, 0]).await, [0]);
+    }
+}

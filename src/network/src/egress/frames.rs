@@ -5,8 +5,10 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::Arc;
 
 use smoltcp::phy::ChecksumCapabilities;
-use smoltcp::wire::{Icmpv4DstUnreachable as Reason, Icmpv4Message, Icmpv4Packet};
-use smoltcp::wire::{IpProtocol, Ipv4Packet, Ipv4Repr, TcpPacket, UdpPacket};
+use smoltcp::wire::{
+    Icmpv4DstUnreachable as Reason, Icmpv4Message, Icmpv4Packet, IpProtocol, Ipv4Packet, Ipv4Repr,
+    TcpPacket, UdpPacket,
+};
 use tessera_model::egress::{GATEWAY, NODE};
 
 use super::Wire;
@@ -14,7 +16,8 @@ use crate::packet::OFFLOADS;
 
 /// The address of every node's end. Without ARP, it is also where the node sends its frames.
 pub const MAC: [u8; 6] = [0x06, 0x7e, 0x55, 0xe6, 0x7e, 0x55];
-pub const MTU: u32 = tessera_guest::protocol::UPLINK_MTU;
+/// Large enough that no datagram needs fragments.
+pub const MTU: u32 = 65_520;
 
 const ETHERNET_HEADER: usize = 14;
 const IPV4: [u8; 2] = [0x08, 0x00];

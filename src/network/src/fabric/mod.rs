@@ -10,15 +10,14 @@ mod relay;
 mod shaper;
 mod tc;
 
-use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::{fs, io};
 
 use libc::{
     IFLA_GROUP, IFLA_IFNAME, IFLA_INFO_DATA, IFLA_INFO_KIND, IFLA_LINKINFO, IFLA_MASTER,
     NLM_F_CREATE, NLM_F_EXCL, RTM_DELLINK, RTM_GETLINK, RTM_NEWLINK,
 };
 use rustix::io::Errno;
-use serde::{Deserialize, Serialize};
 use tessera_model::ids::SliverId;
 
 pub use self::config::{BridgeConfig, PortConfig};
@@ -41,27 +40,8 @@ pub const PORT_MTU: u32 = 9216;
 /// The device group of what is about to be deleted.
 const DOOMED: u32 = 1;
 
-/// The sysctls under `net/` by which a fabric says nothing of its own, and filters nothing.
-pub const QUIET: &[(&str, &str)] = &[
-    ("ipv6/conf/default/disable_ipv6", "1"),
-    ("bridge/bridge-nf-call-arptables", "0"),
-    ("bridge/bridge-nf-call-iptables", "0"),
-    ("bridge/bridge-nf-call-ip6tables", "0"),
-];
-
-/// A link's record: enough to make its bridge again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Bridge {
-    pub flood: bool,
-    pub members: usize,
-}
-
-impl Bridge {
-    pub const MAX_PORTS: usize = 1023;
-    /// Each link-local IPv6 address is announced to every member, so on a LAN larger than this,
-    /// where that work would dwarf the rest of a boot, interfaces get none.
-    pub const MAX_LINK_LOCAL_MEMBERS: usize = 32;
-}
+/// The most ports that a Linux bridge takes.
+pub const MAX_PORTS: usize = 1023;
 
 /// The devices that an interface may have in the fabric. See [`shaper`].
 #[derive(Clone, Copy)]
@@ -210,6 +190,12 @@ impl Fabric {
         Ok((near.index, near.peer))
     }
 
+    /// Brings a port up with this MTU.
+    pub fn enable_port(&self, port: SliverId, mtu: u32) -> io::Result<()> {
+        let up = named(RTM_NEWLINK, 0, &Part::Port.of(port), Some(true));
+        self.run([up.u32(libc::IFLA_MTU, mtu)])
+    }
+
     /// Gives or takes away carrier. Addresses and routes in the node stay.
     pub fn set_carrier(
         &self,
@@ -315,6 +301,23 @@ impl Fabric {
         let group = Request::new(RTM_DELLINK, 0, &device_header(0, None)).u32(IFLA_GROUP, DOOMED);
         self.sweeper.run([group.tolerate(&[Errno::NODEV])])
     }
+}
+
+/// Makes the calling process's network namespace send no frames of its own, and filter none.
+pub fn prepare_namespace() -> io::Result<()> {
+    const SYSCTLS: [(&str, &str); 4] = [
+        ("ipv6/conf/default/disable_ipv6", "1"),
+        ("bridge/bridge-nf-call-arptables", "0"),
+        ("bridge/bridge-nf-call-iptables", "0"),
+        ("bridge/bridge-nf-call-ip6tables", "0"),
+    ];
+    SYSCTLS.iter().try_for_each(|(name, value)| {
+        match fs::write(format!("/proc/sys/net/{name}"), value) {
+            // The sysctl belongs to a feature that this kernel lacks.
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            written => written,
+        }
+    })
 }
 
 /// Puts a device on a bridge, in place of any other.

@@ -5,7 +5,7 @@
 //! callers must be on a thread that may block.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::OwnedFd;
 
 use parking_lot::Mutex;
 use rustix::io::Errno;
@@ -112,12 +112,6 @@ impl Netlink {
             }
         }
         failure.map_or(Ok(devices), |errno| Err(errno.into()))
-    }
-}
-
-impl AsFd for Netlink {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.socket.as_fd()
     }
 }
 

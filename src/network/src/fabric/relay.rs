@@ -19,7 +19,7 @@ use rustix::io::retry_on_intr;
 use tracing::warn;
 
 use super::Fabric;
-use crate::relay::{Line, Order, tell};
+use crate::relay::{Connection, Line};
 
 pub const SOCKET: &str = "relay";
 const ANSWER_WITHIN: Duration = Duration::from_secs(60);
@@ -31,7 +31,7 @@ pub struct Relay {
     folder: File,
     fabric: Arc<Fabric>,
     start: Start,
-    connection: Mutex<Option<UnixStream>>,
+    connection: Mutex<Option<Connection>>,
 }
 
 /// Starts a relay in the fabric, given the socket that it is to listen on.
@@ -48,60 +48,70 @@ impl Relay {
             start,
             connection: Mutex::new(None),
         });
-        relay.revive()?;
+        relay.resume(&mut relay.connection.lock())?;
         Ok(relay)
     }
 
     /// Starts, changes or ends the line from a device.
     pub fn set(&self, from: u32, line: Option<Line>) -> io::Result<()> {
         let mut connection = self.connection.lock();
+        if connection.is_none() && line.is_none() {
+            return self.fabric.set_alias(from, "");
+        }
+        if (connection.as_ref())
+            .is_some_and(|relay| self.record_and_send(relay, from, line).is_ok())
+        {
+            return Ok(());
+        }
+        let relay = self.connect(&mut connection, self.recorded_lines()?)?;
+        self.record_and_send(relay, from, line)
+    }
+
+    /// A line that the relay would not understand is not recorded, so the old one stays in force.
+    fn record_and_send(&self, relay: &Connection, from: u32, line: Option<Line>) -> io::Result<()> {
+        let request = relay.encode(from, line)?;
         let alias = line.as_ref().map(serde_json::to_string).transpose()?;
         self.fabric.set_alias(from, &alias.unwrap_or_default())?;
-        let told = |relay| tell(relay, Order { from, line }).is_ok();
-        let is_done = connection.as_ref().map_or(line.is_none(), told);
-        if is_done {
-            return Ok(());
-        }
-        self.connect(&mut connection)?;
-        let order = Order { from, line };
-        connection.iter().try_for_each(|relay| tell(relay, order))
+        relay.send(&request)
     }
 
-    fn revive(&self) -> io::Result<()> {
-        self.connect(&mut self.connection.lock())
-    }
-
-    /// Connects afresh if there is any line, and tells the relay of them all.
-    fn connect(&self, connection: &mut Option<UnixStream>) -> io::Result<()> {
+    /// Connects again if there is any line.
+    fn resume(&self, connection: &mut Option<Connection>) -> io::Result<()> {
         hang_up(connection);
-        let orders = self.orders()?;
-        if orders.is_empty() {
+        let lines = self.recorded_lines()?;
+        if lines.is_empty() {
             return Ok(());
         }
-        let relay = self.reach()?;
-        relay.set_read_timeout(Some(ANSWER_WITHIN))?;
-        for order in orders {
+        self.connect(connection, lines).map(drop)
+    }
+
+    /// Replaces the connection, and sends the relay these lines.
+    fn connect<'a>(
+        &self,
+        connection: &'a mut Option<Connection>,
+        lines: Vec<(u32, Line)>,
+    ) -> io::Result<&'a Connection> {
+        hang_up(connection);
+        let stream = self.reach()?;
+        stream.set_read_timeout(Some(ANSWER_WITHIN))?;
+        let relay = Connection::open(stream)?;
+        for (from, line) in lines {
             // A device may have been deleted since it was listed.
-            if let Err(error) = tell(&relay, order)
-                && self.fabric.numbered(order.from)?.is_some()
+            if let Err(error) = relay.send(&relay.encode(from, Some(line))?)
+                && self.fabric.numbered(from)?.is_some()
             {
                 return Err(error);
             }
         }
-        self.watch(relay.try_clone()?)?;
-        *connection = Some(relay);
-        Ok(())
+        self.watch(relay.stream.try_clone()?)?;
+        Ok(connection.insert(relay))
     }
 
-    fn orders(&self) -> io::Result<Vec<Order>> {
+    fn recorded_lines(&self) -> io::Result<Vec<(u32, Line)>> {
         let devices = self.fabric.all()?.into_iter();
-        let orders = devices.filter_map(|device| {
-            Some(Order {
-                from: device.index,
-                line: Some(serde_json::from_str(&device.alias).ok()?),
-            })
-        });
-        Ok(orders.collect())
+        let lines =
+            devices.filter_map(|it| Some((it.index, serde_json::from_str(&it.alias).ok()?)));
+        Ok(lines.collect())
     }
 
     fn reach(&self) -> io::Result<UnixStream> {
@@ -135,9 +145,9 @@ impl Relay {
 
     fn restart(&self) -> io::Result<()> {
         let mut connection = self.connection.lock();
-        let is_lost = |relay| has_ended(relay, Some(&Default::default()));
+        let is_lost = |relay: &Connection| has_ended(&relay.stream, Some(&Default::default()));
         if connection.as_ref().is_none_or(is_lost) {
-            self.connect(&mut connection)?;
+            self.resume(&mut connection)?;
         }
         Ok(())
     }
@@ -150,9 +160,9 @@ impl Drop for Relay {
 }
 
 /// A relay hears one controller at a time, and the watcher has a copy of the connection.
-fn hang_up(connection: &mut Option<UnixStream>) {
+fn hang_up(connection: &mut Option<Connection>) {
     if let Some(connection) = connection.take() {
-        connection.shutdown(std::net::Shutdown::Both).ok();
+        connection.stream.shutdown(std::net::Shutdown::Both).ok();
     }
 }
 

@@ -6,24 +6,42 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustix::process::Pid;
-use serde::Serialize;
-use tessera_network::fabric::netlink::Netlink;
+use serde::{Deserialize, Serialize};
+use tessera_guest::network::Applied;
+use tessera_guest::protocol::Network;
+use tessera_network::capabilities::Capabilities;
 use tessera_network::fabric::{Fabric, RELAY_SOCKET, Relay};
 
 use super::cgroup::Entrances;
 use super::channel::Channel;
 use super::crew::Crew;
 use super::error::{Context, Result};
-use super::helper::{self, Boot, Role, Share, Task};
+use super::helper::{self, Boot, Role, Share, Task, legacy};
 use super::ids::Ids;
 use super::process::{Identity, Process};
 use super::{priority, record};
+use crate::DriverError;
+
+/// What the namespace holder of this version provides, all of which a new node needs.
+const HOLDER_CAPABILITIES: &[&str] = BASE_HOLDER_CAPABILITIES;
+/// What the namespace holder of the first release provides. Its record lists nothing.
+const BASE_HOLDER_CAPABILITIES: &[&str] = &["network-namespace", "pid-namespace"];
 
 pub struct Backbone {
     pub fabric: Arc<Fabric>,
     pub relay: Arc<Relay>,
     keeper: Process,
+    holder_capabilities: Capabilities,
     spawner: Arc<Channel>,
+}
+
+/// The holder takes no requests, so the server that starts it writes its capabilities here.
+#[derive(Serialize, Deserialize)]
+struct HolderRecord {
+    #[serde(flatten)]
+    identity: Identity,
+    #[serde(default = "base_holder_capabilities")]
+    capabilities: Capabilities,
 }
 
 /// A node's first process, which goes no further until it is released, and ends if it never is.
@@ -33,11 +51,9 @@ pub struct Newborn {
 }
 
 impl Newborn {
-    /// Lets it go on, and waits for a socket in its network.
-    pub fn release(&self) -> Result<Netlink> {
-        self.channel.release()?;
-        let [socket] = self.channel.answered()?;
-        Ok(Netlink::new(socket))
+    /// Lets the process go on to become the node's init.
+    pub fn release(&self) -> Result<()> {
+        self.channel.release()
     }
 
     /// Waits until it has become the node's init.
@@ -79,7 +95,9 @@ impl Backbone {
             started.map(|[]| ()).map_err(io::Error::other)
         };
         let relay = Relay::adopt(folder, Arc::clone(&fabric), Box::new(start));
+        let record: Option<HolderRecord> = record::read(&keeper_record(folder))?;
         Ok(Self {
+            holder_capabilities: record.map_or_else(base_holder_capabilities, |it| it.capabilities),
             relay: relay.doing("take charge of the relay")?,
             fabric,
             keeper,
@@ -98,7 +116,11 @@ impl Backbone {
         let channel = helper::launch(Role::Keeper, ids, folder, &[])?;
         let [pidfd] = channel.answered()?;
         let keeper = Process::from_pidfd(pidfd).doing("find the new keeper")?;
-        record::write(&keeper_record(folder), keeper.identity())?;
+        let record = HolderRecord {
+            identity: keeper.identity().clone(),
+            capabilities: Capabilities::new(HOLDER_CAPABILITIES),
+        };
+        record::write(&keeper_record(folder), &record)?;
         channel.release().map(|()| keeper)
     }
 
@@ -123,6 +145,7 @@ impl Backbone {
     }
 
     pub fn boot(&self, crew: &Crew, order: &Boot, cgroups: &Entrances) -> Result<Newborn> {
+        check_holder(&self.holder_capabilities)?;
         let worker = match crew.take_worker(self.keeper()) {
             Some(worker) => worker,
             None => self.ask(&Task::Boots, [])?,
@@ -141,12 +164,11 @@ impl Backbone {
         Ok(Newborn { init, channel })
     }
 
-    /// A socket in a running node's network, whose forwarding is set on the way, if given.
-    pub fn open_network(&self, init: &Process, forwarding: Option<bool>) -> Result<Netlink> {
-        let [socket] = self
-            .ask(&Task::OpenNetwork { forwarding }, [init.as_fd()])?
-            .answered()?;
-        Ok(Netlink::new(socket))
+    /// See [`legacy`].
+    pub fn rewire_legacy(&self, init: &Process, last: Applied, wanted: Network) -> Result<()> {
+        let change = legacy::encode_change(last, wanted).doing("describe the node's network")?;
+        let channel = self.ask(&Task::RewireLegacy, [init.as_fd(), change.as_fd()])?;
+        channel.answered().map(|[]| ())
     }
 
     /// A packet socket of the fabric.
@@ -186,13 +208,59 @@ fn ask<'a>(
     Ok(channel)
 }
 
+/// An older holder cannot be replaced without ending its nodes, so only new boots are refused.
+fn check_holder(capabilities: &Capabilities) -> Result<()> {
+    match HOLDER_CAPABILITIES
+        .iter()
+        .find(|it| !capabilities.contains(it))
+    {
+        None => Ok(()),
+        Some(missing) => Err(DriverError::Unsupported(format!(
+            "the tessera-keeper process is from another version, and lacks {missing:?}: end that \
+             process, which reboots every node"
+        ))),
+    }
+}
+
+fn base_holder_capabilities() -> Capabilities {
+    Capabilities::new(BASE_HOLDER_CAPABILITIES)
+}
+
 fn keeper_record(folder: &Path) -> PathBuf {
     folder.join("keeper")
 }
 
 fn find_keeper(folder: &Path) -> Result<Option<Process>> {
-    let Some(identity) = record::read(&keeper_record(folder))? else {
+    let Some(HolderRecord { identity, .. }) = record::read(&keeper_record(folder))? else {
         return Ok(None);
     };
     Process::find(&identity).doing("look for the keeper")
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{from_value, json};
+
+    use super::*;
+    use crate::golden::assert_format;
+
+    #[test]
+    fn a_released_holder_has_the_base_capabilities() {
+        let mut stored = json!({"pid": 7, "started": 5150, "host_boot": "b"});
+        let record: HolderRecord = from_value(stored.clone()).unwrap();
+        check_holder(&record.capabilities).unwrap();
+
+        stored["capabilities"] = json!(["network-namespace", "pid-namespace"]);
+        assert_eq!(json!(record), stored);
+        assert_format::<HolderRecord>(stored);
+    }
+
+    #[test]
+    fn a_holder_that_lacks_a_capability_is_refused_by_name() {
+        let refusal = check_holder(&Capabilities::new(&["network-namespace"])).unwrap_err();
+        assert!(
+            refusal.to_string().contains("\"pid-namespace\""),
+            "{refusal}"
+        );
+    }
 }

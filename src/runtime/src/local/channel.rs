@@ -11,8 +11,10 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
-use rustix::net::{self, AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
-use rustix::net::{ReturnFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags};
+use rustix::net::{
+    self, AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags,
+    SendAncillaryBuffer, SendAncillaryMessage, SendFlags,
+};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -149,7 +151,19 @@ impl From<OwnedFd> for Channel {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
+    use crate::golden::assert_format;
+
+    #[test]
+    fn replies_keep_their_names() {
+        assert_format::<Vec<Answer>>(json!([
+            "Done",
+            {"Failed": {"action": "mount", "cause": "no room"}},
+            {"Unsupported": "why"},
+        ]));
+    }
 
     #[test]
     fn descriptors_failures_and_a_helpers_end_all_arrive() {

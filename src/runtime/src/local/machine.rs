@@ -1,6 +1,5 @@
 //! The driver's work on links, slices and what they share. Everything here blocks.
 
-use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 use std::thread::{self, Scope};
@@ -9,10 +8,10 @@ use std::{fs, io};
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use tessera_image::Library;
-use tessera_model::ids::{NodeRef, SliceId, SliverId};
+use tessera_model::ids::{SliceId, SliverId};
 use tessera_model::plan::LinkPlan;
-use tessera_network::fabric::Bridge;
 use tessera_network::packet::PacketSocket;
 use tessera_network::pcap;
 
@@ -22,16 +21,12 @@ use super::error::{Context, Result};
 use super::exits::Exits;
 use super::folder::{self, Folder};
 use super::ids::Ids;
-use super::node::Node;
 use super::pool::Pool;
 use super::process::Process;
 use super::uplinks::Uplinks;
-use super::{Settings, disk, helper, ports, priority, record, tree};
+use super::{Settings, disk, helper, ports, priority, record};
 use crate::DriverError;
 use crate::links::{End, LinkTable, LinkUpdate, bridge_config};
-
-/// How many threads remove a slice's nodes. They mostly wait for the disk and the kernel.
-const REMOVERS: usize = 16;
 
 pub struct Machine {
     pub folder: Folder,
@@ -45,6 +40,13 @@ pub struct Machine {
     memory_mib: u64,
     /// Joined or started when first needed.
     backbone: Mutex<Option<Arc<Backbone>>>,
+}
+
+/// Puts a link in the inventory. Only the first release reads the fields.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+struct LinkRecord {
+    flood: bool,
+    members: usize,
 }
 
 impl Machine {
@@ -72,10 +74,6 @@ impl Machine {
         })
     }
 
-    pub fn node(&self, at: NodeRef) -> Node<'_> {
-        Node::new(self, at)
-    }
-
     /// Enters in the folder every node that has a disk, so that the inventory misses none.
     pub fn enter_disks(&self) -> Result<()> {
         let Some(pool) = self.pool.existing()? else {
@@ -101,7 +99,7 @@ impl Machine {
     }
 
     pub fn make_bridge(&self, plan: &LinkPlan) -> Result<()> {
-        let bridge = Bridge {
+        let bridge = LinkRecord {
             flood: plan.flood,
             members: plan.ends.len(),
         };
@@ -154,50 +152,6 @@ impl Machine {
         }
         self.links.remove_link(slice, link);
         record::remove(&self.folder.link(slice, link))
-    }
-
-    /// Takes each step for all nodes together, so that the kernel's waits overlap.
-    pub fn remove_slice(&self, slice: SliceId) -> Result<()> {
-        self.links.remove_slice(slice);
-        let found = self.folder.found(slice)?;
-        let nodes: Vec<_> = found
-            .nodes
-            .iter()
-            .map(|&node| self.node(NodeRef { slice, node }))
-            .collect();
-        let mut ports = BTreeSet::new();
-        for node in &nodes {
-            ports.extend(node.kill()?);
-        }
-        // Only the nodes' records name their ports, so those are marked before the records go.
-        let backbone = self.live_backbone()?;
-        let fabric = backbone.as_ref().map(|backbone| &backbone.fabric);
-        let marked = fabric.map(|fabric| fabric.condemn(ports, found.links));
-        let is_any_marked = marked.transpose().doing("remove a slice's links")? == Some(true);
-        thread::scope(|scope| {
-            let mut removers = Vec::new();
-            for share in nodes.chunks(nodes.len().div_ceil(REMOVERS).max(1)) {
-                let remove = move || share.iter().try_for_each(Node::remove_killed);
-                removers.push(beside(scope, remove)?);
-            }
-            if let Some(fabric) = fabric.filter(|_| is_any_marked) {
-                fabric.sweep().doing("remove a slice's links")?;
-            }
-            removers.into_iter().try_for_each(|finish| finish())
-        })?;
-        tree::remove(&self.folder.slice(slice))
-    }
-
-    /// Removes what slices share. Nothing else may be under way.
-    pub fn dismantle(&self) -> Result<()> {
-        for slice in self.folder.inventory()?.into_keys() {
-            self.remove_slice(slice)?;
-        }
-        self.end_backbone()?;
-        self.pool.close()?;
-        self.cgroups.remove_outer()?;
-        tree::remove(&self.folder.path().join(folder::STAGE))?;
-        tree::remove(&self.folder.slices())
     }
 
     /// Ends the helpers, and with them every link and running node.
@@ -254,7 +208,7 @@ impl Machine {
 }
 
 /// Starts `work` on a thread of its own, and returns the way to wait for it.
-fn beside<'scope>(
+pub fn beside<'scope>(
     scope: &'scope Scope<'scope, '_>,
     work: impl FnOnce() -> Result<()> + Send + 'scope,
 ) -> Result<impl FnOnce() -> Result<()>> {
@@ -264,4 +218,17 @@ fn beside<'scope>(
         let panicked = |_| io::Error::other("its thread panicked");
         (thread.join().map_err(panicked)).doing("finish the driver's work")?
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::golden::assert_format;
+
+    #[test]
+    fn a_link_record_has_its_released_names() {
+        assert_format::<LinkRecord>(json!({"flood": true, "members": 2}));
+    }
 }

@@ -13,12 +13,13 @@ use tessera_model::metrics::Reading;
 
 use super::error::Result;
 use super::machine::Machine;
+use super::node::Node;
 
 pub fn read(machine: &Machine, nodes: &[NodeRef]) -> Result<HashMap<NodeRef, Reading>> {
     let processes = LazyCell::new(Processes::scan);
     let mut readings = HashMap::new();
     for &at in nodes {
-        let Some(init) = machine.node(at).init_pid()? else {
+        let Some(init) = Node::new(machine, at).init_pid()? else {
             continue;
         };
         let Ok(table) = fs::read(format!("/proc/{init}/net/dev")) else {

@@ -16,6 +16,7 @@ mod ids;
 mod machine;
 mod meter;
 mod mounting;
+mod mounts;
 mod node;
 mod pool;
 mod ports;
@@ -23,14 +24,14 @@ mod priority;
 mod process;
 mod record;
 mod rescue;
-mod rewire;
 mod sys;
+mod teardown;
 mod tree;
 mod uplinks;
 mod volumes;
 mod wiring;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
@@ -39,6 +40,7 @@ use async_trait::async_trait;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
+use tessera_guest::protocol::Network;
 use tessera_image::Library;
 use tessera_model::cluster::{Cluster, Health, Member};
 use tessera_model::disk::DiskPlan;
@@ -46,7 +48,7 @@ use tessera_model::egress::Policy;
 use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use tessera_model::metrics::Reading;
 use tessera_model::plan::{LinkPlan, NodePlan, Run};
-use tessera_network::fabric::Bridge;
+use tessera_network::fabric::MAX_PORTS;
 use tessera_node::{NodeConnector, NodeStream, PacketCapture, client as guest};
 use tokio::net::UnixStream;
 use tokio::runtime::Handle;
@@ -56,7 +58,11 @@ use self::crew::{Crew, Roster};
 use self::error::{Context, Result};
 pub use self::helper::reenter;
 use self::machine::Machine;
+use self::node::{Node, Running};
+use self::wiring::Wiring;
 use super::{DiskDriver, DriverError, Found, LinkDriver, NodeDriver, SiteDriver, error};
+use crate::node_network;
+use crate::starts::{Start, Starts};
 
 /// How many calls work in the kernel at once. More would only queue for its locks.
 const WORKERS: usize = 16;
@@ -80,6 +86,7 @@ pub struct LocalDriver {
     machine: Arc<Machine>,
     workers: Arc<Semaphore>,
     roster: Roster,
+    starts: Starts,
     /// Shared by ordinary work, and held alone to dismantle.
     in_use: Arc<RwLock<()>>,
     failed: Arc<Notify>,
@@ -129,6 +136,7 @@ impl LocalDriver {
             machine: Arc::new(machine),
             workers: Arc::new(Semaphore::new(WORKERS)),
             roster: Roster::default(),
+            starts: Starts::default(),
             in_use: Arc::default(),
             failed: Arc::default(),
         };
@@ -173,50 +181,63 @@ impl LocalDriver {
             if machine.folder.has_slices()? {
                 Ok(())
             } else {
-                machine.dismantle()
+                teardown::dismantle(machine)
             }
         })
         .await
     }
 
-    async fn run(&self, crew: Arc<Crew>, plan: &NodePlan, boot: u64) -> Result<()> {
-        let (at, owned) = (plan.at, plan.clone());
-        let mut large_links = BTreeSet::new();
-        for link in plan.interfaces.iter().map(|it| it.link) {
-            if self.machine.links.size(at.slice, link).await? > Bridge::MAX_LINK_LOCAL_MEMBERS {
-                large_links.insert(link);
-            }
-        }
-        let (running, digest) = self
+    async fn run(
+        &self,
+        crew: Arc<Crew>,
+        start: Arc<Start>,
+        plan: &NodePlan,
+        boot: u64,
+    ) -> Result<()> {
+        let at = plan.at;
+        let network = node_network::describe(plan, &self.machine.links).await?;
+        let (owned, started) = (plan.clone(), Arc::clone(&start));
+        let (running, network, digest) = self
             .work(move |machine| {
-                Ok((
-                    machine.node(at).run(&crew, &owned, boot, &large_links)?,
-                    guest_digest(&owned)?,
-                ))
+                let running =
+                    Node::new(machine, at).run(&crew, &started, &owned, boot, &network)?;
+                Ok((running, network, guest_digest(&owned)?))
             })
             .await?;
-        let configure = async {
-            if running.record.frozen && !self.machine.cgroups.can_freeze() {
-                guest::freeze(self.door(at).await?, false)
-                    .await
-                    .doing("thaw the node")?;
-            }
-            if running.record.configured.as_ref() != Some(&digest) {
-                guest::configure(self.door(at).await?, plan)
-                    .await
-                    .doing("set up the node's accounts")?;
-            }
-            Result::Ok(())
-        };
-        let configured = configure.await;
-        // The node's links must work, and follow their plans, even if its init does not answer.
-        let connecting = self.machine.links.connect(plan).await?;
+        let configure = self.configure(plan, &running, network, &digest);
+        let configured = start.unless_halted(configure).await;
+        start.check()?;
+        // The node's ports must follow their links' plans even if its agent does not answer.
+        let (connecting, wiring) = (self.machine.links.connect(plan).await?, Wiring::of(plan));
         self.work(move |machine| {
-            let node = machine.node(at);
+            let node = Node::new(machine, at);
             node.connect(&running, connecting)?;
-            configured.and_then(|()| node.settle(running, digest))
+            configured.and_then(|()| node.settle(running, wiring, digest))
         })
         .await
+    }
+
+    /// Sends a running node's agent whatever has changed since it was last configured.
+    async fn configure(
+        &self,
+        plan: &NodePlan,
+        running: &Running,
+        network: Network,
+        digest: &String,
+    ) -> Result<()> {
+        if running.record.frozen && !self.machine.cgroups.can_freeze() {
+            let thawed = guest::freeze(self.door(plan.at).await?, false).await;
+            thawed.doing("thaw the node")?;
+        }
+        if running.needs_network(plan) {
+            let wired = guest::wire(self.door(plan.at).await?, network).await;
+            wired.doing("set up the node's network")?;
+        }
+        if running.record.configured.as_ref() != Some(digest) {
+            let configured = guest::configure(self.door(plan.at).await?, plan).await;
+            configured.doing("set up the node's accounts")?;
+        }
+        Ok(())
     }
 
     /// Where no cgroup can freeze a node, its init does.
@@ -251,7 +272,7 @@ impl SiteDriver for LocalDriver {
     /// The last slice takes the keeper with it, so a server without slices can simply be killed.
     async fn remove_slice(&self, slice: SliceId) -> Result<()> {
         let others = self.work(move |machine| {
-            machine.remove_slice(slice)?;
+            teardown::remove_slice(machine, slice)?;
             machine.folder.has_slices()
         });
         if others.await? {
@@ -261,7 +282,7 @@ impl SiteDriver for LocalDriver {
     }
 
     async fn dismantle(&self) -> Result<()> {
-        self.work_alone(Machine::dismantle).await
+        self.work_alone(teardown::dismantle).await
     }
 }
 
@@ -270,10 +291,15 @@ impl NodeDriver for LocalDriver {
     async fn apply_node(&self, plan: &NodePlan) -> Result<()> {
         let at = plan.at;
         match plan.run {
-            Run::Stopped => self.work(move |machine| machine.node(at).stop()).await,
+            Run::Stopped => {
+                self.work(move |machine| Node::new(machine, at).stop())
+                    .await
+            }
             Run::Running { boot } => {
                 let crew = self.roster.join();
-                crew.in_turn(self.run(Arc::clone(&crew), plan, boot)).await
+                let run = |start| crew.in_turn(self.run(Arc::clone(&crew), start, plan, boot));
+                let freeze = self.work(move |machine| Node::new(machine, at).freeze().map(drop));
+                self.starts.run(at, run, freeze).await
             }
             Run::Frozen { .. } => self.freeze(at).await,
         }
@@ -282,17 +308,26 @@ impl NodeDriver for LocalDriver {
     /// Takes no worker's place, as all of them may be held by calls that are stuck.
     async fn halt(&self, at: NodeRef) -> Result<()> {
         let machine = Arc::clone(&self.machine);
-        let is_running = blocking(move || machine.node(at).halt()).await?;
+        let start = self.starts.interrupt(at).unwrap_or_default();
+        let is_running = blocking(move || match start.unfreezable.try_lock() {
+            Some(_held) => Node::new(&machine, at).halt(),
+            // The interrupted call freezes the node as soon as that step is over.
+            None => Ok(false),
+        })
+        .await?;
         self.freeze_by_signal(at, is_running).await
     }
 
     async fn freeze(&self, at: NodeRef) -> Result<()> {
-        let is_running = self.work(move |machine| machine.node(at).freeze()).await?;
+        let is_running = self
+            .work(move |machine| Node::new(machine, at).freeze())
+            .await?;
         self.freeze_by_signal(at, is_running).await
     }
 
     async fn remove_node(&self, node: NodeRef) -> Result<()> {
-        self.work(move |machine| machine.node(node).remove()).await
+        self.work(move |machine| Node::new(machine, node).remove())
+            .await
     }
 
     async fn next_exit(&self) -> NodeRef {
@@ -303,11 +338,11 @@ impl NodeDriver for LocalDriver {
 #[async_trait]
 impl LinkDriver for LocalDriver {
     async fn apply_link(&self, link: &LinkPlan) -> Result<()> {
-        if link.ends.len() > Bridge::MAX_PORTS {
+        if link.ends.len() > MAX_PORTS {
             return Err(DriverError::Unsupported(format!(
                 "a link can have {} members, and this one has {}: split it, and join the parts \
                  with a router",
-                Bridge::MAX_PORTS,
+                MAX_PORTS,
                 link.ends.len()
             )));
         }
@@ -329,13 +364,13 @@ impl LinkDriver for LocalDriver {
 impl DiskDriver for LocalDriver {
     async fn apply_disk(&self, disk: &DiskPlan) -> Result<Vec<(SnapshotId, DriverError)>> {
         let disk = disk.clone();
-        self.work(move |machine| machine.node(disk.at).apply_disk(&disk))
+        self.work(move |machine| Node::new(machine, disk.at).apply_disk(&disk))
             .await
     }
 
     async fn export_snapshot(&self, node: NodeRef, snapshot: SnapshotId, to: &Path) -> Result<()> {
         let to = to.to_owned();
-        self.work(move |machine| machine.node(node).disk()?.export(snapshot, &to))
+        self.work(move |machine| Node::new(machine, node).disk()?.export(snapshot, &to))
             .await
     }
 }

@@ -6,10 +6,14 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
+use tessera_guest::network::Applied;
+use tessera_guest::protocol::Network;
 use tessera_model::disk::DiskPlan;
 use tessera_model::ids::{NodeRef, SliverId, SnapshotId};
 use tessera_model::plan::{NodePlan, Size};
+use tessera_network::fabric::{Fabric, Part};
 
 use super::backbone::Backbone;
 use super::crew::Crew;
@@ -18,11 +22,11 @@ use super::error::{Context, Result};
 use super::helper::Boot;
 use super::machine::Machine;
 use super::process::{Identity, Process};
-use super::rewire::Rewiring;
 use super::wiring::Wiring;
 use super::{folder, mounting, ports, record, tree};
-use crate::DriverError;
 use crate::links::Connecting;
+use crate::starts::Start;
+use crate::{DriverError, node_network};
 
 pub struct Node<'a> {
     machine: &'a Machine,
@@ -46,12 +50,24 @@ pub struct Record {
     size: Size,
     /// Written after it is applied.
     wiring: Wiring,
-    /// Every interface that may exist. Written before any is made.
+    /// Every port that may exist. Written before any is made.
     ports: BTreeSet<SliverId>,
     /// Set before freezing, and cleared after thawing.
     pub frozen: bool,
-    /// A digest of what the guest last accepted.
+    /// A digest of the accounts and host names that the agent last accepted.
     pub configured: Option<String>,
+    /// False for a node that the first release booted: see [`super::helper::legacy`].
+    #[serde(default)]
+    agent_configures_network: bool,
+}
+
+impl Running {
+    /// Whether the node's agent must be sent its network.
+    pub fn needs_network(&self, plan: &NodePlan) -> bool {
+        let record = &self.record;
+        record.agent_configures_network
+            && (record.configured.is_none() || record.wiring != Wiring::of(plan))
+    }
 }
 
 impl<'a> Node<'a> {
@@ -63,27 +79,35 @@ impl<'a> Node<'a> {
         }
     }
 
-    /// Does all that a running node needs from outside. [`Self::settle`] follows the guest's part.
+    /// Does the host's part of running a node. The agent's part, [`Self::connect`] and
+    /// [`Self::settle`] follow.
     pub fn run(
         &self,
         crew: &Crew,
+        start: &Start,
         plan: &NodePlan,
         boot: u64,
-        large_links: &BTreeSet<SliverId>,
+        network: &Network,
     ) -> Result<Running> {
         folder::make(&self.dir)?;
         let backbone = self.machine.backbone()?;
         self.disk()?.prepare(plan.size.disk_mib)?;
+
+        let unfreezable = start.unfreezable.lock();
+        start.check()?;
         let running = match self.running(&backbone)? {
             Some(running) if running.record.boot == boot => {
-                self.update(&backbone, running, plan, large_links)
+                self.update(&backbone, running, plan, network)
             }
             _ => {
                 self.stop()?;
-                self.boot(&backbone, crew, plan, boot, large_links)
+                self.boot(&backbone, crew, plan, boot)
             }
         }?;
         self.machine.uplinks.serve(&backbone, self.at)?;
+        drop(unfreezable);
+
+        start.check()?;
         mounting::apply(self.machine, &backbone, &running.init, plan)?;
         Ok(running)
     }
@@ -103,11 +127,15 @@ impl<'a> Node<'a> {
     }
 
     /// Records that the guest has done its part, and watches for the node's end.
-    pub fn settle(&self, mut running: Running, configured: String) -> Result<()> {
+    pub fn settle(&self, mut running: Running, wiring: Wiring, configured: String) -> Result<()> {
         let record = &mut running.record;
         self.disk()?.limit(record.size.disk_mib)?;
-        if record.frozen || record.configured.as_ref() != Some(&configured) {
-            (record.frozen, record.configured) = (false, Some(configured));
+        let (ports, configured) = (wiring.ports(), Some(configured));
+        let is_recorded =
+            (&record.wiring, &record.ports, &record.configured) == (&wiring, &ports, &configured);
+        if record.frozen || !is_recorded {
+            (record.wiring, record.ports) = (wiring, ports);
+            (record.frozen, record.configured) = (false, configured);
             self.write(record)?;
         }
         self.watch(&running)
@@ -252,7 +280,6 @@ impl<'a> Node<'a> {
         crew: &Crew,
         plan: &NodePlan,
         boot: u64,
-        large_links: &BTreeSet<SliverId>,
     ) -> Result<Running> {
         let layers = self.machine.library.layers(&plan.image);
         let layers = layers.doing(format_args!("find the files of the image {:?}", plan.image))?;
@@ -266,114 +293,76 @@ impl<'a> Node<'a> {
             disk: self.disk()?.for_spawner()?,
             hostname: plan.hostname.clone(),
             memory_mib: plan.size.memory_mib,
-            forwarding: plan.forwarding,
             unified_cgroup: cgroups.unified.is_some(),
         };
         let newborn = backbone.boot(crew, &order, &cgroups)?;
         let wanted = Wiring::of(plan);
-        let mut record = Record {
+        let record = Record {
             init: newborn.init.identity().clone(),
             keeper: backbone.keeper().clone(),
             boot,
             size: plan.size,
-            wiring: Wiring {
-                forwarding: plan.forwarding,
-                ..Wiring::default()
-            },
+            wiring: Wiring::default(),
             ports: wanted.ports(),
             frozen: false,
             configured: None,
+            agent_configures_network: true,
         };
         self.write(&record)?;
-        let rewiring = Rewiring {
-            fabric: &backbone.fabric,
-            large_links,
-            node: &newborn.release()?,
-        };
-        let wired = rewiring.raise_loopback();
-        let wired = wired.and_then(|()| self.rewire(&rewiring, &mut record, wanted));
+        newborn.release()?;
+        let created = ports::create(&backbone.fabric, &newborn.init, &wanted, &record.ports);
+        // If the node has failed to start, its own error says more.
         let init = newborn.started()?;
-        wired.map(|new_ports| Running {
+        created.map(|()| Running {
             init,
+            new_ports: wanted.ports(),
             record,
-            new_ports,
         })
     }
 
     fn update(
         &self,
         backbone: &Backbone,
-        running: Running,
+        mut running: Running,
         plan: &NodePlan,
-        large_links: &BTreeSet<SliverId>,
+        network: &Network,
     ) -> Result<Running> {
-        let Running {
-            init,
-            mut record,
-            new_ports,
-        } = running;
+        let (fabric, record) = (&backbone.fabric, &mut running.record);
         if record.size != plan.size {
             self.machine.cgroups.resize(self.at, plan.size)?;
             record.size = plan.size;
-            self.write(&record)?;
+            self.write(record)?;
         }
-        let wanted = Wiring::of(plan);
+        if record.frozen {
+            // The other ports get their carrier from their links.
+            (fabric.set_carrier(record.wiring.uplink, true)).doing("restore the node's links")?;
+            self.machine.cgroups.freeze(self.at, false)?;
+        }
         // An interface also goes when its link is removed, or when the node's root deletes it.
         for id in record.wiring.ports() {
-            if backbone
-                .fabric
-                .port(id)
-                .doing("look for an interface")?
-                .is_none()
-            {
+            if fabric.port(id).doing("look for an interface")?.is_none() {
                 record.wiring.forget(id);
             }
         }
-        let settled = record.wiring == wanted && record.ports == wanted.ports();
-        if settled && !record.frozen {
-            return Ok(Running {
-                init,
-                record,
-                new_ports,
-            });
+        let wanted = Wiring::of(plan);
+        if record.wiring == wanted && record.ports == wanted.ports() {
+            return Ok(running);
         }
 
-        let forwarding = Some(wanted.forwarding).filter(|on| *on != record.wiring.forwarding);
-        let network = backbone.open_network(&init, forwarding)?;
-        let rewiring = Rewiring {
-            fabric: &backbone.fabric,
-            large_links,
-            node: &network,
-        };
+        let legacy = (!record.agent_configures_network).then(|| applied(fabric, &record.wiring));
+        let legacy = legacy.transpose().doing("look for an interface")?;
+        let kept = record.wiring.reusable_ports(&wanted);
         record.ports.extend(wanted.ports());
-        self.write(&record)?;
-        if record.frozen {
-            let ports = record.wiring.uplink;
-            backbone
-                .fabric
-                .set_carrier(ports, true)
-                .doing("restore the node's links")?;
-            self.machine.cgroups.freeze(self.at, false)?;
+        self.write(record)?;
+        let stale = record.ports.difference(&kept);
+        let stale = stale.flat_map(|id| Part::PAIRS.map(|part| part.of(*id)));
+        fabric.delete_named(stale).doing("remove an interface")?;
+        running.new_ports = &wanted.ports() - &kept;
+        ports::create(fabric, &running.init, &wanted, &running.new_ports)?;
+        if let Some(last) = legacy {
+            backbone.rewire_legacy(&running.init, last, network.clone())?;
         }
-        let new_ports = self.rewire(&rewiring, &mut record, wanted)?;
-        Ok(Running {
-            init,
-            record,
-            new_ports,
-        })
-    }
-
-    /// Returns the ports that it made.
-    fn rewire(
-        &self,
-        rewiring: &Rewiring,
-        record: &mut Record,
-        wanted: Wiring,
-    ) -> Result<BTreeSet<SliverId>> {
-        let new_ports = rewiring.run(&record.wiring, &wanted, &record.ports)?;
-        record.ports = wanted.ports();
-        record.wiring = wanted;
-        self.write(record).map(|()| new_ports)
+        Ok(running)
     }
 
     fn watch(&self, running: &Running) -> Result<()> {
@@ -398,4 +387,59 @@ impl<'a> Node<'a> {
 
 fn find(record: &Record) -> Result<Option<Process>> {
     Process::find(&record.init).doing("look for the node")
+}
+
+/// What the agent would have recorded, had it configured this wiring.
+fn applied(fabric: &Fabric, wiring: &Wiring) -> std::io::Result<Applied> {
+    let on_links = (wiring.interfaces.iter())
+        .map(|(id, it)| (*id, node_network::interface(it.number, it.address, true)));
+    let uplink = wiring.uplink.map(|id| (id, node_network::uplink()));
+    let (mut interfaces, mut indices) = (Vec::new(), Vec::new());
+    for (id, interface) in on_links.chain(uplink) {
+        indices.push(fabric.port(id)?.ok_or(Errno::NODEV)?.peer);
+        interfaces.push(interface);
+    }
+    let network = Network {
+        interfaces,
+        routes: wiring.routes.iter().map(node_network::route).collect(),
+        forwarding: wiring.forwarding,
+    };
+    Ok((network, indices))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{from_value, json};
+
+    use super::*;
+
+    #[test]
+    fn a_released_record_is_read_and_written_with_its_names() {
+        let unshaped = json!({"capacity_kbit": null, "latency_us": 0, "loss": 0.0});
+        let mut stored = json!({
+            "init": {"pid": 8, "started": 5151, "host_boot": "b"},
+            "keeper": {"pid": 7, "started": 5150, "host_boot": "b"},
+            "boot": 1,
+            "size": {"memory_mib": 1, "swap_mib": 2, "cpu_percent": 3, "processes": 4, "disk_mib": 5},
+            "wiring": {
+                "interfaces": {"3": {
+                    "number": 1, "mac": [2, 0, 0, 0, 0, 3], "link": 4, "address": "10.10.1.1/24",
+                    "outbound": unshaped, "inbound": unshaped, "carrier": true,
+                }},
+                "routes": [{"to": "10.10.2.0/24", "via": "10.10.1.2"}],
+                "forwarding": false,
+                "uplink": 2,
+            },
+            "ports": [2, 3],
+            "frozen": false,
+            "configured": "digest",
+        });
+        let record: Record = from_value(stored.clone()).unwrap();
+        stored["agent_configures_network"] = false.into();
+        assert_eq!(json!(record), stored);
+
+        // Shaping that the release recorded is no reason to rewire the node.
+        stored["wiring"]["interfaces"]["3"]["outbound"]["latency_us"] = 500.into();
+        assert_eq!(from_value::<Record>(stored).unwrap().wiring, record.wiring);
+    }
 }

@@ -1,17 +1,49 @@
-//! Joins nodes' ports to their links' bridges, with their shaping and carrier. Everything here blocks.
+//! Makes nodes' ports, and joins them to their links' bridges. Everything here blocks.
+//!
+//! Each step can be repeated, so a change that a crash interrupted is simply made again.
 
+use std::collections::BTreeSet;
 use std::io;
+use std::os::fd::AsFd;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 use tessera_model::ids::SliverId;
+use tessera_network::egress;
 use tessera_network::fabric::{Fabric, Part, PortConfig, Shaper, attach};
 
 use super::backbone::Backbone;
+use super::process::Process;
+use super::wiring::Wiring;
 use crate::error::{Context, Result};
+use crate::node_network::{UPLINK, interface_name};
 
 const CARRIER_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Makes these ports of `wiring`. Their other ends are in the node, down and without addresses.
+pub fn create(
+    fabric: &Fabric,
+    init: &Process,
+    wiring: &Wiring,
+    ports: &BTreeSet<SliverId>,
+) -> Result<()> {
+    if ports.is_empty() {
+        return Ok(());
+    }
+    let namespace = init.network_namespace().doing("find the node's network")?;
+    for (id, interface) in (wiring.interfaces.iter()).filter(|(id, _)| ports.contains(id)) {
+        let name = interface_name(interface.number);
+        let made = fabric.plug(*id, (&name, interface.mac), namespace.as_fd());
+        made.doing(format_args!("make {name}"))?;
+    }
+    if let Some(id) = wiring.uplink.filter(|id| ports.contains(id)) {
+        let made = fabric.plug(id, (UPLINK, egress::MAC), namespace.as_fd());
+        (made.and_then(|()| fabric.enable_port(id, egress::MTU)))
+            .doing(format_args!("make {UPLINK}"))?;
+    }
+    Ok(())
+}
 
 /// Gives a port its settings, from whatever state it is in. A port that is gone needs none.
 pub fn configure(helpers: &Backbone, port: &PortConfig) -> io::Result<()> {

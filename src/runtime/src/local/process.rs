@@ -3,7 +3,7 @@
 //! A process id is reused, so what is written down is an [`Identity`], and what is signalled and
 //! waited for is a pidfd.
 
-use std::fs;
+use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::LazyLock;
@@ -81,6 +81,12 @@ impl Process {
     pub fn is_alive(&self) -> io::Result<bool> {
         let stat = Stat::of(self.identity.pid)?;
         Ok(stat.is_some_and(|stat| stat.started == self.identity.started && !stat.exiting))
+    }
+
+    pub fn network_namespace(&self) -> io::Result<File> {
+        let namespace = File::open(format!("/proc/{}/ns/net", self.identity.pid))?;
+        // The check comes after opening, so that the namespace cannot be a successor's.
+        Ok(self.is_alive()?.then_some(namespace).ok_or(Errno::SRCH)?)
     }
 
     pub fn kill(&self) -> io::Result<()> {

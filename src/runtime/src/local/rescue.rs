@@ -15,6 +15,7 @@ use tracing::{error, warn};
 
 use super::error::{Context, Result};
 use super::machine::Machine;
+use super::node::Node;
 
 /// Nodes' own writes fail without the driver hearing of it, so it also looks unasked.
 const LOOK_EVERY: Duration = Duration::from_secs(30);
@@ -67,7 +68,7 @@ fn end_all_mounts(machine: &Machine) -> Result<()> {
     warn!("the storage pool is read-only, as a write to it failed; booting every node again");
     for (slice, found) in machine.folder.inventory()? {
         for node in found.nodes {
-            machine.node(NodeRef { slice, node }).abort()?;
+            Node::new(machine, NodeRef { slice, node }).abort()?;
         }
     }
     machine.end_backbone()?;

@@ -5,10 +5,9 @@
 pub mod storage;
 
 use std::ffi::CStr;
-use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::ptr;
+use std::{io, ptr};
 
 use rustix::mount::MountAttrFlags;
 use rustix::thread::UnshareFlags;
@@ -16,7 +15,6 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 const CLONE_INTO_CGROUP: u64 = 1 << 33;
-const SIOCGSKNS: libc::c_long = 0x894c;
 const LAST_SIGNAL: i32 = 64;
 
 /// Proof that this process is a helper, which has one thread and never starts another.
@@ -148,14 +146,6 @@ pub fn install_filter(filter: seccompiler::BpfProgramRef) -> io::Result<()> {
         )
     })
     .map(drop)
-}
-
-pub fn network_namespace_of(socket: BorrowedFd) -> io::Result<OwnedFd> {
-    // SAFETY: this request takes no argument.
-    let namespace =
-        check(unsafe { libc::syscall(libc::SYS_ioctl, socket.as_raw_fd(), SIOCGSKNS, 0) })?;
-    // SAFETY: it returns a new descriptor.
-    Ok(unsafe { OwnedFd::from_raw_fd(namespace as RawFd) })
 }
 
 /// Lets a task wait until `descriptor` is readable.

@@ -13,6 +13,9 @@ use super::project::Project;
 use crate::DriverError;
 use crate::error::{Context, Result};
 
+/// The devices that a node has for as long as it exists.
+pub const ROOT: &str = "root";
+pub const HOST_USR: &str = "host-usr";
 const MAX_LOG: usize = 1 << 20;
 
 pub struct Instance<'a> {

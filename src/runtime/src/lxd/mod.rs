@@ -57,6 +57,7 @@ use self::project::{Project, unreachable};
 use self::register::Register;
 use self::volumes::Volumes;
 use super::error::Result;
+use super::starts::{Start, Starts};
 use super::{
     DiskDriver, DriverError, Found, LinkDriver, NodeDriver, SiteDriver, VolumeDriver, VolumePlan,
 };
@@ -97,6 +98,7 @@ pub enum Endpoint {
 pub struct LxdDriver {
     project: Arc<Project>,
     register: Register,
+    starts: Starts,
     exits: Arc<Exits>,
     network: Network,
     volumes: Volumes,
@@ -128,6 +130,7 @@ impl LxdDriver {
             volumes: Volumes::new(Arc::clone(&project)),
             project,
             register: Register::default(),
+            starts: Starts::default(),
             exits,
         })
     }
@@ -232,11 +235,19 @@ impl NodeDriver for LxdDriver {
         };
         match plan.run {
             Run::Stopped | Run::Frozen { .. } => node.while_there(node.rest(plan)).await,
-            Run::Running { boot } => node.while_there(node.run(plan, boot, is_new)).await,
+            Run::Running { boot } => {
+                let node = &node;
+                let run = move |start: Arc<Start>| async move {
+                    node.run(&start, plan, boot, is_new).await
+                };
+                node.while_there(self.starts.run(plan.at, run, node.freeze()))
+                    .await
+            }
         }
     }
 
     async fn halt(&self, at: NodeRef) -> Result<()> {
+        self.starts.interrupt(at);
         match self.node(at) {
             Some(node) => node.while_there(node.halt()).await.map(drop),
             None => Ok(()),
@@ -280,7 +291,15 @@ impl LinkDriver for LxdDriver {
 impl DiskDriver for LxdDriver {
     async fn apply_disk(&self, disk: &DiskPlan) -> Result<Vec<(SnapshotId, DriverError)>> {
         let failures = match self.node(disk.at) {
-            Some(node) => (node.while_there(snapshots::apply(&self.project, &node, disk))).await?,
+            Some(node) => {
+                (node.while_there(snapshots::apply(
+                    &self.project,
+                    &node.instance,
+                    disk,
+                    node.stop(),
+                )))
+                .await?
+            }
             None => None,
         };
         let early = failures.is_none().then(|| disk.clone());

@@ -4,26 +4,27 @@
 //! them, and the first after a crash is like any other. A new node costs three calls: make, start,
 //! and the exec that is its door.
 
+use std::sync::Arc;
+
 use tessera_guest::protocol;
 use tessera_model::ids::NodeRef;
 use tessera_model::plan::{NodePlan, Run, Size};
 use tessera_node::{self as guest, client};
 
 use super::LxdDriver;
+use super::door::Door;
 use super::engine::{Config, Devices, config};
 use super::images::Uploaded;
-use super::instance::{self, Instance, Power, Record};
-use super::net::Attachment;
+use super::instance::{self, HOST_USR, Instance, Power, ROOT, Record};
 use super::snapshots::{self, GENERATION};
 use super::volumes::{self, MOUNT};
 use crate::error::{Context, Result};
+use crate::node_network;
 use crate::refused::{CALLS, IOCTLS, SOCKETS};
+use crate::starts::Start;
 
 /// The plan's number for the boot. It is written before the start, while the instance is stopped.
 const BOOT: &str = "user.tessera.boot";
-/// The devices that a node has for as long as it exists.
-pub const ROOT: &str = "root";
-pub const HOST_USR: &str = "host-usr";
 
 pub struct Node<'a> {
     driver: &'a LxdDriver,
@@ -47,11 +48,12 @@ impl<'a> Node<'a> {
         self.driver.project.needing(&self.member, work).await
     }
 
-    pub async fn run(&self, plan: &NodePlan, boot: u64, is_new: bool) -> Result<()> {
+    pub async fn run(&self, start: &Start, plan: &NodePlan, boot: u64, is_new: bool) -> Result<()> {
         let LxdDriver {
             project, network, ..
         } = self.driver;
-        let Attachment { devices, ports } = network.attach(plan).await?;
+        let devices = network.attach(plan).await?;
+        start.check()?;
         let init = format!("{} container", guest::PATH);
         let mut settings = instance::base_config(project, &init, &plan.hostname);
         settings.extend(project.marks(self.at.slice));
@@ -68,25 +70,38 @@ impl<'a> Node<'a> {
             Some(found) => mounted = self.revise(found, plan, settings, devices).await?,
         }
 
-        let door = project.doors.open(&self.instance.name).await;
-        let door = door.doing("reach the node's init")?;
-        let connect = || door.connect().doing("reach the node's init");
-        let (wired, configured) = tokio::join!(
-            client::wire(connect()?, plan, &ports),
-            client::configure(connect()?, plan)
-        );
-        // The node's links must work, and follow their plans, even if its init does not answer.
+        let configured = start.unless_halted(self.configure(plan)).await;
+        start.check()?;
+        // The node's ports must follow their links' plans even if its agent does not answer.
         let connected = network.connect(plan).await;
-        wired.doing("set up the node's network")?;
-        configured.doing("set up the node's accounts")?;
+        let door = configured?;
         connected?;
         self.mount(plan, mounted).await?;
         if !plan.mounts.is_empty() {
-            let opened = client::open_folders(connect()?, &plan.mounts).await;
-            opened.doing("open a disk to the node's accounts")?;
+            let agent = door.connect().doing("reach the node's init")?;
+            let open = async {
+                let opened = client::open_folders(agent, &plan.mounts).await;
+                opened.doing("open a disk to the node's accounts")
+            };
+            start.unless_halted(open).await?;
         }
         self.driver.exits.watch(self.at, &self.member, Some(door));
         Ok(())
+    }
+
+    /// Sends the agent the node's network and accounts, and returns the exec that reaches it.
+    async fn configure(&self, plan: &NodePlan) -> Result<Arc<Door>> {
+        let network = node_network::describe(plan, &self.driver.network.links).await?;
+        let door = self.driver.project.doors.open(&self.instance.name).await;
+        let door = door.doing("reach the node's init")?;
+        let connect = || door.connect().doing("reach the node's init");
+        let (wired, configured) = tokio::join!(
+            client::wire(connect()?, network),
+            client::configure(connect()?, plan)
+        );
+        wired.doing("set up the node's network")?;
+        configured.doing("set up the node's accounts")?;
+        Ok(door)
     }
 
     /// Stops or freezes the node. It lets go of mounts that it no longer has, as the engine
@@ -104,7 +119,7 @@ impl<'a> Node<'a> {
     }
 
     pub async fn stop(&self) -> Result<()> {
-        self.driver.network.disconnect(self.at);
+        self.driver.network.links.disconnect(self.at);
         self.driver.exits.forget(self.at);
         match self.instance.find().await? {
             Some(found) if found.power() != Power::Stopped => self.instance.stop().await,

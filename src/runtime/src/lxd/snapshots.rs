@@ -9,8 +9,7 @@ use serde_json::json;
 use tessera_model::disk::DiskPlan;
 use tessera_model::ids::SnapshotId;
 
-use super::instance::Instance;
-use super::node::{HOST_USR, Node, ROOT};
+use super::instance::{HOST_USR, Instance, ROOT};
 use super::project::Project;
 use crate::DriverError;
 use crate::error::{Context, Result};
@@ -24,13 +23,13 @@ pub fn name(id: SnapshotId) -> String {
     format!("{PREFIX}{id}")
 }
 
-/// `None` if the node has no instance.
+/// Returns `None` if the node has no instance. `stop` ends the node, if its files are to be replaced.
 pub async fn apply(
     project: &Project,
-    node: &Node<'_>,
+    instance: &Instance<'_>,
     plan: &DiskPlan,
+    stop: impl Future<Output = Result<()>>,
 ) -> Result<Option<Failures>> {
-    let instance = &node.instance;
     let Some(found) = instance.find().await? else {
         return Ok(None);
     };
@@ -44,7 +43,7 @@ pub async fn apply(
         failures.extend(take(project, instance, id).await.err().map(|why| (id, why)));
     }
     if let Some(origin) = plan.origin.filter(|_| current != plan.generation) {
-        node.stop().await?;
+        stop.await?;
         revert(project, instance, origin, plan.generation).await?;
     }
     for (&id, &of) in later {

@@ -300,7 +300,18 @@ fn open(path: &Path) -> io::Result<File> {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
+    use crate::golden::assert_format;
+
+    #[test]
+    fn the_record_has_its_released_names() {
+        assert_format::<Vec<Hierarchy>>(json!([
+            {"version": "V1", "dir": "/a", "controllers": ["Memory", "Cpu"]},
+            {"version": "V2", "dir": "/b", "controllers": ["Pids", "Freezer"]},
+        ]));
+    }
 
     #[test]
     fn an_earlier_servers_cgroups_are_kept_only_while_they_exist() {

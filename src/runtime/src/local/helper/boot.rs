@@ -9,22 +9,21 @@
 use std::convert::Infallible;
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixListener;
 
-use rustix::process::{Gid, Resource, Rlimit, Uid, chdir, getrlimit, setrlimit, setsid};
+use rustix::process::{Resource, Rlimit, chdir, getrlimit, setrlimit, setsid};
 use rustix::stdio::{dup2_stderr, dup2_stdin, dup2_stdout};
-use rustix::thread::{UnshareFlags, set_thread_groups, set_thread_res_gid, set_thread_res_uid};
+use rustix::thread::UnshareFlags;
 
 use super::image::Image;
-use super::{Boot, network, rootfs};
+use super::userns::{become_root, map_ids};
+use super::{Boot, rootfs};
 use crate::local::channel::Channel;
 use crate::local::error::{Context, Result, if_present};
-use crate::local::folder;
 use crate::local::ids::Ids;
-use crate::local::priority;
-use crate::local::process::pid_of;
 use crate::local::sys::Alone;
+use crate::local::{folder, priority};
 
 const NAMESPACES: i32 = libc::CLONE_NEWUSER
     | libc::CLONE_NEWPID
@@ -59,13 +58,6 @@ pub fn serve(alone: Alone, ids: Ids, image: &Image, orders: &Channel) -> Result<
     Ok(())
 }
 
-/// Gives a child's new user namespace a node's ids.
-pub fn map_ids(child: BorrowedFd, ids: Ids) -> io::Result<()> {
-    let pid = pid_of(child)?;
-    fs::write(format!("/proc/{pid}/uid_map"), ids.map())?;
-    fs::write(format!("/proc/{pid}/gid_map"), ids.map())
-}
-
 /// Returns the new node's pidfd.
 fn start(
     alone: Alone,
@@ -85,7 +77,7 @@ fn start(
     let unified = cgroups.pop_if(|_| order.unified_cgroup);
     let init = alone.fork(NAMESPACES, unified.as_ref().map(AsFd::as_fd), || {
         if server.released() {
-            let Err(error) = become_init(alone, ids, server, order, &cgroups, door);
+            let Err(error) = become_init(alone, ids, order, &cgroups, door);
             server.answer(Err(error));
         }
     });
@@ -102,7 +94,6 @@ fn listen(path: &str) -> io::Result<OwnedFd> {
 fn become_init(
     alone: Alone,
     ids: Ids,
-    server: &Channel,
     order: &Boot,
     cgroups: &[OwnedFd],
     door: OwnedFd,
@@ -121,16 +112,7 @@ fn become_init(
     rustix::system::sethostname(order.hostname.as_bytes()).doing("set the host name")?;
     rootfs::enter(ids, order.memory_mib)?;
     detach().doing("detach the node from the server")?;
-    server.answer(Ok(vec![network::set_up_node(ids, order.forwarding)?]));
     Err(alone.exec(c"/.tessera/bin/guest", c"init", door)).doing("start the node's init")
-}
-
-pub fn become_root(ids: Ids) -> rustix::io::Result<()> {
-    if ids != Ids::Single {
-        set_thread_groups(&[])?;
-    }
-    set_thread_res_gid(Gid::ROOT, Gid::ROOT, Gid::ROOT)?;
-    set_thread_res_uid(Uid::ROOT, Uid::ROOT, Uid::ROOT)
 }
 
 fn detach() -> io::Result<()> {

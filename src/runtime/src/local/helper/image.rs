@@ -13,21 +13,23 @@ use std::path::Path;
 use rustix::fs::{CWD, XattrFlags, setxattr};
 use rustix::process::{Signal, pidfd_send_signal};
 use tessera_guest::files;
-use tessera_image::Layers;
-use tessera_image::tree;
+use tessera_image::{Layers, tree};
 use tessera_node as guest;
 
-use super::mounts::{self, NO_DEVICES, READ_ONLY};
-use super::{boot, rootfs};
+use super::userns;
 use crate::local::error::{Context, Result, if_present};
 use crate::local::folder::STAGE;
 use crate::local::ids::Ids;
+use crate::local::mounts::{self, NO_DEVICES, READ_ONLY};
 use crate::local::process::pid_of;
 use crate::local::sys::{self, Alone};
 use crate::skeleton::{self, HOST_FOLDERS, OWNED_IN_USR, Tree};
 
 /// The folder of the stage that nodes see as `/.tessera`.
 pub const TOOLS: &str = "tools";
+
+/// The folder of the stage where a node's root is assembled.
+pub const ROOT: &str = "root";
 
 pub struct Image {
     pub root: Layer,
@@ -55,7 +57,7 @@ impl Image {
             .and_then(|stage| mounts::attach(&stage, CWD, STAGE))
             .doing("mount the stage")?;
         // Made here, as the workers of the first nodes would race to make it.
-        fs::create_dir(Path::new(STAGE).join(rootfs::ROOT)).doing("make the nodes' mount point")?;
+        fs::create_dir(Path::new(STAGE).join(ROOT)).doing("make the nodes' mount point")?;
         stage_tools().doing("stage the guest program")?;
         let id_map = match ids {
             Ids::Range { .. } => Some(user_namespace(alone, ids).doing("make a user namespace")?),
@@ -75,7 +77,7 @@ impl Image {
         }
         Ok(Self {
             root: Layer {
-                name: rootfs::ROOT,
+                name: ROOT,
                 lower: vec![skeleton],
             },
             folders,
@@ -192,7 +194,7 @@ fn overlay_takes_mapped_layers() -> bool {
 /// A user namespace with a node's ids. Only a process can make one, so a child lives for it.
 fn user_namespace(alone: Alone, ids: Ids) -> io::Result<OwnedFd> {
     let child = alone.fork(libc::CLONE_NEWUSER, None, rustix::event::pause)?;
-    let namespace = boot::map_ids(child.as_fd(), ids)
+    let namespace = userns::map_ids(child.as_fd(), ids)
         .and_then(|()| File::open(format!("/proc/{}/ns/user", pid_of(child.as_fd())?)));
     pidfd_send_signal(&child, Signal::KILL)?;
     Ok(namespace?.into())

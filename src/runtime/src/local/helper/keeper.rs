@@ -4,14 +4,13 @@
 //! is also the init of a PID namespace around all nodes. So it reaps them, and if it is killed
 //! the kernel ends them all: no node is ever left running without its links.
 
-use std::fs;
-use std::io;
 use std::os::fd::OwnedFd;
+use std::{fs, io};
 
 use rustix::process::{chdir, getegid, geteuid, setsid};
 use rustix::thread::{UnshareFlags, set_name};
+use tessera_network::fabric;
 
-use super::network;
 use crate::DriverError;
 use crate::local::channel::Channel;
 use crate::local::error::{Context, Result};
@@ -50,7 +49,7 @@ fn make_namespaces(alone: Alone, ids: Ids) -> Result<()> {
             "cannot make namespaces for nodes: {error}; {advice}"
         ))
     })?;
-    network::quieten_fabric()
+    fabric::prepare_namespace().doing("set the sysctls of the links' namespace")
 }
 
 fn become_root(alone: Alone) -> io::Result<()> {

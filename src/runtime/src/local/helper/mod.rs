@@ -11,13 +11,13 @@
 mod boot;
 mod image;
 mod keeper;
-pub mod mounts;
-mod network;
+pub mod legacy;
 mod relay;
 mod rootfs;
 mod seccomp;
 mod share;
 mod spawner;
+mod userns;
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -53,8 +53,8 @@ pub enum Role {
 pub enum Task {
     /// Has no answer: the channel carries any number of [`Boot`]s, one after another.
     Boots,
-    /// Takes a node's pidfd, sets its forwarding if told to, and answers with a netlink socket.
-    OpenNetwork { forwarding: Option<bool> },
+    /// Takes what [`legacy::rewire`] does.
+    RewireLegacy,
     /// Takes a running node's pidfd.
     Mount(Share),
     /// Takes a running node's pidfd.
@@ -67,8 +67,8 @@ pub enum Task {
 
 /// Takes the channel for its answers, and the ways into the node's cgroups.
 ///
-/// The first answer is the pidfd of the node, which waits to be released. The second is a netlink
-/// socket in its network. The channel closes as the node's init starts.
+/// The answer is the pidfd of the node, which waits to be released. The channel then carries an
+/// error, or closes as the node's init starts.
 #[derive(Serialize, Deserialize)]
 pub struct Boot {
     pub at: NodeRef,
@@ -77,7 +77,6 @@ pub struct Boot {
     pub layers: Layers,
     pub hostname: String,
     pub memory_mib: u64,
-    pub forwarding: bool,
     /// The last descriptor is a version 2 cgroup. The others are version 1 `tasks` files.
     pub unified_cgroup: bool,
 }
@@ -134,4 +133,32 @@ fn run() -> io::Result<()> {
         _ => return Err(io::ErrorKind::InvalidInput.into()),
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::golden::assert_format;
+
+    #[test]
+    fn messages_and_the_record_of_mounts_keep_their_names() {
+        assert_format::<(Role, Ids)>(json!(["Keeper", "Single"]));
+        assert_format::<(Role, Ids)>(json!(["Spawner", {"Range": {"first": 65536}}]));
+        let share =
+            json!({"source": "pool/a", "identity": [1, 2, 3], "path": "/a", "read_only": true});
+        assert_format::<Vec<Task>>(json!([
+            "Boots", "RewireLegacy", "StartRelay", "OpenPacketSocket",
+            {"Mount": share}, {"Unmount": share},
+        ]));
+        assert_format::<Boot>(json!({
+            "at": {"slice": 1, "node": 2},
+            "disk": "pool/nodes/2/disk-0",
+            "layers": {"folders": ["/a"], "on_host": true},
+            "hostname": "a",
+            "memory_mib": 512,
+            "unified_cgroup": false,
+        }));
+    }
 }

@@ -9,14 +9,11 @@ use rustix::fs::{AtFlags, Mode, OFlags, chmodat, mkdirat, openat, symlinkat};
 use rustix::mount::{MountAttrFlags, UnmountFlags, mount_bind_recursive, unmount};
 use rustix::process::{chdir, fchdir, pivot_root};
 
-use super::image::{self, Image, Layer};
-use super::mounts::{self, NO_DEVICES, NO_PROGRAMS, READ_ONLY};
+use super::image::{self, Image, Layer, ROOT};
 use crate::local::error::{Context, Result, if_present};
 use crate::local::folder::{FILES, STAGE, WORK};
 use crate::local::ids::Ids;
-
-/// Where in the stage a node's root is put together.
-pub const ROOT: &str = "root";
+use crate::local::mounts::{self, NO_DEVICES, NO_PROGRAMS, READ_ONLY};
 
 const DEVICES: [&str; 7] = [
     "null", "zero", "full", "random", "urandom", "tty", "net/tun",

@@ -14,11 +14,11 @@ use rustix::process::fchdir;
 use rustix::thread::{ThreadNameSpaceType, UnshareFlags, move_into_thread_name_spaces};
 use serde::{Deserialize, Serialize};
 
-use super::boot::become_root;
-use super::mounts::{self, NO_DEVICES, READ_ONLY};
+use super::userns::become_root;
 use crate::local::error::{Context, Result};
 use crate::local::folder::STAGE;
 use crate::local::ids::Ids;
+use crate::local::mounts::{self, NO_DEVICES, READ_ONLY};
 use crate::local::sys::{self, Alone};
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]

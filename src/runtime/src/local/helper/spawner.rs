@@ -15,7 +15,7 @@ use tessera_network::fabric::netlink::Netlink;
 use tessera_network::packet::PacketSocket;
 
 use super::image::Image;
-use super::{Task, boot, network, relay, seccomp, share};
+use super::{Task, boot, legacy, relay, seccomp, share};
 use crate::local::channel::Channel;
 use crate::local::error::{Context, Result};
 use crate::local::ids::Ids;
@@ -122,9 +122,8 @@ fn work(
             let started = descriptors.into_iter().try_for_each(relay::start);
             started.map(|()| Vec::new()).doing("start the relay")
         }
-        Task::OpenNetwork { forwarding } => descriptors
-            .iter()
-            .map(|node| network::enter(node.as_fd(), forwarding))
-            .collect(),
+        Task::RewireLegacy => legacy::rewire(descriptors)
+            .map(|()| Vec::new())
+            .doing("set up the node's network"),
     }
 }

@@ -18,7 +18,7 @@ use rustix::mount::{FsOpenFlags, fsopen};
 
 use crate::DriverError;
 use crate::local::error::{Context, Result};
-use crate::local::helper::mounts::{self, NO_DEVICES};
+use crate::local::mounts::{self, NO_DEVICES};
 use crate::local::record;
 use crate::local::sys::storage;
 

@@ -20,10 +20,9 @@ use rustix::fs::{CWD, StatVfsMountFlags, fstatvfs};
 use tessera_image::tree::path_of;
 
 use super::error::{Context, Result, if_present};
-use super::helper::mounts;
 use super::ids::Ids;
 use super::sys::storage;
-use super::{Settings, folder, tree};
+use super::{Settings, folder, mounts, tree};
 
 /// The pool's place in the driver's folder, as the spawner sees it.
 pub const POOL: &str = "pool";

@@ -17,8 +17,7 @@ use super::orders::{SITE, TRUNK};
 use super::program::MARK;
 use crate::error::{Context, Result};
 use crate::lxd::engine::{Config, Devices, config};
-use crate::lxd::instance::{self, Instance, Power, Record};
-use crate::lxd::node::ROOT;
+use crate::lxd::instance::{self, Instance, Power, ROOT, Record};
 use crate::lxd::project::Project;
 
 /// Names the binary and the network that a switch has. It is written after the binary.

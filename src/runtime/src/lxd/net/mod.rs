@@ -29,12 +29,9 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use futures_util::stream::{BoxStream, StreamExt};
 use parking_lot::Mutex;
-use tessera_model::egress::{GATEWAY, NODE};
 use tessera_model::ids::{NodeRef, SliceId, SliverId};
-use tessera_model::plan::{InterfacePlan, LinkPlan, NodePlan};
+use tessera_model::plan::{LinkPlan, NodePlan};
 use tessera_network::egress;
-use tessera_network::fabric::Bridge;
-use tessera_node::client::Port;
 use tokio::sync::OnceCell;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -48,6 +45,7 @@ use super::project::Project;
 use crate::DriverError;
 use crate::error::{Context, Result};
 use crate::links::{End, LinkTable};
+use crate::node_network::{UPLINK, interface_name};
 
 const ETHERNET_MTU: u32 = 1500;
 
@@ -56,16 +54,9 @@ pub struct Network {
     exits: Arc<Exits>,
     /// By member.
     posts: Mutex<HashMap<String, Arc<Post>>>,
-    links: LinkTable,
+    pub links: LinkTable,
     /// For each link that has been captured, what ends its captures when the link is removed.
     captures: Mutex<HashMap<(SliceId, SliverId), DropGuard>>,
-}
-
-/// What a node must be given before it is [connected](Network::connect).
-#[derive(Default)]
-pub struct Attachment {
-    pub devices: Devices,
-    pub ports: Vec<Port>,
 }
 
 /// What the site has on one member.
@@ -143,34 +134,33 @@ impl Network {
         self.captures.lock().retain(|(of, _), _| *of != slice);
     }
 
-    /// Makes a node's ports. They lead nowhere yet, as their other ends are still the member's.
-    pub async fn attach(&self, plan: &NodePlan) -> Result<Attachment> {
+    /// Makes a node's ports, and returns the devices by which its instance takes their other ends.
+    /// The ports lead nowhere until the node is [connected](Self::connect).
+    pub async fn attach(&self, plan: &NodePlan) -> Result<Devices> {
         let (post, wanted) = (self.post(&plan.member), ports_of(plan));
-        let mut attachment = Attachment::default();
+        let mut devices = Devices::new();
         if wanted.is_empty() && post.switch.ports_of(plan.at).await?.is_empty() {
-            return Ok(attachment);
+            return Ok(devices);
         }
         let survey = post.switch.provide(plan.at, &wanted).await?;
-        let mut add = |id, mac, mtu: u32, port: Port| {
-            let making = survey.ports.get(&id).ok_or(std::io::ErrorKind::NotFound);
-            let making = making.doing(format_args!("make {}", port.name))?;
-            let mut device = ports::node_end(&self.project.settings.site, id, &port.name, mac);
+        let mut add = |id, name: &str, mac, mtu: u32| {
+            let generation = survey.ports.get(&id).ok_or(std::io::ErrorKind::NotFound);
+            let generation = generation.doing(format_args!("make {name}"))?;
+            let mut device = ports::node_end(&self.project.settings.site, id, name, mac);
             device.extend((mtu != ETHERNET_MTU).then(|| ("mtu".to_owned(), mtu.to_string())));
-            // Under a new name, the engine gives a running node the device again.
-            (attachment.devices).insert(format!("{}-{making}", port.name), device);
-            attachment.ports.push(port);
+            // A new device name makes the engine give a running node the interface again.
+            devices.insert(format!("{name}-{generation}"), device);
             Result::Ok(())
         };
         let mtu = survey.mtu.unwrap_or(ETHERNET_MTU).min(ETHERNET_MTU);
-        for interface in &plan.interfaces {
-            let ends = self.links.size(plan.at.slice, interface.link).await?;
-            add(interface.id, interface.mac.0, mtu, on_link(interface, ends))?;
+        for it in &plan.interfaces {
+            add(it.id, &interface_name(it.number), it.mac.0, mtu)?;
         }
         if plan.egress {
-            // Init raises its MTU.
-            add(plan.at.node, egress::MAC, ETHERNET_MTU, uplink())?;
+            // The agent raises its MTU.
+            add(plan.at.node, UPLINK, egress::MAC, ETHERNET_MTU)?;
         }
-        Ok(attachment)
+        Ok(devices)
     }
 
     /// Joins a running node's ports to their links, and removes those that it no longer has.
@@ -193,14 +183,9 @@ impl Network {
         post.switch.keep_only(plan.at, &ports_of(plan)).await
     }
 
-    /// Keeps changes of links away from a node's ports, until it is connected again.
-    pub fn disconnect(&self, at: NodeRef) {
-        self.links.disconnect(at);
-    }
-
     /// Stops a node's packets, until it is connected again.
     pub async fn cut(&self, at: NodeRef, member: &str) -> Result<()> {
-        self.disconnect(at);
+        self.links.disconnect(at);
         let post = self.post(member);
         post.end_egress(at);
         let ports = Vec::from_iter(post.switch.ports_of(at).await?);
@@ -212,7 +197,7 @@ impl Network {
 
     /// Call once the node's instance is gone.
     pub async fn release(&self, at: NodeRef, member: &str) -> Result<()> {
-        self.disconnect(at);
+        self.links.disconnect(at);
         let post = self.post(member);
         post.end_egress(at);
         post.switch.keep_only(at, &[]).await
@@ -283,24 +268,6 @@ fn ports_of(plan: &NodePlan) -> Vec<SliverId> {
     interfaces
         .chain(plan.egress.then_some(plan.at.node))
         .collect()
-}
-
-fn on_link(interface: &InterfacePlan, ends: usize) -> Port {
-    Port {
-        name: format!("eth{}", interface.number),
-        address: interface.address,
-        link_local: ends <= Bridge::MAX_LINK_LOCAL_MEMBERS,
-        gateway: None,
-    }
-}
-
-fn uplink() -> Port {
-    Port {
-        name: "eth0".to_owned(),
-        address: Some(NODE),
-        link_local: false,
-        gateway: Some(GATEWAY),
-    }
 }
 
 /// For what is seen to anyway when a lost member returns.

@@ -11,12 +11,13 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use tessera_model::ids::{NodeRef, SliverId};
+use tessera_network::capabilities::Capabilities;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::time::{sleep, timeout};
 
 use super::install;
-use super::orders::{Order, Survey};
+use super::orders::{Order, Survey, announced_capabilities};
 use super::ports::{self, Edits, Owners};
 use crate::DriverError;
 use crate::error::{Context, Result};
@@ -43,6 +44,8 @@ pub struct Switch {
     /// Held while the instance is started or changed.
     turn: tokio::sync::Mutex<()>,
     watched: Mutex<Weak<Door>>,
+    /// What the switch last announced, with the boot in which it did.
+    capabilities: Mutex<Option<(u64, Arc<Capabilities>)>>,
 }
 
 impl Switch {
@@ -56,6 +59,7 @@ impl Switch {
             waiting: Mutex::default(),
             turn: tokio::sync::Mutex::default(),
             watched: Mutex::default(),
+            capabilities: Mutex::default(),
         }
     }
 
@@ -128,14 +132,14 @@ impl Switch {
     /// Gives an order, and keeps the connection for what follows the answer.
     pub async fn converse<T: DeserializeOwned>(&self, order: Order) -> Result<(T, Connection)> {
         let converse = async {
-            let mut connection = BufReader::new(self.project.doors.connect(&self.name).await?);
-            let mut line = serde_json::to_string(&order)? + "\n";
-            connection.write_all(line.as_bytes()).await?;
-            line.clear();
-            (&mut connection)
-                .take(MAX_ANSWER)
-                .read_line(&mut line)
-                .await?;
+            let door = self.project.doors.open(&self.name).await?;
+            let remedy = format!(
+                "stop the instance {}, and the server replaces it",
+                self.name
+            );
+            let capabilities = self.capabilities(&door).await?;
+            let request = capabilities.encode(&order, "the switch", &remedy)?;
+            let (line, connection) = exchange(&door, &request).await?;
             let answer: std::result::Result<T, String> = serde_json::from_str(&line)?;
             io::Result::Ok((answer.map_err(io::Error::other)?, connection))
         };
@@ -144,6 +148,18 @@ impl Switch {
             .await
             .doing(&action)?
             .doing(&action)
+    }
+
+    /// Asks once for each boot of the switch.
+    async fn capabilities(&self, door: &Door) -> io::Result<Arc<Capabilities>> {
+        let known = self.capabilities.lock().clone();
+        if let Some((_, known)) = known.filter(|(boot, _)| *boot == door.boot) {
+            return Ok(known);
+        }
+        let request = serde_json::to_string(&Order::Capabilities)? + "\n";
+        let announced = Arc::new(announced_capabilities(&exchange(door, &request).await?.0)?);
+        *self.capabilities.lock() = Some((door.boot, Arc::clone(&announced)));
+        Ok(announced)
     }
 
     pub async fn remove(&self) -> Result<()> {
@@ -252,4 +268,15 @@ impl Switch {
     fn instance(&self) -> Instance<'_> {
         Instance::new(&self.project, self.name.clone())
     }
+}
+
+/// Sends a line on a new connection, and reads the line that answers it.
+async fn exchange(door: &Door, request: &str) -> io::Result<(String, Connection)> {
+    let (mut connection, mut reply) = (BufReader::new(door.connect()?), String::new());
+    connection.write_all(request.as_bytes()).await?;
+    (&mut connection)
+        .take(MAX_ANSWER)
+        .read_line(&mut reply)
+        .await?;
+    Ok((reply, connection))
 }

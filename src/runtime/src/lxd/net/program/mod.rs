@@ -6,13 +6,12 @@
 mod patchbay;
 mod tunnel;
 
-use std::fs;
-use std::io;
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
+use std::{fs, io};
 
 use futures_util::StreamExt;
 use parking_lot::Mutex;
@@ -21,7 +20,7 @@ use serde::Serialize;
 use tessera_guest::protocol::DOOR;
 use tessera_model::ids::SliverId;
 use tessera_network::fabric::netlink::Netlink;
-use tessera_network::fabric::{Fabric, Part, QUIET, Relay};
+use tessera_network::fabric::{Fabric, Part, Relay, prepare_namespace};
 use tessera_network::packet::{BUFFER, Listening, PacketSocket};
 use tessera_network::{egress, pcap, relay};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -31,7 +30,7 @@ use tokio::time::{sleep, timeout};
 
 use self::patchbay::Patchbay;
 use super::frames;
-use super::orders::Order;
+use super::orders::{Order, own_capabilities};
 
 /// The first argument of a switch.
 pub const MARK: &str = "--lxd-driver-switch";
@@ -62,12 +61,7 @@ pub fn reenter() -> Option<ExitCode> {
 
 async fn run() -> io::Result<()> {
     let listener = listen()?;
-    for (name, value) in QUIET {
-        let path = Path::new("/proc/sys/net").join(name);
-        if path.exists() {
-            fs::write(path, value)?;
-        }
-    }
+    prepare_namespace()?;
     let fabric = Arc::new(Fabric::new([Netlink::socket()?, Netlink::socket()?])?);
     let relay = Relay::adopt(
         Path::new("/run"),
@@ -101,11 +95,12 @@ impl Switch {
     async fn obey(self: Arc<Self>, mut caller: Caller) -> io::Result<()> {
         let (caller, mut line) = (&mut caller, String::new());
         caller.read_line(&mut line).await?;
-        let order = match serde_json::from_str(&line) {
+        let order = match own_capabilities().decode(&line) {
             Ok(order) => order,
-            Err(error) => return answer::<()>(caller, Err(error.into())).await,
+            Err(error) => return answer::<()>(caller, Err(error)).await,
         };
         match order {
+            Order::Capabilities => answer(caller, Ok(own_capabilities())).await,
             Order::Survey(ports) => {
                 answer(caller, self.work(move |it| it.survey(&ports)).await).await
             }

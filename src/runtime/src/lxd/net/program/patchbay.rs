@@ -85,8 +85,7 @@ impl Patchbay {
     }
 
     pub fn raise(&self, uplink: SliverId) -> io::Result<u32> {
-        let port = named(RTM_NEWLINK, 0, &Part::Port.of(uplink), Some(true));
-        self.fabric.run([port.u32(libc::IFLA_MTU, egress::MTU)])?;
+        self.fabric.enable_port(uplink, egress::MTU)?;
         Ok(self.fabric.port(uplink)?.ok_or(Errno::NODEV)?.index)
     }
 

@@ -4,17 +4,17 @@
 //! not at all. It is meant to be a process of its own, so that links outlive the server. One
 //! thread moves all frames, and sleeps until a frame arrives or falls due.
 //!
-//! It keeps nothing that its controller cannot tell it again. An [`Order`] is a line of JSON, and
-//! so is the answer: `null`, or why it failed. A relay may be older than its controller, so a new
-//! field needs a default.
+//! It keeps nothing that its controller cannot send again.
+
+mod protocol;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap, VecDeque};
 use std::convert::Infallible;
-use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::num::NonZeroU64;
 use std::os::fd::OwnedFd;
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
@@ -23,8 +23,8 @@ use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
 use rustix::event::{PollFd, PollFlags, Timespec, epoll, poll};
 use rustix::io::retry_on_intr;
-use serde::{Deserialize, Serialize};
 
+pub(crate) use self::protocol::{Connection, Line};
 use super::packet::{BUFFER, PacketSocket};
 
 /// What may be in flight on a line, which is half a second at 1 Gbit/s, and on all together.
@@ -36,21 +36,6 @@ const FRAME_OVERHEAD: usize = 64;
 const TURN: usize = 32;
 const PRIORITY: i32 = -10;
 
-/// What becomes of the frames that the device `from` receives. Devices go by their indexes.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Order {
-    pub from: u32,
-    /// `None` leaves them alone. A line also ends when its device is taken down or deleted.
-    pub line: Option<Line>,
-}
-
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Line {
-    pub to: u32,
-    pub latency_us: u64,
-    pub loss: f64,
-}
-
 /// Runs a relay among the devices of this process's network namespace.
 pub fn run(controllers: UnixListener) -> io::Result<Infallible> {
     let relay = Arc::new(Relay {
@@ -60,22 +45,13 @@ pub fn run(controllers: UnixListener) -> io::Result<Infallible> {
     let controlled = Arc::clone(&relay);
     thread::Builder::new().spawn(move || {
         for controller in controllers.incoming().flatten() {
-            controlled.obey(&controller).ok();
+            protocol::serve(&controller, |from, line| controlled.set_line(from, line)).ok();
         }
     })?;
     // These only make it more punctual, and the second takes root.
     rustix::thread::set_current_timer_slack(NonZeroU64::new(1)).ok();
     rustix::process::setpriority_process(None, PRIORITY).ok();
     relay.forward()
-}
-
-/// Gives a relay an order, and waits until it is in force.
-pub fn tell(mut relay: &UnixStream, order: Order) -> io::Result<()> {
-    relay.write_all(format!("{}\n", serde_json::to_string(&order)?).as_bytes())?;
-    let mut answer = String::new();
-    BufReader::new(relay).read_line(&mut answer)?;
-    let failure: Option<String> = serde_json::from_str(&answer)?;
-    failure.map_or(Ok(()), |why| Err(io::Error::other(why)))
 }
 
 struct Relay {
@@ -100,16 +76,7 @@ struct OpenLine {
 }
 
 impl Relay {
-    fn obey(&self, mut controller: &UnixStream) -> io::Result<()> {
-        for order in BufReader::new(controller).lines() {
-            let failure = self.carry_out(serde_json::from_str(&order?)?).err();
-            let answer = serde_json::to_string(&failure.map(|error| error.to_string()))?;
-            controller.write_all(format!("{answer}\n").as_bytes())?;
-        }
-        Ok(())
-    }
-
-    fn carry_out(&self, Order { from, line }: Order) -> io::Result<()> {
+    fn set_line(&self, from: u32, line: Option<Line>) -> io::Result<()> {
         let mut lines = self.lines.lock();
         match (line, lines.open.get_mut(&from)) {
             (None, _) => lines.close(from, &self.arrivals),
