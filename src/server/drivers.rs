@@ -1,4 +1,5 @@
-//! Picks the driver that the settings ask for, and hands each part only its own side of it.
+//! Opens the driver that the settings ask for, and gives each part of the server only the trait
+//! that it needs.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -79,7 +80,8 @@ fn lxd_settings(
             crypto: super::crypto_provider(),
         },
     };
-    // The root is the one thing that is the site's alone, never changes, and is in a backup.
+    // The root certificate identifies the site: it is unique, never changes, and is restored from a
+    // backup.
     let root = aggregate.site().root().fingerprint().as_str();
     Ok(lxd::Settings {
         endpoint,

@@ -1,4 +1,5 @@
-//! Booting one node to see whether this machine can, which no list of kernel options would prove.
+//! Boots one node to test whether this machine can run nodes, which no list of kernel options would
+//! prove.
 
 use std::io;
 use std::path::Path;
@@ -25,7 +26,7 @@ const NODE: SliverId = SliverId(2);
 const INTERFACE: SliverId = SliverId(3);
 
 /// Boots a node with one link in a scratch folder beneath `parent`, and removes it all again.
-/// Returns what a server would say that it lacks.
+/// Returns the notices that a server would print.
 pub async fn try_node(parent: &Path, settings: &Settings) -> Result<Vec<String>, ServerError> {
     let scratch = tempfile::Builder::new().prefix(".trial").tempdir_in(parent);
     let scratch = scratch.map_err(ServerError::doing("make a folder for a trial node"))?;

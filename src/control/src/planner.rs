@@ -1,4 +1,4 @@
-//! From a slice's record to what each of its nodes and links should be. A pure function.
+//! Computes the plan of each node and link from a slice's record, without side effects.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -14,14 +14,14 @@ use tessera_model::topology::LinkSpec;
 #[derive(Default)]
 pub(super) struct SlicePlan {
     pub(super) nodes: BTreeMap<SliverId, PlannedNode>,
-    /// Only started links: a stopped one does not exist.
+    /// The started links. A stopped link does not exist on the machines.
     pub(super) links: BTreeMap<SliverId, LinkPlan>,
 }
 
 #[derive(PartialEq)]
 pub(super) struct PlannedNode {
     pub(super) plan: NodePlan,
-    /// Where the gateway listens for it.
+    /// The port on which the SSH gateway listens for the node.
     pub(super) port: u16,
 }
 

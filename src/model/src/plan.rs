@@ -1,4 +1,4 @@
-//! What a driver is told to make: every choice already made, nothing left to look up.
+//! The plans that a driver carries out. A plan is complete: a driver chooses and looks up nothing.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -20,7 +20,7 @@ pub const BUILT_IN_IMAGE: &str = "host";
 pub struct NodePlan {
     pub at: NodeRef,
     pub runtime: RuntimeKind,
-    /// The member of the cluster that it is on, for as long as it exists.
+    /// The member of the cluster that the node is on. It does not change while the node exists.
     pub member: String,
     /// A legal host name.
     pub hostname: String,
@@ -31,15 +31,16 @@ pub struct NodePlan {
     pub interfaces: Vec<InterfacePlan>,
     pub routes: Vec<Route>,
     pub forwarding: bool,
-    /// Whether the node has `eth0`, with a way out and name servers: see [`super::egress`].
+    /// Whether the node has `eth0`, with a default route and name servers: see [`super::egress`].
     pub egress: bool,
-    /// The node's `/etc/hosts`, less the loopback names. The first entry with a name wins.
+    /// The node's `/etc/hosts`, without the loopback names. The first entry with a name wins.
     pub hosts: Vec<Arc<HostEntry>>,
     pub environment: BTreeMap<String, String>,
     /// Accounts to make, each with a home folder and `sudo`. The list only ever grows at its end.
     pub logins: Vec<Login>,
     pub services: Vec<StartupService>,
-    /// In place before the services start. A scratch disk that is no longer listed is removed.
+    /// These are mounted before the services start. A scratch disk that is no longer listed is
+    /// removed.
     pub mounts: Vec<Mount>,
 }
 

@@ -1,8 +1,9 @@
-//! Links made of Linux network devices, for any driver: the [`fabric`], and work on its frames.
+//! Links made of Linux network devices, for any driver: the [`fabric`] of bridges, the [`relay`]
+//! that delays frames, capture, and [`egress`].
 //!
-//! Frames reach user space through packet sockets. Unlike TAP devices they need no device file,
-//! which an ordinary user may be refused, and they act on the namespace that they were opened in,
-//! whoever holds them.
+//! Frames reach user space through packet sockets. Unlike TAP devices, these need no device file,
+//! which an ordinary user may be refused. They also act on the namespace in which they were opened,
+//! whichever process holds them.
 
 pub mod capabilities;
 pub mod egress;

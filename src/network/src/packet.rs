@@ -1,8 +1,8 @@
-//! Packet sockets, which no safe wrapper covers.
+//! Packet sockets, for which no safe wrapper exists.
 //!
-//! Between virtual devices a frame is not what a wire would carry: its checksum may be left for
-//! hardware to fill in, and its VLAN tag is held apart. So each frame here comes after the
-//! kernel's note of the work left undone, its `virtio_net_hdr`, and has its tag put back.
+//! A frame between virtual devices differs from one on a wire: its checksum may be offloaded, and
+//! its VLAN tag is stored separately. So each frame here is preceded by a `virtio_net_hdr`, which
+//! describes the offloaded work, and has its tag reinserted.
 
 #![allow(unsafe_code)]
 
@@ -15,10 +15,10 @@ use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-/// The length of the note on offloads. One of all zeros says that the frame is complete.
-pub const OFFLOADS: usize = 10;
-/// Room for a frame that is yet to be cut into segments, with its note and its tag.
-pub const BUFFER: usize = (1 << 16) + 64;
+/// The length of a `virtio_net_hdr`. A header of all zeros means that nothing is offloaded.
+pub const VNET_HEADER: usize = 10;
+/// Room for a frame that is not yet segmented, with its `virtio_net_hdr` and VLAN tag.
+pub const FRAME_BUFFER: usize = (1 << 16) + 64;
 
 const ADDRESSES: usize = 12;
 const TAG: usize = 4;
@@ -29,37 +29,38 @@ const SIOCGSTAMP: libc::c_long = 0x8906;
 const FRAME_OR_ERROR: Interest = Interest::READABLE.add(Interest::ERROR);
 const QUEUE_BYTES: i32 = 4 << 20;
 
-/// Never blocks. Closing one takes the kernel some milliseconds.
+/// A non-blocking packet socket. Closing one takes the kernel some milliseconds.
 pub struct PacketSocket(OwnedFd);
 
 /// A socket that a task can wait on.
-pub struct Listening(AsyncFd<PacketSocket>);
+pub struct AsyncPacketSocket(AsyncFd<PacketSocket>);
 
 pub struct Frame<'a> {
     /// The index of the device that received it.
     pub device: u32,
-    /// The note on offloads, then the frame.
+    /// The `virtio_net_hdr`, then the frame.
     pub bytes: &'a [u8],
 }
 
 impl PacketSocket {
-    /// A socket in the calling thread's network namespace, which hears nothing yet.
+    /// Opens a socket in the calling thread's network namespace. It receives nothing until it is
+    /// bound.
     pub fn open() -> io::Result<OwnedFd> {
         let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
         let socket = net::socket_with(AddressFamily::PACKET, SocketType::RAW, flags, None);
         Ok(socket?)
     }
 
-    /// Hears every frame that a device receives, and notes when.
+    /// Receives every frame that arrives on a device, with timestamps.
     pub fn on_device(socket: OwnedFd, device: u32) -> io::Result<Self> {
         let socket = Self::prepare(socket)?;
-        // The first asking fails, and makes the kernel keep the time from then on.
+        // The first query fails, but turns timestamps on.
         socket.last_arrival().ok();
         socket.bind(device, libc::ETH_P_ALL)?;
         Ok(socket)
     }
 
-    /// Hears every frame that crosses a bridge, and notes when.
+    /// Receives every frame that crosses a bridge, with timestamps.
     pub fn on_bridge(socket: OwnedFd, bridge: u32) -> io::Result<Self> {
         let socket = Self::on_device(socket, bridge)?;
         let promiscuous = libc::packet_mreq {
@@ -72,54 +73,55 @@ impl PacketSocket {
         Ok(socket)
     }
 
-    /// Hears the IPv4 frames for one Ethernet address, on every device that is on no bridge.
+    /// Receives the IPv4 frames for one Ethernet address, from every device that is on no bridge.
     pub fn for_ipv4_to(socket: OwnedFd, [a, b, c, d, e, f]: [u8; 6]) -> io::Result<Self> {
-        let mut steps = [
-            step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
-            step(BPF_JMP | BPF_JEQ, u32::from_be_bytes([a, b, c, d]), 3),
-            step(BPF_LD | BPF_H | BPF_ABS, 4, 0),
-            step(BPF_JMP | BPF_JEQ, u32::from_be_bytes([0, 0, e, f]), 1),
-            step(BPF_RET, u32::MAX, 0),
-            step(BPF_RET, 0, 0),
+        let mut program = [
+            instruction(BPF_LD | BPF_W | BPF_ABS, 0, 0),
+            instruction(BPF_JMP | BPF_JEQ, u32::from_be_bytes([a, b, c, d]), 3),
+            instruction(BPF_LD | BPF_H | BPF_ABS, 4, 0),
+            instruction(BPF_JMP | BPF_JEQ, u32::from_be_bytes([0, 0, e, f]), 1),
+            instruction(BPF_RET, u32::MAX, 0),
+            instruction(BPF_RET, 0, 0),
         ];
         let socket = Self::prepare(socket)?;
-        socket.filter(&mut steps)?;
+        socket.filter(&mut program)?;
         socket.bind(0, libc::ETH_P_IP)?;
         Ok(socket)
     }
 
-    /// Hears every frame that the devices given to [`Self::hear_only`] receive, and notes when.
+    /// Receives every frame that arrives on the devices given to [`Self::filter_devices`], with
+    /// timestamps.
     pub fn on_chosen_devices(socket: OwnedFd) -> io::Result<Self> {
         let socket = Self(socket);
-        socket.hear_only(&[])?;
+        socket.filter_devices(&[])?;
         Self::on_device(socket.0, 0)
     }
 
-    pub fn hear_only(&self, devices: &[u32]) -> io::Result<()> {
+    pub fn filter_devices(&self, devices: &[u32]) -> io::Result<()> {
         let arrived_on = (libc::SKF_AD_OFF + libc::SKF_AD_IFINDEX).cast_unsigned();
-        let mut steps = vec![step(BPF_LD | BPF_W | BPF_ABS, arrived_on, 0)];
+        let mut program = vec![instruction(BPF_LD | BPF_W | BPF_ABS, arrived_on, 0)];
         for &device in devices {
-            steps.extend([
-                step(BPF_JMP | BPF_JEQ, device, 1),
-                step(BPF_RET, u32::MAX, 0),
+            program.extend([
+                instruction(BPF_JMP | BPF_JEQ, device, 1),
+                instruction(BPF_RET, u32::MAX, 0),
             ]);
         }
-        steps.push(step(BPF_RET, 0, 0));
-        self.filter(&mut steps)
+        program.push(instruction(BPF_RET, 0, 0));
+        self.filter(&mut program)
     }
 
     pub fn try_clone(&self) -> io::Result<Self> {
         self.0.try_clone().map(Self)
     }
 
-    pub fn listen(self) -> io::Result<Listening> {
+    pub fn listen(self) -> io::Result<AsyncPacketSocket> {
         // SAFETY: a `PacketSocket` is one open descriptor for as long as it lives.
-        Ok(Listening(unsafe {
+        Ok(AsyncPacketSocket(unsafe {
             AsyncFd::register_with_interest(self, FRAME_OR_ERROR)
         }?))
     }
 
-    /// When the frame that was last received arrived, from the start of 1970.
+    /// When the last frame received arrived, as the time since the Unix epoch.
     pub fn last_arrival(&self) -> io::Result<Duration> {
         let mut time: [libc::c_long; 2] = [0; 2];
         let socket = self.0.as_raw_fd();
@@ -130,30 +132,31 @@ impl PacketSocket {
         Ok(Duration::from_secs(seconds) + Duration::from_micros(microseconds))
     }
 
-    /// The next frame, or the error `WouldBlock`. One that does not fit `buffer` is cut short.
-    pub fn receive<'a>(&self, buffer: &'a mut [u8; BUFFER]) -> io::Result<Frame<'a>> {
+    /// Returns the next frame, or the error `WouldBlock`. A frame that does not fit `buffer` is
+    /// truncated.
+    pub fn receive<'a>(&self, buffer: &'a mut [u8; FRAME_BUFFER]) -> io::Result<Frame<'a>> {
         let room = &mut buffer[TAG..];
         let mut part = libc::iovec {
             iov_base: room.as_mut_ptr().cast(),
             iov_len: room.len(),
         };
         // SAFETY: both are plain data, for which all zeros is a value.
-        let (mut message, mut details): (libc::msghdr, Details) = unsafe { std::mem::zeroed() };
+        let (mut message, mut aux): (libc::msghdr, AuxData) = unsafe { std::mem::zeroed() };
         let mut from = address(0, 0);
         message.msg_name = (&raw mut from).cast();
         message.msg_namelen = size_of_val(&from) as _;
         message.msg_iov = &raw mut part;
         message.msg_iovlen = 1;
-        message.msg_control = (&raw mut details).cast();
-        message.msg_controllen = size_of::<Details>() as _;
+        message.msg_control = (&raw mut aux).cast();
+        message.msg_controllen = size_of::<AuxData>() as _;
         // SAFETY: each pointer is to memory of the stated length that outlives the call.
         let length = check(unsafe { libc::recvmsg(self.0.as_raw_fd(), &raw mut message, 0) })?;
 
         let frame = &mut buffer[..TAG + length];
-        let details = details.data;
-        let tagged = details.tp_status & libc::TP_STATUS_VLAN_VALID != 0;
-        let bytes = if tagged && length >= OFFLOADS + ADDRESSES {
-            restore_tag(frame, details.tp_vlan_tpid, details.tp_vlan_tci)
+        let aux = aux.data;
+        let tagged = aux.tp_status & libc::TP_STATUS_VLAN_VALID != 0;
+        let bytes = if tagged && length >= VNET_HEADER + ADDRESSES {
+            restore_tag(frame, aux.tp_vlan_tpid, aux.tp_vlan_tci)
         } else {
             &frame[TAG..]
         };
@@ -161,7 +164,7 @@ impl PacketSocket {
         Ok(Frame { device, bytes })
     }
 
-    /// Sends a note on offloads and a frame out of a device.
+    /// Sends a frame out of a device. `bytes` starts with a `virtio_net_hdr`.
     pub fn send(&self, device: u32, bytes: &[u8]) -> io::Result<()> {
         let to = address(device, 0);
         // SAFETY: each pointer is to memory of the stated length that outlives the call.
@@ -198,10 +201,10 @@ impl PacketSocket {
         Ok(socket)
     }
 
-    fn filter(&self, steps: &mut [libc::sock_filter]) -> io::Result<()> {
+    fn filter(&self, program: &mut [libc::sock_filter]) -> io::Result<()> {
         let filter = libc::sock_fprog {
-            len: u16::try_from(steps.len()).map_err(io::Error::other)?,
-            filter: steps.as_mut_ptr(),
+            len: u16::try_from(program.len()).map_err(io::Error::other)?,
+            filter: program.as_mut_ptr(),
         };
         self.set(libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &filter)
     }
@@ -222,12 +225,12 @@ impl PacketSocket {
     }
 }
 
-impl Listening {
+impl AsyncPacketSocket {
     pub fn socket(&self) -> &PacketSocket {
         self.0.get_ref()
     }
 
-    /// Calls `receive` whenever there may be a frame, until it says other than `WouldBlock`.
+    /// Calls `receive` whenever there may be a frame, until it returns other than `WouldBlock`.
     pub async fn when_readable<T>(
         &self,
         receive: impl FnMut(&PacketSocket) -> io::Result<T>,
@@ -250,14 +253,14 @@ impl AsFd for PacketSocket {
 
 /// The one control message that these sockets ask for.
 #[repr(C)]
-struct Details {
+struct AuxData {
     header: libc::cmsghdr,
     data: libc::tpacket_auxdata,
 }
 
-/// Takes room for a tag, then a note on offloads and a frame.
+/// Reinserts a VLAN tag. `frame` holds room for the tag, then a `virtio_net_hdr` and the frame.
 fn restore_tag(frame: &mut [u8], protocol: u16, tag: u16) -> &[u8] {
-    const AT: usize = OFFLOADS + ADDRESSES;
+    const AT: usize = VNET_HEADER + ADDRESSES;
     const CHECKSUM_START: usize = 6;
     frame.copy_within(TAG..TAG + AT, 0);
     frame[AT..AT + 2].copy_from_slice(&protocol.to_be_bytes());
@@ -271,7 +274,7 @@ fn restore_tag(frame: &mut [u8], protocol: u16, tag: u16) -> &[u8] {
 }
 
 /// One instruction of a filter. A comparison that fails skips `skipped` further ones.
-fn step(code: u32, operand: u32, skipped: u8) -> libc::sock_filter {
+fn instruction(code: u32, operand: u32, skipped: u8) -> libc::sock_filter {
     libc::sock_filter {
         code: code as u16,
         jt: 0,
@@ -302,9 +305,9 @@ mod tests {
 
     #[test]
     fn a_tag_goes_after_the_addresses_and_moves_the_checksum() {
-        let note = |start: u16| [&[1, 0, 0, 0, 0, 0], &start.to_ne_bytes()[..], &[0; 2]].concat();
-        let mut frame = [&[0; TAG], &note(34)[..], &[7; ADDRESSES], &[8, 0]].concat();
-        let tagged = [&note(38)[..], &[7; ADDRESSES], &[0x81, 0, 0, 5, 8, 0]].concat();
+        let header = |start: u16| [&[1, 0, 0, 0, 0, 0], &start.to_ne_bytes()[..], &[0; 2]].concat();
+        let mut frame = [&[0; TAG], &header(34)[..], &[7; ADDRESSES], &[8, 0]].concat();
+        let tagged = [&header(38)[..], &[7; ADDRESSES], &[0x81, 0, 0, 5, 8, 0]].concat();
         assert_eq!(restore_tag(&mut frame, 0x8100, 5), tagged);
     }
 }

@@ -1,4 +1,4 @@
-//! What a packet socket hears, as a pcap file that is written while it is read.
+//! Streams the frames that a packet socket receives as a pcap file.
 
 use std::io;
 use std::time::{Duration, SystemTime};
@@ -6,43 +6,48 @@ use std::time::{Duration, SystemTime};
 use bytes::{BufMut, Bytes};
 use futures_util::stream::{self, BoxStream, StreamExt};
 
-use super::packet::{BUFFER, Listening, OFFLOADS, PacketSocket};
+use super::packet::{AsyncPacketSocket, FRAME_BUFFER, PacketSocket, VNET_HEADER};
 
 const MAGIC: u32 = 0xa1b2_c3d4;
 const VERSION: [u16; 2] = [2, 4];
 const SNAPSHOT_LENGTH: u32 = 1 << 18;
 const ETHERNET: u32 = 1;
-/// Frames that are waiting go out together, up to about this much.
-const PART: usize = 64 << 10;
+/// Frames that are already waiting are sent as one chunk, of up to about this size.
+const CHUNK_BYTES: usize = 64 << 10;
 
-/// Ends when the socket's device goes. Frames that a slow reader leaves no room for are missed.
+/// The stream ends when the socket's device is deleted. A slow reader misses frames.
 pub fn stream(socket: PacketSocket) -> io::Result<BoxStream<'static, Bytes>> {
-    let state = (socket.listen()?, Box::new([0; BUFFER]));
+    let state = (socket.listen()?, Box::new([0; FRAME_BUFFER]));
     let records = stream::unfold(state, async |(socket, mut buffer)| {
-        let part = next_records(&socket, &mut buffer).await.ok()?;
-        Some((part, (socket, buffer)))
+        let chunk = next_records(&socket, &mut buffer).await.ok()?;
+        Some((chunk, (socket, buffer)))
     });
     Ok(stream::iter([file_header()]).chain(records).boxed())
 }
 
-async fn next_records(socket: &Listening, buffer: &mut [u8; BUFFER]) -> io::Result<Bytes> {
-    let mut part = Vec::new();
+async fn next_records(
+    socket: &AsyncPacketSocket,
+    buffer: &mut [u8; FRAME_BUFFER],
+) -> io::Result<Bytes> {
+    let mut chunk = Vec::new();
     let mut record = |socket: &PacketSocket| {
         let frame = socket.receive(buffer)?.bytes;
         let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let at = socket.last_arrival().unwrap_or_else(|_| now());
-        put_record(&mut part, at, frame.get(OFFLOADS..).unwrap_or_default());
-        Ok(part.len())
+        put_record(&mut chunk, at, frame.get(VNET_HEADER..).unwrap_or_default());
+        Ok(chunk.len())
     };
     socket.when_readable(&mut record).await?;
-    while record(socket.socket()).is_ok_and(|length| length < PART) {}
-    Ok(part.into())
+    while record(socket.socket()).is_ok_and(|length| length < CHUNK_BYTES) {}
+    Ok(chunk.into())
 }
 
 pub fn file_header() -> Bytes {
     let mut header = Vec::new();
     header.put_u32_le(MAGIC);
-    VERSION.into_iter().for_each(|part| header.put_u16_le(part));
+    VERSION
+        .into_iter()
+        .for_each(|chunk| header.put_u16_le(chunk));
     for word in [0, 0, SNAPSHOT_LENGTH, ETHERNET] {
         header.put_u32_le(word);
     }

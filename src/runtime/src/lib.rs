@@ -4,6 +4,7 @@
 //! Every call is idempotent and starts from whatever it finds, so adopting nodes after a crash is
 //! the same as making them.
 
+mod denied_syscalls;
 mod driver;
 mod error;
 #[cfg(test)]
@@ -12,7 +13,6 @@ mod links;
 pub mod local;
 pub mod lxd;
 mod node_network;
-mod refused;
 mod skeleton;
 mod starts;
 mod traits;
@@ -20,7 +20,9 @@ mod traits;
 pub use self::driver::{Driver, Runtime};
 pub use self::error::DriverError;
 // SHIM
+pub use self::traits::SliceInventory as Found;
+// SHIM
 pub use self::traits::VolumeDriver as Storage;
 pub use self::traits::{
-    DiskDriver, Found, LinkDriver, NodeDriver, SiteDriver, VolumeDriver, VolumePlan,
+    DiskDriver, LinkDriver, NodeDriver, SiteDriver, SliceInventory, VolumeDriver, VolumePlan,
 };

@@ -28,7 +28,7 @@ pub trait SiteDriver: Send + Sync {
     fn cluster(&self) -> watch::Receiver<Arc<Cluster>>;
 
     /// Everything of which any trace exists, running or not, and on lost members too.
-    async fn inventory(&self) -> Result<BTreeMap<SliceId, Found>, DriverError>;
+    async fn inventory(&self) -> Result<BTreeMap<SliceId, SliceInventory>, DriverError>;
 
     /// Removes all that is left of a slice, nodes and links included.
     async fn remove_slice(&self, slice: SliceId) -> Result<(), DriverError>;
@@ -119,7 +119,7 @@ pub struct VolumePlan {
 
 /// What exists of one slice on the machines.
 #[derive(Debug, Default)]
-pub struct Found {
+pub struct SliceInventory {
     pub nodes: BTreeSet<SliverId>,
     pub links: BTreeSet<SliverId>,
 }

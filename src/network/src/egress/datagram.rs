@@ -9,22 +9,22 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use tokio::time::sleep;
 
-use super::frames::{Protocol, WayBack, contents};
+use super::frames::{Protocol, ReturnPath, contents};
 use super::{DNS, Inbox};
 
-const IDLE: Duration = Duration::from_secs(120);
-/// Each look-up and each `ping` is a new flow, and must not hold its place for long.
-const BRIEF_IDLE: Duration = Duration::from_secs(5);
-const LARGEST: usize = 1 << 16;
+const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
+/// Each DNS query and each `ping` is a new flow, and must not hold a flow slot for long.
+const SHORT_IDLE_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_DATAGRAM: usize = 1 << 16;
 
-pub async fn carry(
-    back: &WayBack,
+pub async fn proxy(
+    return_path: &ReturnPath,
     to: SocketAddr,
     first: &[u8],
     mut packets: Inbox,
 ) -> io::Result<()> {
-    let protocol = back.flow.protocol;
-    let is_brief = protocol == Protocol::Ping || to.port() == DNS;
+    let protocol = return_path.flow.protocol;
+    let is_short_lived = protocol == Protocol::Ping || to.port() == DNS;
     let socket = connect(protocol, to)?;
     socket.send(contents(protocol, first)).await?;
     loop {
@@ -34,9 +34,9 @@ pub async fn carry(
                 socket.send(contents(protocol, &packet)).await?;
             }
             answer = receive(&socket) => {
-                back.datagram(&answer?);
+                return_path.datagram(&answer?);
             }
-            () = sleep(if is_brief { BRIEF_IDLE } else { IDLE }) => break,
+            () = sleep(if is_short_lived { SHORT_IDLE_TIMEOUT } else { IDLE_TIMEOUT }) => break,
         }
     }
     Ok(())
@@ -55,7 +55,7 @@ fn connect(protocol: Protocol, to: SocketAddr) -> io::Result<UdpSocket> {
     UdpSocket::from_std(socket.into())
 }
 
-/// Holds no buffer while it waits.
+/// Allocates its buffer only once a datagram has arrived, so an idle flow uses little memory.
 async fn receive(socket: &UdpSocket) -> io::Result<Vec<u8>> {
     loop {
         if socket
@@ -65,7 +65,7 @@ async fn receive(socket: &UdpSocket) -> io::Result<Vec<u8>> {
         {
             return Err(socket.take_error()?.unwrap_or(ErrorKind::Other.into()));
         }
-        let mut datagram = Vec::with_capacity(LARGEST);
+        let mut datagram = Vec::with_capacity(MAX_DATAGRAM);
         match socket.try_recv_buf(&mut datagram) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
             received => return received.map(|_| datagram),

@@ -1,4 +1,4 @@
-//! Reading what a node sends to the NAT, and writing what it gets back.
+//! Parses the frames that a node sends to the NAT, and builds the frames that go back.
 
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -11,10 +11,10 @@ use smoltcp::wire::{
 };
 use tessera_model::egress::{GATEWAY, NODE};
 
-use super::Wire;
-use crate::packet::OFFLOADS;
+use super::FrameSink;
+use crate::packet::VNET_HEADER;
 
-/// The address of every node's end. Without ARP, it is also where the node sends its frames.
+/// The Ethernet address of every node's uplink. Without ARP, the node also sends its frames to it.
 pub const MAC: [u8; 6] = [0x06, 0x7e, 0x55, 0xe6, 0x7e, 0x55];
 /// Large enough that no datagram needs fragments.
 pub const MTU: u32 = 65_520;
@@ -25,9 +25,9 @@ const IP_HEADER: usize = 20;
 const TCP_HEADER: usize = 20;
 const UDP_HEADER: usize = 8;
 const ICMP_HEADER: usize = 8;
-/// An error quotes the longest IP header and the ports after it.
+/// An ICMP error quotes this many bytes: the longest IP header and the ports after it.
 const QUOTED: usize = 68;
-const HOPS: u8 = 64;
+const TTL: u8 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Flow {
@@ -44,17 +44,17 @@ pub enum Protocol {
     Ping,
 }
 
-/// The way to a node, for one flow. What cannot be sent is lost, as on a wire.
-pub struct WayBack {
-    wire: Arc<dyn Wire>,
+/// Sends one flow's packets to its node. A packet that cannot be sent is dropped.
+pub struct ReturnPath {
+    sink: Arc<dyn FrameSink>,
     device: u32,
     pub flow: Flow,
 }
 
-/// A frame's flow and its IP packet, if it is one that the NAT carries. Checksums are not looked
-/// at: the node leaves them to its device, and nothing between it and here damages a frame.
+/// Returns a frame's flow and IP packet, if the NAT handles it. Checksums are not verified: the
+/// node offloads them to its device, and a virtual link cannot corrupt a frame.
 pub fn parse(frame: &[u8]) -> Option<(Flow, &[u8])> {
-    let packet = frame.get(OFFLOADS + ETHERNET_HEADER..)?;
+    let packet = frame.get(VNET_HEADER + ETHERNET_HEADER..)?;
     let ip = Ipv4Packet::new_checked(packet).ok()?;
     let is_whole = !ip.more_frags() && ip.frag_offset() == 0;
     if ip.version() != 4 || !is_whole || ip.src_addr() != NODE.addr() {
@@ -84,7 +84,7 @@ pub fn is_syn(packet: &[u8]) -> bool {
     TcpPacket::new_checked(ip_payload(packet)).is_ok_and(|tcp| tcp.syn() && !tcp.ack())
 }
 
-/// What a socket must be given to send the same datagram.
+/// The payload to write to a socket in order to send the same datagram.
 pub fn contents(protocol: Protocol, packet: &[u8]) -> &[u8] {
     let payload = ip_payload(packet);
     match protocol {
@@ -93,22 +93,22 @@ pub fn contents(protocol: Protocol, packet: &[u8]) -> &[u8] {
     }
 }
 
-impl WayBack {
-    pub fn new(wire: Arc<dyn Wire>, device: u32, flow: Flow) -> Self {
-        Self { wire, device, flow }
+impl ReturnPath {
+    pub fn new(sink: Arc<dyn FrameSink>, device: u32, flow: Flow) -> Self {
+        Self { sink, device, flow }
     }
 
     /// Sends the IP packet that `fill` writes.
     pub fn send<R>(&self, length: usize, fill: impl FnOnce(&mut [u8]) -> R) -> R {
-        let mut frame = [&[0; OFFLOADS][..], &MAC, &MAC, &IPV4].concat();
+        let mut frame = [&[0; VNET_HEADER][..], &MAC, &MAC, &IPV4].concat();
         let start = frame.len();
         frame.resize(start + length, 0);
         let filled = fill(&mut frame[start..]);
-        self.wire.send(self.device, &frame);
+        self.sink.send(self.device, &frame);
         filled
     }
 
-    /// Passes on what the flow's socket received.
+    /// Sends the node a datagram that the flow's socket received.
     pub fn datagram(&self, contents: &[u8]) {
         let Flow { protocol, port, to } = self.flow;
         if protocol == Protocol::Ping {
@@ -131,7 +131,8 @@ impl WayBack {
         });
     }
 
-    /// Says why a packet went nowhere, so that the node's program fails at once.
+    /// Sends an ICMP "destination unreachable" for a packet, so that the node's program fails at
+    /// once.
     pub fn refuse(&self, packet: &[u8], why: &io::Error) {
         let reason = match why.kind() {
             ErrorKind::ConnectionRefused => Reason::PortUnreachable,
@@ -154,7 +155,7 @@ impl WayBack {
         );
     }
 
-    /// Answers a segment of a connection that is not known, such as an earlier server's.
+    /// Answers a segment of an unknown connection, such as an earlier server's, with a reset.
     pub fn reset(&self, packet: &[u8]) {
         let stray = TcpPacket::new_checked(ip_payload(packet)).ok();
         let Some(stray) = stray.filter(|stray| stray.ack() && !stray.rst()) else {
@@ -187,7 +188,7 @@ impl WayBack {
             dst_addr: NODE.addr(),
             next_header: protocol,
             payload_len: length,
-            hop_limit: HOPS,
+            hop_limit: TTL,
         };
         self.send(IP_HEADER + length, |bytes| {
             let mut ip = Ipv4Packet::new_unchecked(bytes);
@@ -211,7 +212,7 @@ mod tests {
             0x45, 0, 0, 30, 0, 0, 0, 0, 64, 17, 0, 0, 192, 0, 0, 2, 203, 0, 113, 5,
         ];
         let udp = [0, 7, 0, 53, 0, 10, 0, 0, b'h', b'i'];
-        [&[0; OFFLOADS + ETHERNET_HEADER][..], &ip, &udp].concat()
+        [&[0; VNET_HEADER + ETHERNET_HEADER][..], &ip, &udp].concat()
     }
 
     #[test]
@@ -222,7 +223,7 @@ mod tests {
         assert_eq!(contents(flow.protocol, packet), b"hi");
         for (offset, value) in [(6, 0x20), (7, 1), (9, 47), (15, 9)] {
             let mut other = frame();
-            other[OFFLOADS + ETHERNET_HEADER + offset] = value;
+            other[VNET_HEADER + ETHERNET_HEADER + offset] = value;
             assert_eq!(parse(&other), None, "byte {offset}");
         }
         assert!((0..good.len()).all(|length| parse(&good[..length]).is_none()));
@@ -233,10 +234,10 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(5);
         for _ in 0..20_000 {
             let mut frame = frame();
-            frame[OFFLOADS + ETHERNET_HEADER + 9] = random.choice([1, 6, 17]).unwrap();
+            frame[VNET_HEADER + ETHERNET_HEADER + 9] = random.choice([1, 6, 17]).unwrap();
             frame.extend(std::iter::repeat_with(|| random.u8(..)).take(30));
             for _ in 0..3 {
-                let at = random.usize(OFFLOADS + ETHERNET_HEADER..frame.len());
+                let at = random.usize(VNET_HEADER + ETHERNET_HEADER..frame.len());
                 frame[at] = random.u8(..);
             }
             if let Some((flow, packet)) = parse(&frame) {

@@ -1,4 +1,4 @@
-//! What the host's network is like now. A laptop's changes, so each flow asks afresh.
+//! Reads the host's network configuration. It can change, as on a laptop, so nothing is cached.
 
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr};
@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
 
-/// Whether the host's routing takes `address` as its own. In doubt, it does.
+/// Whether `address` is one of the host's own. If the check fails, the answer is yes.
 pub fn has_address(address: Ipv4Addr) -> bool {
     // The kernel looks this option up among the local routes, and sends nothing. `bind` would
     // succeed for any address on a host with `ip_nonlocal_bind`.
@@ -27,7 +27,8 @@ pub fn resolver(rank: usize) -> IpAddr {
     )
 }
 
-/// The last stands in for any that is missing. With none, the C library asks the host itself.
+/// If there are too few name servers, the last is used. If there is none, the host itself is, as in
+/// the C library.
 fn resolver_in(resolv_conf: &str, rank: usize) -> IpAddr {
     let listed = resolv_conf.lines().filter_map(|line| {
         let mut words = line.split_whitespace();

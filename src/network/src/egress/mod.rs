@@ -1,8 +1,8 @@
 //! Egress: a NAT in user space, which needs no privilege and changes nothing on the host.
 //!
-//! Each node has a wire of its own to the NAT, and is known by the device that its frames arrive
-//! on. No packet is forwarded. Each flow ends here, in a task of its own, which carries its
-//! contents over an ordinary socket of this process if the [`Policy`] allows. So a node can do
+//! Each node has a veth pair of its own to the NAT, and is known by the device that its frames
+//! arrive on. No packet is forwarded. Each flow is terminated here by a task, which proxies its
+//! payload through an ordinary socket of this process if the [`Policy`] allows. So a node can do
 //! nothing outside that an unprivileged program could not.
 
 mod datagram;
@@ -23,44 +23,44 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 use tracing::debug;
 
-use self::frames::{Flow, Protocol, WayBack};
+use self::frames::{Flow, Protocol, ReturnPath};
 pub use self::frames::{MAC, MTU};
-use super::packet::{BUFFER, Listening, PacketSocket};
+use super::packet::{AsyncPacketSocket, FRAME_BUFFER, PacketSocket};
 
 /// Each flow takes a descriptor, and up to a quarter of a MiB.
-const FLOWS_OF_A_NODE: usize = 256;
-const FLOWS: usize = 8192;
+const MAX_FLOWS_PER_NODE: usize = 256;
+const MAX_FLOWS: usize = 8192;
 /// How many packets may wait for a flow's task.
 const BACKLOG: usize = 64;
 const DNS: u16 = 53;
 
-/// Descriptors are the process's, however many NATs it has.
-static PLACES: LazyLock<Arc<Semaphore>> = LazyLock::new(|| Arc::new(Semaphore::new(FLOWS)));
+/// Limits the flows of all NATs together, because they share the process's file descriptors.
+static FLOW_SLOTS: LazyLock<Arc<Semaphore>> = LazyLock::new(|| Arc::new(Semaphore::new(MAX_FLOWS)));
 
-/// Dropping it ends every flow.
+/// A NAT for any number of nodes. Dropping it ends every flow.
 pub struct Nat {
     shared: Arc<Shared>,
     _reader: Option<AbortOnDropHandle<()>>,
 }
 
-/// The way to nodes' devices. Frames are as a [`PacketSocket`] has them, and may be lost.
-pub trait Wire: Send + Sync {
+/// Sends frames to nodes' devices. A frame has a [`PacketSocket`]'s format, and may be dropped.
+pub trait FrameSink: Send + Sync {
     fn send(&self, device: u32, frame: &[u8]);
 }
 
 struct Shared {
-    wire: Arc<dyn Wire>,
+    sink: Arc<dyn FrameSink>,
     policy: Policy,
-    /// By the index of the node's device.
+    /// The nodes, by the index of each one's device.
     clients: Mutex<HashMap<u32, Client>>,
 }
 
 struct Client {
     node: NodeRef,
-    flows: HashMap<Flow, Running>,
+    flows: HashMap<Flow, FlowTask>,
 }
 
-struct Running {
+struct FlowTask {
     inbox: mpsc::Sender<Vec<u8>>,
     _task: AbortOnDropHandle<()>,
 }
@@ -72,19 +72,20 @@ impl Nat {
     /// Takes a packet socket in the namespace of the nodes' devices. These must be on no bridge.
     /// Their other ends have [`MAC`] and [`MTU`], and use neither ARP nor segmentation offload.
     pub fn start(socket: OwnedFd, policy: Policy) -> io::Result<Self> {
-        let wire = Arc::new(PacketSocket::for_ipv4_to(socket, MAC)?.listen()?);
-        let Self { shared, .. } = Self::over(wire.clone(), policy);
-        let reader = tokio::spawn(Arc::clone(&shared).read(wire));
+        let sink = Arc::new(PacketSocket::for_ipv4_to(socket, MAC)?.listen()?);
+        let Self { shared, .. } = Self::with_sink(sink.clone(), policy);
+        let reader = tokio::spawn(Arc::clone(&shared).read(sink));
         Ok(Self {
             shared,
             _reader: Some(AbortOnDropHandle::new(reader)),
         })
     }
 
-    /// For devices that are elsewhere. Their frames are to be given to [`Self::take`].
-    pub fn over(wire: Arc<dyn Wire>, policy: Policy) -> Self {
+    /// Makes a NAT for devices on another machine. The caller passes their frames to
+    /// [`Self::receive`].
+    pub fn with_sink(sink: Arc<dyn FrameSink>, policy: Policy) -> Self {
         let shared = Shared {
-            wire,
+            sink,
             policy,
             clients: Mutex::default(),
         };
@@ -94,7 +95,7 @@ impl Nat {
         }
     }
 
-    pub fn take(&self, device: u32, frame: &[u8]) {
+    pub fn receive(&self, device: u32, frame: &[u8]) {
         self.shared.dispatch(device, frame);
     }
 
@@ -102,7 +103,7 @@ impl Nat {
     pub fn attach(&self, node: NodeRef, device: u32) {
         let mut clients = self.shared.clients.lock();
         clients.retain(|index, client| client.node != node || *index == device);
-        // A fabric that is made again uses its indexes again.
+        // A new fabric reuses device indexes, so this one may have been another node's.
         clients.retain(|index, client| client.node == node || *index != device);
         let flows = HashMap::new();
         clients.entry(device).or_insert(Client { node, flows });
@@ -115,17 +116,17 @@ impl Nat {
     }
 }
 
-impl Wire for Listening {
+impl FrameSink for AsyncPacketSocket {
     fn send(&self, device: u32, frame: &[u8]) {
         self.socket().send(device, frame).ok();
     }
 }
 
 impl Shared {
-    async fn read(self: Arc<Self>, wire: Arc<Listening>) {
-        let mut buffer = Box::new([0; BUFFER]);
+    async fn read(self: Arc<Self>, sink: Arc<AsyncPacketSocket>) {
+        let mut buffer = Box::new([0; FRAME_BUFFER]);
         loop {
-            let dispatched = wire.when_readable(|socket| {
+            let dispatched = sink.when_readable(|socket| {
                 let frame = socket.receive(&mut buffer)?;
                 self.dispatch(frame.device, frame.bytes);
                 Ok(())
@@ -148,26 +149,26 @@ impl Shared {
         if let Some(running) = flows.get(&flow).filter(|it| !it.inbox.is_closed()) {
             return drop(running.inbox.try_send(packet.to_vec()));
         }
-        let back = WayBack::new(Arc::clone(&self.wire), device, flow);
+        let return_path = ReturnPath::new(Arc::clone(&self.sink), device, flow);
         if flow.protocol == Protocol::Tcp && !frames::is_syn(packet) {
-            return back.reset(packet);
+            return return_path.reset(packet);
         }
         flows.retain(|_, running| !running.inbox.is_closed());
-        let place = Arc::clone(&PLACES).try_acquire_owned().ok();
+        let slot = Arc::clone(&FLOW_SLOTS).try_acquire_owned().ok();
         // A node with too many flows loses the packet, and sends it again as TCP and DNS do.
-        let Some(place) = place.filter(|_| flows.len() < FLOWS_OF_A_NODE) else {
+        let Some(slot) = slot.filter(|_| flows.len() < MAX_FLOWS_PER_NODE) else {
             return;
         };
         let Some(to) = self.destination(*node, flow) else {
-            return back.refuse(packet, &io::ErrorKind::PermissionDenied.into());
+            return return_path.refuse(packet, &io::ErrorKind::PermissionDenied.into());
         };
         let (inbox, packets) = mpsc::channel(BACKLOG);
-        let task = tokio::spawn(carry(back, to, packet.to_vec(), packets, place));
+        let task = tokio::spawn(proxy(return_path, to, packet.to_vec(), packets, slot));
         let _task = AbortOnDropHandle::new(task);
-        flows.insert(flow, Running { inbox, _task });
+        flows.insert(flow, FlowTask { inbox, _task });
     }
 
-    /// Where a flow really goes, if it may.
+    /// Returns the address to connect a flow to, or `None` if the policy forbids it.
     fn destination(&self, node: NodeRef, flow: Flow) -> Option<SocketAddr> {
         let resolver = RESOLVERS.iter().position(|it| it == flow.to.ip());
         if let Some(rank) = resolver.filter(|_| flow.to.port() == DNS) {
@@ -179,18 +180,18 @@ impl Shared {
     }
 }
 
-async fn carry(
-    back: WayBack,
+async fn proxy(
+    return_path: ReturnPath,
     to: SocketAddr,
     first: Vec<u8>,
     packets: Inbox,
-    _place: OwnedSemaphorePermit,
+    _slot: OwnedSemaphorePermit,
 ) {
-    let carried = match back.flow.protocol {
-        Protocol::Tcp => tcp::carry(&back, to, &first, packets).await,
-        Protocol::Udp | Protocol::Ping => datagram::carry(&back, to, &first, packets).await,
+    let proxied = match return_path.flow.protocol {
+        Protocol::Tcp => tcp::proxy(&return_path, to, &first, packets).await,
+        Protocol::Udp | Protocol::Ping => datagram::proxy(&return_path, to, &first, packets).await,
     };
-    if let Err(error) = carried {
-        back.refuse(&first, &error);
+    if let Err(error) = proxied {
+        return_path.refuse(&first, &error);
     }
 }

@@ -1,7 +1,8 @@
 //! TCP. Each connection has a small stack of its own, which answers as the outside host.
 //!
-//! The node's SYN is answered only once the outside host has accepted, so a refusal looks like
-//! one. Bytes move only when the other side has room, so each side's window holds back the other.
+//! The node's SYN is answered only once the outside host has accepted, so the node sees a refused
+//! connection as refused. Bytes move only when the other side has room, so each side's window holds
+//! back the other.
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -18,86 +19,86 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
 use super::Inbox;
-use super::frames::WayBack;
+use super::frames::ReturnPath;
 
 const WINDOW: usize = 128 << 10;
-/// Several fit a window, so that neither side waits for a delayed acknowledgement.
+/// Several packets fit a window, so that neither side waits for a delayed acknowledgement.
 const LARGEST_PACKET: usize = 16 << 10;
-const CONNECT_WITHIN: Duration = Duration::from_secs(60);
-const PROBE_EVERY: Duration = Duration::from_secs(60);
-const SILENT_FOR: Duration = Duration::from_secs(180);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(60);
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(60);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(180);
 
 /// Fails if the connection cannot be made. Any later failure resets both sides.
-pub async fn carry(
-    back: &WayBack,
+pub async fn proxy(
+    return_path: &ReturnPath,
     to: SocketAddr,
     syn: &[u8],
     mut packets: Inbox,
 ) -> io::Result<()> {
-    let connect = timeout(CONNECT_WITHIN, TcpStream::connect(to));
-    let repeats = async { while packets.recv().await.is_some() {} };
+    let connect = timeout(CONNECT_TIMEOUT, TcpStream::connect(to));
+    let retransmissions = async { while packets.recv().await.is_some() {} };
     let outside = tokio::select! {
         connected = connect => connected??,
-        () = repeats => return Ok(()),
+        () = retransmissions => return Ok(()),
     };
     outside.set_nodelay(true)?;
     sockopt::set_socket_keepalive(&outside, true)?;
-    let mut connection = Connection::accept(back, outside)?;
-    connection.step(Some(syn));
+    let mut connection = Connection::accept(return_path, outside)?;
+    connection.poll(Some(syn));
     if connection.run(packets).await.is_err() {
         connection.inside().abort();
-        connection.step(None);
+        connection.poll(None);
         sockopt::set_socket_linger(&connection.outside, Some(Duration::ZERO)).ok();
     }
     Ok(())
 }
 
 struct Connection<'a> {
-    back: &'a WayBack,
+    return_path: &'a ReturnPath,
     stack: Interface,
     sockets: SocketSet<'static>,
     handle: SocketHandle,
     outside: TcpStream,
-    born: std::time::Instant,
+    started: std::time::Instant,
 }
 
 impl<'a> Connection<'a> {
-    fn accept(back: &'a WayBack, outside: TcpStream) -> io::Result<Self> {
+    fn accept(return_path: &'a ReturnPath, outside: TcpStream) -> io::Result<Self> {
         let mut config = Config::new(HardwareAddress::Ip);
         config.random_seed = fastrand::u64(..);
         let mut stack = Interface::new(
             config,
-            &mut Wire {
-                back,
+            &mut StackDevice {
+                return_path,
                 arrived: None,
             },
             Instant::ZERO,
         );
-        let own = IpCidr::new((*back.flow.to.ip()).into(), 0);
+        let own = IpCidr::new((*return_path.flow.to.ip()).into(), 0);
         stack.update_ip_addrs(|addresses| addresses.extend([own]));
 
         let buffer = || SocketBuffer::new(vec![0; WINDOW]);
         let mut socket = Socket::new(buffer(), buffer());
         socket
-            .listen(back.flow.to.port())
+            .listen(return_path.flow.to.port())
             .map_err(io::Error::other)?;
         socket.set_ack_delay(None);
         socket.set_nagle_enabled(false);
-        socket.set_keep_alive(Some(PROBE_EVERY.into()));
-        socket.set_timeout(Some(SILENT_FOR.into()));
+        socket.set_keep_alive(Some(KEEPALIVE_INTERVAL.into()));
+        socket.set_timeout(Some(IDLE_TIMEOUT.into()));
         let mut sockets = SocketSet::new(Vec::new());
         Ok(Self {
-            back,
+            return_path,
             stack,
             handle: sockets.add(socket),
             sockets,
             outside,
-            born: std::time::Instant::now(),
+            started: std::time::Instant::now(),
         })
     }
 
     async fn run(&mut self, mut packets: Inbox) -> io::Result<()> {
-        let (mut node_finished, mut passed_on) = (false, false);
+        let (mut node_finished, mut fin_forwarded) = (false, false);
         loop {
             let state = self.inside().state();
             node_finished |= !matches!(
@@ -114,54 +115,54 @@ impl<'a> Connection<'a> {
                 return self.finish(node_finished).await;
             }
             let (has_room, has_bytes) = (self.inside().can_send(), self.inside().can_recv());
-            if node_finished && !has_bytes && !passed_on {
-                passed_on = true;
+            if node_finished && !has_bytes && !fin_forwarded {
+                fin_forwarded = true;
                 shutdown(&self.outside, Shutdown::Write).ok();
             }
-            let pause = self.stack.poll_delay(self.now(), &self.sockets);
+            let delay = self.stack.poll_delay(self.now(), &self.sockets);
             let mut arrived = None;
             tokio::select! {
                 packet = packets.recv() => arrived = Some(packet.ok_or(ErrorKind::BrokenPipe)?),
-                _ = self.outside.readable(), if has_room => self.bring_in()?,
-                _ = self.outside.writable(), if has_bytes => self.send_out()?,
-                () = sleep(pause.map_or(SILENT_FOR, Into::into)) => {}
+                _ = self.outside.readable(), if has_room => self.copy_to_node()?,
+                _ = self.outside.writable(), if has_bytes => self.copy_from_node()?,
+                () = sleep(delay.map_or(IDLE_TIMEOUT, Into::into)) => {}
             }
-            self.step(arrived.as_deref());
+            self.poll(arrived.as_deref());
         }
     }
 
-    fn bring_in(&mut self) -> io::Result<()> {
+    fn copy_to_node(&mut self) -> io::Result<()> {
         let inside: &mut Socket = self.sockets.get_mut(self.handle);
-        let read = inside.send(|room| moved(self.outside.try_read(room)));
+        let read = inside.send(|room| transferred(self.outside.try_read(room)));
         if read.map_err(io::Error::other)?? == Some(0) {
             inside.close();
         }
         Ok(())
     }
 
-    fn send_out(&mut self) -> io::Result<()> {
+    fn copy_from_node(&mut self) -> io::Result<()> {
         let inside: &mut Socket = self.sockets.get_mut(self.handle);
-        let written = inside.recv(|bytes| moved(self.outside.try_write(bytes)));
+        let written = inside.recv(|bytes| transferred(self.outside.try_write(bytes)));
         written.map_err(io::Error::other)?.map(drop)
     }
 
-    /// The node's side is over. What it sent last may still be waiting to go out.
+    /// Writes out the data that is still queued once the node's side has closed.
     async fn finish(&mut self, node_finished: bool) -> io::Result<()> {
         if !node_finished {
             return Err(ErrorKind::ConnectionReset.into());
         }
         let mut rest = vec![0; self.inside().recv_queue()];
         let length = self.inside().recv_slice(&mut rest).unwrap_or(0);
-        timeout(SILENT_FOR, self.outside.write_all(&rest[..length])).await?
+        timeout(IDLE_TIMEOUT, self.outside.write_all(&rest[..length])).await?
     }
 
     /// Gives the stack a packet, if one has arrived, and lets it send what it has to.
-    fn step(&mut self, arrived: Option<&[u8]>) {
-        let mut wire = Wire {
-            back: self.back,
+    fn poll(&mut self, arrived: Option<&[u8]>) {
+        let mut device = StackDevice {
+            return_path: self.return_path,
             arrived,
         };
-        self.stack.poll(self.now(), &mut wire, &mut self.sockets);
+        self.stack.poll(self.now(), &mut device, &mut self.sockets);
     }
 
     fn inside(&mut self) -> &mut Socket<'static> {
@@ -169,12 +170,12 @@ impl<'a> Connection<'a> {
     }
 
     fn now(&self) -> Instant {
-        Instant::ZERO + self.born.elapsed().into()
+        Instant::ZERO + self.started.elapsed().into()
     }
 }
 
-/// How many bytes moved, for the stack, and the outcome, which is `None` if none could yet.
-fn moved(outcome: io::Result<usize>) -> (usize, io::Result<Option<usize>>) {
+/// Returns the byte count that smoltcp needs, and the outcome, which is `None` for `WouldBlock`.
+fn transferred(outcome: io::Result<usize>) -> (usize, io::Result<Option<usize>>) {
     match outcome {
         Ok(count) => (count, Ok(Some(count))),
         Err(error) if error.kind() == ErrorKind::WouldBlock => (0, Ok(None)),
@@ -182,30 +183,30 @@ fn moved(outcome: io::Result<usize>) -> (usize, io::Result<Option<usize>>) {
     }
 }
 
-/// The stack's device, for one step.
-struct Wire<'a> {
-    back: &'a WayBack,
+/// The device that smoltcp reads and writes during one poll.
+struct StackDevice<'a> {
+    return_path: &'a ReturnPath,
     arrived: Option<&'a [u8]>,
 }
 
-struct Arrived<'a>(&'a [u8]);
+struct RxPacket<'a>(&'a [u8]);
 
-impl phy::Device for Wire<'_> {
+impl phy::Device for StackDevice<'_> {
     type RxToken<'a>
-        = Arrived<'a>
+        = RxPacket<'a>
     where
         Self: 'a;
     type TxToken<'a>
-        = &'a WayBack
+        = &'a ReturnPath
     where
         Self: 'a;
 
-    fn receive(&mut self, _: Instant) -> Option<(Arrived<'_>, &WayBack)> {
-        Some((Arrived(self.arrived.take()?), self.back))
+    fn receive(&mut self, _: Instant) -> Option<(RxPacket<'_>, &ReturnPath)> {
+        Some((RxPacket(self.arrived.take()?), self.return_path))
     }
 
-    fn transmit(&mut self, _: Instant) -> Option<&WayBack> {
-        Some(self.back)
+    fn transmit(&mut self, _: Instant) -> Option<&ReturnPath> {
+        Some(self.return_path)
     }
 
     fn capabilities(&self) -> DeviceCapabilities {
@@ -217,13 +218,13 @@ impl phy::Device for Wire<'_> {
     }
 }
 
-impl phy::RxToken for Arrived<'_> {
+impl phy::RxToken for RxPacket<'_> {
     fn consume<R, F: FnOnce(&[u8]) -> R>(self, read: F) -> R {
         read(self.0)
     }
 }
 
-impl phy::TxToken for &WayBack {
+impl phy::TxToken for &ReturnPath {
     fn consume<R, F: FnOnce(&mut [u8]) -> R>(self, length: usize, fill: F) -> R {
         self.send(length, fill)
     }

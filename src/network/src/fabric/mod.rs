@@ -1,12 +1,12 @@
 //! The network namespace that holds every bridge and port, so that the host's holds none.
 //!
 //! A link is a bridge, and an interface is a veth pair with one end, its port, on that bridge and
-//! the other end in the node. Devices are named after their slivers, so the kernel itself says
-//! what exists.
+//! the other end in the node. Devices are named after their slivers, so listing the kernel's
+//! devices shows what exists.
 
 mod config;
 pub mod netlink;
-mod relay;
+mod relay_client;
 mod shaper;
 mod tc;
 
@@ -22,7 +22,7 @@ use tessera_model::ids::SliverId;
 
 pub use self::config::{BridgeConfig, PortConfig};
 use self::netlink::{Device, Netlink, Request, device_header};
-pub use self::relay::{Relay, SOCKET as RELAY_SOCKET};
+pub use self::relay_client::{RelayClient, SOCKET as RELAY_SOCKET};
 pub use self::shaper::Shaper;
 
 const IFLA_BR_AGEING_TIME: u16 = 4;
@@ -38,39 +38,39 @@ const AGEING: u32 = 30_000;
 /// Ports take jumbo frames, so that a node's own MTU is the only one that counts.
 pub const PORT_MTU: u32 = 9216;
 /// The device group of what is about to be deleted.
-const DOOMED: u32 = 1;
+const DELETION_GROUP: u32 = 1;
 
 /// The most ports that a Linux bridge takes.
 pub const MAX_PORTS: usize = 1023;
 
-/// The devices that an interface may have in the fabric. See [`shaper`].
+/// The devices that an interface may have in the fabric. [`shaper`] shows how they connect.
 #[derive(Clone, Copy)]
-pub enum Part {
+pub enum PortDevice {
     Port,
     Inner,
     Outer,
-    Meter,
-    Metered,
+    Limiter,
+    LimiterPeer,
 }
 
-impl Part {
+impl PortDevice {
     pub const ALL: [Self; 5] = [
         Self::Port,
         Self::Inner,
         Self::Outer,
-        Self::Meter,
-        Self::Metered,
+        Self::Limiter,
+        Self::LimiterPeer,
     ];
-    /// One end of each pair, which takes the other with it.
-    pub const PAIRS: [Self; 3] = [Self::Port, Self::Outer, Self::Meter];
+    /// One end of each veth pair. Deleting it deletes the other end too.
+    pub const PAIR_ENDS: [Self; 3] = [Self::Port, Self::Outer, Self::Limiter];
 
     pub fn of(self, interface: SliverId) -> String {
         let letter = match self {
             Self::Port => 'p',
             Self::Inner => 'i',
             Self::Outer => 'o',
-            Self::Meter => 'm',
-            Self::Metered => 'n',
+            Self::Limiter => 'm',
+            Self::LimiterPeer => 'n',
         };
         format!("{letter}{interface}")
     }
@@ -78,12 +78,13 @@ impl Part {
 
 pub struct Fabric {
     netlink: Netlink,
-    /// Deleting waits for the kernel's readers, and must not hold up other requests meanwhile.
+    /// A second socket for deletions, which wait for an RCU grace period and must not delay other
+    /// requests.
     sweeper: Netlink,
 }
 
 impl Fabric {
-    /// Takes two sockets of the fabric, and finishes any deletion that a crash cut short.
+    /// Takes two netlink sockets in the fabric, and finishes any deletion that a crash interrupted.
     pub fn new([netlink, sweeper]: [OwnedFd; 2]) -> io::Result<Self> {
         let fabric = Self {
             netlink: Netlink::new(netlink),
@@ -95,7 +96,7 @@ impl Fabric {
 
     /// Joins a link's bridge by a trunk to that of a shared VLAN, or to none. A VLAN's bridge
     /// lasts as long as the fabric.
-    fn share(&self, link: SliverId, vlan: Option<&str>) -> io::Result<()> {
+    fn join_vlan(&self, link: SliverId, vlan: Option<&str>) -> io::Result<()> {
         let (near, far) = (trunk_name(link), format!("u{link}"));
         let Some(vlan) = vlan.map(vlan_name) else {
             return self.delete_named([near]);
@@ -114,7 +115,7 @@ impl Fabric {
     /// Makes or changes a link's bridge, and joins it to its shared VLAN if it has one.
     pub fn apply_bridge(&self, link: &BridgeConfig) -> io::Result<()> {
         self.run([set_bridge(&bridge_name(link.id), link.flood)])?;
-        self.share(link.id, link.shared_vlan.as_deref())
+        self.join_vlan(link.id, link.shared_vlan.as_deref())
     }
 
     /// Whether the kernel has yet to act on the carrier of an interface that is up at both ends.
@@ -129,8 +130,8 @@ impl Fabric {
             return Ok(false);
         };
         let mut pending = !end.operational || !port.operational;
-        if self.device(&Part::Outer.of(interface))?.is_some() {
-            for part in Part::ALL {
+        if self.device(&PortDevice::Outer.of(interface))?.is_some() {
+            for part in PortDevice::ALL {
                 let device = self.device(&part.of(interface))?;
                 pending |= device.is_some_and(|device| !device.operational);
             }
@@ -143,10 +144,10 @@ impl Fabric {
         let Some(namespace) = port.peer_namespace else {
             return Ok(None);
         };
-        let ask = Request::new(RTM_GETLINK, 0, &device_header(port.peer, None));
+        let request = Request::new(RTM_GETLINK, 0, &device_header(port.peer, None));
         match self
             .netlink
-            .devices(ask.u32(IFLA_TARGET_NETNSID, namespace))
+            .devices(request.u32(IFLA_TARGET_NETNSID, namespace))
         {
             // The namespace has just ended.
             Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(None),
@@ -159,17 +160,17 @@ impl Fabric {
     }
 
     pub fn port(&self, interface: SliverId) -> io::Result<Option<Device>> {
-        self.device(&Part::Port.of(interface))
+        self.device(&PortDevice::Port.of(interface))
     }
 
     /// Makes an interface in `namespace`, still down, and its port, on no bridge.
-    pub fn plug(
+    pub fn create_port(
         &self,
         id: SliverId,
         (name, mac): (&str, [u8; 6]),
         namespace: BorrowedFd,
     ) -> io::Result<()> {
-        let port = Part::Port.of(id);
+        let port = PortDevice::Port.of(id);
         let pair = veth(&port, |node_end| {
             node_end
                 .text(IFLA_IFNAME, name)
@@ -179,12 +180,12 @@ impl Fabric {
         self.run([pair])
     }
 
-    /// The indexes of a veth pair within the fabric, which is made if it is not there.
+    /// Returns the indexes of a veth pair within the fabric, which is made if it does not exist.
     pub fn pair(&self, near: &str, far: &str) -> io::Result<(u32, u32)> {
         let far_end = |end: Request| end.text(IFLA_IFNAME, far).u32(libc::IFLA_MTU, PORT_MTU);
         self.run([
             veth(near, far_end).tolerate(&[Errno::EXIST]),
-            named(RTM_NEWLINK, 0, far, Some(true)),
+            link_request(RTM_NEWLINK, 0, far, Some(true)),
         ])?;
         let near = self.device(near)?.ok_or(Errno::NODEV)?;
         Ok((near.index, near.peer))
@@ -192,7 +193,7 @@ impl Fabric {
 
     /// Brings a port up with this MTU.
     pub fn enable_port(&self, port: SliverId, mtu: u32) -> io::Result<()> {
-        let up = named(RTM_NEWLINK, 0, &Part::Port.of(port), Some(true));
+        let up = link_request(RTM_NEWLINK, 0, &PortDevice::Port.of(port), Some(true));
         self.run([up.u32(libc::IFLA_MTU, mtu)])
     }
 
@@ -202,9 +203,11 @@ impl Fabric {
         ports: impl IntoIterator<Item = SliverId>,
         up: bool,
     ) -> io::Result<()> {
-        // The kernel would log each frame that a detour brought to a port that is down.
-        let names = |id| [Part::Port, Part::Outer].map(|part| part.of(id));
-        let set = |name: String| named(RTM_NEWLINK, 0, &name, Some(up)).tolerate(&[Errno::NODEV]);
+        // The outer device goes down too, or the kernel would log each frame redirected to the
+        // downed port.
+        let names = |id| [PortDevice::Port, PortDevice::Outer].map(|part| part.of(id));
+        let set =
+            |name: String| link_request(RTM_NEWLINK, 0, &name, Some(up)).tolerate(&[Errno::NODEV]);
         self.run(ports.into_iter().flat_map(names).map(set))
     }
 
@@ -219,19 +222,20 @@ impl Fabric {
         ports: impl IntoIterator<Item = SliverId>,
         bridges: impl IntoIterator<Item = SliverId>,
     ) -> io::Result<()> {
-        self.sweep_if(self.condemn(ports, bridges)?)
+        self.sweep_if(self.mark_for_deletion(ports, bridges)?)
     }
 
-    /// Leaves them to the next [`Self::sweep`], be it another server's. False if none was named.
-    pub fn condemn(
+    /// Marks ports and bridges for the next [`Self::sweep`], even if another server makes it.
+    /// Returns false if there were none.
+    pub fn mark_for_deletion(
         &self,
         ports: impl IntoIterator<Item = SliverId>,
         bridges: impl IntoIterator<Item = SliverId>,
     ) -> io::Result<bool> {
-        let of_port = |id| Part::PAIRS.map(|part| part.of(id));
+        let of_port = |id| PortDevice::PAIR_ENDS.map(|part| part.of(id));
         let of_bridge = |link| [bridge_name(link), trunk_name(link)];
         let names = ports.into_iter().flat_map(of_port);
-        self.doom(
+        self.mark(
             names
                 .chain(bridges.into_iter().flat_map(of_bridge))
                 .collect(),
@@ -245,48 +249,48 @@ impl Fabric {
         };
         let members = self
             .netlink
-            .devices(listing().u32(IFLA_MASTER, bridge.index))?;
-        // The trunk has the link's number, which no port has.
+            .devices(dump_request().u32(IFLA_MASTER, bridge.index))?;
+        // A device's name is a letter and an id. A trunk's id is its link's, so it matches no port.
         let number = |member: &Device| member.name.get(1..)?.parse().ok();
         self.delete(members.iter().filter_map(number), [link])
     }
 
-    /// Deletes devices that are seldom there, and so looks before it waits for a sweep.
+    /// Deletes devices that seldom exist. It checks first, to avoid waiting for a needless sweep.
     pub fn delete_named(&self, names: impl IntoIterator<Item = String>) -> io::Result<()> {
         let mut present = Vec::new();
         for name in names {
             present.extend(self.device(&name)?.map(|device| device.name));
         }
-        self.sweep_if(self.doom(present)?)
+        self.sweep_if(self.mark(present)?)
     }
 
     pub fn device(&self, name: &str) -> io::Result<Option<Device>> {
-        let ask = named(RTM_GETLINK, 0, name, None);
-        Ok(self.netlink.devices(ask)?.pop())
+        let request = link_request(RTM_GETLINK, 0, name, None);
+        Ok(self.netlink.devices(request)?.pop())
     }
 
-    pub fn numbered(&self, index: u32) -> io::Result<Option<Device>> {
-        let ask = Request::new(RTM_GETLINK, 0, &device_header(index, None));
-        Ok(self.netlink.devices(ask)?.pop())
+    pub fn device_by_index(&self, index: u32) -> io::Result<Option<Device>> {
+        let request = Request::new(RTM_GETLINK, 0, &device_header(index, None));
+        Ok(self.netlink.devices(request)?.pop())
     }
 
     pub fn all(&self) -> io::Result<Vec<Device>> {
-        self.netlink.devices(listing())
+        self.netlink.devices(dump_request())
     }
 
     pub fn run(&self, requests: impl IntoIterator<Item = Request>) -> io::Result<()> {
         self.netlink.run(requests)
     }
 
-    /// A deletion takes tens of milliseconds, for one device or for a whole group. So devices
-    /// are put in a group, and whoever sweeps next deletes them for all who are waiting.
-    fn doom(&self, devices: Vec<String>) -> io::Result<bool> {
+    /// A deletion takes tens of milliseconds, for one device or for a whole group. So devices are
+    /// put in a group, and the next sweep deletes them for all waiting callers.
+    fn mark(&self, devices: Vec<String>) -> io::Result<bool> {
         if devices.is_empty() {
             return Ok(false);
         }
         let mark = |name: String| {
-            named(RTM_NEWLINK, 0, &name, None)
-                .u32(IFLA_GROUP, DOOMED)
+            link_request(RTM_NEWLINK, 0, &name, None)
+                .u32(IFLA_GROUP, DELETION_GROUP)
                 .tolerate(&[Errno::NODEV])
         };
         self.netlink.run(devices.into_iter().map(mark))?;
@@ -298,7 +302,8 @@ impl Fabric {
     }
 
     pub fn sweep(&self) -> io::Result<()> {
-        let group = Request::new(RTM_DELLINK, 0, &device_header(0, None)).u32(IFLA_GROUP, DOOMED);
+        let group =
+            Request::new(RTM_DELLINK, 0, &device_header(0, None)).u32(IFLA_GROUP, DELETION_GROUP);
         self.sweeper.run([group.tolerate(&[Errno::NODEV])])
     }
 }
@@ -322,18 +327,18 @@ pub fn prepare_namespace() -> io::Result<()> {
 
 /// Puts a device on a bridge, in place of any other.
 pub fn attach(name: &str, bridge: u32) -> [Request; 2] {
-    let attached = named(RTM_NEWLINK, 0, name, None).u32(IFLA_MASTER, bridge);
+    let attached = link_request(RTM_NEWLINK, 0, name, None).u32(IFLA_MASTER, bridge);
     [attached, make_transparent(name)]
 }
 
-pub fn named(kind: u16, flags: i32, name: &str, up: Option<bool>) -> Request {
+pub fn link_request(kind: u16, flags: i32, name: &str, up: Option<bool>) -> Request {
     Request::new(kind, flags, &device_header(0, up)).text(IFLA_IFNAME, name)
 }
 
-/// Makes or changes a bridge. It runs no spanning tree, so it passes that of the nodes.
+/// Makes or changes a bridge. It runs no spanning tree protocol, so it forwards the nodes' BPDUs.
 fn set_bridge(name: &str, flood: bool) -> Request {
     let ageing = if flood { 0 } else { AGEING };
-    named(RTM_NEWLINK, NLM_F_CREATE, name, Some(true)).nest(IFLA_LINKINFO, |info| {
+    link_request(RTM_NEWLINK, NLM_F_CREATE, name, Some(true)).nest(IFLA_LINKINFO, |info| {
         info.text(IFLA_INFO_KIND, "bridge")
             .nest(IFLA_INFO_DATA, |data| {
                 data.u32(IFLA_BR_AGEING_TIME, ageing)
@@ -344,13 +349,14 @@ fn set_bridge(name: &str, flood: bool) -> Request {
 
 /// Makes a pair whose end `name` is up.
 fn veth(name: &str, other_end: impl FnOnce(Request) -> Request) -> Request {
-    // Left to itself, veth makes a queue for each CPU and then waits to take them away.
+    // By default veth allocates a queue for each CPU, and then waits while it removes the extra
+    // ones.
     let one_queue = |end: Request| {
         end.u32(libc::IFLA_NUM_TX_QUEUES, 1)
             .u32(libc::IFLA_NUM_RX_QUEUES, 1)
     };
     let peer = |peer: Request| other_end(one_queue(peer.raw(&device_header(0, None))));
-    one_queue(named(
+    one_queue(link_request(
         RTM_NEWLINK,
         NLM_F_CREATE | NLM_F_EXCL,
         name,
@@ -363,16 +369,16 @@ fn veth(name: &str, other_end: impl FnOnce(Request) -> Request) -> Request {
     })
 }
 
-/// Lets LLDP, LACP and their kin through a bridge's port.
+/// Makes a bridge's port forward LLDP, LACP and the other link-local protocols.
 fn make_transparent(name: &str) -> Request {
-    named(RTM_NEWLINK, 0, name, None).nest(IFLA_LINKINFO, |info| {
+    link_request(RTM_NEWLINK, 0, name, None).nest(IFLA_LINKINFO, |info| {
         info.nest(libc::IFLA_INFO_SLAVE_DATA, |port| {
             port.bytes(IFLA_BRPORT_GROUP_FWD_MASK, &FORWARDED_GROUPS.to_ne_bytes())
         })
     })
 }
 
-fn listing() -> Request {
+fn dump_request() -> Request {
     Request::new(RTM_GETLINK, libc::NLM_F_DUMP, &device_header(0, None))
 }
 
@@ -384,7 +390,7 @@ pub fn trunk_name(link: SliverId) -> String {
     format!("t{link}")
 }
 
-/// A device's name holds 15 bytes, and a VLAN's may be longer.
+/// The name of a shared VLAN's bridge. It is a digest, because a device's name holds only 15 bytes.
 pub fn vlan_name(vlan: &str) -> String {
     let digest = openssl::sha::sha256(vlan.as_bytes());
     let digits = digest.iter().take(7).map(|byte| format!("{byte:02x}"));

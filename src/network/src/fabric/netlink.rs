@@ -1,8 +1,8 @@
 //! Just enough of rtnetlink: build a request, send many at once, read a device's attributes.
 //!
-//! The driver sends a few kinds of message, which takes less code than the glue to a full netlink
-//! crate would. The kernel does the work inside `send`, so replies are never waited for, and
-//! callers must be on a thread that may block.
+//! The driver needs few kinds of message, and writing them takes less code than adapting a netlink
+//! crate. The kernel does the work inside `send`, so replies are never waited for, and callers must
+//! be on a thread that may block.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -14,14 +14,14 @@ use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, Socket
 
 const HEADER: usize = 16;
 const DEVICE_HEADER: usize = 16;
-/// Few enough that their acknowledgements fit the socket's buffer.
+/// The most requests sent at once, so that their acknowledgements fit the socket's buffer.
 const BATCH: usize = 64;
-/// The largest datagram that the kernel makes of a listing.
+/// The largest datagram that the kernel sends in a dump.
 const DATAGRAM: usize = 32 * 1024;
 const NESTED: u16 = 1 << 15;
 const SKIP_STATISTICS: u32 = 1 << 3;
 
-/// A socket that acts on the network namespace it was opened in, whoever holds it.
+/// A socket that acts on the network namespace in which it was opened, whichever process holds it.
 pub struct Netlink {
     socket: OwnedFd,
     sequence: Mutex<u32>,
@@ -41,10 +41,10 @@ pub struct Device {
     pub alias: String,
     /// The index of a veth's other end, in that end's namespace.
     pub peer: u32,
-    /// The number by which this namespace knows that of the other end, if it is another.
+    /// The id of the other end's network namespace, if that is not this one.
     pub peer_namespace: Option<u32>,
     pub up: bool,
-    /// The kernel has seen its carrier and acted on it.
+    /// Whether the operational state is up: the kernel has seen the carrier and acted on it.
     pub operational: bool,
 }
 
@@ -57,7 +57,7 @@ impl Netlink {
             SocketFlags::CLOEXEC,
             None,
         )?;
-        // Once connected, it hears only the kernel, and not a node's root.
+        // A connected socket receives only from the kernel, so a node's root cannot forge replies.
         net::connect(&socket, &SocketAddrNetlink::new(0, 0))?;
         Ok(socket)
     }
@@ -126,7 +126,7 @@ impl Request {
         }
     }
 
-    /// Errors which mean that there is nothing to do.
+    /// Treats these errors as success, because they mean that there is nothing to do.
     pub fn tolerate(mut self, errors: &'static [Errno]) -> Self {
         self.tolerated = errors;
         self
@@ -250,7 +250,7 @@ fn field<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
 mod tests {
     use super::*;
 
-    fn ask(name: &str) -> Request {
+    fn request(name: &str) -> Request {
         Request::new(libc::RTM_GETLINK, 0, &device_header(0, None)).text(libc::IFLA_IFNAME, name)
     }
 
@@ -269,10 +269,10 @@ mod tests {
     fn the_kernel_answers_and_a_failure_in_a_batch_leaves_the_socket_usable() {
         let netlink = Netlink::new(Netlink::socket().unwrap());
         let error = netlink
-            .run([ask("lo"), ask("no-such-device"), ask("lo")])
+            .run([request("lo"), request("no-such-device"), request("lo")])
             .unwrap_err();
         assert_eq!(Errno::from_io_error(&error), Some(Errno::NODEV));
-        assert_eq!(netlink.devices(ask("no-such-device")).unwrap(), []);
-        assert_eq!(netlink.devices(ask("lo")).unwrap()[0].index, 1);
+        assert_eq!(netlink.devices(request("no-such-device")).unwrap(), []);
+        assert_eq!(netlink.devices(request("lo")).unwrap()[0].index, 1);
     }
 }

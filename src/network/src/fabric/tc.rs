@@ -1,7 +1,8 @@
-//! The two things asked of the kernel's traffic control: a capacity, and a patch cable.
+//! The two uses of the kernel's traffic control: a token bucket filter, and redirecting frames.
 
-use libc::{NLM_F_CREATE, NLM_F_REPLACE, RTM_DELQDISC, RTM_NEWQDISC, RTM_NEWTFILTER};
-use libc::{TCA_KIND, TCA_OPTIONS};
+use libc::{
+    NLM_F_CREATE, NLM_F_REPLACE, RTM_DELQDISC, RTM_NEWQDISC, RTM_NEWTFILTER, TCA_KIND, TCA_OPTIONS,
+};
 use rustix::io::Errno;
 use tessera_model::topology::Shaping;
 
@@ -29,11 +30,12 @@ const TCA_MIRRED_PARMS: u16 = 2;
 const TCA_EGRESS_REDIR: u32 = 1;
 const TC_ACT_STOLEN: u32 = 4;
 
-/// A bucket drops any frame that is larger than itself.
+/// A token bucket drops any frame that is larger than its burst size.
 const LARGEST_FRAME: u64 = PORT_MTU as u64 + 18;
 /// How late the kernel's timer may be without costing capacity.
 const BURST_US: u64 = 4_000;
-/// The queue holds this and the link's own round trip, so that one TCP flow can fill the link.
+/// The queue holds this much time plus the link's round trip, so that one TCP flow can fill the
+/// link.
 const QUEUE_US: u64 = 50_000;
 const MIN_QUEUE: u64 = 20 * 1514;
 const MAX_QUEUE: u64 = 16 << 20;
@@ -43,7 +45,8 @@ pub fn limit(device: u32, shaping: Shaping) -> Request {
     let Some(Bucket { rate, burst, queue }) = Bucket::of(shaping) else {
         return request(RTM_DELQDISC, 0, [device, 0, ROOT, 0]).tolerate(ABSENT);
     };
-    // A `struct tc_tbf_qopt`: the rate, no peak rate, the queue, and two sizes given otherwise.
+    // A `struct tc_tbf_qopt`: the rate, no peak rate, the queue limit, and two sizes left to
+    // attributes.
     let short_rate = u32::try_from(rate).unwrap_or(u32::MAX);
     let mut parameters = words([0, 0, short_rate, 0, 0, 0, queue, 0, 0]);
     parameters[1] = TC_LINKLAYER_ETHERNET;
@@ -57,13 +60,13 @@ pub fn limit(device: u32, shaping: Shaping) -> Request {
         })
 }
 
-/// Sends all that `from` receives out of `to`, in place of wherever it went.
-pub fn patch(from: u32, to: u32) -> [Request; 2] {
+/// Sends every frame that `from` receives out of `to`, replacing any earlier redirection.
+pub fn redirect(from: u32, to: u32) -> [Request; 2] {
     // A `struct tc_u32_sel` with one key, whose empty mask matches every frame.
-    let mut everything = [0; 32];
-    (everything[0], everything[2]) = (TC_U32_TERMINAL, 1);
+    let mut selector = [0; 32];
+    (selector[0], selector[2]) = (TC_U32_TERMINAL, 1);
     let mirred = words([0, 0, TC_ACT_STOLEN, 0, 0, TCA_EGRESS_REDIR, to]);
-    let redirect = |action: Request| {
+    let action = |action: Request| {
         action
             .text(TCA_ACT_KIND, "mirred")
             .nest(TCA_ACT_OPTIONS, |it| it.bytes(TCA_MIRRED_PARMS, &mirred))
@@ -81,17 +84,17 @@ pub fn patch(from: u32, to: u32) -> [Request; 2] {
             .text(TCA_KIND, "u32")
             .nest(TCA_OPTIONS, |options| {
                 options
-                    .bytes(TCA_U32_SEL, &everything)
-                    .nest(TCA_U32_ACT, |actions| actions.nest(1, redirect))
+                    .bytes(TCA_U32_SEL, &selector)
+                    .nest(TCA_U32_ACT, |actions| actions.nest(1, action))
             }),
     ]
 }
 
-pub fn unpatch(from: u32) -> Request {
+pub fn remove_redirect(from: u32) -> Request {
     request(RTM_DELQDISC, 0, [from, 0, INGRESS, 0]).tolerate(ABSENT)
 }
 
-/// In bytes, and bytes a second.
+/// A token bucket's parameters. The rate is in bytes a second, and the others are in bytes.
 #[derive(Debug, PartialEq)]
 struct Bucket {
     rate: u64,
@@ -112,7 +115,8 @@ impl Bucket {
     }
 }
 
-/// Starts with a `struct tcmsg`: the device, the handle, its parent, and a filter's rank.
+/// Starts a request with a `struct tcmsg`: the device, the handle, its parent, and a filter's
+/// priority.
 fn request(kind: u16, flags: i32, [device, handle, parent, info]: [u32; 4]) -> Request {
     Request::new(kind, flags, &words([0, device, handle, parent, info]))
 }

@@ -23,7 +23,7 @@ const REMEDY: &str = "end the tessera-relay process, and the server starts a new
 
 /// Where the frames that a device receives are sent, and how they are delayed and lost.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Line {
+pub struct DelayLine {
     /// The index of the device that sends them on.
     pub to: u32,
     pub latency_us: u64,
@@ -44,7 +44,7 @@ struct SetLine {
     /// The index of the device that receives the frames.
     from: u32,
     /// `None` closes the line. A line also closes when its device is taken down or deleted.
-    line: Option<Line>,
+    line: Option<DelayLine>,
 }
 
 impl Connection {
@@ -58,7 +58,7 @@ impl Connection {
     }
 
     /// Fails if the relay would not understand all of the request.
-    pub fn encode(&self, from: u32, line: Option<Line>) -> io::Result<Encoded> {
+    pub fn encode(&self, from: u32, line: Option<DelayLine>) -> io::Result<Encoded> {
         let request = SetLine { from, line };
         (self.capabilities.encode(&request, "the relay", REMEDY)).map(Encoded)
     }
@@ -73,7 +73,7 @@ impl Connection {
 /// Serves one controller until it disconnects.
 pub fn serve(
     mut controller: &UnixStream,
-    mut set_line: impl FnMut(u32, Option<Line>) -> io::Result<()>,
+    mut set_line: impl FnMut(u32, Option<DelayLine>) -> io::Result<()>,
 ) -> io::Result<()> {
     let capabilities = Capabilities::new(CAPABILITIES);
     for request in BufReader::new(controller).lines() {
@@ -103,7 +103,7 @@ mod tests {
 
     use super::*;
 
-    const LINE: Line = Line {
+    const LINE: DelayLine = DelayLine {
         to: 9,
         latency_us: 500,
         loss: 0.25,
@@ -119,7 +119,7 @@ mod tests {
     }
 
     /// What this version's relay replies to these bytes, and the lines that it sets.
-    fn served(requests: &str) -> (String, Vec<(u32, Option<Line>)>) {
+    fn served(requests: &str) -> (String, Vec<(u32, Option<DelayLine>)>) {
         let (mut controller, relay) = UnixStream::pair().unwrap();
         controller.write_all(requests.as_bytes()).unwrap();
         controller.shutdown(Shutdown::Write).unwrap();

@@ -1,7 +1,7 @@
 //! Messages between the server and its helpers: JSON, with descriptors attached.
 //!
-//! Both ends are always the same build. The keeper alone outlives the server, and it is never
-//! spoken to after its start, so there is no version to agree on.
+//! Both ends are always the same build. Only the namespace holder outlives the server, and it gets
+//! no message after its start, so there is no version to agree on.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
@@ -18,29 +18,29 @@ use rustix::net::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::error::{Context, Result};
 use crate::DriverError;
+use crate::error::{Context, Result};
 
 const MAX_MESSAGE: usize = 16 * 1024;
 const MAX_DESCRIPTORS: usize = 8;
-const ANSWER_WITHIN: Duration = Duration::from_secs(60);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Channel(OwnedFd);
 
 #[derive(Serialize, Deserialize)]
-enum Answer {
+enum Reply {
     Done,
     Failed { action: String, cause: String },
     Unsupported(String),
 }
 
 impl Channel {
-    /// The server's end, whose waits are bounded, and the helper's.
+    /// Returns the server's end, which has timeouts, and the helper's end.
     pub fn pair() -> io::Result<(Self, OwnedFd)> {
         let (kind, flags) = (net::SocketType::SEQPACKET, net::SocketFlags::CLOEXEC);
         let (ours, theirs) = net::socketpair(AddressFamily::UNIX, kind, flags, None)?;
-        set_socket_timeout(&ours, Timeout::Recv, Some(ANSWER_WITHIN))?;
-        set_socket_timeout(&ours, Timeout::Send, Some(ANSWER_WITHIN))?;
+        set_socket_timeout(&ours, Timeout::Recv, Some(REPLY_TIMEOUT))?;
+        set_socket_timeout(&ours, Timeout::Send, Some(REPLY_TIMEOUT))?;
         Ok((Self(ours), theirs))
     }
 
@@ -56,7 +56,7 @@ impl Channel {
         Ok(())
     }
 
-    /// `None` once the other end is closed.
+    /// Returns `None` once the other end is closed.
     pub fn receive<T: DeserializeOwned>(&self) -> io::Result<Option<(T, Vec<OwnedFd>)>> {
         let mut bytes = [0; MAX_MESSAGE];
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_DESCRIPTORS))];
@@ -80,30 +80,31 @@ impl Channel {
         }
     }
 
-    /// Tells the server how a task went. If the server is gone, there is no one else to tell.
-    pub fn answer(&self, outcome: Result<Vec<OwnedFd>>) {
-        let (answer, descriptors) = match outcome {
-            Ok(descriptors) => (Answer::Done, descriptors),
+    /// Sends the server the outcome of a request. A failure to send is ignored, as the server is
+    /// gone.
+    pub fn reply(&self, outcome: Result<Vec<OwnedFd>>) {
+        let (reply, descriptors) = match outcome {
+            Ok(descriptors) => (Reply::Done, descriptors),
             Err(DriverError::System { action, source }) => (
-                Answer::Failed {
+                Reply::Failed {
                     action,
                     cause: source.to_string(),
                 },
                 Vec::new(),
             ),
-            Err(why) => (Answer::Unsupported(why.to_string()), Vec::new()),
+            Err(why) => (Reply::Unsupported(why.to_string()), Vec::new()),
         };
         self.send(
-            &answer,
+            &reply,
             &descriptors.iter().map(AsFd::as_fd).collect::<Vec<_>>(),
         )
         .ok();
     }
 
-    /// The descriptors that a helper answers with.
-    pub fn answered<const N: usize>(&self) -> Result<[OwnedFd; N]> {
+    /// Waits for a helper's reply, and returns its descriptors.
+    pub fn await_reply<const N: usize>(&self) -> Result<[OwnedFd; N]> {
         let descriptors = self
-            .answered_or_closed()?
+            .await_reply_or_close()?
             .and_then(|all| all.try_into().ok());
         let ended = || io::Error::other("it ended without an answer");
         descriptors
@@ -111,23 +112,24 @@ impl Channel {
             .doing("hear from a helper process")
     }
 
-    pub fn answered_or_closed(&self) -> Result<Option<Vec<OwnedFd>>> {
+    pub fn await_reply_or_close(&self) -> Result<Option<Vec<OwnedFd>>> {
         let received = match self.receive() {
-            // It ended with a message unread, which the kernel reports ahead of its last words.
+            // A helper that exits with a message unread causes this error ahead of its last reply.
             Err(error) if error.kind() == io::ErrorKind::ConnectionReset => self.receive(),
             received => received,
         };
         match received.doing("hear from a helper process")? {
             None => Ok(None),
-            Some((Answer::Done, descriptors)) => Ok(Some(descriptors)),
-            Some((Answer::Failed { action, cause }, _)) => {
+            Some((Reply::Done, descriptors)) => Ok(Some(descriptors)),
+            Some((Reply::Failed { action, cause }, _)) => {
                 Err(io::Error::other(cause)).doing(action)
             }
-            Some((Answer::Unsupported(why), _)) => Err(DriverError::Unsupported(why)),
+            Some((Reply::Unsupported(why), _)) => Err(DriverError::Unsupported(why)),
         }
     }
 
-    /// Lets a new process live. Sent once it is on record, so that none is ever lost.
+    /// Lets a new process continue. It is sent once the process is recorded, so that none is ever
+    /// leaked.
     pub fn release(&self) -> Result<()> {
         self.send(&(), &[]).doing("release a new process")
     }
@@ -158,7 +160,7 @@ mod tests {
 
     #[test]
     fn replies_keep_their_names() {
-        assert_format::<Vec<Answer>>(json!([
+        assert_format::<Vec<Reply>>(json!([
             "Done",
             {"Failed": {"action": "mount", "cause": "no room"}},
             {"Unsupported": "why"},
@@ -169,16 +171,16 @@ mod tests {
     fn descriptors_failures_and_a_helpers_end_all_arrive() {
         let (server, helper) = Channel::pair().unwrap();
         let helper = Channel::from(helper);
-        helper.answer(Ok(vec![tempfile::tempfile().unwrap().into()]));
-        helper.answer(Err(io::Error::other("no room")).doing("mount /usr"));
+        helper.reply(Ok(vec![tempfile::tempfile().unwrap().into()]));
+        helper.reply(Err(io::Error::other("no room")).doing("mount /usr"));
         assert!(!server.is_closed());
         server.release().unwrap();
         drop(helper);
-        server.answered::<1>().unwrap();
+        server.await_reply::<1>().unwrap();
         assert_eq!(
-            server.answered::<0>().unwrap_err().to_string(),
+            server.await_reply::<0>().unwrap_err().to_string(),
             "cannot mount /usr: no room"
         );
-        assert!(server.answered_or_closed().unwrap().is_none());
+        assert!(server.await_reply_or_close().unwrap().is_none());
     }
 }

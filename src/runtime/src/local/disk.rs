@@ -7,11 +7,12 @@
 //!         snapshot-S/     a clone of a disk
 //! ```
 //!
-//! A clone appears whole or not at all, and the names say all that has been done. So a revert is
-//! over the moment that its generation exists, and what a crash leaves is removed by the next call.
+//! A clone is created atomically, and the stores' names are the only state. So a revert is complete
+//! once its generation exists, and the next call removes whatever a crash has left.
 //!
-//! A power cut can undo a removal in a btrfs pool and keep the later one in the driver's folder,
-//! which is another file system. So `nodes/N` names its slice, and is [`found`] without that folder.
+//! A power cut can undo a removal in a btrfs pool but keep the later removal in the driver's
+//! folder, which is another file system. So `nodes/N` names its slice, and is [`found`] without
+//! that folder.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -21,12 +22,12 @@ use rustix::fs::{XattrFlags, getxattr, setxattr};
 use tessera_model::disk::DiskPlan;
 use tessera_model::ids::{NodeRef, SliverId, SnapshotId};
 
-use super::error::{Context, Result, if_present};
 use super::pool::{self, OpenPool, POOL};
 use super::{folder, tree};
 use crate::DriverError;
+use crate::error::{Context, Result, if_present};
 
-/// Room beyond its limit while a node is set up, so that one with a full disk can still boot.
+/// Extra quota while a node is set up, so that a node with a full disk can still boot.
 const HEADROOM_MIB: u64 = 16;
 const NODES: &str = "nodes";
 const SLICE_ATTRIBUTE: &str = "user.tessera.slice";
@@ -71,7 +72,7 @@ impl Disk {
         Ok(format!("{POOL}/{}/{}", self.home, self.current()?))
     }
 
-    /// Overlayfs will not mount again with the scratch space of a volatile mount.
+    /// Removes overlayfs's work folder, which cannot be reused after a `volatile` mount.
     pub fn clear_scratch(&self) -> Result<()> {
         tree::remove(&self.path(&self.current()?).join(folder::WORK))
     }
@@ -81,7 +82,7 @@ impl Disk {
         format!("{}/scratch-{number}", self.home)
     }
 
-    /// Removes every other scratch disk.
+    /// Removes all scratch disks except those with these numbers.
     pub fn keep_scratch_disks(&self, numbers: &[u64]) -> Result<()> {
         for name in self.stores()? {
             let number = name.strip_prefix("scratch-").and_then(|it| it.parse().ok());
@@ -105,7 +106,8 @@ impl Disk {
             self.clone_store(&snapshot(origin), &wanted)
                 .doing("revert the node's files")?;
         }
-        // The disk that a revert replaces is still here, for a snapshot that was ordered before it.
+        // The disk that a revert replaces still exists here, for a snapshot requested before the
+        // revert.
         let take = |(&id, &generation)| {
             let taken = self.clone_store(&disk(generation), &snapshot(id));
             Some((id, taken.doing("take a snapshot").err()?))

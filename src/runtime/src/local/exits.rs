@@ -1,4 +1,4 @@
-//! Hearing of nodes that end by themselves: one parked task a node, woken by its pidfd.
+//! Detects nodes that exit by themselves. Each node has a task that waits on its init's pidfd.
 
 use std::collections::HashMap;
 use std::io;
@@ -12,13 +12,13 @@ use tokio_util::task::AbortOnDropHandle;
 use super::process::Process;
 use super::sys;
 
-pub struct Exits {
+pub struct ExitWatcher {
     watchers: Mutex<HashMap<NodeRef, AbortOnDropHandle<()>>>,
     sender: mpsc::UnboundedSender<NodeRef>,
     ended: tokio::sync::Mutex<mpsc::UnboundedReceiver<NodeRef>>,
 }
 
-impl Exits {
+impl ExitWatcher {
     pub fn new() -> Self {
         let (sender, ended) = mpsc::unbounded_channel();
         Self {
@@ -42,7 +42,7 @@ impl Exits {
         Ok(())
     }
 
-    /// Call before ending a node on purpose.
+    /// Stops watching a node. Call this before ending the node on purpose.
     pub fn forget(&self, node: NodeRef) {
         self.watchers.lock().remove(&node);
     }

@@ -1,15 +1,15 @@
 //! The driver's folder, which is also its inventory.
 //!
-//! Whatever is made in the kernel is first given an entry here, and the entry is removed last. So
-//! a server that is killed at any moment leaves nothing that a listing cannot find.
+//! Whatever is made in the kernel is first given an entry here, and the entry is removed last. So a
+//! server that is killed at any moment leaves nothing that a listing cannot find.
 //!
 //! ```text
-//! keeper, cgroups                records of what all nodes share
+//! keeper, cgroups                records of the namespace holder and the outer cgroups
 //! relay                          the socket of the relay that delays frames
 //! stage/                         a mount point, empty to the host
 //! slices/S/links/L               a link's record
 //! slices/S/nodes/N/record        what was applied to the running node
-//!                  door          the socket of its init
+//!                  door          the socket of its agent
 //! pool/, pool.btrfs              what nodes write: see `pool` and `disk`
 //! ```
 
@@ -23,11 +23,11 @@ use std::str::FromStr;
 
 use tessera_model::ids::{NodeRef, SliceId, SliverId};
 
-use super::error::{Context, Result, if_present};
-use crate::Found;
+use crate::SliceInventory;
+use crate::error::{Context, Result, if_present};
 
 pub const STAGE: &str = "stage";
-pub const DOOR: &str = "door";
+pub const AGENT_SOCKET: &str = "door";
 pub const FILES: &str = "files";
 pub const WORK: &str = "work";
 const SLICES: &str = "slices";
@@ -74,23 +74,23 @@ impl Folder {
     }
 
     /// A path to the node's socket that fits a socket address, however long the folder's is.
-    pub fn door(&self, at: NodeRef) -> String {
+    pub fn agent_socket(&self, at: NodeRef) -> String {
         format!(
-            "/proc/self/fd/{}/{}/{DOOR}",
+            "/proc/self/fd/{}/{}/{AGENT_SOCKET}",
             self.handle.as_raw_fd(),
             relative(at)
         )
     }
 
-    pub fn inventory(&self) -> Result<BTreeMap<SliceId, Found>> {
+    pub fn inventory(&self) -> Result<BTreeMap<SliceId, SliceInventory>> {
         let slices = numbered(&self.slices())?.into_iter();
         slices
             .map(|slice| Ok((slice, self.found(slice)?)))
             .collect()
     }
 
-    pub fn found(&self, slice: SliceId) -> Result<Found> {
-        Ok(Found {
+    pub fn found(&self, slice: SliceId) -> Result<SliceInventory> {
+        Ok(SliceInventory {
             nodes: numbered(&self.slice(slice).join("nodes"))?,
             links: numbered(&self.links(slice))?,
         })
@@ -102,7 +102,8 @@ impl Folder {
     }
 }
 
-/// A node's folder from the driver's: short, and free of what mount options cannot hold.
+/// A node's folder relative to the driver's. It is short, and has no character that mount options
+/// forbid.
 pub fn relative(at: NodeRef) -> String {
     format!("{SLICES}/{}/nodes/{}", at.slice, at.node)
 }
@@ -112,7 +113,7 @@ pub fn make(path: &Path) -> Result<()> {
     made.doing(format_args!("make {}", path.display()))
 }
 
-/// The names in a folder that read as ids.
+/// The names in a folder that parse as ids.
 pub fn numbered<T: FromStr + Ord>(dir: &Path) -> Result<BTreeSet<T>> {
     let list = || {
         let mut ids = BTreeSet::new();

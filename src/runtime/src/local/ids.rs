@@ -1,11 +1,11 @@
-//! Who a node's users are on the host.
+//! Maps a node's user and group ids to the host's.
 
 use std::fs;
 
 use serde::{Deserialize, Serialize};
 
-use super::error::Result;
 use crate::DriverError;
+use crate::error::Result;
 
 /// How many user and group ids a node has when the server is root.
 const RANGE: u32 = 65_536;
@@ -19,7 +19,7 @@ pub enum Ids {
 }
 
 impl Ids {
-    /// The range from `first` if this process may hand it out, or else its own id.
+    /// Returns the range from `first` if this process may map it, or else the process's own id.
     pub fn available(first: u32) -> Result<Self> {
         let read = |map| fs::read_to_string(map).unwrap_or_default();
         let root = rustix::process::geteuid().is_root();
@@ -31,7 +31,7 @@ impl Ids {
         )
     }
 
-    /// A node's root, as user and as group, in the keeper's user namespace.
+    /// The user and group id of a node's root, in the holder's user namespace.
     pub fn root(self) -> u32 {
         match self {
             Self::Range { first } => first,

@@ -1,4 +1,4 @@
-//! The driver's work on links, slices and what they share. Everything here blocks.
+//! The state that all of this machine's nodes share, and the work on links. Everything here blocks.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -15,31 +15,31 @@ use tessera_model::plan::LinkPlan;
 use tessera_network::packet::PacketSocket;
 use tessera_network::pcap;
 
-use super::backbone::Backbone;
 use super::cgroup::Cgroups;
-use super::error::{Context, Result};
-use super::exits::Exits;
+use super::exits::ExitWatcher;
 use super::folder::{self, Folder};
+use super::helper_processes::HelperProcesses;
 use super::ids::Ids;
 use super::pool::Pool;
 use super::process::Process;
 use super::uplinks::Uplinks;
 use super::{Settings, disk, helper, ports, priority, record};
 use crate::DriverError;
+use crate::error::{Context, Result};
 use crate::links::{End, LinkTable, LinkUpdate, bridge_config};
 
 pub struct Machine {
     pub folder: Folder,
     pub cgroups: Cgroups,
-    pub exits: Exits,
+    pub exits: ExitWatcher,
     pub links: LinkTable,
     pub ids: Ids,
     pub uplinks: Uplinks,
     pub pool: Pool,
     pub library: Library,
     memory_mib: u64,
-    /// Joined or started when first needed.
-    backbone: Mutex<Option<Arc<Backbone>>>,
+    /// The helpers are adopted or started when they are first needed.
+    helpers: Mutex<Option<Arc<HelperProcesses>>>,
 }
 
 /// Puts a link in the inventory. Only the first release reads the fields.
@@ -52,7 +52,7 @@ struct LinkRecord {
 impl Machine {
     pub fn open(dir: &Path, library: Library, settings: &Settings) -> Result<Self> {
         let folder = Folder::open(dir)?;
-        if helper::shows(folder.path()) {
+        if helper::is_visible_to_nodes(folder.path()) {
             return Err(DriverError::Unsupported(format!(
                 "nodes could read {}, as they are shown the host's programs: choose a data \
                  folder elsewhere, such as under /var/lib",
@@ -64,18 +64,18 @@ impl Machine {
             pool: Pool::new(folder.path(), ids, settings),
             cgroups: Cgroups::open(folder.path())?,
             folder,
-            exits: Exits::new(),
+            exits: ExitWatcher::new(),
             links: LinkTable::default(),
             uplinks: Uplinks::new(settings.egress.clone()),
             ids,
             library,
             memory_mib: settings.memory_mib,
-            backbone: Mutex::new(None),
+            helpers: Mutex::new(None),
         })
     }
 
-    /// Enters in the folder every node that has a disk, so that the inventory misses none.
-    pub fn enter_disks(&self) -> Result<()> {
+    /// Makes a folder for every node that has a disk, so that the inventory misses none.
+    pub fn register_disks(&self) -> Result<()> {
         let Some(pool) = self.pool.existing()? else {
             return Ok(());
         };
@@ -83,19 +83,21 @@ impl Machine {
         nodes.try_for_each(|at| folder::make(&self.folder.node(at)))
     }
 
-    /// The backbone, started if there is none. The caller has made its slice's folder.
-    pub fn backbone(&self) -> Result<Arc<Backbone>> {
-        let mut held = self.backbone.lock();
-        if let Some(backbone) = self.revive(&mut held)? {
-            return Ok(backbone);
+    /// Returns the helpers, which are started if needed. The caller must have made its slice's
+    /// folder.
+    pub fn helpers(&self) -> Result<Arc<HelperProcesses>> {
+        let mut held = self.helpers.lock();
+        if let Some(helpers) = self.reconnect(&mut held)? {
+            return Ok(helpers);
         }
-        let backbone = self.join(|| Backbone::start_keeper(self.folder.path(), self.ids))?;
-        Ok(Arc::clone(held.insert(Arc::new(backbone))))
+        let helpers = self.join(|| HelperProcesses::start_holder(self.folder.path(), self.ids))?;
+        Ok(Arc::clone(held.insert(Arc::new(helpers))))
     }
 
-    /// The backbone, unless its keeper is gone, and every link and running node with it.
-    pub fn live_backbone(&self) -> Result<Option<Arc<Backbone>>> {
-        self.revive(&mut self.backbone.lock())
+    /// Returns the helpers, or `None` if the holder has ended, and with it every link and running
+    /// node.
+    pub fn live_helpers(&self) -> Result<Option<Arc<HelperProcesses>>> {
+        self.reconnect(&mut self.helpers.lock())
     }
 
     pub fn make_bridge(&self, plan: &LinkPlan) -> Result<()> {
@@ -108,13 +110,13 @@ impl Machine {
             folder::make(&self.folder.links(plan.slice))?;
             record::write(&path, &bridge)?;
         }
-        let fabric = &self.backbone()?.fabric;
+        let fabric = &self.helpers()?.fabric;
         (fabric.apply_bridge(&bridge_config(plan))).doing("make a link's bridge")
     }
 
-    /// Gives the ends that an update has changed their settings.
+    /// Configures the port of each end that an update has changed.
     pub fn configure_ends(&self, update: LinkUpdate) -> Result<()> {
-        let helpers = self.backbone()?;
+        let helpers = self.helpers()?;
         let configure = |end: &End| {
             ports::configure(&helpers, &end.port)?;
             // The node may have been halted meanwhile.
@@ -133,19 +135,19 @@ impl Machine {
     }
 
     pub fn tap(&self, link: SliverId) -> Result<Option<BoxStream<'static, Bytes>>> {
-        let Some(backbone) = self.live_backbone()? else {
+        let Some(helpers) = self.live_helpers()? else {
             return Ok(None);
         };
-        let Some(bridge) = backbone.fabric.bridge(link).doing("look for a link")? else {
+        let Some(bridge) = helpers.fabric.bridge(link).doing("look for a link")? else {
             return Ok(None);
         };
-        let socket = PacketSocket::on_bridge(backbone.packet_socket()?, bridge.index);
+        let socket = PacketSocket::on_bridge(helpers.packet_socket()?, bridge.index);
         socket.and_then(pcap::stream).map(Some).doing("tap a link")
     }
 
     pub fn remove_link(&self, slice: SliceId, link: SliverId) -> Result<()> {
-        if let Some(backbone) = self.live_backbone()? {
-            backbone
+        if let Some(helpers) = self.live_helpers()? {
+            helpers
                 .fabric
                 .delete_with_ports(link)
                 .doing("remove a link's bridge")?;
@@ -155,10 +157,10 @@ impl Machine {
     }
 
     /// Ends the helpers, and with them every link and running node.
-    pub fn end_backbone(&self) -> Result<()> {
+    pub fn end_helpers(&self) -> Result<()> {
         self.uplinks.close();
-        *self.backbone.lock() = None;
-        Backbone::end(self.folder.path())
+        *self.helpers.lock() = None;
+        HelperProcesses::end(self.folder.path())
     }
 
     pub fn notices(&self) -> Vec<String> {
@@ -185,30 +187,36 @@ impl Machine {
         notices
     }
 
-    fn revive(&self, held: &mut Option<Arc<Backbone>>) -> Result<Option<Arc<Backbone>>> {
-        if !held.as_deref().map_or(Ok(false), Backbone::is_intact)? {
+    fn reconnect(
+        &self,
+        held: &mut Option<Arc<HelperProcesses>>,
+    ) -> Result<Option<Arc<HelperProcesses>>> {
+        if !held
+            .as_deref()
+            .map_or(Ok(false), HelperProcesses::is_alive)?
+        {
             *held = None;
-            if let Some(keeper) = Backbone::live_keeper(self.folder.path())? {
-                *held = Some(Arc::new(self.join(|| Ok(keeper))?));
+            if let Some(holder) = HelperProcesses::live_holder(self.folder.path())? {
+                *held = Some(Arc::new(self.join(|| Ok(holder))?));
             }
         }
         Ok(held.clone())
     }
 
     /// Making the pool mostly waits for the disk, so the helpers start meanwhile.
-    fn join(&self, keeper: impl FnOnce() -> Result<Process>) -> Result<Backbone> {
+    fn join(&self, holder: impl FnOnce() -> Result<Process>) -> Result<HelperProcesses> {
         priority::restore(None).doing("give the helpers their priority")?;
         thread::scope(|scope| {
-            let pool = beside(scope, || self.pool.open().map(drop))?;
+            let pool = spawn_scoped(scope, || self.pool.open().map(drop))?;
             folder::make(&self.folder.path().join(folder::STAGE))?;
             self.cgroups.make_outer(self.memory_mib)?;
-            Backbone::join(keeper()?, self.folder.path(), self.ids, pool)
+            HelperProcesses::join(holder()?, self.folder.path(), self.ids, pool)
         })
     }
 }
 
-/// Starts `work` on a thread of its own, and returns the way to wait for it.
-pub fn beside<'scope>(
+/// Starts `work` on a thread of its own, and returns a function that waits for it.
+pub fn spawn_scoped<'scope>(
     scope: &'scope Scope<'scope, '_>,
     work: impl FnOnce() -> Result<()> + Send + 'scope,
 ) -> Result<impl FnOnce() -> Result<()>> {

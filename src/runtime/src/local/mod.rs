@@ -1,35 +1,35 @@
 //! Nodes on this machine, made of namespaces, an overlay and cgroups.
 //!
 //! The kernel's side of the work is ordinary blocking code ([`machine`], [`node`]), run on a
-//! bounded number of threads. Only waits on a node's guest are asynchronous, since a node can
-//! drag them out. What cannot be done inside the server is done by [`helper`] processes.
+//! bounded number of threads. Only waits on a node's agent are asynchronous, since a node can
+//! prolong them. What cannot be done inside the server is done by [`helper`] processes.
 
-mod backbone;
 mod cgroup;
 mod channel;
-mod crew;
 mod disk;
 mod exits;
 mod folder;
 mod helper;
+mod helper_processes;
 mod ids;
 mod machine;
-mod meter;
 mod mounting;
 mod mounts;
 mod node;
 mod pool;
+mod pool_recovery;
 mod ports;
 mod priority;
 mod process;
 mod record;
-mod rescue;
+mod stats;
 mod sys;
 mod teardown;
 mod tree;
 mod uplinks;
 mod volumes;
 mod wiring;
+mod worker_pool;
 
 use std::collections::{BTreeMap, HashMap};
 use std::io;
@@ -54,25 +54,26 @@ use tokio::net::UnixStream;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, RwLock, Semaphore, oneshot, watch};
 
-use self::crew::{Crew, Roster};
-use self::error::{Context, Result};
 pub use self::helper::reenter;
 use self::machine::Machine;
 use self::node::{Node, Running};
 use self::wiring::Wiring;
-use super::{DiskDriver, DriverError, Found, LinkDriver, NodeDriver, SiteDriver, error};
-use crate::node_network;
+use self::worker_pool::{SharedWorkerPool, WorkerPool};
+use crate::error::{Context, Result};
 use crate::starts::{Start, Starts};
+use crate::{
+    DiskDriver, DriverError, LinkDriver, NodeDriver, SiteDriver, SliceInventory, node_network,
+};
 
 /// How many calls work in the kernel at once. More would only queue for its locks.
-const WORKERS: usize = 16;
+const MAX_THREADS: usize = 16;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
     /// The most memory that all nodes together may use.
     pub memory_mib: u64,
-    /// As root, the host's id for a node's root, and the first of its 65,536. Nodes' files keep
-    /// these ids, so it must not change while any node exists.
+    /// When the server is root: the host's id for a node's root, and the first of the node's 65,536
+    /// ids. Nodes' files keep these ids, so it must not change while any node exists.
     pub first_id: u32,
     /// Where the nodes that have egress may connect to.
     pub egress: Policy,
@@ -84,10 +85,10 @@ pub struct Settings {
 
 pub struct LocalDriver {
     machine: Arc<Machine>,
-    workers: Arc<Semaphore>,
-    roster: Roster,
+    threads: Arc<Semaphore>,
+    worker_pool: SharedWorkerPool,
     starts: Starts,
-    /// Shared by ordinary work, and held alone to dismantle.
+    /// Ordinary work holds this for reading. Dismantling and pool recovery hold it for writing.
     in_use: Arc<RwLock<()>>,
     failed: Arc<Notify>,
 }
@@ -128,20 +129,21 @@ pub fn this_machine() -> Member {
 }
 
 impl LocalDriver {
-    /// Starts no process: the first link or node does, and the last slice to go ends them.
+    /// Starts no process. The first link or node starts the helpers, and removing the last slice
+    /// ends them.
     pub async fn open(dir: &Path, library: Library, settings: Settings) -> Result<Self> {
         let dir = dir.to_owned();
         let machine = blocking(move || Machine::open(&dir, library, &settings)).await?;
         let driver = Self {
             machine: Arc::new(machine),
-            workers: Arc::new(Semaphore::new(WORKERS)),
-            roster: Roster::default(),
+            threads: Arc::new(Semaphore::new(MAX_THREADS)),
+            worker_pool: SharedWorkerPool::default(),
             starts: Starts::default(),
             in_use: Arc::default(),
             failed: Arc::default(),
         };
-        driver.work_alone(rescue::at_start).await?;
-        tokio::spawn(rescue::watch(
+        driver.work_exclusively(pool_recovery::at_start).await?;
+        tokio::spawn(pool_recovery::watch(
             Arc::downgrade(&driver.machine),
             Arc::clone(&driver.in_use),
             Arc::clone(&driver.failed),
@@ -153,12 +155,12 @@ impl LocalDriver {
         &self,
         work: impl FnOnce(&Machine) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let worker = Arc::clone(&self.workers).acquire_owned().await;
+        let thread_slot = Arc::clone(&self.threads).acquire_owned().await;
         let in_use = Arc::clone(&self.in_use).read_owned().await;
         let machine = Arc::clone(&self.machine);
         blocking(move || {
-            let _held = (worker, in_use);
-            priority::give_way();
+            let _held = (thread_slot, in_use);
+            priority::lower();
             work(&machine)
         })
         .await
@@ -166,18 +168,18 @@ impl LocalDriver {
     }
 
     /// Like [`Self::work`], while nothing else is under way.
-    async fn work_alone(&self, work: fn(&Machine) -> Result<()>) -> Result<()> {
-        let alone = Arc::clone(&self.in_use).write_owned().await;
+    async fn work_exclusively(&self, work: fn(&Machine) -> Result<()>) -> Result<()> {
+        let exclusive = Arc::clone(&self.in_use).write_owned().await;
         let machine = Arc::clone(&self.machine);
         blocking(move || {
-            let _held = alone;
+            let _held = exclusive;
             work(&machine)
         })
         .await
     }
 
     async fn dismantle_if_idle(&self) -> Result<()> {
-        self.work_alone(|machine| {
+        self.work_exclusively(|machine| {
             if machine.folder.has_slices()? {
                 Ok(())
             } else {
@@ -189,19 +191,19 @@ impl LocalDriver {
 
     async fn run(
         &self,
-        crew: Arc<Crew>,
+        workers: Arc<WorkerPool>,
         start: Arc<Start>,
         plan: &NodePlan,
         boot: u64,
     ) -> Result<()> {
         let at = plan.at;
         let network = node_network::describe(plan, &self.machine.links).await?;
-        let (owned, started) = (plan.clone(), Arc::clone(&start));
+        let (owned, start_state) = (plan.clone(), Arc::clone(&start));
         let (running, network, digest) = self
             .work(move |machine| {
                 let running =
-                    Node::new(machine, at).run(&crew, &started, &owned, boot, &network)?;
-                Ok((running, network, guest_digest(&owned)?))
+                    Node::new(machine, at).run(&workers, &start_state, &owned, boot, &network)?;
+                Ok((running, network, configuration_digest(&owned)?))
             })
             .await?;
         let configure = self.configure(plan, &running, network, &digest);
@@ -212,7 +214,7 @@ impl LocalDriver {
         self.work(move |machine| {
             let node = Node::new(machine, at);
             node.connect(&running, connecting)?;
-            configured.and_then(|()| node.settle(running, wiring, digest))
+            configured.and_then(|()| node.finish_start(running, wiring, digest))
         })
         .await
     }
@@ -226,31 +228,31 @@ impl LocalDriver {
         digest: &String,
     ) -> Result<()> {
         if running.record.frozen && !self.machine.cgroups.can_freeze() {
-            let thawed = guest::freeze(self.door(plan.at).await?, false).await;
+            let thawed = guest::freeze(self.agent(plan.at).await?, false).await;
             thawed.doing("thaw the node")?;
         }
         if running.needs_network(plan) {
-            let wired = guest::wire(self.door(plan.at).await?, network).await;
+            let wired = guest::wire(self.agent(plan.at).await?, network).await;
             wired.doing("set up the node's network")?;
         }
         if running.record.configured.as_ref() != Some(digest) {
-            let configured = guest::configure(self.door(plan.at).await?, plan).await;
+            let configured = guest::configure(self.agent(plan.at).await?, plan).await;
             configured.doing("set up the node's accounts")?;
         }
         Ok(())
     }
 
-    /// Where no cgroup can freeze a node, its init does.
+    /// If there is no freezer cgroup, asks the node's agent to stop its processes with signals.
     async fn freeze_by_signal(&self, at: NodeRef, is_running: bool) -> Result<()> {
         if is_running && !self.machine.cgroups.can_freeze() {
-            guest::freeze(self.door(at).await?, true)
+            guest::freeze(self.agent(at).await?, true)
                 .await
                 .doing("freeze the node")?;
         }
         Ok(())
     }
 
-    async fn door(&self, at: NodeRef) -> Result<NodeStream> {
+    async fn agent(&self, at: NodeRef) -> Result<NodeStream> {
         self.connect(at).await.doing("reach the node's init")
     }
 }
@@ -265,11 +267,12 @@ impl SiteDriver for LocalDriver {
         watch::channel(Arc::new(Cluster::of_one(this_machine()))).1
     }
 
-    async fn inventory(&self) -> Result<BTreeMap<SliceId, Found>> {
+    async fn inventory(&self) -> Result<BTreeMap<SliceId, SliceInventory>> {
         self.work(|machine| machine.folder.inventory()).await
     }
 
-    /// The last slice takes the keeper with it, so a server without slices can simply be killed.
+    /// Removing the last slice also ends the helpers, so a server without slices can simply be
+    /// killed.
     async fn remove_slice(&self, slice: SliceId) -> Result<()> {
         let others = self.work(move |machine| {
             teardown::remove_slice(machine, slice)?;
@@ -282,7 +285,7 @@ impl SiteDriver for LocalDriver {
     }
 
     async fn dismantle(&self) -> Result<()> {
-        self.work_alone(teardown::dismantle).await
+        self.work_exclusively(teardown::dismantle).await
     }
 }
 
@@ -296,8 +299,9 @@ impl NodeDriver for LocalDriver {
                     .await
             }
             Run::Running { boot } => {
-                let crew = self.roster.join();
-                let run = |start| crew.in_turn(self.run(Arc::clone(&crew), start, plan, boot));
+                let workers = self.worker_pool.get();
+                let run =
+                    |start| workers.throttle(self.run(Arc::clone(&workers), start, plan, boot));
                 let freeze = self.work(move |machine| Node::new(machine, at).freeze().map(drop));
                 self.starts.run(at, run, freeze).await
             }
@@ -305,7 +309,7 @@ impl NodeDriver for LocalDriver {
         }
     }
 
-    /// Takes no worker's place, as all of them may be held by calls that are stuck.
+    /// Does not wait for a thread slot, because stuck calls may hold all of them.
     async fn halt(&self, at: NodeRef) -> Result<()> {
         let machine = Arc::clone(&self.machine);
         let start = self.starts.interrupt(at).unwrap_or_default();
@@ -378,7 +382,7 @@ impl DiskDriver for LocalDriver {
 #[async_trait]
 impl tessera_node::StatsSource for LocalDriver {
     async fn read(&self, nodes: Vec<NodeRef>) -> io::Result<HashMap<NodeRef, Reading>> {
-        let readings = self.work(move |machine| meter::read(machine, &nodes)).await;
+        let readings = self.work(move |machine| stats::read(machine, &nodes)).await;
         readings.map_err(io::Error::other)
     }
 }
@@ -387,7 +391,7 @@ impl tessera_node::StatsSource for LocalDriver {
 impl NodeConnector for LocalDriver {
     async fn connect(&self, node: NodeRef) -> io::Result<NodeStream> {
         Ok(Box::new(
-            UnixStream::connect(self.machine.folder.door(node)).await?,
+            UnixStream::connect(self.machine.folder.agent_socket(node)).await?,
         ))
     }
 }
@@ -404,7 +408,8 @@ impl PacketCapture for LocalDriver {
     }
 }
 
-/// On a new thread: those of the runtime also serve calls, so their priority must stay as it is.
+/// Runs `work` on a new thread. Tokio's threads also serve API calls, so their priority must not be
+/// lowered.
 async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
@@ -420,17 +425,18 @@ async fn blocking<T: Send + 'static>(
     (outcome.await.map_err(panicked)).doing("finish the driver's work")?
 }
 
-/// Stands for what the guest is told, so that it is told again only when that changes.
-fn guest_digest(plan: &NodePlan) -> Result<String> {
-    let told = (&plan.hostname, plan.egress, &plan.logins, &plan.environment);
-    let mut told = serde_json::to_vec(&told).doing("describe the node")?;
+/// A digest of the accounts and host names that the agent is sent, so that they are sent only after
+/// a change.
+fn configuration_digest(plan: &NodePlan) -> Result<String> {
+    let bytes = (&plan.hostname, plan.egress, &plan.logins, &plan.environment);
+    let mut bytes = serde_json::to_vec(&bytes).doing("describe the node")?;
     for entry in &plan.hosts {
-        told.extend_from_slice(&entry.address.octets());
+        bytes.extend_from_slice(&entry.address.octets());
         for name in &entry.names {
-            told.extend_from_slice(name.as_bytes());
-            told.push(b' ');
+            bytes.extend_from_slice(name.as_bytes());
+            bytes.push(b' ');
         }
-        told.push(b'\n');
+        bytes.push(b'\n');
     }
-    Ok(BASE64_STANDARD.encode(openssl::sha::sha256(&told)))
+    Ok(BASE64_STANDARD.encode(openssl::sha::sha256(&bytes)))
 }

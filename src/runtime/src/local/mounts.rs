@@ -1,4 +1,4 @@
-//! Mounting by descriptor, so that no path in a node's files is ever followed.
+//! Mounts by descriptor, so that no symbolic link in a node's files is ever followed.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -9,14 +9,14 @@ use rustix::mount::{
     self, FsMountFlags, FsOpenFlags, MountAttrFlags, MoveMountFlags, OpenTreeFlags,
 };
 
-use crate::local::error::if_present;
+use crate::error::if_present;
 
 pub const NO_DEVICES: MountAttrFlags = MountAttrFlags::MOUNT_ATTR_NODEV;
 pub const NO_PROGRAMS: MountAttrFlags =
     MountAttrFlags::MOUNT_ATTR_NOSUID.union(MountAttrFlags::MOUNT_ATTR_NOEXEC);
 pub const READ_ONLY: MountAttrFlags = MountAttrFlags::MOUNT_ATTR_RDONLY;
 
-/// A new file system, mounted nowhere yet. Each option is `key` or `key=value`.
+/// Creates a file system as a detached mount. Each option is `key` or `key=value`.
 pub fn create(kind: &str, options: &[&str], attributes: MountAttrFlags) -> io::Result<OwnedFd> {
     create_from(kind, kind, options, attributes)
 }
@@ -44,7 +44,7 @@ pub fn create_from(
     )?)
 }
 
-/// Another mount of `path`, without the mounts beneath it, mounted nowhere yet.
+/// Clones the mount at `path` as a detached mount, without the mounts beneath it.
 pub fn copy(path: &str) -> io::Result<OwnedFd> {
     let flags = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC;
     Ok(mount::open_tree(CWD, path, flags)?)

@@ -1,7 +1,8 @@
-//! One node's life: boot, adoption, change, freezing and its end. Everything here blocks.
+//! One node's life cycle: booting, adopting, updating, freezing and stopping. Everything here
+//! blocks.
 //!
-//! Nothing about a node is kept in memory. Each call starts from its record and from what the
-//! kernel says, so the first call after a crash is like any other.
+//! Each call starts from the node's record and from the kernel's state, so the first call after a
+//! crash is like any other.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -13,17 +14,17 @@ use tessera_guest::protocol::Network;
 use tessera_model::disk::DiskPlan;
 use tessera_model::ids::{NodeRef, SliverId, SnapshotId};
 use tessera_model::plan::{NodePlan, Size};
-use tessera_network::fabric::{Fabric, Part};
+use tessera_network::fabric::{Fabric, PortDevice};
 
-use super::backbone::Backbone;
-use super::crew::Crew;
 use super::disk::Disk;
-use super::error::{Context, Result};
-use super::helper::Boot;
+use super::helper::BootRequest;
+use super::helper_processes::HelperProcesses;
 use super::machine::Machine;
 use super::process::{Identity, Process};
 use super::wiring::Wiring;
+use super::worker_pool::WorkerPool;
 use super::{folder, mounting, ports, record, tree};
+use crate::error::{Context, Result};
 use crate::links::Connecting;
 use crate::starts::Start;
 use crate::{DriverError, node_network};
@@ -45,7 +46,8 @@ pub struct Running {
 #[derive(Serialize, Deserialize)]
 pub struct Record {
     init: Identity,
-    keeper: Identity,
+    #[serde(rename = "keeper")]
+    holder: Identity,
     boot: u64,
     size: Size,
     /// Written after it is applied.
@@ -80,41 +82,41 @@ impl<'a> Node<'a> {
     }
 
     /// Does the host's part of running a node. The agent's part, [`Self::connect`] and
-    /// [`Self::settle`] follow.
+    /// [`Self::finish_start`] follow.
     pub fn run(
         &self,
-        crew: &Crew,
+        workers: &WorkerPool,
         start: &Start,
         plan: &NodePlan,
         boot: u64,
         network: &Network,
     ) -> Result<Running> {
         folder::make(&self.dir)?;
-        let backbone = self.machine.backbone()?;
+        let helpers = self.machine.helpers()?;
         self.disk()?.prepare(plan.size.disk_mib)?;
 
         let unfreezable = start.unfreezable.lock();
         start.check()?;
-        let running = match self.running(&backbone)? {
+        let running = match self.running(&helpers)? {
             Some(running) if running.record.boot == boot => {
-                self.update(&backbone, running, plan, network)
+                self.update(&helpers, running, plan, network)
             }
             _ => {
                 self.stop()?;
-                self.boot(&backbone, crew, plan, boot)
+                self.boot(&helpers, workers, plan, boot)
             }
         }?;
-        self.machine.uplinks.serve(&backbone, self.at)?;
+        self.machine.uplinks.serve(&helpers, self.at)?;
         drop(unfreezable);
 
         start.check()?;
-        mounting::apply(self.machine, &backbone, &running.init, plan)?;
+        mounting::apply(self.machine, &helpers, &running.init, plan)?;
         Ok(running)
     }
 
     /// Joins the node's ports to their links, and waits until they pass frames.
     pub fn connect(&self, running: &Running, connecting: Connecting) -> Result<()> {
-        let helpers = self.machine.backbone()?;
+        let helpers = self.machine.helpers()?;
         for port in &connecting.ports {
             let configured = match running.new_ports.contains(&port.id) {
                 true => ports::configure_new(&helpers, port),
@@ -126,8 +128,13 @@ impl<'a> Node<'a> {
         ports::await_carrier(&helpers.fabric, running.record.ports.iter().copied())
     }
 
-    /// Records that the guest has done its part, and watches for the node's end.
-    pub fn settle(&self, mut running: Running, wiring: Wiring, configured: String) -> Result<()> {
+    /// Records that the agent has done its part, and watches for the node's exit.
+    pub fn finish_start(
+        &self,
+        mut running: Running,
+        wiring: Wiring,
+        configured: String,
+    ) -> Result<()> {
         let record = &mut running.record;
         self.disk()?.limit(record.size.disk_mib)?;
         let (ports, configured) = (wiring.ports(), Some(configured));
@@ -143,10 +150,10 @@ impl<'a> Node<'a> {
 
     /// Returns whether the node is running.
     pub fn freeze(&self) -> Result<bool> {
-        let backbone = self.machine.live_backbone()?;
-        let running = backbone
+        let helpers = self.machine.live_helpers()?;
+        let running = helpers
             .as_ref()
-            .map(|backbone| self.running(backbone))
+            .map(|helpers| self.running(helpers))
             .transpose()?;
         let Some(mut running) = running.flatten() else {
             return self.stop().map(|()| false);
@@ -160,13 +167,13 @@ impl<'a> Node<'a> {
     /// Freezes the node and cuts its network, writing nothing. Returns whether it is running.
     pub fn halt(&self) -> Result<bool> {
         self.machine.links.disconnect(self.at);
-        let (Some(backbone), Some(record)) = (self.machine.live_backbone()?, self.read()?) else {
+        let (Some(helpers), Some(record)) = (self.machine.live_helpers()?, self.read()?) else {
             return Ok(false);
         };
-        self.machine.uplinks.cut(self.at);
+        self.machine.uplinks.disconnect(self.at);
         self.machine.cgroups.freeze(self.at, true)?;
         let ports = record.ports.iter().copied();
-        backbone
+        helpers
             .fabric
             .set_carrier(ports, false)
             .doing("cut the node's links")?;
@@ -179,13 +186,13 @@ impl<'a> Node<'a> {
         Ok(init.map(|init| init.pid()))
     }
 
-    /// Leaves nothing of the node but its files.
+    /// Ends the node, and removes everything of it except its files.
     pub fn stop(&self) -> Result<()> {
         let ports = self.kill()?;
         if !ports.is_empty()
-            && let Some(backbone) = self.machine.live_backbone()?
+            && let Some(helpers) = self.machine.live_helpers()?
         {
-            backbone
+            helpers
                 .fabric
                 .delete(ports, [])
                 .doing("remove the node's interfaces")?;
@@ -205,23 +212,23 @@ impl<'a> Node<'a> {
         self.remove_files()
     }
 
-    /// Starts the node's end. Returns its ports, which are the caller's to delete.
+    /// Kills the node without waiting for it. Returns its ports, which the caller must delete.
     pub fn kill(&self) -> Result<BTreeSet<SliverId>> {
         self.machine.exits.forget(self.at);
         self.abort()
     }
 
-    /// As [`Self::kill`], but the node's end is reported as if it had died.
+    /// Like [`Self::kill`], but the exit is reported as if the node had died by itself.
     pub fn abort(&self) -> Result<BTreeSet<SliverId>> {
         self.machine.links.disconnect(self.at);
-        self.machine.uplinks.cut(self.at);
+        self.machine.uplinks.disconnect(self.at);
         let Some(record) = self.read()? else {
             return Ok(BTreeSet::new());
         };
         if let Some(init) = find(&record)? {
             init.kill().doing("end the node")?;
         }
-        // A process in a version 1 freezer cannot even die.
+        // A process in a frozen version 1 cgroup cannot exit until it is thawed.
         self.machine.cgroups.freeze(self.at, false)?;
         Ok(record.ports)
     }
@@ -254,10 +261,10 @@ impl<'a> Node<'a> {
         self.machine.cgroups.remove(self.at)
     }
 
-    fn running(&self, backbone: &Backbone) -> Result<Option<Running>> {
+    fn running(&self, helpers: &HelperProcesses) -> Result<Option<Running>> {
         let record = self
             .read()?
-            .filter(|record| record.keeper == *backbone.keeper());
+            .filter(|record| record.holder == *helpers.holder());
         let Some(record) = record else {
             return Ok(None);
         };
@@ -276,8 +283,8 @@ impl<'a> Node<'a> {
 
     fn boot(
         &self,
-        backbone: &Backbone,
-        crew: &Crew,
+        helpers: &HelperProcesses,
+        workers: &WorkerPool,
         plan: &NodePlan,
         boot: u64,
     ) -> Result<Running> {
@@ -287,7 +294,7 @@ impl<'a> Node<'a> {
             return Err(DriverError::saved_elsewhere(&plan.image));
         }
         let cgroups = self.machine.cgroups.make(self.at, plan.size)?;
-        let order = Boot {
+        let order = BootRequest {
             at: self.at,
             layers,
             disk: self.disk()?.for_spawner()?,
@@ -295,11 +302,11 @@ impl<'a> Node<'a> {
             memory_mib: plan.size.memory_mib,
             unified_cgroup: cgroups.unified.is_some(),
         };
-        let newborn = backbone.boot(crew, &order, &cgroups)?;
+        let pending = helpers.boot(workers, &order, &cgroups)?;
         let wanted = Wiring::of(plan);
         let record = Record {
-            init: newborn.init.identity().clone(),
-            keeper: backbone.keeper().clone(),
+            init: pending.init.identity().clone(),
+            holder: helpers.holder().clone(),
             boot,
             size: plan.size,
             wiring: Wiring::default(),
@@ -309,10 +316,10 @@ impl<'a> Node<'a> {
             agent_configures_network: true,
         };
         self.write(&record)?;
-        newborn.release()?;
-        let created = ports::create(&backbone.fabric, &newborn.init, &wanted, &record.ports);
+        pending.release()?;
+        let created = ports::create(&helpers.fabric, &pending.init, &wanted, &record.ports);
         // If the node has failed to start, its own error says more.
-        let init = newborn.started()?;
+        let init = pending.started()?;
         created.map(|()| Running {
             init,
             new_ports: wanted.ports(),
@@ -322,12 +329,12 @@ impl<'a> Node<'a> {
 
     fn update(
         &self,
-        backbone: &Backbone,
+        helpers: &HelperProcesses,
         mut running: Running,
         plan: &NodePlan,
         network: &Network,
     ) -> Result<Running> {
-        let (fabric, record) = (&backbone.fabric, &mut running.record);
+        let (fabric, record) = (&helpers.fabric, &mut running.record);
         if record.size != plan.size {
             self.machine.cgroups.resize(self.at, plan.size)?;
             record.size = plan.size;
@@ -355,12 +362,12 @@ impl<'a> Node<'a> {
         record.ports.extend(wanted.ports());
         self.write(record)?;
         let stale = record.ports.difference(&kept);
-        let stale = stale.flat_map(|id| Part::PAIRS.map(|part| part.of(*id)));
+        let stale = stale.flat_map(|id| PortDevice::PAIR_ENDS.map(|part| part.of(*id)));
         fabric.delete_named(stale).doing("remove an interface")?;
         running.new_ports = &wanted.ports() - &kept;
         ports::create(fabric, &running.init, &wanted, &running.new_ports)?;
         if let Some(last) = legacy {
-            backbone.rewire_legacy(&running.init, last, network.clone())?;
+            helpers.rewire_legacy(&running.init, last, network.clone())?;
         }
         Ok(running)
     }

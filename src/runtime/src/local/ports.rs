@@ -11,9 +11,9 @@ use std::time::{Duration, Instant};
 use rustix::io::Errno;
 use tessera_model::ids::SliverId;
 use tessera_network::egress;
-use tessera_network::fabric::{Fabric, Part, PortConfig, Shaper, attach};
+use tessera_network::fabric::{Fabric, PortConfig, PortDevice, Shaper, attach};
 
-use super::backbone::Backbone;
+use super::helper_processes::HelperProcesses;
 use super::process::Process;
 use super::wiring::Wiring;
 use crate::error::{Context, Result};
@@ -34,11 +34,11 @@ pub fn create(
     let namespace = init.network_namespace().doing("find the node's network")?;
     for (id, interface) in (wiring.interfaces.iter()).filter(|(id, _)| ports.contains(id)) {
         let name = interface_name(interface.number);
-        let made = fabric.plug(*id, (&name, interface.mac), namespace.as_fd());
+        let made = fabric.create_port(*id, (&name, interface.mac), namespace.as_fd());
         made.doing(format_args!("make {name}"))?;
     }
     if let Some(id) = wiring.uplink.filter(|id| ports.contains(id)) {
-        let made = fabric.plug(id, (UPLINK, egress::MAC), namespace.as_fd());
+        let made = fabric.create_port(id, (UPLINK, egress::MAC), namespace.as_fd());
         (made.and_then(|()| fabric.enable_port(id, egress::MTU)))
             .doing(format_args!("make {UPLINK}"))?;
     }
@@ -46,7 +46,7 @@ pub fn create(
 }
 
 /// Gives a port its settings, from whatever state it is in. A port that is gone needs none.
-pub fn configure(helpers: &Backbone, port: &PortConfig) -> io::Result<()> {
+pub fn configure(helpers: &HelperProcesses, port: &PortConfig) -> io::Result<()> {
     let (fabric, relay) = (&*helpers.fabric, &*helpers.relay);
     let configure = || {
         let shaper = Shaper {
@@ -65,7 +65,7 @@ pub fn configure(helpers: &Backbone, port: &PortConfig) -> io::Result<()> {
 }
 
 /// Like [`configure`], in fewer steps, for a port that has just been made.
-pub fn configure_new(helpers: &Backbone, port: &PortConfig) -> io::Result<()> {
+pub fn configure_new(helpers: &HelperProcesses, port: &PortConfig) -> io::Result<()> {
     if port.is_shaped() || !port.carrier {
         return configure(helpers, port);
     }
@@ -73,7 +73,7 @@ pub fn configure_new(helpers: &Backbone, port: &PortConfig) -> io::Result<()> {
     // port first makes the kernel act on its carrier before it is on the bridge.
     let fabric = &helpers.fabric;
     fabric.port(port.id)?;
-    fabric.run(attach(&Part::Port.of(port.id), bridge(fabric, port)?))
+    fabric.run(attach(&PortDevice::Port.of(port.id), bridge(fabric, port)?))
 }
 
 /// Waits until those of these ports that are up pass frames.

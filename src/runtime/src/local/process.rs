@@ -1,7 +1,7 @@
 //! Processes that outlive the server and are not its children.
 //!
-//! A process id is reused, so what is written down is an [`Identity`], and what is signalled and
-//! waited for is a pidfd.
+//! A process id is reused, so what is recorded is an [`Identity`], and what is signalled and waited
+//! for is a pidfd.
 
 use std::fs::{self, File};
 use std::io;
@@ -13,7 +13,7 @@ use rustix::io::{Errno, retry_on_intr};
 use rustix::process::{self, Pid, PidfdFlags, Signal, WaitId, WaitIdOptions};
 use serde::{Deserialize, Serialize};
 
-const END_WITHIN: Timespec = Timespec {
+const EXIT_TIMEOUT: Timespec = Timespec {
     tv_sec: 30,
     tv_nsec: 0,
 };
@@ -25,7 +25,7 @@ static HOST_BOOT: LazyLock<String> = LazyLock::new(|| {
     id.unwrap_or_default().trim().to_owned()
 });
 
-/// Names one process for all time.
+/// Identifies one process, even after its id is reused or the host reboots.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Identity {
     pid: i32,
@@ -51,7 +51,7 @@ impl Process {
         Ok(Self { pidfd, identity })
     }
 
-    /// The process, unless it is gone. It may be on its way out: see [`Self::is_alive`].
+    /// Returns the process, unless it is gone. It may be exiting: see [`Self::is_alive`].
     pub fn find(identity: &Identity) -> io::Result<Option<Self>> {
         let pid = Pid::from_raw(identity.pid.max(0)).filter(|_| identity.host_boot == *HOST_BOOT);
         let Some(pid) = pid else { return Ok(None) };
@@ -77,7 +77,8 @@ impl Process {
         &self.identity
     }
 
-    /// False from the moment it starts to exit, which for an init is long before it has ended.
+    /// False from the moment the process starts to exit, which for an init is long before it has
+    /// ended.
     pub fn is_alive(&self) -> io::Result<bool> {
         let stat = Stat::of(self.identity.pid)?;
         Ok(stat.is_some_and(|stat| stat.started == self.identity.started && !stat.exiting))
@@ -96,10 +97,10 @@ impl Process {
         }
     }
 
-    /// Waits for its end, and reaps it if it is this process's child.
+    /// Waits for the process to end, and reaps it if it is this process's child.
     pub fn wait(&self) -> io::Result<()> {
         let mut ended = [PollFd::new(&self.pidfd, PollFlags::IN)];
-        if retry_on_intr(|| poll(&mut ended, Some(&END_WITHIN)))? == 0 {
+        if retry_on_intr(|| poll(&mut ended, Some(&EXIT_TIMEOUT)))? == 0 {
             return Err(io::ErrorKind::TimedOut.into());
         }
         let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG;

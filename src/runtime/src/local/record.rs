@@ -1,8 +1,9 @@
 //! Small versioned files that say what the driver has made in the kernel.
 //!
 //! They describe things that a power cut destroys too, so they are replaced atomically but never
-//! synced, and one that is damaged reads as absent. One that changes often grows by a line
-//! instead, which costs the file system far less than a new file, and its last whole line counts.
+//! synced, and one that is damaged reads as absent. A record that changes often is appended as a
+//! line instead, which costs the file system far less than a new file, and the last complete line
+//! is read.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -13,13 +14,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::error::{Context, Result, if_present};
 use crate::DriverError;
+use crate::error::{Context, Result, if_present};
 
 /// A field added to a record needs `#[serde(default)]`; any other change needs a new version.
 const VERSION: u32 = 1;
 /// A file of this many bytes is replaced, rather than added to.
-const LONGEST: u64 = 4096;
+const MAX_LENGTH: u64 = 4096;
 
 #[derive(Serialize, Deserialize)]
 struct Versioned<T> {
@@ -49,7 +50,7 @@ pub fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
 pub fn append<T: Serialize>(path: &Path, record: &T) -> Result<()> {
     let append = || {
         let mut file = File::options().append(true).create(true).open(path)?;
-        let has_room = file.metadata()?.len() < LONGEST;
+        let has_room = file.metadata()?.len() < MAX_LENGTH;
         if has_room {
             file.write_all(&[b"\n".as_slice(), &line(record)?].concat())?;
         }
@@ -65,7 +66,7 @@ pub fn write<T: Serialize>(path: &Path, record: &T) -> Result<()> {
     let draft = path.with_extension("new");
     let replace = || {
         fs::write(&draft, line(record)?)?;
-        // ext4 writes a file out when it is renamed over another, but not when the two swap.
+        // ext4 flushes a file when it is renamed over another, but not when the two are exchanged.
         match renameat_with(CWD, &draft, CWD, path, RenameFlags::EXCHANGE) {
             Ok(()) => fs::remove_file(&draft),
             Err(_) => fs::rename(&draft, path),
@@ -103,7 +104,7 @@ mod tests {
     }
 
     #[test]
-    fn a_line_cut_short_is_passed_over_and_a_file_stays_small() {
+    fn a_truncated_line_is_skipped_and_a_file_stays_small() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("record");
         fs::write(
@@ -116,7 +117,7 @@ mod tests {
             append(&path, &number).unwrap();
             assert_eq!(read(&path).unwrap(), Some(number));
         }
-        assert!(fs::metadata(&path).unwrap().len() < 2 * LONGEST);
+        assert!(fs::metadata(&path).unwrap().len() < 2 * MAX_LENGTH);
     }
 
     #[test]

@@ -19,10 +19,10 @@ const LAST_SIGNAL: i32 = 64;
 
 /// Proof that this process is a helper, which has one thread and never starts another.
 #[derive(Clone, Copy)]
-pub struct Alone(());
+pub struct SingleThreaded(());
 
-impl Alone {
-    /// Call first thing in a helper. Closes whatever descriptors the server had inherited.
+impl SingleThreaded {
+    /// Call this first in a helper. It closes the descriptors that the server had inherited.
     pub fn begin() -> io::Result<Self> {
         if std::fs::read_dir("/proc/self/task")?.count() != 1 {
             return Err(io::Error::other("a thread was started before the helper"));
@@ -79,7 +79,7 @@ impl Alone {
         Ok(unsafe { rustix::thread::unshare_unsafe(flags) }?)
     }
 
-    /// Has the kernel reap this process's children.
+    /// Makes the kernel reap this process's children.
     pub fn ignore_children(self) {
         // SAFETY: no handler is installed.
         unsafe { libc::signal(libc::SIGCHLD, libc::SIG_IGN) };

@@ -1,17 +1,17 @@
-//! Removes a whole slice, and at last what all slices share. Everything here blocks.
+//! Removes a whole slice, or what all slices share. Everything here blocks.
 
 use std::collections::BTreeSet;
 use std::thread;
 
 use tessera_model::ids::{NodeRef, SliceId};
 
-use super::error::{Context, Result};
-use super::machine::{Machine, beside};
+use super::machine::{Machine, spawn_scoped};
 use super::node::Node;
 use super::{folder, tree};
+use crate::error::{Context, Result};
 
 /// How many threads remove a slice's nodes. They mostly wait for the disk and the kernel.
-const REMOVERS: usize = 16;
+const REMOVAL_THREADS: usize = 16;
 
 /// Takes each step for all nodes together, so that the kernel's waits overlap.
 pub fn remove_slice(machine: &Machine, slice: SliceId) -> Result<()> {
@@ -26,16 +26,17 @@ pub fn remove_slice(machine: &Machine, slice: SliceId) -> Result<()> {
     for node in &nodes {
         ports.extend(node.kill()?);
     }
-    // Only the nodes' records name their ports, so those are marked before the records go.
-    let backbone = machine.live_backbone()?;
-    let fabric = backbone.as_ref().map(|backbone| &backbone.fabric);
-    let marked = fabric.map(|fabric| fabric.condemn(ports, found.links));
+    // Only the nodes' records name their ports, so the ports are marked before the records are
+    // removed.
+    let helpers = machine.live_helpers()?;
+    let fabric = helpers.as_ref().map(|helpers| &helpers.fabric);
+    let marked = fabric.map(|fabric| fabric.mark_for_deletion(ports, found.links));
     let is_any_marked = marked.transpose().doing("remove a slice's links")? == Some(true);
     thread::scope(|scope| {
         let mut removers = Vec::new();
-        for share in nodes.chunks(nodes.len().div_ceil(REMOVERS).max(1)) {
-            let remove = move || share.iter().try_for_each(Node::remove_killed);
-            removers.push(beside(scope, remove)?);
+        for batch in nodes.chunks(nodes.len().div_ceil(REMOVAL_THREADS).max(1)) {
+            let remove = move || batch.iter().try_for_each(Node::remove_killed);
+            removers.push(spawn_scoped(scope, remove)?);
         }
         if let Some(fabric) = fabric.filter(|_| is_any_marked) {
             fabric.sweep().doing("remove a slice's links")?;
@@ -50,7 +51,7 @@ pub fn dismantle(machine: &Machine) -> Result<()> {
     for slice in machine.folder.inventory()?.into_keys() {
         remove_slice(machine, slice)?;
     }
-    machine.end_backbone()?;
+    machine.end_helpers()?;
     machine.pool.close()?;
     machine.cgroups.remove_outer()?;
     tree::remove(&machine.folder.path().join(folder::STAGE))?;

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::error::{Context, Result};
+use crate::error::{Context, Result};
 
 /// Removes `path` and all beneath it, if it exists.
 pub fn remove(path: &Path) -> Result<()> {

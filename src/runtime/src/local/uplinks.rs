@@ -5,13 +5,13 @@ use tessera_model::egress::Policy;
 use tessera_model::ids::NodeRef;
 use tessera_network::egress::Nat;
 
-use super::backbone::Backbone;
-use super::error::{Context, Result};
+use super::helper_processes::HelperProcesses;
 use super::process::Identity;
+use crate::error::{Context, Result};
 
 pub struct Uplinks {
     policy: Policy,
-    /// With the keeper whose fabric it listens in.
+    /// The NAT, and the namespace holder whose fabric it listens in.
     nat: Mutex<Option<(Identity, Nat)>>,
 }
 
@@ -24,27 +24,27 @@ impl Uplinks {
     }
 
     /// Serves a running node if it has an uplink, whose port has the node's own id.
-    pub fn serve(&self, backbone: &Backbone, node: NodeRef) -> Result<()> {
-        let Some(port) = backbone.fabric.port(node.node).doing("look for eth0")? else {
-            self.cut(node);
+    pub fn serve(&self, helpers: &HelperProcesses, node: NodeRef) -> Result<()> {
+        let Some(port) = helpers.fabric.port(node.node).doing("look for eth0")? else {
+            self.disconnect(node);
             return Ok(());
         };
         let mut held = self.nat.lock();
-        held.take_if(|(keeper, _)| keeper != backbone.keeper());
+        held.take_if(|(holder, _)| holder != helpers.holder());
         if held.is_none() {
-            let nat = Nat::start(backbone.packet_socket()?, self.policy.clone());
-            *held = Some((backbone.keeper().clone(), nat.doing("start egress")?));
+            let nat = Nat::start(helpers.packet_socket()?, self.policy.clone());
+            *held = Some((helpers.holder().clone(), nat.doing("start egress")?));
         }
         held.iter()
             .for_each(|(_, nat)| nat.attach(node, port.index));
         Ok(())
     }
 
-    pub fn cut(&self, node: NodeRef) {
+    pub fn disconnect(&self, node: NodeRef) {
         self.nat.lock().iter().for_each(|(_, nat)| nat.detach(node));
     }
 
-    /// Lets go of the fabric.
+    /// Stops the NAT, whose socket would keep the fabric's namespace alive.
     pub fn close(&self) {
         *self.nat.lock() = None;
     }

@@ -13,11 +13,11 @@ use async_trait::async_trait;
 use tessera_node::{VolumeFolder, VolumeOpener};
 use uuid::Uuid;
 
-use super::error::{Context, Result};
 use super::ids::Ids;
 use super::machine::Machine;
 use super::pool::OpenPool;
 use super::{LocalDriver, folder};
+use crate::error::{Context, Result};
 use crate::{VolumeDriver, VolumePlan};
 
 const VOLUMES: &str = "volumes";
@@ -49,7 +49,7 @@ impl VolumeDriver for LocalDriver {
         .await
     }
 
-    /// The last volume, like the last slice, takes the pool with it.
+    /// If no volume and no slice is left, this also removes the pool.
     async fn flush_volumes(&self) -> Result<()> {
         if self.work(flush).await? {
             return Ok(());
@@ -90,7 +90,8 @@ pub fn make_shared(pool: &OpenPool, store: &str, size_mib: u64, ids: Ids) -> Res
     if files.exists() {
         return Ok(());
     }
-    // It gets its name last, so that what a node later does to its mode is never undone.
+    // The folder is renamed into place last, so that a node's later change to its mode is never
+    // undone.
     let draft = files.with_extension("new");
     folder::make(&draft)?;
     let share = || {
@@ -112,7 +113,7 @@ fn flush(machine: &Machine) -> Result<bool> {
     folder::make(&volumes)?;
     let flush = || {
         rustix::fs::syncfs(File::open(&volumes)?)?;
-        // The pool's own name, and its folder's, may be as new as the volume.
+        // The directory entries of the pool and of the driver's folder may be as new as the volume.
         for folder in machine.folder.path().ancestors().take(2) {
             File::open(folder)?.sync_all()?;
         }

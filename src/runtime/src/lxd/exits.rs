@@ -1,7 +1,7 @@
-//! Noticing that a node has ended by itself, or that someone else has stopped or restarted it.
+//! Detects that a node has ended by itself, or that someone else has stopped or restarted it.
 //!
-//! Events come late and out of order, so one about a watched node is only a reason to look. So is
-//! the closing of the node's door, which stands in for an event that was lost.
+//! Events come late and out of order, so an event about a watched node only triggers a check. So
+//! does the closing of the node's exec, which covers for a lost event.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -13,110 +13,114 @@ use tokio::sync::{Notify, Semaphore, mpsc};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::door::Door;
+use super::exec_mux::ExecMux;
 use super::instance::{self, Instance, Power};
 use super::project::Project;
 
-const LOOKS_AT_ONCE: usize = 16;
-const LOOK_AGAIN: Duration = Duration::from_secs(2);
-const ENDINGS: [&str; 4] = [
+const MAX_CONCURRENT_CHECKS: usize = 16;
+const RECHECK_DELAY: Duration = Duration::from_secs(2);
+const EXIT_EVENTS: [&str; 4] = [
     "instance-deleted",
     "instance-restarted",
     "instance-shutdown",
     "instance-stopped",
 ];
 
-pub struct Exits {
+pub struct ExitWatcher {
     project: Arc<Project>,
     watched: Mutex<HashMap<NodeRef, Watch>>,
-    looks: Arc<Semaphore>,
+    check_slots: Arc<Semaphore>,
     report: mpsc::UnboundedSender<NodeRef>,
     ended: tokio::sync::Mutex<mpsc::UnboundedReceiver<NodeRef>>,
 }
 
 struct Watch {
-    doubt: Arc<Notify>,
+    recheck: Arc<Notify>,
     _task: AbortOnDropHandle<()>,
 }
 
 struct Watcher {
     project: Arc<Project>,
-    looks: Arc<Semaphore>,
+    check_slots: Arc<Semaphore>,
     name: String,
     member: String,
-    /// The door that was last seen open. `None` once it has closed, or for a frozen node.
-    door: Option<Arc<Door>>,
+    /// The exec that was last seen open. `None` once it has closed, or for a frozen node.
+    mux: Option<Arc<ExecMux>>,
     boot: Option<u64>,
 }
 
-/// What a look at a node has shown.
-enum Sight {
+/// The result of checking a node.
+enum Observation {
     Ended,
-    /// So it also is in the middle of a restart, which LXD lets a second start wreck.
+    /// An instance is also stopped during a restart, which a second start would break, so this is
+    /// checked twice.
     Stopped,
-    /// It goes on, or its member or the engine is known to be away, whose return is looked into anew.
+    /// The node still runs, or its member or the engine is offline. It is checked again when they
+    /// return.
     NothingToDo,
-    /// As when a member reboots too quickly to be missed.
+    /// The check must be repeated, as when a member reboots too quickly to be seen offline.
     Unclear,
 }
 
-impl Exits {
+impl ExitWatcher {
     pub fn new(project: Arc<Project>) -> Self {
         let (report, ended) = mpsc::unbounded_channel();
         Self {
             project,
             watched: Mutex::default(),
-            looks: Arc::new(Semaphore::new(LOOKS_AT_ONCE)),
+            check_slots: Arc::new(Semaphore::new(MAX_CONCURRENT_CHECKS)),
             report,
             ended: ended.into(),
         }
     }
 
-    /// `door` leads to the boot that was set up. A frozen node needs none.
-    pub fn watch(&self, at: NodeRef, member: &str, door: Option<Arc<Door>>) {
+    /// Starts watching a node. `mux` belongs to the boot that was configured. A frozen node needs
+    /// none.
+    pub fn watch(&self, at: NodeRef, member: &str, mux: Option<Arc<ExecMux>>) {
         let watcher = Watcher {
             project: Arc::clone(&self.project),
-            looks: Arc::clone(&self.looks),
+            check_slots: Arc::clone(&self.check_slots),
             name: instance::name(at),
             member: member.to_owned(),
-            boot: door.as_ref().map(|door| door.boot),
-            door,
+            boot: mux.as_ref().map(|mux| mux.boot),
+            mux,
         };
-        let doubt = Arc::new(Notify::new());
-        let (doubts, report) = (Arc::clone(&doubt), self.report.clone());
+        let recheck = Arc::new(Notify::new());
+        let (rechecks, report) = (Arc::clone(&recheck), self.report.clone());
         let _task = AbortOnDropHandle::new(tokio::spawn(async move {
-            watcher.until_ended(&doubts).await;
+            watcher.until_ended(&rechecks).await;
             report.send(at).ok();
         }));
-        self.watched.lock().insert(at, Watch { doubt, _task });
+        self.watched.lock().insert(at, Watch { recheck, _task });
     }
 
-    /// Call before ending a node on purpose.
+    /// Stops watching a node. Call this before ending the node on purpose.
     pub fn forget(&self, at: NodeRef) {
         self.watched.lock().remove(&at);
     }
 
-    /// Has a running node seen to again, as if it had ended.
+    /// Reports a running node as ended, so that the reconciler applies its plan again.
     pub fn report(&self, at: NodeRef) {
         if self.watched.lock().remove(&at).is_some() {
             self.report.send(at).ok();
         }
     }
 
-    pub fn hear(&self, instance: &str, action: &str) {
-        let at = instance::node_named(instance).filter(|_| ENDINGS.contains(&action));
+    pub fn on_event(&self, instance: &str, action: &str) {
+        let at = instance::node_named(instance).filter(|_| EXIT_EVENTS.contains(&action));
         if let Some(at) = at
             && let Some(watch) = self.watched.lock().get(&at)
         {
-            watch.doubt.notify_one();
+            watch.recheck.notify_one();
         }
     }
 
-    /// Looks at every node that may have ended unheard. One whose door is open has not.
-    pub fn take_stock(&self) {
+    /// Checks every node whose exit event may have been missed. A node whose exec is open still
+    /// runs.
+    pub fn recheck_all(&self) {
         for (at, watch) in self.watched.lock().iter() {
-            if !self.project.doors.is_open(&instance::name(*at)) {
-                watch.doubt.notify_one();
+            if !self.project.muxes.is_open(&instance::name(*at)) {
+                watch.recheck.notify_one();
             }
         }
     }
@@ -130,47 +134,51 @@ impl Exits {
 }
 
 impl Watcher {
-    async fn until_ended(mut self, doubts: &Notify) {
+    async fn until_ended(mut self, rechecks: &Notify) {
         loop {
-            match self.door.take() {
-                Some(door) => tokio::select! {
-                    () = doubts.notified() => {}
-                    () = door.closed() => {}
+            match self.mux.take() {
+                Some(mux) => tokio::select! {
+                    () = rechecks.notified() => {}
+                    () = mux.closed() => {}
                 },
-                None => doubts.notified().await,
+                None => rechecks.notified().await,
             }
             let mut was_stopped = false;
             loop {
-                match self.look().await {
-                    Sight::Stopped if !was_stopped => was_stopped = true,
-                    Sight::Stopped | Sight::Ended => return,
-                    Sight::NothingToDo => break,
-                    Sight::Unclear => {}
+                match self.observe().await {
+                    Observation::Stopped if !was_stopped => was_stopped = true,
+                    Observation::Stopped | Observation::Ended => return,
+                    Observation::NothingToDo => break,
+                    Observation::Unclear => {}
                 }
-                sleep(LOOK_AGAIN).await;
+                sleep(RECHECK_DELAY).await;
             }
         }
     }
 
-    async fn look(&mut self) -> Sight {
-        let _turn = self.looks.acquire().await;
+    async fn observe(&mut self) -> Observation {
+        let _slot = self.check_slots.acquire().await;
         let instance = Instance::new(&self.project, self.name.clone());
-        let power = match self.project.needing(&self.member, instance.find()).await {
+        let power = match self
+            .project
+            .while_online(&self.member, instance.find())
+            .await
+        {
             Ok(Some(found)) => found.power(),
-            Ok(None) => return Sight::Ended,
-            Err(error) if error.is_absence() => return Sight::NothingToDo,
-            Err(_) => return Sight::Unclear,
+            Ok(None) => return Observation::Ended,
+            Err(error) if error.is_absence() => return Observation::NothingToDo,
+            Err(_) => return Observation::Unclear,
         };
         match power {
-            Power::Stopped => Sight::Stopped,
-            Power::Frozen => Sight::NothingToDo,
-            Power::Unsettled => Sight::Unclear,
+            Power::Stopped => Observation::Stopped,
+            Power::Frozen => Observation::NothingToDo,
+            Power::Transitioning => Observation::Unclear,
             Power::Running => {
-                self.door = self.project.doors.open(&self.name).await.ok();
-                match &self.door {
-                    Some(door) if Some(door.boot) == self.boot => Sight::NothingToDo,
-                    Some(_) => Sight::Ended,
-                    None => Sight::Unclear,
+                self.mux = self.project.muxes.open(&self.name).await.ok();
+                match &self.mux {
+                    Some(mux) if Some(mux.boot) == self.boot => Observation::NothingToDo,
+                    Some(_) => Observation::Ended,
+                    None => Observation::Unclear,
                 }
             }
         }

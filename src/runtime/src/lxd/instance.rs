@@ -40,11 +40,11 @@ pub enum Power {
     Stopped,
     Running,
     Frozen,
-    /// On its way between those, or broken.
-    Unsettled,
+    /// The instance is changing between those states, or is broken.
+    Transitioning,
 }
 
-/// The name says whose it is, since the engine lists no more than names for a member that is lost.
+/// The name holds the node's ids, because the engine lists only names for a member that is lost.
 pub fn name(at: NodeRef) -> String {
     format!("node-{}-{}", at.slice, at.node)
 }
@@ -58,24 +58,26 @@ pub fn node_named(instance: &str) -> Option<NodeRef> {
     (name(at) == instance).then_some(at)
 }
 
-/// What makes a command an instance's init, and leaves its starts and place to Tessera.
+/// The settings that make a command an instance's init, and stop the engine from starting or moving
+/// the instance by itself.
 pub fn base_config(project: &Project, init: &str, hostname: &str) -> Config {
     let guest_api = match project.server().is_incus {
         true => "security.guestapi",
         false => "security.devlxd",
     };
-    // Init heeds no other signal, and the engine would wait for it whenever a member shuts down.
+    // Init ignores every signal but SIGKILL, and the engine would otherwise wait for it whenever a
+    // member shuts down.
     let raw =
         format!("lxc.init.cmd = {init}\nlxc.signal.halt = SIGKILL\nlxc.uts.name = {hostname}\n");
     let mut settings = config([
         ("raw.lxc", raw.as_str()),
         ("boot.autostart", "false"),
         ("cluster.evacuate", "stop"),
-        // Under AppArmor, mounting an overlay or making a namespace takes this.
+        // Under AppArmor, mounting an overlay or making a namespace needs this.
         ("security.nesting", "true"),
         (guest_api, "false"),
     ]);
-    settings.extend(project.mark());
+    settings.extend(project.site_label());
     settings
 }
 
@@ -111,7 +113,7 @@ impl<'a> Instance<'a> {
         config: &Config,
         devices: &Devices,
     ) -> Result<()> {
-        let order = json!({
+        let body = json!({
             "name": self.name,
             "type": "container",
             "source": {"type": "image", "fingerprint": image},
@@ -120,9 +122,9 @@ impl<'a> Instance<'a> {
             "devices": devices,
         });
         let instances = self.project.on(route(["instances"]), member);
-        let made = self.project.engine.post(instances, &order).await;
-        // The image may have been deleted behind the driver's back.
-        let made = made.inspect_err(|_| self.project.images.doubt(image));
+        let made = self.project.engine.post(instances, &body).await;
+        // Someone else may have deleted the image from the engine.
+        let made = made.inspect_err(|_| self.project.images.invalidate(image));
         made.map(drop).doing("make the instance")
     }
 
@@ -132,7 +134,7 @@ impl<'a> Instance<'a> {
     }
 
     /// Replaces the in-node program of a stopped instance with this version's.
-    pub async fn renew_guest(&self) -> Result<()> {
+    pub async fn update_guest(&self) -> Result<()> {
         let written = self.put_program(guest::PATH, guest::BINARY.into()).await;
         written.doing("renew the in-node program")
     }
@@ -150,8 +152,8 @@ impl<'a> Instance<'a> {
     }
 
     pub async fn start(&self) -> Result<()> {
-        self.project.doors.close(&self.name);
-        let Err(error) = self.order("start").await else {
+        self.project.muxes.close(&self.name);
+        let Err(error) = self.change_state("start").await else {
             return Ok(());
         };
         // For a fault in LXC, the engine gives only the command that it ran.
@@ -163,23 +165,23 @@ impl<'a> Instance<'a> {
         Err(error)
     }
 
-    /// Kills it. It is no error if it has just stopped by itself.
+    /// Kills the instance. It is not an error if the instance has just stopped by itself.
     pub async fn stop(&self) -> Result<()> {
-        let outcome = self.order("stop").await;
-        self.project.doors.close(&self.name);
+        let outcome = self.change_state("stop").await;
+        self.project.muxes.close(&self.name);
         self.unless_already(Power::Stopped, outcome).await
     }
 
     pub async fn freeze(&self) -> Result<()> {
-        let outcome = self.order("freeze").await;
+        let outcome = self.change_state("freeze").await;
         self.unless_already(Power::Frozen, outcome).await
     }
 
     pub async fn thaw(&self) -> Result<()> {
-        self.order("unfreeze").await
+        self.change_state("unfreeze").await
     }
 
-    /// Stops and deletes it, if it exists.
+    /// Stops and deletes the instance, if it exists.
     pub async fn remove(&self) -> Result<()> {
         if let Some(found) = self.find().await? {
             if found.power() != Power::Stopped {
@@ -188,7 +190,7 @@ impl<'a> Instance<'a> {
             let deleted = self.project.engine.delete(self.route([])).await;
             deleted.doing("delete the instance")?;
         }
-        self.project.doors.close(&self.name);
+        self.project.muxes.close(&self.name);
         Ok(())
     }
 
@@ -196,9 +198,9 @@ impl<'a> Instance<'a> {
         route(["instances", &self.name].into_iter().chain(beneath))
     }
 
-    async fn order(&self, action: &str) -> Result<()> {
-        let order = json!({"action": action, "force": true, "timeout": -1});
-        let done = self.project.engine.put(self.route(["state"]), &order).await;
+    async fn change_state(&self, action: &str) -> Result<()> {
+        let body = json!({"action": action, "force": true, "timeout": -1});
+        let done = self.project.engine.put(self.route(["state"]), &body).await;
         done.map(drop).doing(format_args!("{action} the instance"))
     }
 
@@ -211,7 +213,8 @@ impl<'a> Instance<'a> {
         first_error(&String::from_utf8_lossy(&log)).map(|cause| format!("LXC says: {cause}"))
     }
 
-    /// The engine refuses to put an instance in the state that it is in, with no code to say so.
+    /// Ignores an error if the instance is already in the wanted state. The engine refuses such a
+    /// request, with no distinct error code.
     async fn unless_already(&self, power: Power, outcome: Result<()>) -> Result<()> {
         match outcome {
             Err(error) if self.find().await?.is_some_and(|it| it.power() != power) => Err(error),
@@ -226,7 +229,7 @@ impl Record {
             "Stopped" => Power::Stopped,
             "Running" | "Ready" => Power::Running,
             "Frozen" => Power::Frozen,
-            _ => Power::Unsettled,
+            _ => Power::Transitioning,
         }
     }
 
@@ -234,8 +237,8 @@ impl Record {
         self.config.get(key)?.parse().ok()
     }
 
-    /// Takes on these settings and devices, and says whether that changed anything. An empty value
-    /// removes a setting. Others stay, as the engine keeps its own among them.
+    /// Merges these settings, replaces the devices, and returns whether anything changed. An empty
+    /// value removes a setting. Other settings stay, as the engine keeps its own among them.
     pub fn adopt(&mut self, settings: Config, devices: Devices) -> bool {
         let mut config = self.config.clone();
         for (key, value) in settings {

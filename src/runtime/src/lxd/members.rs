@@ -12,22 +12,23 @@ use serde::Deserialize;
 use tessera_model::cluster::{Health, Member};
 
 use super::engine::{Config, route};
-use super::project::{PROMPTLY, Project, unreachable};
+use super::project::{Project, QUERY_TIMEOUT, unreachable};
 use crate::error::Result;
 
-const MEASURED_AT_ONCE: usize = 16;
-const SILENT: &str = "the cluster gets no heartbeat from it";
-/// Longer than a round of heartbeats is late by.
-const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(10);
+const MAX_CONCURRENT_QUERIES: usize = 16;
+const NO_HEARTBEAT: &str = "the cluster gets no heartbeat from it";
+/// This is longer than a round of heartbeats can be delayed.
+const HEARTBEAT_GRACE: Duration = Duration::from_secs(10);
 const EVACUATED: &str = "it is evacuated";
 const RESTORING: &str = "Restoring cluster member";
 
-/// Since when the engine has called each silent member so.
+/// When the engine first reported each offline member as offline.
 ///
-/// It records heartbeats at the end of a round, which a dead member holds up. The living then seem
-/// silent too, for some seconds. So while several are, a new one is not believed at once.
+/// The engine records heartbeats at the end of a round, which a dead member delays. Healthy members
+/// then appear offline too, for some seconds. So while several are offline, a new one is confirmed
+/// only after a grace period.
 #[derive(Default)]
-pub struct Silences(Mutex<BTreeMap<String, Instant>>);
+pub struct MissedHeartbeats(Mutex<BTreeMap<String, Instant>>);
 
 #[derive(Deserialize)]
 struct Listed {
@@ -65,33 +66,42 @@ struct Memory {
     total: u64,
 }
 
-pub async fn survey(project: &Project, silences: &Silences) -> Result<BTreeMap<String, Member>> {
+pub async fn poll_members(
+    project: &Project,
+    missed_heartbeats: &MissedHeartbeats,
+) -> Result<BTreeMap<String, Member>> {
     let known = project.cluster.borrow().clone();
     let listed = list(project).await?;
-    let doubtful = silences.doubtful(&listed, Instant::now());
+    let unconfirmed = missed_heartbeats.unconfirmed(&listed, Instant::now());
     let described = stream::iter(listed).map(|(name, health)| {
         let known = known.members.get(&name).cloned();
-        let is_doubtful = doubtful.contains(&name);
+        let is_unconfirmed = unconfirmed.contains(&name);
         async move {
             let member = match known {
-                Some(known) if is_doubtful => known,
+                Some(known) if is_unconfirmed => known,
                 known => describe(project, &name, health, known).await,
             };
             (name, member)
         }
     });
-    Ok(described.buffer_unordered(MEASURED_AT_ONCE).collect().await)
+    Ok(described
+        .buffer_unordered(MAX_CONCURRENT_QUERIES)
+        .collect()
+        .await)
 }
 
 async fn list(project: &Project) -> Result<Vec<(String, Health)>> {
     let (server, engine) = (project.server(), &project.engine);
     if !server.clustered {
-        let answered = engine.get_within::<serde::de::IgnoredAny>(route([]).global(), PROMPTLY);
+        let answered =
+            engine.get_within::<serde::de::IgnoredAny>(route([]).global(), QUERY_TIMEOUT);
         answered.await.map_err(unreachable)?;
         return Ok(vec![(server.name.clone(), Health::Online)]);
     }
     let members = route(["cluster", "members"]).recursive().global();
-    let listed = engine.get_within::<Vec<Listed>>(members, PROMPTLY).await;
+    let listed = engine
+        .get_within::<Vec<Listed>>(members, QUERY_TIMEOUT)
+        .await;
     let listed = listed.map_err(unreachable)?.into_iter();
     Ok(listed
         .map(|it| (it.server_name.clone(), it.health()))
@@ -113,7 +123,7 @@ async fn describe(project: &Project, name: &str, health: Health, known: Option<M
         return known;
     }
     let resources = project.on(route(["resources"]).global(), name);
-    match project.engine.get_within(resources, PROMPTLY).await {
+    match project.engine.get_within(resources, QUERY_TIMEOUT).await {
         Ok(Resources { cpu, memory }) => Member {
             health,
             memory_mib: memory.total >> 20,
@@ -128,25 +138,28 @@ async fn describe(project: &Project, name: &str, health: Health, known: Option<M
     }
 }
 
-/// LXD calls a member online while it still starts the instances that were evacuated, and gives the
-/// whole restore up if one of them is busy.
+/// LXD reports a member as online while it is still starting the evacuated instances, and aborts
+/// the whole restore if one of them is busy.
 async fn may_be_restoring(project: &Project) -> bool {
     let all = route(["operations"]).recursive().global();
-    let all = project.engine.get_within::<Operations>(all, PROMPTLY).await;
+    let all = project
+        .engine
+        .get_within::<Operations>(all, QUERY_TIMEOUT)
+        .await;
     all.map_or(true, |all| {
         all.running.iter().any(|it| it.description == RESTORING)
     })
 }
 
-impl Silences {
-    fn doubtful(&self, listed: &[(String, Health)], now: Instant) -> BTreeSet<String> {
+impl MissedHeartbeats {
+    fn unconfirmed(&self, listed: &[(String, Health)], now: Instant) -> BTreeSet<String> {
         let mut since = self.0.lock();
         let silent =
-            (listed.iter()).filter(|it| matches!(&it.1, Health::Lost(why) if why == SILENT));
+            (listed.iter()).filter(|it| matches!(&it.1, Health::Lost(why) if why == NO_HEARTBEAT));
         *since = silent
             .map(|(name, _)| (name.clone(), since.get(name).copied().unwrap_or(now)))
             .collect();
-        let fresh = (since.iter()).filter(|it| since.len() > 1 && now - *it.1 < BENEFIT_OF_DOUBT);
+        let fresh = (since.iter()).filter(|it| since.len() > 1 && now - *it.1 < HEARTBEAT_GRACE);
         fresh.map(|(name, _)| name.clone()).collect()
     }
 }
@@ -160,7 +173,7 @@ impl Listed {
             .as_ref()
             .and_then(|it| it.get("scheduler.instance"));
         match self.status.as_str() {
-            "Offline" => Health::Lost(SILENT.to_owned()),
+            "Offline" => Health::Lost(NO_HEARTBEAT.to_owned()),
             "Evacuating" | "Evacuated" | "Restoring" => Health::Lost(EVACUATED.to_owned()),
             "Online" => match scheduler.filter(|it| ["manual", "group"].contains(&it.as_str())) {
                 Some(mode) => Health::Closed(format!("its scheduler.instance is {mode}")),
@@ -176,17 +189,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn one_silence_is_believed_at_once_and_a_second_only_if_it_lasts() {
-        let (silences, start) = (Silences::default(), Instant::now());
-        let doubtful = |second, silent: &[&str]| {
-            let lost = |name: &&str| ((*name).to_owned(), Health::Lost(SILENT.to_owned()));
+    fn one_offline_member_is_confirmed_at_once_and_a_second_after_a_grace_period() {
+        let (missed_heartbeats, start) = (MissedHeartbeats::default(), Instant::now());
+        let unconfirmed = |second, silent: &[&str]| {
+            let lost = |name: &&str| ((*name).to_owned(), Health::Lost(NO_HEARTBEAT.to_owned()));
             let listed = Vec::from_iter(silent.iter().map(lost));
-            String::from_iter(silences.doubtful(&listed, start + Duration::from_secs(second)))
+            String::from_iter(
+                missed_heartbeats.unconfirmed(&listed, start + Duration::from_secs(second)),
+            )
         };
-        assert_eq!(doubtful(0, &["c"]), "");
-        assert_eq!(doubtful(20, &["a", "c"]), "a");
-        assert_eq!(doubtful(22, &["c"]), "");
-        assert_eq!(doubtful(40, &["a", "c"]), "a");
-        assert_eq!(doubtful(50, &["a", "b", "c"]), "b");
+        assert_eq!(unconfirmed(0, &["c"]), "");
+        assert_eq!(unconfirmed(20, &["a", "c"]), "a");
+        assert_eq!(unconfirmed(22, &["c"]), "");
+        assert_eq!(unconfirmed(40, &["a", "c"]), "a");
+        assert_eq!(unconfirmed(50, &["a", "b", "c"]), "b");
     }
 }

@@ -1,23 +1,23 @@
 //! Nodes as system containers of an LXD or Incus cluster.
 //!
-//! The engine does the membership, the running of instances, the distribution of images and the
-//! storage. No program of Tessera's runs on a member outside an instance, and no file or socket is
-//! shared with one: all goes through the engine's API. A node's init is the same in-node program
-//! as on the local driver, so logins, services and `onegate` do not know the difference.
+//! The *engine*, which is LXD or Incus, manages membership, instances, images and storage. No
+//! program of Tessera's runs on a member outside an instance, and no file or socket is shared with
+//! one: all goes through the engine's API. A node's init is the same in-node program as on the
+//! local driver, so logins, services and `onegate` do not know the difference.
 
-mod door;
+mod cluster_monitor;
 mod engine;
+mod exec_mux;
 mod exits;
 mod images;
 mod instance;
-mod lookout;
 mod members;
-mod meter;
 mod net;
 mod node;
+mod node_index;
 mod project;
-mod register;
 mod snapshots;
+mod stats;
 mod volumes;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -45,25 +45,26 @@ use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 use uuid::Uuid;
 
+use self::cluster_monitor::ClusterMonitor;
 pub use self::engine::Certificates;
 use self::engine::{Address, Config, Engine, route};
-use self::exits::Exits;
-use self::lookout::Lookout;
-use self::members::Silences;
+use self::exits::ExitWatcher;
+use self::members::MissedHeartbeats;
 use self::net::Network;
 pub use self::net::reenter;
 use self::node::Node;
+use self::node_index::NodeIndex;
 use self::project::{Project, unreachable};
-use self::register::Register;
 use self::volumes::Volumes;
 use super::error::Result;
 use super::starts::{Start, Starts};
 use super::{
-    DiskDriver, DriverError, Found, LinkDriver, NodeDriver, SiteDriver, VolumeDriver, VolumePlan,
+    DiskDriver, DriverError, LinkDriver, NodeDriver, SiteDriver, SliceInventory, VolumeDriver,
+    VolumePlan,
 };
 
 /// How many nodes one call removes or measures at once.
-const NODES_AT_ONCE: usize = 16;
+const MAX_CONCURRENT_NODES: usize = 16;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -76,7 +77,7 @@ pub struct Settings {
     /// A pool that all members can mount at once, for volumes.
     pub shared_pool: Option<String>,
     pub egress: Policy,
-    /// What marks things as this site's: 12 hexadecimal digits that never change.
+    /// The label on everything that belongs to this site: 12 hexadecimal digits that never change.
     pub site: String,
     /// A folder with room for an image's archive.
     pub scratch: PathBuf,
@@ -97,12 +98,12 @@ pub enum Endpoint {
 
 pub struct LxdDriver {
     project: Arc<Project>,
-    register: Register,
+    index: NodeIndex,
     starts: Starts,
-    exits: Arc<Exits>,
+    exits: Arc<ExitWatcher>,
     network: Network,
     volumes: Volumes,
-    lookout: AbortOnDropHandle<()>,
+    monitor: AbortOnDropHandle<()>,
 }
 
 #[derive(Deserialize)]
@@ -118,18 +119,18 @@ impl LxdDriver {
     pub async fn open(library: Library, settings: Settings) -> Result<Self> {
         let engine = Engine::new(settings.endpoint.addresses()?, settings.project.clone());
         let project = Arc::new(Project::new(engine, library, settings));
-        let exits = Arc::new(Exits::new(Arc::clone(&project)));
-        let lookout = Lookout {
+        let exits = Arc::new(ExitWatcher::new(Arc::clone(&project)));
+        let monitor = ClusterMonitor {
             project: Arc::clone(&project),
             exits: Arc::clone(&exits),
-            silences: Silences::default(),
+            missed_heartbeats: MissedHeartbeats::default(),
         };
         Ok(Self {
-            lookout: lookout.start().await?,
+            monitor: monitor.start().await?,
             network: Network::new(Arc::clone(&project), Arc::clone(&exits)),
             volumes: Volumes::new(Arc::clone(&project)),
             project,
-            register: Register::default(),
+            index: NodeIndex::default(),
             starts: Starts::default(),
             exits,
         })
@@ -137,7 +138,7 @@ impl LxdDriver {
 
     /// `None` for a node that cannot have an instance.
     fn node(&self, at: NodeRef) -> Option<Node<'_>> {
-        Some(Node::new(self, at, self.register.member(at)?))
+        Some(Node::new(self, at, self.index.member(at)?))
     }
 }
 
@@ -174,20 +175,20 @@ impl SiteDriver for LxdDriver {
         self.project.cluster.subscribe()
     }
 
-    async fn inventory(&self) -> Result<BTreeMap<SliceId, Found>> {
+    async fn inventory(&self) -> Result<BTreeMap<SliceId, SliceInventory>> {
         let (project, server) = (&self.project, self.project.server());
         if let Some(outage) = project.cluster.borrow().outage.clone() {
             return Err(DriverError::Unreachable(outage));
         }
         let listed = project.engine.get(route(["instances"]).recursive()).await;
         let listed: Vec<Listed> = listed.map_err(unreachable)?;
-        let mut found = BTreeMap::<_, Found>::new();
-        let mut enter = |at: NodeRef, member: &str| {
-            self.register.enter(at, member);
+        let mut found = BTreeMap::<_, SliceInventory>::new();
+        let mut insert = |at: NodeRef, member: &str| {
+            self.index.insert(at, member);
             found.entry(at.slice).or_default().nodes.insert(at.node);
         };
-        for (at, member) in self.volumes.take_stock().await? {
-            enter(at, &member);
+        for (at, member) in self.volumes.take_inventory().await? {
+            insert(at, &member);
         }
         for listed in listed {
             let config = listed.config.filter(|config| !config.is_empty());
@@ -198,19 +199,22 @@ impl SiteDriver for LxdDriver {
                 true => &listed.location,
                 false => &server.name,
             };
-            let wired = self.network.take_stock(&listed.name, member).await?;
+            let wired = self.network.take_inventory(&listed.name, member).await?;
             for at in wired.into_iter().chain(instance::node_named(&listed.name)) {
-                enter(at, member);
+                insert(at, member);
             }
         }
         Ok(found)
     }
 
     async fn remove_slice(&self, slice: SliceId) -> Result<()> {
-        self.network.forget_slice(slice);
-        let removals = stream::iter(self.register.nodes(slice)).map(|at| self.remove_node(at));
-        let outcomes: Vec<_> = removals.buffer_unordered(NODES_AT_ONCE).collect().await;
-        // A lost member is named only if nothing else stands in the way.
+        self.network.remove_slice(slice);
+        let removals = stream::iter(self.index.nodes(slice)).map(|at| self.remove_node(at));
+        let outcomes: Vec<_> = removals
+            .buffer_unordered(MAX_CONCURRENT_NODES)
+            .collect()
+            .await;
+        // A lost member is reported only if there is no other error.
         let failures = outcomes.into_iter().filter_map(Result::err);
         let worst = failures.min_by_key(|it| matches!(it, DriverError::MemberLost { .. }));
         worst.map_or(Ok(()), Err)
@@ -219,9 +223,9 @@ impl SiteDriver for LxdDriver {
     async fn dismantle(&self) -> Result<()> {
         self.network.dismantle().await?;
         self.project.images.remove_all().await?;
-        // It would make the project again.
-        self.lookout.abort();
-        self.project.give_up().await
+        // The monitor would make the project again.
+        self.monitor.abort();
+        self.project.delete_if_empty().await
     }
 }
 
@@ -229,18 +233,18 @@ impl SiteDriver for LxdDriver {
 impl NodeDriver for LxdDriver {
     async fn apply_node(&self, plan: &NodePlan) -> Result<()> {
         let is_to_run = matches!(plan.run, Run::Running { .. });
-        let is_new = is_to_run && self.register.enter(plan.at, &plan.member);
+        let is_new = is_to_run && self.index.insert(plan.at, &plan.member);
         let Some(node) = self.node(plan.at) else {
             return Ok(());
         };
         match plan.run {
-            Run::Stopped | Run::Frozen { .. } => node.while_there(node.rest(plan)).await,
+            Run::Stopped | Run::Frozen { .. } => node.while_online(node.stop_or_freeze(plan)).await,
             Run::Running { boot } => {
                 let node = &node;
                 let run = move |start: Arc<Start>| async move {
                     node.run(&start, plan, boot, is_new).await
                 };
-                node.while_there(self.starts.run(plan.at, run, node.freeze()))
+                node.while_online(self.starts.run(plan.at, run, node.freeze()))
                     .await
             }
         }
@@ -249,14 +253,14 @@ impl NodeDriver for LxdDriver {
     async fn halt(&self, at: NodeRef) -> Result<()> {
         self.starts.interrupt(at);
         match self.node(at) {
-            Some(node) => node.while_there(node.halt()).await.map(drop),
+            Some(node) => node.while_online(node.halt()).await.map(drop),
             None => Ok(()),
         }
     }
 
     async fn freeze(&self, at: NodeRef) -> Result<()> {
         match self.node(at) {
-            Some(node) => node.while_there(node.freeze()).await,
+            Some(node) => node.while_online(node.freeze()).await,
             None => Ok(()),
         }
     }
@@ -264,9 +268,9 @@ impl NodeDriver for LxdDriver {
     async fn remove_node(&self, at: NodeRef) -> Result<()> {
         self.exits.forget(at);
         if let Some(node) = self.node(at) {
-            node.while_there(node.remove()).await?;
+            node.while_online(node.remove()).await?;
         }
-        self.register.strike(at);
+        self.index.remove(at);
         Ok(())
     }
 
@@ -282,7 +286,7 @@ impl LinkDriver for LxdDriver {
     }
 
     async fn remove_link(&self, slice: SliceId, link: SliverId) -> Result<()> {
-        self.network.forget_link(slice, link);
+        self.network.remove_link(slice, link);
         Ok(())
     }
 }
@@ -292,7 +296,7 @@ impl DiskDriver for LxdDriver {
     async fn apply_disk(&self, disk: &DiskPlan) -> Result<Vec<(SnapshotId, DriverError)>> {
         let failures = match self.node(disk.at) {
             Some(node) => {
-                (node.while_there(snapshots::apply(
+                (node.while_online(snapshots::apply(
                     &self.project,
                     &node.instance,
                     disk,
@@ -302,31 +306,31 @@ impl DiskDriver for LxdDriver {
             }
             None => None,
         };
-        let early = failures.is_none().then(|| disk.clone());
-        self.register.set_early_disk(disk.at, early);
+        let pending = failures.is_none().then(|| disk.clone());
+        self.index.set_pending_disk(disk.at, pending);
         Ok(failures.unwrap_or_default())
     }
 
     async fn export_snapshot(&self, at: NodeRef, snapshot: SnapshotId, to: &Path) -> Result<()> {
-        let has_run = self.register.early_disk(at).is_none();
+        let has_run = self.index.pending_disk(at).is_none();
         let node = self.node(at).filter(|_| has_run);
         let node = node.ok_or_else(DriverError::never_ran)?;
         let name = format!("{}/{}", node.instance.name, snapshots::name(snapshot));
-        node.while_there(self.project.images.save(&name, to)).await
+        node.while_online(self.project.images.save(&name, to)).await
     }
 }
 
 #[async_trait]
 impl NodeConnector for LxdDriver {
     async fn connect(&self, at: NodeRef) -> io::Result<NodeStream> {
-        let member = self.register.member(at).ok_or(io::ErrorKind::NotFound)?;
+        let member = self.index.member(at).ok_or(io::ErrorKind::NotFound)?;
         let (project, name) = (&self.project, instance::name(at));
-        // A door that is open leads in whatever the engine's state.
-        if project.doors.is_open(&name) {
-            return Ok(Box::new(project.doors.connect(&name).await?));
+        // An exec that is already open works even if the engine is unreachable.
+        if project.muxes.is_open(&name) {
+            return Ok(Box::new(project.muxes.connect(&name).await?));
         }
-        let opened = async { Ok(project.doors.connect(&name).await) };
-        let opened = project.needing(&member, opened).await;
+        let opened = async { Ok(project.muxes.connect(&name).await) };
+        let opened = project.while_online(&member, opened).await;
         Ok(Box::new(opened.map_err(io::Error::other)??))
     }
 }
@@ -337,10 +341,13 @@ impl StatsSource for LxdDriver {
     async fn read(&self, nodes: Vec<NodeRef>) -> io::Result<HashMap<NodeRef, Reading>> {
         let readings = stream::iter(nodes).map(|at| async move {
             let node = self.node(at)?;
-            let reading = node.while_there(meter::read(&self.project, &node.instance));
+            let reading = node.while_online(stats::read(&self.project, &node.instance));
             Some((at, reading.await.ok()??))
         });
-        let readings: Vec<_> = readings.buffer_unordered(NODES_AT_ONCE).collect().await;
+        let readings: Vec<_> = readings
+            .buffer_unordered(MAX_CONCURRENT_NODES)
+            .collect()
+            .await;
         Ok(readings.into_iter().flatten().collect())
     }
 }
@@ -385,7 +392,7 @@ impl VolumeOpener for LxdDriver {
     }
 }
 
-/// Twelve hex digits, for the name of something whose own would not do.
+/// Twelve hex digits, for naming something whose own name is too long or has forbidden characters.
 fn short_digest(text: &str) -> String {
     let [a, b, c, d, e, f, ..] = openssl::sha::sha256(text.as_bytes());
     format!("{:012x}", u64::from_be_bytes([0, 0, a, b, c, d, e, f]))

@@ -1,8 +1,8 @@
-//! One node's life as an instance.
+//! One node's life cycle as an instance.
 //!
 //! What has been applied is kept in the instance's own settings, so each call starts by reading
 //! them, and the first after a crash is like any other. A new node costs three calls: make, start,
-//! and the exec that is its door.
+//! and the exec that reaches its agent.
 
 use std::sync::Arc;
 
@@ -12,15 +12,15 @@ use tessera_model::plan::{NodePlan, Run, Size};
 use tessera_node::{self as guest, client};
 
 use super::LxdDriver;
-use super::door::Door;
 use super::engine::{Config, Devices, config};
+use super::exec_mux::ExecMux;
 use super::images::Uploaded;
 use super::instance::{self, HOST_USR, Instance, Power, ROOT, Record};
 use super::snapshots::{self, GENERATION};
 use super::volumes::{self, MOUNT};
+use crate::denied_syscalls::{CALLS, IOCTLS, SOCKETS};
 use crate::error::{Context, Result};
 use crate::node_network;
-use crate::refused::{CALLS, IOCTLS, SOCKETS};
 use crate::starts::Start;
 
 /// The plan's number for the boot. It is written before the start, while the instance is stopped.
@@ -43,9 +43,9 @@ impl<'a> Node<'a> {
         }
     }
 
-    /// Gives `work` up when the node's member is lost, or the engine is.
-    pub async fn while_there<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        self.driver.project.needing(&self.member, work).await
+    /// Abandons `work` when the node's member is lost, or the engine is unreachable.
+    pub async fn while_online<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        self.driver.project.while_online(&self.member, work).await
     }
 
     pub async fn run(&self, start: &Start, plan: &NodePlan, boot: u64, is_new: bool) -> Result<()> {
@@ -56,9 +56,9 @@ impl<'a> Node<'a> {
         start.check()?;
         let init = format!("{} container", guest::PATH);
         let mut settings = instance::base_config(project, &init, &plan.hostname);
-        settings.extend(project.marks(self.at.slice));
+        settings.extend(project.slice_labels(self.at.slice));
         settings.extend(limits(plan.size));
-        settings.insert("security.syscalls.deny".to_owned(), refusals());
+        settings.insert("security.syscalls.deny".to_owned(), deny_rules());
         settings.insert(BOOT.to_owned(), boot.to_string());
         let mut mounted = Devices::new();
         let found = match is_new {
@@ -67,46 +67,46 @@ impl<'a> Node<'a> {
         };
         match found {
             None => self.create(plan, settings, devices).await?,
-            Some(found) => mounted = self.revise(found, plan, settings, devices).await?,
+            Some(found) => mounted = self.reconfigure(found, plan, settings, devices).await?,
         }
 
         let configured = start.unless_halted(self.configure(plan)).await;
         start.check()?;
         // The node's ports must follow their links' plans even if its agent does not answer.
         let connected = network.connect(plan).await;
-        let door = configured?;
+        let mux = configured?;
         connected?;
         self.mount(plan, mounted).await?;
         if !plan.mounts.is_empty() {
-            let agent = door.connect().doing("reach the node's init")?;
+            let agent = mux.connect().doing("reach the node's init")?;
             let open = async {
                 let opened = client::open_folders(agent, &plan.mounts).await;
                 opened.doing("open a disk to the node's accounts")
             };
             start.unless_halted(open).await?;
         }
-        self.driver.exits.watch(self.at, &self.member, Some(door));
+        self.driver.exits.watch(self.at, &self.member, Some(mux));
         Ok(())
     }
 
     /// Sends the agent the node's network and accounts, and returns the exec that reaches it.
-    async fn configure(&self, plan: &NodePlan) -> Result<Arc<Door>> {
+    async fn configure(&self, plan: &NodePlan) -> Result<Arc<ExecMux>> {
         let network = node_network::describe(plan, &self.driver.network.links).await?;
-        let door = self.driver.project.doors.open(&self.instance.name).await;
-        let door = door.doing("reach the node's init")?;
-        let connect = || door.connect().doing("reach the node's init");
+        let mux = self.driver.project.muxes.open(&self.instance.name).await;
+        let mux = mux.doing("reach the node's init")?;
+        let connect = || mux.connect().doing("reach the node's init");
         let (wired, configured) = tokio::join!(
             client::wire(connect()?, network),
             client::configure(connect()?, plan)
         );
         wired.doing("set up the node's network")?;
         configured.doing("set up the node's accounts")?;
-        Ok(door)
+        Ok(mux)
     }
 
-    /// Stops or freezes the node. It lets go of mounts that it no longer has, as the engine
-    /// deletes no volume that any instance names.
-    pub async fn rest(&self, plan: &NodePlan) -> Result<()> {
+    /// Stops or freezes the node. It also removes mounts that the plan no longer has, because the
+    /// engine deletes no volume that an instance refers to.
+    pub async fn stop_or_freeze(&self, plan: &NodePlan) -> Result<()> {
         match plan.run {
             Run::Stopped => self.stop().await?,
             _ => self.freeze().await?,
@@ -129,9 +129,9 @@ impl<'a> Node<'a> {
 
     /// Freezes the node and cuts its network. Returns whether it is running.
     pub async fn halt(&self) -> Result<bool> {
-        let cut = self.driver.network.cut(self.at, &self.member);
-        let (frozen, cut) = tokio::join!(self.freeze_processes(), cut);
-        cut.and(frozen)
+        let disconnect = self.driver.network.disconnect(self.at, &self.member);
+        let (frozen, disconnect) = tokio::join!(self.freeze_processes(), disconnect);
+        disconnect.and(frozen)
     }
 
     pub async fn freeze(&self) -> Result<()> {
@@ -153,7 +153,9 @@ impl<'a> Node<'a> {
         match self.instance.find().await?.map(|found| found.power()) {
             None | Some(Power::Stopped) => Ok(false),
             Some(Power::Frozen) => Ok(true),
-            Some(Power::Running | Power::Unsettled) => self.instance.freeze().await.map(|()| true),
+            Some(Power::Running | Power::Transitioning) => {
+                self.instance.freeze().await.map(|()| true)
+            }
         }
     }
 
@@ -185,35 +187,36 @@ impl<'a> Node<'a> {
     }
 
     async fn create(&self, plan: &NodePlan, mut settings: Config, devices: Devices) -> Result<()> {
-        let (project, register) = (&self.driver.project, &self.driver.register);
+        let (project, index) = (&self.driver.project, &self.driver.index);
         let Uploaded {
             fingerprint,
             on_host,
             has_own_guest,
         } = project.images.get(&plan.image).await?;
-        let early_disk = register.early_disk(self.at);
+        let pending_disk = index.pending_disk(self.at);
         settings.retain(|_, value| !value.is_empty());
-        if let Some(disk) = &early_disk {
+        if let Some(disk) = &pending_disk {
             settings.insert(GENERATION.to_owned(), disk.generation.to_string());
         }
         let devices = self.with_disks(devices, plan.size, on_host);
         (self.instance)
             .create(&self.member, &fingerprint, &settings, &devices)
             .await?;
-        // They are of a node that had never run, which is what the instance now is.
-        let early = early_disk.map(|disk| disk.snapshots).unwrap_or_default();
-        for id in early.keys() {
+        // These snapshots were requested before the node first ran, so the new instance has their
+        // contents.
+        let pending = pending_disk.map(|disk| disk.snapshots).unwrap_or_default();
+        for id in pending.keys() {
             snapshots::take(project, &self.instance, *id).await?;
         }
-        register.set_early_disk(self.at, None);
+        index.set_pending_disk(self.at, None);
         if has_own_guest {
-            self.instance.renew_guest().await?;
+            self.instance.update_guest().await?;
         }
         self.instance.start().await
     }
 
     /// Returns the devices of the mounts that the node still has.
-    async fn revise(
+    async fn reconfigure(
         &self,
         mut found: Record,
         plan: &NodePlan,
@@ -222,11 +225,11 @@ impl<'a> Node<'a> {
     ) -> Result<Devices> {
         let is_this_boot = found.config.get(BOOT) == settings.get(BOOT);
         let power = found.power();
-        let runs_on = is_this_boot && matches!(power, Power::Running | Power::Frozen);
-        if !runs_on {
+        let keeps_running = is_this_boot && matches!(power, Power::Running | Power::Frozen);
+        if !keeps_running {
             self.driver.exits.forget(self.at);
         }
-        if !runs_on && power != Power::Stopped {
+        if !keeps_running && power != Power::Stopped {
             self.instance.stop().await?;
             // A stop changes the engine's own settings, which are sent back with the rest.
             found = self.instance.find().await?.unwrap_or(found);
@@ -234,14 +237,14 @@ impl<'a> Node<'a> {
             self.instance.thaw().await?;
         }
         let mut mounted = found.devices.clone();
-        mounted.retain(|name, _| runs_on && name.starts_with(MOUNT));
+        mounted.retain(|name, _| keeps_running && name.starts_with(MOUNT));
         devices.extend(mounted.clone());
         let devices = self.with_disks(devices, plan.size, found.devices.contains_key(HOST_USR));
         if found.adopt(settings, devices) {
             self.instance.update(&found).await?;
         }
-        if !runs_on {
-            self.instance.renew_guest().await?;
+        if !keeps_running {
+            self.instance.update_guest().await?;
             self.instance.start().await?;
         }
         Ok(mounted)
@@ -264,8 +267,9 @@ impl<'a> Node<'a> {
     }
 }
 
-/// As lines of an LXC seccomp policy. The kernel heeds only the low half of these arguments.
-fn refusals() -> String {
+/// The denied system calls, as lines of an LXC seccomp policy. Arguments are masked, because the
+/// kernel reads only their low 32 bits.
+fn deny_rules() -> String {
     let refuse = |call: &str, condition: &str| format!("{call} errno {}{condition}\n", libc::EPERM);
     let with_argument = |call, index: u8, value: i32| {
         let condition = format!(" [{index},{value},SCMP_CMP_MASKED_EQ,{}]", u32::MAX);

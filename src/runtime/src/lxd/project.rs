@@ -1,6 +1,6 @@
 //! The site's own project in the engine, which is all that the driver's parts share.
 //!
-//! The project and everything made for it carry the site's mark, and nothing without that mark is
+//! The project and everything made for it carry the site's label, and nothing without that label is
 //! changed. So two sites, or a site and an operator, can share an engine.
 
 use std::sync::Arc;
@@ -15,14 +15,14 @@ use tessera_model::ids::SliceId;
 use tokio::sync::watch;
 
 use super::Settings;
-use super::door::Doors;
 use super::engine::{Config, Engine, EngineError, Route, config, route};
+use super::exec_mux::ExecMuxCache;
 use super::images::Images;
 use crate::DriverError;
 use crate::error::{Context, Result};
 
-/// How long the engine has to answer a question that needs only its database.
-pub const PROMPTLY: Duration = Duration::from_secs(10);
+/// How long the engine has to answer a query that needs only its database.
+pub const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub const NO_NFS: &str = "volumes are on the cluster's members, where only nodes can mount them: \
                           copy files through a node";
@@ -31,7 +31,7 @@ const NO_NETWORK: &str = "no network joins the cluster's members: name one in lx
 const SITE: &str = "user.tessera.site";
 const SLICE: &str = "user.tessera.slice";
 
-/// LXD 5.0 and every Incus have them all.
+/// The API extensions that the driver needs. LXD 5.0 and every Incus have them all.
 const EXTENSIONS: [&str; 9] = [
     "clustering_evacuation",
     "container_cpu_time",
@@ -48,12 +48,12 @@ pub struct Project {
     pub engine: Arc<Engine>,
     pub settings: Settings,
     pub images: Images,
-    pub doors: Doors,
+    pub muxes: ExecMuxCache,
     pub cluster: watch::Sender<Arc<Cluster>>,
     server: Mutex<Arc<Server>>,
 }
 
-/// What the engine said of itself when it was last reached.
+/// What the engine reported about itself when it was last reached.
 #[derive(Debug, Default)]
 pub struct Server {
     pub is_incus: bool,
@@ -65,7 +65,7 @@ pub struct Server {
 }
 
 #[derive(Deserialize)]
-struct Greeting {
+struct ServerInfo {
     auth: String,
     api_extensions: Vec<String>,
     #[serde(default)]
@@ -85,7 +85,7 @@ struct Pool {
 }
 
 #[derive(Deserialize)]
-struct Described {
+struct Resource {
     config: Config,
     #[serde(default)]
     used_by: Option<Vec<String>>,
@@ -101,7 +101,7 @@ impl Project {
         }
         Self {
             images: Images::new(Arc::clone(&engine), library, &settings),
-            doors: Doors::new(Arc::clone(&engine)),
+            muxes: ExecMuxCache::new(Arc::clone(&engine)),
             engine,
             settings,
             cluster: watch::Sender::new(Arc::new(cluster)),
@@ -109,11 +109,14 @@ impl Project {
         }
     }
 
-    /// Checks that the engine will do, and makes the project. What only the operator can mend is
-    /// [`DriverError::Unsupported`].
+    /// Checks that the engine is suitable, and makes the project. An error that only the operator
+    /// can fix is [`DriverError::Unsupported`].
     pub async fn set_up(&self) -> Result<()> {
-        let greeting = self.engine.get_within(route([]).global(), PROMPTLY).await;
-        let environment = check(greeting.map_err(unreachable)?)?;
+        let info = self
+            .engine
+            .get_within(route([]).global(), QUERY_TIMEOUT)
+            .await;
+        let environment = check(info.map_err(unreachable)?)?;
         let name = &self.settings.pool;
         let pool = route(["storage-pools", name]).global();
         let pool: Option<Pool> = self.engine.find(pool).await.map_err(unreachable)?;
@@ -134,10 +137,10 @@ impl Project {
     }
 
     /// Deletes the project, unless someone else has put something in it.
-    pub async fn give_up(&self) -> Result<()> {
+    pub async fn delete_if_empty(&self) -> Result<()> {
         let action = "delete the engine's project";
-        let found: Option<Described> = self.engine.find(self.route()).await.doing(action)?;
-        let is_empty = |found: Described| {
+        let found: Option<Resource> = self.engine.find(self.route()).await.doing(action)?;
+        let is_empty = |found: Resource| {
             let mut users = found.used_by.iter().flatten();
             self.owns(&found.config) && users.all(|it| it.starts_with("/1.0/profiles/default?"))
         };
@@ -161,7 +164,7 @@ impl Project {
         });
     }
 
-    /// Aims a call at one member.
+    /// Directs a request to one member.
     pub fn on(&self, route: Route, member: &str) -> Route {
         if self.server().clustered {
             route.query("target", member)
@@ -170,50 +173,50 @@ impl Project {
         }
     }
 
-    /// Gives `work` up as soon as the member is known to be lost, or the engine out of reach.
-    pub async fn needing<T>(
+    /// Abandons `work` as soon as the member is known to be lost, or the engine to be unreachable.
+    pub async fn while_online<T>(
         &self,
         member: &str,
         work: impl Future<Output = Result<T>>,
     ) -> Result<T> {
         let mut cluster = self.cluster.subscribe();
-        let obstacle = async {
+        let offline = async {
             loop {
-                if let Some(obstacle) = obstacle(&cluster.borrow_and_update(), member) {
-                    return obstacle;
+                if let Some(offline) = offline_error(&cluster.borrow_and_update(), member) {
+                    return offline;
                 }
-                // The sender is a field of `self`.
+                // This cannot fail, as the sender is a field of `self`.
                 cluster.changed().await.ok();
             }
         };
         tokio::select! {
             biased;
-            obstacle = obstacle => Err(obstacle),
+            offline = offline => Err(offline),
             outcome = work => outcome,
         }
     }
 
-    /// For what belongs to the site as a whole.
-    pub fn mark(&self) -> Config {
+    /// The label for something that belongs to the site as a whole.
+    pub fn site_label(&self) -> Config {
         config([(SITE, &self.settings.site)])
     }
 
-    pub fn marks(&self, slice: SliceId) -> Config {
-        let mut marks = self.mark();
-        marks.insert(SLICE.to_owned(), slice.to_string());
-        marks
+    pub fn slice_labels(&self, slice: SliceId) -> Config {
+        let mut slice_labels = self.site_label();
+        slice_labels.insert(SLICE.to_owned(), slice.to_string());
+        slice_labels
     }
 
     pub fn owns(&self, config: &Config) -> bool {
         config.get(SITE) == Some(&self.settings.site)
     }
 
-    /// Of what the members are to share: the network, and the pool for volumes.
+    /// Checks what the members share: the network, and the pool for volumes.
     async fn check_shared(&self, clustered: bool) -> Result<()> {
         if let Some(name) = &self.settings.network {
             let found = self
                 .engine
-                .find::<Described>(route(["networks", name]).global());
+                .find::<Resource>(route(["networks", name]).global());
             if found.await.map_err(unreachable)?.is_none() {
                 return Err(DriverError::Unsupported(format!(
                     "the engine has no network {name:?}: name one that spans its members in \
@@ -238,7 +241,7 @@ impl Project {
 
     async fn claim(&self) -> Result<()> {
         let name = &self.settings.project;
-        let found: Option<Described> = self.engine.find(self.route()).await.map_err(unreachable)?;
+        let found: Option<Resource> = self.engine.find(self.route()).await.map_err(unreachable)?;
         match found {
             Some(found) if self.owns(&found.config) => Ok(()),
             Some(_) => Err(DriverError::Unsupported(format!(
@@ -248,7 +251,7 @@ impl Project {
             None => {
                 let own = ["images", "profiles", "storage.volumes"];
                 let mut settings = config(own.map(|it| (format!("features.{it}"), true)));
-                settings.extend(self.mark());
+                settings.extend(self.site_label());
                 let project = json!({"name": name, "description": "Tessera", "config": settings});
                 let made = self.engine.post(route(["projects"]).global(), &project);
                 made.await.map(drop).doing("make the engine's project")
@@ -265,7 +268,7 @@ pub fn unreachable(error: EngineError) -> DriverError {
     DriverError::Unreachable(error.to_string())
 }
 
-fn obstacle(cluster: &Cluster, member: &str) -> Option<DriverError> {
+fn offline_error(cluster: &Cluster, member: &str) -> Option<DriverError> {
     if let Some(outage) = &cluster.outage {
         return Some(DriverError::Unreachable(outage.clone()));
     }
@@ -278,18 +281,18 @@ fn obstacle(cluster: &Cluster, member: &str) -> Option<DriverError> {
     }
 }
 
-fn check(greeting: Greeting) -> Result<Environment> {
-    if greeting.auth != "trusted" {
+fn check(info: ServerInfo) -> Result<Environment> {
+    if info.auth != "trusted" {
         return Err(DriverError::Unsupported(
             "the engine does not trust lxd.certificate: add it with `lxc config trust add` or \
              `incus config trust add-certificate`"
                 .to_owned(),
         ));
     }
-    let has = |needed: &str| greeting.api_extensions.iter().any(|it| it == needed);
+    let has = |needed: &str| info.api_extensions.iter().any(|it| it == needed);
     let missing = Vec::from_iter(EXTENSIONS.into_iter().filter(|it| !has(it)));
     if missing.is_empty() {
-        return Ok(greeting.environment);
+        return Ok(info.environment);
     }
     Err(DriverError::Unsupported(format!(
         "the engine lacks the API extensions {}: use LXD 5.0 or later, or Incus",

@@ -66,10 +66,10 @@ pub async fn apply(
 
 pub async fn take(project: &Project, instance: &Instance<'_>, id: SnapshotId) -> Result<()> {
     // The engine's zero time is "never".
-    let order = json!({"name": name(id), "stateful": false, "expires_at": "0001-01-01T00:00:00Z"});
+    let body = json!({"name": name(id), "stateful": false, "expires_at": "0001-01-01T00:00:00Z"});
     match project
         .engine
-        .post(instance.route(["snapshots"]), &order)
+        .post(instance.route(["snapshots"]), &body)
         .await
     {
         Err(error) if error.is_conflict() => Ok(()),
@@ -77,7 +77,7 @@ pub async fn take(project: &Project, instance: &Instance<'_>, id: SnapshotId) ->
     }
 }
 
-/// Leaves out those that an operator took.
+/// Lists Tessera's snapshots of an instance, and leaves out those that an operator took.
 async fn list(project: &Project, instance: &Instance<'_>) -> Result<BTreeSet<SnapshotId>> {
     let paths = project
         .engine
@@ -97,12 +97,13 @@ async fn revert(
     generation: u64,
 ) -> Result<()> {
     let action = "revert the node's files";
-    let order = json!({"restore": name(origin)});
-    let restored = project.engine.put(instance.route([]), &order).await;
+    let body = json!({"restore": name(origin)});
+    let restored = project.engine.put(instance.route([]), &body).await;
     restored.doing(action)?;
     let found = instance.find().await?;
     let mut found = found.ok_or(std::io::ErrorKind::NotFound).doing(action)?;
-    // Its other devices may name links and volumes that are gone. The next start brings its own.
+    // The snapshot's other devices may name links and volumes that are gone. The next start adds
+    // the current ones.
     (found.devices).retain(|name, _| [ROOT, HOST_USR].contains(&name.as_str()));
     (found.config).insert(GENERATION.to_owned(), generation.to_string());
     instance.update(&found).await

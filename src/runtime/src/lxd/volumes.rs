@@ -3,8 +3,8 @@
 //! A scratch disk is in the nodes' pool, on its node's member. A volume is in `lxd.shared_pool`.
 //! Without one, all volumes are on one member, where the core then puts the nodes that mount them.
 //!
-//! The engine is slow to list volumes, so the driver takes stock once. It enters each volume
-//! before it makes it, and strikes it after it is deleted.
+//! The engine is slow to list volumes, so the driver lists them once and keeps an index. It inserts
+//! each volume before making it, and removes the entry after deleting it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -25,23 +25,23 @@ use super::short_digest;
 use crate::error::{Context, Result};
 use crate::{DriverError, VolumePlan};
 
-/// How the names of a node's devices for its mounts start.
+/// The prefix of the names of a node's devices for its mounts.
 pub const MOUNT: &str = "mount-";
 
 pub struct Volumes {
     project: Arc<Project>,
-    stock: OnceCell<Mutex<Stock>>,
+    index: OnceCell<Mutex<VolumeIndex>>,
 }
 
 #[derive(Default)]
-struct Stock {
-    volumes: BTreeMap<Uuid, Place>,
-    /// By node and number.
+struct VolumeIndex {
+    volumes: BTreeMap<Uuid, Location>,
+    /// The scratch disks, by node and number.
     scratch: BTreeMap<(NodeRef, u64), Scratch>,
 }
 
 #[derive(Clone)]
-struct Place {
+struct Location {
     pool: String,
     /// `None` in a pool that the members share.
     member: Option<String>,
@@ -49,7 +49,7 @@ struct Place {
 
 #[derive(Clone)]
 struct Scratch {
-    place: Place,
+    location: Location,
     /// The size that it is known to have.
     size_mib: Option<u64>,
 }
@@ -65,60 +65,61 @@ impl Volumes {
     pub fn new(project: Arc<Project>) -> Self {
         Self {
             project,
-            stock: OnceCell::new(),
+            index: OnceCell::new(),
         }
     }
 
     pub async fn list(&self) -> Result<BTreeSet<Uuid>> {
-        Ok(self.stock().await?.lock().volumes.keys().copied().collect())
+        Ok(self.index().await?.lock().volumes.keys().copied().collect())
     }
 
     /// The nodes that have scratch disks, with their members where that is known.
-    pub async fn take_stock(&self) -> Result<Vec<(NodeRef, String)>> {
-        let (stock, own) = (self.stock().await?.lock(), &self.project.server().name);
-        let member = |it: &Scratch| it.place.member.as_ref().unwrap_or(own).clone();
+    pub async fn take_inventory(&self) -> Result<Vec<(NodeRef, String)>> {
+        let (index, own) = (self.index().await?.lock(), &self.project.server().name);
+        let member = |it: &Scratch| it.location.member.as_ref().unwrap_or(own).clone();
         Ok(Vec::from_iter(
-            stock.scratch.iter().map(|(key, it)| (key.0, member(it))),
+            index.scratch.iter().map(|(key, it)| (key.0, member(it))),
         ))
     }
 
     pub async fn make(&self, VolumePlan { uuid, size_mib }: VolumePlan) -> Result<()> {
-        let stock = self.stock().await?;
-        let place = self.place_for_volume(&stock.lock());
-        stock.lock().volumes.insert(uuid, place.clone());
-        self.publish(&stock.lock());
-        self.provide(&place, &volume_name(uuid), size_mib).await
+        let index = self.index().await?;
+        let location = self.location_for_volume(&index.lock());
+        index.lock().volumes.insert(uuid, location.clone());
+        self.publish(&index.lock());
+        self.create_or_resize(&location, &volume_name(uuid), size_mib)
+            .await
     }
 
-    /// Fails until every node that mounted it has let go.
+    /// Fails while any node still mounts the volume.
     pub async fn remove(&self, uuid: Uuid) -> Result<()> {
-        let stock = self.stock().await?;
-        let Some(place) = stock.lock().volumes.get(&uuid).cloned() else {
+        let index = self.index().await?;
+        let Some(location) = index.lock().volumes.get(&uuid).cloned() else {
             return Ok(());
         };
-        self.delete(&place, &volume_name(uuid)).await?;
-        stock.lock().volumes.remove(&uuid);
-        self.publish(&stock.lock());
+        self.delete(&location, &volume_name(uuid)).await?;
+        index.lock().volumes.remove(&uuid);
+        self.publish(&index.lock());
         Ok(())
     }
 
     /// Makes or resizes a node's scratch disks.
     pub async fn prepare(&self, plan: &NodePlan) -> Result<()> {
         for (number, size_mib) in scratch_disks(&plan.mounts) {
-            let (stock, key) = (self.stock().await?, (plan.at, number));
-            let place = Place {
+            let (index, key) = (self.index().await?, (plan.at, number));
+            let location = Location {
                 pool: self.project.settings.pool.clone(),
                 member: Some(plan.member.clone()),
             };
             let unknown = Scratch {
-                place,
+                location,
                 size_mib: None,
             };
-            let mut disk = stock.lock().scratch.entry(key).or_insert(unknown).clone();
+            let mut disk = index.lock().scratch.entry(key).or_insert(unknown).clone();
             if disk.size_mib.replace(size_mib) != Some(size_mib) {
-                self.provide(&disk.place, &scratch_name(key), size_mib)
+                self.create_or_resize(&disk.location, &scratch_name(key), size_mib)
                     .await?;
-                stock.lock().scratch.insert(key, disk);
+                index.lock().scratch.insert(key, disk);
             }
         }
         Ok(())
@@ -150,100 +151,109 @@ impl Volumes {
         Ok(devices)
     }
 
-    /// Deletes a node's scratch disks, but for those in `mounts`. It must have let go of them.
+    /// Deletes a node's scratch disks, except those in `mounts`. The node must have unmounted them.
     pub async fn keep_only(&self, at: NodeRef, mounts: &[Mount]) -> Result<()> {
-        let stock = self.stock().await?;
-        let has = |stock: &Stock| {
-            let disks = stock.scratch.range((at, 0)..=(at, u64::MAX));
-            Vec::from_iter(disks.map(|(key, disk)| (*key, disk.place.clone())))
+        let index = self.index().await?;
+        let has = |index: &VolumeIndex| {
+            let disks = index.scratch.range((at, 0)..=(at, u64::MAX));
+            Vec::from_iter(disks.map(|(key, disk)| (*key, disk.location.clone())))
         };
-        let had = has(&stock.lock());
-        for (key, place) in had {
+        let had = has(&index.lock());
+        for (key, location) in had {
             if !scratch_disks(mounts).any(|(number, _)| number == key.1) {
-                self.delete(&place, &scratch_name(key)).await?;
-                stock.lock().scratch.remove(&key);
+                self.delete(&location, &scratch_name(key)).await?;
+                index.lock().scratch.remove(&key);
             }
         }
         Ok(())
     }
 
     async fn pool_of(&self, volume: Uuid, member: &str, path: &str) -> Result<String> {
-        let place = self.stock().await?.lock().volumes.get(&volume).cloned();
-        let place = place.ok_or(std::io::ErrorKind::NotFound);
-        let place = place.doing(format_args!("find the storage for {path:?}"))?;
-        match place.member.filter(|home| home != member) {
-            None => Ok(place.pool),
-            Some(home) => Err(DriverError::Unsupported(format!(
-                "the volume for {path:?} is on {home}, and the node on {member}: a volume that \
+        let location = self.index().await?.lock().volumes.get(&volume).cloned();
+        let location = location.ok_or(std::io::ErrorKind::NotFound);
+        let location = location.doing(format_args!("find the storage for {path:?}"))?;
+        match location
+            .member
+            .filter(|volume_member| volume_member != member)
+        {
+            None => Ok(location.pool),
+            Some(volume_member) => Err(DriverError::Unsupported(format!(
+                "the volume for {path:?} is on {volume_member}, and the node on {member}: a volume that \
                  every member can mount takes a pool that they share, in lxd.shared_pool"
             ))),
         }
     }
 
-    /// Beside the other volumes, or else on the first member that takes nodes.
-    fn place_for_volume(&self, stock: &Stock) -> Place {
+    /// A new volume goes beside the other volumes, or else on the first member that accepts nodes.
+    fn location_for_volume(&self, index: &VolumeIndex) -> Location {
         let (settings, cluster) = (&self.project.settings, self.project.cluster.borrow());
         if let Some(pool) = settings.shared_pool.clone() {
-            return Place { pool, member: None };
+            return Location { pool, member: None };
         }
         let mut open = cluster
             .members
             .iter()
             .filter(|it| it.1.health == Health::Online);
-        Place {
+        Location {
             pool: settings.pool.clone(),
-            member: stock.home().or_else(|| Some(open.next()?.0.clone())),
+            member: index
+                .volume_member()
+                .or_else(|| Some(open.next()?.0.clone())),
         }
     }
 
-    fn publish(&self, stock: &Stock) {
+    fn publish(&self, index: &VolumeIndex) {
         let is_unshared = self.project.settings.shared_pool.is_none();
-        let home = stock.home().filter(|_| is_unshared);
-        self.project.publish(|cluster| cluster.volumes_on = home);
+        let volume_member = index.volume_member().filter(|_| is_unshared);
+        self.project
+            .publish(|cluster| cluster.volumes_on = volume_member);
     }
 
-    async fn provide(&self, place: &Place, name: &str, size_mib: u64) -> Result<()> {
+    async fn create_or_resize(&self, location: &Location, name: &str, size_mib: u64) -> Result<()> {
         let (engine, size) = (&self.project.engine, format!("{size_mib}MiB"));
-        let mut settings = self.project.mark();
+        let mut settings = self.project.site_label();
         settings.insert("size".to_owned(), size.clone());
-        let order = json!({"name": name, "content_type": "filesystem", "config": settings});
-        let provide = async {
-            let made = match engine.post(self.route(place, None), &order).await {
+        let body = json!({"name": name, "content_type": "filesystem", "config": settings});
+        let create_or_resize = async {
+            let made = match engine.post(self.route(location, None), &body).await {
                 Err(error) if error.is_conflict() => {
                     let resize = json!({"config": {"size": size}});
-                    engine.patch(self.route(place, Some(name)), &resize).await
+                    engine
+                        .patch(self.route(location, Some(name)), &resize)
+                        .await
                 }
                 made => made,
             };
             made.map(drop).doing("make a volume")
         };
-        (self
-            .project
-            .needing(place.member.as_deref().unwrap_or_default(), provide))
+        (self.project.while_online(
+            location.member.as_deref().unwrap_or_default(),
+            create_or_resize,
+        ))
         .await
     }
 
-    async fn delete(&self, place: &Place, name: &str) -> Result<()> {
-        let delete = self.project.engine.delete(self.route(place, Some(name)));
+    async fn delete(&self, location: &Location, name: &str) -> Result<()> {
+        let delete = self.project.engine.delete(self.route(location, Some(name)));
         let delete = async { delete.await.doing("delete a volume") };
         (self
             .project
-            .needing(place.member.as_deref().unwrap_or_default(), delete))
+            .while_online(location.member.as_deref().unwrap_or_default(), delete))
         .await
     }
 
-    fn route(&self, place: &Place, name: Option<&str>) -> Route {
-        let pool = ["storage-pools", &place.pool, "volumes", "custom"];
+    fn route(&self, location: &Location, name: Option<&str>) -> Route {
+        let pool = ["storage-pools", &location.pool, "volumes", "custom"];
         let route = route(pool.into_iter().chain(name));
-        match &place.member {
+        match &location.member {
             Some(member) => self.project.on(route, member),
             None => route,
         }
     }
 
-    async fn stock(&self) -> Result<&Mutex<Stock>> {
+    async fn index(&self) -> Result<&Mutex<VolumeIndex>> {
         let take = async || {
-            let (settings, mut stock) = (&self.project.settings, Stock::default());
+            let (settings, mut index) = (&self.project.settings, VolumeIndex::default());
             for pool in [&settings.pool].into_iter().chain(&settings.shared_pool) {
                 let volumes = route(["storage-pools", pool, "volumes", "custom"]).recursive();
                 let listed: Vec<Listed> = self
@@ -256,38 +266,44 @@ impl Volumes {
                     .into_iter()
                     .filter(|it| self.project.owns(&it.config))
                 {
-                    stock.enter(pool, volume);
+                    index.insert(pool, volume);
                 }
             }
-            self.publish(&stock);
-            Ok(Mutex::new(stock))
+            self.publish(&index);
+            Ok(Mutex::new(index))
         };
-        self.stock.get_or_try_init(take).await
+        self.index.get_or_try_init(take).await
     }
 }
 
-impl Stock {
-    fn enter(&mut self, pool: &str, Listed { name, location, .. }: Listed) {
-        let place = Place {
+impl VolumeIndex {
+    fn insert(&mut self, pool: &str, listed: Listed) {
+        let location = Location {
             pool: pool.to_owned(),
-            // An engine that is no cluster says "none".
-            member: Some(location).filter(|it| !["", "none"].contains(&it.as_str())),
+            // An engine that is not clustered reports the location "none".
+            member: Some(listed.location).filter(|it| !["", "none"].contains(&it.as_str())),
         };
-        if let Some(uuid) = name.strip_prefix("volume-").and_then(|it| it.parse().ok()) {
-            self.volumes.insert(uuid, place);
-        } else if let Some(key) = scratch_named(&name) {
+        if let Some(uuid) = listed
+            .name
+            .strip_prefix("volume-")
+            .and_then(|it| it.parse().ok())
+        {
+            self.volumes.insert(uuid, location);
+        } else if let Some(key) = scratch_named(&listed.name) {
             self.scratch.insert(
                 key,
                 Scratch {
-                    place,
+                    location,
                     size_mib: None,
                 },
             );
         }
     }
 
-    fn home(&self) -> Option<String> {
-        self.volumes.values().find_map(|place| place.member.clone())
+    fn volume_member(&self) -> Option<String> {
+        self.volumes
+            .values()
+            .find_map(|location| location.member.clone())
     }
 }
 
@@ -302,7 +318,8 @@ fn scratch_disks(mounts: &[Mount]) -> impl Iterator<Item = (u64, u64)> + Send {
     })
 }
 
-/// It changes with the mounts that this one is inside, so that none of those comes to hide it.
+/// The name depends on the mounts that contain this one. If those change, this one is mounted
+/// again, and so is never hidden.
 fn device_name(mount: &Mount, all: &[Mount]) -> String {
     let holds = |outer: &&Mount| std::path::Path::new(&mount.path).starts_with(&outer.path);
     let identity = |outer: &Mount| match outer.disk {

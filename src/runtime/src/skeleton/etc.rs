@@ -1,12 +1,11 @@
 //! The built-in image's `/etc`.
 //!
-//! Of the host's, only what the programs in `/usr` need is copied, by name, and of that only what
-//! every user of the host may read. Links are copied as links, so they resolve inside the node.
+//! Only the host's files that the programs in `/usr` need are copied, by name, and only if every
+//! user of the host may read them. Links are copied as links, so they resolve inside the node.
 
-use std::fs;
-use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+use std::{fs, io};
 
 use tessera_guest::files;
 
@@ -116,7 +115,7 @@ fn passwd(one_id: bool) -> String {
     )
 }
 
-/// The paths, from `host`, of what exists by this name in its `etc`.
+/// Returns the entries of the host's `etc` that match `name`, as paths relative to `host`.
 fn matches(host: &Path, name: &str) -> io::Result<Vec<std::path::PathBuf>> {
     let etc = Path::new("etc");
     let Some(prefix) = name.strip_suffix('*') else {

@@ -1,13 +1,12 @@
-//! The built-in image, less the folders of programs that a driver takes from the node's machine.
+//! The built-in image, without the folders of programs that a driver takes from the node's machine.
 
 mod etc;
 
-use std::fs;
-use std::io;
 use std::os::unix::fs::{PermissionsExt, lchown, symlink};
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
-/// On most hosts all but the first are links into it.
+/// The folders of programs. On most hosts all but `usr` are symbolic links into it.
 pub const HOST_FOLDERS: [&str; 7] = ["usr", "bin", "sbin", "lib", "lib32", "lib64", "libx32"];
 const FOLDERS: &[&str] = &[
     ".tessera",
@@ -63,7 +62,7 @@ pub struct Tree {
 }
 
 impl Tree {
-    /// `owner` is that root's id here. With 0, files stay their maker's.
+    /// `owner` is that root's id on this machine. With 0, files belong to the user who makes them.
     pub fn new(top: impl Into<PathBuf>, owner: u32) -> io::Result<Self> {
         let tree = Self {
             top: top.into(),

@@ -1,16 +1,15 @@
-//! Finding the server's own cgroups, and which of them it may build in.
+//! Finds the server's own cgroups, and those of them in which it may create others.
 
 use std::collections::BTreeSet;
-use std::fs;
-use std::io;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use rustix::fs::{Access, access};
 
 use super::{Controller, Hierarchy, Version, limits, write};
 
-/// A version 2 cgroup that has processes cannot hand controllers down, so the server moves
-/// into a child of this name.
+/// A version 2 cgroup that has processes cannot delegate controllers, so the server moves into a
+/// child of this name.
 const LEAF: &str = "tessera-server";
 
 /// The server's own cgroups that it may make others in, each controller in at most one.
@@ -23,9 +22,10 @@ pub fn usable() -> Vec<Hierarchy> {
         let offered = named(offered.split_whitespace());
         own.controllers
             .retain(|it| *it == Controller::Freezer || offered.contains(it));
-        // The kernel grants all or none, and withholds `cpu` while real-time processes are about.
-        if take_charge(own).is_err()
-            && (!own.controllers.remove(&Controller::Cpu) || take_charge(own).is_err())
+        // The kernel enables all of the controllers or none, and refuses `cpu` while real-time
+        // processes exist.
+        if delegate_controllers(own).is_err()
+            && (!own.controllers.remove(&Controller::Cpu) || delegate_controllers(own).is_err())
         {
             own.controllers.retain(|it| *it == Controller::Freezer);
         }
@@ -49,12 +49,13 @@ pub fn host_process_limit() -> Option<u64> {
         .min()
 }
 
-/// Makes a version 2 cgroup hand its controllers down. No process but this one is ever moved.
-fn take_charge(own: &Hierarchy) -> io::Result<()> {
-    let Some(list) = limits::hand_down(own) else {
+/// Enables a version 2 cgroup's controllers for its children. No process but this one is ever
+/// moved.
+fn delegate_controllers(own: &Hierarchy) -> io::Result<()> {
+    let Some(list) = limits::subtree_control(own) else {
         return Ok(());
     };
-    let hand_down = || write(&own.dir.join("cgroup.subtree_control"), &list);
+    let subtree_control = || write(&own.dir.join("cgroup.subtree_control"), &list);
     let processes = fs::read_to_string(own.dir.join("cgroup.procs"))?;
     if processes.trim() == std::process::id().to_string() {
         fs::create_dir_all(own.dir.join(LEAF))?;
@@ -63,7 +64,7 @@ fn take_charge(own: &Hierarchy) -> io::Result<()> {
         // Only the root cgroup, which has no type, is exempt from the rule.
         return Err(io::ErrorKind::ResourceBusy.into());
     }
-    hand_down()
+    subtree_control()
 }
 
 /// Where this process's cgroups are mounted. Version 2 gets the controllers that version 1 lacks.
@@ -91,7 +92,8 @@ fn own(memberships: &str, mountinfo: &str) -> Vec<Hierarchy> {
                     .join(Path::new(path).strip_prefix(&mount.root).ok()?),
             )
         });
-        // Version 2 can freeze even where version 1 has that controller, unmounted.
+        // Version 2 can freeze even if the freezer belongs to a version 1 hierarchy that is not
+        // mounted.
         let spare = |it| it == Controller::Freezer && dir.is_none();
         left.retain(|it| !controllers.contains(it) || spare(*it));
         match dir {
@@ -199,7 +201,7 @@ mod tests {
     }
 
     #[test]
-    fn the_server_steps_aside_only_in_a_cgroup_that_it_has_to_itself() {
+    fn the_server_moves_to_a_leaf_only_if_it_is_alone_in_its_cgroup() {
         let dir = tempfile::tempdir().unwrap();
         let file = |name: &str| dir.path().join(name);
         fs::create_dir(file(LEAF)).unwrap();
@@ -219,13 +221,13 @@ mod tests {
 
         fs::write(file("cgroup.procs"), format!("1\n{me}\n")).unwrap();
         assert_eq!(
-            take_charge(&own).unwrap_err().kind(),
+            delegate_controllers(&own).unwrap_err().kind(),
             io::ErrorKind::ResourceBusy
         );
         assert_eq!(fs::read(file("tessera-server/cgroup.procs")).unwrap(), b"");
 
         fs::write(file("cgroup.procs"), format!("{me}\n")).unwrap();
-        take_charge(&own).unwrap();
+        delegate_controllers(&own).unwrap();
         assert_eq!(fs::read(file("tessera-server/cgroup.procs")).unwrap(), b"0");
         assert_eq!(
             fs::read(file("cgroup.subtree_control")).unwrap(),

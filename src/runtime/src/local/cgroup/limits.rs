@@ -25,7 +25,8 @@ pub fn outer(hierarchy: &Hierarchy, memory_mib: u64, processes: Option<u64>) -> 
         match (controller, hierarchy.version) {
             (Controller::Memory, Version::V1) => settings.extend([
                 required("memory.use_hierarchy", 1),
-                // Refused if running nodes use more, and they must still be adopted, and removable.
+                // The kernel refuses a limit below current use. Running nodes must still be adopted
+                // and removed then.
                 Setting {
                     tolerated: &[ErrorKind::ResourceBusy],
                     ..required("memory.limit_in_bytes", bytes(memory_mib))
@@ -40,13 +41,15 @@ pub fn outer(hierarchy: &Hierarchy, memory_mib: u64, processes: Option<u64>) -> 
         }
     }
     if hierarchy.version == Version::V2 {
-        settings.extend(hand_down(hierarchy).map(|list| required("cgroup.subtree_control", list)));
+        settings.extend(
+            subtree_control(hierarchy).map(|list| required("cgroup.subtree_control", list)),
+        );
     }
     settings
 }
 
-/// What a version 2 cgroup's `cgroup.subtree_control` takes. Freezing needs no controller there.
-pub fn hand_down(hierarchy: &Hierarchy) -> Option<String> {
+/// The value for a version 2 cgroup's `cgroup.subtree_control`. Freezing needs no controller there.
+pub fn subtree_control(hierarchy: &Hierarchy) -> Option<String> {
     let controllers = hierarchy
         .controllers
         .iter()
@@ -79,11 +82,12 @@ pub fn node(hierarchy: &Hierarchy, size: Size) -> Vec<Setting> {
     settings
 }
 
-/// The limits of a cgroup that has others now.
+/// The writes that change the limits of an existing cgroup.
 pub fn resized(hierarchy: &Hierarchy, size: Size) -> Vec<Setting> {
     let has = |controller| hierarchy.controllers.contains(&controller);
-    // Version 1 refuses a memory limit above the one on memory and swap together, so that one goes
-    // first if it can. It is never lifted, as a limit below what is in use is refused too.
+    // Version 1 refuses a memory limit above the combined memory and swap limit, so the combined
+    // limit is written first if possible. It is never lifted meanwhile, because the kernel may then
+    // refuse to lower it below current use.
     let raise = (hierarchy.version == Version::V1 && has(Controller::Memory)).then(|| Setting {
         tolerated: &[ErrorKind::NotFound, ErrorKind::InvalidInput],
         ..memory_and_swap(size)
@@ -109,7 +113,7 @@ pub fn freeze(version: Version, frozen: bool) -> Setting {
 fn cpu(version: Version, percent: Option<u32>) -> Setting {
     let quota = percent.map(|percent| (u64::from(percent.max(1)) * PERIOD / 100).to_string());
     match version {
-        // Refused if above the server's own cap, which then holds for the node too.
+        // The kernel refuses a quota above the server's own, which then applies to the node too.
         Version::V1 => Setting {
             file: "cpu.cfs_quota_us",
             value: quota.unwrap_or_else(|| "-1".into()),
@@ -127,8 +131,8 @@ fn memory_and_swap(size: Size) -> Setting {
     optional("memory.memsw.limit_in_bytes", bytes(together))
 }
 
-/// Version 1 leaves these out of a cgroup's memory, and counts them only once they have a limit.
-/// The file is deprecated, so a kernel may refuse it.
+/// Version 1 leaves socket buffers out of a cgroup's memory, and counts them only once they have a
+/// limit. The file is deprecated, so a kernel may refuse it.
 fn socket_buffers(memory_mib: u64) -> Setting {
     Setting {
         tolerated: &[
@@ -225,7 +229,7 @@ mod tests {
     }
 
     #[test]
-    fn the_outer_version_2_cgroup_hands_its_controllers_down() {
+    fn the_outer_version_2_cgroup_delegates_its_controllers() {
         assert_eq!(
             lines(outer(&all(Version::V2), 1, Some(9))),
             [

@@ -1,8 +1,8 @@
 //! Limits and freezing, with either version of cgroups or a mixture.
 //!
 //! In each hierarchy that it may write to, the driver makes one outer cgroup beneath the server's
-//! own, and in that one for each node. Where the outer ones are is written down, since the next
-//! server may be started in another cgroup.
+//! own, and in that one for each node. The outer cgroups' paths are recorded, since the next server
+//! may be started in another cgroup.
 
 mod discover;
 mod limits;
@@ -21,11 +21,11 @@ use tessera_model::ids::NodeRef;
 use tessera_model::plan::Size;
 
 use self::limits::Setting;
-use super::error::{Context, Result, if_present};
 use super::record;
+use crate::error::{Context, Result, if_present};
 
 /// How long a cgroup may stay busy after its processes were seen to end.
-const EMPTY_WITHIN: Duration = Duration::from_secs(5);
+const EMPTY_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Cgroups {
     record: PathBuf,
@@ -34,7 +34,7 @@ pub struct Cgroups {
 
 /// What a new process needs in order to be in a node's cgroups.
 #[derive(Default)]
-pub struct Entrances {
+pub struct CgroupHandles {
     /// The `tasks` file of each version 1 cgroup.
     pub tasks: Vec<OwnedFd>,
     pub unified: Option<OwnedFd>,
@@ -102,7 +102,8 @@ impl Cgroups {
         // An earlier server's cgroup is removed by its manager once it is empty.
         let mut hierarchies = self.hierarchies.write();
         *hierarchies = locate(hierarchies.clone(), discover::usable());
-        // On a full disk, nodes must still be adopted and removed.
+        // The record is written only if it differs, so that nodes can be adopted and removed on a
+        // full disk.
         if record::read(&self.record)?.as_ref() != Some(&*hierarchies) {
             record::write(&self.record, &*hierarchies)?;
         }
@@ -122,21 +123,19 @@ impl Cgroups {
         record::remove(&self.record)
     }
 
-    pub fn make(&self, node: NodeRef, size: Size) -> Result<Entrances> {
-        let mut entrances = Entrances::default();
+    pub fn make(&self, node: NodeRef, size: Size) -> Result<CgroupHandles> {
+        let mut handles = CgroupHandles::default();
         for outer in self.hierarchies.read().iter() {
             let dir = outer.of(node);
             make(&dir)?;
             set(&dir, limits::node(outer, size))?;
             let opened = match outer.version {
-                Version::V1 => {
-                    open(&dir.join("tasks")).map(|file| entrances.tasks.push(file.into()))
-                }
-                Version::V2 => File::open(&dir).map(|dir| entrances.unified = Some(dir.into())),
+                Version::V1 => open(&dir.join("tasks")).map(|file| handles.tasks.push(file.into())),
+                Version::V2 => File::open(&dir).map(|dir| handles.unified = Some(dir.into())),
             };
             opened.doing(format_args!("open {}", dir.display()))?;
         }
-        Ok(entrances)
+        Ok(handles)
     }
 
     pub fn resize(&self, node: NodeRef, size: Size) -> Result<()> {
@@ -163,26 +162,27 @@ impl Cgroups {
             .try_for_each(|outer| remove(&outer.of(node)))
     }
 
-    /// `None` where no hierarchy in use counts it.
+    /// Returns `None` if no hierarchy in use accounts for CPU time.
     pub fn cpu_time(&self, node: NodeRef) -> Option<Duration> {
         let unified = self
-            .figure(node, "cpu.stat", "usage_usec ")
+            .read_counter(node, "cpu.stat", "usage_usec ")
             .map(Duration::from_micros);
         unified.or_else(|| {
-            self.figure(node, "cpuacct.usage", "")
+            self.read_counter(node, "cpuacct.usage", "")
                 .map(Duration::from_nanos)
         })
     }
 
-    /// Less the cached files that the kernel would give up first.
+    /// The memory charged to the node, without the inactive file cache, which the kernel reclaims
+    /// first.
     pub fn memory_bytes(&self, node: NodeRef) -> Option<u64> {
-        let charged = self.figure(node, "memory.current", "");
-        let charged = charged.or_else(|| self.figure(node, "memory.usage_in_bytes", ""))?;
-        Some(charged.saturating_sub(self.figure(node, "memory.stat", "inactive_file ")?))
+        let charged = self.read_counter(node, "memory.current", "");
+        let charged = charged.or_else(|| self.read_counter(node, "memory.usage_in_bytes", ""))?;
+        Some(charged.saturating_sub(self.read_counter(node, "memory.stat", "inactive_file ")?))
     }
 
     /// The number that follows `key` in a file of one of the node's cgroups.
-    fn figure(&self, node: NodeRef, file: &str, key: &str) -> Option<u64> {
+    fn read_counter(&self, node: NodeRef, file: &str, key: &str) -> Option<u64> {
         self.hierarchies.read().iter().find_map(|outer| {
             let text = fs::read_to_string(outer.of(node).join(file)).ok()?;
             text.lines()
@@ -218,7 +218,8 @@ impl Controller {
     }
 }
 
-/// The outer cgroups: the earlier ones that still exist, and for the rest new ones in `own`.
+/// Chooses the outer cgroups: the earlier ones that still exist, and new ones in `own` for the
+/// other controllers.
 fn locate(mut outer: Vec<Hierarchy>, own: Vec<Hierarchy>) -> Vec<Hierarchy> {
     outer.retain(|earlier| earlier.dir.exists());
     let name = format!("tessera-{:08x}", uuid::Uuid::new_v4().as_fields().0);
@@ -242,7 +243,7 @@ fn make(dir: &Path) -> Result<()> {
 }
 
 fn remove(dir: &Path) -> Result<()> {
-    let deadline = Instant::now() + EMPTY_WITHIN;
+    let deadline = Instant::now() + EMPTY_TIMEOUT;
     loop {
         match if_present(fs::remove_dir(dir)) {
             Err(error)

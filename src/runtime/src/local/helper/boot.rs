@@ -1,8 +1,8 @@
-//! Starting a node, in two steps.
+//! Starts a node, in two steps.
 //!
 //! A worker, still privileged, mounts the node's files. It then forks the node into namespaces of
-//! its own, which makes the kernel lock those mounts against the node's root. That process
-//! mounts what belongs to its namespaces, lets go of the host and becomes the guest's init.
+//! its own, which makes the kernel lock those mounts against the node's root. That process mounts
+//! what belongs to its namespaces, leaves the host's file system and executes the node's init.
 //!
 //! A fork of this binary costs more than any one namespace, so a worker starts many nodes.
 
@@ -18,11 +18,11 @@ use rustix::thread::UnshareFlags;
 
 use super::image::Image;
 use super::userns::{become_root, map_ids};
-use super::{Boot, rootfs};
+use super::{BootRequest, rootfs};
+use crate::error::{Context, Result, if_present};
 use crate::local::channel::Channel;
-use crate::local::error::{Context, Result, if_present};
 use crate::local::ids::Ids;
-use crate::local::sys::Alone;
+use crate::local::sys::SingleThreaded;
 use crate::local::{folder, priority};
 
 const NAMESPACES: i32 = libc::CLONE_NEWUSER
@@ -36,21 +36,33 @@ const OPEN_FILES: u64 = 1024;
 /// When the host runs out of memory, a node's processes go before the host's own.
 const OOM_SCORE: &str = "500";
 
-/// Starts nodes until the server hangs up.
-pub fn serve(alone: Alone, ids: Ids, image: &Image, orders: &Channel) -> Result<()> {
-    alone
+/// Starts nodes until the server closes the channel.
+pub fn serve(
+    single_threaded: SingleThreaded,
+    ids: Ids,
+    image: &Image,
+    requests: &Channel,
+) -> Result<()> {
+    single_threaded
         .unshare(UnshareFlags::NEWNS)
         .doing("make a mount namespace")?;
-    priority::give_way();
-    while let Some((order, descriptors)) = orders.receive().doing("hear from the server")? {
+    priority::lower();
+    while let Some((request, descriptors)) = requests.receive().doing("hear from the server")? {
         let mut descriptors = descriptors.into_iter();
         let Some(server) = descriptors.next().map(Channel::from) else {
             break;
         };
-        let init = start(alone, ids, image, &server, &order, descriptors.collect());
+        let init = start(
+            single_threaded,
+            ids,
+            image,
+            &server,
+            &request,
+            descriptors.collect(),
+        );
         let has_failed = init.is_err();
-        server.answer(init.map(|init| vec![init]));
-        // Whatever a failure left mounted goes with this process.
+        server.reply(init.map(|init| vec![init]));
+        // Exiting unmounts whatever the failure has left mounted.
         if has_failed {
             break;
         }
@@ -60,30 +72,31 @@ pub fn serve(alone: Alone, ids: Ids, image: &Image, orders: &Channel) -> Result<
 
 /// Returns the new node's pidfd.
 fn start(
-    alone: Alone,
+    single_threaded: SingleThreaded,
     ids: Ids,
     image: &Image,
     server: &Channel,
-    order: &Boot,
+    request: &BootRequest,
     mut cgroups: Vec<OwnedFd>,
 ) -> Result<OwnedFd> {
-    let home = folder::relative(order.at);
-    let door = listen(&format!("{home}/{}", folder::DOOR)).doing("make the node's socket")?;
+    let home = folder::relative(request.at);
+    let agent_socket =
+        listen(&format!("{home}/{}", folder::AGENT_SOCKET)).doing("make the node's socket")?;
     let (image, _held) = image
-        .beneath(&order.layers)
+        .with_layers(&request.layers)
         .doing("open the node's image")?;
-    rootfs::mount_files(&image, &order.disk, ids)?;
+    rootfs::mount_files(&image, &request.disk, ids)?;
 
-    let unified = cgroups.pop_if(|_| order.unified_cgroup);
-    let init = alone.fork(NAMESPACES, unified.as_ref().map(AsFd::as_fd), || {
+    let unified = cgroups.pop_if(|_| request.unified_cgroup);
+    let init = single_threaded.fork(NAMESPACES, unified.as_ref().map(AsFd::as_fd), || {
         if server.released() {
-            let Err(error) = become_init(alone, ids, order, &cgroups, door);
-            server.answer(Err(error));
+            let Err(error) = become_init(single_threaded, ids, request, &cgroups, agent_socket);
+            server.reply(Err(error));
         }
     });
     let init = init.doing("make the node's namespaces")?;
     map_ids(init.as_fd(), ids).doing("map the node's user ids")?;
-    rootfs::let_go_of_files().map(|()| init)
+    rootfs::unmount_files().map(|()| init)
 }
 
 fn listen(path: &str) -> io::Result<OwnedFd> {
@@ -92,27 +105,29 @@ fn listen(path: &str) -> io::Result<OwnedFd> {
 }
 
 fn become_init(
-    alone: Alone,
+    single_threaded: SingleThreaded,
     ids: Ids,
-    order: &Boot,
+    request: &BootRequest,
     cgroups: &[OwnedFd],
-    door: OwnedFd,
+    agent_socket: OwnedFd,
 ) -> Result<Infallible> {
     chdir(folder::STAGE).doing("enter the stage")?;
-    // A thread that moves itself spares the kernel the global lock that moving a process takes.
+    // Writing 0 to `tasks` moves only this thread, which avoids the global lock for moving a
+    // process.
     for tasks in cgroups {
         rustix::io::write(tasks, b"0").doing("join the node's cgroup")?;
     }
-    alone
+    single_threaded
         .unshare(UnshareFlags::NEWCGROUP)
         .doing("make a cgroup namespace")?;
-    // Refused where the server's own score is higher, which then serves as well.
+    // This fails if the server's own score is higher, and that score serves as well.
     fs::write("/proc/self/oom_score_adj", OOM_SCORE).ok();
     become_root(ids).doing("become the node's root")?;
-    rustix::system::sethostname(order.hostname.as_bytes()).doing("set the host name")?;
-    rootfs::enter(ids, order.memory_mib)?;
+    rustix::system::sethostname(request.hostname.as_bytes()).doing("set the host name")?;
+    rootfs::enter(ids, request.memory_mib)?;
     detach().doing("detach the node from the server")?;
-    Err(alone.exec(c"/.tessera/bin/guest", c"init", door)).doing("start the node's init")
+    Err(single_threaded.exec(c"/.tessera/bin/guest", c"init", agent_socket))
+        .doing("start the node's init")
 }
 
 fn detach() -> io::Result<()> {

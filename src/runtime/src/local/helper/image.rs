@@ -1,9 +1,9 @@
 //! The built-in image, and the guest program beside it.
 //!
-//! Both are put together on the stage, a tmpfs that only the spawner has, so they follow the
-//! host's `/usr` and this build and leave nothing on disk. Overlayfs does not see through mount
-//! points, so each folder taken from the host is an overlay of its own. An image that is one
-//! folder needs only [`Image::root`].
+//! Both are assembled on the stage, a tmpfs that only the spawner has, so they follow the host's
+//! `/usr` and this build and leave nothing on disk. Overlayfs does not see through mount points, so
+//! each folder taken from the host is an overlay of its own. An image that is one folder needs only
+//! [`Image::root`].
 
 use std::fs::{self, File};
 use std::io;
@@ -17,12 +17,12 @@ use tessera_image::{Layers, tree};
 use tessera_node as guest;
 
 use super::userns;
-use crate::local::error::{Context, Result, if_present};
+use crate::error::{Context, Result, if_present};
 use crate::local::folder::STAGE;
 use crate::local::ids::Ids;
 use crate::local::mounts::{self, NO_DEVICES, READ_ONLY};
 use crate::local::process::pid_of;
-use crate::local::sys::{self, Alone};
+use crate::local::sys::{self, SingleThreaded};
 use crate::skeleton::{self, HOST_FOLDERS, OWNED_IN_USR, Tree};
 
 /// The folder of the stage that nodes see as `/.tessera`.
@@ -33,7 +33,7 @@ pub const ROOT: &str = "root";
 
 pub struct Image {
     pub root: Layer,
-    /// Mounted on the folders of the root that have their names.
+    /// Each is mounted on the root's folder of the same name.
     pub folders: Vec<Layer>,
 }
 
@@ -44,14 +44,14 @@ pub struct Layer {
 }
 
 /// Whether nodes can see this path of the host.
-pub fn shows(path: &Path) -> bool {
+pub fn is_visible_to_nodes(path: &Path) -> bool {
     HOST_FOLDERS
         .iter()
         .any(|name| path.starts_with(Path::new("/").join(name)))
 }
 
 impl Image {
-    pub fn stage(alone: Alone, ids: Ids) -> Result<Self> {
+    pub fn stage(single_threaded: SingleThreaded, ids: Ids) -> Result<Self> {
         let stage = mounts::create("tmpfs", &["mode=755"], NO_DEVICES);
         stage
             .and_then(|stage| mounts::attach(&stage, CWD, STAGE))
@@ -60,7 +60,9 @@ impl Image {
         fs::create_dir(Path::new(STAGE).join(ROOT)).doing("make the nodes' mount point")?;
         stage_tools().doing("stage the guest program")?;
         let id_map = match ids {
-            Ids::Range { .. } => Some(user_namespace(alone, ids).doing("make a user namespace")?),
+            Ids::Range { .. } => {
+                Some(user_namespace(single_threaded, ids).doing("make a user namespace")?)
+            }
             Ids::Single => None,
         };
 
@@ -84,9 +86,9 @@ impl Image {
         })
     }
 
-    /// An image of the library, over this one if it was saved from it. Its folders are named by
-    /// the descriptors that come with it, as their paths may not fit a mount option.
-    pub fn beneath(&self, layers: &Layers) -> io::Result<(Self, Vec<File>)> {
+    /// Returns an image of the library, stacked on this one if it was saved from it. Its folders
+    /// are named through the returned descriptors, because their paths may not fit a mount option.
+    pub fn with_layers(&self, layers: &Layers) -> io::Result<(Self, Vec<File>)> {
         let mut held = Vec::new();
         let mut stack = |own: &Layer| {
             let mut lower = Vec::new();
@@ -123,7 +125,7 @@ fn stage_tools() -> io::Result<()> {
     mounts::attach(&mount, CWD, &top)
 }
 
-/// Gives the image one of the host's top folders: as a layer, or as the link that it is.
+/// Adds one of the host's top folders to the image: as a layer, or as a symbolic link if it is one.
 fn take_from_host(
     name: &'static str,
     root: &Tree,
@@ -147,17 +149,18 @@ fn take_from_host(
         .or_else(|_| sys::set_mount_attributes(mount.as_fd(), READ_ONLY, None))?;
     let staged = format!("{STAGE}/host-{name}");
     mounts::attach(&mount, CWD, &staged)?;
-    let cover = (name == "usr").then(|| cover_usr(ids)).transpose()?;
+    let top_layer = (name == "usr").then(|| usr_top_layer(ids)).transpose()?;
     Ok(Some(Layer {
         name,
-        lower: cover.into_iter().chain([staged]).collect(),
+        lower: top_layer.into_iter().chain([staged]).collect(),
     }))
 }
 
-/// A merged folder has the owner of its topmost part, which this layer supplies.
-fn cover_usr(ids: Ids) -> io::Result<String> {
+/// Makes a layer above the host's `/usr`. A merged folder has the owner of its topmost layer, so
+/// this gives folders to the node's root.
+fn usr_top_layer(ids: Ids) -> io::Result<String> {
     let top = format!("{STAGE}/cover");
-    let cover = Tree::new(&top, ids.root())?;
+    let top_layer = Tree::new(&top, ids.root())?;
     let is_folder = |name: &&&str| {
         let path = Path::new("/usr").join(name);
         path.is_dir() && path.canonicalize().is_ok_and(|real| real == path)
@@ -165,12 +168,12 @@ fn cover_usr(ids: Ids) -> io::Result<String> {
     OWNED_IN_USR
         .iter()
         .filter(is_folder)
-        .try_for_each(|name| cover.folder(name))?;
+        .try_for_each(|name| top_layer.folder(name))?;
     if Path::new(files::SUDO_LINK).symlink_metadata().is_err() {
-        if_present(cover.link(files::SUDO_LINK.trim_start_matches("/usr/"), files::SUDO))?;
+        if_present(top_layer.link(files::SUDO_LINK.trim_start_matches("/usr/"), files::SUDO))?;
     }
     if ids != Ids::Single {
-        // The one place in /usr where hosts keep secrets, which the id map would lay open.
+        // Hosts keep secrets in `/usr/local/etc`, which the id map would expose, so it is hidden.
         let settings = format!("{top}/local/etc");
         if_present(setxattr(
             settings,
@@ -191,9 +194,10 @@ fn overlay_takes_mapped_layers() -> bool {
     version.ge([5, 19])
 }
 
-/// A user namespace with a node's ids. Only a process can make one, so a child lives for it.
-fn user_namespace(alone: Alone, ids: Ids) -> io::Result<OwnedFd> {
-    let child = alone.fork(libc::CLONE_NEWUSER, None, rustix::event::pause)?;
+/// Makes a user namespace with a node's ids. Only a process can create one, so a child is forked
+/// briefly.
+fn user_namespace(single_threaded: SingleThreaded, ids: Ids) -> io::Result<OwnedFd> {
+    let child = single_threaded.fork(libc::CLONE_NEWUSER, None, rustix::event::pause)?;
     let namespace = userns::map_ids(child.as_fd(), ids)
         .and_then(|()| File::open(format!("/proc/{}/ns/user", pid_of(child.as_fd())?)));
     pidfd_send_signal(&child, Signal::KILL)?;

@@ -1,21 +1,21 @@
-//! What runs in processes other than the server, though from the same binary.
+//! The helper processes, which run the server's own binary.
 //!
-//! The server has many threads and much memory, so it can neither enter a user namespace nor
-//! fork cheaply. Two small single-threaded helpers do that for it:
+//! The server has many threads and much memory, so it can neither enter a user namespace nor fork
+//! cheaply. Two small single-threaded helpers do that for it:
 //!
-//! - The [keeper] holds the fabric's namespaces, and outlives the server. It does nothing else,
+//! - The [holder] holds the fabric's namespaces, and outlives the server. It does nothing else,
 //!   so one left by an older build serves a newer one.
-//! - The [spawner] joins them, prepares the image and forks a worker for each task. It ends with
+//! - The [spawner] joins them, prepares the image and forks a worker for each request. It ends with
 //!   the server.
 
+mod bind_mount;
 mod boot;
+mod holder;
 mod image;
-mod keeper;
 pub mod legacy;
 mod relay;
 mod rootfs;
 mod seccomp;
-mod share;
 mod spawner;
 mod userns;
 
@@ -29,48 +29,50 @@ use serde::{Deserialize, Serialize};
 use tessera_image::Layers;
 use tessera_model::ids::NodeRef;
 
-pub use self::image::shows;
-pub use self::share::{Identity, Share};
+pub use self::bind_mount::{BindMount, FolderIdentity};
+pub use self::image::is_visible_to_nodes;
 use super::channel::Channel;
-use super::error::{Context, Result};
 use super::ids::Ids;
-use super::sys::Alone;
+use super::sys::SingleThreaded;
+use crate::error::{Context, Result};
 
 /// The first argument of a helper process.
-const MARK: &str = "--local-driver-helper";
+const FLAG: &str = "--local-driver-helper";
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Role {
-    /// Answers with its pidfd, and waits to be released.
-    Keeper,
-    /// Takes the keeper's pidfd, and is released once the pool is open. Answers with two netlink
-    /// sockets of the fabric, then takes tasks.
+    /// Replies with its pidfd, and waits to be released.
+    #[serde(rename = "Keeper")]
+    Holder,
+    /// Takes the holder's pidfd, and is released once the pool is open. Replies with two netlink
+    /// sockets in the fabric, and then serves requests.
     Spawner,
 }
 
-/// The first descriptor of a task is the channel for its answer.
+/// The first descriptor of a request is the channel for its reply.
 #[derive(Serialize, Deserialize)]
-pub enum Task {
-    /// Has no answer: the channel carries any number of [`Boot`]s, one after another.
-    Boots,
-    /// Takes what [`legacy::rewire`] does.
+pub enum SpawnerRequest {
+    /// Has no reply: the channel carries any number of [`BootRequest`]s, one after another.
+    #[serde(rename = "Boots")]
+    ServeBoots,
+    /// Takes the descriptors that [`legacy::rewire`] needs.
     RewireLegacy,
     /// Takes a running node's pidfd.
-    Mount(Share),
+    Mount(BindMount),
     /// Takes a running node's pidfd.
-    Unmount(Share),
+    Unmount(BindMount),
     /// Takes a listening socket, and starts the relay on it.
     StartRelay,
-    /// Answers with a packet socket of the fabric.
+    /// Replies with a packet socket in the fabric.
     OpenPacketSocket,
 }
 
-/// Takes the channel for its answers, and the ways into the node's cgroups.
+/// Takes the channel for its reply, and descriptors of the node's cgroups.
 ///
-/// The answer is the pidfd of the node, which waits to be released. The channel then carries an
+/// The reply is the pidfd of the node, which waits to be released. The channel then carries an
 /// error, or closes as the node's init starts.
 #[derive(Serialize, Deserialize)]
-pub struct Boot {
+pub struct BootRequest {
     pub at: NodeRef,
     /// The folder of its writable layers.
     pub disk: String,
@@ -84,28 +86,28 @@ pub struct Boot {
 /// Runs as a helper, if this process was started as one. Call before any thread is made.
 pub fn reenter() -> Option<ExitCode> {
     let mark = std::env::args_os().nth(1)?;
-    if mark == relay::MARK {
+    if mark == relay::FLAG {
         return Some(relay::run());
     }
-    if mark != MARK {
+    if mark != FLAG {
         return None;
     }
     Some(run().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS))
 }
 
-/// Starts a helper in the driver's folder, whose name it carries for the sake of `ps`.
+/// Starts a helper in the driver's folder. The folder is also an argument, so that `ps` shows it.
 pub fn launch(role: Role, ids: Ids, folder: &Path, descriptors: &[BorrowedFd]) -> Result<Channel> {
     let launch = || {
         let (channel, theirs) = Channel::pair()?;
         channel.send(&(role, ids), descriptors)?;
         let name = match role {
-            Role::Keeper => "tessera-keeper",
+            Role::Holder => "tessera-keeper",
             Role::Spawner => "tessera-spawner",
         };
         let mut command = Command::new("/proc/self/exe");
         command
             .arg0(name)
-            .arg(MARK)
+            .arg(FLAG)
             .arg(folder)
             .current_dir(folder)
             .env_clear();
@@ -114,22 +116,22 @@ pub fn launch(role: Role, ids: Ids, folder: &Path, descriptors: &[BorrowedFd]) -
             .stdin(theirs)
             .stdout(Stdio::null())
             .stderr(Stdio::null());
-        // This first process only forks the helper proper.
+        // This process exits as soon as it has forked the helper.
         command.status().map(|_| channel)
     };
     launch().doing("start a helper process")
 }
 
 fn run() -> io::Result<()> {
-    let alone = Alone::begin()?;
+    let single_threaded = SingleThreaded::begin()?;
     let server = Channel::from(io::stdin().as_fd().try_clone_to_owned()?);
     rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?)?;
     let Some(((role, ids), mut descriptors)) = server.receive()? else {
         return Ok(());
     };
     match (role, descriptors.pop()) {
-        (Role::Keeper, None) => keeper::start(alone, ids, server),
-        (Role::Spawner, Some(keeper)) => spawner::start(alone, ids, server, keeper),
+        (Role::Holder, None) => holder::start(single_threaded, ids, server),
+        (Role::Spawner, Some(holder)) => spawner::start(single_threaded, ids, server, holder),
         _ => return Err(io::ErrorKind::InvalidInput.into()),
     }
     Ok(())
@@ -146,13 +148,13 @@ mod tests {
     fn messages_and_the_record_of_mounts_keep_their_names() {
         assert_format::<(Role, Ids)>(json!(["Keeper", "Single"]));
         assert_format::<(Role, Ids)>(json!(["Spawner", {"Range": {"first": 65536}}]));
-        let share =
+        let bind_mount =
             json!({"source": "pool/a", "identity": [1, 2, 3], "path": "/a", "read_only": true});
-        assert_format::<Vec<Task>>(json!([
+        assert_format::<Vec<SpawnerRequest>>(json!([
             "Boots", "RewireLegacy", "StartRelay", "OpenPacketSocket",
-            {"Mount": share}, {"Unmount": share},
+            {"Mount": bind_mount}, {"Unmount": bind_mount},
         ]));
-        assert_format::<Boot>(json!({
+        assert_format::<BootRequest>(json!({
             "at": {"slice": 1, "node": 2},
             "disk": "pool/nodes/2/disk-0",
             "layers": {"folders": ["/a"], "on_host": true},

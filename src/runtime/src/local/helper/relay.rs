@@ -1,4 +1,5 @@
-//! The relay's process. It has threads, so it is a new program and not a copy of the spawner.
+//! The relay's process. It has threads, so it is executed as a new program, not forked from the
+//! spawner.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -8,13 +9,13 @@ use std::process::{Command, ExitCode};
 use tessera_network::relay;
 
 /// The first argument of a relay.
-pub const MARK: &str = "--local-driver-relay";
+pub const FLAG: &str = "--local-driver-relay";
 
-/// Call in a worker, whose orphans fall to the keeper and end with it.
+/// Call this in a worker, so that the namespace holder adopts the relay and the relay ends with it.
 pub fn start(listener: OwnedFd) -> io::Result<()> {
     let mut command = Command::new("/proc/self/exe");
-    command.arg0("tessera-relay").arg(MARK);
-    // The driver's folder, for the sake of `ps`.
+    command.arg0("tessera-relay").arg(FLAG);
+    // The driver's folder is passed on so that `ps` shows it.
     command.args(std::env::args_os().nth(2));
     command.current_dir("/").stdin(listener).spawn().map(drop)
 }

@@ -1,4 +1,4 @@
-//! A node's mount table.
+//! Builds a node's mount table.
 
 use std::fs::{self, File};
 use std::io;
@@ -10,7 +10,7 @@ use rustix::mount::{MountAttrFlags, UnmountFlags, mount_bind_recursive, unmount}
 use rustix::process::{chdir, fchdir, pivot_root};
 
 use super::image::{self, Image, Layer, ROOT};
-use crate::local::error::{Context, Result, if_present};
+use crate::error::{Context, Result, if_present};
 use crate::local::folder::{FILES, STAGE, WORK};
 use crate::local::ids::Ids;
 use crate::local::mounts::{self, NO_DEVICES, NO_PROGRAMS, READ_ONLY};
@@ -56,13 +56,14 @@ pub fn mount_files(image: &Image, home: &str, ids: Ids) -> Result<()> {
 }
 
 /// Undoes [`mount_files`] in the worker, once the node has its own copy of the mounts.
-pub fn let_go_of_files() -> Result<()> {
+pub fn unmount_files() -> Result<()> {
     unmount(format!("{STAGE}/{ROOT}"), UnmountFlags::DETACH).doing("clear the stage")
 }
 
 /// Mounts the kernel's file systems, and makes the node's root this process's. Run by the node.
 pub fn enter(ids: Ids, memory_mib: u64) -> Result<()> {
-    // The kernel will not pivot to a locked mount. In a copy, only those beneath stay locked.
+    // `pivot_root` refuses a locked mount. In a recursive bind mount, only the mounts beneath stay
+    // locked.
     mount_bind_recursive(ROOT, ROOT).doing("take over the node's root")?;
     let root = OwnedFd::from(File::open(ROOT).doing("open the node's root")?);
     let mount = |name, mount: io::Result<OwnedFd>| {
@@ -76,10 +77,12 @@ pub fn enter(ids: Ids, memory_mib: u64) -> Result<()> {
         mounts::create("sysfs", &[], plain)
             .or_else(|_| mounts::create("sysfs", &[], plain | READ_ONLY))
     };
-    // Twice: `ip netns exec` unmounts one, and may mount its own only while another is left.
+    // `/sys` is mounted twice, because `ip netns exec` unmounts one, and may mount its own only
+    // while another is visible.
     mount("sys", sys())?;
     mount("sys", mounts::copy(&format!("{ROOT}/sys")))?;
-    // A quarter each, so that a node with both full still has memory to run in.
+    // `/run` and `/dev` get a quarter of the memory each, so that a node with both full can still
+    // run.
     let size = format!("size={}m", (memory_mib / 4).max(1));
     let memory = || {
         mounts::create(
@@ -110,11 +113,11 @@ fn overlay(layer: &Layer, home: &str, ids: Ids) -> io::Result<OwnedFd> {
         lower.as_str(),
         &format!("upperdir={upper}"),
         &format!("workdir={work}"),
-        // Each would tie the writable layer to the inodes of today's image.
+        // Each of these features would tie the writable layer to the inodes of the current image.
         "index=off",
         "metacopy=off",
         "xino=off",
-        // Otherwise each node that stops flushes the host's whole disk.
+        // Without this, each node that stops would sync the host's whole file system.
         "volatile",
         match ids {
             Ids::Range { .. } => "redirect_dir=on",

@@ -4,12 +4,14 @@
 use std::collections::BTreeMap;
 use std::io;
 
-use seccompiler::{BackendError, BpfProgram, SeccompAction, SeccompFilter, SeccompRule};
-use seccompiler::{SeccompCmpArgLen, SeccompCmpOp, SeccompCondition};
+use seccompiler::{
+    BackendError, BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition,
+    SeccompFilter, SeccompRule,
+};
 
+use crate::denied_syscalls::{CALLS, IOCTLS, SOCKETS};
 use crate::local::ids::Ids;
 use crate::local::sys;
-use crate::refused::{CALLS, IOCTLS, SOCKETS};
 
 /// On x86-64 each call has a second number, with this bit set.
 const X32: i64 = 0x4000_0000;
@@ -20,18 +22,18 @@ type Rules = BTreeMap<i64, Vec<SeccompRule>>;
 
 /// Filters this process and all that it starts.
 pub fn install(ids: Ids) -> io::Result<()> {
-    let refusals = refusals().and_then(|rules| compile(rules, libc::EPERM));
-    sys::install_filter(&refusals.map_err(io::Error::other)?)?;
+    let deny_rules = deny_rules().and_then(|rules| compile(rules, libc::EPERM));
+    sys::install_filter(&deny_rules.map_err(io::Error::other)?)?;
     if ids == Ids::Single {
         // The kernel forbids `setgroups` here, and programs that shed privilege give up if it
         // fails. There is only one group, so it succeeds and does nothing.
-        let pretence = compile([(libc::SYS_setgroups, Vec::new())].into(), 0);
-        sys::install_filter(&pretence.map_err(io::Error::other)?)?;
+        let no_op = compile([(libc::SYS_setgroups, Vec::new())].into(), 0);
+        sys::install_filter(&no_op.map_err(io::Error::other)?)?;
     }
     Ok(())
 }
 
-fn refusals() -> Result<Rules, BackendError> {
+fn deny_rules() -> Result<Rules, BackendError> {
     let with_argument = |index, values: &[i32]| {
         let rule = |value: &i32| {
             let (length, equals) = (SeccompCmpArgLen::Dword, SeccompCmpOp::Eq);

@@ -1,8 +1,8 @@
-//! A fork server inside the keeper's namespaces.
+//! A fork server inside the namespace holder's namespaces.
 //!
-//! What is the same for all nodes is done here once, and inherited: the image's mounts and the
-//! seccomp filter. Each task gets a worker process of its own, so tasks run side by side, and a
-//! worker may enter any namespace without having to find its way back.
+//! What all nodes share is set up here once, and inherited: the image's mounts and the seccomp
+//! filter. Each request gets a worker process of its own, so requests run concurrently, and a
+//! worker may enter any namespace without having to leave it again.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -15,46 +15,47 @@ use tessera_network::fabric::netlink::Netlink;
 use tessera_network::packet::PacketSocket;
 
 use super::image::Image;
-use super::{Task, boot, legacy, relay, seccomp, share};
+use super::{SpawnerRequest, bind_mount, boot, legacy, relay, seccomp};
+use crate::error::{Context, Result};
 use crate::local::channel::Channel;
-use crate::local::error::{Context, Result};
 use crate::local::ids::Ids;
 use crate::local::pool;
-use crate::local::sys::Alone;
+use crate::local::sys::SingleThreaded;
 
-pub fn start(alone: Alone, ids: Ids, server: Channel, keeper: OwnedFd) {
+pub fn start(single_threaded: SingleThreaded, ids: Ids, server: Channel, holder: OwnedFd) {
     let mut namespaces = ThreadNameSpaceType::NETWORK | ThreadNameSpaceType::PROCESS_ID;
     namespaces.set(ThreadNameSpaceType::USER, ids == Ids::Single);
     let mut server = Some(server);
-    // Only a child enters the PID namespace, and only that child's orphan falls to the keeper.
+    // A double fork: only a child enters the PID namespace, and the holder adopts only that child's
+    // orphan.
     let orphan = || {
         let serve = || {
             server
                 .take()
                 .into_iter()
-                .for_each(|server| serve(alone, ids, server))
+                .for_each(|server| serve(single_threaded, ids, server))
         };
-        alone.fork(0, None, serve).ok();
+        single_threaded.fork(0, None, serve).ok();
     };
-    let started = move_into_thread_name_spaces(keeper.as_fd(), namespaces)
+    let started = move_into_thread_name_spaces(holder.as_fd(), namespaces)
         .map_err(io::Error::from)
-        .and_then(|()| alone.fork(0, None, orphan))
+        .and_then(|()| single_threaded.fork(0, None, orphan))
         .and_then(|_| Ok(wait(WaitOptions::empty())?))
         .doing("join the keeper's namespaces; if another user started these nodes, run Tessera as that user");
     if let (Err(error), Some(server)) = (started, server) {
-        server.answer(Err(error));
+        server.reply(Err(error));
     }
 }
 
-fn serve(alone: Alone, ids: Ids, server: Channel) {
-    let image = match prepare(alone, ids, &server) {
+fn serve(single_threaded: SingleThreaded, ids: Ids, server: Channel) {
+    let image = match prepare(single_threaded, ids, &server) {
         Ok(image) => image,
-        Err(error) => return server.answer(Err(error)),
+        Err(error) => return server.reply(Err(error)),
     };
     let sockets = [Netlink::socket(), Netlink::socket()]
         .into_iter()
         .collect::<io::Result<_>>();
-    server.answer(sockets.doing("open a netlink socket"));
+    server.reply(sockets.doing("open a netlink socket"));
 
     // Each worker drops its copy, so that the channel closes when this process ends.
     let mut server = Some(server);
@@ -63,10 +64,10 @@ fn serve(alone: Alone, ids: Ids, server: Channel) {
         let Some(caller) = descriptors.next().map(Channel::from) else {
             return;
         };
-        let worker = alone.fork(0, None, || {
+        let worker = single_threaded.fork(0, None, || {
             server = None;
-            caller.answer(work(
-                alone,
+            caller.reply(work(
+                single_threaded,
                 ids,
                 &image,
                 &caller,
@@ -75,16 +76,16 @@ fn serve(alone: Alone, ids: Ids, server: Channel) {
             ));
         });
         if let Err(error) = worker.doing("start a worker process") {
-            caller.answer(Err(error));
+            caller.reply(Err(error));
         }
     }
 }
 
-fn prepare(alone: Alone, ids: Ids, server: &Channel) -> Result<Image> {
-    alone.ignore_children();
+fn prepare(single_threaded: SingleThreaded, ids: Ids, server: &Channel) -> Result<Image> {
+    single_threaded.ignore_children();
     umask(Mode::from_raw_mode(0o022));
     set_name(c"tessera-spawner").doing("name the spawner")?;
-    alone
+    single_threaded
         .unshare(UnshareFlags::NEWNS)
         .doing("make a mount namespace")?;
     mount_change(
@@ -92,7 +93,7 @@ fn prepare(alone: Alone, ids: Ids, server: &Channel) -> Result<Image> {
         MountPropagationFlags::REC | MountPropagationFlags::DOWNSTREAM,
     )
     .doing("keep mounts from the host")?;
-    let image = Image::stage(alone, ids)?;
+    let image = Image::stage(single_threaded, ids)?;
     if !server.released() {
         return Err(io::ErrorKind::BrokenPipe).doing("hear from the server");
     }
@@ -102,27 +103,31 @@ fn prepare(alone: Alone, ids: Ids, server: &Channel) -> Result<Image> {
 }
 
 fn work(
-    alone: Alone,
+    single_threaded: SingleThreaded,
     ids: Ids,
     image: &Image,
     caller: &Channel,
-    task: Task,
+    task: SpawnerRequest,
     descriptors: Vec<OwnedFd>,
 ) -> Result<Vec<OwnedFd>> {
     match task {
-        Task::Boots => boot::serve(alone, ids, image, caller).map(|()| Vec::new()),
-        Task::OpenPacketSocket => Ok(vec![PacketSocket::open().doing("open a packet socket")?]),
-        Task::Mount(share) => (descriptors.iter())
-            .try_for_each(|node| share::mount(alone, ids, node.as_fd(), &share))
+        SpawnerRequest::ServeBoots => {
+            boot::serve(single_threaded, ids, image, caller).map(|()| Vec::new())
+        }
+        SpawnerRequest::OpenPacketSocket => {
+            Ok(vec![PacketSocket::open().doing("open a packet socket")?])
+        }
+        SpawnerRequest::Mount(bind_mount) => (descriptors.iter())
+            .try_for_each(|node| bind_mount::mount(single_threaded, ids, node.as_fd(), &bind_mount))
             .map(|()| Vec::new()),
-        Task::Unmount(share) => (descriptors.iter())
-            .try_for_each(|node| share::unmount(ids, node.as_fd(), &share))
+        SpawnerRequest::Unmount(bind_mount) => (descriptors.iter())
+            .try_for_each(|node| bind_mount::unmount(ids, node.as_fd(), &bind_mount))
             .map(|()| Vec::new()),
-        Task::StartRelay => {
+        SpawnerRequest::StartRelay => {
             let started = descriptors.into_iter().try_for_each(relay::start);
             started.map(|()| Vec::new()).doing("start the relay")
         }
-        Task::RewireLegacy => legacy::rewire(descriptors)
+        SpawnerRequest::RewireLegacy => legacy::rewire(descriptors)
             .map(|()| Vec::new())
             .doing("set up the node's network"),
     }

@@ -1,6 +1,6 @@
 //! The pool's file, the loop device on it, and mounts of that.
 //!
-//! Two devices on one file would wreck it, and running nodes keep the device of an earlier
+//! Two loop devices on one file would corrupt it, and running nodes keep the device of an earlier
 //! server. So the file is locked before a device is given it, and the device keeps that lock for
 //! exactly as long as it lives.
 
@@ -17,24 +17,24 @@ use rustix::io::Errno;
 use rustix::mount::{FsOpenFlags, fsopen};
 
 use crate::DriverError;
-use crate::local::error::{Context, Result};
+use crate::error::{Context, Result};
 use crate::local::mounts::{self, NO_DEVICES};
 use crate::local::record;
 use crate::local::sys::storage;
 
 pub const FILE: &str = "pool.btrfs";
-/// The file until it is fit for use.
+/// The file's name until it is formatted and has quotas.
 const DRAFT: &str = "pool.draft";
 /// The record of the loop device's path.
 const DEVICE: &str = "pool-device";
 
 const SMALLEST_MIB: u64 = 256;
 const BLOCK: usize = 4096;
-/// How long the kernel may take to let go of a device that is no longer used.
-const RELEASE_WITHIN: Duration = Duration::from_secs(60);
+/// How long the kernel may take to detach a loop device that is no longer used.
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// What this machine lacks for a pool, as the end of a sentence.
-pub fn obstacle() -> Option<&'static str> {
+pub fn missing_requirement() -> Option<&'static str> {
     if fsopen("btrfs", FsOpenFlags::FSOPEN_CLOEXEC).is_err() {
         Some("use a kernel that has btrfs")
     } else if !free_device().is_ok_and(|path| path.exists()) {
@@ -62,7 +62,7 @@ pub fn create(folder: &Path, size_mib: Option<u64>) -> Result<OwnedFd> {
     format(&draft, size_mib.saturating_mul(1 << 20))
         .doing("make the storage pool (the setting storage.quotas = false does without)")?;
     let mount = open_file(folder, &draft)?;
-    // This commits, so the file is on disk before it has its name.
+    // Enabling quotas commits a btrfs transaction, so the file is on disk before it is renamed.
     let finish = || {
         storage::enable_quotas(File::open(super::path_of(&mount))?.as_fd())?;
         fs::rename(&draft, folder.join(FILE))
@@ -91,7 +91,7 @@ pub fn remove(folder: &Path) -> Result<()> {
 fn open_file(folder: &Path, path: &Path) -> Result<OwnedFd> {
     let action = format!("attach {} to a loop device", path.display());
     let file = read_write(path).doing(&action)?;
-    let give_up = Instant::now() + RELEASE_WITHIN;
+    let deadline = Instant::now() + RELEASE_TIMEOUT;
     loop {
         let device = match file.try_lock() {
             Ok(()) => attach(folder, &file, &action)?,
@@ -100,13 +100,13 @@ fn open_file(folder: &Path, path: &Path) -> Result<OwnedFd> {
         };
         match device {
             Some((path, _held)) => return mount(&path),
-            None if Instant::now() < give_up => std::thread::sleep(Duration::from_millis(5)),
+            None if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(5)),
             None => return Err(Errno::BUSY).doing(action),
         }
     }
 }
 
-/// `None` if another program took the free device first.
+/// Returns `None` if another program took the free device first.
 fn attach(folder: &Path, file: &File, action: &str) -> Result<Option<(String, File)>> {
     let path = free_device().doing(action)?.display().to_string();
     record::write(&folder.join(DEVICE), &path)?;
@@ -118,7 +118,7 @@ fn attach(folder: &Path, file: &File, action: &str) -> Result<Option<(String, Fi
     }
 }
 
-/// The device that has the file, unless it is on its way out.
+/// Returns the loop device that is attached to the file, unless it is being detached.
 fn find(folder: &Path, file: &File) -> Result<Option<(String, File)>> {
     let found = file.metadata().doing("look at the storage pool")?;
     let path: Option<String> = record::read(&folder.join(DEVICE))?;
@@ -130,9 +130,9 @@ fn find(folder: &Path, file: &File) -> Result<Option<(String, File)>> {
 }
 
 fn mount(device: &str) -> Result<OwnedFd> {
-    // Discarding hands the space of deleted files back to the host.
+    // Discarding returns the space of deleted files to the host.
     match mounts::create_from("btrfs", device, &["discard=async"], NO_DEVICES) {
-        // While any mount of a file system that has failed lasts, no other may write to it.
+        // While any mount of a failed btrfs file system exists, a new mount can only be read-only.
         Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
             mounts::create_from("btrfs", device, &["ro"], NO_DEVICES)
         }
@@ -141,8 +141,8 @@ fn mount(device: &str) -> Result<OwnedFd> {
     .doing(format_args!("mount the storage pool from {device}"))
 }
 
-/// Formats in memory and keeps the few blocks that are not zero, as `mkfs.btrfs` would wait for
-/// the disk many times, and a first boot with it.
+/// Formats in memory and writes only the blocks that are not zero. On a disk, `mkfs.btrfs` would
+/// sync many times and delay the first boot.
 fn format(path: &Path, bytes: u64) -> io::Result<()> {
     let memory = File::from(memfd_create("pool", MemfdFlags::CLOEXEC)?);
     memory.set_len(bytes)?;
@@ -152,8 +152,8 @@ fn format(path: &Path, bytes: u64) -> io::Result<()> {
         .stdin(memory.try_clone()?)
         .output()?;
     if !done.status.success() {
-        let said = String::from_utf8_lossy(&done.stderr);
-        return Err(io::Error::other(format!("mkfs.btrfs: {}", said.trim())));
+        let stderr = String::from_utf8_lossy(&done.stderr);
+        return Err(io::Error::other(format!("mkfs.btrfs: {}", stderr.trim())));
     }
     let mut options = File::options();
     let file = options

@@ -1,10 +1,10 @@
-//! Where all that nodes write is kept.
+//! The storage pool, which holds all that nodes write.
 //!
-//! As root it is one btrfs file system in a sparse file. Its size caps all nodes together, and a
-//! subvolume with a quota caps each. It is in no mount table of the host: the server holds a
-//! detached mount, and the spawner has it on the folder [`POOL`]. Elsewhere that folder itself is
-//! the pool, and nothing is capped. Either way callers deal in *stores*, which are subvolumes or
-//! plain folders.
+//! When the server is root, it is one btrfs file system in a sparse file. Its size caps all nodes
+//! together, and a subvolume with a quota caps each. It is in no mount table of the host: the
+//! server holds a detached mount, and the spawner has it on the folder [`POOL`]. Elsewhere that
+//! folder itself is the pool, and nothing is capped. Either way callers deal in *stores*, which are
+//! subvolumes or plain folders.
 
 mod device;
 
@@ -19,10 +19,10 @@ use parking_lot::Mutex;
 use rustix::fs::{CWD, StatVfsMountFlags, fstatvfs};
 use tessera_image::tree::path_of;
 
-use super::error::{Context, Result, if_present};
 use super::ids::Ids;
 use super::sys::storage;
 use super::{Settings, folder, mounts, tree};
+use crate::error::{Context, Result, if_present};
 
 /// The pool's place in the driver's folder, as the spawner sees it.
 pub const POOL: &str = "pool";
@@ -31,7 +31,7 @@ pub struct Pool {
     folder: PathBuf,
     size_mib: Option<u64>,
     /// What to do to get quotas, if a pool made now would have none.
-    obstacle: Option<&'static str>,
+    missing_requirement: Option<&'static str>,
     open: Mutex<Option<Arc<OpenPool>>>,
 }
 
@@ -42,22 +42,23 @@ pub struct OpenPool {
 
 impl Pool {
     pub fn new(folder: &Path, ids: Ids, settings: &Settings) -> Self {
-        let obstacle = if ids == Ids::Single {
+        let missing_requirement = if ids == Ids::Single {
             Some("run Tessera as root")
         } else if !settings.quotas {
             Some("set storage.quotas to true")
         } else {
-            device::obstacle()
+            device::missing_requirement()
         };
         Self {
             folder: folder.to_owned(),
             size_mib: settings.pool_mib,
-            obstacle,
+            missing_requirement,
             open: Mutex::new(None),
         }
     }
 
-    /// The pool, made if there is none. It stays of the kind that it was made.
+    /// Returns the pool, which is made if there is none. An existing pool keeps its kind, btrfs or
+    /// plain.
     pub fn open(&self) -> Result<Arc<OpenPool>> {
         let mut open = self.open.lock();
         if let Some(pool) = &*open {
@@ -65,7 +66,7 @@ impl Pool {
         }
         let btrfs = if self.is_btrfs() {
             Some(device::open(&self.folder)?)
-        } else if self.obstacle.is_none() && !self.exists() {
+        } else if self.missing_requirement.is_none() && !self.exists() {
             Some(device::create(&self.folder, self.size_mib)?)
         } else {
             None
@@ -80,11 +81,11 @@ impl Pool {
         self.exists().then(|| self.open()).transpose()
     }
 
-    /// Lets go of the pool, and removes it if its top folders are all empty.
+    /// Closes the pool, and removes it if its top folders are all empty.
     pub fn close(&self) -> Result<()> {
         let pool = self.existing()?;
         let in_use = pool.map_or(Ok(false), |pool| pool.holds_anything());
-        self.let_go();
+        self.release();
         if in_use.doing("list the storage pool")? {
             return Ok(());
         }
@@ -92,21 +93,24 @@ impl Pool {
         device::remove(&self.folder)
     }
 
-    /// Whether it is open, and btrfs has stopped writing to it.
+    /// Whether the pool is open, and btrfs has made it read-only.
     pub fn is_read_only(&self) -> bool {
         let open = self.open.lock().clone();
         let state = open.and_then(|pool| fstatvfs(pool.btrfs.as_ref()?).ok());
         state.is_some_and(|state| state.f_flag.contains(StatVfsMountFlags::RDONLY))
     }
 
-    /// The next use mounts it afresh.
-    pub fn let_go(&self) {
+    /// Drops the server's mount of the pool. The next use mounts it again.
+    pub fn release(&self) {
         *self.open.lock() = None;
     }
 
     pub fn notice(&self) -> Option<String> {
         let is_plain = self.exists().then_some("delete every slice and volume");
-        let advice = self.obstacle.or(is_plain).filter(|_| !self.is_btrfs())?;
+        let advice = self
+            .missing_requirement
+            .or(is_plain)
+            .filter(|_| !self.is_btrfs())?;
         Some(format!(
             "Disk limits are not enforced, on nodes or on volumes, so a node can fill this machine's disk, and snapshots \
              are slow copies: to mend both, {advice}."
@@ -123,7 +127,7 @@ impl Pool {
 }
 
 impl OpenPool {
-    /// The server's path to something in the pool. It is good while `self` lives.
+    /// The server's path to something in the pool. It is valid while `self` lives.
     pub fn path(&self, within: impl AsRef<Path>) -> PathBuf {
         self.top.join(within)
     }
@@ -140,8 +144,8 @@ impl OpenPool {
         }
     }
 
-    /// Makes `to` a store that has at least the folder `part` of `from`, and no cap. It appears
-    /// whole and on disk, or not at all.
+    /// Makes `to` a store that has at least the folder `part` of `from`, and no quota. It is
+    /// created atomically and durably.
     pub fn clone_store(&self, from: &Path, to: &Path, part: &str) -> io::Result<()> {
         let source = File::open(from)?;
         if self.btrfs.is_some() {
@@ -190,9 +194,10 @@ impl OpenPool {
     }
 }
 
-/// Copies overlayfs's upper folders, less the marks that tie them to particular inodes.
+/// Copies overlayfs's upper folders, without the extended attributes that refer to particular
+/// inodes.
 pub fn copy_layers(from: &Path, to: &Path) -> io::Result<()> {
-    let is_tie = |name: &[u8]| {
+    let is_inode_marker = |name: &[u8]| {
         let mark = name
             .strip_prefix(b"trusted.")
             .or(name.strip_prefix(b"user."));
@@ -202,7 +207,9 @@ pub fn copy_layers(from: &Path, to: &Path) -> io::Result<()> {
         )
     };
     tessera_image::tree::copy(from, to, &|attributes| {
-        attributes.extended.retain(|(name, _)| !is_tie(name))
+        attributes
+            .extended
+            .retain(|(name, _)| !is_inode_marker(name))
     })
 }
 

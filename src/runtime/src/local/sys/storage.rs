@@ -1,4 +1,4 @@
-//! The requests of loop devices and of btrfs, which spare each node a run of `losetup` or `btrfs`.
+//! The ioctls of loop devices and btrfs, which avoid running `losetup` or `btrfs` for each node.
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -14,9 +14,9 @@ const LO_FLAGS_AUTOCLEAR: u32 = 4;
 const LO_FLAGS_DIRECT_IO: u32 = 16;
 
 const BTRFS: u8 = 0x94;
-const SNAP_CREATE: Opcode = opcode::write::<Named>(BTRFS, 1);
-const SUBVOL_CREATE: Opcode = opcode::write::<Named>(BTRFS, 14);
-const SNAP_DESTROY: Opcode = opcode::write::<Named>(BTRFS, 15);
+const SNAP_CREATE: Opcode = opcode::write::<VolumeArguments>(BTRFS, 1);
+const SUBVOL_CREATE: Opcode = opcode::write::<VolumeArguments>(BTRFS, 14);
+const SNAP_DESTROY: Opcode = opcode::write::<VolumeArguments>(BTRFS, 15);
 const QUOTA_CTL: Opcode = opcode::read_write::<[u64; 2]>(BTRFS, 40);
 const QGROUP_LIMIT: Opcode = opcode::read::<[u64; 6]>(BTRFS, 43);
 const QUOTA_CTL_ENABLE: u64 = 1;
@@ -28,13 +28,13 @@ pub fn free_loop(control: BorrowedFd) -> io::Result<libc::c_long> {
     unsafe { ioctl(control, LOOP_CTL_GET_FREE, &mut ()) }
 }
 
-/// Backs a loop device with `file`, until the device's last user lets go of it.
+/// Backs a loop device with `file`, until the device's last user closes it.
 pub fn attach_loop(device: BorrowedFd, file: BorrowedFd) -> io::Result<()> {
     let mut config = LoopConfig {
         file: file.as_raw_fd(),
         block_size: 4096,
         info: LoopInfo {
-            // Direct, so that what nodes write is not cached twice.
+            // Direct I/O keeps what nodes write from being cached twice.
             flags: LO_FLAGS_AUTOCLEAR | LO_FLAGS_DIRECT_IO,
             ..LoopInfo::default()
         },
@@ -66,19 +66,19 @@ pub fn limit_subvolume(subvolume: BorrowedFd, bytes: u64) -> io::Result<()> {
 
 pub fn create_subvolume(parent: BorrowedFd, name: &[u8]) -> io::Result<()> {
     // SAFETY: the request takes a `struct btrfs_ioctl_vol_args`.
-    unsafe { ioctl(parent, SUBVOL_CREATE, &mut Named::new(name)?) }.map(drop)
+    unsafe { ioctl(parent, SUBVOL_CREATE, &mut VolumeArguments::new(name)?) }.map(drop)
 }
 
 pub fn snapshot_subvolume(source: BorrowedFd, parent: BorrowedFd, name: &[u8]) -> io::Result<()> {
-    let mut named = Named::new(name)?;
-    named.source = source.as_raw_fd().into();
+    let mut arguments = VolumeArguments::new(name)?;
+    arguments.source = source.as_raw_fd().into();
     // SAFETY: the request takes a `struct btrfs_ioctl_vol_args`.
-    unsafe { ioctl(parent, SNAP_CREATE, &mut named) }.map(drop)
+    unsafe { ioctl(parent, SNAP_CREATE, &mut arguments) }.map(drop)
 }
 
 pub fn destroy_subvolume(parent: BorrowedFd, name: &[u8]) -> io::Result<()> {
     // SAFETY: the request takes a `struct btrfs_ioctl_vol_args`.
-    unsafe { ioctl(parent, SNAP_DESTROY, &mut Named::new(name)?) }.map(drop)
+    unsafe { ioctl(parent, SNAP_DESTROY, &mut VolumeArguments::new(name)?) }.map(drop)
 }
 
 /// The kernel's `struct loop_config`.
@@ -104,21 +104,21 @@ struct LoopInfo {
 
 /// The kernel's `struct btrfs_ioctl_vol_args`.
 #[repr(C)]
-struct Named {
+struct VolumeArguments {
     source: i64,
     name: [u8; 4088],
 }
 
-impl Named {
+impl VolumeArguments {
     fn new(name: &[u8]) -> io::Result<Self> {
-        let mut named = Self {
+        let mut arguments = Self {
             source: 0,
             name: [0; _],
         };
-        let room = named.name.get_mut(..name.len());
+        let room = arguments.name.get_mut(..name.len());
         room.ok_or(io::ErrorKind::InvalidFilename)?
             .copy_from_slice(name);
-        Ok(named)
+        Ok(arguments)
     }
 }
 

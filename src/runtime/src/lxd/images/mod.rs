@@ -1,8 +1,9 @@
-//! Images in the engine, which hands them on to its members.
+//! Uploads images to the engine, which distributes them to its members.
 //!
-//! The library stays the original. An image is uploaded when a node first needs it, under a label
-//! that changes with its files and with the in-node program, and older uploads then go. A saved
-//! node is kept in the library as the engine's own archive, which the server never opens.
+//! The library keeps the master copy. An image is uploaded when a node first needs it, under a
+//! label that changes with its files and with the in-node program, and older uploads are then
+//! deleted. A saved node is kept in the library as the engine's own archive, which the server never
+//! opens.
 
 mod pack;
 
@@ -50,7 +51,7 @@ pub struct Uploaded {
     pub fingerprint: String,
     /// Whether its nodes need their member's `/usr`.
     pub on_host: bool,
-    /// Whether the in-node program in it may not be this version's.
+    /// Whether the image may hold another version's in-node program.
     pub has_own_guest: bool,
 }
 
@@ -86,7 +87,7 @@ impl Images {
         let label = format!("{}_{name}_{}", self.site, source.version().doing(&action)?);
         let has_own_guest = matches!(source, Source::Archive(_));
         let cell = Arc::clone(self.uploaded.lock().entry(label.clone()).or_default());
-        let fingerprint = cell.get_or_try_init(|| self.provide(name, &label, source));
+        let fingerprint = cell.get_or_try_init(|| self.upload_if_absent(name, &label, source));
         Ok(Uploaded {
             fingerprint: fingerprint.await?.clone(),
             on_host: layers.on_host,
@@ -94,23 +95,23 @@ impl Images {
         })
     }
 
-    /// Has the next [`Self::get`] ask the engine again.
-    pub fn doubt(&self, fingerprint: &str) {
+    /// Makes the next [`Self::get`] ask the engine again.
+    pub fn invalidate(&self, fingerprint: &str) {
         let mut uploaded = self.uploaded.lock();
         uploaded.retain(|_, cell| cell.get().is_none_or(|it| it != fingerprint));
     }
 
-    /// Makes the folder `to` an image's `files`, from `INSTANCE/SNAPSHOT`.
+    /// Saves `INSTANCE/SNAPSHOT` in the new folder `to`, as an image's `files`.
     pub async fn save(&self, snapshot: &str, to: &Path) -> Result<()> {
         let label = format!("{}_{snapshot}", self.site);
-        let order = json!({
+        let body = json!({
             "source": {"type": "snapshot", "name": snapshot},
             "compression_algorithm": "none",
             "properties": {LABEL: label},
         });
-        let publish = self.engine.post(route(["images"]), &order);
-        let made = self.made(&label, publish).await;
-        let fingerprint = made.doing("make an image of the snapshot")?;
+        let publish = self.engine.post(route(["images"]), &body);
+        let created = self.find_created(&label, publish).await;
+        let fingerprint = created.doing("make an image of the snapshot")?;
         let copied = self.download(&fingerprint, to).await;
         self.discard(&fingerprint).await;
         copied.doing("copy the node's files")
@@ -124,7 +125,7 @@ impl Images {
         Ok(())
     }
 
-    async fn provide(&self, name: &str, label: &str, source: Source) -> Result<String> {
+    async fn upload_if_absent(&self, name: &str, label: &str, source: Source) -> Result<String> {
         let listed = self.list().await.doing("list the engine's images")?;
         if let Some(fingerprint) = listed.get(label) {
             return Ok(fingerprint.clone());
@@ -143,19 +144,20 @@ impl Images {
         let properties = format!("{LABEL}={label}");
         let headers = [("properties", properties.as_str())];
         let upload = self.engine.upload(route(["images"]), &headers, body);
-        self.made(label, upload).await.doing(action)
+        self.find_created(label, upload).await.doing(action)
     }
 
-    /// The image exists even if copying it to a lost member has failed its operation.
-    async fn made<T>(
+    /// Runs `creation`, and returns the image's fingerprint. The image exists even if the operation
+    /// failed because it could not be copied to a lost member.
+    async fn find_created<T>(
         &self,
         label: &str,
-        making: impl Future<Output = std::result::Result<T, EngineError>>,
+        creation: impl Future<Output = std::result::Result<T, EngineError>>,
     ) -> io::Result<String> {
-        let made = making.await.map(drop);
+        let created = creation.await.map(drop);
         match self.list().await?.remove(label) {
             Some(fingerprint) => Ok(fingerprint),
-            None => Err(made.map_or_else(Into::into, |()| io::ErrorKind::NotFound.into())),
+            None => Err(created.map_or_else(Into::into, |()| io::ErrorKind::NotFound.into())),
         }
     }
 
@@ -169,7 +171,8 @@ impl Images {
         Ok(listed.into_iter().filter_map(own).collect())
     }
 
-    /// The engine deletes no image while a member is lost. One that stays only takes up room.
+    /// A failure is only logged: the engine deletes no image while a member is lost, and a leftover
+    /// only uses space.
     async fn discard(&self, fingerprint: &str) {
         if let Err(error) = self.engine.delete(route(["images", fingerprint])).await {
             debug!(fingerprint, %error, "cannot delete an image");
@@ -198,7 +201,8 @@ impl Source {
         }
     }
 
-    /// An image's files never change, but its name can be given to others.
+    /// Identifies the image's files. They never change, but the image's name can be given to other
+    /// files.
     fn version(&self) -> io::Result<String> {
         let identity = |path: &Path| {
             let found = path.metadata()?;
@@ -209,15 +213,15 @@ impl Source {
                 found.ctime_nsec()
             ))
         };
-        let told = match self {
+        let identifier = match self {
             Self::BuiltIn => format!("{} {}", pack::built_in_version()?, *GUEST),
             Self::Folder(path) => format!("{} {}", identity(path)?, *GUEST),
             Self::Archive(path) => identity(path)?,
         };
-        Ok(digest(told.as_bytes()))
+        Ok(digest(identifier.as_bytes()))
     }
 
-    /// Blocks.
+    /// Opens or builds the archive to upload. This blocks.
     fn archive(&self, label: &str, scratch: &Path, id_shift: Option<u32>) -> io::Result<File> {
         let mut file = match self {
             Self::Archive(path) => return File::open(path),

@@ -1,7 +1,7 @@
-//! Writing an image as the engine takes it: one archive of `metadata.yaml` and `rootfs/`.
+//! Packs an image in the engine's format: one archive of `metadata.yaml` and `rootfs/`.
 //!
-//! Each gets the in-node program. The built-in image is only a skeleton, as a node's `/usr` is its
-//! member's. Everything here blocks.
+//! Each image gets the in-node program. The built-in image is only a skeleton, as a node's `/usr`
+//! is its member's. Everything here blocks.
 
 use std::collections::HashMap;
 use std::fs::{self, File, Metadata};
@@ -16,10 +16,11 @@ use crate::skeleton::{self, HOST_FOLDERS, OWNED_IN_USR, Tree};
 
 const NOBODY: u32 = 65_534;
 const CAPABILITY: &str = "security.capability";
-/// What the engine or init mounts on, and the one place whose contents must be Tessera's.
+/// These folders are packed empty: the mount points, and the folder whose contents must be
+/// Tessera's.
 const OWN_FOLDERS: [&str; 5] = [".tessera", "dev", "proc", "run", "sys"];
 
-/// What the built-in image takes from this machine changes when the loader's cache does.
+/// The time of the loader's cache, which changes when the files that the built-in image copies do.
 pub fn built_in_version() -> io::Result<i64> {
     match fs::metadata("/etc/ld.so.cache") {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(0),
@@ -138,7 +139,8 @@ impl Packer<'_> {
         self.tar.append_link(&mut head, inside(path), target)
     }
 
-    /// They go back to revision 2, which names no root: the engine confines them itself.
+    /// Adds a file's capabilities as revision 2, which has no root id. The engine confines them
+    /// itself.
     fn note_capabilities(&mut self, file: &File) -> io::Result<()> {
         let mut value = [0u8; 24];
         if rustix::fs::fgetxattr(file, CAPABILITY, &mut value[..]).is_err() {

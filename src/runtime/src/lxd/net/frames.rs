@@ -1,9 +1,9 @@
-//! Frames on a connection: each after the index of its port and its length.
+//! Encodes frames on a stream. Each is preceded by its port's index and its length.
 
 use std::io;
 
 use bytes::BufMut;
-use tessera_network::packet::BUFFER;
+use tessera_network::packet::FRAME_BUFFER;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 pub fn encode(device: u32, frame: &[u8]) -> Vec<u8> {
@@ -16,7 +16,7 @@ pub fn encode(device: u32, frame: &[u8]) -> Vec<u8> {
 
 pub async fn read<'a>(
     from: &mut (impl AsyncRead + Unpin),
-    buffer: &'a mut [u8; BUFFER],
+    buffer: &'a mut [u8; FRAME_BUFFER],
 ) -> io::Result<(u32, &'a [u8])> {
     let (device, length) = (from.read_u32().await?, from.read_u32().await?);
     let frame = buffer.get_mut(..length as usize);

@@ -1,8 +1,8 @@
-//! Making and starting a switch's instance.
+//! Makes and starts a switch's instance.
 //!
-//! It is made from the built-in image, and given this binary and the libraries that it loads. So
-//! it needs nothing from its member, and no image of its own, which the engine could not delete
-//! while a member is lost.
+//! It is made from the built-in image, and given this binary and the libraries that it loads. So it
+//! needs nothing from its member, and no image of its own, which the engine could not delete while
+//! a member is lost.
 
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -13,32 +13,34 @@ use tessera_model::plan::BUILT_IN_IMAGE;
 use tokio::process::Command;
 use tokio_util::io::ReaderStream;
 
-use super::orders::{SITE, TRUNK};
-use super::program::MARK;
+use super::protocol::{SITE, UNDERLAY};
+use super::switch::FLAG;
 use crate::error::{Context, Result};
 use crate::lxd::engine::{Config, Devices, config};
 use crate::lxd::instance::{self, Instance, Power, ROOT, Record};
 use crate::lxd::project::Project;
 
-/// Names the binary and the network that a switch has. It is written after the binary.
+/// Identifies the binary and the network that a switch has. It is written after the binary is
+/// uploaded.
 const VERSION: &str = "user.tessera.switch";
 const FOLDER: &str = "/.tessera";
 const BINARY: &str = "/proc/self/exe";
 
-/// Leaves the switch running. One of another version is renewed when that disturbs no node.
+/// Makes sure that the switch runs. A switch of another version is reinstalled if that disturbs no
+/// node.
 pub async fn start(instance: &Instance<'_>, project: &Project, member: &str) -> Result<()> {
     let version = version(project).doing("look at the server's own binary")?;
     let Some(found) = instance.find().await? else {
         let image = project.images.get(BUILT_IN_IMAGE).await?.fingerprint;
         let devices = with_own_devices(project, Devices::new());
-        (instance.create(member, &image, &project.mark(), &devices)).await?;
-        return renew(instance, project, version).await;
+        (instance.create(member, &image, &project.site_label(), &devices)).await?;
+        return reinstall(instance, project, version).await;
     };
     let is_current = found.config.get(VERSION) == Some(&version);
     let is_idle = found
         .devices
         .keys()
-        .all(|name| name == ROOT || name == TRUNK);
+        .all(|name| name == ROOT || name == UNDERLAY);
     match found.power() {
         Power::Running if is_current || !is_idle => return Ok(()),
         Power::Stopped => {}
@@ -46,7 +48,7 @@ pub async fn start(instance: &Instance<'_>, project: &Project, member: &str) -> 
     }
     match is_current {
         true => instance.start().await,
-        false => renew(instance, project, version).await,
+        false => reinstall(instance, project, version).await,
     }
 }
 
@@ -57,20 +59,20 @@ async fn record(instance: &Instance<'_>) -> Result<Record> {
         .doing("find the switch")
 }
 
-async fn renew(instance: &Instance<'_>, project: &Project, version: String) -> Result<()> {
-    let mut command = format!("{FOLDER}/switch {MARK}");
+async fn reinstall(instance: &Instance<'_>, project: &Project, version: String) -> Result<()> {
+    let mut command = format!("{FOLDER}/switch {FLAG}");
     let action = "give the switch its program";
-    give(instance, Path::new(BINARY), "switch")
+    upload(instance, Path::new(BINARY), "switch")
         .await
         .doing(action)?;
     for Library { path, is_loader } in libraries().await.doing(action)? {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
-        give(instance, &path, &name).await.doing(action)?;
+        upload(instance, &path, &name).await.doing(action)?;
         if is_loader {
             command = format!("{FOLDER}/{name} --library-path {FOLDER} {command}");
         }
     }
-    instance.renew_guest().await?;
+    instance.update_guest().await?;
     let mut found = record(instance).await?;
     let devices = with_own_devices(project, found.devices.clone());
     found.adopt(settings(project, &command, version), devices);
@@ -78,7 +80,7 @@ async fn renew(instance: &Instance<'_>, project: &Project, version: String) -> R
     instance.start().await
 }
 
-async fn give(instance: &Instance<'_>, from: &Path, name: &str) -> io::Result<()> {
+async fn upload(instance: &Instance<'_>, from: &Path, name: &str) -> io::Result<()> {
     let file = tokio::fs::File::open(from).await?;
     let body = Body::from_stream(ReaderStream::with_capacity(file, 1 << 20));
     let path = format!("{FOLDER}/{name}");
@@ -97,10 +99,10 @@ fn settings(project: &Project, command: &str, version: String) -> Config {
 
 fn with_own_devices(project: &Project, mut devices: Devices) -> Devices {
     devices.insert(ROOT.to_owned(), instance::root_disk(project));
-    devices.remove(TRUNK);
+    devices.remove(UNDERLAY);
     if let Some(network) = &project.settings.network {
-        let trunk = [("type", "nic"), ("network", network), ("name", TRUNK)];
-        devices.insert(TRUNK.to_owned(), config(trunk));
+        let underlay = [("type", "nic"), ("network", network), ("name", UNDERLAY)];
+        devices.insert(UNDERLAY.to_owned(), config(underlay));
     }
     devices
 }
@@ -117,7 +119,8 @@ struct Library {
     is_loader: bool,
 }
 
-/// Asks the loader, as `ldd` does. A static binary says only its version.
+/// Asks the loader for this binary's libraries, as `ldd` does. A static binary prints only its
+/// version.
 async fn libraries() -> io::Result<Vec<Library>> {
     let mut trace = Command::new(BINARY);
     trace.arg("--version").env("LD_TRACE_LOADED_OBJECTS", "1");

@@ -1,9 +1,9 @@
 //! Links, LANs and egress across the members of a cluster.
 //!
 //! The engine makes, changes and deletes no network while any member is lost, and each of its
-//! networks costs a call for every member. So a link is not one of them. Each member has one relay
-//! instance for the site, its switch, with the same fabric as the local driver's. One network of
-//! the engine joins the switches, and a link is a VXLAN on it:
+//! networks costs a call for every member. So a link is not an engine network. Instead each member
+//! has one instance that is the site's software switch, with the same fabric as the local driver's.
+//! One network of the engine joins the switches, and a link is a VXLAN on it:
 //!
 //! ```text
 //! node --- port | bridge --- tunnel | === lxd.network === | tunnel --- bridge | port --- node
@@ -16,10 +16,10 @@
 mod capture;
 mod frames;
 mod install;
-mod orders;
 mod ports;
-mod program;
+mod protocol;
 mod switch;
+mod switch_client;
 mod uplinks;
 
 use std::collections::{BTreeMap, HashMap};
@@ -35,12 +35,12 @@ use tessera_network::egress;
 use tokio::sync::OnceCell;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use self::orders::{Order, Survey};
-pub use self::program::reenter;
-use self::switch::Switch;
+use self::protocol::{PortList, SwitchRequest};
+pub use self::switch::reenter;
+use self::switch_client::SwitchClient;
 use self::uplinks::Uplinks;
 use super::engine::Devices;
-use super::exits::Exits;
+use super::exits::ExitWatcher;
 use super::project::Project;
 use crate::DriverError;
 use crate::error::{Context, Result};
@@ -51,38 +51,42 @@ const ETHERNET_MTU: u32 = 1500;
 
 pub struct Network {
     project: Arc<Project>,
-    exits: Arc<Exits>,
-    /// By member.
-    posts: Mutex<HashMap<String, Arc<Post>>>,
+    exits: Arc<ExitWatcher>,
+    /// Each member's switch and NAT, by the member's name.
+    members: Mutex<HashMap<String, Arc<MemberNetwork>>>,
     pub links: LinkTable,
     /// For each link that has been captured, what ends its captures when the link is removed.
     captures: Mutex<HashMap<(SliceId, SliverId), DropGuard>>,
 }
 
-/// What the site has on one member.
-struct Post {
-    switch: Arc<Switch>,
+/// The site's switch on one member, and the NAT for that member's nodes.
+struct MemberNetwork {
+    switch: Arc<SwitchClient>,
     uplinks: OnceCell<Uplinks>,
 }
 
 impl Network {
-    pub fn new(project: Arc<Project>, exits: Arc<Exits>) -> Self {
+    pub fn new(project: Arc<Project>, exits: Arc<ExitWatcher>) -> Self {
         Self {
             project,
             exits,
-            posts: Mutex::default(),
+            members: Mutex::default(),
             links: LinkTable::default(),
             captures: Mutex::default(),
         }
     }
 
     /// The nodes that have ports on a member, if `instance` is its switch.
-    pub async fn take_stock(&self, instance: &str, member: &str) -> Result<Vec<NodeRef>> {
-        if instance != Switch::name(&self.project, member) {
+    pub async fn take_inventory(&self, instance: &str, member: &str) -> Result<Vec<NodeRef>> {
+        if instance != SwitchClient::name(&self.project, member) {
             return Ok(Vec::new());
         }
-        let post = self.post(member);
-        let owners = unless_lost(self.project.needing(member, post.switch.owners()).await)?;
+        let on_member = self.on_member(member);
+        let owners = unless_lost(
+            self.project
+                .while_online(member, on_member.switch.owners())
+                .await,
+        )?;
         Ok(owners.into_values().collect())
     }
 
@@ -96,7 +100,7 @@ impl Network {
         }
         let mut changes = Vec::new();
         for (member, ends) in &by_member {
-            changes.push((self.project).needing(member, self.configure_ends(member, ends)));
+            changes.push((self.project).while_online(member, self.configure_ends(member, ends)));
         }
         (join_all(changes).await.into_iter()).try_for_each(unless_lost)?;
         update.finish();
@@ -104,32 +108,39 @@ impl Network {
     }
 
     async fn configure_ends(&self, member: &str, ends: &[&End]) -> Result<()> {
-        let switch = &self.post(member).switch;
+        let switch = &self.on_member(member).switch;
         // A node's root can delete its interface, and a switch that is not running has no ports.
         let ids = ends.iter().map(|end| end.port.id).collect();
-        let survey = match switch.ask::<Survey>(Order::Survey(ids)).await {
+        let port_list = match switch
+            .request::<PortList>(SwitchRequest::ListPorts(ids))
+            .await
+        {
             Err(_) if !switch.is_running().await? => return Ok(()),
-            survey => survey?,
+            port_list => port_list?,
         };
         let ports = ends.iter().map(|end| &end.port);
-        let present = ports.filter(|port| survey.ports.contains_key(&port.id));
-        switch.tell(Order::Join(present.cloned().collect())).await?;
+        let present = ports.filter(|port| port_list.ports.contains_key(&port.id));
+        switch
+            .request_if_running(SwitchRequest::ConfigurePorts(present.cloned().collect()))
+            .await?;
         // A node may have been halted meanwhile.
         let halted = ends.iter().filter(|end| !self.links.is_connected(end.node));
         let halted = Vec::from_iter(halted.map(|end| end.port.id));
         if halted.is_empty() {
             return Ok(());
         }
-        switch.tell(Order::Cut(halted)).await
+        switch
+            .request_if_running(SwitchRequest::DisablePorts(halted))
+            .await
     }
 
-    /// Its bridges go with their last ports.
-    pub fn forget_link(&self, slice: SliceId, link: SliverId) {
+    /// A switch deletes the link's bridge when its last port there is removed.
+    pub fn remove_link(&self, slice: SliceId, link: SliverId) {
         self.links.remove_link(slice, link);
         self.captures.lock().remove(&(slice, link));
     }
 
-    pub fn forget_slice(&self, slice: SliceId) {
+    pub fn remove_slice(&self, slice: SliceId) {
         self.links.remove_slice(slice);
         self.captures.lock().retain(|(of, _), _| *of != slice);
     }
@@ -137,14 +148,14 @@ impl Network {
     /// Makes a node's ports, and returns the devices by which its instance takes their other ends.
     /// The ports lead nowhere until the node is [connected](Self::connect).
     pub async fn attach(&self, plan: &NodePlan) -> Result<Devices> {
-        let (post, wanted) = (self.post(&plan.member), ports_of(plan));
+        let (on_member, wanted) = (self.on_member(&plan.member), ports_of(plan));
         let mut devices = Devices::new();
-        if wanted.is_empty() && post.switch.ports_of(plan.at).await?.is_empty() {
+        if wanted.is_empty() && on_member.switch.ports_of(plan.at).await?.is_empty() {
             return Ok(devices);
         }
-        let survey = post.switch.provide(plan.at, &wanted).await?;
+        let port_list = on_member.switch.ensure_ports(plan.at, &wanted).await?;
         let mut add = |id, name: &str, mac, mtu: u32| {
-            let generation = survey.ports.get(&id).ok_or(std::io::ErrorKind::NotFound);
+            let generation = port_list.ports.get(&id).ok_or(std::io::ErrorKind::NotFound);
             let generation = generation.doing(format_args!("make {name}"))?;
             let mut device = ports::node_end(&self.project.settings.site, id, name, mac);
             device.extend((mtu != ETHERNET_MTU).then(|| ("mtu".to_owned(), mtu.to_string())));
@@ -152,7 +163,7 @@ impl Network {
             devices.insert(format!("{name}-{generation}"), device);
             Result::Ok(())
         };
-        let mtu = survey.mtu.unwrap_or(ETHERNET_MTU).min(ETHERNET_MTU);
+        let mtu = port_list.mtu.unwrap_or(ETHERNET_MTU).min(ETHERNET_MTU);
         for it in &plan.interfaces {
             add(it.id, &interface_name(it.number), it.mac.0, mtu)?;
         }
@@ -165,45 +176,51 @@ impl Network {
 
     /// Joins a running node's ports to their links, and removes those that it no longer has.
     pub async fn connect(&self, plan: &NodePlan) -> Result<()> {
-        let post = self.post(&plan.member);
+        let on_member = self.on_member(&plan.member);
         let connecting = self.links.connect(plan).await?;
         if !connecting.ports.is_empty() {
-            let join = Order::Join(connecting.ports.clone());
-            post.switch.ask::<()>(join).await?;
+            let join = SwitchRequest::ConfigurePorts(connecting.ports.clone());
+            on_member.switch.request::<()>(join).await?;
         }
         drop(connecting);
         if plan.egress {
-            let start = || Uplinks::start(Arc::clone(&post.switch));
-            let uplinks = post.uplinks.get_or_try_init(start).await?;
-            let device = post.switch.ask(Order::Raise(plan.at.node)).await?;
+            let start = || Uplinks::start(Arc::clone(&on_member.switch));
+            let uplinks = on_member.uplinks.get_or_try_init(start).await?;
+            let device = on_member
+                .switch
+                .request(SwitchRequest::EnableUplink(plan.at.node))
+                .await?;
             uplinks.nat.attach(plan.at, device);
         } else {
-            post.end_egress(plan.at);
+            on_member.end_egress(plan.at);
         }
-        post.switch.keep_only(plan.at, &ports_of(plan)).await
+        on_member.switch.keep_only(plan.at, &ports_of(plan)).await
     }
 
     /// Stops a node's packets, until it is connected again.
-    pub async fn cut(&self, at: NodeRef, member: &str) -> Result<()> {
+    pub async fn disconnect(&self, at: NodeRef, member: &str) -> Result<()> {
         self.links.disconnect(at);
-        let post = self.post(member);
-        post.end_egress(at);
-        let ports = Vec::from_iter(post.switch.ports_of(at).await?);
+        let on_member = self.on_member(member);
+        on_member.end_egress(at);
+        let ports = Vec::from_iter(on_member.switch.ports_of(at).await?);
         if ports.is_empty() {
             return Ok(());
         }
-        post.switch.tell(Order::Cut(ports)).await
+        on_member
+            .switch
+            .request_if_running(SwitchRequest::DisablePorts(ports))
+            .await
     }
 
-    /// Call once the node's instance is gone.
+    /// Removes a node's ports. Call this once the node's instance is gone.
     pub async fn release(&self, at: NodeRef, member: &str) -> Result<()> {
         self.links.disconnect(at);
-        let post = self.post(member);
-        post.end_egress(at);
-        post.switch.keep_only(at, &[]).await
+        let on_member = self.on_member(member);
+        on_member.end_egress(at);
+        on_member.switch.keep_only(at, &[]).await
     }
 
-    /// Leaves out a member that is lost.
+    /// Captures a link on every member that it spans, except those that are lost.
     pub async fn tap(
         &self,
         slice: SliceId,
@@ -218,8 +235,8 @@ impl Network {
             .clone();
         let mut switches = Vec::new();
         for member in &spans {
-            let switch = Arc::clone(&self.post(member).switch);
-            if unless_lost(self.project.needing(member, switch.is_running()).await)? {
+            let switch = Arc::clone(&self.on_member(member).switch);
+            if unless_lost(self.project.while_online(member, switch.is_running()).await)? {
                 switches.push(switch);
             }
         }
@@ -230,23 +247,25 @@ impl Network {
     pub async fn dismantle(&self) -> Result<()> {
         let members = Vec::from_iter(self.project.cluster.borrow().members.keys().cloned());
         for member in &members {
-            let post = self.post(member);
-            self.posts.lock().remove(member);
-            self.project.needing(member, post.switch.remove()).await?;
+            let on_member = self.on_member(member);
+            self.members.lock().remove(member);
+            self.project
+                .while_online(member, on_member.switch.remove())
+                .await?;
         }
         Ok(())
     }
 
-    fn post(&self, member: &str) -> Arc<Post> {
+    fn on_member(&self, member: &str) -> Arc<MemberNetwork> {
         let new = || {
             let (project, exits) = (Arc::clone(&self.project), Arc::clone(&self.exits));
-            Arc::new(Post {
-                switch: Arc::new(Switch::new(project, exits, member)),
+            Arc::new(MemberNetwork {
+                switch: Arc::new(SwitchClient::new(project, exits, member)),
                 uplinks: OnceCell::new(),
             })
         };
         Arc::clone(
-            self.posts
+            self.members
                 .lock()
                 .entry(member.to_owned())
                 .or_insert_with(new),
@@ -254,7 +273,7 @@ impl Network {
     }
 }
 
-impl Post {
+impl MemberNetwork {
     fn end_egress(&self, at: NodeRef) {
         if let Some(uplinks) = self.uplinks.get() {
             uplinks.nat.detach(at);
@@ -262,7 +281,7 @@ impl Post {
     }
 }
 
-/// The port of `eth0` goes by the id of the node itself.
+/// The port of `eth0` has the id of the node itself.
 fn ports_of(plan: &NodePlan) -> Vec<SliverId> {
     let interfaces = plan.interfaces.iter().map(|it| it.id);
     interfaces
@@ -270,7 +289,7 @@ fn ports_of(plan: &NodePlan) -> Vec<SliverId> {
         .collect()
 }
 
-/// For what is seen to anyway when a lost member returns.
+/// Ignores the loss of a member, for work that is repeated anyway when the member returns.
 fn unless_lost<T: Default>(outcome: Result<T>) -> Result<T> {
     match outcome {
         Err(DriverError::MemberLost { .. }) => Ok(T::default()),

@@ -7,8 +7,8 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tessera_network::egress::{Nat, Wire};
-use tessera_network::packet::BUFFER;
+use tessera_network::egress::{FrameSink, Nat};
+use tessera_network::packet::FRAME_BUFFER;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::mpsc;
 use tokio::time::sleep;
@@ -16,64 +16,64 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing::debug;
 
 use super::frames;
-use super::orders::Order;
-use super::switch::{Connection, Switch};
+use super::protocol::SwitchRequest;
+use super::switch_client::{Connection, SwitchClient};
 use crate::error::Result;
 
-/// How many frames may wait for the switch. Further ones are lost, as on a wire.
+/// How many frames may wait for the switch. Further frames are dropped.
 const BACKLOG: usize = 256;
-const REDIAL_PAUSE: Duration = Duration::from_secs(1);
+const RECONNECT_DELAY: Duration = Duration::from_secs(1);
 
 pub struct Uplinks {
     pub nat: Arc<Nat>,
-    _carrier: AbortOnDropHandle<()>,
+    _task: AbortOnDropHandle<()>,
 }
 
 struct ToSwitch(mpsc::Sender<Vec<u8>>);
 
 impl Uplinks {
-    pub async fn start(switch: Arc<Switch>) -> Result<Self> {
-        let ((), first) = switch.converse(Order::Uplinks).await?;
+    pub async fn start(switch: Arc<SwitchClient>) -> Result<Self> {
+        let ((), first) = switch.open_stream(SwitchRequest::Uplinks).await?;
         let (inbox, mut inward) = mpsc::channel(BACKLOG);
         let policy = switch.project.settings.egress.clone();
-        let nat = Arc::new(Nat::over(Arc::new(ToSwitch(inbox)), policy));
+        let nat = Arc::new(Nat::with_sink(Arc::new(ToSwitch(inbox)), policy));
         let served = Arc::clone(&nat);
-        let carrier = tokio::spawn(async move {
+        let task = tokio::spawn(async move {
             let mut connection = first;
             loop {
-                let ended = carry(connection, &served, &mut inward).await;
+                let ended = forward(connection, &served, &mut inward).await;
                 debug!(
                     member = switch.member,
                     ?ended,
                     "egress lost its way to a switch"
                 );
-                connection = redial(&switch).await;
+                connection = reconnect(&switch).await;
             }
         });
         Ok(Self {
             nat,
-            _carrier: AbortOnDropHandle::new(carrier),
+            _task: AbortOnDropHandle::new(task),
         })
     }
 }
 
-impl Wire for ToSwitch {
+impl FrameSink for ToSwitch {
     fn send(&self, device: u32, frame: &[u8]) {
         self.0.try_send(frames::encode(device, frame)).ok();
     }
 }
 
-async fn carry(
+async fn forward(
     connection: Connection,
     nat: &Nat,
     inward: &mut mpsc::Receiver<Vec<u8>>,
 ) -> io::Result<()> {
     let (mut from_switch, mut to_switch) = tokio::io::split(connection);
     let outward = async {
-        let mut buffer = Box::new([0; BUFFER]);
+        let mut buffer = Box::new([0; FRAME_BUFFER]);
         loop {
             let (device, frame) = frames::read(&mut from_switch, &mut buffer).await?;
-            nat.take(device, frame);
+            nat.receive(device, frame);
         }
     };
     let inward = async {
@@ -88,11 +88,11 @@ async fn carry(
     }
 }
 
-async fn redial(switch: &Switch) -> Connection {
+async fn reconnect(switch: &SwitchClient) -> Connection {
     loop {
-        sleep(REDIAL_PAUSE).await;
-        let dial = switch.converse(Order::Uplinks);
-        if let Ok(((), connection)) = switch.project.needing(&switch.member, dial).await {
+        sleep(RECONNECT_DELAY).await;
+        let connect = switch.open_stream(SwitchRequest::Uplinks);
+        if let Ok(((), connection)) = switch.project.while_online(&switch.member, connect).await {
             return connection;
         }
     }

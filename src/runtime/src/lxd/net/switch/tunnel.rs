@@ -3,16 +3,15 @@
 //! It runs between link-local IPv6 addresses, and floods to a multicast group of the site's own.
 //! So nothing is allocated, no switch is told of another, and sites can share a network.
 
-use std::fs;
-use std::io;
 use std::net::Ipv6Addr;
+use std::{fs, io};
 
 use libc::{IFLA_INFO_DATA, IFLA_INFO_KIND, IFLA_LINKINFO, NLM_F_CREATE, NLM_F_EXCL, RTM_NEWLINK};
 use rustix::io::Errno;
 use tessera_model::ids::SliverId;
-use tessera_network::fabric::{Fabric, attach, named};
+use tessera_network::fabric::{Fabric, attach, link_request};
 
-use crate::lxd::net::orders::{SITE, TRUNK};
+use crate::lxd::net::protocol::{SITE, UNDERLAY};
 
 const IFLA_VXLAN_ID: u16 = 1;
 const IFLA_VXLAN_LINK: u16 = 3;
@@ -24,43 +23,45 @@ const IFLA_VXLAN_GROUP6: u16 = 16;
 /// The headers of IPv6, UDP, VXLAN and Ethernet.
 const OVERHEAD: u32 = 70;
 /// Frames for any further Ethernet addresses are flooded.
-const MAX_LEARNT: u32 = 16_384;
+const MAX_LEARNED_ADDRESSES: u32 = 16_384;
 /// Links have this many UDP ports from the first, and shared VLANs as many after those.
 const PORTS: u16 = 1024;
 const FIRST_PORT: u16 = 4789;
 
-pub struct Trunk {
+pub struct Underlay {
     device: u32,
     group: Ipv6Addr,
-    /// What is left for a link's packets.
+    /// The MTU that remains for a link's packets.
     pub mtu: u32,
 }
 
-/// What tells one tunnel's packets from another's. VXLAN's own number has only 24 bits.
+/// Distinguishes one tunnel's packets from another's. It includes a UDP port, as a VNI has only 24
+/// bits.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Channel {
+pub struct TunnelId {
     number: u32,
     port: u16,
 }
 
-impl Trunk {
+impl Underlay {
     /// `None` if the switch is on no network.
     pub fn open(fabric: &Fabric) -> io::Result<Option<Self>> {
-        let Some(device) = fabric.device(TRUNK)? else {
+        let Some(device) = fabric.device(UNDERLAY)? else {
             return Ok(None);
         };
-        // Starting IPv6 afresh gives an address that can be used at once, and no other.
+        // Restarting IPv6 with these settings gives a link-local address that is usable at once,
+        // and no other.
         for (name, value) in [
             ("disable_ipv6", "1"),
             ("accept_dad", "0"),
             ("accept_ra", "0"),
             ("disable_ipv6", "0"),
         ] {
-            fs::write(format!("/proc/sys/net/ipv6/conf/{TRUNK}/{name}"), value)?;
+            fs::write(format!("/proc/sys/net/ipv6/conf/{UNDERLAY}/{name}"), value)?;
         }
         let site = std::env::var(SITE).map_err(io::Error::other)?;
         let site = u64::from_str_radix(&site, 16).map_err(io::Error::other)?;
-        let mtu = fs::read_to_string(format!("/sys/class/net/{TRUNK}/mtu"))?;
+        let mtu = fs::read_to_string(format!("/sys/class/net/{UNDERLAY}/mtu"))?;
         let mtu: u32 = mtu.trim().parse().map_err(io::Error::other)?;
         Ok(Some(Self {
             device: device.index,
@@ -70,24 +71,24 @@ impl Trunk {
     }
 
     /// Puts a tunnel on a bridge, unless it has one.
-    pub fn extend(
+    pub fn add_tunnel(
         &self,
         fabric: &Fabric,
         bridge: &str,
-        channel: Channel,
+        id: TunnelId,
         flood: bool,
     ) -> io::Result<()> {
         let name = name(bridge);
-        let make = named(RTM_NEWLINK, NLM_F_CREATE | NLM_F_EXCL, &name, Some(true));
+        let make = link_request(RTM_NEWLINK, NLM_F_CREATE | NLM_F_EXCL, &name, Some(true));
         let make = make.nest(IFLA_LINKINFO, |info| {
             info.text(IFLA_INFO_KIND, "vxlan")
                 .nest(IFLA_INFO_DATA, |data| {
-                    data.u32(IFLA_VXLAN_ID, channel.number)
-                        .bytes(IFLA_VXLAN_PORT, &channel.port.to_be_bytes())
+                    data.u32(IFLA_VXLAN_ID, id.number)
+                        .bytes(IFLA_VXLAN_PORT, &id.port.to_be_bytes())
                         .u32(IFLA_VXLAN_LINK, self.device)
                         .bytes(IFLA_VXLAN_GROUP6, &self.group.octets())
                         .bytes(IFLA_VXLAN_LEARNING, &[u8::from(!flood)])
-                        .u32(IFLA_VXLAN_LIMIT, MAX_LEARNT)
+                        .u32(IFLA_VXLAN_LIMIT, MAX_LEARNED_ADDRESSES)
                 })
         });
         fabric.run([make.tolerate(&[Errno::EXIST])])?;
@@ -96,7 +97,7 @@ impl Trunk {
     }
 }
 
-impl Channel {
+impl TunnelId {
     pub fn of_link(link: SliverId) -> Self {
         Self::of(link.0, FIRST_PORT)
     }
@@ -115,7 +116,7 @@ impl Channel {
     }
 }
 
-/// The tunnel on a bridge, whose own name is a letter and digits.
+/// The name of the tunnel on a bridge. A bridge's name is in lower case, so the two never clash.
 pub fn name(bridge: &str) -> String {
     bridge.to_ascii_uppercase()
 }
@@ -126,9 +127,9 @@ mod tests {
 
     #[test]
     fn links_stay_apart_beyond_what_vxlan_can_number() {
-        let [early, late] = [7, 7 + (1 << 24)].map(|id| Channel::of_link(SliverId(id)));
-        assert_eq!((early.number, early.port), (7, 4789));
+        let [pending, late] = [7, 7 + (1 << 24)].map(|id| TunnelId::of_link(SliverId(id)));
+        assert_eq!((pending.number, pending.port), (7, 4789));
         assert_eq!((late.number, late.port), (7, 4790));
-        assert!(Channel::of_link(SliverId(u64::MAX)).port < Channel::of_vlan("campus").port);
+        assert!(TunnelId::of_link(SliverId(u64::MAX)).port < TunnelId::of_vlan("campus").port);
     }
 }

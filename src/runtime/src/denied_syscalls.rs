@@ -1,14 +1,14 @@
 //! The system calls that a node may not make, under any driver.
 //!
-//! A node's root has to mount, make namespaces and trace, as on any machine, and its user
-//! namespace confines all that. What is refused is what namespaces do not divide, or what has
-//! often been a way into the kernel.
+//! A node's root has to mount, make namespaces and trace, as on any machine, and its user namespace
+//! confines all that. The calls denied here are not namespaced, or have often been used to exploit
+//! the kernel.
 
 macro_rules! named {
     ($($call:ident,)*) => { &[$((stringify!($call), libc::$call)),*] };
 }
 
-/// Each by the name of its constant, and its number.
+/// The denied calls, each as the name of its constant and its number.
 pub const CALLS: &[(&str, i64)] = named![
     SYS_acct,
     SYS_add_key,
@@ -32,7 +32,7 @@ pub const CALLS: &[(&str, i64)] = named![
     SYS_syslog,
     SYS_userfaultfd,
 ];
-/// The first leads out of any network namespace, to the hypervisor.
+/// The denied socket families. `AF_VSOCK` reaches the hypervisor from any network namespace.
 pub const SOCKETS: [i32; 2] = [libc::AF_VSOCK, libc::AF_ALG];
 /// The requests that make a btrfs subvolume or snapshot, which would lie outside a volume's quota.
 pub const IOCTLS: [i32; 4] = [0x5000_9401, 0x5000_940e, 0x5000_9417, 0x5000_9418];

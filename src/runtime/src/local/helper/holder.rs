@@ -1,8 +1,8 @@
-//! The process that keeps nodes and links alive between servers.
+//! The namespace holder: the process that keeps nodes and links alive while no server runs.
 //!
-//! It holds the fabric and, without root, the user namespace in which Tessera is privileged. It
-//! is also the init of a PID namespace around all nodes. So it reaps them, and if it is killed
-//! the kernel ends them all: no node is ever left running without its links.
+//! It holds the fabric's network namespace and, without root, the user namespace in which Tessera
+//! is privileged. It is also the init of a PID namespace that contains all nodes. So it reaps them,
+//! and if it is killed the kernel ends them all: no node is ever left running without its links.
 
 use std::os::fd::OwnedFd;
 use std::{fs, io};
@@ -12,34 +12,37 @@ use rustix::thread::{UnshareFlags, set_name};
 use tessera_network::fabric;
 
 use crate::DriverError;
+use crate::error::{Context, Result};
 use crate::local::channel::Channel;
-use crate::local::error::{Context, Result};
 use crate::local::ids::Ids;
-use crate::local::sys::Alone;
+use crate::local::sys::SingleThreaded;
 
-pub fn start(alone: Alone, ids: Ids, server: Channel) {
+pub fn start(single_threaded: SingleThreaded, ids: Ids, server: Channel) {
     let mut server = Some(server);
-    let keeper = make_namespaces(alone, ids).and_then(|()| {
-        // As the server's child it is reaped even where the host's init reaps nothing.
+    let holder = make_namespaces(single_threaded, ids).and_then(|()| {
+        // The holder is made the server's child, so it is reaped even if the host's init reaps
+        // nothing.
         let flags = libc::CLONE_NEWPID | libc::CLONE_PARENT;
-        let keep = || {
+        let hold = || {
             if server.take().is_some_and(|server| server.released()) {
-                keep(alone);
+                hold_namespaces(single_threaded);
             }
         };
-        alone.fork(flags, None, keep).doing("start the keeper")
+        single_threaded
+            .fork(flags, None, hold)
+            .doing("start the keeper")
     });
     if let Some(server) = server {
-        server.answer(keeper.map(|pidfd: OwnedFd| vec![pidfd]));
+        server.reply(holder.map(|pidfd: OwnedFd| vec![pidfd]));
     }
 }
 
-fn make_namespaces(alone: Alone, ids: Ids) -> Result<()> {
+fn make_namespaces(single_threaded: SingleThreaded, ids: Ids) -> Result<()> {
     let unshare = || {
         if ids == Ids::Single {
-            become_root(alone)?;
+            become_root(single_threaded)?;
         }
-        alone.unshare(UnshareFlags::NEWNET)
+        single_threaded.unshare(UnshareFlags::NEWNET)
     };
     unshare().map_err(|error| {
         let advice = advice(ids, |name| {
@@ -52,17 +55,17 @@ fn make_namespaces(alone: Alone, ids: Ids) -> Result<()> {
     fabric::prepare_namespace().doing("set the sysctls of the links' namespace")
 }
 
-fn become_root(alone: Alone) -> io::Result<()> {
+fn become_root(single_threaded: SingleThreaded) -> io::Result<()> {
     let (user, group) = (geteuid().as_raw(), getegid().as_raw());
-    alone.unshare(UnshareFlags::NEWUSER)?;
+    single_threaded.unshare(UnshareFlags::NEWUSER)?;
     fs::write("/proc/self/setgroups", "deny")?;
     fs::write("/proc/self/uid_map", format!("0 {user} 1"))?;
     fs::write("/proc/self/gid_map", format!("0 {group} 1"))
 }
 
-/// What to do on a system that refuses namespaces, given a way to read its sysctls.
+/// Returns advice for a system that refuses namespaces. `sysctl` reads one of its settings.
 fn advice(ids: Ids, sysctl: impl Fn(&str) -> Option<String>) -> String {
-    const SWITCHES: [(&str, &str, &str); 4] = [
+    const SYSCTLS: [(&str, &str, &str); 4] = [
         ("kernel/apparmor_restrict_unprivileged_userns", "1", "0"),
         ("kernel/unprivileged_userns_clone", "0", "1"),
         ("user/max_user_namespaces", "0", "65536"),
@@ -71,7 +74,7 @@ fn advice(ids: Ids, sysctl: impl Fn(&str) -> Option<String>) -> String {
     let forbids = |(name, off, _): &&(&str, &str, &str)| {
         sysctl(name).is_some_and(|value| value.trim() == *off)
     };
-    match SWITCHES.iter().find(forbids) {
+    match SYSCTLS.iter().find(forbids) {
         Some((name, _, on)) if ids == Ids::Single => format!(
             "this system forbids them to ordinary users: run Tessera as root, or allow them with \
              `sudo sysctl {}={on}`",
@@ -81,9 +84,9 @@ fn advice(ids: Ids, sysctl: impl Fn(&str) -> Option<String>) -> String {
     }
 }
 
-fn keep(alone: Alone) -> ! {
-    alone.ignore_children();
-    // None of these is needed to keep the namespaces.
+fn hold_namespaces(single_threaded: SingleThreaded) -> ! {
+    single_threaded.ignore_children();
+    // Failures are ignored, as the namespaces stay alive without these calls.
     setsid().ok();
     chdir("/").ok();
     set_name(c"tessera-keeper").ok();
@@ -97,7 +100,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_advice_names_the_switch_that_is_off() {
+    fn the_advice_names_the_sysctl_that_forbids_namespaces() {
         let ubuntu = |_: &str| Some("1\n".to_owned());
         let switch = "sysctl kernel.apparmor_restrict_unprivileged_userns=0";
         assert!(advice(Ids::Single, ubuntu).contains(switch));

@@ -1,7 +1,7 @@
-//! What the server and a switch say to each other.
+//! The protocol between the server and a switch.
 //!
-//! A connection carries one [`Order`] and its answer, a `Result` whose error is text, each as a
-//! line of JSON. A switch may be older than the server, which therefore asks for its
+//! A connection carries one [`SwitchRequest`] and its reply, a `Result` whose error is text, each
+//! as a line of JSON. A switch may be older than the server, which therefore asks for its
 //! [`Capabilities`] first.
 
 use std::collections::BTreeMap;
@@ -12,7 +12,7 @@ use tessera_network::capabilities::Capabilities;
 use tessera_network::fabric::{BridgeConfig, PortConfig};
 
 /// The switch's interface on the engine's network.
-pub const TRUNK: &str = "eth0";
+pub const UNDERLAY: &str = "eth0";
 /// The variable that tells a switch its site, as hex digits.
 pub const SITE: &str = "TESSERA_SITE";
 
@@ -29,33 +29,41 @@ const BASE_CAPABILITIES: &[&str] = &[
 /// What a switch of this version understands beyond those.
 const ADDED_CAPABILITIES: &[&str] = &["Capabilities"];
 
-/// A port has its interface's id, or for a way out its node's. Each order can be given again.
+/// A port has its interface's id, and an uplink's port has its node's. Every request is idempotent.
 #[derive(Serialize, Deserialize)]
-pub enum Order {
+pub enum SwitchRequest {
     /// Answered with the switch's [`Capabilities`]. A switch of the first release refuses it.
     Capabilities,
-    /// Answered with a [`Survey`].
-    Survey(Vec<SliverId>),
-    Join(Vec<PortConfig>),
-    /// Gives carrier to a node's way out, and is answered with the port's index.
-    Raise(SliverId),
-    /// Takes carrier from these ports, until they are joined again.
-    Cut(Vec<SliverId>),
+    /// Answered with a [`PortList`].
+    #[serde(rename = "Survey")]
+    ListPorts(Vec<SliverId>),
+    #[serde(rename = "Join")]
+    ConfigurePorts(Vec<PortConfig>),
+    /// Gives carrier to a node's uplink, and is answered with the port's index.
+    #[serde(rename = "Raise")]
+    EnableUplink(SliverId),
+    /// Takes carrier from these ports, until they are configured again.
+    #[serde(rename = "Cut")]
+    DisablePorts(Vec<SliverId>),
     /// Deletes these ports, and so their other ends too.
-    Remove(Vec<SliverId>),
+    #[serde(rename = "Remove")]
+    RemovePorts(Vec<SliverId>),
     /// Changes a link, if it has a port here. Only a server of the first release sends it.
-    Change(BridgeConfig),
-    /// What the link's ports here send follows the answer, as a pcap file.
-    Tap(SliverId),
-    /// The frames of every way out follow the answer, both ways, as [`super::frames`] has them.
+    #[serde(rename = "Change")]
+    ChangeLink(BridgeConfig),
+    /// The reply is followed by a pcap file of what the link's ports on this switch send.
+    #[serde(rename = "Tap")]
+    Capture(SliverId),
+    /// After the reply, the connection carries every uplink's frames both ways: see
+    /// [`super::frames`].
     Uplinks,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Survey {
-    /// The largest packet that reaches other switches, if there is a way to them.
+pub struct PortList {
+    /// The largest packet that reaches other switches. `None` if the switch is on no network.
     pub mtu: Option<u32>,
-    /// The ports that exist, each with a word that changes when it is made again.
+    /// The ports that exist, each with a generation that changes when the port is made again.
     pub ports: BTreeMap<SliverId, String>,
 }
 
@@ -101,13 +109,13 @@ mod tests {
     fn the_released_bytes_pass_in_both_directions() {
         let released = announced_capabilities(RELEASED_REFUSAL).unwrap();
         for bytes in RELEASED {
-            let request: Order = own_capabilities().decode(bytes).unwrap();
+            let request: SwitchRequest = own_capabilities().decode(bytes).unwrap();
             assert_eq!(
                 released.encode(&request, "", "").unwrap(),
                 format!("{bytes}\n")
             );
         }
-        assert_format::<Survey>(json!({"mtu": 1430, "ports": {"3": "a1"}}));
+        assert_format::<PortList>(json!({"mtu": 1430, "ports": {"3": "a1"}}));
     }
 
     #[test]
@@ -115,7 +123,9 @@ mod tests {
         let newer = json!({"Join": [{"port": 3, "outbound": {"jitter_us": 5}}]});
         let released = announced_capabilities(RELEASED_REFUSAL).unwrap();
         let by_server = released.encode(&newer, "", "").err();
-        let by_switch = own_capabilities().decode::<Order>(&newer.to_string()).err();
+        let by_switch = own_capabilities()
+            .decode::<SwitchRequest>(&newer.to_string())
+            .err();
         for refusal in [by_server, by_switch].map(|it| it.unwrap().to_string()) {
             assert!(refusal.contains("\"Join.outbound.jitter_us\""), "{refusal}");
         }

@@ -1,4 +1,5 @@
-//! What nodes use, read from outside so that a node cannot delay or forge it. Everything blocks.
+//! Reads nodes' resource usage from outside, so that a node cannot delay or forge it. Everything
+//! here blocks.
 //!
 //! A node's cgroup has exact figures. Where it has none, as without root, they are summed over the
 //! descendants of its init, which leaves out processes that have ended unless their parent lives.
@@ -11,9 +12,9 @@ use std::time::Duration;
 use tessera_model::ids::NodeRef;
 use tessera_model::metrics::Reading;
 
-use super::error::Result;
 use super::machine::Machine;
 use super::node::Node;
+use crate::error::Result;
 
 pub fn read(machine: &Machine, nodes: &[NodeRef]) -> Result<HashMap<NodeRef, Reading>> {
     let processes = LazyCell::new(Processes::scan);
@@ -26,7 +27,7 @@ pub fn read(machine: &Machine, nodes: &[NodeRef]) -> Result<HashMap<NodeRef, Rea
             continue;
         };
         let (received_bytes, sent_bytes) = traffic(&String::from_utf8_lossy(&table));
-        let summed = LazyCell::new(|| processes.beneath(init));
+        let summed = LazyCell::new(|| processes.sum_of_tree(init));
         let reading = Reading {
             cpu: machine.cgroups.cpu_time(at).unwrap_or_else(|| summed.cpu()),
             memory_bytes: machine
@@ -44,13 +45,13 @@ pub fn read(machine: &Machine, nodes: &[NodeRef]) -> Result<HashMap<NodeRef, Rea
 /// Every process of the host.
 #[derive(Default)]
 struct Processes {
-    used: HashMap<i32, Used>,
+    usage: HashMap<i32, Usage>,
     children: HashMap<i32, Vec<i32>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-struct Used {
-    /// With those of the children that it has waited for.
+struct Usage {
+    /// CPU time, including that of the children that the process has waited for.
     ticks: u64,
     pages: u64,
 }
@@ -61,21 +62,21 @@ impl Processes {
         let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
         for pid in entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()) {
             let line = fs::read(format!("/proc/{pid}/stat")).unwrap_or_default();
-            if let Some((parent, used)) = parse_stat(&String::from_utf8_lossy(&line)) {
-                all.used.insert(pid, used);
+            if let Some((parent, usage)) = parse_stat(&String::from_utf8_lossy(&line)) {
+                all.usage.insert(pid, usage);
                 all.children.entry(parent).or_default().push(pid);
             }
         }
         all
     }
 
-    fn beneath(&self, init: i32) -> Used {
-        let (mut sum, mut left) = (Used::default(), vec![init]);
+    fn sum_of_tree(&self, init: i32) -> Usage {
+        let (mut sum, mut left) = (Usage::default(), vec![init]);
         while let Some(pid) = left.pop() {
-            let used = self.used.get(&pid).copied().unwrap_or_default();
-            sum.ticks = sum.ticks.saturating_add(used.ticks);
-            sum.pages = sum.pages.saturating_add(used.pages);
-            // A scan is not of one moment, so reused ids could make a ring of it.
+            let usage = self.usage.get(&pid).copied().unwrap_or_default();
+            sum.ticks = sum.ticks.saturating_add(usage.ticks);
+            sum.pages = sum.pages.saturating_add(usage.pages);
+            // A scan is not atomic, so reused ids could form a cycle.
             left.extend(
                 self.children
                     .get(&pid)
@@ -88,7 +89,7 @@ impl Processes {
     }
 }
 
-impl Used {
+impl Usage {
     fn cpu(&self) -> Duration {
         Duration::from_millis(
             self.ticks.saturating_mul(1000) / rustix::param::clock_ticks_per_second(),
@@ -101,17 +102,17 @@ impl Used {
 }
 
 /// A process chooses its own name, so fields are counted from the last parenthesis.
-fn parse_stat(line: &str) -> Option<(i32, Used)> {
+fn parse_stat(line: &str) -> Option<(i32, Usage)> {
     let fields = Vec::from_iter(line.rsplit_once(')')?.1.split_whitespace());
     let times = fields
         .get(11..15)?
         .iter()
         .filter_map(|it| it.parse::<u64>().ok());
-    let used = Used {
+    let usage = Usage {
         ticks: times.fold(0, u64::saturating_add),
         pages: fields.get(21)?.parse().ok()?,
     };
-    Some((fields.get(1)?.parse().ok()?, used))
+    Some((fields.get(1)?.parse().ok()?, usage))
 }
 
 /// The bytes received and sent by all interfaces but loopback.
@@ -139,7 +140,7 @@ mod tests {
             parse_stat(stat),
             Some((
                 3,
-                Used {
+                Usage {
                     ticks: 100,
                     pages: 55
                 }

@@ -1,7 +1,7 @@
-//! Keeps in touch with the engine, and publishes what becomes of it and its members.
+//! Stays connected to the engine, and publishes its state and that of its members.
 //!
-//! Losing the event stream is no outage, as another address may answer at once. Failing to get it
-//! back is. After either, what the missed events could have said is looked up.
+//! Losing the event stream is not an outage, as another address may answer at once. Failing to
+//! reconnect is one. After either, the driver checks for the changes that it may have missed.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,39 +12,40 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing::debug;
 
 use super::engine::Events;
-use super::exits::Exits;
-use super::members::{self, Silences};
+use super::exits::ExitWatcher;
+use super::members::{self, MissedHeartbeats};
 use super::project::{Project, unreachable};
 use crate::DriverError;
 use crate::error::Result;
 
-const SURVEY_EVERY: Duration = Duration::from_secs(2);
-const REDIAL_PAUSE: Duration = Duration::from_secs(1);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
+const RECONNECT_DELAY: Duration = Duration::from_secs(1);
 
-pub struct Lookout {
+pub struct ClusterMonitor {
     pub project: Arc<Project>,
-    pub exits: Arc<Exits>,
-    pub silences: Silences,
+    pub exits: Arc<ExitWatcher>,
+    pub missed_heartbeats: MissedHeartbeats,
 }
 
-impl Lookout {
-    /// Returns after the first attempt. That fails it only if the settings or the engine are wrong.
+impl ClusterMonitor {
+    /// Returns after the first attempt to connect. It fails only if the settings are wrong or the
+    /// engine is unsuitable.
     pub async fn start(self) -> Result<AbortOnDropHandle<()>> {
-        let (verdict, first) = oneshot::channel();
-        let task = AbortOnDropHandle::new(tokio::spawn(self.run(verdict)));
+        let (first_error, first) = oneshot::channel();
+        let task = AbortOnDropHandle::new(tokio::spawn(self.run(first_error)));
         match first.await {
             Ok(error @ DriverError::Unsupported(_)) => Err(error),
             _ => Ok(task),
         }
     }
 
-    async fn run(self, verdict: oneshot::Sender<DriverError>) {
-        let mut verdict = Some(verdict);
+    async fn run(self, first_error: oneshot::Sender<DriverError>) {
+        let mut first_error = Some(first_error);
         loop {
-            let verdict = verdict.take();
+            let first_error = first_error.take();
             match self.connect().await {
                 Ok(events) => {
-                    drop(verdict);
+                    drop(first_error);
                     let cause = self.follow(events).await;
                     debug!(%cause, "lost touch with the engine");
                 }
@@ -55,24 +56,24 @@ impl Lookout {
                     };
                     self.project
                         .publish(|cluster| cluster.outage = Some(outage));
-                    if let Some(verdict) = verdict {
-                        verdict.send(error).ok();
+                    if let Some(first_error) = first_error {
+                        first_error.send(error).ok();
                     }
                 }
             }
-            sleep(REDIAL_PAUSE).await;
+            sleep(RECONNECT_DELAY).await;
         }
     }
 
     async fn connect(&self) -> Result<Events<'_>> {
         self.project.set_up().await?;
         let events = self.project.engine.listen().await.map_err(unreachable)?;
-        self.survey().await?;
-        self.exits.take_stock();
+        self.poll_members().await?;
+        self.exits.recheck_all();
         Ok(events)
     }
 
-    /// Returns why it could not go on.
+    /// Handles events and polls the members until either fails, and returns that error.
     async fn follow(&self, mut events: Events<'_>) -> DriverError {
         let membership_changed = Notify::new();
         let listen = async {
@@ -83,7 +84,7 @@ impl Lookout {
                     }
                     Ok(event) => {
                         if let Some(instance) = event.instance() {
-                            self.exits.hear(instance, &event.action);
+                            self.exits.on_event(instance, &event.action);
                         }
                     }
                     Err(error) => return unreachable(error),
@@ -92,10 +93,10 @@ impl Lookout {
         };
         let poll = async {
             loop {
-                timeout(SURVEY_EVERY, membership_changed.notified())
+                timeout(POLL_INTERVAL, membership_changed.notified())
                     .await
                     .ok();
-                if let Err(error) = self.survey().await {
+                if let Err(error) = self.poll_members().await {
                     return error;
                 }
             }
@@ -106,8 +107,8 @@ impl Lookout {
         }
     }
 
-    async fn survey(&self) -> Result<()> {
-        let members = members::survey(&self.project, &self.silences).await?;
+    async fn poll_members(&self) -> Result<()> {
+        let members = members::poll_members(&self.project, &self.missed_heartbeats).await?;
         self.project
             .publish(|cluster| (cluster.members, cluster.outage) = (members, None));
         Ok(())

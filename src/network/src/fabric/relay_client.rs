@@ -1,8 +1,8 @@
-//! A hold on the fabric's relay, which starts with the first line that needs it.
+//! Controls the fabric's relay, and starts it when the first delay line needs it.
 //!
-//! Each line is written in the alias of the device that it starts from. So it goes when that
-//! device goes, and the fabric itself says what a new relay must be told. A relay is alive for as
-//! long as its socket takes connections.
+//! Each line is recorded in the alias of its source device. So the record is deleted with the
+//! device, and a new relay's lines can be read from the fabric. A relay is alive for as long as its
+//! socket accepts connections.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -19,27 +19,28 @@ use rustix::io::retry_on_intr;
 use tracing::warn;
 
 use super::Fabric;
-use crate::relay::{Connection, Line};
+use crate::relay::{Connection, DelayLine};
 
 pub const SOCKET: &str = "relay";
-const ANSWER_WITHIN: Duration = Duration::from_secs(60);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 /// A relay that keeps ending is started no more often than this.
-const RESTART_PAUSE: Duration = Duration::from_millis(200);
+const RESTART_DELAY: Duration = Duration::from_millis(200);
 
-pub struct Relay {
+pub struct RelayClient {
     this: Weak<Self>,
     folder: File,
     fabric: Arc<Fabric>,
-    start: Start,
+    start: StartRelay,
     connection: Mutex<Option<Connection>>,
 }
 
 /// Starts a relay in the fabric, given the socket that it is to listen on.
-type Start = Box<dyn Fn(OwnedFd) -> io::Result<()> + Send + Sync>;
+type StartRelay = Box<dyn Fn(OwnedFd) -> io::Result<()> + Send + Sync>;
 
-impl Relay {
-    /// Takes charge of the relay that an earlier server left, or of the lines that lack one.
-    pub fn adopt(folder: &Path, fabric: Arc<Fabric>, start: Start) -> io::Result<Arc<Self>> {
+impl RelayClient {
+    /// Connects to the relay that an earlier server left, or starts one if there are lines without
+    /// one.
+    pub fn adopt(folder: &Path, fabric: Arc<Fabric>, start: StartRelay) -> io::Result<Arc<Self>> {
         let folder = File::open(folder)?;
         let relay = Arc::new_cyclic(|this| Self {
             this: this.clone(),
@@ -53,7 +54,7 @@ impl Relay {
     }
 
     /// Starts, changes or ends the line from a device.
-    pub fn set(&self, from: u32, line: Option<Line>) -> io::Result<()> {
+    pub fn set(&self, from: u32, line: Option<DelayLine>) -> io::Result<()> {
         let mut connection = self.connection.lock();
         if connection.is_none() && line.is_none() {
             return self.fabric.set_alias(from, "");
@@ -68,7 +69,12 @@ impl Relay {
     }
 
     /// A line that the relay would not understand is not recorded, so the old one stays in force.
-    fn record_and_send(&self, relay: &Connection, from: u32, line: Option<Line>) -> io::Result<()> {
+    fn record_and_send(
+        &self,
+        relay: &Connection,
+        from: u32,
+        line: Option<DelayLine>,
+    ) -> io::Result<()> {
         let request = relay.encode(from, line)?;
         let alias = line.as_ref().map(serde_json::to_string).transpose()?;
         self.fabric.set_alias(from, &alias.unwrap_or_default())?;
@@ -77,7 +83,7 @@ impl Relay {
 
     /// Connects again if there is any line.
     fn resume(&self, connection: &mut Option<Connection>) -> io::Result<()> {
-        hang_up(connection);
+        disconnect(connection);
         let lines = self.recorded_lines()?;
         if lines.is_empty() {
             return Ok(());
@@ -89,16 +95,16 @@ impl Relay {
     fn connect<'a>(
         &self,
         connection: &'a mut Option<Connection>,
-        lines: Vec<(u32, Line)>,
+        lines: Vec<(u32, DelayLine)>,
     ) -> io::Result<&'a Connection> {
-        hang_up(connection);
-        let stream = self.reach()?;
-        stream.set_read_timeout(Some(ANSWER_WITHIN))?;
+        disconnect(connection);
+        let stream = self.connect_or_start()?;
+        stream.set_read_timeout(Some(REPLY_TIMEOUT))?;
         let relay = Connection::open(stream)?;
         for (from, line) in lines {
             // A device may have been deleted since it was listed.
             if let Err(error) = relay.send(&relay.encode(from, Some(line))?)
-                && self.fabric.numbered(from)?.is_some()
+                && self.fabric.device_by_index(from)?.is_some()
             {
                 return Err(error);
             }
@@ -107,14 +113,14 @@ impl Relay {
         Ok(connection.insert(relay))
     }
 
-    fn recorded_lines(&self) -> io::Result<Vec<(u32, Line)>> {
+    fn recorded_lines(&self) -> io::Result<Vec<(u32, DelayLine)>> {
         let devices = self.fabric.all()?.into_iter();
         let lines =
             devices.filter_map(|it| Some((it.index, serde_json::from_str(&it.alias).ok()?)));
         Ok(lines.collect())
     }
 
-    fn reach(&self) -> io::Result<UnixStream> {
+    fn connect_or_start(&self) -> io::Result<UnixStream> {
         let path = format!("/proc/self/fd/{}/{SOCKET}", self.folder.as_raw_fd());
         match UnixStream::connect(&path).map_err(|error| (error.kind(), error)) {
             Err((ErrorKind::NotFound | ErrorKind::ConnectionRefused, _)) => {
@@ -132,12 +138,12 @@ impl Relay {
         let watch = move || {
             has_ended(&connection, None);
             loop {
-                thread::sleep(RESTART_PAUSE);
+                thread::sleep(RESTART_DELAY);
                 match this.upgrade().map(|relay| relay.restart()) {
                     Some(Err(error)) => warn!(%error, "cannot start the relay again yet"),
                     Some(Ok(())) | None => return,
                 }
-                thread::sleep(RESTART_PAUSE * 20);
+                thread::sleep(RESTART_DELAY * 20);
             }
         };
         thread::Builder::new().spawn(watch).map(drop)
@@ -153,20 +159,21 @@ impl Relay {
     }
 }
 
-impl Drop for Relay {
+impl Drop for RelayClient {
     fn drop(&mut self) {
-        hang_up(self.connection.get_mut());
+        disconnect(self.connection.get_mut());
     }
 }
 
-/// A relay hears one controller at a time, and the watcher has a copy of the connection.
-fn hang_up(connection: &mut Option<Connection>) {
+/// Shuts the socket down, because the watcher holds a copy and a relay serves one controller at a
+/// time.
+fn disconnect(connection: &mut Option<Connection>) {
     if let Some(connection) = connection.take() {
         connection.stream.shutdown(std::net::Shutdown::Both).ok();
     }
 }
 
-fn has_ended(connection: &UnixStream, within: Option<&rustix::event::Timespec>) -> bool {
+fn has_ended(connection: &UnixStream, timeout: Option<&rustix::event::Timespec>) -> bool {
     let mut hung_up = [PollFd::new(connection, PollFlags::empty())];
-    retry_on_intr(|| poll(&mut hung_up, within)) == Ok(1)
+    retry_on_intr(|| poll(&mut hung_up, timeout)) == Ok(1)
 }

@@ -1,7 +1,8 @@
-//! The way into instances, which share no file or socket with the server: the engine's exec.
+//! Multiplexes connections to an instance over one exec, since instances share no socket with the
+//! server.
 //!
 //! An exec costs a good part of a launch, and fails in a node that has used up its processes. So
-//! each running instance has just one, which carries all connections to its init.
+//! each running instance has just one, which carries all connections to its agent.
 
 use std::collections::HashMap;
 use std::io;
@@ -12,7 +13,7 @@ use bytes::Bytes;
 use futures_util::{TryFutureExt, stream};
 use parking_lot::Mutex;
 use tessera_node::PATH;
-use tessera_node::trunk::{Outgoing, Trunk};
+use tessera_node::mux::{Multiplexer, Outgoing};
 use tokio::net::UnixStream;
 use tokio::sync::OnceCell;
 use tokio::time::timeout;
@@ -23,65 +24,66 @@ use super::engine::{Engine, Exec, ExecInput, ExecOutput};
 
 const OPEN_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub struct Doors {
+pub struct ExecMuxCache {
     engine: Arc<Engine>,
-    /// By instance. Whoever finds a cell empty fills it, and the others wait for that.
-    doors: Mutex<HashMap<String, Arc<OnceCell<Arc<Door>>>>>,
+    /// One cell for each instance. The first caller fills it, and concurrent callers wait for that.
+    muxes: Mutex<HashMap<String, Arc<OnceCell<Arc<ExecMux>>>>>,
 }
 
-pub struct Door {
-    /// Differs for each boot of the instance, on the instance's own word.
+pub struct ExecMux {
+    /// Differs for each boot of the instance. The instance itself reports it.
     pub boot: u64,
-    trunk: Arc<Trunk>,
+    multiplexer: Arc<Multiplexer>,
     closed: CancellationToken,
 }
 
-impl Doors {
+impl ExecMuxCache {
     pub fn new(engine: Arc<Engine>) -> Self {
         Self {
             engine,
-            doors: Mutex::default(),
+            muxes: Mutex::default(),
         }
     }
 
-    /// A new connection to the init of a running instance.
+    /// Opens a new connection to the agent of a running instance.
     pub async fn connect(&self, instance: &str) -> io::Result<UnixStream> {
         self.open(instance).await?.connect()
     }
 
-    pub async fn open(&self, instance: &str) -> io::Result<Arc<Door>> {
+    pub async fn open(&self, instance: &str) -> io::Result<Arc<ExecMux>> {
         let cell = {
-            let mut doors = self.doors.lock();
-            let cell = doors.entry(instance.to_owned()).or_default();
-            if cell.get().is_some_and(|door| door.closed.is_cancelled()) {
+            let mut muxes = self.muxes.lock();
+            let cell = muxes.entry(instance.to_owned()).or_default();
+            if cell.get().is_some_and(|mux| mux.closed.is_cancelled()) {
                 *cell = Arc::default();
             }
             Arc::clone(cell)
         };
-        // The engine drops an exec whose sockets take over 5 s to connect, as on a crowded member.
-        let attempt = || Door::open(&self.engine, instance);
+        // There are two attempts, because the engine drops an exec whose sockets take over 5 s to
+        // connect, as on a busy member.
+        let attempt = || ExecMux::open(&self.engine, instance);
         let opening = cell.get_or_try_init(|| attempt().or_else(|_| attempt()));
         timeout(OPEN_TIMEOUT, opening).await?.cloned()
     }
 
     pub fn is_open(&self, instance: &str) -> bool {
-        let doors = self.doors.lock();
-        let door = doors.get(instance).and_then(|cell| cell.get());
-        door.is_some_and(|door| !door.closed.is_cancelled())
+        let muxes = self.muxes.lock();
+        let mux = muxes.get(instance).and_then(|cell| cell.get());
+        mux.is_some_and(|mux| !mux.closed.is_cancelled())
     }
 
     /// Ends every connection to the instance.
     pub fn close(&self, instance: &str) {
-        let cell = self.doors.lock().remove(instance);
-        if let Some(door) = cell.as_deref().and_then(OnceCell::get) {
-            door.closed.cancel();
+        let cell = self.muxes.lock().remove(instance);
+        if let Some(mux) = cell.as_deref().and_then(OnceCell::get) {
+            mux.closed.cancel();
         }
     }
 }
 
-impl Door {
+impl ExecMux {
     pub fn connect(&self) -> io::Result<UnixStream> {
-        self.trunk.connect()
+        self.multiplexer.connect()
     }
 
     pub fn is_open(&self) -> bool {
@@ -95,28 +97,28 @@ impl Door {
     async fn open(engine: &Engine, instance: &str) -> io::Result<Arc<Self>> {
         let Exec { input, output } = engine.exec(instance, &[PATH, "trunk"]).await?;
         let mut incoming = StreamReader::new(Box::pin(stream::unfold(output, read)));
-        let boot = Trunk::greeting(&mut incoming).await?;
-        let (trunk, outgoing) = Trunk::new();
+        let boot = Multiplexer::read_hello(&mut incoming).await?;
+        let (multiplexer, outgoing) = Multiplexer::new();
         let closed = CancellationToken::new();
-        let door = Self {
+        let mux = Self {
             boot,
-            trunk: Arc::clone(&trunk),
+            multiplexer: Arc::clone(&multiplexer),
             closed: closed.clone(),
         };
         tokio::spawn(async move {
             tokio::select! {
-                _ = trunk.receive(incoming) => {}
+                _ = multiplexer.receive(incoming) => {}
                 () = write(input, outgoing) => {}
                 () = closed.cancelled() => {}
             }
             closed.cancel();
-            trunk.hang_up();
+            multiplexer.hang_up();
         });
-        Ok(Arc::new(door))
+        Ok(Arc::new(mux))
     }
 }
 
-impl Drop for Door {
+impl Drop for ExecMux {
     fn drop(&mut self) {
         self.closed.cancel();
     }

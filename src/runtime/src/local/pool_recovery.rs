@@ -1,8 +1,8 @@
-//! Bringing the pool back after the disk beneath it was full.
+//! Recovers the pool after the disk beneath it was full.
 //!
 //! The pool's file is sparse, so a write to it can fail. btrfs then turns read-only, intact as of
-//! its last commit, and stays so until every mount of it is gone. Each node holds one, and none
-//! can write. So once the disk has room, all are ended, and the reconciler boots them again.
+//! its last commit, and stays so until every mount of it is gone. Each node holds a mount, and none
+//! can write. So once the disk has room, all nodes are ended, and the reconciler boots them again.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -13,25 +13,25 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tracing::{error, warn};
 
-use super::error::{Context, Result};
 use super::machine::Machine;
 use super::node::Node;
+use crate::error::{Context, Result};
 
-/// Nodes' own writes fail without the driver hearing of it, so it also looks unasked.
-const LOOK_EVERY: Duration = Duration::from_secs(30);
+/// The driver does not see nodes' own writes fail, so it also checks periodically.
+const CHECK_INTERVAL: Duration = Duration::from_secs(30);
 /// With less room than this, the pool would only fail again.
-const ROOM_MIB: u64 = 32;
+const MIN_FREE_MIB: u64 = 32;
 
-/// Looks at the pool whenever some work has `failed`, and now and then.
+/// Checks the pool whenever some work has `failed`, and periodically.
 pub async fn watch(machine: Weak<Machine>, in_use: Arc<RwLock<()>>, failed: Arc<Notify>) {
     loop {
-        drop(timeout(LOOK_EVERY, failed.notified()).await);
+        drop(timeout(CHECK_INTERVAL, failed.notified()).await);
         let Some(machine) = machine.upgrade() else {
             return;
         };
         if machine.pool.is_read_only() {
-            let _alone = in_use.write().await;
-            drop(spawn_blocking(move || attempt(&machine)).await);
+            let _exclusive = in_use.write().await;
+            drop(spawn_blocking(move || recover(&machine)).await);
         }
     }
 }
@@ -40,16 +40,16 @@ pub async fn watch(machine: Weak<Machine>, in_use: Arc<RwLock<()>>, failed: Arc<
 pub fn at_start(machine: &Machine) -> Result<()> {
     // A pool that cannot be opened at all is reported by whatever needs it.
     if machine.pool.existing().is_ok() {
-        attempt(machine);
-        if let Err(error) = machine.enter_disks() {
+        recover(machine);
+        if let Err(error) = machine.register_disks() {
             warn!(%error, "cannot look for disks that a power cut has brought back");
         }
     }
     Ok(())
 }
 
-/// Does nothing to a pool that is sound. Nothing else may be under way.
-fn attempt(machine: &Machine) {
+/// Does nothing to a healthy pool. No other work may be under way.
+fn recover(machine: &Machine) {
     if machine.pool.is_read_only()
         && let Err(error) = end_all_mounts(machine)
     {
@@ -59,9 +59,9 @@ fn attempt(machine: &Machine) {
 
 fn end_all_mounts(machine: &Machine) -> Result<()> {
     let disk = rustix::fs::statvfs(machine.folder.path()).doing("measure the free space")?;
-    if disk.f_bavail.saturating_mul(disk.f_frsize) >> 20 < ROOM_MIB {
+    if disk.f_bavail.saturating_mul(disk.f_frsize) >> 20 < MIN_FREE_MIB {
         return Err(rustix::io::Errno::NOSPC).doing(format_args!(
-            "mend it until {ROOM_MIB} MiB are free in {}",
+            "mend it until {MIN_FREE_MIB} MiB are free in {}",
             machine.folder.path().display()
         ));
     }
@@ -71,7 +71,7 @@ fn end_all_mounts(machine: &Machine) -> Result<()> {
             Node::new(machine, NodeRef { slice, node }).abort()?;
         }
     }
-    machine.end_backbone()?;
-    machine.pool.let_go();
+    machine.end_helpers()?;
+    machine.pool.release();
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! What a node uses, as the engine reads it from outside.
+//! Reads a node's resource usage, as the engine measures it from outside.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -7,7 +7,7 @@ use serde::Deserialize;
 use tessera_model::metrics::Reading;
 
 use super::instance::Instance;
-use super::project::{PROMPTLY, Project};
+use super::project::{Project, QUERY_TIMEOUT};
 use crate::error::{Context, Result};
 
 #[derive(Deserialize)]
@@ -35,11 +35,11 @@ struct Counters {
     bytes_sent: u64,
 }
 
-/// `None` if it is not running.
+/// Returns `None` if the node is not running.
 pub async fn read(project: &Project, instance: &Instance<'_>) -> Result<Option<Reading>> {
     let state = project
         .engine
-        .get_within(instance.route(["state"]), PROMPTLY);
+        .get_within(instance.route(["state"]), QUERY_TIMEOUT);
     let state: State = state.await.doing("measure the node")?;
     let mut reading = Reading {
         cpu: Duration::from_nanos(state.cpu.usage.try_into().unwrap_or(0)),

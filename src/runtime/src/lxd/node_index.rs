@@ -1,8 +1,8 @@
-//! Which member each node is on.
+//! Remembers which member each node is on.
 //!
-//! The engine is slow to say that of an instance whose member is lost, and lists a slice's
-//! instances only by listing all. So the driver takes stock once, and enters each node before it
-//! makes it.
+//! The engine is slow to report that for an instance whose member is lost, and lists a slice's
+//! instances only by listing all. So the driver takes an inventory once, and inserts each node
+//! before it makes the instance.
 
 use std::collections::BTreeMap;
 
@@ -11,25 +11,25 @@ use tessera_model::disk::DiskPlan;
 use tessera_model::ids::{NodeRef, SliceId, SliverId};
 
 #[derive(Default)]
-pub struct Register(Mutex<BTreeMap<NodeRef, Entry>>);
+pub struct NodeIndex(Mutex<BTreeMap<NodeRef, Entry>>);
 
 #[derive(Default)]
 struct Entry {
-    /// `None` until it may have an instance.
+    /// `None` until the node may have an instance.
     member: Option<String>,
-    /// Snapshots that were ordered while it had none.
-    early_disk: Option<DiskPlan>,
+    /// Snapshots that were requested while the node had no instance.
+    pending_disk: Option<DiskPlan>,
 }
 
-impl Register {
+impl NodeIndex {
     /// Returns whether the node is new, and so has no instance.
-    pub fn enter(&self, at: NodeRef, member: &str) -> bool {
+    pub fn insert(&self, at: NodeRef, member: &str) -> bool {
         let mut entries = self.0.lock();
         let place = &mut entries.entry(at).or_default().member;
         place.replace(member.to_owned()).is_none()
     }
 
-    pub fn strike(&self, at: NodeRef) {
+    pub fn remove(&self, at: NodeRef) {
         self.0.lock().remove(&at);
     }
 
@@ -46,11 +46,11 @@ impl Register {
         Vec::from_iter(entries.range(at(0)..=at(u64::MAX)).map(|(at, _)| *at))
     }
 
-    pub fn early_disk(&self, at: NodeRef) -> Option<DiskPlan> {
-        self.0.lock().get(&at)?.early_disk.clone()
+    pub fn pending_disk(&self, at: NodeRef) -> Option<DiskPlan> {
+        self.0.lock().get(&at)?.pending_disk.clone()
     }
 
-    pub fn set_early_disk(&self, at: NodeRef, disk: Option<DiskPlan>) {
-        self.0.lock().entry(at).or_default().early_disk = disk;
+    pub fn set_pending_disk(&self, at: NodeRef, disk: Option<DiskPlan>) {
+        self.0.lock().entry(at).or_default().pending_disk = disk;
     }
 }

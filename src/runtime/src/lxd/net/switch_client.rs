@@ -1,7 +1,7 @@
-//! The server's hold on one member's switch.
+//! The server's client for one member's switch.
 //!
-//! The engine changes an instance for one caller at a time. So edits to the ports wait together,
-//! and whoever's turn comes makes them all in one call.
+//! The engine changes an instance for one caller at a time. So edits to the ports are queued, and
+//! the next caller to get the lock applies them all in one call.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -17,55 +17,56 @@ use tokio::net::UnixStream;
 use tokio::time::{sleep, timeout};
 
 use super::install;
-use super::orders::{Order, Survey, announced_capabilities};
 use super::ports::{self, Edits, Owners};
+use super::protocol::{PortList, SwitchRequest, announced_capabilities};
 use crate::DriverError;
 use crate::error::{Context, Result};
-use crate::lxd::door::Door;
-use crate::lxd::exits::Exits;
+use crate::lxd::exec_mux::ExecMux;
+use crate::lxd::exits::ExitWatcher;
 use crate::lxd::instance::{Instance, Power};
 use crate::lxd::project::Project;
 use crate::lxd::short_digest;
 
-const ANSWER_WITHIN: Duration = Duration::from_secs(60);
-const MAX_ANSWER: u64 = 1 << 20;
-const LOOK_AGAIN: Duration = Duration::from_secs(1);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_REPLY: u64 = 1 << 20;
+const RECHECK_DELAY: Duration = Duration::from_secs(1);
 
 pub type Connection = BufReader<UnixStream>;
 
-pub struct Switch {
+pub struct SwitchClient {
     pub project: Arc<Project>,
     pub member: String,
     name: String,
-    exits: Arc<Exits>,
-    /// All the ports that it may have. `None` until the engine has been asked.
+    exits: Arc<ExitWatcher>,
+    /// Every port that the switch may have. `None` until the engine has been asked.
     owners: Mutex<Option<Owners>>,
-    waiting: Mutex<Edits>,
+    pending_edits: Mutex<Edits>,
     /// Held while the instance is started or changed.
-    turn: tokio::sync::Mutex<()>,
-    watched: Mutex<Weak<Door>>,
+    update_lock: tokio::sync::Mutex<()>,
+    watched: Mutex<Weak<ExecMux>>,
     /// What the switch last announced, with the boot in which it did.
     capabilities: Mutex<Option<(u64, Arc<Capabilities>)>>,
 }
 
-impl Switch {
-    pub fn new(project: Arc<Project>, exits: Arc<Exits>, member: &str) -> Self {
+impl SwitchClient {
+    pub fn new(project: Arc<Project>, exits: Arc<ExitWatcher>, member: &str) -> Self {
         Self {
             name: Self::name(&project, member),
             project,
             member: member.to_owned(),
             exits,
             owners: Mutex::default(),
-            waiting: Mutex::default(),
-            turn: tokio::sync::Mutex::default(),
+            pending_edits: Mutex::default(),
+            update_lock: tokio::sync::Mutex::default(),
             watched: Mutex::default(),
             capabilities: Mutex::default(),
         }
     }
 
-    /// A member's name need not be fit for an instance. The site is in it because the engine allows
-    /// a name once on a network, whatever the project. It sorts before the nodes' names: the engine
-    /// restores an evacuated member in that order, and a node cannot start without its ports.
+    /// The name of the switch's instance. It has a digest, because a member's name may not be valid
+    /// for an instance. The digest covers the site, because a name must be unique on a network
+    /// across projects. The name sorts before the nodes' names: the engine restores an evacuated
+    /// member in that order, and a node cannot start without its ports.
     pub fn name(project: &Project, member: &str) -> String {
         let site = &project.settings.site;
         format!("link-switch-{}", short_digest(&format!("{site} {member}")))
@@ -83,26 +84,30 @@ impl Switch {
 
     /// Makes sure that the engine can give a node these ports, and take its others away.
     ///
-    /// It takes a device from a running node only if it then finds it on the member, and a node's
-    /// root may have deleted or hidden it. So a port that is to go is first made afresh, as is one
-    /// that has gone.
-    pub async fn provide(self: &Arc<Self>, node: NodeRef, wanted: &[SliverId]) -> Result<Survey> {
-        self.wake().await?;
-        let survey = || self.ask::<Survey>(Order::Survey(wanted.to_vec()));
-        let (had, found) = (self.ports_of(node).await?, survey().await?);
-        let is_sound = |port: &SliverId| had.contains(port) && found.ports.contains_key(port);
-        let ports = had.iter().chain(wanted).filter(|port| !is_sound(port));
+    /// The engine removes a device from a running node only if it then finds the device on the
+    /// member, and a node's root may have deleted or hidden it. So a port that is to be removed is
+    /// first made again, as is one that is missing.
+    pub async fn ensure_ports(
+        self: &Arc<Self>,
+        node: NodeRef,
+        wanted: &[SliverId],
+    ) -> Result<PortList> {
+        self.ensure_running().await?;
+        let port_list = || self.request::<PortList>(SwitchRequest::ListPorts(wanted.to_vec()));
+        let (had, found) = (self.ports_of(node).await?, port_list().await?);
+        let is_intact = |port: &SliverId| had.contains(port) && found.ports.contains_key(port);
+        let ports = had.iter().chain(wanted).filter(|port| !is_intact(port));
         let edits = Edits::from_iter(ports.map(|port| (*port, Some(node))));
         if edits.is_empty() {
             return Ok(found);
         }
         let mut stale = edits.keys();
         if stale.any(|port| had.contains(port) || found.ports.contains_key(port)) {
-            self.ask::<()>(Order::Remove(edits.keys().copied().collect()))
+            self.request::<()>(SwitchRequest::RemovePorts(edits.keys().copied().collect()))
                 .await?;
         }
         self.edit(edits).await?;
-        survey().await
+        port_list().await
     }
 
     /// Removes all of a node's ports but these.
@@ -113,63 +118,67 @@ impl Switch {
             return Ok(());
         }
         let edits = ports.iter().map(|port| (*port, None)).collect();
-        self.tell(Order::Remove(Vec::from_iter(ports))).await?;
+        self.request_if_running(SwitchRequest::RemovePorts(Vec::from_iter(ports)))
+            .await?;
         self.edit(edits).await
     }
 
-    /// Gives an order that a switch which is not running has no need of.
-    pub async fn tell(&self, order: Order) -> Result<()> {
-        match self.ask::<()>(order).await {
+    /// Sends a request, and ignores a failure if the switch is not running.
+    pub async fn request_if_running(&self, request: SwitchRequest) -> Result<()> {
+        match self.request::<()>(request).await {
             Err(error) if self.is_running().await? => Err(error),
             _ => Ok(()),
         }
     }
 
-    pub async fn ask<T: DeserializeOwned>(&self, order: Order) -> Result<T> {
-        Ok(self.converse(order).await?.0)
+    pub async fn request<T: DeserializeOwned>(&self, request: SwitchRequest) -> Result<T> {
+        Ok(self.open_stream(request).await?.0)
     }
 
-    /// Gives an order, and keeps the connection for what follows the answer.
-    pub async fn converse<T: DeserializeOwned>(&self, order: Order) -> Result<(T, Connection)> {
-        let converse = async {
-            let door = self.project.doors.open(&self.name).await?;
+    /// Sends a request, and returns the reply and the connection, for the data that follows.
+    pub async fn open_stream<T: DeserializeOwned>(
+        &self,
+        request: SwitchRequest,
+    ) -> Result<(T, Connection)> {
+        let open_stream = async {
+            let mux = self.project.muxes.open(&self.name).await?;
             let remedy = format!(
                 "stop the instance {}, and the server replaces it",
                 self.name
             );
-            let capabilities = self.capabilities(&door).await?;
-            let request = capabilities.encode(&order, "the switch", &remedy)?;
-            let (line, connection) = exchange(&door, &request).await?;
-            let answer: std::result::Result<T, String> = serde_json::from_str(&line)?;
-            io::Result::Ok((answer.map_err(io::Error::other)?, connection))
+            let capabilities = self.capabilities(&mux).await?;
+            let request = capabilities.encode(&request, "the switch", &remedy)?;
+            let (line, connection) = exchange(&mux, &request).await?;
+            let reply: std::result::Result<T, String> = serde_json::from_str(&line)?;
+            io::Result::Ok((reply.map_err(io::Error::other)?, connection))
         };
         let action = format!("use the switch on {}", self.member);
-        timeout(ANSWER_WITHIN, converse)
+        timeout(REPLY_TIMEOUT, open_stream)
             .await
             .doing(&action)?
             .doing(&action)
     }
 
     /// Asks once for each boot of the switch.
-    async fn capabilities(&self, door: &Door) -> io::Result<Arc<Capabilities>> {
+    async fn capabilities(&self, mux: &ExecMux) -> io::Result<Arc<Capabilities>> {
         let known = self.capabilities.lock().clone();
-        if let Some((_, known)) = known.filter(|(boot, _)| *boot == door.boot) {
+        if let Some((_, known)) = known.filter(|(boot, _)| *boot == mux.boot) {
             return Ok(known);
         }
-        let request = serde_json::to_string(&Order::Capabilities)? + "\n";
-        let announced = Arc::new(announced_capabilities(&exchange(door, &request).await?.0)?);
-        *self.capabilities.lock() = Some((door.boot, Arc::clone(&announced)));
+        let request = serde_json::to_string(&SwitchRequest::Capabilities)? + "\n";
+        let announced = Arc::new(announced_capabilities(&exchange(mux, &request).await?.0)?);
+        *self.capabilities.lock() = Some((mux.boot, Arc::clone(&announced)));
         Ok(announced)
     }
 
     pub async fn remove(&self) -> Result<()> {
-        let _turn = self.turn.lock().await;
+        let _guard = self.update_lock.lock().await;
         self.instance().remove().await
     }
 
     async fn read_owners<T>(&self, read: impl FnOnce(&Owners) -> T) -> Result<T> {
         if self.owners.lock().is_none() {
-            let _turn = self.turn.lock().await;
+            let _guard = self.update_lock.lock().await;
             if self.owners.lock().is_none() {
                 let found = self.instance().find().await?;
                 let owners = found.map(|found| ports::owners(&found.devices));
@@ -179,19 +188,19 @@ impl Switch {
         Ok(read(self.owners.lock().get_or_insert_default()))
     }
 
-    /// Edits that fail go on waiting, so that none is left half done.
+    /// Edits that fail stay queued, so that none is left half done.
     async fn edit(&self, edits: Edits) -> Result<()> {
-        self.waiting.lock().extend(&edits);
-        let _turn = self.turn.lock().await;
+        self.pending_edits.lock().extend(&edits);
+        let _guard = self.update_lock.lock().await;
         if !edits
             .keys()
-            .any(|port| self.waiting.lock().contains_key(port))
+            .any(|port| self.pending_edits.lock().contains_key(port))
         {
             return Ok(());
         }
         let instance = self.instance();
         let found = instance.find().await?;
-        let batch = self.waiting.lock().clone();
+        let batch = self.pending_edits.lock().clone();
         let made = batch
             .iter()
             .filter_map(|(port, owner)| Some((*port, (*owner)?)));
@@ -203,25 +212,25 @@ impl Switch {
             owners = ports::owners(&found.devices);
         }
         *self.owners.lock() = Some(owners);
-        self.waiting
+        self.pending_edits
             .lock()
             .retain(|port, edit| batch.get(port) != Some(edit));
         Ok(())
     }
 
-    /// Has the switch running and watched.
-    async fn wake(self: &Arc<Self>) -> Result<()> {
-        let is_awake = || {
+    /// Makes sure that the switch is running and watched.
+    async fn ensure_running(self: &Arc<Self>) -> Result<()> {
+        let is_watched = || {
             self.watched
                 .lock()
                 .upgrade()
-                .is_some_and(|door| door.is_open())
+                .is_some_and(|mux| mux.is_open())
         };
-        if is_awake() {
+        if is_watched() {
             return Ok(());
         }
-        let _turn = self.turn.lock().await;
-        if !is_awake() {
+        let _guard = self.update_lock.lock().await;
+        if !is_watched() {
             install::start(&self.instance(), &self.project, &self.member).await?;
             self.watch().await?;
         }
@@ -230,27 +239,31 @@ impl Switch {
 
     /// Returns the number of the switch's boot.
     async fn watch(self: &Arc<Self>) -> Result<u64> {
-        let door = self.project.doors.open(&self.name).await;
-        let door = door.doing(format_args!("reach the switch on {}", self.member))?;
-        let before = std::mem::replace(&mut *self.watched.lock(), Arc::downgrade(&door));
-        if !before.ptr_eq(&Arc::downgrade(&door)) {
-            self.outlive(Arc::clone(&door));
+        let mux = self.project.muxes.open(&self.name).await;
+        let mux = mux.doing(format_args!("reach the switch on {}", self.member))?;
+        let before = std::mem::replace(&mut *self.watched.lock(), Arc::downgrade(&mux));
+        if !before.ptr_eq(&Arc::downgrade(&mux)) {
+            self.watch_for_restart(Arc::clone(&mux));
         }
-        Ok(door.boot)
+        Ok(mux.boot)
     }
 
-    /// A switch that ends takes its nodes' interfaces with it, so they must be seen to again.
-    /// When a member or the engine returns, all are anyway.
-    fn outlive(self: &Arc<Self>, door: Arc<Door>) {
+    /// A switch that ends destroys its nodes' interfaces, so those nodes are reported for
+    /// reconciling. When a member or the engine returns, all nodes are reconciled anyway.
+    fn watch_for_restart(self: &Arc<Self>, mux: Arc<ExecMux>) {
         let switch = Arc::clone(self);
         tokio::spawn(async move {
-            door.closed().await;
+            mux.closed().await;
             let owners = switch.owners.lock().clone().unwrap_or_default();
             while !owners.is_empty() {
-                sleep(LOOK_AGAIN).await;
-                let runs_on =
-                    async { Ok(switch.is_running().await? && switch.watch().await? == door.boot) };
-                match switch.project.needing(&switch.member, runs_on).await {
+                sleep(RECHECK_DELAY).await;
+                let is_same_boot =
+                    async { Ok(switch.is_running().await? && switch.watch().await? == mux.boot) };
+                match switch
+                    .project
+                    .while_online(&switch.member, is_same_boot)
+                    .await
+                {
                     Err(DriverError::System { .. }) => continue,
                     Ok(false) => owners.values().for_each(|node| switch.exits.report(*node)),
                     Ok(true) | Err(_) => {}
@@ -271,11 +284,11 @@ impl Switch {
 }
 
 /// Sends a line on a new connection, and reads the line that answers it.
-async fn exchange(door: &Door, request: &str) -> io::Result<(String, Connection)> {
-    let (mut connection, mut reply) = (BufReader::new(door.connect()?), String::new());
+async fn exchange(mux: &ExecMux, request: &str) -> io::Result<(String, Connection)> {
+    let (mut connection, mut reply) = (BufReader::new(mux.connect()?), String::new());
     connection.write_all(request.as_bytes()).await?;
     (&mut connection)
-        .take(MAX_ANSWER)
+        .take(MAX_REPLY)
         .read_line(&mut reply)
         .await?;
     Ok((reply, connection))

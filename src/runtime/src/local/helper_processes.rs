@@ -1,4 +1,4 @@
-//! The server's hold on the keeper, the spawner and the fabric.
+//! The server's handles on the namespace holder, the spawner, the relay and the fabric.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -10,27 +10,27 @@ use serde::{Deserialize, Serialize};
 use tessera_guest::network::Applied;
 use tessera_guest::protocol::Network;
 use tessera_network::capabilities::Capabilities;
-use tessera_network::fabric::{Fabric, RELAY_SOCKET, Relay};
+use tessera_network::fabric::{Fabric, RELAY_SOCKET, RelayClient};
 
-use super::cgroup::Entrances;
+use super::cgroup::CgroupHandles;
 use super::channel::Channel;
-use super::crew::Crew;
-use super::error::{Context, Result};
-use super::helper::{self, Boot, Role, Share, Task, legacy};
+use super::helper::{self, BindMount, BootRequest, Role, SpawnerRequest, legacy};
 use super::ids::Ids;
 use super::process::{Identity, Process};
+use super::worker_pool::WorkerPool;
 use super::{priority, record};
 use crate::DriverError;
+use crate::error::{Context, Result};
 
 /// What the namespace holder of this version provides, all of which a new node needs.
 const HOLDER_CAPABILITIES: &[&str] = BASE_HOLDER_CAPABILITIES;
 /// What the namespace holder of the first release provides. Its record lists nothing.
 const BASE_HOLDER_CAPABILITIES: &[&str] = &["network-namespace", "pid-namespace"];
 
-pub struct Backbone {
+pub struct HelperProcesses {
     pub fabric: Arc<Fabric>,
-    pub relay: Arc<Relay>,
-    keeper: Process,
+    pub relay: Arc<RelayClient>,
+    holder: Process,
     holder_capabilities: Capabilities,
     spawner: Arc<Channel>,
 }
@@ -44,13 +44,13 @@ struct HolderRecord {
     capabilities: Capabilities,
 }
 
-/// A node's first process, which goes no further until it is released, and ends if it never is.
-pub struct Newborn {
+/// A node's first process, which waits until it is released, and exits if it never is.
+pub struct PendingInit {
     pub init: Process,
     channel: Channel,
 }
 
-impl Newborn {
+impl PendingInit {
     /// Lets the process go on to become the node's init.
     pub fn release(&self) -> Result<()> {
         self.channel.release()
@@ -58,145 +58,156 @@ impl Newborn {
 
     /// Waits until it has become the node's init.
     pub fn started(self) -> Result<Process> {
-        self.channel.answered_or_closed().map(|_| self.init)
+        self.channel.await_reply_or_close().map(|_| self.init)
     }
 }
 
-impl Backbone {
-    pub fn live_keeper(folder: &Path) -> Result<Option<Process>> {
-        let Some(keeper) = find_keeper(folder)? else {
+impl HelperProcesses {
+    pub fn live_holder(folder: &Path) -> Result<Option<Process>> {
+        let Some(holder) = find_holder(folder)? else {
             return Ok(None);
         };
-        Ok(keeper
+        Ok(holder
             .is_alive()
             .doing("look at the keeper")?
-            .then_some(keeper))
+            .then_some(holder))
     }
 
-    /// Starts a spawner in the namespaces of a keeper, which may be an earlier server's.
+    /// Starts a spawner in the namespaces of a holder, which may be an earlier server's.
     ///
-    /// `open_pool` is called while the spawner puts the image together.
+    /// `open_pool` is called while the spawner assembles the image.
     pub fn join(
-        keeper: Process,
+        holder: Process,
         folder: &Path,
         ids: Ids,
         open_pool: impl FnOnce() -> Result<()>,
     ) -> Result<Self> {
-        let spawner = helper::launch(Role::Spawner, ids, folder, &[keeper.as_fd()])?;
+        let spawner = helper::launch(Role::Spawner, ids, folder, &[holder.as_fd()])?;
         open_pool()?;
-        // A spawner that has failed is gone already, and its answer says why.
+        // This fails if the spawner has already exited, and its reply then gives the reason.
         spawner.release().ok();
-        let fabric = Fabric::new(spawner.answered()?).doing("open the fabric")?;
+        let fabric = Fabric::new(spawner.await_reply()?).doing("open the fabric")?;
         let (fabric, spawner) = (Arc::new(fabric), Arc::new(spawner));
         let starter = Arc::clone(&spawner);
         let start = move |listener: OwnedFd| {
-            let asked = ask(&starter, &Task::StartRelay, [listener.as_fd()]);
-            let started = asked.and_then(|channel| channel.answered());
+            let sent = send_request(&starter, &SpawnerRequest::StartRelay, [listener.as_fd()]);
+            let started = sent.and_then(|channel| channel.await_reply());
             started.map(|[]| ()).map_err(io::Error::other)
         };
-        let relay = Relay::adopt(folder, Arc::clone(&fabric), Box::new(start));
-        let record: Option<HolderRecord> = record::read(&keeper_record(folder))?;
+        let relay = RelayClient::adopt(folder, Arc::clone(&fabric), Box::new(start));
+        let record: Option<HolderRecord> = record::read(&holder_record(folder))?;
         Ok(Self {
             holder_capabilities: record.map_or_else(base_holder_capabilities, |it| it.capabilities),
             relay: relay.doing("take charge of the relay")?,
             fabric,
-            keeper,
+            holder,
             spawner,
         })
     }
 
-    /// Starts a new keeper, with an empty fabric.
-    pub fn start_keeper(folder: &Path, ids: Ids) -> Result<Process> {
-        if let Some(dying) = find_keeper(folder)? {
-            // It cannot end before its frozen nodes are thawed, so it is not waited for here.
+    /// Starts a new namespace holder, with an empty fabric.
+    pub fn start_holder(folder: &Path, ids: Ids) -> Result<Process> {
+        if let Some(dying) = find_holder(folder)? {
+            // The old holder cannot exit until its frozen nodes are thawed, so another thread reaps
+            // it.
             std::thread::Builder::new()
                 .spawn(move || dying.wait())
                 .doing("reap the keeper")?;
         }
-        let channel = helper::launch(Role::Keeper, ids, folder, &[])?;
-        let [pidfd] = channel.answered()?;
-        let keeper = Process::from_pidfd(pidfd).doing("find the new keeper")?;
+        let channel = helper::launch(Role::Holder, ids, folder, &[])?;
+        let [pidfd] = channel.await_reply()?;
+        let holder = Process::from_pidfd(pidfd).doing("find the new keeper")?;
         let record = HolderRecord {
-            identity: keeper.identity().clone(),
+            identity: holder.identity().clone(),
             capabilities: Capabilities::new(HOLDER_CAPABILITIES),
         };
-        record::write(&keeper_record(folder), &record)?;
-        channel.release().map(|()| keeper)
+        record::write(&holder_record(folder), &record)?;
+        channel.release().map(|()| holder)
     }
 
-    /// Ends the keeper, and with it the spawner, the fabric and any node.
+    /// Ends the namespace holder, and with it the spawner, the fabric and any node.
     pub fn end(folder: &Path) -> Result<()> {
-        if let Some(keeper) = find_keeper(folder)? {
-            keeper
+        if let Some(holder) = find_holder(folder)? {
+            holder
                 .kill()
-                .and_then(|()| keeper.wait())
+                .and_then(|()| holder.wait())
                 .doing("end the keeper")?;
         }
         record::remove(&folder.join(RELAY_SOCKET))?;
-        record::remove(&keeper_record(folder))
+        record::remove(&holder_record(folder))
     }
 
-    pub fn keeper(&self) -> &Identity {
-        self.keeper.identity()
+    pub fn holder(&self) -> &Identity {
+        self.holder.identity()
     }
 
-    pub fn is_intact(&self) -> Result<bool> {
-        Ok(!self.spawner.is_closed() && self.keeper.is_alive().doing("look at the keeper")?)
+    pub fn is_alive(&self) -> Result<bool> {
+        Ok(!self.spawner.is_closed() && self.holder.is_alive().doing("look at the keeper")?)
     }
 
-    pub fn boot(&self, crew: &Crew, order: &Boot, cgroups: &Entrances) -> Result<Newborn> {
+    pub fn boot(
+        &self,
+        workers: &WorkerPool,
+        request: &BootRequest,
+        cgroups: &CgroupHandles,
+    ) -> Result<PendingInit> {
         check_holder(&self.holder_capabilities)?;
-        let worker = match crew.take_worker(self.keeper()) {
+        let worker = match workers.take_worker(self.holder()) {
             Some(worker) => worker,
-            None => self.ask(&Task::Boots, [])?,
+            None => self.send_request(&SpawnerRequest::ServeBoots, [])?,
         };
-        let entrances = cgroups.tasks.iter().chain(&cgroups.unified);
-        let asked = ask(&worker, order, entrances.map(AsFd::as_fd));
-        let answered = asked.and_then(|channel| Ok((channel.answered::<1>()?, channel)));
+        let handles = cgroups.tasks.iter().chain(&cgroups.unified);
+        let sent = send_request(&worker, request, handles.map(AsFd::as_fd));
+        let replied = sent.and_then(|channel| Ok((channel.await_reply::<1>()?, channel)));
         // A worker that could not start at all says why on its own channel.
-        if answered.is_err() && worker.is_closed() {
-            worker.answered_or_closed()?;
+        if replied.is_err() && worker.is_closed() {
+            worker.await_reply_or_close()?;
         }
-        let ([pidfd], channel) = answered?;
-        crew.return_worker(self.keeper(), worker);
+        let ([pidfd], channel) = replied?;
+        workers.return_worker(self.holder(), worker);
         let init = Process::from_pidfd(pidfd).doing("find the new node")?;
         priority::restore(Pid::from_raw(init.pid())).doing("give the node its priority")?;
-        Ok(Newborn { init, channel })
+        Ok(PendingInit { init, channel })
     }
 
     /// See [`legacy`].
     pub fn rewire_legacy(&self, init: &Process, last: Applied, wanted: Network) -> Result<()> {
         let change = legacy::encode_change(last, wanted).doing("describe the node's network")?;
-        let channel = self.ask(&Task::RewireLegacy, [init.as_fd(), change.as_fd()])?;
-        channel.answered().map(|[]| ())
+        let channel = self.send_request(
+            &SpawnerRequest::RewireLegacy,
+            [init.as_fd(), change.as_fd()],
+        )?;
+        channel.await_reply().map(|[]| ())
     }
 
     /// A packet socket of the fabric.
     pub fn packet_socket(&self) -> Result<OwnedFd> {
-        let [socket] = self.ask(&Task::OpenPacketSocket, [])?.answered()?;
+        let [socket] = self
+            .send_request(&SpawnerRequest::OpenPacketSocket, [])?
+            .await_reply()?;
         Ok(socket)
     }
 
-    pub fn mount(&self, init: &Process, share: Share) -> Result<()> {
-        let channel = self.ask(&Task::Mount(share), [init.as_fd()])?;
-        channel.answered().map(|[]| ())
+    pub fn mount(&self, init: &Process, bind_mount: BindMount) -> Result<()> {
+        let channel = self.send_request(&SpawnerRequest::Mount(bind_mount), [init.as_fd()])?;
+        channel.await_reply().map(|[]| ())
     }
 
-    pub fn unmount(&self, init: &Process, share: Share) -> Result<()> {
-        let channel = self.ask(&Task::Unmount(share), [init.as_fd()])?;
-        channel.answered().map(|[]| ())
+    pub fn unmount(&self, init: &Process, bind_mount: BindMount) -> Result<()> {
+        let channel = self.send_request(&SpawnerRequest::Unmount(bind_mount), [init.as_fd()])?;
+        channel.await_reply().map(|[]| ())
     }
 
-    fn ask<'a>(
+    fn send_request<'a>(
         &self,
-        task: &Task,
+        task: &SpawnerRequest,
         with: impl IntoIterator<Item = BorrowedFd<'a>>,
     ) -> Result<Channel> {
-        ask(&self.spawner, task, with)
+        send_request(&self.spawner, task, with)
     }
 }
 
-fn ask<'a>(
+fn send_request<'a>(
     helper: &Channel,
     task: &impl Serialize,
     with: impl IntoIterator<Item = BorrowedFd<'a>>,
@@ -226,12 +237,12 @@ fn base_holder_capabilities() -> Capabilities {
     Capabilities::new(BASE_HOLDER_CAPABILITIES)
 }
 
-fn keeper_record(folder: &Path) -> PathBuf {
+fn holder_record(folder: &Path) -> PathBuf {
     folder.join("keeper")
 }
 
-fn find_keeper(folder: &Path) -> Result<Option<Process>> {
-    let Some(HolderRecord { identity, .. }) = record::read(&keeper_record(folder))? else {
+fn find_holder(folder: &Path) -> Result<Option<Process>> {
+    let Some(HolderRecord { identity, .. }) = record::read(&holder_record(folder))? else {
         return Ok(None);
     };
     Process::find(&identity).doing("look for the keeper")
