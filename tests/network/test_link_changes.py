@@ -39,9 +39,10 @@ def test_a_link_stays_down_across_a_reboot_and_a_shutdown(new_slice):
 
 
 @pytest.mark.drivers
-def test_a_change_passes_over_an_interface_that_a_node_has_deleted(new_slice):
+def test_a_node_cannot_spoil_a_change_through_its_own_interface(new_slice):
     lab = new_slice().create(rspecs.lan(3))
     lab.ssh("n1", "sudo ip link delete eth1")
+    lab.ssh("n2", "sudo ip link set eth1 mode dormant state dormant")
     change(lab, "lan", "--latency", "20ms")
     assert min(round_trips(lab, "n2", "n3")) >= 40
     assert lab.status()["status"] == "ready"

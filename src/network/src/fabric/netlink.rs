@@ -19,6 +19,8 @@ const BATCH: usize = 64;
 /// The largest datagram that the kernel sends in a dump.
 const DATAGRAM: usize = 32 * 1024;
 const NESTED: u16 = 1 << 15;
+const IF_OPER_TESTING: u8 = 4;
+const IF_OPER_UP: u8 = 6;
 const SKIP_STATISTICS: u32 = 1 << 3;
 
 /// A socket that acts on the network namespace in which it was opened, whichever process holds it.
@@ -44,7 +46,8 @@ pub struct Device {
     /// The id of the other end's network namespace, if that is not this one.
     pub peer_namespace: Option<u32>,
     pub up: bool,
-    /// Whether the operational state is up: the kernel has seen the carrier and acted on it.
+    /// Whether the kernel has seen the carrier and acted on it. The operational state is then "up",
+    /// unless the device's owner has made it "dormant" or "testing".
     pub operational: bool,
 }
 
@@ -208,7 +211,9 @@ impl Device {
                 libc::IFLA_LINK_NETNSID => {
                     device.peer_namespace = field(value, 0).map(u32::from_ne_bytes);
                 }
-                libc::IFLA_OPERSTATE => device.operational = value == [libc::IF_OPER_UP as u8],
+                libc::IFLA_OPERSTATE => {
+                    device.operational = matches!(value, [IF_OPER_TESTING..=IF_OPER_UP])
+                }
                 _ => {}
             }
         }

@@ -294,7 +294,7 @@ impl<'a> Node<'a> {
             return Err(DriverError::saved_elsewhere(&plan.image));
         }
         let cgroups = self.machine.cgroups.make(self.at, plan.size)?;
-        let order = BootRequest {
+        let request = BootRequest {
             at: self.at,
             layers,
             disk: self.disk()?.for_spawner()?,
@@ -302,7 +302,7 @@ impl<'a> Node<'a> {
             memory_mib: plan.size.memory_mib,
             unified_cgroup: cgroups.unified.is_some(),
         };
-        let pending = helpers.boot(workers, &order, &cgroups)?;
+        let pending = helpers.boot(workers, &request, &cgroups)?;
         let wanted = Wiring::of(plan);
         let record = Record {
             init: pending.init.identity().clone(),
