@@ -241,10 +241,10 @@ impl NodeDriver for LxdDriver {
             Run::Stopped | Run::Frozen { .. } => node.while_online(node.stop_or_freeze(plan)).await,
             Run::Running { boot } => {
                 let node = &node;
-                let run = move |start: Arc<Start>| async move {
-                    node.run(&start, plan, boot, is_new).await
-                };
-                node.while_online(self.starts.run(plan.at, run, node.freeze()))
+                let run = async move |start: Arc<Start>| node.run(&start, plan, boot, is_new).await;
+                // Each wrapper holds a copy of these large futures, which could overflow the stack.
+                let (run, freeze) = (|start| Box::pin(run(start)), Box::pin(node.freeze()));
+                node.while_online(self.starts.run(plan.at, run, freeze))
                     .await
             }
         }
