@@ -1,14 +1,11 @@
 //! Changing a link that is in use.
 
-use serde::{Deserialize, Serialize};
-
 use super::topology::{LinkEnd, LinkSpec, Shaping};
 
 pub const MAX_LATENCY_US: u64 = 60_000_000;
 
 /// A partial update of a link. A field that is `None` leaves its setting unchanged.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct LinkChange {
     /// Shapes only what this node, or interface, sends.
     pub from: Option<String>,

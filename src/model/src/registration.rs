@@ -39,6 +39,10 @@ impl Description {
         let fits = text.len() <= MAX_DESCRIPTION;
         fits.then(|| Self(text.to_owned())).ok_or(LongDescription)
     }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
 }
 
 pub fn is_slice_name(name: &str) -> bool {

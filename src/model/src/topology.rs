@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 /// Names of nodes, and of links, are unique without regard to case. Every link member names an
 /// interface of one of the nodes, and no interface is on two links.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Topology {
     pub nodes: Vec<NodeSpec>,
     pub links: Vec<LinkSpec>,
