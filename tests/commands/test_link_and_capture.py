@@ -54,8 +54,8 @@ def test_a_link_that_is_down_has_no_carrier_even_after_a_reboot_or_a_thaw(new_sl
     assert lab.call("RestartSliver")["code"] == 0
     lab.wait("ready")
     assert "NO-CARRIER" in lab.ssh("a", "ip link show eth1")
-    for members in [{}, {"clear": True}]:
-        assert lab.call("Shutdown", **members)["code"] == 0
+    for call, members in [("RestartSliver", {}), ("Shutdown", {}), ("Shutdown", {"clear": True})]:
+        assert lab.call(call, **members)["code"] == 0
     lab.wait("ready")
     assert "NO-CARRIER" in lab.ssh("b", "ip link show eth1")
     link(lab, "ab", "up")
