@@ -77,7 +77,6 @@ fn lxd_settings(
                 key: path(&table.key),
                 server_certificate: path(&table.server_certificate),
             },
-            crypto: super::crypto_provider(),
         },
     };
     // The root certificate identifies the site: it is unique, never changes, and is restored from a

@@ -34,7 +34,6 @@ use self::listeners::Sockets;
 pub use self::reload::Flags;
 use self::reload::Reloader;
 use self::site::OpenFolder;
-pub use self::tls::crypto_provider;
 pub use self::trial::try_node;
 
 /// Serves until SIGTERM or SIGINT, or until a supervised task ends, which is an error. In each case

@@ -21,8 +21,6 @@ pub use self::driver::{Driver, Runtime};
 pub use self::error::DriverError;
 // SHIM
 pub use self::traits::SliceInventory as Found;
-// SHIM
-pub use self::traits::VolumeDriver as Storage;
 pub use self::traits::{
     DiskDriver, LinkDriver, NodeDriver, SiteDriver, SliceInventory, VolumeDriver, VolumePlan,
 };

@@ -29,7 +29,6 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, stream};
-use rustls::crypto::CryptoProvider;
 use serde::Deserialize;
 use tessera_image::Library;
 use tessera_model::cluster::Cluster;
@@ -92,7 +91,6 @@ pub enum Endpoint {
         /// `HOST:PORT` of any of the members.
         addresses: Vec<String>,
         certificates: Certificates,
-        crypto: Arc<CryptoProvider>,
     },
 }
 
@@ -149,9 +147,8 @@ impl Endpoint {
             Self::Https {
                 addresses,
                 certificates,
-                crypto,
             } => {
-                let tls = certificates.connector(Arc::clone(crypto))?;
+                let tls = certificates.tls()?;
                 let https = |address: &String| Address::Https(address.clone(), tls.clone());
                 Ok(addresses.iter().map(https).collect())
             }

@@ -27,11 +27,6 @@ impl Certificates {
         let tls = Tls::new(trust, Some((vec![own], key))).map_err(io::Error::other);
         tls.doing("use lxd.certificate with lxd.key")
     }
-
-    // SHIM
-    pub fn connector<P>(&self, _provider: P) -> Result<Tls> {
-        self.tls()
-    }
 }
 
 fn read<T: PemObject>(setting: &str, path: &Path) -> Result<T> {
