@@ -9,7 +9,7 @@ use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use tessera_aggregate::Losses;
+use tessera_aggregate::MissingData;
 use tessera_model::time::Timestamp;
 use tessera_store::Store;
 use tessera_support::config::DataFolder;
@@ -20,13 +20,13 @@ use super::error::{BackupError, file_error};
 use super::format::{Entry, Reader};
 use super::list;
 use crate::server::ServerError;
-use crate::server::site::Opened;
+use crate::server::site::OpenFolder;
 
 pub struct Restored {
     pub created: Timestamp,
     pub records: usize,
     pub left_out: Vec<String>,
-    pub losses: Losses,
+    pub losses: MissingData,
 }
 
 pub async fn restore(data: &DataFolder, from: &Path) -> Result<Restored, BackupError> {
@@ -59,7 +59,7 @@ async fn fill(
     staging: &DataFolder,
     mut reader: Reader<impl BufRead>,
     store_format: u32,
-) -> Result<(usize, Losses), BackupError> {
+) -> Result<(usize, MissingData), BackupError> {
     let store = Store::open_for_import(&staging.store(), store_format)?;
     let mut records = 0;
     while let Some(entry) = reader.next_entry()? {
@@ -80,12 +80,12 @@ async fn fill(
 }
 
 /// Opens the site, which migrates an older store, and records the files that the backup lacks.
-async fn record_losses(staging: &DataFolder) -> Result<Losses, ServerError> {
+async fn record_losses(staging: &DataFolder) -> Result<MissingData, ServerError> {
     // Opening a folder without keys would quietly make it a new site.
     Site::open(&staging.keys())?;
-    let aggregate = Opened::open(staging).await?.into_aggregate()?;
+    let aggregate = OpenFolder::open(staging).await?.into_aggregate()?;
     Ok(Call::background("restore")
-        .run(aggregate.admit_losses())
+        .run(aggregate.forget_missing_data())
         .await
         .0?)
 }

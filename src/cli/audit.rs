@@ -1,7 +1,7 @@
 //! `tessera audit`: who changed what.
 
 use anyhow::Result;
-use tessera_model::audit::AuditEntry;
+use tessera_api::wire::AuditEntry;
 use tessera_model::time;
 use tessera_model::urn::Urn;
 use tessera_support::config::DataFolder;

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use tessera_aggregate::Losses;
+use tessera_aggregate::MissingData;
 use tessera_model::time;
 use tessera_store::RawRecord;
 use tessera_support::config::DataFolder;
@@ -50,7 +50,7 @@ pub(super) async fn restore(data: &DataFolder, Args { file }: Args) -> Result<()
     Ok(())
 }
 
-fn consequences(losses: &Losses) -> Vec<String> {
+fn consequences(losses: &MissingData) -> Vec<String> {
     let mut lines = vec!["nodes boot afresh from their images when the server starts".to_owned()];
     if !losses.images.is_empty() {
         lines.push(format!(

@@ -22,8 +22,8 @@ pub(super) struct Args {
 
 pub(super) async fn run(data: &DataFolder, Args { slice, until, who }: Args) -> Result<()> {
     let mut session = who.session(data).await?;
-    let renewal = wire::Prolongation {
-        until: until.unwrap_or_else(|| session.usual_end()),
+    let renewal = wire::SliceRenewal {
+        until: until.unwrap_or_else(|| session.default_expiry()),
     };
     session
         .http

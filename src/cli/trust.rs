@@ -26,7 +26,7 @@ pub(super) enum Command {
 
 pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
     let mut server = client::operator(data).await?;
-    let (done, entries): (_, Vec<wire::Trusted>) = match command {
+    let (done, entries): (_, Vec<wire::TrustEntry>) = match command {
         Command::Add { file } => (
             "Added",
             server.post(&["trust"], &client::upload(&file)?).await?,
@@ -40,8 +40,8 @@ pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
     Ok(())
 }
 
-fn listing(entries: &[wire::Trusted]) -> String {
-    let row = |entry: &wire::Trusted| {
+fn listing(entries: &[wire::TrustEntry]) -> String {
+    let row = |entry: &wire::TrustEntry| {
         let authority = entry.authority.as_ref().map_or("?", |urn| urn.authority());
         let until = entry
             .until

@@ -75,7 +75,7 @@ impl Activity {
 
     /// Returns when the connection's slot has been given to another connection.
     pub(super) async fn evicted(&self) {
-        self.slot.lost().await;
+        self.slot.evicted().await;
     }
 
     /// Returns when the connection has spent too long in its current phase.

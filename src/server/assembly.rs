@@ -1,11 +1,12 @@
 //! Connects the aggregate, the drivers and the gateways, and starts the control loops.
 
+use tessera_api::Nodes;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use tessera_aggregate::Aggregate;
+use tessera_aggregate::Privileged;
 use tessera_api::Apis;
 use tessera_control::{
     LoginGuard, Reconciler, ServiceController, Supervisor, VolumeExports, VolumeReconciler,
@@ -25,7 +26,7 @@ const JUMP_PORT_RETRY: Duration = Duration::from_secs(2);
 /// Starts the gateways and the control loops, and returns the APIs for the listeners to serve.
 pub(super) async fn start(
     tasks: &mut Supervisor,
-    aggregate: &Arc<Aggregate>,
+    aggregate: &Arc<Privileged>,
     drivers: Drivers,
     host_key: HostKey,
     gateway_address: IpAddr,
@@ -47,15 +48,13 @@ pub(super) async fn start(
     aggregate.set_notices(notices);
 
     start_loops(tasks, aggregate, &drivers, ssh, nfs).await?;
-    Ok(Apis::new(Arc::clone(aggregate))
-        .with(drivers.capture)
-        .with(logins as Arc<dyn NodeConnector>)
-        .with(drivers.stats))
+    let nodes = Nodes::new(logins, drivers.stats, drivers.capture);
+Ok(Apis::new(aggregate.handles()).with_extension(nodes))
 }
 
 async fn start_loops(
     tasks: &mut Supervisor,
-    aggregate: &Arc<Aggregate>,
+    aggregate: &Arc<Privileged>,
     drivers: &Drivers,
     ssh: Arc<Gateway>,
     nfs: Option<NfsGateway>,
@@ -93,11 +92,11 @@ async fn start_loops(
 /// Makes the NFS gateway, if the settings allow one. The volume loop opens and closes its port.
 fn nfs_gateway(
     tasks: &mut Supervisor,
-    aggregate: &Arc<Aggregate>,
+    aggregate: &Arc<Privileged>,
     opener: Arc<dyn VolumeOpener>,
 ) -> Option<NfsGateway> {
     let exports = Arc::new(VolumeExports(Arc::clone(aggregate)));
-    let gateway = NfsGateway::new(aggregate.nfs_address()?, exports, opener);
+    let gateway = NfsGateway::new(aggregate.site.nfs_address()?, exports, opener);
     tasks.spawn_fallible("NFS listener", gateway.failure().map(Err));
     Some(gateway)
 }
@@ -106,10 +105,10 @@ fn nfs_gateway(
 /// that is in use is not an error, and this returns a notice.
 fn serve_jump_port(
     tasks: &mut Supervisor,
-    aggregate: &Aggregate,
+    aggregate: &Privileged,
     gateway: &Arc<Gateway>,
 ) -> Option<String> {
-    let port = Some(aggregate.settings().gateway.jump_port).filter(|port| *port != 0)?;
+    let port = Some(aggregate.site.settings().gateway.jump_port).filter(|port| *port != 0)?;
     let (gateway, mut bound) = (Arc::clone(gateway), gateway.bind_jump(port));
     let notice = bound.as_ref().err().map(|error| {
         format!(

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use rustix::process::{Resource, getrlimit, setrlimit};
-use tessera_aggregate::Aggregate;
+use tessera_aggregate::Privileged;
 use tessera_image::Library;
 use tessera_model::egress::Policy;
 use tessera_node::{NodeConnector, PacketCapture, StatsSource, VolumeOpener};
@@ -25,19 +25,19 @@ pub(super) struct Drivers {
     pub(super) volume_opener: Arc<dyn VolumeOpener>,
 }
 
-pub(super) async fn open(data: &DataFolder, aggregate: &Aggregate) -> Result<Drivers, DriverError> {
+pub(super) async fn open(data: &DataFolder, aggregate: &Privileged) -> Result<Drivers, DriverError> {
     // Each running node takes descriptors, and the usual soft limit is 1,024.
     let mut files = getrlimit(Resource::Nofile);
     files.current = files.maximum;
     setrlimit(Resource::Nofile, files).ok();
-    let (library, settings) = (Library::new(data.images()), aggregate.settings());
+    let (library, settings) = (Library::new(data.images()), aggregate.site.settings());
     Ok(match &settings.lxd {
         Some(table) => {
             let settings = lxd_settings(data, table, aggregate)?;
             Drivers::of(LxdDriver::open(library, settings).await?)
         }
         None => {
-            let settings = local_settings(settings);
+            let settings = local_settings(&settings);
             Drivers::of(LocalDriver::open(&data.nodes(), library, settings).await?)
         }
     })
@@ -65,7 +65,7 @@ fn egress_policy(settings: &Settings) -> Policy {
 fn lxd_settings(
     data: &DataFolder,
     table: &Lxd,
-    aggregate: &Aggregate,
+    aggregate: &Privileged,
 ) -> Result<lxd::Settings, DriverError> {
     let path = |path: &Option<PathBuf>| data.path().join(path.clone().unwrap_or_default());
     let endpoint = match table.socket {
@@ -81,14 +81,14 @@ fn lxd_settings(
     };
     // The root certificate identifies the site: it is unique, never changes, and is restored from a
     // backup.
-    let root = aggregate.site().root().fingerprint().as_str();
+    let root = aggregate.keys().root().fingerprint().as_str();
     Ok(lxd::Settings {
         endpoint,
         project: table.project.clone(),
         pool: table.pool.clone(),
         network: table.network.clone(),
         shared_pool: table.shared_pool.clone(),
-        egress: egress_policy(aggregate.settings()),
+        egress: egress_policy(&aggregate.site.settings()),
         site: format!("{root:.12}"),
         scratch: data.path().to_owned(),
         id_shift: local::Settings::default().id_shift()?,

@@ -1,5 +1,6 @@
 //! Accepting connections, and the limits that apply before any route sees a request.
 
+use tessera_aggregate::access::Principal;
 use std::convert::Infallible;
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr};
@@ -122,7 +123,7 @@ impl HttpServer {
 
     /// Treats every client as the operator, because anyone who can open the socket can also read the
     /// site's keys beside it.
-    pub(super) async fn serve_control(self: Arc<Self>, listener: UnixListener) -> io::Result<()> {
+    pub(super) async fn serve_control(self: Arc<Self>, listener: UnixListener, operator: Principal) -> io::Result<()> {
         let slots = FairPool::of_connections(MAX_CONTROL_CONNECTIONS);
         while let Some(accepted) = self.stopping.run_until_cancelled(listener.accept()).await {
             let Some((stream, _)) = check_accept(accepted).await? else {
@@ -132,8 +133,8 @@ impl HttpServer {
                 continue;
             };
             let this = Arc::clone(&self);
-            self.connections
-                .spawn(async move { this.serve_http(stream, Origin::Operator, slot).await });
+            let origin = Origin::Operator(operator.clone());
+self.connections.spawn(async move { this.serve_http(stream, origin, slot).await });
         }
         Ok(())
     }
@@ -153,7 +154,7 @@ impl HttpServer {
         let handshake = tokio::select! {
             handshake = tls.accept(stream) => handshake,
             () = sleep(self.timeouts.header) => return,
-            () = slot.lost() => return,
+            () = slot.evicted() => return,
             () = self.stopping.cancelled() => return,
         };
         match handshake {
@@ -218,20 +219,20 @@ impl HttpServer {
         let (mut head, body) = request.into_parts();
         let from = match &origin {
             Origin::Network { address, .. } => address.ip(),
-            Origin::Operator => OPERATOR,
+            Origin::Operator(_) => OPERATOR,
         };
         head.extensions.insert(origin);
         let (body, permit) = match self.uploads.read(body, from.into()).await {
             Ok(read) => read,
-            Err(refusal) => return api::turn_away(&head, refusal.into_response()).await,
+            Err(refusal) => return api::reject(&head, refusal.into_response()).await,
         };
         let hostname = self.hostname.as_ref();
         if let Some(refusal) = hostname.and_then(|own| misdirected(&head.headers, own)) {
-            return api::turn_away(&head, refusal).await;
+            return api::reject(&head, refusal).await;
         }
         activity.request_received();
         permit
-            .hold_during(self.apis.answer(head, body.into()))
+            .hold_during(self.apis.handle(head, body.into()))
             .await
     }
 }

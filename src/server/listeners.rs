@@ -5,8 +5,8 @@
 
 use std::sync::Arc;
 
-use tessera_aggregate::Aggregate;
-use tessera_api::{Apis, Loopback};
+use tessera_aggregate::Privileged;
+use tessera_api::{Apis, LoopbackListener};
 use tessera_control::Supervisor;
 use tessera_support::config::DataFolder;
 use tokio::net::TcpListener;
@@ -39,7 +39,7 @@ impl Sockets {
     }
 
     /// The certificates that these listeners start with.
-    pub(super) fn certificates(&self, aggregate: &Aggregate) -> Result<Certificates, ServerError> {
+    pub(super) fn certificates(&self, aggregate: &Privileged) -> Result<Certificates, ServerError> {
         let web = self.web.as_ref().and_then(|web| web.tls.clone());
         Ok(Certificates {
             site: watch::Sender::new(tls::site_acceptor(aggregate)?),
@@ -52,21 +52,22 @@ impl Sockets {
         self,
         tasks: &mut Supervisor,
         data: &DataFolder,
-        aggregate: &Aggregate,
+        aggregate: &Privileged,
         apis: Apis,
         certificates: &Certificates,
     ) -> Result<Arc<HttpServer>, ServerError> {
         let (plain, plain_listener) = PlainHttp::new();
-        let apis = apis.with(Arc::clone(&plain) as Arc<dyn Loopback>);
-        let http = HttpServer::new(apis, &aggregate.settings().server);
+        let apis = apis.with_extension(Arc::clone(&plain) as Arc<dyn LoopbackListener>);
+        let http = HttpServer::new(apis, &aggregate.site.settings().server);
 
         let socket = control::bind(data).map_err(ServerError::doing("make the control socket"))?;
-        tasks.spawn_fallible("control socket", Arc::clone(&http).serve_control(socket));
+        let control = Arc::clone(&http).serve_control(socket, aggregate.operator());
+tasks.spawn_fallible("control socket", control);
 
         let https = Arc::clone(&http).serve_tcp(self.https, Some(certificates.site.subscribe()));
         tasks.spawn_fallible("HTTPS listener", https);
 
-        let checked = http.with_host_check(aggregate.address().hostname.clone());
+        let checked = http.with_host_check(aggregate.site.address().hostname.clone());
         tasks.spawn_fallible("plain HTTP listener", plain_listener.serve(checked));
 
         match (self.web, &certificates.web) {

@@ -62,8 +62,8 @@ pub async fn serve(data: &DataFolder, flags: Flags) -> Result<(), ServerError> {
     };
     tasks.spawn("reload", reloader.run(hangups));
     tasks.spawn("heap trimming", heap::trim_periodically());
-    let url = aggregate.address().url("");
-    info!("{} is serving at {url}", aggregate.urn());
+    let url = aggregate.site.address().url("");
+    info!("{} is serving at {url}", aggregate.site.urn());
     systemd::notify_ready();
 
     let outcome = tokio::select! {

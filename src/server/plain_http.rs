@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tessera_api::Loopback;
+use tessera_api::LoopbackListener;
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 
@@ -40,7 +40,7 @@ impl PlainHttp {
     }
 }
 
-impl Loopback for PlainHttp {
+impl LoopbackListener for PlainHttp {
     fn open(&self) -> io::Result<SocketAddr> {
         self.serve_on(bind((Ipv4Addr::LOCALHOST, 0).into())?)
     }

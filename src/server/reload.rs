@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tessera_aggregate::Aggregate;
+use tessera_aggregate::Privileged;
 use tessera_support::blocking;
 use tessera_support::config::{DataFolder, Settings};
 use tessera_support::telemetry::call::Call;
@@ -38,7 +38,7 @@ pub(super) struct Certificates {
 
 pub(super) struct Reloader {
     pub(super) data: DataFolder,
-    pub(super) aggregate: Arc<Aggregate>,
+    pub(super) aggregate: Arc<Privileged>,
     pub(super) flags: Flags,
     pub(super) certificates: Certificates,
 }
@@ -73,7 +73,7 @@ impl Reloader {
     fn reload_settings(&self) -> Result<(), ServerError> {
         let mut settings = Settings::load(&self.data)?;
         self.flags.apply(&mut settings);
-        for setting in settings.keep_fixed(self.aggregate.settings()) {
+        for setting in settings.keep_fixed(&self.aggregate.site.settings()) {
             warn!(setting, "a changed setting takes a restart");
         }
         Ok(self.aggregate.replace_settings(settings)?)
@@ -87,7 +87,7 @@ impl Reloader {
         let Some(listener) = &self.certificates.web else {
             return;
         };
-        let fresh = web::tls(&self.data, &self.aggregate.settings().web);
+        let fresh = web::tls(&self.data, &self.aggregate.site.settings().web);
         let web = fresh.map(|fresh| drop(fresh.map(|fresh| listener.send_replace(fresh))));
         log_failure("web certificate", web);
     }

@@ -6,7 +6,7 @@ use std::net::{IpAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tessera_aggregate::{Address, Aggregate, Parts};
+use tessera_aggregate::{Address, Privileged, Parts};
 use tessera_gateway::HostKey;
 use tessera_image::Library;
 use tessera_model::time::{Clock, SystemClock};
@@ -30,8 +30,6 @@ pub struct OpenFolder {
     pub(super) host_key: HostKey,
     store: Store,
 }
-
-pub use self::OpenFolder as Opened; // SHIM
 
 /// Makes a site's keys, and remembers its host name.
 pub fn init(data: &DataFolder, authority: &str, hostname: &str) -> Result<Site, ServerError> {
@@ -80,7 +78,7 @@ impl OpenFolder {
     }
 
     /// The aggregate of a server that is not running, at the address that its settings give.
-    pub fn into_aggregate(self) -> Result<Arc<Aggregate>, ServerError> {
+    pub fn into_aggregate(self) -> Result<Arc<Privileged>, ServerError> {
         Ok(self.assemble()?.0)
     }
 
@@ -91,7 +89,7 @@ impl OpenFolder {
             .unwrap_or(self.settings.server.listen.ip())
     }
 
-    pub(super) fn assemble(self) -> Result<(Arc<Aggregate>, HostKey), ServerError> {
+    pub(super) fn assemble(self) -> Result<(Arc<Privileged>, HostKey), ServerError> {
         let site = blocking(|| self.site())?;
         let (hostname, gateway) = (self.hostname()?, self.gateway_address());
         let Self {
@@ -100,16 +98,14 @@ impl OpenFolder {
             host_key,
             store,
         } = self;
-        let aggregate = Aggregate::open(Parts {
+        let aggregate = Privileged::open(Parts {
             address: Address {
                 hostname,
                 listen: settings.server.listen,
                 host_key: host_key.public().to_owned(),
             },
             store,
-            settings,
-            site,
-            trust_folder: TrustFolder::new(data.trusted()),
+            settings, keys: site, trust_folder: TrustFolder::new(data.trusted()),
             library: Library::new(data.images()),
             clock: Arc::new(SystemClock),
             port_is_free: Box::new(move |port| TcpListener::bind((gateway, port)).is_ok()),

@@ -5,6 +5,7 @@
 //! verified for each request instead: a refusal can then say why, and a revocation reaches
 //! connections that are already open.
 
+use tessera_http::crypto_provider;
 use std::sync::Arc;
 
 use rustls::client::danger::HandshakeSignatureValid;
@@ -15,25 +16,18 @@ use rustls::{
     CertificateError, DigitallySignedStruct, DistinguishedName, Error, ServerConfig,
     SignatureScheme,
 };
-use tessera_aggregate::Aggregate;
+use tessera_aggregate::Privileged;
 use tessera_trust::{HANDSHAKE_SCHEMES, TlsIdentity, verify_handshake};
 use tokio_rustls::TlsAcceptor;
 
 use super::error::ServerError;
 
-#[allow(
-    deprecated,
-    reason = "ring lacks post-quantum key exchange, but builds quickly and with no CMake"
-)]
-pub fn crypto_provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
-}
 
 /// An acceptor with the site's own certificate, which is reissued first if it will expire soon.
-pub(super) fn site_acceptor(aggregate: &Aggregate) -> Result<TlsAcceptor, ServerError> {
-    let hostname = &aggregate.address().hostname;
+pub(super) fn site_acceptor(aggregate: &Privileged) -> Result<TlsAcceptor, ServerError> {
+    let hostname = &aggregate.site.address().hostname;
     Ok(acceptor(
-        aggregate.site().tls_identity(hostname, aggregate.now())?,
+        aggregate.keys().tls_identity(hostname, aggregate.site.now())?,
     )?)
 }
 

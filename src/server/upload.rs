@@ -143,6 +143,6 @@ async fn unless_evicted<T>(
     };
     tokio::select! {
         done = wait => Ok(done),
-        () = share.lost() => Err(UploadError::TooManyUploads),
+        () = share.evicted() => Err(UploadError::TooManyUploads),
     }
 }

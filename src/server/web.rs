@@ -15,7 +15,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::error::ServerError;
 use super::tcp;
-use super::tls::crypto_provider;
+use tessera_http::crypto_provider;
 
 pub(super) struct WebListener {
     pub(super) listener: TcpListener,

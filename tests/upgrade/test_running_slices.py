@@ -156,7 +156,9 @@ def test_nodes_keep_their_processes_and_connections(upgraded):
 
 def test_links_are_still_shaped(upgraded):
     lab, stored = upgraded.lab, upgraded.stored
-    assert [upgraded.site.json("link", name) for name in ("lab", "stored")] == upgraded.listings
+    for name, released in zip(("lab", "stored"), upgraded.listings, strict=True):
+        added = {"status": "ready", "error": None}
+        assert upgraded.site.json("link", name) == [{**link, **added} for link in released]
     assert min(round_trips(lab, "a", "b")) >= 50
     assert 0 < throughput(lab, "a", "b") < 3
     # About half are answered. ARP is lost too, which can cost a whole round.

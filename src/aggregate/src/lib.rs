@@ -20,7 +20,7 @@ pub mod access;
 mod authority;
 mod catalog;
 mod error;
-pub mod handles;
+mod handles;
 mod limits;
 mod phase;
 pub mod pools;
@@ -35,21 +35,20 @@ mod work_queue;
 #[cfg(test)]
 mod tests;
 
-pub use self::authority::{Authority, Certificates, Enrolment, NewUser, Secret, TokenFacts};
-pub use self::catalog::{Catalog, Waivers};
+pub use self::authority::{Authority, Certificates, Enrolment, NewUser, Secret, TokenInfo};
+pub use self::catalog::{Catalog, SkippedChecks};
 pub use self::error::{
     BadTicket, Conflict, Denied, Error, Invalid, LeaseError, Missing, Result, Shortage,
 };
 pub use self::phase::Phase;
 pub use self::pools::Pools;
-// SHIM
-pub use self::privileged::Privileged as Aggregate;
-pub use self::privileged::{Losses, Parts, Privileged, VolumeOutcome};
-pub use self::services::{Findings, Services};
+pub use self::handles::Aggregate;
+pub use self::privileged::{MissingData, Parts, Privileged, VolumeOutcome};
+pub use self::services::{Observations, Services};
 pub use self::site::{Address, Effect, Machine, Site};
 pub use self::slices::{
     AdvertisementOptions, ApplyOptions, Batch, Outcome, ReadOptions, Renewal, Request, Reserved,
-    SliceStatus, Slices, SnapshotFacts, preview_request, slice_name,
+    SliceStatus, Slices, SnapshotInfo, preview_request, slice_name,
 };
 pub use self::status_cache::StatusCache;
 pub use self::volumes::{NewVolume, VolumeRef, Volumes};

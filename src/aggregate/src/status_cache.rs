@@ -49,7 +49,7 @@ impl StatusCache {
     }
 
     /// Records one sliver's progress within a pass, without waking those who wait for its end.
-    pub fn note(&self, slice: SliceId, sliver: SliverId, condition: Condition) {
+    pub fn record_progress(&self, slice: SliceId, sliver: SliverId, condition: Condition) {
         if let Some(report) = self.reports.lock().get(&slice) {
             report.send_if_modified(|report| {
                 report.conditions.insert(sliver, condition);
@@ -59,7 +59,7 @@ impl StatusCache {
     }
 
     /// Changes a report and wakes everyone who waits on it.
-    pub fn post(&self, slice: SliceId, change: impl FnOnce(&mut Report)) {
+    pub fn publish(&self, slice: SliceId, change: impl FnOnce(&mut Report)) {
         if let Some(report) = self.reports.lock().get(&slice) {
             report.send_modify(change);
         }

@@ -129,7 +129,7 @@ pub(crate) fn open(folder: &std::path::Path, settings: Settings) -> (Privileged,
     let parts = Parts {
         library: Library::new(folder.join("images")),
         store: Store::open(&folder.join("store")).unwrap(),
-        site: Site::create(
+        keys: Site::create(
             &folder.join("keys"),
             "lab.example",
             "localhost",
@@ -253,7 +253,7 @@ impl Harness {
                     .await?
                     .slice
             }
-            Call::DeleteSliver => am.slices.surrender(permit, effect).await?,
+            Call::DeleteSliver => am.slices.return_to_ticket(permit, effect).await?,
             Call::Create(names) => {
                 return am
                     .slices
@@ -336,7 +336,7 @@ impl Harness {
                 self.aggregate
                     .site
                     .status_cache
-                    .post(slice.id, |report| report.settled = slice.revision);
+                    .publish(slice.id, |report| report.settled = slice.revision);
             }
         }
     }

@@ -11,7 +11,7 @@ use axum::response::IntoResponse;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
 use tessera_aggregate::access::Principal;
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 use tessera_aggregate::{Denied, Error, Result, Secret};
 use tessera_model::urn::Urn;
 use tessera_support::telemetry::call;
@@ -54,14 +54,7 @@ pub(super) async fn principal(aggregate: &Aggregate, request: &Parts) -> Result<
 async fn identify(aggregate: &Aggregate, request: &Parts) -> Result<Principal> {
     let origin = request.extensions.get();
     let (from, certificates) = match origin {
-        // SHIM
-        Some(Origin::Operator) => {
-            return Ok(request
-                .extensions
-                .get::<Principal>()
-                .ok_or(Denied::SignedOut)?
-                .clone());
-        }
+Some(Origin::Operator(operator)) => return Ok(operator.clone()),
         Some(Origin::Network {
             address,
             certificates,
@@ -122,7 +115,7 @@ impl<R: From<Error> + IntoResponse> OptionalFromRequestParts<Arc<Aggregate>> for
 }
 
 fn note_actor(actor: &Urn) {
-    call::note(|call| call.actor = Some(actor.clone()));
+    call::record(|call| call.actor = Some(actor.clone()));
 }
 
 /// Parses the user name and secret in an `Authorization` header.

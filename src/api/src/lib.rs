@@ -29,10 +29,11 @@ use axum::http::{Extensions, StatusCode, Uri};
 use axum::middleware::map_request_with_state;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 use tower_service::Service;
 
-pub use self::console::Loopback;
+pub use self::console::LoopbackListener;
+pub use self::nodes::Nodes;
 use self::observe::Observer;
 pub use self::origin::Origin;
 pub use self::tessera::wire;
@@ -54,9 +55,7 @@ pub struct Apis {
 }
 
 impl Apis {
-    pub fn new(aggregate: Arc<tessera_aggregate::Privileged>) -> Self {
-        // SHIM
-        let (operator, aggregate) = (aggregate.operator(), aggregate.handles());
+    pub fn new(aggregate: Arc<Aggregate>) -> Self {
         let health = Router::new()
             .route("/healthz", get(async || "ok\n"))
             .route("/ping", get(json::ping));
@@ -83,18 +82,18 @@ impl Apis {
             router,
             extensions: Extensions::new(),
         }
-        .with(operator)
+        
     }
 
     /// Puts `part` in the extensions of every request.
-    pub fn with(mut self, part: impl Clone + Send + Sync + 'static) -> Self {
+    pub fn with_extension(mut self, part: impl Clone + Send + Sync + 'static) -> Self {
         self.extensions.insert(part);
         self
     }
 
     /// Handles a request. The steps common to all requests are here and not in layers, because axum
     /// copies a layer for each route.
-    pub async fn answer(&self, mut head: Parts, body: Body) -> Response {
+    pub async fn handle(&self, mut head: Parts, body: Body) -> Response {
         oneflow::normalise_path(&mut head.uri);
         head.extensions.extend(self.extensions.clone());
         let observer = Observer::of(&head);
@@ -108,7 +107,7 @@ impl Apis {
 }
 
 /// Logs and counts a request that the server refuses before routing, and returns the refusal.
-pub async fn turn_away(head: &Parts, refusal: Response) -> Response {
+pub async fn reject(head: &Parts, refusal: Response) -> Response {
     Observer::of(head).observe(async { refusal }).await
 }
 

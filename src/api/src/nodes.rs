@@ -64,15 +64,7 @@ impl<S: Sync> FromRequestParts<S> for Running {
     type Rejection = Problem;
 
     async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Problem> {
-        // SHIM
-        let parts = &request.extensions;
-        let nodes = (|| {
-            Some(Nodes::new(
-                Arc::clone(parts.get()?),
-                Arc::clone(parts.get()?),
-                Arc::clone(parts.get()?),
-            ))
-        })();
+let nodes = request.extensions.get::<Nodes>().cloned();
         let why = "the server is not running: start it";
         nodes
             .map(Self)

@@ -68,7 +68,7 @@ impl Observer {
 
 pub(super) fn note_route(api: &'static str, request: &Request) {
     let (verb, route) = (request.method(), request.extensions().get::<MatchedPath>());
-    call::note(|call| {
+    call::record(|call| {
         call.api = api;
         if let Some(route) = route.filter(|_| METHODS.contains(verb)) {
             call.method = [verb.as_str(), " ", route.as_str()].concat();

@@ -1,5 +1,6 @@
 //! Where a request came from.
 
+use tessera_aggregate::access::Principal;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -12,5 +13,5 @@ pub enum Origin {
         certificates: Arc<[Vec<u8>]>,
     },
     /// The control socket, or a command that opened the data folder itself.
-    Operator,
+    Operator(Principal),
 }

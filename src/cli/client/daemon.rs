@@ -1,5 +1,6 @@
 //! Reaching a data folder's own server, and starting it in the background.
 
+use tessera_api::Origin;
 use std::fs::{self, File};
 use std::process::{Command, Stdio};
 use std::time::Duration;
@@ -12,7 +13,7 @@ use tokio::time::{Instant, sleep};
 
 use super::http::Http;
 use crate::cli::output::note;
-use crate::server::site::Opened;
+use crate::server::site::OpenFolder;
 use crate::server::{ServerError, control};
 
 const START_TIMEOUT: Duration = Duration::from_secs(120);
@@ -23,11 +24,14 @@ pub async fn operator(data: &DataFolder) -> Result<Http> {
     if let Some(server) = running(data).await? {
         return Ok(server);
     }
-    match Opened::open(data).await {
+    match OpenFolder::open(data).await {
         Err(ServerError::AlreadyRunning(_)) => running(data)
             .await?
             .context("the server has just stopped: try again"),
-        opened => Ok(Http::InProcess(Apis::new(opened?.into_aggregate()?))),
+        opened => {
+let aggregate = opened?.into_aggregate()?;
+Ok(Http::InProcess(Apis::new(aggregate.handles()), Origin::Operator(aggregate.operator())))
+}
     }
 }
 

@@ -75,7 +75,7 @@ pub async fn renew(
         );
     }
     check_writable(out)?;
-    let renewal = wire::Renewal {
+    let renewal = wire::UserRenewal {
         keys: vec![key.public.as_str().to_owned()],
     };
     write(

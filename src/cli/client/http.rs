@@ -22,7 +22,7 @@ const MAX_REPLY: usize = 256 << 20;
 pub enum Http {
     /// A connection, and the value of the `Host` header.
     Remote(Connection, String),
-    InProcess(Apis),
+    InProcess(Apis, Origin),
 }
 
 impl Http {
@@ -98,9 +98,9 @@ impl Http {
                 let response = connection.send(request).await;
                 response.context("the connection to the server was lost")
             }
-            Self::InProcess(apis) => {
-                let (head, ()) = request.extension(Origin::Operator).body(())?.into_parts();
-                Ok(apis.answer(head, Body::from(body)).await)
+            Self::InProcess(apis, origin) => {
+                let (head, ()) = request.extension(origin.clone()).body(())?.into_parts();
+                Ok(apis.handle(head, Body::from(body)).await)
             }
         }
     }

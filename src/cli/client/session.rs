@@ -125,15 +125,15 @@ impl Session {
         };
         let reply = [value];
         let reply = Members::of(Arg::at(&reply, 0, "the reply"))?;
-        let output = reply.need("output")?.text()?.into_owned();
-        match reply.need("code")?.parse()? {
-            0 => Ok((reply.need("value")?.value().clone(), output)),
+        let output = reply.require("output")?.text()?.into_owned();
+        match reply.require("code")?.parse()? {
+            0 => Ok((reply.require("value")?.value().clone(), output)),
             code => Err(Refused { code, output }.into()),
         }
     }
 
     /// A Slice Authority call, under the user's own credential.
-    pub async fn ask_authority(&mut self, method: &str, args: serde_json::Value) -> Result<Value> {
+    pub async fn call_authority(&mut self, method: &str, args: serde_json::Value) -> Result<Value> {
         let credential = match &self.self_credential {
             Some(credential) => credential.clone(),
             None => self.call(SA_PATH, "GetCredential", Vec::new()).await?.0,
@@ -152,7 +152,7 @@ impl Session {
     }
 
     /// When a slice that was created now would expire by default.
-    pub fn usual_end(&self) -> Timestamp {
+    pub fn default_expiry(&self) -> Timestamp {
         Utc::now().trunc_subsecs(0) + TimeDelta::days(self.site.slice_days.clamp(0, 36_500))
     }
 
@@ -165,7 +165,7 @@ impl Session {
     /// The `slice_urn` and `credentials` members that most Component Manager calls take.
     pub async fn slice_args(&mut self, name: &str) -> Result<Vec<(&'static str, Value)>> {
         let credential = self
-            .ask_authority("GetCredential", json!({"type": "Slice", "urn": name}))
+            .call_authority("GetCredential", json!({"type": "Slice", "urn": name}))
             .await?;
         Ok(vec![
             ("slice_urn", Value::String(self.slice_urn(name)?.into())),

@@ -12,12 +12,12 @@ use tessera_api::wire;
 use tessera_model::time::{self, Clock, SystemClock, Timestamp};
 use tessera_support::config::{DataFolder, Settings};
 
-use super::{Findings, Verdict};
+use super::{Observations, Verdict};
 
 const TOPIC: &str = "certificates";
 const WARN_WITHIN: TimeDelta = TimeDelta::days(30);
 
-pub(super) fn check_files(findings: &mut Findings, data: &DataFolder, settings: &Settings) {
+pub(super) fn check_files(observations: &mut Observations, data: &DataFolder, settings: &Settings) {
     let own = |name: &str| Some(data.keys().join(name)).filter(|path| path.exists());
     let named = |path: Option<&Path>| path.map(|path| data.path().join(path));
     for (what, file, failure, remedy) in [
@@ -48,18 +48,18 @@ pub(super) fn check_files(findings: &mut Findings, data: &DataFolder, settings: 
     ] {
         let Some(file) = file else { continue };
         match expiry_of(&file) {
-            Ok(expiry) => check_expiry(findings, what, expiry, failure, remedy),
+            Ok(expiry) => check_expiry(observations, what, expiry, failure, remedy),
             Err(error) => {
                 let fact = format!("{what} in {} is unreadable ({error})", file.display());
-                findings.add_with_remedy(TOPIC, failure, fact, remedy);
+                observations.add_with_remedy(TOPIC, failure, fact, remedy);
             }
         }
     }
 }
 
 pub(super) fn check_others(
-    findings: &mut Findings,
-    trusted: &[wire::Trusted],
+    observations: &mut Observations,
+    trusted: &[wire::TrustEntry],
     users: &[wire::User],
 ) {
     for entry in trusted {
@@ -68,7 +68,7 @@ pub(super) fn check_others(
             (entry.authority.as_ref()).map_or(entry.fingerprint.as_str(), |urn| urn.authority());
         let what = format!("the trusted {} of {owner}", entry.kind);
         let remedy = "get its successor from the federation, and run `tessera trust add`";
-        check_expiry(findings, what, expiry, Verdict::Warning, remedy);
+        check_expiry(observations, what, expiry, Verdict::Warning, remedy);
     }
     let soon = SystemClock.now() + WARN_WITHIN;
     for user in users
@@ -78,7 +78,7 @@ pub(super) fn check_others(
         let what = format!("the certificate of {}", user.name);
         let remedy = format!("run `tessera user renew {}`", user.name);
         check_expiry(
-            findings,
+            observations,
             what,
             user.certificate_expires,
             Verdict::Warning,
@@ -88,7 +88,7 @@ pub(super) fn check_others(
 }
 
 fn check_expiry(
-    findings: &mut Findings,
+    observations: &mut Observations,
     what: impl Display,
     expiry: Timestamp,
     failure: Verdict,
@@ -101,7 +101,7 @@ fn check_expiry(
         (failure, "ran out at")
     };
     let fact = format!("{what} {verb} {}", time::format(expiry));
-    findings.add_with_remedy(TOPIC, verdict, fact, remedy);
+    observations.add_with_remedy(TOPIC, verdict, fact, remedy);
 }
 
 /// The expiry time of the first certificate in a PEM file.

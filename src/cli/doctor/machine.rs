@@ -7,7 +7,7 @@ use std::path::Path;
 use rustix::process::{Resource, getrlimit};
 use tessera_support::config::{DataFolder, Settings};
 
-use super::{Findings, Verdict};
+use super::{Observations, Verdict};
 
 const OLDEST_KERNEL: (u32, u32) = (5, 12);
 /// A node typically runs its init, a login shell and a few programs.
@@ -15,14 +15,14 @@ const PROCESSES_PER_NODE: u64 = 8;
 const LOW_DISK_MIB: u64 = 2048;
 const FULL_DISK_MIB: u64 = 256;
 
-pub(super) fn check_kernel(findings: &mut Findings) {
+pub(super) fn check_kernel(observations: &mut Observations) {
     let uname = rustix::system::uname();
     let release = uname.release().to_string_lossy();
     let mut numbers = release
         .split(['.', '-'])
         .map(|part| part.parse().unwrap_or(0));
     let version = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
-    findings.add_with_remedy(
+    observations.add_with_remedy(
         "kernel",
         Verdict::Problem.unless(version >= OLDEST_KERNEL),
         format_args!("Linux {release}"),
@@ -33,10 +33,10 @@ pub(super) fn check_kernel(findings: &mut Findings) {
     );
 }
 
-pub(super) fn check_limits(findings: &mut Findings, settings: &Settings) {
+pub(super) fn check_limits(observations: &mut Observations, settings: &Settings) {
     let nodes = settings.capacity.nodes;
     let mut check = |what: &str, limit: u64, needed: u64, remedy: &str| {
-        findings.add_with_remedy(
+        observations.add_with_remedy(
             "limits",
             Verdict::Warning.unless(limit >= needed),
             format_args!("{what} is {limit}, and {nodes} nodes need {needed}"),
@@ -70,7 +70,7 @@ pub(super) fn check_limits(findings: &mut Findings, settings: &Settings) {
 }
 
 /// `nearest` is the data folder, or the folder that it will be made in.
-pub(super) fn check_disk(findings: &mut Findings, data: &DataFolder, nearest: &Path) {
+pub(super) fn check_disk(observations: &mut Observations, data: &DataFolder, nearest: &Path) {
     let path = nearest.display();
     match rustix::fs::statvfs(nearest) {
         Ok(disk) => {
@@ -80,7 +80,7 @@ pub(super) fn check_disk(findings: &mut Findings, data: &DataFolder, nearest: &P
                 _ => Verdict::Warning.unless(free >= LOW_DISK_MIB),
             };
             let fact = format_args!("{free} MiB are free in {path}");
-            findings.add_with_remedy(
+            observations.add_with_remedy(
                 "disk",
                 verdict,
                 fact,
@@ -88,7 +88,7 @@ pub(super) fn check_disk(findings: &mut Findings, data: &DataFolder, nearest: &P
             );
         }
         Err(error) => {
-            findings.add(
+            observations.add(
                 "disk",
                 Verdict::Problem,
                 format_args!("cannot use {path}: {error}"),
@@ -98,7 +98,7 @@ pub(super) fn check_disk(findings: &mut Findings, data: &DataFolder, nearest: &P
     let is_open = fs::metadata(nearest).is_ok_and(|it| it.permissions().mode() & 0o077 != 0);
     if is_open && data.keys().exists() {
         let text = format!("other users could enter {path}: keep its mode at 700");
-        findings.add("disk", Verdict::Warning, text);
+        observations.add("disk", Verdict::Warning, text);
     }
 }
 

@@ -43,15 +43,15 @@ struct Finding {
 }
 
 #[derive(Default)]
-struct Findings(Vec<Finding>);
+struct Observations(Vec<Finding>);
 
 pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
-    let mut findings = Findings::default();
+    let mut observations = Observations::default();
     let is_serving = matches!(control::connect(data).await, Ok(Some(_)));
     let loaded = Settings::load(data);
     let can_open = data.keys().exists() && (is_serving || loaded.is_ok());
     let settings = loaded.unwrap_or_else(|error| {
-        findings.add("settings", Verdict::Problem, error);
+        observations.add("settings", Verdict::Problem, error);
         Settings::default()
     });
     let nearest = data.path().ancestors().find(|path| path.exists());
@@ -59,55 +59,55 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
 
     let mut missing_features = match settings.lxd {
         Some(_) => {
-            cluster::check(&mut findings, data, is_serving).await;
+            cluster::check(&mut observations, data, is_serving).await;
             Vec::new()
         }
-        None => check_nodes_here(&mut findings, nearest, &settings).await,
+        None => check_nodes_here(&mut observations, nearest, &settings).await,
     };
-    machine::check_disk(&mut findings, data, nearest);
-    ports::check(&mut findings, &settings, is_serving);
-    certificates::check_files(&mut findings, data, &settings);
+    machine::check_disk(&mut observations, data, nearest);
+    ports::check(&mut observations, &settings, is_serving);
+    certificates::check_files(&mut observations, data, &settings);
     if can_open {
-        match check_site(&mut findings, data).await {
+        match check_site(&mut observations, data).await {
             // A running server's own cgroup and storage pool matter, not this shell's.
             Ok(site) if is_serving => missing_features = site.notices,
             Ok(_) => {}
-            Err(error) => findings.add("site", Verdict::Problem, explain(&error)),
+            Err(error) => observations.add("site", Verdict::Problem, explain(&error)),
         }
     }
     for feature in missing_features {
-        findings.add("nodes", Verdict::Warning, feature);
+        observations.add("nodes", Verdict::Warning, feature);
     }
-    findings.report(args.format)
+    observations.report(args.format)
 }
 
 /// Boots a trial node, and returns the features that nodes lack on this machine.
 async fn check_nodes_here(
-    findings: &mut Findings,
+    observations: &mut Observations,
     scratch: &Path,
     settings: &Settings,
 ) -> Vec<String> {
-    machine::check_kernel(findings);
+    machine::check_kernel(observations);
     let trial = server::try_node(scratch, settings).await;
     match &trial {
-        Ok(_) => findings.add("kernel", Verdict::Ok, "a trial node booted, with a link"),
-        Err(error) => findings.add(
+        Ok(_) => observations.add("kernel", Verdict::Ok, "a trial node booted, with a link"),
+        Err(error) => observations.add(
             "kernel",
             Verdict::Problem,
             format_args!("a trial node failed: {error}"),
         ),
     }
-    machine::check_limits(findings, settings);
+    machine::check_limits(observations, settings);
     trial.unwrap_or_default()
 }
 
-async fn check_site(findings: &mut Findings, data: &DataFolder) -> Result<wire::Site> {
+async fn check_site(observations: &mut Observations, data: &DataFolder) -> Result<wire::Site> {
     let mut server = client::operator(data).await?;
     let site: wire::Site = server.get(&["site"]).await?;
-    let trusted: Vec<wire::Trusted> = server.get(&["trust"]).await?;
+    let trusted: Vec<wire::TrustEntry> = server.get(&["trust"]).await?;
     let users: Vec<wire::User> = server.get(&["users"]).await?;
-    certificates::check_others(findings, &trusted, &users);
-    findings.add(
+    certificates::check_others(observations, &trusted, &users);
+    observations.add(
         "site",
         Verdict::Ok,
         format_args!("the store and keys of {} open", site.authority),
@@ -115,12 +115,12 @@ async fn check_site(findings: &mut Findings, data: &DataFolder) -> Result<wire::
     if !server.can_write_store().await? {
         let text = "the store's disk is full or failing, so changes are refused or soon will be: \
                     the server's log has the reason";
-        findings.add("site", Verdict::Problem, text);
+        observations.add("site", Verdict::Problem, text);
     }
     Ok(site)
 }
 
-impl Findings {
+impl Observations {
     fn add(&mut self, topic: &'static str, verdict: Verdict, text: impl Display) {
         let text = text.to_string();
         self.0.push(Finding {
@@ -145,8 +145,8 @@ impl Findings {
     }
 
     fn report(self, format: Format) -> Result<()> {
-        format.print(&self.0, |findings| {
-            Vec::from_iter(findings.iter().map(Finding::line)).join("\n")
+        format.print(&self.0, |observations| {
+            Vec::from_iter(observations.iter().map(Finding::line)).join("\n")
         })?;
         let problems = self
             .0
@@ -181,9 +181,9 @@ mod tests {
 
     #[test]
     fn a_finding_keeps_its_released_json() {
-        let mut findings = Findings::default();
-        findings.add("disk", Verdict::Warning, "low");
-        let json = serde_json::to_string(&findings.0).unwrap();
+        let mut observations = Observations::default();
+        observations.add("disk", Verdict::Warning, "low");
+        let json = serde_json::to_string(&observations.0).unwrap();
         assert_eq!(
             json,
             r#"[{"topic":"disk","verdict":"warning","text":"low"}]"#

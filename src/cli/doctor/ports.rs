@@ -5,22 +5,22 @@ use std::net::{SocketAddr, TcpListener};
 use tessera_support::config::Settings;
 
 use super::machine::sysctl;
-use super::{Findings, Verdict};
+use super::{Observations, Verdict};
 
-pub(super) fn check(findings: &mut Findings, settings: &Settings, is_serving: bool) {
+pub(super) fn check(observations: &mut Observations, settings: &Settings, is_serving: bool) {
     if is_serving {
-        findings.add(
+        observations.add(
             "ports",
             Verdict::Ok,
             "the server is running, and holds its ports",
         );
     } else {
-        check_listeners(findings, settings);
+        check_listeners(observations, settings);
     }
     let (first, last) = settings.gateway.ports;
     let (first, last) = (u64::from(first), u64::from(last));
     if let [low, high] = sysctl("net.ipv4.ip_local_port_range")[..] {
-        findings.add_with_remedy(
+        observations.add_with_remedy(
             "ports",
             Verdict::Warning.unless(last < low || first > high),
             format_args!(
@@ -31,7 +31,7 @@ pub(super) fn check(findings: &mut Findings, settings: &Settings, is_serving: bo
     }
 }
 
-fn check_listeners(findings: &mut Findings, settings: &Settings) {
+fn check_listeners(observations: &mut Observations, settings: &Settings) {
     let Settings {
         server, gateway, ..
     } = settings;
@@ -57,16 +57,16 @@ fn check_listeners(findings: &mut Findings, settings: &Settings) {
         let Some(address) = address else { continue };
         if !address.ip().is_loopback() && !rustix::process::geteuid().is_root() {
             let text = format!("only root may serve {address}: run as root, or listen on loopback");
-            findings.add("ports", Verdict::Problem, text);
+            observations.add("ports", Verdict::Problem, text);
             continue;
         }
         match TcpListener::bind(address) {
-            Ok(_) => findings.add(
+            Ok(_) => observations.add(
                 "ports",
                 Verdict::Ok,
                 format_args!("{address} is free for {setting}"),
             ),
-            Err(error) => findings.add_with_remedy(
+            Err(error) => observations.add_with_remedy(
                 "ports",
                 failure,
                 format_args!("cannot listen on {address} ({error})"),

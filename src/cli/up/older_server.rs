@@ -29,7 +29,7 @@ pub(super) async fn start(
         (
             "keys",
             session
-                .ask_authority("GetKeys", json!({"version": 2}))
+                .call_authority("GetKeys", json!({"version": 2}))
                 .await?,
         ),
         ("tessera_adopt", Value::Boolean(true)),
@@ -58,16 +58,16 @@ pub(super) async fn start(
 /// Registers the slice, or takes up one of the user's own, and gives it the site's usual lifetime.
 async fn claim(session: &mut Session, name: &str) -> Result<()> {
     let slice = json!({"type": "Slice", "hrn": name});
-    let Err(unregistered) = session.ask_authority("Register", slice.clone()).await else {
+    let Err(unregistered) = session.call_authority("Register", slice.clone()).await else {
         return Ok(());
     };
-    let credential = match session.ask_authority("GetCredential", slice).await {
+    let credential = match session.call_authority("GetCredential", slice).await {
         Err(error) if Refused::with(Code::SearchFailed, &error) => {
             return Err(unregistered);
         }
         credential => credential?,
     };
-    let end = time::format(session.usual_end());
+    let end = time::format(session.default_expiry());
     match session
         .call(
             SA_PATH,

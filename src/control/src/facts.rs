@@ -1,6 +1,6 @@
 //! What `geni-get` prints, read from the slice's record at the moment that a node asks.
 
-use tessera_aggregate::Aggregate;
+use tessera_aggregate::Privileged;
 use tessera_model::ids::NodeRef;
 use tessera_model::slice::{Selection, Slice};
 use tessera_model::time;
@@ -24,7 +24,7 @@ pub(crate) struct ManifestCache(Mutex<Option<(u64, String)>>);
 
 /// Returns the key's value, or a refusal for the user to read.
 pub(crate) async fn get(
-    aggregate: &Aggregate,
+    aggregate: &Privileged,
     node: NodeRef,
     key: &str,
     manifest: &ManifestCache,
@@ -37,23 +37,23 @@ pub(crate) async fn get(
         "client_id" => sliver.name().to_owned(),
         "commands" => KEYS.join("\n"),
         "expires" => time::format(sliver.expires()),
-        "host_key" => aggregate.address().host_key.clone(),
+        "host_key" => aggregate.site.address().host_key.clone(),
         "manifest" => manifest.get(aggregate, &slice).await,
         "slice_urn" => slice.urn.to_string(),
-        "sliver_id" => aggregate.sliver_urn(sliver.id).to_string(),
+        "sliver_id" => aggregate.site.sliver_urn(sliver.id).to_string(),
         "user_urn" => slice.owner.to_string(),
         _ => return Err(format!("give one key of: {}", KEYS.join(", "))),
     })
 }
 
 impl ManifestCache {
-    async fn get(&self, aggregate: &Aggregate, slice: &Slice) -> String {
+    async fn get(&self, aggregate: &Privileged, slice: &Slice) -> String {
         let mut cached = self.0.lock().await;
         cached.take_if(|(revision, _)| *revision < slice.revision);
         let render = || {
             (
                 slice.revision,
-                aggregate.held_manifest(slice, &Selection::All),
+                aggregate.slices.held_manifest(slice, &Selection::All),
             )
         };
         cached.get_or_insert_with(render).1.clone()

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use tessera_aggregate::Aggregate;
+use tessera_aggregate::Privileged;
 use tessera_gateway::{Directory, LoginPolicy};
 use tessera_model::ids::NodeRef;
 use tessera_model::time::NEVER;
@@ -17,7 +17,7 @@ use tokio::time::timeout;
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct LoginGuard {
-    pub aggregate: Arc<Aggregate>,
+    pub aggregate: Arc<Privileged>,
     pub connector: Arc<dyn NodeConnector>,
 }
 

@@ -4,7 +4,7 @@
 
 use clap::Parser;
 use serde_json::{Value, json};
-use tessera_aggregate::{Aggregate, Invalid, Result};
+use tessera_aggregate::{Privileged, Invalid, Result};
 use tessera_model::ids::NodeRef;
 use tessera_model::service::{Action, Attributes, Halt, Mode, Order, Service, ServiceError, Vm};
 
@@ -79,7 +79,7 @@ enum ServiceCall {
 
 /// Returns what to print, or a refusal for the user to read.
 pub(crate) async fn answer(
-    aggregate: &Aggregate,
+    aggregate: &Privileged,
     node: NodeRef,
     arguments: Vec<String>,
 ) -> Result<String, String> {

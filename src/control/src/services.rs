@@ -9,7 +9,7 @@ use std::future::pending;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tessera_aggregate::{Aggregate, Findings};
+use tessera_aggregate::{Privileged, Observations};
 use tessera_model::ids::{NodeRef, SliceId, SliverId};
 use tessera_model::metrics::{Figures, Reading};
 use tessera_model::service::Service;
@@ -29,7 +29,7 @@ const RETRY_DELAY: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub struct ServiceController {
-    pub aggregate: Arc<Aggregate>,
+    pub aggregate: Arc<Privileged>,
     pub connector: Arc<dyn NodeConnector>,
     pub stats: Arc<dyn StatsSource>,
 }
@@ -40,7 +40,7 @@ type Drain = (SliverId, Timestamp);
 struct ServiceWorker {
     controller: ServiceController,
     id: u64,
-    findings: Findings,
+    observations: Observations,
     /// The drains that have been started. `drains` has those that are still under way.
     started_drains: Vec<Drain>,
     drains: JoinSet<Drain>,
@@ -55,7 +55,7 @@ impl ServiceController {
         let mut workers = JoinSet::new();
         loop {
             tokio::select! {
-                queued = self.aggregate.next_touched_services() => for id in queued {
+                queued = self.aggregate.next_queued_services() => for id in queued {
                     let inbox = inboxes.entry(id).or_insert_with(|| {
                         let (inbox, wakeups) = watch::channel(());
                         workers.spawn(self.clone().run_worker(id, wakeups));
@@ -81,7 +81,7 @@ impl ServiceWorker {
         Self {
             controller,
             id,
-            findings: Findings::default(),
+            observations: Observations::default(),
             started_drains: Vec::new(),
             drains: JoinSet::new(),
             last_readings: None,
@@ -92,8 +92,8 @@ impl ServiceWorker {
     async fn run(mut self, mut wakeups: watch::Receiver<()>) {
         let aggregate = Arc::clone(&self.controller.aggregate);
         loop {
-            let advanced = aggregate.advance_service(self.id, &self.findings).await;
-            self.findings.figures = None;
+            let advanced = aggregate.advance_service(self.id, &self.observations).await;
+            self.observations.figures = None;
             let service = match advanced {
                 Ok(Some(service)) => service,
                 Ok(None) => return,
@@ -108,7 +108,7 @@ impl ServiceWorker {
             }
             self.start_drains(&service);
             let evaluation =
-                service.next_evaluation(&aggregate.tallies(&service), aggregate.exact_now());
+                service.next_evaluation(&aggregate.services.tallies(&service), aggregate.site.exact_now());
             if evaluation.is_none() {
                 self.last_readings = None;
             }
@@ -121,8 +121,8 @@ impl ServiceWorker {
                 wake.filter(|_| !aggregate.is_suspended(&service)),
             )
             .await;
-            if evaluation.is_some_and(|due| due <= aggregate.exact_now()) {
-                self.findings.figures = Some(self.measure(&service).await);
+            if evaluation.is_some_and(|due| due <= aggregate.site.exact_now()) {
+                self.observations.figures = Some(self.measure(&service).await);
             }
         }
     }
@@ -141,7 +141,7 @@ impl ServiceWorker {
     }
 
     async fn wait(&mut self, wakeups: &mut watch::Receiver<()>, until: Option<Timestamp>) {
-        let now = self.controller.aggregate.exact_now();
+        let now = self.controller.aggregate.site.exact_now();
         let delay = until.map(|until| (until - now).to_std().unwrap_or_default());
         // No event says when there is room to replace the nodes of a lost machine, so poll for it.
         let delay = (delay
@@ -157,7 +157,7 @@ impl ServiceWorker {
         tokio::select! {
             Ok(()) = wakeups.changed() => {}
             reported = reported => drop(self.report.take_if(|_| reported.is_err())),
-            Some(Ok(drain)) = self.drains.join_next() => drop(self.findings.drained.insert(drain)),
+            Some(Ok(drain)) = self.drains.join_next() => drop(self.observations.drained.insert(drain)),
             () = sleep(delay.unwrap_or_default().min(MAX_SLEEP)), if delay.is_some() => {}
         }
     }
@@ -173,7 +173,7 @@ impl ServiceWorker {
             .vms()
             .filter_map(|(_, vm)| Some((vm.node, vm.grace_ends()?)));
         let draining = Vec::from_iter(draining);
-        self.findings
+        self.observations
             .drained
             .retain(|drain| draining.contains(drain));
         let Some(slice) = service.slice else { return };
@@ -187,7 +187,7 @@ impl ServiceWorker {
                 ..
             } = self.controller.clone();
             self.drains.spawn(async move {
-                let grace = (until - aggregate.exact_now()).to_std().unwrap_or_default();
+                let grace = (until - aggregate.site.exact_now()).to_std().unwrap_or_default();
                 let at = NodeRef { slice, node };
                 let terminate =
                     async { guest::terminate(connector.connect(at).await?, grace).await };

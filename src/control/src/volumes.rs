@@ -5,7 +5,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tessera_aggregate::{Aggregate, Result, VolumeOutcome};
+use tessera_aggregate::{Privileged, Result, VolumeOutcome};
 use tessera_gateway::nfs::{Export, Exports, NfsGateway};
 use tessera_model::volume::{State, Volume};
 use tessera_runtime::{VolumeDriver, VolumePlan};
@@ -17,7 +17,7 @@ const BATCH_SIZE: usize = 256;
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 
 pub struct VolumeReconciler {
-    pub aggregate: Arc<Aggregate>,
+    pub aggregate: Arc<Privileged>,
     pub storage: Arc<dyn VolumeDriver>,
     pub gateway: Option<NfsGateway>,
 }
@@ -35,7 +35,7 @@ impl VolumeReconciler {
             return Ok(());
         }
         match self.storage.volumes().await {
-            Ok(present) => self.aggregate.take_stock_of_volumes(&present).await?,
+            Ok(present) => self.aggregate.sync_volume_states(&present).await?,
             Err(error) => warn!(%error, "cannot look for volumes; none is taken for lost"),
         }
         self.sync_gateway().await.map(drop)
@@ -57,7 +57,7 @@ impl VolumeReconciler {
     }
 
     async fn pass(&mut self) -> Result<Pass> {
-        let volumes = self.aggregate.unsettled_volumes(BATCH_SIZE).await?;
+        let volumes = self.aggregate.pending_volumes(BATCH_SIZE).await?;
         // The gateway opens before any volume becomes ready, so the export works from that moment.
         let is_gateway_ok = self.sync_gateway().await?;
         let (new, old): (Vec<_>, Vec<_>) =
@@ -65,7 +65,7 @@ impl VolumeReconciler {
         let mut outcomes = self.make(&new).await;
         outcomes.extend(self.remove(&old).await);
         if !outcomes.is_empty() {
-            self.aggregate.settle_volumes(outcomes).await?;
+            self.aggregate.record_volume_outcomes(outcomes).await?;
             Ok(Pass::Progressed)
         } else if volumes.is_empty() && is_gateway_ok {
             Ok(Pass::Idle)
@@ -79,7 +79,7 @@ impl VolumeReconciler {
         for &&Volume { uuid, size_mib, .. } in volumes {
             let outcome = self.storage.make_volume(VolumePlan { uuid, size_mib });
             match outcome.await {
-                Err(error) if error.is_absence() => {
+                Err(error) if error.is_unreachable() => {
                     warn!(volume = %uuid, %error, "cannot make a volume yet");
                 }
                 outcome => made.push((uuid, outcome.map_err(|error| error.to_string()))),
@@ -135,7 +135,7 @@ impl VolumeReconciler {
 }
 
 /// Tells the NFS gateway which volumes the aggregate exports.
-pub struct VolumeExports(pub Arc<Aggregate>);
+pub struct VolumeExports(pub Arc<Privileged>);
 
 impl Exports for VolumeExports {
     fn export(&self, volume: Uuid) -> Option<Export> {

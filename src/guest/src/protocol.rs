@@ -28,8 +28,6 @@ pub const MAX_TAIL: usize = 2048;
 /// Where the agent listens unless it is passed a socket. The multiplexer connects to it.
 pub const AGENT_SOCKET: &str = "/run/tessera.door";
 
-// SHIM
-pub use self::AGENT_SOCKET as DOOR;
 
 /// Where a container on the built-in image sees its host's `/usr`.
 pub const HOST_USR: &str = "/.tessera/host";
@@ -98,7 +96,7 @@ message! {
         /// A service has failed, or the last has ended.
         1 => ServicesChanged,
         /// The arguments of `onegate`.
-        2 => Gate { words: Vec<String> },
+        2 => OneGate { arguments: Vec<String> },
     }
 }
 

@@ -125,7 +125,7 @@ fn callbacks() {
     pin(Callback::Query, b"\x01");
     pin(Query::Fact { key: text("k") }, b"\0\0\0\0\x01k");
     pin(Query::ServicesChanged, b"\x01");
-    pin(Query::Gate { words: vec![text("w")] }, b"\x02\0\0\0\x01\0\0\0\x01w");
+    pin(Query::OneGate { arguments: vec![text("w")] }, b"\x02\0\0\0\x01\0\0\0\x01w");
     pin(QueryReply::Refused { reason: text("r") }, b"\0\0\0\0\x01r");
     pin(QueryReply::Text { text: text("t") }, b"\x01\0\0\0\x01t");
 }

@@ -15,10 +15,6 @@ pub mod mux;
 mod stream;
 mod traits;
 
-// SHIM
-pub mod trunk {
-    pub use crate::mux::{Multiplexer as Trunk, Outgoing};
-}
 
 pub use self::stream::{Duplex, NodeStream};
 pub use self::traits::{NodeConnector, PacketCapture, StatsSource, VolumeFolder, VolumeOpener};

@@ -63,10 +63,6 @@ impl Multiplexer {
         }
     }
 
-    // SHIM
-    pub async fn greeting(incoming: &mut (impl AsyncRead + Unpin)) -> Result<u64, GuestError> {
-        Self::read_hello(incoming).await
-    }
 
     pub fn new() -> (Arc<Self>, Outgoing) {
         let (outgoing, frames) = mpsc::channel(MAX_QUEUED_FRAMES);

@@ -24,7 +24,7 @@ pub enum DriverError {
 
 impl DriverError {
     /// Whether the call failed only because a machine could not be reached.
-    pub fn is_absence(&self) -> bool {
+    pub fn is_unreachable(&self) -> bool {
         matches!(self, Self::MemberLost { .. } | Self::Unreachable(_))
     }
 

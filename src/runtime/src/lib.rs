@@ -19,8 +19,6 @@ mod traits;
 
 pub use self::driver::{Driver, Runtime};
 pub use self::error::DriverError;
-// SHIM
-pub use self::traits::SliceInventory as Found;
 pub use self::traits::{
     DiskDriver, LinkDriver, NodeDriver, SiteDriver, SliceInventory, VolumeDriver, VolumePlan,
 };

@@ -64,7 +64,7 @@ impl Roots {
     }
 
     /// Whether any root's namespace holds this name.
-    pub fn vouch_for(&self, urn: &Urn) -> bool {
+    pub fn covers(&self, urn: &Urn) -> bool {
         self.anchors().any(|root| root.urn().namespace_holds(urn))
     }
 

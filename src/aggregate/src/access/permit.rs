@@ -15,7 +15,7 @@ use super::policy::Action;
 use crate::{Denied, Error, Invalid, Result};
 
 /// The certificate and credentials that a federated caller sends with a call.
-pub struct Presented {
+pub struct CallerCredentials {
     pub peer: Peer,
     pub credentials: Vec<String>,
     pub speaking_for: Option<Urn>,

@@ -123,7 +123,7 @@ impl Admin {
         self.0.urn()
     }
 
-    pub fn overseer(self) -> ClearinghousePermit {
+    pub fn into_clearinghouse_permit(self) -> ClearinghousePermit {
         ClearinghousePermit(self.urn().clone())
     }
 }

@@ -10,21 +10,21 @@ use tessera_support::telemetry::call;
 use tessera_trust::Peer;
 
 use super::Authority;
-use crate::access::{Action, Presented, Principal, Resource, authorize};
+use crate::access::{Action, CallerCredentials, Principal, Resource, authorize};
 use crate::limits::{MAX_KEYS, MAX_LOGINS};
 use crate::{Conflict, Invalid, Result};
 
 impl Authority {
     /// The caller, or the user that it proves it speaks for.
-    pub fn acting_user(&self, presented: &Presented) -> Result<Peer> {
-        let Presented {
+    pub fn acting_user(&self, presented: &CallerCredentials) -> Result<Peer> {
+        let CallerCredentials {
             peer,
             credentials,
             speaking_for,
         } = presented;
         let roots = self.roots();
         let user = roots.acting_user(peer, credentials, speaking_for.as_ref(), self.site.now())?;
-        call::note_user(user.urn());
+        call::record_user(user.urn());
         Ok(user)
     }
 

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use tessera_trust::{Chain, Roots, Site as SiteKeys, TrustFolder};
 
 pub use self::sign_in::Secret;
-pub use self::tokens::TokenFacts;
+pub use self::tokens::TokenInfo;
 pub use self::users::{Enrolment, NewUser};
 use crate::site::Site;
 use crate::{Error, Result};

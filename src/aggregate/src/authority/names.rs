@@ -24,7 +24,7 @@ impl Authority {
     /// Resolves a URN or a bare name. A bare name is looked up as this authority's slice, then as a
     /// service's or a VM's, then as one of the caller's slices in a project. It must be in use, so
     /// that a mistyped emergency stop does not appear to succeed.
-    pub fn slice_called(&self, by: &Principal, name: &str) -> Result<Urn> {
+    pub fn resolve_slice(&self, by: &Principal, name: &str) -> Result<Urn> {
         let plain = self.slice_urn(name)?;
         if !is_slice_name(name) || self.site.holds_anything(&plain)? {
             return Ok(plain);
@@ -50,7 +50,7 @@ impl Authority {
     }
 
     /// Like [`Authority::permit_as`], for the slice that [`Authority::resolve_slice`] finds.
-    pub fn permit_called<P: SliceNeed>(&self, by: &Principal, name: &str) -> Result<Permit<P>> {
-        self.permit_as(by, &self.slice_called(by, name)?)
+    pub fn permit_by_name<P: SliceNeed>(&self, by: &Principal, name: &str) -> Result<Permit<P>> {
+        self.permit_as(by, &self.resolve_slice(by, name)?)
     }
 }

@@ -16,7 +16,7 @@ use tessera_trust::{Any, Chain, Grant, Need, Peer, Target};
 
 use super::Authority;
 use crate::access::{
-    ClearinghousePermit, Permit, Presented, Principal, Resource, SignIn, SliceNeed, authorize,
+    ClearinghousePermit, Permit, CallerCredentials, Principal, Resource, SignIn, SliceNeed, authorize,
     expect_kind,
 };
 use crate::site::slices::{slice_named, slice_numbered};
@@ -34,12 +34,12 @@ impl Authority {
     }
 
     /// Checks for a valid credential of any kind.
-    pub fn any_grant(&self, presented: &Presented) -> Result<Grant<Any>> {
+    pub fn any_grant(&self, presented: &CallerCredentials) -> Result<Grant<Any>> {
         self.grant(presented, Target::Any)
     }
 
     /// Accepts the slice's credential, or that of its top-level sliver.
-    pub fn permit<P: SliceNeed>(&self, presented: &Presented, slice: &Urn) -> Result<Permit<P>> {
+    pub fn permit<P: SliceNeed>(&self, presented: &CallerCredentials, slice: &Urn) -> Result<Permit<P>> {
         expect_kind(slice, "slice")?;
         let held = self.site.store.read(|view| slice_named(view, slice))?;
         let top = held
@@ -77,7 +77,7 @@ impl Authority {
     /// A permit for what `urns` name: one slice, or slivers of one slice.
     pub fn permit_for<P: SliceNeed>(
         &self,
-        presented: &Presented,
+        presented: &CallerCredentials,
         urns: &[Urn],
     ) -> Result<(Permit<P>, Selection)> {
         match urns {
@@ -134,7 +134,7 @@ impl Authority {
         Ok(Principal::of(user, SignIn::Certificate))
     }
 
-    pub fn clearinghouse(&self, presented: &Presented) -> Result<ClearinghousePermit> {
+    pub fn clearinghouse(&self, presented: &CallerCredentials) -> Result<ClearinghousePermit> {
         let urn = self.any_grant(presented)?.user().urn().clone();
         if urn == *self.keys.clearinghouse().urn()
             || self.site.settings().trust.clearinghouses.contains(&urn)
@@ -147,10 +147,10 @@ impl Authority {
 
     pub(crate) fn grant<P: Need>(
         &self,
-        presented: &Presented,
+        presented: &CallerCredentials,
         target: Target<'_>,
     ) -> Result<Grant<P>> {
-        let Presented {
+        let CallerCredentials {
             peer,
             credentials,
             speaking_for,
@@ -163,7 +163,7 @@ impl Authority {
             target,
             self.site.now(),
         )?;
-        call::note_user(grant.user().urn());
+        call::record_user(grant.user().urn());
         Ok(grant)
     }
 

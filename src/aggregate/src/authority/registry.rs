@@ -15,7 +15,7 @@ use tessera_trust::{Chain, Control, Peer, Privilege, Target};
 use uuid::Uuid;
 
 use super::Authority;
-use crate::access::{Action, Presented, Principal, Resource, authorize, expect_kind};
+use crate::access::{Action, CallerCredentials, Principal, Resource, authorize, expect_kind};
 use crate::site::capacity;
 use crate::site::names::service_id;
 use crate::site::slices::slice_named;
@@ -40,7 +40,7 @@ impl Authority {
     }
 
     /// The enrolled user that presents a credential of this authority's.
-    pub fn credentialed(&self, presented: &Presented) -> Result<Principal> {
+    pub fn principal_from_credential(&self, presented: &CallerCredentials) -> Result<Principal> {
         let grant = self.any_grant(presented)?;
         if grant.signer() != self.keys.slice_authority().urn() {
             return Err(Denied::ForeignCredential(grant.signer().clone().into()).into());
@@ -49,7 +49,7 @@ impl Authority {
     }
 
     /// The live slice that a presented slice credential gives control of.
-    pub fn credentialed_slice(&self, presented: &Presented) -> Result<Arc<Registration>> {
+    pub fn registration_from_credential(&self, presented: &CallerCredentials) -> Result<Arc<Registration>> {
         let grant = self.grant::<Control>(presented, Target::Any)?;
         let target = grant.target().leaf();
         expect_kind(target.urn(), "slice")?;

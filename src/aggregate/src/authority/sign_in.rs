@@ -76,7 +76,7 @@ impl Authority {
         };
         let bucket = self.throttle.bucket(from.into(), name);
         let locked = timeout(TIMEOUT, bucket.lock()).await;
-        let mut backoff = locked.map_err(|_| Denied::TooManyGuesses)?;
+        let mut backoff = locked.map_err(|_| Denied::TooManyAttempts)?;
         if let Some(principal) = self.check_without_hashing(sent)? {
             return Ok(principal);
         }

@@ -26,7 +26,7 @@ const USE_RECORDED_EVERY: TimeDelta = TimeDelta::minutes(10);
 const SECRET_LENGTH: usize = 32;
 
 /// A token as it is shown to a caller.
-pub struct TokenFacts {
+pub struct TokenInfo {
     pub id: TokenId,
     /// Present only for the token's owner, its creator, and a caller who sent it.
     pub secret: Option<String>,
@@ -48,7 +48,7 @@ impl Authority {
         by: &Principal,
         owner: Option<&str>,
         label: &str,
-    ) -> Result<TokenFacts> {
+    ) -> Result<TokenInfo> {
         if label.chars().count() > MAX_TOKEN_LABEL || label.contains(char::is_control) {
             return Err(Invalid::TokenLabel.into());
         }
@@ -78,7 +78,7 @@ impl Authority {
     }
 
     /// The caller's tokens, or as an administrator those of the user `owner`, oldest first.
-    pub fn tokens(&self, by: &Principal, owner: Option<&str>) -> Result<Vec<TokenFacts>> {
+    pub fn tokens(&self, by: &Principal, owner: Option<&str>) -> Result<Vec<TokenInfo>> {
         let mut tokens = self
             .site
             .store
@@ -95,7 +95,7 @@ impl Authority {
     }
 
     /// Describes a token to a caller who has its secret. This does not count as a use.
-    pub fn token(&self, secret: &str) -> Result<TokenFacts> {
+    pub fn token(&self, secret: &str) -> Result<TokenInfo> {
         let token = self.site.store.read(|view| with_secret(view, secret))?;
         let token = token.ok_or(Missing::Token)?;
         Ok(self.tokens.info(&token, Some(secret.to_owned())))
@@ -103,7 +103,7 @@ impl Authority {
 
     /// Removes one of the caller's tokens, or anyone's for an administrator. `name` is the token or
     /// its id.
-    pub async fn remove_token(&self, by: &Principal, name: &str) -> Result<TokenFacts> {
+    pub async fn remove_token(&self, by: &Principal, name: &str) -> Result<TokenInfo> {
         let token = self.site.commit(|txn| {
             let token = with_secret(txn, name)?.or(txn.get::<Token>(name)?);
             let token = token.filter(|token| by.may(Action::Control, Resource::User(&token.user)));
@@ -163,8 +163,8 @@ impl Tokens {
         }
     }
 
-    fn info(&self, token: &Token, secret: Option<String>) -> TokenFacts {
-        TokenFacts {
+    fn info(&self, token: &Token, secret: Option<String>) -> TokenInfo {
+        TokenInfo {
             id: token.id.clone(),
             secret,
             user: token.user.clone(),

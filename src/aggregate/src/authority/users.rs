@@ -178,7 +178,7 @@ impl Authority {
     /// A slice's accounts, except those of revoked users. A slice has none while its federation is
     /// not trusted.
     pub(crate) fn admitted_accounts(&self, slice: &Slice) -> Vec<Account> {
-        if !self.roots().vouch_for(&slice.urn) {
+        if !self.roots().covers(&slice.urn) {
             return Vec::new();
         }
         let is_revoked = |urn: &Urn| match self.site.store.read(|view| view.get::<User>(&urn.key()))

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tessera_image::Library;
 
-pub use self::packages::Waivers;
+pub use self::packages::SkippedChecks;
 use crate::Result;
 use crate::site::Site;
 

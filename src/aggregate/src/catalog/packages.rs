@@ -26,7 +26,7 @@ const REVISION: &str = "package";
 
 /// The checks that an administrator skips for one change.
 #[derive(Clone, Copy, Default)]
-pub struct Waivers {
+pub struct SkippedChecks {
     pub immutability: bool,
     pub validation: bool,
 }
@@ -45,7 +45,7 @@ impl Catalog {
         &self,
         _: &Admin,
         mut attributes: Attributes,
-        skip: Waivers,
+        skip: SkippedChecks,
     ) -> Result<Arc<Package>> {
         if attributes
             .get("uuid")
@@ -80,7 +80,7 @@ impl Catalog {
         _: &Admin,
         uuid: &str,
         changes: Attributes,
-        skip: Waivers,
+        skip: SkippedChecks,
     ) -> Result<Arc<Package>> {
         self.site
             .commit(|txn| {
@@ -111,7 +111,7 @@ impl Catalog {
             .commit(|txn| {
                 let known = find(txn, uuid)?;
                 if !force {
-                    return Err(Conflict::PackageKept.into());
+                    return Err(Conflict::PackageNotDeletable.into());
                 }
                 txn.delete::<Package>(&known.uuid.to_string());
                 Ok(txn.next(REVISION).map(drop)?)
@@ -147,7 +147,7 @@ impl Catalog {
         Ok(Arc::clone(&package_cache))
     }
 
-    fn validate(&self, attributes: &Attributes, skip: Waivers, stage: Stage) -> Result<(), Faults> {
+    fn validate(&self, attributes: &Attributes, skip: SkippedChecks, stage: Stage) -> Result<(), Faults> {
         if skip.validation {
             return Ok(());
         }

@@ -73,7 +73,7 @@ pub enum Conflict {
     #[error("A package with the given UUID already exists")]
     PackageExists,
     #[error("Packages cannot be deleted")]
-    PackageKept,
+    PackageNotDeletable,
     #[error("the user {0:?} already exists: choose another name, or use `tessera user renew`")]
     UserExists(String),
 }

@@ -37,7 +37,7 @@ pub enum Denied {
     #[error(
         "too many wrong passwords or tokens have come from this address: try again in a minute"
     )]
-    TooManyGuesses,
+    TooManyAttempts,
     #[error(
         "a token cannot list tokens, or do what would outlast it: sign in with your password or certificate"
     )]

@@ -317,7 +317,7 @@ mod tests {
             let done = Condition::Done {
                 as_of: slice.revision,
             };
-            aggregate.site.status_cache.post(slice.id, |report| {
+            aggregate.site.status_cache.publish(slice.id, |report| {
                 report.settled = slice.revision;
                 report
                     .conditions

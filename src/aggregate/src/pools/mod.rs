@@ -21,7 +21,7 @@ use tokio::sync::Notify;
 use self::backoff::Backoff;
 pub use self::config::Pool;
 pub use self::reports::{Day, PoolStatus, Stock};
-pub use self::vms::{VmChange, VmFacts};
+pub use self::vms::{VmChange, VmInfo};
 use crate::access::{Action, Principal, Resource, SignIn, authorize};
 use crate::catalog::Catalog;
 pub use crate::error::PoolInput;

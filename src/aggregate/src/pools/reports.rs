@@ -20,7 +20,7 @@ pub struct PoolStatus {
     pub stock: Stock,
     pub last_boot: Option<Timestamp>,
     /// The reason why the pool cannot make VMs.
-    pub trouble: Option<String>,
+    pub error: Option<String>,
 }
 
 /// How many VMs are in each state.
@@ -47,7 +47,7 @@ impl Pools {
                 Ok(PoolStatus {
                     stock: stock(view, Some(&pool.name))?,
                     last_boot: record(view, &pool.name)?.last_boot,
-                    trouble: self.backoff.reason(&pool.name),
+                    error: self.backoff.reason(&pool.name),
                     pool,
                 })
             };

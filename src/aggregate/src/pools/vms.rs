@@ -16,7 +16,7 @@ use super::{
 };
 use crate::access::{Permit, Principal};
 use crate::site::draft::{Changes, Draft, require_not_shut_down};
-use crate::{Effect, Error, Invalid, Result, TokenFacts};
+use crate::{Effect, Error, Invalid, Result, TokenInfo};
 
 const MAX_DISK_GIGABYTES: u32 = 2048;
 const MAX_TAGS: usize = 64;
@@ -36,7 +36,7 @@ pub struct VmChange {
 }
 
 /// A VM, with the details that come from its slice.
-pub struct VmFacts {
+pub struct VmInfo {
     pub vm: Arc<Vm>,
     pub lifetime_hours: u32,
     /// The added disks that are mounted, and the snapshots that are finished.
@@ -47,7 +47,7 @@ pub struct VmFacts {
 }
 
 impl Pools {
-    pub fn vm(&self, _: &Reader, hostname: &str) -> Result<VmFacts> {
+    pub fn vm(&self, _: &Reader, hostname: &str) -> Result<VmInfo> {
         let (vm, pool) = self.site.store.read(|view| {
             let vm = find(view, hostname)?;
             Ok::<_, Error>((
@@ -60,7 +60,7 @@ impl Pools {
             .map(|lease| lease.hours)
             .or(pool.map(|pool| pool.lifetime_hours))
             .unwrap_or_default();
-        let mut info = VmFacts {
+        let mut info = VmInfo {
             vm,
             lifetime_hours,
             disk_gigabytes: Vec::new(),
@@ -93,7 +93,7 @@ impl Pools {
     }
 
     /// The names of the running VMs that were checked out with a token.
-    pub fn vms_under(&self, token: &TokenFacts) -> Result<Vec<String>> {
+    pub fn vms_of_token(&self, token: &TokenInfo) -> Result<Vec<String>> {
         let running = self
             .site
             .store
@@ -148,7 +148,7 @@ impl Pools {
     }
 
     /// Destroys a VM that was checked out. Doing so again changes nothing.
-    pub async fn give_back(&self, caller: Option<&Principal>, hostname: &str) -> Result<()> {
+    pub async fn return_vm(&self, caller: Option<&Principal>, hostname: &str) -> Result<()> {
         self.site
             .transact(Effect::Real, |changes| {
                 let vm = find(changes.txn, hostname)?;

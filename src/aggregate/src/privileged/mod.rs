@@ -22,7 +22,7 @@ use tessera_support::config::Settings;
 use tessera_trust::{Site as SiteKeys, TrustFolder};
 use tokio::sync::watch;
 
-pub use self::restore::Losses;
+pub use self::restore::MissingData;
 pub use self::volumes::VolumeOutcome;
 use crate::Result;
 use crate::access::Principal;
@@ -42,7 +42,7 @@ pub struct Privileged(Arc<Aggregate>);
 pub struct Parts {
     pub store: Store,
     pub settings: Settings,
-    pub site: SiteKeys,
+    pub keys: SiteKeys,
     pub address: Address,
     pub trust_folder: TrustFolder,
     pub library: Library,
@@ -60,7 +60,7 @@ impl Deref for Privileged {
 
 impl Privileged {
     pub fn open(parts: Parts) -> Result<Self> {
-        let keys = parts.site;
+        let keys = parts.keys;
         let urns = Urns {
             root: keys.root().urn().clone(),
             aggregate: keys.aggregate().urn().clone(),
@@ -160,49 +160,3 @@ impl Privileged {
     }
 }
 
-// SHIM
-impl Privileged {
-    pub fn site(&self) -> &SiteKeys {
-        self.keys()
-    }
-    pub fn urn(&self) -> &tessera_model::urn::Urn {
-        self.site.urn()
-    }
-    pub fn address(&self) -> &Address {
-        self.site.address()
-    }
-    pub fn settings(&self) -> &Settings {
-        Box::leak(Box::new(self.site.settings()))
-    }
-    pub fn notices(&self) -> &[String] {
-        self.site.notices()
-    }
-    pub fn nfs_address(&self) -> Option<std::net::SocketAddr> {
-        self.site.nfs_address()
-    }
-    pub fn now(&self) -> tessera_model::time::Timestamp {
-        self.site.now()
-    }
-    pub fn exact_now(&self) -> tessera_model::time::Timestamp {
-        self.site.exact_now()
-    }
-    pub fn sliver_urn(&self, id: tessera_model::ids::SliverId) -> tessera_model::urn::Urn {
-        self.site.sliver_urn(id)
-    }
-    pub fn has_egress(&self, slice: &tessera_model::slice::Slice) -> bool {
-        self.slices.has_egress(slice)
-    }
-    pub fn held_manifest(
-        &self,
-        slice: &tessera_model::slice::Slice,
-        selection: &tessera_model::slice::Selection,
-    ) -> String {
-        self.slices.held_manifest(slice, selection)
-    }
-    pub fn tallies(
-        &self,
-        service: &tessera_model::service::Service,
-    ) -> tessera_model::service::Tallies {
-        self.services.tallies(service)
-    }
-}

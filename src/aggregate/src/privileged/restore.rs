@@ -14,7 +14,7 @@ use crate::site::draft::{Changes, Effect};
 
 /// The resources whose records were restored without their data.
 #[derive(Default)]
-pub struct Losses {
+pub struct MissingData {
     pub images: Vec<String>,
     pub snapshots: usize,
     pub volumes: usize,
@@ -22,23 +22,23 @@ pub struct Losses {
 
 impl Privileged {
     /// Deletes the records of images and snapshots, and marks ready volumes as lost.
-    pub async fn admit_losses(&self) -> Result<Losses> {
+    pub async fn forget_missing_data(&self) -> Result<MissingData> {
         let losses = self
             .site
             .transact(Effect::Real, forget_file_records)
             .await?;
-        self.take_stock_of_volumes(&BTreeSet::new()).await?;
+        self.sync_volume_states(&BTreeSet::new()).await?;
         self.site
             .audit(["restored the site from a backup".to_owned()])?;
         Ok(losses)
     }
 }
 
-fn forget_file_records(changes: &mut Changes<'_, '_>) -> Result<Losses> {
+fn forget_file_records(changes: &mut Changes<'_, '_>) -> Result<MissingData> {
     let volumes = changes.txn.scan::<Volume>("")?;
-    let mut losses = Losses {
+    let mut losses = MissingData {
         volumes: volumes.iter().filter(|it| it.state == State::Ready).count(),
-        ..Losses::default()
+        ..MissingData::default()
     };
     changes.txn.delete::<DefaultImage>("");
     for image in changes.txn.scan::<Image>("")? {

@@ -9,7 +9,7 @@ use tessera_store::{Txn, View, number_key};
 use tessera_support::blocking;
 
 use super::Privileged;
-use crate::services::Findings;
+use crate::services::Observations;
 use crate::services::documents::find;
 use crate::site::draft::Effect;
 use crate::site::names::service_id;
@@ -21,7 +21,7 @@ impl Privileged {
     pub async fn advance_service(
         &self,
         id: u64,
-        observations: &Findings,
+        observations: &Observations,
     ) -> Result<Option<Arc<Service>>> {
         self.services.advance_service(id, observations).await
     }
@@ -57,7 +57,7 @@ impl Privileged {
         // Advance first. If the node's death were noticed only after this report, it would clear
         // the readiness of the new boot.
         self.services
-            .advance_service(id, &Findings::default())
+            .advance_service(id, &Observations::default())
             .await?;
         let record = |txn: &mut Txn<'_>| {
             let stored = find::<Service>(&self.site, txn, id)?;
@@ -82,7 +82,7 @@ impl Privileged {
     }
 
     /// Waits for services to be made or given orders. Safe to cancel.
-    pub async fn next_touched_services(&self) -> BTreeSet<u64> {
+    pub async fn next_queued_services(&self) -> BTreeSet<u64> {
         self.services.queue.next().await
     }
 

@@ -124,7 +124,7 @@ impl Privileged {
 
     /// Returns a slice once its record is on disk, so that the reconciler destroys nothing for a
     /// change that a power cut could still undo.
-    pub async fn wanted(&self, id: SliceId) -> Result<Option<Arc<Slice>>> {
+    pub async fn durable_slice(&self, id: SliceId) -> Result<Option<Arc<Slice>>> {
         let slice = self.site.store.read(|view| slice_numbered(view, id))?;
         self.site.store.durable().await?;
         Ok(slice)

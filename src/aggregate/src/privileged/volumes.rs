@@ -32,7 +32,7 @@ impl Privileged {
     }
 
     /// Up to `count` volumes that are being created or deleted, as they are on disk.
-    pub async fn unsettled_volumes(&self, count: usize) -> Result<Vec<Arc<Volume>>> {
+    pub async fn pending_volumes(&self, count: usize) -> Result<Vec<Arc<Volume>>> {
         // This is a transaction and not a read, so that it waits for the transaction that sent the
         // notification.
         self.site
@@ -44,7 +44,7 @@ impl Privileged {
             .await
     }
 
-    pub async fn settle_volumes(&self, outcomes: Vec<(Uuid, VolumeOutcome)>) -> Result<()> {
+    pub async fn record_volume_outcomes(&self, outcomes: Vec<(Uuid, VolumeOutcome)>) -> Result<()> {
         self.site
             .commit(|txn| {
                 let mut outcomes = outcomes.into_iter();
@@ -55,7 +55,7 @@ impl Privileged {
 
     /// Marks as lost the ready volumes that are not among `present`, and as ready the lost ones
     /// that are back.
-    pub async fn take_stock_of_volumes(&self, present: &BTreeSet<Uuid>) -> Result<()> {
+    pub async fn sync_volume_states(&self, present: &BTreeSet<Uuid>) -> Result<()> {
         self.site.commit(|txn| {
             for volume in txn.scan::<Volume>("")? {
                 let state = match (&volume.state, present.contains(&volume.uuid)) {

@@ -33,7 +33,7 @@ use crate::{Error, Invalid, Result};
 
 /// The facts about a service's nodes that only the controller can observe.
 #[derive(Default)]
-pub struct Findings {
+pub struct Observations {
     /// The nodes' metrics, if they have just been measured.
     pub figures: Option<HashMap<SliverId, Figures>>,
     /// The nodes whose processes have ended, each with the end of its grace period.
@@ -126,7 +126,7 @@ impl Services {
     pub async fn purge_services(&self, caller: &Principal) -> Result<()> {
         for service in self.documents::<Service>(caller)? {
             if service.ending {
-                self.advance_service(service.header.id, &Findings::default())
+                self.advance_service(service.header.id, &Observations::default())
                     .await?;
             }
         }
@@ -137,7 +137,7 @@ impl Services {
     pub(crate) async fn advance_service(
         &self,
         id: u64,
-        observations: &Findings,
+        observations: &Observations,
     ) -> Result<Option<Arc<Service>>> {
         self.site
             .transact(Effect::Real, |changes| {

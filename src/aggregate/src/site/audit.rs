@@ -92,7 +92,7 @@ impl Site {
             let unnamed = changes.split_off(MAX_NAMED).len();
             changes.push(format!("and {unnamed} more"));
         }
-        call::note(|call| call.made_changes = true);
+        call::record(|call| call.made_changes = true);
         let (call, serial) = (call::current(), txn.next("audit")?);
         self.prune(txn, serial)?;
         if let Some(slice) = slice.clone() {

@@ -23,8 +23,8 @@ pub struct Machine {
     pub name: String,
     pub member: Member,
     pub held: Load,
-    pub most_nodes: u64,
-    pub most_memory_mib: u64,
+    pub max_nodes: u64,
+    pub max_memory_mib: u64,
     /// Whether an exclusive node may have this machine to itself.
     pub is_offered_whole: bool,
 }
@@ -66,8 +66,8 @@ impl Site {
     /// counts nodes on machines that have left the cluster or whose size is unknown.
     pub(super) fn room_on_machines(&self, view: &View<'_>) -> Result<Usage> {
         let room = |machine: Machine| Usage {
-            nodes: machine.most_nodes.saturating_sub(machine.held.nodes),
-            memory_mib: (machine.most_memory_mib).saturating_sub(machine.held.memory_mib),
+            nodes: machine.max_nodes.saturating_sub(machine.held.nodes),
+            memory_mib: (machine.max_memory_mib).saturating_sub(machine.held.memory_mib),
             ..Usage::default()
         };
         let machines = self.machines(view, &self.cluster())?;
@@ -110,8 +110,8 @@ impl Machine {
             name: name.to_owned(),
             member: member.clone(),
             held,
-            most_nodes: capacity.nodes,
-            most_memory_mib: capacity.admitted_memory_mib(member.memory_mib),
+            max_nodes: capacity.nodes,
+            max_memory_mib: capacity.admitted_memory_mib(member.memory_mib),
             is_offered_whole: capacity.offers_whole(name),
         }
     }
@@ -132,8 +132,8 @@ impl Machine {
     /// when it is empty.
     pub(crate) fn slots(&self, memory_mib: u64) -> (u64, u64) {
         let room = |held: Load| {
-            let memory = self.most_memory_mib.saturating_sub(held.memory_mib);
-            (self.most_nodes.saturating_sub(held.nodes)).min(memory / memory_mib.max(1))
+            let memory = self.max_memory_mib.saturating_sub(held.memory_mib);
+            (self.max_nodes.saturating_sub(held.nodes)).min(memory / memory_mib.max(1))
         };
         let is_open = self.member.health == Health::Online && self.held.exclusive == 0;
         let free = if is_open { room(self.held) } else { 0 };
@@ -147,8 +147,8 @@ impl Machine {
                 _ => Obstacle::Taken,
             });
         }
-        let nodes = self.most_nodes.saturating_sub(self.held.nodes);
-        let memory = self.most_memory_mib.saturating_sub(self.held.memory_mib);
+        let nodes = self.max_nodes.saturating_sub(self.held.nodes);
+        let memory = self.max_memory_mib.saturating_sub(self.held.memory_mib);
         let short = |resource, needed, free| {
             (needed > free).then_some(Obstacle::Full {
                 resource,

@@ -70,7 +70,7 @@ impl Slices {
 
     /// Renews a slice's slivers, and first its registration if that ends too soon. The slice must
     /// belong to the built-in authority, because pools and services manage their own lifetimes.
-    pub async fn prolong(&self, by: &Principal, slice: &Urn, to: Timestamp) -> Result<()> {
+    pub async fn renew_lab(&self, by: &Principal, slice: &Urn, to: Timestamp) -> Result<()> {
         self.authority.permit_as::<Control>(by, slice)?;
         if self.authority.registration(by, slice)?.expires < to {
             self.authority.renew_registration(by, slice, to).await?;

@@ -47,7 +47,7 @@ pub(super) struct Partition {
 
 impl Slices {
     /// Returns the selected slivers unchanged. The slice must not be empty.
-    pub fn survey(&self, permit: &Permit<Read>, selection: Selection) -> Result<Outcome> {
+    pub fn select_slivers(&self, permit: &Permit<Read>, selection: Selection) -> Result<Outcome> {
         let slice = self.slice(permit)?;
         self.check_named(&slice, &selection)?;
         Ok(Outcome {

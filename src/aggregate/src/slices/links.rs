@@ -11,7 +11,7 @@ use tessera_trust::Control;
 use tokio::time::timeout;
 
 use super::Slices;
-use crate::access::{Action, CapturePermit, Permit, Presented, Principal, Resource};
+use crate::access::{Action, CapturePermit, Permit, CallerCredentials, Principal, Resource};
 use crate::site::draft::{Draft, Effect};
 use crate::{Conflict, Denied, Invalid, Missing, Request, Result};
 
@@ -58,7 +58,7 @@ impl Slices {
     }
 
     /// Asks for egress along with a request.
-    pub fn with_egress(&self, request: Request, presented: &Presented) -> Result<Request> {
+    pub fn with_egress(&self, request: Request, presented: &CallerCredentials) -> Result<Request> {
         let principal = self
             .authority
             .principal(self.authority.any_grant(presented)?.user());

@@ -25,7 +25,7 @@ pub use self::batch::{Batch, Outcome};
 pub use self::describe::AdvertisementOptions;
 pub use self::leases::Renewal;
 pub use self::request::{ReadOptions, Request, preview_request};
-pub use self::snapshots::SnapshotFacts;
+pub use self::snapshots::SnapshotInfo;
 pub use self::status::SliceStatus;
 pub use self::tickets::Reserved;
 use crate::authority::Authority;

@@ -11,7 +11,7 @@ use crate::{Conflict, Denied, Result};
 
 impl Slices {
     /// The node that a slice's users know by `name`.
-    pub fn node_called<P>(&self, permit: &Permit<P>, name: &str) -> Result<NodePermit> {
+    pub fn node_permit<P>(&self, permit: &Permit<P>, name: &str) -> Result<NodePermit> {
         let slice = self.slice_with_sliver(permit)?;
         Ok(NodePermit(NodeRef {
             slice: slice.id,
@@ -25,7 +25,7 @@ impl Slices {
         let permit = self.authority.permit_as::<Read>(by, slice)?;
         let (slice, found) = (
             self.slice(&permit)?,
-            self.node_called(&permit, node)?.node(),
+            self.node_permit(&permit, node)?.node(),
         );
         let mut accounts = self.authority.admitted_accounts(&slice).into_iter();
         let own = accounts.find(|it| it.user.as_ref() == Some(by.urn()) && !it.keys.is_empty());

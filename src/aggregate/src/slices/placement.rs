@@ -138,8 +138,8 @@ fn best<'m>(
 fn rank(machine: &Machine, node: Load) -> (bool, u64) {
     let millionths = |held: u64, most: u64| held.saturating_mul(1_000_000) / most.max(1);
     let after = machine.held + node;
-    let fullness = millionths(after.memory_mib, machine.most_memory_mib)
-        .saturating_add(millionths(after.nodes, machine.most_nodes));
+    let fullness = millionths(after.memory_mib, machine.max_memory_mib)
+        .saturating_add(millionths(after.nodes, machine.max_nodes));
     (
         machine.is_offered_whole && machine.held.nodes == 0,
         fullness,

@@ -10,7 +10,7 @@ use tessera_trust::Control;
 use tokio::time::timeout;
 
 use super::Slices;
-use crate::access::{ClearinghousePermit, Permit, Presented, expect_kind};
+use crate::access::{ClearinghousePermit, Permit, CallerCredentials, expect_kind};
 use crate::site::draft::{Draft, Effect};
 use crate::{Conflict, Result};
 
@@ -52,7 +52,7 @@ impl Slices {
     /// An administrator who holds the slice's credential shuts it down as one of its users.
     pub async fn shut_down(
         &self,
-        presented: &Presented,
+        presented: &CallerCredentials,
         slice: &Urn,
         clear: bool,
         effect: Effect,
@@ -62,7 +62,7 @@ impl Slices {
                 .authority
                 .principal(self.authority.any_grant(presented)?.user())?
                 .admin()?
-                .overseer())
+                .into_clearinghouse_permit())
         };
         let clearinghouse: Result<ClearinghousePermit> = self
             .authority
@@ -70,10 +70,10 @@ impl Slices {
             .or_else(|_| from_admin());
         match (self.authority.permit(presented, slice), clearinghouse) {
             (Ok(_), Ok(clearinghouse)) if clear => {
-                self.impound(&clearinghouse, slice, clear, effect).await
+                self.force_shutdown(&clearinghouse, slice, clear, effect).await
             }
             (Ok(permit), _) => self.shut_down_own(&permit, clear, effect).await,
-            (Err(_), Ok(clearinghouse)) => self.impound(&clearinghouse, slice, clear, effect).await,
+            (Err(_), Ok(clearinghouse)) => self.force_shutdown(&clearinghouse, slice, clear, effect).await,
             (Err(refusal), Err(_)) => Err(refusal),
         }
     }
@@ -106,7 +106,7 @@ impl Slices {
 
     /// Imposes or clears a shutdown that the slice's users cannot clear. It also applies to a slice
     /// that has nothing here yet.
-    pub async fn impound(
+    pub async fn force_shutdown(
         &self,
         clearinghouse: &ClearinghousePermit,
         slice: &Urn,

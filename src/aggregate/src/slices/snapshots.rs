@@ -23,7 +23,7 @@ use crate::site::draft::{Draft, Effect, require_node};
 use crate::{Conflict, Invalid, Missing, Result, Shortage};
 
 /// A snapshot and its status at one moment.
-pub struct SnapshotFacts {
+pub struct SnapshotInfo {
     /// The name of its node.
     pub node: String,
     pub snapshot: Snapshot,
@@ -65,13 +65,13 @@ impl Slices {
     }
 
     /// The snapshots of all of a slice's nodes, oldest first for each.
-    pub(crate) fn snapshots_of(&self, slice: &Slice) -> Vec<SnapshotFacts> {
+    pub(crate) fn snapshots_of(&self, slice: &Slice) -> Vec<SnapshotInfo> {
         let info = slice.slivers.iter().flat_map(|sliver| {
             let snapshots = sliver
                 .lineage()
                 .into_iter()
                 .flat_map(|disk| &disk.snapshots);
-            snapshots.map(|snapshot| SnapshotFacts {
+            snapshots.map(|snapshot| SnapshotInfo {
                 node: sliver.name().to_owned(),
                 snapshot: snapshot.clone(),
                 status: self.snapshot_status(slice.id, snapshot.id),
@@ -85,9 +85,9 @@ impl Slices {
         &self,
         permit: &Permit<P>,
         max_wait: Duration,
-    ) -> Result<Vec<SnapshotFacts>> {
+    ) -> Result<Vec<SnapshotInfo>> {
         let look = || self.slice(permit).map(|slice| self.snapshots_of(&slice));
-        let is_taking = |info: &SnapshotFacts| info.status == SnapshotStatus::Taking;
+        let is_taking = |info: &SnapshotInfo| info.status == SnapshotStatus::Taking;
         if let Some(mut changes) = self.site.status_cache.watch(self.slice(permit)?.id) {
             let wait = async {
                 while look().is_ok_and(|all| all.iter().any(is_taking))

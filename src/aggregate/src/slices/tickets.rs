@@ -123,8 +123,8 @@ impl Slices {
     }
 
     /// Destroys a slice's nodes and links, and keeps their capacity under a new ticket.
-    pub async fn surrender(&self, permit: &Permit<Control>, effect: Effect) -> Result<Arc<Slice>> {
-        let surrender = |draft: &mut Draft<'_, '_>| {
+    pub async fn return_to_ticket(&self, permit: &Permit<Control>, effect: Effect) -> Result<Arc<Slice>> {
+        let return_to_ticket = |draft: &mut Draft<'_, '_>| {
             draft.require_sliver()?;
             let requested_end = draft.slice.expires();
             let until = draft.lease_limits(permit).ticket_end();
@@ -146,7 +146,7 @@ impl Slices {
             draft.slice.slivers = slivers;
             self.issue_ticket(draft, permit, requested_end)
         };
-        Ok(self.site.change(permit, effect, surrender).await?.0)
+        Ok(self.site.change(permit, effect, return_to_ticket).await?.0)
     }
 
     pub fn ticket_urn(&self, slice: &Slice) -> Option<Urn> {

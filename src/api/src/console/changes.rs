@@ -84,7 +84,7 @@ fn read_digests(session: &Session, subscription: &Subscription) -> Result<Vec<Sl
     let one = |name: &str| {
         aggregate
             .slices
-            .slice(&aggregate.authority.permit_called::<Read>(&user, name)?)
+            .slice(&aggregate.authority.permit_by_name::<Read>(&user, name)?)
     };
     let slices = match subscription.slice.as_deref().map(one) {
         None => aggregate.slices.slices_of(&user)?,

@@ -21,9 +21,9 @@ use axum::http::header;
 use axum::middleware::map_response;
 use axum::response::Response;
 use axum::routing::{get, post};
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 
-pub use self::session::Loopback;
+pub use self::session::LoopbackListener;
 use super::Routes;
 use super::json::{self, Problem};
 

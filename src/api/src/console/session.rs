@@ -19,7 +19,7 @@ use super::{ApiResult, App, Caller, Problem};
 use crate::{caller, json};
 
 /// A plain HTTP listener on loopback, which a local browser opens without a certificate warning.
-pub trait Loopback: Send + Sync {
+pub trait LoopbackListener: Send + Sync {
     /// Starts listening, if it has not started already.
     fn open(&self) -> io::Result<SocketAddr>;
 }
@@ -75,7 +75,7 @@ pub(super) async fn link(State(aggregate): App, caller: Caller) -> ApiResult<Jso
 
 pub(super) async fn listen(
     caller: Caller,
-    Extension(loopback): Extension<Arc<dyn Loopback>>,
+    Extension(loopback): Extension<Arc<dyn LoopbackListener>>,
 ) -> ApiResult<Json<String>> {
     if caller.as_operator().is_err() {
         let why = "only the server's own machine can open a listener: run `tessera console` there";

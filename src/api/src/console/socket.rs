@@ -18,7 +18,7 @@ use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tessera_aggregate::access::Principal;
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 use tessera_aggregate::{Denied, Result};
 use tessera_model::urn::Urn;
 use tokio::time::{sleep, timeout};

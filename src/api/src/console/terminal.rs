@@ -68,7 +68,7 @@ pub(super) async fn open(
 ) -> ApiResult<Response> {
     let session = handshake.session.clone();
     let user = session.user()?;
-    let slice = session.aggregate.authority.slice_called(&user, &slice)?;
+    let slice = session.aggregate.authority.resolve_slice(&user, &slice)?;
     let permit = session.aggregate.slices.own_login(&user, &slice, &name)?;
     tracing::info!(user = %user.urn(), %slice, node = ?name, "opened a terminal in the console");
     let login = Login {

@@ -65,7 +65,7 @@ pub(super) async fn create_key(cx: &Context<'_>) -> ApiResult {
     let fields = cx.fields()?;
     let owner = fields.parse("KEY_MEMBER")?;
     let owner = owner.as_ref().unwrap_or(cx.caller.urn());
-    let key = fields.need("KEY_PUBLIC")?.parse()?;
+    let key = fields.require("KEY_PUBLIC")?.parse()?;
     let record = key_record(cx.caller.urn(), &key);
     cx.aggregate
         .authority

@@ -17,8 +17,8 @@ use axum::Router;
 use axum::extract::State;
 use axum::routing::post;
 use serde_json::{Value as Json, json};
-use tessera_aggregate::access::{Presented, Principal};
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::access::{CallerCredentials, Principal};
+use tessera_aggregate::Aggregate;
 use tessera_trust::Peer;
 
 use self::codes::Failure;
@@ -157,7 +157,7 @@ impl<'a> Context<'a> {
         let options = Members::of(Arg::at(params, first + 1, "options"))?;
         let given = Arg::at(params, first, "credentials").map(credentials::read);
         let speaking_for = options.parse("speaking_for")?;
-        let user = aggregate.authority.acting_user(&Presented {
+        let user = aggregate.authority.acting_user(&CallerCredentials {
             peer,
             credentials: given.transpose()?.unwrap_or_default().documents,
             speaking_for: speaking_for.or(options.parse("geni_speaking_for")?),
@@ -176,6 +176,6 @@ impl<'a> Context<'a> {
     }
 
     fn fields(&self) -> Result<Members<'a>, ArgError> {
-        self.options.need("fields")?.members()
+        self.options.require("fields")?.members()
     }
 }

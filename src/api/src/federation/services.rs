@@ -1,7 +1,7 @@
 //! The registry, which lists this site's services and their URLs. Any trusted peer may query it.
 
 use serde_json::{Value as Json, json};
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 
 use super::ApiResult;
 use super::query::Query;

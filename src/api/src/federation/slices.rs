@@ -23,7 +23,7 @@ const MATCH_FIELDS: [&str; 5] = [
 
 pub(super) async fn create(cx: &Context<'_>) -> ApiResult {
     let fields = cx.fields()?;
-    let name = fields.need("SLICE_NAME")?.text()?;
+    let name = fields.require("SLICE_NAME")?.text()?;
     let mut urn = cx.aggregate.authority.slice_urn(&name)?;
     if let Some(arg) = fields.get("SLICE_PROJECT_URN") {
         let project: Urn = arg.parse()?;
@@ -138,7 +138,7 @@ fn new_member(entry: Arg<'_>) -> Result<Urn, ArgError> {
         Some(role) if !["MEMBER", "ADMIN"].contains(&&*role.text()?.to_ascii_uppercase()) => {
             Err(role.invalid("every member has full control here, so use MEMBER"))
         }
-        _ => entry.need("SLICE_MEMBER")?.parse(),
+        _ => entry.require("SLICE_MEMBER")?.parse(),
     }
 }
 
@@ -168,7 +168,7 @@ fn record(slice: &Registration) -> Json {
         "SLICE_CREATION": time::format(slice.created),
         "SLICE_EXPIRATION": time::format(slice.expires),
         "SLICE_EXPIRED": false,
-        "SLICE_DESCRIPTION": slice.description,
+        "SLICE_DESCRIPTION": slice.description.as_str(),
         "SLICE_PROJECT_URN": project.and_then(|(top, name)| Urn::new(top, "project", name).ok()),
     })
 }

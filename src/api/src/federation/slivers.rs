@@ -24,7 +24,7 @@ const MATCH_FIELDS: [&str; 4] = [
 pub(super) fn acknowledge(cx: &Context<'_>) -> ApiResult {
     let named = match cx.subject {
         Some(named) => named,
-        None => cx.fields()?.need("SLIVER_INFO_URN")?,
+        None => cx.fields()?.require("SLIVER_INFO_URN")?,
     };
     if cx
         .aggregate

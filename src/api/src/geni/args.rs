@@ -2,8 +2,8 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use tessera_aggregate::access::{Permit, Presented, SliceNeed};
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::access::{Permit, CallerCredentials, SliceNeed};
+use tessera_aggregate::Aggregate;
 use tessera_aggregate::{Batch, Error, ReadOptions, Renewal, Request};
 use tessera_model::account::UserKeys;
 use tessera_rspec::Version;
@@ -47,7 +47,7 @@ impl<'a> Context<'a> {
             .ok_or(ArgError::Missing(name))
     }
 
-    pub(super) fn presented(&self) -> Result<Presented, Failure> {
+    pub(super) fn presented(&self) -> Result<CallerCredentials, Failure> {
         let given = credentials::read(self.arg("credentials")?)?;
         if let ([], Some(label)) = (&given.documents[..], given.unknown_label) {
             let output = format!(
@@ -55,7 +55,7 @@ impl<'a> Context<'a> {
             );
             return Err(Failure::new(Code::Forbidden, output));
         }
-        Ok(Presented {
+        Ok(CallerCredentials {
             peer: self.peer.clone(),
             credentials: given.documents,
             speaking_for: self.options.parse("geni_speaking_for")?,
@@ -104,8 +104,8 @@ impl<'a> Context<'a> {
 
     /// Returns the RSpec version of the reply, for the calls that must state it.
     pub(super) fn rspec_version(&self) -> Result<Version, Failure> {
-        let asked = self.options.need("geni_rspec_version")?.members()?;
-        let (kind, number) = (asked.need("type")?.text()?, asked.need("version")?.text()?);
+        let asked = self.options.require("geni_rspec_version")?.members()?;
+        let (kind, number) = (asked.require("type")?.text()?, asked.require("version")?.text()?);
         let is_asked = |version: &Version| {
             kind.eq_ignore_ascii_case(family(*version)) && number.parse() == Ok(*version)
         };
@@ -141,7 +141,7 @@ pub(super) fn users(arg: Option<Arg<'_>>) -> Result<Vec<UserKeys>, ArgError> {
         let entry = entry.members()?;
         let keys = entry.get("keys").map(Arg::parse_items).transpose()?;
         Ok(UserKeys {
-            user: entry.need("urn")?.parse()?,
+            user: entry.require("urn")?.parse()?,
             keys: keys.unwrap_or_default(),
         })
     };

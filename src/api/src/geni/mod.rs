@@ -19,7 +19,7 @@ use axum::extract::State;
 use axum::routing::{MethodRouter, post};
 use serde_json::{Value as Json, json};
 use tessera_aggregate::Effect;
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 use tessera_support::telemetry;
 
 use self::args::Context;
@@ -66,7 +66,7 @@ impl Api {
 fn serve(api: Api) -> MethodRouter<Arc<Aggregate>> {
     post(
         move |State(aggregate): State<Arc<Aggregate>>, call: Call| async move {
-            telemetry::call::note(|call| call.api = api.name());
+            telemetry::call::record(|call| call.api = api.name());
             let result = match call.peer {
                 Ok(peer) => {
                     let cx = Context::new(&aggregate, peer, &call.params);

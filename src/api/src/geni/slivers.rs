@@ -73,8 +73,8 @@ pub(super) fn expiry(outcome: &Outcome) -> Option<Timestamp> {
 }
 
 /// Returns `None` for a slice with no slivers here, which gets an empty manifest and not an error.
-pub(super) fn unless_empty(survey: Result<Outcome>) -> Result<Option<Outcome>> {
-    match survey {
+pub(super) fn unless_empty(select_slivers: Result<Outcome>) -> Result<Option<Outcome>> {
+    match select_slivers {
         Err(Error::Missing(Missing::Slice(_))) => Ok(None),
         other => other.map(Some),
     }

@@ -64,8 +64,8 @@ pub(super) async fn cancel(cx: Context<'_>) -> ApiResult {
 pub(super) fn describe(cx: Context<'_>) -> ApiResult {
     let cx = cx.signature(COMMON_ARGS)?;
     let ((permit, batch), version) = (cx.slivers()?, cx.rspec_version()?);
-    let survey = cx.aggregate.slices.survey(&permit, batch.selection);
-    let (rspec, slivers) = match slivers::unless_empty(survey)? {
+    let select_slivers = cx.aggregate.slices.select_slivers(&permit, batch.selection);
+    let (rspec, slivers) = match slivers::unless_empty(select_slivers)? {
         Some(found) => {
             let mut found = found.unless_shut_down()?;
             if cx.options.flag("geni_cancelled")? {
@@ -86,7 +86,7 @@ pub(super) fn describe(cx: Context<'_>) -> ApiResult {
 pub(super) fn status(cx: Context<'_>) -> ApiResult {
     let cx = cx.signature(COMMON_ARGS)?;
     let (permit, batch) = cx.slivers()?;
-    let found = cx.aggregate.slices.survey(&permit, batch.selection)?;
+    let found = cx.aggregate.slices.select_slivers(&permit, batch.selection)?;
     let slivers = slivers::list(&cx, &found.unless_shut_down()?);
     success(json!({"geni_urn": permit.slice(), "geni_slivers": slivers}))
 }
@@ -100,7 +100,7 @@ pub(super) async fn perform(cx: Context<'_>) -> ApiResult {
         "geni_start" => operate(Action::Start).await,
         "geni_stop" => operate(Action::Stop).await,
         "geni_restart" => operate(Action::Restart).await,
-        "geni_update_users" => update(args::users(Some(cx.options.need("geni_users")?))?).await,
+        "geni_update_users" => update(args::users(Some(cx.options.require("geni_users")?))?).await,
         // The API leaves the keys undefined after this action. Here the new keys are already in
         // effect, and they stay.
         "geni_updating_users_cancel" | "geni_update_users_cancel" => update(Vec::new()).await,

@@ -17,7 +17,7 @@ pub(crate) fn status(error: &Error) -> StatusCode {
             | Denied::WrongSecret
             | Denied::Certificate(_),
         ) => StatusCode::UNAUTHORIZED,
-        Error::Denied(Denied::TooManyGuesses) => StatusCode::TOO_MANY_REQUESTS,
+        Error::Denied(Denied::TooManyAttempts) => StatusCode::TOO_MANY_REQUESTS,
         Error::Denied(_) | Error::Credential(_) => StatusCode::FORBIDDEN,
         Error::Missing(_) => StatusCode::NOT_FOUND,
         Error::Invalid(_) | Error::Lease(_) | Error::Ticket(_) | Error::Rspec(_) => {

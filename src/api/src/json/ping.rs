@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use serde_json::{Value, json};
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 
 pub(crate) async fn ping(State(aggregate): State<Arc<Aggregate>>) -> Json<Value> {
     let pid = std::process::id();

@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::extract::State;
 use serde_json::{Value, json};
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 use tessera_aggregate::{Invalid, Result};
 use tessera_model::service::{Action, Order, Pace, Service, ServiceSpec, Tallies};
 

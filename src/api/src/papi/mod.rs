@@ -16,8 +16,8 @@ use axum::routing::{any, get};
 use axum::{Json, Router, middleware};
 use semver::Version;
 use serde_json::Value;
-use tessera_aggregate::Waivers;
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::SkippedChecks;
+use tessera_aggregate::Aggregate;
 use tessera_model::package::Attributes;
 
 use self::problem::Problem;
@@ -75,10 +75,10 @@ async fn create(
     body: Body,
 ) -> ApiResult {
     let admin = caller.admin()?;
-    let (attributes, waivers) = input(query, &body)?;
+    let (attributes, skipped) = input(query, &body)?;
     let package = aggregate
         .catalog
-        .add_package(&admin, attributes, waivers)
+        .add_package(&admin, attributes, skipped)
         .await?;
     let location = [(header::LOCATION, format!("/packages/{}", package.uuid))];
     Ok((StatusCode::CREATED, location, Json(&package.attributes)).into_response())
@@ -92,10 +92,10 @@ async fn update(
     body: Body,
 ) -> ApiResult {
     let admin = caller.admin()?;
-    let (changes, waivers) = input(query, &body)?;
+    let (changes, skipped) = input(query, &body)?;
     let package = aggregate
         .catalog
-        .update_package(&admin, &uuid, changes, waivers)
+        .update_package(&admin, &uuid, changes, skipped)
         .await?;
     Ok(Json(&package.attributes).into_response())
 }
@@ -116,13 +116,13 @@ async fn delete(
     Ok(StatusCode::NO_CONTENT.into_response())
 }
 
-fn input(query: Parameters, body: &Body) -> Result<(Attributes, Waivers), Problem> {
+fn input(query: Parameters, body: &Body) -> Result<(Attributes, SkippedChecks), Problem> {
     let mut members = merged_input(query, body)?;
-    let waivers = Waivers {
+    let skipped = SkippedChecks {
         immutability: is_set(members.remove("force").as_ref()),
         validation: is_set(members.remove("skip_validation").as_ref()),
     };
-    Ok((members, waivers))
+    Ok((members, skipped))
 }
 
 /// Merges the query's parameters with the body's members. The body takes precedence.

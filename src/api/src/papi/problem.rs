@@ -82,7 +82,7 @@ impl From<Error> for Problem {
             Error::Invalid(Invalid::Package(found)) => {
                 return Self::invalid(found.stage, found.faults);
             }
-            Error::Conflict(Conflict::PackageKept) => StatusCode::METHOD_NOT_ALLOWED,
+            Error::Conflict(Conflict::PackageNotDeletable) => StatusCode::METHOD_NOT_ALLOWED,
             _ => json::status(&error),
         };
         let code = match status {

@@ -41,7 +41,7 @@ fn user(entry: Members<'_>) -> Result<Option<Account>, ArgError> {
         return Ok(None);
     };
     let keys = entry
-        .need("keys")?
+        .require("keys")?
         .items()?
         .filter_map(|entry| key(entry).transpose());
     Ok(Some(Account {
@@ -59,5 +59,5 @@ fn key(entry: Arg<'_>) -> Result<Option<SshKey>, ArgError> {
     let is_ssh = members
         .parse::<String>("type")?
         .is_none_or(|kind| kind.eq_ignore_ascii_case("ssh"));
-    is_ssh.then(|| members.need("key")?.parse()).transpose()
+    is_ssh.then(|| members.require("key")?.parse()).transpose()
 }

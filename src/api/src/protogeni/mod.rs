@@ -16,8 +16,8 @@ use axum::Router;
 use axum::extract::State;
 use axum::routing::{MethodRouter, post};
 use serde_json::Value as Json;
-use tessera_aggregate::access::Presented;
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::access::CallerCredentials;
+use tessera_aggregate::Aggregate;
 use tessera_support::telemetry;
 use tessera_trust::Peer;
 
@@ -73,7 +73,7 @@ impl Endpoint {
 fn serve(endpoint: Endpoint) -> MethodRouter<Arc<Aggregate>> {
     post(
         move |State(aggregate): State<Arc<Aggregate>>, call: Call| async move {
-            telemetry::call::note(|call| call.api = endpoint.name());
+            telemetry::call::record(|call| call.api = endpoint.name());
             let Call {
                 peer,
                 method,
@@ -118,7 +118,7 @@ fn envelope(result: ApiResult) -> Reply {
 
 impl Context<'_> {
     /// Reads the caller's credentials, under either name and as one string or a list.
-    fn presented(&self) -> Result<Presented, ArgError> {
+    fn presented(&self) -> Result<CallerCredentials, ArgError> {
         let given = self.args.get("credentials").or(self.args.get("credential"));
         let given = given.ok_or(ArgError::Missing("credentials"))?;
         let text = |arg: Arg<'_>| arg.text().map(|text| text.into_owned());
@@ -126,7 +126,7 @@ impl Context<'_> {
             None if matches!(given.value(), Value::String(_)) => vec![text(given)?],
             _ => given.items()?.map(text).collect::<Result<_, _>>()?,
         };
-        Ok(Presented {
+        Ok(CallerCredentials {
             peer: self.peer.clone(),
             credentials,
             speaking_for: self.args.parse("speaking_for")?,

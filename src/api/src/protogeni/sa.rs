@@ -66,7 +66,7 @@ fn resolve(cx: &Context<'_>) -> ApiResult {
     let (caller, name) = (caller(cx)?, name(cx)?);
     let kind = match name.parse::<Urn>() {
         Ok(urn) => urn.kind().to_owned(),
-        Err(_) => cx.args.need("type")?.parse()?,
+        Err(_) => cx.args.require("type")?.parse()?,
     };
     match kind.to_ascii_lowercase().as_str() {
         "slice" => resolve_slice(cx, &caller),
@@ -134,12 +134,12 @@ fn get_keys(cx: &Context<'_>) -> ApiResult {
 }
 
 async fn renew_slice(cx: &Context<'_>) -> ApiResult {
-    let to = cx.args.need("expiration")?.time()?;
+    let to = cx.args.require("expiration")?.time()?;
     let (caller, slice) = (
         caller(cx)?,
         cx.aggregate
             .authority
-            .credentialed_slice(&cx.presented()?)?,
+            .registration_from_credential(&cx.presented()?)?,
     );
     cx.aggregate
         .authority
@@ -159,7 +159,7 @@ async fn bind_to_slice(cx: &Context<'_>) -> ApiResult {
         caller(cx)?,
         cx.aggregate
             .authority
-            .credentialed_slice(&cx.presented()?)?,
+            .registration_from_credential(&cx.presented()?)?,
     );
     let new_member = cx
         .aggregate
@@ -184,7 +184,7 @@ async fn remove(cx: &Context<'_>) -> ApiResult {
 
 async fn shutdown(cx: &Context<'_>) -> ApiResult {
     let presented = cx.presented()?;
-    let slice = cx.aggregate.authority.credentialed_slice(&presented)?;
+    let slice = cx.aggregate.authority.registration_from_credential(&presented)?;
     cx.aggregate
         .slices
         .shut_down(&presented, &slice.urn, false, Effect::Real)
@@ -197,7 +197,7 @@ fn caller(cx: &Context<'_>) -> Result<Principal, Failure> {
         ArgError::Missing(_) => ArgError::Missing("credential"),
         other => other,
     })?;
-    Ok(cx.aggregate.authority.credentialed(&presented)?)
+    Ok(cx.aggregate.authority.principal_from_credential(&presented)?)
 }
 
 fn name<'a>(cx: &Context<'a>) -> Result<Arg<'a>, ArgError> {

@@ -7,7 +7,7 @@ use axum::extract::State;
 use serde::Serialize;
 use tessera_aggregate::Result;
 use tessera_aggregate::access::Admin;
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 use tessera_model::audit::CapacitySample;
 use tessera_model::ledger::Usage;
 use tessera_model::time::Timestamp;

@@ -4,7 +4,7 @@ use axum::extract::State;
 use axum::routing::get;
 use axum::{Json, Router};
 use tessera_aggregate::access::Admin;
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 use tessera_aggregate::{self as aggregate, Machine};
 use tessera_model::cluster::Health;
 use tessera_support::telemetry::metrics::Scrape;
@@ -57,13 +57,13 @@ fn describe(machine: Machine) -> wire::Machine {
         cores: machine.member.cores,
         memory_mib: machine.member.memory_mib,
         exclusive: machine.held.exclusive > 0,
-        held: wire::Share {
+        held: wire::Resources {
             nodes: machine.held.nodes,
             memory_mib: machine.held.memory_mib,
         },
-        limits: wire::Share {
-            nodes: machine.most_nodes,
-            memory_mib: machine.most_memory_mib,
+        limits: wire::Resources {
+            nodes: machine.max_nodes,
+            memory_mib: machine.max_memory_mib,
         },
     }
 }

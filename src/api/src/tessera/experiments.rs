@@ -6,7 +6,7 @@ use axum::{Json, Router};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 use tessera_aggregate::{ApplyOptions, Effect, Error, Reserved};
 use tessera_model::slice::{Action, Selection};
 use tessera_rspec as rspec;
@@ -79,12 +79,12 @@ async fn renew(
     Path(name): Path<String>,
     body: Body,
 ) -> ApiResult<()> {
-    let (slice, wire::Prolongation { until }) = (
-        aggregate.authority.slice_called(&caller, &name)?,
+    let (slice, wire::SliceRenewal { until }) = (
+        aggregate.authority.resolve_slice(&caller, &name)?,
         body.json()?,
     );
     Ok(Json(
-        aggregate.slices.prolong(&caller, &slice, until).await?,
+        aggregate.slices.renew_lab(&caller, &slice, until).await?,
     ))
 }
 
@@ -94,10 +94,10 @@ async fn restart(
     Path(name): Path<String>,
     body: Body,
 ) -> ApiResult<()> {
-    let permit = aggregate.authority.permit_called(&caller, &name)?;
+    let permit = aggregate.authority.permit_by_name(&caller, &name)?;
     let selection = match body.json::<Restart>()?.node {
         Some(node) => {
-            Selection::Only([aggregate.slices.node_called(&permit, &node)?.node().node].into())
+            Selection::Only([aggregate.slices.node_permit(&permit, &node)?.node().node].into())
         }
         None => Selection::All,
     };

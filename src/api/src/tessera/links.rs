@@ -10,7 +10,7 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures_util::StreamExt;
 use tessera_aggregate::access::CapturePermit;
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 use tessera_aggregate::{Error, Result};
 use tessera_model::link::LinkChange;
 use tokio::sync::Semaphore;
@@ -33,7 +33,7 @@ pub(super) async fn change(
     Path((slice, link)): Path<(String, String)>,
     body: Body,
 ) -> ApiResult<wire::Slice> {
-    let permit = aggregate.authority.permit_called(&caller, &slice)?;
+    let permit = aggregate.authority.permit_by_name(&caller, &slice)?;
     let change = body.json::<wire::LinkChange>()?.into();
     let slice = aggregate
         .slices
@@ -84,7 +84,7 @@ async fn authorize(
     (slice, link): &(String, String),
 ) -> Result<CapturePermit> {
     let caller = caller::principal(aggregate, request).await?;
-    let permit = aggregate.authority.permit_called(&caller, slice)?;
+    let permit = aggregate.authority.permit_by_name(&caller, slice)?;
     aggregate.slices.link_to_capture(&permit, link)
 }
 

@@ -4,7 +4,7 @@ use axum::extract::State;
 use axum::http::header;
 use axum::response::IntoResponse;
 use tessera_aggregate::access::Admin;
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 use tessera_aggregate::pools::Reader;
 use tessera_aggregate::{self as aggregate, Error};
 use tessera_support::telemetry::metrics::{self, Scrape};

@@ -26,7 +26,7 @@ use std::time::Duration;
 use axum::extract::State;
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 
 use super::json::{self, Body, Problem};
 use super::{Routes, caller};

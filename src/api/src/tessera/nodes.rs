@@ -43,7 +43,7 @@ async fn login(
     caller: Caller,
     Path((slice, node)): Names,
 ) -> ApiResult<String> {
-    let slice = aggregate.authority.slice_called(&caller, &slice)?;
+    let slice = aggregate.authority.resolve_slice(&caller, &slice)?;
     Ok(Json(
         aggregate
             .slices
@@ -62,7 +62,7 @@ async fn logs(
 ) -> ApiResult<Vec<Log>> {
     let permit = aggregate.slices.own_login(
         &caller,
-        &aggregate.authority.slice_called(&caller, &slice)?,
+        &aggregate.authority.resolve_slice(&caller, &slice)?,
         &node,
     )?;
     let stream = nodes.connect(&permit).await.map_err(|_| not_running())?;
@@ -82,8 +82,8 @@ async fn usage(
     Path((slice, node)): Names,
     Running(nodes): Running,
 ) -> ApiResult<Usage> {
-    let permit = aggregate.authority.permit_called::<Read>(&caller, &slice)?;
-    let node = aggregate.slices.node_called(&permit, &node)?;
+    let permit = aggregate.authority.permit_by_name::<Read>(&caller, &slice)?;
+    let node = aggregate.slices.node_permit(&permit, &node)?;
     let reading = nodes.usage(&node).await.map_err(Error::internal)?;
     let reading = reading.ok_or_else(not_running)?;
     Ok(Json(Usage {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tessera_aggregate::SliceStatus;
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 use tessera_model::slice::Slice;
 use tessera_model::sliver::Node;
 use tessera_model::status::Status;

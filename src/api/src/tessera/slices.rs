@@ -24,7 +24,7 @@ pub(super) async fn show(
     caller: Caller,
     Path(name): Path<String>,
 ) -> ApiResult<wire::Slice> {
-    let permit = aggregate.authority.permit_called::<Read>(&caller, &name)?;
+    let permit = aggregate.authority.permit_by_name::<Read>(&caller, &name)?;
     Ok(Json(render::slice(
         &aggregate,
         aggregate.slices.slice_with_sliver(&permit)?,
@@ -37,7 +37,7 @@ pub(super) async fn settled(
     caller: Caller,
     Path(name): Path<String>,
 ) -> ApiResult<wire::Slice> {
-    let permit = aggregate.authority.permit_called::<Read>(&caller, &name)?;
+    let permit = aggregate.authority.permit_by_name::<Read>(&caller, &name)?;
     let is_settled = |now: &SliceStatus| now.held().all(|(_, it)| it.status != Status::Changing);
     let status = aggregate
         .slices
@@ -51,7 +51,7 @@ pub(super) async fn delete(
     caller: Caller,
     Path(name): Path<String>,
 ) -> ApiResult<()> {
-    let permit = aggregate.authority.permit_called(&caller, &name)?;
+    let permit = aggregate.authority.permit_by_name(&caller, &name)?;
     if let Some(slice) = aggregate.slices.delete_slice(&permit, Effect::Real).await? {
         aggregate.slices.wait_until_gone(slice).await;
     }
@@ -64,12 +64,12 @@ pub(super) async fn shutdown(
     Path(name): Path<String>,
     body: Body,
 ) -> ApiResult<wire::Shutdown> {
-    let (overseer, body) = (caller.admin()?.overseer(), body.json::<wire::Shutdown>()?);
+    let (overseer, body) = (caller.admin()?.into_clearinghouse_permit(), body.json::<wire::Shutdown>()?);
     aggregate
         .slices
-        .impound(
+        .force_shutdown(
             &overseer,
-            &aggregate.authority.slice_called(&caller, &name)?,
+            &aggregate.authority.resolve_slice(&caller, &name)?,
             body.clear,
             Effect::Real,
         )

@@ -3,7 +3,7 @@
 use axum::extract::{Path, State};
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
-use tessera_aggregate::SnapshotFacts;
+use tessera_aggregate::SnapshotInfo;
 use tessera_model::disk::{Snapshot, SnapshotStatus};
 use tessera_trust::Read;
 
@@ -27,7 +27,7 @@ async fn save_image(
     body: Body,
 ) -> ApiResult<wire::Snapshot> {
     let (admin, image) = (caller.admin()?, body.json::<wire::SavedImage>()?);
-    let permit = aggregate.authority.permit_called(&caller, &slice)?;
+    let permit = aggregate.authority.permit_by_name(&caller, &slice)?;
     let snapshot = aggregate
         .slices
         .save_image(&admin, &permit, &node, &image.name);
@@ -40,7 +40,7 @@ async fn take(
     Path((slice, node)): Path<(String, String)>,
     body: Body,
 ) -> ApiResult<wire::Snapshot> {
-    let permit = aggregate.authority.permit_called(&caller, &slice)?;
+    let permit = aggregate.authority.permit_by_name(&caller, &slice)?;
     let wire::NewSnapshot { name } = body.json()?;
     let snapshot = aggregate
         .slices
@@ -53,7 +53,7 @@ async fn list(
     caller: Caller,
     Path(slice): Path<String>,
 ) -> ApiResult<Vec<wire::Snapshot>> {
-    let permit = aggregate.authority.permit_called::<Read>(&caller, &slice)?;
+    let permit = aggregate.authority.permit_by_name::<Read>(&caller, &slice)?;
     let snapshots = aggregate
         .slices
         .wait_for_snapshots(&permit, WAIT_TIMEOUT)
@@ -66,7 +66,7 @@ async fn remove(
     caller: Caller,
     Path((slice, node, name)): Path<(String, String, String)>,
 ) -> ApiResult<()> {
-    let permit = aggregate.authority.permit_called(&caller, &slice)?;
+    let permit = aggregate.authority.permit_by_name(&caller, &slice)?;
     aggregate
         .slices
         .delete_snapshot(&permit, &node, &name)
@@ -79,20 +79,20 @@ async fn revert(
     caller: Caller,
     Path((slice, node, name)): Path<(String, String, String)>,
 ) -> ApiResult<()> {
-    let permit = aggregate.authority.permit_called(&caller, &slice)?;
+    let permit = aggregate.authority.permit_by_name(&caller, &slice)?;
     aggregate.slices.revert(&permit, &node, &name).await?;
     Ok(Json(()))
 }
 
 fn pending(snapshot: Snapshot, node: String) -> Json<wire::Snapshot> {
-    Json(describe(SnapshotFacts {
+    Json(describe(SnapshotInfo {
         node,
         snapshot,
         status: SnapshotStatus::Taking,
     }))
 }
 
-fn describe(facts: SnapshotFacts) -> wire::Snapshot {
+fn describe(facts: SnapshotInfo) -> wire::Snapshot {
     let (status, error) = match facts.status {
         SnapshotStatus::Taking => ("taking", None),
         SnapshotStatus::Ready => ("ready", None),

@@ -2,7 +2,7 @@
 
 use axum::Json;
 use axum::extract::{Path, State};
-use tessera_aggregate::TokenFacts;
+use tessera_aggregate::TokenInfo;
 
 use super::{ApiResult, App, Body, Caller, wire};
 
@@ -48,7 +48,7 @@ fn name(owner: &Owner) -> Option<&str> {
     owner.as_ref().map(|name| name.as_str())
 }
 
-fn describe(token: TokenFacts) -> wire::Token {
+fn describe(token: TokenInfo) -> wire::Token {
     wire::Token {
         id: token.id.to_string(),
         token: None,

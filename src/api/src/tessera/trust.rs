@@ -8,7 +8,7 @@ use tessera_trust::Entry;
 use super::upload::decode_file;
 use super::{ApiResult, App, Body, Caller, wire};
 
-pub(super) async fn list(State(aggregate): App, caller: Caller) -> ApiResult<Vec<wire::Trusted>> {
+pub(super) async fn list(State(aggregate): App, caller: Caller) -> ApiResult<Vec<wire::TrustEntry>> {
     Ok(trusted(aggregate.authority.trusted(&caller.admin()?)?))
 }
 
@@ -16,7 +16,7 @@ pub(super) async fn add(
     State(aggregate): App,
     caller: Caller,
     body: Body,
-) -> ApiResult<Vec<wire::Trusted>> {
+) -> ApiResult<Vec<wire::TrustEntry>> {
     Ok(trusted(
         aggregate
             .authority
@@ -28,7 +28,7 @@ pub(super) async fn remove(
     State(aggregate): App,
     caller: Caller,
     Path(name): Path<String>,
-) -> ApiResult<Vec<wire::Trusted>> {
+) -> ApiResult<Vec<wire::TrustEntry>> {
     Ok(trusted(
         aggregate.authority.remove_trust(&caller.admin()?, &name)?,
     ))
@@ -61,7 +61,7 @@ pub(super) async fn inspect(
     }))
 }
 
-fn trusted(entries: Vec<Entry>) -> Json<Vec<wire::Trusted>> {
+fn trusted(entries: Vec<Entry>) -> Json<Vec<wire::TrustEntry>> {
     let describe = |entry: Entry| {
         let fingerprint = entry.fingerprint().to_string();
         let (kind, authority, until, note) = match entry {
@@ -82,7 +82,7 @@ fn trusted(entries: Vec<Entry>) -> Json<Vec<wire::Trusted>> {
                 ..
             } => ("crl", root, next_update, format!("revokes {revoked}")),
         };
-        wire::Trusted {
+        wire::TrustEntry {
             kind: kind.to_owned(),
             fingerprint,
             authority,

@@ -42,7 +42,7 @@ pub(super) async fn renew(
     body: Body,
 ) -> ApiResult<wire::Enrolment> {
     let admin = caller.admin()?;
-    let keys = parse_keys(&body.json::<wire::Renewal>()?.keys)?;
+    let keys = parse_keys(&body.json::<wire::UserRenewal>()?.keys)?;
     enrolment(aggregate.authority.renew_user(&admin, &name, keys).await?)
 }
 

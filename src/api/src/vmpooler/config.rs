@@ -27,7 +27,7 @@ pub(super) async fn show(State(aggregate): App, ReadAccess(reader): ReadAccess) 
                 "lifetime": pool.lifetime_hours,
                 "max_lifetime": pool.max_lifetime_hours,
                 "provider": "tessera",
-                "template_ready": status.trouble.is_none(),
+                "template_ready": status.error.is_none(),
             })
         });
     report(json!({"pool_configuration": pools.collect::<Value>(), "status": {"ok": true}}))

@@ -20,7 +20,7 @@ use axum::{Json, Router};
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 use tessera_aggregate::Error;
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 use tessera_aggregate::pools::Reader;
 use tessera_model::time::Timestamp;
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use axum::extract::State;
 use axum::http::StatusCode;
 use serde_json::{Map, Value, json};
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 use tessera_aggregate::{Conflict, Error, Missing};
 use tessera_model::pool::OrderState;
 

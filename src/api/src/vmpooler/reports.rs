@@ -93,7 +93,7 @@ fn pool_summary(status: &PoolStatus) -> Value {
     if !status.pool.aliases.is_empty() {
         entry["alias"] = json!(status.pool.aliases);
     }
-    if let Some(reason) = &status.trouble {
+    if let Some(reason) = &status.error {
         entry["error"] = json!(reason);
     }
     entry

@@ -48,7 +48,7 @@ pub(super) async fn show(
     if let Some(last) = token.last_used {
         entry["last"] = format_time(last).into();
     }
-    let running = aggregate.pools.vms_under(&token)?;
+    let running = aggregate.pools.vms_of_token(&token)?;
     if !running.is_empty() {
         entry["vms"] = json!({"running": running});
     }

@@ -7,8 +7,8 @@ use axum::http::StatusCode;
 use chrono::TimeDelta;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
-use tessera_aggregate::handles::Aggregate;
-use tessera_aggregate::pools::{VmChange, VmFacts};
+use tessera_aggregate::Aggregate;
+use tessera_aggregate::pools::{VmChange, VmInfo};
 use tessera_aggregate::{Conflict, Error};
 use tessera_model::pool::VmState;
 
@@ -80,7 +80,7 @@ pub(super) async fn destroy(
     caller: Option<Caller>,
     PathParams(name): PathParams<String>,
 ) -> ApiResult {
-    aggregate.pools.give_back(caller.as_deref(), &name).await?;
+    aggregate.pools.return_vm(caller.as_deref(), &name).await?;
     ok(StatusCode::OK, json!({}))
 }
 
@@ -211,7 +211,7 @@ fn read_change(body: &Body) -> Result<VmChange, Problem> {
     })
 }
 
-fn describe(aggregate: &Aggregate, facts: &VmFacts) -> Value {
+fn describe(aggregate: &Aggregate, facts: &VmInfo) -> Value {
     let (vm, now) = (&facts.vm, aggregate.site.now());
     let hours = |span: TimeDelta| rounded(span.num_seconds().max(0) as f64 / 3600.0, 2);
     // `ip` is empty because users reach a node only through the gateway.

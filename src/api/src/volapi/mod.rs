@@ -15,7 +15,7 @@ use axum::routing::{any, delete, get, post};
 use axum::{Router, middleware};
 use chrono::SecondsFormat;
 use semver::Version;
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 use tessera_model::time::Timestamp;
 
 use self::problem::Problem;

@@ -139,7 +139,7 @@ impl<'a> Members<'a> {
         self.0.keys().map(String::as_str)
     }
 
-    pub fn need(self, name: &'static str) -> Result<Arg<'a>, ArgError> {
+    pub fn require(self, name: &'static str) -> Result<Arg<'a>, ArgError> {
         self.get(name).ok_or(ArgError::Missing(name))
     }
 

@@ -22,10 +22,10 @@ pub fn read(list: Arg<'_>) -> Result<Credentials, ArgError> {
             found.documents.push(entry.text()?.into_owned());
             continue;
         };
-        let kind = labelled.need("geni_type")?.text()?.to_ascii_lowercase();
-        let version = labelled.need("geni_version")?.text()?;
+        let kind = labelled.require("geni_type")?.text()?.to_ascii_lowercase();
+        let version = labelled.require("geni_version")?.text()?;
         if kind == UNRECOGNISED || TYPES.contains(&(&kind, &version)) {
-            let document = labelled.need("geni_value")?.text()?;
+            let document = labelled.require("geni_value")?.text()?;
             found.documents.push(document.into_owned());
         } else {
             found.unknown_label = Some(format!("{:?}", format!("{kind:.32} {version:.32}")));

@@ -19,7 +19,7 @@ use dxr::{FaultResponse, MethodCall, MethodResponse};
 use flate2::Compression;
 use flate2::write::ZlibEncoder;
 use serde_json::Value as Json;
-use tessera_aggregate::handles::Aggregate;
+use tessera_aggregate::Aggregate;
 use tessera_trust::Peer;
 
 pub use self::args::{Arg, ArgError, Members};

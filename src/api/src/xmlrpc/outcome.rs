@@ -8,13 +8,13 @@ const MAX_LOGGED_REASON: usize = 500;
 
 /// Records the requested method. It is untrusted text until [`note_dispatched`] confirms it.
 pub(super) fn note_method(name: &str) {
-    call::note(|call| (call.method, call.is_known) = (format!("{name:.64}"), false));
+    call::record(|call| (call.method, call.is_known) = (format!("{name:.64}"), false));
 }
 
 /// Records whether the method exists, and passes on the dispatcher's result. A dispatcher returns
 /// `None` for an unknown method.
 pub(crate) fn note_dispatched<T>(result: Option<T>) -> Option<T> {
-    call::note(|call| call.is_known = result.is_some());
+    call::record(|call| call.is_known = result.is_some());
     result
 }
 
@@ -29,7 +29,7 @@ pub(super) fn note_reply(reply: &mut Value) {
         code => code,
     };
     match (code.cloned(), members.get_mut("output")) {
-        (Some(Value::Integer(0)), _) => call::note(|call| call.verdict = Some((0, String::new()))),
+        (Some(Value::Integer(0)), _) => call::record(|call| call.verdict = Some((0, String::new()))),
         (Some(Value::Integer(code)), Some(Value::String(output))) => note_failure(code, output),
         _ => {}
     }
@@ -37,7 +37,7 @@ pub(super) fn note_reply(reply: &mut Value) {
 
 /// Records a failure, and appends the request id to `text`, which is all that most clients show.
 pub(super) fn note_failure(code: i32, text: &mut String) {
-    call::note(|call| {
+    call::record(|call| {
         call.verdict = Some((code, text.chars().take(MAX_LOGGED_REASON).collect()));
         text.extend(call.id.map(|id| format!(" (request {id})")));
     });

@@ -52,7 +52,7 @@ impl Disks {
         disk: Lineage,
         outcome: Outcome,
     ) -> Result<bool, DriverError> {
-        if !outcome.as_ref().is_err_and(DriverError::is_absence) {
+        if !outcome.as_ref().is_err_and(DriverError::is_unreachable) {
             for snapshot in &disk.snapshots {
                 let failure = outcome.as_ref().ok().and_then(|it| it.get(&snapshot.id));
                 let failure = failure.cloned().map(SnapshotStatus::Failed);
@@ -76,9 +76,9 @@ impl Disks {
         self.wrong.contains(&node)
     }
 
-    pub(super) fn post(&self, status_cache: &StatusCache, slice: SliceId) {
+    pub(super) fn publish(&self, status_cache: &StatusCache, slice: SliceId) {
         if status_cache.with_report(slice, |report| report.snapshots != self.statuses) {
-            status_cache.post(slice, |report| report.snapshots.clone_from(&self.statuses));
+            status_cache.publish(slice, |report| report.snapshots.clone_from(&self.statuses));
         }
     }
 }

@@ -21,7 +21,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::RwLock;
-use tessera_aggregate::Aggregate;
+use tessera_aggregate::Privileged;
 use tessera_gateway::Gateway;
 use tessera_model::cluster::Cluster;
 use tessera_model::ids::SliceId;
@@ -60,7 +60,7 @@ impl Reconciler {
     /// Reads the driver's inventory, and starts a worker for each slice in it. If the machines
     /// cannot be reached, [`Self::run`] does this as soon as they can.
     pub async fn start(
-        aggregate: Arc<Aggregate>,
+        aggregate: Arc<Privileged>,
         driver: Driver,
         connector: Arc<dyn NodeConnector>,
         gateway: Arc<Gateway>,
@@ -111,7 +111,7 @@ impl Reconciler {
             inventory_due: Some(Instant::now()),
         };
         match reconciler.refresh_cluster().await {
-            Err(error) if !error.is_absence() => Err(error),
+            Err(error) if !error.is_unreachable() => Err(error),
             _ => Ok(reconciler),
         }
     }

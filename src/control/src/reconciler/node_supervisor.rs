@@ -86,7 +86,7 @@ impl NodeSupervisor {
             plan.is_some_and(|plan| plan.run == node.run && plan.services == node.services)
         });
         let status_cache = self.shared.context.records.status_cache();
-        status_cache.post(self.shared.slice, |report| {
+        status_cache.publish(self.shared.slice, |report| {
             report.startups.retain(|id, _| self.nodes.contains_key(id));
             for (id, PlannedNode { plan, .. }) in planned {
                 if matches!(plan.run, Run::Running { .. }) && !plan.services.is_empty() {
@@ -151,12 +151,12 @@ impl Agent {
     async fn start_services(self: Arc<Self>, plan: &NodePlan) -> bool {
         match async { client::start_services(self.connect().await?, plan).await }.await {
             Ok(services) => {
-                self.post(startup(&services));
+                self.publish(startup(&services));
                 self.services_started.set(()).ok();
                 true
             }
             Err(error) => {
-                self.post(Startup {
+                self.publish(Startup {
                     running: false,
                     failure: Some(format!("cannot start the services: {error}")),
                 });
@@ -196,7 +196,7 @@ impl Agent {
         loop {
             self.services_changed.notified().await;
             match async { client::services(self.connect().await?).await }.await {
-                Ok(services) => self.post(startup(&services)),
+                Ok(services) => self.publish(startup(&services)),
                 Err(_) => {
                     sleep(RECONNECT_DELAY).await;
                     self.services_changed.notify_one();
@@ -229,7 +229,7 @@ impl Agent {
         let records = &self.shared.context.records;
         match query {
             Query::Fact { key } => records.fact(self.at, &key, &self.shared.manifest).await,
-            Query::Gate { words } => records.onegate(self.at, words).await,
+            Query::OneGate { arguments } => records.onegate(self.at, arguments).await,
             Query::ServicesChanged => {
                 self.services_changed.notify_one();
                 Ok(String::new())
@@ -241,9 +241,9 @@ impl Agent {
         self.shared.context.connector.connect(self.at).await
     }
 
-    fn post(&self, startup: Startup) {
+    fn publish(&self, startup: Startup) {
         let status_cache = self.shared.context.records.status_cache();
-        status_cache.post(self.at.slice, |report| {
+        status_cache.publish(self.at.slice, |report| {
             report.startups.insert(self.at.node, startup);
         });
     }

@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use tessera_aggregate::{Aggregate, StatusCache};
+use tessera_aggregate::{Privileged, StatusCache};
 use tessera_gateway::Gateway;
 use tessera_model::disk::Snapshot;
 use tessera_model::ids::{NodeRef, SliceId};
@@ -32,9 +32,9 @@ pub(super) trait Records: Send + Sync {
     fn now(&self) -> Timestamp;
 
     /// The slice's record, once that is on disk. `None` means that the slice is deleted.
-    async fn wanted(&self, slice: SliceId) -> tessera_aggregate::Result<Option<Arc<Slice>>>;
+    async fn durable_slice(&self, slice: SliceId) -> tessera_aggregate::Result<Option<Arc<Slice>>>;
 
-    /// Unlike [`Self::wanted`], this does not wait for the disk.
+    /// Unlike [`Self::durable_slice`], this does not wait for the disk.
     fn is_shut_down(&self, slice: SliceId) -> bool;
 
     fn has_egress(&self, slice: &Slice) -> bool;
@@ -67,7 +67,7 @@ pub(super) trait LoginGateway: Send + Sync {
     fn accept_login(&self, node: NodeRef, stream: NodeStream, from: SocketAddr);
 }
 
-pub(super) struct AggregateRecords(pub(super) Arc<Aggregate>);
+pub(super) struct AggregateRecords(pub(super) Arc<Privileged>);
 
 #[async_trait]
 impl Records for AggregateRecords {
@@ -76,11 +76,11 @@ impl Records for AggregateRecords {
     }
 
     fn now(&self) -> Timestamp {
-        self.0.exact_now()
+        self.0.site.exact_now()
     }
 
-    async fn wanted(&self, slice: SliceId) -> tessera_aggregate::Result<Option<Arc<Slice>>> {
-        self.0.wanted(slice).await
+    async fn durable_slice(&self, slice: SliceId) -> tessera_aggregate::Result<Option<Arc<Slice>>> {
+        self.0.durable_slice(slice).await
     }
 
     fn is_shut_down(&self, slice: SliceId) -> bool {
@@ -88,7 +88,7 @@ impl Records for AggregateRecords {
     }
 
     fn has_egress(&self, slice: &Slice) -> bool {
-        self.0.has_egress(slice)
+        self.0.slices.has_egress(slice)
     }
 
     async fn save_image(

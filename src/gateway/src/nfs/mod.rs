@@ -176,7 +176,7 @@ async fn until_evicted<T>(
 ) -> Option<T> {
     tokio::select! {
         outcome = work => outcome.ok(),
-        () = slot.lost() => None,
+        () = slot.evicted() => None,
     }
 }
 

@@ -65,7 +65,7 @@ where
         let has_logged_in = tokio::select! {
             biased;
             () = pre_auth.authenticated.cancelled() => true,
-            () = pre_auth.slot.lost() => false,
+            () = pre_auth.slot.evicted() => false,
             () = sleep(LOGIN_TIMEOUT) => false,
         };
         if has_logged_in {

@@ -43,7 +43,7 @@ pub fn spawn(shared: &Arc<Shared>, tcp: QuickAckStream, pre_auth: PreAuth) {
         authenticated.cancelled().await;
         if let Some(slot) = jumps.admit(from.into()) {
             slot.set_busy(true);
-            slot.lost().await;
+            slot.evicted().await;
         }
     };
     shared.scope.spawn(async move {

@@ -65,7 +65,7 @@ pub fn spawn(
     node_scope.spawn(async move {
         tokio::select! {
             () = running => {}
-            () = load.lost() => {}
+            () = load.evicted() => {}
             Some(user) = revoked => tracing::info!(
                 slice = %node.slice, node = %node.node, login = %user.login,
                 "cut an SSH login whose key no longer opens the node"

@@ -166,7 +166,7 @@ impl Watcher {
         {
             Ok(Some(found)) => found.power(),
             Ok(None) => return Observation::Ended,
-            Err(error) if error.is_absence() => return Observation::NothingToDo,
+            Err(error) if error.is_unreachable() => return Observation::NothingToDo,
             Err(_) => return Observation::Unclear,
         };
         match power {

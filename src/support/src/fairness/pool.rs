@@ -80,10 +80,6 @@ impl<O: Owner> Share<O> {
         self.evicted.cancelled().await;
     }
 
-    // SHIM
-    pub async fn lost(&self) {
-        self.evicted().await;
-    }
 }
 
 impl<O: Owner> Drop for Share<O> {

@@ -67,13 +67,13 @@ pub fn id() -> Option<Uuid> {
     CURRENT.try_with(|call| call.borrow().id).ok()?
 }
 
-pub fn note(change: impl FnOnce(&mut Call)) {
+pub fn record(change: impl FnOnce(&mut Call)) {
     let _outside_a_call = CURRENT.try_with(|call| change(&mut call.borrow_mut()));
 }
 
 /// Records the user that the call acts for, unless that is the caller.
-pub fn note_user(user: &Urn) {
-    note(|call| {
+pub fn record_user(user: &Urn) {
+    record(|call| {
         if call.actor.as_ref() != Some(user) {
             call.on_behalf_of = Some(user.clone());
         }

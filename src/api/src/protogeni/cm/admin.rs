@@ -9,7 +9,7 @@ use tessera_model::time;
 use crate::protogeni::{ApiResult, Context, success};
 
 pub(super) async fn shutdown(cx: &Context<'_>) -> ApiResult {
-    let slice = cx.args.need("slice_urn")?.parse()?;
+    let slice = cx.args.require("slice_urn")?.parse()?;
     cx.aggregate
         .slices
         .shut_down(

@@ -45,7 +45,7 @@ pub(super) fn discover_resources(cx: &Context<'_>) -> ApiResult {
 }
 
 pub(super) fn resolve(cx: &Context<'_>) -> ApiResult {
-    let urn: Urn = cx.args.need("urn")?.parse()?;
+    let urn: Urn = cx.args.require("urn")?.parse()?;
     if urn.is("slice") {
         return resolve_slice(cx, &urn);
     }

@@ -44,7 +44,7 @@ pub(super) async fn call(cx: &Context<'_>, method: &str) -> Option<ApiResult> {
 
 impl Context<'_> {
     fn slice_permit<P: SliceNeed>(&self) -> Result<Permit<P>, Failure> {
-        let slice = self.args.need("slice_urn")?.parse()?;
+        let slice = self.args.require("slice_urn")?.parse()?;
         Ok(self
             .aggregate
             .authority
@@ -65,7 +65,7 @@ impl Context<'_> {
             adopt: self.args.flag("tessera_adopt")?,
             skip_services: self.args.flag("tessera_no_services")?,
         };
-        let text = self.args.need("rspec")?.text()?;
+        let text = self.args.require("rspec")?.text()?;
         let request = self.aggregate.slices.read_request(&text, options)?;
         if self.args.flag("tessera_egress")? {
             return Ok(self

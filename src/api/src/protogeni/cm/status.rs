@@ -28,7 +28,7 @@ pub(super) fn sliver_status(cx: &Context<'_>) -> ApiResult {
 
 /// A failure ends any wait, because no other status will follow it.
 pub(super) async fn wait_for_status(cx: &Context<'_>) -> ApiResult {
-    let arg = cx.args.need("status")?;
+    let arg = cx.args.require("status")?;
     let awaited = arg.text()?;
     if !STATUSES.contains(&&*awaited) {
         return Err(arg

@@ -24,7 +24,7 @@ pub(super) async fn get_ticket(cx: &Context<'_>) -> ApiResult {
 }
 
 pub(super) async fn update_ticket(cx: &Context<'_>) -> ApiResult {
-    let (permit, old) = (cx.slice_permit()?, cx.args.need("ticket")?.text()?);
+    let (permit, old) = (cx.slice_permit()?, cx.args.require("ticket")?.text()?);
     ticket(
         cx,
         &permit,
@@ -56,7 +56,7 @@ pub(super) async fn update_sliver(cx: &Context<'_>) -> ApiResult {
 }
 
 pub(super) async fn redeem_ticket(cx: &Context<'_>) -> ApiResult {
-    let (permit, ticket) = (cx.slice_permit()?, cx.args.need("ticket")?.text()?);
+    let (permit, ticket) = (cx.slice_permit()?, cx.args.require("ticket")?.text()?);
     let accounts = keys::read(cx.args, permit.user())?;
     let redeemed = cx
         .aggregate
@@ -72,7 +72,7 @@ pub(super) async fn redeem_ticket(cx: &Context<'_>) -> ApiResult {
 }
 
 pub(super) async fn release_ticket(cx: &Context<'_>) -> ApiResult {
-    let (permit, ticket) = (cx.slice_permit()?, cx.args.need("ticket")?.text()?);
+    let (permit, ticket) = (cx.slice_permit()?, cx.args.require("ticket")?.text()?);
     cx.aggregate
         .slices
         .release_ticket(&permit, &ticket, cx.effect()?)
@@ -82,7 +82,7 @@ pub(super) async fn release_ticket(cx: &Context<'_>) -> ApiResult {
 
 pub(super) async fn delete_sliver(cx: &Context<'_>) -> ApiResult {
     let permit = top_sliver_permit(cx)?;
-    let slice = cx.aggregate.slices.surrender(&permit, cx.effect()?).await?;
+    let slice = cx.aggregate.slices.return_to_ticket(&permit, cx.effect()?).await?;
     success(cx.aggregate.slices.ticket_document(&permit, &slice)?)
 }
 
@@ -97,7 +97,7 @@ fn ticket(cx: &Context<'_>, permit: &Permit<Control>, reserved: &Reserved) -> Ap
 
 /// Returns a permit for the calls that act on a slice's whole sliver. A single node is refused.
 fn top_sliver_permit(cx: &Context<'_>) -> Result<Permit<Control>, Failure> {
-    let arg = cx.args.need("sliver_urn")?;
+    let arg = cx.args.require("sliver_urn")?;
     let urn: Urn = arg.parse()?;
     match cx
         .aggregate

@@ -13,14 +13,14 @@ mod users;
 use serde::Deserialize;
 
 pub use self::images::{Image, NewImage, NewSnapshot, SavedImage, Snapshot};
-pub use self::site::{AuditEntry, Cluster, Machine, START_OPTIONS, Share, Site};
+pub use self::site::{AuditEntry, Cluster, Machine, START_OPTIONS, Resources, Site};
 pub use self::slices::{
-    Interface, Link, LinkChange, LinkEnd, Node, Prolongation, Shaping, Shutdown, Slice, Start,
+    Interface, Link, LinkChange, LinkEnd, Node, SliceRenewal, Shaping, Shutdown, Slice, Start,
     Started,
 };
 pub use self::templates::{NodeTemplate, NodeTemplateChange};
-pub use self::trust::{File, Inspection, Trusted};
-pub use self::users::{Enrolment, Identity, NewToken, NewUser, Renewal, Token, User};
+pub use self::trust::{File, Inspection, TrustEntry};
+pub use self::users::{Enrolment, Identity, NewToken, NewUser, UserRenewal, Token, User};
 
 #[derive(Deserialize)]
 pub struct Problem {

@@ -52,12 +52,12 @@ pub struct Machine {
     pub memory_mib: u64,
     /// Whether an exclusive node occupies the machine.
     pub exclusive: bool,
-    pub held: Share,
-    pub limits: Share,
+    pub held: Resources,
+    pub limits: Resources,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Share {
+pub struct Resources {
     pub nodes: u64,
     pub memory_mib: u64,
 }

@@ -27,7 +27,7 @@ pub struct Started {
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Prolongation {
+pub struct SliceRenewal {
     pub until: Timestamp,
 }
 

@@ -12,7 +12,7 @@ pub struct File {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Trusted {
+pub struct TrustEntry {
     /// `root` or `crl`.
     pub kind: String,
     pub fingerprint: String,

@@ -19,7 +19,7 @@ pub struct NewUser {
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Renewal {
+pub struct UserRenewal {
     #[serde(default)]
     pub keys: Vec<String>,
 }

@@ -16,7 +16,7 @@ use tessera_model::disk::DiskPlan;
 use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use tessera_model::plan::{LinkPlan, NodePlan, Run};
 use tessera_node::{NodeConnector, NodeStream};
-use tessera_runtime::{DiskDriver, DriverError, Found, LinkDriver, NodeDriver, SiteDriver};
+use tessera_runtime::{DiskDriver, DriverError, SliceInventory, LinkDriver, NodeDriver, SiteDriver};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
@@ -176,14 +176,14 @@ impl SiteDriver for FakeDriver {
         watch::channel(Arc::new(cluster)).1
     }
 
-    async fn inventory(&self) -> Result<BTreeMap<SliceId, Found>> {
+    async fn inventory(&self) -> Result<BTreeMap<SliceId, SliceInventory>> {
         self.perform(Op::Inventory).await?;
         if self.is_empty() {
             return Ok(BTreeMap::new());
         }
         let state = self.0.lock();
         let (nodes, links) = (state.nodes.keys().copied().collect(), state.links.clone());
-        Ok([(SLICE, Found { nodes, links })].into())
+        Ok([(SLICE, SliceInventory { nodes, links })].into())
     }
 
     async fn remove_slice(&self, _: SliceId) -> Result {

@@ -181,7 +181,7 @@ impl Records for FakeRecords {
         Timestamp::default()
     }
 
-    async fn wanted(&self, _: SliceId) -> tessera_aggregate::Result<Option<Arc<Slice>>> {
+    async fn durable_slice(&self, _: SliceId) -> tessera_aggregate::Result<Option<Arc<Slice>>> {
         self.passes.fetch_add(1, Ordering::Relaxed);
         if let Some(left) = self.panics.load(Ordering::Relaxed).checked_sub(1) {
             self.panic_in_passes(left);

@@ -16,7 +16,7 @@ use tessera_aggregate::StatusCache;
 use tessera_model::ids::{NodeRef, SliceId, SliverId};
 use tessera_model::plan::LinkPlan;
 use tessera_model::status::Condition;
-use tessera_runtime::Found;
+use tessera_runtime::SliceInventory;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{Instant, sleep};
 use tracing::warn;
@@ -39,7 +39,7 @@ pub(super) enum Event {
     Enqueued,
     NodeExited(SliverId),
     /// The driver's inventory has these nodes and links of the slice, in whatever state.
-    Found(Found),
+    Found(SliceInventory),
     /// These members were lost or have come back. `None` is the whole cluster.
     MembersChanged(Option<Arc<BTreeSet<String>>>),
 }
@@ -196,7 +196,7 @@ impl Worker {
         match event {
             Event::Enqueued => {}
             Event::NodeExited(node) => return Some(self.on_node_exited(node)),
-            Event::Found(Found { nodes, links }) => {
+            Event::Found(SliceInventory { nodes, links }) => {
                 self.nodes.extend(nodes.into_iter().map(|id| (id, None)));
                 self.links.extend(links.into_iter().map(|id| (id, None)));
                 self.on_machines = true;
@@ -222,7 +222,7 @@ impl Worker {
         self.invalidate_with_links([node]);
         warn!(slice = %self.slice, %node, "a node ended by itself; starting it again");
         self.conditions.insert(node, Condition::Recovering);
-        self.status_cache().post(self.slice, |report| {
+        self.status_cache().publish(self.slice, |report| {
             report.conditions.insert(node, Condition::Recovering);
             report.deaths.insert(node, self.context.records.now());
         });

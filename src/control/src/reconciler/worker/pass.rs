@@ -33,7 +33,7 @@ pub(super) enum Outcome {
 impl Worker {
     pub(super) async fn pass(&mut self) -> Outcome {
         let (records, id) = (Arc::clone(&self.context.records), self.slice);
-        let slice = match records.wanted(id).await {
+        let slice = match records.durable_slice(id).await {
             Ok(Some(slice)) => slice,
             Ok(None) => return self.remove_deleted_slice().await,
             Err(error) => {
@@ -69,7 +69,7 @@ impl Worker {
         let services = (self.node_supervisor).supervise(applied.collect(), &incomplete);
         let services_started = services.await;
 
-        self.status_cache().post(self.slice, |report| {
+        self.status_cache().publish(self.slice, |report| {
             report.settled = as_of;
             report.has_leftovers = removed == Progress::Failed;
             report.conditions.clone_from(&self.conditions);
@@ -86,7 +86,7 @@ impl Worker {
         let cluster = self.context.cluster();
         match self.remove_unplanned(&SlicePlan::default(), &cluster).await {
             Progress::Done => return Outcome::Removed,
-            Progress::Deferred => self.status_cache().post(self.slice, |report| {
+            Progress::Deferred => self.status_cache().publish(self.slice, |report| {
                 (report.settled, report.has_leftovers) = (u64::MAX, false);
                 report.conditions.clear();
             }),
@@ -191,7 +191,7 @@ impl Worker {
         let calls = (due.into_iter()).map(|(id, disk)| self.disk_call(slice, id, disk));
         let progress = self.run_calls(calls.collect()).await;
         plan.nodes.retain(|id, _| !self.disks.is_wrong(*id));
-        self.disks.post(self.status_cache(), self.slice);
+        self.disks.publish(self.status_cache(), self.slice);
         progress
     }
 

@@ -141,7 +141,7 @@ impl Worker {
         if is_done || condition.is_failure() {
             self.start_barrier.arrive(id, as_of);
         }
-        self.status_cache().note(self.slice, id, condition.clone());
+        self.status_cache().record_progress(self.slice, id, condition.clone());
         self.conditions.insert(id, condition);
         match is_done {
             true => Progress::Done,
@@ -192,7 +192,7 @@ impl Worker {
 
 impl Progress {
     pub(super) fn after(error: &DriverError) -> Self {
-        if error.is_absence() {
+        if error.is_unreachable() {
             Self::Deferred
         } else {
             Self::Failed

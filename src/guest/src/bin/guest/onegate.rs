@@ -15,15 +15,15 @@ use crate::query::ask;
 use crate::{Context, STATE};
 
 pub fn run(arguments: &[OsString]) -> io::Result<ExitCode> {
-    let words = Vec::from_iter(
+    let arguments = Vec::from_iter(
         arguments
             .iter()
             .map(|word| word.to_string_lossy().into_owned()),
     );
-    if words == ["start"] {
+    if arguments == ["start"] {
         return start();
     }
-    let text = ask(&Query::Gate { words })?;
+    let text = ask(&Query::OneGate { arguments })?;
     if !text.is_empty() {
         writeln!(io::stdout(), "{}", text.trim_end())?;
     }
@@ -39,19 +39,19 @@ fn start() -> io::Result<ExitCode> {
             .lines()
             .next()
             .and_then(|line| line.strip_prefix("#!"));
-        let mut words = named.unwrap_or_default().split_whitespace();
-        let program = words.next().unwrap_or(default_shell());
-        let status = Command::new(program).args(words).arg(&path).status();
+        let mut arguments = named.unwrap_or_default().split_whitespace();
+        let program = arguments.next().unwrap_or(default_shell());
+        let status = Command::new(program).args(arguments).arg(&path).status();
         let status = status.cannot(format_args!("run {program}"))?;
         if !status.success() {
             return Ok(ExitCode::from(status.code().unwrap_or(1) as u8));
         }
     }
     if env::var("REPORT_READY").is_ok_and(|value| value.eq_ignore_ascii_case("yes")) {
-        let words = ["vm", "update", "--data", "READY=YES"]
+        let arguments = ["vm", "update", "--data", "READY=YES"]
             .map(String::from)
             .into();
-        let query = Query::Gate { words };
+        let query = Query::OneGate { arguments };
         // The service waits for this, so it is retried across a restart of the server.
         while let Err(error) = ask(&query) {
             writeln!(io::stderr(), "cannot report READY=YES yet: {error}")?;
