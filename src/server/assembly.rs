@@ -1,19 +1,18 @@
 //! Connects the aggregate, the drivers and the gateways, and starts the control loops.
 
-use tessera_api::Nodes;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use tessera_aggregate::Privileged;
-use tessera_api::Apis;
+use tessera_api::{Apis, Nodes};
 use tessera_control::{
     LoginGuard, Reconciler, ServiceController, Supervisor, VolumeExports, VolumeReconciler,
 };
 use tessera_gateway::nfs::NfsGateway;
 use tessera_gateway::{Gateway, HostKey};
-use tessera_node::{NodeConnector, VolumeOpener};
+use tessera_node::VolumeOpener;
 use tessera_support::telemetry::call::Call;
 use tokio::time::sleep;
 use tracing::{info, warn};
@@ -49,7 +48,7 @@ pub(super) async fn start(
 
     start_loops(tasks, aggregate, &drivers, ssh, nfs).await?;
     let nodes = Nodes::new(logins, drivers.stats, drivers.capture);
-Ok(Apis::new(aggregate.handles()).with_extension(nodes))
+    Ok(Apis::new(aggregate.handles()).with_extension(nodes))
 }
 
 async fn start_loops(

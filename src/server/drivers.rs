@@ -25,7 +25,10 @@ pub(super) struct Drivers {
     pub(super) volume_opener: Arc<dyn VolumeOpener>,
 }
 
-pub(super) async fn open(data: &DataFolder, aggregate: &Privileged) -> Result<Drivers, DriverError> {
+pub(super) async fn open(
+    data: &DataFolder,
+    aggregate: &Privileged,
+) -> Result<Drivers, DriverError> {
     // Each running node takes descriptors, and the usual soft limit is 1,024.
     let mut files = getrlimit(Resource::Nofile);
     files.current = files.maximum;

@@ -1,6 +1,5 @@
 //! Accepting connections, and the limits that apply before any route sees a request.
 
-use tessera_aggregate::access::Principal;
 use std::convert::Infallible;
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr};
@@ -15,6 +14,7 @@ use hyper::Request;
 use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
+use tessera_aggregate::access::Principal;
 use tessera_api::{self as api, Apis, Origin};
 use tessera_support::config;
 use tessera_support::fairness::{FairPool, FairScheduler, Share, Source};
@@ -123,7 +123,11 @@ impl HttpServer {
 
     /// Treats every client as the operator, because anyone who can open the socket can also read the
     /// site's keys beside it.
-    pub(super) async fn serve_control(self: Arc<Self>, listener: UnixListener, operator: Principal) -> io::Result<()> {
+    pub(super) async fn serve_control(
+        self: Arc<Self>,
+        listener: UnixListener,
+        operator: Principal,
+    ) -> io::Result<()> {
         let slots = FairPool::of_connections(MAX_CONTROL_CONNECTIONS);
         while let Some(accepted) = self.stopping.run_until_cancelled(listener.accept()).await {
             let Some((stream, _)) = check_accept(accepted).await? else {
@@ -134,7 +138,8 @@ impl HttpServer {
             };
             let this = Arc::clone(&self);
             let origin = Origin::Operator(operator.clone());
-self.connections.spawn(async move { this.serve_http(stream, origin, slot).await });
+            self.connections
+                .spawn(async move { this.serve_http(stream, origin, slot).await });
         }
         Ok(())
     }

@@ -62,7 +62,7 @@ impl Sockets {
 
         let socket = control::bind(data).map_err(ServerError::doing("make the control socket"))?;
         let control = Arc::clone(&http).serve_control(socket, aggregate.operator());
-tasks.spawn_fallible("control socket", control);
+        tasks.spawn_fallible("control socket", control);
 
         let https = Arc::clone(&http).serve_tcp(self.https, Some(certificates.site.subscribe()));
         tasks.spawn_fallible("HTTPS listener", https);

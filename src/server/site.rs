@@ -6,7 +6,7 @@ use std::net::{IpAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tessera_aggregate::{Address, Privileged, Parts};
+use tessera_aggregate::{Address, Parts, Privileged};
 use tessera_gateway::HostKey;
 use tessera_image::Library;
 use tessera_model::time::{Clock, SystemClock};
@@ -105,7 +105,9 @@ impl OpenFolder {
                 host_key: host_key.public().to_owned(),
             },
             store,
-            settings, keys: site, trust_folder: TrustFolder::new(data.trusted()),
+            settings,
+            keys: site,
+            trust_folder: TrustFolder::new(data.trusted()),
             library: Library::new(data.images()),
             clock: Arc::new(SystemClock),
             port_is_free: Box::new(move |port| TcpListener::bind((gateway, port)).is_ok()),

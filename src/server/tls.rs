@@ -5,11 +5,9 @@
 //! verified for each request instead: a refusal can then say why, and a revocation reaches
 //! connections that are already open.
 
-use tessera_http::crypto_provider;
 use std::sync::Arc;
 
 use rustls::client::danger::HandshakeSignatureValid;
-use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{
@@ -17,17 +15,19 @@ use rustls::{
     SignatureScheme,
 };
 use tessera_aggregate::Privileged;
+use tessera_http::crypto_provider;
 use tessera_trust::{HANDSHAKE_SCHEMES, TlsIdentity, verify_handshake};
 use tokio_rustls::TlsAcceptor;
 
 use super::error::ServerError;
 
-
 /// An acceptor with the site's own certificate, which is reissued first if it will expire soon.
 pub(super) fn site_acceptor(aggregate: &Privileged) -> Result<TlsAcceptor, ServerError> {
     let hostname = &aggregate.site.address().hostname;
     Ok(acceptor(
-        aggregate.keys().tls_identity(hostname, aggregate.site.now())?,
+        aggregate
+            .keys()
+            .tls_identity(hostname, aggregate.site.now())?,
     )?)
 }
 

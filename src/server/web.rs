@@ -9,13 +9,13 @@ use std::sync::Arc;
 use rustls::ServerConfig;
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tessera_http::crypto_provider;
 use tessera_support::config::{self, DataFolder};
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 
 use super::error::ServerError;
 use super::tcp;
-use tessera_http::crypto_provider;
 
 pub(super) struct WebListener {
     pub(super) listener: TcpListener,

@@ -40,9 +40,9 @@ pub use self::catalog::{Catalog, SkippedChecks};
 pub use self::error::{
     BadTicket, Conflict, Denied, Error, Invalid, LeaseError, Missing, Result, Shortage,
 };
+pub use self::handles::Aggregate;
 pub use self::phase::Phase;
 pub use self::pools::Pools;
-pub use self::handles::Aggregate;
 pub use self::privileged::{MissingData, Parts, Privileged, VolumeOutcome};
 pub use self::services::{Observations, Services};
 pub use self::site::{Address, Effect, Machine, Site};

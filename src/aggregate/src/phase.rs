@@ -24,7 +24,9 @@ impl Phase {
             _ if sliver.held().is_none() => Self::Reserved,
             Status::Changing if sliver.is_started() => Self::Starting,
             Status::Changing => Self::Stopping,
-            Status::Ready if sliver.is_node() && slice.accounts_changed > report.settled => {
+            Status::Ready
+                if sliver.is_node() && slice.accounts_changed > report.applied_revision =>
+            {
                 Self::UpdatingUsers
             }
             Status::Ready => Self::Ready,

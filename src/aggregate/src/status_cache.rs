@@ -95,7 +95,11 @@ impl StatusCache {
     /// Waits until the machines have caught up with `revision`, or the slice is gone from them.
     pub async fn settled(&self, slice: SliceId, revision: u64) {
         if let Some(mut report) = self.watch(slice) {
-            drop(report.wait_for(|report| report.settled >= revision).await);
+            drop(
+                report
+                    .wait_for(|report| report.applied_revision >= revision)
+                    .await,
+            );
         }
     }
 }

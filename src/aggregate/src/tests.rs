@@ -336,7 +336,7 @@ impl Harness {
                 self.aggregate
                     .site
                     .status_cache
-                    .publish(slice.id, |report| report.settled = slice.revision);
+                    .publish(slice.id, |report| report.applied_revision = slice.revision);
             }
         }
     }

@@ -11,8 +11,7 @@ use axum::response::IntoResponse;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
 use tessera_aggregate::access::Principal;
-use tessera_aggregate::Aggregate;
-use tessera_aggregate::{Denied, Error, Result, Secret};
+use tessera_aggregate::{Aggregate, Denied, Error, Result, Secret};
 use tessera_model::urn::Urn;
 use tessera_support::telemetry::call;
 use tessera_trust::Peer;
@@ -54,7 +53,7 @@ pub(super) async fn principal(aggregate: &Aggregate, request: &Parts) -> Result<
 async fn identify(aggregate: &Aggregate, request: &Parts) -> Result<Principal> {
     let origin = request.extensions.get();
     let (from, certificates) = match origin {
-Some(Origin::Operator(operator)) => return Ok(operator.clone()),
+        Some(Origin::Operator(operator)) => return Ok(operator.clone()),
         Some(Origin::Network {
             address,
             certificates,

@@ -82,7 +82,6 @@ impl Apis {
             router,
             extensions: Extensions::new(),
         }
-        
     }
 
     /// Puts `part` in the extensions of every request.

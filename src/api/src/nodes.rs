@@ -9,7 +9,7 @@ use axum::http::request::Parts;
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use tessera_aggregate::access::{CapturePermit, LoginPermit, NodePermit};
-use tessera_model::metrics::Reading;
+use tessera_model::metrics::NodeCounters;
 use tessera_node::{NodeConnector, NodeStream, PacketCapture, StatsSource};
 
 use crate::json::Problem;
@@ -39,7 +39,7 @@ impl Nodes {
     }
 
     /// Returns the node's resource usage, or `None` if it is not running.
-    pub(crate) async fn usage(&self, permit: &NodePermit) -> io::Result<Option<Reading>> {
+    pub(crate) async fn usage(&self, permit: &NodePermit) -> io::Result<Option<NodeCounters>> {
         Ok(self
             .stats
             .read(vec![permit.node()])
@@ -64,7 +64,7 @@ impl<S: Sync> FromRequestParts<S> for Running {
     type Rejection = Problem;
 
     async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Problem> {
-let nodes = request.extensions.get::<Nodes>().cloned();
+        let nodes = request.extensions.get::<Nodes>().cloned();
         let why = "the server is not running: start it";
         nodes
             .map(Self)

@@ -1,8 +1,9 @@
 //! Where a request came from.
 
-use tessera_aggregate::access::Principal;
 use std::net::SocketAddr;
 use std::sync::Arc;
+
+use tessera_aggregate::access::Principal;
 
 /// The connection that carried a request. The server puts one in every request's extensions.
 #[derive(Clone)]

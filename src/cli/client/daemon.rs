@@ -1,12 +1,11 @@
 //! Reaching a data folder's own server, and starting it in the background.
 
-use tessera_api::Origin;
 use std::fs::{self, File};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use tessera_api::Apis;
+use tessera_api::{Apis, Origin};
 use tessera_http::Connection;
 use tessera_support::config::DataFolder;
 use tokio::time::{Instant, sleep};
@@ -29,9 +28,12 @@ pub async fn operator(data: &DataFolder) -> Result<Http> {
             .await?
             .context("the server has just stopped: try again"),
         opened => {
-let aggregate = opened?.into_aggregate()?;
-Ok(Http::InProcess(Apis::new(aggregate.handles()), Origin::Operator(aggregate.operator())))
-}
+            let aggregate = opened?.into_aggregate()?;
+            Ok(Http::InProcess(
+                Apis::new(aggregate.handles()),
+                Origin::Operator(aggregate.operator()),
+            ))
+        }
     }
 }
 

@@ -4,9 +4,11 @@
 
 use clap::Parser;
 use serde_json::{Value, json};
-use tessera_aggregate::{Privileged, Invalid, Result};
+use tessera_aggregate::{Invalid, Privileged, Result};
 use tessera_model::ids::NodeRef;
-use tessera_model::service::{Action, Attributes, Halt, Mode, Order, Service, ServiceError, Vm};
+use tessera_model::service::{
+    Action, Attributes, Mode, Service, ServiceCommand, ServiceError, ShutdownKind, Vm,
+};
 
 /// Speaks for this VM and its service. Output is JSON.
 #[derive(Parser)]
@@ -99,7 +101,7 @@ pub(crate) async fn answer(
             let (_, vm) = found.ok_or(ServiceError::NoVm(id).to_string())?;
             return Ok(format!("{:#}", show_vm(vm)));
         }
-        Subject::Service(ServiceCall::Scale { role, cardinality }) => Order::Scale {
+        Subject::Service(ServiceCall::Scale { role, cardinality }) => ServiceCommand::Scale {
             role,
             size: cardinality,
             force: false,
@@ -125,9 +127,9 @@ fn empty_reply(outcome: Result<()>) -> Result<String, String> {
 }
 
 impl VmAction {
-    fn order(self, own: u64) -> Result<Order> {
+    fn order(self, own: u64) -> Result<ServiceCommand> {
         let name = self.action + if self.hard { "-hard" } else { "" };
-        Ok(Order::ActOnVm {
+        Ok(ServiceCommand::ActOnVm {
             vm: self.id.unwrap_or(own),
             action: Action::named(&name, "").map_err(Invalid::from)?,
             name,
@@ -173,7 +175,8 @@ fn show_vm(vm: &Vm) -> Value {
         Mode::Held => (2, 0),
         Mode::Running
         | Mode::Draining {
-            then: Halt::Reboot, ..
+            then: ShutdownKind::Reboot,
+            ..
         } => (3, 3),
         Mode::Draining { .. } => (3, 12),
         Mode::Suspended => (5, 0),

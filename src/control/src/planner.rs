@@ -8,7 +8,7 @@ use tessera_model::plan::{
 };
 use tessera_model::routing::{self, host_name};
 use tessera_model::slice::Slice;
-use tessera_model::sliver::{Node, Power, Rest, Sliver, Stage};
+use tessera_model::sliver::{Node, Power, Sliver, Stage, Suspension};
 use tessera_model::topology::LinkSpec;
 
 #[derive(Default)]
@@ -102,7 +102,7 @@ pub(super) fn runtime_of(_slice: &Slice, _node: SliverId) -> RuntimeKind {
 fn run(slice: &Slice, sliver: &Sliver) -> Run {
     match sliver.held().map(|held| held.power) {
         Some(Power::Started { boot })
-            if slice.shutdown.is_some() || sliver.rest() == Some(Rest::Paused) =>
+            if slice.shutdown.is_some() || sliver.suspension() == Some(Suspension::Paused) =>
         {
             Run::Frozen { boot }
         }

@@ -9,9 +9,9 @@ use std::future::pending;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tessera_aggregate::{Privileged, Observations};
+use tessera_aggregate::{Observations, Privileged};
 use tessera_model::ids::{NodeRef, SliceId, SliverId};
-use tessera_model::metrics::{Figures, Reading};
+use tessera_model::metrics::{NodeCounters, NodeMetrics};
 use tessera_model::service::Service;
 use tessera_model::status::{Condition, Report};
 use tessera_model::time::Timestamp;
@@ -44,7 +44,7 @@ struct ServiceWorker {
     /// The drains that have been started. `drains` has those that are still under way.
     started_drains: Vec<Drain>,
     drains: JoinSet<Drain>,
-    last_readings: Option<(Instant, HashMap<NodeRef, Reading>)>,
+    last_readings: Option<(Instant, HashMap<NodeRef, NodeCounters>)>,
     report: Option<(SliceId, watch::Receiver<Report>)>,
 }
 
@@ -107,8 +107,10 @@ impl ServiceWorker {
                 continue;
             }
             self.start_drains(&service);
-            let evaluation =
-                service.next_evaluation(&aggregate.services.tallies(&service), aggregate.site.exact_now());
+            let evaluation = service.next_evaluation(
+                &aggregate.services.tallies(&service),
+                aggregate.site.exact_now(),
+            );
             if evaluation.is_none() {
                 self.last_readings = None;
             }
@@ -164,7 +166,7 @@ impl ServiceWorker {
 
     fn has_nodes_on_lost_members(&self) -> bool {
         self.report.as_ref().is_some_and(|(_, report)| {
-            (report.borrow().conditions.values()).any(|it| matches!(it, Condition::Stranded(_)))
+            (report.borrow().conditions.values()).any(|it| matches!(it, Condition::MachineLost(_)))
         })
     }
 
@@ -187,7 +189,9 @@ impl ServiceWorker {
                 ..
             } = self.controller.clone();
             self.drains.spawn(async move {
-                let grace = (until - aggregate.site.exact_now()).to_std().unwrap_or_default();
+                let grace = (until - aggregate.site.exact_now())
+                    .to_std()
+                    .unwrap_or_default();
                 let at = NodeRef { slice, node };
                 let terminate =
                     async { guest::terminate(connector.connect(at).await?, grace).await };
@@ -201,7 +205,7 @@ impl ServiceWorker {
         self.started_drains = draining;
     }
 
-    async fn measure(&mut self, service: &Service) -> HashMap<SliverId, Figures> {
+    async fn measure(&mut self, service: &Service) -> HashMap<SliverId, NodeMetrics> {
         let nodes = service.measured().filter_map(|node| {
             Some(NodeRef {
                 slice: service.slice?,
@@ -219,7 +223,13 @@ impl ServiceWorker {
                 reading.rates_since(earlier.get(at)?, now - *then)
             };
             let rates = last.as_ref().and_then(since);
-            (at.node, Figures { reading, rates })
+            (
+                at.node,
+                NodeMetrics {
+                    counters: reading,
+                    rates,
+                },
+            )
         });
         let figures = figures.collect();
         self.last_readings = Some((now, readings));

@@ -28,7 +28,6 @@ pub const MAX_TAIL: usize = 2048;
 /// Where the agent listens unless it is passed a socket. The multiplexer connects to it.
 pub const AGENT_SOCKET: &str = "/run/tessera.door";
 
-
 /// Where a container on the built-in image sees its host's `/usr`.
 pub const HOST_USR: &str = "/.tessera/host";
 

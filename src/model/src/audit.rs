@@ -42,5 +42,3 @@ pub struct CapacitySample {
     pub peak: Usage,
     pub held: Usage,
 }
-
-pub use SliceAuditIndex as SliceMention; // SHIM

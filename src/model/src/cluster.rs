@@ -16,7 +16,7 @@ pub struct Cluster {
     /// Why the engine is unreachable, if it is. The other fields then hold their last known values.
     pub outage: Option<String>,
     /// The features that the driver lacks here, each with the cause and the fix.
-    pub lacks: BTreeMap<Feature, String>,
+    pub unsupported: BTreeMap<Feature, String>,
     /// The only member whose nodes can mount volumes, where there is no shared pool.
     pub volumes_on: Option<String>,
 }
@@ -58,7 +58,7 @@ impl Cluster {
     }
 
     /// Why the member is unavailable, or `None` if it is available.
-    pub fn loss(&self, name: &str) -> Option<String> {
+    pub fn offline_reason(&self, name: &str) -> Option<String> {
         match self.members.get(name).map(|member| &member.health) {
             Some(Health::Online | Health::Closed(_)) => None,
             Some(Health::Lost(why)) => Some(format!("the machine {name} is offline: {why}")),
@@ -67,10 +67,11 @@ impl Cluster {
     }
 
     /// The members that have gone offline or come back since `earlier`.
-    pub fn lost_or_back(&self, earlier: &Self) -> BTreeSet<String> {
+    pub fn changed_availability(&self, earlier: &Self) -> BTreeSet<String> {
         let names = self.members.keys().chain(earlier.members.keys());
-        let changed =
-            names.filter(|name| self.loss(name).is_some() != earlier.loss(name).is_some());
+        let changed = names.filter(|name| {
+            self.offline_reason(name).is_some() != earlier.offline_reason(name).is_some()
+        });
         changed.cloned().collect()
     }
 }

@@ -54,7 +54,8 @@ pub enum Due {
     Registration(Urn),
     /// The record of a pool's VM that was destroyed.
     Vm(String),
-    Order(String),
+    #[serde(rename = "order")]
+    OnDemandRequest(String),
     VolumeReservation(Claim),
 }
 
@@ -62,7 +63,7 @@ impl fmt::Display for Due {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Vm(name) => write!(f, "vm {name}"),
-            Self::Order(id) => write!(f, "order {id}"),
+            Self::OnDemandRequest(id) => write!(f, "order {id}"),
             Self::Slice(id) => write!(f, "slice {id}"),
             Self::Registration(urn) => write!(f, "registration {}", urn.key()),
             Self::VolumeReservation(it) => {

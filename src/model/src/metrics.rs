@@ -22,7 +22,7 @@ pub struct Rates {
 /// The counters, with the rates since the previous reading if there was one.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct NodeMetrics {
-    pub reading: NodeCounters,
+    pub counters: NodeCounters,
     pub rates: Option<Rates>,
 }
 
@@ -38,6 +38,3 @@ impl NodeCounters {
         })
     }
 }
-
-pub use NodeCounters as Reading; // SHIM
-pub use NodeMetrics as Figures; // SHIM

@@ -143,5 +143,3 @@ impl fmt::Display for Right {
         })
     }
 }
-
-pub use HeaderChange as Relabel; // SHIM

@@ -20,7 +20,8 @@ pub struct Vm {
     pub slice: SliceId,
     pub pool: String,
     /// The pool's template and package when this VM was created.
-    pub recipe: VmSpec,
+    #[serde(rename = "recipe")]
+    pub spec: VmSpec,
     pub created: Timestamp,
     pub state: VmState,
     pub tags: BTreeMap<String, String>,
@@ -46,7 +47,8 @@ pub struct VmSpec {
 pub enum VmState {
     /// The VM is booting, for the pool or for the on-demand request with this id.
     Pending {
-        order: Option<String>,
+        #[serde(rename = "order")]
+        request: Option<String>,
     },
     Ready,
     Running(Lease),
@@ -83,7 +85,8 @@ pub struct QueueEntry {
 pub enum Queue {
     Pending,
     /// The VM is pending, and belongs to an on-demand request.
-    Ordered,
+    #[serde(rename = "ordered")]
+    OnDemand,
     Ready,
     Running,
     /// The VM is destroyed, and its node is still being removed.
@@ -167,10 +170,10 @@ pub struct Statistics {
 }
 
 impl Vm {
-    pub fn queued(&self) -> QueueEntry {
+    pub fn queue_entry(&self) -> QueueEntry {
         let queue = match self.state {
-            VmState::Pending { order: None } => Queue::Pending,
-            VmState::Pending { order: Some(_) } => Queue::Ordered,
+            VmState::Pending { request: None } => Queue::Pending,
+            VmState::Pending { request: Some(_) } => Queue::OnDemand,
             VmState::Ready => Queue::Ready,
             VmState::Running(_) => Queue::Running,
             VmState::Destroyed { .. } => Queue::Completed,
@@ -191,7 +194,7 @@ impl Vm {
     }
 
     pub fn is_for(&self, id: &str) -> bool {
-        matches!(&self.state, VmState::Pending { order: Some(order) } if order == id)
+        matches!(&self.state, VmState::Pending { request: Some(order) } if order == id)
     }
 }
 
@@ -214,7 +217,7 @@ impl Queue {
     pub fn prefix(self, pool: Option<&str>) -> String {
         let queue = match self {
             Self::Pending => "pending",
-            Self::Ordered => "ordered",
+            Self::OnDemand => "ordered",
             Self::Ready => "ready",
             Self::Running => "running",
             Self::Completed => "completed",
@@ -277,14 +280,6 @@ pub fn is_label(text: &str, longest: usize) -> bool {
             .bytes()
             .all(|b| b.is_ascii_alphanumeric() || b"_.-".contains(&b))
 }
-
-pub use OnDemandRequest as Order; // SHIM
-pub use OpenRequest as OpenOrder; // SHIM
-pub use QueueEntry as Queued; // SHIM
-pub use RequestLine as OrderLine; // SHIM
-pub use RequestState as OrderState; // SHIM
-pub use Statistics as Tally; // SHIM
-pub use VmSpec as Recipe; // SHIM
 
 #[cfg(test)]
 mod tests {

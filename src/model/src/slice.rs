@@ -73,7 +73,8 @@ pub struct Ticket {
     pub holder: Option<String>,
     pub issued: Timestamp,
     /// The expiry that the request asked for.
-    pub lease_wish: Option<Timestamp>,
+    #[serde(rename = "lease_wish")]
+    pub requested_expiry: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -139,13 +140,13 @@ impl Slice {
     pub fn nodes(&self, stage: Stage) -> impl Iterator<Item = (&Sliver, &Node)> {
         self.slivers
             .iter()
-            .filter_map(move |s| Some((s, s.terms_at(stage)?.part.node()?)))
+            .filter_map(move |s| Some((s, s.spec_at(stage)?.part.node()?)))
     }
 
     pub fn links(&self, stage: Stage) -> impl Iterator<Item = (&Sliver, &LinkSpec)> {
         self.slivers
             .iter()
-            .filter_map(move |s| Some((s, s.terms_at(stage)?.part.link()?)))
+            .filter_map(move |s| Some((s, s.spec_at(stage)?.part.link()?)))
     }
 
     /// Finds a node by the name that its user gave it, ignoring case.
@@ -184,7 +185,7 @@ impl Slice {
         let used: HashSet<u64> = self
             .slivers
             .iter()
-            .filter_map(|sliver| sliver.terms_at(stage)?.document)
+            .filter_map(|sliver| sliver.spec_at(stage)?.document)
             .collect();
         self.documents
             .iter()
@@ -211,7 +212,7 @@ impl Slice {
     pub fn ports(&self) -> impl Iterator<Item = u16> {
         self.slivers
             .iter()
-            .filter_map(|sliver| Some(sliver.terms.part.node()?.port))
+            .filter_map(|sliver| Some(sliver.spec.part.node()?.port))
     }
 
     pub fn usage(&self) -> Usage {
@@ -248,7 +249,7 @@ impl Slice {
 
     /// When [`Slice::expire`] next has work to do, or the record is to be deleted.
     pub fn next_deadline(&self) -> Option<Timestamp> {
-        if self.is_impounded() {
+        if self.has_imposed_shutdown() {
             return None;
         }
         [self.expires(), self.ticket_expires(), self.forget_at]
@@ -257,7 +258,7 @@ impl Slice {
             .min()
     }
 
-    pub fn is_impounded(&self) -> bool {
+    pub fn has_imposed_shutdown(&self) -> bool {
         self.shutdown
             .as_ref()
             .is_some_and(|shutdown| shutdown.imposed)
@@ -277,7 +278,7 @@ impl Slice {
 
     /// Drops the slivers, reservations and changes that have expired.
     pub fn expire(&mut self, now: Timestamp) {
-        if self.is_impounded() {
+        if self.has_imposed_shutdown() {
             return;
         }
         self.update(&Selection::All, |sliver| match sliver.pending_until() {
@@ -293,7 +294,7 @@ impl Slice {
     /// restarts a link. If anything changes, every affected sliver gets the new revision, so that
     /// they all finish their transition together. The same holds after an update of the slice,
     /// which is complete when they finish.
-    pub fn order(&mut self, action: Action, selection: &Selection) {
+    pub fn apply_action(&mut self, action: Action, selection: &Selection) {
         let revision = self.revision + 1;
         let nodes: HashSet<String> = self
             .selected(selection)
@@ -303,7 +304,7 @@ impl Slice {
         let is_ordered = |sliver: &Sliver| {
             let serves_one = |link: &LinkSpec| link.members.iter().any(|m| nodes.contains(&m.node));
             let is_needed =
-                action != Action::Stop && sliver.terms.part.link().is_some_and(serves_one);
+                action != Action::Stop && sliver.spec.part.link().is_some_and(serves_one);
             selection.has(sliver) || is_needed
         };
 
@@ -323,7 +324,7 @@ impl Slice {
             ordered.push(held);
         }
         for held in ordered.into_iter().filter(|_| changed) {
-            held.ordered = revision;
+            held.power_revision = revision;
         }
     }
 
@@ -364,7 +365,7 @@ impl Slice {
     }
 
     /// Drops the data that only removed slivers needed.
-    pub fn tidy(&mut self) {
+    pub fn prune(&mut self) {
         if self.expires().is_none() {
             self.top = None;
         }
@@ -375,9 +376,9 @@ impl Slice {
             self.accounts.clear();
         }
 
-        let terms =
-            |s: &Sliver| [Stage::Held, Stage::Wanted].map(|stage| s.terms_at(stage)?.document);
-        let used: HashSet<u64> = self.slivers.iter().flat_map(terms).flatten().collect();
+        let spec =
+            |s: &Sliver| [Stage::Held, Stage::Wanted].map(|stage| s.spec_at(stage)?.document);
+        let used: HashSet<u64> = self.slivers.iter().flat_map(spec).flatten().collect();
         self.documents
             .retain(|document| used.contains(&document.id));
 
@@ -389,7 +390,7 @@ impl Slice {
             .map(|s| s.name().to_owned())
             .collect();
         for sliver in &mut self.slivers {
-            if let Part::Link(link) = &mut sliver.terms.part {
+            if let Part::Link(link) = &mut sliver.spec.part {
                 link.members.retain(|member| nodes.contains(&member.node));
             }
         }

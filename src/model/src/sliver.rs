@@ -23,8 +23,10 @@ use super::volume::{Disk, Mount};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Sliver {
     pub id: SliverId,
-    pub terms: SliverSpec,
-    pub tenure: AllocationState,
+    #[serde(rename = "terms")]
+    pub spec: SliverSpec,
+    #[serde(rename = "tenure")]
+    pub allocation: AllocationState,
 }
 
 /// A sliver's definition, and the id of the request document that it came from.
@@ -85,9 +87,10 @@ pub struct Held {
     pub power: Power,
     /// The slice's revision when this sliver was last told to start or stop. The sliver is in
     /// transition until the reconciler has applied that revision.
-    pub ordered: u64,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub rest: Option<Suspension>,
+    #[serde(rename = "ordered")]
+    pub power_revision: u64,
+    #[serde(rename = "rest", default, skip_serializing_if = "Option::is_none")]
+    pub suspension: Option<Suspension>,
     pub change: Option<Change>,
     /// A node's disk history, which exists from its first snapshot on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -133,22 +136,22 @@ pub enum Stage {
 
 impl Sliver {
     pub fn name(&self) -> &str {
-        self.terms.part.name()
+        self.spec.part.name()
     }
 
     pub fn is_node(&self) -> bool {
-        self.terms.part.node().is_some()
+        self.spec.part.node().is_some()
     }
 
     pub fn held(&self) -> Option<&Held> {
-        match &self.tenure {
+        match &self.allocation {
             AllocationState::Held(held) => Some(held),
             AllocationState::Reserved { .. } => None,
         }
     }
 
     pub fn held_mut(&mut self) -> Option<&mut Held> {
-        match &mut self.tenure {
+        match &mut self.allocation {
             AllocationState::Held(held) => Some(held),
             AllocationState::Reserved { .. } => None,
         }
@@ -162,12 +165,12 @@ impl Sliver {
         self.held().is_some_and(|held| held.power != Power::Stopped)
     }
 
-    pub fn rest(&self) -> Option<Suspension> {
-        self.held()?.rest
+    pub fn suspension(&self) -> Option<Suspension> {
+        self.held()?.suspension
     }
 
-    pub fn terms_at(&self, stage: Stage) -> Option<&SliverSpec> {
-        match (stage, &self.tenure) {
+    pub fn spec_at(&self, stage: Stage) -> Option<&SliverSpec> {
+        match (stage, &self.allocation) {
             (Stage::Held, AllocationState::Reserved { .. }) => None,
             (
                 Stage::Wanted,
@@ -176,20 +179,20 @@ impl Sliver {
                     ..
                 }),
             ) => change.next.as_ref(),
-            _ => Some(&self.terms),
+            _ => Some(&self.spec),
         }
     }
 
     /// The current node, and the node that a pending change would make of it.
     pub fn nodes_mut(&mut self) -> impl Iterator<Item = &mut Node> {
-        let next = match &mut self.tenure {
+        let next = match &mut self.allocation {
             AllocationState::Held(held) => {
                 held.change.as_mut().and_then(|change| change.next.as_mut())
             }
             AllocationState::Reserved { .. } => None,
         };
-        let terms = std::iter::once(&mut self.terms).chain(next);
-        terms.filter_map(|terms| match &mut terms.part {
+        let spec = std::iter::once(&mut self.spec).chain(next);
+        spec.filter_map(|spec| match &mut spec.part {
             Part::Node(node) => Some(&mut **node),
             Part::Link(_) => None,
         })
@@ -197,7 +200,7 @@ impl Sliver {
 
     /// When the sliver expires unless it is renewed.
     pub fn expires(&self) -> Timestamp {
-        match &self.tenure {
+        match &self.allocation {
             AllocationState::Reserved { until } => *until,
             AllocationState::Held(held) => held.expires,
         }
@@ -205,7 +208,7 @@ impl Sliver {
 
     /// When the pending reservation or change expires, if there is one.
     pub fn pending_until(&self) -> Option<Timestamp> {
-        match &self.tenure {
+        match &self.allocation {
             AllocationState::Reserved { until } => Some(*until),
             AllocationState::Held(held) => held.change.as_ref().map(|change| change.until),
         }
@@ -213,9 +216,9 @@ impl Sliver {
 
     /// The usage to charge, which covers the sliver whether its change is committed or cancelled.
     pub fn usage(&self) -> Usage {
-        let wanted = self.terms_at(Stage::Wanted).map(|terms| terms.part.usage());
-        let mut usage = self.terms.part.usage().max(wanted.unwrap_or_default());
-        if self.rest() == Some(Suspension::Parked) {
+        let wanted = self.spec_at(Stage::Wanted).map(|spec| spec.part.usage());
+        let mut usage = self.spec.part.usage().max(wanted.unwrap_or_default());
+        if self.suspension() == Some(Suspension::Parked) {
             (usage.parked, usage.nodes, usage.memory_mib) = (usage.nodes, 0, 0);
         }
         usage
@@ -223,8 +226,8 @@ impl Sliver {
 
     /// The machine of a node, and its share of [`Sliver::usage`].
     pub fn load(&self) -> Option<(&str, Load)> {
-        let (node, usage) = (self.terms.part.node()?, self.usage());
-        let wanted = self.terms_at(Stage::Wanted).and_then(|it| it.part.node());
+        let (node, usage) = (self.spec.part.node()?, self.usage());
+        let wanted = self.spec_at(Stage::Wanted).and_then(|it| it.part.node());
         let load = Load {
             nodes: usage.nodes,
             memory_mib: usage.memory_mib,
@@ -234,15 +237,15 @@ impl Sliver {
     }
 
     pub fn renew(&mut self, to: Timestamp) {
-        match &mut self.tenure {
+        match &mut self.allocation {
             AllocationState::Reserved { until } => *until = to,
             AllocationState::Held(held) => held.expires = to,
         }
     }
 
     /// Sets when the pending reservation or change expires, if there is one.
-    pub fn keep_pending(&mut self, to: Timestamp) {
-        match &mut self.tenure {
+    pub fn set_pending_until(&mut self, to: Timestamp) {
+        match &mut self.allocation {
             AllocationState::Reserved { until }
             | AllocationState::Held(Held {
                 change: Some(Change { until, .. }),
@@ -254,11 +257,11 @@ impl Sliver {
 
     /// Proposes a new spec, or removal. A reservation changes at once, as nothing depends on it.
     pub fn propose(mut self, next: Option<SliverSpec>, until: Timestamp) -> Option<Self> {
-        match &mut self.tenure {
+        match &mut self.allocation {
             AllocationState::Reserved { .. } => Some(Self {
                 id: self.id,
-                terms: next?,
-                tenure: AllocationState::Reserved { until },
+                spec: next?,
+                allocation: AllocationState::Reserved { until },
             }),
             AllocationState::Held(held) => {
                 held.change = Some(Change { next, until });
@@ -269,21 +272,21 @@ impl Sliver {
 
     /// Commits what is pending. A reservation becomes a stopped sliver that lasts until `expires`.
     pub fn commit(mut self, expires: Timestamp) -> Option<Self> {
-        match &mut self.tenure {
+        match &mut self.allocation {
             AllocationState::Reserved { .. } => {
                 let held = Held {
                     expires,
                     power: Power::Stopped,
-                    rest: None,
-                    ordered: 0,
+                    suspension: None,
+                    power_revision: 0,
                     change: None,
                     lineage: None,
                 };
-                self.tenure = AllocationState::Held(held);
+                self.allocation = AllocationState::Held(held);
             }
             AllocationState::Held(held) => {
                 if let Some(change) = held.change.take() {
-                    self.terms = change.next?;
+                    self.spec = change.next?;
                 }
             }
         }
@@ -356,5 +359,3 @@ impl Part {
         }
     }
 }
-
-pub use Suspension as Rest; // SHIM

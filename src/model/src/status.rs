@@ -14,7 +14,7 @@ use super::time::Timestamp;
 #[derive(Clone, Debug, Default)]
 pub struct Report {
     /// The last revision of the slice that was carried out in full, failures included.
-    pub settled: u64,
+    pub applied_revision: u64,
     /// Whether that pass failed to remove something.
     pub has_leftovers: bool,
     /// When each node last exited unexpectedly.
@@ -43,12 +43,12 @@ pub enum Condition {
     Unknown(String),
     Failed(String),
     /// The sliver's machine is offline.
-    Stranded(String),
+    MachineLost(String),
 }
 
 impl Condition {
     pub fn is_failure(&self) -> bool {
-        matches!(self, Self::Failed(_) | Self::Stranded(_))
+        matches!(self, Self::Failed(_) | Self::MachineLost(_))
     }
 }
 
@@ -66,12 +66,14 @@ impl Report {
             return Status::NotReady;
         };
         match (self.conditions.get(&sliver.id), held.power) {
-            _ if held.ordered > self.settled => Status::Changing,
-            (Some(Condition::Failed(_) | Condition::Stranded(_)), _) => Status::Failed,
+            _ if held.power_revision > self.applied_revision => Status::Changing,
+            (Some(Condition::Failed(_) | Condition::MachineLost(_)), _) => Status::Failed,
             (Some(Condition::Recovering | Condition::Unknown(_)), _) => Status::Changing,
-            (Some(Condition::Done { as_of }), _) if *as_of < held.ordered => Status::Changing,
+            (Some(Condition::Done { as_of }), _) if *as_of < held.power_revision => {
+                Status::Changing
+            }
             (_, Power::Stopped) => Status::NotReady,
-            _ if held.rest.is_some() => Status::NotReady,
+            _ if held.suspension.is_some() => Status::NotReady,
             (Some(Condition::Done { .. }), Power::Started { .. }) => Status::Ready,
             (None, Power::Started { .. }) => Status::Changing,
         }
@@ -79,14 +81,14 @@ impl Report {
 
     /// Whether this sliver has finished its last start or stop, even if others have not.
     pub fn has_caught_up(&self, sliver: &Sliver) -> bool {
-        let ordered = sliver.held().map_or(u64::MAX, |held| held.ordered);
+        let ordered = sliver.held().map_or(u64::MAX, |held| held.power_revision);
         matches!(self.conditions.get(&sliver.id), Some(Condition::Done { as_of }) if *as_of >= ordered)
     }
 
     pub fn error(&self, sliver: &Sliver) -> Option<&str> {
         match self.conditions.get(&sliver.id) {
             Some(Condition::Unknown(reason)) => Some(reason),
-            Some(Condition::Failed(reason) | Condition::Stranded(reason))
+            Some(Condition::Failed(reason) | Condition::MachineLost(reason))
                 if self.status(sliver) == Status::Failed =>
             {
                 Some(reason)

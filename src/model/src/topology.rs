@@ -17,7 +17,8 @@ pub struct Topology {
 pub struct NodeSpec {
     /// The user's name for the node.
     pub name: String,
-    pub wishes: Requirements,
+    #[serde(rename = "wishes")]
+    pub requirements: Requirements,
     pub interfaces: Vec<InterfaceSpec>,
     /// Run in this order when the node boots.
     pub services: Vec<StartupService>,

@@ -275,5 +275,3 @@ pub fn node_uuid(node: SliverId) -> Uuid {
     const STANDARD_VARIANT: u64 = 1 << 63;
     Uuid::from_u64_pair(VERSION_8, STANDARD_VARIANT | node.0)
 }
-
-pub use PendingVolume as UnsettledVolume; // SHIM

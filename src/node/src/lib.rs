@@ -15,7 +15,6 @@ pub mod mux;
 mod stream;
 mod traits;
 
-
 pub use self::stream::{Duplex, NodeStream};
 pub use self::traits::{NodeConnector, PacketCapture, StatsSource, VolumeFolder, VolumeOpener};
 

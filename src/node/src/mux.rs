@@ -63,7 +63,6 @@ impl Multiplexer {
         }
     }
 
-
     pub fn new() -> (Arc<Self>, Outgoing) {
         let (outgoing, frames) = mpsc::channel(MAX_QUEUED_FRAMES);
         let mux = Self {

@@ -9,7 +9,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use tessera_model::ids::{NodeRef, SliceId, SliverId};
-use tessera_model::metrics::Reading;
+use tessera_model::metrics::NodeCounters;
 use uuid::Uuid;
 
 use crate::NodeStream;
@@ -51,5 +51,5 @@ pub struct VolumeFolder {
 #[async_trait]
 pub trait StatsSource: Send + Sync {
     /// Leaves out the nodes that are not running.
-    async fn read(&self, nodes: Vec<NodeRef>) -> io::Result<HashMap<NodeRef, Reading>>;
+    async fn read(&self, nodes: Vec<NodeRef>) -> io::Result<HashMap<NodeRef, NodeCounters>>;
 }

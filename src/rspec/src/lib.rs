@@ -19,7 +19,6 @@ mod version;
 mod warning;
 mod xml;
 
-pub use advertisement::Advertisement as Offer; // SHIM
 pub use advertisement::{Advertisement, Component, DiskImage, SliverType, advertisement};
 pub use encoding::decode;
 pub use error::{Fault, RspecError};

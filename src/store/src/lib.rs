@@ -39,7 +39,6 @@ use self::frame::{OLDEST_FORMAT, Writes};
 pub use self::migration::VERSION;
 use self::migration::{MIGRATIONS, Migration};
 pub use self::raw::RawRecord;
-pub use self::tables::slice_audit_prefix as mention_prefix; // SHIM
 pub use self::tables::{Counter, Record, claim_key, number_key, slice_audit_prefix};
 use self::threads::Threads;
 use self::view::{Cache, decode, full_key};

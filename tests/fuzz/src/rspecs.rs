@@ -50,12 +50,12 @@ fn read(text: &str, adopt: bool) -> Result<rspec::Request, rspec::RspecError> {
 /// Clears the wishes that a manifest replaces with what was granted.
 fn asked(mut topology: Topology) -> Topology {
     for node in &mut topology.nodes {
-        node.wishes = Requirements {
+        node.requirements = Requirements {
             sliver_type: None,
             image: None,
             component: None,
             exclusive: false,
-            ..node.wishes.clone()
+            ..node.requirements.clone()
         };
     }
     topology

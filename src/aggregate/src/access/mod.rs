@@ -17,7 +17,9 @@ mod policy;
 mod principal;
 
 pub(crate) use self::permit::expect_kind;
-pub use self::permit::{CapturePermit, LoginPermit, NodePermit, Permit, CallerCredentials, SliceNeed};
+pub use self::permit::{
+    CallerCredentials, CapturePermit, LoginPermit, NodePermit, Permit, SliceNeed,
+};
 pub(crate) use self::policy::{Action, Resource, authorize};
 pub use self::policy::{Admin, ClearinghousePermit, Operator};
 pub use self::principal::{Principal, SignIn};

@@ -16,8 +16,8 @@ use tessera_trust::{Any, Chain, Grant, Need, Peer, Target};
 
 use super::Authority;
 use crate::access::{
-    ClearinghousePermit, Permit, CallerCredentials, Principal, Resource, SignIn, SliceNeed, authorize,
-    expect_kind,
+    CallerCredentials, ClearinghousePermit, Permit, Principal, Resource, SignIn, SliceNeed,
+    authorize, expect_kind,
 };
 use crate::site::slices::{slice_named, slice_numbered};
 use crate::{Denied, Invalid, Missing, Result};
@@ -39,7 +39,11 @@ impl Authority {
     }
 
     /// Accepts the slice's credential, or that of its top-level sliver.
-    pub fn permit<P: SliceNeed>(&self, presented: &CallerCredentials, slice: &Urn) -> Result<Permit<P>> {
+    pub fn permit<P: SliceNeed>(
+        &self,
+        presented: &CallerCredentials,
+        slice: &Urn,
+    ) -> Result<Permit<P>> {
         expect_kind(slice, "slice")?;
         let held = self.site.store.read(|view| slice_named(view, slice))?;
         let top = held

@@ -49,7 +49,10 @@ impl Authority {
     }
 
     /// The live slice that a presented slice credential gives control of.
-    pub fn registration_from_credential(&self, presented: &CallerCredentials) -> Result<Arc<Registration>> {
+    pub fn registration_from_credential(
+        &self,
+        presented: &CallerCredentials,
+    ) -> Result<Arc<Registration>> {
         let grant = self.grant::<Control>(presented, Target::Any)?;
         let target = grant.target().leaf();
         expect_kind(target.urn(), "slice")?;
@@ -255,7 +258,7 @@ impl Authority {
         let managed = self.site.managed_slice_urn(urn.name())?;
         if service_id(urn.name()).is_some() || slice_named(view, &managed)?.is_some() {
             Err(Conflict::NameReserved(urn.name().to_owned()).into())
-        } else if slice_named(view, urn)?.is_some_and(|slice| slice.is_impounded()) {
+        } else if slice_named(view, urn)?.is_some_and(|slice| slice.has_imposed_shutdown()) {
             Err(Conflict::NameShutDown(urn.clone().into()).into())
         } else {
             Ok(())

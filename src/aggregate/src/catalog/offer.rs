@@ -107,7 +107,7 @@ pub(crate) fn preview_substitutions(
     };
     let mut substitutions = Substitutions::new();
     for node in &topology.nodes {
-        offer.choose(&node.wishes, None, &mut substitutions)?;
+        offer.choose(&node.requirements, None, &mut substitutions)?;
     }
     offer.allow(substitutions)
 }
@@ -151,9 +151,9 @@ impl Catalog {
             image: Some(self.site.image_urn(&node.image).into()),
             component: Some(self.site.component_urn(&node.component).into()),
             exclusive: node.exclusive,
-            ..node.spec.wishes.clone()
+            ..node.spec.requirements.clone()
         };
-        *requirements == node.spec.wishes || *requirements == granted
+        *requirements == node.spec.requirements || *requirements == granted
     }
 }
 

@@ -147,7 +147,12 @@ impl Catalog {
         Ok(Arc::clone(&package_cache))
     }
 
-    fn validate(&self, attributes: &Attributes, skip: SkippedChecks, stage: Stage) -> Result<(), Faults> {
+    fn validate(
+        &self,
+        attributes: &Attributes,
+        skip: SkippedChecks,
+        stage: Stage,
+    ) -> Result<(), Faults> {
         if skip.validation {
             return Ok(());
         }
@@ -169,7 +174,10 @@ impl PackageCache {
                 attributes,
             })
         };
-        Self::new(0, package::starters().zip(1..).map(package).collect())
+        Self::new(
+            0,
+            package::default_packages().zip(1..).map(package).collect(),
+        )
     }
 
     /// Of the packages of this name that `user` may use, the newest. `user` is a UUID.
@@ -199,7 +207,7 @@ impl PackageCache {
             }
         }
         for versions in active.values_mut() {
-            versions.sort_by_cached_key(|package| std::cmp::Reverse(package.newness()));
+            versions.sort_by_cached_key(|package| std::cmp::Reverse(package.version_order()));
         }
         Self {
             revision,
@@ -213,7 +221,7 @@ impl PackageCache {
 pub(super) fn add_starters(store: &Store, now: Timestamp) -> Result<()> {
     store.write(|txn| {
         if txn.get::<Counter>(REVISION)?.is_none() {
-            for attributes in package::starters() {
+            for attributes in package::default_packages() {
                 put(txn, Uuid::new_v4(), None, attributes, now)?;
             }
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use tessera_model::account::{Account, Login};
-use tessera_model::pool::{Holder, Lease, Queue, Queued, Vm, VmState};
+use tessera_model::pool::{Holder, Lease, Queue, QueueEntry, Vm, VmState};
 use tessera_model::status::Status;
 use tessera_model::urn::Urn;
 use tessera_model::user::User;
@@ -139,10 +139,10 @@ impl Pools {
         // The first few entries almost always suffice, so the rest are read only if they do not.
         for depth in [count, usize::MAX] {
             found.clear();
-            for entry in view.first::<Queued>(&prefix, depth)? {
+            for entry in view.first::<QueueEntry>(&prefix, depth)? {
                 let vm = find(view, &entry.vm)?;
                 if found.len() < count
-                    && vm.recipe == recipe
+                    && vm.spec == recipe
                     && self.vm_status(view, &vm)?.0 == Status::Ready
                 {
                     found.push(vm);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tessera_model::pool::{PoolRecord, Queue, Recipe};
+use tessera_model::pool::{PoolRecord, Queue, VmSpec};
 use tessera_store::{Txn, View};
 use tessera_support::config;
 use tessera_support::config::Settings;
@@ -16,7 +16,7 @@ use crate::{Effect, Invalid, Missing, Result};
 pub struct Pool {
     pub name: String,
     pub size: u32,
-    pub recipe: Recipe,
+    pub recipe: VmSpec,
     pub aliases: Vec<String>,
     pub lifetime_hours: u32,
     pub max_lifetime_hours: u32,
@@ -155,7 +155,7 @@ pub(super) fn find_pool(view: &View<'_>, settings: &Settings, name: &str) -> Res
     Ok(Pool {
         name: name.to_owned(),
         size: record.size.unwrap_or(pool.size),
-        recipe: Recipe {
+        recipe: VmSpec {
             template: record.template.or(pool.image.clone()),
             package: pool.package.clone(),
         },

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tessera_model::ledger::Scope;
-use tessera_model::pool::{Order, Queue, Queued, Vm, VmState};
+use tessera_model::pool::{OnDemandRequest, Queue, QueueEntry, Vm, VmState};
 use tessera_model::slice::{Action, Selection};
 use tessera_model::status::Status;
 use tessera_model::time::NEVER;
@@ -111,24 +111,24 @@ impl Pools {
     ) -> Result<()> {
         let mut kept: HashMap<&str, u32> = HashMap::new();
         let stages = if state.should_inspect(pools) {
-            &[Queue::Ready, Queue::Pending, Queue::Ordered][..]
+            &[Queue::Ready, Queue::Pending, Queue::OnDemand][..]
         } else {
             for pool in pools {
                 let ready = count(changes.txn, Queue::Ready, Some(&pool.name))?;
                 kept.insert(&pool.name, ready as u32);
             }
-            &[Queue::Pending, Queue::Ordered]
+            &[Queue::Pending, Queue::OnDemand]
         };
         let clone_times = &mut state.clone_times;
         for &stage in stages {
             for vm in queue(changes.txn, stage, None)? {
                 let pool = pools
                     .iter()
-                    .find(|pool| pool.name == vm.pool && pool.recipe == vm.recipe);
+                    .find(|pool| pool.name == vm.pool && pool.recipe == vm.spec);
                 let is_wanted = pool.is_some_and(|pool| {
                     let kept = kept.entry(&pool.name).or_default();
-                    *kept += u32::from(stage != Queue::Ordered);
-                    stage == Queue::Ordered || *kept <= pool.size
+                    *kept += u32::from(stage != Queue::OnDemand);
+                    stage == Queue::OnDemand || *kept <= pool.size
                 });
                 match self.vm_status(changes.txn, &vm)? {
                     (Status::Changing, _) if is_wanted => continue,
@@ -148,7 +148,7 @@ impl Pools {
         for vm in queue(changes.txn, Queue::Completed, None)? {
             clone_times.remove(&vm.name);
             if self.has_left(&vm) {
-                changes.txn.delete::<Queued>(&vm.queued().key());
+                changes.txn.delete::<QueueEntry>(&vm.queue_entry().key());
             }
         }
         Ok(())
@@ -187,7 +187,9 @@ impl Pools {
             )?;
         }
         match &vm.state {
-            VmState::Pending { order: Some(order) } => self.deliver(changes, order, vm),
+            VmState::Pending {
+                request: Some(order),
+            } => self.deliver(changes, order, vm),
             _ => set_state(changes.txn, vm, VmState::Ready).map(drop),
         }
     }
@@ -197,10 +199,10 @@ impl Pools {
         &self,
         view: &View<'_>,
         pool: &Pool,
-        orders: &'a [Arc<Order>],
-    ) -> Result<Vec<Option<&'a Order>>> {
+        orders: &'a [Arc<OnDemandRequest>],
+    ) -> Result<Vec<Option<&'a OnDemandRequest>>> {
         let of_pool = |stage| queue(view, stage, Some(&pool.name));
-        let (ordered, pending) = (of_pool(Queue::Ordered)?, of_pool(Queue::Pending)?.len());
+        let (ordered, pending) = (of_pool(Queue::OnDemand)?, of_pool(Queue::Pending)?.len());
         let for_orders = orders.iter().flat_map(|order| {
             let missing: usize = order
                 .lines
@@ -228,7 +230,7 @@ impl Pools {
         &self,
         changes: &mut Changes<'_, '_>,
         pool: &Pool,
-        order: Option<&Order>,
+        order: Option<&OnDemandRequest>,
     ) -> Result<String> {
         let (name, created) = (random_name(NAME_LENGTH)?, self.site.clock.now());
         let urn = self.site.managed_slice_urn(&name)?;
@@ -237,7 +239,7 @@ impl Pools {
         let permit = Permit::managed(urn.clone(), owner.clone(), NEVER);
         let node = NodeSpec {
             name: name.clone(),
-            wishes: requirements(pool),
+            requirements: requirements(pool),
             ..NodeSpec::default()
         };
         let (slice, ()) = changes.edit(&urn, &owner, |draft| {
@@ -248,22 +250,22 @@ impl Pools {
             .into();
             self.slices
                 .provision_managed(draft, &permit, request, &Selection::All)?;
-            draft.slice.order(Action::Start, &Selection::All);
+            draft.slice.apply_action(Action::Start, &Selection::All);
             Ok(())
         })?;
         let vm = Vm {
             name: name.clone(),
             slice: slice.id,
             pool: pool.name.clone(),
-            recipe: pool.recipe.clone(),
+            spec: pool.recipe.clone(),
             created,
             state: VmState::Pending {
-                order: order.map(|order| order.id.clone()),
+                request: order.map(|order| order.id.clone()),
             },
             tags: BTreeMap::new(),
             disks: Vec::new(),
         };
-        changes.txn.put(vm.queued())?;
+        changes.txn.put(vm.queue_entry())?;
         changes.txn.put(vm)?;
         Ok(name)
     }
@@ -276,7 +278,7 @@ impl Pools {
         let first = self
             .site
             .store
-            .read(|view| view.first::<Queued>(&Queue::Completed.prefix(None), 1));
+            .read(|view| view.first::<QueueEntry>(&Queue::Completed.prefix(None), 1));
         first.is_ok_and(|entries| !entries.is_empty())
     }
 }
@@ -318,7 +320,7 @@ mod tests {
                 as_of: slice.revision,
             };
             aggregate.site.status_cache.publish(slice.id, |report| {
-                report.settled = slice.revision;
+                report.applied_revision = slice.revision;
                 report
                     .conditions
                     .extend(slice.slivers.iter().map(|sliver| (sliver.id, done.clone())));
@@ -358,7 +360,7 @@ mod tests {
             let found = aggregate
                 .pools
                 .vm(&aggregate.pools.pool_reader(None).unwrap(), &taken["p"][0]);
-            found.ok().map(|info| info.vm.queued().queue)
+            found.ok().map(|info| info.vm.queue_entry().queue)
         };
 
         let second = TimeDelta::seconds(1);

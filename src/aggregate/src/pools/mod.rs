@@ -14,7 +14,7 @@ mod vms;
 
 use std::sync::Arc;
 
-use tessera_model::pool::{Holder, Lease, Queue, Queued, Vm, VmState};
+use tessera_model::pool::{Holder, Lease, Queue, QueueEntry, Vm, VmState};
 use tessera_store::View;
 use tokio::sync::Notify;
 
@@ -75,12 +75,12 @@ impl Pools {
 }
 
 fn queue(view: &View<'_>, queue: Queue, pool: Option<&str>) -> Result<Vec<Arc<Vm>>> {
-    let entries = view.scan::<Queued>(&queue.prefix(pool))?;
+    let entries = view.scan::<QueueEntry>(&queue.prefix(pool))?;
     entries.iter().map(|entry| find(view, &entry.vm)).collect()
 }
 
 fn count(view: &View<'_>, queue: Queue, pool: Option<&str>) -> Result<usize> {
-    Ok(view.scan::<Queued>(&queue.prefix(pool))?.len())
+    Ok(view.scan::<QueueEntry>(&queue.prefix(pool))?.len())
 }
 
 fn find(view: &View<'_>, hostname: &str) -> Result<Arc<Vm>> {

@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use chrono::TimeDelta;
 use tessera_model::index::{Deadline, Due};
-use tessera_model::pool::{OpenOrder, Order, OrderLine, OrderState, Queue, Vm, VmState};
+use tessera_model::pool::{
+    OnDemandRequest, OpenRequest, Queue, RequestLine, RequestState, Vm, VmState,
+};
 use tessera_store::{Record, Txn, View};
 use uuid::Uuid;
 
@@ -27,7 +29,7 @@ impl Pools {
         caller: &Principal,
         id: Option<String>,
         wanted: BTreeMap<String, u32>,
-    ) -> Result<Arc<Order>> {
+    ) -> Result<Arc<OnDemandRequest>> {
         let id = id.unwrap_or_else(|| Uuid::new_v4().to_string());
         if !(1..=128).contains(&id.len()) || id.contains(char::is_control) {
             return Err(Invalid::from(PoolInput::OrderId).into());
@@ -46,7 +48,7 @@ impl Pools {
             .into_iter()
             .zip(pools)
             .filter_map(|((asked, count), pools)| {
-                Some(OrderLine {
+                Some(RequestLine {
                     asked,
                     pool: pools.into_iter().next()?,
                     count,
@@ -54,17 +56,17 @@ impl Pools {
                 })
             });
         let until = self.site.now() + TimeDelta::seconds(settings.on_demand_seconds.get().into());
-        let order = Order {
+        let order = OnDemandRequest {
             id,
             holder: holder(Some(caller)),
             lines: lines.collect(),
-            state: OrderState::Open,
+            state: RequestState::Open,
             until,
         };
 
         self.site
             .transact(Effect::Real, |changes| {
-                if changes.txn.get::<Order>(&order.id)?.is_some() {
+                if changes.txn.get::<OnDemandRequest>(&order.id)?.is_some() {
                     return Err(Conflict::OrderExists(order.id).into());
                 }
                 if open(changes.txn)?
@@ -82,7 +84,7 @@ impl Pools {
             .await
     }
 
-    pub fn order(&self, _: &Reader, id: &str) -> Result<Arc<Order>> {
+    pub fn order(&self, _: &Reader, id: &str) -> Result<Arc<OnDemandRequest>> {
         self.site.store.read(|view| find(view, id))
     }
 
@@ -92,9 +94,9 @@ impl Pools {
             .transact(Effect::Real, |changes| {
                 let order = find(changes.txn, id)?;
                 require_holder(&order.holder, Some(caller))?;
-                let is_repeat = order.state == OrderState::Cancelled;
+                let is_repeat = order.state == RequestState::Cancelled;
                 if !is_repeat {
-                    self.end_order(changes, &order, OrderState::Cancelled)?;
+                    self.end_order(changes, &order, RequestState::Cancelled)?;
                 }
                 Ok(is_repeat)
             })
@@ -105,8 +107,8 @@ impl Pools {
     pub(super) fn deliver(&self, changes: &mut Changes<'_, '_>, id: &str, vm: &Vm) -> Result<()> {
         let order = changes
             .txn
-            .get::<Order>(id)?
-            .filter(|order| order.state == OrderState::Open);
+            .get::<OnDemandRequest>(id)?
+            .filter(|order| order.state == RequestState::Open);
         let Some(mut order) = order.map(Arc::unwrap_or_clone) else {
             return self.discard_vm(changes, vm);
         };
@@ -124,8 +126,8 @@ impl Pools {
 
     /// Fails an order that is still open at its deadline, and forgets any other.
     pub(crate) fn expire_order(&self, changes: &mut Changes<'_, '_>, id: &str) -> Result<()> {
-        match changes.txn.get::<Order>(id)? {
-            Some(order) if order.state == OrderState::Open => {
+        match changes.txn.get::<OnDemandRequest>(id)? {
+            Some(order) if order.state == RequestState::Open => {
                 let failure = order
                     .lines
                     .iter()
@@ -134,7 +136,7 @@ impl Pools {
                     "the VMs did not boot in time, or would have put you over your limits"
                         .to_owned()
                 });
-                self.end_order(changes, &order, OrderState::Failed(reason))
+                self.end_order(changes, &order, RequestState::Failed(reason))
             }
             _ => remove(changes.txn, id),
         }
@@ -143,10 +145,10 @@ impl Pools {
     fn end_order(
         &self,
         changes: &mut Changes<'_, '_>,
-        order: &Order,
-        state: OrderState,
+        order: &OnDemandRequest,
+        state: RequestState,
     ) -> Result<()> {
-        let mut vms = queue(changes.txn, Queue::Ordered, None)?;
+        let mut vms = queue(changes.txn, Queue::OnDemand, None)?;
         vms.retain(|vm| vm.is_for(&order.id));
         for name in order.lines.iter().flat_map(|line| &line.vms) {
             vms.extend(
@@ -159,7 +161,7 @@ impl Pools {
         vms.iter().try_for_each(|vm| self.discard_vm(changes, vm))?;
         self.save_order(
             changes.txn,
-            Order {
+            OnDemandRequest {
                 state,
                 until: self.site.now() + RECORD_LIFE,
                 ..order.clone()
@@ -168,11 +170,15 @@ impl Pools {
         .map(drop)
     }
 
-    fn save_order(&self, txn: &mut Txn<'_>, mut order: Order) -> Result<Arc<Order>> {
+    fn save_order(
+        &self,
+        txn: &mut Txn<'_>,
+        mut order: OnDemandRequest,
+    ) -> Result<Arc<OnDemandRequest>> {
         remove(txn, &order.id)?;
-        if order.state == OrderState::Open {
+        if order.state == RequestState::Open {
             if order.lines.iter().all(|line| line.missing() == 0) {
-                (order.state, order.until) = (OrderState::Filled, self.site.now() + RECORD_LIFE);
+                (order.state, order.until) = (RequestState::Filled, self.site.now() + RECORD_LIFE);
             } else {
                 txn.put(open_entry(&order))?;
             }
@@ -183,36 +189,36 @@ impl Pools {
 }
 
 /// The open orders, oldest first.
-pub(super) fn open(view: &View<'_>) -> Result<Vec<Arc<Order>>> {
-    view.scan::<OpenOrder>("")?
+pub(super) fn open(view: &View<'_>) -> Result<Vec<Arc<OnDemandRequest>>> {
+    view.scan::<OpenRequest>("")?
         .iter()
         .map(|entry| find(view, &entry.id))
         .collect()
 }
 
-fn find(view: &View<'_>, id: &str) -> Result<Arc<Order>> {
+fn find(view: &View<'_>, id: &str) -> Result<Arc<OnDemandRequest>> {
     view.get(id)?
         .ok_or_else(|| Missing::Order(id.chars().take(128).collect()).into())
 }
 
 fn remove(txn: &mut Txn<'_>, id: &str) -> Result<()> {
-    if let Some(order) = txn.get::<Order>(id)? {
+    if let Some(order) = txn.get::<OnDemandRequest>(id)? {
         txn.delete::<Deadline>(&deadline(&order).key());
-        txn.delete::<OpenOrder>(&open_entry(&order).key());
-        txn.delete::<Order>(id);
+        txn.delete::<OpenRequest>(&open_entry(&order).key());
+        txn.delete::<OnDemandRequest>(id);
     }
     Ok(())
 }
 
-fn deadline(order: &Order) -> Deadline {
+fn deadline(order: &OnDemandRequest) -> Deadline {
     Deadline {
         at: order.until,
-        due: Due::Order(order.id.clone()),
+        due: Due::OnDemandRequest(order.id.clone()),
     }
 }
 
-fn open_entry(order: &Order) -> OpenOrder {
-    OpenOrder {
+fn open_entry(order: &OnDemandRequest) -> OpenRequest {
+    OpenRequest {
         until: order.until,
         id: order.id.clone(),
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chrono::{NaiveDate, TimeDelta};
-use tessera_model::pool::{PoolDay, Queue, TagDay, Tally};
+use tessera_model::pool::{PoolDay, Queue, Statistics, TagDay};
 use tessera_model::time::Timestamp;
 use tessera_store::{Record, Txn, View};
 use tessera_support::config;
@@ -101,7 +101,7 @@ pub(super) fn count_boot(
     clone: Duration,
     boot: Duration,
 ) -> Result<()> {
-    let [clone, boot] = [clone, boot].map(|time| Tally::of(time.as_secs_f64()));
+    let [clone, boot] = [clone, boot].map(|time| Statistics::of(time.as_secs_f64()));
     let mut day = PoolDay {
         date: now.date_naive(),
         pool: pool.to_owned(),
@@ -160,7 +160,7 @@ fn stock(view: &View<'_>, pool: Option<&str>) -> Result<Stock> {
         .iter()
         .flat_map(|order| &order.lines)
         .filter(|line| pool.is_none_or(|pool| line.pool == pool));
-    let ordered = count(Queue::Ordered)?;
+    let ordered = count(Queue::OnDemand)?;
     Ok(Stock {
         requested: lines
             .map(|line| line.missing())

@@ -82,7 +82,7 @@ impl Pools {
         let settled = self
             .site
             .status_cache
-            .with_report(slice.id, |report| report.settled);
+            .with_report(slice.id, |report| report.applied_revision);
         let status = self.slices.status_of(slice);
         if status.summary() != Some(Status::Failed) {
             let mounted = info.vm.disks.iter().filter(|disk| disk.revision <= settled);

@@ -63,7 +63,7 @@ impl Privileged {
         changes.txn.delete::<Deadline>(&deadline.key());
         match &deadline.due {
             Due::Vm(name) => vms::forget(changes.txn, name),
-            Due::Order(id) => self.pools.expire_order(changes, id),
+            Due::OnDemandRequest(id) => self.pools.expire_order(changes, id),
             Due::Slice(id) => expire_slice(changes, *id),
             Due::Registration(urn) => registry::forget(changes.txn, urn),
             Due::VolumeReservation(claim) => end_reservation(changes.txn, claim),

@@ -159,4 +159,3 @@ impl Privileged {
         *self.site.cluster.write() = cluster;
     }
 }
-

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use tessera_model::ids::NodeRef;
-use tessera_model::service::{Attributes, Order, Service};
+use tessera_model::service::{Attributes, Service, ServiceCommand};
 use tessera_store::{Txn, View, number_key};
 use tessera_support::blocking;
 
@@ -34,7 +34,7 @@ impl Privileged {
     }
 
     /// Gives an order to the service that `node` is a VM of. A node can reach no other.
-    pub async fn order_own_service(&self, node: NodeRef, order: Order) -> Result<()> {
+    pub async fn order_own_service(&self, node: NodeRef, order: ServiceCommand) -> Result<()> {
         self.site
             .transact(Effect::Real, |changes| {
                 let (service, _) = self.find_service_of(changes.txn, node)?;

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use tessera_model::user::User;
-use tessera_model::volume::{State, UnsettledVolume, Volume, VolumeName};
+use tessera_model::volume::{PendingVolume, State, Volume, VolumeName};
 use tessera_store::{Record, Txn};
 use tessera_support::blocking;
 use uuid::Uuid;
@@ -37,7 +37,7 @@ impl Privileged {
         // notification.
         self.site
             .commit(|txn| {
-                let entries = txn.first::<UnsettledVolume>("", count)?.into_iter();
+                let entries = txn.first::<PendingVolume>("", count)?.into_iter();
                 let volumes = entries.filter_map(|entry| txn.get(&entry.key()).transpose());
                 Ok(volumes.collect::<Result<_, _>>()?)
             })

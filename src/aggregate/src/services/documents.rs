@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use tessera_model::ownership::{Header, Mode, OPERATOR, Owner, Relabel, Right};
-use tessera_model::service::{NodeTemplate, Recipe, Service, ServiceTemplate, at_most};
+use tessera_model::ownership::{Header, HeaderChange, Mode, OPERATOR, Owner, Right};
+use tessera_model::service::{NodeTemplate, Service, ServiceTemplate, TemplateSpec, at_most};
 use tessera_model::user::{Group, User};
 use tessera_store::{Record, Txn, View, number_key};
 use tessera_support::config::Settings;
@@ -68,8 +68,11 @@ document!(
             group,
             mode: Mode::PUBLIC,
         };
-        let recipe = Recipe::default();
-        Some(Self { header, recipe })
+        let recipe = TemplateSpec::default();
+        Some(Self {
+            header,
+            spec: recipe,
+        })
     }
 );
 
@@ -117,14 +120,14 @@ impl Services {
         view: &View<'_>,
         caller: &Principal,
         id: u64,
-        change: Relabel,
+        change: HeaderChange,
     ) -> Result<D> {
         let mut document =
             Arc::unwrap_or_clone(permitted::<D>(&self.site, view, caller, id, Right::Manage)?);
         let header = document.header_mut();
         match change {
-            Relabel::Name(name) => header.rename(&name).map_err(Invalid::from)?,
-            Relabel::Mode(mode) => {
+            HeaderChange::Name(name) => header.rename(&name).map_err(Invalid::from)?,
+            HeaderChange::Mode(mode) => {
                 permitted::<D>(
                     &self.site,
                     view,
@@ -134,7 +137,7 @@ impl Services {
                 )?;
                 header.mode = mode;
             }
-            Relabel::Owner { user, group } => {
+            HeaderChange::Owner { user, group } => {
                 if let Some(user) = user.filter(|user| *user != header.owner.number) {
                     header.owner = self.new_owner(view, caller, user)?;
                     check_room::<D>(&self.site, view, user)?;

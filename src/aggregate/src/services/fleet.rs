@@ -7,9 +7,11 @@ use tessera_model::account::{Account, Login};
 use tessera_model::disk::SnapshotStatus;
 use tessera_model::ids::SliverId;
 use tessera_model::ownership::Right;
-use tessera_model::service::{Fleet, NodeOrder, NodeTemplate, Seen, Service, Sight};
+use tessera_model::service::{
+    Fleet, NodeCommand, NodeObservation, NodeState, NodeTemplate, Service,
+};
 use tessera_model::slice::{Action, Selection};
-use tessera_model::sliver::{Part, Power, Rest, Sliver, Stage};
+use tessera_model::sliver::{Part, Power, Sliver, Stage, Suspension};
 use tessera_model::status::{Condition, Report, Status};
 use tessera_model::time::NEVER;
 use tessera_model::topology::{LinkEnd, LinkSpec, NodeSpec, Topology};
@@ -28,9 +30,9 @@ pub(super) struct SliceFleet<'a, 't, 's> {
     draft: &'a mut Draft<'t, 's>,
     /// `None` is the operator.
     owner: Option<Arc<User>>,
-    sights: HashMap<SliverId, Sight>,
+    sights: HashMap<SliverId, NodeObservation>,
     /// The state to report for a node that is no longer in the slice.
-    removed: Seen,
+    removed: NodeState,
 }
 
 impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
@@ -49,14 +51,14 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
             .slice
             .and_then(|slice| services.site.status_cache.watch(slice));
         let (sights, removed) = match watch.as_ref().map(|watch| watch.borrow()) {
-            None => (HashMap::new(), Seen::Gone),
+            None => (HashMap::new(), NodeState::Gone),
             Some(report) => {
                 let nodes = draft.slice.nodes(Stage::Held);
                 let sights = nodes.map(|(node, _)| (node.id, sight(&report, node)));
-                let removed = match report.settled >= revision {
-                    false => Seen::Changing,
-                    true if report.has_leftovers => Seen::Stuck,
-                    true => Seen::Gone,
+                let removed = match report.applied_revision >= revision {
+                    false => NodeState::Changing,
+                    true if report.has_leftovers => NodeState::Stuck,
+                    true => NodeState::Gone,
                 };
                 (sights.collect(), removed)
             }
@@ -70,7 +72,10 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
         };
         // There is no report until the server has resumed, and that must not look like lost nodes.
         for (node, _) in fleet.draft.slice.nodes(Stage::Held) {
-            fleet.sights.entry(node.id).or_insert(Seen::Changing.into());
+            fleet
+                .sights
+                .entry(node.id)
+                .or_insert(NodeState::Changing.into());
         }
         if fleet.draft.slice.owner != *owner {
             fleet.draft.slice.owner = owner.clone();
@@ -87,9 +92,9 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
     /// Drops the links that have no nodes, and leaves only the owner's keys on the nodes.
     pub(super) fn close(self) -> Result<()> {
         let slice = &mut self.draft.slice;
-        slice.tidy();
+        slice.prune();
         let is_bare = |it: &Sliver| {
-            it.terms
+            it.spec
                 .part
                 .link()
                 .is_some_and(|link| link.members.is_empty())
@@ -143,7 +148,7 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
         let stopped = slice
             .links(Stage::Held)
             .filter(|(link, _)| !link.is_started());
-        slice.order(
+        slice.apply_action(
             Action::Start,
             &Selection::Only(stopped.map(|(link, _)| link.id).collect()),
         );
@@ -157,7 +162,7 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
                 .filter_map(|name| ids.get(name.as_str()).copied()),
         );
         self.sights
-            .extend(made.iter().map(|id| (*id, Seen::Down.into())));
+            .extend(made.iter().map(|id| (*id, NodeState::Down.into())));
         Ok(made)
     }
 
@@ -166,14 +171,14 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
         for &node in nodes {
             specs.extend(
                 self.sliver(node)?
-                    .terms
+                    .spec
                     .part
                     .node()
                     .map(|it| it.spec.clone()),
             );
             self.remove(node);
         }
-        self.draft.slice.tidy();
+        self.draft.slice.prune();
         self.add(specs)
     }
 
@@ -199,7 +204,7 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
             }
         }
         for sliver in &mut self.draft.slice.slivers {
-            if let Part::Link(link) = &mut sliver.terms.part {
+            if let Part::Link(link) = &mut sliver.spec.part {
                 let joining = members.extract_if(.., |(name, _)| **name == link.name);
                 let joining = Vec::from_iter(joining.flat_map(|(_, members)| members));
                 link.members.extend(joining);
@@ -220,24 +225,24 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
 
     fn remove(&mut self, node: SliverId) {
         self.draft.slice.slivers.retain(|sliver| sliver.id != node);
-        self.sights.insert(node, Seen::Changing.into());
+        self.sights.insert(node, NodeState::Changing.into());
     }
 
-    fn power(&mut self, node: SliverId, order: &NodeOrder) -> Result<()> {
+    fn power(&mut self, node: SliverId, order: &NodeCommand) -> Result<()> {
         let revision = self.draft.slice.revision + 1;
         let Some(held) = self.sliver(node)?.held_mut() else {
             return Ok(());
         };
         let (before, booted) = (held.clone(), Power::Started { boot: revision });
-        (held.power, held.rest) = match (order, held.power) {
-            (NodeOrder::Pause, power) => (power, Some(Rest::Paused)),
-            (NodeOrder::Park, _) => (Power::Stopped, Some(Rest::Parked)),
-            (NodeOrder::Stop, _) => (Power::Stopped, None),
-            (NodeOrder::Start, started @ Power::Started { .. }) => (started, None),
+        (held.power, held.suspension) = match (order, held.power) {
+            (NodeCommand::Pause, power) => (power, Some(Suspension::Paused)),
+            (NodeCommand::Park, _) => (Power::Stopped, Some(Suspension::Parked)),
+            (NodeCommand::Stop, _) => (Power::Stopped, None),
+            (NodeCommand::Start, started @ Power::Started { .. }) => (started, None),
             _ => (booted, None),
         };
-        held.ordered = revision;
-        if [before.rest, held.rest].contains(&Some(Rest::Parked))
+        held.power_revision = revision;
+        if [before.suspension, held.suspension].contains(&Some(Suspension::Parked))
             && let Err(shortage) = self.check_capacity()
         {
             self.sliver(node)?
@@ -246,7 +251,7 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
                 .for_each(|held| *held = before.clone());
             return Err(shortage);
         }
-        self.sights.insert(node, Seen::Changing.into());
+        self.sights.insert(node, NodeState::Changing.into());
         Ok(())
     }
 
@@ -266,7 +271,7 @@ impl<'a, 't, 's> SliceFleet<'a, 't, 's> {
         self.services
             .slices
             .revert_to(self.draft, &node_name, &name)?;
-        self.sights.insert(node, Seen::Changing.into());
+        self.sights.insert(node, NodeState::Changing.into());
         Ok(())
     }
 
@@ -324,11 +329,11 @@ impl Fleet for SliceFleet<'_, '_, '_> {
         Ok(template)
     }
 
-    fn make(&mut self, nodes: Vec<NodeSpec>) -> Result<Vec<SliverId>, String> {
+    fn create(&mut self, nodes: Vec<NodeSpec>) -> Result<Vec<SliverId>, String> {
         self.attempt(|fleet| fleet.add(nodes))
     }
 
-    fn remake(&mut self, node: SliverId) -> Result<SliverId, String> {
+    fn recreate(&mut self, node: SliverId) -> Result<SliverId, String> {
         self.attempt(|fleet| {
             let made = fleet.replace(&[node])?.pop();
             made.ok_or_else(|| Error::internal("a node that was remade is not in its slice"))
@@ -345,23 +350,23 @@ impl Fleet for SliceFleet<'_, '_, '_> {
             self.services.site.cluster(),
             self.draft.slice.nodes(Stage::Held),
         );
-        if nodes
-            .any(|(it, node)| stranded.contains(&it.id) && cluster.loss(&node.component).is_none())
-        {
+        if nodes.any(|(it, node)| {
+            stranded.contains(&it.id) && cluster.offline_reason(&node.component).is_none()
+        }) {
             return Ok(false);
         }
         trial.map(|_| true).map_err(|refusal| refusal.to_string())
     }
 
-    fn order(&mut self, node: SliverId, order: NodeOrder) -> Result<(), String> {
+    fn command(&mut self, node: SliverId, order: NodeCommand) -> Result<(), String> {
         match order {
-            NodeOrder::Remove => {
+            NodeCommand::Remove => {
                 self.remove(node);
                 Ok(())
             }
-            NodeOrder::Save(name) => self.save(node, &name),
-            NodeOrder::Revert(key) => self.revert(node, &key),
-            NodeOrder::Unsave(key) => self
+            NodeCommand::CreateSnapshot(name) => self.save(node, &name),
+            NodeCommand::Revert(key) => self.revert(node, &key),
+            NodeCommand::DeleteSnapshot(key) => self
                 .snapshot(node, &key)
                 .and_then(|(node, name)| drop_snapshot(self.draft, &node, &name)),
             _ => self.power(node, &order),
@@ -369,7 +374,7 @@ impl Fleet for SliceFleet<'_, '_, '_> {
         .map_err(|refusal| refusal.to_string())
     }
 
-    fn see(&self, node: SliverId) -> Sight {
+    fn observe(&self, node: SliverId) -> NodeObservation {
         let sight = self.sights.get(&node).cloned();
         sight.unwrap_or_else(|| self.removed.clone().into())
     }
@@ -390,17 +395,17 @@ pub(super) fn refuse_substitutes(
     }
 }
 
-fn sight(report: &Report, node: &Sliver) -> Sight {
+fn sight(report: &Report, node: &Sliver) -> NodeObservation {
     let seen = match report.status(node) {
-        Status::Changing => Seen::Changing,
-        Status::Ready => Seen::Up,
-        Status::NotReady => Seen::Down,
-        Status::Failed => Seen::Failed(report.error(node).unwrap_or_default().to_owned()),
+        Status::Changing => NodeState::Changing,
+        Status::Ready => NodeState::Up,
+        Status::NotReady => NodeState::Down,
+        Status::Failed => NodeState::Failed(report.error(node).unwrap_or_default().to_owned()),
     };
     let snapshots = node.lineage().into_iter().flat_map(|it| &it.snapshots);
     let snapshots = snapshots.map(|it| report.snapshots.get(&it.id));
-    Sight {
-        seen,
+    NodeObservation {
+        state: seen,
         is_saving: snapshots
             .clone()
             .any(|it| matches!(it, None | Some(SnapshotStatus::Taking))),
@@ -408,9 +413,9 @@ fn sight(report: &Report, node: &Sliver) -> Sight {
             SnapshotStatus::Failed(cause) => Some(format!("cannot take a snapshot: {cause}")),
             _ => None,
         }),
-        is_stranded: matches!(
+        is_on_lost_machine: matches!(
             report.conditions.get(&node.id),
-            Some(Condition::Stranded(_))
+            Some(Condition::MachineLost(_))
         ),
         died: report.deaths.get(&node.id).copied(),
         script_failure: report.startup(node).and_then(|it| it.failure.clone()),

@@ -1,6 +1,6 @@
 //! Services: slices that do not expire, run by the aggregate itself.
 //!
-//! Every change to a service is one [`Turn`] of its state machine, in the same transaction as the
+//! Every change to a service is one [`ServiceStep`] of its state machine, in the same transaction as the
 //! change to its slice. So a VM has a record exactly when its node does, even after a crash.
 
 pub(crate) mod documents;
@@ -12,10 +12,11 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tessera_model::ids::SliverId;
-use tessera_model::metrics::Figures;
-use tessera_model::ownership::{Relabel, Right};
+use tessera_model::metrics::NodeMetrics;
+use tessera_model::ownership::{HeaderChange, Right};
 use tessera_model::service::{
-    NodeTemplate, Order, RoleSpec, Service, ServiceSpec, ServiceTemplate, State, Tallies, Turn,
+    EvaluationStreaks, NodeTemplate, RoleSpec, Service, ServiceCommand, ServiceSpec, ServiceStep,
+    ServiceTemplate, State,
 };
 use tessera_model::time::Timestamp;
 use tessera_store::{Txn, View, number_key};
@@ -35,7 +36,7 @@ use crate::{Error, Invalid, Result};
 #[derive(Default)]
 pub struct Observations {
     /// The nodes' metrics, if they have just been measured.
-    pub figures: Option<HashMap<SliverId, Figures>>,
+    pub figures: Option<HashMap<SliverId, NodeMetrics>>,
     /// The nodes whose processes have ended, each with the end of its grace period.
     pub drained: HashSet<(SliverId, Timestamp)>,
 }
@@ -47,7 +48,7 @@ pub struct Services {
     /// The ids of services that the controller must look at. One may be enqueued within a
     /// transaction, as the controller's own transaction will come after it.
     pub(crate) queue: WorkQueue<u64>,
-    tallies: Mutex<HashMap<u64, Tallies>>,
+    tallies: Mutex<HashMap<u64, EvaluationStreaks>>,
 }
 
 impl Services {
@@ -74,7 +75,7 @@ impl Services {
                     permitted::<ServiceTemplate>(&self.site, txn, caller, template, Right::Use)?;
                 let mut roles = spec.roles.iter();
                 roles.try_for_each(|role| self.check_node_template(txn, caller, role))?;
-                let header = self.new_header::<Service>(txn, caller, &spec.outline.name)?;
+                let header = self.new_header::<Service>(txn, caller, &spec.settings.name)?;
                 let service =
                     Service::new(header, spec, template.registered, self.site.clock.now());
                 let service = txn.put(service.map_err(Invalid::from)?)?;
@@ -90,14 +91,14 @@ impl Services {
         &self,
         caller: &Principal,
         id: u64,
-        order: impl FnOnce(&Service) -> Result<Order>,
+        order: impl FnOnce(&Service) -> Result<ServiceCommand>,
     ) -> Result<()> {
         self.site
             .transact(Effect::Real, |changes| {
                 let service =
                     permitted::<Service>(&self.site, changes.txn, caller, id, Right::Manage)?;
                 let order = order(&service)?;
-                if let Order::AddRole(role) = &order {
+                if let ServiceCommand::AddRole(role) = &order {
                     self.check_node_template(changes.txn, caller, role)?;
                 }
                 self.handle_order(changes, Arc::unwrap_or_clone(service), order)
@@ -111,7 +112,7 @@ impl Services {
         &self,
         caller: &Principal,
         id: u64,
-        change: Relabel,
+        change: HeaderChange,
     ) -> Result<()> {
         self.site
             .transact(Effect::Real, |changes| {
@@ -148,7 +149,7 @@ impl Services {
                     return Ok(Some(service));
                 }
                 self.step(changes, Arc::unwrap_or_clone(service), |turn| {
-                    turn.drained(&observations.drained);
+                    turn.finish_shutdowns(&observations.drained);
                     let mut tallies = self.tallies.lock();
                     turn.apply_policies(
                         tallies.entry(id).or_default(),
@@ -160,7 +161,7 @@ impl Services {
             .await
     }
 
-    pub fn tallies(&self, service: &Service) -> Tallies {
+    pub fn tallies(&self, service: &Service) -> EvaluationStreaks {
         let tallies = self.tallies.lock();
         tallies.get(&service.header.id).cloned().unwrap_or_default()
     }
@@ -169,12 +170,12 @@ impl Services {
         &self,
         changes: &mut Changes<'_, '_>,
         service: Service,
-        order: Order,
+        order: ServiceCommand,
     ) -> Result<()> {
         let id = service.header.id;
-        let is_revision = matches!(order, Order::Revise(_));
+        let is_revision = matches!(order, ServiceCommand::Revise(_));
         self.step(changes, service, |turn| {
-            Ok(turn.obey(order).map_err(Invalid::from)?)
+            Ok(turn.handle(order).map_err(Invalid::from)?)
         })?;
         if is_revision {
             self.tallies.lock().remove(&id);
@@ -189,7 +190,7 @@ impl Services {
         &self,
         changes: &mut Changes<'_, '_>,
         mut service: Service,
-        act: impl FnOnce(&mut Turn<'_>) -> Result<()>,
+        act: impl FnOnce(&mut ServiceStep<'_>) -> Result<()>,
     ) -> Result<Option<Arc<Service>>> {
         let id = service.header.id;
         let urn = self.site.service_slice_urn(id)?;
@@ -199,7 +200,12 @@ impl Services {
             let (now, grace) = (self.site.clock.now(), draft.settings.services.grace_seconds);
             let mut fleet = SliceFleet::open(self, draft, &service)?;
 
-            act(&mut Turn::begin(&mut service, &mut fleet, now, grace))?;
+            act(&mut ServiceStep::begin(
+                &mut service,
+                &mut fleet,
+                now,
+                grace,
+            ))?;
             fleet.close()?;
             if service.state == State::Done && draft.is_known() {
                 draft.erase();

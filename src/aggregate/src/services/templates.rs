@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tessera_model::ownership::{Mode, Relabel, Right};
-use tessera_model::service::{NodeTemplate, Recipe, ServiceError, ServiceSpec, ServiceTemplate};
+use tessera_model::ownership::{HeaderChange, Mode, Right};
+use tessera_model::service::{
+    NodeTemplate, ServiceError, ServiceSpec, ServiceTemplate, TemplateSpec,
+};
 use tessera_store::{Txn, View, number_key};
 
 use super::Services;
@@ -20,14 +22,22 @@ impl Services {
         caller: &Principal,
         name: &str,
         mode: Option<Mode>,
-        mut recipe: Recipe,
+        mut recipe: TemplateSpec,
     ) -> Result<Arc<NodeTemplate>> {
         self.site
             .commit(|txn| {
                 self.check_node_recipe(txn, caller, &mut recipe)?;
                 let header = self.new_header::<NodeTemplate>(txn, caller, name)?;
-                let template = txn.put(NodeTemplate { header, recipe })?;
-                self.relabel_in(txn, caller, template.header.id, mode.map(Relabel::Mode))
+                let template = txn.put(NodeTemplate {
+                    header,
+                    spec: recipe,
+                })?;
+                self.relabel_in(
+                    txn,
+                    caller,
+                    template.header.id,
+                    mode.map(HeaderChange::Mode),
+                )
             })
             .await
     }
@@ -37,15 +47,15 @@ impl Services {
         &self,
         caller: &Principal,
         id: u64,
-        labels: Vec<Relabel>,
-        edit: impl FnOnce(&mut Recipe),
+        labels: Vec<HeaderChange>,
+        edit: impl FnOnce(&mut TemplateSpec),
     ) -> Result<Arc<NodeTemplate>> {
         self.site
             .commit(|txn| {
                 let known = permitted::<NodeTemplate>(&self.site, txn, caller, id, Right::Manage)?;
                 let mut template = Arc::unwrap_or_clone(known);
-                edit(&mut template.recipe);
-                self.check_node_recipe(txn, caller, &mut template.recipe)?;
+                edit(&mut template.spec);
+                self.check_node_recipe(txn, caller, &mut template.spec)?;
                 txn.put(template)?;
                 self.relabel_in(txn, caller, id, labels)
             })
@@ -68,7 +78,7 @@ impl Services {
         caller: &Principal,
         spec: ServiceSpec,
     ) -> Result<Arc<ServiceTemplate>> {
-        let name = spec.outline.name.clone();
+        let name = spec.settings.name.clone();
         self.site
             .commit(|txn| self.put_template(txn, caller, &name, spec))
             .await
@@ -109,7 +119,7 @@ impl Services {
                     permitted::<ServiceTemplate>(&self.site, txn, caller, id, Right::Use)?
                         .spec
                         .clone();
-                name.clone_into(&mut spec.outline.name);
+                name.clone_into(&mut spec.settings.name);
                 let mut copies = BTreeMap::new();
                 for role in spec.roles.iter_mut().filter(|_| deep) {
                     let original = role.template;
@@ -155,7 +165,7 @@ impl Services {
         &self,
         caller: &Principal,
         id: u64,
-        change: Relabel,
+        change: HeaderChange,
     ) -> Result<()> {
         let relabel =
             |txn: &mut Txn<'_>| self.relabel_in::<ServiceTemplate>(txn, caller, id, [change]);
@@ -167,7 +177,7 @@ impl Services {
         txn: &mut Txn<'_>,
         caller: &Principal,
         id: u64,
-        changes: impl IntoIterator<Item = Relabel>,
+        changes: impl IntoIterator<Item = HeaderChange>,
     ) -> Result<Arc<D>> {
         let mut document = permitted::<D>(&self.site, txn, caller, id, Right::Manage)?;
         for change in changes {
@@ -196,8 +206,14 @@ impl Services {
     fn copy_node_template(&self, txn: &mut Txn<'_>, caller: &Principal, id: u64) -> Result<u64> {
         let original = permitted::<NodeTemplate>(&self.site, txn, caller, id, Right::Use)?;
         let header = self.new_header::<NodeTemplate>(txn, caller, &original.header.name)?;
-        let recipe = original.recipe.clone();
-        Ok(txn.put(NodeTemplate { header, recipe })?.header.id)
+        let recipe = original.spec.clone();
+        Ok(txn
+            .put(NodeTemplate {
+                header,
+                spec: recipe,
+            })?
+            .header
+            .id)
     }
 
     fn remove<D: Document>(
@@ -216,10 +232,10 @@ impl Services {
         &self,
         view: &View<'_>,
         caller: &Principal,
-        recipe: &mut Recipe,
+        recipe: &mut TemplateSpec,
     ) -> Result<()> {
         recipe.check().map_err(Invalid::from)?;
-        let requirements = recipe.wishes().map_err(Invalid::from)?;
+        let requirements = recipe.requirements().map_err(Invalid::from)?;
         let mut substitutions = Substitutions::new();
         self.catalog
             .offer(view, &self.site.settings(), caller.urn())?

@@ -8,12 +8,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use chrono::TimeDelta;
-use tessera_model::audit::{AuditEntry, SliceMention};
+use tessera_model::audit::{AuditEntry, SliceAuditIndex};
 use tessera_model::registration::Registration;
 use tessera_model::slice::Slice;
 use tessera_model::time::Timestamp;
 use tessera_model::urn::Urn;
-use tessera_store::{Change, Record, Txn, mention_prefix, number_key};
+use tessera_store::{Change, Record, Txn, number_key, slice_audit_prefix};
 use tessera_support::blocking;
 use tessera_support::config::Settings;
 use tessera_support::telemetry::call;
@@ -73,11 +73,11 @@ impl Site {
         limit: usize,
     ) -> Result<Vec<Arc<AuditEntry>>> {
         let urn = slice.parse::<Urn>().ok();
-        let prefix = mention_prefix(urn.as_ref().map_or(slice, Urn::name));
-        let is_selected = |it: &SliceMention| urn.as_ref().is_none_or(|urn| *urn == it.slice);
+        let prefix = slice_audit_prefix(urn.as_ref().map_or(slice, Urn::name));
+        let is_selected = |it: &SliceAuditIndex| urn.as_ref().is_none_or(|urn| *urn == it.slice);
         let mentions = self.store.last(&prefix, before, limit, is_selected)?;
         Ok(self.store.read(|view| {
-            let entry = |it: &Arc<SliceMention>| view.get(&number_key(it.serial)).transpose();
+            let entry = |it: &Arc<SliceAuditIndex>| view.get(&number_key(it.serial)).transpose();
             mentions.iter().filter_map(entry).collect::<Result<_, _>>()
         })?)
     }
@@ -96,7 +96,7 @@ impl Site {
         let (call, serial) = (call::current(), txn.next("audit")?);
         self.prune(txn, serial)?;
         if let Some(slice) = slice.clone() {
-            txn.put(SliceMention { slice, serial })?;
+            txn.put(SliceAuditIndex { slice, serial })?;
         }
         txn.put(AuditEntry {
             serial,
@@ -125,7 +125,7 @@ impl Site {
             txn.delete::<AuditEntry>(&first.key());
             if let Some(slice) = first.slice.clone() {
                 let serial = first.serial;
-                txn.delete::<SliceMention>(&SliceMention { slice, serial }.key());
+                txn.delete::<SliceAuditIndex>(&SliceAuditIndex { slice, serial }.key());
             }
         }
         Ok(())

@@ -144,7 +144,7 @@ impl Site {
             before,
         } = draft;
         slice.revision += 1;
-        let is_empty = slice.slivers.is_empty() && !slice.is_impounded();
+        let is_empty = slice.slivers.is_empty() && !slice.has_imposed_shutdown();
         slice.forget_at = is_empty.then(|| slice.forget_at.unwrap_or(now + RETENTION));
 
         let is_kept = slice.forget_at.is_none_or(|at| at > now);
@@ -305,7 +305,7 @@ impl<'t, 's> Draft<'t, 's> {
         if self.slice.ticket_expires().is_none() {
             self.end_ticket(how)?;
         }
-        self.slice.tidy();
+        self.slice.prune();
         Ok(())
     }
 

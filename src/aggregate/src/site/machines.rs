@@ -45,7 +45,7 @@ impl Site {
     }
 
     pub(crate) fn require(&self, feature: Feature) -> Result<(), Invalid> {
-        let why = self.cluster().lacks.get(&feature).cloned();
+        let why = self.cluster().unsupported.get(&feature).cloned();
         why.map_or(Ok(()), |why| Err(Invalid::Unsupported { feature, why }))
     }
 

@@ -35,7 +35,7 @@ impl Site {
         {
             let slice = Arc::make_mut(&mut slice);
             slice.expire(now);
-            slice.tidy();
+            slice.prune();
         }
         slice
     }

@@ -47,7 +47,8 @@ impl Site {
                 let conditions = report.conditions.values();
                 let failed = conditions.filter(|it| it.is_failure());
                 backlog.failed_slivers += failed.count() as u64;
-                backlog.slices += u64::from(slice.is_none_or(|it| it.revision > report.settled));
+                backlog.slices +=
+                    u64::from(slice.is_none_or(|it| it.revision > report.applied_revision));
             });
         }
         Ok(backlog)

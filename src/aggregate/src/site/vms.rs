@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use chrono::TimeDelta;
 use tessera_model::index::{Deadline, Due};
-use tessera_model::pool::{Queued, Vm, VmState};
+use tessera_model::pool::{QueueEntry, Vm, VmState};
 use tessera_model::slice::Slice;
 use tessera_model::time::Timestamp;
 use tessera_store::{Record, Txn};
@@ -46,18 +46,18 @@ pub(super) fn track_slice(
 /// Drops the record of a VM that was destroyed long ago.
 pub(crate) fn forget(txn: &mut Txn<'_>, name: &str) -> Result<()> {
     if let Some(vm) = txn.get::<Vm>(name)? {
-        txn.delete::<Queued>(&vm.queued().key());
+        txn.delete::<QueueEntry>(&vm.queue_entry().key());
         txn.delete::<Vm>(name);
     }
     Ok(())
 }
 
 pub(crate) fn set_state(txn: &mut Txn<'_>, vm: &Vm, state: VmState) -> Result<Arc<Vm>> {
-    txn.delete::<Queued>(&vm.queued().key());
+    txn.delete::<QueueEntry>(&vm.queue_entry().key());
     let vm = Vm {
         state,
         ..vm.clone()
     };
-    txn.put(vm.queued())?;
+    txn.put(vm.queue_entry())?;
     Ok(txn.put(vm)?)
 }

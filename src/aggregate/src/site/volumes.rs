@@ -10,7 +10,7 @@ use tessera_model::ids::NodeRef;
 use tessera_model::slice::Slice;
 use tessera_model::sliver::Stage;
 use tessera_model::urn::Urn;
-use tessera_model::volume::{Key, State, UnsettledVolume, Volume, VolumeName};
+use tessera_model::volume::{Key, PendingVolume, State, Volume, VolumeName};
 use tessera_store::{Record, Txn};
 use uuid::Uuid;
 
@@ -26,7 +26,7 @@ pub(crate) fn save(
     }
     txn.put(name_entry(&volume))?;
     if matches!(volume.state, State::Creating | State::Deleting) {
-        txn.put(UnsettledVolume(volume.uuid))?;
+        txn.put(PendingVolume(volume.uuid))?;
     }
     Ok(txn.put(volume)?)
 }
@@ -83,7 +83,7 @@ pub(crate) fn new_key() -> Result<Key> {
 
 pub(crate) fn unindex(txn: &mut Txn<'_>, volume: &Volume) {
     txn.delete::<VolumeName>(&name_entry(volume).key());
-    txn.delete::<UnsettledVolume>(&volume.key());
+    txn.delete::<PendingVolume>(&volume.key());
 }
 
 fn name_entry(volume: &Volume) -> VolumeName {

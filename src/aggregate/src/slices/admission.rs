@@ -178,7 +178,7 @@ impl Slices {
             uuid: Uuid::new_v4(),
             holder,
             issued: draft.now,
-            lease_wish: requested_end,
+            requested_expiry: requested_end,
         });
         Ok(())
     }
@@ -193,7 +193,7 @@ impl Slices {
         substitutions: &mut Substitutions,
     ) -> Result<Vec<Part>> {
         let earlier = draft.slice.selected(replaced).filter_map(|sliver| {
-            let node = sliver.terms.part.node()?.clone();
+            let node = sliver.spec.part.node()?.clone();
             Some((
                 sliver.name().to_owned(),
                 Earlier {
@@ -236,11 +236,11 @@ impl Slices {
             .map(|earlier| earlier.node);
         if let Some(node) = existing
             .as_ref()
-            .filter(|node| self.catalog.is_same_request(&spec.wishes, node))
+            .filter(|node| self.catalog.is_same_request(&spec.requirements, node))
         {
             // What the site offers may have changed since, and must not change a running node.
             let spec = NodeSpec {
-                wishes: node.spec.wishes.clone(),
+                requirements: node.spec.requirements.clone(),
                 ..spec
             };
             return Ok(Node {
@@ -250,10 +250,10 @@ impl Slices {
                 ..node.clone()
             });
         }
-        let mut requirements = spec.wishes.clone();
+        let mut requirements = spec.requirements.clone();
         if let Some(node) = existing
             .as_ref()
-            .filter(|it| it.spec.wishes.image == requirements.image)
+            .filter(|it| it.spec.requirements.image == requirements.image)
         {
             // A new default image must not change a running node either.
             requirements.image = Some(node.image.clone());
@@ -296,7 +296,7 @@ impl Slices {
     fn assign_ports(&self, draft: &mut Draft<'_, '_>) -> Result<()> {
         let mut chosen = draft.slice.ports().collect();
         for sliver in &mut draft.slice.slivers {
-            if let Part::Node(node) = &mut sliver.terms.part
+            if let Part::Node(node) = &mut sliver.spec.part
                 && node.port == NO_PORT
             {
                 node.port =
@@ -401,7 +401,7 @@ fn replace(
     let mut wanted: Vec<Option<SliverSpec>> = wanted.into_iter().map(Some).collect();
     draft.slice.update(replaced, |sliver| {
         let next = places
-            .get(&key(&sliver.terms.part))
+            .get(&key(&sliver.spec.part))
             .and_then(|place| wanted.get_mut(*place)?.take());
         sliver.propose(next, until)
     });
@@ -409,8 +409,8 @@ fn replace(
         let id = draft.new_sliver_id()?;
         draft.slice.slivers.push(Sliver {
             id,
-            terms,
-            tenure: AllocationState::Reserved { until },
+            spec: terms,
+            allocation: AllocationState::Reserved { until },
         });
     }
     Ok(())

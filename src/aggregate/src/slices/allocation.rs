@@ -152,7 +152,7 @@ impl Slices {
         for sliver in draft.slice.slivers.iter_mut().filter(|s| !others.has(s)) {
             partition.accepted.insert(sliver.id);
             if let Some(until) = until {
-                sliver.keep_pending(until);
+                sliver.set_pending_until(until);
             }
         }
         Ok(partition)

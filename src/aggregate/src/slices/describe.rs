@@ -153,7 +153,7 @@ impl Slices {
             .filter(|(sliver, _)| selection.has(sliver));
         let ends = slice
             .selected(selection)
-            .filter(|sliver| sliver.terms_at(stage).is_some())
+            .filter(|sliver| sliver.spec_at(stage).is_some())
             .map(Sliver::expires);
         let documents = slice.documents_at(stage).map(|document| rspec::Document {
             text: &document.text,
@@ -272,7 +272,7 @@ impl Slices {
     ) -> String {
         let generated = self.site.now();
         let expires = generated + ADVERTISEMENT_LIFE;
-        let offer = rspec::Offer {
+        let offer = rspec::Advertisement {
             aggregate: self.site.urn(),
             components,
             generated,

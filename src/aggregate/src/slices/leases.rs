@@ -103,7 +103,7 @@ impl LeaseLimits<'_> {
         renewal: Renewal,
     ) -> Result<Timestamp, LeaseError> {
         let longest = self.latest_end();
-        let latest = match sliver.tenure {
+        let latest = match sliver.allocation {
             AllocationState::Reserved { .. } => self.latest_reservation(),
             AllocationState::Held(_) => longest,
         };

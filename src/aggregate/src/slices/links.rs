@@ -11,7 +11,7 @@ use tessera_trust::Control;
 use tokio::time::timeout;
 
 use super::Slices;
-use crate::access::{Action, CapturePermit, Permit, CallerCredentials, Principal, Resource};
+use crate::access::{Action, CallerCredentials, CapturePermit, Permit, Principal, Resource};
 use crate::site::draft::{Draft, Effect};
 use crate::{Conflict, Denied, Invalid, Missing, Request, Result};
 
@@ -29,7 +29,7 @@ impl Slices {
         let edit = |draft: &mut Draft<'_, '_>| {
             let id = link_named(&draft.slice, name)?.id;
             for sliver in draft.slice.slivers.iter_mut().filter(|it| it.id == id) {
-                if let Part::Link(link) = &mut sliver.terms.part {
+                if let Part::Link(link) = &mut sliver.spec.part {
                     change.apply(link).map_err(Invalid::from)?;
                 }
             }

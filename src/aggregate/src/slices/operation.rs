@@ -66,7 +66,7 @@ impl Slices {
                     }
                 })
             })?;
-            draft.slice.order(action, &partition.selection());
+            draft.slice.apply_action(action, &partition.selection());
             Ok(partition)
         })
         .await

@@ -23,7 +23,7 @@ impl UnplacedNodes {
     /// The reserved nodes among those that a request names. A node that exists never moves.
     pub(super) fn among(slice: &Slice, is_requested: impl Fn(&str) -> bool) -> Self {
         let is_new = |sliver: &Sliver| {
-            matches!(sliver.tenure, AllocationState::Reserved { .. })
+            matches!(sliver.allocation, AllocationState::Reserved { .. })
                 && sliver.is_node()
                 && is_requested(sliver.name())
         };
@@ -73,14 +73,14 @@ impl Slices {
         };
         // The most constrained nodes go first, so that the others do not take their room.
         unplaced.sort_by_key(|at| {
-            let node = slivers.get(*at)?.terms.part.node()?;
+            let node = slivers.get(*at)?.spec.part.node()?;
             let is_free = node.component.is_empty() && volume_machine(cluster, node).is_none();
             let size = Reverse(node.size.memory_mib);
             Some((is_free, !node.exclusive, groups.get(*at), size))
         });
         for at in unplaced {
             let beside = machine_of_group(&mut machines, &draft.slice, &groups, at);
-            let part = draft.slice.slivers.get_mut(at).map(|it| &mut it.terms.part);
+            let part = draft.slice.slivers.get_mut(at).map(|it| &mut it.spec.part);
             if let Some(Part::Node(node)) = part {
                 let machine = choose(&mut machines, cluster, node, beside.as_deref())?;
                 machine.held = machine.held + load_of(node);
@@ -212,7 +212,7 @@ fn machine_of_group(
     let own = groups.get(at)?;
     let slivers = slice.slivers.iter().zip(groups).filter(|it| it.1 == own);
     let mut whole = Load::default();
-    for node in slivers.filter_map(|(sliver, _)| sliver.terms.part.node()) {
+    for node in slivers.filter_map(|(sliver, _)| sliver.spec.part.node()) {
         if !node.component.is_empty() {
             return Some(node.component.clone());
         }

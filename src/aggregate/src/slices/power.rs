@@ -10,7 +10,7 @@ use tessera_trust::Control;
 use tokio::time::timeout;
 
 use super::Slices;
-use crate::access::{ClearinghousePermit, Permit, CallerCredentials, expect_kind};
+use crate::access::{CallerCredentials, ClearinghousePermit, Permit, expect_kind};
 use crate::site::draft::{Draft, Effect};
 use crate::{Conflict, Result};
 
@@ -34,13 +34,13 @@ impl Slices {
             let settled = self
                 .site
                 .status_cache
-                .with_report(draft.slice.id, |report| report.settled);
+                .with_report(draft.slice.id, |report| report.applied_revision);
             let is_selected =
                 |sliver: &&Sliver| *selection != Selection::All || sliver.held().is_some();
             for sliver in draft.slice.selected(selection).filter(is_selected) {
                 check_ready_for_orders(sliver, settled)?;
             }
-            draft.slice.order(action, selection);
+            draft.slice.apply_action(action, selection);
             Ok(())
         };
         Ok(self.site.change(permit, effect, act).await?.0)
@@ -70,10 +70,14 @@ impl Slices {
             .or_else(|_| from_admin());
         match (self.authority.permit(presented, slice), clearinghouse) {
             (Ok(_), Ok(clearinghouse)) if clear => {
-                self.force_shutdown(&clearinghouse, slice, clear, effect).await
+                self.force_shutdown(&clearinghouse, slice, clear, effect)
+                    .await
             }
             (Ok(permit), _) => self.shut_down_own(&permit, clear, effect).await,
-            (Err(_), Ok(clearinghouse)) => self.force_shutdown(&clearinghouse, slice, clear, effect).await,
+            (Err(_), Ok(clearinghouse)) => {
+                self.force_shutdown(&clearinghouse, slice, clear, effect)
+                    .await
+            }
             (Err(refusal), Err(_)) => Err(refusal),
         }
     }
@@ -156,7 +160,7 @@ impl Draft<'_, '_> {
             let revision = self.slice.revision + 1;
             self.slice.update(&Selection::All, |sliver| {
                 let mut sliver = sliver.cancel()?;
-                sliver.held_mut()?.ordered = revision;
+                sliver.held_mut()?.power_revision = revision;
                 Some(sliver)
             });
         }
@@ -167,7 +171,7 @@ impl Draft<'_, '_> {
 pub(super) fn check_ready_for_orders(sliver: &Sliver, settled: u64) -> Result<(), Conflict> {
     match sliver.held() {
         None => Err(Conflict::NotProvisioned(sliver.name().to_owned())),
-        Some(held) if held.ordered > settled => {
+        Some(held) if held.power_revision > settled => {
             Err(Conflict::InTransition(sliver.name().to_owned()))
         }
         Some(_) => Ok(()),

@@ -126,7 +126,7 @@ impl Slices {
         let warnings = self.reserve(draft, permit, request, &Selection::All)?;
         draft.add_accounts(accounts)?;
         self.provision_pending(draft, permit, &Selection::All, None)?;
-        draft.slice.order(Action::Start, &Selection::All);
+        draft.slice.apply_action(Action::Start, &Selection::All);
         Ok(warnings)
     }
 
@@ -144,7 +144,7 @@ impl Slices {
             .slice
             .ticket
             .as_ref()
-            .and_then(|ticket| ticket.lease_wish);
+            .and_then(|ticket| ticket.requested_expiry);
         let expires = requested_end
             .or(asked)
             .filter(|requested_end| *requested_end > draft.now)

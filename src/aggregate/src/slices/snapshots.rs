@@ -149,9 +149,9 @@ impl Slices {
             return Err(Conflict::SnapshotNotReady(name.to_owned()).into());
         }
         if let Some(sliver) = started {
-            slice.order(Action::Restart, &Selection::Only([sliver].into()));
+            slice.apply_action(Action::Restart, &Selection::Only([sliver].into()));
         }
-        held_mut(slice, node)?.ordered = revision;
+        held_mut(slice, node)?.power_revision = revision;
         let disk = lineage_mut(slice, node)?;
         (disk.generation, disk.origin) = (revision, Some(origin));
         Ok(())
@@ -171,7 +171,7 @@ impl Slices {
         let settled = self
             .site
             .status_cache
-            .with_report(slice.id, |report| report.settled);
+            .with_report(slice.id, |report| report.applied_revision);
         check_ready_for_orders(sliver, settled)?;
         Ok(sliver)
     }
@@ -189,7 +189,7 @@ impl Slices {
             check_new_name(draft.txn, name)?;
             let label = format!("image-{name}");
             let snapshot = self.add_snapshot(draft, node, Some(&label), Some(name))?;
-            if let Some(node) = require_node(&draft.slice, node)?.terms.part.node()
+            if let Some(node) = require_node(&draft.slice, node)?.spec.part.node()
                 && depth(draft.txn, &node.image)? >= MAX_LAYERS
             {
                 return Err(Invalid::ImageDepth(node.image.clone()).into());

@@ -123,7 +123,11 @@ impl Slices {
     }
 
     /// Destroys a slice's nodes and links, and keeps their capacity under a new ticket.
-    pub async fn return_to_ticket(&self, permit: &Permit<Control>, effect: Effect) -> Result<Arc<Slice>> {
+    pub async fn return_to_ticket(
+        &self,
+        permit: &Permit<Control>,
+        effect: Effect,
+    ) -> Result<Arc<Slice>> {
         let return_to_ticket = |draft: &mut Draft<'_, '_>| {
             draft.require_sliver()?;
             let requested_end = draft.slice.expires();
@@ -136,8 +140,8 @@ impl Slices {
             let mut slivers = std::mem::take(&mut draft.slice.slivers);
             for sliver in &mut slivers {
                 sliver.id = draft.new_sliver_id()?;
-                sliver.tenure = AllocationState::Reserved { until };
-                if let Part::Node(node) = &mut sliver.terms.part {
+                sliver.allocation = AllocationState::Reserved { until };
+                if let Part::Node(node) = &mut sliver.spec.part {
                     for interface in &mut node.interfaces {
                         interface.id = draft.new_sliver_id()?;
                     }

@@ -17,8 +17,8 @@ use axum::Router;
 use axum::extract::State;
 use axum::routing::post;
 use serde_json::{Value as Json, json};
-use tessera_aggregate::access::{CallerCredentials, Principal};
 use tessera_aggregate::Aggregate;
+use tessera_aggregate::access::{CallerCredentials, Principal};
 use tessera_trust::Peer;
 
 use self::codes::Failure;

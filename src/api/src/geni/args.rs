@@ -2,9 +2,8 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use tessera_aggregate::access::{Permit, CallerCredentials, SliceNeed};
-use tessera_aggregate::Aggregate;
-use tessera_aggregate::{Batch, Error, ReadOptions, Renewal, Request};
+use tessera_aggregate::access::{CallerCredentials, Permit, SliceNeed};
+use tessera_aggregate::{Aggregate, Batch, Error, ReadOptions, Renewal, Request};
 use tessera_model::account::UserKeys;
 use tessera_rspec::Version;
 use tessera_trust::Peer;
@@ -105,7 +104,10 @@ impl<'a> Context<'a> {
     /// Returns the RSpec version of the reply, for the calls that must state it.
     pub(super) fn rspec_version(&self) -> Result<Version, Failure> {
         let asked = self.options.require("geni_rspec_version")?.members()?;
-        let (kind, number) = (asked.require("type")?.text()?, asked.require("version")?.text()?);
+        let (kind, number) = (
+            asked.require("type")?.text()?,
+            asked.require("version")?.text()?,
+        );
         let is_asked = |version: &Version| {
             kind.eq_ignore_ascii_case(family(*version)) && number.parse() == Ok(*version)
         };

@@ -43,7 +43,9 @@ pub(super) fn list_resources(cx: Context<'_>, api: Api) -> ApiResult {
                 .aggregate
                 .authority
                 .permit(&cx.presented()?, &slice.parse()?)?;
-            match slivers::unless_empty(cx.aggregate.slices.select_slivers(&permit, Selection::All))? {
+            match slivers::unless_empty(
+                cx.aggregate.slices.select_slivers(&permit, Selection::All),
+            )? {
                 Some(found) => slivers::manifest_with_status(&cx, &found, version),
                 None => cx.aggregate.slices.empty_manifest(version),
             }

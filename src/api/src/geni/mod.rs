@@ -18,8 +18,7 @@ use axum::Router;
 use axum::extract::State;
 use axum::routing::{MethodRouter, post};
 use serde_json::{Value as Json, json};
-use tessera_aggregate::Effect;
-use tessera_aggregate::Aggregate;
+use tessera_aggregate::{Aggregate, Effect};
 use tessera_support::telemetry;
 
 use self::args::Context;

@@ -11,10 +11,10 @@ pub(super) const V2_STATUSES: [&str; 4] = ["failed", "configuring", "unknown", "
 
 /// Returns the current state and, if Provision would change it, the next one.
 pub(super) fn allocation_status(sliver: &Sliver) -> (&'static str, Option<&'static str>) {
-    match &sliver.tenure {
+    match &sliver.allocation {
         AllocationState::Reserved { .. } => ("geni_allocated", Some(PROVISIONED)),
         AllocationState::Held(Held { change: None, .. }) => (PROVISIONED, None),
-        AllocationState::Held(_) if sliver.terms_at(Stage::Wanted).is_some() => {
+        AllocationState::Held(_) if sliver.spec_at(Stage::Wanted).is_some() => {
             ("geni_updating", Some(PROVISIONED))
         }
         AllocationState::Held(_) => ("geni_updating", Some(UNALLOCATED)),

@@ -29,7 +29,10 @@ pub(super) async fn create_sliver(cx: Context<'_>) -> ApiResult {
 
 pub(super) fn sliver_status(cx: Context<'_>) -> ApiResult {
     let cx = cx.signature(&["slice_urn", "credentials", "options"])?;
-    let found = cx.aggregate.slices.select_slivers(&cx.slice()?, Selection::All)?;
+    let found = cx
+        .aggregate
+        .slices
+        .select_slivers(&cx.slice()?, Selection::All)?;
     let reports = slivers::reports(&cx, &found);
     let resources = reports.iter().map(|report| {
         json!({

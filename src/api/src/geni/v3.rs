@@ -86,7 +86,10 @@ pub(super) fn describe(cx: Context<'_>) -> ApiResult {
 pub(super) fn status(cx: Context<'_>) -> ApiResult {
     let cx = cx.signature(COMMON_ARGS)?;
     let (permit, batch) = cx.slivers()?;
-    let found = cx.aggregate.slices.select_slivers(&permit, batch.selection)?;
+    let found = cx
+        .aggregate
+        .slices
+        .select_slivers(&permit, batch.selection)?;
     let slivers = slivers::list(&cx, &found.unless_shut_down()?);
     success(json!({"geni_urn": permit.slice(), "geni_slivers": slivers}))
 }

@@ -17,9 +17,8 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, post, put};
 use axum::{Json, Router};
 use serde_json::{Value, json};
-use tessera_aggregate::Aggregate;
-use tessera_aggregate::{Error, Invalid, Missing, Result};
-use tessera_model::ownership::Relabel;
+use tessera_aggregate::{Aggregate, Error, Invalid, Missing, Result};
+use tessera_model::ownership::HeaderChange;
 
 use self::fields::{Fields, malformed};
 use super::json::{self, Body, scalar};
@@ -112,20 +111,20 @@ impl ActionRequest {
 
     /// Returns the rename, chmod, chown or chgrp that the call asks for, if any. Templates and
     /// services share these actions.
-    fn relabel(&mut self) -> Result<Option<Relabel>> {
+    fn relabel(&mut self) -> Result<Option<HeaderChange>> {
         let params = &mut self.params;
         let unless_minus_one = |id: i64| u64::try_from(id).ok();
         Ok(Some(match self.perform.as_str() {
-            "rename" => Relabel::Name(params.required_text("name")?),
+            "rename" => HeaderChange::Name(params.required_text("name")?),
             "chmod" => {
                 let octet = params.required("octet", params.get("octet").and_then(scalar))?;
-                Relabel::Mode(octet.parse().map_err(Invalid::Header)?)
+                HeaderChange::Mode(octet.parse().map_err(Invalid::Header)?)
             }
-            "chown" => Relabel::Owner {
+            "chown" => HeaderChange::Owner {
                 user: unless_minus_one(params.required_integer("owner_id", -1)?),
                 group: params.integer("group_id", -1)?.and_then(unless_minus_one),
             },
-            "chgrp" => Relabel::Owner {
+            "chgrp" => HeaderChange::Owner {
                 user: None,
                 group: unless_minus_one(params.required_integer("group_id", -1)?),
             },

@@ -4,8 +4,8 @@
 use serde_json::{Value, json};
 use tessera_model::ownership::{Class, Header, Right};
 use tessera_model::service::{
-    Batch, Inputs, Network, Outline, Reference, Role, RoleSpec, Service, ServiceSpec,
-    ServiceTemplate, Source, Tallies, Vm, rationed, substitute,
+    Batch, EvaluationStreaks, Inputs, Network, Reference, Role, RoleSpec, Service, ServiceSettings,
+    ServiceSpec, ServiceTemplate, Source, Vm, substitute, with_size_limit,
 };
 
 use super::schema::{CONTENTS, INPUTS, NETWORKS, TEMPLATE, VALUES};
@@ -15,7 +15,7 @@ pub(super) fn template(template: &ServiceTemplate) -> Value {
     document(&template.header, "101", template_body(template))
 }
 
-pub(super) fn service(service: &Service, tallies: &Tallies) -> Value {
+pub(super) fn service(service: &Service, tallies: &EvaluationStreaks) -> Value {
     document(&service.header, "100", service_body(service, tallies))
 }
 
@@ -29,7 +29,10 @@ pub(super) fn pool(documents: Vec<Value>) -> Value {
 
 /// No other key may be added here, because Terraform would treat it as a change to undo.
 pub(super) fn template_body(template: &ServiceTemplate) -> Source {
-    let ServiceSpec { outline, roles } = &template.spec;
+    let ServiceSpec {
+        settings: outline,
+        roles,
+    } = &template.spec;
     let roles = roles.iter().map(|role| Value::Object(role_spec(role)));
     let added = json!({
         "name": outline.name,
@@ -39,7 +42,7 @@ pub(super) fn template_body(template: &ServiceTemplate) -> Source {
     with(outline.source.clone(), added)
 }
 
-pub(super) fn service_body(service: &Service, tallies: &Tallies) -> Source {
+pub(super) fn service_body(service: &Service, tallies: &EvaluationStreaks) -> Source {
     let log = service.log.iter().map(|entry| {
         let severity = if entry.is_error { "E" } else { "I" };
         json!({"timestamp": entry.at.timestamp(), "severity": severity, "message": entry.message})
@@ -56,9 +59,9 @@ pub(super) fn service_body(service: &Service, tallies: &Tallies) -> Source {
         "roles": Value::from_iter(roles),
         "sched_actions": Value::from_iter(service.batches.iter().map(batch)),
     });
-    let mut body = with(service.outline.source.clone(), added);
-    add_inputs(&mut body, &service.outline.inputs);
-    add_networks(&mut body, &service.outline);
+    let mut body = with(service.settings.source.clone(), added);
+    add_inputs(&mut body, &service.settings.inputs);
+    add_networks(&mut body, &service.settings);
     body
 }
 
@@ -67,8 +70,8 @@ pub(super) fn batch(batch: &Batch) -> Value {
         "id": batch.id,
         "role": batch.role,
         "perform": batch.name,
-        "number": batch.pace.number,
-        "period": batch.pace.period,
+        "number": batch.rate.number,
+        "period": batch.rate.period,
         "next_time": batch.next.timestamp(),
         "deploy_ids": batch.waiting,
     })
@@ -115,7 +118,7 @@ fn role_spec(role: &RoleSpec) -> Source {
     body
 }
 
-fn role(service: &Service, role: &Role, tallies: &Tallies) -> Source {
+fn role(service: &Service, role: &Role, tallies: &EvaluationStreaks) -> Source {
     let node = |vm: &Vm| json!({"deploy_id": vm.id, "vm_info": {"VM": identity(&service.header, vm.id, &vm.name)}});
     let spec = &role.spec;
     let added = json!({
@@ -129,10 +132,10 @@ fn role(service: &Service, role: &Role, tallies: &Tallies) -> Source {
     let mut body = with(role_spec(spec), added);
     add_inputs(&mut body, &spec.inputs);
     let value_of = |reference: Reference<'_>| match reference {
-        Reference::Name(name) => service.outline.value_of(spec, name),
+        Reference::Name(name) => service.settings.value_of(spec, name),
         Reference::Path(_) => None,
     };
-    let value_of = rationed(value_of);
+    let value_of = with_size_limit(value_of);
     for key in CONTENTS {
         match body.get_mut(key) {
             Some(text @ Value::String(_)) => {
@@ -182,7 +185,7 @@ fn add_inputs(body: &mut Source, inputs: &Inputs) {
 }
 
 /// Adds every network with its id, whether that was given, defaulted or created for the service.
-fn add_networks(body: &mut Source, outline: &Outline) {
+fn add_networks(body: &mut Source, outline: &ServiceSettings) {
     let given = NETWORKS.map(|key| body.remove(key).unwrap_or_default());
     let given = Vec::from_iter(given.iter().filter_map(Value::as_array).flatten());
     let networks = outline.networks.iter().map(|(name, network)| {

@@ -8,8 +8,8 @@ use chrono::DateTime;
 use serde_json::Value;
 use tessera_aggregate::Result;
 use tessera_model::service::{
-    Adjustment, Amount, Contents, Elastic, Expression, Inputs, Network, Outline, RoleSpec,
-    Scheduled, ServiceSpec, Source, When,
+    Adjustment, Amount, Contents, ElasticityPolicy, Expression, Inputs, Network, RoleSpec,
+    ScheduledPolicy, ServiceSettings, ServiceSpec, Source, When,
 };
 use tessera_model::time;
 
@@ -55,7 +55,7 @@ pub(super) fn service(body: Source) -> Result<ServiceSpec> {
     fields
         .source
         .insert("description".into(), description.into());
-    let outline = Outline {
+    let outline = ServiceSettings {
         name,
         in_order: deployment == "straight",
         hard_shutdown: is_hard(&fields)?.unwrap_or(false),
@@ -66,7 +66,10 @@ pub(super) fn service(body: Source) -> Result<ServiceSpec> {
         networks: networks(&fields)?,
         source: fields.source,
     };
-    Ok(ServiceSpec { outline, roles })
+    Ok(ServiceSpec {
+        settings: outline,
+        roles,
+    })
 }
 
 pub(super) fn role(body: Source) -> Result<RoleSpec> {
@@ -272,10 +275,10 @@ fn adjustment(fields: &mut Fields) -> Result<Adjustment> {
     Ok(Adjustment { amount, cooldown })
 }
 
-fn elastic(fields: &mut Fields) -> Result<Elastic> {
+fn elastic(fields: &mut Fields) -> Result<ElasticityPolicy> {
     let adjustment = adjustment(fields)?;
     let expression = Expression::parse(&fields.required_text("expression")?);
-    Ok(Elastic {
+    Ok(ElasticityPolicy {
         adjustment,
         expression: expression
             .map_err(|it| fields.invalid("expression", format_args!("cannot be read: {it}")))?,
@@ -284,7 +287,7 @@ fn elastic(fields: &mut Fields) -> Result<Elastic> {
     })
 }
 
-fn scheduled(fields: &mut Fields) -> Result<Scheduled> {
+fn scheduled(fields: &mut Fields) -> Result<ScheduledPolicy> {
     let adjustment = adjustment(fields)?;
     let given =
         |key| Ok::<_, tessera_aggregate::Error>(fields.text(key)?.filter(|it| !it.is_empty()));
@@ -293,7 +296,7 @@ fn scheduled(fields: &mut Fields) -> Result<Scheduled> {
         (None, Some(cron)) => ("recurrence", When::recurring(cron)),
         _ => return Err(fields.invalid("start_time", "or 'recurrence' is required, and not both")),
     };
-    Ok(Scheduled {
+    Ok(ScheduledPolicy {
         adjustment,
         when: when.map_err(|it| fields.invalid(key, format_args!("cannot be read: {it}")))?,
         done_until: None,

@@ -3,9 +3,10 @@
 use axum::Json;
 use axum::extract::State;
 use serde_json::{Value, json};
-use tessera_aggregate::Aggregate;
-use tessera_aggregate::{Invalid, Result};
-use tessera_model::service::{Action, Order, Pace, Service, ServiceSpec, Tallies};
+use tessera_aggregate::{Aggregate, Invalid, Result};
+use tessera_model::service::{
+    Action, BatchRate, EvaluationStreaks, Service, ServiceCommand, ServiceSpec,
+};
 
 use super::fields::{Fields, malformed};
 use super::{
@@ -36,7 +37,7 @@ pub(super) async fn show(
 
 pub(super) async fn delete(State(aggregate): App, caller: Caller, target: Target) -> ApiResult {
     apply_order(&aggregate, &caller, target.id, |_| {
-        Ok(Order::Delete { hard: false })
+        Ok(ServiceCommand::Delete { hard: false })
     })
     .await
 }
@@ -49,7 +50,7 @@ pub(super) async fn update(
 ) -> ApiResult {
     let body = object(&body);
     apply_order(&aggregate, &caller, target.id, |service| {
-        Ok(Order::Revise(revised(service, body?)?.into()))
+        Ok(ServiceCommand::Revise(revised(service, body?)?.into()))
     })
     .await
 }
@@ -64,7 +65,7 @@ pub(super) async fn scale(
     let body = object(&body);
     apply_order(&aggregate, &caller, target.id, |_| {
         let mut body = body?;
-        Ok(Order::Scale {
+        Ok(ServiceCommand::Scale {
             role: target
                 .role
                 .map_or_else(|| body.required_text("role_name"), Ok)?,
@@ -96,14 +97,16 @@ pub(super) async fn act(
     } = call;
     apply_order(&aggregate, &caller, target.id, |_| {
         match (perform.as_str(), &target.role) {
-            ("recover", None) if params.flag("delete")? => Ok(Order::Delete { hard: true }),
-            ("recover", None) => Ok(Order::Recover),
-            ("release", None) => Ok(Order::Release),
+            ("recover", None) if params.flag("delete")? => {
+                Ok(ServiceCommand::Delete { hard: true })
+            }
+            ("recover", None) => Ok(ServiceCommand::Recover),
+            ("release", None) => Ok(ServiceCommand::Release),
             (name, role) => {
                 let arguments = params.get("args").and_then(scalar).unwrap_or_default();
-                Ok(Order::Act {
+                Ok(ServiceCommand::Act {
                     action: Action::named(name, &arguments).map_err(Invalid::from)?,
-                    pace: pace(&mut params)?,
+                    rate: pace(&mut params)?,
                     role: role.clone(),
                     name: name.to_owned(),
                 })
@@ -125,9 +128,9 @@ pub(super) async fn change_roles(
         match perform.as_str() {
             "add_role" => {
                 let role = params.required("role", params.embedded("role")?)?;
-                Ok(Order::AddRole(schema::role(role)?.into()))
+                Ok(ServiceCommand::AddRole(schema::role(role)?.into()))
             }
-            "remove_role" => Ok(Order::RemoveRole(params.required_text("role")?)),
+            "remove_role" => Ok(ServiceCommand::RemoveRole(params.required_text("role")?)),
             _ => Err(malformed(
                 "KEY: 'perform' must be one of add_role, remove_role;",
             )),
@@ -150,7 +153,7 @@ pub(super) async fn cancel(State(aggregate): App, caller: Caller, target: Target
     apply_order(&aggregate, &caller, target.id, |_| {
         let batch = target.action.and_then(|id| id.parse().ok());
         let batch = batch.ok_or_else(|| malformed("a pending action's id is a number"))?;
-        Ok(Order::Cancel {
+        Ok(ServiceCommand::Cancel {
             role: target.role,
             batch,
         })
@@ -170,14 +173,14 @@ async fn apply_order(
     aggregate: &Aggregate,
     caller: &Caller,
     id: u64,
-    build: impl FnOnce(&Service) -> Result<Order>,
+    build: impl FnOnce(&Service) -> Result<ServiceCommand>,
 ) -> ApiResult {
     aggregate.services.order_service(caller, id, build).await?;
     NO_CONTENT
 }
 
 fn revised(service: &Service, body: Fields) -> Result<ServiceSpec> {
-    let shown = render::service_body(service, &Tallies::new());
+    let shown = render::service_body(service, &EvaluationStreaks::new());
     let mut old = shown.clone();
     let mut new = match body.embedded("template")? {
         Some(more) if body.flag("append")? => {
@@ -195,12 +198,12 @@ fn revised(service: &Service, body: Fields) -> Result<ServiceSpec> {
 
 /// Reads `number` and `period`. If both are absent, all VMs act at once. If only one is absent, it
 /// has OneFlow's default.
-fn pace(params: &mut Fields) -> Result<Pace> {
+fn pace(params: &mut Fields) -> Result<BatchRate> {
     params.source.retain(|_, value| value != "");
     Ok(
         match (params.integer("number", 0)?, params.integer("period", 0)?) {
-            (None, None) => Pace::default(),
-            (number, period) => Pace {
+            (None, None) => BatchRate::default(),
+            (number, period) => BatchRate {
                 number: number.unwrap_or(1),
                 period: period.unwrap_or(60),
             },

@@ -5,8 +5,7 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde_json::Value;
-use tessera_aggregate::Result;
-use tessera_aggregate::Aggregate;
+use tessera_aggregate::{Aggregate, Result};
 use tessera_model::service::{ServiceSpec, ServiceTemplate, Source};
 
 use super::fields::{Fields, malformed};

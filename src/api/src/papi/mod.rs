@@ -16,8 +16,7 @@ use axum::routing::{any, get};
 use axum::{Json, Router, middleware};
 use semver::Version;
 use serde_json::Value;
-use tessera_aggregate::SkippedChecks;
-use tessera_aggregate::Aggregate;
+use tessera_aggregate::{Aggregate, SkippedChecks};
 use tessera_model::package::Attributes;
 
 use self::problem::Problem;

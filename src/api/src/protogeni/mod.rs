@@ -16,8 +16,8 @@ use axum::Router;
 use axum::extract::State;
 use axum::routing::{MethodRouter, post};
 use serde_json::Value as Json;
-use tessera_aggregate::access::CallerCredentials;
 use tessera_aggregate::Aggregate;
+use tessera_aggregate::access::CallerCredentials;
 use tessera_support::telemetry;
 use tessera_trust::Peer;
 

@@ -184,7 +184,10 @@ async fn remove(cx: &Context<'_>) -> ApiResult {
 
 async fn shutdown(cx: &Context<'_>) -> ApiResult {
     let presented = cx.presented()?;
-    let slice = cx.aggregate.authority.registration_from_credential(&presented)?;
+    let slice = cx
+        .aggregate
+        .authority
+        .registration_from_credential(&presented)?;
     cx.aggregate
         .slices
         .shut_down(&presented, &slice.urn, false, Effect::Real)
@@ -197,7 +200,10 @@ fn caller(cx: &Context<'_>) -> Result<Principal, Failure> {
         ArgError::Missing(_) => ArgError::Missing("credential"),
         other => other,
     })?;
-    Ok(cx.aggregate.authority.principal_from_credential(&presented)?)
+    Ok(cx
+        .aggregate
+        .authority
+        .principal_from_credential(&presented)?)
 }
 
 fn name<'a>(cx: &Context<'a>) -> Result<Arg<'a>, ArgError> {

@@ -4,8 +4,7 @@ use axum::extract::State;
 use axum::routing::get;
 use axum::{Json, Router};
 use tessera_aggregate::access::Admin;
-use tessera_aggregate::Aggregate;
-use tessera_aggregate::{self as aggregate, Machine};
+use tessera_aggregate::{self as aggregate, Aggregate, Machine};
 use tessera_model::cluster::Health;
 use tessera_support::telemetry::metrics::Scrape;
 

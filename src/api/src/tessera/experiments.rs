@@ -6,8 +6,7 @@ use axum::{Json, Router};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
-use tessera_aggregate::Aggregate;
-use tessera_aggregate::{ApplyOptions, Effect, Error, Reserved};
+use tessera_aggregate::{Aggregate, ApplyOptions, Effect, Error, Reserved};
 use tessera_model::slice::{Action, Selection};
 use tessera_rspec as rspec;
 

@@ -4,9 +4,8 @@ use axum::extract::State;
 use axum::http::header;
 use axum::response::IntoResponse;
 use tessera_aggregate::access::Admin;
-use tessera_aggregate::Aggregate;
 use tessera_aggregate::pools::Reader;
-use tessera_aggregate::{self as aggregate, Error};
+use tessera_aggregate::{self as aggregate, Aggregate, Error};
 use tessera_support::telemetry::metrics::{self, Scrape};
 
 use super::{App, Caller, Problem, capacity, cluster};

@@ -82,7 +82,9 @@ async fn usage(
     Path((slice, node)): Names,
     Running(nodes): Running,
 ) -> ApiResult<Usage> {
-    let permit = aggregate.authority.permit_by_name::<Read>(&caller, &slice)?;
+    let permit = aggregate
+        .authority
+        .permit_by_name::<Read>(&caller, &slice)?;
     let node = aggregate.slices.node_permit(&permit, &node)?;
     let reading = nodes.usage(&node).await.map_err(Error::internal)?;
     let reading = reading.ok_or_else(not_running)?;

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use tessera_aggregate::SliceStatus;
-use tessera_aggregate::Aggregate;
+use tessera_aggregate::{Aggregate, SliceStatus};
 use tessera_model::slice::Slice;
 use tessera_model::sliver::Node;
 use tessera_model::status::Status;
@@ -15,7 +14,7 @@ pub(super) fn slice(aggregate: &Aggregate, slice: Arc<Slice>) -> wire::Slice {
     let status = aggregate.slices.status_of(slice);
     let slice = &status.slice;
     let nodes = status.held().filter_map(|(sliver, own)| {
-        let node = sliver.terms.part.node()?;
+        let node = sliver.spec.part.node()?;
         Some(wire::Node {
             id: sliver.name().to_owned(),
             status: status_name(Some(own.status)).to_owned(),
@@ -30,7 +29,7 @@ pub(super) fn slice(aggregate: &Aggregate, slice: Arc<Slice>) -> wire::Slice {
         })
     });
     let links = status.held().filter_map(|(sliver, own)| {
-        let link = sliver.terms.part.link()?;
+        let link = sliver.spec.part.link()?;
         Some(describe_link(
             link,
             status_name(Some(own.status)),

@@ -64,7 +64,10 @@ pub(super) async fn shutdown(
     Path(name): Path<String>,
     body: Body,
 ) -> ApiResult<wire::Shutdown> {
-    let (overseer, body) = (caller.admin()?.into_clearinghouse_permit(), body.json::<wire::Shutdown>()?);
+    let (overseer, body) = (
+        caller.admin()?.into_clearinghouse_permit(),
+        body.json::<wire::Shutdown>()?,
+    );
     aggregate
         .slices
         .force_shutdown(

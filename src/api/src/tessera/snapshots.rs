@@ -53,7 +53,9 @@ async fn list(
     caller: Caller,
     Path(slice): Path<String>,
 ) -> ApiResult<Vec<wire::Snapshot>> {
-    let permit = aggregate.authority.permit_by_name::<Read>(&caller, &slice)?;
+    let permit = aggregate
+        .authority
+        .permit_by_name::<Read>(&caller, &slice)?;
     let snapshots = aggregate
         .slices
         .wait_for_snapshots(&permit, WAIT_TIMEOUT)

@@ -3,8 +3,8 @@
 use axum::Json;
 use axum::extract::{Path, State};
 use tessera_aggregate::{Invalid, Result};
-use tessera_model::ownership::{Mode, Relabel};
-use tessera_model::service::{NodeTemplate, Recipe};
+use tessera_model::ownership::{HeaderChange, Mode};
+use tessera_model::service::{NodeTemplate, TemplateSpec};
 
 use super::{ApiResult, App, Body, Caller, wire};
 
@@ -31,7 +31,7 @@ pub(super) async fn add(
 ) -> ApiResult<wire::NodeTemplate> {
     let change: wire::NodeTemplateChange = body.json()?;
     let (name, mode) = (change.name.clone().unwrap_or_default(), mode(&change)?);
-    let mut recipe = Recipe::default();
+    let mut recipe = TemplateSpec::default();
     apply(change, &mut recipe);
     let template = aggregate
         .services
@@ -48,11 +48,11 @@ pub(super) async fn edit(
 ) -> ApiResult<wire::NodeTemplate> {
     let change: wire::NodeTemplateChange = body.json()?;
     let labels = [
-        change.name.clone().map(Relabel::Name),
-        mode(&change)?.map(Relabel::Mode),
+        change.name.clone().map(HeaderChange::Name),
+        mode(&change)?.map(HeaderChange::Mode),
     ];
     let labels = labels.into_iter().flatten().collect();
-    let edit = |recipe: &mut Recipe| apply(change, recipe);
+    let edit = |recipe: &mut TemplateSpec| apply(change, recipe);
     Ok(Json(describe(
         &*aggregate
             .services
@@ -76,7 +76,7 @@ fn mode(change: &wire::NodeTemplateChange) -> Result<Option<Mode>> {
     Ok(mode.map_err(Invalid::Header)?)
 }
 
-fn apply(change: wire::NodeTemplateChange, recipe: &mut Recipe) {
+fn apply(change: wire::NodeTemplateChange, recipe: &mut TemplateSpec) {
     for (field, given) in [
         (&mut recipe.image, change.image),
         (&mut recipe.package, change.package),
@@ -93,7 +93,12 @@ fn apply(change: wire::NodeTemplateChange, recipe: &mut Recipe) {
     }
 }
 
-fn describe(NodeTemplate { header, recipe }: &NodeTemplate) -> wire::NodeTemplate {
+fn describe(
+    NodeTemplate {
+        header,
+        spec: recipe,
+    }: &NodeTemplate,
+) -> wire::NodeTemplate {
     wire::NodeTemplate {
         id: header.id,
         name: header.name.clone(),

@@ -24,7 +24,9 @@ pub(super) struct Ticket {
 
 /// Lists the tickets, newest first.
 pub(super) async fn list(State(aggregate): App, caller: Caller) -> ApiResult<Vec<Ticket>> {
-    let records = aggregate.site.ticket_history(&caller.admin()?.into_clearinghouse_permit())?;
+    let records = aggregate
+        .site
+        .ticket_history(&caller.admin()?.into_clearinghouse_permit())?;
     let tickets = records.iter().rev().take(MAX_LISTED).map(|record| Ticket {
         serial: record.serial,
         slice: record.slice.clone(),

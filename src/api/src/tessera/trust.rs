@@ -8,7 +8,10 @@ use tessera_trust::Entry;
 use super::upload::decode_file;
 use super::{ApiResult, App, Body, Caller, wire};
 
-pub(super) async fn list(State(aggregate): App, caller: Caller) -> ApiResult<Vec<wire::TrustEntry>> {
+pub(super) async fn list(
+    State(aggregate): App,
+    caller: Caller,
+) -> ApiResult<Vec<wire::TrustEntry>> {
     Ok(trusted(aggregate.authority.trusted(&caller.admin()?)?))
 }
 

@@ -19,9 +19,8 @@ use axum::routing::{MethodRouter, any, delete, get, post};
 use axum::{Json, Router};
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
-use tessera_aggregate::Error;
-use tessera_aggregate::Aggregate;
 use tessera_aggregate::pools::Reader;
+use tessera_aggregate::{Aggregate, Error};
 use tessera_model::time::Timestamp;
 
 use super::json::{self, BodyError};

@@ -5,9 +5,8 @@ use std::collections::BTreeMap;
 use axum::extract::State;
 use axum::http::StatusCode;
 use serde_json::{Map, Value, json};
-use tessera_aggregate::Aggregate;
-use tessera_aggregate::{Conflict, Error, Missing};
-use tessera_model::pool::OrderState;
+use tessera_aggregate::{Aggregate, Conflict, Error, Missing};
+use tessera_model::pool::RequestState;
 
 use super::{ApiResult, App, Caller, PathParams, Problem, ReadAccess, counts, counts_in_path, ok};
 use crate::json::Body;
@@ -41,23 +40,23 @@ pub(super) async fn show(
     PathParams(id): PathParams<String>,
 ) -> ApiResult {
     let order = aggregate.pools.order(&reader, &id).map_err(to_problem)?;
-    let mut body = json!({"request_id": id, "ready": order.state == OrderState::Filled});
+    let mut body = json!({"request_id": id, "ready": order.state == RequestState::Filled});
     match &order.state {
-        OrderState::Open => {
+        RequestState::Open => {
             for line in &order.lines {
                 body[&line.asked] = json!({"ready": line.vms.len().to_string(), "pending": line.missing().to_string()});
             }
             return ok(StatusCode::ACCEPTED, body);
         }
-        OrderState::Filled => {
+        RequestState::Filled => {
             for line in &order.lines {
                 body[&line.asked] = json!({"hostname": line.vms.iter().map(|vm| aggregate.pools.vm_hostname(vm)).collect::<Value>()});
             }
         }
-        OrderState::Failed(reason) => {
+        RequestState::Failed(reason) => {
             body["message"] = format!("The request failed: {reason}").into()
         }
-        OrderState::Cancelled => body["message"] = "The request has been deleted".into(),
+        RequestState::Cancelled => body["message"] = "The request has been deleted".into(),
     }
     ok(StatusCode::OK, body)
 }

@@ -8,7 +8,7 @@ use chrono::NaiveDate;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tessera_aggregate::pools::Day;
-use tessera_model::pool::{PoolDay, Tally};
+use tessera_model::pool::{PoolDay, Statistics};
 
 use super::{ApiResult, App, PathParams, Problem, QueryParams, ReadAccess, report, rounded};
 
@@ -61,15 +61,15 @@ pub(super) fn task(days: &[Day], task: Task) -> Value {
         Task::Boot => day.boot,
         Task::Clone => day.clone,
     };
-    let mut by_pool: BTreeMap<&str, Tally> = BTreeMap::new();
+    let mut by_pool: BTreeMap<&str, Statistics> = BTreeMap::new();
     for day in days.iter().flat_map(|day| &day.pools) {
         let tally = by_pool.entry(&day.pool).or_default();
         *tally = tally.merge(of(day));
     }
-    let all: Tally = by_pool.values().copied().collect();
-    let daily: Tally = days
+    let all: Statistics = by_pool.values().copied().collect();
+    let daily: Statistics = days
         .iter()
-        .map(|day| Tally::of(day.pools.iter().map(|pool| of(pool).count).sum::<u64>() as f64))
+        .map(|day| Statistics::of(day.pools.iter().map(|pool| of(pool).count).sum::<u64>() as f64))
         .collect();
 
     let count = json!({"total": all.count, "average": rounded(daily.average(), 2), "min": daily.min as u64, "max": daily.max as u64});
@@ -120,7 +120,7 @@ fn tags(days: &[Day]) -> Value {
 }
 
 /// Rounds to milliseconds, because most of these durations would round to zero in hundredths.
-fn seconds(tally: Tally) -> Value {
+fn seconds(tally: Statistics) -> Value {
     let figures = [
         ("average", tally.average()),
         ("min", tally.min),

@@ -7,9 +7,8 @@ use axum::http::StatusCode;
 use chrono::TimeDelta;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
-use tessera_aggregate::Aggregate;
 use tessera_aggregate::pools::{VmChange, VmInfo};
-use tessera_aggregate::{Conflict, Error};
+use tessera_aggregate::{Aggregate, Conflict, Error};
 use tessera_model::pool::VmState;
 
 use super::{

@@ -9,8 +9,7 @@ use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use serde_json::{Value, json};
-use tessera_aggregate::Aggregate;
-use tessera_aggregate::{NewVolume, VolumeRef};
+use tessera_aggregate::{Aggregate, NewVolume, VolumeRef};
 use tessera_model::volume::{State, Volume};
 use uuid::Uuid;
 

@@ -29,7 +29,9 @@ pub(super) fn note_reply(reply: &mut Value) {
         code => code,
     };
     match (code.cloned(), members.get_mut("output")) {
-        (Some(Value::Integer(0)), _) => call::record(|call| call.verdict = Some((0, String::new()))),
+        (Some(Value::Integer(0)), _) => {
+            call::record(|call| call.verdict = Some((0, String::new())))
+        }
         (Some(Value::Integer(code)), Some(Value::String(output))) => note_failure(code, output),
         _ => {}
     }

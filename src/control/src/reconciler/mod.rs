@@ -143,9 +143,9 @@ impl Reconciler {
 
     fn publish(&self, cluster: Arc<Cluster>) {
         let earlier = std::mem::replace(&mut *self.context.cluster.write(), Arc::clone(&cluster));
-        let members = cluster.lost_or_back(&earlier);
+        let members = cluster.changed_availability(&earlier);
         for name in &members {
-            match cluster.loss(name) {
+            match cluster.offline_reason(name) {
                 Some(reason) => warn!(?reason, "a machine is lost"),
                 None => info!(machine = ?name, "a machine is online"),
             }

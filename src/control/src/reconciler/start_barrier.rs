@@ -29,13 +29,13 @@ impl StartBarrier {
     pub(super) fn incomplete_starts(&mut self, slice: &Slice) -> HashSet<u64> {
         let mut earlier = std::mem::take(&mut self.arrivals);
         let mut incomplete = HashSet::new();
-        for sliver in slice.slivers.iter().filter(|it| it.rest().is_none()) {
+        for sliver in slice.slivers.iter().filter(|it| it.suspension().is_none()) {
             let Some(held) = sliver.held() else { continue };
             let Power::Started { boot } = held.power else {
                 continue;
             };
             match earlier.remove(&sliver.id) {
-                Some(as_of) if as_of >= held.ordered => self.arrive(sliver.id, as_of),
+                Some(as_of) if as_of >= held.power_revision => self.arrive(sliver.id, as_of),
                 _ => drop(incomplete.insert(boot)),
             }
         }

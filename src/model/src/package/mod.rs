@@ -57,7 +57,7 @@ impl Package {
 
     /// A sort key for packages of one name: the semantic version (`2` and `2.1` are accepted too),
     /// and then the order of creation.
-    pub fn newness(&self) -> (Option<Version>, u64) {
+    pub fn version_order(&self) -> (Option<Version>, u64) {
         let version = self
             .text("version")
             .unwrap_or_default()
@@ -107,5 +107,3 @@ fn admits(owners: Option<&Value>, user: Option<&str>) -> bool {
         user.is_some_and(|user| owners.any(|owner| owner == user))
     })
 }
-
-pub use default_packages as starters; // SHIM

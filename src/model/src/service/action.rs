@@ -14,7 +14,8 @@ use crate::time::Timestamp;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Action {
-    Halt {
+    #[serde(rename = "halt")]
+    Shutdown {
         how: ShutdownKind,
         hard: bool,
     },
@@ -24,10 +25,12 @@ pub enum Action {
     Release,
     Recreate,
     /// Takes a snapshot with this label, which may be empty.
-    Save(String),
+    #[serde(rename = "save")]
+    CreateSnapshot(String),
     /// This variant and the next take a snapshot's number or its label.
     Revert(String),
-    Unsave(String),
+    #[serde(rename = "unsave")]
+    DeleteSnapshot(String),
 }
 
 /// `number` VMs every `period` seconds. Zero in either means all at once.
@@ -44,7 +47,8 @@ pub struct Batch {
     /// The name that the caller used for the action.
     pub name: String,
     pub action: Action,
-    pub pace: BatchRate,
+    #[serde(rename = "pace")]
+    pub rate: BatchRate,
     /// The VMs that the batch has yet to act on, in order.
     pub waiting: VecDeque<u64>,
     pub next: Timestamp,
@@ -77,7 +81,7 @@ impl Action {
                 .ok_or(missing)
         };
         let stem = name.strip_suffix("-hard");
-        let halt = |how| Self::Halt {
+        let halt = |how| Self::Shutdown {
             how,
             hard: stem.is_some(),
         };
@@ -86,7 +90,7 @@ impl Action {
             ("poweroff", _) => halt(ShutdownKind::PowerOff),
             ("undeploy", _) | (_, "stop") => halt(ShutdownKind::Undeploy),
             ("reboot", _) => halt(ShutdownKind::Reboot),
-            (_, "delete") => Self::Halt {
+            (_, "delete") => Self::Shutdown {
                 how: ShutdownKind::Terminate,
                 hard: true,
             },
@@ -95,9 +99,9 @@ impl Action {
             (_, "hold") => Self::Hold,
             (_, "release") => Self::Release,
             (_, "delete-recreate") => Self::Recreate,
-            (_, "snapshot-create") => Self::Save(snapshot),
+            (_, "snapshot-create") => Self::CreateSnapshot(snapshot),
             (_, "snapshot-revert") => Self::Revert(named()?),
-            (_, "snapshot-delete") => Self::Unsave(named()?),
+            (_, "snapshot-delete") => Self::DeleteSnapshot(named()?),
             _ => return Err(ServiceError::UnknownAction(name.chars().take(64).collect())),
         })
     }
@@ -105,7 +109,7 @@ impl Action {
 
 impl Batch {
     fn group(&self) -> usize {
-        match self.pace {
+        match self.rate {
             BatchRate { number: 0, .. } | BatchRate { period: 0, .. } => self.waiting.len(),
             BatchRate { number, .. } => self.waiting.len().min(number as usize),
         }
@@ -118,7 +122,7 @@ impl ServiceStep<'_> {
         &mut self,
         name: &str,
         action: &Action,
-        pace: BatchRate,
+        rate: BatchRate,
         is_selected: impl Fn(&Role, Option<&Vm>) -> bool,
     ) -> Result<(), ServiceError> {
         let service = &mut *self.service;
@@ -132,7 +136,7 @@ impl ServiceStep<'_> {
                     role: role.spec.name.clone(),
                     name: name.to_owned(),
                     action: action.clone(),
-                    pace,
+                    rate,
                     waiting,
                     next: self.now,
                     blocked: false,
@@ -162,7 +166,7 @@ impl ServiceStep<'_> {
             batch.blocked = batch.next <= self.now && self.is_blocked(&batch);
             if batch.next <= self.now && !batch.blocked {
                 let group = Vec::from_iter(batch.waiting.drain(..batch.group()));
-                batch.next = self.now + seconds(batch.pace.period);
+                batch.next = self.now + seconds(batch.rate.period);
                 self.each_role(|step, role| step.act_on_group(role, &batch, &group));
             }
             let role = self.service.role(&batch.role);
@@ -178,12 +182,13 @@ impl ServiceStep<'_> {
     /// A batch waits for a shutdown, a snapshot or an earlier blocked batch, unless its action is
     /// hard.
     fn is_blocked(&self, batch: &Batch) -> bool {
-        let needs_stable_node = matches!(batch.action, Action::Save(_) | Action::Revert(_));
+        let needs_stable_node =
+            matches!(batch.action, Action::CreateSnapshot(_) | Action::Revert(_));
         let is_busy = |vm: &Vm| {
-            let observed = self.fleet.see(vm.node);
+            let observed = self.fleet.observe(vm.node);
             vm.grace_ends().is_some()
                 || observed.is_saving
-                || needs_stable_node && observed.seen == NodeState::Changing
+                || needs_stable_node && observed.state == NodeState::Changing
         };
         let group = Vec::from_iter(batch.waiting.iter().take(batch.group()));
         let role = self.service.role(&batch.role);
@@ -192,7 +197,7 @@ impl ServiceStep<'_> {
             .flat_map(Role::active_vms)
             .filter(|vm| group.contains(&&vm.id));
         let mut earlier = self.service.batches.iter();
-        !matches!(batch.action, Action::Halt { hard: true, .. })
+        !matches!(batch.action, Action::Shutdown { hard: true, .. })
             && (vms.any(is_busy) || earlier.any(|it| it.blocked && it.role == batch.role))
     }
 
@@ -220,22 +225,22 @@ impl ServiceStep<'_> {
         use Mode::{Draining, Held, Off, Running, Suspended, Undeployed};
         match (action, vm.mode) {
             (
-                &Action::Halt {
+                &Action::Shutdown {
                     how: how @ ShutdownKind::Terminate,
                     hard,
                 },
                 _,
             )
-            | (&Action::Halt { how, hard }, Running | Suspended | Draining { .. })
+            | (&Action::Shutdown { how, hard }, Running | Suspended | Draining { .. })
             | (
-                &Action::Halt {
+                &Action::Shutdown {
                     how: how @ ShutdownKind::Undeploy,
                     hard,
                 },
                 Off,
             ) => vm.halt(self.fleet, how, Some(self.grace_ends).filter(|_| !hard)),
             (Action::Suspend, Running) => {
-                self.fleet.order(vm.node, NodeCommand::Pause)?;
+                self.fleet.command(vm.node, NodeCommand::Pause)?;
                 vm.mode = Suspended;
                 Ok(())
             }
@@ -243,29 +248,29 @@ impl ServiceStep<'_> {
                 vm.start(self.fleet)
             }
             (Action::Recreate, _) => {
-                vm.node = self.fleet.remake(vm.node)?;
+                vm.node = self.fleet.recreate(vm.node)?;
                 vm.reported.clear();
                 vm.snapshots_made = 0;
                 vm.start(self.fleet)
             }
-            (Action::Save(label), Running | Suspended | Off | Undeployed) => {
+            (Action::CreateSnapshot(label), Running | Suspended | Off | Undeployed) => {
                 let name = format!("{}-{label}", vm.snapshots_made);
-                self.fleet.order(
+                self.fleet.command(
                     vm.node,
-                    NodeCommand::Save(name.trim_end_matches('-').into()),
+                    NodeCommand::CreateSnapshot(name.trim_end_matches('-').into()),
                 )?;
                 vm.snapshots_made += 1;
                 Ok(())
             }
             (Action::Revert(snapshot), Running | Off | Undeployed) => {
                 self.fleet
-                    .order(vm.node, NodeCommand::Revert(snapshot.clone()))?;
+                    .command(vm.node, NodeCommand::Revert(snapshot.clone()))?;
                 vm.forget_readiness();
                 Ok(())
             }
-            (Action::Unsave(snapshot), _) => self
+            (Action::DeleteSnapshot(snapshot), _) => self
                 .fleet
-                .order(vm.node, NodeCommand::Unsave(snapshot.clone())),
+                .command(vm.node, NodeCommand::DeleteSnapshot(snapshot.clone())),
             (Action::Hold, Held) => Ok(()),
             (_, mode) => Err(format!("it is {}", mode.word())),
         }

@@ -22,7 +22,7 @@ pub enum ServiceCommand {
         role: Option<String>,
         name: String,
         action: Action,
-        pace: BatchRate,
+        rate: BatchRate,
     },
     ActOnVm {
         vm: u64,
@@ -46,8 +46,8 @@ type Outcome = Result<(), ServiceError>;
 impl ServiceStep<'_> {
     /// Carries out a command. After an error the service and its fleet may be partly changed, and
     /// must be discarded.
-    pub fn obey(&mut self, order: ServiceCommand) -> Outcome {
-        match order {
+    pub fn handle(&mut self, command: ServiceCommand) -> Outcome {
+        match command {
             ServiceCommand::Scale { role, size, force } => self.scale(&role, size, force)?,
             ServiceCommand::AddRole(role) => self.add_role(*role)?,
             ServiceCommand::RemoveRole(name) => {
@@ -60,12 +60,12 @@ impl ServiceStep<'_> {
                 role,
                 name,
                 action,
-                pace,
+                rate,
             } => {
                 role.as_ref()
                     .map(|name| self.role_named(name))
                     .transpose()?;
-                self.queue(&name, &action, pace, |it, _| {
+                self.queue(&name, &action, rate, |it, _| {
                     is_among(&it.spec.name, role.as_ref())
                 })?;
             }
@@ -74,8 +74,8 @@ impl ServiceStep<'_> {
                     .vms()
                     .find(|(_, it)| it.id == vm)
                     .ok_or(ServiceError::NoVm(vm))?;
-                let pace = BatchRate::default();
-                self.queue(&name, &action, pace, |_, it| {
+                let rate = BatchRate::default();
+                self.queue(&name, &action, rate, |_, it| {
                     it.is_some_and(|it| it.id == vm)
                 })?;
             }
@@ -117,7 +117,7 @@ impl ServiceStep<'_> {
     fn add_role(&mut self, mut spec: RoleSpec) -> Outcome {
         check_roles(&[self.service.specs(), vec![&spec]].concat())?;
         spec.check_size(spec.cardinality)?;
-        spec.resolve(&self.service.outline)?;
+        spec.resolve(&self.service.settings)?;
         self.require("add a role", &[State::Running])?;
         self.log_info(format!("Adding role {}", spec.name));
         self.service.roles.push(Role::new(spec, false, self.now));
@@ -128,7 +128,7 @@ impl ServiceStep<'_> {
         self.require("update", &[State::Running, State::Warning, State::Hold])?;
         check_roles(&Vec::from_iter(&spec.roles))?;
         spec.resolve()?;
-        let (old, new) = (&self.service.outline, &spec.outline);
+        let (old, new) = (&self.service.settings, &spec.settings);
         unchanged([
             ("name", old.name == new.name),
             ("deployment", old.in_order == new.in_order),
@@ -137,7 +137,7 @@ impl ServiceStep<'_> {
             ("networks_values", old.networks == new.networks),
             ("roles", self.service.roles.len() == spec.roles.len()),
         ])?;
-        self.service.outline = spec.outline;
+        self.service.settings = spec.settings;
         let now = self.now;
         for mut new in spec.roles {
             let role = self.role_named(&new.name);
@@ -185,7 +185,7 @@ impl ServiceStep<'_> {
     fn recover(&mut self, role: &mut Role) {
         role.phase = match role.phase {
             Phase::Failed(Task::Deploy) if role.vms.is_empty() && role.vms_made == 0 => {
-                let held = role.spec.on_hold || self.service.outline.on_hold;
+                let held = role.spec.on_hold || self.service.settings.on_hold;
                 Phase::Pending { held }
             }
             Phase::Busy(task) | Phase::Failed(task) => {

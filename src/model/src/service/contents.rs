@@ -19,7 +19,8 @@ pub type Attributes = BTreeMap<String, String>;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NodeTemplate {
     pub header: Header,
-    pub recipe: TemplateSpec,
+    #[serde(rename = "recipe")]
+    pub spec: TemplateSpec,
 }
 
 /// A field that is `None` gets the site's default.
@@ -76,7 +77,7 @@ impl TemplateSpec {
         self.attributes.clone().into_iter().chain(script).collect()
     }
 
-    pub fn wishes(&self) -> Result<Requirements, ServiceError> {
+    pub fn requirements(&self) -> Result<Requirements, ServiceError> {
         let size = |name| {
             let Some(value) = self.attributes.get(name) else {
                 return Ok(None);

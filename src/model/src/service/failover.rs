@@ -40,6 +40,6 @@ impl ServiceStep<'_> {
 
     /// Whether a VM should be running, and its machine is lost.
     fn needs_failover(&self, vm: &Vm) -> bool {
-        vm.mode == Mode::Running && self.fleet.see(vm.node).is_stranded
+        vm.mode == Mode::Running && self.fleet.observe(vm.node).is_on_lost_machine
     }
 }

@@ -18,18 +18,18 @@ pub trait Fleet {
     fn template(&self, id: u64) -> Result<Arc<NodeTemplate>, String>;
 
     /// Makes stopped nodes. Each interface joins the link whose name it has.
-    fn make(&mut self, nodes: Vec<NodeSpec>) -> Result<Vec<SliverId>, String>;
+    fn create(&mut self, nodes: Vec<NodeSpec>) -> Result<Vec<SliverId>, String>;
 
     /// Replaces a node with a stopped one that has fresh files.
-    fn remake(&mut self, node: SliverId) -> Result<SliverId, String>;
+    fn recreate(&mut self, node: SliverId) -> Result<SliverId, String>;
 
     /// Whether to replace these nodes of lost machines. The answer is no if one of the machines is
     /// back. An error says why they cannot all be replaced. No node is changed.
     fn should_replace(&mut self, nodes: &[SliverId]) -> Result<bool, String>;
 
-    fn order(&mut self, node: SliverId, order: NodeCommand) -> Result<(), String>;
+    fn command(&mut self, node: SliverId, command: NodeCommand) -> Result<(), String>;
 
-    fn see(&self, node: SliverId) -> NodeObservation;
+    fn observe(&self, node: SliverId) -> NodeObservation;
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,18 +43,18 @@ pub enum NodeCommand {
     Park,
     Remove,
     /// Takes a snapshot of its files under this name.
-    Save(String),
+    CreateSnapshot(String),
     /// This variant and the next take a snapshot's name, or the part before or after its first
     /// hyphen.
     Revert(String),
-    Unsave(String),
+    DeleteSnapshot(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NodeObservation {
-    pub seen: NodeState,
+    pub state: NodeState,
     /// Whether the node's machine is offline.
-    pub is_stranded: bool,
+    pub is_on_lost_machine: bool,
     /// When the node last exited unexpectedly.
     pub died: Option<Timestamp>,
     pub script_failure: Option<String>,
@@ -76,10 +76,10 @@ pub enum NodeState {
 }
 
 impl From<NodeState> for NodeObservation {
-    fn from(seen: NodeState) -> Self {
+    fn from(state: NodeState) -> Self {
         Self {
-            seen,
-            is_stranded: false,
+            state,
+            is_on_lost_machine: false,
             died: None,
             script_failure: None,
             is_saving: false,

@@ -57,7 +57,8 @@ pub struct Service {
     /// When its template was made.
     pub registered: Timestamp,
     pub started: Timestamp,
-    pub outline: ServiceSettings,
+    #[serde(rename = "outline")]
+    pub settings: ServiceSettings,
     pub roles: Vec<Role>,
     /// The state that was last written to the log.
     pub state: State,
@@ -144,16 +145,16 @@ impl Service {
     ) -> Result<Self, ServiceError> {
         spec.check()?;
         spec.resolve()?;
-        let ServiceSpec { outline, roles } = spec;
+        let ServiceSpec { settings, roles } = spec;
         let roles = roles.into_iter();
         Ok(Self {
             header,
             registered,
             started: now,
             roles: roles
-                .map(|it| Role::new(it, outline.on_hold, now))
+                .map(|it| Role::new(it, settings.on_hold, now))
                 .collect(),
-            outline,
+            settings,
             state: State::Pending,
             ending: false,
             slice: None,
@@ -304,17 +305,3 @@ impl fmt::Display for State {
         })
     }
 }
-
-pub use BatchRate as Pace; // SHIM
-pub use ElasticityPolicy as Elastic; // SHIM
-pub use EvaluationStreaks as Tallies; // SHIM
-pub use NodeCommand as NodeOrder; // SHIM
-pub use NodeObservation as Sight; // SHIM
-pub use NodeState as Seen; // SHIM
-pub use ScheduledPolicy as Scheduled; // SHIM
-pub use ServiceCommand as Order; // SHIM
-pub use ServiceSettings as Outline; // SHIM
-pub use ServiceStep as Turn; // SHIM
-pub use ShutdownKind as Halt; // SHIM
-pub use TemplateSpec as Recipe; // SHIM
-pub use with_size_limit as rationed; // SHIM

@@ -29,9 +29,9 @@ impl ServiceStep<'_> {
             return Ok(());
         }
         let template = self.fleet.template(role.spec.template)?;
-        let drafts = self.draft_vms(role, &template.recipe, count);
+        let drafts = self.draft_vms(role, &template.spec, count);
         let (nodes, drafts): (_, Vec<_>) = drafts.map_err(|it| it.to_string())?.into_iter().unzip();
-        for (node, draft) in self.fleet.make(nodes)?.into_iter().zip(drafts) {
+        for (node, draft) in self.fleet.create(nodes)?.into_iter().zip(drafts) {
             let mut vm = Vm {
                 id: node.0,
                 name: draft.name,
@@ -81,7 +81,7 @@ impl ServiceStep<'_> {
             }
             let node = NodeSpec {
                 name: format!("{role_name}-{number}"),
-                wishes: recipe.wishes()?,
+                requirements: recipe.requirements()?,
                 interfaces: interfaces.iter().map(interface).collect(),
                 services: recipe.services(),
                 environment: recipe.all_attributes(),
@@ -99,7 +99,7 @@ impl ServiceStep<'_> {
 
     /// The custom attributes, overridden by the role's contents.
     fn attributes(&self, role: &Role) -> Attributes {
-        let inputs = self.service.outline.inputs.iter().chain(&role.spec.inputs);
+        let inputs = self.service.settings.inputs.iter().chain(&role.spec.inputs);
         let inputs = inputs.filter_map(|(name, value)| Some((name.clone(), value.clone()?)));
         let mut attributes = upper_cased(&inputs.collect());
         let (contents, values) = (role.spec.contents.attributes.iter(), self.values(role));
@@ -110,7 +110,7 @@ impl ServiceStep<'_> {
     /// What the references in a role's contents stand for.
     fn values(&self, role: &Role) -> impl Fn(Reference<'_>) -> Option<String> {
         with_size_limit(move |reference| match reference {
-            Reference::Name(name) => self.service.outline.value_of(&role.spec, name),
+            Reference::Name(name) => self.service.settings.value_of(&role.spec, name),
             // Anything else in braces may be a shell variable, so it is left alone.
             Reference::Path(path) if path.chars().all(|c| c == '.' || is_word_character(c)) => {
                 let (parent, path) = path.split_once('.')?;
@@ -168,7 +168,7 @@ impl ServiceStep<'_> {
     }
 
     fn links(&self, role: &Role) -> Result<Vec<String>, ServiceError> {
-        let (networks, values) = (&self.service.outline.networks, self.values(role));
+        let (networks, values) = (&self.service.settings.networks, self.values(role));
         let mut links = Vec::new();
         for asked in &role.spec.contents.networks {
             let asked = substitute(asked, &values);

@@ -25,7 +25,8 @@ pub struct ServiceTemplate {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ServiceSpec {
-    pub outline: ServiceSettings,
+    #[serde(rename = "outline")]
+    pub settings: ServiceSettings,
     pub roles: Vec<RoleSpec>,
 }
 
@@ -79,7 +80,7 @@ pub enum Network {
 impl ServiceSpec {
     pub fn check(&self) -> Result<(), ServiceError> {
         at_most(
-            self.outline.networks.len(),
+            self.settings.networks.len(),
             MAX_NETWORKS,
             "networks in a service",
         )?;
@@ -91,21 +92,21 @@ impl ServiceSpec {
     /// Makes the choices that a template leaves open, or says which it cannot make.
     pub(super) fn resolve(&mut self) -> Result<(), ServiceError> {
         for role in &mut self.roles {
-            role.resolve(&self.outline)?;
+            role.resolve(&self.settings)?;
         }
         if let Some((name, _)) = self
-            .outline
+            .settings
             .inputs
             .iter()
             .find(|(_, value)| value.is_none())
         {
             return Err(ServiceError::NoValue(name.clone()));
         }
-        let taken = Vec::from_iter(self.outline.networks.values().copied());
+        let taken = Vec::from_iter(self.settings.networks.values().copied());
         let mut unused = (1..)
             .map(Network::Numbered)
             .filter(|it| !taken.contains(it));
-        for (name, network) in &mut self.outline.networks {
+        for (name, network) in &mut self.settings.networks {
             match network {
                 Network::Unchosen => return Err(ServiceError::NoNetwork(name.clone())),
                 Network::New => *network = unused.next().unwrap_or(Network::New),
@@ -142,9 +143,9 @@ impl RoleSpec {
         }
     }
 
-    pub(super) fn resolve(&mut self, outline: &ServiceSettings) -> Result<(), ServiceError> {
+    pub(super) fn resolve(&mut self, settings: &ServiceSettings) -> Result<(), ServiceError> {
         for (name, value) in self.inputs.iter_mut().filter(|(_, value)| value.is_none()) {
-            let shared = outline.inputs.get(name).cloned().flatten();
+            let shared = settings.inputs.get(name).cloned().flatten();
             *value = Some(shared.ok_or_else(|| ServiceError::NoValue(name.clone()))?);
         }
         Ok(())

@@ -40,7 +40,7 @@ impl<'a> ServiceStep<'a> {
 
     /// Finishes the shutdown of VMs whose processes have exited. Each is identified by its node and
     /// the end of its grace period.
-    pub fn drained(&mut self, drained: &HashSet<(SliverId, Timestamp)>) {
+    pub fn finish_shutdowns(&mut self, drained: &HashSet<(SliverId, Timestamp)>) {
         self.each_role(|step, role| {
             for vm in &mut role.vms {
                 if vm
@@ -126,7 +126,7 @@ impl<'a> ServiceStep<'a> {
 
     fn observe(&mut self, role: &mut Role) {
         for mut vm in std::mem::take(&mut role.vms) {
-            if self.fleet.see(vm.node).seen != NodeState::Gone {
+            if self.fleet.observe(vm.node).state != NodeState::Gone {
                 self.observe_vm(&role.spec.name, &mut vm);
                 role.vms.push(vm);
             } else if !vm.is_terminating() {
@@ -140,13 +140,13 @@ impl<'a> ServiceStep<'a> {
         if vm.grace_ends().is_some_and(|end| end <= self.now) {
             self.end_grace(role, vm);
         }
-        let observed = self.fleet.see(vm.node);
+        let observed = self.fleet.observe(vm.node);
         if vm.mode == Mode::Running && observed.died > vm.died {
             self.log_vm_error(role, vm, "died, and is being started again");
             vm.forget_readiness();
             (vm.died, vm.unhealthy) = (observed.died, true);
         }
-        let failure = match &observed.seen {
+        let failure = match &observed.state {
             // A shutdown also ends the server's own commands in the node, so their failures are
             // ignored.
             _ if vm.grace_ends().is_some() => None,
@@ -163,7 +163,7 @@ impl<'a> ServiceStep<'a> {
             self.log_vm_error(role, vm, &format!("failed: {cause}"));
         }
         vm.failure = failure;
-        if vm.is_running(&observed.seen, self.service.outline.gated) {
+        if vm.is_running(&observed.state, self.service.settings.gated) {
             vm.unhealthy = false;
         } else if self.has_failed(vm) {
             vm.unhealthy = true;
@@ -172,11 +172,11 @@ impl<'a> ServiceStep<'a> {
 
     /// A failed start script counts only where the VM's readiness is waited for.
     pub(super) fn has_failed(&self, vm: &Vm) -> bool {
-        let observed = self.fleet.see(vm.node);
-        let is_awaited =
-            vm.mode == Mode::Running && !vm.is_running(&observed.seen, self.service.outline.gated);
+        let observed = self.fleet.observe(vm.node);
+        let is_awaited = vm.mode == Mode::Running
+            && !vm.is_running(&observed.state, self.service.settings.gated);
         vm.grace_ends().is_none()
-            && matches!(observed.seen, NodeState::Failed(_) | NodeState::Stuck)
+            && matches!(observed.state, NodeState::Failed(_) | NodeState::Stuck)
             || is_awaited && observed.script_failure.is_some()
     }
 
@@ -207,7 +207,7 @@ impl<'a> ServiceStep<'a> {
     fn may_stop(&self, role: &Role) -> bool {
         let others = self.service.roles.iter();
         let mut children = others.filter(|other| other.spec.parents.contains(&role.spec.name));
-        !self.service.outline.in_order || children.all(|child| child.phase == Phase::Done)
+        !self.service.settings.in_order || children.all(|child| child.phase == Phase::Done)
     }
 
     fn start_role(&mut self, role: &mut Role, held: bool) -> Phase {
@@ -221,7 +221,7 @@ impl<'a> ServiceStep<'a> {
             )
         };
         let held = held || parents.iter().any(is_held);
-        if self.service.outline.in_order && !parents.iter().all(is_deployed) {
+        if self.service.settings.in_order && !parents.iter().all(is_deployed) {
             return Phase::Pending { held };
         }
         if held {
@@ -248,7 +248,10 @@ impl<'a> ServiceStep<'a> {
         }
         let is_deployed = |vm: &Vm| {
             matches!(vm.mode, Mode::Suspended | Mode::Off | Mode::Undeployed)
-                || vm.is_running(&self.fleet.see(vm.node).seen, self.service.outline.gated)
+                || vm.is_running(
+                    &self.fleet.observe(vm.node).state,
+                    self.service.settings.gated,
+                )
         };
         match task {
             _ if !role.vms.iter().all(is_deployed) => Phase::Busy(task),
@@ -262,8 +265,9 @@ impl<'a> ServiceStep<'a> {
     /// Replaces as many failed VMs as the role's minimum requires. A VM that is still on a lost
     /// machine cannot be replaced, so the role waits for it.
     fn maintain_minimum(&mut self, role: &mut Role) -> Phase {
-        let is_broken =
-            |step: &Self, vm: &Vm| step.has_failed(vm) && !step.fleet.see(vm.node).is_stranded;
+        let is_broken = |step: &Self, vm: &Vm| {
+            step.has_failed(vm) && !step.fleet.observe(vm.node).is_on_lost_machine
+        };
         let needed = role.spec.cardinality.min(role.spec.min.unwrap_or(0)) as usize;
         if role.active_vms().filter(|vm| !is_broken(self, vm)).count() >= needed {
             return role.phase;
@@ -289,7 +293,7 @@ impl<'a> ServiceStep<'a> {
 
     fn undeploy(&mut self, role: &mut Role) -> Phase {
         self.terminate_surplus(role, 0);
-        let is_stuck = |vm: &Vm| self.fleet.see(vm.node).seen == NodeState::Stuck;
+        let is_stuck = |vm: &Vm| self.fleet.observe(vm.node).state == NodeState::Stuck;
         if role.vms.is_empty() {
             Phase::Done
         } else if role.vms.iter().any(is_stuck) {
@@ -304,7 +308,7 @@ impl<'a> ServiceStep<'a> {
         let hard = role
             .spec
             .hard_shutdown
-            .unwrap_or(self.service.outline.hard_shutdown);
+            .unwrap_or(self.service.settings.hard_shutdown);
         let surplus = role.active_vms().count().saturating_sub(size);
         for vm in role
             .vms
@@ -351,7 +355,7 @@ impl<'a> ServiceStep<'a> {
         let is_finished = |role: &Role| role.phase == Phase::Running && role.vms.is_empty();
         let has_run = service.roles.iter().any(|role| role.vms_made > 0);
         service.ending = !done.is_empty() && service.roles.is_empty()
-            || service.outline.transient && has_run && service.roles.iter().all(is_finished);
+            || service.settings.transient && has_run && service.roles.iter().all(is_finished);
         service.ending
     }
 }

@@ -15,7 +15,7 @@ use crate::user::Group;
 /// Nodes that are up as soon as they are started, and gone as soon as they are removed.
 #[derive(Default)]
 struct Nodes {
-    seen: HashMap<SliverId, NodeState>,
+    state: HashMap<SliverId, NodeState>,
     removal_fails: bool,
 }
 
@@ -25,18 +25,18 @@ impl Fleet for Nodes {
     }
 
     fn template(&self, _: u64) -> Result<Arc<NodeTemplate>, String> {
-        let (header, recipe) = (header(), TemplateSpec::default());
-        Ok(Arc::new(NodeTemplate { header, recipe }))
+        let (header, spec) = (header(), TemplateSpec::default());
+        Ok(Arc::new(NodeTemplate { header, spec }))
     }
 
-    fn make(&mut self, nodes: Vec<NodeSpec>) -> Result<Vec<SliverId>, String> {
-        let ids = Vec::from_iter((self.seen.len() as u64..).take(nodes.len()).map(SliverId));
-        self.seen
+    fn create(&mut self, nodes: Vec<NodeSpec>) -> Result<Vec<SliverId>, String> {
+        let ids = Vec::from_iter((self.state.len() as u64..).take(nodes.len()).map(SliverId));
+        self.state
             .extend(ids.iter().map(|id| (*id, NodeState::Down)));
         Ok(ids)
     }
 
-    fn remake(&mut self, _: SliverId) -> Result<SliverId, String> {
+    fn recreate(&mut self, _: SliverId) -> Result<SliverId, String> {
         Err("these nodes have no files".into())
     }
 
@@ -44,19 +44,19 @@ impl Fleet for Nodes {
         Err("these nodes have no machines".into())
     }
 
-    fn order(&mut self, node: SliverId, order: NodeCommand) -> Result<(), String> {
-        let seen = match order {
+    fn command(&mut self, node: SliverId, command: NodeCommand) -> Result<(), String> {
+        let state = match command {
             NodeCommand::Remove if self.removal_fails => NodeState::Stuck,
             NodeCommand::Remove => NodeState::Gone,
             NodeCommand::Start | NodeCommand::Restart => NodeState::Up,
             _ => NodeState::Down,
         };
-        self.seen.insert(node, seen);
+        self.state.insert(node, state);
         Ok(())
     }
 
-    fn see(&self, node: SliverId) -> NodeObservation {
-        self.seen[&node].clone().into()
+    fn observe(&self, node: SliverId) -> NodeObservation {
+        self.state[&node].clone().into()
     }
 }
 
@@ -124,9 +124,9 @@ impl Fixture {
         (self.service.state, self.service.vms().count())
     }
 
-    fn order(&mut self, order: ServiceCommand) {
+    fn command(&mut self, command: ServiceCommand) {
         ServiceStep::begin(&mut self.service, &mut self.nodes, self.now, 30)
-            .obey(order)
+            .handle(command)
             .unwrap();
     }
 }
@@ -190,7 +190,7 @@ fn a_failed_vm_is_replaced_up_to_the_minimum() {
     let mut fixture = Fixture::of(RoleSpec::default());
     fixture
         .nodes
-        .seen
+        .state
         .insert(SliverId(0), NodeState::Failed("no disk".into()));
     assert_eq!(fixture.after(0), (State::Running, 1));
     assert_eq!(fixture.service.roles[0].vms[0].name, "a_1_(service_1)");
@@ -202,9 +202,9 @@ fn a_failed_vm_is_replaced_up_to_the_minimum() {
 fn a_service_lasts_as_long_as_its_last_node() {
     let mut fixture = Fixture::of(RoleSpec::default());
     fixture.nodes.removal_fails = true;
-    fixture.order(ServiceCommand::Delete { hard: false });
+    fixture.command(ServiceCommand::Delete { hard: false });
     assert_eq!(fixture.after(29), (State::Undeploying, 1));
     assert_eq!(fixture.after(1), (State::FailedUndeploying, 1));
-    fixture.nodes.seen.insert(SliverId(0), NodeState::Gone);
+    fixture.nodes.state.insert(SliverId(0), NodeState::Gone);
     assert_eq!(fixture.after(0), (State::Done, 0));
 }

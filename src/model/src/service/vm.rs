@@ -85,9 +85,9 @@ impl Vm {
         )
     }
 
-    pub(super) fn is_running(&self, seen: &NodeState, gated: bool) -> bool {
+    pub(super) fn is_running(&self, state: &NodeState, gated: bool) -> bool {
         self.mode == Mode::Running
-            && *seen == NodeState::Up
+            && *state == NodeState::Up
             && (!gated || is_yes(self.attribute(READY)))
     }
 
@@ -99,9 +99,9 @@ impl Vm {
         }
         match name {
             "CPU" => Some(metrics?.rates?.cpu_percent),
-            "MEMORY" => Some((metrics?.reading.memory_bytes / 1024) as f64),
-            "NETRX" => Some(metrics?.reading.received_bytes as f64),
-            "NETTX" => Some(metrics?.reading.sent_bytes as f64),
+            "MEMORY" => Some((metrics?.counters.memory_bytes / 1024) as f64),
+            "NETRX" => Some(metrics?.counters.received_bytes as f64),
+            "NETTX" => Some(metrics?.counters.sent_bytes as f64),
             "NETRX_BW" => Some(metrics?.rates?.received_per_second),
             "NETTX_BW" => Some(metrics?.rates?.sent_per_second),
             _ => self.attributes.get(name).and_then(number),
@@ -130,7 +130,7 @@ impl Vm {
     }
 
     pub(super) fn start(&mut self, fleet: &mut dyn Fleet) -> Result<(), String> {
-        fleet.order(self.node, NodeCommand::Start)?;
+        fleet.command(self.node, NodeCommand::Start)?;
         self.mode = Mode::Running;
         Ok(())
     }
@@ -146,13 +146,13 @@ impl Vm {
             self.mode = Mode::Draining { then, until };
             return Ok(());
         }
-        let (order, mode) = match then {
+        let (command, mode) = match then {
             ShutdownKind::Terminate => (NodeCommand::Remove, Mode::Removing),
             ShutdownKind::PowerOff => (NodeCommand::Stop, Mode::Off),
             ShutdownKind::Undeploy => (NodeCommand::Park, Mode::Undeployed),
             ShutdownKind::Reboot => (NodeCommand::Restart, Mode::Running),
         };
-        fleet.order(self.node, order)?;
+        fleet.command(self.node, command)?;
         self.mode = mode;
         self.unhealthy =
             then == ShutdownKind::PowerOff || then == ShutdownKind::Reboot && self.unhealthy;

@@ -48,7 +48,7 @@ impl<'a> Synthesiser<'a> {
     /// Generates a node's element without its interfaces, which the annotator adds.
     pub fn node(&self, spec: &NodeSpec) -> Element {
         let node = Element::new("node").with(self.version.id_attribute(), &spec.name);
-        let hardware = spec.wishes.hardware_type.as_ref();
+        let hardware = spec.requirements.hardware_type.as_ref();
         if self.version.is_v0() {
             let node_type = |name| {
                 Element::new("node_type")
@@ -58,7 +58,7 @@ impl<'a> Synthesiser<'a> {
             return node.with_children(hardware.map(node_type));
         }
         let services = Element::new("services").with_children(spec.services.iter().map(service));
-        node.with_children([Element::new("sliver_type").with_children(size(&spec.wishes))])
+        node.with_children([Element::new("sliver_type").with_children(size(&spec.requirements))])
             .with_children(hardware.map(|name| Element::new("hardware_type").with("name", name)))
             .with_children(Some(services).filter(|services| !services.children.is_empty()))
             .with_children(spec.mounts.iter().enumerate().map(mount))
@@ -142,11 +142,11 @@ pub fn other_extensions(link: Element) -> Vec<Element> {
     link.children.into_iter().filter(is_other).collect()
 }
 
-fn size(wishes: &Requirements) -> Option<Element> {
+fn size(requirements: &Requirements) -> Option<Element> {
     let xen = Element::extension(EMULAB, "xen")
-        .with_some("cores", wishes.cores)
-        .with_some("ram", wishes.memory_mib)
-        .with_some("disk", wishes.disk_mib.map(|mib| mib as f64 / 1024.0));
+        .with_some("cores", requirements.cores)
+        .with_some("ram", requirements.memory_mib)
+        .with_some("disk", requirements.disk_mib.map(|mib| mib as f64 / 1024.0));
     (!xen.attributes.is_empty()).then_some(xen)
 }
 

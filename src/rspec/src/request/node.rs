@@ -44,10 +44,10 @@ pub fn read(
     if node.all("sliver_type").nth(1).is_some() {
         warnings.add(Warning::SeveralSliverTypes { node: name.clone() });
     }
-    let wishes = wishes(node)?;
+    let requirements = requirements(node)?;
     let kind = match (
-        wishes.sliver_type.as_deref(),
-        wishes.hardware_type.as_deref(),
+        requirements.sliver_type.as_deref(),
+        requirements.hardware_type.as_deref(),
     ) {
         (Some("delay"), _) => Kind::Delay(shaping::pipes(node)?),
         (Some("emulab-blockstore"), _) => Kind::Blockstore,
@@ -55,7 +55,7 @@ pub fn read(
         _ => Kind::Host,
     };
     let spec = NodeSpec {
-        wishes,
+        requirements,
         interfaces,
         services: services(node, &name, warnings)?,
         mounts: storage::mounts(node, &name, warnings)?,
@@ -70,7 +70,7 @@ pub fn read(
     })
 }
 
-fn wishes(node: &Element) -> Result<Requirements, RspecError> {
+fn requirements(node: &Element) -> Result<Requirements, RspecError> {
     let sliver_type = node.all("sliver_type").next_back();
     let details = || {
         sliver_type
@@ -80,7 +80,7 @@ fn wishes(node: &Element) -> Result<Requirements, RspecError> {
     };
     let image = details().find(|child| child.is("disk_image"));
     let hardware = details().find(|child| child.is("hardware_type") || child.is("node_type"));
-    let mut wishes = Requirements {
+    let mut requirements = Requirements {
         sliver_type: sliver_type
             .and_then(|element| element.get("name"))
             .or(node.get_any(&["virtualization_subtype", "virtualization_type"]))
@@ -99,16 +99,16 @@ fn wishes(node: &Element) -> Result<Requirements, RspecError> {
         ..Requirements::default()
     };
     if let Some(xen) = details().find(|child| child.is_in(EMULAB, "xen")) {
-        read_size(xen, &mut wishes).map_err(|fault| RspecError::of(xen, fault))?;
+        read_size(xen, &mut requirements).map_err(|fault| RspecError::of(xen, fault))?;
     }
-    Ok(wishes)
+    Ok(requirements)
 }
 
-fn read_size(xen: &Element, wishes: &mut Requirements) -> Result<(), Fault> {
+fn read_size(xen: &Element, requirements: &mut Requirements) -> Result<(), Fault> {
     let cores = CORES.read_limit("cores", xen.get("cores"))?;
-    wishes.cores = cores.and_then(|cores| cores.try_into().ok());
-    wishes.memory_mib = MEMORY_MIB.read_limit("ram", xen.get("ram"))?;
-    wishes.disk_mib = DISK_MIB.read_limit("disk", xen.get("disk"))?;
+    requirements.cores = cores.and_then(|cores| cores.try_into().ok());
+    requirements.memory_mib = MEMORY_MIB.read_limit("ram", xen.get("ram"))?;
+    requirements.disk_mib = DISK_MIB.read_limit("disk", xen.get("disk"))?;
     Ok(())
 }
 

@@ -243,7 +243,7 @@ fn each_ignored_extension_is_reported_once() {
 #[test]
 fn an_undeclared_prefix_is_guessed() {
     let request = accept("<rspec><node client_id='a'><emulab:xen ram='64'/></node></rspec>");
-    assert_eq!(request.topology.nodes[0].wishes.memory_mib, Some(64));
+    assert_eq!(request.topology.nodes[0].requirements.memory_mib, Some(64));
 }
 
 #[test]

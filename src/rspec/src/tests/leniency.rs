@@ -107,11 +107,14 @@ fn requirements_keep_the_users_names() {
         disk_mib: Some(8192),
     };
     assert_eq!(
-        (&nodes[0].wishes, &nodes[1].wishes),
+        (&nodes[0].requirements, &nodes[1].requirements),
         (&expected, &Requirements::default())
     );
     assert_eq!(
-        (nodes[2].wishes.image.as_deref(), nodes[2].wishes.disk_mib),
+        (
+            nodes[2].requirements.image.as_deref(),
+            nodes[2].requirements.disk_mib
+        ),
         (Some("http://i.example/a"), None)
     );
     assert_eq!(

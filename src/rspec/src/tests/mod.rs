@@ -140,12 +140,12 @@ fn manifest_of(text: &str, version: Version, adopt: bool) -> String {
 /// Clears the requirements that a manifest replaces with what was granted.
 fn without_grants(mut topology: Topology) -> Topology {
     for node in &mut topology.nodes {
-        node.wishes = Requirements {
+        node.requirements = Requirements {
             sliver_type: None,
             image: None,
             component: None,
             exclusive: false,
-            ..node.wishes.clone()
+            ..node.requirements.clone()
         };
     }
     topology

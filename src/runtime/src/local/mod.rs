@@ -46,7 +46,7 @@ use tessera_model::cluster::{Cluster, Health, Member};
 use tessera_model::disk::DiskPlan;
 use tessera_model::egress::Policy;
 use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
-use tessera_model::metrics::Reading;
+use tessera_model::metrics::NodeCounters;
 use tessera_model::plan::{LinkPlan, NodePlan, Run};
 use tessera_network::fabric::MAX_PORTS;
 use tessera_node::{NodeConnector, NodeStream, PacketCapture, client as guest};
@@ -381,7 +381,7 @@ impl DiskDriver for LocalDriver {
 
 #[async_trait]
 impl tessera_node::StatsSource for LocalDriver {
-    async fn read(&self, nodes: Vec<NodeRef>) -> io::Result<HashMap<NodeRef, Reading>> {
+    async fn read(&self, nodes: Vec<NodeRef>) -> io::Result<HashMap<NodeRef, NodeCounters>> {
         let readings = self.work(move |machine| stats::read(machine, &nodes)).await;
         readings.map_err(io::Error::other)
     }

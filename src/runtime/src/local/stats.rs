@@ -10,13 +10,13 @@ use std::fs;
 use std::time::Duration;
 
 use tessera_model::ids::NodeRef;
-use tessera_model::metrics::Reading;
+use tessera_model::metrics::NodeCounters;
 
 use super::machine::Machine;
 use super::node::Node;
 use crate::error::Result;
 
-pub fn read(machine: &Machine, nodes: &[NodeRef]) -> Result<HashMap<NodeRef, Reading>> {
+pub fn read(machine: &Machine, nodes: &[NodeRef]) -> Result<HashMap<NodeRef, NodeCounters>> {
     let processes = LazyCell::new(Processes::scan);
     let mut readings = HashMap::new();
     for &at in nodes {
@@ -28,7 +28,7 @@ pub fn read(machine: &Machine, nodes: &[NodeRef]) -> Result<HashMap<NodeRef, Rea
         };
         let (received_bytes, sent_bytes) = traffic(&String::from_utf8_lossy(&table));
         let summed = LazyCell::new(|| processes.sum_of_tree(init));
-        let reading = Reading {
+        let reading = NodeCounters {
             cpu: machine.cgroups.cpu_time(at).unwrap_or_else(|| summed.cpu()),
             memory_bytes: machine
                 .cgroups

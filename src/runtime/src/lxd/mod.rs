@@ -35,7 +35,7 @@ use tessera_model::cluster::Cluster;
 use tessera_model::disk::DiskPlan;
 use tessera_model::egress::Policy;
 use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
-use tessera_model::metrics::Reading;
+use tessera_model::metrics::NodeCounters;
 use tessera_model::plan::{LinkPlan, NodePlan, Run};
 use tessera_node::{
     NodeConnector, NodeStream, PacketCapture, StatsSource, VolumeFolder, VolumeOpener,
@@ -335,7 +335,7 @@ impl NodeConnector for LxdDriver {
 #[async_trait]
 impl StatsSource for LxdDriver {
     /// Also leaves out a node whose member does not answer.
-    async fn read(&self, nodes: Vec<NodeRef>) -> io::Result<HashMap<NodeRef, Reading>> {
+    async fn read(&self, nodes: Vec<NodeRef>) -> io::Result<HashMap<NodeRef, NodeCounters>> {
         let readings = stream::iter(nodes).map(|at| async move {
             let node = self.node(at)?;
             let reading = node.while_online(stats::read(&self.project, &node.instance));

@@ -95,9 +95,9 @@ impl Project {
     pub fn new(engine: Engine, library: Library, settings: Settings) -> Self {
         let engine = Arc::new(engine);
         let mut cluster = Cluster::default();
-        cluster.lacks.insert(Feature::Nfs, NO_NFS.to_owned());
+        cluster.unsupported.insert(Feature::Nfs, NO_NFS.to_owned());
         if settings.network.is_none() {
-            (cluster.lacks).insert(Feature::LinksBetweenMembers, NO_NETWORK.to_owned());
+            (cluster.unsupported).insert(Feature::LinksBetweenMembers, NO_NETWORK.to_owned());
         }
         Self {
             images: Images::new(Arc::clone(&engine), library, &settings),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::Deserialize;
-use tessera_model::metrics::Reading;
+use tessera_model::metrics::NodeCounters;
 
 use super::instance::Instance;
 use super::project::{Project, QUERY_TIMEOUT};
@@ -36,15 +36,15 @@ struct Counters {
 }
 
 /// Returns `None` if the node is not running.
-pub async fn read(project: &Project, instance: &Instance<'_>) -> Result<Option<Reading>> {
+pub async fn read(project: &Project, instance: &Instance<'_>) -> Result<Option<NodeCounters>> {
     let state = project
         .engine
         .get_within(instance.route(["state"]), QUERY_TIMEOUT);
     let state: State = state.await.doing("measure the node")?;
-    let mut reading = Reading {
+    let mut reading = NodeCounters {
         cpu: Duration::from_nanos(state.cpu.usage.try_into().unwrap_or(0)),
         memory_bytes: state.memory.usage.try_into().unwrap_or(0),
-        ..Reading::default()
+        ..NodeCounters::default()
     };
     for (_, Interface { counters }) in state.network.iter().flatten().filter(|it| it.0 != "lo") {
         reading.received_bytes = (reading.received_bytes).saturating_add(counters.bytes_received);

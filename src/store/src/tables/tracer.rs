@@ -16,7 +16,7 @@ use serde_json::{Error, Value};
 
 use super::Record;
 
-/// The JSON type of each field and variant, by its path, as in `slice.slivers.tenure:held.power`.
+/// The JSON type of each field and variant, by its path, as in `slice.slivers.allocation:held.power`.
 pub(super) type Format = BTreeMap<String, String>;
 
 /// Ends the type of a field that a stored record may lack.

@@ -79,7 +79,6 @@ impl<O: Owner> Share<O> {
     pub async fn evicted(&self) {
         self.evicted.cancelled().await;
     }
-
 }
 
 impl<O: Owner> Drop for Share<O> {

@@ -55,7 +55,7 @@ fn report(cx: &Context<'_>, status: &SliceStatus) -> ApiResult {
         .held()
         .map(|(sliver, own)| {
             let component = sliver
-                .terms
+                .spec
                 .part
                 .node()
                 .map(|node| cx.aggregate.site.component_urn(&node.component));

@@ -82,7 +82,11 @@ pub(super) async fn release_ticket(cx: &Context<'_>) -> ApiResult {
 
 pub(super) async fn delete_sliver(cx: &Context<'_>) -> ApiResult {
     let permit = top_sliver_permit(cx)?;
-    let slice = cx.aggregate.slices.return_to_ticket(&permit, cx.effect()?).await?;
+    let slice = cx
+        .aggregate
+        .slices
+        .return_to_ticket(&permit, cx.effect()?)
+        .await?;
     success(cx.aggregate.slices.ticket_document(&permit, &slice)?)
 }
 

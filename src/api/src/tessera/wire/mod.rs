@@ -13,14 +13,14 @@ mod users;
 use serde::Deserialize;
 
 pub use self::images::{Image, NewImage, NewSnapshot, SavedImage, Snapshot};
-pub use self::site::{AuditEntry, Cluster, Machine, START_OPTIONS, Resources, Site};
+pub use self::site::{AuditEntry, Cluster, Machine, Resources, START_OPTIONS, Site};
 pub use self::slices::{
-    Interface, Link, LinkChange, LinkEnd, Node, SliceRenewal, Shaping, Shutdown, Slice, Start,
+    Interface, Link, LinkChange, LinkEnd, Node, Shaping, Shutdown, Slice, SliceRenewal, Start,
     Started,
 };
 pub use self::templates::{NodeTemplate, NodeTemplateChange};
 pub use self::trust::{File, Inspection, TrustEntry};
-pub use self::users::{Enrolment, Identity, NewToken, NewUser, UserRenewal, Token, User};
+pub use self::users::{Enrolment, Identity, NewToken, NewUser, Token, User, UserRenewal};
 
 #[derive(Deserialize)]
 pub struct Problem {

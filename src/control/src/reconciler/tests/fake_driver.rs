@@ -16,7 +16,9 @@ use tessera_model::disk::DiskPlan;
 use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use tessera_model::plan::{LinkPlan, NodePlan, Run};
 use tessera_node::{NodeConnector, NodeStream};
-use tessera_runtime::{DiskDriver, DriverError, SliceInventory, LinkDriver, NodeDriver, SiteDriver};
+use tessera_runtime::{
+    DiskDriver, DriverError, LinkDriver, NodeDriver, SiteDriver, SliceInventory,
+};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};

@@ -90,7 +90,7 @@ impl Rig {
 
     pub fn order(&self, action: Action, slivers: &[SliverId]) {
         let selection = Selection::Only(slivers.iter().copied().collect());
-        self.edit(|slice| slice.order(action, &selection));
+        self.edit(|slice| slice.apply_action(action, &selection));
     }
 
     pub fn set_shut_down(&self, is_shut_down: bool) {
@@ -101,7 +101,7 @@ impl Rig {
                 imposed: false,
             });
             for sliver in &mut slice.slivers {
-                sliver.held_mut().unwrap().ordered = slice.revision + 1;
+                sliver.held_mut().unwrap().power_revision = slice.revision + 1;
             }
         });
     }
@@ -132,7 +132,7 @@ impl Rig {
 
     /// Whether a call that waits for the latest change would have its answer.
     pub fn is_settled(&self) -> bool {
-        self.report().settled == self.records.slice.lock().as_ref().unwrap().revision
+        self.report().applied_revision == self.records.slice.lock().as_ref().unwrap().revision
     }
 
     /// Whether the machines, the gateway and the status cache all have nothing of the slice.

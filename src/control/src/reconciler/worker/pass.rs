@@ -70,7 +70,7 @@ impl Worker {
         let services_started = services.await;
 
         self.status_cache().publish(self.slice, |report| {
-            report.settled = as_of;
+            report.applied_revision = as_of;
             report.has_leftovers = removed == Progress::Failed;
             report.conditions.clone_from(&self.conditions);
             (report.deaths).retain(|id, _| self.conditions.contains_key(id));
@@ -87,7 +87,7 @@ impl Worker {
         match self.remove_unplanned(&SlicePlan::default(), &cluster).await {
             Progress::Done => return Outcome::Removed,
             Progress::Deferred => self.status_cache().publish(self.slice, |report| {
-                (report.settled, report.has_leftovers) = (u64::MAX, false);
+                (report.applied_revision, report.has_leftovers) = (u64::MAX, false);
                 report.conditions.clear();
             }),
             Progress::Failed => {}
@@ -156,7 +156,7 @@ impl Worker {
         let mut skipped = Vec::new();
         for (id, PlannedNode { plan, .. }) in &plan.nodes {
             let member = (self.members.entry(*id)).or_insert_with(|| plan.member.clone());
-            let lost = || cluster.loss(member).map(Condition::Stranded);
+            let lost = || cluster.offline_reason(member).map(Condition::MachineLost);
             match unknown.clone().or_else(lost) {
                 Some(condition) => skipped.push((*id, condition)),
                 None if self.conditions.get(id).is_some_and(is_unreachable) => {
@@ -248,7 +248,7 @@ fn is_empty(plan: &SlicePlan) -> bool {
 }
 
 fn is_unreachable(condition: &Condition) -> bool {
-    matches!(condition, Condition::Unknown(_) | Condition::Stranded(_))
+    matches!(condition, Condition::Unknown(_) | Condition::MachineLost(_))
 }
 
 fn follows<P: PartialEq>(applied: &Applied<P>, id: SliverId, plan: &P) -> bool {

@@ -141,7 +141,8 @@ impl Worker {
         if is_done || condition.is_failure() {
             self.start_barrier.arrive(id, as_of);
         }
-        self.status_cache().record_progress(self.slice, id, condition.clone());
+        self.status_cache()
+            .record_progress(self.slice, id, condition.clone());
         self.conditions.insert(id, condition);
         match is_done {
             true => Progress::Done,
@@ -163,7 +164,7 @@ impl Worker {
     fn record_removal(&mut self, id: SliverId, result: Result) -> Progress {
         if let Err(error) = result {
             warn!(slice = %self.slice, sliver = %id, %error, "cannot remove a sliver yet");
-            let is_lost = |member: &String| self.context.cluster().loss(member).is_some();
+            let is_lost = |member: &String| self.context.cluster().offline_reason(member).is_some();
             return match self.members.get(&id).is_some_and(is_lost) {
                 true => Progress::Deferred,
                 false => Progress::after(&error),
