@@ -85,15 +85,15 @@ fn heading(node: &wire::Node) -> String {
             interface.address.as_ref()?
         ))
     });
-    let trouble = match &node.error {
+    let problem = match &node.error {
         Some(error) => Some(error.as_str()),
         None if node.status != "ready" => Some(node.status.as_str()),
         None => node.services_running.then_some("services running"),
     };
-    let trouble = trouble.map(|trouble| format!("  ({trouble})"));
+    let problem = problem.map(|problem| format!("  ({problem})"));
     std::iter::once(node.id.clone())
         .chain(addresses)
-        .chain(trouble)
+        .chain(problem)
         .collect()
 }
 

@@ -122,7 +122,7 @@ enum Command {
     Shutdown(shutdown::Args),
     /// Show who changed what, newest first
     Audit(audit::Args),
-    /// Check the kernel, limits, ports, certificates and disk, and say how to mend each
+    /// Check the kernel, limits, ports, certificates and disk, and say how to fix each
     Doctor(doctor::Args),
     /// Write the site's records, settings and keys to a file
     Backup(backup::Args),

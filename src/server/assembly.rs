@@ -58,6 +58,8 @@ async fn start_loops(
     ssh: Arc<Gateway>,
     nfs: Option<NfsGateway>,
 ) -> Result<(), ServerError> {
+    let machines = Arc::clone(&drivers.driver.site);
+    tasks.spawn("machine monitor", async move { machines.monitor().await });
     aggregate.resume().await?;
 
     let mut volumes = VolumeReconciler {

@@ -125,8 +125,8 @@ impl Http {
             return Ok(response);
         }
         let reply = read(response).await?;
-        match serde_json::from_slice(&reply) {
-            Ok(wire::Problem { error, .. }) => bail!(error),
+        match serde_json::from_slice::<wire::Problem>(&reply) {
+            Ok(problem) => Err(problem.into()),
             Err(_) => bail!("{status}: {}", String::from_utf8_lossy(&reply)),
         }
     }

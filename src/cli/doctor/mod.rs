@@ -153,7 +153,7 @@ impl Observations {
             .iter()
             .filter(|it| it.verdict == Verdict::Problem)
             .count();
-        ensure!(problems == 0, "problems to mend: {problems}");
+        ensure!(problems == 0, "problems to fix: {problems}");
         Ok(())
     }
 }

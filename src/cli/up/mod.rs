@@ -5,9 +5,7 @@ mod older_server;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+use anyhow::{Result, anyhow, bail};
 use indicatif::{ProgressBar, ProgressStyle};
 use tessera_aggregate::slice_name;
 use tessera_api::wire;
@@ -50,7 +48,8 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     let started = Instant::now();
     let stem = args.file.file_stem().unwrap_or_default().to_string_lossy();
     let start = wire::Start {
-        base64: STANDARD.encode(&text),
+        base64: None,
+        text: Some(text),
         egress: args.egress,
         no_services: args.no_services,
         rename_if_taken: args.name.is_none(),
@@ -62,17 +61,15 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
         .iter()
         .any(|it| it == wire::START_OPTIONS)
     {
-        let started: wire::Started = session
-            .http
-            .post(&["slices", &name, "start"], &start)
-            .await?;
+        let started = session.http.post(&["slices", &name, "start"], &start).await;
+        let started: wire::Started = started.map_err(with_request_id)?;
         let is_renamed = start.rename_if_taken;
         (
             if is_renamed { started.slice.name } else { name },
             started.warnings,
         )
     } else {
-        older_server::start(&mut session, name, text, &start).await?
+        older_server::start(&mut session, name, start).await?
     };
     warnings
         .iter()
@@ -128,6 +125,17 @@ async fn await_services(
         }
     }
     Ok(slice)
+}
+
+/// Adds the id by which an operator finds a refused start in the server's log.
+fn with_request_id(error: anyhow::Error) -> anyhow::Error {
+    match error.downcast_ref() {
+        Some(wire::Problem {
+            request_id: Some(id),
+            ..
+        }) => anyhow!("{error} (request {id})"),
+        _ => error,
+    }
 }
 
 fn progress_bar(nodes: usize) -> Result<ProgressBar> {

@@ -13,8 +13,7 @@ use crate::cli::client::{Refused, Session};
 pub(super) async fn start(
     session: &mut Session,
     mut name: String,
-    rspec: String,
-    options: &wire::Start,
+    options: wire::Start,
 ) -> Result<(String, Vec<String>)> {
     match claim(session, &name).await {
         Err(error) if options.rename_if_taken && Refused::with(Code::Forbidden, &error) => {
@@ -25,7 +24,7 @@ pub(super) async fn start(
     }
     let mut args = session.slice_args(&name).await?;
     args.extend([
-        ("rspec", Value::String(rspec)),
+        ("rspec", Value::String(options.text.unwrap_or_default())),
         (
             "keys",
             session

@@ -27,6 +27,9 @@ pub trait SiteDriver: Send + Sync {
     /// The machines as they are now, and as they change. If they never do, there is no sender.
     fn cluster(&self) -> watch::Receiver<Arc<Cluster>>;
 
+    /// Watches the machines for faults, as one of the supervised tasks. It returns only if it has failed.
+    async fn monitor(&self);
+
     /// Everything of which any trace exists, running or not, and on lost members too.
     async fn inventory(&self) -> Result<BTreeMap<SliceId, SliceInventory>, DriverError>;
 

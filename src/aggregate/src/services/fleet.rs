@@ -340,9 +340,9 @@ impl Fleet for SliceFleet<'_, '_, '_> {
         })
     }
 
-    fn should_replace(&mut self, stranded: &[SliverId]) -> Result<bool, String> {
+    fn should_replace(&mut self, lost: &[SliverId]) -> Result<bool, String> {
         let before = (self.draft.slice.clone(), self.sights.clone());
-        let trial = self.replace(stranded);
+        let trial = self.replace(lost);
         (self.draft.slice, self.sights) = before;
         // This is checked after the trial, which may have found room only because the lost machine
         // is back.
@@ -351,7 +351,7 @@ impl Fleet for SliceFleet<'_, '_, '_> {
             self.draft.slice.nodes(Stage::Held),
         );
         if nodes.any(|(it, node)| {
-            stranded.contains(&it.id) && cluster.offline_reason(&node.component).is_none()
+            lost.contains(&it.id) && cluster.offline_reason(&node.component).is_none()
         }) {
             return Ok(false);
         }

@@ -396,7 +396,7 @@ fn replace(
     let places: HashMap<_, usize> = wanted
         .iter()
         .enumerate()
-        .map(|(place, terms)| (key(&terms.part), place))
+        .map(|(place, spec)| (key(&spec.part), place))
         .collect();
     let mut wanted: Vec<Option<SliverSpec>> = wanted.into_iter().map(Some).collect();
     draft.slice.update(replaced, |sliver| {
@@ -405,11 +405,11 @@ fn replace(
             .and_then(|place| wanted.get_mut(*place)?.take());
         sliver.propose(next, until)
     });
-    for terms in wanted.into_iter().flatten() {
+    for spec in wanted.into_iter().flatten() {
         let id = draft.new_sliver_id()?;
         draft.slice.slivers.push(Sliver {
             id,
-            spec: terms,
+            spec: spec,
             allocation: AllocationState::Reserved { until },
         });
     }

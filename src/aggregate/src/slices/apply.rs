@@ -110,7 +110,14 @@ impl Slices {
             let permit = Permit::of_member(&registration, by.urn().clone())?;
             changes.edit_or_create(&permit, |draft| {
                 if draft.slice.top.is_some() {
-                    return Err(Conflict::SliceIsUp(slice.name().to_owned()).into());
+                    // A bare name would mean another slice than one in a project.
+                    let is_plain = self.authority.slice_urn(slice.name())? == *slice;
+                    let name = if is_plain {
+                        slice.name().to_owned()
+                    } else {
+                        slice.to_string()
+                    };
+                    return Err(Conflict::SliceIsUp(name).into());
                 }
                 self.create_in(draft, &permit, request, accounts)
             })

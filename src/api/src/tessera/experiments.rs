@@ -109,13 +109,21 @@ async fn restart(
 
 fn read_start(body: &Body) -> Result<(String, ApplyOptions), Problem> {
     let start: wire::Start = body.json()?;
-    let bytes = upload::from_base64(&start.base64)?;
+    let rspec = match (start.base64, start.text) {
+        (Some(file), None) => rspec::decode(&upload::from_base64(&file)?).map_err(Error::from)?,
+        (None, Some(text)) => text,
+        _ => {
+            return Err(Problem::bad_request(
+                "give the RSpec as either `base64` or `text`",
+            ));
+        }
+    };
     let options = ApplyOptions {
         egress: start.egress,
         skip_services: start.no_services,
         rename_if_taken: start.rename_if_taken,
     };
-    Ok((rspec::decode(&bytes).map_err(Error::from)?, options))
+    Ok((rspec, options))
 }
 
 fn started(aggregate: &Aggregate, reserved: Reserved) -> Json<wire::Started> {

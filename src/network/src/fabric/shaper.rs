@@ -36,13 +36,19 @@ pub struct Shaper<'a> {
 }
 
 impl Shaper<'_> {
-    /// Joins the port to `bridge` with this shaping, from whatever state it is in.
-    pub fn join(&self, outbound: Shaping, inbound: Shaping, bridge: u32) -> io::Result<()> {
+    /// Joins the port to `bridge` with this shaping, from whatever state it is in. Returns the names
+    /// of the devices that it no longer uses, which the caller must delete if they exist.
+    pub fn join(
+        &self,
+        outbound: Shaping,
+        inbound: Shaping,
+        bridge: u32,
+    ) -> io::Result<Vec<String>> {
         let (id, port) = (self.interface, self.index(PortDevice::Port)?);
         if [outbound, inbound] == [Shaping::default(); 2] {
             self.fabric.run(attach(&PortDevice::Port.of(id), bridge))?;
             self.fabric.run([tc::remove_redirect(port)])?;
-            return self.remove(&[PortDevice::Outer, PortDevice::Limiter]);
+            return Ok(vec![PortDevice::Outer.of(id), PortDevice::Limiter.of(id)]);
         }
         let (outer, inner) = self
             .fabric
@@ -52,7 +58,9 @@ impl Shaper<'_> {
         self.fabric.run([off_bridge])?;
         self.inbound(inbound, outer, inner, port)?;
         self.outbound(outbound, port, inner)?;
-        self.fabric.run(attach(&PortDevice::Outer.of(id), bridge))
+        self.fabric.run(attach(&PortDevice::Outer.of(id), bridge))?;
+        let limiter = (!needs_relay(outbound)).then(|| PortDevice::Limiter.of(id));
+        Ok(Vec::from_iter(limiter))
     }
 
     fn inbound(&self, shaping: Shaping, outer: u32, inner: u32, port: u32) -> io::Result<()> {
@@ -68,8 +76,7 @@ impl Shaper<'_> {
     fn outbound(&self, shaping: Shaping, port: u32, inner: u32) -> io::Result<()> {
         let Some(line) = line(shaping, inner) else {
             self.fabric.run(rate_limit(inner, shaping))?;
-            self.fabric.run(tc::redirect(port, inner))?;
-            return self.remove(&[PortDevice::Limiter]);
+            return self.fabric.run(tc::redirect(port, inner));
         };
         let [near, far] =
             [PortDevice::Limiter, PortDevice::LimiterPeer].map(|part| part.of(self.interface));
@@ -83,11 +90,6 @@ impl Shaper<'_> {
     fn index(&self, part: PortDevice) -> io::Result<u32> {
         let device = self.fabric.device(&part.of(self.interface))?;
         Ok(device.ok_or(Errno::NODEV)?.index)
-    }
-
-    fn remove(&self, parts: &[PortDevice]) -> io::Result<()> {
-        let names = parts.iter().map(|part| part.of(self.interface));
-        self.fabric.delete_named(names)
     }
 }
 

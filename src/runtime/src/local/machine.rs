@@ -117,8 +117,9 @@ impl Machine {
     /// Configures the port of each end that an update has changed.
     pub fn configure_ends(&self, update: LinkUpdate) -> Result<()> {
         let helpers = self.helpers()?;
+        let mut unused = Vec::new();
         let configure = |end: &End| {
-            ports::configure(&helpers, &end.port)?;
+            unused.extend(ports::join(&helpers, &end.port)?);
             // The node may have been halted meanwhile.
             if !self.links.is_connected(end.node) {
                 helpers.fabric.set_carrier([end.port.id], false)?;
@@ -126,7 +127,8 @@ impl Machine {
             io::Result::Ok(())
         };
         // One end that fails must not keep the others from their settings.
-        let outcomes = Vec::from_iter(update.changed.iter().map(configure));
+        let mut outcomes = Vec::from_iter(update.changed.iter().map(configure));
+        outcomes.push(helpers.fabric.delete_named(unused));
         (outcomes.into_iter().collect::<io::Result<()>>()).doing("change a link")?;
         let changed = update.changed.iter().map(|end| end.port.id);
         ports::await_carrier(&helpers.fabric, changed)?;

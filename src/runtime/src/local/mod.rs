@@ -35,6 +35,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -53,6 +54,7 @@ use tessera_node::{NodeConnector, NodeStream, PacketCapture, client as guest};
 use tokio::net::UnixStream;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, RwLock, Semaphore, oneshot, watch};
+use tokio::time::timeout;
 
 pub use self::helper::reenter;
 use self::machine::Machine;
@@ -67,6 +69,7 @@ use crate::{
 
 /// How many calls work in the kernel at once. More would only queue for its locks.
 const MAX_THREADS: usize = 16;
+const BOOTING_FREEZE_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -90,7 +93,7 @@ pub struct LocalDriver {
     starts: Starts,
     /// Ordinary work holds this for reading. Dismantling and pool recovery hold it for writing.
     in_use: Arc<RwLock<()>>,
-    failed: Arc<Notify>,
+    failed: Notify,
 }
 
 impl Default for Settings {
@@ -140,14 +143,9 @@ impl LocalDriver {
             worker_pool: SharedWorkerPool::default(),
             starts: Starts::default(),
             in_use: Arc::default(),
-            failed: Arc::default(),
+            failed: Notify::new(),
         };
         driver.work_exclusively(pool_recovery::at_start).await?;
-        tokio::spawn(pool_recovery::watch(
-            Arc::downgrade(&driver.machine),
-            Arc::clone(&driver.in_use),
-            Arc::clone(&driver.failed),
-        ));
         Ok(driver)
     }
 
@@ -197,7 +195,13 @@ impl LocalDriver {
         boot: u64,
     ) -> Result<()> {
         let at = plan.at;
-        let network = node_network::describe(plan, &self.machine.links).await?;
+        let links = &self.machine.links;
+        if !links.is_connected(at) && Node::new(&self.machine, at).has_record() {
+            let (connecting, start) = (links.connect(plan).await?, Arc::clone(&start));
+            self.work(move |machine| Node::new(machine, at).adopt(&start, connecting))
+                .await?;
+        }
+        let network = node_network::describe(plan, links).await?;
         let (owned, start_state) = (plan.clone(), Arc::clone(&start));
         let (running, network, digest) = self
             .work(move |machine| {
@@ -210,10 +214,10 @@ impl LocalDriver {
         let configured = start.unless_halted(configure).await;
         start.check()?;
         // The node's ports must follow their links' plans even if its agent does not answer.
-        let (connecting, wiring) = (self.machine.links.connect(plan).await?, Wiring::of(plan));
+        let (connecting, wiring) = (links.connect(plan).await?, Wiring::of(plan));
         self.work(move |machine| {
             let node = Node::new(machine, at);
-            node.connect(&running, connecting)?;
+            node.connect(&start, &running, connecting)?;
             configured.and_then(|()| node.finish_start(running, wiring, digest))
         })
         .await
@@ -231,7 +235,7 @@ impl LocalDriver {
             let thawed = guest::freeze(self.agent(plan.at).await?, false).await;
             thawed.doing("thaw the node")?;
         }
-        if running.needs_network(plan) {
+        if running.needs_network() {
             let wired = guest::wire(self.agent(plan.at).await?, network).await;
             wired.doing("set up the node's network")?;
         }
@@ -244,12 +248,19 @@ impl LocalDriver {
 
     /// If there is no freezer cgroup, asks the node's agent to stop its processes with signals.
     async fn freeze_by_signal(&self, at: NodeRef, is_running: bool) -> Result<()> {
-        if is_running && !self.machine.cgroups.can_freeze() {
-            guest::freeze(self.agent(at).await?, true)
-                .await
-                .doing("freeze the node")?;
+        if !is_running || self.machine.cgroups.can_freeze() {
+            return Ok(());
         }
-        Ok(())
+        let frozen = guest::freeze(self.agent(at).await?, true);
+        let frozen = match Node::new(&self.machine, at).is_booting()? {
+            // An agent answers nothing else during its first `Configure`, but then the node has no
+            // other process either.
+            true => timeout(BOOTING_FREEZE_TIMEOUT, frozen)
+                .await
+                .unwrap_or(Ok(())),
+            false => frozen.await,
+        };
+        frozen.doing("freeze the node")
     }
 
     async fn agent(&self, at: NodeRef) -> Result<NodeStream> {
@@ -265,6 +276,10 @@ impl SiteDriver for LocalDriver {
 
     fn cluster(&self) -> watch::Receiver<Arc<Cluster>> {
         watch::channel(Arc::new(Cluster::of_one(this_machine()))).1
+    }
+
+    async fn monitor(&self) {
+        pool_recovery::watch(&self.machine, &self.in_use, &self.failed).await;
     }
 
     async fn inventory(&self) -> Result<BTreeMap<SliceId, SliceInventory>> {

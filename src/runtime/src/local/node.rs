@@ -50,8 +50,11 @@ pub struct Record {
     holder: Identity,
     boot: u64,
     size: Size,
-    /// Written after it is applied.
+    /// Written once its ports exist.
     wiring: Wiring,
+    /// Set before the network changes, and cleared once the agent has configured it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    network_pending: bool,
     /// Every port that may exist. Written before any is made.
     ports: BTreeSet<SliverId>,
     /// Set before freezing, and cleared after thawing.
@@ -65,10 +68,9 @@ pub struct Record {
 
 impl Running {
     /// Whether the node's agent must be sent its network.
-    pub fn needs_network(&self, plan: &NodePlan) -> bool {
+    pub fn needs_network(&self) -> bool {
         let record = &self.record;
-        record.agent_configures_network
-            && (record.configured.is_none() || record.wiring != Wiring::of(plan))
+        record.agent_configures_network && (record.configured.is_none() || record.network_pending)
     }
 }
 
@@ -114,17 +116,48 @@ impl<'a> Node<'a> {
         Ok(running)
     }
 
-    /// Joins the node's ports to their links, and waits until they pass frames.
-    pub fn connect(&self, running: &Running, connecting: Connecting) -> Result<()> {
+    /// Whether the node has been booted and not stopped since. It may have died.
+    pub fn has_record(&self) -> bool {
+        self.record_path().exists()
+    }
+
+    /// Whether the agent has yet to accept its first configuration of this boot.
+    pub fn is_booting(&self) -> Result<bool> {
+        Ok(self
+            .read()?
+            .is_some_and(|record| record.configured.is_none()))
+    }
+
+    /// Joins the ports that a node already has to their links, before anything else can fail. So it
+    /// follows their changes even if it is `failed`, and it has carrier by the time it is thawed.
+    pub fn adopt(&self, start: &Start, connecting: Connecting) -> Result<()> {
         let helpers = self.machine.helpers()?;
-        for port in &connecting.ports {
+        match self.running(&helpers)? {
+            Some(running) => self.connect(start, &running, connecting),
+            None => {
+                self.machine.links.disconnect(self.at);
+                Ok(())
+            }
+        }
+    }
+
+    /// Joins the node's ports to their links, and waits until they pass frames.
+    pub fn connect(&self, start: &Start, running: &Running, connecting: Connecting) -> Result<()> {
+        let helpers = self.machine.helpers()?;
+        let joined = connecting.ports.iter().try_for_each(|port| {
+            start.check()?;
             let configured = match running.new_ports.contains(&port.id) {
                 true => ports::configure_new(&helpers, port),
                 false => ports::configure(&helpers, port),
             };
-            configured.doing("join an interface to its link")?;
+            configured.doing("join an interface to its link")
+        });
+        if let Err(halted) = start.check() {
+            // A halt that came meanwhile may have been undone.
+            return self.halt().and(Err(halted));
         }
         drop(connecting);
+        joined?;
         ports::await_carrier(&helpers.fabric, running.record.ports.iter().copied())
     }
 
@@ -140,7 +173,8 @@ impl<'a> Node<'a> {
         let (ports, configured) = (wiring.ports(), Some(configured));
         let is_recorded =
             (&record.wiring, &record.ports, &record.configured) == (&wiring, &ports, &configured);
-        if record.frozen || !is_recorded {
+        if record.frozen || record.network_pending || !is_recorded {
+            record.network_pending = false;
             (record.wiring, record.ports) = (wiring, ports);
             (record.frozen, record.configured) = (false, configured);
             self.write(record)?;
@@ -310,6 +344,7 @@ impl<'a> Node<'a> {
             boot,
             size: plan.size,
             wiring: Wiring::default(),
+            network_pending: true,
             ports: wanted.ports(),
             frozen: false,
             configured: None,
@@ -341,7 +376,7 @@ impl<'a> Node<'a> {
             self.write(record)?;
         }
         if record.frozen {
-            // The other ports get their carrier from their links.
+            // The other ports already have their carrier, from `Self::adopt`.
             (fabric.set_carrier(record.wiring.uplink, true)).doing("restore the node's links")?;
             self.machine.cgroups.freeze(self.at, false)?;
         }
@@ -360,6 +395,7 @@ impl<'a> Node<'a> {
         let legacy = legacy.transpose().doing("look for an interface")?;
         let kept = record.wiring.reusable_ports(&wanted);
         record.ports.extend(wanted.ports());
+        record.network_pending = true;
         self.write(record)?;
         let stale = record.ports.difference(&kept);
         let stale = stale.flat_map(|id| PortDevice::PAIR_ENDS.map(|part| part.of(*id)));
@@ -369,6 +405,8 @@ impl<'a> Node<'a> {
         if let Some(last) = legacy {
             helpers.rewire_legacy(&running.init, last, network.clone())?;
         }
+        (record.ports, record.wiring) = (wanted.ports(), wanted);
+        self.write(record)?;
         Ok(running)
     }
 

@@ -4,7 +4,7 @@
 //! its last commit, and stays so until every mount of it is gone. Each node holds a mount, and none
 //! can write. So once the disk has room, all nodes are ended, and the reconciler boots them again.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use tessera_model::ids::NodeRef;
@@ -23,14 +23,12 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(30);
 const MIN_FREE_MIB: u64 = 32;
 
 /// Checks the pool whenever some work has `failed`, and periodically.
-pub async fn watch(machine: Weak<Machine>, in_use: Arc<RwLock<()>>, failed: Arc<Notify>) {
+pub async fn watch(machine: &Arc<Machine>, in_use: &RwLock<()>, failed: &Notify) {
     loop {
         drop(timeout(CHECK_INTERVAL, failed.notified()).await);
-        let Some(machine) = machine.upgrade() else {
-            return;
-        };
+
         if machine.pool.is_read_only() {
-            let _exclusive = in_use.write().await;
+            let (_exclusive, machine) = (in_use.write().await, Arc::clone(machine));
             drop(spawn_blocking(move || recover(&machine)).await);
         }
     }
@@ -61,7 +59,7 @@ fn end_all_mounts(machine: &Machine) -> Result<()> {
     let disk = rustix::fs::statvfs(machine.folder.path()).doing("measure the free space")?;
     if disk.f_bavail.saturating_mul(disk.f_frsize) >> 20 < MIN_FREE_MIB {
         return Err(rustix::io::Errno::NOSPC).doing(format_args!(
-            "mend it until {MIN_FREE_MIB} MiB are free in {}",
+            "repair it until {MIN_FREE_MIB} MiB are free in {}",
             machine.folder.path().display()
         ));
     }

@@ -47,19 +47,25 @@ pub fn create(
 
 /// Gives a port its settings, from whatever state it is in. A port that is gone needs none.
 pub fn configure(helpers: &HelperProcesses, port: &PortConfig) -> io::Result<()> {
+    helpers.fabric.delete_named(join(helpers, port)?)
+}
+
+/// Like [`configure`], but returns the devices that are no longer needed, so that the caller can
+/// delete those of many ports at once. Each deletion waits for the kernel for tens of milliseconds.
+pub fn join(helpers: &HelperProcesses, port: &PortConfig) -> io::Result<Vec<String>> {
     let (fabric, relay) = (&*helpers.fabric, &*helpers.relay);
-    let configure = || {
+    let join = || {
         let shaper = Shaper {
             fabric,
             relay,
             interface: port.id,
         };
-        shaper.join(port.outbound, port.inbound, bridge(fabric, port)?)?;
-        fabric.set_carrier([port.id], port.carrier)
+        let unused = shaper.join(port.outbound, port.inbound, bridge(fabric, port)?)?;
+        fabric.set_carrier([port.id], port.carrier).map(|()| unused)
     };
-    match configure() {
+    match join() {
         // The node has ended, or its root has deleted the interface.
-        Err(_) if fabric.port(port.id)?.is_none() => Ok(()),
+        Err(_) if fabric.port(port.id)?.is_none() => Ok(Vec::new()),
         outcome => outcome,
     }
 }

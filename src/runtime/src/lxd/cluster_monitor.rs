@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
+use tokio_util::sync::DropGuard;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::debug;
 
@@ -25,6 +26,8 @@ pub struct ClusterMonitor {
     pub project: Arc<Project>,
     pub exits: Arc<ExitWatcher>,
     pub missed_heartbeats: MissedHeartbeats,
+    /// Signals the end of the task, however that comes.
+    pub _running: DropGuard,
 }
 
 impl ClusterMonitor {
@@ -47,7 +50,7 @@ impl ClusterMonitor {
                 Ok(events) => {
                     drop(first_error);
                     let cause = self.follow(events).await;
-                    debug!(%cause, "lost touch with the engine");
+                    debug!(%cause, "lost the connection to the engine");
                 }
                 Err(error) => {
                     let outage = match &error {

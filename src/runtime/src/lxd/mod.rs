@@ -41,6 +41,7 @@ use tessera_node::{
     NodeConnector, NodeStream, PacketCapture, StatsSource, VolumeFolder, VolumeOpener,
 };
 use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 use uuid::Uuid;
 
@@ -102,6 +103,7 @@ pub struct LxdDriver {
     network: Network,
     volumes: Volumes,
     monitor: AbortOnDropHandle<()>,
+    monitor_ended: CancellationToken,
 }
 
 #[derive(Deserialize)]
@@ -118,13 +120,16 @@ impl LxdDriver {
         let engine = Engine::new(settings.endpoint.addresses()?, settings.project.clone());
         let project = Arc::new(Project::new(engine, library, settings));
         let exits = Arc::new(ExitWatcher::new(Arc::clone(&project)));
+        let monitor_ended = CancellationToken::new();
         let monitor = ClusterMonitor {
+            _running: monitor_ended.clone().drop_guard(),
             project: Arc::clone(&project),
             exits: Arc::clone(&exits),
             missed_heartbeats: MissedHeartbeats::default(),
         };
         Ok(Self {
             monitor: monitor.start().await?,
+            monitor_ended,
             network: Network::new(Arc::clone(&project), Arc::clone(&exits)),
             volumes: Volumes::new(Arc::clone(&project)),
             project,
@@ -170,6 +175,10 @@ impl SiteDriver for LxdDriver {
 
     fn cluster(&self) -> watch::Receiver<Arc<Cluster>> {
         self.project.cluster.subscribe()
+    }
+
+    async fn monitor(&self) {
+        self.monitor_ended.cancelled().await;
     }
 
     async fn inventory(&self) -> Result<BTreeMap<SliceId, SliceInventory>> {

@@ -67,7 +67,15 @@ impl<'a> Node<'a> {
         };
         match found {
             None => self.create(plan, settings, devices).await?,
-            Some(found) => mounted = self.reconfigure(found, plan, settings, devices).await?,
+            Some(found) => match self.reconfigure(found, plan, settings, devices).await {
+                Ok(devices) => mounted = devices,
+                Err(error) => {
+                    // A node that still runs must follow its links' plans even if it is `failed`.
+                    start.check()?;
+                    drop(network.connect(plan).await);
+                    return Err(error);
+                }
+            },
         }
 
         let configured = start.unless_halted(self.configure(plan)).await;

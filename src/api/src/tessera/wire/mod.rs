@@ -22,7 +22,10 @@ pub use self::templates::{NodeTemplate, NodeTemplateChange};
 pub use self::trust::{File, Inspection, TrustEntry};
 pub use self::users::{Enrolment, Identity, NewToken, NewUser, Token, User, UserRenewal};
 
-#[derive(Deserialize)]
+#[derive(Debug, Deserialize, thiserror::Error)]
+#[error("{error}")]
 pub struct Problem {
     pub error: String,
+    /// The id under which the server's log has the call.
+    pub request_id: Option<String>,
 }

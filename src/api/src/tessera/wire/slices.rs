@@ -7,8 +7,12 @@ use tessera_model::urn::Urn;
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Start {
-    /// The RSpec.
-    pub base64: String,
+    /// The RSpec as a file, in any encoding. Give either this or `text`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub base64: Option<String>,
+    /// The RSpec as text.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub text: Option<String>,
     #[serde(default)]
     pub egress: bool,
     #[serde(default)]

@@ -168,6 +168,10 @@ impl SiteDriver for FakeDriver {
         Vec::new()
     }
 
+    async fn monitor(&self) {
+        std::future::pending().await
+    }
+
     fn cluster(&self) -> watch::Receiver<Arc<Cluster>> {
         let cluster = Cluster::of_one(Member {
             health: Health::Online,

@@ -113,7 +113,7 @@ impl Pool {
             .filter(|_| !self.is_btrfs())?;
         Some(format!(
             "Disk limits are not enforced, on nodes or on volumes, so a node can fill this machine's disk, and snapshots \
-             are slow copies: to mend both, {advice}."
+             are slow copies: to fix both, {advice}."
         ))
     }
 

@@ -4,8 +4,8 @@
 //! request can crash it. It runs either inside [`init`](crate::init) or, as `guest agent`, beside
 //! another init. It waits for no child, so it does not depend on receiving `SIGCHLD`.
 //!
-//! Every boot makes two requests that get no worker, because forking for them would be a fifth of
-//! the boot's cost: the first `Configure`, when nothing else runs yet, and `Subscribe`.
+//! The requests of every boot get no worker, because forking for them would be a fifth of the
+//! boot's cost: the first `Wire` and `Configure`, when nothing else runs yet, and `Subscribe`.
 
 mod callbacks;
 mod dispatch;
@@ -72,13 +72,13 @@ impl Agent {
 
     /// Serves connections for ever. It returns only in a worker, when that worker has finished.
     pub fn serve(mut self, server: UnixListener) -> io::Result<ExitCode> {
-        let (processes, mut is_first) = (self.processes, true);
+        let (processes, mut is_booting) = (self.processes, true);
         loop {
             let Ok(connection) = self.accept(&server) else {
                 thread::sleep(RETRY_DELAY);
                 continue;
             };
-            let is_first = mem::take(&mut is_first);
+            let was_booting = mem::take(&mut is_booting);
             let stream = match connection {
                 Connection::Server(stream) => stream,
                 Connection::Sudo(client) => match fork_worker() {
@@ -100,7 +100,10 @@ impl Agent {
                     let _ = self.callbacks.subscribe(stream, capabilities);
                     continue;
                 }
-                Some(Ok(request @ (Request::Configure { .. }, _))) if is_first => {
+                Some(Ok(request @ (Request::Wire { .. } | Request::Configure { .. }, _)))
+                    if was_booting =>
+                {
+                    is_booting = matches!(request.0, Request::Wire { .. });
                     refuse_on_error(&stream, || {
                         dispatch::serve(&stream, request, processes, None)
                     });

@@ -132,7 +132,8 @@ impl SwitchState {
             relay: &self.relay,
             interface: config.id,
         };
-        shaper.join(config.outbound, config.inbound, bridge.index)?;
+        let unused = shaper.join(config.outbound, config.inbound, bridge.index)?;
+        self.fabric.delete_named(unused)?;
         self.fabric.set_carrier([config.id], config.carrier)
     }
 

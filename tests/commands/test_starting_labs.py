@@ -1,4 +1,4 @@
-"""A start that is refused, by `tessera up` or by the JSON API, says why and leaves nothing."""
+"""Starting a lab, by `tessera up` or the JSON API. A refusal says why, and leaves nothing."""
 
 import base64
 
@@ -42,6 +42,7 @@ def test_only_a_slice_that_is_up_is_called_so(site, new_slice, alice, lab):
     ticket = value(slice_.call("GetTicket", rspec=rspecs.SINGLE))
     said = up(alice, lab, "--name", slice_.name, status=1).stderr
     assert "already has a ticket" in said and "already up" not in said
+    assert "(request " in said
 
     value(slice_.call("ReleaseTicket", ticket=ticket))
     up(alice, lab, "--name", slice_.name)
@@ -59,3 +60,15 @@ def test_the_json_api_takes_the_options_of_up(new_site):
     assert start(noor, "lab", rspec).status == 409
     second = start(noor, "lab", rspec, no_services=True, rename_if_taken=True).json["slice"]
     assert (second["name"], second["nodes"][0]["services"]) == (f"lab-{noor.name}", 0)
+
+
+def test_the_advice_for_a_projects_slice_names_that_slice(new_site, lab):
+    user = new_site().start().user()
+    urn = "urn:publicid:IDN+localhost:course+slice+lab"
+    up(user, lab, "--name", urn)
+    assert f"`tessera down {urn}`" in up(user, lab, "--name", urn, status=1).stderr
+
+
+def test_up_takes_a_file_near_the_size_limit(new_slice, alice, lab):
+    lab.write_text(f"{rspecs.SINGLE}<!--{'x' * (7 << 20)}-->")
+    up(alice, lab, "--name", new_slice().name)
