@@ -69,7 +69,7 @@ use crate::{
 
 /// How many calls work in the kernel at once. More would only queue for its locks.
 const MAX_THREADS: usize = 16;
-const BOOTING_FREEZE_TIMEOUT: Duration = Duration::from_secs(1);
+const BOOTING_AGENT_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -251,15 +251,15 @@ impl LocalDriver {
         if !is_running || self.machine.cgroups.can_freeze() {
             return Ok(());
         }
-        let frozen = guest::freeze(self.agent(at).await?, true);
-        let frozen = match Node::new(&self.machine, at).is_booting()? {
-            // An agent answers nothing else during its first `Configure`, but then the node has no
-            // other process either.
-            true => timeout(BOOTING_FREEZE_TIMEOUT, frozen)
-                .await
-                .unwrap_or(Ok(())),
-            false => frozen.await,
-        };
+        // An agent answers nothing else during its first `Configure`, but then the node has no other
+        // process to stop. A harmless request finds that out, as a late freeze could outlast a thaw.
+        if Node::new(&self.machine, at).is_booting()? {
+            let probe = guest::services(self.agent(at).await?);
+            if timeout(BOOTING_AGENT_TIMEOUT, probe).await.is_err() {
+                return Ok(());
+            }
+        }
+        let frozen = guest::freeze(self.agent(at).await?, true).await;
         frozen.doing("freeze the node")
     }
 

@@ -109,6 +109,13 @@ impl Agent {
                     });
                     continue;
                 }
+                // Two workers that froze the node at once would stop each other.
+                Some(Ok(request @ (Request::Freeze { .. }, _))) => {
+                    refuse_on_error(&stream, || {
+                        dispatch::serve(&stream, request, processes, None)
+                    });
+                    continue;
+                }
                 early => early,
             };
             let request = || early.unwrap_or_else(|| read_request(&stream));
