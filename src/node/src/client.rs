@@ -54,28 +54,39 @@ impl From<GuestError> for io::Error {
     }
 }
 
-/// Makes the plan's accounts, host name and hosts entries. Success means that logins work.
+/// A node's accounts, host name and hosts entries. Making one takes time in proportion to the slice.
+pub struct Configuration(Request);
+
+impl Configuration {
+    pub fn of(plan: &NodePlan) -> Self {
+        let mut hosts = String::new();
+        for entry in &plan.hosts {
+            let _ = write!(hosts, "{}", entry.address);
+            for (index, name) in entry.names.iter().enumerate() {
+                hosts.push(if index == 0 { '\t' } else { ' ' });
+                hosts.push_str(name);
+            }
+            hosts.push('\n');
+        }
+        let resolvers = RESOLVERS.iter().filter(|_| plan.egress);
+        Self(Request::Configure {
+            hostname: plan.hostname.clone(),
+            hosts,
+            resolvers: resolvers.map(|it| format!("nameserver {it}\n")).collect(),
+            logins: plan.logins.iter().map(Login::to_string).collect(),
+            environment: plan.environment.clone().into_iter().collect(),
+        })
+    }
+}
+
+/// Makes the accounts, host name and hosts entries. Success means that logins work.
 ///
 /// Call it after each boot and whenever those change.
-pub async fn configure(stream: impl Duplex, plan: &NodePlan) -> Result<(), GuestError> {
-    let mut hosts = String::new();
-    for entry in &plan.hosts {
-        let _ = write!(hosts, "{}", entry.address);
-        for (index, name) in entry.names.iter().enumerate() {
-            hosts.push(if index == 0 { '\t' } else { ' ' });
-            hosts.push_str(name);
-        }
-        hosts.push('\n');
-    }
-    let resolvers = RESOLVERS.iter().filter(|_| plan.egress);
-    let request = Request::Configure {
-        hostname: plan.hostname.clone(),
-        hosts,
-        resolvers: resolvers.map(|it| format!("nameserver {it}\n")).collect(),
-        logins: plan.logins.iter().map(Login::to_string).collect(),
-        environment: plan.environment.clone().into_iter().collect(),
-    };
-    perform(stream, request).await.map(drop)
+pub async fn configure(
+    stream: impl Duplex,
+    configuration: Configuration,
+) -> Result<(), GuestError> {
+    perform(stream, configuration.0).await.map(drop)
 }
 
 /// Raises and addresses a container's interfaces, and sets its routes.

@@ -203,14 +203,22 @@ impl LocalDriver {
         }
         let network = node_network::describe(plan, links).await?;
         let (owned, start_state) = (plan.clone(), Arc::clone(&start));
-        let (running, network, digest) = self
+        let (running, network, digest, changed) = self
             .work(move |machine| {
                 let running =
                     Node::new(machine, at).run(&workers, &start_state, &owned, boot, &network)?;
-                Ok((running, network, configuration_digest(&owned)?))
+                // This is done here so that it cannot hold up the threads that serve calls.
+                let digest = configuration_digest(&owned)?;
+                let is_changed = running.record.configured.as_ref() != Some(&digest);
+                Ok((
+                    running,
+                    network,
+                    digest,
+                    is_changed.then(|| guest::Configuration::of(&owned)),
+                ))
             })
             .await?;
-        let configure = self.configure(plan, &running, network, &digest);
+        let configure = self.configure(plan, &running, network, changed);
         let configured = start.unless_halted(configure).await;
         start.check()?;
         // The node's ports must follow their links' plans even if its agent does not answer.
@@ -229,7 +237,7 @@ impl LocalDriver {
         plan: &NodePlan,
         running: &Running,
         network: Network,
-        digest: &String,
+        changed: Option<guest::Configuration>,
     ) -> Result<()> {
         if running.record.frozen && !self.machine.cgroups.can_freeze() {
             let thawed = guest::freeze(self.agent(plan.at).await?, false).await;
@@ -239,8 +247,8 @@ impl LocalDriver {
             let wired = guest::wire(self.agent(plan.at).await?, network).await;
             wired.doing("set up the node's network")?;
         }
-        if running.record.configured.as_ref() != Some(digest) {
-            let configured = guest::configure(self.agent(plan.at).await?, plan).await;
+        if let Some(configuration) = changed {
+            let configured = guest::configure(self.agent(plan.at).await?, configuration).await;
             configured.doing("set up the node's accounts")?;
         }
         Ok(())

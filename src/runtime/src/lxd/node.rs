@@ -105,7 +105,7 @@ impl<'a> Node<'a> {
         let connect = || mux.connect().doing("reach the node's init");
         let (wired, configured) = tokio::join!(
             client::wire(connect()?, network),
-            client::configure(connect()?, plan)
+            client::configure(connect()?, client::Configuration::of(plan))
         );
         wired.doing("set up the node's network")?;
         configured.doing("set up the node's accounts")?;

@@ -175,9 +175,12 @@ impl Fixture {
             folder,
         };
         fixture.gateway.open(fixture.port, NODE).unwrap();
-        client::configure(fixture.connect().await, &fixture.plan)
-            .await
-            .unwrap();
+        client::configure(
+            fixture.connect().await,
+            client::Configuration::of(&fixture.plan),
+        )
+        .await
+        .unwrap();
         fixture
     }
 

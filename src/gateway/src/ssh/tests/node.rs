@@ -107,9 +107,12 @@ async fn configuring_again_keeps_what_users_added() {
         .extend(["carol", "own", "root"].map(|name| name.parse().unwrap()));
     let (address, names) = ([10, 0, 0, 1].into(), vec!["n1".into()]);
     fixture.plan.hosts = vec![Arc::new(HostEntry { address, names })];
-    client::configure(fixture.connect().await, &fixture.plan)
-        .await
-        .unwrap();
+    client::configure(
+        fixture.connect().await,
+        client::Configuration::of(&fixture.plan),
+    )
+    .await
+    .unwrap();
     let script = "alice 'cut -d: -f1,3 /etc/passwd | xargs; grep -v -e ^# -e localhost /etc/hosts'";
     assert_eq!(
         fixture.sh(script).await,
