@@ -409,7 +409,7 @@ fn replace(
         let id = draft.new_sliver_id()?;
         draft.slice.slivers.push(Sliver {
             id,
-            spec: spec,
+            spec,
             allocation: AllocationState::Reserved { until },
         });
     }
