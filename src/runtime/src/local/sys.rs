@@ -95,6 +95,9 @@ impl SingleThreaded {
             for signal in 1..=LAST_SIGNAL {
                 libc::signal(signal, libc::SIG_DFL);
             }
+            // Descriptor 3 may be the channel whose closing tells the server that the exec is over.
+            // A node cannot be entered before that, so a copy keeps the channel open until then.
+            libc::fcntl(3, libc::F_DUPFD_CLOEXEC, 4);
             if libc::dup2(socket, 3) == 3 && libc::fcntl(3, libc::F_SETFD, 0) == 0 {
                 libc::execve(program.as_ptr(), arguments.as_ptr(), [ptr::null()].as_ptr());
             }
