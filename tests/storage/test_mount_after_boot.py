@@ -4,7 +4,8 @@ from support import needs_root, rspecs
 from support.volumes import blockstore
 
 # With -D, the server stays the test's own child.
-SLOW_EXEC = "strace -D -f -qq -o /dev/null --trace=execve --inject=execve:delay_enter=300ms".split()
+STRACE = ["strace", "-D", "-f", "-qq", "-o", "/dev/null", "--trace=execve"]
+SLOW_EXEC = [*STRACE, "--inject=execve:delay_enter=300ms"]
 
 
 @needs_root
