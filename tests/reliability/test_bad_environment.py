@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from soak._actors import LARGE, FederationActor, encoded
-from support import eventually, needs_root, rspecs
+from support import eventually, needs_root, nfs, rspecs
 from support.client import Client, Failed, Refused
 from support.cm import get_ticket, refused
 from support.federation import in_seconds
@@ -24,7 +24,7 @@ from support.records import Records
 from support.site import Site
 from support.tracing import traced
 from support.user import value
-from support.volumes import NETWORK, Volume, blockstore, libnfs, owner_of
+from support.volumes import NETWORK, Volume, blockstore, create, libnfs, owner_of
 
 HOUR, DAY = 3600, 86400
 
@@ -157,6 +157,31 @@ def test_a_full_disk_under_the_nodes(on_small_disk, quotas):
     if not quotas:
         disk.fill()
         site.run("stop", "--destroy")
+
+
+@needs_root
+def test_nfs_clients_learn_that_a_failed_pool_has_lost_their_writes(on_small_disk):
+    site, disk = on_small_disk("nodes", 64, {"storage.pool_mib": 256})
+    user = site.start().user()
+    volume = Volume(user)
+    with contextlib.closing(nfs.Client(site.nfs_port)) as client:
+        file = client.make("create", client.mount(volume.export), "file", 0, *nfs.NO_ATTRIBUTES)
+        Volume(user)
+        verifier = client.write(file, "not committed")
+        disk.fill()
+        # Making a volume writes the pool to disk, and a failure has the server check the pool.
+        assert new_volumes_state(user) == "failed"
+        disk.free()
+        eventually(lambda: new_volumes_state(user) == "ready", "the pool to be mounted again")
+        assert client.read(file) == b""
+        assert client.commit(file) != verifier
+
+
+def new_volumes_state(user):
+    path = f"/volumes/{create(user, size=1024).json['uuid']}"
+    return eventually(
+        lambda: (state := user.http("GET", path).json["state"]) != "creating" and state, "a volume"
+    )
 
 
 @needs_root

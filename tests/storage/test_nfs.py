@@ -2,15 +2,20 @@
 
 import os
 import random
+import re
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
 
-from support import needs_root, nfs, rspecs
-from support.nfs import NO_ATTRIBUTES
+from support import ROOT, needs_root, nfs, rspecs
+from support.nfs import NO_ATTRIBUTES, with_mode
+from support.site import Site
+from support.tracing import traced
 from support.volumes import Volume, libnfs, mount
 
-NOENT, ACCES, EXIST, XDEV, NOTDIR, INVAL, NOTEMPTY, STALE = 2, 13, 17, 18, 20, 22, 66, 70
+NOENT, IO, ACCES, EXIST, XDEV, NOTDIR, INVAL, NOTEMPTY, STALE = 2, 5, 13, 17, 18, 20, 22, 66, 70
 GUARDED, EXCLUSIVE = 1, 2
 GARBAGE_ARGS = 4
 
@@ -33,6 +38,20 @@ def client(site, volume):
 @pytest.fixture
 def lab(new_slice, volume):
     return new_slice().create(rspecs.request(["a"], inside={"a": mount(volume.name, "/v")}))
+
+
+@pytest.fixture(scope="module")
+def rootless():
+    with closing(Site(rootless=True)) as site:
+        yield site.start().user()
+
+
+@pytest.fixture
+def without_root(rootless):
+    """A volume of a server without root, a client, and the handle of the volume's top folder."""
+    volume = Volume(rootless)
+    with closing(nfs.Client(rootless.site.nfs_port)) as client:
+        yield volume, client, client.mount(volume.export)
 
 
 def test_a_real_client_writes_reads_and_lists(volume, lab):
@@ -69,6 +88,77 @@ def test_files_folders_and_links_are_made_moved_and_removed(volume, client):
     client.ok("remove", top, "twin")
     assert client.status("getattr", file) == STALE
     assert int.from_bytes(client.ok("fsstat", top).skip_attributes().take(8)) == 10240 << 20
+
+
+@pytest.mark.parametrize("mode", [0o444, 0o200, 0], ids=oct)
+def test_without_root_a_file_is_written_and_read_whatever_its_mode(without_root, mode):
+    volume, client, top = without_root
+    file = client.make("create", top, "pack", GUARDED, *with_mode(mode))
+    assert client.write(file, "objects") == client.commit(file)
+    client.ok("setattr", file, 0, 0, 0, 1, 0, 6, 0, 0, 0)
+    assert volume.cat("pack") == b"object"
+    assert client.mode(file) == mode
+
+
+@pytest.mark.parametrize("mode", [0o555, 0], ids=oct)
+def test_without_root_a_folder_is_used_whatever_its_mode(without_root, mode):
+    volume, client, top = without_root
+    client.ok("setattr", top, *with_mode(mode), 0)
+    one, two = (client.make("mkdir", top, name, *with_mode(mode)) for name in ["one", "two"])
+    assert volume.put("one/file", b"data")
+    file = client.lookup(one, "file")
+    client.make("symlink", one, "soft", *NO_ATTRIBUTES, "file")
+    client.ok("link", file, one, "hard")
+    client.ok("remove", one, "file")
+    client.ok("rename", top, "one", two, "moved")
+    assert client.read(file) == volume.cat("two/moved/hard") == b"data"
+    assert b"soft" in libnfs("nfs-ls", volume.url("two/moved")).stdout
+    assert [client.mode(folder) for folder in (top, one, two)] == [mode] * 3
+
+
+def test_without_root_no_client_sees_or_keeps_a_temporary_mode(without_root):
+    volume, client, top = without_root
+    file = client.make("create", top, "pack", GUARDED, *with_mode(0o444))
+
+    def write():
+        with closing(nfs.Client(volume.user.site.nfs_port)) as writer:
+            for _ in range(500):
+                writer.write(file, "data")
+
+    with ThreadPoolExecutor() as pool:
+        writers = [pool.submit(write) for _ in range(2)]
+        for mode in [0o400, 0o444] * 20:
+            client.ok("setattr", file, *with_mode(mode), 0)
+            assert {client.mode(file) for _ in range(10)} == {mode}
+        for writer in writers:
+            writer.result()
+    assert client.mode(file) == 0o444
+
+
+def test_a_failed_commit_is_reported_and_changes_the_write_verifier(without_root):
+    volume, client, top = without_root
+    file = client.make("create", top, "unreadable", GUARDED, *with_mode(0o200))
+    verifier = client.write(file, "data")
+    with traced(volume.user.site, "-etrace=fsync", "-einject=fsync:error=EIO"):
+        assert client.status("commit", file, 0, 0, 0) == IO
+    assert client.commit(file) != verifier
+
+
+def test_the_manuals_commands_name_an_export(new_site):
+    """`sudo` only prints its arguments here, as the kernel may have no NFS client."""
+    site = new_site().start()
+    create, attach = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/volapi.md").read_text(), re.S)[:2]
+    script = f"""tessera() {{ {site.command[-1]} "$@"; }}; sudo() {{ echo "$@"; }}
+        {create}
+        until volapi /volumes | grep -q filesystem_path; do sleep 0.05; done
+        {attach}"""
+    script = script.replace("12369", str(site.port)).replace("12049", str(site.nfs_port))
+    options = {"env": site.env, "cwd": site.home, "text": True, "timeout": 60}
+    said = subprocess.check_output(["bash", "-ec", script], **options)
+    flags, export = re.search(r"^mount -t nfs -o (\S+) 127.0.0.1:(/\S+) /", said, re.M).groups()
+    assert {f"port={site.nfs_port}", f"mountport={site.nfs_port}"} < set(flags.split(","))
+    with closing(nfs.Client(site.nfs_port)) as client:
+        assert client.mount(export)
 
 
 @needs_root
@@ -147,10 +237,12 @@ def test_handles_outlast_the_server(new_site):
         folder = client.make("mkdir", client.mount(volume.export), "deep", *NO_ATTRIBUTES)
         assert volume.put("deep/file", b"still here")
         file = client.lookup(folder, "file")
+        verifier = client.commit(file)
     site.kill()
     site.start()
     with closing(nfs.Client(site.nfs_port)) as client:
         assert client.read(file) == b"still here"
+        assert client.commit(file) != verifier
 
 
 def test_damaged_calls_are_refused_and_the_gateway_carries_on(volume, client):

@@ -10,6 +10,11 @@ NO_ATTRIBUTES = (0,) * 6
 ATTRIBUTES_SIZE = 84
 
 
+def with_mode(mode):
+    """The attributes that set only a mode."""
+    return (1, mode, *NO_ATTRIBUTES[1:])
+
+
 def pack(*values):
     """A number is a word; bytes and text are counted and padded."""
     parts = []
@@ -87,6 +92,19 @@ class Client:
         reply = self.ok(name, folder, entry, *values)
         assert reply.word() == 1
         return reply.opaque()
+
+    def mode(self, file):
+        reply = self.ok("getattr", file)
+        reply.word()
+        return reply.word()
+
+    def write(self, file, data):
+        """Writes at the file's start, without committing. Returns the write verifier."""
+        return self.ok("write", file, 0, 0, len(data), 0, data).rest[-8:]
+
+    def commit(self, file):
+        """Returns the write verifier."""
+        return self.ok("commit", file, 0, 0, 0).rest[-8:]
 
     def read(self, file):
         reply = self.ok("read", file, 0, 0, 4096).skip_attributes()

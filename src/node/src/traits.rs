@@ -41,7 +41,11 @@ pub trait VolumeOpener: Send + Sync {
 
 /// A volume's top folder. Its content is as untrusted as a node.
 pub struct VolumeFolder {
+    /// An `O_PATH` descriptor, which can be opened whatever the folder's mode.
     pub folder: OwnedFd,
+    /// A random number that changes whenever the volume's file system is mounted again, and at each
+    /// start of the server. Data that was not synced before then may be lost.
+    pub mount_id: u64,
     /// The host ids that a node's user and group ids map to, from 0 up. `None` if a node has only
     /// one id.
     pub ids: Option<Range<u32>>,

@@ -7,11 +7,11 @@ use nfs3_types::nfs3::{
 use nfs3_types::xdr_codec::{Pack, Unpack};
 use rustix::fs::{
     AtFlags, CWD, FileType, Gid, Mode, OFlags, StatxTimestamp, Timespec, Timestamps, UTIME_NOW,
-    UTIME_OMIT, Uid, chmod, chownat, ftruncate, utimensat,
+    UTIME_OMIT, Uid, chownat, ftruncate, utimensat,
 };
 use rustix::io::Result;
 
-use super::files::File;
+use super::files::{File, proc_path};
 
 /// Replaces an id that is outside a node's range.
 const NOBODY: u32 = 65_534;
@@ -73,12 +73,10 @@ impl File<'_> {
             return Ok(());
         }
         if let Some(mode) = to_option(&new.mode) {
-            chmod(
-                self.proc_path(),
-                self.safe_mode(Mode::from_raw_mode(mode), user),
-            )?;
+            let mode = self.safe_mode(Mode::from_raw_mode(mode), user);
+            self.volume.modes().set_mode(&self.fd, mode)?;
         }
-        utimensat(CWD, self.proc_path(), &times(new), AtFlags::empty())
+        utimensat(CWD, proc_path(&self.fd), &times(new), AtFlags::empty())
     }
 
     /// `mode`, less the setuid and setgid bits unless the file belongs to one of a node's ids.

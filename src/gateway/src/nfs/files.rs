@@ -7,21 +7,22 @@
 
 use std::ffi::OsStr;
 use std::fs;
+use std::io;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::atomic::Ordering;
 
-use nfs3_types::nfs3::{nfs_fh3, nfsstat3};
-use rustix::fs::{
-    AtFlags, FileType, Mode, OFlags, ResolveFlags, Statx, StatxFlags, openat2, statx,
-};
-use rustix::io::{Errno, Result};
+use nfs3_types::nfs3::{nfs_fh3, nfsstat3, writeverf3};
+use rustix::fs::{FileType, Mode, OFlags, ResolveFlags, Statx, openat2};
+use rustix::io::{Errno, Result, fcntl_dupfd_cloexec};
 use uuid::Uuid;
 
 use super::error::CallError;
 use super::handle::Handle;
+use super::permissions::ModeLock;
 use super::{Export, Server};
 
 /// A file, folder or link, for the duration of one call.
@@ -39,6 +40,40 @@ pub struct Volume<'a> {
     pub ids: Option<Range<u32>>,
     server: &'a Server,
     root: OwnedFd,
+    mount_id: u64,
+}
+
+impl Volume<'_> {
+    /// The verifier changes whenever writes that were not committed may have been lost, which tells
+    /// clients to send them again.
+    pub fn write_verifier(&self) -> writeverf3 {
+        let failed_syncs = self.server.failed_syncs.load(Ordering::SeqCst);
+        writeverf3(self.mount_id.wrapping_add(failed_syncs).to_be_bytes())
+    }
+
+    /// Writes an open file to disk. The kernel reports lost data to only one caller, so a failure
+    /// also changes the write verifier.
+    pub fn sync(&self, file: &fs::File) -> io::Result<()> {
+        file.sync_all().inspect_err(|_| {
+            self.server.failed_syncs.fetch_add(1, Ordering::SeqCst);
+        })
+    }
+
+    pub fn modes(&self) -> &ModeLock {
+        &self.server.modes
+    }
+
+    fn open_entry(&self, folder: &OwnedFd, name: &Path) -> Result<OwnedFd> {
+        self.modes()
+            .with_owner_access(&[folder], || open_path(folder, name))
+    }
+
+    /// Opens `path` one name at a time, which passes folders that their owner may not search.
+    fn walk(&self, path: &Path) -> Result<OwnedFd> {
+        let root = fcntl_dupfd_cloexec(&self.root, 0)?;
+        path.iter()
+            .try_fold(root, |folder, name| self.open_entry(&folder, name.as_ref()))
+    }
 }
 
 impl<'a> File<'a> {
@@ -53,6 +88,7 @@ impl<'a> File<'a> {
             ids: opened.ids,
             server,
             root: opened.folder,
+            mount_id: opened.mount_id,
         };
         Self::at(&Rc::new(volume), PathBuf::new())
     }
@@ -67,7 +103,10 @@ impl<'a> File<'a> {
     }
 
     pub fn at(volume: &Rc<Volume<'a>>, path: PathBuf) -> Result<Self> {
-        let fd = open_path(&volume.root, &Path::new(".").join(&path))?;
+        let fd = match open_path(&volume.root, &Path::new(".").join(&path)) {
+            Err(Errno::ACCESS) => volume.walk(&path),
+            opened => opened,
+        }?;
         Self::new(volume, path, fd)
     }
 
@@ -82,11 +121,8 @@ impl<'a> File<'a> {
             ),
             _ => {
                 let name = entry_name(name)?;
-                Self::new(
-                    &self.volume,
-                    self.path.join(name),
-                    open_path(&self.fd, name)?,
-                )
+                let fd = self.volume.open_entry(&self.fd, name)?;
+                Self::new(&self.volume, self.path.join(name), fd)
             }
         }
     }
@@ -121,16 +157,18 @@ impl<'a> File<'a> {
         }
         // `O_NONBLOCK` avoids waiting for a lease that a node holds on the file.
         let flags = access | OFlags::CLOEXEC | OFlags::NONBLOCK;
-        Ok(rustix::fs::open(self.proc_path(), flags, Mode::empty())?.into())
+        let open = || rustix::fs::open(proc_path(&self.fd), flags, Mode::empty());
+        Ok(self.with_owner_access(open)?.into())
     }
 
-    /// A path to exactly this file, for the calls that do not accept an `O_PATH` descriptor.
-    pub fn proc_path(&self) -> String {
-        format!("/proc/self/fd/{}", self.fd.as_raw_fd())
+    /// Runs a system call on this file, or in this folder, whatever its mode.
+    pub fn with_owner_access<T>(&self, system_call: impl Fn() -> Result<T>) -> Result<T> {
+        let modes = self.volume.modes();
+        modes.with_owner_access(&[&self.fd], system_call)
     }
 
     pub fn refresh(&mut self) -> Result<()> {
-        self.status = status(&self.fd)?;
+        self.status = self.volume.modes().status(&self.fd)?;
         Ok(())
     }
 
@@ -138,7 +176,7 @@ impl<'a> File<'a> {
         Ok(Self {
             volume: Rc::clone(volume),
             path,
-            status: status(&fd)?,
+            status: volume.modes().status(&fd)?,
             fd,
         })
     }
@@ -152,14 +190,14 @@ pub fn entry_name(name: &[u8]) -> Result<&Path> {
     Ok(OsStr::from_bytes(name).as_ref())
 }
 
+/// A path to exactly this file, for the calls that do not accept an `O_PATH` descriptor.
+pub fn proc_path(file: &OwnedFd) -> String {
+    format!("/proc/self/fd/{}", file.as_raw_fd())
+}
+
 /// If `path` ends in a symbolic link, this opens the link itself.
 fn open_path(folder: &OwnedFd, path: &Path) -> Result<OwnedFd> {
     let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     let confined = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
     openat2(folder, path, flags, Mode::empty(), confined)
-}
-
-fn status(fd: &OwnedFd) -> Result<Statx> {
-    let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME;
-    statx(fd, "", AtFlags::EMPTY_PATH, wanted)
 }

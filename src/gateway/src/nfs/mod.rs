@@ -12,6 +12,7 @@ mod error;
 mod files;
 mod handle;
 mod mount;
+mod permissions;
 mod reading;
 mod resolver;
 mod rpc;
@@ -20,6 +21,7 @@ mod writing;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use tessera_model::volume::Key;
@@ -32,6 +34,7 @@ use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::timeout;
 use uuid::Uuid;
 
+use self::permissions::ModeLock;
 use self::resolver::HandleResolver;
 use crate::listener;
 
@@ -72,9 +75,9 @@ struct Server {
     exports: Arc<dyn Exports>,
     opener: Arc<dyn VolumeOpener>,
     resolver: HandleResolver,
-    /// Changes at each start of the server, which tells clients to send again the writes that they
-    /// had not committed.
-    write_verifier: [u8; 8],
+    modes: ModeLock,
+    /// How many times a file could not be written to disk. It is part of the write verifier.
+    failed_syncs: AtomicU64,
 }
 
 impl NfsGateway {
@@ -87,7 +90,8 @@ impl NfsGateway {
             exports,
             opener,
             resolver: HandleResolver::default(),
-            write_verifier: Uuid::new_v4().as_u64_pair().0.to_be_bytes(),
+            modes: ModeLock::default(),
+            failed_syncs: AtomicU64::new(0),
         };
         Self {
             address,

@@ -3,20 +3,20 @@
 //! Each is on disk before its reply, as the protocol demands, except a write that the client marks
 //! as unstable and will commit later.
 
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use nfs3_types::nfs3::*;
 use rustix::fs::{
-    AtFlags, CWD, FileType, Mode, OFlags, fsync, linkat, mkdirat, mknodat, renameat, symlinkat,
-    unlinkat,
+    AtFlags, CWD, FileType, Mode, OFlags, linkat, mkdirat, mknodat, renameat, symlinkat, unlinkat,
 };
 use rustix::io::Errno;
 
 use super::attributes::to_option;
 use super::call::{Call, CallResult, packed};
 use super::error::CallError;
-use super::files::{File, entry_name};
+use super::files::{File, entry_name, proc_path};
 
 /// A name in a folder, which may not exist yet.
 struct Entry<'a> {
@@ -40,33 +40,34 @@ pub fn write(call: &mut Call<'_>) -> CallResult {
     let stability: stable_how = call.arguments.next()?;
     let data = call.arguments.bytes()?.get(..count as usize);
     let opened = file.open(OFlags::WRONLY)?;
+    // The verifier is read first, so that it changes if this data is lost.
+    let verf = file.volume.write_verifier();
     opened.write_all_at(data.ok_or(Errno::INVAL)?, offset)?;
     if stability != stable_how::UNSTABLE {
-        opened.sync_all()?;
+        file.volume.sync(&opened)?;
     }
     packed(&WRITE3resok {
         file_wcc: file.wcc_data()?,
         count,
         committed: stability,
-        verf: writeverf3(call.server.write_verifier),
+        verf,
     })
 }
 
 pub fn commit(call: &mut Call<'_>) -> CallResult {
+    let mut file = call.file()?;
     packed(&COMMIT3resok {
-        file_wcc: sync(&mut call.file()?)?,
-        verf: writeverf3(call.server.write_verifier),
+        file_wcc: sync(&mut file)?,
+        verf: file.volume.write_verifier(),
     })
 }
 
 pub fn create(call: &mut Call<'_>) -> CallResult {
     let entry = Entry::read(call)?;
     let how: createhow3 = call.arguments.next()?;
-    let (folder, plain) = (&entry.folder.fd, FileType::RegularFile);
-    match (
-        mknodat(folder, entry.name, plain, Mode::RUSR | Mode::WUSR, 0),
-        how,
-    ) {
+    let (plain, mode) = (FileType::RegularFile, Mode::RUSR | Mode::WUSR);
+    let made = entry.change(|folder, name| mknodat(folder, name, plain, mode, 0));
+    match (made, how) {
         (Ok(()), createhow3::UNCHECKED(new) | createhow3::GUARDED(new)) => {
             entry.finish(with_defaults(call, new, 0o644))
         }
@@ -94,13 +95,14 @@ pub fn create(call: &mut Call<'_>) -> CallResult {
 
 pub fn make_folder(call: &mut Call<'_>) -> CallResult {
     let (entry, new) = (Entry::read(call)?, call.arguments.next()?);
-    mkdirat(&entry.folder.fd, entry.name, Mode::RWXU)?;
+    entry.change(|folder, name| mkdirat(folder, name, Mode::RWXU))?;
     entry.finish(with_defaults(call, new, 0o755))
 }
 
 pub fn make_symlink(call: &mut Call<'_>) -> CallResult {
     let (entry, new) = (Entry::read(call)?, call.arguments.next()?);
-    symlinkat(call.arguments.bytes()?, &entry.folder.fd, entry.name)?;
+    let target = call.arguments.bytes()?;
+    entry.change(|folder, name| symlinkat(target, folder, name))?;
     entry.finish(with_defaults(call, new, 0o777))
 }
 
@@ -115,7 +117,12 @@ pub fn remove_folder(call: &mut Call<'_>) -> CallResult {
 pub fn rename(call: &mut Call<'_>) -> CallResult {
     let (mut from, mut to) = (Entry::read(call)?, Entry::read(call)?);
     require_one_volume(&from.folder, &to.folder)?;
-    renameat(&from.folder.fd, from.name, &to.folder.fd, to.name)?;
+    // Moving a folder also changes its own entry `..`.
+    let source = from.file()?;
+    let mut changed = vec![&from.folder.fd, &to.folder.fd];
+    changed.extend(source.is_folder().then_some(&source.fd));
+    let rename = || renameat(&from.folder.fd, from.name, &to.folder.fd, to.name);
+    call.server.modes.with_owner_access(&changed, rename)?;
     if let Ok(moved) = to.file() {
         call.server.resolver.remember(moved.id(), &moved.path);
     }
@@ -130,7 +137,7 @@ pub fn link(call: &mut Call<'_>) -> CallResult {
     require_one_volume(&file, &new.folder)?;
     // This follows only the link in `/proc`, which leads to the open file and no further.
     let follow = AtFlags::SYMLINK_FOLLOW;
-    linkat(CWD, file.proc_path(), &new.folder.fd, new.name, follow)?;
+    new.change(|folder, name| linkat(CWD, proc_path(&file.fd), folder, name, follow))?;
     packed(&LINK3resok {
         file_attributes: sync(&mut file)?.after,
         linkdir_wcc: sync(&mut new.folder)?,
@@ -150,6 +157,15 @@ impl<'a> Entry<'a> {
             .look_up(self.name.as_os_str().as_encoded_bytes())
     }
 
+    /// Runs a system call that adds or removes this name, whatever the folder's mode.
+    fn change(
+        &self,
+        system_call: impl Fn(&OwnedFd, &Path) -> rustix::io::Result<()>,
+    ) -> rustix::io::Result<()> {
+        let folder = &self.folder;
+        folder.with_owner_access(|| system_call(&folder.fd, self.name))
+    }
+
     /// Gives a new file its attributes. The result has the same form for every kind of file.
     fn finish(mut self, attributes: sattr3) -> CallResult {
         let mut file = self.file()?;
@@ -162,18 +178,18 @@ impl<'a> Entry<'a> {
     }
 
     fn remove(mut self, how: AtFlags) -> CallResult {
-        unlinkat(&self.folder.fd, self.name, how)?;
+        self.change(|folder, name| unlinkat(folder, name, how))?;
         packed(&sync(&mut self.folder)?)
     }
 }
 
 /// Syncs a changed file. One that cannot be opened, such as a link, is synced with its folder.
-fn sync(file: &mut File<'_>) -> rustix::io::Result<wcc_data> {
+fn sync(file: &mut File<'_>) -> Result<wcc_data, CallError> {
     match file.open(OFlags::RDONLY) {
-        Err(Errno::INVAL | Errno::ACCESS) => {}
-        opened => fsync(opened?)?,
+        Err(Errno::INVAL) => {}
+        opened => file.volume.sync(&opened?)?,
     }
-    file.wcc_data()
+    Ok(file.wcc_data()?)
 }
 
 /// A new file's attributes, with the caller as its owner and `mode` where they name none.

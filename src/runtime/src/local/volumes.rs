@@ -10,6 +10,7 @@ use std::io;
 use std::os::unix::fs::{PermissionsExt, chown};
 
 use async_trait::async_trait;
+use rustix::fs::{Mode, OFlags};
 use tessera_node::{VolumeFolder, VolumeOpener};
 use uuid::Uuid;
 
@@ -63,8 +64,10 @@ impl VolumeOpener for LocalDriver {
         let pool = self.machine.pool.existing().map_err(io::Error::other)?;
         let pool = pool.ok_or(io::ErrorKind::NotFound)?;
         let ids = self.machine.ids;
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
         Ok(VolumeFolder {
-            folder: File::open(pool.path(files(&store(volume))))?.into(),
+            folder: rustix::fs::open(pool.path(files(&store(volume))), flags, Mode::empty())?,
+            mount_id: pool.mount_id,
             ids: (ids != Ids::Single).then(|| ids.root()..ids.root() + ids.count()),
         })
     }

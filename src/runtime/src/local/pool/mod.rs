@@ -18,6 +18,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustix::fs::{CWD, StatVfsMountFlags, fstatvfs};
 use tessera_image::tree::path_of;
+use uuid::Uuid;
 
 use super::ids::Ids;
 use super::sys::storage;
@@ -38,6 +39,8 @@ pub struct Pool {
 pub struct OpenPool {
     top: PathBuf,
     btrfs: Option<OwnedFd>,
+    /// A random number, which is new each time that the pool is opened.
+    pub mount_id: u64,
 }
 
 impl Pool {
@@ -74,7 +77,12 @@ impl Pool {
         let plain = self.folder.join(POOL);
         folder::make(&plain)?;
         let top = btrfs.as_ref().map_or(plain, path_of);
-        Ok(Arc::clone(open.insert(Arc::new(OpenPool { top, btrfs }))))
+        let pool = OpenPool {
+            top,
+            btrfs,
+            mount_id: Uuid::new_v4().as_u64_pair().0,
+        };
+        Ok(Arc::clone(open.insert(Arc::new(pool))))
     }
 
     pub fn existing(&self) -> Result<Option<Arc<OpenPool>>> {
