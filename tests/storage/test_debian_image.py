@@ -5,13 +5,18 @@ mmdebstrap takes minutes, so its output is kept under target/ for each list of a
 
 import os
 import shutil
+import subprocess
+from contextlib import closing
 
 import pytest
 
 from support import ROOT, needs_root
 from support.images import on_images
+from support.mounts import private_mounts
+from support.site import Site
 
 CACHE = ROOT / "target" / "debian-trees"
+KEYRINGS = "/usr/share/keyrings"
 CACHING = """#!/bin/sh -e
 kept="{cache}/$(printf '%s\\n' "$@" | sha256sum | cut -c1-16).tar"
 [ -e "$kept" ] || {{ "{real}" "$@" >"$kept.$$" && mv "$kept.$$" "$kept"; }}
@@ -63,3 +68,14 @@ def test_a_failed_build_leaves_no_image(new_site):
     said = site.run("image", "build", env={**env, "PATH": str(site.home)}, status=1).stderr
     assert "apt install mmdebstrap" in said
     assert not os.listdir(site.data / "images")
+
+
+@needs_root
+def test_a_machine_without_debians_keys_is_told_their_package():
+    with private_mounts() as prefix, closing(Site(prefix=prefix)) as site:
+        env = with_mmdebstrap(site, "#!/bin/sh\nexit 1")
+        subprocess.run([*prefix, "mount", "-t", "tmpfs", "keys", KEYRINGS], check=True)
+        said = site.run("image", "build", env=env, status=1).stderr
+        assert "apt install debian-archive-keyring" in said
+        subprocess.run([*prefix, "touch", f"{KEYRINGS}/debian-archive-keyring.gpg"], check=True)
+        assert "keyring" not in site.run("image", "build", env=env, status=1).stderr

@@ -6,6 +6,7 @@ import gzip
 import itertools
 import lzma
 import os
+import struct
 import subprocess
 import tarfile
 from xml.etree import ElementTree
@@ -151,6 +152,72 @@ def test_devices_and_overlay_marks_are_left_out(lab):
     device = entry("null", type=tarfile.CHRTYPE, devmajor=1, devminor=3)
     root = add(lab, tar([entry("bin/sh", pax_headers=marks), device]))
     assert os.listxattr(root / "bin/sh") == ["user.note"] and os.listdir(root) == ["bin"]
+
+
+def gnu_tar(source, *options):
+    (source / "bin").mkdir(exist_ok=True)
+    (source / "bin/sh").touch()
+    return subprocess.check_output(["tar", "--create", *options, "--directory", source, "."])
+
+
+def test_extended_attributes_may_hold_any_bytes(lab, tmp_path):
+    attributes = {
+        "user.lines": b"one\n\ntwo\n",
+        "user.record": b"\n14 path=other\n",
+        "user.bytes": bytes(range(256)),
+        "user.empty": b"",
+        "user.a=b%3D\n": b"odd name",
+    }
+    (tmp_path / "file").write_text("data")
+    for name, data in attributes.items():
+        os.setxattr(tmp_path / "file", name, data)
+    root = add(lab, gnu_tar(tmp_path, "--xattrs"))
+    assert sorted(os.listdir(root)) == ["bin", "file"]
+    file = root / "file"
+    assert {name: os.getxattr(file, name) for name in os.listxattr(file)} == attributes
+
+
+@needs_root
+def test_capabilities_whose_bits_spell_a_newline_are_kept(lab, tmp_path):
+    dac_override_and_fowner = struct.pack("<4I", 1 << 1 | 1 << 3, 0, 0, 0)
+    (tmp_path / "tool").touch()
+    os.setxattr(tmp_path / "tool", "security.capability", b"\1\0\0\2" + dac_override_and_fowner)
+    root = add(lab, gnu_tar(tmp_path, "--xattrs", "--xattrs-include=*"))
+    assert os.getxattr(root / "tool", "security.capability")[4:20] == dac_override_and_fowner
+
+
+@needs_root
+def test_records_that_follow_a_newline_are_read(lab):
+    """Docker sorts an entry's records, which puts its attributes before its name and owner."""
+    name, note = "long" * 40, {"SCHILY.xattr.user.note": "line\n"}
+    root = add(lab, tar([entry("bin/sh"), entry(name, uid=1 << 24, pax_headers=note)]))
+    assert (root / name).stat().st_uid - (root / "bin/sh").stat().st_uid == 65534
+    huge = entry("huge", pax_headers={**note, "size": str(8 << 30)})
+    assert "8 GiB or more" in add(lab, tar([entry("bin/sh"), huge]), status=1)
+
+
+@pytest.mark.parametrize("form", ["posix", "gnu"])
+def test_long_names_with_newlines_and_sparse_files_are_kept(lab, tmp_path, form):
+    name = "line\n" * 30
+    with (tmp_path / name).open("wb") as file:
+        for extent in range(1, 60):
+            file.seek(extent << 16)
+            file.write(b"data")
+        file.truncate(4 << 20)
+    (tmp_path / "soft").symlink_to(name)
+    (tmp_path / f"{name}2").hardlink_to(tmp_path / name)
+    root = add(lab, gnu_tar(tmp_path, f"--format={form}", "--sparse"))
+    assert sorted(os.listdir(root)) == ["bin", name, f"{name}2", "soft"]
+    assert (root / "soft").read_bytes() == (tmp_path / name).read_bytes()
+    assert (root / f"{name}2").samefile(root / name)
+
+
+def test_a_sparse_format_that_cannot_be_read_is_refused(lab, tmp_path):
+    with (tmp_path / "hole").open("wb") as file:
+        file.truncate(1 << 20)
+    for version in ("0.0", "0.1"):
+        old = gnu_tar(tmp_path, "--format=posix", f"--sparse-version={version}")
+        assert "without --sparse-version" in add(lab, old, status=1)
 
 
 def test_wrong_sources_and_names_say_what_to_do(lab):

@@ -108,15 +108,46 @@ class Oci:
         return tar(entry(name, data) for name, data in files.items())
 
 
+class StandIn(http.server.ThreadingHTTPServer):
+    """A server on loopback that answers GET with `answer(path, headers)`, and records requests.
+
+    An answer is a status, headers and a body. Those in `failures` are given first, once each.
+    """
+
+    def __init__(self, answer):
+        super().__init__(("127.0.0.1", 0), _Handler)
+        self.answer, self.failures, self.requests = answer, [], []
+        self.host = f"127.0.0.1:{self.server_port}"
+        threading.Thread(target=self.serve_forever, args=[0.05], daemon=True).start()
+
+    def server_close(self):
+        self.shutdown()
+        super().server_close()
+
+
+class _Handler(http.server.BaseHTTPRequestHandler):
+    def do_GET(self):
+        server, request = self.server, (self.path, self.headers)
+        server.requests.append(request)
+        answer = server.failures.pop(0) if server.failures else server.answer(*request)
+        status, headers, body = answer
+        self.send_response(status)
+        for name, value in {**headers, "Content-Length": len(body)}.items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(body)
+
+
 class Registry:
     """Serves `lab/box:1` for a token, and its blobs by a redirect to a second server."""
 
     def __init__(self, image, login):
         self.image, self.login, self.leaked = image, login, []
-        self._servers = [self._serve(self._registry), self._serve(self._store)]
-        self.host, self._store_host = (f"127.0.0.1:{s.server_port}" for s in self._servers)
+        self.api, self.store = StandIn(self._api), StandIn(self._store)
+        self.host = self.api.host
 
-    def _registry(self, path, authorization):
+    def _api(self, path, headers):
+        authorization = headers["Authorization"]
         if path == "/token?service=test&scope=repository%3Alab%2Fbox%3Apull":
             return (200, {}, b'{"token": "t0"}') if authorization == self.login else (401, {}, b"")
         if authorization != "Bearer t0":
@@ -124,29 +155,14 @@ class Registry:
             return 401, {"WWW-Authenticate": challenge}, b""
         kind, name = path.removeprefix("/v2/lab/box/").split("/")
         if kind == "blobs":
-            return 307, {"Location": f"http://{self._store_host}/{name}"}, b""
+            return 307, {"Location": f"http://{self.store.host}/{name}"}, b""
         data = self.image.blobs.get(self.image.index["digest"] if name == "1" else name)
         return (200, {}, data) if data else (404, {}, b"")
 
-    def _store(self, path, authorization):
-        self.leaked += [authorization] if authorization else []
+    def _store(self, path, headers):
+        self.leaked += headers.get_all("Authorization", [])
         return 200, {}, self.image.blobs[path[1:]]
 
-    def _serve(self, answer):
-        class Handler(http.server.BaseHTTPRequestHandler):
-            def do_GET(self):
-                status, headers, body = answer(self.path, self.headers["Authorization"])
-                self.send_response(status)
-                for name, value in {**headers, "Content-Length": len(body)}.items():
-                    self.send_header(name, value)
-                self.end_headers()
-                self.wfile.write(body)
-
-        server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler)
-        threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
-        return server
-
     def close(self):
-        for server in self._servers:
-            server.shutdown()
-            server.server_close()
+        self.api.server_close()
+        self.store.server_close()

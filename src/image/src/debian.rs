@@ -1,6 +1,7 @@
 //! Builds a Debian system with mmdebstrap, which writes a tar archive to its standard output.
 
 use std::io::ErrorKind;
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 use super::error::{Context, ImportError, Result};
@@ -10,6 +11,9 @@ use super::library::host_system;
 pub const NETWORK_TOOLS: &str = "bind9-dnsutils,bridge-utils,ca-certificates,curl,ethtool,iperf,\
     iperf3,iproute2,iptables,iputils-ping,less,mtr-tiny,nano,net-tools,netbase,netcat-openbsd,\
     nftables,openssh-client,procps,python3,tcpdump,traceroute,wget";
+
+/// Where mmdebstrap looks for Debian's keys when the machine's own apt does not trust them.
+const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
 
 pub struct Recipe {
     pub suite: Option<String>,
@@ -44,6 +48,16 @@ impl Recipe {
             Err(error) if error.kind() == ErrorKind::NotFound => Err(ImportError::NoMmdebstrap),
             child => child.doing("start mmdebstrap"),
         }
+    }
+}
+
+/// The error for a build that mmdebstrap has failed. The keyring is not demanded beforehand, because
+/// another distribution's suite, or a mirror that apt already trusts, does without it.
+pub(super) fn failure() -> ImportError {
+    if Path::new(KEYRING).exists() {
+        ImportError::Mmdebstrap
+    } else {
+        ImportError::NoKeyring
     }
 }
 

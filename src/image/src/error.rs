@@ -1,8 +1,11 @@
 //! Every reason for which an import fails.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 use std::io;
 use std::path::PathBuf;
+use std::time::Duration;
+
+use hyper::StatusCode;
 
 pub type Result<T> = std::result::Result<T, ImportError>;
 
@@ -45,17 +48,61 @@ pub enum ImportError {
     #[error("the archive holds {0} images: save one at a time")]
     SeveralImages(usize),
     #[error(
-        "the registry refuses {0}: check the name, and for a private image set TESSERA_REGISTRY_LOGIN to USER:PASSWORD"
+        "{0}: check the name, and for a private image set TESSERA_REGISTRY_LOGIN to USER:PASSWORD"
     )]
-    Unauthorised(String),
-    #[error("the registry answers {status} for {what}: check the image's name and tag")]
-    Registry { what: String, status: u16 },
+    Unauthorised(Box<Refusal>),
+    #[error("{0}: check the image's name and tag")]
+    NoSuchImage(Box<Refusal>),
+    #[error(
+        "{0}: it limits how often images are pulled, so try again later, or set TESSERA_REGISTRY_LOGIN to an account with a higher limit"
+    )]
+    RateLimited(Box<Refusal>),
+    #[error("{0}: the fault is that server's, so try again later")]
+    Unavailable(Box<Refusal>),
+    #[error(
+        "{0}: the registry redirects there, and only the registry is given a login, so if this is another registry, name it in the source"
+    )]
+    RedirectRefused(Box<Refusal>),
+    #[error("{0}: tell the registry's operator")]
+    Registry(Box<Refusal>),
     #[error("the registry sends Tessera on to {0:?}, which is not an HTTPS address")]
     Insecure(String),
-    #[error("mmdebstrap builds the image, and is not installed: `sudo apt install mmdebstrap`")]
+    #[error(
+        "mmdebstrap builds the image, and is not installed: `sudo apt install mmdebstrap debian-archive-keyring gpg`"
+    )]
     NoMmdebstrap,
     #[error("mmdebstrap failed: its messages above say why")]
     Mmdebstrap,
+    #[error(
+        "mmdebstrap failed, and this machine lacks the keys that Debian's packages are checked with: `sudo apt install debian-archive-keyring gpg`"
+    )]
+    NoKeyring,
+}
+
+/// A response other than success, from a registry or from a server that it named.
+#[derive(Debug)]
+pub struct Refusal {
+    pub origin: String,
+    pub status: StatusCode,
+    /// What was requested.
+    pub what: String,
+    /// The server's own explanation.
+    pub message: Option<String>,
+    pub retry_after: Option<Duration>,
+}
+
+impl Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let status = self.status.as_u16();
+        write!(f, "{} answers {status} for {}", self.origin, self.what)?;
+        if let Some(message) = &self.message {
+            write!(f, " ({message:?})")?;
+        }
+        match self.retry_after.map(|wait| wait.as_secs()) {
+            None | Some(0) => Ok(()),
+            Some(seconds) => write!(f, ", and asks for a wait of {seconds} s"),
+        }
+    }
 }
 
 pub(super) trait Context<T> {

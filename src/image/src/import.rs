@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use indicatif::ProgressBar;
 
 use super::compression::decompress;
-use super::debian::Recipe;
+use super::debian::{self, Recipe};
 use super::error::{Context, ImportError, Result};
 use super::library::{Library, ROOT, Staged, read_in};
 use super::oci::{self, Target};
@@ -84,7 +84,7 @@ impl Importer {
             }
             Source::Input => self.import_archive(io::stdin(), root)?,
             Source::Registry { reference, login } => {
-                let mut registry = Registry::new(reference, login.as_deref());
+                let mut registry = Registry::new(reference, login.as_deref(), &self.progress);
                 let manifest = registry.root_manifest()?;
                 self.target(root)?.unpack_image(&mut registry, manifest)?;
             }
@@ -144,7 +144,7 @@ impl Importer {
             // A system error while unpacking is the cause of mmdebstrap's failure, not its effect.
             (_, Some(Err(error @ ImportError::System { .. }))) => Err(error),
             (true, Some(unpacked)) => unpacked,
-            _ => Err(ImportError::Mmdebstrap),
+            _ => Err(debian::failure()),
         }
     }
 

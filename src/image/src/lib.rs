@@ -7,12 +7,15 @@
 mod compression;
 mod debian;
 mod error;
+mod extensions;
 mod import;
 mod library;
 mod oci;
 mod owners;
 mod reference;
 mod registry;
+mod retry;
+mod sparse;
 pub mod tree;
 mod unpack;
 

@@ -1,21 +1,25 @@
 //! Pulling from a registry, by the OCI distribution protocol.
 //!
 //! Plain HTTP is allowed only on loopback. A password or token is never sent to another origin
-//! that a redirect names.
+//! that a redirect names, and that origin's challenges are not answered, since a challenge says
+//! where the password is to be sent.
 
 use std::io::{self, Read};
 use std::net::IpAddr;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use chrono::Utc;
 use hyper::header::{self, HeaderName};
 use hyper::{Request, Response, StatusCode, Uri};
+use indicatif::ProgressBar;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use tessera_http::{Address, Body, CertificateDer, PemObject, Tls, Trust, blocking_reader};
 
-use super::error::{Context, ImportError, Result};
+use super::error::{Context, ImportError, Refusal, Result};
 use super::oci::{self, Blobs, Digest, Document};
 use super::reference::Reference;
+use super::retry;
 
 const ACCEPTED_TYPES: &str = "application/vnd.oci.image.index.v1+json, \
     application/vnd.oci.image.manifest.v1+json, \
@@ -29,6 +33,9 @@ const CA_BUNDLES: [&str; 3] = [
 ];
 const USER_AGENT: &str = concat!("tessera/", env!("CARGO_PKG_VERSION"));
 const MAX_REDIRECTS: usize = 5;
+/// How much of an error's body is read, and how many characters of its message are shown.
+const MAX_ERROR_BYTES: u64 = 16 << 10;
+const MAX_MESSAGE_CHARS: usize = 300;
 /// The longest wait for the head of a response, or for the next part of its body.
 const TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -38,6 +45,15 @@ pub struct Registry<'a> {
     /// The `Authorization` header for the user's name and password.
     login: Option<String>,
     authorization: Option<String>,
+    progress: &'a ProgressBar,
+}
+
+/// The response at the end of a request's redirects.
+struct Reply {
+    response: Response<Body>,
+    origin: String,
+    /// Whether `origin` differs from the one that was asked first.
+    is_foreign: bool,
 }
 
 #[derive(serde::Deserialize)]
@@ -48,13 +64,14 @@ struct TokenResponse {
 
 impl<'a> Registry<'a> {
     /// `login` is `USER:PASSWORD`.
-    pub fn new(reference: &'a Reference, login: Option<&str>) -> Self {
+    pub fn new(reference: &'a Reference, login: Option<&str>, progress: &'a ProgressBar) -> Self {
         let uri = format!("http://{}", reference.host).parse();
         Self {
             reference,
             is_local: uri.is_ok_and(|uri| is_loopback(&uri)),
             login: login.map(|login| format!("Basic {}", BASE64_STANDARD.encode(login))),
             authorization: None,
+            progress,
         }
     }
 
@@ -62,7 +79,13 @@ impl<'a> Registry<'a> {
     pub fn root_manifest(&mut self) -> Result<Document> {
         let Reference { tag, digest, .. } = self.reference;
         let name = digest.as_ref().map_or(tag.clone(), Digest::to_string);
-        let stream = self.fetch(&format!("manifests/{name}"))?;
+        let stream = match self.fetch(&format!("manifests/{name}")) {
+            // Every later request names what the registry itself has listed.
+            Err(ImportError::Registry(refusal)) if matches!(refusal.status.as_u16(), 400 | 404) => {
+                Err(ImportError::NoSuchImage(refusal))
+            }
+            fetched => fetched,
+        }?;
         oci::parse(stream, "the manifest", digest.as_ref())
     }
 
@@ -70,13 +93,14 @@ impl<'a> Registry<'a> {
         let (host, repository) = (&self.reference.host, &self.reference.repository);
         let scheme = if self.is_local { "http" } else { "https" };
         let url = format!("{scheme}://{host}/v2/{repository}/{path}");
-        let mut response = self.follow_redirects(&url, self.authorization.as_deref())?;
+        let mut reply = self.get_with_retries(&url, self.authorization.as_deref())?;
         // The registry challenges the first request, and challenges again whenever a token expires.
-        if response.status() == StatusCode::UNAUTHORIZED {
-            self.authorization = self.authenticate(&header(&response, header::WWW_AUTHENTICATE))?;
-            response = self.follow_redirects(&url, self.authorization.as_deref())?;
+        if reply.response.status() == StatusCode::UNAUTHORIZED && !reply.is_foreign {
+            let challenge = header(&reply.response, header::WWW_AUTHENTICATE);
+            self.authorization = self.authenticate(&challenge)?;
+            reply = self.get_with_retries(&url, self.authorization.as_deref())?;
         }
-        body(response, &format!("{repository}/{path}"))
+        reply.body(&format!("{repository}/{path}"))
     }
 
     /// Returns the `Authorization` header that answers a `WWW-Authenticate` challenge.
@@ -91,21 +115,43 @@ impl<'a> Registry<'a> {
         let separator = if realm.contains('?') { '&' } else { '?' };
         let scope = encode(&scope);
         let url = format!("{realm}{separator}service={service}&scope={scope}");
-        let response = self.follow_redirects(&url, self.login.as_deref())?;
-        let tokens: TokenResponse = oci::parse(body(response, "a token")?, "the token", None)?;
+        let reply = self.get_with_retries(&url, self.login.as_deref())?;
+        let tokens: TokenResponse = oci::parse(reply.body("a token")?, "the token", None)?;
         let token = tokens.token.or(tokens.access_token);
         Ok(token.map(|token| format!("Bearer {token}")))
     }
 
-    fn follow_redirects(&self, url: &str, authorization: Option<&str>) -> Result<Response<Body>> {
+    /// Each retry starts from `url`, because a redirect's target may be valid only briefly.
+    fn get_with_retries(&self, url: &str, authorization: Option<&str>) -> Result<Reply> {
+        let mut retries = 0;
+        loop {
+            let reply = self.follow_redirects(url, authorization)?;
+            let status = reply.response.status();
+            let delay = retry::delay(retries, reply.retry_after());
+            let Some(delay) = delay.filter(|_| retry::is_transient(status)) else {
+                return Ok(reply);
+            };
+            let (origin, seconds) = (reply.origin, delay.as_secs());
+            let note = format!("{origin} answers {status}. Trying again in {seconds} s.");
+            self.progress.println(note);
+            std::thread::sleep(delay);
+            retries += 1;
+        }
+    }
+
+    fn follow_redirects(&self, url: &str, authorization: Option<&str>) -> Result<Reply> {
         let first = self.check_url(url)?;
         let mut uri = first.clone();
         for _ in 0..=MAX_REDIRECTS {
-            let authorization = authorization.filter(|_| origin(&uri) == origin(&first));
-            let response =
-                get(&uri, authorization).doing(format_args!("reach {}", origin(&uri)))?;
+            let is_foreign = origin(&uri) != origin(&first);
+            let response = get(&uri, authorization.filter(|_| !is_foreign))
+                .doing(format_args!("reach {}", origin(&uri)))?;
             if !response.status().is_redirection() {
-                return Ok(response);
+                return Ok(Reply {
+                    response,
+                    origin: origin(&uri),
+                    is_foreign,
+                });
             }
             uri = match header(&response, header::LOCATION) {
                 path if path.starts_with('/') => self.check_url(&(origin(&uri) + &path))?,
@@ -136,13 +182,38 @@ impl Blobs for Registry<'_> {
     }
 }
 
-fn body(response: Response<Body>, what: &str) -> Result<Box<dyn Read>> {
-    let what = what.to_owned();
-    match response.status().as_u16() {
-        200 => Ok(Box::new(blocking_reader(response.into_body(), TIMEOUT))),
-        401 | 403 => Err(ImportError::Unauthorised(what)),
-        status => Err(ImportError::Registry { what, status }),
+impl Reply {
+    /// The body of a successful response. `what` names what was requested, for the error.
+    fn body(self, what: &str) -> Result<Box<dyn Read>> {
+        let (status, retry_after) = (self.response.status(), self.retry_after());
+        let body = blocking_reader(self.response.into_body(), TIMEOUT);
+        let error = match status.as_u16() {
+            200 => return Ok(Box::new(body)),
+            429 => ImportError::RateLimited,
+            _ if retry::is_transient(status) => ImportError::Unavailable,
+            401 | 403 if self.is_foreign => ImportError::RedirectRefused,
+            401 | 403 => ImportError::Unauthorised,
+            _ => ImportError::Registry,
+        };
+        Err(error(Box::new(Refusal {
+            origin: self.origin,
+            status,
+            what: what.to_owned(),
+            message: error_message(body),
+            retry_after,
+        })))
     }
+
+    fn retry_after(&self) -> Option<Duration> {
+        retry::parse_retry_after(&header(&self.response, header::RETRY_AFTER), Utc::now())
+    }
+}
+
+/// The first message in an error's body, if that has the protocol's form.
+fn error_message(body: impl Read) -> Option<String> {
+    let body: serde_json::Value = serde_json::from_reader(body.take(MAX_ERROR_BYTES)).ok()?;
+    let message = body.pointer("/errors/0/message")?.as_str()?;
+    Some(message.chars().take(MAX_MESSAGE_CHARS).collect())
 }
 
 fn get(uri: &Uri, authorization: Option<&str>) -> io::Result<Response<Body>> {
@@ -186,9 +257,14 @@ fn parameter<'a>(challenge: &'a str, name: &str) -> Option<&'a str> {
     rest.split('"').next()
 }
 
+/// The scheme, host and port, in the one spelling that can be compared (RFC 6454).
 fn origin(uri: &Uri) -> String {
-    let authority = uri.authority().map_or("", |host| host.as_str());
-    format!("{}://{authority}", uri.scheme_str().unwrap_or_default())
+    let scheme = uri.scheme_str().unwrap_or_default();
+    let host = uri.host().unwrap_or_default().to_ascii_lowercase();
+    match (scheme, uri.port_u16()) {
+        (_, None) | ("http", Some(80)) | ("https", Some(443)) => format!("{scheme}://{host}"),
+        (_, Some(port)) => format!("{scheme}://{host}:{port}"),
+    }
 }
 
 fn is_loopback(uri: &Uri) -> bool {
@@ -204,12 +280,24 @@ mod tests {
     fn plain_http_leads_only_from_loopback_to_loopback() {
         let permits = |from, to| {
             let reference = Reference::parse(from).unwrap();
-            Registry::new(&reference, None).check_url(to).is_ok()
+            let progress = ProgressBar::hidden();
+            Registry::new(&reference, None, &progress)
+                .check_url(to)
+                .is_ok()
         };
         assert!(permits("localhost:5000/a", "http://127.0.0.1:5001/token"));
         assert!(permits("r.example/a", "https://blobs.example/b"));
         assert!(!permits("localhost:5000/a", "http://r.example/token"));
         assert!(!permits("r.example/a", "http://127.0.0.1/token"));
         assert!(!permits("r.example/a", "file:///etc/passwd"));
+    }
+
+    #[test]
+    fn an_origin_has_one_spelling() {
+        let of = |url: &str| origin(&url.parse().unwrap());
+        assert_eq!(of("https://R.example:443/a"), "https://r.example");
+        assert_eq!(of("https://r.example:80/a"), "https://r.example:80");
+        assert_eq!(of("https://r.example:x@b.example/"), "https://b.example");
+        assert_eq!(of("http://[::1]:5000/a"), "http://[::1]:5000");
     }
 }

@@ -6,7 +6,7 @@
 //!
 //! A small archive may unpack to any size, so each entry is counted before it is written.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -16,21 +16,25 @@ use std::os::unix::fs::symlink;
 use std::path::{Component, Path, PathBuf};
 
 use rustix::fs::{CWD, FileType, Mode, OFlags, Timespec, fstatvfs, mknodat};
-use tar::{Archive, Entry, EntryType};
+use tar::{Archive, Entry, EntryType, Header};
 
 use super::error::{Context, ImportError, Result};
+use super::extensions::Extensions;
 use super::library::open_in;
 use super::owners::Owners;
+use super::sparse;
 use crate::tree::{self, Attributes};
 
+/// Every header, and every entry's data, is padded to a multiple of this size.
+pub const TAR_BLOCK: u64 = 512;
 const WHITEOUT: &[u8] = b".wh.";
 const OPAQUE: &[u8] = b".wh..opq";
 const MAX_BYTES: u64 = 64 << 30;
 const MAX_ENTRIES: usize = 2_000_000;
 /// The disk space that even an empty entry uses.
 const BLOCK: u64 = 4096;
-/// The limit on one entry's names and extended attributes, which the `tar` crate reads into memory.
-const MAX_HEADER_BYTES: u64 = 1 << 20;
+/// The limit on one entry's names and extended attributes, which are read into memory.
+const MAX_HEADER_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -50,31 +54,37 @@ pub fn unpack(stream: impl Read, root: &Path, kind: Kind, owners: Owners) -> Res
     let disk = fstatvfs(&unpacker.root).map_err(io::Error::from);
     let disk = disk.doing("measure the free space")?;
     let limit = MAX_BYTES.min(disk.f_bavail.saturating_mul(disk.f_frsize) / 10 * 9);
-    let (mut total, left) = (0_u64, &Cell::new(MAX_HEADER_BYTES));
-    let mut archive = Archive::new(LimitedReader { stream, left });
+    let (mut total, headers) = (0_u64, &RefCell::new(Some(Vec::new())));
+    let mut archive = Archive::new(HeaderRecorder {
+        stream,
+        position: 0,
+        headers,
+    });
     for (count, entry) in archive.entries().map_err(ImportError::Archive)?.enumerate() {
         let mut entry = entry.map_err(ImportError::Archive)?;
-        total = total.saturating_add(entry.size().max(BLOCK));
+        let extensions = Extensions::parse(&headers.take().unwrap_or_default());
+        let extensions = &extensions.map_err(ImportError::Archive)?;
+        let length = unpacked_length(&entry, extensions).map_err(ImportError::Archive)?;
+        total = total.saturating_add(length.max(BLOCK));
         if total > limit {
             return Err(ImportError::TooLarge(limit));
         }
         if count == MAX_ENTRIES {
             return Err(ImportError::TooManyFiles(MAX_ENTRIES));
         }
-        left.set(entry.size());
-        let path = relative_path(&entry.path_bytes())?;
+        let path = relative_path(&extensions.path(entry.header()))?;
         let target = match entry.header().entry_type() {
-            EntryType::Link => Some(relative_path(&entry.link_name_bytes().unwrap_or_default())?),
+            EntryType::Link => Some(relative_path(&extensions.link_name(entry.header()))?),
             _ => None,
         };
-        let unpacked = unpacker.entry(&mut entry, &path, target.as_deref());
+        let unpacked = unpacker.entry(&mut entry, extensions, &path, target.as_deref());
         // An error that did not come from the operating system means that the archive is damaged.
         match unpacked {
             Err(error) if error.raw_os_error().is_none() => Err(ImportError::Archive(error)),
             unpacked => unpacked.doing(format_args!("unpack {path:?}")),
         }?;
         io::copy(&mut entry, &mut io::sink()).map_err(ImportError::Archive)?;
-        left.set(MAX_HEADER_BYTES);
+        headers.replace(Some(Vec::new()));
     }
     // The rest is read because a compressed stream's checksum is at its end.
     let mut rest = archive.into_inner().stream.take(limit);
@@ -85,18 +95,31 @@ pub fn unpack(stream: impl Read, root: &Path, kind: Kind, owners: Owners) -> Res
     }
 }
 
-/// A reader that fails once more than `left` bytes have been read.
-struct LimitedReader<'a, R> {
+/// A reader that keeps a copy of the headers that the `tar` crate reads, and limits their size.
+struct HeaderRecorder<'a, R> {
     stream: R,
-    left: &'a Cell<u64>,
+    position: u64,
+    /// The next entry's headers so far, or `None` while an entry's data is being read.
+    headers: &'a RefCell<Option<Vec<u8>>>,
 }
 
-impl<R: Read> Read for LimitedReader<'_, R> {
+impl<R: Read> Read for HeaderRecorder<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.stream.read(buffer)?;
-        let left = self.left.get().checked_sub(count as u64);
-        let too_long = || io::Error::other("an entry's names and attributes are over 1 MiB");
-        self.left.set(left.ok_or_else(too_long)?);
+        if let Some(headers) = &mut *self.headers.borrow_mut() {
+            // The padding of the previous entry's data is left out.
+            let padding = match headers.len() {
+                0 => self.position.next_multiple_of(TAR_BLOCK) - self.position,
+                _ => 0,
+            };
+            headers.extend(buffer.get(padding as usize..count).unwrap_or_default());
+            if headers.len() > MAX_HEADER_BYTES {
+                return Err(io::Error::other(
+                    "an entry's names and attributes are over 1 MiB",
+                ));
+            }
+        }
+        self.position += count as u64;
         Ok(count)
     }
 }
@@ -114,6 +137,7 @@ impl Unpacker {
     fn entry(
         &mut self,
         entry: &mut Entry<impl Read>,
+        extensions: &Extensions,
         path: &Path,
         target: Option<&Path>,
     ) -> io::Result<()> {
@@ -143,9 +167,9 @@ impl Unpacker {
             if let Some(target) = target {
                 return self.hard_link(target, &destination);
             }
-            make(entry, kind, &destination)?;
+            make(entry, extensions, kind, &destination)?;
         }
-        self.set_attributes(attributes(entry, kind)?, &destination)
+        self.set_attributes(attributes(entry.header(), extensions, kind)?, &destination)
     }
 
     /// Opens a folder, making any part of its path that the archive has left out.
@@ -229,33 +253,57 @@ fn file_type(entry: EntryType) -> Option<FileType> {
     }
 }
 
-fn make(entry: &mut Entry<impl Read>, kind: FileType, destination: &Path) -> io::Result<()> {
+/// The length of the file that an entry makes, and at least that of the entry's data.
+fn unpacked_length(entry: &Entry<impl Read>, extensions: &Extensions) -> io::Result<u64> {
+    // The `tar` crate misses a size that follows a newline, and would take the data for headers.
+    let is_misread = extensions
+        .number("size")
+        .is_some_and(|size| size != entry.size());
+    if is_misread && !entry.header().entry_type().is_gnu_sparse() {
+        return Err(io::Error::other(
+            "a file of 8 GiB or more has a newline in a name or attribute, so import it in a folder",
+        ));
+    }
+    Ok(entry.size().max(extensions.sparse_length()?.unwrap_or(0)))
+}
+
+fn make(
+    entry: &mut Entry<impl Read>,
+    extensions: &Extensions,
+    kind: FileType,
+    destination: &Path,
+) -> io::Result<()> {
     match kind {
         FileType::Directory => fs::create_dir(destination),
-        FileType::Symlink => symlink(entry.link_name()?.unwrap_or_default(), destination),
+        FileType::Symlink => {
+            let target = extensions.link_name(entry.header());
+            symlink(OsStr::from_bytes(&target), destination)
+        }
         FileType::Fifo => Ok(mknodat(CWD, destination, kind, Mode::empty(), 0)?),
-        _ if io::copy(entry, &mut File::create_new(destination)?)? == entry.size() => Ok(()),
-        _ => Err(ErrorKind::UnexpectedEof.into()),
+        _ => {
+            let mut file = File::create_new(destination)?;
+            match extensions.sparse_length()? {
+                Some(length) => sparse::unpack(entry, file, length),
+                None if io::copy(entry, &mut file)? == entry.size() => Ok(()),
+                None => Err(ErrorKind::UnexpectedEof.into()),
+            }
+        }
     }
 }
 
-fn attributes(entry: &mut Entry<impl Read>, kind: FileType) -> io::Result<Attributes> {
-    let mut extended = Vec::new();
-    for field in entry.pax_extensions()?.into_iter().flatten().flatten() {
-        if let Some(name) = field.key_bytes().strip_prefix(b"SCHILY.xattr.") {
-            extended.push((name.to_vec(), field.value_bytes().to_vec()));
-        }
-    }
-    let header = entry.header();
-    let id = |id: io::Result<u64>| id.unwrap_or(0).try_into().unwrap_or(u32::MAX);
+fn attributes(header: &Header, extensions: &Extensions, kind: FileType) -> io::Result<Attributes> {
+    let id = |key, in_header: io::Result<u64>| {
+        let id = extensions.number(key).or(in_header.ok());
+        id.unwrap_or(0).try_into().unwrap_or(u32::MAX)
+    };
     Ok(Attributes {
-        owner: Some((id(header.uid()), id(header.gid()))),
+        owner: Some((id("uid", header.uid()), id("gid", header.gid()))),
         mode: kind.as_raw_mode() | header.mode()? & 0o7777,
         modified: Timespec {
             tv_sec: header.mtime().unwrap_or(0).try_into().unwrap_or(0),
             tv_nsec: 0,
         },
-        extended,
+        extended: extensions.extended_attributes(),
     })
 }
 
