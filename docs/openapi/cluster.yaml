@@ -22,6 +22,19 @@ paths:
               schema: {$ref: "#/components/schemas/Cluster"}
         "401": {$ref: "#/components/responses/Refusal"}
         "403": {$ref: "#/components/responses/Refusal"}
+  /cluster/probe:
+    post:
+      operationId: ProbeCluster
+      summary: Send test frames between the machines, for administrators
+      description: It starts the switch of each machine that is not offline. docs/cluster.md is the guide.
+      responses:
+        "200":
+          description: The outcome for each of those machines. It is empty without `lxd.network`, or with fewer than two
+          content:
+            application/json:
+              schema: {type: array, items: {$ref: "#/components/schemas/Probe"}}
+        "401": {$ref: "#/components/responses/Refusal"}
+        "403": {$ref: "#/components/responses/Refusal"}
 components:
   securitySchemes:
     basic: {type: http, scheme: basic, description: "A user's name, with their password or a token"}
@@ -63,6 +76,14 @@ components:
         exclusive: {type: boolean, description: Whether an exclusive node has it}
         held: {$ref: "#/components/schemas/Share", description: What is held or promised there}
         limits: {$ref: "#/components/schemas/Share", description: The most that it admits}
+    Probe:
+      type: object
+      required: [machine, status, reason]
+      additionalProperties: false
+      properties:
+        machine: {type: string}
+        status: {enum: [passed, failed, untested]}
+        reason: {type: [string, "null"], description: "Why it failed or was not tested, and what to do"}
     Share:
       type: object
       required: [nodes, memory_mib]

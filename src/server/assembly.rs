@@ -47,7 +47,7 @@ pub(super) async fn start(
     aggregate.set_notices(notices);
 
     start_loops(tasks, aggregate, &drivers, ssh, nfs).await?;
-    let nodes = Nodes::new(logins, drivers.stats, drivers.capture);
+    let nodes = Nodes::new(logins, drivers.stats, drivers.capture, drivers.probe);
     Ok(Apis::new(aggregate.handles()).with_extension(nodes))
 }
 

@@ -8,7 +8,7 @@ use rustix::process::{Resource, getrlimit, setrlimit};
 use tessera_aggregate::Privileged;
 use tessera_image::Library;
 use tessera_model::egress::Policy;
-use tessera_node::{NodeConnector, PacketCapture, StatsSource, VolumeOpener};
+use tessera_node::{NetworkProbe, NodeConnector, PacketCapture, StatsSource, VolumeOpener};
 use tessera_runtime::local::{self, LocalDriver};
 use tessera_runtime::lxd::{self, Certificates, Endpoint, LxdDriver};
 use tessera_runtime::{
@@ -20,6 +20,7 @@ pub(super) struct Drivers {
     pub(super) driver: Driver,
     pub(super) connector: Arc<dyn NodeConnector>,
     pub(super) capture: Arc<dyn PacketCapture>,
+    pub(super) probe: Arc<dyn NetworkProbe>,
     pub(super) stats: Arc<dyn StatsSource>,
     pub(super) storage: Arc<dyn VolumeDriver>,
     pub(super) volume_opener: Arc<dyn VolumeOpener>,
@@ -102,12 +103,13 @@ impl Drivers {
     fn of<D>(driver: D) -> Self
     where
         D: SiteDriver + LinkDriver + NodeDriver + DiskDriver + VolumeDriver,
-        D: NodeConnector + PacketCapture + StatsSource + VolumeOpener + 'static,
+        D: NetworkProbe + NodeConnector + PacketCapture + StatsSource + VolumeOpener + 'static,
     {
         let driver = Arc::new(driver);
         Self {
             connector: driver.clone(),
             capture: driver.clone(),
+            probe: driver.clone(),
             stats: driver.clone(),
             storage: driver.clone(),
             volume_opener: driver.clone(),

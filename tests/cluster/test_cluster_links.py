@@ -37,11 +37,7 @@ def test_a_link_carries_nothing_but_what_its_nodes_send(new_slice):
 @pytest.fixture
 def narrow(driver):
     """A network whose members' own has the usual MTU of 1,500."""
-    tunnel = {"tunnel.t.protocol": "vxlan", "tunnel.t.interface": "eth0", "tunnel.t.id": "2"}
-    config = {"ipv4.address": "none", "ipv6.address": "none", "bridge.mtu": "1450", **tunnel}
-    for member in driver.members:
-        driver.engine.call("POST", f"/networks?target={member}", {"name": "narrow"})
-    driver.engine.call("POST", "/networks", {"name": "narrow", "config": config})
+    driver.engine.create_network("narrow", 1450, tunnel_id=2)
     yield "narrow"
     driver.engine.call("DELETE", "/networks/narrow")
 

@@ -8,6 +8,8 @@ from support import eventually, rspecs
 from support.cluster import EngineError
 from support.drivers import HTTPS
 from support.images import busybox, entry, on_images, tar
+from support.papi import add_package
+from support.swap import swap_limit
 from support.user import value
 
 ON_CLUSTER = pytest.mark.cluster
@@ -94,6 +96,18 @@ def test_a_node_that_an_operator_ends_is_set_up_again(driver, site, new_slice, a
         driver.engine.call("PUT", f"{path}/state?project={site.project}", order)
     check = "test -e file -a ! -e /run/boot && sudo whoami"
     eventually(lambda: lab.ssh("a", check, status=None) == "root", "a new boot", 180)
+
+
+@ON_CLUSTER
+def test_a_node_has_the_swap_that_its_engine_can_give(driver, site):
+    admin = site.user(None, "--admin")
+    package = add_package(admin, max_physical_memory=128, max_swap=160)["name"]
+    request = rspecs.request("a", inside={"a": f'<sliver_type name="{package}"/>'})
+    lab = admin.slice().create(request)
+    swap = swap_limit(lab, "a")
+    lab.delete()
+    name, version = driver.engine.version()
+    assert swap >> 20 == (32 if name == "incus" else 128 if version > (5, 0, 2) else 0)
 
 
 @ON_CLUSTER

@@ -101,6 +101,9 @@ def test_the_openapi_description_is_what_is_served(site, mira, new_lab):
         reply = user.http("GET", "/tessera/v1/cluster", auth=auth)
         assert reply.status == status
         description.check_reply("GET", "/cluster", reply)
+        reply = user.http("POST", "/tessera/v1/cluster/probe", auth=auth)
+        assert reply.status == status
+        description.check_reply("POST", "/cluster/probe", reply)
 
 
 def test_nodes_run_where_their_ticket_said_even_if_the_rest_has_filled(engine, new_lab):

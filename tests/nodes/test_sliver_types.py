@@ -1,16 +1,14 @@
 """Packages as sliver types, and what is given for the names of other testbeds."""
 
 import json
-import re
 import signal
-import subprocess
-from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
 
-from support import eventually, needs_root, rspecs
+from support import needs_root, rspecs
 from support.papi import add_package, uuid_of
+from support.swap import swap_limit
 from support.user import value
 
 XEN = '<xen xmlns="http://www.protogeni.net/resources/rspec/ext/emulab/1" {}/>'
@@ -114,30 +112,11 @@ def test_a_node_has_the_limits_of_its_package(admin, new_slice):
     assert "quota exceeded" in lab.ssh("a", "fallocate -l 1100M big 2>&1", status=1)
     lab.ssh("a", "rm -f big && fallocate -l 900M big && rm big")
 
-    # A machine without swap has only the kernel's word for that limit.
-    marker = f"sleep 600 0.{int(name[1:], 16)}"
-    lab.ssh("a", f"{marker} >/dev/null 2>&1 &")
-    look = ["pgrep", "-xf", marker]
-    pid = eventually(lambda: subprocess.run(look, capture_output=True).stdout, "the marker")
-    assert swap_bytes(int(pid)) == (128 - 96) << 20
+    assert swap_limit(lab, "a") == (128 - 96) << 20
 
     spawn = "i=0; while [ $i -lt 300 ]; do sleep 600 >/dev/null 2>&1 & i=$((i+1)); echo $i; done"
     started = lab.ssh("a", f"sh -c '{spawn}'", status=2).split()
     assert 230 < len(started) < 250
-
-
-def swap_bytes(pid):
-    """How much swap the cgroup of a process may use."""
-    groups = Path(f"/proc/{pid}/cgroup").read_text()
-    if not (old := re.search(":memory:(.*)", groups)):
-        return int(
-            Path(f"/sys/fs/cgroup{groups.split('::')[1].strip()}/memory.swap.max").read_text()
-        )
-    # The mount may show only a container's part of the tree.
-    mount = re.search(r"(\S+) /sys/fs/cgroup/memory ", Path("/proc/self/mountinfo").read_text())
-    folder = Path("/sys/fs/cgroup/memory") / Path(old[1]).relative_to(mount[1])
-    both, memory = ((folder / f"memory.{it}limit_in_bytes").read_text() for it in ("memsw.", ""))
-    return int(both) - int(memory)
 
 
 def test_tables_map_foreign_names_and_the_offline_check_agrees(new_site):

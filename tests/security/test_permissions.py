@@ -63,6 +63,7 @@ ROUTES = [
     (ADMIN, f"GET {V1}/audit"),
     (ADMIN, f"GET {V1}/capacity"),
     (ADMIN, f"GET {V1}/cluster"),
+    (ADMIN, f"POST {V1}/cluster/probe"),
     (ADMIN, f"GET {V1}/tickets"),
     (OPERATOR, f"GET {V1}/records"),
     (ADMIN, f"GET {V1}/clearinghouse"),

@@ -89,6 +89,35 @@ class Engine:
     def get(self, path):
         return self.call("GET", path)
 
+    def create(self, path, what, on_each, on_all):
+        """Makes a pool or a network on every member, with settings for each and for all."""
+        for name in self.statuses():
+            self.call("POST", f"{path}?target={name}", {**what, "config": on_each})
+        self.call("POST", path, {**what, "config": on_all})
+
+    def create_network(self, name, mtu, tunnel_id=1):
+        """Makes a bridge with a VXLAN tunnel over `eth0`, as the manual does for this engine."""
+        on_all = {
+            "ipv4.address": "none",
+            "ipv6.address": "none",
+            "bridge.mtu": str(mtu),
+            "tunnel.all.protocol": "vxlan",
+            "tunnel.all.id": str(tunnel_id),
+        }
+        on_each = {}
+        (on_each if self._has_tunnels_by_member() else on_all)["tunnel.all.interface"] = "eth0"
+        self.create("/networks", {"name": name, "type": "bridge"}, on_each, on_all)
+
+    def _has_tunnels_by_member(self):
+        """No API extension tells of this change to Incus."""
+        name, version = self.version()
+        return name == "incus" and (version >= (6, 15) or (6, 0, 5) <= version < (6, 1))
+
+    def version(self):
+        """Such as `("lxd", (5, 0, 2))`."""
+        server = self.get("")["environment"]
+        return server["server"], tuple(map(int, server["server_version"].split(".")))
+
     def statuses(self):
         """What this member says of each, such as `Online`. Empty while it cannot say."""
         with contextlib.suppress(OSError, EngineError, http.client.HTTPException):
@@ -270,20 +299,8 @@ class Cluster:
         settings = {"cluster.offline_threshold": str(offline_after)}
         first.call("PATCH", "", {"config": {**settings, "images.auto_update_interval": "0"}})
         pool = {"name": POOL, "driver": "btrfs"}
-        self._create("/storage-pools", pool, {"source": "/run/pool"}, {})
-        network = {
-            "ipv4.address": "none",
-            "ipv6.address": "none",
-            "bridge.mtu": str(UNDERLAY_MTU - VXLAN_OVERHEAD),
-            "tunnel.all.protocol": "vxlan",
-            "tunnel.all.interface": "eth0",
-        }
-        self._create("/networks", {"name": NETWORK, "type": "bridge"}, {}, network)
-
-    def _create(self, path, what, on_each, on_all):
-        for name in self.members:
-            self["m1"].call("POST", f"{path}?target={name}", {**what, "config": on_each})
-        self["m1"].call("POST", path, {**what, "config": on_all})
+        first.create("/storage-pools", pool, {"source": "/run/pool"}, {})
+        first.create_network(NETWORK, UNDERLAY_MTU - VXLAN_OVERHEAD)
 
 
 _PIPED = {

@@ -1,5 +1,6 @@
 //! The adapters' only access to running nodes and links. Each method takes a permit.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
@@ -8,9 +9,10 @@ use axum::http::StatusCode;
 use axum::http::request::Parts;
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
-use tessera_aggregate::access::{CapturePermit, LoginPermit, NodePermit};
+use tessera_aggregate::access::{Admin, CapturePermit, LoginPermit, NodePermit};
+use tessera_model::cluster::ProbeOutcome;
 use tessera_model::metrics::NodeCounters;
-use tessera_node::{NodeConnector, NodeStream, PacketCapture, StatsSource};
+use tessera_node::{NetworkProbe, NodeConnector, NodeStream, PacketCapture, StatsSource};
 
 use crate::json::Problem;
 
@@ -19,6 +21,7 @@ pub struct Nodes {
     connector: Arc<dyn NodeConnector>,
     stats: Arc<dyn StatsSource>,
     capture: Arc<dyn PacketCapture>,
+    probe: Arc<dyn NetworkProbe>,
 }
 
 impl Nodes {
@@ -26,11 +29,13 @@ impl Nodes {
         connector: Arc<dyn NodeConnector>,
         stats: Arc<dyn StatsSource>,
         capture: Arc<dyn PacketCapture>,
+        probe: Arc<dyn NetworkProbe>,
     ) -> Self {
         Self {
             connector,
             stats,
             capture,
+            probe,
         }
     }
 
@@ -54,6 +59,11 @@ impl Nodes {
     ) -> io::Result<Option<BoxStream<'static, Bytes>>> {
         let (slice, link) = permit.link();
         self.capture.tap(slice, link).await
+    }
+
+    /// Sends test frames between the machines, and returns the outcome for each.
+    pub(crate) async fn probe(&self, _: &Admin) -> BTreeMap<String, ProbeOutcome> {
+        self.probe.probe().await
     }
 }
 

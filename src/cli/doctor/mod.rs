@@ -1,7 +1,7 @@
 //! `tessera doctor`: finds what would keep this machine or site from working, and says how to fix
 //! it.
 //!
-//! One failed check never stops the others, and none changes the site.
+//! One failed check never stops the others, and none changes the site's records.
 
 mod certificates;
 mod cluster;

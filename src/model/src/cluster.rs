@@ -46,6 +46,18 @@ pub enum Feature {
     Egress,
     Nfs,
     LinksBetweenMembers,
+    /// Reverting a node to a snapshot that is not its newest.
+    RevertToOlderSnapshot,
+}
+
+/// The result of sending test frames between one member and the others.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum ProbeOutcome {
+    Passed,
+    /// Frames were lost. The text gives the likely cause and its fix.
+    Failed(String),
+    /// No frames could be sent, for the given reason.
+    Untested(String),
 }
 
 impl Cluster {
@@ -82,6 +94,7 @@ impl fmt::Display for Feature {
             Self::Egress => "egress",
             Self::Nfs => "NFS",
             Self::LinksBetweenMembers => "a link between machines",
+            Self::RevertToOlderSnapshot => "a revert to an older snapshot",
         })
     }
 }

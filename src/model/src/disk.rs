@@ -2,7 +2,8 @@
 //!
 //! Each revert gives the node a new *generation* of its disk, and each snapshot names the
 //! generation that it captures. So the record alone determines the order of snapshots and reverts,
-//! however many of them a crash has left undone.
+//! however many of them a crash has left undone. A revert that fails is abandoned, and the record
+//! goes back to the generation that the node still has.
 
 use std::collections::BTreeMap;
 
@@ -14,10 +15,21 @@ use super::time::Timestamp;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Lineage {
     pub generation: u64,
-    /// The snapshot that this generation starts from. The first generation starts empty.
+    /// The snapshot that this generation starts from. It is `None` for the first generation, which
+    /// starts empty, and after a failed revert.
     pub origin: Option<SnapshotId>,
     /// Oldest first.
     pub snapshots: Vec<Snapshot>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failed_revert: Option<FailedRevert>,
+}
+
+/// The last revert that was abandoned.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FailedRevert {
+    pub reason: String,
+    /// The node's `power_revision` at the time. The failure is reported until that changes.
+    pub power_revision: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -51,6 +63,16 @@ pub struct DiskPlan {
 impl Lineage {
     pub fn snapshot(&self, name: &str) -> Option<&Snapshot> {
         self.snapshots.iter().find(|snapshot| snapshot.name == name)
+    }
+
+    /// The snapshots that were ordered after this one.
+    pub fn newer_than(&self, id: SnapshotId) -> impl Iterator<Item = &Snapshot> {
+        self.snapshots.iter().filter(move |it| it.id > id)
+    }
+
+    /// Withdraws the pending revert, which has left the node with the files of generation `kept`.
+    pub fn abandon_revert(&mut self, kept: u64) {
+        (self.generation, self.origin) = (kept, None);
     }
 
     pub fn plan(&self, at: NodeRef) -> DiskPlan {

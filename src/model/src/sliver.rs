@@ -161,6 +161,12 @@ impl Sliver {
         self.held()?.lineage.as_ref()
     }
 
+    /// Why a revert failed, if the node has not been started, stopped or reverted since.
+    pub fn revert_failure(&self) -> Option<&str> {
+        let failed = self.lineage()?.failed_revert.as_ref()?;
+        (failed.power_revision == self.held()?.power_revision).then_some(&failed.reason)
+    }
+
     pub fn is_started(&self) -> bool {
         self.held().is_some_and(|held| held.power != Power::Stopped)
     }

@@ -85,7 +85,7 @@ impl Report {
         matches!(self.conditions.get(&sliver.id), Some(Condition::Done { as_of }) if *as_of >= ordered)
     }
 
-    pub fn error(&self, sliver: &Sliver) -> Option<&str> {
+    pub fn error<'a>(&'a self, sliver: &'a Sliver) -> Option<&'a str> {
         match self.conditions.get(&sliver.id) {
             Some(Condition::Unknown(reason)) => Some(reason),
             Some(Condition::Failed(reason) | Condition::MachineLost(reason))
@@ -93,7 +93,8 @@ impl Report {
             {
                 Some(reason)
             }
-            _ => self.startup(sliver)?.failure.as_deref(),
+            _ if self.status(sliver) == Status::Changing => None,
+            _ => (sliver.revert_failure()).or_else(|| self.startup(sliver)?.failure.as_deref()),
         }
     }
 

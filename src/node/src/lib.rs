@@ -16,7 +16,9 @@ mod stream;
 mod traits;
 
 pub use self::stream::{Duplex, NodeStream};
-pub use self::traits::{NodeConnector, PacketCapture, StatsSource, VolumeFolder, VolumeOpener};
+pub use self::traits::{
+    NetworkProbe, NodeConnector, PacketCapture, StatsSource, VolumeFolder, VolumeOpener,
+};
 
 /// The in-node executable.
 pub const BINARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/guest"));

@@ -1,6 +1,6 @@
 //! What a runtime offers to the gateways and the APIs. None of these traits can change a node.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::ops::Range;
 use std::os::fd::OwnedFd;
@@ -8,6 +8,7 @@ use std::os::fd::OwnedFd;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
+use tessera_model::cluster::ProbeOutcome;
 use tessera_model::ids::{NodeRef, SliceId, SliverId};
 use tessera_model::metrics::NodeCounters;
 use uuid::Uuid;
@@ -31,6 +32,14 @@ pub trait PacketCapture: Send + Sync {
         slice: SliceId,
         link: SliverId,
     ) -> io::Result<Option<BoxStream<'static, Bytes>>>;
+}
+
+/// Tests the network that links cross between machines.
+#[async_trait]
+pub trait NetworkProbe: Send + Sync {
+    /// Sends test frames between the machines that are online, and returns the outcome for each.
+    /// The result is empty if no link can cross between machines.
+    async fn probe(&self) -> BTreeMap<String, ProbeOutcome>;
 }
 
 /// Opens volumes' folders.

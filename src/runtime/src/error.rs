@@ -17,6 +17,9 @@ pub enum DriverError {
     MemberLost { member: String, reason: String },
     #[error("the cluster cannot be reached: {0}")]
     Unreachable(String),
+    /// The storage refused a revert. The node may be started on the files of generation `kept`.
+    #[error("cannot revert the node's files: {source}")]
+    NotReverted { kept: u64, source: io::Error },
     /// The call was cut short by `halt`. Nothing is wrong with the node, and its next plan applies.
     #[error("the node was halted while it was starting")]
     Halted,

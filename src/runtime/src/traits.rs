@@ -84,7 +84,9 @@ pub trait LinkDriver: Send + Sync {
 #[async_trait]
 pub trait DiskDriver: Send + Sync {
     /// Takes and deletes a node's snapshots, and for a new generation stops it and replaces its
-    /// files. Returns the snapshots that could not be taken, which leave the node unharmed.
+    /// files. Returns the snapshots that could not be taken or deleted, which leave the node
+    /// unharmed. After any error but [`DriverError::NotReverted`], the call must be repeated
+    /// before the node is started.
     async fn apply_disk(
         &self,
         disk: &DiskPlan,

@@ -17,7 +17,8 @@ from pathlib import Path
 from urllib.parse import parse_qsl
 
 from .guest import Multiplexer
-from .protocol import BINARY, PING, TEXT, Connection
+from .protocol import BINARY, PING, TEXT, Connection, Refusal
+from .storage import Pool
 
 CORES = 8
 EXTENSIONS = [
@@ -31,14 +32,10 @@ EXTENSIONS = [
     "resources_v2",
     "snapshot_expiry_creation",
 ]
+INCUS_EXTENSIONS = ["instance_memory_swap_bytes"]
 POWER = {"start": "Running", "stop": "Stopped", "freeze": "Frozen", "unfreeze": "Running"}
 PING_SECONDS = 10
 OPERATIONS_KEPT = 4096
-
-
-class Refusal(Exception):
-    def __init__(self, status=404, text="not found"):
-        self.status, self.text = status, text
 
 
 @dataclass
@@ -51,12 +48,16 @@ class Member:
 
 @dataclass
 class Instance:
+    """`files` is any value that a test puts there, which snapshots save and restore."""
+
     name: str
     location: str
     config: dict
     devices: dict
     status: str = "Stopped"
     boots: int = 0
+    files: object = None
+    snapshots: dict = field(default_factory=dict)
     sockets: set = field(default_factory=set)
 
     @property
@@ -82,11 +83,12 @@ class Exec:
 class Engine:
     """`members` maps names to MiB of memory. `refused` has the paths that found a member away."""
 
-    def __init__(self, members):
+    def __init__(self, members, pool_driver="btrfs", is_incus=False):
         self.socket = Path(tempfile.mkdtemp(prefix="tessera-engine-")) / "unix.socket"
         self.members = {name: Member(memory_mib) for name, memory_mib in members.items()}
-        self.refused = set()
+        self.refused, self._is_incus = set(), is_incus
         self._instances, self._images, self._projects = {}, {}, {}
+        self.pool = Pool(pool_driver, self._instances)
         self._operations, self._execs, self._numbers = {}, {}, itertools.count(1)
         self._connections, self._listeners, self._faults = set(), set(), []
         self._loop = asyncio.new_event_loop()
@@ -246,8 +248,9 @@ class Engine:
     def _read(self, request):
         match request.path:
             case []:
-                own = {"server": "lxd", "server_name": min(self.members), "server_clustered": True}
-                return {"auth": "trusted", "api_extensions": EXTENSIONS, "environment": own}
+                server, more = ("incus", INCUS_EXTENSIONS) if self._is_incus else ("lxd", [])
+                own = {"server": server, "server_name": min(self.members), "server_clustered": True}
+                return {"auth": "trusted", "api_extensions": EXTENSIONS + more, "environment": own}
             case ["cluster", "members"]:
                 return [
                     {"server_name": name, "status": member.status, "config": member.config}
@@ -257,9 +260,9 @@ class Engine:
                 memory = {"total": self._member(request.query["target"]).memory_mib << 20}
                 return {"cpu": {"architecture": "x86_64", "total": CORES}, "memory": memory}
             case ["storage-pools", _]:
-                return {"driver": "btrfs"}
+                return {"driver": self.pool.driver}
             case ["storage-pools", _, "volumes", *_]:
-                return []
+                return self.pool.list_volumes()
             case ["networks", _]:
                 return {"config": {}}
             case ["projects", name] if name in self._projects:
@@ -272,6 +275,9 @@ class Engine:
                 return [self._listed(instance) for instance in self._instances.values()]
             case ["instances", name]:
                 return self._instance(name).record()
+            case ["instances", name, "snapshots"]:
+                snapshots = self._instance(name).snapshots
+                return [f"/1.0/instances/{name}/snapshots/{it}" for it in snapshots]
             case ["instances", name, "state"]:
                 runs = self._instance(name).status != "Stopped"
                 return {"pid": int(runs), "cpu": {"usage": 0}, "memory": {"usage": 0}}
@@ -293,8 +299,19 @@ class Engine:
                 del self._images[fingerprint]
             case "POST", ["instances"]:
                 self._create(request.json, request.query["target"])
+            case "POST", ["storage-pools", _, "volumes", "custom"]:
+                self.pool.create_volume(request.json, request.query["target"])
+            case "DELETE", ["storage-pools", _, "volumes", "custom", name]:
+                self.pool.delete_volume(name)
+            case "POST", ["instances", name, "snapshots"]:
+                self.pool.take_snapshot(self._instance(name), request.json["name"])
+            case "DELETE", ["instances", name, "snapshots", snapshot]:
+                self.pool.delete_snapshot(self._instance(name), snapshot)
+            case "PUT", ["instances", name] if "restore" in request.json:
+                self.pool.restore(self._instance(name), request.json["restore"])
             case "PUT", ["instances", name]:
                 instance, record = self._instance(name), request.json
+                self.pool.check_devices(instance, record["devices"])
                 instance.config, instance.devices = record["config"], record["devices"]
             case "PUT", ["instances", name, "state"]:
                 self._order(self._instance(name), request.json["action"])

@@ -11,6 +11,11 @@ TEXT, BINARY, CLOSE, PING = 1, 2, 8, 9
 _ACCEPT = b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
 
 
+class Refusal(Exception):
+    def __init__(self, status=404, text="not found"):
+        self.status, self.text = status, text
+
+
 @dataclass
 class Request:
     method: str

@@ -48,6 +48,12 @@ pub enum Conflict {
     SnapshotExists(String),
     #[error("the snapshot {0:?} is not ready: wait for it")]
     SnapshotNotReady(String),
+    #[error("{why}: to revert to {name:?}, delete {newer:?} first")]
+    NewerSnapshots {
+        name: String,
+        newer: Vec<String>,
+        why: String,
+    },
     #[error("the image {0:?} already exists: remove it, or choose another name")]
     ImageExists(String),
     #[error("the image {image:?} is in use by {user}: delete that first")]

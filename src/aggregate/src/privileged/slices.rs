@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use tessera_image::Library;
 use tessera_model::account::Account;
-use tessera_model::disk::Snapshot;
-use tessera_model::ids::{NodeRef, SliceId};
+use tessera_model::disk::{FailedRevert, Snapshot};
+use tessera_model::ids::{NodeRef, SliceId, SliverId};
 use tessera_model::image::Image;
 use tessera_model::index::SliceName;
 use tessera_model::slice::Slice;
@@ -91,6 +91,34 @@ impl Privileged {
             .site
             .edit(&slice.urn, &slice.owner, Effect::Real, finish);
         saved.await.map(drop)
+    }
+
+    /// Withdraws a node's revert to generation `failed`, which has left it with the files of
+    /// generation `kept`. It does nothing if the node is gone, or another revert has been ordered.
+    pub async fn abandon_revert(
+        &self,
+        slice: &Slice,
+        node: SliverId,
+        (failed, kept): (u64, u64),
+        reason: String,
+    ) -> Result<()> {
+        let abandon = |draft: &mut Draft<'_, '_>| {
+            let sliver = draft.slice.slivers.iter_mut().find(|it| it.id == node);
+            if let Some(held) = sliver.and_then(Sliver::held_mut)
+                && let Some(disk) = held.lineage.as_mut().filter(|it| it.generation == failed)
+            {
+                disk.abandon_revert(kept);
+                disk.failed_revert = Some(FailedRevert {
+                    reason,
+                    power_revision: held.power_revision,
+                });
+            }
+            Ok(())
+        };
+        let amended = self.site.transact(Effect::Real, |changes| {
+            changes.amend(&slice.urn, &slice.owner, abandon)
+        });
+        amended.await.map(drop)
     }
 
     /// The node of a VM that is checked out, by its short or its full name.

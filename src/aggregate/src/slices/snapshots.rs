@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tessera_model::cluster::Feature;
 use tessera_model::disk::{Lineage, Snapshot, SnapshotStatus};
 use tessera_model::ids::{SliceId, SnapshotId};
 use tessera_model::image::MAX_LAYERS;
@@ -54,6 +55,7 @@ impl Slices {
 
     /// Reverts a node's files to a snapshot, and keeps all of its snapshots. A started node is
     /// rebooted and a stopped one stays stopped. Either is in transition until the revert is done.
+    /// If the revert fails, the node carries on with the files that it has and reports the reason.
     pub async fn revert(
         &self,
         permit: &Permit<Control>,
@@ -148,6 +150,7 @@ impl Slices {
         if self.snapshot_status(id, origin) != SnapshotStatus::Ready {
             return Err(Conflict::SnapshotNotReady(name.to_owned()).into());
         }
+        self.check_newer_snapshots(lineage_mut(slice, node)?, origin, name)?;
         if let Some(sliver) = started {
             slice.apply_action(Action::Restart, &Selection::Only([sliver].into()));
         }
@@ -155,6 +158,25 @@ impl Slices {
         let disk = lineage_mut(slice, node)?;
         (disk.generation, disk.origin) = (revision, Some(origin));
         Ok(())
+    }
+
+    /// Refuses a revert that the storage could do only by destroying newer snapshots.
+    fn check_newer_snapshots(
+        &self,
+        disk: &Lineage,
+        origin: SnapshotId,
+        name: &str,
+    ) -> Result<(), Conflict> {
+        let newer = Vec::from_iter(disk.newer_than(origin).map(|it| it.name.clone()));
+        let cluster = self.site.cluster();
+        match cluster.unsupported.get(&Feature::RevertToOlderSnapshot) {
+            Some(why) if !newer.is_empty() => Err(Conflict::NewerSnapshots {
+                name: name.to_owned(),
+                newer,
+                why: why.clone(),
+            }),
+            _ => Ok(()),
+        }
     }
 
     fn snapshot_status(&self, slice: SliceId, id: SnapshotId) -> SnapshotStatus {

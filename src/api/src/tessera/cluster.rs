@@ -1,17 +1,20 @@
 //! The site's machines, for administrators.
 
 use axum::extract::State;
-use axum::routing::get;
+use axum::routing::{get, post};
 use axum::{Json, Router};
 use tessera_aggregate::access::Admin;
 use tessera_aggregate::{self as aggregate, Aggregate, Machine};
-use tessera_model::cluster::Health;
+use tessera_model::cluster::{Health, ProbeOutcome};
 use tessera_support::telemetry::metrics::Scrape;
 
 use super::{ApiResult, App, Caller, Routes, wire};
+use crate::nodes::Running;
 
 pub(super) fn routes() -> Routes {
-    Router::new().route("/cluster", get(show))
+    Router::new()
+        .route("/cluster", get(show))
+        .route("/cluster/probe", post(probe))
 }
 
 pub(super) fn measure(
@@ -44,6 +47,24 @@ async fn show(State(aggregate): App, caller: Caller) -> ApiResult<wire::Cluster>
         outage: aggregate.site.cluster().outage.clone(),
         machines: machines.into_iter().map(describe).collect(),
     }))
+}
+
+async fn probe(caller: Caller, Running(nodes): Running) -> ApiResult<Vec<wire::Probe>> {
+    let outcomes = nodes.probe(&caller.admin()?).await;
+    Ok(Json(outcomes.into_iter().map(describe_probe).collect()))
+}
+
+fn describe_probe((machine, outcome): (String, ProbeOutcome)) -> wire::Probe {
+    let (status, reason) = match outcome {
+        ProbeOutcome::Passed => (wire::ProbeStatus::Passed, None),
+        ProbeOutcome::Failed(why) => (wire::ProbeStatus::Failed, Some(why)),
+        ProbeOutcome::Untested(why) => (wire::ProbeStatus::Untested, Some(why)),
+    };
+    wire::Probe {
+        machine,
+        status,
+        reason,
+    }
 }
 
 fn describe(machine: Machine) -> wire::Machine {

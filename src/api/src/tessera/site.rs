@@ -18,7 +18,9 @@ pub(super) async fn show(State(aggregate): App, caller: Caller) -> Json<wire::Si
         url: address.url(""),
         root: aggregate.authority.root_pem(),
         jump_port: Some(aggregate.site.settings().gateway.jump_port).filter(|port| *port != 0),
-        features: vec![wire::START_OPTIONS.to_owned()],
+        features: [wire::START_OPTIONS, wire::CLUSTER_PROBE]
+            .map(str::to_owned)
+            .into(),
         domain: aggregate.site.domain(),
         host_key: address.host_key.clone(),
         slice_days: aggregate.site.settings().leases.slice().num_days(),

@@ -1,13 +1,17 @@
 //! A slice's snapshots and reverts, which come before its nodes in each pass.
+//!
+//! A revert that the storage refuses is withdrawn from the record before the node boots. Retrying
+//! it would either keep the node down, or later discard what the node had written meanwhile.
 
 use std::collections::{HashMap, HashSet};
+use std::io;
 
 use tessera_aggregate::StatusCache;
 use tessera_model::disk::{Lineage, Snapshot, SnapshotStatus};
 use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use tessera_model::slice::Slice;
 use tessera_model::sliver::Stage;
-use tessera_runtime::DriverError;
+use tessera_runtime::{DiskDriver, DriverError};
 use tracing::warn;
 
 use super::context::Context;
@@ -99,7 +103,8 @@ pub(super) async fn apply(
     disk: &Lineage,
 ) -> Outcome {
     let disks = &context.driver.runtime(runtime_of(slice, at.node)).disks;
-    let failures = disks.apply_disk(&disk.plan(at)).await?.into_iter();
+    let failures = apply_or_abandon(context, &**disks, slice, at, disk).await?;
+    let failures = failures.into_iter();
     let mut failures: HashMap<_, _> = failures.map(|(id, why)| (id, why.to_string())).collect();
     for snapshot in &disk.snapshots {
         if let Some(image) = &snapshot.image
@@ -112,4 +117,28 @@ pub(super) async fn apply(
         }
     }
     Ok(failures)
+}
+
+/// Applies `disk`. If its revert fails, this abandons the revert and applies the rest.
+async fn apply_or_abandon(
+    context: &Context,
+    disks: &dyn DiskDriver,
+    slice: &Slice,
+    at: NodeRef,
+    disk: &Lineage,
+) -> Result<Vec<(SnapshotId, DriverError)>, DriverError> {
+    let (kept, reason) = match disks.apply_disk(&disk.plan(at)).await {
+        Err(error @ DriverError::NotReverted { kept, .. }) => (kept, error.to_string()),
+        outcome => return outcome,
+    };
+    warn!(slice = %at.slice, node = %at.node, ?reason, "abandoning a revert");
+    let generations = (disk.generation, kept);
+    let abandoned = (context.records).abandon_revert(slice, at.node, generations, reason);
+    abandoned.await.map_err(|error| DriverError::System {
+        action: "record that a revert failed".to_owned(),
+        source: io::Error::other(error),
+    })?;
+    let mut disk = disk.clone();
+    disk.abandon_revert(kept);
+    disks.apply_disk(&disk.plan(at)).await
 }

@@ -11,7 +11,7 @@ use async_trait::async_trait;
 use tessera_aggregate::{Privileged, StatusCache};
 use tessera_gateway::Gateway;
 use tessera_model::disk::Snapshot;
-use tessera_model::ids::{NodeRef, SliceId};
+use tessera_model::ids::{NodeRef, SliceId, SliverId};
 use tessera_model::slice::Slice;
 use tessera_model::sliver::Stage;
 use tessera_model::time::Timestamp;
@@ -46,6 +46,16 @@ pub(super) trait Records: Send + Sync {
         slice: &Slice,
         at: NodeRef,
         image: (&Snapshot, &str),
+    ) -> Result<(), BoxError>;
+
+    /// Withdraws a node's revert from the record, and returns once that is on disk. `generations`
+    /// are the one that failed and the one that the node keeps.
+    async fn abandon_revert(
+        &self,
+        slice: &Slice,
+        node: SliverId,
+        generations: (u64, u64),
+        reason: String,
     ) -> Result<(), BoxError>;
 
     /// Answers a node's `geni-get`. An error is text for the user to read.
@@ -107,6 +117,16 @@ impl Records for AggregateRecords {
         let from = (node.spec.name.as_str(), node.image.as_str());
         let finished = (self.0).finish_saving(slice, from, (snapshot, name), staged.id());
         Ok(finished.await?)
+    }
+
+    async fn abandon_revert(
+        &self,
+        slice: &Slice,
+        node: SliverId,
+        generations: (u64, u64),
+        reason: String,
+    ) -> Result<(), BoxError> {
+        Ok((self.0.abandon_revert(slice, node, generations, reason)).await?)
     }
 
     async fn fact(&self, at: NodeRef, key: &str, cache: &ManifestCache) -> Result<String, String> {

@@ -103,8 +103,9 @@ impl Disk {
         let wanted = disk(plan.generation);
         if let Some(origin) = plan.origin.filter(|_| !self.path(&wanted).exists()) {
             stop()?;
+            let kept = self.generation()?;
             self.clone_store(&snapshot(origin), &wanted)
-                .doing("revert the node's files")?;
+                .map_err(|source| DriverError::NotReverted { kept, source })?;
         }
         // The disk that a revert replaces still exists here, for a snapshot requested before the
         // revert.
@@ -161,11 +162,15 @@ impl Disk {
     }
 
     fn current(&self) -> Result<String> {
+        self.generation().map(disk)
+    }
+
+    fn generation(&self) -> Result<u64> {
         let stores = self.stores()?;
         let generations = stores
             .iter()
             .filter_map(|name| name.strip_prefix("disk-")?.parse::<u64>().ok());
-        Ok(disk(generations.max().unwrap_or(0)))
+        Ok(generations.max().unwrap_or(0))
     }
 
     fn stores(&self) -> Result<Vec<String>> {

@@ -43,7 +43,7 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use tessera_guest::protocol::Network;
 use tessera_image::Library;
-use tessera_model::cluster::{Cluster, Health, Member};
+use tessera_model::cluster::{Cluster, Health, Member, ProbeOutcome};
 use tessera_model::disk::DiskPlan;
 use tessera_model::egress::Policy;
 use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
@@ -428,6 +428,14 @@ impl PacketCapture for LocalDriver {
     ) -> io::Result<Option<BoxStream<'static, Bytes>>> {
         let frames = self.work(move |machine| machine.tap(link)).await;
         frames.map_err(io::Error::other)
+    }
+}
+
+#[async_trait]
+impl tessera_node::NetworkProbe for LocalDriver {
+    /// No link leaves this machine.
+    async fn probe(&self) -> BTreeMap<String, ProbeOutcome> {
+        BTreeMap::new()
     }
 }
 

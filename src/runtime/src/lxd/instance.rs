@@ -9,7 +9,7 @@ use tessera_model::ids::NodeRef;
 use tessera_node as guest;
 
 use super::engine::{Config, Devices, Route, config, route};
-use super::project::Project;
+use super::project::{Project, unreachable};
 use crate::DriverError;
 use crate::error::{Context, Result};
 
@@ -35,6 +35,15 @@ pub struct Record {
     pub devices: Devices,
 }
 
+/// An instance in the list of all, which includes those on lost members.
+#[derive(Deserialize)]
+pub struct Listed {
+    pub name: String,
+    pub location: String,
+    /// Empty if its member does not answer.
+    pub config: Option<Config>,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Power {
     Stopped,
@@ -56,6 +65,11 @@ pub fn node_named(instance: &str) -> Option<NodeRef> {
         node: node.parse().ok()?,
     };
     (name(at) == instance).then_some(at)
+}
+
+pub async fn list(project: &Project) -> Result<Vec<Listed>> {
+    let listed = project.engine.get(route(["instances"]).recursive()).await;
+    listed.map_err(unreachable)
 }
 
 /// The settings that make a command an instance's init, and stop the engine from starting or moving
@@ -156,8 +170,9 @@ impl<'a> Instance<'a> {
         let Err(error) = self.change_state("start").await else {
             return Ok(());
         };
-        // For a fault in LXC, the engine gives only the command that it ran.
-        if error.to_string().contains("forkstart")
+        // For a fault in LXC, the engine gives only the command that it ran. Incus 7 has renamed it.
+        let text = error.to_string();
+        if (text.contains("forkstart") || text.contains("forklxc"))
             && let Some(cause) = self.first_logged_error().await
         {
             return Err(io::Error::other(cause)).doing(format_args!("start {}", self.name));

@@ -29,16 +29,15 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, stream};
-use serde::Deserialize;
 use tessera_image::Library;
-use tessera_model::cluster::Cluster;
+use tessera_model::cluster::{Cluster, ProbeOutcome};
 use tessera_model::disk::DiskPlan;
 use tessera_model::egress::Policy;
 use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use tessera_model::metrics::NodeCounters;
 use tessera_model::plan::{LinkPlan, NodePlan, Run};
 use tessera_node::{
-    NodeConnector, NodeStream, PacketCapture, StatsSource, VolumeFolder, VolumeOpener,
+    NetworkProbe, NodeConnector, NodeStream, PacketCapture, StatsSource, VolumeFolder, VolumeOpener,
 };
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -47,14 +46,14 @@ use uuid::Uuid;
 
 use self::cluster_monitor::ClusterMonitor;
 pub use self::engine::Certificates;
-use self::engine::{Address, Config, Engine, route};
+use self::engine::{Address, Engine};
 use self::exits::ExitWatcher;
 use self::members::MissedHeartbeats;
 use self::net::Network;
 pub use self::net::reenter;
 use self::node::Node;
 use self::node_index::NodeIndex;
-use self::project::{Project, unreachable};
+use self::project::Project;
 use self::volumes::Volumes;
 use super::error::Result;
 use super::starts::{Start, Starts};
@@ -104,14 +103,6 @@ pub struct LxdDriver {
     volumes: Volumes,
     monitor: AbortOnDropHandle<()>,
     monitor_ended: CancellationToken,
-}
-
-#[derive(Deserialize)]
-struct Listed {
-    name: String,
-    location: String,
-    /// Empty if its member does not answer.
-    config: Option<Config>,
 }
 
 impl LxdDriver {
@@ -183,11 +174,8 @@ impl SiteDriver for LxdDriver {
 
     async fn inventory(&self) -> Result<BTreeMap<SliceId, SliceInventory>> {
         let (project, server) = (&self.project, self.project.server());
-        if let Some(outage) = project.cluster.borrow().outage.clone() {
-            return Err(DriverError::Unreachable(outage));
-        }
-        let listed = project.engine.get(route(["instances"]).recursive()).await;
-        let listed: Vec<Listed> = listed.map_err(unreachable)?;
+        project.require_reachable()?;
+        let listed = instance::list(project).await?;
         let mut found = BTreeMap::<_, SliceInventory>::new();
         let mut insert = |at: NodeRef, member: &str| {
             self.index.insert(at, member);
@@ -369,6 +357,13 @@ impl PacketCapture for LxdDriver {
             .tap(slice, link)
             .await
             .map_err(io::Error::other)
+    }
+}
+
+#[async_trait]
+impl NetworkProbe for LxdDriver {
+    async fn probe(&self) -> BTreeMap<String, ProbeOutcome> {
+        self.network.probe().await
     }
 }
 

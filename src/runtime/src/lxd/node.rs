@@ -57,7 +57,7 @@ impl<'a> Node<'a> {
         let init = format!("{} container", guest::PATH);
         let mut settings = instance::base_config(project, &init, &plan.hostname);
         settings.extend(project.slice_labels(self.at.slice));
-        settings.extend(limits(plan.size));
+        settings.extend(limits(plan.size, project.server().has_swap_sizes));
         settings.insert("security.syscalls.deny".to_owned(), deny_rules());
         settings.insert(BOOT.to_owned(), boot.to_string());
         let mut mounted = Devices::new();
@@ -292,12 +292,17 @@ fn deny_rules() -> String {
         .collect()
 }
 
-/// LXD can only allow or forbid swap.
-fn limits(size: Size) -> Config {
+/// LXD can only allow or forbid swap. Incus needs a size, and reads `true` as no swap.
+fn limits(size: Size, has_swap_sizes: bool) -> Config {
+    let swap = match size.swap_mib {
+        0 => false.to_string(),
+        mib if has_swap_sizes => format!("{mib}MiB"),
+        _ => true.to_string(),
+    };
     let allowance = size.cpu_percent.map(|percent| format!("{percent}ms/100ms"));
     config([
         ("limits.memory", format!("{}MiB", size.memory_mib)),
-        ("limits.memory.swap", (size.swap_mib > 0).to_string()),
+        ("limits.memory.swap", swap),
         ("limits.cpu.allowance", allowance.unwrap_or_default()),
         ("limits.processes", size.processes.to_string()),
     ])

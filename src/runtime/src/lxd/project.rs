@@ -14,10 +14,10 @@ use tessera_model::cluster::{Cluster, Feature, Health};
 use tessera_model::ids::SliceId;
 use tokio::sync::watch;
 
-use super::Settings;
 use super::engine::{Config, Engine, EngineError, Route, config, route};
 use super::exec_mux::ExecMuxCache;
 use super::images::Images;
+use super::{Settings, snapshots};
 use crate::DriverError;
 use crate::error::{Context, Result};
 
@@ -62,6 +62,8 @@ pub struct Server {
     pub name: String,
     /// The kind of `lxd.pool`, as in `btrfs`.
     pub pool_driver: String,
+    /// Whether `limits.memory.swap` takes a size.
+    pub has_swap_sizes: bool,
 }
 
 #[derive(Deserialize)]
@@ -116,7 +118,9 @@ impl Project {
             .engine
             .get_within(route([]).global(), QUERY_TIMEOUT)
             .await;
-        let environment = check(info.map_err(unreachable)?)?;
+        let info: ServerInfo = info.map_err(unreachable)?;
+        let has_swap_sizes = info.has("instance_memory_swap_bytes");
+        let environment = check(info)?;
         let name = &self.settings.pool;
         let pool = route(["storage-pools", name]).global();
         let pool: Option<Pool> = self.engine.find(pool).await.map_err(unreachable)?;
@@ -127,11 +131,15 @@ impl Project {
         })?;
         self.check_shared(environment.server_clustered).await?;
         self.claim().await?;
+        if let Some(why) = snapshots::revert_restriction(&pool.driver) {
+            self.publish(|it| drop(it.unsupported.insert(Feature::RevertToOlderSnapshot, why)));
+        }
         *self.server.lock() = Arc::new(Server {
             is_incus: environment.server == "incus",
             clustered: environment.server_clustered,
             name: environment.server_name,
             pool_driver: pool.driver,
+            has_swap_sizes,
         });
         Ok(())
     }
@@ -171,6 +179,11 @@ impl Project {
         } else {
             route
         }
+    }
+
+    pub fn require_reachable(&self) -> Result<()> {
+        let outage = self.cluster.borrow().outage.clone();
+        outage.map_or(Ok(()), |why| Err(DriverError::Unreachable(why)))
     }
 
     /// Abandons `work` as soon as the member is known to be lost, or the engine to be unreachable.
@@ -264,6 +277,12 @@ impl Project {
     }
 }
 
+impl ServerInfo {
+    fn has(&self, extension: &str) -> bool {
+        self.api_extensions.iter().any(|it| it == extension)
+    }
+}
+
 pub fn unreachable(error: EngineError) -> DriverError {
     DriverError::Unreachable(error.to_string())
 }
@@ -289,8 +308,7 @@ fn check(info: ServerInfo) -> Result<Environment> {
                 .to_owned(),
         ));
     }
-    let has = |needed: &str| info.api_extensions.iter().any(|it| it == needed);
-    let missing = Vec::from_iter(EXTENSIONS.into_iter().filter(|it| !has(it)));
+    let missing = Vec::from_iter(EXTENSIONS.into_iter().filter(|it| !info.has(it)));
     if missing.is_empty() {
         return Ok(info.environment);
     }

@@ -2,6 +2,9 @@
 //!
 //! The generation of the node's files is a setting of its instance. A revert brings back the
 //! snapshot's settings too, so until the new generation is written the revert counts as not done.
+//!
+//! Some pools restore only the newest snapshot. The core then admits no revert to another, and
+//! snapshots that have left the plan are deleted before the revert.
 
 use std::collections::BTreeSet;
 
@@ -9,6 +12,7 @@ use serde_json::json;
 use tessera_model::disk::DiskPlan;
 use tessera_model::ids::SnapshotId;
 
+use super::engine::EngineError;
 use super::instance::{HOST_USR, Instance, ROOT};
 use super::project::Project;
 use crate::DriverError;
@@ -16,11 +20,20 @@ use crate::error::{Context, Result};
 
 pub const GENERATION: &str = "user.tessera.generation";
 const PREFIX: &str = "tessera-";
+/// The kinds of pool that restore a snapshot only if there is no newer one.
+const RESTORE_ONLY_NEWEST: [&str; 3] = ["zfs", "truenas", "linstor"];
 
 pub type Failures = Vec<(SnapshotId, DriverError)>;
 
 pub fn name(id: SnapshotId) -> String {
     format!("{PREFIX}{id}")
+}
+
+/// Why a pool of this kind cannot revert to an older snapshot, if it cannot.
+pub fn revert_restriction(pool_driver: &str) -> Option<String> {
+    RESTORE_ONLY_NEWEST.contains(&pool_driver).then(|| {
+        format!("this site's {pool_driver} pool can revert a node only to its newest snapshot")
+    })
 }
 
 /// Returns `None` if the node has no instance. `stop` ends the node, if its files are to be replaced.
@@ -34,11 +47,16 @@ pub async fn apply(
         return Ok(None);
     };
     let current = found.number(GENERATION).unwrap_or(0);
-    let mut existing = list(project, instance).await?;
+    let existing = list(project, instance).await?;
+    let unwanted = existing
+        .iter()
+        .filter(|it| !plan.snapshots.contains_key(it));
+    let (unwanted_origin, unwanted): (Vec<_>, Vec<_>) =
+        unwanted.partition(|id| plan.origin == Some(**id));
     let missing = plan.snapshots.iter().filter(|it| !existing.contains(it.0));
     let (earlier, later): (Vec<_>, Vec<_>) = missing.partition(|(_, of)| **of == current);
 
-    let mut failures = Vec::new();
+    let mut failures = delete(project, instance, unwanted).await;
     for (&id, _) in earlier {
         failures.extend(take(project, instance, id).await.err().map(|why| (id, why)));
     }
@@ -55,12 +73,7 @@ pub async fn apply(
         };
         failures.extend(taken.err().map(|why| (id, why)));
     }
-    existing.retain(|id| !plan.snapshots.contains_key(id));
-    for id in existing {
-        let snapshot = instance.route(["snapshots", &name(id)]);
-        let deleted = project.engine.delete(snapshot).await;
-        deleted.doing("delete a snapshot")?;
-    }
+    failures.extend(delete(project, instance, unwanted_origin).await);
     Ok(Some(failures))
 }
 
@@ -75,6 +88,17 @@ pub async fn take(project: &Project, instance: &Instance<'_>, id: SnapshotId) ->
         Err(error) if error.is_conflict() => Ok(()),
         taken => taken.map(drop).doing("take a snapshot"),
     }
+}
+
+async fn delete(project: &Project, instance: &Instance<'_>, ids: Vec<SnapshotId>) -> Failures {
+    let mut failures = Vec::new();
+    for id in ids {
+        let snapshot = instance.route(["snapshots", &name(id)]);
+        let deleted = project.engine.delete(snapshot).await;
+        let deleted = deleted.doing("delete a snapshot");
+        failures.extend(deleted.err().map(|why| (id, why)));
+    }
+    failures
 }
 
 /// Lists Tessera's snapshots of an instance, and leaves out those that an operator took.
@@ -99,9 +123,14 @@ async fn revert(
     let action = "revert the node's files";
     let body = json!({"restore": name(origin)});
     let restored = project.engine.put(instance.route([]), &body).await;
-    restored.doing(action)?;
+    // This fails too if the restore was refused only because the member does not answer.
     let found = instance.find().await?;
     let mut found = found.ok_or(std::io::ErrorKind::NotFound).doing(action)?;
+    if let Err(refusal @ EngineError::Refused { .. }) = restored {
+        let (kept, source) = (found.number(GENERATION).unwrap_or(0), refusal.into());
+        return Err(DriverError::NotReverted { kept, source });
+    }
+    restored.doing(action)?;
     // The snapshot's other devices may name links and volumes that are gone. The next start adds
     // the current ones.
     (found.devices).retain(|name, _| [ROOT, HOST_USR].contains(&name.as_str()));

@@ -3,6 +3,9 @@
 //! A scratch disk is in the nodes' pool, on its node's member. A volume is in `lxd.shared_pool`.
 //! Without one, all volumes are on one member, where the core then puts the nodes that mount them.
 //!
+//! In a remote pool, such as Ceph RBD, the engine records no member for a volume, but lets only one
+//! member attach it at a time. So each volume also has its member in a setting.
+//!
 //! The engine is slow to list volumes, so the driver lists them once and keeps an index. It inserts
 //! each volume before making it, and removes the entry after deleting it.
 
@@ -20,6 +23,7 @@ use tokio::sync::OnceCell;
 use uuid::Uuid;
 
 use super::engine::{Config, Devices, Route, config, route};
+use super::instance;
 use super::project::{Project, unreachable};
 use super::short_digest;
 use crate::error::{Context, Result};
@@ -27,6 +31,7 @@ use crate::{DriverError, VolumePlan};
 
 /// The prefix of the names of a node's devices for its mounts.
 pub const MOUNT: &str = "mount-";
+const MEMBER: &str = "user.tessera.member";
 
 pub struct Volumes {
     project: Arc<Project>,
@@ -59,6 +64,8 @@ struct Listed {
     name: String,
     location: String,
     config: Config,
+    #[serde(default)]
+    used_by: Option<Vec<String>>,
 }
 
 impl Volumes {
@@ -184,22 +191,22 @@ impl Volumes {
         }
     }
 
-    /// A new volume goes beside the other volumes, or else on the first member that accepts nodes.
     fn location_for_volume(&self, index: &VolumeIndex) -> Location {
-        let (settings, cluster) = (&self.project.settings, self.project.cluster.borrow());
+        let settings = &self.project.settings;
         if let Some(pool) = settings.shared_pool.clone() {
             return Location { pool, member: None };
         }
-        let mut open = cluster
-            .members
-            .iter()
-            .filter(|it| it.1.health == Health::Online);
         Location {
             pool: settings.pool.clone(),
-            member: index
-                .volume_member()
-                .or_else(|| Some(open.next()?.0.clone())),
+            member: self.member_for_volume(index),
         }
+    }
+
+    /// A volume goes beside the other volumes, or else on the first member that accepts nodes.
+    fn member_for_volume(&self, index: &VolumeIndex) -> Option<String> {
+        let cluster = self.project.cluster.borrow();
+        let mut open = (cluster.members.iter()).filter(|it| it.1.health == Health::Online);
+        (index.volume_member()).or_else(|| Some(open.next()?.0.clone()))
     }
 
     fn publish(&self, index: &VolumeIndex) {
@@ -213,6 +220,7 @@ impl Volumes {
         let (engine, size) = (&self.project.engine, format!("{size_mib}MiB"));
         let mut settings = self.project.site_label();
         settings.insert("size".to_owned(), size.clone());
+        settings.extend((location.member.clone()).map(|member| (MEMBER.to_owned(), member)));
         let body = json!({"name": name, "content_type": "filesystem", "config": settings});
         let create_or_resize = async {
             let made = match engine.post(self.route(location, None), &body).await {
@@ -252,44 +260,91 @@ impl Volumes {
     }
 
     async fn index(&self) -> Result<&Mutex<VolumeIndex>> {
-        let take = async || {
-            let (settings, mut index) = (&self.project.settings, VolumeIndex::default());
-            for pool in [&settings.pool].into_iter().chain(&settings.shared_pool) {
-                let volumes = route(["storage-pools", pool, "volumes", "custom"]).recursive();
-                let listed: Vec<Listed> = self
-                    .project
-                    .engine
-                    .get(volumes)
-                    .await
-                    .map_err(unreachable)?;
-                for volume in listed
-                    .into_iter()
-                    .filter(|it| self.project.owns(&it.config))
-                {
-                    index.insert(pool, volume);
-                }
-            }
+        let read = async || {
+            let index = self.read_index().await?;
             self.publish(&index);
             Ok(Mutex::new(index))
         };
-        self.index.get_or_try_init(take).await
+        self.index.get_or_try_init(read).await
+    }
+
+    async fn read_index(&self) -> Result<VolumeIndex> {
+        // The members may not be known yet.
+        self.project.require_reachable()?;
+        let (settings, mut index) = (&self.project.settings, VolumeIndex::default());
+        if let Some(pool) = &settings.shared_pool {
+            for volume in self.list_pool(pool).await? {
+                index.insert(&volume.name, pool, None);
+            }
+        }
+        let (instances, mut unplaced) = (OnceCell::new(), Vec::new());
+        for volume in self.list_pool(&settings.pool).await? {
+            match self.member_of(&volume, &instances).await? {
+                None => unplaced.push(volume),
+                member => index.insert(&volume.name, &settings.pool, member),
+            }
+        }
+        for volume in unplaced {
+            let member = self.member_for_volume(&index);
+            index.insert(&volume.name, &settings.pool, member);
+        }
+        Ok(index)
+    }
+
+    /// The site's own volumes in a pool.
+    async fn list_pool(&self, pool: &str) -> Result<Vec<Listed>> {
+        let volumes = route(["storage-pools", pool, "volumes", "custom"]).recursive();
+        let listed = self.project.engine.get(volumes).await;
+        let mut listed: Vec<Listed> = listed.map_err(unreachable)?;
+        listed.retain(|it| self.project.owns(&it.config));
+        Ok(listed)
+    }
+
+    /// The member that a volume in the nodes' pool is bound to, or `None` if any would do.
+    /// `instances` caches the list of instances, which is seldom needed.
+    async fn member_of(
+        &self,
+        volume: &Listed,
+        instances: &OnceCell<Vec<instance::Listed>>,
+    ) -> Result<Option<String>> {
+        if !self.project.server().clustered {
+            return Ok(None);
+        } else if !volume.location.is_empty() {
+            return Ok(Some(volume.location.clone()));
+        }
+        let is_member = |name: &&String| self.project.cluster.borrow().members.contains_key(*name);
+        if let Some(member) = volume.config.get(MEMBER).filter(is_member) {
+            return Ok(Some(member.clone()));
+        }
+        // The first release made this volume without the setting, or its member has been removed.
+        let Some(user) = volume.attached_to() else {
+            return Ok(None);
+        };
+        let list = || instance::list(&self.project);
+        let instances = instances.get_or_try_init(list).await?;
+        let user = instances.iter().find(|it| it.name == user);
+        Ok(user.map(|it| it.location.clone()))
+    }
+}
+
+impl Listed {
+    /// The name of an instance that has the volume as a device.
+    fn attached_to(&self) -> Option<&str> {
+        let paths = self.used_by.iter().flatten();
+        let mut names =
+            paths.filter_map(|it| it.strip_prefix("/1.0/instances/")?.split('?').next());
+        // An instance's snapshot has a longer path.
+        names.find(|name| !name.contains('/'))
     }
 }
 
 impl VolumeIndex {
-    fn insert(&mut self, pool: &str, listed: Listed) {
-        let location = Location {
-            pool: pool.to_owned(),
-            // An engine that is not clustered reports the location "none".
-            member: Some(listed.location).filter(|it| !["", "none"].contains(&it.as_str())),
-        };
-        if let Some(uuid) = listed
-            .name
-            .strip_prefix("volume-")
-            .and_then(|it| it.parse().ok())
-        {
+    fn insert(&mut self, name: &str, pool: &str, member: Option<String>) {
+        let pool = pool.to_owned();
+        let location = Location { pool, member };
+        if let Some(uuid) = name.strip_prefix("volume-").and_then(|it| it.parse().ok()) {
             self.volumes.insert(uuid, location);
-        } else if let Some(key) = scratch_named(&listed.name) {
+        } else if let Some(key) = scratch_named(name) {
             self.scratch.insert(
                 key,
                 Scratch {

@@ -13,7 +13,9 @@ mod users;
 use serde::Deserialize;
 
 pub use self::images::{Image, NewImage, NewSnapshot, SavedImage, Snapshot};
-pub use self::site::{AuditEntry, Cluster, Machine, Resources, START_OPTIONS, Site};
+pub use self::site::{
+    AuditEntry, CLUSTER_PROBE, Cluster, Machine, Probe, ProbeStatus, Resources, START_OPTIONS, Site,
+};
 pub use self::slices::{
     Interface, Link, LinkChange, LinkEnd, Node, Shaping, Shutdown, Slice, SliceRenewal, Start,
     Started,

@@ -33,6 +33,8 @@ pub struct Site {
 
 /// The feature flag of a server that accepts every member of [`Start`](super::Start).
 pub const START_OPTIONS: &str = "start-options";
+/// The feature flag of a server that has `POST /cluster/probe`.
+pub const CLUSTER_PROBE: &str = "cluster-probe";
 
 #[derive(Serialize, Deserialize)]
 pub struct Cluster {
@@ -54,6 +56,23 @@ pub struct Machine {
     pub exclusive: bool,
     pub held: Resources,
     pub limits: Resources,
+}
+
+/// The result of sending test frames between one machine and the others.
+#[derive(Serialize, Deserialize)]
+pub struct Probe {
+    pub machine: String,
+    pub status: ProbeStatus,
+    /// Why the machine failed or was not tested.
+    pub reason: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ProbeStatus {
+    Passed,
+    Failed,
+    Untested,
 }
 
 #[derive(Serialize, Deserialize)]

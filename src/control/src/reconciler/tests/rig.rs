@@ -198,6 +198,16 @@ impl Records for FakeRecords {
         slice.egress
     }
 
+    async fn abandon_revert(
+        &self,
+        _: &Slice,
+        _: SliverId,
+        _: (u64, u64),
+        _: String,
+    ) -> Result<(), BoxError> {
+        Err("a fake node has no disk".into())
+    }
+
     async fn save_image(
         &self,
         _: &dyn DiskDriver,

@@ -17,6 +17,7 @@ mod capture;
 mod frames;
 mod install;
 mod ports;
+mod probe;
 mod protocol;
 mod switch;
 mod switch_client;
@@ -29,6 +30,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use futures_util::stream::{BoxStream, StreamExt};
 use parking_lot::Mutex;
+use tessera_model::cluster::ProbeOutcome;
 use tessera_model::ids::{NodeRef, SliceId, SliverId};
 use tessera_model::plan::{LinkPlan, NodePlan};
 use tessera_network::egress;
@@ -242,6 +244,17 @@ impl Network {
         }
         let frames = capture::stream(switches, link).await?;
         Ok(Some(frames.take_until(removed.cancelled_owned()).boxed()))
+    }
+
+    /// Sends test frames between the members that are online, and starts their switches for that.
+    pub async fn probe(&self) -> BTreeMap<String, ProbeOutcome> {
+        let cluster = self.project.cluster.borrow().clone();
+        let online = (cluster.members.keys()).filter(|it| cluster.offline_reason(it).is_none());
+        let switches = Vec::from_iter(online.map(|it| Arc::clone(&self.on_member(it).switch)));
+        match &self.project.settings.network {
+            Some(network) if switches.len() > 1 => probe::run(network, switches).await,
+            _ => BTreeMap::new(),
+        }
     }
 
     pub async fn dismantle(&self) -> Result<()> {

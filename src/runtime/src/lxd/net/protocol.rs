@@ -4,7 +4,7 @@
 //! as a line of JSON. A switch may be older than the server, which therefore asks for its
 //! [`Capabilities`] first.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use tessera_model::ids::SliverId;
@@ -27,7 +27,7 @@ const BASE_CAPABILITIES: &[&str] = &[
     "Join.inbound", "Join.inbound.capacity_kbit", "Join.inbound.latency_us", "Join.inbound.loss",
 ];
 /// What a switch of this version understands beyond those.
-const ADDED_CAPABILITIES: &[&str] = &["Capabilities"];
+const ADDED_CAPABILITIES: &[&str] = &["Capabilities", "AnswerProbes", "Probe"];
 
 /// A port has its interface's id, and an uplink's port has its node's. Every request is idempotent.
 #[derive(Serialize, Deserialize)]
@@ -57,6 +57,21 @@ pub enum SwitchRequest {
     /// After the reply, the connection carries every uplink's frames both ways: see
     /// [`super::frames`].
     Uplinks,
+    /// After the reply, the switch answers other switches' probes under this name, until the
+    /// connection is closed.
+    AnswerProbes(String),
+    /// Probes the switches that answer under these names, and is answered with a [`ProbeReport`].
+    Probe(BTreeSet<String>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ProbeReport {
+    /// The nodes' MTU, which sets the size of a large probe.
+    pub mtu: u32,
+    /// The switches that answered any probe.
+    pub answered: BTreeSet<String>,
+    /// The switches that answered a large probe.
+    pub answered_large: BTreeSet<String>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -219,7 +219,7 @@ impl SwitchClient {
     }
 
     /// Makes sure that the switch is running and watched.
-    async fn ensure_running(self: &Arc<Self>) -> Result<()> {
+    pub async fn ensure_running(self: &Arc<Self>) -> Result<()> {
         let is_watched = || {
             self.watched
                 .lock()

@@ -3,9 +3,11 @@
 //! It keeps a fabric in the instance's network namespace, and runs the relay as a thread. It
 //! listens on the same socket as a node's agent, so the server reaches both in the same way.
 
+mod probe;
 mod state;
 mod tunnel;
 
+use std::collections::BTreeSet;
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::process::ExitCode;
@@ -28,9 +30,10 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
+use self::probe::Responder;
 use self::state::SwitchState;
 use super::frames;
-use super::protocol::{SwitchRequest, own_capabilities};
+use super::protocol::{ProbeReport, SwitchRequest, own_capabilities};
 
 /// The first argument of a switch.
 pub const FLAG: &str = "--lxd-driver-switch";
@@ -125,6 +128,8 @@ impl SwitchServer {
             }
             SwitchRequest::Capture(link) => self.capture(link, client).await,
             SwitchRequest::Uplinks => forward_uplinks(client).await,
+            SwitchRequest::AnswerProbes(name) => self.answer_probes(&name, client).await,
+            SwitchRequest::Probe(names) => reply(client, self.probe(&names).await).await,
         }
     }
 
@@ -153,6 +158,24 @@ impl SwitchServer {
             }
         };
         timeout(CARRIER_TIMEOUT, operational).await.ok();
+    }
+
+    async fn probe(self: &Arc<Self>, names: &BTreeSet<String>) -> io::Result<ProbeReport> {
+        probe::send(self.work(|it| it.underlay()).await?, names).await
+    }
+
+    /// Answers probes until the server closes the connection.
+    async fn answer_probes(self: &Arc<Self>, name: &str, client: &mut Client) -> io::Result<()> {
+        let underlay = self.work(|it| it.underlay()).await;
+        let responder = match underlay.and_then(Responder::bind) {
+            Ok(responder) => responder,
+            Err(error) => return reply::<()>(client, Err(error)).await,
+        };
+        reply(client, Ok(())).await?;
+        tokio::select! {
+            ended = responder.run(name) => ended,
+            _ = client.read_u8() => Ok(()),
+        }
     }
 
     /// Streams a link's frames until the server closes the connection.

@@ -53,6 +53,11 @@ impl SwitchState {
         })
     }
 
+    pub fn underlay(&self) -> io::Result<Underlay> {
+        let missing = || io::Error::other("it was started before lxd.network was set");
+        self.underlay.ok_or_else(missing)
+    }
+
     pub fn list_ports(&self, ports: &[SliverId]) -> io::Result<PortList> {
         let mut found = BTreeMap::new();
         for &id in ports {

@@ -3,7 +3,7 @@
 //! It runs between link-local IPv6 addresses, and floods to a multicast group of the site's own.
 //! So nothing is allocated, no switch is told of another, and sites can share a network.
 
-use std::net::Ipv6Addr;
+use std::net::{Ipv6Addr, SocketAddrV6};
 use std::{fs, io};
 
 use libc::{IFLA_INFO_DATA, IFLA_INFO_KIND, IFLA_LINKINFO, NLM_F_CREATE, NLM_F_EXCL, RTM_NEWLINK};
@@ -27,7 +27,10 @@ const MAX_LEARNED_ADDRESSES: u32 = 16_384;
 /// Links have this many UDP ports from the first, and shared VLANs as many after those.
 const PORTS: u16 = 1024;
 const FIRST_PORT: u16 = 4789;
+/// Probes use the port after those of the tunnels.
+const PROBE_PORT: u16 = FIRST_PORT + 2 * PORTS;
 
+#[derive(Clone, Copy)]
 pub struct Underlay {
     device: u32,
     group: Ipv6Addr,
@@ -68,6 +71,11 @@ impl Underlay {
             group: Ipv6Addr::from_bits(0xff12 << 112 | u128::from(site)),
             mtu: mtu.saturating_sub(OVERHEAD),
         }))
+    }
+
+    /// Where probes are sent: the group that the tunnels flood to.
+    pub fn probe_address(&self) -> SocketAddrV6 {
+        SocketAddrV6::new(self.group, PROBE_PORT, 0, self.device)
     }
 
     /// Puts a tunnel on a bridge, unless it has one.
