@@ -16,9 +16,9 @@ use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
 use tessera_aggregate::access::Principal;
 use tessera_api::{self as api, Apis, Origin};
+use tessera_http::Stream;
 use tessera_support::config;
 use tessera_support::fairness::{FairPool, FairScheduler, Share, Source};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UnixListener};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -139,7 +139,7 @@ impl HttpServer {
             let this = Arc::clone(&self);
             let origin = Origin::Operator(operator.clone());
             self.connections
-                .spawn(async move { this.serve_http(stream, origin, slot).await });
+                .spawn(async move { this.serve_http(Box::new(stream), origin, slot).await });
         }
         Ok(())
     }
@@ -154,7 +154,7 @@ impl HttpServer {
                 address,
                 certificates,
             };
-            return self.serve_http(stream, origin, slot).await;
+            return self.serve_http(Box::new(stream), origin, slot).await;
         };
         let handshake = tokio::select! {
             handshake = tls.accept(stream) => handshake,
@@ -170,18 +170,14 @@ impl HttpServer {
                     address,
                     certificates,
                 };
-                self.serve_http(stream, origin, slot).await;
+                self.serve_http(Box::new(stream), origin, slot).await;
             }
             Err(error) => debug!(%address, %error, "a TLS handshake failed"),
         }
     }
 
-    async fn serve_http(
-        &self,
-        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-        origin: Origin,
-        slot: Share<Source>,
-    ) {
+    /// The stream is boxed, so that hyper's server is compiled once for all kinds of stream.
+    async fn serve_http(&self, stream: Box<dyn Stream>, origin: Origin, slot: Share<Source>) {
         let activity = Activity::new(slot);
         let service = hyper::service::service_fn(|request| async {
             let busy = activity.busy();

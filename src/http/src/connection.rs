@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::{fmt, io};
 
 use axum::body::Body;
+use futures_util::future::BoxFuture;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper::{Request, Response, Uri};
 use hyper_util::rt::TokioIo;
@@ -21,6 +22,10 @@ pub enum Address {
 
 /// Carries requests one after another. It does not reconnect.
 pub struct Connection(pub(crate) SendRequest<Body>);
+
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for S {}
 
 pub type Upgraded = TokioIo<hyper::upgrade::Upgraded>;
 
@@ -74,13 +79,20 @@ impl fmt::Display for Address {
 
 impl Connection {
     /// Speaks HTTP over a stream that is already connected.
-    pub async fn over(
-        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    ) -> io::Result<Self> {
-        let handshake = http1::handshake(TokioIo::new(stream)).await;
-        let (sender, connection) = handshake.map_err(io::Error::other)?;
-        tokio::spawn(connection.with_upgrades());
-        Ok(Self(sender))
+    pub fn over(stream: impl Stream) -> BoxFuture<'static, io::Result<Self>> {
+        Self::handshake(Box::new(stream))
+    }
+
+    /// The stream and the future are boxed, so that hyper's client is compiled once, and not for
+    /// each kind of stream in each crate.
+    #[inline(never)]
+    fn handshake(stream: Box<dyn Stream>) -> BoxFuture<'static, io::Result<Self>> {
+        Box::pin(async {
+            let handshake = http1::handshake(TokioIo::new(stream)).await;
+            let (sender, connection) = handshake.map_err(io::Error::other)?;
+            tokio::spawn(connection.with_upgrades());
+            Ok(Self(sender))
+        })
     }
 
     pub async fn send(&mut self, request: Request<Body>) -> hyper::Result<Response<Body>> {

@@ -15,6 +15,6 @@ pub use rustls::pki_types::pem::PemObject;
 pub use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 pub use self::blocking::{block_on, blocking_reader};
-pub use self::connection::{Address, Connection, Upgraded, upgrade};
+pub use self::connection::{Address, Connection, Stream, Upgraded, upgrade};
 pub use self::pool::{Pool, SendError};
 pub use self::tls::{Tls, Trust, crypto_provider};

@@ -22,6 +22,8 @@ pub enum Trust {
 pub struct Tls {
     config: Arc<ClientConfig>,
     is_pinned: bool,
+    /// The name that the certificate must have, if it is not the host's in the address.
+    server_name: Option<&'static str>,
 }
 
 #[allow(
@@ -56,11 +58,22 @@ impl Tls {
             Some((chain, key)) => builder.with_client_auth_cert(chain, key)?,
             None => builder.with_no_client_auth(),
         });
-        Ok(Self { config, is_pinned })
+        Ok(Self {
+            config,
+            is_pinned,
+            server_name: None,
+        })
+    }
+
+    /// Checks the server's certificate against this name, whatever address is connected to.
+    pub fn expecting(mut self, server_name: &'static str) -> Self {
+        self.server_name = Some(server_name);
+        self
     }
 
     pub(crate) fn start(&self, address: &str, tcp: TcpStream) -> io::Result<Connect<TcpStream>> {
         let host = address.rsplit_once(':').map_or(address, |(host, _)| host);
+        let host = self.server_name.unwrap_or(host);
         let name = if self.is_pinned {
             // Given an IP address, rustls sends no server name, so the server shows its default.
             tcp.peer_addr()?.ip().into()

@@ -123,12 +123,7 @@ impl Store {
         let _writer = self.writer.lock();
         let mut txn = Txn(self.view());
         let value = change(&mut txn)?;
-        let records = txn.0.writes;
-        let writes = records.iter().map(|(key, write)| {
-            let json = write.as_ref().map(|written| written.json.clone());
-            (key.clone(), json)
-        });
-        self.commit(writes.collect(), |cache| cache.apply(records))?;
+        self.commit_txn(txn)?;
         Ok(value)
     }
 
@@ -188,6 +183,16 @@ impl Store {
             cache: &self.cache,
             writes: BTreeMap::new(),
         }
+    }
+
+    /// This is apart from [`Store::write`], which is compiled anew for each of its many callers.
+    fn commit_txn(&self, txn: Txn<'_>) -> Result<(), StoreError> {
+        let records = txn.0.writes;
+        let writes = records.iter().map(|(key, write)| {
+            let json = write.as_ref().map(|written| written.json.clone());
+            (key.clone(), json)
+        });
+        self.commit(writes.collect(), |cache| cache.apply(records))
     }
 
     fn commit(

@@ -28,6 +28,11 @@ pub trait Record: Sealed + Serialize + DeserializeOwned + Send + Sync + 'static 
     const CACHED: bool = true;
 
     fn key(&self) -> String;
+
+    /// Each table implements these two itself, so that its JSON code is compiled once, in this
+    /// crate, and not in every crate that uses the table.
+    fn to_json(&self) -> serde_json::Result<Vec<u8>>;
+    fn from_json(json: &[u8]) -> serde_json::Result<Self>;
 }
 
 /// Other crates cannot name this trait, so they cannot add a table that the format test misses.
@@ -136,6 +141,14 @@ macro_rules! impl_record {
             fn key(&self) -> String {
                 let $it = self;
                 $key
+            }
+
+            fn to_json(&self) -> serde_json::Result<Vec<u8>> {
+                serde_json::to_vec(self)
+            }
+
+            fn from_json(json: &[u8]) -> serde_json::Result<Self> {
+                serde_json::from_slice(json)
             }
         }
     };

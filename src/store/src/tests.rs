@@ -20,6 +20,14 @@ impl<const CACHED: bool> Record for Note<CACHED> {
     const TABLE: &'static str = if CACHED { "note" } else { "cold-note" };
     const CACHED: bool = CACHED;
 
+    fn to_json(&self) -> serde_json::Result<Vec<u8>> {
+        serde_json::to_vec(self)
+    }
+
+    fn from_json(json: &[u8]) -> serde_json::Result<Self> {
+        serde_json::from_slice(json)
+    }
+
     fn key(&self) -> String {
         self.name.clone()
     }

@@ -43,27 +43,32 @@ pub(super) struct Cache {
 type Shared = Arc<dyn Any + Send + Sync>;
 type Found<R> = Result<Vec<Arc<R>>, StoreError>;
 
+/// What the code for all tables needs to know of one. That code is not generic, because a copy for
+/// each table in each crate would slow the build, and take the server's memory.
+#[derive(Clone, Copy)]
+struct Table {
+    name: &'static str,
+    cached: bool,
+    decode: fn(&str, &[u8]) -> Result<Shared, StoreError>,
+}
+
+impl Table {
+    fn of<R: Record>() -> Self {
+        Self {
+            name: R::TABLE,
+            cached: R::CACHED,
+            decode: |key, json| Ok(decode::<R>(key, json)?),
+        }
+    }
+
+    fn key(self, key: &str) -> String {
+        [self.name, "/", key].concat()
+    }
+}
+
 impl View<'_> {
     pub fn get<R: Record>(&self, key: &str) -> Result<Option<Arc<R>>, StoreError> {
-        let key = full_key::<R>(key);
-        if let Some(write) = self.writes.get(&key) {
-            return Ok(write.as_ref().and_then(|write| cast(&write.record)));
-        }
-        if R::CACHED {
-            let cache = self.cache.read();
-            let record = cache.records.get(&key);
-            if record.is_some() || cache.complete_tables.contains(R::TABLE) {
-                return Ok(record.and_then(cast));
-            }
-        }
-        let Some(json) = self.layers.read().get(&key)? else {
-            return Ok(None);
-        };
-        let record = decode::<R>(&key, &json)?;
-        if R::CACHED {
-            self.cache.write().records.insert(key, record.clone());
-        }
-        Ok(Some(record))
+        Ok(self.get_from(Table::of::<R>(), key)?.and_then(cast))
     }
 
     /// The records whose keys start with `prefix`, in the order of their keys.
@@ -73,27 +78,59 @@ impl View<'_> {
 
     /// The first `count` records of [`View::scan`], at a cost that does not depend on the rest.
     pub fn first<R: Record>(&self, prefix: &str, count: usize) -> Found<R> {
-        let prefix = full_key::<R>(prefix);
-        if R::CACHED {
-            self.cache_table::<R>()?;
+        let records = self.first_from(Table::of::<R>(), prefix, count)?;
+        Ok(records.into_iter().filter_map(cast).collect())
+    }
+
+    fn get_from(&self, table: Table, key: &str) -> Result<Option<Shared>, StoreError> {
+        let key = table.key(key);
+        if let Some(write) = self.writes.get(&key) {
+            return Ok(write.as_ref().map(|write| write.record.clone()));
+        }
+        if table.cached {
+            let cache = self.cache.read();
+            let record = cache.records.get(&key);
+            if record.is_some() || cache.complete_tables.contains(table.name) {
+                return Ok(record.cloned());
+            }
+        }
+        let Some(json) = self.layers.read().get(&key)? else {
+            return Ok(None);
+        };
+        let record = (table.decode)(&key, &json)?;
+        if table.cached {
+            self.cache.write().records.insert(key, record.clone());
+        }
+        Ok(Some(record))
+    }
+
+    fn first_from(
+        &self,
+        table: Table,
+        prefix: &str,
+        count: usize,
+    ) -> Result<Vec<Shared>, StoreError> {
+        let prefix = table.key(prefix);
+        if table.cached {
+            self.cache_table(table)?;
             let cache = self.cache.read();
             let stored = starting_with(&cache.records, &prefix);
-            let stored = stored.filter_map(|(key, record)| Some(Ok((key, cast(record)?))));
+            let stored = stored.map(|(key, record)| Ok((key, record.clone())));
             return self.with_own_writes(&prefix, stored).take(count).collect();
         }
         let (layers, end) = (self.layers.read(), end_of(&prefix));
         let stored = layers.ascending(&prefix..&end)?.map(|pair| {
             let (key, json) = pair?;
-            decode(&key, &json).map(|record| (key, record))
+            (table.decode)(&key, &json).map(|record| (key, record))
         });
         self.with_own_writes(&prefix, stored).take(count).collect()
     }
 
-    fn with_own_writes<R: Record>(
+    fn with_own_writes(
         &self,
         prefix: &str,
-        stored: impl Iterator<Item = Result<(impl AsRef<str>, Arc<R>), StoreError>>,
-    ) -> impl Iterator<Item = Result<Arc<R>, StoreError>> {
+        stored: impl Iterator<Item = Result<(impl AsRef<str>, Shared), StoreError>>,
+    ) -> impl Iterator<Item = Result<Shared, StoreError>> {
         let own = starting_with(&self.writes, prefix);
         let both = own.merge_join_by(stored, |(key, _), stored| match stored {
             Ok((stored, _)) => key.as_str().cmp(stored.as_ref()),
@@ -101,26 +138,26 @@ impl View<'_> {
         });
         both.filter_map(|either| match either {
             EitherOrBoth::Left((_, write)) | EitherOrBoth::Both((_, write), _) => {
-                cast(&write.as_ref()?.record).map(Ok)
+                Some(Ok(write.as_ref()?.record.clone()))
             }
             EitherOrBoth::Right(stored) => Some(stored.map(|(_, record)| record)),
         })
     }
 
-    fn cache_table<R: Record>(&self) -> Result<(), StoreError> {
-        if self.cache.read().complete_tables.contains(R::TABLE) {
+    fn cache_table(&self, table: Table) -> Result<(), StoreError> {
+        if self.cache.read().complete_tables.contains(table.name) {
             return Ok(());
         }
-        let (start, mut records) = (full_key::<R>(""), Vec::new());
+        let (start, mut records) = (table.key(""), Vec::new());
         for pair in (self.layers.read()).ascending(&start..&end_of(&start))? {
             let (key, json) = pair?;
-            records.push((decode::<R>(&key, &json)?, key));
+            records.push(((table.decode)(&key, &json)?, key));
         }
         let mut cache = self.cache.write();
         for (record, key) in records {
             cache.records.entry(key).or_insert(record);
         }
-        cache.complete_tables.insert(R::TABLE);
+        cache.complete_tables.insert(table.name);
         Ok(())
     }
 }
@@ -128,7 +165,7 @@ impl View<'_> {
 impl Txn<'_> {
     pub fn put<R: Record>(&mut self, record: R) -> Result<Arc<R>, StoreError> {
         let key = full_key::<R>(&record.key());
-        let json = match serde_json::to_vec(&record) {
+        let json = match record.to_json() {
             Ok(json) => json.into(),
             Err(source) => return Err(StoreError::Record { key, source }),
         };
@@ -138,12 +175,16 @@ impl Txn<'_> {
             json,
             cached: R::CACHED,
         };
-        self.0.writes.insert(key, Some(written));
+        self.set(key, Some(written));
         Ok(record)
     }
 
     pub fn delete<R: Record>(&mut self, key: &str) {
-        self.0.writes.insert(full_key::<R>(key), None);
+        self.set(full_key::<R>(key), None);
+    }
+
+    fn set(&mut self, key: String, write: Option<Written>) {
+        self.0.writes.insert(key, write);
     }
 
     /// The next number of a sequence that starts at 1 and never repeats.
@@ -189,19 +230,19 @@ impl Cache {
 }
 
 pub(super) fn full_key<R: Record>(key: &str) -> String {
-    [R::TABLE, "/", key].concat()
+    Table::of::<R>().key(key)
 }
 
 pub(super) fn decode<R: Record>(key: &str, json: &[u8]) -> Result<Arc<R>, StoreError> {
-    let record = serde_json::from_slice(json).map_err(|source| StoreError::Record {
+    let record = R::from_json(json).map_err(|source| StoreError::Record {
         key: key.to_owned(),
         source,
     });
     record.map(Arc::new)
 }
 
-fn cast<R: Record>(record: &Shared) -> Option<Arc<R>> {
-    Arc::clone(record).downcast().ok()
+fn cast<R: Record>(record: Shared) -> Option<Arc<R>> {
+    record.downcast().ok()
 }
 
 fn starting_with<'a, V>(
