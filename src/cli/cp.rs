@@ -37,7 +37,7 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     );
     let mut session = args.who.session(data).await?;
     let slice = ssh::reachable(&mut session, &args.slice, &nodes).await?;
-    let host = match &session.site.hostname {
+    let host = match &session.ssh_host {
         address if address.contains(':') => format!("[{address}]"),
         name => name.clone(),
     };

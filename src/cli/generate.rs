@@ -3,7 +3,7 @@
 //! The files are generated, so they always match this binary's commands and paths.
 
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::CommandFactory;
@@ -11,6 +11,7 @@ use clap_complete::Shell;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, roman};
 use tessera_support::config::DataFolder;
+use tessera_support::kernel;
 
 use super::Cli;
 use super::output::say;
@@ -18,7 +19,18 @@ use super::output::say;
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
     /// Print a systemd unit that runs this binary on this data folder
-    Unit,
+    Unit {
+        /// The path at which the binary will be installed [default: this one's]
+        #[arg(long, value_name = "FILE")]
+        binary: Option<PathBuf>,
+        /// Print a unit for the system, even without root
+        #[arg(long)]
+        system: bool,
+    },
+    /// Print the sysctls that large labs and congestion controls need, for sysctl.d
+    Sysctl,
+    /// Print the kernel modules that those sysctls need, for modules-load.d
+    Modules,
     /// Print a shell's completions
     Completions { shell: Shell },
     /// Print the manual page
@@ -28,7 +40,14 @@ pub(super) enum Command {
 pub(super) fn run(data: &DataFolder, command: &Command) -> Result<()> {
     let mut text = Vec::new();
     match command {
-        Command::Unit => text.extend(unit(data)?.bytes()),
+        Command::Unit { binary, system } => {
+            let binary =
+                (binary.as_ref()).map_or_else(std::env::current_exe, std::path::absolute)?;
+            let is_system = *system || rustix::process::geteuid().is_root();
+            text.extend(unit(&binary, data, is_system)?.bytes());
+        }
+        Command::Sysctl => text.extend(kernel::sysctl_conf().bytes()),
+        Command::Modules => text.extend(kernel::modules_conf().bytes()),
         Command::Completions { shell } => {
             clap_complete::generate(*shell, &mut Cli::command(), "tessera", &mut text);
         }
@@ -38,16 +57,15 @@ pub(super) fn run(data: &DataFolder, command: &Command) -> Result<()> {
     Ok(())
 }
 
-fn unit(data: &DataFolder) -> Result<String> {
-    let is_root = rustix::process::geteuid().is_root();
+fn unit(binary: &Path, data: &DataFolder, is_system: bool) -> Result<String> {
     let folder = quoted(data.path())?;
     Ok(format!(
         include_str!("tessera.service"),
-        binary = quoted(&std::env::current_exe()?)?,
+        binary = quoted(binary)?,
         folder = folder,
         // systemd expands variables in a command's arguments, and nowhere else.
         argument = folder.replace('$', "$$"),
-        target = if is_root { "multi-user" } else { "default" },
+        target = if is_system { "multi-user" } else { "default" },
     ))
 }
 

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use tessera_support::config::DataFolder;
 
+use super::client::Unit;
 use super::output::say;
 use crate::server::site::{self, DEFAULT_NAME};
 
@@ -29,8 +30,14 @@ pub(super) fn run(
         site.aggregate().urn(),
         data.path().display()
     ));
-    say(
-        "Enrol users with `tessera user add`. For other machines to reach it, run `tessera serve --listen 0.0.0.0:12369`.",
-    );
+    let next = match Unit::of(data.path()) {
+        Some(unit) => format!(
+            "Start it with `{}`. For other machines to reach it, first set server.listen in {}",
+            unit.command("enable --now"),
+            data.settings().display()
+        ),
+        None => "For other machines to reach it, run `tessera serve --listen 0.0.0.0:12369`".into(),
+    };
+    say(format_args!("Enrol users with `tessera user add`. {next}."));
     Ok(())
 }

@@ -29,7 +29,7 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     let slice: wire::Slice = session.http.get(&["slices", &args.slice]).await?;
     let config = session.folder.ssh_config().display().to_string();
     let common = Variables::from([
-        ("ansible_host", json!(session.site.hostname)),
+        ("ansible_host", json!(session.ssh_host)),
         ("ansible_user", json!(session.folder.name())),
         (
             "ansible_ssh_common_args",

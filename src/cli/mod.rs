@@ -11,6 +11,7 @@ mod client;
 mod console;
 mod cp;
 mod credential;
+mod data_folder;
 mod doctor;
 mod down;
 mod generate;
@@ -35,15 +36,17 @@ mod trust;
 mod up;
 mod user;
 
-use std::io;
 use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::{io, iter};
 
 use anyhow::{Context, Result};
-use clap::{Parser, Subcommand};
-use tessera_support::config::DataFolder;
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 use tokio::runtime::Runtime;
+
+use self::client::Who;
+use self::data_folder::Purpose;
 
 #[derive(Parser)]
 #[command(
@@ -128,15 +131,31 @@ enum Command {
     Backup(backup::Args),
     /// Fill an empty data folder from a backup
     Restore(backup::Args),
-    /// Print a systemd unit, shell completions or the manual page
+    /// Print a systemd unit, kernel settings, shell completions or the manual page
     #[command(subcommand)]
     Generate(generate::Command),
 }
 
+impl Command {
+    fn purpose(&self, matches: &ArgMatches) -> Purpose {
+        let mut levels = iter::successors(Some(matches), |it| Some(it.subcommand()?.1));
+        match self {
+            _ if levels.any(|it| it.ids().any(|id| id == Who::ID)) => Purpose::ActAs,
+            Self::Generate(_) => Purpose::Name,
+            Self::Init(_) | Self::Serve(_) | Self::Restore(_) => Purpose::Create,
+            Self::Rspec(_) | Self::Doctor(_) => Purpose::Inspect,
+            Self::Stop(args) if args.destroy => Purpose::Destroy,
+            _ => Purpose::Use,
+        }
+    }
+}
+
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let matches = Cli::command().get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let purpose = cli.command.purpose(&matches);
     let outcome = runtime().and_then(|runtime| {
-        let outcome = runtime.block_on(run(cli));
+        let outcome = runtime.block_on(run(cli, purpose));
         runtime.shutdown_background();
         outcome
     });
@@ -157,8 +176,8 @@ fn runtime() -> Result<Runtime> {
     Ok(Runtime::new()?)
 }
 
-async fn run(cli: Cli) -> Result<()> {
-    let data = &DataFolder::locate(cli.data)?;
+async fn run(cli: Cli, purpose: Purpose) -> Result<()> {
+    let data = &data_folder::choose(cli.data, purpose)?;
     match cli.command {
         Command::Up(args) => up::run(data, args).await,
         Command::Console(args) => console::run(data, args).await,

@@ -83,7 +83,7 @@ pub(super) async fn reachable(
 /// The arguments with which `ssh` logs in to a node as the session's user.
 pub(super) fn arguments(session: &Session, node: &wire::Node) -> [String; 5] {
     let config = session.folder.ssh_config().display().to_string();
-    let destination = format!("{}@{}", session.folder.name(), session.site.hostname);
+    let destination = format!("{}@{}", session.folder.name(), session.ssh_host);
     [
         "-F".to_owned(),
         config,

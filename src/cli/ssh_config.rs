@@ -18,7 +18,7 @@ pub(super) async fn run(data: &DataFolder, Args { who }: Args) -> Result<()> {
     let port = site
         .jump_port
         .context("the site has no port for `ssh -J`: its operator must set gateway.jump_port")?;
-    let (domain, hostname) = (&site.domain, &site.hostname);
+    let (domain, hostname) = (&site.domain, &session.ssh_host);
     let gateway = format!("tessera-gateway.{domain}");
     let login: String = session
         .folder

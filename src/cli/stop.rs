@@ -18,7 +18,7 @@ const STOP_TIMEOUT: Timespec = Timespec {
 pub(super) struct Args {
     /// Also delete every slice, with its nodes and their files. Users and keys stay
     #[arg(long)]
-    destroy: bool,
+    pub(super) destroy: bool,
 }
 
 pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {

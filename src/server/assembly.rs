@@ -1,18 +1,19 @@
 //! Connects the aggregate, the drivers and the gateways, and starts the control loops.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use tessera_aggregate::Privileged;
+use tessera_aggregate::{Host, Privileged};
 use tessera_api::{Apis, Nodes};
 use tessera_control::{
     LoginGuard, Reconciler, ServiceController, Supervisor, VolumeExports, VolumeReconciler,
 };
 use tessera_gateway::nfs::NfsGateway;
 use tessera_gateway::{Gateway, HostKey};
+use tessera_model::status::Notice;
 use tessera_node::VolumeOpener;
+use tessera_runtime::SiteDriver;
 use tessera_support::telemetry::call::Call;
 use tokio::time::sleep;
 use tracing::{info, warn};
@@ -22,29 +23,52 @@ use super::error::ServerError;
 
 const JUMP_PORT_RETRY: Duration = Duration::from_secs(2);
 
+/// What the driver and the listeners know about the machines.
+struct ServerHost {
+    driver: Arc<dyn SiteDriver>,
+    busy_ports: Vec<Notice>,
+}
+
+impl Host for ServerHost {
+    fn notices(&self) -> Vec<Notice> {
+        [self.driver.notices(), self.busy_ports.clone()].concat()
+    }
+
+    fn neighbour_limit(&self) -> Option<u64> {
+        self.driver.neighbour_limit()
+    }
+}
+
 /// Starts the gateways and the control loops, and returns the APIs for the listeners to serve.
 pub(super) async fn start(
     tasks: &mut Supervisor,
     aggregate: &Arc<Privileged>,
     drivers: Drivers,
     host_key: HostKey,
-    gateway_address: IpAddr,
 ) -> Result<Apis, ServerError> {
     aggregate.follow_cluster(drivers.driver.site.cluster());
     let logins = Arc::new(LoginGuard {
         aggregate: Arc::clone(aggregate),
         connector: Arc::clone(&drivers.connector),
     });
-    let ssh = Gateway::new(host_key, gateway_address, logins.clone(), logins.clone());
+    let address = aggregate.site.settings().gateway_address();
+    let ssh = Gateway::new(host_key, address, logins.clone(), logins.clone());
     let ssh = Arc::new(ssh);
     let nfs = nfs_gateway(tasks, aggregate, Arc::clone(&drivers.volume_opener));
 
-    let mut notices = drivers.driver.site.notices();
-    notices.extend(serve_jump_port(tasks, aggregate, &ssh));
+    let jump_port = serve_jump_port(tasks, aggregate, &ssh);
     // Nodes mount volumes without NFS, so an NFS port that is in use is only a notice.
-    notices.extend(nfs.as_ref().and_then(NfsGateway::notice));
-    notices.iter().for_each(|notice| warn!("{notice}"));
-    aggregate.set_notices(notices);
+    let nfs_port = nfs.as_ref().and_then(NfsGateway::notice);
+    let host = ServerHost {
+        driver: Arc::clone(&drivers.driver.site),
+        busy_ports: (jump_port
+            .into_iter()
+            .chain(nfs_port)
+            .map(Notice::for_operator))
+        .collect(),
+    };
+    (host.notices().iter()).for_each(|notice| warn!("{}", notice.text));
+    aggregate.set_host(Box::new(host));
 
     start_loops(tasks, aggregate, &drivers, ssh, nfs).await?;
     let nodes = Nodes::new(logins, drivers.stats, drivers.capture, drivers.probe);

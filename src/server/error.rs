@@ -11,6 +11,8 @@ use tessera_store::StoreError;
 use tessera_support::config::ConfigError;
 use tessera_trust::SiteError;
 
+use super::port_holder::OtherServer;
+
 #[derive(Debug, thiserror::Error)]
 pub enum ServerError {
     #[error(
@@ -36,6 +38,10 @@ pub enum ServerError {
         address: SocketAddr,
         source: io::Error,
     },
+    #[error(
+        "{0}. To serve a second site, choose another address with --listen, or server.listen in its settings"
+    )]
+    PortOfOtherServer(OtherServer),
     #[error("cannot listen on {address}: {source}. Choose another web.listen in the settings")]
     WebListen {
         address: SocketAddr,

@@ -3,6 +3,7 @@
 //! The TCP ports are bound before anything else starts, so that a port in use stops the server
 //! before it has changed a node. Connections are accepted only once the control loops run.
 
+use std::io::ErrorKind;
 use std::sync::Arc;
 
 use tessera_aggregate::Privileged;
@@ -15,6 +16,7 @@ use tokio::sync::watch;
 use super::error::ServerError;
 use super::http::HttpServer;
 use super::plain_http::PlainHttp;
+use super::port_holder::OtherServer;
 use super::reload::Certificates;
 use super::site::OpenFolder;
 use super::web::WebListener;
@@ -32,7 +34,13 @@ impl Sockets {
     pub(super) fn bind(folder: &mut OpenFolder) -> Result<Self, ServerError> {
         require_root_or_loopback(folder)?;
         let address = folder.settings.server.listen;
-        let https = tcp::bind(address).map_err(|source| ServerError::Listen { address, source })?;
+        let https = tcp::bind(address).map_err(|source| {
+            let is_taken = source.kind() == ErrorKind::AddrInUse;
+            match OtherServer::on(address.port()).filter(|_| is_taken) {
+                Some(server) => ServerError::PortOfOtherServer(server),
+                None => ServerError::Listen { address, source },
+            }
+        })?;
         folder.settings.server.listen = https.local_addr().unwrap_or(address);
         let web = WebListener::bind(&folder.data, &folder.settings.web)?;
         Ok(Self { https, web })
@@ -89,7 +97,7 @@ fn require_root_or_loopback(folder: &OpenFolder) -> Result<(), ServerError> {
     let settings = &folder.settings;
     let addresses = [
         settings.server.listen.ip(),
-        folder.gateway_address(),
+        settings.gateway_address(),
         settings.volumes.nfs_listen,
     ];
     let web = settings.web.listen.map(|web| web.ip());

@@ -12,6 +12,7 @@ mod host_check;
 mod http;
 mod listeners;
 mod plain_http;
+pub mod port_holder;
 mod reload;
 pub mod site;
 mod systemd;
@@ -46,13 +47,13 @@ pub async fn serve(data: &DataFolder, flags: Flags) -> Result<(), ServerError> {
     let mut folder = OpenFolder::open(data).await?;
     flags.apply(&mut folder.settings);
     let sockets = Sockets::bind(&mut folder)?;
-    let gateway_address = folder.gateway_address();
+
     let (aggregate, host_key) = folder.assemble()?;
     let certificates = sockets.certificates(&aggregate)?;
     let drivers = drivers::open(data, &aggregate).await?;
 
     let mut tasks = Supervisor::default();
-    let apis = assembly::start(&mut tasks, &aggregate, drivers, host_key, gateway_address).await?;
+    let apis = assembly::start(&mut tasks, &aggregate, drivers, host_key).await?;
     let http = sockets.serve(&mut tasks, data, &aggregate, apis, &certificates)?;
     let reloader = Reloader {
         data: data.clone(),

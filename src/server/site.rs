@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::ErrorKind;
-use std::net::{IpAddr, TcpListener};
+use std::net::TcpListener;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -82,16 +82,9 @@ impl OpenFolder {
         Ok(self.assemble()?.0)
     }
 
-    pub(super) fn gateway_address(&self) -> IpAddr {
-        self.settings
-            .gateway
-            .listen
-            .unwrap_or(self.settings.server.listen.ip())
-    }
-
     pub(super) fn assemble(self) -> Result<(Arc<Privileged>, HostKey), ServerError> {
         let site = blocking(|| self.site())?;
-        let (hostname, gateway) = (self.hostname()?, self.gateway_address());
+        let (hostname, gateway) = (self.hostname()?, self.settings.gateway_address());
         let Self {
             data,
             settings,

@@ -40,7 +40,9 @@ pub async fn try_node(parent: &Path, settings: &Settings) -> Result<Vec<String>,
     let boot = async {
         driver.links.apply_link(&link()).await?;
         driver.apply_node(&node(settings)).await?;
-        Ok(driver.site.notices())
+        Ok(Vec::from_iter(
+            driver.site.notices().into_iter().map(|it| it.text),
+        ))
     };
     // Ctrl-C must not end the process here, as a node outlives whoever started it.
     let booted = tokio::select! {

@@ -45,7 +45,7 @@ pub use self::phase::Phase;
 pub use self::pools::Pools;
 pub use self::privileged::{MissingData, Parts, Privileged, VolumeOutcome};
 pub use self::services::{Observations, Services};
-pub use self::site::{Address, Effect, Machine, Site};
+pub use self::site::{Address, Effect, Host, Machine, Site};
 pub use self::slices::{
     AdvertisementOptions, ApplyOptions, Batch, Outcome, ReadOptions, Renewal, Request, Reserved,
     SliceStatus, Slices, SnapshotInfo, preview_request, slice_name,

@@ -4,13 +4,14 @@ use std::fs::{self, File};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use tessera_api::{Apis, Origin};
 use tessera_http::Connection;
 use tessera_support::config::DataFolder;
 use tokio::time::{Instant, sleep};
 
 use super::http::Http;
+use super::unit::Unit;
 use crate::cli::output::note;
 use crate::server::site::OpenFolder;
 use crate::server::{ServerError, control};
@@ -37,11 +38,36 @@ pub async fn operator(data: &DataFolder) -> Result<Http> {
     }
 }
 
-/// Connects to the data folder's server, first starting it if it is not running.
+/// Connects to the data folder's server, first starting it if it is not running and has no unit.
 pub(super) async fn connect_or_start(data: &DataFolder) -> Result<Http> {
     if let Some(server) = running(data).await? {
         return Ok(server);
     }
+    match Unit::of(data.path()) {
+        Some(unit) => await_unit(data, unit).await,
+        None => start(data).await,
+    }
+}
+
+/// Waits while systemd starts the server. A server that a command started in its place would keep
+/// the unit from starting, and would not return after a reboot.
+async fn await_unit(data: &DataFolder, mut unit: Unit) -> Result<Http> {
+    let deadline = Instant::now() + START_TIMEOUT;
+    loop {
+        if let Some(server) = running(data).await? {
+            return Ok(server);
+        }
+        ensure!(
+            unit.is_starting && Instant::now() < deadline,
+            "this site's server is a service, and is not running: start it with `{}`",
+            unit.command("start")
+        );
+        sleep(Duration::from_millis(100)).await;
+        unit = Unit::of(data.path()).context("the site's unit has just been removed: try again")?;
+    }
+}
+
+async fn start(data: &DataFolder) -> Result<Http> {
     data.create()?;
     let log = File::options()
         .create(true)

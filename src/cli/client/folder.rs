@@ -16,6 +16,7 @@ use super::http::Http;
 /// This file is written last, so a folder that has it is complete.
 const PROFILE: &str = "user.toml";
 const GENERATED_KEY: &str = "id_ed25519";
+const NOTICES_SHOWN: &str = "notices_shown";
 
 pub struct UserFolder {
     path: PathBuf,
@@ -151,6 +152,18 @@ impl UserFolder {
             "IdentitiesOnly yes".to_owned(),
             format!("UserKnownHostsFile {}", quoted(Path::new("known_hosts"))),
         ]
+    }
+
+    /// Returns those of a site's notices that this user has not been shown yet, and remembers them.
+    pub fn take_new_notices<'a>(&self, notices: &'a [String]) -> Vec<&'a String> {
+        let shown = fs::read_to_string(self.path.join(NOTICES_SHOWN)).unwrap_or_default();
+        let is_new = |notice: &&String| shown.lines().all(|line| line != *notice);
+        let new = Vec::from_iter(notices.iter().filter(is_new));
+        if !new.is_empty() {
+            // If the folder is read-only, the notices are shown again.
+            save(&self.path, NOTICES_SHOWN, &(notices.join("\n") + "\n")).ok();
+        }
+        new
     }
 
     /// `ssh` needs absolute paths, so the file is rewritten when the folder has been moved.

@@ -28,11 +28,19 @@ pub enum Http {
 impl Http {
     /// Connects to `url` with the certificates of a user's folder.
     pub(super) async fn tls(url: &str, folder: &Path) -> Result<Self> {
+        Self::connect(url, tls_config(folder)?).await
+    }
+
+    /// Like [`Self::tls`], for an address of this machine. Every site's certificate has the name
+    /// `localhost`, and none need have the address.
+    pub(super) async fn local_tls(url: &str, folder: &Path) -> Result<Self> {
+        Self::connect(url, tls_config(folder)?.expecting("localhost")).await
+    }
+
+    async fn connect(url: &str, tls: Tls) -> Result<Self> {
         let uri = Uri::try_from(url).with_context(|| format!("{url:?} is not a URL"))?;
         let host = uri.authority().map(ToString::to_string);
         let host = host.with_context(|| format!("{url:?} names no host"))?;
-        let tls = tls_config(folder)
-            .with_context(|| format!("cannot use the certificates in {}", folder.display()))?;
         let address = Address::of(&uri, Some(tls));
         let connect = async { anyhow::Ok(timeout(CONNECT_TIMEOUT, address.connect()).await??) };
         let connection = (connect.await).with_context(|| format!("cannot reach {url}"))?;
@@ -142,6 +150,11 @@ fn encode(path: &[&str]) -> String {
 }
 
 fn tls_config(folder: &Path) -> Result<Tls> {
+    let failure = || format!("cannot use the certificates in {}", folder.display());
+    read_certificates(folder).with_context(failure)
+}
+
+fn read_certificates(folder: &Path) -> Result<Tls> {
     let certificates = |name: &'static str| {
         let blocks = CertificateDer::pem_file_iter(folder.join(name));
         blocks.and_then(Iterator::collect).context(name)

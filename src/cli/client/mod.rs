@@ -4,6 +4,7 @@ mod daemon;
 pub(super) mod folder;
 mod http;
 mod session;
+mod unit;
 
 use std::fs;
 use std::path::Path;
@@ -16,6 +17,7 @@ use tessera_api::wire;
 pub(super) use self::daemon::operator;
 pub(super) use self::http::Http;
 pub(super) use self::session::{Refused, Session, Who};
+pub(super) use self::unit::Unit;
 
 /// Reads a small file into the form that the JSON API takes.
 pub(super) fn upload(file: &Path) -> Result<wire::File> {

@@ -1,12 +1,13 @@
 //! One user's connection to their server, and the XML-RPC calls made over it.
 
 use std::fs::File;
+use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use chrono::{SubsecRound, TimeDelta, Utc};
 use dxr::{FaultResponse, MethodCall, MethodResponse};
-use hyper::Method;
+use hyper::{Method, Uri};
 use serde_json::json;
 use tessera_api::xmlrpc::{self, Arg, Code, Members, Value};
 use tessera_api::{CM_PATH, SA_PATH, wire};
@@ -26,7 +27,7 @@ const PROGRESS_MILLISECONDS: i32 = 150;
 #[derive(clap::Args)]
 pub struct Who {
     /// Act as the user of this folder from `tessera user add`, at that user's server
-    #[arg(long = "as", value_name = "FOLDER")]
+    #[arg(id = Who::ID, long = "as", value_name = "FOLDER")]
     folder: Option<PathBuf>,
 }
 
@@ -34,6 +35,8 @@ pub struct Session {
     pub http: Http,
     pub folder: UserFolder,
     pub site: wire::Site,
+    /// The name or address by which this machine reaches the SSH gateway.
+    pub ssh_host: String,
     self_credential: Option<Value>,
 }
 
@@ -46,10 +49,13 @@ pub struct Refused {
 }
 
 impl Who {
+    /// The flag's name among a command's parsed arguments.
+    pub const ID: &str = "as";
+
     /// Like [`Self::session`], but returns `None` if there is no `--as` and the data folder has no
     /// site.
     pub async fn existing_session(&self, data: &DataFolder) -> Result<Option<Session>> {
-        if self.folder.is_none() && !data.keys().exists() {
+        if self.folder.is_none() && !data.has_site()? {
             return Ok(None);
         }
         self.session(data).await.map(Some)
@@ -66,27 +72,35 @@ impl Who {
 
     /// Connects, first starting the server if it is this data folder's and is not running.
     pub async fn session(&self, data: &DataFolder) -> Result<Session> {
-        let (folder, url) = match &self.folder {
-            None => {
+        let named = self.folder.as_deref().map(UserFolder::open).transpose()?;
+        let (folder, (mut http, is_local)) = match named {
+            Some(folder) if !folder.is_of_site(data) => {
+                let connection = connect_by_name(&folder).await?;
+                (folder, connection)
+            }
+            // The URL in a user's folder may have been written before the server was started.
+            named => {
                 let mut server = daemon::connect_or_start(data).await?;
                 let site: wire::Site = server.get(&["site"]).await?;
-                (own_folder(data, &mut server, &site).await?, site.local_url)
-            }
-            Some(path) => {
-                let folder = UserFolder::open(path)?;
-                let url = local_url(data, &folder)
-                    .await?
-                    .unwrap_or_else(|| folder.url().to_owned());
-                (folder, url)
+                let folder = match named {
+                    Some(folder) => folder,
+                    None => own_folder(data, &mut server, &site).await?,
+                };
+                let http = Http::local_tls(&local_url(site), folder.path()).await?;
+                (folder, (http, true))
             }
         };
-        let mut http = Http::tls(&url, folder.path()).await?;
-        let site = http.get(&["site"]).await?;
+        let site: wire::Site = http.get(&["site"]).await?;
         folder.refresh_ssh_config()?;
+        let ssh_host = match is_local {
+            true => local_host(site.gateway_listen),
+            false => site.hostname.clone(),
+        };
         Ok(Session {
             http,
             folder,
             site,
+            ssh_host,
             self_credential: None,
         })
     }
@@ -203,14 +217,39 @@ impl Refused {
     }
 }
 
-/// The server's current URL, if the user belongs to this data folder's site. The URL in the user's
-/// folder may have been written before the server was started.
-async fn local_url(data: &DataFolder, folder: &UserFolder) -> Result<Option<String>> {
-    if !folder.is_of_site(data) {
-        return Ok(None);
+/// Connects to the URL in a user's folder, or else to its port on this machine, where the site's
+/// name may not resolve yet. The certificate shows that it is the same site. The flag is true if
+/// the connection is local.
+async fn connect_by_name(folder: &UserFolder) -> Result<(Http, bool)> {
+    let error = match Http::tls(folder.url(), folder.path()).await {
+        Ok(http) => return Ok((http, false)),
+        Err(error) => error,
+    };
+    let port = Uri::try_from(folder.url())
+        .ok()
+        .and_then(|it| it.port_u16());
+    let url = format!("https://localhost:{}", port.unwrap_or(443));
+    let local = Http::local_tls(&url, folder.path()).await;
+    local.map(|http| (http, true)).map_err(|_| error)
+}
+
+fn local_url(site: wire::Site) -> String {
+    match site.listen {
+        Some(address) if !is_localhost(address.ip()) => format!("https://{address}"),
+        Some(address) => format!("https://localhost:{}", address.port()),
+        None => site.local_url,
     }
-    let mut server = daemon::connect_or_start(data).await?;
-    Ok(Some(server.get::<wire::Site>(&["site"]).await?.local_url))
+}
+
+/// How this machine reaches a listener of its own.
+fn local_host(listen: Option<IpAddr>) -> String {
+    let address = listen.filter(|ip| !is_localhost(*ip));
+    address.map_or_else(|| "localhost".to_owned(), |ip| ip.to_string())
+}
+
+/// Whether a listener on this address answers to the name `localhost`.
+fn is_localhost(listen: IpAddr) -> bool {
+    listen.is_unspecified() || listen == Ipv4Addr::LOCALHOST
 }
 
 /// The folder of the machine's own user, an administrator who is enrolled on first use.

@@ -6,12 +6,14 @@ use std::path::Path;
 
 use rustix::process::{Resource, getrlimit};
 use tessera_support::config::{DataFolder, Settings};
+use tessera_support::kernel;
 
 use super::{Observations, Verdict};
 
 const OLDEST_KERNEL: (u32, u32) = (5, 12);
 /// A node typically runs its init, a login shell and a few programs.
 const PROCESSES_PER_NODE: u64 = 8;
+const LARGE_LAB: u64 = 1000;
 const LOW_DISK_MIB: u64 = 2048;
 const FULL_DISK_MIB: u64 = 256;
 
@@ -34,7 +36,11 @@ pub(super) fn check_kernel(observations: &mut Observations) {
 }
 
 pub(super) fn check_limits(observations: &mut Observations, settings: &Settings) {
-    let nodes = settings.capacity.nodes;
+    // The default capacity is only a ceiling, and a small machine that cannot reach it is not at fault.
+    let nodes = match settings.capacity.nodes {
+        nodes if nodes == Settings::default().capacity.nodes => LARGE_LAB,
+        nodes => nodes,
+    };
     let mut check = |what: &str, limit: u64, needed: u64, remedy: &str| {
         observations.add_with_remedy(
             "limits",
@@ -58,7 +64,7 @@ pub(super) fn check_limits(observations: &mut Observations, settings: &Settings)
         ("kernel.pid_max", processes),
         ("kernel.threads-max", processes),
     ] {
-        if let Some(&limit) = sysctl(name).first() {
+        if let Some(&limit) = kernel::numbers(name).first() {
             check(
                 name,
                 limit,
@@ -100,13 +106,4 @@ pub(super) fn check_disk(observations: &mut Observations, data: &DataFolder, nea
         let text = format!("other users could enter {path}: keep its mode at 700");
         observations.add("disk", Verdict::Warning, text);
     }
-}
-
-/// A sysctl's numbers, or none if this kernel does not show it.
-pub(super) fn sysctl(name: &str) -> Vec<u64> {
-    let text = fs::read_to_string(format!("/proc/sys/{}", name.replace('.', "/")));
-    let text = text.unwrap_or_default();
-    text.split_whitespace()
-        .filter_map(|word| word.parse().ok())
-        .collect()
 }

@@ -5,7 +5,9 @@
 
 mod certificates;
 mod cluster;
+mod logout;
 mod machine;
+mod network;
 mod ports;
 
 use std::fmt::Display;
@@ -47,7 +49,9 @@ struct Observations(Vec<Finding>);
 
 pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     let mut observations = Observations::default();
-    let is_serving = matches!(control::connect(data).await, Ok(Some(_)));
+    let connection = control::connect(data).await.ok().flatten();
+    let is_serving = connection.is_some();
+    let server = connection.and_then(|it| it.peer_cred().ok()?.pid()?.try_into().ok());
     let loaded = Settings::load(data);
     let can_open = data.keys().exists() && (is_serving || loaded.is_ok());
     let settings = loaded.unwrap_or_else(|error| {
@@ -62,7 +66,11 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
             cluster::check(&mut observations, data, is_serving).await;
             Vec::new()
         }
-        None => check_nodes_here(&mut observations, nearest, &settings).await,
+        None => {
+            let missing = check_nodes_here(&mut observations, nearest, &settings).await;
+            logout::check(&mut observations, server.unwrap_or_else(std::process::id));
+            missing
+        }
     };
     machine::check_disk(&mut observations, data, nearest);
     ports::check(&mut observations, &settings, is_serving);
@@ -98,6 +106,7 @@ async fn check_nodes_here(
         ),
     }
     machine::check_limits(observations, settings);
+    network::check(observations);
     trial.unwrap_or_default()
 }
 

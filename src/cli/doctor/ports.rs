@@ -3,9 +3,10 @@
 use std::net::{SocketAddr, TcpListener};
 
 use tessera_support::config::Settings;
+use tessera_support::kernel;
 
-use super::machine::sysctl;
 use super::{Observations, Verdict};
+use crate::server::port_holder::OtherServer;
 
 pub(super) fn check(observations: &mut Observations, settings: &Settings, is_serving: bool) {
     if is_serving {
@@ -19,7 +20,7 @@ pub(super) fn check(observations: &mut Observations, settings: &Settings, is_ser
     }
     let (first, last) = settings.gateway.ports;
     let (first, last) = (u64::from(first), u64::from(last));
-    if let [low, high] = sysctl("net.ipv4.ip_local_port_range")[..] {
+    if let [low, high] = kernel::numbers("net.ipv4.ip_local_port_range")[..] {
         observations.add_with_remedy(
             "ports",
             Verdict::Warning.unless(last < low || first > high),
@@ -35,10 +36,7 @@ fn check_listeners(observations: &mut Observations, settings: &Settings) {
     let Settings {
         server, gateway, ..
     } = settings;
-    let jump = SocketAddr::new(
-        gateway.listen.unwrap_or(server.listen.ip()),
-        gateway.jump_port,
-    );
+    let jump = SocketAddr::new(settings.gateway_address(), gateway.jump_port);
     // The server starts even if it cannot bind the last two, so they are only warnings.
     for (setting, address, failure) in [
         ("server.listen", Some(server.listen), Verdict::Problem),
@@ -70,7 +68,12 @@ fn check_listeners(observations: &mut Observations, settings: &Settings) {
                 "ports",
                 failure,
                 format_args!("cannot listen on {address} ({error})"),
-                format_args!("change {setting}, or stop the program that `ss -ltnp` shows there"),
+                match OtherServer::on(address.port()) {
+                    Some(server) => format!("{server}. For a second site, change {setting}"),
+                    None => {
+                        format!("change {setting}, or stop the program that `ss -ltnp` shows there")
+                    }
+                },
             ),
         }
     }

@@ -39,11 +39,9 @@ pub(super) struct Args {
 pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     let (text, request) = rspec::load(&args.file)?;
     let mut session = args.who.session(data).await?;
-    session
-        .site
-        .notices
-        .iter()
-        .for_each(|notice| note(format_args!("note: {notice}")));
+    for notice in session.folder.take_new_notices(&session.site.lab_notices) {
+        note(format_args!("note: {notice}"));
+    }
 
     let started = Instant::now();
     let stem = args.file.file_stem().unwrap_or_default().to_string_lossy();

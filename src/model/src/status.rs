@@ -122,6 +122,30 @@ pub fn common<T: PartialEq>(items: impl IntoIterator<Item = T>) -> Option<T> {
     items.all(|item| item == first).then_some(first)
 }
 
+/// A sentence that says what a site lacks on its machines, and how to get it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Notice {
+    pub text: String,
+    /// Whether it changes how every lab behaves. The other notices concern only the operator.
+    pub affects_labs: bool,
+}
+
+impl Notice {
+    pub fn for_labs(text: impl Into<String>) -> Self {
+        Self {
+            text: text.into(),
+            affects_labs: true,
+        }
+    }
+
+    pub fn for_operator(text: impl Into<String>) -> Self {
+        Self {
+            text: text.into(),
+            affects_labs: false,
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::Status::*;

@@ -13,6 +13,7 @@ use tessera_model::cluster::Cluster;
 use tessera_model::disk::DiskPlan;
 use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use tessera_model::plan::{LinkPlan, NodePlan};
+use tessera_model::status::Notice;
 use tokio::sync::watch;
 use uuid::Uuid;
 
@@ -21,8 +22,13 @@ use crate::error::DriverError;
 /// The site's machines as a whole, and whatever any runtime has made on them.
 #[async_trait]
 pub trait SiteDriver: Send + Sync {
-    /// What the driver cannot do on these machines, a sentence each, for the start-up notice.
-    fn notices(&self) -> Vec<String>;
+    /// What the driver cannot do on these machines now.
+    fn notices(&self) -> Vec<Notice>;
+
+    /// How many IPv4 neighbours all nodes together can know, if the driver can tell.
+    fn neighbour_limit(&self) -> Option<u64> {
+        None
+    }
 
     /// The machines as they are now, and as they change. If they never do, there is no sender.
     fn cluster(&self) -> watch::Receiver<Arc<Cluster>>;

@@ -1,7 +1,10 @@
-//! What every layer of the server may use: the settings, telemetry and fair sharing.
+//! What every layer of the server may use: the settings, telemetry, fair sharing, and facts about
+//! the host.
 
 pub mod config;
 pub mod fairness;
+pub mod kernel;
+pub mod systemd;
 pub mod telemetry;
 
 use tokio::runtime::{Handle, RuntimeFlavor};

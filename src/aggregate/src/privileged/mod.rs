@@ -24,7 +24,6 @@ use tokio::sync::watch;
 
 pub use self::restore::MissingData;
 pub use self::volumes::VolumeOutcome;
-use crate::Result;
 use crate::access::Principal;
 use crate::authority::Authority;
 use crate::catalog::Catalog;
@@ -35,6 +34,7 @@ use crate::site::{Address, Site, Urns, indexes};
 use crate::slices::{PortProbe, Slices};
 use crate::status_cache::StatusCache;
 use crate::volumes::Volumes;
+use crate::{Host, Result};
 
 pub struct Privileged(Arc<Aggregate>);
 
@@ -145,8 +145,8 @@ impl Privileged {
         &self.site.status_cache
     }
 
-    pub fn set_notices(&self, notices: Vec<String>) {
-        drop(self.site.notices.set(notices));
+    pub fn set_host(&self, host: Box<dyn Host>) {
+        drop(self.site.host.set(host));
     }
 
     /// Makes every waiting call answer now, as the server is about to stop.

@@ -21,6 +21,7 @@ use std::time::{Duration, Instant};
 use chrono::SubsecRound;
 use parking_lot::RwLock;
 use tessera_model::cluster::Cluster;
+use tessera_model::status::Notice;
 use tessera_model::time::{Clock, Timestamp};
 use tessera_model::urn::Urn;
 use tessera_store::Store;
@@ -41,11 +42,20 @@ pub struct Site {
     /// The cluster is empty until the server passes in the driver's view of it.
     pub(crate) cluster: RwLock<watch::Receiver<Arc<Cluster>>>,
     pub(crate) deadlines_changed: Notify,
-    pub(crate) notices: OnceLock<Vec<String>>,
+    /// Only a running server has one.
+    pub(crate) host: OnceLock<Box<dyn Host>>,
     pub(crate) stopping: CancellationToken,
     pub(crate) urns: Urns,
     address: Address,
     opened: Instant,
+}
+
+/// The facts about the site's machines that can change while the server runs.
+pub trait Host: Send + Sync {
+    fn notices(&self) -> Vec<Notice>;
+
+    /// How many IPv4 neighbours all nodes together can know, if that is known.
+    fn neighbour_limit(&self) -> Option<u64>;
 }
 
 /// The names in the site's own certificates.
@@ -79,7 +89,7 @@ impl Site {
             status_cache: StatusCache::default(),
             cluster: RwLock::new(watch::channel(Arc::default()).1),
             deadlines_changed: Notify::new(),
-            notices: OnceLock::new(),
+            host: OnceLock::new(),
             stopping: CancellationToken::new(),
             urns,
             address,
@@ -109,9 +119,9 @@ impl Site {
         self.opened.elapsed()
     }
 
-    /// One sentence for each feature that is unavailable on this machine.
-    pub fn notices(&self) -> &[String] {
-        self.notices.get().map_or(&[], Vec::as_slice)
+    /// What is unavailable on the site's machines.
+    pub fn notices(&self) -> Vec<Notice> {
+        self.host.get().map_or_else(Vec::new, |host| host.notices())
     }
 
     /// Runs `work` to its end, unless the server is told to stop first.

@@ -9,6 +9,7 @@ use tessera_rspec as rspec;
 use tessera_rspec::Version;
 use tessera_support::blocking;
 use tessera_support::config::Settings;
+use tessera_support::kernel::NeighbourTable;
 
 use super::Slices;
 use crate::catalog::offer::preview_substitutions;
@@ -61,7 +62,8 @@ impl Slices {
             adopt: adopted,
         };
         let mut read = blocking(|| rspec::parse(text, &reading))?;
-        let notes = review(&settings, &mut read, adopted)?;
+        let mut notes = review(&settings, &mut read, adopted)?;
+        notes.extend(self.neighbour_warning(&read.topology));
         let warnings = read.warnings.iter().map(ToString::to_string);
         let source = Source {
             text: text.into(),
@@ -75,6 +77,21 @@ impl Slices {
             egress: false,
             skip_services: options.skip_services,
             warnings: warnings.chain(notes).collect(),
+        })
+    }
+
+    /// Warns of a lab whose nodes could not all talk to their neighbours at once.
+    fn neighbour_warning(&self, topology: &Topology) -> Option<String> {
+        let members = topology.links.iter().map(|link| link.members.len() as u64);
+        let needed: u64 = members.map(|count| count * count.saturating_sub(1)).sum();
+        let limit = self.site.host.get()?.neighbour_limit()?;
+        (needed > limit).then(|| {
+            format!(
+                "these nodes have {needed} neighbours between them, and the server's machine can \
+                 know {limit} at once, so sending can fail with \"No buffer space available\": \
+                 run `{}` there",
+                NeighbourTable::IPV4.remedy()
+            )
         })
     }
 }

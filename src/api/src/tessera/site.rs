@@ -7,14 +7,18 @@ use tessera_store::RawRecord;
 use super::{ApiResult, App, Caller, wire};
 
 pub(super) async fn show(State(aggregate): App, caller: Caller) -> Json<wire::Site> {
-    let address = aggregate.site.address();
+    let (address, notices) = (aggregate.site.address(), aggregate.site.notices());
+    let for_labs = notices.iter().filter(|it| it.affects_labs);
     Json(wire::Site {
         authority: aggregate.authority.name().to_owned(),
         aggregate: aggregate.site.urn().clone(),
         hostname: address.hostname.clone(),
         local_url: address.local_url(),
+        listen: Some(address.listen),
+        gateway_listen: Some(aggregate.site.settings().gateway_address()),
         is_admin: caller.admin().is_ok(),
-        notices: aggregate.site.notices().to_vec(),
+        lab_notices: for_labs.map(|it| it.text.clone()).collect(),
+        notices: notices.into_iter().map(|it| it.text).collect(),
         url: address.url(""),
         root: aggregate.authority.root_pem(),
         jump_port: Some(aggregate.site.settings().gateway.jump_port).filter(|port| *port != 0),

@@ -5,13 +5,14 @@
 //! devices shows what exists.
 
 mod config;
+mod namespace;
 pub mod netlink;
 mod relay_client;
 mod shaper;
 mod tc;
 
+use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
-use std::{fs, io};
 
 use libc::{
     IFLA_GROUP, IFLA_IFNAME, IFLA_INFO_DATA, IFLA_INFO_KIND, IFLA_LINKINFO, IFLA_MASTER,
@@ -21,6 +22,7 @@ use rustix::io::Errno;
 use tessera_model::ids::SliverId;
 
 pub use self::config::{BridgeConfig, PortConfig};
+pub use self::namespace::{ModuleEvents, prepare_namespace};
 use self::netlink::{Device, Netlink, Request, device_header};
 pub use self::relay_client::{RelayClient, SOCKET as RELAY_SOCKET};
 pub use self::shaper::Shaper;
@@ -306,23 +308,6 @@ impl Fabric {
             Request::new(RTM_DELLINK, 0, &device_header(0, None)).u32(IFLA_GROUP, DELETION_GROUP);
         self.sweeper.run([group.tolerate(&[Errno::NODEV])])
     }
-}
-
-/// Makes the calling process's network namespace send no frames of its own, and filter none.
-pub fn prepare_namespace() -> io::Result<()> {
-    const SYSCTLS: [(&str, &str); 4] = [
-        ("ipv6/conf/default/disable_ipv6", "1"),
-        ("bridge/bridge-nf-call-arptables", "0"),
-        ("bridge/bridge-nf-call-iptables", "0"),
-        ("bridge/bridge-nf-call-ip6tables", "0"),
-    ];
-    SYSCTLS.iter().try_for_each(|(name, value)| {
-        match fs::write(format!("/proc/sys/net/{name}"), value) {
-            // The sysctl belongs to a feature that this kernel lacks.
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            written => written,
-        }
-    })
 }
 
 /// Puts a device on a bridge, in place of any other.

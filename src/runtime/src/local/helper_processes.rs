@@ -14,8 +14,7 @@ use tessera_network::fabric::{Fabric, RELAY_SOCKET, RelayClient};
 
 use super::cgroup::CgroupHandles;
 use super::channel::Channel;
-use super::helper::{self, BindMount, BootRequest, Role, SpawnerRequest, legacy};
-use super::ids::Ids;
+use super::helper::{BindMount, BootRequest, Launcher, Role, SpawnerRequest, legacy};
 use super::process::{Identity, Process};
 use super::worker_pool::WorkerPool;
 use super::{priority, record};
@@ -75,15 +74,18 @@ impl HelperProcesses {
 
     /// Starts a spawner in the namespaces of a holder, which may be an earlier server's.
     ///
-    /// `open_pool` is called while the spawner assembles the image.
+    /// `prepare` must open the pool. It is called while the spawner assembles the image.
     pub fn join(
         holder: Process,
-        folder: &Path,
-        ids: Ids,
-        open_pool: impl FnOnce() -> Result<()>,
+        launcher: &Launcher,
+        prepare: impl FnOnce() -> Result<()>,
     ) -> Result<Self> {
-        let spawner = helper::launch(Role::Spawner, ids, folder, &[holder.as_fd()])?;
-        open_pool()?;
+        let folder = launcher.folder;
+        let spawner = launcher.launch(Role::Spawner, &[holder.as_fd()])?;
+        // An earlier server may have left its holder outside the scope. If it cannot be moved, it
+        // serves as well from there.
+        launcher.cgroups.move_to_scope(holder.pid()).ok();
+        prepare()?;
         // This fails if the spawner has already exited, and its reply then gives the reason.
         spawner.release().ok();
         let fabric = Fabric::new(spawner.await_reply()?).doing("open the fabric")?;
@@ -106,7 +108,8 @@ impl HelperProcesses {
     }
 
     /// Starts a new namespace holder, with an empty fabric.
-    pub fn start_holder(folder: &Path, ids: Ids) -> Result<Process> {
+    pub fn start_holder(launcher: &Launcher) -> Result<Process> {
+        let folder = launcher.folder;
         if let Some(dying) = find_holder(folder)? {
             // The old holder cannot exit until its frozen nodes are thawed, so another thread reaps
             // it.
@@ -114,7 +117,7 @@ impl HelperProcesses {
                 .spawn(move || dying.wait())
                 .doing("reap the keeper")?;
         }
-        let channel = helper::launch(Role::Holder, ids, folder, &[])?;
+        let channel = launcher.launch(Role::Holder, &[])?;
         let [pidfd] = channel.await_reply()?;
         let holder = Process::from_pidfd(pidfd).doing("find the new keeper")?;
         let record = HolderRecord {
@@ -122,7 +125,11 @@ impl HelperProcesses {
             capabilities: Capabilities::new(HOLDER_CAPABILITIES),
         };
         record::write(&holder_record(folder), &record)?;
-        channel.release().map(|()| holder)
+        channel.release()?;
+        if launcher.cgroups.scope_depends_on_login() {
+            launcher.launch(Role::SessionHolder, &[holder.as_fd()])?;
+        }
+        Ok(holder)
     }
 
     /// Ends the namespace holder, and with it the spawner, the fabric and any node.

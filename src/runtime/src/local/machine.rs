@@ -1,9 +1,9 @@
 //! The state that all of this machine's nodes share, and the work on links. Everything here blocks.
 
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::thread::{self, Scope};
-use std::{fs, io};
 
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use tessera_image::Library;
 use tessera_model::ids::{SliceId, SliverId};
 use tessera_model::plan::LinkPlan;
+use tessera_model::status::Notice;
 use tessera_network::packet::PacketSocket;
 use tessera_network::pcap;
 
@@ -90,7 +91,7 @@ impl Machine {
         if let Some(helpers) = self.reconnect(&mut held)? {
             return Ok(helpers);
         }
-        let helpers = self.join(|| HelperProcesses::start_holder(self.folder.path(), self.ids))?;
+        let helpers = self.join(None)?;
         Ok(Arc::clone(held.insert(Arc::new(helpers))))
     }
 
@@ -165,28 +166,16 @@ impl Machine {
         HelperProcesses::end(self.folder.path())
     }
 
-    pub fn notices(&self) -> Vec<String> {
-        let mut notices = Vec::new();
-        if self.ids == Ids::Single {
-            notices.push(
+    pub fn notices(&self) -> Vec<Notice> {
+        let first = match self.ids {
+            Ids::Single => Some(Notice::for_labs(
                 "Without root, a node's root and all its accounts are your own user on this \
-                 machine, and the host's programs cannot be changed in a node."
-                    .to_owned(),
-            );
-        }
-        notices.extend(self.cgroups.notices());
-        notices.extend(self.pool.notice());
-        let neighbours = fs::read_to_string("/proc/sys/net/ipv4/neigh/default/gc_thresh3");
-        if let Some(limit @ ..4096) = neighbours
-            .ok()
-            .and_then(|text| text.trim().parse::<u64>().ok())
-        {
-            notices.push(format!(
-                "All nodes together can know {limit} neighbours at once: for large experiments, \
-                 raise the sysctl net.ipv4.neigh.default.gc_thresh3."
-            ));
-        }
-        notices
+                 machine, and the host's programs cannot be changed in a node. Disk limits are \
+                 not enforced either: to fix both, run Tessera as root.",
+            )),
+            Ids::Range { .. } => self.pool.notice().map(Notice::for_operator),
+        };
+        first.into_iter().chain(self.cgroups.notices()).collect()
     }
 
     fn reconnect(
@@ -198,21 +187,33 @@ impl Machine {
             .map_or(Ok(false), HelperProcesses::is_alive)?
         {
             *held = None;
-            if let Some(holder) = HelperProcesses::live_holder(self.folder.path())? {
-                *held = Some(Arc::new(self.join(|| Ok(holder))?));
+            let live_holder = || HelperProcesses::live_holder(self.folder.path());
+            match live_holder()?.map(|holder| self.join(Some(holder))) {
+                // The holder has ended meanwhile, as it does after SIGTERM once no node is left.
+                Some(Err(_)) if live_holder()?.is_none() => {}
+                joined => *held = joined.transpose()?.map(Arc::new),
             }
         }
         Ok(held.clone())
     }
 
-    /// Making the pool mostly waits for the disk, so the helpers start meanwhile.
-    fn join(&self, holder: impl FnOnce() -> Result<Process>) -> Result<HelperProcesses> {
+    /// Starts a spawner for this holder, or for a new one. Making the pool mostly waits for the
+    /// disk, so the helpers start meanwhile.
+    fn join(&self, holder: Option<Process>) -> Result<HelperProcesses> {
         priority::restore(None).doing("give the helpers their priority")?;
+        let launcher = helper::Launcher {
+            ids: self.ids,
+            folder: self.folder.path(),
+            cgroups: &self.cgroups,
+        };
         thread::scope(|scope| {
             let pool = spawn_scoped(scope, || self.pool.open().map(drop))?;
             folder::make(&self.folder.path().join(folder::STAGE))?;
-            self.cgroups.make_outer(self.memory_mib)?;
-            HelperProcesses::join(holder()?, self.folder.path(), self.ids, pool)
+            let holder = holder.map_or_else(|| HelperProcesses::start_holder(&launcher), Ok)?;
+            HelperProcesses::join(holder, &launcher, || {
+                self.cgroups.make_outer(self.memory_mib)?;
+                pool()
+            })
         })
     }
 }

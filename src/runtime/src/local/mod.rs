@@ -15,6 +15,7 @@ mod ids;
 mod machine;
 mod mounting;
 mod mounts;
+mod neighbours;
 mod node;
 mod pool;
 mod pool_recovery;
@@ -49,8 +50,10 @@ use tessera_model::egress::Policy;
 use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use tessera_model::metrics::NodeCounters;
 use tessera_model::plan::{LinkPlan, NodePlan, Run};
+use tessera_model::status::Notice;
 use tessera_network::fabric::MAX_PORTS;
 use tessera_node::{NodeConnector, NodeStream, PacketCapture, client as guest};
+use tessera_support::kernel::NeighbourTable;
 use tokio::net::UnixStream;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, RwLock, Semaphore, oneshot, watch};
@@ -239,7 +242,7 @@ impl LocalDriver {
         network: Network,
         changed: Option<guest::Configuration>,
     ) -> Result<()> {
-        if running.record.frozen && !self.machine.cgroups.can_freeze() {
+        if running.record.frozen && !self.machine.cgroups.can_freeze(plan.at) {
             let thawed = guest::freeze(self.agent(plan.at).await?, false).await;
             thawed.doing("thaw the node")?;
         }
@@ -256,7 +259,7 @@ impl LocalDriver {
 
     /// If there is no freezer cgroup, asks the node's agent to stop its processes with signals.
     async fn freeze_by_signal(&self, at: NodeRef, is_running: bool) -> Result<()> {
-        if !is_running || self.machine.cgroups.can_freeze() {
+        if !is_running || self.machine.cgroups.can_freeze(at) {
             return Ok(());
         }
         // An agent answers nothing else during its first `Configure`, but then the node has no other
@@ -278,8 +281,12 @@ impl LocalDriver {
 
 #[async_trait]
 impl SiteDriver for LocalDriver {
-    fn notices(&self) -> Vec<String> {
+    fn notices(&self) -> Vec<Notice> {
         self.machine.notices()
+    }
+
+    fn neighbour_limit(&self) -> Option<u64> {
+        NeighbourTable::IPV4.limit()
     }
 
     fn cluster(&self) -> watch::Receiver<Arc<Cluster>> {
@@ -287,7 +294,10 @@ impl SiteDriver for LocalDriver {
     }
 
     async fn monitor(&self) {
-        pool_recovery::watch(&self.machine, &self.in_use, &self.failed).await;
+        tokio::select! {
+            () = pool_recovery::watch(&self.machine, &self.in_use, &self.failed) => {}
+            () = neighbours::log_overflows() => {}
+        }
     }
 
     async fn inventory(&self) -> Result<BTreeMap<SliceId, SliceInventory>> {

@@ -5,11 +5,13 @@
 pub mod storage;
 
 use std::ffi::CStr;
+use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::{io, ptr};
 
 use rustix::mount::MountAttrFlags;
+use rustix::process::Signal;
 use rustix::thread::UnshareFlags;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -83,6 +85,21 @@ impl SingleThreaded {
     pub fn ignore_children(self) {
         // SAFETY: no handler is installed.
         unsafe { libc::signal(libc::SIGCHLD, libc::SIG_IGN) };
+    }
+
+    /// Blocks a signal, and returns a descriptor that reads it without waiting.
+    pub fn catch(self, signal: Signal) -> io::Result<OwnedFd> {
+        let mut set = MaybeUninit::uninit();
+        // SAFETY: the first call initialises the set, and no other thread could take the signal.
+        // The descriptor is new.
+        unsafe {
+            libc::sigemptyset(set.as_mut_ptr());
+            libc::sigaddset(set.as_mut_ptr(), signal.as_raw());
+            let descriptor = libc::signalfd(-1, set.as_ptr(), libc::SFD_NONBLOCK);
+            check(descriptor.into())?;
+            libc::sigprocmask(libc::SIG_BLOCK, set.as_ptr(), ptr::null_mut());
+            Ok(OwnedFd::from_raw_fd(descriptor))
+        }
     }
 
     /// Becomes `program`, with default signals, no environment and `socket` as descriptor 3.

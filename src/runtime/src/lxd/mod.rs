@@ -27,6 +27,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, stream};
 use tessera_image::Library;
@@ -36,6 +37,7 @@ use tessera_model::egress::Policy;
 use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use tessera_model::metrics::NodeCounters;
 use tessera_model::plan::{LinkPlan, NodePlan, Run};
+use tessera_model::status::Notice;
 use tessera_node::{
     NetworkProbe, NodeConnector, NodeStream, PacketCapture, StatsSource, VolumeFolder, VolumeOpener,
 };
@@ -107,7 +109,13 @@ pub struct LxdDriver {
 
 impl LxdDriver {
     /// Succeeds even if the engine is out of reach, and then keeps trying.
-    pub async fn open(library: Library, settings: Settings) -> Result<Self> {
+    ///
+    /// The future is boxed, so that the tasks that it starts are compiled in this crate alone.
+    pub fn open(library: Library, settings: Settings) -> BoxFuture<'static, Result<Self>> {
+        Box::pin(Self::start(library, settings))
+    }
+
+    async fn start(library: Library, settings: Settings) -> Result<Self> {
         let engine = Engine::new(settings.endpoint.addresses()?, settings.project.clone());
         let project = Arc::new(Project::new(engine, library, settings));
         let exits = Arc::new(ExitWatcher::new(Arc::clone(&project)));
@@ -154,13 +162,13 @@ impl Endpoint {
 
 #[async_trait]
 impl SiteDriver for LxdDriver {
-    fn notices(&self) -> Vec<String> {
+    fn notices(&self) -> Vec<Notice> {
         let pool = &self.project.settings.pool;
         Vec::from_iter((self.project.server().pool_driver == "dir").then(|| {
-            format!(
+            Notice::for_operator(format!(
                 "disk limits hold in the pool {pool:?} only where its file system has project \
                  quotas: name a btrfs, ZFS, LVM or Ceph pool in lxd.pool"
-            )
+            ))
         }))
     }
 

@@ -1,6 +1,7 @@
 //! Where each part of a site's state is kept.
 
 use std::fs::{self, DirBuilder};
+use std::io;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
@@ -39,6 +40,11 @@ impl DataFolder {
                 path: self.0.clone(),
                 source,
             })
+    }
+
+    /// Whether a site has been made here. The error tells of a folder that cannot be read.
+    pub fn has_site(&self) -> io::Result<bool> {
+        self.keys().try_exists()
     }
 
     pub fn path(&self) -> &Path {

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::ErrorKind;
+use std::net::IpAddr;
 
 use tessera_model::pool::is_pool_name;
 
@@ -17,6 +18,11 @@ impl Settings {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Self::default()),
             Err(source) => Err(ConfigError::File { path, source }),
         }
+    }
+
+    /// The address on which the SSH gateway listens.
+    pub fn gateway_address(&self) -> IpAddr {
+        self.gateway.listen.unwrap_or(self.server.listen.ip())
     }
 
     fn parse(bytes: &[u8]) -> Result<Self, String> {

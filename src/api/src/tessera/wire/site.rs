@@ -1,6 +1,6 @@
 //! Wire types for the site, its machines and its audit trail.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 use tessera_model::time::Timestamp;
@@ -15,6 +15,9 @@ pub struct Site {
     pub url: String,
     /// The URL for clients on the server's own machine.
     pub local_url: String,
+    /// The addresses on which HTTPS and the SSH gateway listen. An older server leaves them out.
+    pub listen: Option<SocketAddr>,
+    pub gateway_listen: Option<IpAddr>,
     /// The root certificate, as PEM.
     pub root: String,
     pub host_key: String,
@@ -26,6 +29,9 @@ pub struct Site {
     pub is_admin: bool,
     /// Warnings about features that are unavailable on the site's machine.
     pub notices: Vec<String>,
+    /// Those of the notices that change how every lab behaves.
+    #[serde(default)]
+    pub lab_notices: Vec<String>,
     /// What this server can do that an older one cannot, such as [`START_OPTIONS`].
     #[serde(default)]
     pub features: Vec<String>,

@@ -15,6 +15,7 @@ use tessera_model::cluster::{Cluster, Health, Member};
 use tessera_model::disk::DiskPlan;
 use tessera_model::ids::{NodeRef, SliceId, SliverId, SnapshotId};
 use tessera_model::plan::{LinkPlan, NodePlan, Run};
+use tessera_model::status::Notice;
 use tessera_node::{NodeConnector, NodeStream};
 use tessera_runtime::{
     DiskDriver, DriverError, LinkDriver, NodeDriver, SiteDriver, SliceInventory,
@@ -164,7 +165,7 @@ impl Drop for CallGuard<'_> {
 
 #[async_trait]
 impl SiteDriver for FakeDriver {
-    fn notices(&self) -> Vec<String> {
+    fn notices(&self) -> Vec<Notice> {
         Vec::new()
     }
 

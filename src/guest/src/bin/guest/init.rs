@@ -1,7 +1,8 @@
 //! The duties of PID 1 in a node that has no other init: early set-up and reaping orphans.
 //!
 //! Init then runs the agent in the same process, so an idle node has only one. It installs no
-//! signal handler, because the kernel then discards every signal that the node sends to PID 1.
+//! signal handler, because the kernel then discards the signals that the node sends to PID 1. The
+//! agent reads SIGTERM from a descriptor, and obeys it only if it comes from the host.
 
 use std::os::unix::net::UnixListener;
 use std::process::{self, ExitCode};

@@ -1,10 +1,11 @@
-//! Finds the server's own cgroups, and those of them in which it may create others.
+//! Finds a process's cgroups, and those of them in which the server may create others.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use rustix::fs::{Access, access};
+use tessera_support::kernel;
 
 use super::{Controller, Hierarchy, Version, limits, write};
 
@@ -14,19 +15,22 @@ const LEAF: &str = "tessera-server";
 
 /// The server's own cgroups that it may make others in, each controller in at most one.
 pub fn usable() -> Vec<Hierarchy> {
-    let read = |path| String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned();
-    let mut found = own(&read("/proc/self/cgroup"), &read("/proc/self/mountinfo"));
+    usable_around(std::process::id().cast_signed(), LEAF)
+}
+
+/// Like [`usable`], for the cgroups of a process of the server's. That process moves into the child
+/// `leaf` of its version 2 cgroup, if it is alone there.
+pub fn usable_around(pid: i32, leaf: &str) -> Vec<Hierarchy> {
+    let mut found = of_process(pid);
     found.retain(|own| access(&own.dir, Access::WRITE_OK).is_ok());
     for own in found.iter_mut().filter(|own| own.version == Version::V2) {
-        let offered = fs::read_to_string(own.dir.join("cgroup.controllers")).unwrap_or_default();
-        let offered = named(offered.split_whitespace());
-        own.controllers
-            .retain(|it| *it == Controller::Freezer || offered.contains(it));
+        own.controllers = &own.controllers & &offered(&own.dir);
+        let delegate = |own: &Hierarchy| delegate_controllers(own, pid, leaf).is_ok();
         // The kernel enables all of the controllers or none, and refuses `cpu` while real-time
         // processes exist.
-        if delegate_controllers(own).is_err()
-            && (!own.controllers.remove(&Controller::Cpu) || delegate_controllers(own).is_err())
-        {
+        let is_delegated =
+            delegate(own) || own.controllers.remove(&Controller::Cpu) && delegate(own);
+        if !is_delegated {
             own.controllers.retain(|it| *it == Controller::Freezer);
         }
     }
@@ -34,32 +38,52 @@ pub fn usable() -> Vec<Hierarchy> {
     found
 }
 
-/// How many processes the whole host can have.
-pub fn host_process_limit() -> Option<u64> {
-    let read = |name| {
-        fs::read_to_string(format!("/proc/sys/kernel/{name}"))
-            .ok()?
-            .trim()
-            .parse()
-            .ok()
-    };
-    ["pid_max", "threads-max"]
-        .into_iter()
-        .filter_map(read)
-        .min()
+/// The controllers that a version 2 cgroup has. Every one can be frozen.
+pub fn offered(dir: &Path) -> BTreeSet<Controller> {
+    let names = fs::read_to_string(dir.join("cgroup.controllers")).unwrap_or_default();
+    named(names.split_whitespace().chain([Controller::Freezer.name()]))
 }
 
-/// Enables a version 2 cgroup's controllers for its children. No process but this one is ever
+/// Whether the server could start a node in an earlier server's cgroup, with all its controllers.
+pub fn is_within_reach(earlier: &Hierarchy) -> bool {
+    let is_writable = |path: &Path| access(path, Access::WRITE_OK).is_ok();
+    if earlier.version == Version::V1 {
+        return is_writable(&earlier.dir);
+    }
+    // Version 2 moves a process only for a user who may write to the cgroups' common ancestor.
+    let own = of_process(std::process::id().cast_signed());
+    let own = own.iter().find(|own| own.version == Version::V2);
+    let common = own.and_then(|own| own.dir.ancestors().find(|it| earlier.dir.starts_with(it)));
+    common.is_some_and(|common| is_writable(&common.join("cgroup.procs")))
+        && is_writable(&earlier.dir)
+        && earlier.controllers.is_subset(&offered(&earlier.dir))
+}
+
+/// How many processes the whole host can have.
+pub fn host_process_limit() -> Option<u64> {
+    let limits = ["kernel.pid_max", "kernel.threads-max"];
+    limits.into_iter().flat_map(kernel::numbers).min()
+}
+
+fn of_process(pid: i32) -> Vec<Hierarchy> {
+    let read =
+        |path: &str| String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned();
+    own(
+        &read(&format!("/proc/{pid}/cgroup")),
+        &read("/proc/self/mountinfo"),
+    )
+}
+
+/// Enables a version 2 cgroup's controllers for its children. No process but `pid` is ever
 /// moved.
-fn delegate_controllers(own: &Hierarchy) -> io::Result<()> {
+fn delegate_controllers(own: &Hierarchy, pid: i32, leaf: &str) -> io::Result<()> {
     let Some(list) = limits::subtree_control(own) else {
         return Ok(());
     };
     let subtree_control = || write(&own.dir.join("cgroup.subtree_control"), &list);
     let processes = fs::read_to_string(own.dir.join("cgroup.procs"))?;
-    if processes.trim() == std::process::id().to_string() {
-        fs::create_dir_all(own.dir.join(LEAF))?;
-        write(&own.dir.join(LEAF).join("cgroup.procs"), "0")?;
+    if processes.trim() == pid.to_string() {
+        move_process(pid, &own.dir.join(leaf))?;
     } else if !processes.is_empty() && own.dir.join("cgroup.type").exists() {
         // Only the root cgroup, which has no type, is exempt from the rule.
         return Err(io::ErrorKind::ResourceBusy.into());
@@ -67,7 +91,13 @@ fn delegate_controllers(own: &Hierarchy) -> io::Result<()> {
     subtree_control()
 }
 
-/// Where this process's cgroups are mounted. Version 2 gets the controllers that version 1 lacks.
+/// Moves a process into a version 2 cgroup, which is made if it is missing.
+pub fn move_process(pid: i32, dir: &Path) -> io::Result<()> {
+    fs::create_dir_all(dir)?;
+    write(&dir.join("cgroup.procs"), &pid.to_string())
+}
+
+/// Where a process's cgroups are mounted. Version 2 gets the controllers that version 1 lacks.
 fn own(memberships: &str, mountinfo: &str) -> Vec<Hierarchy> {
     let mounts: Vec<_> = mountinfo.lines().filter_map(Mount::parse).collect();
     let (mut found, mut unified) = (Vec::new(), None);
@@ -217,18 +247,18 @@ mod tests {
             dir.path(),
             &[Controller::Memory, Controller::Freezer],
         );
-        let me = std::process::id();
+        let me = 7;
 
         fs::write(file("cgroup.procs"), format!("1\n{me}\n")).unwrap();
         assert_eq!(
-            delegate_controllers(&own).unwrap_err().kind(),
+            delegate_controllers(&own, me, LEAF).unwrap_err().kind(),
             io::ErrorKind::ResourceBusy
         );
         assert_eq!(fs::read(file("tessera-server/cgroup.procs")).unwrap(), b"");
 
         fs::write(file("cgroup.procs"), format!("{me}\n")).unwrap();
-        delegate_controllers(&own).unwrap();
-        assert_eq!(fs::read(file("tessera-server/cgroup.procs")).unwrap(), b"0");
+        delegate_controllers(&own, me, LEAF).unwrap();
+        assert_eq!(fs::read(file("tessera-server/cgroup.procs")).unwrap(), b"7");
         assert_eq!(
             fs::read(file("cgroup.subtree_control")).unwrap(),
             b"+memory"

@@ -3,7 +3,7 @@
 //! The server has many threads and much memory, so it can neither enter a user namespace nor fork
 //! cheaply. Two small single-threaded helpers do that for it:
 //!
-//! - The [holder] holds the fabric's namespaces, and outlives the server. It does nothing else,
+//! - The [holder] holds the fabric's namespaces, and outlives the server. It takes no requests,
 //!   so one left by an older build serves a newer one.
 //! - The [spawner] joins them, prepares the image and forks a worker for each request. It ends with
 //!   the server.
@@ -12,18 +12,18 @@ mod bind_mount;
 mod boot;
 mod holder;
 mod image;
+mod launch;
 pub mod legacy;
 mod relay;
 mod rootfs;
 mod seccomp;
+mod session;
 mod spawner;
 mod userns;
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::process::CommandExt;
-use std::path::Path;
-use std::process::{Command, ExitCode, Stdio};
+use std::os::fd::AsFd;
+use std::process::ExitCode;
 
 use serde::{Deserialize, Serialize};
 use tessera_image::Layers;
@@ -31,23 +31,9 @@ use tessera_model::ids::NodeRef;
 
 pub use self::bind_mount::{BindMount, FolderIdentity};
 pub use self::image::is_visible_to_nodes;
+pub use self::launch::{Launcher, Role};
 use super::channel::Channel;
-use super::ids::Ids;
 use super::sys::SingleThreaded;
-use crate::error::{Context, Result};
-
-/// The first argument of a helper process.
-const FLAG: &str = "--local-driver-helper";
-
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub enum Role {
-    /// Replies with its pidfd, and waits to be released.
-    #[serde(rename = "Keeper")]
-    Holder,
-    /// Takes the holder's pidfd, and is released once the pool is open. Replies with two netlink
-    /// sockets in the fabric, and then serves requests.
-    Spawner,
-}
 
 /// The first descriptor of a request is the channel for its reply.
 #[derive(Serialize, Deserialize)]
@@ -89,37 +75,14 @@ pub fn reenter() -> Option<ExitCode> {
     if mark == relay::FLAG {
         return Some(relay::run());
     }
-    if mark != FLAG {
+    if mark == launch::SCOPE_FLAG {
+        launch::continue_in_scope();
+        return Some(ExitCode::FAILURE);
+    }
+    if mark != launch::FLAG {
         return None;
     }
     Some(run().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS))
-}
-
-/// Starts a helper in the driver's folder. The folder is also an argument, so that `ps` shows it.
-pub fn launch(role: Role, ids: Ids, folder: &Path, descriptors: &[BorrowedFd]) -> Result<Channel> {
-    let launch = || {
-        let (channel, theirs) = Channel::pair()?;
-        channel.send(&(role, ids), descriptors)?;
-        let name = match role {
-            Role::Holder => "tessera-keeper",
-            Role::Spawner => "tessera-spawner",
-        };
-        let mut command = Command::new("/proc/self/exe");
-        command
-            .arg0(name)
-            .arg(FLAG)
-            .arg(folder)
-            .current_dir(folder)
-            .env_clear();
-        command
-            .process_group(0)
-            .stdin(theirs)
-            .stdout(Stdio::null())
-            .stderr(Stdio::null());
-        // This process exits as soon as it has forked the helper.
-        command.status().map(|_| channel)
-    };
-    launch().doing("start a helper process")
 }
 
 fn run() -> io::Result<()> {
@@ -132,6 +95,7 @@ fn run() -> io::Result<()> {
     match (role, descriptors.pop()) {
         (Role::Holder, None) => holder::start(single_threaded, ids, server),
         (Role::Spawner, Some(holder)) => spawner::start(single_threaded, ids, server, holder),
+        (Role::SessionHolder, Some(holder)) => session::start(single_threaded, holder)?,
         _ => return Err(io::ErrorKind::InvalidInput.into()),
     }
     Ok(())
@@ -143,6 +107,7 @@ mod tests {
 
     use super::*;
     use crate::golden::assert_format;
+    use crate::local::ids::Ids;
 
     #[test]
     fn messages_and_the_record_of_mounts_keep_their_names() {

@@ -12,6 +12,7 @@ use rustix::mount::{MountPropagationFlags, mount_change};
 use rustix::process::{WaitOptions, umask, wait};
 use rustix::thread::{ThreadNameSpaceType, UnshareFlags, move_into_thread_name_spaces, set_name};
 use tessera_network::fabric::netlink::Netlink;
+use tessera_network::fabric::{self};
 use tessera_network::packet::PacketSocket;
 
 use super::image::Image;
@@ -85,6 +86,8 @@ fn prepare(single_threaded: SingleThreaded, ids: Ids, server: &Channel) -> Resul
     single_threaded.ignore_children();
     umask(Mode::from_raw_mode(0o022));
     set_name(c"tessera-spawner").doing("name the spawner")?;
+    // A holder of the first release does not set them again when a module is loaded.
+    fabric::prepare_namespace().doing("set the sysctls of the links' namespace")?;
     single_threaded
         .unshare(UnshareFlags::NEWNS)
         .doing("make a mount namespace")?;

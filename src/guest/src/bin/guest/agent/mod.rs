@@ -21,23 +21,28 @@ use tessera_guest::protocol::{AGENT_SOCKET, Request};
 use self::callbacks::CallbackListener;
 use self::dispatch::{read_request, refuse_on_error};
 pub use self::processes::ProcessScope;
-use crate::sys::{self, READABLE, watch};
+use crate::sys::{self, READABLE, Signals, watch};
 use crate::{Context, STATE, socket, sudo};
 
 /// How long the agent pauses when the node is too short of resources to accept a connection.
 const RETRY_DELAY: Duration = Duration::from_millis(50);
 /// How long the agent waits for a request before it leaves the reading to a worker.
 const EARLY_READ_TIMEOUT_MS: i32 = 20;
+/// How long the node's processes have to end when the host shuts down.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
 
 pub struct Agent {
     processes: ProcessScope,
+    /// SIGTERM, if the agent is the node's init.
+    shutdown: Option<Signals>,
     sudo: UnixListener,
     callbacks: CallbackListener,
 }
 
-enum Connection {
+enum Event {
     Server(UnixStream),
     Sudo(UnixStream),
+    Shutdown,
 }
 
 /// `guest agent`: runs the agent as an ordinary process. It keeps the state of this boot, so the
@@ -63,25 +68,34 @@ impl Agent {
     pub fn new(processes: ProcessScope) -> io::Result<Self> {
         sys::umask(0o022);
         fs::create_dir_all(STATE).cannot(format_args!("make {STATE}"))?;
+        let is_init = matches!(processes, ProcessScope::Namespace);
+        let shutdown = is_init.then(|| Signals::catch(&[sys::SIGTERM]));
         Ok(Self {
             processes,
+            shutdown: shutdown.transpose().cannot("watch for SIGTERM")?,
             sudo: sudo::listen()?,
             callbacks: CallbackListener::open()?,
         })
     }
 
-    /// Serves connections for ever. It returns only in a worker, when that worker has finished.
+    /// Serves connections until the host shuts down. It also returns in a worker that has finished.
     pub fn serve(mut self, server: UnixListener) -> io::Result<ExitCode> {
         let (processes, mut is_booting) = (self.processes, true);
         loop {
-            let Ok(connection) = self.accept(&server) else {
+            let Ok(event) = self.next_event(&server) else {
                 thread::sleep(RETRY_DELAY);
                 continue;
             };
             let was_booting = mem::take(&mut is_booting);
-            let stream = match connection {
-                Connection::Server(stream) => stream,
-                Connection::Sudo(client) => match fork_worker() {
+            let stream = match event {
+                // The host has signalled the node's other processes too. A second SIGTERM would
+                // make some of them skip their clean-up.
+                Event::Shutdown => {
+                    processes.await_exit(SHUTDOWN_GRACE);
+                    return Ok(ExitCode::SUCCESS);
+                }
+                Event::Server(stream) => stream,
+                Event::Sudo(client) => match fork_worker() {
                     Ok(false) => continue,
                     Ok(true) => {
                         drop((self, server));
@@ -122,7 +136,7 @@ impl Agent {
             match fork_worker() {
                 Ok(false) => {}
                 Ok(true) => {
-                    drop((server, self.sudo));
+                    drop((server, self.sudo, self.shutdown));
                     let callbacks = Some(self.callbacks.into_worker_handle());
                     refuse_on_error(&stream, || {
                         dispatch::serve(&stream, request()?, processes, callbacks)
@@ -137,11 +151,12 @@ impl Agent {
         }
     }
 
-    /// Waits for a connection, and reports callbacks meanwhile. The server goes before `sudo`.
-    fn accept(&mut self, server: &UnixListener) -> io::Result<Connection> {
+    /// Waits for an event, and reports callbacks meanwhile. The server goes before `sudo`.
+    fn next_event(&mut self, server: &UnixListener) -> io::Result<Event> {
         loop {
             let [a, b, c, d] = self.callbacks.watches();
             let watches = [
+                self.shutdown.as_ref().and_then(|it| watch(it, READABLE)),
                 watch(server, READABLE),
                 watch(&self.sudo, READABLE),
                 a,
@@ -149,13 +164,19 @@ impl Agent {
                 c,
                 d,
             ];
-            let [from_server, from_sudo, events @ ..] = sys::poll(watches)?;
+            let [signalled, from_server, from_sudo, events @ ..] = sys::poll(watches)?;
+            // The node's own processes cannot end it: only a sender on the host has the id 0.
+            if let Some(signals) = self.shutdown.as_ref().filter(|_| signalled != 0)
+                && signals.take_with_sender()? == (sys::SIGTERM, 0)
+            {
+                return Ok(Event::Shutdown);
+            }
             let handled = self.callbacks.handle(events);
             if from_server != 0 {
-                return Ok(Connection::Server(server.accept()?.0));
+                return Ok(Event::Server(server.accept()?.0));
             }
             if from_sudo != 0 {
-                return Ok(Connection::Sudo(self.sudo.accept()?.0));
+                return Ok(Event::Sudo(self.sudo.accept()?.0));
             }
             handled?;
         }
@@ -168,6 +189,7 @@ fn fork_worker() -> io::Result<bool> {
     if is_worker {
         // A worker waits for its own children.
         sys::ignore(sys::SIGCHLD, false);
+        let _ = sys::unblock_signals();
         // When memory runs out, the kernel should kill any other process before the agent.
         let _ = fs::write("/proc/self/oom_score_adj", "500");
     }

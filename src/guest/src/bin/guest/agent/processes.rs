@@ -44,6 +44,11 @@ impl ProcessScope {
     pub fn terminate(self, grace: Duration) {
         // A second scan would also signal the commands that SIGTERM handlers run.
         let _ = self.signal(sys::SIGTERM, 1);
+        self.await_exit(grace);
+    }
+
+    /// Waits until the processes have ended or `grace` is over.
+    pub fn await_exit(self, grace: Duration) {
         let started = Instant::now();
         let has_processes = || other_ids().is_ok_and(|mut ids| ids.any(|id| self.contains(id)));
         while has_processes() && started.elapsed() < grace {

@@ -133,6 +133,10 @@ pub fn reset_signals() -> io::Result<()> {
     for signal in 1..32 {
         ignore(signal, false);
     }
+    unblock_signals()
+}
+
+pub fn unblock_signals() -> io::Result<()> {
     block(&[0; 16])
 }
 
@@ -152,10 +156,20 @@ impl Signals {
     }
 
     pub fn take(&self) -> io::Result<u8> {
+        self.take_with_sender().map(|(signal, _)| signal)
+    }
+
+    /// Also returns the sender's process id, which is 0 if it is outside this PID namespace.
+    pub fn take_with_sender(&self) -> io::Result<(u8, u32)> {
         let mut record = [0; 128];
         (&self.0).read_exact(&mut record)?;
-        let [a, b, c, d, ..] = record;
-        Ok(u32::from_ne_bytes([a, b, c, d]) as u8)
+        let ([signal, _errno, _code, sender, ..], _) = record.as_chunks() else {
+            return Err(io::ErrorKind::InvalidData.into());
+        };
+        Ok((
+            u32::from_ne_bytes(*signal) as u8,
+            u32::from_ne_bytes(*sender),
+        ))
     }
 }
 

@@ -37,6 +37,7 @@ use super::protocol::{ProbeReport, SwitchRequest, own_capabilities};
 
 /// The first argument of a switch.
 pub const FLAG: &str = "--lxd-driver-switch";
+const SYSCTL_INTERVAL: Duration = Duration::from_secs(2);
 
 /// A port whose node has taken its own end down never gets carrier.
 const CARRIER_TIMEOUT: Duration = Duration::from_secs(2);
@@ -74,6 +75,13 @@ async fn run() -> io::Result<()> {
     let switch = Arc::new(SwitchServer {
         state: Mutex::new(SwitchState::new(Arc::clone(&fabric), relay)?),
         fabric,
+    });
+    // An unprivileged container gets no event when its machine loads `br_netfilter`.
+    tokio::spawn(async {
+        loop {
+            tokio::time::sleep(SYSCTL_INTERVAL).await;
+            prepare_namespace().ok();
+        }
     });
     loop {
         let (client, _) = listener.accept().await?;
