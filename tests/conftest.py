@@ -4,8 +4,9 @@ import pytest
 
 from support.drivers import DRIVERS
 
-# These need a second binary. They are collected only when named, as `tests/run upgrade` does.
-collect_ignore = ["upgrade"]
+# These need a second binary or a virtual machine. They are collected only when named, as
+# `tests/run upgrade` and `tests/run stock` do.
+collect_ignore = ["upgrade", "stock"]
 
 
 def pytest_addoption(parser):

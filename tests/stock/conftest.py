@@ -1,0 +1,64 @@
+"""The tests here share one emulated Debian machine. `tests/run stock` builds the packages first."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from support import stock_image
+from support.stock import Machine
+
+# Leaves the machine as it was built, but for the modules that have been loaded.
+RESET = r"""
+for unit in tessera.service tessera.slice; do systemctl stop $unit || true; done
+loginctl disable-linger mira
+loginctl kill-user --signal KILL mira || true
+pkill --signal KILL --full '^[^ ]*tessera(-released)? serve|^tessera-keeper' || true
+systemctl stop user@1000.service
+systemctl disable tessera || true
+systemctl reset-failed
+rm -rf /var/lib/{tessera,new} /etc/systemd/system/tessera* /etc/systemd/logind.conf.d
+rm -rf /{root,home/mira}/{.local,.config,work}
+find /usr/local -name '*tessera*' -prune -exec rm -r {} +
+systemctl daemon-reload
+"""
+
+
+@pytest.fixture(scope="session")
+def machine():
+    """The machine, with the package and the archive in mira's home, where the manual has them."""
+    built = Path(os.environ["TESSERA_STOCK"])
+    image = stock_image.build(built / "images", os.environ.get("TESSERA_SUITE", "bookworm"))
+    with Machine(image) as booted:
+        for folder in ("debian", "tarball"):
+            [file] = (built / folder).iterdir()
+            booted.root.run(f"mkdir -p /home/mira/target/{folder}")
+            booted.root.upload(file, f"/home/mira/target/{folder}/{file.name}")
+        yield booted
+
+
+@pytest.fixture
+def bare(machine):
+    """The machine, for a test that installs Tessera itself."""
+    machine.root.run("dpkg --purge tessera")
+    yield machine
+    machine.root.run(RESET)
+
+
+@pytest.fixture
+def installed(machine):
+    """The machine, with the package installed and no site."""
+    machine.root.run("test -e /usr/bin/tessera || dpkg -i /home/mira/target/debian/*.deb")
+    yield machine
+    machine.root.run(RESET)
+
+
+@pytest.fixture
+def root(installed):
+    return installed.root
+
+
+@pytest.fixture
+def mira(installed):
+    with installed.login("mira") as login:
+        yield login
