@@ -12,7 +12,8 @@ use rustix::process::geteuid;
 use tessera_support::config::{DataFolder, Settings};
 
 use super::client::Unit;
-use crate::server::port_holder::{OtherServer, user_name};
+use super::output::note;
+use crate::server::other_server::{OtherServer, user_name};
 
 /// What a command does with the data folder.
 #[derive(Clone, Copy, PartialEq)]
@@ -23,8 +24,10 @@ pub(super) enum Purpose {
     Create,
     /// It reads the site, and also works if there is none.
     Inspect,
-    /// It works on the site, and makes one if there is none.
-    Use,
+    /// It works on the site with or without a server, and makes one if there is none.
+    Administer,
+    /// It needs the site's server, which it starts if need be.
+    Experiment,
     /// It deletes the site's slices.
     Destroy,
     /// It acts as a user of any site, and looks at the folder only to see if that site is there.
@@ -37,28 +40,44 @@ pub(super) fn choose(named: Option<PathBuf>, purpose: Purpose) -> Result<DataFol
     if !matches!(purpose, Purpose::Name | Purpose::ActAs) {
         check_access(&data)?;
     }
-    let is_chosen = is_named || data.has_site().unwrap_or(true) || data.settings().exists();
-    if is_chosen || matches!(purpose, Purpose::Name | Purpose::Create) {
+    if is_named || matches!(purpose, Purpose::Name | Purpose::Create) {
         return Ok(data);
     }
-    if let Some(machine) = site_of_machine() {
-        ensure!(
-            purpose != Purpose::Destroy,
+    let is_in_use = data.has_site().unwrap_or(true) || data.settings().exists();
+    match site_of_machine().filter(|machine| machine.path() != data.path()) {
+        Some(machine) if is_in_use => note(format_args!(
+            "note: this uses root's own site, in {}. For the service's, add `--data {}`, or move \
+             root's away",
+            data.path().display(),
+            machine.path().display()
+        )),
+        Some(machine) if purpose == Purpose::Destroy => bail!(
             "this would delete every slice of the machine's site: if you mean that, add `--data {}`",
             machine.path().display()
-        );
-        return Ok(machine);
-    }
-    if matches!(purpose, Purpose::Use | Purpose::Destroy)
-        && let Some(server) = OtherServer::on(Settings::default().server.listen.port())
-    {
-        bail!(
-            "you have no site of your own, and {server}. To make your own, set another \
-             server.listen in {}",
-            data.settings().display()
-        );
+        ),
+        Some(machine) => return Ok(machine),
+        None if is_in_use => {}
+        None => check_default_port(&data, purpose)?,
     }
     Ok(data)
+}
+
+/// Tells a caller who has no site of the server that they probably meant.
+fn check_default_port(data: &DataFolder, purpose: Purpose) -> Result<()> {
+    if matches!(purpose, Purpose::Inspect | Purpose::ActAs) {
+        return Ok(());
+    }
+    let Some(server) = OtherServer::on(Settings::default().server.listen.port()) else {
+        return Ok(());
+    };
+    let text = format!("you have no site of your own, and {server}");
+    ensure!(
+        purpose != Purpose::Experiment,
+        "{text}. To make your own, set another server.listen in {}",
+        data.settings().display()
+    );
+    note(format_args!("note: {text}"));
+    Ok(())
 }
 
 fn site_of_machine() -> Option<DataFolder> {

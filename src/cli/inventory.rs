@@ -9,9 +9,10 @@ use serde_json::{Value, json};
 use tessera_api::wire;
 use tessera_model::routing::host_name;
 use tessera_support::config::DataFolder;
+use tessera_support::shell_word;
 
 use super::client::Who;
-use super::output::{Format, shell_word};
+use super::output::Format;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

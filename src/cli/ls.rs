@@ -6,9 +6,10 @@ use serde_json::json;
 use tessera_api::wire;
 use tessera_model::time;
 use tessera_support::config::DataFolder;
+use tessera_support::shell_word;
 
 use super::client::{Session, Who};
-use super::output::{Format, shell_word, table};
+use super::output::{Format, table};
 use super::{link, ssh};
 
 #[derive(clap::Args)]

@@ -145,7 +145,17 @@ impl Command {
             Self::Init(_) | Self::Serve(_) | Self::Restore(_) => Purpose::Create,
             Self::Rspec(_) | Self::Doctor(_) => Purpose::Inspect,
             Self::Stop(args) if args.destroy => Purpose::Destroy,
-            _ => Purpose::Use,
+            Self::Stop(_)
+            | Self::User(_)
+            | Self::Trust(_)
+            | Self::Clearinghouse(_)
+            | Self::Shutdown(_)
+            | Self::Audit(_)
+            | Self::Backup(_)
+            | Self::Image(_)
+            | Self::Template(_)
+            | Self::Credential(_) => Purpose::Administer,
+            _ => Purpose::Experiment,
         }
     }
 }

@@ -3,7 +3,6 @@
 //! Names come from files and from other people, so control characters are never passed on. A
 //! closed pipe is not an error: the reader has seen enough.
 
-use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::{Write, stderr, stdout};
 
@@ -87,16 +86,6 @@ pub(super) fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-/// Quotes a word for a POSIX shell, if it needs quoting.
-pub(super) fn shell_word(word: &str) -> Cow<'_, str> {
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "@%+=:,./_-".contains(c);
-    if !word.is_empty() && word.chars().all(is_plain) {
-        word.into()
-    } else {
-        format!("'{}'", word.replace('\'', r"'\''")).into()
-    }
-}
-
 fn sanitize(text: &str) -> String {
     text.trim_end().replace(
         |c: char| c.is_control() && c != '\n' && c != '\t',
@@ -107,13 +96,6 @@ fn sanitize(text: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn words_are_quoted_for_a_shell() {
-        assert_eq!(shell_word("a@b:/c"), "a@b:/c");
-        assert_eq!(shell_word(""), "''");
-        assert_eq!(shell_word("it's $HOME"), r"'it'\''s $HOME'");
-    }
 
     #[test]
     fn control_characters_are_replaced() {

@@ -6,9 +6,9 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use tessera_api::wire;
 use tessera_support::config::DataFolder;
+use tessera_support::shell_word;
 
 use super::client::{Session, Who};
-use super::output::shell_word;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

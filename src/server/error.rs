@@ -11,7 +11,7 @@ use tessera_store::StoreError;
 use tessera_support::config::ConfigError;
 use tessera_trust::SiteError;
 
-use super::port_holder::OtherServer;
+use super::other_server::OtherServer;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServerError {

@@ -15,8 +15,8 @@ use tokio::sync::watch;
 
 use super::error::ServerError;
 use super::http::HttpServer;
+use super::other_server::OtherServer;
 use super::plain_http::PlainHttp;
-use super::port_holder::OtherServer;
 use super::reload::Certificates;
 use super::site::OpenFolder;
 use super::web::WebListener;

@@ -40,7 +40,7 @@ def test_a_second_server_is_told_whose_server_has_its_port(new_site):
     second = new_site({"server.listen": f"127.0.0.1:{first.port}"})
     for command in ["serve", "up triangle", "doctor"]:
         done = second.run(*command.split(), status=1)
-        assert f'`tessera --data "{first.data}" ...`' in done.stdout + done.stderr, command
+        assert f"`tessera --data {first.data} ...`" in done.stdout + done.stderr, command
 
 
 @pytest.mark.parametrize(

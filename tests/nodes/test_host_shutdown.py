@@ -5,12 +5,7 @@ import signal
 
 from support import eventually
 from support.leftovers import helpers, site_processes
-
-SAVER = """
-saver='trap "sleep 1; echo saved >work; exit" TERM; touch running; while :; do sleep 99; done'
-setsid sh -c "$saver" >/dev/null 2>&1 &
-until [ -e running ]; do sleep 0.1; done
-"""
+from support.programs import SAVER
 
 
 def in_node(site, script):
@@ -38,7 +33,8 @@ def test_sigterm_from_a_node_or_to_the_keeper_alone_ends_no_node(new_site):
     before = in_node(site, f"sudo kill 1; {started}")
     [keeper] = helpers(site, "keeper")
     os.kill(keeper.pid, signal.SIGTERM)
-    assert in_node(site, f"sleep 1; {started}; grep SigBlk /proc/self/status") == (
+    # The keeper gives its nodes 15 seconds to end, and must then go on.
+    assert in_node(site, f"sleep 16; {started}; grep SigBlk /proc/self/status") == (
         f"{before}SigBlk:\t{0:016}\n"
     )
     assert keeper.alive

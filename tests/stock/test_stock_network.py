@@ -87,6 +87,7 @@ def test_a_node_chooses_its_congestion_control_and_the_fabric_filters_nothing(ro
     # No server is running when the module is loaded.
     mira.run(f"{way} stop")
     root.run("modprobe br_netfilter")
+    root.wait("nsenter -nt $(pgrep tessera-keeper) grep -x 0 /proc/sys/net/bridge/*call-iptables")
     root.write("work/send.py", SEND)
     inits = root.out("pgrep -f 'guest init$'").split()
     nodes = {root.out(f"nsenter -ut {pid} hostname").split(".")[0]: pid for pid in inits}

@@ -2,6 +2,7 @@
 
 import pytest
 
+from support.programs import SAVER
 from support.stock import from_manual
 from support.stock_labs import (
     NOTHING_RUNS,
@@ -13,13 +14,6 @@ from support.stock_labs import (
     scopes,
     start_service,
 )
-
-# A program that takes a moment to save its work when it is told to end.
-SAVER = """
-saver='trap "sleep 1; echo saved >work; exit" TERM; touch running; while :; do sleep 99; done'
-setsid sh -c "$saver" >/dev/null 2>&1 &
-until [ -e running ]; do sleep 0.1; done
-"""
 
 
 @pytest.mark.short
@@ -109,7 +103,7 @@ def test_commands_find_the_machines_site_or_say_whose_it_is(root, mira):
 
     for command in ["ls", "up triangle"]:
         said = mira.said(f"tessera {command}", status=1)
-        assert "server of the user root" in said and f'sudo tessera --data "{SERVICE}"' in said
+        assert "server of the user root" in said and f"sudo tessera --data {SERVICE} " in said
     said = mira.said(f"tessera --data {SERVICE} ls", status=1)
     assert "Permission denied" in said and "its owner, root" in said
     mira.run(f"! test -e {OWN} && ! sudo test -e /root/.local")
@@ -117,6 +111,17 @@ def test_commands_find_the_machines_site_or_say_whose_it_is(root, mira):
 
 def test_a_user_is_told_of_a_server_that_sudo_started(mira):
     Lab(mira, "sudo tessera").up()
-    assert 'sudo tessera --data "/root/.local/share/tessera"' in mira.said("tessera ls", status=1)
+    assert "sudo tessera --data /root/.local/share/tessera " in mira.said("tessera ls", status=1)
+    assert "server of the user root" in mira.said("tessera stop")
     mira.run("tessera init")
     assert "server of the user root" in mira.said("tessera up triangle", status=1)
+
+
+def test_a_first_command_leaves_the_packaged_site_to_its_unit(root):
+    assert "systemctl start tessera" in root.said(f"tessera --data {SERVICE} up triangle", status=1)
+    root.run(f"! test -e {SERVICE}")
+
+
+def test_root_is_told_when_its_own_site_hides_the_services(root):
+    root.run(f"tessera init; tessera --data {SERVICE} init")
+    assert f"For the service's, add `--data {SERVICE}`" in root.said("tessera user ls")

@@ -92,9 +92,10 @@ impl Who {
         };
         let site: wire::Site = http.get(&["site"]).await?;
         folder.refresh_ssh_config()?;
-        let ssh_host = match is_local {
-            true => local_host(site.gateway_listen),
-            false => site.hostname.clone(),
+        let ssh_host = match site.gateway_listen.filter(|_| is_local) {
+            Some(address) if is_localhost(address) => "localhost".to_owned(),
+            Some(address) => address.to_string(),
+            None => site.hostname.clone(),
         };
         Ok(Session {
             http,
@@ -239,12 +240,6 @@ fn local_url(site: wire::Site) -> String {
         Some(address) => format!("https://localhost:{}", address.port()),
         None => site.local_url,
     }
-}
-
-/// How this machine reaches a listener of its own.
-fn local_host(listen: Option<IpAddr>) -> String {
-    let address = listen.filter(|ip| !is_localhost(*ip));
-    address.map_or_else(|| "localhost".to_owned(), |ip| ip.to_string())
 }
 
 /// Whether a listener on this address answers to the name `localhost`.

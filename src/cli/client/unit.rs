@@ -22,11 +22,14 @@ pub struct Unit {
 }
 
 impl Unit {
-    /// The caller's unit whose server has this data folder.
+    /// The unit, the caller's own or the system's, whose server has this data folder. The folder
+    /// need not exist yet.
     pub fn of(data: &Path) -> Option<Self> {
-        let data = data.canonicalize().ok()?;
-        let mut units = list(Manager::of_caller()?, &[DEFAULT, OTHERS]).into_iter();
-        units.find(|unit| unit.data.canonicalize().is_ok_and(|it| it == data))
+        let real = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.to_owned());
+        let managers = [Manager::User, Manager::System].into_iter();
+        let running = managers.filter(|manager| manager.is_running());
+        let mut units = running.flat_map(|manager| list(manager, &[DEFAULT, OTHERS]));
+        units.find(|unit| real(&unit.data) == real(data))
     }
 
     /// The machine's own unit, if the caller is root.

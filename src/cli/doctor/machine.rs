@@ -36,7 +36,7 @@ pub(super) fn check_kernel(observations: &mut Observations) {
 }
 
 pub(super) fn check_limits(observations: &mut Observations, settings: &Settings) {
-    // The default capacity is only a ceiling, and a small machine that cannot reach it is not at fault.
+    // The default capacity is only a ceiling, which a small machine need not reach.
     let nodes = match settings.capacity.nodes {
         nodes if nodes == Settings::default().capacity.nodes => LARGE_LAB,
         nodes => nodes,

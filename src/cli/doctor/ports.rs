@@ -6,7 +6,7 @@ use tessera_support::config::Settings;
 use tessera_support::kernel;
 
 use super::{Observations, Verdict};
-use crate::server::port_holder::OtherServer;
+use crate::server::other_server::OtherServer;
 
 pub(super) fn check(observations: &mut Observations, settings: &Settings, is_serving: bool) {
     if is_serving {

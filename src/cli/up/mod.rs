@@ -39,9 +39,6 @@ pub(super) struct Args {
 pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     let (text, request) = rspec::load(&args.file)?;
     let mut session = args.who.session(data).await?;
-    for notice in session.folder.take_new_notices(&session.site.lab_notices) {
-        note(format_args!("note: {notice}"));
-    }
 
     let started = Instant::now();
     let stem = args.file.file_stem().unwrap_or_default().to_string_lossy();
@@ -79,6 +76,11 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
         .await;
     bar.finish_and_clear();
     let slice = slice?;
+    // The server learns which limits nodes really get only when it boots the first.
+    let site: wire::Site = session.http.get(&["site"]).await?;
+    for notice in session.folder.take_new_notices(&site.lab_notices) {
+        note(format_args!("note: {notice}"));
+    }
     if slice.status != "ready" {
         let failures = slice
             .nodes

@@ -4,10 +4,13 @@
 pub mod config;
 pub mod fairness;
 pub mod kernel;
+mod shell;
 pub mod systemd;
 pub mod telemetry;
 
 use tokio::runtime::{Handle, RuntimeFlavor};
+
+pub use self::shell::shell_word;
 
 /// Runs work that may take milliseconds, and moves this thread's other tasks elsewhere meanwhile.
 ///

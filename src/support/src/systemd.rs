@@ -21,11 +21,15 @@ pub struct CgroupPath(PathBuf);
 impl Manager {
     /// The manager that the caller may give orders to, if it is running.
     pub fn of_caller() -> Option<Self> {
-        let (manager, evidence) = match geteuid().is_root() {
-            true => (Self::System, "/run/systemd/system".into()),
-            false => (Self::User, runtime_folder().join("systemd/private")),
-        };
-        evidence.exists().then_some(manager)
+        let is_root = geteuid().is_root();
+        Some(if is_root { Self::System } else { Self::User }).filter(|it| it.is_running())
+    }
+
+    pub fn is_running(self) -> bool {
+        match self {
+            Self::System => Path::new("/run/systemd/system").exists(),
+            Self::User => runtime_folder().join("systemd/private").exists(),
+        }
     }
 
     /// Prepares `systemctl` or `systemd-run` to talk to this manager.
@@ -52,9 +56,10 @@ impl CgroupPath {
         Self::parse(&fs::read_to_string(format!("/proc/{pid}/cgroup")).ok()?)
     }
 
-    /// The innermost service or scope that the process is in.
-    pub fn unit(&self) -> Option<&str> {
-        let mut names = self.0.iter().rev().filter_map(|name| name.to_str());
+    /// The service or scope of this manager that the process is in, or else the one of any manager.
+    pub fn unit(&self, manager: Manager) -> Option<&str> {
+        let within = self.0.strip_prefix(manager.cgroup()).unwrap_or(&self.0);
+        let mut names = within.iter().filter_map(|name| name.to_str());
         names.find(|name| name.ends_with(".service") || name.ends_with(".scope"))
     }
 
@@ -102,15 +107,19 @@ mod tests {
             ))
         };
         let login = at("session-3.scope").unwrap();
-        assert_eq!(login.unit(), Some("session-3.scope"));
+        assert_eq!(login.unit(Manager::System), Some("session-3.scope"));
         assert!(login.is_in_login_session() && !login.is_under(Manager::User));
 
         let service = at(&format!("user@{uid}.service/a.slice/b.service/leaf")).unwrap();
-        assert_eq!(service.unit(), Some("b.service"));
+        assert_eq!(service.unit(Manager::User), Some("b.service"));
+        assert_eq!(
+            service.unit(Manager::System),
+            Some(&*format!("user@{uid}.service"))
+        );
         assert!(!service.is_in_login_session() && service.is_under(Manager::User));
 
         let root = CgroupPath::parse("0::/\n").unwrap();
-        assert_eq!(root.unit(), None);
+        assert_eq!(root.unit(Manager::System), None);
         assert!(!root.is_in_login_session());
     }
 }

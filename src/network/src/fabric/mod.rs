@@ -22,7 +22,7 @@ use rustix::io::Errno;
 use tessera_model::ids::SliverId;
 
 pub use self::config::{BridgeConfig, PortConfig};
-pub use self::namespace::{ModuleEvents, prepare_namespace};
+pub use self::namespace::{FILTERING_CHECK_INTERVAL, disable_filtering, prepare_namespace};
 use self::netlink::{Device, Netlink, Request, device_header};
 pub use self::relay_client::{RelayClient, SOCKET as RELAY_SOCKET};
 pub use self::shaper::Shaper;

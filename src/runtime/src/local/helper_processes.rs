@@ -127,7 +127,7 @@ impl HelperProcesses {
         record::write(&holder_record(folder), &record)?;
         channel.release()?;
         if launcher.cgroups.scope_depends_on_login() {
-            launcher.launch(Role::SessionHolder, &[holder.as_fd()])?;
+            launcher.launch(Role::SessionKeepalive, &[holder.as_fd()])?;
         }
         Ok(holder)
     }

@@ -8,6 +8,7 @@ use std::ffi::CStr;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
 use std::{io, ptr};
 
 use rustix::mount::MountAttrFlags;
@@ -87,18 +88,19 @@ impl SingleThreaded {
         unsafe { libc::signal(libc::SIGCHLD, libc::SIG_IGN) };
     }
 
-    /// Blocks a signal, and returns a descriptor that reads it without waiting.
-    pub fn catch(self, signal: Signal) -> io::Result<OwnedFd> {
+    /// Blocks a signal for good, and returns whether it is pending or arrives within `timeout`.
+    pub fn await_signal(self, signal: Signal, timeout: Duration) -> bool {
         let mut set = MaybeUninit::uninit();
+        let timeout = libc::timespec {
+            tv_sec: timeout.as_secs().cast_signed(),
+            tv_nsec: timeout.subsec_nanos().into(),
+        };
         // SAFETY: the first call initialises the set, and no other thread could take the signal.
-        // The descriptor is new.
         unsafe {
             libc::sigemptyset(set.as_mut_ptr());
             libc::sigaddset(set.as_mut_ptr(), signal.as_raw());
-            let descriptor = libc::signalfd(-1, set.as_ptr(), libc::SFD_NONBLOCK);
-            check(descriptor.into())?;
             libc::sigprocmask(libc::SIG_BLOCK, set.as_ptr(), ptr::null_mut());
-            Ok(OwnedFd::from_raw_fd(descriptor))
+            libc::sigtimedwait(set.as_ptr(), ptr::null_mut(), &raw const timeout) > 0
         }
     }
 

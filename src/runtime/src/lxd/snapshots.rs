@@ -126,7 +126,11 @@ async fn revert(
     // This fails too if the restore was refused only because the member does not answer.
     let found = instance.find().await?;
     let mut found = found.ok_or(std::io::ErrorKind::NotFound).doing(action)?;
-    if let Err(refusal @ EngineError::Refused { .. }) = restored {
+    // An instance may be busy with this very restore, if an earlier server began it.
+    let is_final = |it: &EngineError| !it.is_busy() && !it.is_member_not_ready();
+    if restored.as_ref().is_err_and(is_final)
+        && let Err(refusal @ EngineError::Refused { .. }) = restored
+    {
         let (kept, source) = (found.number(GENERATION).unwrap_or(0), refusal.into());
         return Err(DriverError::NotReverted { kept, source });
     }

@@ -63,7 +63,8 @@ impl Scopes {
         command.arg(format!("--description=Tessera's nodes in {folder:?}"));
         command.args(PROPERTIES.map(|it| format!("--property={it}")));
         // At a shutdown the server stops first, or it would boot the nodes again as they end.
-        command.args((self.server.unit()).map(|unit| format!("--property=Before={unit}")));
+        let server = self.server.unit(self.manager);
+        command.args(server.map(|unit| format!("--property=Before={unit}")));
         command.arg("--");
         command
     }

@@ -8,16 +8,15 @@
 //! ends after the last of them. A SIGTERM that reaches no node, as from `pkill tessera`, therefore
 //! ends nothing.
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
-use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 use rustix::process::{Signal, WaitOptions, chdir, getegid, geteuid, setsid, wait};
 use rustix::thread::{UnshareFlags, set_name};
-use tessera_network::fabric::{self, ModuleEvents};
+use tessera_network::fabric;
 
 use crate::DriverError;
 use crate::error::{Context, Result};
@@ -26,18 +25,18 @@ use crate::local::ids::Ids;
 use crate::local::sys::SingleThreaded;
 
 /// A node takes up to 5 seconds to end, and longer on a host that is busy ending many.
-const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(20);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub fn start(single_threaded: SingleThreaded, ids: Ids, server: Channel) {
     let mut server = Some(server);
-    let modules = ModuleEvents::subscribe().ok();
+
     let holder = make_namespaces(single_threaded, ids).and_then(|()| {
         // The holder is made the server's child, so it is reaped even if the host's init reaps
         // nothing.
         let flags = libc::CLONE_NEWPID | libc::CLONE_PARENT;
         let hold = || {
             if server.take().is_some_and(|server| server.released()) {
-                hold_namespaces(single_threaded, modules);
+                hold_namespaces(single_threaded);
             }
         };
         single_threaded
@@ -97,25 +96,17 @@ fn advice(ids: Ids, sysctl: impl Fn(&str) -> Option<String>) -> String {
 }
 
 /// Returns once the host has asked this process to end, and every node has ended.
-fn hold_namespaces(single_threaded: SingleThreaded, modules: Option<ModuleEvents>) {
+fn hold_namespaces(single_threaded: SingleThreaded) {
     single_threaded.ignore_children();
     // Failures are ignored, as the namespaces stay alive without these calls.
     setsid().ok();
     chdir("/").ok();
     set_name(c"tessera-keeper").ok();
-    let terminations = single_threaded.catch(Signal::TERM).ok();
     loop {
-        let (terminations, modules) = (terminations.as_ref(), modules.as_ref());
-        let sources = [terminations.map(AsFd::as_fd), modules.map(AsFd::as_fd)];
-        let watch = |source| PollFd::from_borrowed_fd(source, PollFlags::IN);
-        let mut watches = Vec::from_iter(sources.into_iter().flatten().map(watch));
-        poll(&mut watches, None).ok();
-        if modules.is_some_and(ModuleEvents::has_new_module) {
-            fabric::prepare_namespace().ok();
-        }
-        let is_signalled =
-            terminations.is_some_and(|it| rustix::io::read(it, &mut [0; 128]).is_ok());
-        if is_signalled && children_end_within(SHUTDOWN_TIMEOUT) {
+        fabric::disable_filtering().ok();
+        if single_threaded.await_signal(Signal::TERM, fabric::FILTERING_CHECK_INTERVAL)
+            && children_end_within(SHUTDOWN_TIMEOUT)
+        {
             return;
         }
     }

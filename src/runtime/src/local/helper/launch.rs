@@ -28,7 +28,7 @@ pub enum Role {
     /// sockets in the fabric, and then serves requests.
     Spawner,
     /// Takes the holder's pidfd. See [`super::session`].
-    SessionHolder,
+    SessionKeepalive,
 }
 
 pub struct Launcher<'a> {
@@ -49,7 +49,7 @@ impl Role {
         match self {
             Self::Holder => "tessera-keeper",
             Self::Spawner => "tessera-spawner",
-            Self::SessionHolder => "tessera-session",
+            Self::SessionKeepalive => "tessera-session",
         }
     }
 }
@@ -57,7 +57,7 @@ impl Role {
 impl Launcher<'_> {
     pub fn launch(&self, role: Role, descriptors: &[BorrowedFd]) -> Result<Channel> {
         let name = role.process_name();
-        let belongs_in_scope = !matches!(role, Role::SessionHolder);
+        let belongs_in_scope = !matches!(role, Role::SessionKeepalive);
         let scoped = belongs_in_scope.then(|| self.start_in_new_scope(name));
         let scoped = scoped.flatten();
         let is_in_new_scope = scoped.is_some();

@@ -95,7 +95,7 @@ fn run() -> io::Result<()> {
     match (role, descriptors.pop()) {
         (Role::Holder, None) => holder::start(single_threaded, ids, server),
         (Role::Spawner, Some(holder)) => spawner::start(single_threaded, ids, server, holder),
-        (Role::SessionHolder, Some(holder)) => session::start(single_threaded, holder)?,
+        (Role::SessionKeepalive, Some(holder)) => session::start(single_threaded, holder)?,
         _ => return Err(io::ErrorKind::InvalidInput.into()),
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! The session holder: an idle process that stays in the login that started the nodes.
+//! The session keepalive: an idle process that stays in the login that started the nodes.
 //!
 //! Without root, nodes run in a scope of the user's own systemd, which logind stops after the
 //! user's last session has ended. A session ends only with its last process, so this one keeps a

@@ -86,8 +86,8 @@ fn prepare(single_threaded: SingleThreaded, ids: Ids, server: &Channel) -> Resul
     single_threaded.ignore_children();
     umask(Mode::from_raw_mode(0o022));
     set_name(c"tessera-spawner").doing("name the spawner")?;
-    // A holder of the first release does not set them again when a module is loaded.
-    fabric::prepare_namespace().doing("set the sysctls of the links' namespace")?;
+    // A holder of the first release does this only as it starts.
+    fabric::disable_filtering().doing("set the sysctls of the links' namespace")?;
     single_threaded
         .unshare(UnshareFlags::NEWNS)
         .doing("make a mount namespace")?;

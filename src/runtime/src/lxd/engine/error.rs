@@ -31,12 +31,12 @@ impl EngineError {
     }
 
     /// Another change, or its own shutdown, has locked the instance. The call had no effect.
-    pub(super) fn is_busy(&self) -> bool {
+    pub fn is_busy(&self) -> bool {
         self.message_contains("Instance is busy")
     }
 
     /// The call was not forwarded, because its cluster member has only just come back online.
-    pub(super) fn is_member_not_ready(&self) -> bool {
+    pub fn is_member_not_ready(&self) -> bool {
         self.message_contains("Missing event connection")
     }
 

@@ -165,9 +165,9 @@ impl Agent {
                 d,
             ];
             let [signalled, from_server, from_sudo, events @ ..] = sys::poll(watches)?;
-            // The node's own processes cannot end it: only a sender on the host has the id 0.
+            // Only the host can end the node so, and none of its own processes.
             if let Some(signals) = self.shutdown.as_ref().filter(|_| signalled != 0)
-                && signals.take_with_sender()? == (sys::SIGTERM, 0)
+                && signals.take_with_origin()? == (sys::SIGTERM, true)
             {
                 return Ok(Event::Shutdown);
             }

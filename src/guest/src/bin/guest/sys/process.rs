@@ -156,20 +156,20 @@ impl Signals {
     }
 
     pub fn take(&self) -> io::Result<u8> {
-        self.take_with_sender().map(|(signal, _)| signal)
+        self.take_with_origin().map(|(signal, _)| signal)
     }
 
-    /// Also returns the sender's process id, which is 0 if it is outside this PID namespace.
-    pub fn take_with_sender(&self) -> io::Result<(u8, u32)> {
+    /// Also returns whether a process outside this PID namespace sent it. The kernel gives such a
+    /// sender the id 0, and lets nobody forge the id of a signal that has the code `SI_USER`.
+    pub fn take_with_origin(&self) -> io::Result<(u8, bool)> {
+        const SI_USER: [u8; 4] = [0; 4];
         let mut record = [0; 128];
         (&self.0).read_exact(&mut record)?;
-        let ([signal, _errno, _code, sender, ..], _) = record.as_chunks() else {
+        let ([signal, _errno, code, sender, ..], _) = record.as_chunks() else {
             return Err(io::ErrorKind::InvalidData.into());
         };
-        Ok((
-            u32::from_ne_bytes(*signal) as u8,
-            u32::from_ne_bytes(*sender),
-        ))
+        let is_from_outside = *code == SI_USER && u32::from_ne_bytes(*sender) == 0;
+        Ok((u32::from_ne_bytes(*signal) as u8, is_from_outside))
     }
 }
 

@@ -22,7 +22,9 @@ use serde::Serialize;
 use tessera_guest::protocol::AGENT_SOCKET;
 use tessera_model::ids::SliverId;
 use tessera_network::fabric::netlink::Netlink;
-use tessera_network::fabric::{Fabric, PortDevice, RelayClient, prepare_namespace};
+use tessera_network::fabric::{
+    FILTERING_CHECK_INTERVAL, Fabric, PortDevice, RelayClient, disable_filtering, prepare_namespace,
+};
 use tessera_network::packet::{AsyncPacketSocket, FRAME_BUFFER, PacketSocket};
 use tessera_network::{egress, pcap, relay};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -37,7 +39,6 @@ use super::protocol::{ProbeReport, SwitchRequest, own_capabilities};
 
 /// The first argument of a switch.
 pub const FLAG: &str = "--lxd-driver-switch";
-const SYSCTL_INTERVAL: Duration = Duration::from_secs(2);
 
 /// A port whose node has taken its own end down never gets carrier.
 const CARRIER_TIMEOUT: Duration = Duration::from_secs(2);
@@ -76,11 +77,11 @@ async fn run() -> io::Result<()> {
         state: Mutex::new(SwitchState::new(Arc::clone(&fabric), relay)?),
         fabric,
     });
-    // An unprivileged container gets no event when its machine loads `br_netfilter`.
+
     tokio::spawn(async {
         loop {
-            tokio::time::sleep(SYSCTL_INTERVAL).await;
-            prepare_namespace().ok();
+            tokio::time::sleep(FILTERING_CHECK_INTERVAL).await;
+            disable_filtering().ok();
         }
     });
     loop {

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::process::geteuid;
+use tessera_support::shell_word;
 
 /// The state of a listening socket in `/proc/net/tcp`.
 const LISTEN: &str = "0A";
@@ -17,7 +18,7 @@ pub struct OtherServer {
     port: u16,
     user: u32,
     /// Its data folder, if its command line names that.
-    data: Option<PathBuf>,
+    data: Option<String>,
 }
 
 impl OtherServer {
@@ -52,10 +53,10 @@ impl Display for OtherServer {
             _ => format!("sudo -u {user} "),
         };
         match &self.data {
-            Some(data) => write!(
-                f,
-                "To use its site, run `{sudo}tessera --data {data:?} ...`"
-            ),
+            Some(data) => {
+                let data = shell_word(data);
+                write!(f, "To use its site, run `{sudo}tessera --data {data} ...`")
+            }
             None => write!(
                 f,
                 "To use its site, run `{sudo}tessera ...` with its --data"
@@ -103,11 +104,12 @@ fn may_hold(process: &Path, socket: &Path) -> bool {
     fs::read_dir(process.join("fd")).map_or(true, |files| files.flatten().any(is_socket))
 }
 
-fn data_argument(arguments: &[String]) -> Option<PathBuf> {
+/// The path comes from another user, so it is dropped if it could disturb a terminal or a log.
+fn data_argument(arguments: &[String]) -> Option<String> {
     let mut words = arguments.iter().skip_while(|it| !it.starts_with("--data"));
     let joined = words.next()?.strip_prefix("--data=");
-    let path = Path::new(joined.or(words.next().map(String::as_str))?);
-    path.is_absolute().then(|| path.to_owned())
+    let path = joined.or(words.next().map(String::as_str))?;
+    (path.starts_with('/') && !path.contains(char::is_control)).then(|| path.to_owned())
 }
 
 #[cfg(test)]
@@ -124,11 +126,12 @@ mod tests {
     }
 
     #[test]
-    fn only_an_absolute_data_folder_is_passed_on() {
+    fn only_a_plain_absolute_data_folder_is_passed_on() {
         let data = |line: &str| data_argument(&Vec::from_iter(line.split(' ').map(Into::into)));
         assert_eq!(data("tessera serve --data /a --egress"), Some("/a".into()));
         assert_eq!(data("tessera --data=/a serve"), Some("/a".into()));
         assert_eq!(data("tessera --data a serve"), None);
+        assert_eq!(data("tessera serve --data /a\nb"), None);
         assert_eq!(data("tessera serve"), None);
     }
 }

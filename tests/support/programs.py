@@ -1,0 +1,8 @@
+"""Shell lines that several tests run in a node."""
+
+# A program that takes a moment to save its work when it is told to end.
+SAVER = """
+saver='trap "sleep 1; echo saved >work; exit" TERM; touch running; while :; do sleep 99; done'
+setsid sh -c "$saver" >/dev/null 2>&1 &
+until [ -e running ]; do sleep 0.1; done
+"""
