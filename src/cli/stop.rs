@@ -35,6 +35,8 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     if args.destroy && data.store().exists() {
         server::destroy(data).await?;
         note("Deleted every slice.");
+    } else if server::move_nodes_out_of_unit(data).await? {
+        note("Moved the running nodes out of the service, so that systemd can start it again.");
     }
     Ok(())
 }

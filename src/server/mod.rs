@@ -25,6 +25,7 @@ mod web;
 use std::sync::Arc;
 
 use tessera_control::Supervisor;
+use tessera_runtime::local;
 use tessera_support::config::DataFolder;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{error, info};
@@ -92,6 +93,17 @@ pub async fn destroy(data: &DataFolder) -> Result<(), ServerError> {
         .await?;
     let Drivers { driver, .. } = drivers::open(data, &aggregate).await?;
     Ok(tessera_control::clear(&driver).await?)
+}
+
+/// Moves the nodes of a server that is not running out of its unit's cgroup, if the first release
+/// has left them there. Returns whether it had.
+pub async fn move_nodes_out_of_unit(data: &DataFolder) -> Result<bool, ServerError> {
+    if !local::has_nodes_in_service(&data.nodes()) {
+        return Ok(false);
+    }
+    let locked = OpenFolder::open(data).await?;
+    local::move_nodes_out_of_service(&data.nodes(), &drivers::local_settings(&locked.settings))?;
+    Ok(true)
 }
 
 fn watch_signal(kind: SignalKind) -> Result<Signal, ServerError> {

@@ -13,7 +13,7 @@ RESET = r"""
 for unit in tessera.service tessera.slice; do systemctl stop $unit || true; done
 loginctl disable-linger mira
 loginctl kill-user --signal KILL mira || true
-pkill --signal KILL --full '^[^ ]*tessera(-released)? serve|^tessera-keeper' || true
+pkill --signal KILL --full '^[^ ]*tessera serve|^tessera-keeper' || true
 systemctl stop user@1000.service
 systemctl disable tessera || true
 systemctl reset-failed
@@ -29,11 +29,11 @@ def machine():
     """The machine, with the package and the archive in mira's home, where the manual has them."""
     built = Path(os.environ["TESSERA_STOCK"])
     image = stock_image.build(built / "images", os.environ.get("TESSERA_SUITE", "bookworm"))
-    with Machine(image) as booted:
-        for folder in ("debian", "tarball"):
-            [file] = (built / folder).iterdir()
-            booted.root.run(f"mkdir -p /home/mira/target/{folder}")
-            booted.root.upload(file, f"/home/mira/target/{folder}/{file.name}")
+    packages = [*built.glob("debian/*"), *built.glob("tarball/*")]
+    files = {f"target/{file.relative_to(built)}": file for file in packages}
+    if released := os.environ.get("TESSERA_RELEASED"):
+        files["target/released"] = released
+    with Machine(image, files) as booted:
         yield booted
 
 

@@ -1,7 +1,5 @@
 """The manual's steps for installing and operating, word for word, and the package's upgrades."""
 
-import os
-
 import pytest
 
 from support.stock import from_manual
@@ -18,8 +16,7 @@ def follow(login, page, heading, skip=0):
 @pytest.fixture
 def released(bare):
     """The released binary, at the path where the package will put this one."""
-    bare.root.upload(os.environ["TESSERA_RELEASED"], "/usr/bin/tessera")
-    bare.root.run("chmod 755 /usr/bin/tessera")
+    bare.root.run("install /home/mira/target/released /usr/bin/tessera")
     yield bare
     bare.root.run(INSTALL)
 
@@ -88,7 +85,8 @@ def test_the_page_on_operating(root):
     assert "is serving at" in root.out("journalctl -u tessera")
 
 
-def test_the_package_adopts_the_nodes_of_a_released_service(released):
+@pytest.mark.parametrize("way", ["package", "by hand"])
+def test_an_upgrade_adopts_the_nodes_of_a_released_service(released, way):
     root = released.root
     root.run(f"tessera --data {SERVICE} generate unit >/etc/systemd/system/tessera.service")
     start_service(root, SMALL_NODES)
@@ -96,14 +94,18 @@ def test_the_package_adopts_the_nodes_of_a_released_service(released):
     old.up()
     before = old.boot()
 
-    root.run(INSTALL)
+    if way == "package":
+        root.run(INSTALL)
+    else:
+        root.run("dpkg --unpack /home/mira/target/debian/*.deb")
+        follow(root, "installing.md", "Upgrading")
     assert old.boot() == before
     root.run("systemctl restart tessera")
     assert old.boot() == before
     old.assert_limited()
-    new = Lab(root, name="new")
-    new.up()
-    new.assert_limited()
+    Lab(root, name="new").up()
+    [scope] = scopes(root)
+    assert len(root.out(f"ls -d {scope}/tessera-*/*/").split()) == 6
     root.run(f"tessera --data {SERVICE} stop --destroy")
     root.wait("! find /sys/fs/cgroup -name 'tessera-*' | grep .")
 

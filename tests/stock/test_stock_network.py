@@ -48,7 +48,7 @@ def lan(root, members):
 def failed_sends(root):
     """Has each node greet all the others. It enters their namespaces, as 40 logins are slow."""
     root.write("work/greet.py", GREET)
-    script = "for n in $(pgrep -f 'guest init$'); do nsenter -nt $n python3 -S work/greet.py; done"
+    script = "pgrep -f 'guest init$' | xargs -I{} nsenter -n -t {} python3 -S work/greet.py"
     counts = root.out(script).split()
     assert len(counts) == 40
     return sum(map(int, counts))
@@ -87,17 +87,18 @@ def test_a_node_chooses_its_congestion_control_and_the_fabric_filters_nothing(ro
     # No server is running when the module is loaded.
     mira.run(f"{way} stop")
     root.run("modprobe br_netfilter")
-    root.wait("nsenter -nt $(pgrep tessera-keeper) grep -x 0 /proc/sys/net/bridge/*call-iptables")
+    in_fabric = "nsenter -n -t $(pgrep tessera-keeper)"
+    root.wait(f"{in_fabric} grep -x 0 /proc/sys/net/bridge/bridge-nf-call-iptables")
     root.write("work/send.py", SEND)
     inits = root.out("pgrep -f 'guest init$'").split()
-    nodes = {root.out(f"nsenter -ut {pid} hostname").split(".")[0]: pid for pid in inits}
+    nodes = {root.out(f"nsenter -u -t {pid} hostname").split(".")[0]: pid for pid in inits}
 
     def bad_headers():
-        script = f"nsenter -nt {nodes['b']} nstat -asz IpInHdrErrors"
+        script = f"nsenter -n -t {nodes['b']} nstat -asz IpInHdrErrors"
         return int(root.out(script).split()[-2])
 
     before = bad_headers()
-    root.run(f"nsenter -nt {nodes['a']} python3 -S work/send.py")
+    root.run(f"nsenter -n -t {nodes['a']} python3 -S work/send.py")
     assert bad_headers() == before + 1
 
 

@@ -1,10 +1,10 @@
 """A stock Debian machine under QEMU, in a network namespace that has no route out.
 
-    with Machine(image) as machine, machine.login("mira") as mira:
+    with Machine(image, {}) as machine, machine.login("mira") as mira:
         mira.run("sudo tessera up triangle")
 
 Its disk is copied on write, so every machine starts as new. The processor is emulated, because
-not every host has a KVM that works.
+not every host has a KVM that works. It is a plain one, as vector instructions are slow to emulate.
 """
 
 import contextlib
@@ -13,6 +13,7 @@ import json
 import re
 import shlex
 import subprocess
+import tarfile
 import tempfile
 import time
 from pathlib import Path
@@ -25,21 +26,28 @@ TIMEOUT = {"seconds": 600, "pause": 1}
 
 
 class Machine:
-    def __init__(self, image):
-        self.image = image
+    """`files` maps paths in mira's home to files of the host, which the machine starts with."""
+
+    def __init__(self, image, files):
+        self.image, self.files = image, files
         self.logins = itertools.count()
 
     def __enter__(self):
         with contextlib.ExitStack() as stack:
             self.home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="tessera-vm-")))
+            # A second disk is much quicker than SSH, whose cipher would be emulated.
+            with tarfile.open(self.home / "files", "w", dereference=True) as archive:
+                for path, file in self.files.items():
+                    archive.add(file, path)
             forward = f"hostfwd=tcp:127.0.0.1:{SSH_PORT}-10.0.2.15:22"
             qemu = [
-                *("qemu-system-x86_64", "-accel", "tcg", "-cpu", "max", "-M", "q35"),
+                *("qemu-system-x86_64", "-accel", "tcg", "-cpu", "qemu64", "-M", "q35"),
                 *("-smp", "2", "-m", "2048", "-nodefaults", "-display", "none"),
                 *("-serial", f"file:{self.home}/console", "-device", "virtio-rng-pci"),
                 *("-kernel", "vmlinuz", "-initrd", "initrd"),
                 *("-append", "root=/dev/vda rw console=ttyS0 quiet mitigations=off"),
                 *("-drive", "file=disk,format=raw,if=virtio,snapshot=on"),
+                *("-drive", f"file={self.home}/files,format=raw,if=virtio,readonly=on"),
                 *("-nic", f"user,model=virtio-net-pci,restrict=on,{forward}"),
             ]
             isolate = ["unshare", "--net", "sh", "-ec", 'ip link set lo up; echo; exec "$@"', "sh"]
@@ -52,6 +60,7 @@ class Machine:
             assert self.qemu.stdout.readline()
             self._await_boot()
             stack.callback(lambda: self.root.close())
+            self.root.run("tar -xf /dev/vdb -C /home/mira --no-same-owner")
             self._cleanups = stack.pop_all()
         return self
 
@@ -142,10 +151,6 @@ class Login:
 
     def write(self, path, text):
         self.run(f'mkdir -p "$(dirname {path})"; cat >{path}', input=text)
-
-    def upload(self, file, path):
-        with Path(file).open("rb") as contents:
-            subprocess.run([*self.ssh, f"cat >{path}"], stdin=contents, check=True)
 
 
 def from_manual(page, heading):

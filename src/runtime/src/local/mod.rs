@@ -59,6 +59,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{Notify, RwLock, Semaphore, oneshot, watch};
 use tokio::time::timeout;
 
+use self::cgroup::Cgroups;
 pub use self::helper::reenter;
 use self::machine::Machine;
 use self::node::{Node, Running};
@@ -118,6 +119,26 @@ impl Settings {
         let ids = ids::Ids::available(self.first_id)?;
         Ok((ids != ids::Ids::Single).then(|| ids.root()))
     }
+}
+
+/// Whether the first release has left nodes in a service's cgroup, where they keep systemd from
+/// starting that service.
+pub fn has_nodes_in_service(dir: &Path) -> bool {
+    Cgroups::open(dir).is_ok_and(|cgroups| cgroups.outer_in_service().is_some())
+}
+
+/// Moves those nodes to a scope of their own, while they run. No server may have the folder open.
+pub fn move_nodes_out_of_service(dir: &Path, settings: &Settings) -> Result<()> {
+    let cgroups = Cgroups::open(dir)?;
+    let Some(old) = cgroups.outer_in_service() else {
+        return Ok(());
+    };
+    let launcher = helper::Launcher {
+        ids: ids::Ids::available(settings.first_id)?,
+        folder: dir,
+        cgroups: &cgroups,
+    };
+    launcher.with_scope(|| cgroups.move_to_scope_from(&old, settings.memory_mib))
 }
 
 pub fn this_machine() -> Member {

@@ -11,7 +11,7 @@ use super::{Controller, Hierarchy, Version, limits, write};
 
 /// A version 2 cgroup that has processes cannot delegate controllers, so the server moves into a
 /// child of this name.
-const LEAF: &str = "tessera-server";
+pub const LEAF: &str = "tessera-server";
 
 /// The server's own cgroups that it may make others in, each controller in at most one.
 pub fn usable() -> Vec<Hierarchy> {

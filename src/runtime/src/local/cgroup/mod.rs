@@ -7,6 +7,7 @@
 
 mod discover;
 mod limits;
+mod migrate;
 mod scope;
 
 use std::collections::BTreeSet;
@@ -365,14 +366,7 @@ fn remove(dir: &Path) -> Result<()> {
                 if error.kind() == io::ErrorKind::ResourceBusy && Instant::now() < deadline =>
             {
                 // Without root, a node owns its cgroup and may have made others in it.
-                let inner = fs::read_dir(dir)
-                    .into_iter()
-                    .flatten()
-                    .flatten()
-                    .map(|entry| entry.path());
-                inner
-                    .filter(|path| path.is_dir())
-                    .try_for_each(|inner| remove(&inner))?;
+                (children(dir).iter().flatten()).try_for_each(|inner| remove(inner))?;
                 sleep(Duration::from_millis(1));
             }
             other => {
@@ -382,6 +376,11 @@ fn remove(dir: &Path) -> Result<()> {
             }
         }
     }
+}
+
+fn children(cgroup: &Path) -> io::Result<Vec<PathBuf>> {
+    let entries = fs::read_dir(cgroup)?.flatten().map(|entry| entry.path());
+    Ok(entries.filter(|path| path.is_dir()).collect())
 }
 
 fn set(dir: &Path, settings: impl IntoIterator<Item = Setting>) -> Result<()> {

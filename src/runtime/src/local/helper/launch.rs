@@ -80,6 +80,21 @@ impl Launcher<'_> {
         process.wait().and(sent).doing("start a helper process")
     }
 
+    /// Runs `work` while the nodes' scope exists. A process that is given no role keeps it alive.
+    pub fn with_scope(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        let Some(Pending {
+            mut process,
+            channel,
+        }) = self.start_in_new_scope("tessera-scope")
+        else {
+            return work();
+        };
+        self.cgroups.adopt_scope_of(process.id().cast_signed());
+        let outcome = work();
+        drop(channel);
+        process.wait().doing("end a helper process").and(outcome)
+    }
+
     /// Returns `None` if no new scope is needed, or if systemd does not make one.
     fn start_in_new_scope(&self, name: &str) -> Option<Pending> {
         let mut systemd_run = self.cgroups.new_scope_command(self.folder)?;
