@@ -12,9 +12,13 @@ DEFAULTS = """
 sysctl -qw net.ipv4.neigh.default.gc_thresh2=512 net.ipv4.neigh.default.gc_thresh3=1024
 sysctl -qw 'net.ipv4.tcp_allowed_congestion_control=reno cubic'
 """
-# Sends a datagram to every member, and prints the number of them that it could not be sent to.
+# Sends a datagram to every member, and prints the number of them that it could not be sent to. All
+# members start together, or the kernel would have time to evict the first ones' entries.
 GREET = """
-import socket
+import os, socket, time
+os.mkdir(f"work/started/{os.getpid()}")
+while len(os.listdir("work/started")) < 40:
+    time.sleep(1)
 failures = 0
 for host in range(1, 41):
     try:
@@ -48,7 +52,8 @@ def lan(root, members):
 def failed_sends(root):
     """Has each node greet all the others. It enters their namespaces, as 40 logins are slow."""
     root.write("work/greet.py", GREET)
-    script = "pgrep -f 'guest init$' | xargs -I{} nsenter -n -t {} python3 -S work/greet.py"
+    root.run("rm -rf work/started; mkdir work/started")
+    script = "pgrep -f 'guest init$' | xargs -P40 -I{} nsenter -n -t {} python3 -S work/greet.py"
     counts = root.out(script).split()
     assert len(counts) == 40
     return sum(map(int, counts))
@@ -121,7 +126,8 @@ def test_git_clones_onto_a_volume_that_is_mounted_as_the_manual_says(installed, 
         login.write("work/source/notes", "results\n")
         git = "git -c user.name=a -c user.email=a@localhost -c safe.directory='*'"
         login.run(f"cd work/source; git init; git add .; {git} commit -m Start")
-        Lab(login).up()
+        # The manual enrols a mira, so the machine's own user must get another name.
+        Lab(login, "USER= tessera").up()
         try:
             login.run(f"cd work\n{make}\n{ready}\n{mount}")
             login.run(
