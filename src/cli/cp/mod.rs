@@ -1,16 +1,22 @@
 //! `tessera cp`: runs the system's `scp` with the addresses of nodes.
 
+mod check;
+mod listing;
+
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+use tessera_api::wire;
 use tessera_support::config::DataFolder;
 
-use super::client::Who;
+use self::check::Location;
+use self::listing::Shell;
+use super::client::{Session, Who};
 use super::ssh;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.');
@@ -37,6 +43,10 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     );
     let mut session = args.who.session(data).await?;
     let slice = ssh::reachable(&mut session, &args.slice, &nodes).await?;
+    let locations = args.paths.iter().map(|path| locate(&session, &slice, path));
+    if let [sources @ .., target] = &locations.collect::<Result<Vec<_>>>()?[..] {
+        check::check(sources, target)?;
+    }
     let host = match &session.ssh_host {
         address if address.contains(':') => format!("[{address}]"),
         name => name.clone(),
@@ -59,6 +69,32 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
         };
     }
     Err(scp.exec()).context("cannot run `scp`: install the OpenSSH client")
+}
+
+fn locate(session: &Session, slice: &wire::Slice, path: &OsStr) -> Result<Location> {
+    let Some((node, path)) = split_remote(path) else {
+        return Ok(Location {
+            node: None,
+            shell: Shell::Local,
+            path: Path::new(".").join(path),
+        });
+    };
+    let node = ssh::find(slice, node)?;
+    Ok(Location {
+        node: Some(node.id.clone()),
+        shell: Shell::Node(ssh::arguments(session, node)),
+        path: from_home(path),
+    })
+}
+
+/// A path in a node as `scp` reads it: `~` is the home, where relative paths start too.
+fn from_home(path: &[u8]) -> PathBuf {
+    match path {
+        [b'~', rest @ ..] if matches!(rest, [] | [b'/', ..]) => {
+            OsStr::from_bytes(&[b".", rest].concat()).into()
+        }
+        _ => Path::new(".").join(OsStr::from_bytes(path)),
+    }
 }
 
 /// The node and the path of `NODE:PATH`. As with `scp`, a slash before the colon makes it local.
