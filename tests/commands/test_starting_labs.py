@@ -49,6 +49,23 @@ def test_only_a_slice_that_is_up_is_called_so(site, new_slice, alice, lab):
     assert "already up" in up(alice, lab, "--name", slice_.name, status=1).stderr
 
 
+def test_files_whose_long_names_start_alike_get_slices_of_their_own(new_site, tmp_path):
+    site = new_site().start()
+    files = [tmp_path / f"networking-assignment-part-{part}.xml" for part in (1, 2)]
+    for file in files:
+        file.write_text(rspecs.SINGLE)
+    mira, noor = site.user("mira"), site.user("noor")
+
+    def names(user):
+        return [site.json("up", file, "--as", user.folder)["name"] for file in files]
+
+    assert names(mira) == ["networking-ass-793b", "networking-ass-85f1"]
+    assert len({name for name in names(noor) if name.endswith("-noor")}) == 2
+    said = up(mira, files[0], status=1).stderr
+    assert "networking-ass-793b is already up: choose another name" in said
+    assert "all its files" in said
+
+
 def test_the_json_api_takes_the_options_of_up(new_site):
     site = new_site().start()
     mira, noor = site.user(), site.user()

@@ -21,7 +21,7 @@ const SERVICES_TIMEOUT: Duration = Duration::from_secs(5);
 pub(super) struct Args {
     /// A request RSpec, or the name of a built-in example such as `triangle`
     file: PathBuf,
-    /// The slice's name [default: the file's]
+    /// The slice's name [default: the file's, shortened if it has over 19 characters]
     #[arg(long, value_name = "SLICE")]
     name: Option<String>,
     /// Skip the RSpec's `install` and `execute` services

@@ -47,7 +47,7 @@ pub(super) async fn start(
                     .is_ok() =>
         {
             bail!(
-                "the slice {name} is already up: delete it with `tessera down {name}`, or choose another name"
+                "the slice {name} is already up: choose another name for this lab, or first delete that slice and all its files with `tessera down {name}`"
             )
         }
         Err(error) => Err(error),

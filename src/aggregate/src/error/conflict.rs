@@ -61,7 +61,7 @@ pub enum Conflict {
     #[error("the slice {0} already exists: choose another name")]
     SliceExists(Box<Urn>),
     #[error(
-        "the slice {0} is already up: delete it with `tessera down {0}`, or choose another name"
+        "the slice {0} is already up: choose another name for this lab, or first delete that slice and all its files with `tessera down {0}`"
     )]
     SliceIsUp(String),
     #[error(

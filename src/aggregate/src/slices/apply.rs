@@ -126,28 +126,38 @@ impl Slices {
     }
 }
 
-/// Makes a valid slice name from as much of `stem` as fits before `suffix`.
+/// Makes a valid slice name from `stem` and `suffix`. A stem that does not fit is cut, and then ends
+/// in a hash of its whole text, so that stems with the same start get different names.
 pub fn slice_name(stem: &str, suffix: &str) -> String {
     let legal = |text: &str| text.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
-    let stem = legal(stem);
-    let stem: String = stem
-        .trim_matches('-')
-        .chars()
-        .take(MAX_SLICE_NAME.saturating_sub(suffix.len()))
-        .collect();
-    format!(
-        "{}{}",
-        if stem.is_empty() {
-            "slice"
-        } else {
-            stem.trim_end_matches('-')
-        },
-        legal(suffix)
-    )
+    let (whole, suffix) = (legal(stem), legal(suffix));
+    let room = MAX_SLICE_NAME.saturating_sub(suffix.len());
+    match whole.trim_matches('-') {
+        "" => format!("slice{suffix}"),
+        whole if whole.len() <= room => format!("{whole}{suffix}"),
+        whole => {
+            let hash = format!("-{:04x}", short_hash(stem));
+            let start: String = whole
+                .chars()
+                .take(room.saturating_sub(hash.len()))
+                .collect();
+            format!("{}{hash}{suffix}", start.trim_end_matches('-'))
+        }
+    }
+}
+
+/// The 32-bit FNV-1a hash, folded to 16 bits. The console's `start.js` computes the same.
+fn short_hash(text: &str) -> u32 {
+    let step = |hash: u32, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
+    let hash = text.bytes().fold(0x811c_9dc5, step);
+    (hash >> 16) ^ (hash & 0xffff)
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+
+    use tessera_model::registration::is_slice_name;
     use tessera_support::config::Settings;
 
     use super::*;
@@ -225,12 +235,24 @@ mod tests {
         assert_eq!(slice_name("triangle", ""), "triangle");
         assert_eq!(
             slice_name("v3-course-four-hosts-one-router", ""),
-            "v3-course-four-host"
+            "v3-course-four-a191"
         );
         assert_eq!(
             slice_name("_my lab (final) copy", "-a_b"),
-            "my-lab--final-a-b"
+            "my-lab--fi-7e8f-a-b"
         );
         assert_eq!(slice_name("実験", ""), "slice");
+    }
+
+    #[test]
+    fn a_name_that_fits_is_kept_and_those_that_are_cut_stay_apart() {
+        assert_eq!(slice_name("networking_part_one", ""), "networking-part-one");
+        assert_eq!(slice_name("assignment", "-eightchr"), "assignment-eightchr");
+        for suffix in ["", "-mira", "-eightchr"] {
+            let name = |part| slice_name(&format!("networking-assignment-part-{part}"), "");
+            let names = BTreeSet::from_iter((1..=20).map(|part| slice_name(&name(part), suffix)));
+            assert_eq!(names.len(), 20, "{names:?}");
+            assert!(names.iter().all(|name| is_slice_name(name)), "{names:?}");
+        }
     }
 }

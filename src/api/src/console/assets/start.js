@@ -110,7 +110,18 @@ async function preview(source, read, signal) {
   ];
 }
 
+// A name that does not fit is cut and ends in a hash, as it does with `tessera up`.
 function sliceName(file) {
-  const legal = file.replace(/\.[^.]*$/, "").replace(/[^a-z0-9]+/gi, "-");
-  return legal.replace(/^-/, "").slice(0, MAX_NAME).replace(/-$/, "") || "slice";
+  const stem = file.replace(/\.[^.]*$/, "");
+  const legal = stem.replace(/[^a-z0-9]+/gi, "-").replace(/^-|-$/g, "");
+  if (legal.length <= MAX_NAME) return legal || "slice";
+  const hash = `-${shortHash(stem)}`;
+  return legal.slice(0, MAX_NAME - hash.length).replace(/-$/, "") + hash;
+}
+
+// The 32-bit FNV-1a hash, folded to four hexadecimal digits.
+function shortHash(text) {
+  const step = (hash, byte) => Math.imul(hash ^ byte, 0x01000193);
+  const hash = new TextEncoder().encode(text).reduce(step, 0x811c9dc5);
+  return ((hash >>> 16) ^ (hash & 0xffff)).toString(16).padStart(4, "0");
 }
