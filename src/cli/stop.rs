@@ -1,12 +1,16 @@
 //! `tessera stop`: ends the server, and with `--destroy` all that it made.
 
+use std::os::fd::OwnedFd;
+
 use anyhow::{Context, Result, ensure};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use tessera_support::config::DataFolder;
+use tessera_support::shell_word;
 use tokio::net::UnixStream;
 
 use super::output::note;
+use crate::server::leftovers::{Leftovers, Server};
 use crate::server::{self, control};
 
 const STOP_TIMEOUT: Timespec = Timespec {
@@ -22,16 +26,25 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
-    match control::connect(data)
-        .await
-        .context("cannot reach the server")?
-    {
-        Some(connection) => {
-            terminate(connection)?;
-            note("Stopped the server.");
-        }
-        None => note("No server is running."),
+    let connection = control::connect(data).await;
+    let connection = connection.context("cannot reach the server")?;
+    let server = connection.map(peer).transpose()?;
+    if let Some(server) = &server {
+        terminate(server)?;
+        note("Stopped the server.");
     }
+    let orphaned = Leftovers::of(data).servers;
+    for Server { pid, pidfd } in &orphaned {
+        terminate(pidfd)?;
+        note(format_args!(
+            "Stopped the server, process {pid}, whose data folder had been deleted."
+        ));
+    }
+    if server.is_none() && orphaned.is_empty() {
+        note("No server is running.");
+    }
+    // A server may boot nodes until it has ended, so they are looked for only now.
+    handle_leftovers(data, args.destroy)?;
     if args.destroy && data.store().exists() {
         server::destroy(data).await?;
         note("Deleted every slice.");
@@ -39,17 +52,43 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     Ok(())
 }
 
-/// Sends SIGTERM to the process at the other end of the socket, and waits until it exits.
-fn terminate(connection: UnixStream) -> Result<()> {
+/// Names what a deleted folder has left behind, and removes it if `destroy` is set.
+fn handle_leftovers(data: &DataFolder, destroy: bool) -> Result<()> {
+    let leftovers = Leftovers::of(data);
+    for doubt in leftovers.doubts() {
+        note(format_args!("note: {doubt}"));
+    }
+    let things = leftovers.describe();
+    if things.is_empty() {
+        return Ok(());
+    }
+    let (path, things) = (data.path().to_string_lossy(), things.join("\n  "));
+    note(format_args!("{path} was deleted, and left:\n  {things}"));
+    if destroy {
+        leftovers.nodes.remove()?;
+        note("Removed them.");
+    } else {
+        note(format_args!(
+            "`tessera stop --destroy --data {}` removes them, and every slice of a site that is \
+             there now.",
+            shell_word(&path)
+        ));
+    }
+    Ok(())
+}
+
+/// The pidfd of the process at the other end of the socket.
+fn peer(connection: UnixStream) -> Result<OwnedFd> {
     let pid = connection.peer_cred()?.pid().and_then(Pid::from_raw);
-    let server = pidfd_open(
-        pid.context("the server runs in another PID namespace: stop it from there")?,
-        PidfdFlags::empty(),
-    )?;
-    drop(connection);
-    pidfd_send_signal(&server, Signal::TERM).context("cannot signal the server")?;
+    let pid = pid.context("the server runs in another PID namespace: stop it from there")?;
+    Ok(pidfd_open(pid, PidfdFlags::empty())?)
+}
+
+/// Sends SIGTERM to a server, and waits until it exits.
+fn terminate(server: &OwnedFd) -> Result<()> {
+    pidfd_send_signal(server, Signal::TERM).context("cannot signal the server")?;
     let ended = poll(
-        &mut [PollFd::new(&server, PollFlags::IN)],
+        &mut [PollFd::new(server, PollFlags::IN)],
         Some(&STOP_TIMEOUT),
     )?;
     ensure!(ended > 0, "the server has not stopped: its log may say why");

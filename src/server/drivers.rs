@@ -54,6 +54,7 @@ pub(super) fn local_settings(settings: &Settings) -> local::Settings {
             .real_memory_mib(local::this_machine().memory_mib),
         quotas: settings.storage.quotas,
         pool_mib: settings.storage.pool_mib,
+        fsync: settings.storage.fsync,
         egress: egress_policy(settings),
         ..local::Settings::default()
     }

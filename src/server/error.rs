@@ -28,9 +28,13 @@ pub enum ServerError {
     )]
     StoreLost { store: PathBuf, host_key: PathBuf },
     #[error(
-        "this site's keys are gone from {0}: put them back, or make new ones with `tessera init` and then renew every user"
+        "this site's keys are gone from {0}: put them back, or make new ones with `tessera init` and then renew every user. If `tessera init` was cut short, run it again"
     )]
     KeysLost(PathBuf),
+    #[error(
+        "this data folder is a copy of {original}, and would take over that site's instances on the cluster: use the original. If the original will never run again, delete {claim}"
+    )]
+    CopyOnCluster { original: PathBuf, claim: PathBuf },
     #[error(
         "cannot listen on {address}: {source}. Choose another address with --listen, or server.listen in the settings"
     )]

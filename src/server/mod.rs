@@ -3,6 +3,7 @@
 
 mod activity;
 mod assembly;
+pub mod cluster_claim;
 pub mod control;
 mod drivers;
 mod error;
@@ -10,6 +11,7 @@ mod escape;
 mod heap;
 mod host_check;
 mod http;
+pub mod leftovers;
 mod listeners;
 pub mod other_server;
 mod plain_http;
@@ -45,6 +47,7 @@ pub async fn serve(data: &DataFolder, flags: Flags) -> Result<(), ServerError> {
     let hangups = watch_signal(SignalKind::hangup())?;
 
     let mut folder = OpenFolder::open(data).await?;
+    folder.claim_cluster()?;
     flags.apply(&mut folder.settings);
     let sockets = Sockets::bind(&mut folder)?;
 
@@ -86,7 +89,9 @@ pub async fn serve(data: &DataFolder, flags: Flags) -> Result<(), ServerError> {
 
 /// Deletes every slice of a server that is not running, and everything that was made for them.
 pub async fn destroy(data: &DataFolder) -> Result<(), ServerError> {
-    let aggregate = OpenFolder::open(data).await?.into_aggregate()?;
+    let folder = OpenFolder::open(data).await?;
+    folder.claim_cluster()?;
+    let aggregate = folder.into_aggregate()?;
     aggregate
         .delete_everything(&aggregate.operator().admin()?)
         .await?;

@@ -9,6 +9,8 @@ use std::process::Command;
 use rustix::process::geteuid;
 use tessera_support::shell_word;
 
+use super::leftovers;
+
 /// The state of a listening socket in `/proc/net/tcp`.
 const LISTEN: &str = "0A";
 
@@ -19,6 +21,8 @@ pub struct OtherServer {
     user: u32,
     /// Its data folder, if its command line names that.
     data: Option<String>,
+    /// The path that its data folder had, if that has been deleted.
+    deleted_data: Option<String>,
 }
 
 impl OtherServer {
@@ -32,11 +36,19 @@ impl OtherServer {
         let mut servers = processes
             .filter(|process| process.metadata().is_ok_and(|it| it.uid() == user))
             .filter_map(|process| {
-                server_arguments(&process).filter(|_| may_hold(&process, &socket))
+                let arguments = server_arguments(&process)?;
+                may_hold(&process, &socket).then_some((process, arguments))
             });
-        let first = servers.next()?;
+        let (process, first) = servers.next()?;
         let data = data_argument(&first).filter(|_| servers.next().is_none());
-        Some(Self { port, user, data })
+        let deleted = leftovers::deleted_folder_of(&process);
+        let deleted = deleted.and_then(|path| path.into_os_string().into_string().ok());
+        Some(Self {
+            port,
+            user,
+            data,
+            deleted_data: deleted.filter(|path| !path.contains(char::is_control)),
+        })
     }
 }
 
@@ -52,6 +64,13 @@ impl Display for OtherServer {
             0 => "sudo ".to_owned(),
             _ => format!("sudo -u {user} "),
         };
+        if let Some(data) = self.deleted_data.as_deref().map(shell_word) {
+            return write!(
+                f,
+                "Its data folder has been deleted: end it and its nodes with \
+                 `{sudo}tessera stop --destroy --data {data}`"
+            );
+        }
         match &self.data {
             Some(data) => {
                 let data = shell_word(data);

@@ -1,6 +1,6 @@
 //! Opening a data folder as an aggregate, for the server or for a command when none runs.
 
-use std::fs;
+use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::net::TcpListener;
 use std::sync::Arc;
@@ -16,8 +16,8 @@ use tessera_support::config::{DataFolder, Settings};
 use tessera_trust::{Site, SiteError, TrustFolder, files};
 use tokio::time::{Instant, sleep};
 
-use super::control;
 use super::error::ServerError;
+use super::{cluster_claim, control};
 
 pub const DEFAULT_NAME: &str = "localhost";
 /// How long to wait for a command, or a server that is ending, to release the store's lock.
@@ -32,16 +32,48 @@ pub struct OpenFolder {
 }
 
 /// Makes a site's keys, and remembers its host name.
+///
+/// The name is saved first. A crash can then leave a name without keys, which no command takes for
+/// a site, but never keys without their name, which would be served as `localhost`.
 pub fn init(data: &DataFolder, authority: &str, hostname: &str) -> Result<Site, ServerError> {
     data.create()?;
-    let site = Site::create(&data.keys(), authority, hostname, SystemClock.now())?;
-    if let Err(error) = files::write(&data.hostname(), &format!("{hostname}\n")) {
-        // Nothing has been signed yet, and keys without their host name would block a retry.
-        drop(fs::remove_file(data.hostname()));
-        drop(fs::remove_dir_all(data.keys()));
-        return Err(ServerError::doing("save the host name")(error));
+    // Without the lock, one of two concurrent calls could put its name beside the other's keys.
+    let lock = File::open(data.path()).and_then(|folder| folder.lock().map(|()| folder));
+    let _lock = lock.map_err(ServerError::doing("lock the data folder"))?;
+    if !matches!(Site::open(&data.keys()), Err(SiteError::Missing(_))) {
+        return Err(SiteError::Exists(data.keys()).into());
     }
-    Ok(site)
+    let earlier = fs::read_to_string(data.hostname()).ok();
+    let created =
+        save_hostname(data, hostname).and_then(|()| create_keys(data, authority, hostname));
+    if created.is_err() && Site::open(&data.keys()).is_err() {
+        drop(match earlier {
+            Some(earlier) => files::write(&data.hostname(), &earlier),
+            None => fs::remove_file(data.hostname()),
+        });
+    }
+    created
+}
+
+/// Makes the site of a folder that is used without `init`. Its name is the default, so the keys can
+/// come first, and a crash needs no repair.
+fn init_unnamed(data: &DataFolder) -> Result<Site, ServerError> {
+    let site = create_keys(data, DEFAULT_NAME, DEFAULT_NAME)?;
+    save_hostname(data, DEFAULT_NAME).map(|()| site)
+}
+
+fn create_keys(data: &DataFolder, authority: &str, hostname: &str) -> Result<Site, ServerError> {
+    Ok(Site::create(
+        &data.keys(),
+        authority,
+        hostname,
+        SystemClock.now(),
+    )?)
+}
+
+fn save_hostname(data: &DataFolder, hostname: &str) -> Result<(), ServerError> {
+    files::write(&data.hostname(), &format!("{hostname}\n"))
+        .map_err(ServerError::doing("save the host name"))
 }
 
 impl OpenFolder {
@@ -82,6 +114,14 @@ impl OpenFolder {
         Ok(self.assemble()?.0)
     }
 
+    /// If nodes run on a cluster, refuses a folder that is a copy.
+    pub(super) fn claim_cluster(&self) -> Result<(), ServerError> {
+        match self.settings.lxd {
+            Some(_) => cluster_claim::check(&self.data),
+            None => Ok(()),
+        }
+    }
+
     pub(super) fn assemble(self) -> Result<(Arc<Privileged>, HostKey), ServerError> {
         let site = blocking(|| self.site())?;
         let (hostname, gateway) = (self.hostname()?, self.settings.gateway_address());
@@ -113,7 +153,7 @@ impl OpenFolder {
             Err(SiteError::Missing(keys)) if self.data.hostname().exists() => {
                 return Err(ServerError::KeysLost(keys));
             }
-            Err(SiteError::Missing(_)) => init(&self.data, DEFAULT_NAME, DEFAULT_NAME)?,
+            Err(SiteError::Missing(_)) => init_unnamed(&self.data)?,
             opened => opened?,
         };
         match (

@@ -33,6 +33,7 @@ pub async fn try_node(parent: &Path, settings: &Settings) -> Result<Vec<String>,
     let library = Library::new(scratch.path().join("images"));
     let small = local::Settings {
         pool_mib: Some(SMALLEST_POOL_MIB),
+        fsync: false,
         ..local_settings(settings)
     };
     let driver = LocalDriver::open(&scratch.path().join("nodes"), library, small).await?;

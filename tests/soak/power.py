@@ -50,9 +50,7 @@ def run(seed, cuts, quotas):
             trial.kill(with_nodes=True, meanwhile=disk.cut)
             disk.remount()
             # A real power cut removes cgroups too, and the driver may have lost its list of them.
-            eventually(
-                lambda: _remove_cgroups(trial.host_check.parent_cgroups), "the cgroups to go"
-            )
+            eventually(lambda: remove_cgroups(trial.host_check.parent_cgroups), "the cgroups to go")
 
         for number in range(1, cuts + 1):
             with trial.annotate_failure(f"at cut {number} of seed {seed}"):
@@ -136,7 +134,7 @@ class Disk:
         _run("mount", "-o", "loop,commit=600", self.image, self.folder)
 
 
-def _remove_cgroups(parents):
+def remove_cgroups(parents):
     for parent in parents:
         for folder, _, _ in os.walk(parent, topdown=False):
             with contextlib.suppress(OSError):

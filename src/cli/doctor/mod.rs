@@ -5,6 +5,7 @@
 
 mod certificates;
 mod cluster;
+mod leftovers;
 mod logout;
 mod machine;
 mod network;
@@ -72,6 +73,7 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
             missing
         }
     };
+    leftovers::check(&mut observations, data);
     machine::check_disk(&mut observations, data, nearest);
     ports::check(&mut observations, &settings, is_serving);
     certificates::check_files(&mut observations, data, &settings);

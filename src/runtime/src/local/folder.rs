@@ -5,6 +5,7 @@
 //!
 //! ```text
 //! keeper, cgroups                records of the namespace holder and the outer cgroups
+//! owner                          which folder those belong to: see `owner`
 //! relay                          the socket of the relay that delays frames
 //! stage/                         a mount point, empty to the host
 //! slices/S/links/L               a link's record

@@ -140,6 +140,11 @@ impl HelperProcesses {
                 .and_then(|()| holder.wait())
                 .doing("end the keeper")?;
         }
+        Self::forget(folder)
+    }
+
+    /// Removes the helpers' records, and leaves the processes as they are.
+    pub fn forget(folder: &Path) -> Result<()> {
         record::remove(&folder.join(RELAY_SOCKET))?;
         record::remove(&holder_record(folder))
     }

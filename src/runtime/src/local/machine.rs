@@ -24,7 +24,7 @@ use super::ids::Ids;
 use super::pool::Pool;
 use super::process::Process;
 use super::uplinks::Uplinks;
-use super::{Settings, disk, helper, ports, priority, record};
+use super::{Settings, disk, helper, owner, ports, priority, record};
 use crate::DriverError;
 use crate::error::{Context, Result};
 use crate::links::{End, LinkTable, LinkUpdate, bridge_config};
@@ -38,6 +38,7 @@ pub struct Machine {
     pub uplinks: Uplinks,
     pub pool: Pool,
     pub library: Library,
+    pub fsync: bool,
     memory_mib: u64,
     /// The helpers are adopted or started when they are first needed.
     helpers: Mutex<Option<Arc<HelperProcesses>>>,
@@ -60,6 +61,7 @@ impl Machine {
                 folder.path().display()
             )));
         }
+        owner::forget_if_copied(&folder)?;
         let ids = Ids::available(settings.first_id)?;
         Ok(Self {
             pool: Pool::new(folder.path(), ids, settings),
@@ -70,6 +72,7 @@ impl Machine {
             uplinks: Uplinks::new(settings.egress.clone()),
             ids,
             library,
+            fsync: settings.fsync,
             memory_mib: settings.memory_mib,
             helpers: Mutex::new(None),
         })
@@ -201,6 +204,8 @@ impl Machine {
     /// disk, so the helpers start meanwhile.
     fn join(&self, holder: Option<Process>) -> Result<HelperProcesses> {
         priority::restore(None).doing("give the helpers their priority")?;
+        // Nodes must be adopted even on a full disk, and then count as the first release's do.
+        owner::claim(&self.folder).ok();
         let launcher = helper::Launcher {
             ids: self.ids,
             folder: self.folder.path(),

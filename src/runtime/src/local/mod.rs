@@ -17,6 +17,8 @@ mod mounting;
 mod mounts;
 mod neighbours;
 mod node;
+mod orphans;
+mod owner;
 mod pool;
 mod pool_recovery;
 mod ports;
@@ -27,6 +29,7 @@ mod stats;
 mod sys;
 mod teardown;
 mod tree;
+mod unmount;
 mod uplinks;
 mod volumes;
 mod wiring;
@@ -62,6 +65,7 @@ use tokio::time::timeout;
 pub use self::helper::reenter;
 use self::machine::Machine;
 use self::node::{Node, Running};
+pub use self::orphans::{Orphans, deleted_name};
 use self::wiring::Wiring;
 use self::worker_pool::{SharedWorkerPool, WorkerPool};
 use crate::error::{Context, Result};
@@ -87,6 +91,8 @@ pub struct Settings {
     pub quotas: bool,
     /// The size of that pool. By default, half of the space that is free when it is made.
     pub pool_mib: Option<u64>,
+    /// Whether `fsync` on a node's own files reaches the disk.
+    pub fsync: bool,
 }
 
 pub struct LocalDriver {
@@ -108,6 +114,7 @@ impl Default for Settings {
             egress: Policy::default(),
             quotas: true,
             pool_mib: None,
+            fsync: true,
         }
     }
 }

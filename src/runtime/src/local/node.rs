@@ -17,10 +17,12 @@ use tessera_model::plan::{NodePlan, Size};
 use tessera_network::fabric::{Fabric, PortDevice};
 
 use super::disk::Disk;
+use super::folder::Folder;
 use super::helper::BootRequest;
 use super::helper_processes::HelperProcesses;
 use super::machine::Machine;
 use super::process::{Identity, Process};
+use super::unmount::DeferredUnmounts;
 use super::wiring::Wiring;
 use super::worker_pool::WorkerPool;
 use super::{folder, mounting, ports, record, tree};
@@ -242,8 +244,19 @@ impl<'a> Node<'a> {
     }
 
     pub fn remove(&self) -> Result<()> {
+        let mut unmounts = DeferredUnmounts::default();
+        self.defer_unmount(&mut unmounts);
         self.stop()?;
         self.remove_files()
+    }
+
+    /// Call this before killing a node whose files will be removed.
+    pub fn defer_unmount(&self, unmounts: &mut DeferredUnmounts) {
+        if let Ok(Some(record)) = self.read()
+            && let Ok(Some(init)) = find(&record)
+        {
+            unmounts.add(&init);
+        }
     }
 
     /// Kills the node without waiting for it. Returns its ports, which the caller must delete.
@@ -335,6 +348,7 @@ impl<'a> Node<'a> {
             hostname: plan.hostname.clone(),
             memory_mib: plan.size.memory_mib,
             unified_cgroup: cgroups.unified.is_some(),
+            volatile: !self.machine.fsync,
         };
         let pending = helpers.boot(workers, &request, &cgroups)?;
         let wanted = Wiring::of(plan);
@@ -426,8 +440,19 @@ impl<'a> Node<'a> {
     }
 
     fn record_path(&self) -> PathBuf {
-        self.dir.join("record")
+        record_path(&self.machine.folder, self.at)
     }
+}
+
+pub fn record_path(folder: &Folder, at: NodeRef) -> PathBuf {
+    folder.node(at).join("record")
+}
+
+/// Whether the process that a node's record names is alive.
+pub fn is_running(folder: &Folder, at: NodeRef) -> Result<bool> {
+    let record: Option<Record> = record::read(&record_path(folder, at))?;
+    let init = record.as_ref().map(find).transpose()?.flatten();
+    init.map_or(Ok(false), |init| init.is_alive().doing("look at the node"))
 }
 
 fn find(record: &Record) -> Result<Option<Process>> {

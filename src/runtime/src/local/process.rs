@@ -51,6 +51,11 @@ impl Process {
         Ok(Self { pidfd, identity })
     }
 
+    pub fn with_pid(pid: i32) -> io::Result<Self> {
+        let pid = Pid::from_raw(pid.max(0)).ok_or(Errno::SRCH)?;
+        Self::from_pidfd(process::pidfd_open(pid, PidfdFlags::empty())?)
+    }
+
     /// Returns the process, unless it is gone. It may be exiting: see [`Self::is_alive`].
     pub fn find(identity: &Identity) -> io::Result<Option<Self>> {
         let pid = Pid::from_raw(identity.pid.max(0)).filter(|_| identity.host_boot == *HOST_BOOT);
@@ -84,8 +89,22 @@ impl Process {
         Ok(stat.is_some_and(|stat| stat.started == self.identity.started && !stat.exiting))
     }
 
+    /// The ids of its children that are not exiting.
+    pub fn children(&self) -> impl Iterator<Item = i32> {
+        let is_child = |stat: Stat| stat.parent == self.pid() && !stat.exiting;
+        all().filter(move |pid| Stat::of(*pid).ok().flatten().is_some_and(is_child))
+    }
+
     pub fn network_namespace(&self) -> io::Result<File> {
-        let namespace = File::open(format!("/proc/{}/ns/net", self.identity.pid))?;
+        self.namespace("net")
+    }
+
+    pub fn mount_namespace(&self) -> io::Result<File> {
+        self.namespace("mnt")
+    }
+
+    fn namespace(&self, kind: &str) -> io::Result<File> {
+        let namespace = File::open(format!("/proc/{}/ns/{kind}", self.identity.pid))?;
         // The check comes after opening, so that the namespace cannot be a successor's.
         Ok(self.is_alive()?.then_some(namespace).ok_or(Errno::SRCH)?)
     }
@@ -117,6 +136,12 @@ impl AsFd for Process {
     }
 }
 
+/// The ids of all processes.
+pub fn all() -> impl Iterator<Item = i32> {
+    let entries = fs::read_dir("/proc").into_iter().flatten();
+    entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+}
+
 /// The number by which `/proc` knows a process, whatever PID namespace the caller is in.
 pub fn pid_of(pidfd: BorrowedFd) -> io::Result<i32> {
     let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", pidfd.as_raw_fd()))?;
@@ -128,6 +153,7 @@ pub fn pid_of(pidfd: BorrowedFd) -> io::Result<i32> {
 
 #[derive(Debug, PartialEq)]
 struct Stat {
+    parent: i32,
     started: u64,
     exiting: bool,
 }
@@ -146,9 +172,11 @@ impl Stat {
     /// A process chooses its own name, so fields are counted from the last parenthesis.
     fn parse(line: &str) -> Option<Self> {
         let mut fields = line.rsplit_once(')')?.1.split_whitespace();
-        let flags: u64 = fields.nth(6)?.parse().ok()?;
+        let parent = fields.nth(1)?.parse().ok()?;
+        let flags: u64 = fields.nth(4)?.parse().ok()?;
         let started = fields.nth(12)?.parse().ok()?;
         Some(Self {
+            parent,
             started,
             exiting: flags & EXITING != 0,
         })
@@ -165,6 +193,7 @@ mod tests {
         assert_eq!(
             Stat::parse(line),
             Some(Stat {
+                parent: 1,
                 started: 5150,
                 exiting: true
             })

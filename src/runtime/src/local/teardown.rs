@@ -7,7 +7,8 @@ use tessera_model::ids::{NodeRef, SliceId};
 
 use super::machine::{Machine, spawn_scoped};
 use super::node::Node;
-use super::{folder, tree};
+use super::unmount::DeferredUnmounts;
+use super::{folder, owner, tree};
 use crate::error::{Context, Result};
 
 /// How many threads remove a slice's nodes. They mostly wait for the disk and the kernel.
@@ -22,8 +23,9 @@ pub fn remove_slice(machine: &Machine, slice: SliceId) -> Result<()> {
         .iter()
         .map(|&node| Node::new(machine, NodeRef { slice, node }))
         .collect();
-    let mut ports = BTreeSet::new();
+    let (mut ports, mut unmounts) = (BTreeSet::new(), DeferredUnmounts::default());
     for node in &nodes {
+        node.defer_unmount(&mut unmounts);
         ports.extend(node.kill()?);
     }
     // Only the nodes' records name their ports, so the ports are marked before the records are
@@ -54,6 +56,7 @@ pub fn dismantle(machine: &Machine) -> Result<()> {
     machine.end_helpers()?;
     machine.pool.close()?;
     machine.cgroups.remove_outer()?;
+    owner::release(&machine.folder)?;
     tree::remove(&machine.folder.path().join(folder::STAGE))?;
     tree::remove(&machine.folder.slices())
 }

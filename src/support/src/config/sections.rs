@@ -117,6 +117,8 @@ section!(Storage {
     quotas: bool = true,
     /// The pool's size. By default, it is half of the space that is free when the pool is made.
     pool_mib: Option<u64> = None,
+    /// Make `fsync` on a node's own files reach the disk.
+    fsync: bool = true,
 });
 
 section!(Lxd {

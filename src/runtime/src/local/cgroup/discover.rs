@@ -65,7 +65,7 @@ pub fn host_process_limit() -> Option<u64> {
     limits.into_iter().flat_map(kernel::numbers).min()
 }
 
-fn of_process(pid: i32) -> Vec<Hierarchy> {
+pub fn of_process(pid: i32) -> Vec<Hierarchy> {
     let read =
         |path: &str| String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned();
     own(

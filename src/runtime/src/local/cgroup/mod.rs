@@ -7,6 +7,7 @@
 
 mod discover;
 mod limits;
+mod orphaned;
 mod scope;
 
 use std::collections::BTreeSet;
@@ -26,12 +27,15 @@ use tessera_model::plan::Size;
 use tessera_model::status::Notice;
 
 use self::limits::Setting;
+pub use self::orphaned::OrphanedCgroup;
 use self::scope::Scopes;
 use super::record;
 use crate::error::{Context, Result, if_present};
 
 /// How long a cgroup may stay busy after its processes were seen to end.
 const EMPTY_TIMEOUT: Duration = Duration::from_secs(5);
+const RECORD: &str = "cgroups";
+const OUTER_PREFIX: &str = "tessera-";
 
 pub struct Cgroups {
     record: PathBuf,
@@ -83,7 +87,7 @@ enum Controller {
 impl Cgroups {
     /// Finds the cgroups of an earlier server, and what new ones would offer.
     pub fn open(folder: &Path) -> Result<Self> {
-        let record = folder.join("cgroups");
+        let record = folder.join(RECORD);
         let earlier: Vec<Hierarchy> = record::read(&record)?.unwrap_or_default();
         let scopes = Scopes::find();
         let scope = (earlier.iter().filter_map(scope::around)).find(scope::is_alive);
@@ -101,6 +105,11 @@ impl Cgroups {
             scopes,
             outer: RwLock::new(outer),
         })
+    }
+
+    /// Removes the record of the outer cgroups, and leaves the cgroups as they are.
+    pub fn forget(folder: &Path) -> Result<()> {
+        record::remove(&folder.join(RECORD))
     }
 
     pub fn notices(&self) -> Vec<Notice> {
@@ -332,7 +341,7 @@ fn locate(
             && is_reusable(&outer);
         if is_kept { &mut current } else { &mut retired }.push(outer);
     }
-    let name = format!("tessera-{}", random_suffix());
+    let name = format!("{OUTER_PREFIX}{}", random_suffix());
     for mut parent in parents {
         if !current.iter().any(|it| overlap(it, &parent)) {
             parent.dir.push(&name);

@@ -85,7 +85,7 @@ fn start(
     let (image, _held) = image
         .with_layers(&request.layers)
         .doing("open the node's image")?;
-    rootfs::mount_files(&image, &request.disk, ids)?;
+    rootfs::mount_files(&image, request, ids)?;
 
     let unified = cgroups.pop_if(|_| request.unified_cgroup);
     let init = single_threaded.fork(NAMESPACES, unified.as_ref().map(AsFd::as_fd), || {

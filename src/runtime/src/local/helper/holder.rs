@@ -4,6 +4,8 @@
 //! is privileged. It is also the init of a PID namespace that contains all nodes. So it reaps them,
 //! and if it is killed the kernel ends them all: no node is ever left running without its links.
 //!
+//! It stays in the driver's folder, so that `/proc` shows whether that has been moved or deleted.
+//!
 //! When the host shuts down, every process gets SIGTERM, and each node ends by itself. The holder
 //! ends after the last of them. A SIGTERM that reaches no node, as from `pkill tessera`, therefore
 //! ends nothing.
@@ -14,7 +16,7 @@ use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use rustix::io::Errno;
-use rustix::process::{Signal, WaitOptions, chdir, getegid, geteuid, setsid, wait};
+use rustix::process::{Signal, WaitOptions, getegid, geteuid, setsid, wait};
 use rustix::thread::{UnshareFlags, set_name};
 use tessera_network::fabric;
 
@@ -100,7 +102,6 @@ fn hold_namespaces(single_threaded: SingleThreaded) {
     single_threaded.ignore_children();
     // Failures are ignored, as the namespaces stay alive without these calls.
     setsid().ok();
-    chdir("/").ok();
     set_name(c"tessera-keeper").ok();
     loop {
         fabric::disable_filtering().ok();

@@ -1,10 +1,12 @@
 //! Starts a helper process, in the nodes' systemd scope if they have one.
 
-use std::io;
+use std::ffi::OsStr;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{self, Child, Command, Stdio};
+use std::{fs, io};
 
 use serde::{Deserialize, Serialize};
 use tracing::warn;
@@ -117,6 +119,19 @@ pub fn continue_in_scope() -> Option<io::Error> {
     let folder = std::env::current_dir().ok()?;
     Channel::from(io::stdin().as_fd().try_clone_to_owned().ok()?).reply(Ok(Vec::new()));
     Some(command(&name, &folder).exec())
+}
+
+/// The path that the driver's folder had when this process started, if it is a namespace holder.
+pub fn folder_of_holder(pid: i32) -> Option<PathBuf> {
+    let line = fs::read(format!("/proc/{pid}/cmdline")).ok()?;
+    let start = format!("{}\0{FLAG}\0", Role::Holder.process_name());
+    let folder = line.strip_prefix(start.as_bytes())?.strip_suffix(b"\0")?;
+    Some(OsStr::from_bytes(folder).into())
+}
+
+/// Whether a child of the namespace holder is a helper, and not a node's init.
+pub fn is_helper(pid: i32) -> bool {
+    fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|line| line.starts_with(b"tessera-"))
 }
 
 /// The folder is an argument so that `ps` shows it.

@@ -31,7 +31,7 @@ use tessera_model::ids::NodeRef;
 
 pub use self::bind_mount::{BindMount, FolderIdentity};
 pub use self::image::is_visible_to_nodes;
-pub use self::launch::{Launcher, Role};
+pub use self::launch::{Launcher, Role, folder_of_holder, is_helper};
 use super::channel::Channel;
 use super::sys::SingleThreaded;
 
@@ -67,6 +67,9 @@ pub struct BootRequest {
     pub memory_mib: u64,
     /// The last descriptor is a version 2 cgroup. The others are version 1 `tasks` files.
     pub unified_cgroup: bool,
+    /// Makes `fsync` on the node's own files do nothing.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub volatile: bool,
 }
 
 /// Runs as a helper, if this process was started as one. Call before any thread is made.

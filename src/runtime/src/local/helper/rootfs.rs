@@ -9,6 +9,7 @@ use rustix::fs::{AtFlags, Mode, OFlags, chmodat, mkdirat, openat, symlinkat};
 use rustix::mount::{MountAttrFlags, UnmountFlags, mount_bind_recursive, unmount};
 use rustix::process::{chdir, fchdir, pivot_root};
 
+use super::BootRequest;
 use super::image::{self, Image, Layer, ROOT};
 use crate::error::{Context, Result, if_present};
 use crate::local::folder::{FILES, STAGE, WORK};
@@ -29,10 +30,10 @@ const DEVICE_LINKS: [(&str, &str); 5] = [
 const MAX_TERMINALS: &str = "max=256";
 const TTY_GROUP: &str = "gid=5";
 
-/// Mounts the image under the writable layers in `home`. Run by the worker.
-pub fn mount_files(image: &Image, home: &str, ids: Ids) -> Result<()> {
+/// Mounts the image under the node's writable layers. Run by the worker.
+pub fn mount_files(image: &Image, request: &BootRequest, ids: Ids) -> Result<()> {
     let mount = |layer: &Layer, parent: &OwnedFd| {
-        let mounted = overlay(layer, home, ids).and_then(|mount| {
+        let mounted = overlay(layer, request, ids).and_then(|mount| {
             mounts::attach(&mount, parent, layer.name)?;
             Ok(mount)
         });
@@ -103,27 +104,28 @@ pub fn enter(ids: Ids, memory_mib: u64) -> Result<()> {
     pivot().doing("leave the host's files")
 }
 
-fn overlay(layer: &Layer, home: &str, ids: Ids) -> io::Result<OwnedFd> {
+fn overlay(layer: &Layer, request: &BootRequest, ids: Ids) -> io::Result<OwnedFd> {
+    let home = &request.disk;
     let [upper, work] = [FILES, WORK].map(|part| format!("{home}/{part}/{}", layer.name));
     fs::create_dir_all(&upper)?;
     fs::create_dir_all(&work)?;
     chown(&upper, Some(ids.root()), Some(ids.root()))?;
     let lower = format!("lowerdir={}", layer.lower.join(":"));
-    let options = [
+    let (upper, work) = (format!("upperdir={upper}"), format!("workdir={work}"));
+    let mut options = vec![
         lower.as_str(),
-        &format!("upperdir={upper}"),
-        &format!("workdir={work}"),
+        &upper,
+        &work,
         // Each of these features would tie the writable layer to the inodes of the current image.
         "index=off",
         "metacopy=off",
         "xino=off",
-        // Without this, each node that stops would sync the host's whole file system.
-        "volatile",
         match ids {
             Ids::Range { .. } => "redirect_dir=on",
             Ids::Single => "userxattr",
         },
     ];
+    options.extend(request.volatile.then_some("volatile"));
     mounts::create("overlay", &options, NO_DEVICES)
 }
 

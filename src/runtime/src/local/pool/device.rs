@@ -136,6 +136,14 @@ fn mount(device: &str) -> Result<OwnedFd> {
         Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
             mounts::create_from("btrfs", device, &["ro"], NO_DEVICES)
         }
+        // Before Linux 6.7, btrfs mounts only one of the devices that have the same UUID.
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+            return Err(DriverError::Unsupported(
+                "the storage pool cannot be mounted while a copy of it is, on a kernel before 6.7: \
+                 run only one of a data folder and its copies on this machine"
+                    .to_owned(),
+            ));
+        }
         mounted => mounted,
     }
     .doing(format_args!("mount the storage pool from {device}"))

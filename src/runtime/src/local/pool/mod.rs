@@ -20,6 +20,7 @@ use rustix::fs::{CWD, StatVfsMountFlags, fstatvfs};
 use tessera_image::tree::path_of;
 use uuid::Uuid;
 
+pub use self::device::FILE;
 use super::ids::Ids;
 use super::sys::storage;
 use super::{Settings, folder, mounts, tree};
@@ -130,7 +131,7 @@ impl Pool {
     }
 
     fn is_btrfs(&self) -> bool {
-        self.folder.join(device::FILE).exists()
+        self.folder.join(FILE).exists()
     }
 }
 
@@ -223,7 +224,7 @@ pub fn copy_layers(from: &Path, to: &Path) -> io::Result<()> {
 
 /// Puts the pool at [`POOL`] in the current folder. Run by the spawner, once the server has it open.
 pub fn attach() -> Result<()> {
-    if !Path::new(device::FILE).exists() {
+    if !Path::new(FILE).exists() {
         return Ok(());
     }
     mounts::attach(&device::mount_again(Path::new("."))?, CWD, POOL).doing("mount the storage pool")
