@@ -25,6 +25,8 @@ pub enum BackupError {
     },
     #[error("the backup is damaged at line {line} ({problem}): use another copy")]
     Damaged { line: u64, problem: String },
+    #[error("{0} exists and is not a backup, so it was left as it is: name another file")]
+    WouldReplace(PathBuf),
     #[error("{0} is not empty: restore into an empty data folder, named with --data")]
     NotEmpty(PathBuf),
     #[error(transparent)]

@@ -8,7 +8,7 @@ mod format;
 mod restore;
 
 use std::fs::{self, File};
-use std::io::{self, BufWriter, ErrorKind};
+use std::io::{self, BufReader, BufWriter, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
@@ -16,9 +16,9 @@ use tessera_store::{RawRecord, Store};
 use tessera_support::config::{DataFolder, Settings};
 
 use self::error::{BackupError, file_error};
-use self::format::{Entry, Header, Writer, is_inside};
+use self::format::{Entry, Header, Reader, Writer, is_inside};
 pub use self::restore::restore;
-use crate::server::{ServerError, control};
+use crate::server::{ServerError, cluster_claim, control};
 
 const ALWAYS_LEFT_OUT: [&str; 3] = [
     "the files of nodes, snapshots and volumes",
@@ -41,12 +41,9 @@ pub fn write(
     }
     entries.extend(records.into_iter().map(Entry::Record));
 
+    check_destination(to)?;
     let save = || {
         let to = std::path::absolute(to)?;
-        // Renaming over a device, such as /dev/stdout, would replace it.
-        if fs::symlink_metadata(&to).is_ok_and(|found| !found.is_file()) {
-            return Err(io::Error::other("it is not an ordinary file"));
-        }
         let folder = to.parent().unwrap_or(&to);
         let staging = NamedTempFile::new_in(folder)?;
         let header = Header::new(store_format, left_out.clone());
@@ -59,6 +56,26 @@ pub fn write(
     };
     save().map_err(file_error(to))?;
     Ok(left_out)
+}
+
+/// Refuses to replace anything but an earlier backup or an empty file.
+pub fn check_destination(to: &Path) -> Result<(), BackupError> {
+    let found = match fs::symlink_metadata(to) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+        found => found.map_err(file_error(to))?,
+    };
+    // Renaming over a device, such as /dev/stdout, would replace it.
+    if !found.is_file() {
+        let error = io::Error::other("it is not an ordinary file");
+        return Err(file_error(to)(error));
+    }
+    let file = File::open(to).map_err(file_error(to))?;
+    match Reader::start(BufReader::new(file)) {
+        Err(BackupError::NotABackup) if found.len() > 0 => {
+            Err(BackupError::WouldReplace(to.to_owned()))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// Returns the paths to include, relative to the data folder, and a description of the rest.
@@ -106,6 +123,7 @@ fn choose_files(data: &DataFolder) -> Result<(Vec<PathBuf>, Vec<String>), Backup
         data.images(),
         data.log(),
         socket,
+        data.path().join(cluster_claim::NAME),
     ];
     for path in list(data.path())? {
         if !known.contains(&path)

@@ -1,8 +1,8 @@
 //! `tessera backup` and `tessera restore`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use tessera_aggregate::MissingData;
 use tessera_model::time;
 use tessera_store::RawRecord;
@@ -23,6 +23,11 @@ pub(super) async fn save(data: &DataFolder, Args { file }: Args) -> Result<()> {
     // Without this check, a mistyped folder would become a new site, whose backup could replace a
     // good one.
     Site::open(&data.keys()).context("there is nothing to back up")?;
+    ensure!(
+        file != Path::new("-"),
+        "a backup holds private keys, and is not written to standard output: name a file"
+    );
+    backup::check_destination(&file)?;
     let mut server = client::operator(data).await?;
     let reply = axum::body::to_bytes(server.download(&["records"]).await?, usize::MAX).await?;
     let records: Vec<RawRecord> = serde_json::from_slice(&reply)?;

@@ -190,3 +190,19 @@ def test_only_the_operator_of_an_existing_site_takes_a_backup(small, tmp_path):
     said = small.run("backup", tmp_path / "file", "--data", tmp_path / "typo", status=1).stderr
     assert "nothing to back up" in said and list(tmp_path.iterdir()) == []
     assert "not an ordinary file" in small.run("backup", tmp_path, status=1).stderr
+
+
+def test_a_backup_replaces_only_an_earlier_backup_or_an_empty_file(small, tmp_path):
+    (thesis := tmp_path / "thesis.txt").write_text("Chapter 1\n")
+    (lines := tmp_path / "lines.json").write_text('{"tessera_backup": "notes"}\n')
+    for file in (thesis, lines, small.data / "keys" / "root.pem"):
+        before = file.read_bytes()
+        assert f"{file} exists and is not a backup" in small.run("backup", file, status=1).stderr
+        assert file.read_bytes() == before
+    assert "standard output" in small.run("backup", "-", status=1).stderr
+    assert not (small.home / "-").exists()
+
+    (small.home / "nightly").touch()
+    first = records(backup(small, "nightly"))
+    small.user()
+    assert len(records(backup(small, "nightly"))) > len(first) > 0
