@@ -6,7 +6,7 @@ use anyhow::Result;
 use tessera_api::wire;
 use tessera_support::config::DataFolder;
 
-use super::client::{self, folder};
+use super::client::{self, Http, LoginKeys, folder};
 use super::output::{Format, say, table};
 
 #[derive(clap::Subcommand)]
@@ -34,7 +34,7 @@ pub(super) enum Command {
 #[derive(clap::Args)]
 pub(super) struct IssueArgs {
     name: String,
-    /// The user's SSH public key [default: make a new pair]
+    /// A file of the user's SSH public keys [default: make a new pair]
     #[arg(long, value_name = "FILE")]
     ssh_key: Option<PathBuf>,
     /// The folder to write
@@ -43,34 +43,37 @@ pub(super) struct IssueArgs {
 }
 
 pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
-    let server = &mut client::operator(data).await?;
-    let site = &server.get(&["site"]).await?;
     match command {
         Command::Add {
             issue: IssueArgs { name, ssh_key, out },
             admin,
             groups,
         } => {
+            let keys = LoginKeys::choose(ssh_key.as_deref(), &name)?;
+            let (mut server, site) = connect(data).await?;
             let user = wire::NewUser {
                 name: name.clone(),
                 admin,
                 groups,
                 keys: Vec::new(),
             };
-            folder::enrol(server, site, user, ssh_key.as_deref(), &out).await?;
+            folder::enrol(&mut server, &site, user, &keys, &out).await?;
             say(format_args!(
                 "Enrolled {name}. Give them {}, and nobody else: it holds their keys.",
                 out.display()
             ));
         }
         Command::Renew(IssueArgs { name, ssh_key, out }) => {
-            folder::renew(server, site, &name, ssh_key.as_deref(), &out).await?;
+            let keys = LoginKeys::choose(ssh_key.as_deref(), &name)?;
+            let (mut server, site) = connect(data).await?;
+            folder::renew(&mut server, &site, &name, &keys, &out).await?;
             say(format_args!(
                 "Renewed {name}; their new keys and password are in {}.",
                 out.display()
             ));
         }
         Command::Revoke { name } => {
+            let mut server = client::operator(data).await?;
             let user: wire::User = server.delete(&["users", &name]).await?;
             say(format_args!(
                 "Revoked {}. Their slices stay until they expire or are deleted.",
@@ -78,6 +81,7 @@ pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
             ));
         }
         Command::Ls(format) => {
+            let mut server = client::operator(data).await?;
             let users: Vec<wire::User> = server.get(&["users"]).await?;
             format.print(&users, |users| {
                 table(
@@ -88,6 +92,12 @@ pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
         }
     }
     Ok(())
+}
+
+async fn connect(data: &DataFolder) -> Result<(Http, wire::Site)> {
+    let mut server = client::operator(data).await?;
+    let site = server.get(&["site"]).await?;
+    Ok((server, site))
 }
 
 fn row(user: &wire::User) -> [String; 5] {

@@ -135,7 +135,7 @@ impl OpenFolder {
             address: Address {
                 hostname,
                 listen: settings.server.listen,
-                host_key: host_key.public().to_owned(),
+                host_keys: host_key.public(),
             },
             store,
             settings,

@@ -144,7 +144,9 @@ class Slice:
 
     def create(self, rspec, **members):
         """Creates a sliver with the user's key on it, and waits until it is ready."""
-        members = {"rspec": rspec, "keys": self.keys, **members}
+        members["rspec"] = rspec
+        if "keys" not in members:
+            members["keys"] = self.keys
         self.manifest = Manifest(value(self.call("CreateSliver", **members))[1])
         self.wait("ready")
         return self

@@ -139,7 +139,7 @@ pub(crate) fn open(folder: &std::path::Path, settings: Settings) -> (Privileged,
         address: Address {
             hostname: "localhost".into(),
             listen: settings.server.listen,
-            host_key: String::new(),
+            host_keys: Vec::new(),
         },
         settings,
         trust_folder: TrustFolder::new(folder.join("trusted")),

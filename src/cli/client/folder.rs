@@ -6,16 +6,15 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use tessera_api::{AM_PATH, CH_PATH, FEDERATION_PATH, SA_PATH, wire};
-use tessera_gateway::new_user_key;
-use tessera_model::account::SshKey;
 use tessera_support::config::DataFolder;
 use tessera_trust::{Site, files};
 
 use super::http::Http;
+use super::login_keys::LoginKeys;
 
 /// This file is written last, so a folder that has it is complete.
 const PROFILE: &str = "user.toml";
-const GENERATED_KEY: &str = "id_ed25519";
+const KNOWN_HOSTS: &str = "known_hosts";
 const NOTICES_SHOWN: &str = "notices_shown";
 
 pub struct UserFolder {
@@ -29,33 +28,30 @@ struct Profile {
     url: String,
     /// The SSH private key, relative to the folder.
     identity: PathBuf,
+    /// Public keys in the folder, whose private halves an SSH agent may hold.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    agent_identities: Vec<String>,
 }
 
-/// The SSH key that a user will log in with.
-struct Key {
-    public: SshKey,
-    /// The path of the private key, and its text if it is new and must be written there.
-    identity: PathBuf,
-    private: Option<String>,
-}
+/// The folders that were made for a user, innermost first. Dropping it removes those still empty.
+struct NewFolders(Vec<PathBuf>);
 
-/// Enrols a user and writes their folder. Without `ssh_key`, they are given a new one.
+/// Enrols a user and writes their folder.
 pub async fn enrol(
     server: &mut Http,
     site: &wire::Site,
     mut user: wire::NewUser,
-    ssh_key: Option<&Path>,
+    keys: &LoginKeys,
     out: &Path,
 ) -> Result<()> {
-    let key = Key::choose(ssh_key, &user.name)?;
     ensure!(
         !UserFolder::is_complete(out),
         "{} already holds a user: name another folder",
         out.display()
     );
-    check_writable(out)?;
-    user.keys.push(key.public.as_str().to_owned());
-    write(out, site, &server.post(&["users"], &user).await?, key)
+    let _made = make_writable(out)?;
+    user.keys.extend(keys.lines());
+    write(out, site, &server.post(&["users"], &user).await?, keys)
 }
 
 /// Gives a user new secrets and writes their folder, which may be the one that they had.
@@ -63,10 +59,9 @@ pub async fn renew(
     server: &mut Http,
     site: &wire::Site,
     name: &str,
-    ssh_key: Option<&Path>,
+    keys: &LoginKeys,
     out: &Path,
 ) -> Result<()> {
-    let key = Key::choose(ssh_key, name)?;
     if let Ok(old) = UserFolder::open(out) {
         ensure!(
             old.name().eq_ignore_ascii_case(name),
@@ -75,21 +70,19 @@ pub async fn renew(
             old.name()
         );
     }
-    check_writable(out)?;
-    let renewal = wire::UserRenewal {
-        keys: vec![key.public.as_str().to_owned()],
-    };
+    let _made = make_writable(out)?;
+    let renewal = wire::UserRenewal { keys: keys.lines() };
     write(
         out,
         site,
         &server.post(&["users", name, "renew"], &renewal).await?,
-        key,
+        keys,
     )
 }
 
 /// Writes a certificate and key, and the root that the server's certificate chains to.
 pub fn write_identity(folder: &Path, site: &wire::Site, identity: &wire::Identity) -> Result<()> {
-    check_writable(folder)?;
+    let _made = make_writable(folder)?;
     save(folder, "cert.pem", &identity.certificate)?;
     save(folder, "key.pem", &identity.key)?;
     save(folder, "ca.pem", &site.root)
@@ -136,7 +129,7 @@ impl UserFolder {
     }
 
     /// The lines of an `ssh` configuration that log in as this user.
-    pub fn ssh_options(&self) -> [String; 4] {
+    pub fn ssh_options(&self) -> Vec<String> {
         let quoted = |file: &Path| {
             let path = self.path.join(file).display().to_string();
             format!(
@@ -146,12 +139,17 @@ impl UserFolder {
                     .replace('%', "%%")
             )
         };
-        [
-            format!("User {}", self.profile.name),
-            format!("IdentityFile {}", quoted(&self.profile.identity)),
+        let in_agent = self.profile.agent_identities.iter().map(Path::new);
+        let identities = [self.profile.identity.as_path()]
+            .into_iter()
+            .chain(in_agent);
+        let mut options = vec![format!("User {}", self.profile.name)];
+        options.extend(identities.map(|file| format!("IdentityFile {}", quoted(file))));
+        options.extend([
             "IdentitiesOnly yes".to_owned(),
-            format!("UserKnownHostsFile {}", quoted(Path::new("known_hosts"))),
-        ]
+            format!("UserKnownHostsFile {}", quoted(Path::new(KNOWN_HOSTS))),
+        ]);
+        options
     }
 
     /// Returns those of a site's notices that this user has not been shown yet, and remembers them.
@@ -177,67 +175,73 @@ impl UserFolder {
         }
         save(&self.path, "ssh_config", &config)
     }
-}
 
-impl Key {
-    fn choose(file: Option<&Path>, comment: &str) -> Result<Self> {
-        let Some(file) = file else {
-            let (private, public) =
-                new_user_key(&comment.replace(|c: char| !c.is_ascii_graphic(), "_"))?;
-            return Ok(Self {
-                public,
-                identity: GENERATED_KEY.into(),
-                private: Some(private),
-            });
-        };
-        let read = || anyhow::Ok(encoding_rs::UTF_8.decode(&fs::read(file)?).0.parse()?);
-        let public = read().with_context(|| format!("cannot use {}", file.display()))?;
-        let file = std::path::absolute(file)?;
-        let identity = if file.extension().is_some_and(|end| end == "pub") {
-            file.with_extension("")
-        } else {
-            file
-        };
-        Ok(Self {
-            public,
-            identity,
-            private: None,
-        })
+    /// Adds the host keys that the site has gained since this folder was written. A file that does
+    /// not list the site's first key is the user's own, or another site's, and is left alone.
+    pub fn refresh_known_hosts(&self, site: &wire::Site) {
+        let known = fs::read_to_string(self.path.join(KNOWN_HOSTS)).unwrap_or_default();
+        let is_known = |line: &String| known.lines().any(|it| it == line);
+        let mut lines = known_hosts(site);
+        let is_ours = lines.first().is_some_and(is_known);
+        lines.retain(|line| !is_known(line));
+        if is_ours && !lines.is_empty() {
+            let text = format!("{}\n{}\n", known.trim_end(), lines.join("\n"));
+            // If the folder is read-only, the keys that it has still work.
+            save(&self.path, KNOWN_HOSTS, &text).ok();
+        }
     }
 }
 
-/// Checks that the folder can be written. This comes before the server makes the secrets, which it
-/// gives out only once.
-fn check_writable(folder: &Path) -> Result<()> {
+impl Drop for NewFolders {
+    fn drop(&mut self) {
+        for folder in &self.0 {
+            fs::remove_dir(folder).ok();
+        }
+    }
+}
+
+/// Makes the folder, and checks that it can be written. This comes before the server makes the
+/// secrets, which it gives out only once.
+fn make_writable(folder: &Path) -> Result<NewFolders> {
+    let missing = folder.ancestors().filter(|it| !it.exists());
+    let made = NewFolders(missing.map(Path::to_owned).collect());
     files::make_folder(folder)
         .and_then(|()| tempfile::tempfile_in(folder))
-        .map(drop)
+        .map(|_| made)
         .with_context(|| format!("cannot write in {}", folder.display()))
 }
 
-fn write(folder: &Path, site: &wire::Site, enrolment: &wire::Enrolment, key: Key) -> Result<()> {
+/// A line for each of the site's host keys. Every node shows the same keys, whatever its port.
+fn known_hosts(site: &wire::Site) -> Vec<String> {
+    let others = site.host_keys.iter().filter(|key| **key != site.host_key);
+    let keys = [&site.host_key].into_iter().chain(others);
+    keys.map(|key| format!("* {key}")).collect()
+}
+
+fn write(
+    folder: &Path,
+    site: &wire::Site,
+    enrolment: &wire::Enrolment,
+    keys: &LoginKeys,
+) -> Result<()> {
     let path = std::path::absolute(folder)?;
     write_identity(&path, site, &enrolment.identity)?;
     save(&path, "password", &format!("{}\n", enrolment.password))?;
-    save(&path, "known_hosts", &format!("* {}\n", site.host_key))?;
-    let public_key = match &key.private {
-        Some(private) => {
-            save(&path, GENERATED_KEY, private)?;
-            format!("{GENERATED_KEY}.pub")
-        }
-        None => "ssh_key.pub".to_owned(),
-    };
-    save(&path, &public_key, &format!("{}\n", key.public.as_str()))?;
+    save(&path, KNOWN_HOSTS, &(known_hosts(site).join("\n") + "\n"))?;
+    for (name, text) in keys.files() {
+        save(&path, &name, &text)?;
+    }
     save(
         &path,
         "omni_config",
-        &omni_config(&path, site, &enrolment.user, &public_key),
+        &omni_config(&path, site, &enrolment.user, keys),
     )?;
 
     let profile = Profile {
         name: enrolment.user.name.clone(),
         url: site.url.clone(),
-        identity: key.identity,
+        identity: keys.identity(),
+        agent_identities: keys.agent_identities(),
     };
     let folder = UserFolder { path, profile };
     folder.refresh_ssh_config()?;
@@ -245,7 +249,7 @@ fn write(folder: &Path, site: &wire::Site, enrolment: &wire::Enrolment, key: Key
 }
 
 /// Every section but omni's own has a hyphen in its name, which no user's name can clash with.
-fn omni_config(folder: &Path, site: &wire::Site, user: &wire::User, public_key: &str) -> String {
+fn omni_config(folder: &Path, site: &wire::Site, user: &wire::User, keys: &LoginKeys) -> String {
     let wire::Site {
         url,
         aggregate,
@@ -254,6 +258,8 @@ fn omni_config(folder: &Path, site: &wire::Site, user: &wire::User, public_key: 
     } = site;
     let wire::User { name, urn, .. } = user;
     let folder = folder.display();
+    let in_folder = |name| format!("{folder}/{name}");
+    let keys = Vec::from_iter(keys.public_files().into_iter().map(in_folder)).join(", ");
     let identity = format!("cert = {folder}/cert.pem\nkey = {folder}/key.pem\nverbose = false");
     format!(
         "\
@@ -281,7 +287,7 @@ useprojects = false
 
 [user-{name}]
 urn = {urn}
-keys = {folder}/{public_key}
+keys = {keys}
 
 [aggregate_nicknames]
 tessera = {aggregate},{url}{AM_PATH}

@@ -3,6 +3,7 @@
 mod daemon;
 pub(super) mod folder;
 mod http;
+mod login_keys;
 mod session;
 mod unit;
 
@@ -16,6 +17,7 @@ use tessera_api::wire;
 
 pub(super) use self::daemon::operator;
 pub(super) use self::http::Http;
+pub(super) use self::login_keys::LoginKeys;
 pub(super) use self::session::{Refused, Session, Who};
 pub(super) use self::unit::Unit;
 

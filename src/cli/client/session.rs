@@ -19,6 +19,7 @@ use tessera_support::config::DataFolder;
 use super::daemon;
 use super::folder::{self, UserFolder};
 use super::http::{self, Http};
+use super::login_keys::LoginKeys;
 
 /// How often a wait reports progress. It still ends the moment that the slice is ready.
 const PROGRESS_MILLISECONDS: i32 = 150;
@@ -92,6 +93,7 @@ impl Who {
         };
         let site: wire::Site = http.get(&["site"]).await?;
         folder.refresh_ssh_config()?;
+        folder.refresh_known_hosts(&site);
         let ssh_host = match site.gateway_listen.filter(|_| is_local) {
             Some(address) if is_localhost(address) => "localhost".to_owned(),
             Some(address) => address.to_string(),
@@ -272,7 +274,8 @@ async fn own_folder(data: &DataFolder, server: &mut Http, site: &wire::Site) -> 
             groups: Vec::new(),
             keys: Vec::new(),
         };
-        folder::enrol(server, site, user, None, &path).await?;
+        let keys = LoginKeys::choose(None, &user.name)?;
+        folder::enrol(server, site, user, &keys, &path).await?;
     }
     UserFolder::open(&path)
 }

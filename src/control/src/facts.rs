@@ -6,11 +6,12 @@ use tessera_model::slice::{Selection, Slice};
 use tessera_model::time;
 use tokio::sync::Mutex;
 
-const KEYS: [&str; 8] = [
+const KEYS: [&str; 9] = [
     "client_id",
     "commands",
     "expires",
     "host_key",
+    "host_keys",
     "manifest",
     "slice_urn",
     "sliver_id",
@@ -37,7 +38,8 @@ pub(crate) async fn get(
         "client_id" => sliver.name().to_owned(),
         "commands" => KEYS.join("\n"),
         "expires" => time::format(sliver.expires()),
-        "host_key" => aggregate.site.address().host_key.clone(),
+        "host_key" => aggregate.site.address().host_key(),
+        "host_keys" => aggregate.site.address().host_keys.join("\n"),
         "manifest" => manifest.get(aggregate, &slice).await,
         "slice_urn" => slice.urn.to_string(),
         "sliver_id" => aggregate.site.sliver_urn(sliver.id).to_string(),

@@ -4,14 +4,12 @@ use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::str::FromStr;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
 
+use super::ssh_key::SshKey;
 use super::urn::Urn;
 
 const MAX_LOGIN: usize = 32;
-const MAX_KEY: usize = 16 * 1024;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Account {
@@ -31,11 +29,6 @@ pub struct UserKeys {
 #[serde(transparent)]
 pub struct Login(String);
 
-/// A public key as one line of `authorized_keys`, without options.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String")]
-pub struct SshKey(String);
-
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AccountError {
     #[error(
@@ -43,10 +36,6 @@ pub enum AccountError {
          {MAX_LOGIN} characters at most"
     )]
     Login(String),
-    #[error(
-        "an SSH key is not a public key: give one line of a .pub file, as `ssh-ed25519 AAAA...`"
-    )]
-    Key,
 }
 
 /// Returns one account for each user: the user's account in `known`, or a new one named after them.
@@ -121,50 +110,6 @@ impl fmt::Display for Login {
     }
 }
 
-impl SshKey {
-    pub fn as_str(&self) -> &str {
-        &self.0
-    }
-
-    /// The key in SSH's wire encoding, which is the same whatever its comment.
-    pub fn blob(&self) -> Vec<u8> {
-        let encoded = self.0.split(' ').nth(1).unwrap_or_default();
-        STANDARD.decode(encoded).unwrap_or_default()
-    }
-}
-
-impl FromStr for SshKey {
-    type Err = AccountError;
-
-    /// The error does not quote the text, which may be a private key given by mistake.
-    fn from_str(text: &str) -> Result<Self, AccountError> {
-        let text = text.trim();
-        if text.len() > MAX_KEY || text.contains(|c: char| c.is_control() && c != '\t') {
-            return Err(AccountError::Key);
-        }
-        let words: Vec<&str> = text.split_whitespace().collect();
-        let key = Self(words.join(" "));
-        let algorithm = words.first().ok_or(AccountError::Key)?;
-        let header = [
-            &(algorithm.len() as u32).to_be_bytes(),
-            algorithm.as_bytes(),
-        ]
-        .concat();
-        match key.blob().strip_prefix(header.as_slice()) {
-            Some([_, ..]) => Ok(key),
-            _ => Err(AccountError::Key),
-        }
-    }
-}
-
-impl TryFrom<String> for SshKey {
-    type Error = AccountError;
-
-    fn try_from(text: String) -> Result<Self, AccountError> {
-        text.parse()
-    }
-}
-
 fn is_login_char(c: char) -> bool {
     c.is_ascii_alphanumeric() || "_-.".contains(c)
 }
@@ -172,25 +117,6 @@ fn is_login_char(c: char) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    const KEY: &str =
-        "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8g";
-
-    #[test]
-    fn a_key_is_one_line_whose_blob_names_its_type() {
-        let key: SshKey = format!(" {KEY}\tlaptop\r\n").parse().unwrap();
-        assert_eq!(key.as_str(), format!("{KEY} laptop"));
-        assert_eq!(key.blob().len(), 51);
-        for bad in [
-            String::new(),
-            "ssh-rsa".into(),
-            KEY.replace("ssh-ed25519", "ssh-rsa"),
-            format!("{KEY}\n{KEY}"),
-            format!("command=\"id\" {KEY}"),
-        ] {
-            assert_eq!(bad.parse::<SshKey>(), Err(AccountError::Key), "{bad}");
-        }
-    }
 
     #[test]
     fn a_login_cannot_escape_a_path_or_a_passwd_line() {

@@ -31,6 +31,7 @@ pub mod routing;
 pub mod service;
 pub mod slice;
 pub mod sliver;
+pub mod ssh_key;
 pub mod status;
 pub mod time;
 pub mod token;

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::account::SshKey;
+use super::ssh_key::SshKey;
 use super::time::Timestamp;
 use super::urn::Urn;
 

@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use tessera_model::account::SshKey;
 use tessera_model::registration::Description;
+use tessera_model::ssh_key::SshKey;
 use tessera_model::urn::Urn;
 use tessera_model::user::User;
 use tessera_support::telemetry::call;
 use tessera_trust::Peer;
 
 use super::Authority;
+use super::users::check_key_count;
 use crate::access::{Action, CallerCredentials, Principal, Resource, authorize};
-use crate::limits::{MAX_KEYS, MAX_LOGINS};
 use crate::{Conflict, Invalid, Result};
 
 impl Authority {
@@ -35,21 +35,16 @@ impl Authority {
         Ok(users)
     }
 
-    /// Adds to the keys that tools put on a user's new nodes.
-    pub async fn add_key(&self, by: &Principal, owner: &Urn, key: SshKey) -> Result<()> {
+    /// Adds to the keys that tools put on a user's new nodes. At least one must be new.
+    pub async fn add_keys(&self, by: &Principal, owner: &Urn, mut new: Vec<SshKey>) -> Result<()> {
         self.edit_keys(by, owner, |keys| {
-            if keys.iter().any(|known| known.blob() == key.blob()) {
+            let known = Vec::from_iter(keys.iter().map(SshKey::blob));
+            new.retain(|key| !known.contains(&key.blob()));
+            if new.is_empty() {
                 return Err(Conflict::KeyExists.into());
             }
-            if keys.len() >= MAX_KEYS {
-                return Err(Invalid::TooManyKeys {
-                    logins: MAX_LOGINS,
-                    keys: MAX_KEYS,
-                }
-                .into());
-            }
-            keys.push(key);
-            Ok(())
+            keys.extend(new);
+            check_key_count(known.len(), keys.len())
         })
         .await
     }

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use argon2::{Argon2, PasswordHasher};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use tessera_model::account::{Account, SshKey};
+use tessera_model::account::Account;
 use tessera_model::slice::Slice;
+use tessera_model::ssh_key::SshKey;
 use tessera_model::urn::Urn;
 use tessera_model::user::{Group, Revocation, User, is_group_name, is_user_name};
 use tessera_store::{Txn, View};
@@ -16,6 +17,7 @@ use uuid::Uuid;
 
 use super::{Authority, tokens};
 use crate::access::{Admin, Principal};
+use crate::limits::MAX_KEYS;
 use crate::site::draft::{Changes, Effect};
 use crate::site::volumes;
 use crate::{Conflict, Error, Invalid, Missing, Result};
@@ -52,6 +54,7 @@ impl Authority {
         if let Some(bad) = groups.iter().find(|group| !is_group_name(group)) {
             return Err(Invalid::GroupName(bad.clone()).into());
         }
+        check_key_count(0, keys.len())?;
         if groups.is_empty() {
             groups.push(DEFAULT_GROUP.to_owned());
         }
@@ -104,8 +107,10 @@ impl Authority {
         let known = self.site.store.read(|view| self.find_user(view, name))?;
         let secrets = blocking(|| self.make_secrets(known.urn.name(), known.uuid))?;
         let chain = &secrets.identity.chain;
+        check_key_count(0, keys.len())?;
+        let blobs = Vec::from_iter(keys.iter().map(SshKey::blob));
         let add_keys = |had: &mut Vec<SshKey>| {
-            had.retain(|key| !keys.contains(key));
+            had.retain(|key| !blobs.contains(&key.blob()));
             had.extend(keys.iter().cloned());
         };
         let renew = |_: &mut Txn<'_>, user: &mut User| {
@@ -114,8 +119,9 @@ impl Authority {
                 .push(chain.leaf().fingerprint().to_string());
             user.password_hash = secrets.password_hash;
             user.revoked = None;
+            let before = user.keys.len();
             add_keys(&mut user.keys);
-            Ok(())
+            check_key_count(before, user.keys.len())
         };
         let user = self
             .site
@@ -270,6 +276,15 @@ struct Secrets {
     identity: Identity,
     password: String,
     password_hash: String,
+}
+
+/// Refuses to take a user past the keys that a slice's account can have. The first release did not,
+/// so a user may already have more.
+pub(super) fn check_key_count(before: usize, after: usize) -> Result<()> {
+    if after > before.max(MAX_KEYS) {
+        return Err(Invalid::TooManyUserKeys(MAX_KEYS).into());
+    }
+    Ok(())
 }
 
 /// The group of this name, which is made and numbered when it is first used.

@@ -1,6 +1,5 @@
 //! The call could never succeed as it is written.
 
-use tessera_model::account::AccountError;
 use tessera_model::addressing::AddressError;
 use tessera_model::cluster::Feature;
 use tessera_model::image::{MAX_IMAGE_NAME, MAX_LAYERS};
@@ -9,6 +8,7 @@ use tessera_model::ownership::HeaderError;
 use tessera_model::package::rules::Faults;
 use tessera_model::registration::MAX_SLICE_NAME;
 use tessera_model::service::ServiceError;
+use tessera_model::ssh_key::KeyError;
 use tessera_model::token::MAX_TOKEN_LABEL;
 use tessera_model::urn::Urn;
 use tessera_model::user::MAX_USER_NAME;
@@ -121,8 +121,10 @@ pub enum Invalid {
     Expiry(LeaseError),
     #[error("a slice can have {logins} logins with {keys} keys each: send fewer")]
     TooManyKeys { logins: usize, keys: usize },
-    #[error(transparent)]
-    Account(#[from] AccountError),
+    #[error("a user can have {0} SSH keys: give fewer, or remove some first")]
+    TooManyUserKeys(usize),
+    #[error("a key is refused: {0}")]
+    Key(#[from] KeyError),
     #[error(transparent)]
     Addresses(#[from] AddressError),
     #[error(transparent)]

@@ -70,8 +70,8 @@ pub(crate) struct Urns {
 pub struct Address {
     pub hostname: String,
     pub listen: SocketAddr,
-    /// The SSH gateway's public key, as OpenSSH writes it.
-    pub host_key: String,
+    /// The SSH gateway's public keys, as OpenSSH writes them.
+    pub host_keys: Vec<String>,
 }
 
 impl Site {
@@ -141,6 +141,11 @@ impl Site {
 }
 
 impl Address {
+    /// The host key that the site has had from its start.
+    pub fn host_key(&self) -> String {
+        self.host_keys.first().cloned().unwrap_or_default()
+    }
+
     /// The URL of `path`, which starts with a slash.
     pub fn url(&self, path: &str) -> String {
         let (hostname, port) = (&self.hostname, self.listen.port());

@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::{Value as Json, json};
 use tessera_aggregate::Result;
-use tessera_model::account::SshKey;
+use tessera_model::ssh_key::{self, SshKey};
 use tessera_model::urn::Urn;
 use tessera_model::user::User;
 
@@ -44,8 +44,8 @@ pub(super) fn lookup_keys(cx: &Context<'_>) -> ApiResult {
     let query = Query::read(cx.options, &KEY_FIELDS)?;
     let users = candidates(cx, &query, "KEY_MEMBER")?;
     Ok(query.select(users.iter().flat_map(|(_, user)| {
-        let entry = |key| (key_id(&user.urn, key), key_record(&user.urn, key));
-        user.keys.iter().map(entry)
+        let entry = |key| (key_id(&user.urn, &key), key_record(&user.urn, &key));
+        ssh_key::usable(&user.keys).into_iter().map(entry)
     })))
 }
 
@@ -54,22 +54,25 @@ pub(super) fn lookup_keys_by_member(cx: &Context<'_>) -> ApiResult {
     let query = Query::read(cx.options, &KEY_FIELDS)?;
     let users = candidates(cx, &query, "KEY_MEMBER")?;
     let entries = users.into_iter().map(|(asked, user)| {
-        let records = user.keys.iter().map(|key| key_record(&user.urn, key));
+        let usable = ssh_key::usable(&user.keys);
+        let records = usable.iter().map(|key| key_record(&user.urn, key));
         let keys: Json = records.filter_map(|record| query.apply(record)).collect();
         (asked, keys)
     });
     Ok(entries.collect())
 }
 
+/// `KEY_PUBLIC` may hold several keys. The reply has room for one, and describes the first.
 pub(super) async fn create_key(cx: &Context<'_>) -> ApiResult {
     let fields = cx.fields()?;
     let owner = fields.parse("KEY_MEMBER")?;
     let owner = owner.as_ref().unwrap_or(cx.caller.urn());
-    let key = fields.require("KEY_PUBLIC")?.parse()?;
-    let record = key_record(cx.caller.urn(), &key);
+    let file = fields.require("KEY_PUBLIC")?;
+    let keys = ssh_key::read(&[file.text()?]).map_err(|error| file.invalid(error))?;
+    let record = json!(keys.first().map(|key| key_record(cx.caller.urn(), key)));
     cx.aggregate
         .authority
-        .add_key(&cx.caller, owner, key)
+        .add_keys(&cx.caller, owner, keys)
         .await?;
     Ok(record)
 }
@@ -104,7 +107,7 @@ fn key_record(owner: &Urn, key: &SshKey) -> Json {
         "KEY_MEMBER": owner,
         "KEY_TYPE": "openssh",
         "KEY_PUBLIC": key.as_str(),
-        "KEY_DESCRIPTION": key.as_str().splitn(3, ' ').nth(2).unwrap_or_default(),
+        "KEY_DESCRIPTION": key.comment(),
     })
 }
 

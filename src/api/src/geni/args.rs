@@ -141,10 +141,10 @@ impl<'a> Context<'a> {
 pub(super) fn users(arg: Option<Arg<'_>>) -> Result<Vec<UserKeys>, ArgError> {
     let user = |entry: Arg<'_>| {
         let entry = entry.members()?;
-        let keys = entry.get("keys").map(Arg::parse_items).transpose()?;
+        let keys = entry.get("keys").map(|it| it.ssh_keys(it.items()?));
         Ok(UserKeys {
             user: entry.require("urn")?.parse()?,
-            keys: keys.unwrap_or_default(),
+            keys: keys.transpose()?.unwrap_or_default(),
         })
     };
     arg.map_or(Ok(Vec::new()), |arg| arg.items()?.map(user).collect())

@@ -1,7 +1,8 @@
 //! The `keys` argument: a flat list of the caller's keys, or a list of users with theirs.
 
 use serde_json::{Value as Json, json};
-use tessera_model::account::{Account, Login, SshKey};
+use tessera_model::account::{Account, Login};
+use tessera_model::ssh_key::{self, SshKey};
 use tessera_model::urn::Urn;
 
 use crate::xmlrpc::{Arg, ArgError, Members};
@@ -10,26 +11,27 @@ pub(super) fn read(args: Members<'_>, caller: &Urn) -> Result<Vec<Account>, ArgE
     let Some(entries) = args.get("keys") else {
         return Ok(Vec::new());
     };
-    let mut own = Account {
-        login: Login::for_user(caller),
-        user: Some(caller.clone()),
-        keys: Vec::new(),
-    };
-    let mut accounts = Vec::new();
+    let (mut accounts, mut own) = (Vec::new(), Vec::new());
     for entry in entries.items()? {
         match entry.members().map(user).ok().transpose()?.flatten() {
             Some(account) => accounts.push(account),
-            None => own.keys.extend(key(entry)?),
+            None => own.extend(key(entry)?),
         }
     }
-    if !own.keys.is_empty() {
+    if !own.is_empty() {
+        let own = Account {
+            login: Login::for_user(caller),
+            user: Some(caller.clone()),
+            keys: entries.ssh_keys(own)?,
+        };
         accounts.insert(0, own);
     }
     Ok(accounts)
 }
 
 pub(super) fn write(keys: &[SshKey]) -> Json {
-    keys.iter()
+    ssh_key::usable(keys)
+        .iter()
         .map(|key| json!({"type": "ssh", "key": key.as_str()}))
         .collect()
 }
@@ -40,24 +42,22 @@ fn user(entry: Members<'_>) -> Result<Option<Account>, ArgError> {
     let Some(login) = entry.parse("login")?.or(user.as_ref().map(Login::for_user)) else {
         return Ok(None);
     };
-    let keys = entry
-        .require("keys")?
-        .items()?
-        .filter_map(|entry| key(entry).transpose());
+    let keys = entry.require("keys")?;
+    let files = keys.items()?.filter_map(|entry| key(entry).transpose());
     Ok(Some(Account {
         login,
         user,
-        keys: keys.collect::<Result<_, _>>()?,
+        keys: keys.ssh_keys(files.collect::<Result<Vec<_>, _>>()?)?,
     }))
 }
 
-/// Reads a key, as `{type, key}` or as a string. Keys of a type other than `ssh` are ignored.
-fn key(entry: Arg<'_>) -> Result<Option<SshKey>, ArgError> {
+/// Finds the text of a key, given as `{type, key}` or as a string. Keys of a type other than `ssh` are ignored.
+fn key(entry: Arg<'_>) -> Result<Option<Arg<'_>>, ArgError> {
     let Ok(members) = entry.members() else {
-        return entry.parse().map(Some);
+        return Ok(Some(entry));
     };
     let is_ssh = members
         .parse::<String>("type")?
         .is_none_or(|kind| kind.eq_ignore_ascii_case("ssh"));
-    is_ssh.then(|| members.require("key")?.parse()).transpose()
+    is_ssh.then(|| members.require("key")).transpose()
 }

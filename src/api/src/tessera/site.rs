@@ -26,7 +26,8 @@ pub(super) async fn show(State(aggregate): App, caller: Caller) -> Json<wire::Si
             .map(str::to_owned)
             .into(),
         domain: aggregate.site.domain(),
-        host_key: address.host_key.clone(),
+        host_key: address.host_key(),
+        host_keys: address.host_keys.clone(),
         slice_days: aggregate.site.settings().leases.slice().num_days(),
     })
 }

@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::extract::{Path, State};
 use tessera_aggregate::{Enrolment, Error, Invalid, NewUser, Result};
-use tessera_model::account::SshKey;
+use tessera_model::ssh_key::{self, SshKey};
 use tessera_model::user::User;
 use tessera_trust::{Chain, Identity};
 
@@ -59,9 +59,7 @@ pub(super) async fn revoke(
 }
 
 fn parse_keys(keys: &[String]) -> Result<Vec<SshKey>> {
-    keys.iter()
-        .map(|key| Ok(key.parse().map_err(Invalid::Account)?))
-        .collect()
+    Ok(ssh_key::read(keys).map_err(Invalid::Key)?)
 }
 
 fn enrolment(

@@ -6,6 +6,7 @@ use std::fmt::Display;
 use std::str::FromStr;
 
 use dxr::Value;
+use tessera_model::ssh_key::{self, SshKey};
 use tessera_model::time::{self, Timestamp};
 
 static NO_MEMBERS: BTreeMap<String, Value> = BTreeMap::new();
@@ -95,6 +96,15 @@ impl<'a> Arg<'a> {
 
     pub fn parse_items<T: FromStr<Err: Display>>(self) -> Result<Vec<T>, ArgError> {
         self.items()?.map(Arg::parse).collect()
+    }
+
+    /// Reads one account's keys from `files`, which are parts of this argument.
+    pub fn ssh_keys(self, files: impl IntoIterator<Item = Self>) -> Result<Vec<SshKey>, ArgError> {
+        let files: Vec<_> = files
+            .into_iter()
+            .map(Self::text)
+            .collect::<Result<_, _>>()?;
+        ssh_key::read_supported(&files).map_err(|error| self.invalid(error))
     }
 
     pub fn members(self) -> Result<Members<'a>, ArgError> {

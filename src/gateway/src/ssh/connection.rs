@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use russh::keys::Algorithm;
 use russh::server::{Config, Handler, start_stream};
-use russh::{MethodKind, MethodSet, Preferred, SshId};
+use russh::{MethodKind, MethodSet, Preferred, SshId, kex};
 use tessera_node::Duplex;
 use tokio::time::sleep;
 
@@ -23,12 +23,31 @@ pub const MAX_ATTEMPTS: usize = 32;
 /// This signature algorithm is weak, and is refused.
 pub const RSA_SHA1: Algorithm = Algorithm::Rsa { hash: None };
 
+/// The key exchanges, and the extensions that are announced with them. The larger Diffie-Hellman
+/// groups are left out, as each would let a client that has not logged in take much more CPU time.
+const KEY_EXCHANGES: &[kex::Name] = &[
+    kex::MLKEM768X25519_SHA256,
+    kex::CURVE25519,
+    kex::CURVE25519_PRE_RFC_8731,
+    kex::ECDH_SHA2_NISTP256,
+    kex::ECDH_SHA2_NISTP384,
+    kex::ECDH_SHA2_NISTP521,
+    kex::DH_G14_SHA256,
+    kex::EXTENSION_SUPPORT_AS_CLIENT,
+    kex::EXTENSION_SUPPORT_AS_SERVER,
+    kex::EXTENSION_OPENSSH_STRICT_KEX_AS_CLIENT,
+    kex::EXTENSION_OPENSSH_STRICT_KEX_AS_SERVER,
+];
+
 pub fn methods() -> MethodSet {
     MethodSet::from(&[MethodKind::PublicKey][..])
 }
 
 pub fn config(host_key: HostKey) -> Config {
-    let mut preferred = Preferred::default();
+    let mut preferred = Preferred {
+        kex: KEY_EXCHANGES.into(),
+        ..Preferred::default()
+    };
     preferred
         .key
         .to_mut()
@@ -40,7 +59,7 @@ pub fn config(host_key: HostKey) -> Config {
         auth_rejection_time: Duration::ZERO,
         // russh counts a client's initial request for the list of methods as an attempt.
         max_auth_attempts: MAX_ATTEMPTS + 1,
-        keys: vec![host_key.into_private()],
+        keys: host_key.into_private(),
         preferred,
         window_size: WINDOW,
         keepalive_interval: Some(Duration::from_secs(60)),

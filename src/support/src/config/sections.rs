@@ -8,9 +8,9 @@ use std::path::PathBuf;
 use chrono::TimeDelta;
 use ipnet::Ipv4Net;
 use serde::Deserialize;
-use tessera_model::account::SshKey;
 use tessera_model::pattern::{NameTable, Pattern};
 use tessera_model::plan::Size;
+use tessera_model::ssh_key::SshKey;
 use tessera_model::urn::Urn;
 
 #[derive(Debug, Default, Deserialize)]

@@ -21,6 +21,9 @@ pub struct Site {
     /// The root certificate, as PEM.
     pub root: String,
     pub host_key: String,
+    /// All the gateway's keys, of which `host_key` is the first. An older server leaves it out.
+    #[serde(default)]
+    pub host_keys: Vec<String>,
     /// The gateway's port for `ssh -J`. The host names that it accepts end in `domain`.
     pub jump_port: Option<u16>,
     pub domain: String,

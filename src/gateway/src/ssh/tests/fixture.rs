@@ -159,7 +159,7 @@ impl Fixture {
             socket: at(init.socket()),
         });
         let host_key = HostKey::load_or_create(&at("host_key")).unwrap();
-        fs::write(at("known_hosts"), format!("* {}\n", host_key.public())).unwrap();
+        fs::write(at("known_hosts"), format!("* {}\n", host_key.public()[0])).unwrap();
         let fixture = Self {
             gateway: Gateway::new(
                 host_key,

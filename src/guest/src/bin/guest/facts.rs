@@ -16,11 +16,13 @@ pub fn geni_get(arguments: &[OsString]) -> io::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// OpenSSH's `KnownHostsCommand`: prints the host key for the slice's nodes, and for no other host.
+/// OpenSSH's `KnownHostsCommand`: prints the host keys for the slice's nodes, and for no other host.
 pub fn known_host(arguments: &[OsString]) -> io::Result<ExitCode> {
     let host = arguments.first().and_then(|host| host.to_str());
     if let Some(host) = host.filter(|host| configure::is_neighbour(host)) {
-        writeln!(io::stdout(), "{host} {}", fact("host_key")?)?;
+        for key in fact("host_keys")?.lines() {
+            writeln!(io::stdout(), "{host} {key}")?;
+        }
     }
     Ok(ExitCode::SUCCESS)
 }
