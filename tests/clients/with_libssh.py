@@ -4,7 +4,7 @@ import ctypes
 import sys
 
 HOST, PORT_STR, USER, KNOWNHOSTS = 0, 2, 4, 8
-KNOWN_HOSTS_OK = 1
+KNOWN_HOSTS_OK, AUTH_DENIED = 1, 1
 
 port, user, key_file, known_hosts, command = (word.encode() for word in sys.argv[1:])
 ssh = ctypes.CDLL("libssh.so.4")
@@ -24,6 +24,8 @@ check(ssh.ssh_options_parse_config(session, b"/dev/null"))
 check(ssh.ssh_connect(session))
 check(ssh.ssh_session_is_known_server(session), KNOWN_HOSTS_OK)
 check(ssh.ssh_pki_import_privkey_file(key_file, None, None, None, ctypes.byref(key)))
+# While it waits for this reply, libssh learns that the server takes RSA with SHA-2.
+check(ssh.ssh_userauth_none(session, None), AUTH_DENIED)
 check(ssh.ssh_userauth_publickey(session, None, key))
 channel = ctypes.c_void_p(ssh.ssh_channel_new(session))
 check(ssh.ssh_channel_open_session(channel))

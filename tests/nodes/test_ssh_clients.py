@@ -9,6 +9,9 @@ import pytest
 from support import ROOT, rspecs
 
 CLIENTS = ROOT / "tests" / "clients"
+NET_SSH = ["ruby", CLIENTS / "with_net_ssh.rb"]
+LIBSSH = ["python3", CLIENTS / "with_libssh.py"]
+PARAMIKO = ["/usr/bin/python3", CLIENTS / "with_paramiko.py"]
 ECDSA = "ecdsa-sha2-nistp256"
 
 
@@ -20,16 +23,17 @@ def run(*argv, status=0):
 
 
 @pytest.fixture(scope="module")
-def ecdsa_key(tmp_path_factory):
-    """JSch 0.1 reads only PEM, lacks Ed25519, and signs with RSA only by SHA-1."""
-    key = tmp_path_factory.mktemp("keys") / "id_ecdsa"
-    run("ssh-keygen", "-q", "-t", "ecdsa", "-m", "PEM", "-N", "", "-f", key)
-    return key
+def pem_keys(tmp_path_factory):
+    """JSch 0.1 reads only PEM, as does net-ssh 7.0 for RSA."""
+    folder = tmp_path_factory.mktemp("keys")
+    for kind in ("ecdsa", "rsa"):
+        run("ssh-keygen", "-q", "-t", kind, "-m", "PEM", "-N", "", "-f", folder / kind)
+    return folder
 
 
 @pytest.fixture(scope="module")
-def lab(alice, ecdsa_key):
-    keys = [alice.ssh_key, ecdsa_key.with_suffix(".pub").read_text()]
+def lab(alice, pem_keys):
+    keys = [alice.ssh_key, *(key.read_text() for key in pem_keys.glob("*.pub"))]
     made = alice.slice().create(rspecs.PAIR, keys=keys)
     yield made
     made.delete()
@@ -59,27 +63,27 @@ def runs_a_command(client, login, key, known_hosts, command="whoami"):
     return run(*client, login["port"], "alice", key, known_hosts, f"{command}; exit 7", status=7)
 
 
-def test_net_ssh(alice, login, known_hosts):
-    client = ["ruby", CLIENTS / "with_net_ssh.rb"]
+@pytest.mark.parametrize("client", [NET_SSH, LIBSSH], ids=["net-ssh", "libssh"])
+def test_a_client_that_reads_the_users_folder_as_it_is(alice, login, known_hosts, client):
     assert runs_a_command(client, login, alice.folder / "id_ed25519", known_hosts) == "alice\n"
 
 
-def test_libssh(alice, login, known_hosts):
-    client = ["python3", CLIENTS / "with_libssh.py"]
-    assert runs_a_command(client, login, alice.folder / "id_ed25519", known_hosts) == "alice\n"
+def test_an_rsa_key_logs_in_with_each_client_that_has_sha_2(alice, login, pem_keys, tmp_path):
+    hosts = without_wildcards(alice.folder / "known_hosts", login, tmp_path)
+    for client in (NET_SSH, LIBSSH, PARAMIKO):
+        assert runs_a_command(client, login, pem_keys / "rsa", hosts) == "alice\n"
 
 
 def test_paramiko(alice, login, known_hosts, tmp_path):
-    client = ["/usr/bin/python3", CLIENTS / "with_paramiko.py"]
     hosts, key = without_wildcards(known_hosts, login, tmp_path), alice.folder / "id_ed25519"
-    said = runs_a_command(client, login, key, hosts, "cat uploaded; rm uploaded")
+    said = runs_a_command(PARAMIKO, login, key, hosts, "cat uploaded; rm uploaded")
     assert said == hosts.read_text()
 
 
-def test_jsch(alice, login, ecdsa_key, tmp_path):
+def test_jsch(alice, login, pem_keys, tmp_path):
     client = ["java", "-cp", "/usr/share/java/jsch.jar", CLIENTS / "WithJsch.java"]
     hosts = without_wildcards(alice.folder / "known_hosts", login, tmp_path)
-    said = runs_a_command(client, login, ecdsa_key, hosts, "cat uploaded; rm uploaded")
+    said = runs_a_command(client, login, pem_keys / "ecdsa", hosts, "cat uploaded; rm uploaded")
     assert said == hosts.read_text()
 
 

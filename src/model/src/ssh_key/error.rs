@@ -17,7 +17,7 @@ pub enum Problem {
     #[error("is empty, or has only comments: give a .pub file with an SSH public key in it")]
     Empty,
     #[error(
-        "is not a public key for SSH: give a .pub file, which reads like `ssh-ed25519 AAAA...`"
+        "is not a public key for SSH: give one line of a .pub file, as `ssh-ed25519 AAAA...`, or the whole file"
     )]
     NotAKey,
     #[error(
