@@ -210,7 +210,8 @@ def test_urns_must_be_one_slice_or_slivers_of_one(geni, new_slice):
     refused(geni.v3("Describe", on=[mine.rsplit("+", 1)[0] + "+INVALID"]), 12, "no sliver")
     refused(call(geni.user, 3, "Status", [""], [], {}), 1, "`urns` is wrong")
     credentials = [labelled(geni.slice.credential)]
-    refused(call(geni.user, 3, "Describe", [mine], credentials, {}), 1, "geni_rspec_version")
+    unknown = {"geni_rspec_version": {"type": "GENI", "version": "9"}}
+    refused(call(geni.user, 3, "Describe", [mine], credentials, unknown), 4, "not offered")
 
 
 def test_an_allocation_is_a_ticket(geni):

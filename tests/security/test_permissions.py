@@ -12,6 +12,7 @@ import re
 import pytest
 
 from support import endpoints, rspecs
+from support.callers import FEDERATION_PATHS
 from support.geni import AM, GENI_3
 from support.monitoring import trail
 from support.oneflow import action, role
@@ -203,7 +204,7 @@ ENDPOINTS = {
     "ch": ["/protogeni/xmlrpc/ch"],
     "am2": [f"{AM}/2.0", AM, "/", "/RPC2"],
     "am3": [f"{AM}/3.0"],
-    "fed": ["/federation/2"],
+    "fed": FEDERATION_PATHS,
 }
 ALL = "{credentials}"
 SELF = {"credential": "{self_credential}"}
@@ -260,6 +261,7 @@ CALLS = [
     (TRUSTED, "ch GetVersion"),
     (TRUSTED, "ch WhoAmI"),
     (ENROLLED_OR_CLEARINGHOUSE, "ch GetCredential"),
+    (ENROLLED, "ch List", {**SELF, "type": "users"}),
     (TRUSTED, "ch ListComponents", SELF),
     (TRUSTED, "am2 GetVersion"),
     (TRUSTED, "am2 ListResources", ALL, IN_GENI_3),
@@ -285,6 +287,7 @@ CALLS = [
     (TRUSTED, "fed get_trust_roots"),
     (TRUSTED, "fed lookup SERVICE", ALL),
     (TRUSTED, "fed lookup_aggregates"),
+    (TRUSTED, "fed lookup_authorities_for_urns", ["{lab}"]),
     (TRUSTED, "fed lookup_member_authorities"),
     (TRUSTED, "fed lookup_slice_authorities"),
     (OWNER, "fed get_credentials", "{lab}", ALL),
@@ -304,6 +307,7 @@ CALLS = [
     (ENROLLED, "fed lookup MEMBER", ALL),
     (ENROLLED, "fed lookup_public_member_info", ALL),
     (ENROLLED, "fed lookup_identifying_member_info", ALL),
+    (ENROLLED, "fed lookup_private_member_info", ALL),
     (ENROLLED, "fed lookup KEY", ALL),
     (ENROLLED, "fed lookup_keys", ALL),
     (OWNER, "fed create KEY", ALL, NEW_KEY),

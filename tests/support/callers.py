@@ -11,6 +11,8 @@ from dataclasses import dataclass
 # A 404 is how VOLAPI and the token routes hide what is somebody else's.
 HTTP_REFUSALS = {401, 403, 404}
 REFUSED_FAULT, FORBIDDEN, FEDERATION_REFUSALS = -32500, 3, {1, 2}
+FEDERATION_PATHS = ["/federation/2"]
+FEDERATION_PATHS += [f"/protogeni/xmlrpc/{it}" for it in ("geni-sa", "geni-ma", "sr")]
 # The federation API reports another user's key as not existing.
 HIDDEN_KEY = "one of your own keys"
 IDLE_SECONDS = 2
@@ -73,7 +75,7 @@ class Caller:
         except xmlrpc.client.Fault as fault:
             return Outcome(_verdict(False, fault.faultCode == REFUSED_FAULT), text, sent)
         code = reply["code"]["geni_code"] if isinstance(reply["code"], dict) else reply["code"]
-        refusals = FEDERATION_REFUSALS if path.startswith("/federation") else {FORBIDDEN}
+        refusals = FEDERATION_REFUSALS if path in FEDERATION_PATHS else {FORBIDDEN}
         is_refused = code in refusals or HIDDEN_KEY in reply["output"]
         return Outcome(_verdict(code == 0, is_refused), str(reply), sent)
 

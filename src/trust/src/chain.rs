@@ -65,14 +65,17 @@ impl Chain {
         }
     }
 
-    /// The form for a credential. ProtoGENI's is bare base64, but only PEM can carry the issuers
-    /// that another site's verifier needs.
+    /// The form for a credential.
+    ///
+    /// ProtoGENI's tools put a PEM header before the text and read one certificate. GENI's skip to
+    /// the first PEM header, and need the issuers. So the leaf comes first without a header, where
+    /// RFC 7468 allows any text, and the whole chain follows as PEM.
     pub(super) fn gid(&self) -> String {
+        let leaf = self.leaf.gid();
         if self.issuers.is_empty() {
-            self.leaf.gid()
-        } else {
-            self.to_pem()
+            return leaf;
         }
+        format!("{leaf}-----END CERTIFICATE-----\n{}", self.to_pem())
     }
 }
 

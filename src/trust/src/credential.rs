@@ -98,7 +98,9 @@ impl Credential {
         if signatures.len() > MAX_DELEGATIONS + 1 {
             return Err(Malformed::TooMany("signatures").into());
         }
-        let signatures = signatures.into_iter().map(Signature::read);
+        let signatures = signatures
+            .into_iter()
+            .map(|signature| Signature::read(signature, |id| delegator(&elements, id)));
         let mut signatures = signatures.collect::<Result<Vec<_>, _>>()?;
         check_references(&signatures, &elements)?;
 
@@ -178,6 +180,13 @@ fn with_ancestors(outermost: Element<'_>) -> Result<Vec<Element<'_>>, Malformed>
         elements.push(current);
     }
     Ok(elements)
+}
+
+/// The owner of the parent of the level `id`, who alone may sign that level. Emulab's `delegate.py`
+/// puts no certificate in its signature.
+fn delegator(levels: &[Element<'_>], id: &str) -> Option<Chain> {
+    let parent = levels.iter().skip_while(|it| it.id() != Some(id)).nth(1)?;
+    principal(*parent, "owner_gid", "owner_urn").ok()
 }
 
 fn check_references(signatures: &[Signature], levels: &[Element<'_>]) -> Result<(), Malformed> {

@@ -52,7 +52,7 @@ pub fn envelope(xml: &Xml) -> Result<(Element<'_>, Vec<Element<'_>>), Malformed>
 pub struct Signature {
     /// The reference's URI.
     pub uri: String,
-    /// These come from `KeyInfo`, which is not signed, so they are only candidates for the signer.
+    /// `KeyInfo` is not signed, so these are only candidates for the signer.
     pub certificates: Chain,
     signed_info: Vec<u8>,
     method: MessageDigest,
@@ -62,7 +62,12 @@ pub struct Signature {
 }
 
 impl Signature {
-    pub fn read(element: Element<'_>) -> Result<Self, Malformed> {
+    /// If `KeyInfo` has no certificate, `implied_signer` is asked for one, with the id of the signed
+    /// element.
+    pub fn read(
+        element: Element<'_>,
+        implied_signer: impl FnOnce(&str) -> Option<Chain>,
+    ) -> Result<Self, Malformed> {
         element.allow_only(&["SignedInfo", "SignatureValue", "KeyInfo"])?;
         let info = element.one("SignedInfo")?;
         info.allow_only(&["CanonicalizationMethod", "SignatureMethod", "Reference"])?;
@@ -78,13 +83,15 @@ impl Signature {
         let (sha1, sha256) = (MessageDigest::sha1(), MessageDigest::sha256());
         let methods = [(RSA_SHA1, sha1), (RSA_SHA256, sha256)];
         let digests = [(SHA1, sha1), (SHA256, sha256)];
+        let uri = reference.attribute("URI")?;
+        let implied = || implied_signer(uri.strip_prefix('#')?);
         Ok(Self {
-            uri: reference.attribute("URI")?.to_owned(),
+            uri: uri.to_owned(),
             method: algorithm(info.one("SignatureMethod")?, &methods)?,
             value: element.value("SignatureValue", from_base64)?,
             digest_method: algorithm(reference.one("DigestMethod")?, &digests)?,
             digest: reference.value("DigestValue", from_base64)?,
-            certificates: certificates(element.one("KeyInfo")?)?,
+            certificates: certificates(element.one("KeyInfo")?, implied)?,
             signed_info: info.canonical(mode)?,
         })
     }
@@ -164,7 +171,10 @@ fn algorithm<T: Copy>(element: Element<'_>, known: &[(&str, T)]) -> Result<T, Ma
     Ok(*meaning)
 }
 
-fn certificates(key_info: Element<'_>) -> Result<Chain, Malformed> {
+fn certificates(
+    key_info: Element<'_>,
+    implied: impl FnOnce() -> Option<Chain>,
+) -> Result<Chain, Malformed> {
     let field = "X509Certificate";
     let mut list = Vec::new();
     for element in key_info.all("X509Data").flat_map(|data| data.all(field)) {
@@ -173,6 +183,11 @@ fn certificates(key_info: Element<'_>) -> Result<Chain, Malformed> {
             let value = excerpt(&text);
             list.push(from_base64(&text).ok_or(Malformed::Value { field, value })?);
         }
+    }
+    if list.is_empty()
+        && let Some(chain) = implied()
+    {
+        return Ok(chain);
     }
     Chain::from_der(&list).map_err(|source| Malformed::Certificate { field, source })
 }

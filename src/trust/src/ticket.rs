@@ -65,7 +65,7 @@ impl Signer {
             return Err(TicketError::NotATicket(excerpt(&kind)));
         }
         let signature = match signatures.as_slice() {
-            [only] => Signature::read(*only)?,
+            [only] => Signature::read(*only, |_| None)?,
             [] => return Err(Malformed::Missing("Signature").into()),
             _ => return Err(Malformed::Repeated("Signature").into()),
         };

@@ -26,7 +26,7 @@ use super::xmlrpc::{self, Arg, ArgError, Call, Fault, Members, Reply, Value, cre
 use super::{FEDERATION_PATH, Routes};
 
 /// Version 1's methods, as verb and type.
-const V1_METHODS: [(&str, &str, &str); 13] = [
+const V1_METHODS: [(&str, &str, &str); 14] = [
     ("create_slice", "create", "SLICE"),
     ("update_slice", "update", "SLICE"),
     ("lookup_slices", "lookup", "SLICE"),
@@ -35,6 +35,7 @@ const V1_METHODS: [(&str, &str, &str); 13] = [
     ("modify_slice_membership", "modify_membership", "SLICE"),
     ("lookup_public_member_info", "lookup", "MEMBER"),
     ("lookup_identifying_member_info", "lookup", "MEMBER"),
+    ("lookup_private_member_info", "lookup", "MEMBER"),
     ("lookup_keys", "lookup_by_member", "KEY"),
     ("create_sliver_info", "create", "SLIVER_INFO"),
     ("update_sliver_info", "update", "SLIVER_INFO"),
@@ -53,8 +54,18 @@ const VERBS: [(&str, bool); 7] = [
     ("modify_membership", true),
 ];
 
+/// Where Emulab's scripts look for the slice authority, the member authority and the registry.
+const EMULAB_PATHS: [&str; 3] = [
+    "/protogeni/xmlrpc/geni-sa",
+    "/protogeni/xmlrpc/geni-ma",
+    "/protogeni/xmlrpc/sr",
+];
+
 pub(super) fn routes() -> Routes {
-    Router::new().route(FEDERATION_PATH, post(serve))
+    let paths = EMULAB_PATHS.into_iter().chain([FEDERATION_PATH]);
+    paths.fold(Router::new(), |routes, path| {
+        routes.route(path, post(serve))
+    })
 }
 
 /// One call from an enrolled user, or from a tool that speaks for one.
@@ -154,8 +165,13 @@ impl<'a> Context<'a> {
         has_subject: bool,
     ) -> Result<Self, Failure> {
         let first = usize::from(has_subject);
-        let options = Members::of(Arg::at(params, first + 1, "options"))?;
-        let given = Arg::at(params, first, "credentials").map(credentials::read);
+        let (given, options) = match params {
+            // Version 1's look-up of public information takes no credentials.
+            [Value::Struct(_)] if !has_subject => (None, 0),
+            _ => (Arg::at(params, first, "credentials"), first + 1),
+        };
+        let options = Members::of(Arg::at(params, options, "options"))?;
+        let given = given.map(credentials::read);
         let speaking_for = options.parse("speaking_for")?;
         let user = aggregate.authority.acting_user(&CallerCredentials {
             peer,

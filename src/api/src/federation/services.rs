@@ -2,10 +2,11 @@
 
 use serde_json::{Value as Json, json};
 use tessera_aggregate::Aggregate;
+use tessera_model::urn::Urn;
 
 use super::ApiResult;
 use super::query::Query;
-use crate::xmlrpc::{Arg, Members, Value, credentials};
+use crate::xmlrpc::{Arg, ArgError, Members, Value, credentials};
 use crate::{AM_PATH, FEDERATION_PATH};
 
 const SLICE_AUTHORITY: &str = "SLICE_AUTHORITY";
@@ -22,6 +23,7 @@ pub(super) fn call(aggregate: &Aggregate, method: &str, params: &[Value]) -> Opt
         ("lookup_slice_authorities", _) => list(Some(SLICE_AUTHORITY), 0),
         ("lookup_member_authorities", _) => list(Some(MEMBER_AUTHORITY), 0),
         ("lookup_aggregates", _) => list(Some(AGGREGATE_MANAGER), 0),
+        ("lookup_authorities_for_urns", _) => authorities_for(aggregate, params),
         _ => return None,
     })
 }
@@ -37,6 +39,16 @@ fn version(aggregate: &Aggregate) -> Json {
         "ROLES": ["LEAD", "MEMBER"],
         "API_VERSIONS": {"2": aggregate.site.address().url(FEDERATION_PATH)},
     })
+}
+
+/// Maps each URN in this authority's namespace to the authority's URL, and leaves out the others.
+fn authorities_for(aggregate: &Aggregate, params: &[Value]) -> ApiResult {
+    let urns = Arg::at(params, 0, "urns").ok_or(ArgError::Missing("urns"))?;
+    let authority = aggregate.authority.certificates().slice_authority.urn();
+    let url = aggregate.site.address().url(FEDERATION_PATH);
+    let urns = urns.parse_items::<Urn>()?.into_iter();
+    let ours = urns.filter(|urn| authority.is_authority_over(urn));
+    Ok(ours.map(|urn| (urn.to_string(), url.clone())).collect())
 }
 
 fn lookup(aggregate: &Aggregate, only: Option<&str>, options: Option<Arg<'_>>) -> ApiResult {

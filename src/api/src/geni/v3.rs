@@ -63,7 +63,7 @@ pub(super) async fn cancel(cx: Context<'_>) -> ApiResult {
 
 pub(super) fn describe(cx: Context<'_>) -> ApiResult {
     let cx = cx.signature(COMMON_ARGS)?;
-    let ((permit, batch), version) = (cx.slivers()?, cx.rspec_version()?);
+    let ((permit, batch), version) = (cx.slivers()?, cx.rspec_version_or_default()?);
     let select_slivers = cx.aggregate.slices.select_slivers(&permit, batch.selection);
     let (rspec, slivers) = match slivers::unless_empty(select_slivers)? {
         Some(found) => {

@@ -126,6 +126,15 @@ fn get_keys(cx: &Context<'_>) -> ApiResult {
         .parse("member_urn")?
         .unwrap_or_else(|| caller.urn().to_string());
     let user = cx.aggregate.authority.user(&caller, &member)?;
+    if cx
+        .args
+        .parse::<String>("version")?
+        .is_some_and(|version| version == "am")
+    {
+        // This is the form of the AM API's `users`.
+        let keys: Vec<_> = user.keys.iter().map(|key| key.as_str()).collect();
+        return success(json!([{"urn": user.urn, "keys": keys}]));
+    }
     let keys = keys::write(&user.keys);
     match cx.args.parse::<f64>("version")? {
         Some(2.0..) => success(json!([{"urn": user.urn, "login": user.urn.name(), "keys": keys}])),
@@ -195,7 +204,7 @@ async fn shutdown(cx: &Context<'_>) -> ApiResult {
     success(0)
 }
 
-fn caller(cx: &Context<'_>) -> Result<Principal, Failure> {
+pub(super) fn caller(cx: &Context<'_>) -> Result<Principal, Failure> {
     let presented = cx.presented().map_err(|error| match error {
         ArgError::Missing(_) => ArgError::Missing("credential"),
         other => other,

@@ -136,9 +136,11 @@ impl<'a> Arg<'a> {
 impl<'a> Members<'a> {
     pub const NONE: Self = Self(&NO_MEMBERS);
 
-    /// Returns the members of an optional struct argument.
+    /// Returns the members of an optional struct argument. Some of Emulab's scripts send an empty
+    /// array for an empty struct.
     pub fn of(arg: Option<Arg<'a>>) -> Result<Self, ArgError> {
-        arg.map_or(Ok(Self::NONE), Arg::members)
+        arg.filter(|arg| !matches!(arg.value, Value::Array(items) if items.is_empty()))
+            .map_or(Ok(Self::NONE), Arg::members)
     }
 
     pub fn get(self, name: &'static str) -> Option<Arg<'a>> {

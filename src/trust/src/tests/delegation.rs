@@ -34,6 +34,31 @@ fn intermediates_may_come_from_anywhere_in_the_document() {
 }
 
 #[test]
+fn a_delegation_with_no_certificate_must_be_signed_with_the_parents_owners_key() {
+    let without_last_certificates = |text: &str| {
+        let (start, end) = (text.rfind("<X509Data>"), text.rfind("</X509Data>"));
+        let empty = "<X509Data><X509Certificate/>";
+        format!(
+            "{}{empty}{}",
+            &text[..start.unwrap()],
+            &text[end.unwrap()..]
+        )
+    };
+    control(&LAB.noor, &[&without_last_certificates(&delegated())]).unwrap();
+    let forged = to_noor(&[("*", true)], 5)
+        .delegating(genuine())
+        .signed_by(&LAB.noor);
+    assert_refused!(
+        control(&LAB.noor, &[&without_last_certificates(&forged)]),
+        Refusal::BadSignature
+    );
+    assert_refused!(
+        control(&LAB.mira, &[&without_last_certificates(genuine())]),
+        Refusal::Malformed(_)
+    );
+}
+
+#[test]
 fn only_the_parents_owner_delegates() {
     for signer in [&LAB.noor, &LAB.sa] {
         let text = to_noor(&[("*", true)], 5)
