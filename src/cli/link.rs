@@ -2,11 +2,11 @@
 
 use anyhow::{Result, bail};
 use tessera_api::wire::{self, LinkChange, Shaping};
-use tessera_rspec::{FRACTION, Fault, KBIT, MICROSECONDS};
+use tessera_rspec::{FRACTION, Fault, KBIT, MICROSECONDS, capacity_note};
 use tessera_support::config::DataFolder;
 
 use super::client::Who;
-use super::output::{Format, table};
+use super::output::{Format, note, table};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -17,8 +17,8 @@ pub(super) struct Args {
     #[arg(conflicts_with_all = ["from", "to"])]
     state: Option<State>,
     /// In kbit/s, or with a unit, as in 10mbit; 0 is no limit
-    #[arg(long, requires = "link", value_name = "RATE", value_parser = kbit)]
-    capacity: Option<u64>,
+    #[arg(long, requires = "link", value_name = "RATE", value_parser = capacity)]
+    capacity: Option<Capacity>,
     /// One way, in milliseconds, or with a unit, as in 500us
     #[arg(long, requires = "link", value_name = "TIME", value_parser = microseconds)]
     latency: Option<u64>,
@@ -37,6 +37,13 @@ pub(super) struct Args {
     who: Who,
 }
 
+#[derive(Clone)]
+struct Capacity {
+    kbit: u64,
+    /// How the unit was read, if it could mean bytes.
+    note: Option<String>,
+}
+
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum State {
     Up,
@@ -44,10 +51,13 @@ enum State {
 }
 
 pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
+    if let Some(reading) = args.capacity.as_ref().and_then(|it| it.note.as_ref()) {
+        note(format_args!("note: {reading}"));
+    }
     let change = LinkChange {
         from: args.from,
         to: args.to,
-        capacity_kbit: args.capacity,
+        capacity_kbit: args.capacity.map(|capacity| capacity.kbit),
         latency_us: args.latency,
         loss: args.loss,
         down: args.state.map(|state| state == State::Down),
@@ -135,8 +145,11 @@ fn in_words(shaping: Shaping) -> String {
     }
 }
 
-fn kbit(text: &str) -> Result<u64, Fault> {
-    Ok(KBIT.read("capacity", text)?.ceil() as u64)
+fn capacity(text: &str) -> Result<Capacity, Fault> {
+    Ok(Capacity {
+        kbit: KBIT.read("capacity", text)?.ceil() as u64,
+        note: capacity_note(text),
+    })
 }
 
 fn microseconds(text: &str) -> Result<u64, Fault> {

@@ -73,8 +73,8 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
 async fn read(session: &Session, node: &wire::Node) -> Result<Vec<Entry>> {
     ensure!(
         node.booted || node.status == "changing",
-        "it is {}",
-        node.status
+        "it {}",
+        super::ls::condition(node)
     );
     let mut ssh = Command::new("ssh")
         .args(ssh::arguments(session, node))

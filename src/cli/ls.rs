@@ -78,6 +78,19 @@ pub(super) fn show(session: &Session, slice: &wire::Slice, format: Format) -> Re
     })
 }
 
+/// Why a node is not running, as the rest of a sentence whose subject is the node.
+pub(super) fn condition(node: &wire::Node) -> String {
+    let state = match node.status.as_str() {
+        "failed" => "has failed",
+        "changing" => "is starting or stopping",
+        _ => "is not running",
+    };
+    match &node.error {
+        Some(error) => format!("{state}: {error}"),
+        None => state.to_owned(),
+    }
+}
+
 fn heading(node: &wire::Node) -> String {
     let addresses = node.interfaces.iter().filter_map(|interface| {
         Some(format!(

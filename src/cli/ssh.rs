@@ -72,9 +72,9 @@ pub(super) async fn reachable(
         let node = find(&slice, wanted)?;
         ensure!(
             node.booted,
-            "node {} is {}",
+            "node {} {}",
             node.id,
-            node.error.as_ref().unwrap_or(&node.status)
+            super::ls::condition(node)
         );
     }
     Ok(slice)

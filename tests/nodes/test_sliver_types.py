@@ -150,13 +150,13 @@ def test_tables_map_foreign_names_and_the_offline_check_agrees(new_site):
     (site.home / "lab.xml").write_text(request)
     warnings = json.loads(site.run("rspec", "check", "lab.xml", "--json").stdout)["warnings"]
     assert warnings == [
-        "a node with 9999 MiB of memory is not offered here: using 300",
-        'hardware type "d430" is not offered here: using "large"',
-        'machine "pc3" is not offered here: using "local"',
-        'sliver type "XOMedium" is not offered here: using "medium"',
-        'sliver type "emulab-xen" is not offered here: using "tiny"',
-        'sliver type "raw-pc" is not offered here: using "big"',
-        'sliver type "raw-pc" is not offered here: using "large"',
+        'a node with 9999 MiB of memory is not offered here: using 300 (node "xen")',
+        'hardware type "d430" is not offered here: using "large" (node "hardware")',
+        'machine "pc3" is not offered here: using "local" (node "ours")',
+        'sliver type "XOMedium" is not offered here: using "medium" (node "built_in")',
+        'sliver type "emulab-xen" is not offered here: using "tiny" (node "xen")',
+        'sliver type "raw-pc" is not offered here: using "big" (node "pattern")',
+        'sliver type "raw-pc" is not offered here: using "large" (node "hardware")',
     ]
     assert reply["output"].splitlines() == warnings
 

@@ -3,9 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use tessera_model::ids::{NodeRef, SliverId};
-use tessera_model::plan::{
-    EndPlan, Endpoint, InterfacePlan, LinkPlan, Mac, NodePlan, Run, RuntimeKind,
-};
+use tessera_model::plan::{EndPlan, Endpoint, InterfacePlan, LinkPlan, NodePlan, Run, RuntimeKind};
 use tessera_model::routing::{self, host_name};
 use tessera_model::slice::Slice;
 use tessera_model::sliver::{Node, Power, Sliver, Stage, Suspension};
@@ -116,7 +114,7 @@ fn interfaces(node: &Node, link_of: &HashMap<InterfaceName<'_>, SliverId>) -> Ve
         Some(InterfacePlan {
             id: granted.id,
             number: granted.number,
-            mac: Mac::of(granted.id),
+            mac: granted.mac(spec),
             address: spec.fixed_address(),
             link: *link_of.get(&(node.spec.name.as_str(), spec.name.as_str()))?,
         })

@@ -129,7 +129,8 @@ pub enum Endpoint {
     },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
 pub struct Mac(pub [u8; 6]);
 
 impl Mac {
@@ -137,6 +138,17 @@ impl Mac {
     pub fn of(interface: SliverId) -> Self {
         let [_, _, _, a, b, c, d, e] = interface.0.to_be_bytes();
         Self([0x02, a, b, c, d, e])
+    }
+
+    /// Reads twelve hex digits, with or without separators. An interface cannot have a multicast
+    /// address or one of all zeros, so those are refused.
+    pub fn parse(text: &str) -> Option<Self> {
+        let digits = text.replace([':', '-', '.'], "");
+        if digits.len() != 12 || !digits.bytes().all(|digit| digit.is_ascii_hexdigit()) {
+            return None;
+        }
+        let [_, _, octets @ ..] = u64::from_str_radix(&digits, 16).ok()?.to_be_bytes();
+        (octets[0] & 1 == 0 && octets != [0; 6]).then_some(Self(octets))
     }
 }
 

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::disk::Lineage;
 use super::ids::SliverId;
 use super::ledger::{Load, Usage};
-use super::plan::Size;
+use super::plan::{Mac, Size};
 use super::time::Timestamp;
 use super::topology::{InterfaceSpec, LinkSpec, NodeSpec};
 use super::volume::{Disk, Mount};
@@ -303,6 +303,13 @@ impl Sliver {
     pub fn cancel(mut self) -> Option<Self> {
         self.held_mut()?.change = None;
         Some(self)
+    }
+}
+
+impl Interface {
+    /// The MAC address that `spec` asks for, or else the one derived from the id.
+    pub fn mac(self, spec: &InterfaceSpec) -> Mac {
+        spec.mac.unwrap_or(Mac::of(self.id))
     }
 }
 

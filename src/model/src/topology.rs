@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, HashMap};
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
+use super::plan::Mac;
+
 /// Names of nodes, and of links, are unique without regard to case. Every link member names an
 /// interface of one of the nodes, and no interface is on two links.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -47,6 +49,11 @@ pub struct InterfaceSpec {
     /// Unique within its node.
     pub name: String,
     pub address: Addressing,
+    /// Asks to be `eth<number>` in the node. It is never 0, and is unique within its node.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub number: Option<u16>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mac: Option<Mac>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -143,6 +150,15 @@ impl Topology {
     }
 }
 
+impl LinkSpec {
+    /// Makes one segment of two links. It keeps this one's name.
+    pub fn absorb(&mut self, other: Self) {
+        self.members.extend(other.members);
+        self.flood |= other.flood;
+        self.shared_vlan = self.shared_vlan.take().or(other.shared_vlan);
+    }
+}
+
 impl LinkEnd {
     /// This member's key in [`Topology::interfaces`].
     pub fn end(&self) -> (&str, &str) {
@@ -151,6 +167,16 @@ impl LinkEnd {
 }
 
 impl InterfaceSpec {
+    /// An interface whose device and MAC address the aggregate chooses.
+    pub fn new(name: String, address: Addressing) -> Self {
+        Self {
+            name,
+            address,
+            number: None,
+            mac: None,
+        }
+    }
+
     pub fn fixed_address(&self) -> Option<Ipv4Net> {
         match self.address {
             Addressing::Fixed(address) => Some(address),
@@ -179,10 +205,8 @@ impl Topology {
             };
             for &member in members.as_ref() {
                 let node = &mut topology.nodes[member];
-                node.interfaces.push(InterfaceSpec {
-                    name: link.name.clone(),
-                    address: Addressing::Automatic,
-                });
+                node.interfaces
+                    .push(InterfaceSpec::new(link.name.clone(), Addressing::Automatic));
                 link.members.push(LinkEnd {
                     node: node.name.clone(),
                     interface: link.name.clone(),

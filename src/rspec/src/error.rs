@@ -29,6 +29,8 @@ pub enum Fault {
     TooMany { what: &'static str, limit: usize },
     #[error("this is not an RSpec: the root element must be <rspec>")]
     NotAnRspec,
+    #[error("this is not an RSpec: send an XML file whose root element is <rspec>")]
+    NotXml,
     #[error("this is an advertisement: send a request, with type=\"request\"")]
     Advertisement,
     #[error("the attribute {0} is missing or empty: add it")]
@@ -68,7 +70,7 @@ impl RspecError {
 
     /// Whether the text is not well-formed XML.
     pub fn is_malformed(&self) -> bool {
-        matches!(self.fault, Fault::Markup(_) | Fault::Empty)
+        matches!(self.fault, Fault::Markup(_) | Fault::Empty | Fault::NotXml)
     }
 
     pub(super) fn at(position: Position, fault: Fault) -> Self {

@@ -26,7 +26,7 @@ pub use examples::{example, example_names};
 pub use manifest::{Document, InterfaceView, LinkView, LoginView, Manifest, NodeView, manifest};
 pub use namespaces::extensions;
 pub use report::Report;
-pub use request::{FRACTION, KBIT, MICROSECONDS, Options, Request, parse};
+pub use request::{FRACTION, KBIT, MICROSECONDS, Options, Request, capacity_note, parse};
 pub use version::Version;
 #[cfg(test)]
 use warning::Warning;

@@ -29,15 +29,29 @@ struct Interface {
     id: String,
     address: Option<Ipv4Addr>,
     prefix_length: Option<u8>,
+    /// The device, if the request chooses it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    device: Option<String>,
+    /// The MAC address, if the request chooses it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    mac_address: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize)]
 struct Link {
     id: String,
-    /// The ids of the interfaces.
+    /// The ids of the interfaces, which in 0.x are unique only within a node.
     members: Vec<String>,
+    /// The same members, each with its node.
+    ends: Vec<End>,
     #[serde(skip)]
     spec: LinkSpec,
+}
+
+#[derive(Clone, Debug, Serialize)]
+struct End {
+    node: String,
+    interface: String,
 }
 
 impl Report {
@@ -59,6 +73,8 @@ impl From<NodeSpec> for Node {
         let interfaces = spec.interfaces.into_iter().map(|interface| Interface {
             address: interface.fixed_address().map(|net| net.addr()),
             prefix_length: interface.fixed_address().map(|net| net.prefix_len()),
+            device: interface.number.map(|number| format!("eth{number}")),
+            mac_address: interface.mac.map(|mac| mac.to_string()),
             id: interface.name,
         });
         Self {
@@ -70,9 +86,14 @@ impl From<NodeSpec> for Node {
 
 impl From<LinkSpec> for Link {
     fn from(spec: LinkSpec) -> Self {
+        let ends = spec.members.iter().map(|member| End {
+            node: member.node.clone(),
+            interface: member.interface.clone(),
+        });
         Self {
             id: spec.name.clone(),
             members: spec.members.iter().map(|m| m.interface.clone()).collect(),
+            ends: ends.collect(),
             spec,
         }
     }
@@ -94,6 +115,12 @@ impl fmt::Display for Report {
                         write!(f, "\n  {}  {address}/{length}", interface.id)?
                     }
                     None => write!(f, "\n  {}  no address", interface.id)?,
+                }
+                for chosen in [&interface.device, &interface.mac_address]
+                    .into_iter()
+                    .flatten()
+                {
+                    write!(f, "  {chosen}")?;
                 }
             }
         }

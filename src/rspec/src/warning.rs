@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
+use tessera_model::plan::Mac;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
 pub enum Warning {
@@ -51,6 +52,42 @@ pub enum Warning {
     MissingNetmask,
     #[error("ignored the address {address:?}: an interface is given one address, in IPv4")]
     ExtraAddress { address: String },
+    #[error(
+        "ignored the address {address:?} of {interface:?} of node {node:?}, which is on no link: \
+         the address or its netmask is not one that a host can have"
+    )]
+    UnusedAddress {
+        node: String,
+        interface: String,
+        address: String,
+    },
+    #[error(
+        "{interface:?} of node {node:?} cannot be {device:?}, and gets a free device: \
+         a node's devices are eth1 and upwards, one for each interface"
+    )]
+    Device {
+        node: String,
+        interface: String,
+        device: String,
+    },
+    #[error(
+        "{interface:?} of node {node:?} cannot have the MAC address {mac:?}, and gets another: \
+         write a unicast address, such as 02:aa:00:00:00:01"
+    )]
+    Mac {
+        node: String,
+        interface: String,
+        mac: String,
+    },
+    #[error("the MAC address {mac} is used more than once on link {link:?}")]
+    DuplicateMac { link: String, mac: Mac },
+    #[error(
+        "the capacity {text:?} is read as {} Mbit/s, in bits and not bytes: \
+         for bytes, write {}mbit",
+        *.kbit as f64 / 1e3,
+        *.kbit as f64 * 8.0 / 1e3
+    )]
+    CapacityInBits { text: String, kbit: u64 },
     #[error("the address {0} is used more than once")]
     DuplicateAddress(Ipv4Addr),
     #[error(
@@ -68,8 +105,8 @@ pub enum Warning {
     EmptyService { node: String, element: String },
     #[error("ignored a blockstore of node {node:?} that has no mount point")]
     UnmountedBlockstore { node: String },
-    #[error("the dataset {dataset:?} is replaced by empty storage")]
-    Dataset { dataset: String },
+    #[error("the dataset {dataset:?} is replaced by empty storage (node {node:?})")]
+    Dataset { node: String, dataset: String },
     #[error("each node on the link of blockstore {node:?} gets storage of its own")]
     UnsharedBlockstore { node: String },
 }
@@ -88,6 +125,9 @@ impl Warning {
             | Self::InterfaceMatched { .. }
             | Self::MemberElsewhere { .. }
             | Self::ExtraAddress { .. }
+            | Self::UnusedAddress { .. }
+            | Self::Device { .. }
+            | Self::Mac { .. }
             | Self::StrayProperty { .. }
             | Self::PairwiseShaping { .. }
             | Self::DelayNotFolded { .. }
@@ -103,6 +143,8 @@ impl Warning {
             | Self::Tunnel { .. }
             | Self::MissingNetmask
             | Self::DuplicateAddress(_)
+            | Self::DuplicateMac { .. }
+            | Self::CapacityInBits { .. }
             | Self::LoneAddress { .. }
             | Self::EmptyService { .. } => false,
         }

@@ -57,6 +57,9 @@ fn asked(mut topology: Topology) -> Topology {
             exclusive: false,
             ..node.requirements.clone()
         };
+        for interface in &mut node.interfaces {
+            (interface.number, interface.mac) = (None, None);
+        }
     }
     topology
 }

@@ -3,6 +3,7 @@
 pub(crate) mod images;
 pub(crate) mod offer;
 mod packages;
+pub(crate) mod substitutions;
 
 use std::sync::Arc;
 

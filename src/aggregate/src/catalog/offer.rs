@@ -3,7 +3,6 @@
 //! An [`Offer`] is what one user can have at one moment. It needs no store, so `tessera rspec
 //! check` applies the same rules.
 
-use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -19,6 +18,7 @@ use tessera_support::config::Settings;
 use super::Catalog;
 use super::images::ImageOffer;
 use super::packages::PackageCache;
+use super::substitutions::Substitutions;
 use crate::{Invalid, Missing, Result};
 
 /// The name that GENI racks and geni-lib use for whatever a site's usual node is.
@@ -85,10 +85,9 @@ pub(crate) struct Choice {
     /// The requested machine. If there is none, placement chooses one.
     pub(crate) component: Option<String>,
     pub(crate) exclusive: bool,
+    /// A sentence for each thing that differs from what was asked for.
+    pub(crate) substituted: Vec<String>,
 }
-
-/// One sentence for each distinct substitution, however many nodes it applies to.
-pub(crate) type Substitutions = BTreeSet<String>;
 
 /// What a site with these settings and the starter packages would substitute in `topology`.
 pub(crate) fn preview_substitutions(
@@ -105,9 +104,12 @@ pub(crate) fn preview_substitutions(
         user: None,
         offline: true,
     };
-    let mut substitutions = Substitutions::new();
+    let mut substitutions = Substitutions::default();
     for node in &topology.nodes {
-        offer.choose(&node.requirements, None, &mut substitutions)?;
+        substitutions.add(
+            &node.name,
+            offer.choose(&node.requirements, None)?.substituted,
+        );
     }
     offer.allow(substitutions)
 }
@@ -174,12 +176,8 @@ impl Offer<'_> {
 
     /// Chooses the resources for one node. `home` is the node's machine, if the node already
     /// exists.
-    pub(crate) fn choose(
-        &self,
-        requirements: &Requirements,
-        home: Option<&str>,
-        substitutions: &mut Substitutions,
-    ) -> Result<Choice> {
+    pub(crate) fn choose(&self, requirements: &Requirements, home: Option<&str>) -> Result<Choice> {
+        let mut substituted = Vec::new();
         let sliver_type = self.sliver_type_for(requirements);
         if let Some(os) = sliver_type
             .os
@@ -230,7 +228,7 @@ impl Offer<'_> {
             let is_given =
                 |asked: &str| asked == given || (urn.is_some() && asked.parse().ok() == urn);
             if let Some(asked) = asked.filter(|asked| !is_given(asked)) {
-                substitutions.insert(format!(
+                substituted.push(format!(
                     "{what} {asked:?} is not offered here: using {given:?}"
                 ));
             }
@@ -240,25 +238,29 @@ impl Offer<'_> {
             .as_ref()
             .filter(|_| machine.is_none())
         {
-            substitutions.insert(format!(
+            substituted.push(format!(
                 "machine {asked:?} is not offered here: using any that has room"
             ));
         }
         Ok(Choice {
-            size: self.resized(sliver_type.size, requirements, substitutions),
+            size: self.resized(sliver_type.size, requirements, &mut substituted),
             sliver_type: sliver_type.name,
             image: image.to_owned(),
             component: component.map(str::to_owned),
-            exclusive: requirements.exclusive && self.offers_whole(machine, substitutions),
+            exclusive: requirements.exclusive && self.offers_whole(machine, &mut substituted),
+            substituted,
         })
     }
 
     /// The substitutions as warnings, unless the site is strict and there are any.
     pub(crate) fn allow(&self, substitutions: Substitutions) -> Result<Vec<String>> {
-        match substitutions.first().filter(|_| self.settings.rspec.strict) {
-            Some(first) => Err(Invalid::Strict(first.clone()).into()),
-            None => Ok(substitutions.into_iter().collect()),
+        let mut warnings = substitutions.into_warnings();
+        if self.settings.rspec.strict
+            && let Some(first) = warnings.next()
+        {
+            return Err(Invalid::Strict(first).into());
         }
+        Ok(warnings.collect())
     }
 
     fn sliver_type(&self, name: &str) -> Option<SliverType> {
@@ -334,7 +336,7 @@ impl Offer<'_> {
     }
 
     /// Whether an exclusive node may have `machine` to itself, or with none named, any.
-    fn offers_whole(&self, machine: Option<&str>, substitutions: &mut Substitutions) -> bool {
+    fn offers_whole(&self, machine: Option<&str>, substituted: &mut Vec<String>) -> bool {
         let capacity = &self.settings.capacity;
         let offers_any = || (self.cluster.members.keys()).any(|it| capacity.offers_whole(it));
         let lack = match machine {
@@ -345,7 +347,7 @@ impl Offer<'_> {
             }
             _ => "whole machines are not offered here: exclusive nodes share one".to_owned(),
         };
-        substitutions.insert(lack);
+        substituted.push(lack);
         false
     }
 
@@ -354,13 +356,13 @@ impl Offer<'_> {
         &self,
         size: Size,
         requirements: &Requirements,
-        substitutions: &mut Substitutions,
+        substituted: &mut Vec<String>,
     ) -> Size {
         let mut bounded = |asked: Option<u64>, bounds: RangeInclusive<u64>, unit: &str| {
             let asked = asked?;
             let given = asked.max(*bounds.start()).min(*bounds.end());
             if given != asked {
-                substitutions.insert(format!(
+                substituted.push(format!(
                     "a node with {asked} {unit} is not offered here: using {given}"
                 ));
             }

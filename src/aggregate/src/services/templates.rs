@@ -13,7 +13,6 @@ use super::Services;
 use super::documents::{Document, permitted};
 use super::fleet::refuse_substitutes;
 use crate::access::Principal;
-use crate::catalog::offer::Substitutions;
 use crate::{Error, Invalid, Result};
 
 impl Services {
@@ -236,10 +235,10 @@ impl Services {
     ) -> Result<()> {
         recipe.check().map_err(Invalid::from)?;
         let requirements = recipe.requirements().map_err(Invalid::from)?;
-        let mut substitutions = Substitutions::new();
-        self.catalog
+        let choice = self
+            .catalog
             .offer(view, &self.site.settings(), caller.urn())?
-            .choose(&requirements, None, &mut substitutions)?;
-        Ok(refuse_substitutes(substitutions)?)
+            .choose(&requirements, None)?;
+        Ok(refuse_substitutes(choice.substituted)?)
     }
 }

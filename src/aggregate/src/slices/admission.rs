@@ -17,11 +17,12 @@ use tessera_model::volume::Disk;
 use tessera_trust::Control;
 use uuid::Uuid;
 
-use super::Slices;
 use super::placement::UnplacedNodes;
 use super::request::Source;
+use super::{Slices, interfaces};
 use crate::access::Permit;
-use crate::catalog::offer::{Choice, Offer, Substitutions};
+use crate::catalog::offer::{Choice, Offer};
+use crate::catalog::substitutions::Substitutions;
 use crate::site::draft::Draft;
 use crate::site::history::MAX_KEPT_RSPEC;
 use crate::site::{capacity, history};
@@ -100,7 +101,7 @@ impl Slices {
             .map_err(Invalid::from)?;
 
         let names: HashSet<String> = topology.nodes.iter().map(|it| it.name.clone()).collect();
-        let mut substitutions = Substitutions::new();
+        let mut substitutions = Substitutions::default();
 
         let offer = self
             .catalog
@@ -204,14 +205,17 @@ impl Slices {
         });
         let mut earlier: HashMap<String, Earlier> = earlier.collect();
         let mut parts = Vec::new();
-        for spec in topology.nodes {
+        let macs = interfaces::requested_macs(&topology);
+        for mut spec in topology.nodes {
             let earlier = earlier.remove(&spec.name);
+            if let Some(existing) = earlier.as_ref().filter(|earlier| earlier.exists) {
+                interfaces::keep_existing(&mut spec, &existing.node, substitutions);
+            }
             let had = earlier.as_ref().map(|earlier| &earlier.node);
             let disks = grant_mounts(draft.txn, user, &spec.mounts, had)?;
-            parts.push(Part::Node(
-                self.grant_node(draft, offer, spec, disks, earlier, substitutions)?
-                    .into(),
-            ));
+            let interfaces = interfaces::grant(draft, &spec, had, &macs)?;
+            let node = self.grant_node(offer, spec, interfaces, disks, earlier, substitutions)?;
+            parts.push(Part::Node(node.into()));
         }
         parts.extend(topology.links.into_iter().map(Part::Link));
         Ok(parts)
@@ -219,15 +223,13 @@ impl Slices {
 
     fn grant_node(
         &self,
-        draft: &mut Draft<'_, '_>,
         offer: &Offer<'_>,
         spec: NodeSpec,
+        interfaces: Vec<Interface>,
         disks: Vec<Disk>,
         earlier: Option<Earlier>,
         substitutions: &mut Substitutions,
     ) -> Result<Node> {
-        let interfaces =
-            number_interfaces(draft, &spec, earlier.as_ref().map(|earlier| &earlier.node))?;
         let port = earlier
             .as_ref()
             .map_or(NO_PORT, |earlier| earlier.node.port);
@@ -259,7 +261,7 @@ impl Slices {
             requirements.image = Some(node.image.clone());
         }
         let home = existing.as_ref().map(|node| node.component.as_str());
-        let choice = offer.choose(&requirements, home, substitutions)?;
+        let choice = offer.choose(&requirements, home)?;
         if existing
             .as_ref()
             .is_some_and(|node| node.image != choice.image)
@@ -272,7 +274,9 @@ impl Slices {
             size,
             component,
             exclusive,
+            substituted,
         } = choice;
+        substitutions.add(&spec.name, substituted);
         let component = match (existing.map(|node| node.component), component) {
             (Some(machine), Some(asked)) if asked != machine => {
                 let node = spec.name;
@@ -326,37 +330,6 @@ fn check_names(slice: &Slice, topology: &Topology, replaced: &Selection) -> Resu
         Some((_, name)) => Err(Conflict::NameTaken(name.clone()).into()),
         None => Ok(()),
     }
-}
-
-/// An interface that stays keeps its id and number; a new one takes the lowest number unused.
-fn number_interfaces(
-    draft: &mut Draft<'_, '_>,
-    spec: &NodeSpec,
-    earlier: Option<&Node>,
-) -> Result<Vec<Interface>> {
-    let had: HashMap<&str, Interface> = earlier
-        .into_iter()
-        .flat_map(Node::interfaces)
-        .map(|(spec, granted)| (spec.name.as_str(), granted))
-        .collect();
-    let taken: HashSet<u16> = had.values().map(|interface| interface.number).collect();
-    let mut unused = (1..=u16::MAX).filter(|number| !taken.contains(number));
-    let interfaces =
-        spec.interfaces
-            .iter()
-            .map(|interface| match had.get(interface.name.as_str()) {
-                Some(kept) => Ok(*kept),
-                None => {
-                    let number = unused
-                        .next()
-                        .ok_or_else(|| Invalid::TooManyInterfaces(spec.name.clone()))?;
-                    Ok(Interface {
-                        id: draft.new_sliver_id()?,
-                        number,
-                    })
-                }
-            });
-    interfaces.collect()
 }
 
 fn check_documents(slice: &Slice) -> Result<(), Shortage> {

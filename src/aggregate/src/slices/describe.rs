@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use chrono::TimeDelta;
 use tessera_model::ids::SliceId;
-use tessera_model::plan::Mac;
 use tessera_model::routing::host_name;
 use tessera_model::slice::{Selection, Slice};
 use tessera_model::sliver::{Node, Sliver, Stage};
@@ -201,7 +200,7 @@ impl Slices {
                 "interface",
                 format_args!("{}:eth{}", node.component, granted.number),
             ),
-            mac: Mac::of(granted.id),
+            mac: granted.mac(spec),
             address: spec.fixed_address(),
         });
         NodeView {

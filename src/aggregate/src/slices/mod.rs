@@ -5,6 +5,7 @@ mod allocation;
 mod apply;
 mod batch;
 mod describe;
+mod interfaces;
 mod leases;
 mod links;
 mod nodes;

@@ -1,9 +1,10 @@
 //! A request for nodes and links, read and ready for admission.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use tessera_model::time::Timestamp;
-use tessera_model::topology::Topology;
+use tessera_model::topology::{LinkSpec, Topology};
 use tessera_model::urn::Urn;
 use tessera_rspec as rspec;
 use tessera_rspec::Version;
@@ -122,18 +123,43 @@ fn review(settings: &Settings, request: &mut rspec::Request, adopted: bool) -> R
     {
         return Err(Invalid::Strict(warning.to_string()).into());
     }
-    let (offered, mut notes) = (&settings.links.shared_vlans, Vec::new());
-    for link in &mut request.topology.links {
-        let Some(vlan) = link.shared_vlan.take_if(|vlan| !offered.contains(vlan)) else {
+    let offered = &settings.links.shared_vlans;
+    let unlisted = |link: &LinkSpec| link.shared_vlan.clone().filter(|it| !offered.contains(it));
+    let links = &mut request.topology.links;
+    if (is_strict || !adopted)
+        && let Some((link, vlan)) = links.iter().find_map(|it| Some((it, unlisted(it)?)))
+    {
+        let link = link.name.clone();
+        return Err(Invalid::SharedVlan { link, vlan }.into());
+    }
+    Ok(make_vlans_private(links, unlisted))
+}
+
+/// Makes one ordinary link of all the links on each unlisted VLAN, so that their members still
+/// reach each other. Returns a note for each of those links.
+fn make_vlans_private(
+    links: &mut Vec<LinkSpec>,
+    unlisted: impl Fn(&LinkSpec) -> Option<String>,
+) -> Vec<String> {
+    let (mut notes, mut places) = (Vec::new(), HashMap::new());
+    for mut link in std::mem::take(links) {
+        let Some(vlan) = unlisted(&link) else {
+            links.push(link);
             continue;
         };
-        let link = link.name.clone();
-        if is_strict || !adopted {
-            return Err(Invalid::SharedVlan { link, vlan }.into());
+        link.shared_vlan = None;
+        let note = format!(
+            "the shared VLAN {vlan:?} is not in the setting links.shared_vlans, so link {:?} is private",
+            link.name
+        );
+        let place = *places.entry(vlan).or_insert(links.len());
+        if let Some(first) = links.get_mut(place) {
+            notes.push(format!("{note}, and is part of link {:?}", first.name));
+            first.absorb(link);
+        } else {
+            notes.push(note);
+            links.push(link);
         }
-        notes.push(format!(
-            "the shared VLAN {vlan:?} is not in the setting links.shared_vlans, so link {link:?} is private"
-        ));
     }
-    Ok(notes)
+    notes
 }

@@ -203,8 +203,5 @@ struct VmDraft {
 }
 
 fn interface((link, address): &(String, Ipv4Net)) -> InterfaceSpec {
-    InterfaceSpec {
-        name: link.clone(),
-        address: Addressing::Fixed(*address),
-    }
+    InterfaceSpec::new(link.clone(), Addressing::Fixed(*address))
 }

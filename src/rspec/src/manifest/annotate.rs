@@ -207,6 +207,8 @@ impl<'a> Annotator<'a> {
             .or(unnumbered)
         {
             set_address(element, address);
+        } else {
+            element.remove_children("ip");
         }
     }
 }

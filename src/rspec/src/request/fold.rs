@@ -120,9 +120,7 @@ impl Folding {
         };
         let part = Role::Part(Key::Link(first.spec.name.clone()));
         for link in links {
-            first.spec.members.extend(link.spec.members);
-            first.spec.flood |= link.spec.flood;
-            first.spec.shared_vlan = first.spec.shared_vlan.or(link.spec.shared_vlan);
+            first.spec.absorb(link.spec);
             self.roles_by_slot.push((link.slot, part.clone()));
         }
         self.merged.push(first);

@@ -4,8 +4,9 @@ use std::collections::{HashMap, HashSet, VecDeque};
 
 use tessera_model::topology::{Addressing, InterfaceSpec, LinkEnd, LinkSpec};
 
+use super::interface::{self, MAX_INTERFACES};
 use super::names::{self, NameGenerator, id};
-use super::node::{DraftNode, Kind, MAX_INTERFACES};
+use super::node::{DraftNode, Kind};
 use super::{Context, shaping, values};
 use crate::Version;
 use crate::error::{Fault, RspecError};
@@ -125,8 +126,18 @@ impl Wiring {
         Ok(DraftLink { slot, spec })
     }
 
-    pub fn finish(self) -> (Vec<DraftNode>, HashMap<Position, String>) {
-        (self.nodes, self.ends)
+    /// Reports the problems of the interfaces, now that it is known which of them are wired.
+    pub fn finish(
+        mut self,
+        warnings: &mut Warnings,
+    ) -> Result<(Vec<DraftNode>, HashMap<Position, String>), RspecError> {
+        for (index, node) in self.nodes.iter_mut().enumerate() {
+            for problem in node.problems.drain(..) {
+                let is_wired = self.wired.contains(&(index, problem.interface.clone()));
+                problem.report(&node.spec.name, is_wired, warnings)?;
+            }
+        }
+        Ok((self.nodes, self.ends))
     }
 
     /// One aggregate's part of a stitched link names members that only other aggregates declare.
@@ -199,8 +210,11 @@ impl Wiring {
             .nodes
             .get_mut(owner)
             .ok_or_else(|| unknown(reference, link))?;
-        attach(&mut node.spec.interfaces, &name, reference, warnings)
+        let interfaces = &mut node.spec.interfaces;
+        let index = attach(interfaces, &name, reference, warnings)
             .map_err(|fault| RspecError::of(reference, fault))?;
+        node.problems
+            .extend(interface::pin(interfaces, index, reference));
         if self.names_nodes && reference.get("virtual_node_id").is_none() {
             reference.set("virtual_node_id", &node.spec.name);
         }
@@ -285,13 +299,14 @@ fn declarations(
     declared
 }
 
-/// Adds the interface if the node lacks it. In 0.x its address is on the link's side.
+/// Returns the interface's index, and adds it if the node lacks it. In 0.x its address is on the
+/// link's side.
 fn attach(
     interfaces: &mut Vec<InterfaceSpec>,
     name: &str,
     reference: &Element,
     warnings: &mut Warnings,
-) -> Result<(), Fault> {
+) -> Result<usize, Fault> {
     let netmask = reference
         .get_any(&["tunnel_netmask", "netmask"])
         .or(Some("24"));
@@ -299,22 +314,19 @@ fn attach(
         Some(text) => values::address(text, netmask, warnings)?,
         None => Addressing::Automatic,
     };
-    let is_full = interfaces.len() >= MAX_INTERFACES;
-    match interfaces
-        .iter_mut()
-        .find(|interface| interface.name == name)
-    {
+    let index = interfaces.iter().position(|it| it.name == name);
+    let index = index.unwrap_or(interfaces.len());
+    match interfaces.get_mut(index) {
         Some(interface) if interface.address == Addressing::Automatic => {
             interface.address = address
         }
         Some(_) => {}
-        None if is_full => return Err(Fault::too_many("interfaces on a node", MAX_INTERFACES)),
-        None => interfaces.push(InterfaceSpec {
-            name: name.to_owned(),
-            address,
-        }),
+        None if index >= MAX_INTERFACES => {
+            return Err(Fault::too_many("interfaces on a node", MAX_INTERFACES));
+        }
+        None => interfaces.push(InterfaceSpec::new(name.to_owned(), address)),
     }
-    Ok(())
+    Ok(index)
 }
 
 fn unknown(reference: &Element, link: &str) -> RspecError {

@@ -6,6 +6,7 @@
 
 mod fold;
 mod ignored;
+mod interface;
 mod link;
 mod names;
 mod node;
@@ -24,7 +25,7 @@ use tessera_model::time::Timestamp;
 use tessera_model::topology::{InterfaceSpec, Topology};
 use tessera_model::urn::Urn;
 pub(super) use values::is_ipv6;
-pub use values::{FRACTION, KBIT, MICROSECONDS};
+pub use values::{FRACTION, KBIT, MICROSECONDS, capacity_note};
 
 use super::Version;
 use super::error::{Fault, RspecError};
@@ -88,7 +89,7 @@ pub(super) enum Key {
 }
 
 pub(super) fn read(text: &str, options: &Options<'_>) -> Result<Parsed, RspecError> {
-    let mut root = xml::read(text)?;
+    let mut root = xml::read(text).map_err(|error| root::unless_other_format(text, error))?;
     let mut warnings = Warnings::default();
     let version = root::recognise(&mut root, &mut warnings)?;
     check_count(&root, "node", "nodes", MAX_NODES)?;
@@ -105,7 +106,7 @@ pub(super) fn read(text: &str, options: &Options<'_>) -> Result<Parsed, RspecErr
     let mut roles = vec![Role::PassThrough; root.children.len()];
     let mut wiring = Wiring::new(&root, nodes, &mut context);
     let links = read_links(&mut root, &mut wiring, &mut context)?;
-    let (nodes, ends) = wiring.finish();
+    let (nodes, ends) = wiring.finish(&mut context.warnings)?;
     link::declare_interfaces(&mut root, &nodes, version);
     let (topology, roles_by_slot) = fold::fold(nodes, links, &mut context.warnings)?;
     for (slot, found) in roles_by_slot {
@@ -117,6 +118,7 @@ pub(super) fn read(text: &str, options: &Options<'_>) -> Result<Parsed, RspecErr
     let mut warnings = context.warnings;
     ignored::report(&root, &roles, &mut warnings);
     report_duplicate_addresses(&topology, &mut warnings);
+    report_duplicate_macs(&topology, &mut warnings);
     report_lone_addresses(&topology, &mut warnings);
     let request = Request {
         version,
@@ -223,6 +225,20 @@ fn report_duplicate_addresses(topology: &Topology, warnings: &mut Warnings) {
     for address in interfaces.filter_map(InterfaceSpec::fixed_address) {
         if !seen.insert(address.addr()) {
             warnings.add(Warning::DuplicateAddress(address.addr()));
+        }
+    }
+}
+
+/// A MAC address may repeat in a request, as a router's often does, but not on one link.
+fn report_duplicate_macs(topology: &Topology, warnings: &mut Warnings) {
+    let interfaces = topology.interfaces();
+    for link in &topology.links {
+        let mut seen = HashSet::new();
+        let members = link.members.iter();
+        let mut macs = members.filter_map(|it| interfaces.get(&it.end())?.1.mac);
+        if let Some(mac) = macs.find(|mac| !seen.insert(*mac)) {
+            let link = link.name.clone();
+            warnings.add(Warning::DuplicateMac { link, mac });
         }
     }
 }

@@ -1,20 +1,17 @@
 //! Reads one `node` element: its requirements, interfaces and services.
 
-use std::collections::HashSet;
+use tessera_model::topology::{NodeSpec, Requirements, StartupService};
 
-use tessera_model::topology::{Addressing, InterfaceSpec, NodeSpec, Requirements, StartupService};
-
-use super::names::{self, COMPONENT, NameGenerator, id};
+use super::interface::{self, Problem};
+use super::names::COMPONENT;
 use super::shaping::{self, Pipe};
 use super::values::{self, CORES, DISK_MIB, MEMORY_MIB};
-use super::{Context, check_count, storage};
+use super::{Context, storage};
 use crate::error::{Fault, RspecError};
 use crate::namespaces::EMULAB;
-use crate::text::excerpt;
 use crate::warning::{Warning, Warnings};
 use crate::xml::{Element, Position};
 
-pub const MAX_INTERFACES: usize = 1_024;
 const MAX_SERVICES: usize = 256;
 
 pub struct DraftNode {
@@ -23,6 +20,8 @@ pub struct DraftNode {
     pub position: Position,
     pub spec: NodeSpec,
     pub kind: Kind,
+    /// What its interfaces cannot have, until the links have been read.
+    pub problems: Vec<Problem>,
 }
 
 /// Some nodes are only a way to describe a link or a disk.
@@ -39,7 +38,7 @@ pub fn read(
     name: String,
     context: &mut Context<'_>,
 ) -> Result<DraftNode, RspecError> {
-    let interfaces = interfaces(node, &name, context)?;
+    let (interfaces, problems) = interface::read_all(node, &name, context)?;
     let warnings = &mut context.warnings;
     if node.all("sliver_type").nth(1).is_some() {
         warnings.add(Warning::SeveralSliverTypes { node: name.clone() });
@@ -49,7 +48,7 @@ pub fn read(
         requirements.sliver_type.as_deref(),
         requirements.hardware_type.as_deref(),
     ) {
-        (Some("delay"), _) => Kind::Delay(shaping::pipes(node)?),
+        (Some("delay"), _) => Kind::Delay(shaping::pipes(node, warnings)?),
         (Some("emulab-blockstore"), _) => Kind::Blockstore,
         (_, Some("lan")) => Kind::Lan,
         _ => Kind::Host,
@@ -67,6 +66,7 @@ pub fn read(
         position: node.position,
         spec,
         kind,
+        problems,
     })
 }
 
@@ -110,51 +110,6 @@ fn read_size(xen: &Element, requirements: &mut Requirements) -> Result<(), Fault
     requirements.memory_mib = MEMORY_MIB.read_limit("ram", xen.get("ram"))?;
     requirements.disk_mib = DISK_MIB.read_limit("disk", xen.get("disk"))?;
     Ok(())
-}
-
-fn interfaces(
-    node: &mut Element,
-    node_name: &str,
-    context: &mut Context<'_>,
-) -> Result<Vec<InterfaceSpec>, RspecError> {
-    check_count(node, "interface", "interfaces on a node", MAX_INTERFACES)?;
-    let mut generator = NameGenerator::avoiding(node.all("interface").filter_map(id));
-    let mut seen = HashSet::new();
-    let mut interfaces = Vec::new();
-    for element in node.all_mut("interface") {
-        let name = match id(element) {
-            Some(name) => names::checked(element, name)?,
-            None => generator.generate(&format!("{node_name}:if")),
-        };
-        element.set(context.version.id_attribute(), &name);
-        if seen.insert(name.clone()) {
-            let address = address(element, &mut context.warnings)?;
-            interfaces.push(InterfaceSpec { name, address });
-        } else {
-            context
-                .warnings
-                .add(Warning::DuplicateInterface { interface: name });
-        }
-    }
-    Ok(interfaces)
-}
-
-fn address(interface: &Element, warnings: &mut Warnings) -> Result<Addressing, RspecError> {
-    let mut address = Addressing::Automatic;
-    for ip in interface.all("ip") {
-        let Some(text) = ip.get("address") else {
-            continue;
-        };
-        if address == Addressing::Automatic && !values::is_ipv6(text) {
-            address = values::address(text, ip.get_any(&["netmask", "mask"]), warnings)
-                .map_err(|fault| RspecError::of(ip, fault))?;
-        } else {
-            warnings.add(Warning::ExtraAddress {
-                address: excerpt(text),
-            });
-        }
-    }
-    Ok(address)
 }
 
 /// Every archive is unpacked before any command runs, as on Emulab.

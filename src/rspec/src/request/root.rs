@@ -6,7 +6,7 @@ use crate::Version;
 use crate::error::{Fault, RspecError};
 use crate::text::excerpt;
 use crate::warning::{Warning, Warnings};
-use crate::xml::{Element, Namespace};
+use crate::xml::{Element, Namespace, Position};
 
 /// Moves RSpec's own elements to the core namespace, in lower case.
 pub fn recognise(root: &mut Element, warnings: &mut Warnings) -> Result<Version, RspecError> {
@@ -24,6 +24,37 @@ pub fn recognise(root: &mut Element, warnings: &mut Warnings) -> Result<Version,
         warnings.add(Warning::GuessedVersion(version));
         version
     }))
+}
+
+/// Replaces the XML parser's error if the text was never meant as an RSpec, because advice on its
+/// markup or DOCTYPE would then mislead. XML that exceeds a limit is still told of the limit.
+pub fn unless_other_format(text: &str, error: RspecError) -> RspecError {
+    let is_rspec = |tag: &str| {
+        let name = tag
+            .split(|c: char| c.is_whitespace() || "/>".contains(c))
+            .next();
+        let local = name.and_then(|name| name.rsplit(':').next());
+        local.is_some_and(|local| local.eq_ignore_ascii_case("rspec"))
+    };
+    let start = text.trim_start_matches('\u{feff}').trim_start();
+    let starts = |with: &str| {
+        start
+            .get(..with.len())
+            .is_some_and(|it| it.eq_ignore_ascii_case(with))
+    };
+    // A web page may quote an RSpec.
+    let is_web_page = starts("<!doctype html") || starts("<html");
+    let is_oversized_xml = starts("<") && matches!(error.fault, Fault::TooMany { .. });
+    let keeps_error = || is_oversized_xml || text.split('<').skip(1).any(is_rspec);
+    if start.is_empty() || !is_web_page && keeps_error() {
+        return error;
+    }
+    let fault = if error.is_malformed() {
+        Fault::NotXml
+    } else {
+        Fault::NotAnRspec
+    };
+    RspecError::at(Position::START, fault)
 }
 
 pub fn expiry(root: &Element, warnings: &mut Warnings) -> Option<Timestamp> {

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use tessera_model::topology::{LinkSpec, Shaping};
 
-use super::values::{FRACTION, KBIT, MICROSECONDS};
+use super::values::{FRACTION, KBIT, MICROSECONDS, ambiguous_capacity};
 use crate::error::{Fault, RspecError};
 use crate::namespaces::DELAY;
 use crate::warning::{Warning, Warnings};
@@ -19,7 +19,7 @@ pub struct Pipe {
     pub shaping: Shaping,
 }
 
-pub fn pipes(node: &Element) -> Result<Vec<Pipe>, RspecError> {
+pub fn pipes(node: &Element, warnings: &mut Warnings) -> Result<Vec<Pipe>, RspecError> {
     node.all("sliver_type")
         .flat_map(|sliver_type| sliver_type.all_in(DELAY, "sliver_type_shaping"))
         .flat_map(|shaping| &shaping.children)
@@ -28,7 +28,7 @@ pub fn pipes(node: &Element) -> Result<Vec<Pipe>, RspecError> {
             let source = pipe.get("source").unwrap_or_default().to_owned();
             Ok(Pipe {
                 source,
-                shaping: from_attributes(pipe)?,
+                shaping: from_attributes(pipe, warnings)?,
             })
         })
         .collect()
@@ -39,11 +39,11 @@ pub fn apply(
     link: &mut LinkSpec,
     warnings: &mut Warnings,
 ) -> Result<(), RspecError> {
-    let mut everyone = from_children(element)?;
+    let mut everyone = from_children(element, warnings)?;
     let mut asked = HashMap::new();
     let ends = Ends::of(link);
     for property in element.all("property") {
-        let shaping = from_attributes(property)?;
+        let shaping = from_attributes(property, warnings)?;
         if shaping == Shaping::default() {
             continue;
         }
@@ -120,19 +120,24 @@ impl<'a> Ends<'a> {
     }
 }
 
-fn from_attributes(element: &Element) -> Result<Shaping, RspecError> {
-    read("capacity", |name| element.get(name)).map_err(|fault| RspecError::of(element, fault))
+fn from_attributes(element: &Element, warnings: &mut Warnings) -> Result<Shaping, RspecError> {
+    read("capacity", |name| element.get(name), warnings)
+        .map_err(|fault| RspecError::of(element, fault))
 }
 
-fn from_children(link: &Element) -> Result<Shaping, RspecError> {
+fn from_children(link: &Element, warnings: &mut Warnings) -> Result<Shaping, RspecError> {
     let text = |name| Some(link.all(name).next()?.text.trim()).filter(|text| !text.is_empty());
-    read("bandwidth", text).map_err(|fault| RspecError::of(link, fault))
+    read("bandwidth", text, warnings).map_err(|fault| RspecError::of(link, fault))
 }
 
 fn read<'a>(
     capacity: &'static str,
     get: impl Fn(&'static str) -> Option<&'a str>,
+    warnings: &mut Warnings,
 ) -> Result<Shaping, Fault> {
+    if let Some(warning) = get(capacity).and_then(ambiguous_capacity) {
+        warnings.add(warning);
+    }
     let latency = MICROSECONDS.read("latency", get("latency").unwrap_or("0"))?;
     Ok(Shaping {
         capacity_kbit: KBIT.read_limit(capacity, get(capacity).filter(|&text| text != "*"))?,

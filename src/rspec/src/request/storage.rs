@@ -26,7 +26,7 @@ pub fn mounts(
         } else if !element.is_in(EMULAB, "blockstore") {
             continue;
         } else if let Some(path) = element.get("mountpoint") {
-            blockstore(element, path, warnings)
+            blockstore(element, name, path, warnings)
         } else {
             warnings.add(Warning::UnmountedBlockstore {
                 node: name.to_owned(),
@@ -65,9 +65,15 @@ fn volume(element: &Element) -> Result<MountSpec, Fault> {
     })
 }
 
-fn blockstore(element: &Element, path: &str, warnings: &mut Warnings) -> Result<MountSpec, Fault> {
+fn blockstore(
+    element: &Element,
+    node: &str,
+    path: &str,
+    warnings: &mut Warnings,
+) -> Result<MountSpec, Fault> {
     if let Some(dataset) = element.get("dataset").map(excerpt) {
-        warnings.add(Warning::Dataset { dataset });
+        let node = node.to_owned();
+        warnings.add(Warning::Dataset { node, dataset });
     }
     let size_mib = DISK_MIB
         .read_limit("size", element.get("size"))?

@@ -7,6 +7,7 @@ use tessera_model::link::MAX_LATENCY_US;
 use tessera_model::topology::Addressing;
 
 use crate::error::Fault;
+use crate::text::excerpt;
 use crate::warning::{Warning, Warnings};
 
 /// A number with an optional unit.
@@ -100,6 +101,19 @@ impl Quantity {
             .map(|value| value.ceil() as u64)
             .filter(|&value| value > 0))
     }
+}
+
+/// Says how a capacity is read, if its unit could mean bytes, as in `10MB`.
+pub fn capacity_note(text: &str) -> Option<String> {
+    ambiguous_capacity(text).map(|warning| warning.to_string())
+}
+
+pub fn ambiguous_capacity(text: &str) -> Option<Warning> {
+    let kbit = KBIT.read_limit("capacity", Some(text)).ok()??;
+    (text.ends_with(['b', 'B']) || text.ends_with("Bps")).then(|| Warning::CapacityInBits {
+        text: excerpt(text),
+        kbit,
+    })
 }
 
 pub fn is_true(text: Option<&str>) -> bool {

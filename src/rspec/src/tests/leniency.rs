@@ -6,7 +6,8 @@ use super::*;
 
 fn address_of(ip: &str) -> Result<(Addressing, Vec<Warning>), Fault> {
     let text = v3(&format!(
-        "<node client_id='a'><interface client_id='i'>{ip}</interface></node>"
+        "<node client_id='a'><interface client_id='i'>{ip}</interface></node>\
+         <link client_id='l'><interface_ref client_id='i'/></link>"
     ));
     let request = read(&text, true).map_err(|error| error.fault)?;
     Ok((

@@ -2,6 +2,7 @@
 
 mod corpus;
 mod extensions;
+mod interfaces;
 mod leniency;
 mod output;
 mod parsing;
@@ -147,6 +148,9 @@ fn without_grants(mut topology: Topology) -> Topology {
             exclusive: false,
             ..node.requirements.clone()
         };
+        for interface in &mut node.interfaces {
+            (interface.number, interface.mac) = (None, None);
+        }
     }
     topology
 }

@@ -251,7 +251,11 @@ fn the_report_shows_what_would_be_built() {
         serde_json::json!({
             "version": "3",
             "nodes": [node("a", "10.10.1.1"), node("b", "10.10.1.2")],
-            "links": [{"id": "l", "members": ["a:0", "b:0"]}],
+            "links": [{
+                "id": "l",
+                "members": ["a:0", "b:0"],
+                "ends": [{"node": "a", "interface": "a:0"}, {"node": "b", "interface": "b:0"}],
+            }],
             "warnings": [],
         })
     );

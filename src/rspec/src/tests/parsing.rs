@@ -97,7 +97,8 @@ fn versions_go_by_any_of_their_names() {
 #[test]
 fn an_error_gives_the_place_and_the_fix() {
     let text = v3(
-        "\n<node client_id='é'><interface client_id='i'><ip address='10.0.0.256'/></interface></node>",
+        "\n<node client_id='é'><interface client_id='i'><ip address='10.0.0.256'/></interface></node>\
+         <link client_id='l'><interface_ref client_id='i'/></link>",
     );
     assert_eq!(
         read(&text, true).unwrap_err().to_string(),
