@@ -252,7 +252,9 @@ impl<'a> Node<'a> {
 
     /// Call this before killing a node whose files will be removed.
     pub fn defer_unmount(&self, unmounts: &mut DeferredUnmounts) {
-        if let Ok(Some(record)) = self.read()
+        if self.machine.fsync
+            && !self.machine.pool.is_btrfs()
+            && let Ok(Some(record)) = self.read()
             && let Ok(Some(init)) = find(&record)
         {
             unmounts.add(&init);

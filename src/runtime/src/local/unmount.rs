@@ -1,8 +1,9 @@
 //! Keeps the cost of a real `fsync` out of the removal of nodes.
 //!
 //! Unmounting an overlay syncs the whole file system beneath it, and a node's init does that as it
-//! exits. A node that is being deleted has nothing worth that wait. So the server holds its mount
-//! namespace until its files are gone, and lets a background thread do the unmounting.
+//! exits. With plain folders that file system is the host's, where any program can prolong the wait.
+//! So the server holds a deleted node's mount namespace until its files are gone, and lets a
+//! background thread do the unmounting. In a btrfs pool, the sync costs less than this would.
 
 use std::fs::File;
 use std::{mem, thread};

@@ -130,7 +130,7 @@ impl Pool {
         self.is_btrfs() || self.folder.join(POOL).exists()
     }
 
-    fn is_btrfs(&self) -> bool {
+    pub fn is_btrfs(&self) -> bool {
         self.folder.join(FILE).exists()
     }
 }
