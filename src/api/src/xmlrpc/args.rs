@@ -6,6 +6,7 @@ use std::fmt::Display;
 use std::str::FromStr;
 
 use dxr::Value;
+use tessera_model::ssh_key::{self, SshKey};
 use tessera_model::time::{self, Timestamp};
 
 static NO_MEMBERS: BTreeMap<String, Value> = BTreeMap::new();
@@ -97,6 +98,15 @@ impl<'a> Arg<'a> {
         self.items()?.map(Arg::parse).collect()
     }
 
+    /// Reads one account's keys from `files`, which are parts of this argument.
+    pub fn ssh_keys(self, files: impl IntoIterator<Item = Self>) -> Result<Vec<SshKey>, ArgError> {
+        let files: Vec<_> = files
+            .into_iter()
+            .map(Self::text)
+            .collect::<Result<_, _>>()?;
+        ssh_key::read_supported(&files).map_err(|error| self.invalid(error))
+    }
+
     pub fn members(self) -> Result<Members<'a>, ArgError> {
         match self.value {
             Value::Struct(members) => Ok(Members(members)),
@@ -126,9 +136,11 @@ impl<'a> Arg<'a> {
 impl<'a> Members<'a> {
     pub const NONE: Self = Self(&NO_MEMBERS);
 
-    /// Returns the members of an optional struct argument.
+    /// Returns the members of an optional struct argument. Some of Emulab's scripts send an empty
+    /// array for an empty struct.
     pub fn of(arg: Option<Arg<'a>>) -> Result<Self, ArgError> {
-        arg.map_or(Ok(Self::NONE), Arg::members)
+        arg.filter(|arg| !matches!(arg.value, Value::Array(items) if items.is_empty()))
+            .map_or(Ok(Self::NONE), Arg::members)
     }
 
     pub fn get(self, name: &'static str) -> Option<Arg<'a>> {

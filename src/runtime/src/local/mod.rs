@@ -17,6 +17,8 @@ mod mounting;
 mod mounts;
 mod neighbours;
 mod node;
+mod orphans;
+mod owner;
 mod pool;
 mod pool_recovery;
 mod ports;
@@ -27,6 +29,7 @@ mod stats;
 mod sys;
 mod teardown;
 mod tree;
+mod unmount;
 mod uplinks;
 mod volumes;
 mod wiring;
@@ -63,6 +66,7 @@ use self::cgroup::Cgroups;
 pub use self::helper::reenter;
 use self::machine::Machine;
 use self::node::{Node, Running};
+pub use self::orphans::{Orphans, deleted_name};
 use self::wiring::Wiring;
 use self::worker_pool::{SharedWorkerPool, WorkerPool};
 use crate::error::{Context, Result};
@@ -88,6 +92,8 @@ pub struct Settings {
     pub quotas: bool,
     /// The size of that pool. By default, half of the space that is free when it is made.
     pub pool_mib: Option<u64>,
+    /// Whether `fsync` on a node's own files reaches the disk.
+    pub fsync: bool,
 }
 
 pub struct LocalDriver {
@@ -109,6 +115,7 @@ impl Default for Settings {
             egress: Policy::default(),
             quotas: true,
             pool_mib: None,
+            fsync: true,
         }
     }
 }
@@ -129,6 +136,7 @@ pub fn has_nodes_in_service(dir: &Path) -> bool {
 
 /// Moves those nodes to a scope of their own, while they run. No server may have the folder open.
 pub fn move_nodes_out_of_service(dir: &Path, settings: &Settings) -> Result<()> {
+    owner::forget_if_copied(&folder::Folder::open(dir)?)?;
     let cgroups = Cgroups::open(dir)?;
     let Some(old) = cgroups.outer_in_service() else {
         return Ok(());

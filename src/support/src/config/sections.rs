@@ -8,9 +8,9 @@ use std::path::PathBuf;
 use chrono::TimeDelta;
 use ipnet::Ipv4Net;
 use serde::Deserialize;
-use tessera_model::account::SshKey;
 use tessera_model::pattern::{NameTable, Pattern};
 use tessera_model::plan::Size;
+use tessera_model::ssh_key::SshKey;
 use tessera_model::urn::Urn;
 
 #[derive(Debug, Default, Deserialize)]
@@ -117,6 +117,8 @@ section!(Storage {
     quotas: bool = true,
     /// The pool's size. By default, it is half of the space that is free when the pool is made.
     pool_mib: Option<u64> = None,
+    /// Make `fsync` on a node's own files reach the disk.
+    fsync: bool = true,
 });
 
 section!(Lxd {
