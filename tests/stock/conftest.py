@@ -10,11 +10,13 @@ from support.stock import Machine
 
 # Leaves the machine as it was built, but for the modules that have been loaded.
 RESET = r"""
-for unit in tessera.service tessera.slice; do systemctl stop $unit || true; done
+systemctl stop tessera || true
 loginctl disable-linger mira
 loginctl kill-user --signal KILL mira || true
-pkill --signal KILL --full '^[^ ]*tessera serve|^tessera-keeper' || true
 systemctl stop user@1000.service
+while pkill --signal KILL --exact tessera; do sleep 0.2; done
+while pkill --signal KILL --exact tessera-keeper; do sleep 0.2; done
+systemctl stop tessera.slice
 systemctl disable tessera || true
 systemctl reset-failed
 rm -rf /var/lib/{tessera,new} /etc/systemd/system/tessera* /etc/systemd/logind.conf.d

@@ -21,7 +21,7 @@ pub struct Lineage {
     /// Oldest first.
     pub snapshots: Vec<Snapshot>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub failed_revert: Option<FailedRevert>,
+    pub failed_revert: Option<Box<FailedRevert>>,
 }
 
 /// The last revert that was abandoned.

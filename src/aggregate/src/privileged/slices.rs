@@ -108,10 +108,10 @@ impl Privileged {
                 && let Some(disk) = held.lineage.as_mut().filter(|it| it.generation == failed)
             {
                 disk.abandon_revert(kept);
-                disk.failed_revert = Some(FailedRevert {
+                disk.failed_revert = Some(Box::new(FailedRevert {
                     reason,
                     power_revision: held.power_revision,
-                });
+                }));
             }
             Ok(())
         };
