@@ -1,5 +1,6 @@
 """The calls of Emulab's own scripts, in the forms in which the scripts send and read them."""
 
+import re
 import subprocess
 from xml.etree import ElementTree
 
@@ -38,13 +39,14 @@ def test_the_am_scripts_make_a_node_that_their_user_logs_in_to(alice, new_slice)
     assert lab.ssh("a", "whoami") == "alice"
 
 
-def test_a_credentials_certificates_are_read_with_a_header_added_or_as_a_chain(alice, new_slice):
+def test_a_credentials_certificates_keep_the_form_that_emulab_has_stored(alice, new_slice):
     lab = new_slice()
     credential = ElementTree.fromstring(lab.credential).find("credential")
     for field, urn in [("owner_gid", urn_of(alice)), ("target_gid", lab.urn)]:
         gid = credential.findtext(field)
-        for pem in (HEADER + gid + FOOTER, gid):
-            assert f"URI:{urn}," in openssl("x509", "-noout", "-text", given=pem)
+        certificates = re.findall(f"{HEADER}[^-]+{FOOTER}", gid)
+        assert "".join(certificates) == gid and len(set(certificates)) == len(certificates)
+        assert f"URI:{urn}," in openssl("x509", "-noout", "-text", given=gid)
         chain = alice.folder / f"{field}.pem"
         chain.write_text(gid)
         openssl("verify", "-CAfile", alice.folder / "ca.pem", "-untrusted", chain, given=gid)

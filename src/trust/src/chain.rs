@@ -65,17 +65,16 @@ impl Chain {
         }
     }
 
-    /// The form for a credential.
+    /// The form for a credential. ProtoGENI's is bare base64, but only PEM can carry the issuers
+    /// that another site's verifier needs.
     ///
-    /// ProtoGENI's tools put a PEM header before the text and read one certificate. GENI's skip to
-    /// the first PEM header, and need the issuers. So the leaf comes first without a header, where
-    /// RFC 7468 allows any text, and the whole chain follows as PEM.
+    /// Emulab compares this text with what it stored for a slice, so the form must not change.
     pub(super) fn gid(&self) -> String {
-        let leaf = self.leaf.gid();
         if self.issuers.is_empty() {
-            return leaf;
+            self.leaf.gid()
+        } else {
+            self.to_pem()
         }
-        format!("{leaf}-----END CERTIFICATE-----\n{}", self.to_pem())
     }
 }
 
