@@ -7,7 +7,7 @@ use tessera_api::wire;
 use tessera_support::config::DataFolder;
 
 use super::client::{self, Http, LoginKeys, folder};
-use super::output::{Format, say, table};
+use super::output::{Format, note, say, table};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -62,6 +62,9 @@ pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
                 "Enrolled {name}. Give them {}, and nobody else: it holds their keys.",
                 out.display()
             ));
+            if let Some(notice) = keys.agent_notice() {
+                note(notice);
+            }
         }
         Command::Renew(IssueArgs { name, ssh_key, out }) => {
             let keys = LoginKeys::choose(ssh_key.as_deref(), &name)?;
@@ -71,6 +74,9 @@ pub(super) async fn run(data: &DataFolder, command: Command) -> Result<()> {
                 "Renewed {name}; their new keys and password are in {}.",
                 out.display()
             ));
+            if let Some(notice) = keys.agent_notice() {
+                note(notice);
+            }
         }
         Command::Revoke { name } => {
             let mut server = client::operator(data).await?;

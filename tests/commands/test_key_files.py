@@ -1,5 +1,6 @@
 """Files of SSH keys, as `ssh-keygen` and PuTTY write them, in each command and API."""
 
+import re
 import subprocess
 
 import pytest
@@ -100,6 +101,32 @@ def test_the_apis_read_the_same_files(site, files, new_slice):
     users = [{**login_of(user), "keys": [(files / "dsa.pub").read_text(), several]}]
     manifest = granted(Geni(new_slice(user)).v2("CreateSliver", rspecs.SINGLE, users))
     assert [key in manifest for _, key in public(files, "rsa", "ed25519", "dsa")] == [1, 1, 0]
+
+
+def test_a_member_with_no_usable_key_does_not_fail_the_others(site, files, new_slice):
+    user, unusable = site.user(), ["dsa.pub", "ed448.pub", "cut", "ed25519-cert.pub", "joined"]
+    users = [
+        {"urn": f"urn:publicid:IDN+far.example+user+m{n}", "keys": [(files / name).read_text()]}
+        for n, name in enumerate(unusable)
+    ]
+    users.append(login_of(user))
+    lab = new_slice(user).create(rspecs.SINGLE, keys=users)
+    assert lab.ssh("a", "whoami") == user.name
+    manifest = granted(Geni(new_slice(user)).v2("CreateSliver", rspecs.SINGLE, users))
+    assert set(re.findall(r"ssh-\S+ (AAAA[\w+/=]+)", manifest)) == {bare(user.ssh_key)[1]}
+
+
+def test_ssh_config_names_the_private_key_or_an_agent_is_called_for(site, files, tmp_path):
+    def enrol(name, file):
+        out = tmp_path / name
+        said = site.run("user", "add", name, "--ssh-key", files / file, "--out", out).stderr
+        return said, re.findall(r'IdentityFile "(.*)"', (out / "ssh_config").read_text())
+
+    said, identities = enrol("beside", "rsa.rfc4716")
+    assert identities[0] == str(files / "rsa") and "agent" not in said
+    said, identities = enrol("apart", "several")
+    assert identities == [f"{tmp_path}/apart/ssh_key{end}.pub" for end in ("", "_2")]
+    assert "need an SSH agent" in said
 
 
 def test_a_key_that_could_not_log_in_is_refused_by_name(site, files, new_slice, tmp_path):

@@ -3,6 +3,7 @@
 import subprocess
 
 from support import BINARY, rspecs
+from support.geni import Geni, granted
 from support.user import value
 
 
@@ -27,6 +28,9 @@ def test_a_user_with_a_key_that_is_cut_short_still_logs_in(new_site, released):
         rspecs.SINGLE, keys=value(mira.sa.GetKeys(credential=mira.credential))
     )
     assert new.ssh("a", "whoami") == "mira"
+    users = value(mira.sa.GetKeys(credential=mira.credential, version="am"))
+    assert [user["keys"] for user in users] == [[mira.ssh_key]]
+    granted(Geni(mira.slice()).v2("CreateSliver", rspecs.SINGLE, users))
 
     site.run("ls", "--as", mira.folder)
     refreshed = (mira.folder / "known_hosts").read_text()

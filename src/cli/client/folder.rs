@@ -140,6 +140,7 @@ impl UserFolder {
             )
         };
         let in_agent = self.profile.agent_identities.iter().map(Path::new);
+        let in_agent = in_agent.filter(|file| *file != self.profile.identity);
         let identities = [self.profile.identity.as_path()]
             .into_iter()
             .chain(in_agent);

@@ -9,6 +9,7 @@ use tessera_gateway::new_user_key;
 use tessera_model::ssh_key::{self, MAX_KEY_FILE, SshKey};
 
 const GENERATED_KEY: &str = "id_ed25519";
+const FIRST_GIVEN_KEY: &str = "ssh_key.pub";
 
 pub enum LoginKeys {
     Generated { private: String, public: SshKey },
@@ -41,7 +42,7 @@ impl LoginKeys {
     /// omni expect.
     pub fn public_files(&self) -> Vec<String> {
         let name = |number| match number {
-            1 => "ssh_key.pub".to_owned(),
+            1 => FIRST_GIVEN_KEY.to_owned(),
             _ => format!("ssh_key_{number}.pub"),
         };
         match self {
@@ -50,14 +51,27 @@ impl LoginKeys {
         }
     }
 
-    /// The path of the private key, relative to the user's folder.
+    /// The path of the private key, relative to the user's folder. If no such file is known, it is
+    /// a public key, by which `ssh` finds the private one in an agent.
     pub fn identity(&self) -> PathBuf {
         match self {
             Self::Generated { .. } => GENERATED_KEY.into(),
             Self::Given { file, .. } if file.extension().is_some_and(|end| end == "pub") => {
                 file.with_extension("")
             }
-            Self::Given { file, .. } => file.clone(),
+            Self::Given { file, .. } => private_key(file).unwrap_or_else(|| FIRST_GIVEN_KEY.into()),
+        }
+    }
+
+    /// Says that logins need an agent, if the private key is not beside the file that was given.
+    pub fn agent_notice(&self) -> Option<String> {
+        match self {
+            Self::Given { file, .. } if private_key(file).is_none() => Some(format!(
+                "No private key is beside {}, so logins with this folder need an SSH agent that \
+                 holds the key: add it with `ssh-add`.",
+                file.display()
+            )),
+            _ => None,
         }
     }
 
@@ -78,6 +92,11 @@ impl LoginKeys {
         }
         files
     }
+}
+
+/// The file beside `public` that has the same name without the extension, if there is one.
+fn private_key(public: &Path) -> Option<PathBuf> {
+    Some(public.with_extension("")).filter(|sibling| sibling != public && sibling.is_file())
 }
 
 fn read(file: &Path) -> Result<Vec<SshKey>> {

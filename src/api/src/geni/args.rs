@@ -5,6 +5,7 @@ use base64::engine::general_purpose::STANDARD;
 use tessera_aggregate::access::{CallerCredentials, Permit, SliceNeed};
 use tessera_aggregate::{Aggregate, Batch, Error, ReadOptions, Renewal, Request};
 use tessera_model::account::UserKeys;
+use tessera_model::ssh_key::CallKeys;
 use tessera_rspec::Version;
 use tessera_trust::Peer;
 
@@ -139,13 +140,21 @@ impl<'a> Context<'a> {
 
 /// Reads `users` or `geni_users`.
 pub(super) fn users(arg: Option<Arg<'_>>) -> Result<Vec<UserKeys>, ArgError> {
+    let Some(arg) = arg else {
+        return Ok(Vec::new());
+    };
+    let mut call = CallKeys::default();
     let user = |entry: Arg<'_>| {
         let entry = entry.members()?;
-        let keys = entry.get("keys").map(|it| it.ssh_keys(it.items()?));
+        let keys = entry
+            .get("keys")
+            .map(|it| it.ssh_keys(it.items()?, &mut call));
         Ok(UserKeys {
             user: entry.require("urn")?.parse()?,
             keys: keys.transpose()?.unwrap_or_default(),
         })
     };
-    arg.map_or(Ok(Vec::new()), |arg| arg.items()?.map(user).collect())
+    let users = arg.items()?.map(user).collect::<Result<_, ArgError>>()?;
+    call.finish().map_err(|error| arg.invalid(error))?;
+    Ok(users)
 }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value as Json, json};
 use tessera_model::account::{Account, Login};
-use tessera_model::ssh_key::{self, SshKey};
+use tessera_model::ssh_key::{self, CallKeys, SshKey};
 use tessera_model::urn::Urn;
 
 use crate::xmlrpc::{Arg, ArgError, Members};
@@ -12,8 +12,10 @@ pub(super) fn read(args: Members<'_>, caller: &Urn) -> Result<Vec<Account>, ArgE
         return Ok(Vec::new());
     };
     let (mut accounts, mut own) = (Vec::new(), Vec::new());
+    let mut call = CallKeys::default();
     for entry in entries.items()? {
-        match entry.members().map(user).ok().transpose()?.flatten() {
+        let account = entry.members().ok().map(|it| user(it, &mut call));
+        match account.transpose()?.flatten() {
             Some(account) => accounts.push(account),
             None => own.extend(key(entry)?),
         }
@@ -22,10 +24,11 @@ pub(super) fn read(args: Members<'_>, caller: &Urn) -> Result<Vec<Account>, ArgE
         let own = Account {
             login: Login::for_user(caller),
             user: Some(caller.clone()),
-            keys: entries.ssh_keys(own)?,
+            keys: entries.ssh_keys(own, &mut call)?,
         };
         accounts.insert(0, own);
     }
+    call.finish().map_err(|error| entries.invalid(error))?;
     Ok(accounts)
 }
 
@@ -37,7 +40,7 @@ pub(super) fn write(keys: &[SshKey]) -> Json {
 }
 
 /// Reads the account that an entry describes, or returns `None` if the entry is a bare key.
-fn user(entry: Members<'_>) -> Result<Option<Account>, ArgError> {
+fn user(entry: Members<'_>, call: &mut CallKeys) -> Result<Option<Account>, ArgError> {
     let user: Option<Urn> = entry.parse("urn")?;
     let Some(login) = entry.parse("login")?.or(user.as_ref().map(Login::for_user)) else {
         return Ok(None);
@@ -47,7 +50,7 @@ fn user(entry: Members<'_>) -> Result<Option<Account>, ArgError> {
     Ok(Some(Account {
         login,
         user,
-        keys: keys.ssh_keys(files.collect::<Result<Vec<_>, _>>()?)?,
+        keys: keys.ssh_keys(files.collect::<Result<Vec<_>, _>>()?, call)?,
     }))
 }
 

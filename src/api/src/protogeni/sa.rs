@@ -4,6 +4,7 @@ use serde_json::json;
 use tessera_aggregate::access::Principal;
 use tessera_aggregate::{Authority, Effect};
 use tessera_model::registration::Description;
+use tessera_model::ssh_key::{self, SshKey};
 use tessera_model::time;
 use tessera_model::urn::Urn;
 
@@ -132,7 +133,8 @@ fn get_keys(cx: &Context<'_>) -> ApiResult {
         .is_some_and(|version| version == "am")
     {
         // This is the form of the AM API's `users`.
-        let keys: Vec<_> = user.keys.iter().map(|key| key.as_str()).collect();
+        let usable = ssh_key::usable(&user.keys);
+        let keys: Vec<_> = usable.iter().map(SshKey::as_str).collect();
         return success(json!([{"urn": user.urn, "keys": keys}]));
     }
     let keys = keys::write(&user.keys);

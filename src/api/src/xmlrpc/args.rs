@@ -6,7 +6,7 @@ use std::fmt::Display;
 use std::str::FromStr;
 
 use dxr::Value;
-use tessera_model::ssh_key::{self, SshKey};
+use tessera_model::ssh_key::{CallKeys, SshKey};
 use tessera_model::time::{self, Timestamp};
 
 static NO_MEMBERS: BTreeMap<String, Value> = BTreeMap::new();
@@ -99,12 +99,16 @@ impl<'a> Arg<'a> {
     }
 
     /// Reads one account's keys from `files`, which are parts of this argument.
-    pub fn ssh_keys(self, files: impl IntoIterator<Item = Self>) -> Result<Vec<SshKey>, ArgError> {
+    pub fn ssh_keys(
+        self,
+        files: impl IntoIterator<Item = Self>,
+        call: &mut CallKeys,
+    ) -> Result<Vec<SshKey>, ArgError> {
         let files: Vec<_> = files
             .into_iter()
             .map(Self::text)
             .collect::<Result<_, _>>()?;
-        ssh_key::read_supported(&files).map_err(|error| self.invalid(error))
+        call.read(&files).map_err(|error| self.invalid(error))
     }
 
     pub fn members(self) -> Result<Members<'a>, ArgError> {

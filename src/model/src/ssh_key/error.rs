@@ -57,8 +57,21 @@ pub enum Problem {
 }
 
 impl Problem {
-    /// Whether the key is sound, and other sites may accept it.
-    pub(super) fn is_unsupported(&self) -> bool {
-        matches!(self, Self::UnsupportedType(_) | Self::RsaSize(_))
+    /// Whether the text looks enough like a public key that another authority may have stored it.
+    pub(super) fn may_be_stored(&self) -> bool {
+        match self {
+            Self::Certificate
+            | Self::CutShort
+            | Self::Damaged
+            | Self::Joined
+            | Self::UnsupportedType(_)
+            | Self::RsaSize(_) => true,
+            Self::Empty
+            | Self::NotAKey
+            | Self::Private
+            | Self::Options(_)
+            | Self::KeyTooLong
+            | Self::FileTooLong => false,
+        }
     }
 }

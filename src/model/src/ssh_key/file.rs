@@ -9,7 +9,7 @@ use super::{KeyError, MAX_KEY_FILE, Problem, SshKey, blob, pem, words};
 const MAX_QUOTED: usize = 40;
 
 /// Returns each key of a file, or its problem. The list is never empty, and ends at the first
-/// problem that is more than a lack of support.
+/// problem that no stored key can have.
 pub fn entries(text: &str) -> Vec<Result<SshKey, KeyError>> {
     let refuse_file = |problem| {
         vec![Err(KeyError {
@@ -34,7 +34,7 @@ pub fn entries(text: &str) -> Vec<Result<SshKey, KeyError>> {
             Some(label) => block(label, &mut lines.by_ref().map(|(line, _)| line)),
             None => openssh_line(line),
         };
-        let is_last = key.as_ref().is_err_and(|it| !it.is_unsupported());
+        let is_last = key.as_ref().is_err_and(|it| !it.may_be_stored());
         let line = has_several_lines.then_some(number);
         entries.push(key.map_err(|problem| KeyError { line, problem }));
         if is_last {

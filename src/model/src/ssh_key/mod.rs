@@ -29,28 +29,21 @@ pub const MAX_KEY_FILE: usize = 1 << 20;
 #[serde(try_from = "String")]
 pub struct SshKey(String);
 
-/// Reads the keys to enrol from the text of key files. Every key must be able to log in.
-pub fn read(files: &[impl AsRef<str>]) -> Result<Vec<SshKey>, KeyError> {
-    entries(files).collect::<Result<_, _>>().map(distinct)
+/// Reads the keys of all the accounts in one call on a slice.
+///
+/// Clients send all that their own authority holds for every member of a slice, and the caller
+/// cannot correct another member's key. So a key that cannot log in is left out, unless that would
+/// leave the whole call without a key.
+#[derive(Default)]
+pub struct CallKeys {
+    has_usable: bool,
+    first_left_out: Option<KeyError>,
 }
 
-/// Reads one account's keys from a call on a slice.
-///
-/// Clients send all that their own authority has for a user. So a key of a type or size that the
-/// gateway does not support is left out, as long as the account has another.
-pub fn read_supported(files: &[impl AsRef<str>]) -> Result<Vec<SshKey>, KeyError> {
-    let (mut keys, mut unsupported) = (Vec::new(), None);
-    for entry in entries(files) {
-        match entry {
-            Ok(key) => keys.push(key),
-            Err(error) if error.problem.is_unsupported() => unsupported = Some(error),
-            Err(error) => return Err(error),
-        }
-    }
-    match unsupported {
-        Some(error) if keys.is_empty() => Err(error),
-        _ => Ok(distinct(keys)),
-    }
+/// Reads the keys to enrol from the text of key files. Every key must be able to log in.
+pub fn read(files: &[impl AsRef<str>]) -> Result<Vec<SshKey>, KeyError> {
+    let entries = files.iter().flat_map(|text| file::entries(text.as_ref()));
+    entries.collect::<Result<_, _>>().map(distinct)
 }
 
 /// Those of a user's stored keys that can log in. Only these are given to clients, which send them
@@ -62,6 +55,38 @@ pub fn usable(stored: &[SshKey]) -> Vec<SshKey> {
         checked.or_else(without_comment).ok()
     };
     stored.iter().filter_map(check).collect()
+}
+
+impl CallKeys {
+    /// Reads one account's keys, and returns those that can log in.
+    pub fn read(&mut self, files: &[impl AsRef<str>]) -> Result<Vec<SshKey>, KeyError> {
+        let mut keys = Vec::new();
+        for text in files {
+            let mut is_cut_short = false;
+            for entry in file::entries(text.as_ref()) {
+                match entry {
+                    Ok(key) => keys.push(key),
+                    Err(error) if error.problem.may_be_stored() => {
+                        is_cut_short = error.problem == Problem::CutShort;
+                        self.first_left_out.get_or_insert(error);
+                    }
+                    // This line is the rest of a key that has a line break in it.
+                    Err(error) if is_cut_short && error.problem == Problem::NotAKey => {}
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        self.has_usable |= !keys.is_empty();
+        Ok(distinct(keys))
+    }
+
+    /// Refuses the call if it has keys and none of them can log in.
+    pub fn finish(self) -> Result<(), KeyError> {
+        match self.first_left_out {
+            Some(error) if !self.has_usable => Err(error),
+            _ => Ok(()),
+        }
+    }
 }
 
 impl SshKey {
@@ -114,10 +139,6 @@ impl TryFrom<String> for SshKey {
         }
         line.parse()
     }
-}
-
-fn entries(files: &[impl AsRef<str>]) -> impl Iterator<Item = Result<SshKey, KeyError>> {
-    files.iter().flat_map(|text| file::entries(text.as_ref()))
 }
 
 fn distinct(mut keys: Vec<SshKey>) -> Vec<SshKey> {

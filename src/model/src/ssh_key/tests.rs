@@ -116,12 +116,21 @@ fn an_error_names_the_line_if_there_are_several() {
 }
 
 #[test]
-fn a_slice_leaves_out_an_unsupported_key_only_beside_a_supported_one() {
-    let both = [dsa(), ed25519(1)];
-    assert_eq!(lines(read_supported(&both).unwrap()), [ed25519(1)]);
-    assert!(read(&both).is_err());
-    assert!(read_supported(&[dsa()]).is_err());
-    assert!(read_supported(&[ed25519(1), "ssh-rsa".into()]).is_err());
+fn a_call_leaves_out_unusable_keys_unless_it_has_no_other() {
+    let cut = rsa(2048)[..200].to_owned();
+    let wrapped = format!("{cut}\n{}", &rsa(2048)[200..]);
+    for unusable in [dsa(), cut, wrapped] {
+        let (mut alone, mut shared) = (CallKeys::default(), CallKeys::default());
+        assert_eq!(alone.read(&[&unusable]), Ok(Vec::new()));
+        assert_eq!(alone.finish(), read(&[&unusable]).map(drop));
+        assert!(read(&[&ed25519(1), &unusable]).is_err());
+
+        assert_eq!(lines(shared.read(&[ed25519(1)]).unwrap()), [ed25519(1)]);
+        assert_eq!(shared.read(&[&unusable]), Ok(Vec::new()));
+        assert_eq!(shared.finish(), Ok(()));
+    }
+    assert!(CallKeys::default().read(&[&ed25519(1), "hello"]).is_err());
+    assert_eq!(CallKeys::default().finish(), Ok(()));
 }
 
 #[test]
