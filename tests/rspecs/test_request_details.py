@@ -50,8 +50,8 @@ def test_an_interface_gets_the_device_and_mac_that_it_asks_for(new_slice):
     moved = asking(moved, "s:y", 'component_id="eth7" mac_address="02aa00000007"')
     reply = on_sliver(lab, "UpdateSliver", rspec=asking(moved, "s:z", 'component_id="eth1"'))
     assert reply["output"].splitlines() == [
-        'interface "s:y" exists, and keeps the MAC address 02aa00000002 (node "s")',
         'interface "s:y" exists, and stays eth2 (node "s")',
+        'interface "s:y" exists, and keeps the MAC address 02aa00000002 (node "s")',
         'interface "s:z" cannot be eth1, which is in use (node "s")',
     ]
     redeem(lab, value(reply))
@@ -67,7 +67,53 @@ def test_a_reservation_takes_the_devices_of_its_latest_request(new_slice):
     redeem(lab, value(lab.call("UpdateTicket", ticket=ticket, rspec=pinned)))
     interfaces = lab.manifest.nodes["s"].findall("{*}interface")
     devices = {it.get("client_id"): it.get("component_id").split(":")[-1] for it in interfaces}
-    assert devices == {"s:x": "eth1", "s:y": "eth3"}
+    assert devices == {"s:x": "eth1", "s:y": "eth2"}
+
+
+@pytest.mark.drivers
+def test_a_new_interface_takes_a_removed_ones_device_in_a_second_update(new_slice):
+    lab = new_slice().create(STAR)
+    renamed = request("sab", {"z": "sb", "x": "sa"})
+    renamed = asking(renamed, "s:z", 'component_id="eth1" mac_address="02aa00000001"')
+    reply = on_sliver(lab, "UpdateSliver", rspec=renamed)
+    assert reply["output"] == 'interface "s:z" cannot be eth1, which is in use (node "s")'
+    value(lab.call("ReleaseTicket", ticket=value(reply)))
+
+    update(lab, request("sab", {"x": "sa"}))
+    update(lab, renamed)
+    assert ports(lab, "s")["eth1"] == "02:aa:00:00:00:01"
+    lab.ssh("s", "ping -c1 -W5 -Ieth1 b")
+
+
+def test_a_strict_site_only_warns_of_a_device_or_a_mac(new_site):
+    lab = new_site({"rspec.strict": True}).start().user().slice()
+    rspec = asking(STAR, "s:y", 'component_id="eth0" mac_address="none"')
+    reply = lab.call("CreateSliver", rspec=rspec)
+    assert value(reply) and 'cannot be "eth0"' in reply["output"]
+    assert 'cannot have the MAC address "none"' in reply["output"]
+    lab.wait("ready")
+    reply = on_sliver(lab, "UpdateSliver", rspec=asking(STAR, "s:y", 'component_id="eth7"'))
+    assert value(reply) and "exists, and stays eth1" in reply["output"]
+
+
+def test_a_mac_that_is_twice_on_a_segment_is_reported_once(site, new_slice, tmp_path):
+    def warning(mac, link):
+        return f'the MAC address {mac} is used more than once on link "{link}"'
+
+    mac = "02aa00000001"
+    links = {"la": "a", "lb": "b", "apart": "ac"}
+    merged = request("abc", links, inside=dict.fromkeys(["la", "lb"], VLAN.format("campus")))
+    for interface in ("a:la", "b:lb", "c:apart"):
+        merged = asking(merged, interface, f'mac_address="{mac}"')
+    offline = site.json("rspec", "check", saved(tmp_path, merged))["warnings"]
+    online = new_slice().call("GetTicket", rspec=merged, tessera_adopt=True)["output"].splitlines()
+    for said in (offline, online):
+        assert [line for line in said if "MAC" in line] == [warning(mac, "la")]
+
+    lab = new_slice().create(request("a", {"lan": "a"}))
+    mac = lab.manifest.nodes["a"].find("{*}interface").get("mac_address")
+    grown = asking(request("ab", {"lan": "ab"}), "b:lan", f'mac_address="{mac}"')
+    assert on_sliver(lab, "UpdateSliver", rspec=grown)["output"] == warning(mac, "lan")
 
 
 def test_no_generated_mac_equals_a_chosen_one(new_slice):

@@ -4,7 +4,6 @@ use std::collections::HashSet;
 use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
-use tessera_model::plan::Mac;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
 pub enum Warning {
@@ -79,8 +78,6 @@ pub enum Warning {
         interface: String,
         mac: String,
     },
-    #[error("the MAC address {mac} is used more than once on link {link:?}")]
-    DuplicateMac { link: String, mac: Mac },
     #[error(
         "the capacity {text:?} is read as {} Mbit/s, in bits and not bytes: \
          for bytes, write {}mbit",
@@ -126,8 +123,6 @@ impl Warning {
             | Self::MemberElsewhere { .. }
             | Self::ExtraAddress { .. }
             | Self::UnusedAddress { .. }
-            | Self::Device { .. }
-            | Self::Mac { .. }
             | Self::StrayProperty { .. }
             | Self::PairwiseShaping { .. }
             | Self::DelayNotFolded { .. }
@@ -143,7 +138,8 @@ impl Warning {
             | Self::Tunnel { .. }
             | Self::MissingNetmask
             | Self::DuplicateAddress(_)
-            | Self::DuplicateMac { .. }
+            | Self::Device { .. }
+            | Self::Mac { .. }
             | Self::CapacityInBits { .. }
             | Self::LoneAddress { .. }
             | Self::EmptyService { .. } => false,

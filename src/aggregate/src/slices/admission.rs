@@ -101,7 +101,6 @@ impl Slices {
             .map_err(Invalid::from)?;
 
         let names: HashSet<String> = topology.nodes.iter().map(|it| it.name.clone()).collect();
-        let mut substitutions = Substitutions::default();
 
         let offer = self
             .catalog
@@ -112,9 +111,8 @@ impl Slices {
             &permit.user,
             topology,
             replaced,
-            &mut substitutions,
+            &mut warnings,
         )?;
-        warnings.extend(offer.allow(substitutions)?);
 
         let document = source.map(|source| keep_document(&mut draft.slice, source));
         let mut until = draft.lease_limits(permit).ticket_end();
@@ -133,6 +131,7 @@ impl Slices {
             until,
         )?;
         check_documents(&draft.slice)?;
+        warnings.extend(interfaces::granted_mac_warnings(&draft.slice));
         let unplaced = UnplacedNodes::among(&draft.slice, |name| names.contains(name));
         unplaced.require_reachable(offer.cluster())?;
         // Saving checks this too, but a lack of machines or ports would be reported first and hide
@@ -191,7 +190,7 @@ impl Slices {
         user: &Urn,
         topology: Topology,
         replaced: &Selection,
-        substitutions: &mut Substitutions,
+        warnings: &mut Vec<String>,
     ) -> Result<Vec<Part>> {
         let earlier = draft.slice.selected(replaced).filter_map(|sliver| {
             let node = sliver.spec.part.node()?.clone();
@@ -204,19 +203,22 @@ impl Slices {
             ))
         });
         let mut earlier: HashMap<String, Earlier> = earlier.collect();
-        let mut parts = Vec::new();
+        let (mut parts, mut substitutions) = (Vec::new(), Substitutions::default());
         let macs = interfaces::requested_macs(&topology);
         for mut spec in topology.nodes {
             let earlier = earlier.remove(&spec.name);
-            if let Some(existing) = earlier.as_ref().filter(|earlier| earlier.exists) {
-                interfaces::keep_existing(&mut spec, &existing.node, substitutions);
+            let existing = earlier.as_ref().filter(|earlier| earlier.exists);
+            if let Some(existing) = existing {
+                interfaces::keep_existing(&mut spec, &existing.node, warnings);
             }
             let had = earlier.as_ref().map(|earlier| &earlier.node);
             let disks = grant_mounts(draft.txn, user, &spec.mounts, had)?;
-            let interfaces = interfaces::grant(draft, &spec, had, &macs)?;
-            let node = self.grant_node(offer, spec, interfaces, disks, earlier, substitutions)?;
+            let interfaces = interfaces::grant(draft, &spec, had, existing.is_some(), &macs)?;
+            let node =
+                self.grant_node(offer, spec, interfaces, disks, earlier, &mut substitutions)?;
             parts.push(Part::Node(node.into()));
         }
+        warnings.extend(offer.allow(substitutions)?);
         parts.extend(topology.links.into_iter().map(Part::Link));
         Ok(parts)
     }

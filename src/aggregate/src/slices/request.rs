@@ -13,6 +13,7 @@ use tessera_support::config::Settings;
 use tessera_support::kernel::NeighbourTable;
 
 use super::Slices;
+use super::interfaces::requested_mac_warnings;
 use crate::catalog::offer::preview_substitutions;
 use crate::{Invalid, Result};
 
@@ -110,6 +111,7 @@ pub fn preview_request(
         settings,
         &request.topology,
     )?);
+    notes.extend(requested_mac_warnings(&request.topology));
     Ok(notes)
 }
 

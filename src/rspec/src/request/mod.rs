@@ -118,7 +118,6 @@ pub(super) fn read(text: &str, options: &Options<'_>) -> Result<Parsed, RspecErr
     let mut warnings = context.warnings;
     ignored::report(&root, &roles, &mut warnings);
     report_duplicate_addresses(&topology, &mut warnings);
-    report_duplicate_macs(&topology, &mut warnings);
     report_lone_addresses(&topology, &mut warnings);
     let request = Request {
         version,
@@ -225,20 +224,6 @@ fn report_duplicate_addresses(topology: &Topology, warnings: &mut Warnings) {
     for address in interfaces.filter_map(InterfaceSpec::fixed_address) {
         if !seen.insert(address.addr()) {
             warnings.add(Warning::DuplicateAddress(address.addr()));
-        }
-    }
-}
-
-/// A MAC address may repeat in a request, as a router's often does, but not on one link.
-fn report_duplicate_macs(topology: &Topology, warnings: &mut Warnings) {
-    let interfaces = topology.interfaces();
-    for link in &topology.links {
-        let mut seen = HashSet::new();
-        let members = link.members.iter();
-        let mut macs = members.filter_map(|it| interfaces.get(&it.end())?.1.mac);
-        if let Some(mac) = macs.find(|mac| !seen.insert(*mac)) {
-            let link = link.name.clone();
-            warnings.add(Warning::DuplicateMac { link, mac });
         }
     }
 }

@@ -58,7 +58,7 @@ fn a_device_or_a_mac_that_cannot_be_given_is_reported() {
             let [warning] = &request.warnings[..] else {
                 panic!("{:?}", request.warnings)
             };
-            assert!(warning.fails_strict() && warning.to_string().contains(value));
+            assert!(!warning.fails_strict() && warning.to_string().contains(value));
         }
     }
     let unwired = v3("<node client_id='a'><interface client_id='x' component_id='eth0'/></node>");
@@ -66,7 +66,7 @@ fn a_device_or_a_mac_that_cannot_be_given_is_reported() {
 }
 
 #[test]
-fn a_device_or_a_mac_that_is_asked_for_twice_is_reported() {
+fn a_device_that_is_asked_for_twice_is_reported() {
     let both = "component_id='eth1' mac_address='02aa0000000b'";
     let request = accept(&v3(&format!(
         "<node client_id='a'><interface client_id='a:0' {both}/><interface client_id='b:0' {both}/>\
@@ -77,10 +77,7 @@ fn a_device_or_a_mac_that_is_asked_for_twice_is_reported() {
         .iter()
         .map(|it| it.number);
     assert_eq!(numbers.collect::<Vec<_>>(), [Some(1), None]);
-    assert!(matches!(
-        request.warnings[..],
-        [Warning::Device { .. }, Warning::DuplicateMac { .. }]
-    ));
+    assert!(matches!(request.warnings[..], [Warning::Device { .. }]));
 }
 
 #[test]
