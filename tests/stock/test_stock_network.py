@@ -21,8 +21,10 @@ while len(os.listdir("work/started")) < 40:
     time.sleep(1)
 failures = 0
 for host in range(1, 41):
+    sender = socket.socket(type=socket.SOCK_DGRAM)
+    sender.setsockopt(socket.IPPROTO_IP, 11, 1)  # IP_RECVERR, or UDP would hide the error
     try:
-        socket.socket(type=socket.SOCK_DGRAM).sendto(b"", (f"10.10.1.{host}", 9))
+        sender.sendto(b"", (f"10.10.1.{host}", 9))
     except OSError:
         failures += 1
 print(failures)
