@@ -1,6 +1,7 @@
 """Starting a lab, by `tessera up` or the JSON API. A refusal says why, and leaves nothing."""
 
 import base64
+import re
 
 import pytest
 
@@ -52,18 +53,23 @@ def test_only_a_slice_that_is_up_is_called_so(site, new_slice, alice, lab):
 def test_files_whose_long_names_start_alike_get_slices_of_their_own(new_site, tmp_path):
     site = new_site().start()
     files = [tmp_path / f"networking-assignment-part-{part}.xml" for part in (1, 2)]
-    for file in files:
-        file.write_text(rspecs.SINGLE)
+    for file, rspec in zip(files, [rspecs.SINGLE, rspecs.PAIR], strict=True):
+        file.write_text(rspec)
     mira, noor = site.user("mira"), site.user("noor")
 
-    def names(user):
-        return [site.json("up", file, "--as", user.folder)["name"] for file in files]
+    for user, cut in [(mira, "networking-assignme"), (noor, "networking-ass-noor")]:
+        names = [site.json("up", file, "--as", user.folder)["name"] for file in files]
+        assert names[0] == cut and re.fullmatch("networking-ass-[0-9a-f]{4}", names[1])
+        for file, name in zip(files, names, strict=True):
+            assert f"{name} is already up: choose another name" in up(user, file, status=1).stderr
+    site.run("down", cut, "--as", noor.folder)
+    assert f"{names[1]} is already up" in up(noor, files[1], status=1).stderr
 
-    assert names(mira) == ["networking-ass-793b", "networking-ass-85f1"]
-    assert len({name for name in names(noor) if name.endswith("-noor")}) == 2
-    said = up(mira, files[0], status=1).stderr
-    assert "networking-ass-793b is already up: choose another name" in said
-    assert "all its files" in said
+    # A name that was not cut belongs to one file, even if that has been edited.
+    (short := tmp_path / "short.xml").write_text(rspecs.SINGLE)
+    up(mira, short)
+    short.write_text(rspecs.PAIR)
+    assert "short is already up" in up(mira, short, status=1).stderr
 
 
 def test_the_json_api_takes_the_options_of_up(new_site):

@@ -294,14 +294,16 @@ def test_a_hundred_nodes_are_drawn_apart_and_fit_a_narrow_screen(site, console):
 
 def test_a_long_file_name_gets_the_slice_name_that_up_gives(site, console):
     page = console(site.user())
-    page.get_by_role("navigation").get_by_role("link", name="New experiment").click()
-    for file, name in [
-        ("networking-assignment-part-1.xml", "networking-ass-793b"),
-        ("networking-assignment-part-2.xml", "networking-ass-85f1"),
-        ("networking_part_one.xml", "networking-part-one"),
+    for part, rspec, name in [
+        (1, rspecs.SINGLE, "networking-assignme$"),
+        (2, rspecs.PAIR, "networking-ass-[0-9a-f]{4}$"),
     ]:
-        drop(page, file, rspecs.SINGLE)
-        expect(page.get_by_label("Slice name")).to_have_value(name)
+        page.get_by_role("navigation").get_by_role("link", name="New experiment").click()
+        expect(page.get_by_text("Drop an RSpec here")).to_be_visible()
+        drop(page, f"networking-assignment-part-{part}.xml", rspec)
+        expect(page.get_by_label("Slice name")).to_have_value("networking-assignme")
+        press(page, "Start")
+        expect(page).to_have_url(re.compile(name))
 
 
 def test_the_keyboard_reaches_a_terminal_and_leaves_it(site, console):

@@ -48,6 +48,7 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
         egress: args.egress,
         no_services: args.no_services,
         rename_if_taken: args.name.is_none(),
+        full_name: args.name.is_none().then(|| stem.to_string()),
     };
     let name = args.name.unwrap_or_else(|| slice_name(&stem, ""));
     let (name, warnings) = if session

@@ -4,6 +4,7 @@
 
 use tessera_model::account::{UserKeys, accounts_for};
 use tessera_model::registration::{Description, MAX_SLICE_NAME};
+use tessera_model::slice::Slice;
 use tessera_model::time::Timestamp;
 use tessera_model::urn::Urn;
 use tessera_trust::Control;
@@ -14,9 +15,10 @@ use super::request::{ReadOptions, Request};
 use super::tickets::Reserved;
 use crate::access::{Permit, Principal};
 use crate::site::draft::Effect;
+use crate::site::slices::slice_named;
 use crate::{Conflict, Denied, Error, Result};
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct ApplyOptions {
     /// Lets the nodes reach outside hosts.
     pub egress: bool,
@@ -24,31 +26,54 @@ pub struct ApplyOptions {
     pub skip_services: bool,
     /// Adds the caller's name to the slice's name if another user has that.
     pub rename_if_taken: bool,
+    /// The name that the slice's was cut from, if it was.
+    pub full_name: Option<String>,
 }
 
 impl Slices {
     /// Registers a slice, or reuses an empty one of the caller's, and starts an RSpec in it,
     /// whichever aggregate that was written for. This is one transaction, so a refusal leaves the
     /// name free.
+    ///
+    /// Two names can be cut to the same one. With `rename_if_taken`, a request whose cut name is up
+    /// with another RSpec gets a name that ends in a hash.
     pub async fn apply(
         &self,
         by: &Principal,
         slice: &Urn,
         rspec: &str,
-        options: ApplyOptions,
+        options: &ApplyOptions,
     ) -> Result<Reserved> {
         let request = || self.adopt(by, rspec, options);
-        match self.start_in(by, slice, request()?).await {
-            Err(Error::Denied(Denied::NotMember(_))) if options.rename_if_taken => {
-                let name = slice_name(slice.name(), &format!("-{}", by.urn().name()));
-                self.start_in(by, &slice.sibling("slice", name), request()?)
-                    .await
-            }
-            Err(Error::Denied(Denied::NotMember(_))) if self.site.holds_anything(slice)? => {
-                Err(Conflict::SliceOfOthers(slice.clone().into()).into())
-            }
-            outcome => outcome,
+        if !options.rename_if_taken {
+            return match self.start_in(by, slice, request()?).await {
+                Err(Error::Denied(Denied::NotMember(_))) if self.site.holds_anything(slice)? => {
+                    Err(Conflict::SliceOfOthers(slice.clone().into()).into())
+                }
+                outcome => outcome,
+            };
         }
+        let full_name = options.full_name.as_deref().unwrap_or(slice.name());
+        let hashed = slice.sibling("slice", hashed_name(full_name, by.urn().name()));
+        // A repeated start must find this slice, even if the cut name has become free since.
+        if self.is_up_with(&hashed, |it| it.owner == *by.urn())? {
+            return self.start_in(by, &hashed, request()?).await;
+        }
+        let (mut slice, mut suffix) = (slice.clone(), String::new());
+        let mut outcome = self.start_in(by, &slice, request()?).await;
+        if matches!(outcome, Err(Error::Denied(Denied::NotMember(_)))) {
+            suffix = format!("-{}", by.urn().name());
+            slice = slice.sibling("slice", slice_name(slice.name(), &suffix));
+            outcome = self.start_in(by, &slice, request()?).await;
+        }
+        let has_other_rspec = |it: &Slice| it.documents.iter().all(|it| *it.text != *rspec);
+        if matches!(outcome, Err(Error::Conflict(Conflict::SliceIsUp(_))))
+            && is_cut(full_name, &suffix)
+            && self.is_up_with(&slice, has_other_rspec)?
+        {
+            return self.start_in(by, &hashed, request()?).await;
+        }
+        outcome
     }
 
     /// What [`Self::apply`] would build now, or why it would not. Nothing is kept.
@@ -56,7 +81,7 @@ impl Slices {
         &self,
         by: &Principal,
         rspec: &str,
-        options: ApplyOptions,
+        options: &ApplyOptions,
     ) -> Result<Reserved> {
         let request = self.adopt(by, rspec, options)?;
         let slice = self
@@ -83,7 +108,7 @@ impl Slices {
         .await
     }
 
-    fn adopt(&self, by: &Principal, rspec: &str, options: ApplyOptions) -> Result<Request> {
+    fn adopt(&self, by: &Principal, rspec: &str, options: &ApplyOptions) -> Result<Request> {
         let reading = ReadOptions {
             adopt: true,
             skip_services: options.skip_services,
@@ -94,6 +119,12 @@ impl Slices {
         } else {
             Ok(request)
         }
+    }
+
+    fn is_up_with(&self, slice: &Urn, condition: impl FnOnce(&Slice) -> bool) -> Result<bool> {
+        let found = self.site.store.read(|view| slice_named(view, slice))?;
+        let found = found.map(|it| self.site.unexpired(it));
+        Ok(found.is_some_and(|it| it.top.is_some() && condition(&it)))
     }
 
     async fn start_in(&self, by: &Principal, slice: &Urn, request: Request) -> Result<Reserved> {
@@ -126,27 +157,43 @@ impl Slices {
     }
 }
 
-/// Makes a valid slice name from `stem` and `suffix`. A stem that does not fit is cut, and then ends
-/// in a hash of its whole text, so that stems with the same start get different names.
+/// Makes a valid slice name from as much of `stem` as fits before `suffix`.
 pub fn slice_name(stem: &str, suffix: &str) -> String {
-    let legal = |text: &str| text.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
-    let (whole, suffix) = (legal(stem), legal(suffix));
-    let room = MAX_SLICE_NAME.saturating_sub(suffix.len());
-    match whole.trim_matches('-') {
-        "" => format!("slice{suffix}"),
-        whole if whole.len() <= room => format!("{whole}{suffix}"),
-        whole => {
-            let hash = format!("-{:04x}", short_hash(stem));
-            let start: String = whole
-                .chars()
-                .take(room.saturating_sub(hash.len()))
-                .collect();
-            format!("{}{hash}{suffix}", start.trim_end_matches('-'))
-        }
-    }
+    let stem = legal(stem);
+    let stem: String = stem
+        .trim_matches('-')
+        .chars()
+        .take(MAX_SLICE_NAME.saturating_sub(suffix.len()))
+        .collect();
+    format!(
+        "{}{}",
+        if stem.is_empty() {
+            "slice"
+        } else {
+            stem.trim_end_matches('-')
+        },
+        legal(suffix)
+    )
 }
 
-/// The 32-bit FNV-1a hash, folded to 16 bits. The console's `start.js` computes the same.
+/// Whether [`slice_name`] leaves out the end of `stem`.
+fn is_cut(stem: &str, suffix: &str) -> bool {
+    legal(stem).trim_matches('-').len() + suffix.len() > MAX_SLICE_NAME
+}
+
+/// A slice name that differs between users, and between stems with the same start.
+fn hashed_name(stem: &str, user: &str) -> String {
+    slice_name(
+        stem,
+        &format!("-{:04x}", short_hash(&format!("{user}/{stem}"))),
+    )
+}
+
+fn legal(text: &str) -> String {
+    text.replace(|c: char| !c.is_ascii_alphanumeric(), "-")
+}
+
+/// The 32-bit FNV-1a hash, folded to 16 bits.
 fn short_hash(text: &str) -> u32 {
     let step = |hash: u32, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
     let hash = text.bytes().fold(0x811c_9dc5, step);
@@ -155,9 +202,6 @@ fn short_hash(text: &str) -> u32 {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeSet;
-
-    use tessera_model::registration::is_slice_name;
     use tessera_support::config::Settings;
 
     use super::*;
@@ -187,7 +231,7 @@ mod tests {
         let slice = aggregate.authority.slice_urn("lab").unwrap();
         aggregate
             .slices
-            .apply(by, &slice, &rspec, ApplyOptions::default())
+            .apply(by, &slice, &rspec, &ApplyOptions::default())
             .await
     }
 
@@ -235,24 +279,12 @@ mod tests {
         assert_eq!(slice_name("triangle", ""), "triangle");
         assert_eq!(
             slice_name("v3-course-four-hosts-one-router", ""),
-            "v3-course-four-a191"
+            "v3-course-four-host"
         );
         assert_eq!(
             slice_name("_my lab (final) copy", "-a_b"),
-            "my-lab--fi-7e8f-a-b"
+            "my-lab--final-a-b"
         );
         assert_eq!(slice_name("実験", ""), "slice");
-    }
-
-    #[test]
-    fn a_name_that_fits_is_kept_and_those_that_are_cut_stay_apart() {
-        assert_eq!(slice_name("networking_part_one", ""), "networking-part-one");
-        assert_eq!(slice_name("assignment", "-eightchr"), "assignment-eightchr");
-        for suffix in ["", "-mira", "-eightchr"] {
-            let name = |part| slice_name(&format!("networking-assignment-part-{part}"), "");
-            let names = BTreeSet::from_iter((1..=20).map(|part| slice_name(&name(part), suffix)));
-            assert_eq!(names.len(), 20, "{names:?}");
-            assert!(names.iter().all(|name| is_slice_name(name)), "{names:?}");
-        }
     }
 }

@@ -51,7 +51,7 @@ async fn preview(State(aggregate): App, caller: Caller, body: Body) -> ApiResult
     let (rspec, options) = read_start(&body)?;
     Ok(started(
         &aggregate,
-        aggregate.slices.preview(&caller, &rspec, options).await?,
+        aggregate.slices.preview(&caller, &rspec, &options).await?,
     ))
 }
 
@@ -67,7 +67,7 @@ async fn start(
         &aggregate,
         aggregate
             .slices
-            .apply(&caller, &slice, &rspec, options)
+            .apply(&caller, &slice, &rspec, &options)
             .await?,
     ))
 }
@@ -122,6 +122,7 @@ fn read_start(body: &Body) -> Result<(String, ApplyOptions), Problem> {
         egress: start.egress,
         skip_services: start.no_services,
         rename_if_taken: start.rename_if_taken,
+        full_name: start.full_name,
     };
     Ok((rspec, options))
 }

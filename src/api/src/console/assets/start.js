@@ -91,7 +91,8 @@ async function preview(source, read, signal) {
     event.preventDefault();
     start.disabled = true;
     try {
-      const body = { ...file, rename_if_taken: name.value === name.defaultValue };
+      const rename_if_taken = name.value === name.defaultValue;
+      const body = { ...file, rename_if_taken, full_name: fullName(source) };
       const started = await post(V1 + path`/slices/${name.value}/start`, body);
       location.hash = path`#/slices/${started.slice.urn}`;
     } catch (error) {
@@ -110,18 +111,11 @@ async function preview(source, read, signal) {
   ];
 }
 
-// A name that does not fit is cut and ends in a hash, as it does with `tessera up`.
-function sliceName(file) {
-  const stem = file.replace(/\.[^.]*$/, "");
-  const legal = stem.replace(/[^a-z0-9]+/gi, "-").replace(/^-|-$/g, "");
-  if (legal.length <= MAX_NAME) return legal || "slice";
-  const hash = `-${shortHash(stem)}`;
-  return legal.slice(0, MAX_NAME - hash.length).replace(/-$/, "") + hash;
+function fullName(file) {
+  const legal = file.replace(/\.[^.]*$/, "").replace(/[^a-z0-9]+/gi, "-");
+  return legal.replace(/^-/, "");
 }
 
-// The 32-bit FNV-1a hash, folded to four hexadecimal digits.
-function shortHash(text) {
-  const step = (hash, byte) => Math.imul(hash ^ byte, 0x01000193);
-  const hash = new TextEncoder().encode(text).reduce(step, 0x811c9dc5);
-  return ((hash >>> 16) ^ (hash & 0xffff)).toString(16).padStart(4, "0");
+function sliceName(file) {
+  return fullName(file).slice(0, MAX_NAME).replace(/-$/, "") || "slice";
 }

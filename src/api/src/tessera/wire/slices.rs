@@ -20,6 +20,9 @@ pub struct Start {
     /// Whether to add the caller's name to the slice's name if another user has taken it.
     #[serde(default)]
     pub rename_if_taken: bool,
+    /// The name that the slice's was cut from, by which `rename_if_taken` tells two labs apart.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub full_name: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
