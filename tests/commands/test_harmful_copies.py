@@ -56,6 +56,7 @@ def test_a_copy_onto_itself_is_refused_however_it_is_spelt(lab):
         ("a:out.txt", "a:./out.txt", "onto itself"),
         ("a:it's \\*", "a:~", "onto itself"),
         ("a:results/o[m-o]?", "a:linked", "onto itself, at a:linked/one"),
+        ("a:result[[:alpha:]]", "a:", "a:results would be copied onto itself"),
         ("a:/data/shared", "b:/data", "onto itself, at b:/data/shared"),
         ("a:results", "a:alias/deep/new", "into itself"),
     ]:
@@ -106,11 +107,21 @@ def test_the_check_works_with_busybox(lab, tmp_path):
 
 
 @needs_root
-def test_without_find_only_what_is_safe_by_its_name_is_copied(lab, tmp_path):
+def test_without_find_only_what_the_shell_shows_to_be_safe_is_copied(lab, tmp_path):
     lab.up("bare", rspecs.SINGLE)
     lab.run("ssh", "bare", "a", "--", "echo a | tee hosts other; sudo rm /usr/bin/find")
-    for paths in (["a:hosts", "a:"], ["a:hosts", "a:/etc/hosts", tmp_path]):
-        assert "`find`" in lab.run("cp", "bare", *paths, status=1).stderr
+    lab.run("ssh", "bare", "a", "--", "mkdir -p d/e; ln -s d link")
+    for paths in (
+        ["a:host?", "a:"],
+        ["a:hosts", "a:./hosts"],
+        ["a:d/", "a:"],
+        ["a:d", "a:link/e/f"],
+    ):
+        assert "onto itself" in lab.run("cp", "bare", *paths, status=1).stderr, paths
+    assert "`find`" in lab.run("cp", "bare", "a:hosts", "a:/etc/hosts", tmp_path, status=1).stderr
+    lab.run("cp", "bare", "a:hosts", "a:d")
+    lab.run("cp", "bare", "a:d", "a:new")
+    assert lab.run("ssh", "bare", "a", "--", "cat hosts new/hosts").stdout == "a\na\n"
     lab.run("cp", "bare", "a:hosts", "a:other", tmp_path)
     assert sorted(it.name for it in tmp_path.iterdir()) == ["hosts", "other"]
 

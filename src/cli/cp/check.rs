@@ -131,12 +131,21 @@ fn check_overlap(items: &[Item], target: &Location, needs_folder: bool) -> Resul
     }
 }
 
-/// Where a source cannot be listed, this refuses whatever its name cannot show to be safe.
+/// Where a source cannot be listed, this refuses what its name and the shell cannot show to be safe.
 fn check_by_name(source: &Location, sources: &[Location], target: &Location) -> Result<()> {
     let is_namesake = |other: &&Location| last_name(&other.path) == last_name(&source.path);
     let is_within_node = source.node.is_some() && source.node == target.node;
+    let overlaps = match is_within_node {
+        true => source.shell.overlaps(&source.path, &target.path)?,
+        false => Some(false),
+    };
     ensure!(
-        !is_within_node && sources.iter().filter(is_namesake).count() == 1,
+        overlaps != Some(true),
+        "{} would be copied onto itself or into itself: choose another target",
+        Named(source, &source.path)
+    );
+    ensure!(
+        overlaps.is_some() && sources.iter().filter(is_namesake).count() == 1,
         "cannot list {} with `sh`, `find` and `stat`, to see that no file would be lost: copy it \
          to this machine by itself",
         Named(source, &source.path)

@@ -13,8 +13,22 @@ use anyhow::{Context, Result, ensure};
 
 /// Prints a record for each argument. A record starts with `//`, since a name may hold a newline.
 const STAT: &str = "stat -L -c '//%f|%d:%i|%w|%n'";
-const PREAMBLE: &str = "command -v stat >/dev/null && command -v find >/dev/null || exit 1\n\
-                        export LC_ALL=C TZ=UTC; echo\n";
+const REQUIRE_TOOLS: &str = "command -v stat >/dev/null && command -v find >/dev/null || exit 1\n";
+const PREAMBLE: &str = "export LC_ALL=C TZ=UTC; echo\n";
+/// Prints a record if an argument is its own destination, is `$target`, or is a folder above that.
+const FIND_OVERLAP: &str = r#"
+[ / -ef / ] || exit 1
+[ -e "$target" ] && nearest=$target || nearest=$parent
+for p; do
+    name=${p%"${p##*[!/]}"}
+    [ "$p" -ef "$target/${name##*/}" ] && echo //overlap
+    above=$nearest
+    while [ -e "$above" ]; do
+        [ "$p" -ef "$above" ] && echo //overlap
+        [ "$above" -ef "$above/.." ] && break
+        above=$above/..
+    done
+done"#;
 const PATHS_PER_COMMAND: usize = 100;
 const SSH_FAILURE: i32 = 255;
 const TYPE_MASK: u32 = 0o170_000;
@@ -73,7 +87,13 @@ impl Shell {
         };
         let body =
             format!("; do printf '//top|%s\\n' \"$p\"; find -L \"$p\" -exec {STAT} {{}} +; done");
-        let Some(output) = self.run(&[b"for p in ", &word[..], body.as_bytes()].concat())? else {
+        let script = [
+            REQUIRE_TOOLS.as_bytes(),
+            b"for p in ",
+            &word,
+            body.as_bytes(),
+        ];
+        let Some(output) = self.run(&script.concat())? else {
             return Ok(None);
         };
         let mut trees = Vec::new();
@@ -90,7 +110,7 @@ impl Shell {
 
     /// Lists those of the paths that exist. Returns `None` if the script cannot run there.
     pub(super) fn entries(&self, paths: &[&Path]) -> Result<Option<Vec<Entry>>> {
-        let mut script = Vec::new();
+        let mut script = Vec::from(REQUIRE_TOOLS);
         for batch in paths.chunks(PATHS_PER_COMMAND) {
             script.extend(STAT.as_bytes());
             for path in batch {
@@ -101,6 +121,23 @@ impl Shell {
         }
         let parse = |output: Vec<u8>| records(&output).filter_map(Entry::parse).collect();
         Ok(self.run(&script)?.map(parse))
+    }
+
+    /// Whether a pattern's matches would be copied onto or into themselves. This needs only `sh`,
+    /// and does not look inside folders. Returns `None` if the script cannot run there.
+    pub(super) fn overlaps(&self, source: &Path, target: &Path) -> Result<Option<bool>> {
+        let word = |path: &Path| quoted(path.as_os_str().as_bytes());
+        let script: [&[u8]; 7] = [
+            b"target=",
+            &word(target),
+            b" parent=",
+            &word(target.parent().unwrap_or(target)),
+            b"; set -- ",
+            &pattern(source.as_os_str().as_bytes()),
+            FIND_OVERLAP.as_bytes(),
+        ];
+        let output = self.run(&script.concat())?;
+        Ok(output.map(|it| records(&it).next().is_some()))
     }
 
     fn run(&self, script: &[u8]) -> Result<Option<Vec<u8>>> {
@@ -146,7 +183,9 @@ fn pattern(text: &[u8]) -> Vec<u8> {
     let (mut word, mut bytes) = (Vec::new(), text.iter());
     while let Some(&byte) = bytes.next() {
         match byte {
-            b'*' | b'?' | b'[' | b']' | b'!' | b'-' => word.push(byte),
+            b'*' | b'?' | b'[' | b']' | b'!' | b'-' | b':' => word.push(byte),
+            // A class such as `[[:digit:]]` loses its meaning if its name is quoted.
+            _ if byte.is_ascii_alphanumeric() => word.push(byte),
             b'\\' => word.extend(quoted(&[*bytes.next().unwrap_or(&byte)])),
             _ => word.extend(quoted(&[byte])),
         }
