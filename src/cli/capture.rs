@@ -1,11 +1,11 @@
 //! `tessera capture`: a link's frames as pcap, for Wireshark or tcpdump.
 
-use std::fs::File;
-use std::io::{ErrorKind, IsTerminal, Write, stdout};
+use std::fs::{self, File};
+use std::io::{ErrorKind, IsTerminal, Read, Write, stdout};
 use std::num::NonZeroU64;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use http_body_util::BodyExt;
 use tessera_support::config::DataFolder;
 use tokio::signal::unix::{SignalKind, signal};
@@ -15,6 +15,8 @@ use super::output::{counted, note};
 
 const FILE_HEADER: usize = 24;
 const RECORD_HEADER: usize = 16;
+/// The first word of a pcap file with times in microseconds, and of one with nanoseconds.
+const MAGIC_NUMBERS: [u32; 2] = [0xa1b2_c3d4, 0xa1b2_3c4d];
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -36,6 +38,7 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     if file.is_none() && stdout().is_terminal() {
         bail!("pcap is not text: name a file with -w, or pipe it to `wireshark -k -i -`");
     }
+    file.as_deref().map(check_destination).transpose()?;
     let mut http = args.who.session(data).await?.http;
     let path = ["slices", &args.slice, "links", &args.link, "capture"];
     let mut body = http.download(&path).await?;
@@ -74,6 +77,24 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     }
     let frames = counted(pcap.frames.unwrap_or(0), "frame");
     note(format_args!("Captured {frames}."));
+    Ok(())
+}
+
+/// Refuses to replace an ordinary file, unless it is empty or an earlier capture.
+fn check_destination(path: &Path) -> Result<()> {
+    if !fs::metadata(path).is_ok_and(|it| it.is_file() && it.len() > 0) {
+        return Ok(());
+    }
+    let mut start = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(4).read_to_end(&mut start))
+        .with_context(|| format!("cannot read {}", path.display()))?;
+    let is_start = |magic: &u32| start == magic.to_le_bytes() || start == magic.to_be_bytes();
+    ensure!(
+        MAGIC_NUMBERS.iter().any(is_start),
+        "{} exists and is not a pcap file: choose another name, or delete it first",
+        path.display()
+    );
     Ok(())
 }
 

@@ -129,6 +129,19 @@ def test_a_capture_ends_at_its_count_or_with_the_right_to_it(site, new_slice):
         assert b"ended the capture" in capture.communicate(timeout=60)[1]
 
 
+def test_a_capture_replaces_only_a_capture_or_an_empty_file(new_slice, tmp_path):
+    lab = new_slice().create(pair())
+    (file := tmp_path / "thesis.txt").write_text("work")
+    args = ["capture", lab.name, "ab", "-w", file, "--as", lab.user.folder]
+    assert "not a pcap file" in lab.user.site.run(*args, status=1).stderr
+    assert file.read_text() == "work"
+
+    file.write_text("")
+    for target in [file, file, "/dev/null", "/dev/stdout"]:
+        with capturing(lab, "ab", "-w", target):
+            eventually(lambda: file.stat().st_size >= 24, "the pcap header")
+
+
 @contextlib.contextmanager
 def capturing(lab, *args):
     site, pipes = lab.user.site, {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
