@@ -23,9 +23,20 @@ pub(super) struct Args {
     /// Also delete every slice, with its nodes and their files. Users and keys stay
     #[arg(long)]
     pub(super) destroy: bool,
+    /// Only remove what a deleted data folder has left running. A site that is at its path now
+    /// keeps its server and its slices
+    #[arg(long, conflicts_with = "destroy")]
+    leftovers: bool,
 }
 
 pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
+    if args.leftovers {
+        let had_server = stop_orphaned_servers(data)?;
+        if !handle_leftovers(data, true)? && !had_server {
+            note("Found nothing to remove.");
+        }
+        return Ok(());
+    }
     let connection = control::connect(data).await;
     let connection = connection.context("cannot reach the server")?;
     let server = connection.map(peer).transpose()?;
@@ -33,14 +44,7 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
         terminate(server)?;
         note("Stopped the server.");
     }
-    let orphaned = Leftovers::of(data).servers;
-    for Server { pid, pidfd } in &orphaned {
-        terminate(pidfd)?;
-        note(format_args!(
-            "Stopped the server, process {pid}, whose data folder had been deleted."
-        ));
-    }
-    if server.is_none() && orphaned.is_empty() {
+    if !stop_orphaned_servers(data)? && server.is_none() {
         note("No server is running.");
     }
     // A server may boot nodes until it has ended, so they are looked for only now.
@@ -54,29 +58,41 @@ pub(super) async fn run(data: &DataFolder, args: Args) -> Result<()> {
     Ok(())
 }
 
-/// Names what a deleted folder has left behind, and removes it if `destroy` is set.
-fn handle_leftovers(data: &DataFolder, destroy: bool) -> Result<()> {
+/// Stops the servers whose data folder has been deleted, and returns whether there were any.
+fn stop_orphaned_servers(data: &DataFolder) -> Result<bool> {
+    let orphaned = Leftovers::of(data).servers;
+    for Server { pid, pidfd } in &orphaned {
+        terminate(pidfd)?;
+        note(format_args!(
+            "Stopped the server, process {pid}, whose data folder had been deleted."
+        ));
+    }
+    Ok(!orphaned.is_empty())
+}
+
+/// Names what a deleted folder has left behind, and removes it if `remove` is set. Returns whether
+/// there was anything.
+fn handle_leftovers(data: &DataFolder, remove: bool) -> Result<bool> {
     let leftovers = Leftovers::of(data);
     for doubt in leftovers.doubts() {
         note(format_args!("note: {doubt}"));
     }
     let things = leftovers.describe();
     if things.is_empty() {
-        return Ok(());
+        return Ok(false);
     }
     let (path, things) = (data.path().to_string_lossy(), things.join("\n  "));
     note(format_args!("{path} was deleted, and left:\n  {things}"));
-    if destroy {
+    if remove {
         leftovers.nodes.remove()?;
         note("Removed them.");
     } else {
         note(format_args!(
-            "`tessera stop --destroy --data {}` removes them, and every slice of a site that is \
-             there now.",
+            "`tessera stop --leftovers --data {}` removes them.",
             shell_word(&path)
         ));
     }
-    Ok(())
+    Ok(true)
 }
 
 /// The pidfd of the process at the other end of the socket.

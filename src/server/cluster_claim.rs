@@ -1,7 +1,7 @@
 //! Keeps a copy of a data folder away from the original's instances.
 //!
 //! On a cluster, a site's mark comes from its root certificate, which a copy has too. So the folder
-//! holds a file that names its own inode. A rename keeps that true, and a copy does not.
+//! holds a file that names the folder's inode. A rename keeps that true, and a copy does not.
 
 use std::fs::{self, Metadata};
 use std::io::{self, ErrorKind, Write};
@@ -28,7 +28,7 @@ struct Claim {
 /// Refuses a copy. Any other folder gets a claim, if it has none for its present path.
 pub(super) fn check(data: &DataFolder) -> Result<(), ServerError> {
     let file = data.path().join(NAME);
-    let found = read(&file).map_err(ServerError::doing("read the file cluster-claim"))?;
+    let found = read(data.path()).map_err(ServerError::doing("read the file cluster-claim"))?;
     match found {
         Some((claim, own)) if claim.is_copied(&own) => Err(ServerError::CopyOnCluster {
             original: claim.folder,
@@ -40,32 +40,35 @@ pub(super) fn check(data: &DataFolder) -> Result<(), ServerError> {
 }
 
 impl Claim {
-    fn new(folder: &Path, file: &Metadata) -> Self {
+    fn new(folder: &Path, found: &Metadata) -> Self {
         Self {
             folder: printable(folder),
-            inode: file.ino(),
-            created: file.created().ok(),
+            inode: found.ino(),
+            created: found.created().ok(),
         }
     }
 
     fn is_copied(&self, own: &Metadata) -> bool {
-        let is_named = |file: &Metadata| Self::new(&self.folder, file) == *self;
+        let is_named = |found: &Metadata| Self::new(&self.folder, found) == *self;
         // A snapshot of a file system keeps the inodes, on another device.
-        let original = fs::metadata(self.folder.join(NAME));
+        let original = fs::metadata(&self.folder);
         !is_named(own) || original.is_ok_and(|it| is_named(&it) && it.dev() != own.dev())
     }
 }
 
-fn read(file: &Path) -> io::Result<Option<(Claim, Metadata)>> {
-    match fs::read(file) {
+fn read(folder: &Path) -> io::Result<Option<(Claim, Metadata)>> {
+    match fs::read(folder.join(NAME)) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        text => Ok(Some((serde_json::from_slice(&text?)?, fs::metadata(file)?))),
+        text => Ok(Some((
+            serde_json::from_slice(&text?)?,
+            fs::metadata(folder)?,
+        ))),
     }
 }
 
 fn write(folder: &Path) -> io::Result<()> {
     let mut draft = NamedTempFile::new_in(folder)?;
-    let claim = Claim::new(folder, &draft.as_file().metadata()?);
+    let claim = Claim::new(folder, &fs::metadata(folder)?);
     draft.write_all(&serde_json::to_vec(&claim)?)?;
     draft.as_file().sync_all()?;
     draft.persist(folder.join(NAME))?;

@@ -1,5 +1,6 @@
 //! Finds what still runs after a data folder has been deleted, and its control socket with it.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::io::ErrorKind;
 use std::os::fd::OwnedFd;
@@ -27,19 +28,20 @@ pub struct Server {
 impl Leftovers {
     /// A new folder may have replaced the deleted one. What that runs is not included.
     pub fn of(data: &DataFolder) -> Self {
-        let held = deleted_name(&resolve(data.path()).join(HELD_FILE));
+        let held = former_paths(data, &data.path().join(HELD_FILE));
+        let held = Vec::from_iter(held.iter().map(|it| deleted_name(it)));
         let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
         let server = |entry: fs::DirEntry| {
             let pid = entry.file_name().to_str()?.parse().ok()?;
             // The pidfd is opened before the checks, so that it cannot be a successor's.
             let pidfd = pidfd_open(Pid::from_raw(pid)?, PidfdFlags::empty()).ok()?;
             let process = entry.path();
-            (is_own_server(&process) && open_files(&process).any(|file| file == held))
+            (is_own_server(&process) && open_files(&process).any(|file| held.contains(&file)))
                 .then_some(Server { pid, pidfd })
         };
         Self {
             servers: processes.filter_map(server).collect(),
-            nodes: Orphans::find(&resolve(&data.nodes())),
+            nodes: Orphans::find(&former_paths(data, &data.nodes())),
         }
     }
 
@@ -78,6 +80,17 @@ fn is_own_server(process: &Path) -> bool {
 fn open_files(process: &Path) -> impl Iterator<Item = PathBuf> {
     let files = fs::read_dir(process.join("fd")).into_iter().flatten();
     files.filter_map(|file| fs::read_link(file.ok()?.path()).ok())
+}
+
+/// The real paths that something in the data folder may have had. A symbolic link may have taken
+/// the folder's place since, as after a move to another disk.
+fn former_paths(data: &DataFolder, path: &Path) -> BTreeSet<PathBuf> {
+    let unresolved = || {
+        let (parent, name) = data.path().parent().zip(data.path().file_name())?;
+        let within = path.strip_prefix(data.path()).ok()?;
+        Some(resolve(parent).join(name).join(within))
+    };
+    unresolved().into_iter().chain([resolve(path)]).collect()
 }
 
 /// Like `canonicalize`, for a path whose end may no longer exist.

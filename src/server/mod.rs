@@ -101,14 +101,14 @@ pub async fn destroy(data: &DataFolder) -> Result<(), ServerError> {
 }
 
 /// Moves the nodes of a server that is not running out of its unit's cgroup, if the first release
-/// has left them there. Returns whether it had.
+/// has left them there. Returns whether any were moved.
 pub async fn move_nodes_out_of_unit(data: &DataFolder) -> Result<bool, ServerError> {
     if !local::has_nodes_in_service(&data.nodes()) {
         return Ok(false);
     }
     let locked = OpenFolder::open(data).await?;
-    local::move_nodes_out_of_service(&data.nodes(), &drivers::local_settings(&locked.settings))?;
-    Ok(true)
+    let settings = drivers::local_settings(&locked.settings);
+    Ok(local::move_nodes_out_of_service(&data.nodes(), &settings)?)
 }
 
 fn watch_signal(kind: SignalKind) -> Result<Signal, ServerError> {

@@ -68,7 +68,7 @@ impl Display for OtherServer {
             return write!(
                 f,
                 "Its data folder has been deleted: end it and its nodes with \
-                 `{sudo}tessera stop --destroy --data {data}`"
+                 `{sudo}tessera stop --leftovers --data {data}`"
             );
         }
         match &self.data {

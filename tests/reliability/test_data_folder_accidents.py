@@ -1,5 +1,6 @@
 """A data folder that is copied, moved or deleted while its nodes run."""
 
+import os
 import shutil
 import subprocess
 
@@ -55,7 +56,7 @@ def test_what_a_deleted_folder_leaves_is_named_and_removed(new_site, rootless):
 
     again = site.run("serve", "--listen", f"127.0.0.1:{site.port}", status=1).stderr
     assert (
-        f"deleted: end it and its nodes with `tessera stop --destroy --data {site.data}`" in again
+        f"deleted: end it and its nodes with `tessera stop --leftovers --data {site.data}`" in again
     )
     found = site.run("doctor", status=1).stdout
     assert f"the server, process {site.server.pid}; 3 running nodes" in found
@@ -65,13 +66,46 @@ def test_what_a_deleted_folder_leaves_is_named_and_removed(new_site, rootless):
     site.server = None
     for left in ["3 running nodes", f"process {keeper.pid}", *map(str, cgroups), *loops]:
         assert left in said
-    assert "tessera stop --destroy" in said
+    assert "tessera stop --leftovers" in said
 
     assert "Removed them" in site.run("stop", "--destroy").stderr
     eventually(lambda: not any(it.alive for it in processes), "every process to end")
     assert not any(it.exists() for it in cgroups) and loop_devices(site) == []
     assert "left" not in site.run("stop").stderr
     assert neighbour.run("ssh", "lab", "a", "--", "cat /run/lock/mark").stdout == "running\n"
+
+
+@pytest.mark.parametrize(
+    "script",
+    ["cp -a $1 $1.bak; rm -rf $1; mv $1.bak $1", "mv $1 $1.old; rm -rf $1.old"],
+    ids=["restored", "renamed"],
+)
+def test_a_keeper_is_found_however_its_folder_was_deleted(new_site, script):
+    site = new_site(POOL).start()
+    start_lab(site)
+    site.stop()
+    [keeper] = helpers(site, "keeper")
+    subprocess.run(["sh", "-ec", script, "sh", site.data], check=True)
+    said = site.run("stop", "--destroy").stderr
+    assert "2 running nodes" in said and not keeper.alive
+    assert said.count("the loop device") == (os.geteuid() == 0)
+
+
+def test_removing_leftovers_spares_the_site_that_the_old_path_now_leads_to(new_site):
+    site = new_site(POOL).start()
+    start_lab(site)
+    site.stop()
+    [keeper] = helpers(site, "keeper")
+    moved = copy_of(site, new_site(POOL)).start()
+    subprocess.run(["rm", "-rf", site.data], check=True)
+    site.data.symlink_to(moved.data)
+    moved.run("ssh", "lab", "a", "--", "echo moved >/run/lock/mark")
+
+    assert "2 running nodes" in site.run("stop", "--leftovers").stderr
+    assert site.run("stop", "--leftovers").stderr == "Found nothing to remove.\n"
+    site.data.unlink()
+    assert not keeper.alive and moved.server.poll() is None
+    assert moved.run("ssh", "lab", "a", "--", "cat /run/lock/mark").stdout == "moved\n"
 
 
 def test_on_a_cluster_a_copy_is_refused_and_a_moved_folder_is_not(new_site):
@@ -82,6 +116,9 @@ def test_on_a_cluster_a_copy_is_refused_and_a_moved_folder_is_not(new_site):
         copy = copy_of(site, new_site())
         for command in (["serve"], ["stop", "--destroy"]):
             assert f"is a copy of {site.data}" in copy.run(*command, status=1).stderr
+        shutil.rmtree(copy.data)
+        subprocess.run(["cp", "-al", site.data, copy.data], check=True)
+        assert f"is a copy of {site.data}" in copy.run("stop", "--destroy", status=1).stderr
         assert instances and engine.nodes() == instances
 
         shutil.rmtree(copy.data)

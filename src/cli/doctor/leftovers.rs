@@ -11,8 +11,7 @@ pub(super) fn check(observations: &mut Observations, data: &DataFolder) {
     let (things, path) = (leftovers.describe(), data.path().to_string_lossy());
     if !things.is_empty() {
         let text = format!(
-            "{path} was deleted, and left {}: `tessera stop --destroy --data {}` removes them, \
-             and every slice of a site that is there now",
+            "{path} was deleted, and left {}: `tessera stop --leftovers --data {}` removes them",
             things.join("; "),
             shell_word(&path)
         );

@@ -135,18 +135,20 @@ pub fn has_nodes_in_service(dir: &Path) -> bool {
 }
 
 /// Moves those nodes to a scope of their own, while they run. No server may have the folder open.
-pub fn move_nodes_out_of_service(dir: &Path, settings: &Settings) -> Result<()> {
+/// Returns whether it moved any, which it does not for a copied folder.
+pub fn move_nodes_out_of_service(dir: &Path, settings: &Settings) -> Result<bool> {
     owner::forget_if_copied(&folder::Folder::open(dir)?)?;
     let cgroups = Cgroups::open(dir)?;
     let Some(old) = cgroups.outer_in_service() else {
-        return Ok(());
+        return Ok(false);
     };
     let launcher = helper::Launcher {
         ids: ids::Ids::available(settings.first_id)?,
         folder: dir,
         cgroups: &cgroups,
     };
-    launcher.with_scope(|| cgroups.move_to_scope_from(&old, settings.memory_mib))
+    launcher.with_scope(|| cgroups.move_to_scope_from(&old, settings.memory_mib))?;
+    Ok(true)
 }
 
 pub fn this_machine() -> Member {

@@ -4,9 +4,10 @@
 //! was only moved must keep its nodes. The namespace holder's working directory tells the two apart.
 
 use std::collections::BTreeSet;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::io::ErrorKind;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::thread::sleep;
@@ -22,11 +23,13 @@ use crate::error::{Context, Result};
 
 /// How long the kernel may take to detach a loop device that is no longer used.
 const DETACH_TIMEOUT: Duration = Duration::from_secs(60);
+const DELETED: &str = " (deleted)";
 
 /// What the caller's own user has left running from a deleted folder.
 #[derive(Default)]
 pub struct Orphans {
-    folder: PathBuf,
+    /// The paths that the holders' folders had when they were deleted.
+    folders: BTreeSet<PathBuf>,
     holders: Vec<Process>,
     nodes: usize,
     cgroups: BTreeSet<OrphanedCgroup>,
@@ -35,32 +38,40 @@ pub struct Orphans {
     pub uncertain_holders: Vec<i32>,
 }
 
+/// A namespace holder of the caller's own user.
+struct Holder {
+    process: Process,
+    started_in: PathBuf,
+    working_directory: PathBuf,
+}
+
 impl Orphans {
-    /// `folder` is the driver's, with no symbolic link in its path. A new one may have replaced it.
-    pub fn find(folder: &Path) -> Self {
-        let mut found = Self {
-            folder: folder.to_owned(),
-            ..Self::default()
-        };
-        let loop_devices = loop_devices(folder);
-        let current = HelperProcesses::live_holder(folder).ok().flatten();
-        let current = current.map(|it| it.pid());
-        for pid in process::all().filter(|pid| Some(*pid) != current) {
-            let Some((holder, started_in)) = own_holder(pid) else {
-                continue;
-            };
-            let directory = fs::read_link(format!("/proc/{pid}/cwd")).unwrap_or_default();
-            // A holder of the first release left its folder, and only a deleted pool is evidence.
-            let is_legacy = directory == Path::new("/") && started_in == folder;
-            if directory == deleted_name(folder) || is_legacy && !loop_devices.is_empty() {
-                found.add(holder);
-            } else if is_legacy {
-                found.uncertain_holders.push(pid);
+    /// `folders` are the paths that the driver's folder may have had, with no symbolic link in them
+    /// at that time. A new folder may have replaced it.
+    pub fn find(folders: &BTreeSet<PathBuf>) -> Self {
+        let mut found = Self::default();
+        let holders = process::all().filter_map(Holder::with_pid);
+        let holders = holders.filter(|it| folders.iter().any(|folder| it.was_in(folder)));
+        let holders = Vec::from_iter(holders);
+        let is_alone = |folder: &Path| holders.iter().filter(|it| it.was_in(folder)).count() == 1;
+        // A deleted pool does not show whose it was, so it is evidence only against a sole holder.
+        let with_deleted_pool = folders.iter().filter(|it| !loop_devices(it).is_empty());
+        let with_deleted_pool = Vec::from_iter(with_deleted_pool.filter(|it| is_alone(it)));
+        for holder in holders {
+            if let Some(folder) = holder.deleted_folder() {
+                found.add(holder.process, folder);
+            } else if holder.is_of_first_release() {
+                let has_lost_pool = with_deleted_pool.contains(&&holder.started_in);
+                match (has_lost_pool, holder.is_recorded()) {
+                    (true, false) => found.add(holder.process, holder.started_in),
+                    (false, true) => {}
+                    _ => found.uncertain_holders.push(holder.process.pid()),
+                }
             }
         }
-        // With no holder, a device belongs to a server, or is about to be detached.
-        if !found.holders.is_empty() {
-            found.loop_devices = loop_devices;
+        // A device is detached when its holder ends, and an uncertain holder is not ended.
+        if found.uncertain_holders.is_empty() {
+            found.loop_devices = found.attached_devices().collect();
         }
         found
     }
@@ -90,7 +101,7 @@ impl Orphans {
         self.cgroups.iter().try_for_each(OrphanedCgroup::remove)?;
         let deadline = Instant::now() + DETACH_TIMEOUT;
         let is_awaited = |name: &String| self.loop_devices.contains(name);
-        while let Some(name) = loop_devices(&self.folder).into_iter().find(is_awaited) {
+        while let Some(name) = self.attached_devices().find(is_awaited) {
             if Instant::now() >= deadline {
                 return Err(ErrorKind::ResourceBusy).doing(format_args!("detach /dev/{name}"));
             }
@@ -99,7 +110,12 @@ impl Orphans {
         Ok(())
     }
 
-    fn add(&mut self, holder: Process) {
+    fn attached_devices(&self) -> impl Iterator<Item = String> {
+        self.folders.iter().flat_map(|it| loop_devices(it))
+    }
+
+    fn add(&mut self, holder: Process, folder: PathBuf) {
+        self.folders.insert(folder);
         for init in holder.children().filter(|it| !helper::is_helper(*it)) {
             self.nodes += 1;
             self.cgroups.extend(OrphanedCgroup::around_node(init));
@@ -108,19 +124,51 @@ impl Orphans {
     }
 }
 
+impl Holder {
+    /// Any process can take a holder's name, so only those of the caller's own user are trusted.
+    /// Under another root, as in a container, the same path names another folder.
+    fn with_pid(pid: i32) -> Option<Self> {
+        let process = Process::with_pid(pid).ok()?;
+        let started_in = helper::folder_of_holder(pid)?;
+        let user = fs::metadata(format!("/proc/{pid}")).ok()?.uid();
+        let inode = |path: &str| fs::metadata(path).ok().map(|it| (it.dev(), it.ino()));
+        let has_same_root = inode(&format!("/proc/{pid}/root"))? == inode("/")?;
+        (user == geteuid().as_raw() && has_same_root).then_some(Self {
+            process,
+            started_in,
+            working_directory: fs::read_link(format!("/proc/{pid}/cwd")).ok()?,
+        })
+    }
+
+    fn was_in(&self, folder: &Path) -> bool {
+        self.started_in == folder || self.working_directory == deleted_name(folder)
+    }
+
+    /// The last path of its folder, if that has been deleted.
+    fn deleted_folder(&self) -> Option<PathBuf> {
+        let name = self.working_directory.as_os_str().as_bytes();
+        Some(OsStr::from_bytes(name.strip_suffix(DELETED.as_bytes())?).into())
+    }
+
+    /// Such a holder left its folder, so `/proc` does not show what became of that.
+    fn is_of_first_release(&self) -> bool {
+        self.working_directory == Path::new("/")
+    }
+
+    /// Whether the folder that is now where it started names it.
+    fn is_recorded(&self) -> bool {
+        let recorded = HelperProcesses::live_holder(&self.started_in)
+            .ok()
+            .flatten();
+        recorded.is_some_and(|it| it.identity() == self.process.identity())
+    }
+}
+
 /// What the kernel shows in place of a path once the file has been deleted.
 pub fn deleted_name(path: &Path) -> PathBuf {
     let mut name = OsString::from(path);
-    name.push(" (deleted)");
+    name.push(DELETED);
     name.into()
-}
-
-/// Any process can take a holder's name, so only those of the caller's own user are trusted.
-fn own_holder(pid: i32) -> Option<(Process, PathBuf)> {
-    let process = Process::with_pid(pid).ok()?;
-    let folder = helper::folder_of_holder(pid)?;
-    let user = fs::metadata(format!("/proc/{pid}")).ok()?.uid();
-    (user == geteuid().as_raw()).then_some((process, folder))
 }
 
 /// The names of the loop devices on a deleted pool of this folder.

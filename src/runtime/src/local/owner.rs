@@ -18,6 +18,7 @@ use tracing::warn;
 use super::cgroup::Cgroups;
 use super::folder::Folder;
 use super::helper_processes::HelperProcesses;
+use super::process::{self, Process};
 use super::{helper, node, record};
 use crate::error::{Context, Result};
 
@@ -57,7 +58,14 @@ pub fn release(folder: &Folder) -> Result<()> {
 pub fn forget_if_copied(folder: &Folder) -> Result<()> {
     let is_owner = match record::read::<Inode>(&record_path(folder))? {
         Some(owner) => owner == inode_of(folder)?,
-        None => owns_unclaimed(folder)?,
+        None => match HelperProcesses::live_holder(folder.path())? {
+            Some(holder) => owns_unclaimed(folder, &holder)?,
+            // Nothing shows whether this is a copy, so it takes new cgroups in either case.
+            None => {
+                Cgroups::remove_unused(folder.path(), folders_in_use())?;
+                false
+            }
+        },
     };
     if is_owner {
         return Ok(());
@@ -78,14 +86,12 @@ pub fn forget_if_copied(folder: &Folder) -> Result<()> {
 }
 
 /// The first release made no claim, so its processes are examined instead.
-fn owns_unclaimed(folder: &Folder) -> Result<bool> {
-    let Some(holder) = HelperProcesses::live_holder(folder.path())? else {
-        return Ok(false);
-    };
+fn owns_unclaimed(folder: &Folder, holder: &Process) -> Result<bool> {
     // A running node listens on its socket, and nothing listens on a copy of that.
-    let mut is_any_refused = false;
+    let (mut is_any_running, mut is_any_refused) = (false, false);
     for at in nodes(folder)? {
         if node::is_running(folder, at)? {
+            is_any_running = true;
             match UnixStream::connect(folder.agent_socket(at)) {
                 Ok(_) => return Ok(true),
                 Err(error) => {
@@ -95,6 +101,10 @@ fn owns_unclaimed(folder: &Folder) -> Result<bool> {
             }
         }
     }
+    // Nodes that this folder does not know were started from another.
+    if !is_any_running && holder.children().any(|it| !helper::is_helper(it)) {
+        return Ok(false);
+    }
     // If no node runs, this folder has moved unless the original is still where it was.
     let own = inode_of(folder)?;
     let is_original = |path: PathBuf| {
@@ -103,6 +113,17 @@ fn owns_unclaimed(folder: &Folder) -> Result<bool> {
             && Inode::of(&path).is_ok_and(|it| it != own)
     };
     Ok(!is_any_refused && !helper::folder_of_holder(holder.pid()).is_some_and(is_original))
+}
+
+/// The folders of all running holders, both where each started and where it is now.
+fn folders_in_use() -> impl Iterator<Item = PathBuf> {
+    let folders = |pid| {
+        Some([
+            helper::folder_of_holder(pid)?,
+            format!("/proc/{pid}/cwd").into(),
+        ])
+    };
+    process::all().filter_map(folders).flatten()
 }
 
 fn nodes(folder: &Folder) -> Result<impl Iterator<Item = NodeRef>> {

@@ -113,6 +113,22 @@ impl Cgroups {
         record::remove(&folder.join(RECORD))
     }
 
+    /// Removes the recorded cgroups that have no process, unless one of `others` records them too.
+    pub fn remove_unused(folder: &Path, others: impl Iterator<Item = PathBuf>) -> Result<()> {
+        let recorded = |folder: &Path| record::read::<Vec<Hierarchy>>(&folder.join(RECORD));
+        let Some(mut own) = recorded(folder)? else {
+            return Ok(());
+        };
+        for theirs in others.filter_map(|it| recorded(&it).ok()?).flatten() {
+            own.retain(|it| it.dir != theirs.dir);
+        }
+        for outer in own {
+            // The kernel refuses to remove a cgroup that has a process.
+            remove(&outer.dir).ok();
+        }
+        Ok(())
+    }
+
     pub fn notices(&self) -> Vec<Notice> {
         let outer = self.outer.read();
         let lacks = |controller| !outer.controllers.contains(&controller);
