@@ -193,7 +193,7 @@ impl LocalDriver {
         blocking(move || {
             let _held = (thread_slot, in_use);
             priority::lower();
-            work(&machine)
+            work(&machine).map_err(|error| pool_recovery::explain(&machine, error))
         })
         .await
         .inspect_err(|_| self.failed.notify_one())

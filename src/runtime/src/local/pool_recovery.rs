@@ -4,9 +4,11 @@
 //! its last commit, and stays so until every mount of it is gone. Each node holds a mount, and none
 //! can write. So once the disk has room, all nodes are ended, and the reconciler boots them again.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustix::io::Errno;
 use tessera_model::ids::NodeRef;
 use tokio::sync::{Notify, RwLock};
 use tokio::task::spawn_blocking;
@@ -15,6 +17,7 @@ use tracing::{error, warn};
 
 use super::machine::Machine;
 use super::node::Node;
+use crate::DriverError;
 use crate::error::{Context, Result};
 
 /// The driver does not see nodes' own writes fail, so it also checks periodically.
@@ -46,6 +49,24 @@ pub fn at_start(machine: &Machine) -> Result<()> {
     Ok(())
 }
 
+/// Adds the cause to a failure on a full disk, which the pool reports only as an I/O error.
+pub fn explain(machine: &Machine, error: DriverError) -> DriverError {
+    let is_full = || machine.pool.is_btrfs() && free_mib(machine).is_ok_and(|free| free == 0);
+    match error {
+        DriverError::System { action, source } if is_full() => {
+            let full = io::Error::from(Errno::NOSPC);
+            let source = io::Error::other(format!("{source}; under the storage pool: {full}"));
+            DriverError::System { action, source }
+        }
+        error => error,
+    }
+}
+
+fn free_mib(machine: &Machine) -> Result<u64> {
+    let disk = rustix::fs::statvfs(machine.folder.path()).doing("measure the free space")?;
+    Ok(disk.f_bavail.saturating_mul(disk.f_frsize) >> 20)
+}
+
 /// Does nothing to a healthy pool. No other work may be under way.
 fn recover(machine: &Machine) {
     if machine.pool.is_read_only()
@@ -56,9 +77,8 @@ fn recover(machine: &Machine) {
 }
 
 fn end_all_mounts(machine: &Machine) -> Result<()> {
-    let disk = rustix::fs::statvfs(machine.folder.path()).doing("measure the free space")?;
-    if disk.f_bavail.saturating_mul(disk.f_frsize) >> 20 < MIN_FREE_MIB {
-        return Err(rustix::io::Errno::NOSPC).doing(format_args!(
+    if free_mib(machine)? < MIN_FREE_MIB {
+        return Err(Errno::NOSPC).doing(format_args!(
             "repair it until {MIN_FREE_MIB} MiB are free in {}",
             machine.folder.path().display()
         ));
