@@ -51,3 +51,14 @@ def test_it_has_the_manual_page_and_the_licence():
     assert page.decode() == output(BINARY, "generate", "man")
     licence = (PREFIX / "usr/share/doc/tessera/copyright").read_text()
     assert licence == (ROOT / "LICENSE").read_text()
+
+
+def test_it_has_the_unit_and_the_kernels_settings():
+    unit = (PREFIX / "usr/lib/systemd/system/tessera.service").read_text()
+    assert 'ExecStart="/usr/bin/tessera" serve --data "/var/lib/tessera"\n' in unit
+    assert unit.endswith("WantedBy=multi-user.target\n")
+    for kind, path in [
+        ("sysctl", "sysctl.d/50-tessera.conf"),
+        ("modules", "modules-load.d/tessera.conf"),
+    ]:
+        assert (PREFIX / "usr/lib" / path).read_text() == output(BINARY, "generate", kind)
